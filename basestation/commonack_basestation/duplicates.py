@@ -1,0 +1,42 @@
+"""Telling a retransmission from a new message.
+
+Every limit here errs the same way: a forgotten message may be delivered again, but a new one is
+never taken for a duplicate.
+"""
+
+from collections import OrderedDict
+
+from commonack.ids import NUMBERS, distance
+
+MAX_DEVICES = 1_000_000
+# A window covers the numbers up to this far behind its newest.
+WINDOW = 256
+# One window for each recent boot; several, since two devices may share an identifier by mistake.
+MAX_WINDOWS = 4
+
+
+class DuplicateFilter:
+    """The message numbers lately delivered for each device."""
+
+    def __init__(self, max_devices: int = MAX_DEVICES) -> None:
+        self._max_devices = max_devices
+        # A window is its newest number, and a mask whose bit i stands for newest - i.
+        self._windows: OrderedDict[int, list[tuple[int, int]]] = OrderedDict()
+
+    def admit(self, device: int, number: int) -> bool:
+        """Remember a message. Returns whether it is new."""
+        windows = self._windows.setdefault(device, [])
+        self._windows.move_to_end(device)
+        if len(self._windows) > self._max_devices:
+            self._windows.popitem(last=False)
+        for index, (newest, mask) in enumerate(windows):
+            behind = distance(newest, number, NUMBERS)
+            if abs(behind) < WINDOW:
+                del windows[index]
+                if behind < 0:
+                    newest, mask, behind = number, mask << -behind & ((1 << WINDOW) - 1), 0
+                windows.insert(0, (newest, mask | 1 << behind))
+                return not mask >> behind & 1
+        windows.insert(0, (number, 1))
+        del windows[MAX_WINDOWS:]
+        return True

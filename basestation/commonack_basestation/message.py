@@ -1,0 +1,23 @@
+"""What a station hands to the application."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """A delivered message. `device`, `boot` and `seq` together identify it.
+
+    `seq` counts from 0 at each start of the device, and `boot` tells those starts apart.
+    `time` is when its round closed, in Unix seconds.
+    """
+
+    device: int
+    boot: int
+    seq: int
+    round: int
+    time: float
+    data: bytes
+
+
+Deliver = Callable[[Sequence[Message]], object]

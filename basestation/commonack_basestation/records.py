@@ -1,0 +1,33 @@
+"""A station's log records."""
+
+from collections.abc import Iterator
+
+from commonack.ids import format_message
+from commonack.log import VERSION, MessagesDecoded, Record, RoundClosed, StationStarted
+from commonack_basestation.config import StationConfig
+from commonack_basestation.station import ClosedRound
+
+# Keeps a line far below 16 KiB, where Docker's log drivers split it.
+_MESSAGES_PER_LINE = 100
+
+
+def start_record(config: StationConfig, listen: str, group: str) -> StationStarted:
+    return StationStarted(
+        version=VERSION,
+        listen=listen,
+        group=group,
+        scheme=config.scheme,
+        ack_bits=config.ack_bits,
+        tag_bytes=config.tag_bytes,
+        round_ms=config.round_ms,
+        max_fp=config.max_fp,
+        uplink=config.uplink,
+        airtime=config.airtime,
+    )
+
+
+def round_records(closed: ClosedRound) -> Iterator[Record]:
+    names = [format_message(uplink.device, uplink.number) for uplink in closed.decoded]
+    yield RoundClosed(closed.round, round(closed.time, 6), closed.received, len(names), closed.k)
+    for start in range(0, len(names), _MESSAGES_PER_LINE):
+        yield MessagesDecoded(closed.round, names[start : start + _MESSAGES_PER_LINE])

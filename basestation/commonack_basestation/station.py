@@ -1,0 +1,80 @@
+"""The station's core. It does no I/O and reads no clock.
+
+A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, hands on the
+messages, sends the frame and calls `frame_sent`.
+"""
+
+import random
+from collections import Counter
+from dataclasses import dataclass
+
+from commonack.channels import Channel
+from commonack.errors import DatagramError
+from commonack.ids import split_number
+from commonack.incidents import OVERRUNS
+from commonack.keys import RootKey
+from commonack.timing import FRAME_SLACK
+from commonack_basestation.config import StationConfig
+from commonack_basestation.duplicates import DuplicateFilter
+from commonack_basestation.framer import Framer
+from commonack_basestation.inbox import Inbox, Uplink
+from commonack_basestation.message import Message
+
+
+@dataclass(frozen=True, slots=True)
+class ClosedRound:
+    """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`."""
+
+    round: int
+    time: float
+    received: int
+    decoded: list[Uplink]
+    messages: list[Message]
+    frame: bytes
+    k: int
+
+
+class Station:
+    """`first_round` must be random for each start: it is what makes old uplinks useless."""
+
+    def __init__(
+        self, key: RootKey, config: StationConfig, *, first_round: int, seed: int, now: float
+    ) -> None:
+        self.config = config
+        self.incidents: Counter[str] = Counter()
+        # The first round closes at once, since its frame is what lets devices start.
+        self.deadline = now
+        self._period = config.round_ms / 1000
+        self._inbox = Inbox(key, first_round)
+        self._channel = Channel("uplink", config.uplink, config.airtime, seed)
+        self._duplicates = DuplicateFilter()
+        self._framer = Framer(key.group, config, random.Random(f"{seed} subsets"))
+
+    def receive(self, datagram: bytes) -> None:
+        """Take any bytes. What is not a fresh, authentic uplink is counted in `incidents`."""
+        try:
+            self._inbox.add(datagram)
+        except DatagramError as error:
+            self.incidents[error.reason] += 1
+
+    def close_round(self, time: float) -> ClosedRound:
+        """End the open round. `time` only stamps its messages."""
+        round = self._inbox.round
+        received = self._inbox.close_round()
+        erases = self._channel.erases
+        decoded = [u for u in received if not erases(u.device, round, u.size, len(u.payload))]
+        messages = [
+            Message(uplink.device, *split_number(uplink.number), round, time, uplink.payload)
+            for uplink in decoded
+            if self._duplicates.admit(uplink.device, uplink.number)
+        ]
+        frame, k = self._framer.build(round, decoded)
+        return ClosedRound(round, time, len(received), decoded, messages, frame, k)
+
+    def frame_sent(self, now: float) -> None:
+        """Set the next deadline. After an overrun it slips, so that devices keep their window."""
+        latest = self.deadline + FRAME_SLACK * self._period
+        if now > latest:
+            self.incidents[OVERRUNS] += 1
+            self.deadline += now - latest
+        self.deadline += self._period

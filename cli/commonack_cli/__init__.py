@@ -1,0 +1,1 @@
+"""The `commonack` command: options and printing only."""

@@ -1,0 +1,3 @@
+from commonack_cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""One module for each command. Heavy libraries are imported only by those that use them."""

@@ -1,0 +1,62 @@
+"""`commonack basestation`."""
+
+import asyncio
+from typing import Any
+
+import click
+
+from commonack.errors import InputError
+from commonack.jsonlines import STDOUT
+from commonack.keyfile import load_key
+from commonack.net.tasks import in_background, stop_on_signals
+from commonack_basestation.daemon import serve
+from commonack_basestation.output import open_output
+from commonack_cli import settings
+from commonack_cli.messages import logger, show_status, with_incidents
+from commonack_cli.options import Command, options
+
+_NETWORK = ("listen", "group", "interface", "ttl")
+
+
+@click.command(cls=Command)
+@options(
+    "key_file",
+    *_NETWORK,
+    *settings.STATION_OPTIONS,
+    "output",
+    "log",
+    output={"default": STDOUT},
+    scheme={"metavar": "NAME"},
+)
+@click.pass_context
+def basestation(context: click.Context, /, **values: Any) -> None:
+    """Run a base station until SIGINT or SIGTERM.
+
+    It appends to --output and --log, so a restart loses nothing in them.
+    """
+    files = {name: [values[name]] for name in ("output", "log") if values[name]}
+    settings.check_files(context, files)
+    asyncio.run(_serve(values))
+
+
+async def _serve(values: settings.Values) -> None:
+    config, *others = settings.station_configs(values)
+    if others:
+        raise InputError("a station runs one scheme; `run` compares several", option="scheme")
+    key = load_key(values["key_file"])
+    network = {name: values[name] for name in _NETWORK}
+    with stop_on_signals() as stop, open_output(values["output"]) as deliver:
+        async with serve(key, deliver, config, log=values["log"], **network) as station:
+            logger.info(
+                "listening on %s; sending %s frames of %d bits to %s every %d ms",
+                *(station.address, config.scheme, config.ack_bits),
+                *(values["group"], config.round_ms),
+            )
+
+            def status() -> str:
+                return with_incidents(f"{station.delivered:,} delivered", station.incidents)
+
+            async with in_background(show_status(status)):
+                await stop.wait()
+            last_status = status()
+    logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", last_status)

@@ -1,0 +1,100 @@
+"""`commonack device`."""
+
+import asyncio
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from commonack.errors import InputError, RunError
+from commonack.ids import format_device
+from commonack.jsonlines import STDOUT, JsonLines
+from commonack.keyfile import load_key
+from commonack.keys import DeviceKey, RootKey
+from commonack.net.tasks import in_background, stop_on_signals, until
+from commonack_cli import settings
+from commonack_cli.messages import logger, show_status, with_incidents
+from commonack_cli.options import Command, options
+from commonack_device.agent import open_agent, wind_down
+from commonack_device.lines import LineRelay
+from commonack_device.traffic import Replay, Traffic
+
+_NETWORK = ("station", "group", "interface", "sync_timeout")
+
+
+@click.command(cls=Command)
+@options(
+    "key_file",
+    *_NETWORK,
+    "id",
+    *settings.TRAFFIC_OPTIONS,
+    *settings.DEVICE_OPTIONS,
+    "log",
+    id={"help": "The first device's identifier, decimal or 0x hex.  [default: random]"},
+    devices={"default": 1},
+    rounds={"default": None, "help": "Rounds of new messages.  [default: endless]"},
+)
+@click.pass_context
+def device(context: click.Context, /, **values: Any) -> None:
+    """Run one device or many, until their messages are settled.
+
+    Messages are random, or come from --traffic or --stdin. With --stdin it prints each line's
+    outcome as JSON, in input order.
+    """
+    source = settings.message_source(context)
+    if source == "stdin" and values["log"] == STDOUT:
+        raise InputError("--stdin answers on standard output, so give a file", option="log")
+    settings.check_files(context, {"log": [values["log"]] if values["log"] else []})
+    key = load_key(values["key_file"])
+    first = values["id"]
+    if first is None and isinstance(key, DeviceKey):
+        first = key.device
+    devices = settings.device_range(values, first, at_random=True)
+    for end in devices[0], devices[-1]:
+        key.for_device(end)
+
+    traffic: Traffic | None = None
+    if source == "traffic":
+        traffic = settings.file_traffic(context, None if first is None else devices)
+    elif source == "poisson":
+        traffic = settings.poisson_traffic(values, devices)
+    asyncio.run(_run(values, key, devices, traffic))
+
+
+async def _run(
+    values: settings.Values, key: RootKey | DeviceKey, devices: range, traffic: Traffic | None
+) -> None:
+    config = settings.device_config(values)
+    network = {name: values[name] for name in _NETWORK}
+    with ExitStack() as stack:
+        stop = stack.enter_context(stop_on_signals())
+        relay = None
+        if traffic is None:
+            relay = LineRelay(devices, stack.enter_context(JsonLines(STDOUT)))
+            # However the agent ends, it settles every message, and each line gets its answer.
+            stack.callback(relay.answer)
+        async with open_agent(key, config, traffic, log=values["log"], **network) as agent:
+            logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
+
+            def totals() -> str:
+                return f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
+
+            async with in_background(
+                show_status(lambda: with_incidents(totals(), agent.incidents))
+            ):
+                finished = await until(stop, relay.run(agent) if relay else agent.drain())
+                if not finished:
+                    await wind_down(agent)
+            incidents = agent.incidents
+    logger.info("%s: %s", "done" if finished else "stopped", with_incidents(totals(), incidents))
+    if relay and relay.refused:
+        raise InputError(f"lines too long to send: {relay.refused}")
+    if finished and agent.gave_up and not agent.acked:
+        raise RunError("nothing was acknowledged; check --station, and the channel models")
+
+
+def _describe(devices: range, traffic: Traffic | None) -> str:
+    if isinstance(traffic, Replay):
+        return f"{len({arrival.device for arrival in traffic.schedule}):,} replayed devices"
+    first = f"0x{format_device(devices[0])}"
+    return f"{len(devices):,} devices from {first}" if len(devices) > 1 else f"device {first}"

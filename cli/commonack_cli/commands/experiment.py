@@ -1,0 +1,54 @@
+"""`commonack run` and `commonack simulate`."""
+
+import functools
+import secrets
+from typing import Any
+
+import click
+
+from commonack_cli import settings
+from commonack_cli.messages import logger
+from commonack_cli.options import Command, options
+
+_SHARED = (
+    *dict.fromkeys([*settings.STATION_OPTIONS, *settings.DEVICE_OPTIONS]),
+    *settings.TRAFFIC_OPTIONS,
+    *("output", "log", "json"),
+)
+
+
+@click.command(cls=Command)
+@options(
+    *_SHARED,
+    "listen",
+    "group",
+    listen={"default": None, "help": "The station's address.  [default: a free loopback port]"},
+    group={"default": None, "help": "The multicast group for frames.  [default: a free port]"},
+)
+@click.pass_context
+def run(context: click.Context, /, **values: Any) -> None:
+    """Run a station and a fleet over real UDP multicast.
+
+    They are separate processes, with a fresh key. Prints measured beside predicted failure.
+    """
+    from commonack_cli.comparison import compare
+    from commonack_lab.live import run_live
+
+    compare(context, functools.partial(run_live, listen=values["listen"], group=values["group"]))
+
+
+@click.command(cls=Command)
+@options(*_SHARED)
+@click.pass_context
+def simulate(context: click.Context, /, **values: Any) -> None:
+    """Do what run does in virtual time, with no sockets.
+
+    The same code exchanges the same datagrams. A --seed gives the same result each time.
+    """
+    from commonack_cli.comparison import compare
+    from commonack_lab import simulator
+
+    seed = secrets.randbelow(10**9) if values["seed"] is None else values["seed"]
+    compare(context, functools.partial(simulator.simulate, seed=seed))
+    if values["seed"] is None and not values["json"]:
+        logger.info("--seed %d repeats this result", seed)

@@ -1,0 +1,51 @@
+"""`commonack keys`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from commonack.errors import InputError
+from commonack.ids import format_device
+from commonack.jsonlines import STDOUT
+from commonack.keyfile import format_key, load_key, save_key
+from commonack.keys import RootKey
+from commonack_cli.messages import logger
+from commonack_cli.options import Command, options
+
+
+@click.group()
+def keys() -> None:
+    """Make a network's root key, or export one device's keys."""
+
+
+@keys.command(cls=Command)
+@click.argument("file")
+@click.option("--if-missing", is_flag=True, help="Succeed if FILE is already a root key.")
+def new(file: str, if_missing: bool) -> None:
+    """Write a new root key to FILE, which only you can read."""
+    if if_missing and Path(file).exists():
+        if not isinstance(load_key(file), RootKey):
+            raise InputError(f"{file} is one device's key, not a root key")
+        return
+    if file == STDOUT:
+        click.echo(format_key(RootKey.generate()), nl=False)
+        return
+    save_key(RootKey.generate(), file)
+    logger.info("wrote a new root key to %s", file)
+
+
+@keys.command(cls=Command)
+@click.argument("file", default=STDOUT)
+@options("key_file", "id", id={"required": True})
+def device(file: str, **values: Any) -> None:
+    """Write the keys of device --id to FILE, or to standard output.
+
+    They let it send as itself and check frames, and reveal nothing of any other device's keys.
+    """
+    key = load_key(values["key_file"]).for_device(values["id"])
+    if file == STDOUT:
+        click.echo(format_key(key), nl=False)
+        return
+    save_key(key, file)
+    logger.info("wrote the keys of device 0x%s to %s", format_device(key.device), file)

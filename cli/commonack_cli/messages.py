@@ -1,0 +1,40 @@
+"""Messages for people. They all go to standard error."""
+
+import asyncio
+import logging
+import sys
+from collections.abc import Callable
+
+logger = logging.getLogger("commonack")
+_STATUS_SECONDS = 5
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        # Users' text can hold anything, and must not reach a terminal as control codes.
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in record.getMessage())
+        try:
+            # Looked up each time, because a progress bar replaces it while it is shown.
+            print(f"commonack: {level}{text}", file=sys.stderr, flush=True)
+        except OSError:
+            self.handleError(record)
+
+
+def show_messages() -> None:
+    logger.handlers = [_Handler()]
+    logger.setLevel(logging.INFO)
+
+
+async def show_status(status: Callable[[], str]) -> None:
+    """Say how a daemon is doing every few seconds, if that has changed."""
+    last = status()
+    while True:
+        await asyncio.sleep(_STATUS_SECONDS)
+        if last != (last := status()):
+            logger.info("%s", last)
+
+
+def with_incidents(status: str, incidents: dict[str, int]) -> str:
+    counts = ", ".join(f"{name} = {count}" for name, count in sorted(incidents.items()))
+    return f"{status}; {counts}" if counts else status

@@ -1,0 +1,127 @@
+"""From a command's options to the library's settings."""
+
+import dataclasses
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from commonack.errors import InputError, check_integer
+from commonack.ids import MAX_DEVICE
+from commonack.jsonlines import STDOUT
+from commonack_basestation.config import StationConfig
+from commonack_cli.options import flag_name, label, precedence
+from commonack_device.config import DeviceConfig
+from commonack_device.traffic import MAX_DEVICES, Poisson, Replay
+from commonack_device.traffic_file import read_traffic
+
+Values = Mapping[str, Any]
+
+STATION_OPTIONS = [field.name for field in dataclasses.fields(StationConfig)]
+DEVICE_OPTIONS = [field.name for field in dataclasses.fields(DeviceConfig)]
+TRAFFIC_OPTIONS = [
+    *("devices", "id_bits", "arrivals", "rounds", "payload_bytes"),
+    *("traffic", "speed", "stdin"),
+]
+# The options that choose each source of messages. The first source is the default.
+_SOURCES = {
+    "poisson": ("arrivals", "rounds", "payload_bytes"),
+    "traffic": ("traffic",),
+    "stdin": ("stdin",),
+}
+
+
+def station_configs(values: Values) -> list[StationConfig]:
+    """One for each scheme named."""
+    shared = {name: values[name] for name in STATION_OPTIONS}
+    schemes = dict.fromkeys(name.strip().lower() for name in values["scheme"].split(","))
+    return [StationConfig(**shared | {"scheme": scheme}) for scheme in schemes]
+
+
+def device_config(values: Values) -> DeviceConfig:
+    return DeviceConfig(**{name: values[name] for name in DEVICE_OPTIONS})
+
+
+def message_source(context: click.Context) -> str:
+    """The key of `_SOURCES` whose options have the highest precedence."""
+    given = [
+        (precedence(context, name), source, name)
+        for source, names in _SOURCES.items()
+        for name in names
+        if precedence(context, name) and context.params[name] is not False
+    ]
+    # Variables and scenarios may hold Poisson settings that a traffic file simply outranks.
+    given.sort(key=lambda item: (item[0], item[1] != "poisson"), reverse=True)
+    level, source, name = given[0] if given else (0, "poisson", "")
+    for other_level, other_source, other in given:
+        if (
+            other_source != source
+            and other_level == level
+            and (level == 3 or other_source != "poisson")
+        ):
+            raise InputError(
+                f"{label(context, name)} and {label(context, other)} can't be combined"
+            )
+    if source != "traffic" and precedence(context, "speed") == 3:
+        raise InputError("applies only to --traffic", option="speed")
+    return source
+
+
+def device_range(values: Values, first: int | None, *, at_random: bool) -> range:
+    """Consecutive identifiers from `first`, or else from the lowest or a random place."""
+    count = values["devices"]
+    check_integer("devices", count, 1, MAX_DEVICES)
+    if values["id_bits"] not in (32, 64):
+        raise InputError(f"must be 32 or 64, not {values['id_bits']}", option="id_bits")
+    if first is None:
+        low, high = (1, 2**32) if values["id_bits"] == 32 else (2**32, 2**64)
+        # Whole blocks, so that two replicas of one size clash only if they draw the same one.
+        first = low + (count * secrets.randbelow((high - low) // count) if at_random else 0)
+    check_integer("id", first, 0, MAX_DEVICE + 1 - count)
+    return range(first, first + count)
+
+
+def poisson_traffic(values: Values, devices: range) -> Poisson:
+    arrivals = values["arrivals"]
+    return Poisson(
+        first_device=devices.start,
+        devices=len(devices),
+        arrivals=min(len(devices) / 10, 50) if arrivals is None else arrivals,
+        rounds=values["rounds"],
+        payload_bytes=values["payload_bytes"],
+    )
+
+
+def file_traffic(context: click.Context, only: range | None = None) -> Replay:
+    """The traffic file's messages, or `only` those of some devices."""
+    path = context.params["traffic"]
+    if only is None and precedence(context, "devices") == 3:
+        raise InputError("--traffic names its own devices, so --devices doesn't apply")
+    schedule = [row for row in read_traffic(path) if only is None or row.device in only]
+    if only is not None and not schedule:
+        last = f" to {only[-1]}" if len(only) > 1 else ""
+        raise InputError(f"{path} has no message from device {only[0]}{last}")
+    return Replay(schedule, context.params["speed"])
+
+
+def check_files(context: click.Context, outputs: Mapping[str, list[str]]) -> None:
+    """Raise InputError if a file to be written is one to be read, or is written twice."""
+    inputs = {name: context.params.get(name) for name in ("traffic", "key_file")}
+    inputs["scenario"] = context.meta.get("scenario")
+    taken = {_identity(path): name for name, path in inputs.items() if path}
+    for name, paths in outputs.items():
+        for path in paths:
+            if path != STDOUT and not Path(path).is_char_device():
+                other = taken.setdefault(_identity(path), name)
+                if other != name:
+                    raise InputError(f"{path} is also the {flag_name(other)} file", option=name)
+
+
+def _identity(path: str) -> object:
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return Path(path).absolute()
+    return status.st_dev, status.st_ino

@@ -1,0 +1,27 @@
+"""Random draws that depend only on a seed, a device and a round."""
+
+import hashlib
+import random
+import struct
+
+from mmh3 import mmh3_x64_128_utupledigest as murmur
+
+_POINT = struct.Struct("<16sQQI")
+
+
+class Dice(random.Random):
+    """A counter-based generator: `at(device, round)` starts that pair's own stream."""
+
+    def __init__(self, seed: str) -> None:
+        super().__init__(0)
+        self._salt = hashlib.sha256(seed.encode()).digest()
+        self._device = self._round = self._draws = 0
+
+    def at(self, device: int, round: int) -> random.Random:
+        self._device, self._round, self._draws = device, round, 0
+        return self
+
+    def random(self) -> float:
+        self._draws += 1
+        word, _ = murmur(_POINT.pack(self._salt, self._device, self._round, self._draws))
+        return (word >> 11) * 2.0**-53

@@ -1,0 +1,58 @@
+"""The exception tree, and the reasons for which a datagram is dropped."""
+
+from enum import StrEnum
+
+
+class Drop(StrEnum):
+    """Why a receiver discarded a datagram. The values are the names in logs and summaries."""
+
+    MALFORMED = "malformed"
+    FOREIGN = "foreign"
+    BAD_TAG = "bad_tag"
+    SHORT_TAG = "short_tag"
+    STALE = "stale"
+    LATE = "late"
+    REPEATED = "repeated"
+    OVERFLOW = "overflow"
+    OVER_MAX_FP = "over_max_fp"
+
+
+class CommonackError(Exception):
+    """The base of every error that commonack raises on purpose."""
+
+
+class InputError(CommonackError, ValueError):
+    """A caller's mistake: a bad argument, option or file.
+
+    `option` names the setting at fault, if there is one, and `problem` is the message without it.
+    """
+
+    def __init__(self, problem: str, *, option: str | None = None) -> None:
+        super().__init__(f"{option}: {problem}" if option else problem)
+        self.problem = problem
+        self.option = option
+
+
+class DatagramError(CommonackError, ValueError):
+    """A peer's bytes that are not a valid datagram. `reason` is the name they are counted by."""
+
+    def __init__(self, reason: Drop, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class RunError(CommonackError):
+    """A station, agent or run that had started could not go on."""
+
+
+def check_range(option: str, value: float, low: float, high: float) -> None:
+    """Raise InputError unless low <= value <= high. NaN is in no range."""
+    if not low <= value <= high:
+        raise InputError(f"must be from {low} to {high}, not {value}", option=option)
+
+
+def check_integer(option: str, value: object, low: int, high: int) -> None:
+    """Raise InputError unless `value` is an integer from low to high."""
+    if not isinstance(value, int):
+        raise InputError(f"must be a whole number, not {value!r}", option=option)
+    check_range(option, value, low, high)

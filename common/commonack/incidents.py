@@ -1,0 +1,45 @@
+"""What happened that no channel model ordered: its names, and what to tell people about it."""
+
+import logging
+from collections.abc import Mapping
+
+from commonack.errors import Drop
+
+KERNEL_DROPS = "kernel_drops"
+OVERRUNS = "overruns"
+MISSED_FRAMES = "missed_frames"
+DEFERRED = "deferred"
+SEND_ERRORS = "send_errors"
+
+_SLOW_DOWN = "raise --round-ms or lower the load"
+_EXPLANATIONS: dict[str, str] = {
+    Drop.MALFORMED: "datagrams of an impossible length or content",
+    Drop.FOREIGN: "datagrams of another protocol, version or direction",
+    Drop.BAD_TAG: "datagrams that were forged, damaged or made with another network's key",
+    Drop.SHORT_TAG: "frames with 4-byte tags; to accept them, give devices --tag-bytes 4",
+    Drop.STALE: "datagrams for another round, as after a replay or a restart of the station",
+    Drop.LATE: f"uplinks that arrived after their round had closed; {_SLOW_DOWN}",
+    Drop.REPEATED: "second copies of a datagram",
+    Drop.OVERFLOW: "uplinks beyond the most that one round holds; lower the load",
+    Drop.OVER_MAX_FP: "frames too full to believe; give station and devices the same --max-fp",
+    KERNEL_DROPS: "datagrams that the kernel dropped from a full buffer; raise net.core.rmem_max",
+    OVERRUNS: f"rounds whose frame left late; {_SLOW_DOWN}",
+    MISSED_FRAMES: "frames that reached an agent late or never",
+    DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
+    SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
+}
+
+_logger = logging.getLogger("commonack")
+
+
+def explain(name: str, count: int) -> str:
+    """One line for people about a count."""
+    return f"{name} = {count}: {_EXPLANATIONS.get(name, 'counted by a later commonack')}"
+
+
+def warn_of_growth(before: Mapping[str, int], after: Mapping[str, int]) -> None:
+    """Warn when a count starts and each time it gains a digit, so that no flood fills a log."""
+    for name, count in after.items():
+        previous = before.get(name, 0)
+        if count > previous and (not previous or len(str(count)) > len(str(previous))):
+            _logger.warning("%s", explain(name, count))

@@ -1,0 +1,71 @@
+"""Key files: versioned JSON that only its owner can read."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import msgspec
+
+from commonack.errors import InputError
+from commonack.ids import format_device
+from commonack.keys import DeviceKey, RootKey
+from commonack.textfile import read_text
+
+VERSION = 1
+
+
+class _Envelope(msgspec.Struct):
+    commonack: str
+    version: int
+
+
+class _RootFile(_Envelope):
+    root_key: str
+
+
+class _DeviceFile(_Envelope):
+    device: str
+    uplink_key: str
+    token_key: str
+    group_key: str
+
+
+def format_key(key: RootKey | DeviceKey) -> str:
+    """The text of a key file."""
+    content: _Envelope
+    if isinstance(key, RootKey):
+        content = _RootFile("root-key", VERSION, key.secret.hex())
+    else:
+        secrets = key.uplink.hex(), key.token.hex(), key.group.hex()
+        content = _DeviceFile("device-key", VERSION, format_device(key.device), *secrets)
+    return msgspec.json.format(msgspec.json.encode(content)).decode() + "\n"
+
+
+def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
+    """Write a key file whole or not at all. Raises InputError rather than replace a file."""
+    try:
+        with tempfile.NamedTemporaryFile("w", dir=Path(path).parent, prefix=".key-") as draft:
+            draft.write(format_key(key))
+            draft.flush()
+            os.fsync(draft.fileno())
+            os.link(draft.name, path)
+    except FileExistsError:
+        raise InputError(f"{path} already exists, and a key is never overwritten") from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def load_key(path: str | os.PathLike[str]) -> RootKey | DeviceKey:
+    """Read a root key or a device's key. Raises InputError if the file is neither."""
+    text = read_text(path)
+    try:
+        envelope = msgspec.json.decode(text, type=_Envelope)
+        if envelope.version != VERSION:
+            raise ValueError(f"its format is version {envelope.version}; upgrade commonack")
+        if envelope.commonack == "root-key":
+            return RootKey(bytes.fromhex(msgspec.json.decode(text, type=_RootFile).root_key))
+        file = msgspec.json.decode(text, type=_DeviceFile)
+        secrets = map(bytes.fromhex, (file.uplink_key, file.token_key, file.group_key))
+        return DeviceKey(int(file.device, 16), *secrets)
+    except (ValueError, msgspec.DecodeError) as error:
+        raise InputError(f"{path} is not a key file from `commonack keys`: {error}") from None

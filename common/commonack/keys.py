@@ -1,0 +1,104 @@
+"""Keys, what derives from them, and what they compute (docs/protocol.md, "Keys")."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Self
+
+from cryptography.hazmat.primitives.ciphers.aead import AESCCM
+from cryptography.hazmat.primitives.ciphers.algorithms import AES
+from cryptography.hazmat.primitives.cmac import CMAC
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
+
+from commonack.errors import InputError, check_integer
+from commonack.ids import MAX_DEVICE, format_device
+
+ROOT_KEY_BYTES = 32
+AES_KEY_BYTES = 16
+UPLINK_TAG_BYTES = 8
+_ACK_TOKEN = b"\x00"
+
+
+def _check_length(name: str, key: bytes, length: int) -> None:
+    if not isinstance(key, bytes) or len(key) != length:
+        raise InputError(f"the {name} key must be {length} bytes")
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceKey:
+    """All that one real device holds: its two secrets and the network's group key."""
+
+    device: int
+    uplink: bytes = field(repr=False)
+    token: bytes = field(repr=False)
+    group: bytes = field(repr=False)
+
+    def __post_init__(self) -> None:
+        check_integer("device", self.device, 0, MAX_DEVICE)
+        _check_length("uplink", self.uplink, AES_KEY_BYTES)
+        _check_length("token", self.token, AES_KEY_BYTES)
+        _check_length("group", self.group, AES_KEY_BYTES)
+
+    def for_device(self, device: int) -> "DeviceKey":
+        """This key. Raises InputError if `device` is another device."""
+        if device != self.device:
+            raise InputError(
+                f"this key serves only device 0x{format_device(self.device)}, not "
+                f"0x{format_device(device)}; use that device's key, or the root key"
+            )
+        return self
+
+
+@dataclass(frozen=True, slots=True)
+class RootKey:
+    """A network's secret, from which every other key derives."""
+
+    secret: bytes = field(repr=False)
+    group: bytes = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        _check_length("root", self.secret, ROOT_KEY_BYTES)
+        object.__setattr__(self, "group", self._derive(b"commonack 1 group", AES_KEY_BYTES))
+
+    @classmethod
+    def generate(cls) -> Self:
+        """A fresh key from the operating system."""
+        return cls(secrets.token_bytes(ROOT_KEY_BYTES))
+
+    def for_device(self, device: int) -> DeviceKey:
+        """One device's keys. Raises InputError unless `device` fits 64 bits."""
+        check_integer("device", device, 0, MAX_DEVICE)
+        both = self._derive(b"commonack 1 device" + device.to_bytes(8), 2 * AES_KEY_BYTES)
+        return DeviceKey(device, both[:AES_KEY_BYTES], both[AES_KEY_BYTES:], self.group)
+
+    def _derive(self, info: bytes, length: int) -> bytes:
+        return HKDFExpand(SHA256(), length, info).derive(self.secret)
+
+
+class Mac:
+    """AES-CMAC under one key."""
+
+    __slots__ = ("_keyed",)
+
+    def __init__(self, key: bytes) -> None:
+        self._keyed = CMAC(AES(key))
+
+    def __call__(self, data: bytes) -> bytes:
+        mac = self._keyed.copy()
+        mac.update(data)
+        return mac.finalize()
+
+
+class DeviceCipher:
+    """One device's keys, ready for use on either side of the link."""
+
+    __slots__ = ("_mac", "ccm", "device")
+
+    def __init__(self, key: DeviceKey) -> None:
+        self.device = key.device
+        self.ccm = AESCCM(key.uplink, UPLINK_TAG_BYTES)
+        self._mac = Mac(key.token)
+
+    def token(self, number: int, round: int) -> bytes:
+        """The secret that stands for this message, in this round, in a hashing scheme."""
+        return self._mac(_ACK_TOKEN + number.to_bytes(8) + round.to_bytes(5))

@@ -1,0 +1,142 @@
+"""The record that stations and agents keep for `commonack report` (docs/files.md, "Logs")."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from commonack.incidents import warn_of_growth
+from commonack.jsonlines import JsonLines
+
+VERSION = 1
+# Every record starts with this, so a reader finds it behind any prefix that Docker adds.
+MARKER = '{"commonack":'
+
+Count = Annotated[int, Meta(ge=0)]
+
+
+class _Record(Struct, tag_field="commonack", kw_only=True):
+    """`source` names the process, and `n` numbers its records from 0."""
+
+    source: str = ""
+    n: Count = 0
+
+
+class StationStarted(_Record, tag="station"):
+    version: int
+    listen: str
+    group: str
+    scheme: str
+    ack_bits: Annotated[int, Meta(ge=8, multiple_of=8)]
+    tag_bytes: int
+    round_ms: int
+    max_fp: float
+    uplink: str
+    airtime: str
+
+
+class RoundClosed(_Record, tag="round"):
+    """Of the `received` authentic uplinks, the model spared `decoded`, and the frame holds `k`."""
+
+    round: Count
+    time: float
+    received: Count
+    decoded: Count
+    k: Count
+
+
+class MessagesDecoded(_Record, tag="decoded"):
+    round: Count
+    messages: list[str]
+
+
+class PoissonLoad(Struct, frozen=True):
+    devices: Annotated[int, Meta(ge=1)]
+    arrivals: Annotated[float, Meta(ge=0)]
+    rounds: Count | None
+
+
+class AgentStarted(_Record, tag="agent"):
+    version: int
+    max_tx: int
+    max_fp: float
+    downlink: str
+    airtime: str
+    poisson: PoissonLoad | None
+
+
+class MessageSettled(_Record, tag="outcome"):
+    """`first_round` and `round` are those of its first and last uplinks, if it had any."""
+
+    message: Annotated[str, Meta(pattern="^([0-9a-f]{8}){1,2}-")]
+    outcome: Literal["acked", "gave_up"]
+    reason: str | None
+    transmissions: Count
+    payload_bytes: Count
+    first_round: Count | None
+    round: Count | None
+
+
+class IncidentsCounted(_Record, tag="incidents"):
+    """Totals since the process started."""
+
+    counts: dict[str, Count]
+
+
+class Stopped(_Record, tag="stopped"):
+    """The last record of a process that ended in good order."""
+
+
+Record = (
+    StationStarted
+    | RoundClosed
+    | MessagesDecoded
+    | AgentStarted
+    | MessageSettled
+    | IncidentsCounted
+    | Stopped
+)
+RecordSink = Callable[[Sequence[Record]], None]
+
+
+class Log:
+    """Stamps one process's records and passes them to `sink`, if there is one."""
+
+    def __init__(self, sink: RecordSink | None) -> None:
+        self._sink = sink
+        self._source = secrets.token_hex(6)
+        self._written = 0
+        self._counts: dict[str, int] = {}
+
+    @property
+    def enabled(self) -> bool:
+        return self._sink is not None
+
+    def write(self, *records: Record) -> None:
+        if self._sink is None or not records:
+            return
+        for record in records:
+            record.source, record.n = self._source, self._written
+            self._written += 1
+        self._sink(records)
+
+    def note_incidents(self, totals: Mapping[str, int]) -> None:
+        """Record the totals, and warn of them, if they have changed."""
+        counts = {str(name): count for name, count in totals.items() if count}
+        if counts != self._counts:
+            warn_of_growth(self._counts, counts)
+            self._counts = counts
+            self.write(IncidentsCounted(counts))
+
+
+@contextmanager
+def open_log(path: str | os.PathLike[str] | None) -> Iterator[Log]:
+    """A log that appends to `path`; "-" is standard output, and None keeps no record."""
+    if path is None:
+        yield Log(None)
+        return
+    with JsonLines(path) as file:
+        yield Log(file.write)

@@ -1,0 +1,101 @@
+"""What every scheme provides."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import ClassVar
+
+from commonack.errors import DatagramError, Drop, InputError, check_range
+from commonack.wire.frame import MAX_K, FrameHeader
+
+# What a payload acknowledges: a device identifier, or any bytes, such as a token.
+Item = int | bytes
+
+DEFAULT_MAX_FP = 0.25
+
+
+def check_max_fp(max_fp: float) -> None:
+    check_range("max_fp", max_fp, 1e-9, 1)
+
+
+class Ack(ABC):
+    """A decoded ACK. `item in ack` tells whether it acknowledges `item`.
+
+    Attributes:
+        scheme: the scheme's name.
+        round: the round that it closes.
+        k: the number of items that it was built from.
+        bits: B, the length of its payload.
+    """
+
+    def __init__(self, scheme: str, header: FrameHeader, payload: bytes) -> None:
+        self.scheme = scheme
+        self.round = header.round
+        self.k = header.k
+        self.bits = 8 * len(payload)
+
+    @abstractmethod
+    def __contains__(self, item: Item) -> bool: ...
+
+    @property
+    @abstractmethod
+    def false_positive_rate(self) -> float:
+        """The chance that an item which was not encoded is acknowledged by these very bits."""
+
+    def __repr__(self) -> str:
+        return f"<Ack {self.scheme} round={self.round} k={self.k} bits={self.bits}>"
+
+
+class Scheme(ABC):
+    """One way to fit K acknowledgments into B bits: its encoder, its decoder and its formula."""
+
+    name: ClassVar[str]
+    code: ClassVar[int]
+    # A keyed scheme encodes secret tokens; the others encode device identifiers.
+    keyed: ClassVar[bool] = True
+
+    @abstractmethod
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
+        """The header's variant, and the payload, for distinct items that `fit`."""
+
+    @abstractmethod
+    def decode(self, header: FrameHeader, payload: bytes) -> Ack:
+        """Raises DatagramError if the header and the payload contradict each other."""
+
+    @abstractmethod
+    def false_positive_rate(self, k: int, bits: int) -> float:
+        """ε_fp by the formula, for a K that fits."""
+
+    def fit(self, bits: int, id_bits: int) -> int:
+        """The largest K that can be encoded at all."""
+        return min(bits, MAX_K)
+
+    def believed_rate(self, k: int, bits: int) -> float:
+        """What a frame's `Ack.false_positive_rate` stays under, always or nearly always."""
+        return self.false_positive_rate(k, bits)
+
+    def capacity(self, bits: int, max_fp: float, id_bits: int) -> int:
+        """The largest K that keeps ε_fp within `max_fp`."""
+        sizes = range(1, self.fit(bits, id_bits) + 1)
+        return bisect_right(sizes, max_fp, key=lambda k: self.believed_rate(k, bits))
+
+
+def check_header(header: FrameHeader, *, max_k: int, variants: int) -> None:
+    """Raise DatagramError if K or the variant is impossible for a scheme and payload."""
+    if header.k > max_k:
+        raise DatagramError(Drop.MALFORMED, f"byte 6: K is {header.k}, but only {max_k} fit")
+    if header.variant >= variants:
+        raise DatagramError(Drop.MALFORMED, f"byte 7: there is no variant {header.variant}")
+
+
+def check_identifier(item: object) -> int:
+    """`item` as a Python integer of at most 64 bits. Raises InputError."""
+    index = getattr(item, "__index__", None)
+    if index is None:
+        raise InputError(
+            f"{item!r} is not an identifier; use an integer, or bytes with a hashing scheme"
+        )
+    value: int = index()
+    if value >> 64:
+        raise InputError(f"the identifier {value} is not from 0 to 2^64 - 1")
+    return value

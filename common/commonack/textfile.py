@@ -1,0 +1,40 @@
+"""The one place where users' files become text."""
+
+import codecs
+from os import PathLike
+from pathlib import Path
+
+from commonack.errors import InputError
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def detect_encoding(start: bytes) -> str:
+    """The encoding that a file's first bytes declare, or UTF-8."""
+    return next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+
+
+def read_text(path: str | PathLike[str]) -> str:
+    """Read a UTF-8 file, or one with a byte-order mark. Line endings are left as they are.
+
+    Raises InputError if it can't be read. A legacy code page is refused, not guessed.
+    """
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    encoding = detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark; save it as UTF-8")
+    return text

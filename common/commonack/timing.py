@@ -1,0 +1,16 @@
+"""When things happen in a round, as fractions of its length (docs/protocol.md, "Timing").
+
+The values depend on one another:
+
+- a device that heard the frame sends before the soonest deadline: HEARD[1] < 1 - FRAME_SLACK
+- a device waits for a punctual frame before it acts without one: FRAME_SLACK < BLIND[0]
+- no uplink leaves after the soonest deadline: BLIND[1] < LAST_SEND < 1 - FRAME_SLACK
+"""
+
+# How long after its deadline a frame may leave before the round counts as overrun.
+FRAME_SLACK = 0.25
+# The window for an uplink, if the device heard the frame that opened the round, and if not.
+HEARD = (0.0, 0.5)
+BLIND = (0.3, 0.6)
+# A device that wakes later than this keeps its uplink for the next round.
+LAST_SEND = 0.7

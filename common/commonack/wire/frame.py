@@ -1,0 +1,113 @@
+"""The ACK frame's header and tag (docs/protocol.md, "ACK frame"). Schemes own the payload."""
+
+import hmac
+from typing import NamedTuple
+
+from commonack.errors import DatagramError, Drop, InputError, check_integer
+from commonack.keys import Mac
+from commonack.wire.prefix import DOWNLINK, MAX_DATAGRAM, read_flags
+
+HEADER_BYTES = 10
+TAG_SIZES = (8, 4)
+MAX_K = 2**14 - 1
+VARIANTS = 2**6
+MIN_ROUND_MS = 10
+MAX_ROUND_MS = 1_000_000
+
+# Reserved for a frame that is one of a round's several; its header will be two bytes longer.
+_SEGMENTED = 0x10
+_SHORT_TAG = 0x08
+_SCHEME = 0x07
+_MANTISSAS = 2**10
+
+
+class FrameHeader(NamedTuple):
+    """`round_ms` is 0 only in the untagged ACKs of `encode_ack`."""
+
+    scheme: int
+    round: int
+    k: int
+    variant: int
+    round_ms: int = 0
+    tag_bytes: int = 8
+
+
+def check_round_ms(round_ms: int) -> None:
+    """Raise InputError unless a header can state this round length exactly."""
+    check_integer("round_ms", round_ms, MIN_ROUND_MS, MAX_ROUND_MS)
+    nearest = _read_length(_pack_length(round_ms))
+    if nearest != round_ms:
+        raise InputError(
+            f"frames state the round length to three digits; use {nearest} for {round_ms}",
+            option="round_ms",
+        )
+
+
+def check_tag_bytes(tag_bytes: int) -> None:
+    if tag_bytes not in TAG_SIZES:
+        raise InputError(f"must be 8 or 4, not {tag_bytes}", option="tag_bytes")
+
+
+def frame_size(ack_bits: int, tag_bytes: int) -> int:
+    """A frame's length in bytes."""
+    return HEADER_BYTES + ack_bits // 8 + tag_bytes
+
+
+def pack_header(header: FrameHeader) -> bytes:
+    first = DOWNLINK | (_SHORT_TAG if header.tag_bytes == 4 else 0) | header.scheme
+    word = header.k << 18 | header.variant << 12 | _pack_length(header.round_ms)
+    return bytes([first]) + header.round.to_bytes(5) + word.to_bytes(4)
+
+
+def read_header(data: bytes) -> FrameHeader:
+    """Raises DatagramError unless `data` starts with a frame's header."""
+    flags = read_flags(data, DOWNLINK)
+    if flags & _SEGMENTED:
+        raise DatagramError(Drop.FOREIGN, "byte 0: a reserved bit is set")
+    if len(data) < HEADER_BYTES:
+        raise DatagramError(Drop.MALFORMED, f"{len(data)} bytes; the header has {HEADER_BYTES}")
+    word = int.from_bytes(data[6:HEADER_BYTES])
+    return FrameHeader(
+        scheme=flags & _SCHEME,
+        round=int.from_bytes(data[1:6]),
+        k=word >> 18,
+        variant=word >> 12 & (VARIANTS - 1),
+        round_ms=_read_length(word & 0xFFF),
+        tag_bytes=4 if flags & _SHORT_TAG else 8,
+    )
+
+
+def seal_frame(group: Mac, header: FrameHeader, payload: bytes) -> bytes:
+    """The datagram: header, payload and tag."""
+    body = pack_header(header) + payload
+    return body + group(body)[: header.tag_bytes]
+
+
+def open_frame(group: Mac, datagram: bytes, min_tag_bytes: int) -> tuple[FrameHeader, bytes]:
+    """The header and payload. Raises DatagramError unless a holder of the group key made them."""
+    header = read_header(datagram)
+    shortest = frame_size(8, header.tag_bytes)
+    if not shortest <= len(datagram) <= MAX_DATAGRAM:
+        raise DatagramError(
+            Drop.MALFORMED,
+            f"{len(datagram)} bytes; this frame must have {shortest} to {MAX_DATAGRAM}",
+        )
+    body, tag = datagram[: -header.tag_bytes], datagram[-header.tag_bytes :]
+    if not hmac.compare_digest(group(body)[: header.tag_bytes], tag):
+        raise DatagramError(Drop.BAD_TAG, "the frame's tag is wrong")
+    # A forger chooses the flag, so the receiver, not the frame, sets the shortest tag.
+    if header.tag_bytes < min_tag_bytes:
+        raise DatagramError(Drop.SHORT_TAG, f"the tag has {header.tag_bytes} bytes")
+    if header.round_ms < MIN_ROUND_MS:
+        raise DatagramError(Drop.MALFORMED, f"byte 8: a round of {header.round_ms} ms")
+    return header, body[HEADER_BYTES:]
+
+
+def _pack_length(round_ms: int) -> int:
+    exponent = next(e for e in range(4) if round_ms // 10**e < _MANTISSAS)
+    return int(exponent * _MANTISSAS + round_ms // 10**exponent)
+
+
+def _read_length(field: int) -> int:
+    exponent, mantissa = divmod(field, _MANTISSAS)
+    return int(mantissa * 10**exponent)

@@ -1,0 +1,24 @@
+"""What all datagrams share: their largest size, and a first byte with version and direction."""
+
+from commonack.errors import DatagramError, Drop
+
+VERSION = 1
+# The UDP payload that crosses any IPv6 link unfragmented.
+MAX_DATAGRAM = 1232
+
+UPLINK = VERSION << 6
+DOWNLINK = VERSION << 6 | 0x20
+_FLAGS = 0x1F
+
+
+def read_flags(datagram: bytes, direction: int) -> int:
+    """The first byte's low five bits. Raises DatagramError for another version or direction."""
+    if not datagram:
+        raise DatagramError(Drop.MALFORMED, "the datagram is empty")
+    first = datagram[0]
+    if first >> 6 != VERSION:
+        raise DatagramError(Drop.FOREIGN, f"byte 0: version {first >> 6}, not {VERSION}")
+    if first & ~_FLAGS != direction:
+        expected = "an uplink" if direction == UPLINK else "an ACK frame"
+        raise DatagramError(Drop.FOREIGN, f"byte 0: not {expected}")
+    return first & _FLAGS

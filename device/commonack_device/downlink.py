@@ -1,0 +1,69 @@
+"""An agent's view of the downlink: each frame is checked once, then erased device by device."""
+
+from collections import Counter, deque
+
+from commonack import timing
+from commonack.channels import Channel
+from commonack.errors import DatagramError, Drop
+from commonack.ids import ROUNDS, distance
+from commonack.incidents import MISSED_FRAMES
+from commonack.keys import Mac
+from commonack.schemes import decode_payload
+from commonack.wire.frame import frame_size, open_frame
+from commonack_device.clock import RoundClock
+from commonack_device.config import DeviceConfig
+from commonack_device.device import Frame
+
+# The frames kept for devices that were idle when they came.
+HISTORY = 64
+
+
+class Downlink:
+    def __init__(
+        self, group_key: bytes, config: DeviceConfig, seed: int, incidents: Counter[str]
+    ) -> None:
+        self.clock = RoundClock()
+        self._mac = Mac(group_key)
+        self._config = config
+        self._incidents = incidents
+        self._channel = Channel("downlink", config.downlink, config.airtime, seed)
+        self._history: deque[tuple[Frame, int]] = deque(maxlen=HISTORY)
+
+    def accept(self, datagram: bytes, now: float) -> Frame | None:
+        """The frame, or None, counted by its reason, for anything but a fresh, authentic one."""
+        try:
+            header, payload = open_frame(self._mac, datagram, self._config.tag_bytes)
+            ack = decode_payload(header, payload)
+            self._follow(header.round, header.round_ms / 1000, now)
+        except DatagramError as error:
+            self._incidents[error.reason] += 1
+            return None
+        believed = ack.false_positive_rate <= self._config.max_fp
+        if not believed:
+            self._incidents[Drop.OVER_MAX_FP] += 1
+        frame = Frame(ack, self.clock.period, now, believed)
+        self._history.appendleft((frame, frame_size(ack.bits, header.tag_bytes)))
+        return frame
+
+    def reaches(self, device: int, age: int = 0) -> bool:
+        """Whether the model spares this device's copy of the frame `age` before the latest."""
+        frame, size = self._history[age]
+        return not self._channel.erases(device, frame.ack.round, size, frame.ack.bits // 8)
+
+    def last_heard_by(self, device: int) -> Frame | None:
+        """The latest recent frame that this device would have heard, had it been listening."""
+        spared = (age for age in range(len(self._history)) if self.reaches(device, age))
+        return next((self._history[age][0] for age in spared), None)
+
+    def _follow(self, round: int, period: float, now: float) -> None:
+        clock = self.clock
+        ahead = distance(round, clock.round, ROUNDS) if clock.synchronised else None
+        elapsed = (now - clock.heard_at) / period
+        if not clock.follow(round, period, now):
+            reason = Drop.REPEATED if ahead == 0 else Drop.STALE
+            raise DatagramError(reason, "the frame doesn't follow the last one")
+        # A larger step than the time allows is a new station, not a gap.
+        if ahead is not None and 0 < ahead < 2 * elapsed + 2:
+            missed = ahead - 1 + (elapsed - ahead > timing.BLIND[0])
+            if missed:
+                self._incidents[MISSED_FRAMES] += missed

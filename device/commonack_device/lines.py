@@ -1,0 +1,138 @@
+"""`--stdin`: each line is a message, and each gets a JSON line back, in the same order."""
+
+import asyncio
+import itertools
+import logging
+import os
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+
+from commonack.errors import InputError
+from commonack.ids import format_boot, format_device
+from commonack.jsonlines import JsonLines
+from commonack.wire.uplink import MAX_PAYLOAD
+from commonack_device.agent import Agent
+from commonack_device.outcome import Outcome
+from commonack_device.traffic import Arrival
+
+# Reading pauses while this many lines are unanswered.
+MAX_WAITING = 4096
+_CHUNK = 16384
+_STDIN = 0
+
+_logger = logging.getLogger("commonack")
+
+
+class LineSplitter:
+    """Cuts bytes at LF or CRLF. It keeps only enough of a long line to show that it is too long."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+
+    def feed(self, chunk: bytes) -> list[bytes]:
+        """The lines that `chunk` completes. An empty chunk is the end of the input."""
+        *lines, rest = (self._rest + chunk).split(b"\n")
+        self._rest = rest[: MAX_PAYLOAD + 2]
+        if rest and not chunk:
+            lines.append(rest)
+        return [line.removesuffix(b"\r") for line in lines]
+
+
+def _too_long(number: int) -> str:
+    return f"standard input, line {number}: longer than the limit of {MAX_PAYLOAD} bytes"
+
+
+def read_lines(devices: Iterable[int]) -> list[Arrival]:
+    """All of standard input as messages at time 0, dealt to `devices` in turn."""
+    splitter = LineSplitter()
+    chunks = itertools.chain(iter(lambda: os.read(_STDIN, _CHUNK), b""), [b""])
+    lines = [line for chunk in chunks for line in splitter.feed(chunk)]
+    if not lines:
+        raise InputError("standard input is empty")
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_PAYLOAD:
+            raise InputError(_too_long(number))
+    turns = itertools.cycle(devices)
+    return [Arrival(0.0, next(turns), line) for line in lines]
+
+
+class LineRelay:
+    """Sends standard input's lines as they come, from `devices` in turn.
+
+    A line that is too long is answered with `gave_up`, and counted in `refused`.
+    """
+
+    def __init__(self, devices: Iterable[int], answers: JsonLines) -> None:
+        self.refused = 0
+        self._devices = itertools.cycle(devices)
+        self._answers = answers
+        self._lines = 0
+        self._waiting: deque[tuple[int, asyncio.Future[Outcome] | None]] = deque()
+
+    async def run(self, agent: Agent) -> None:
+        """Return when the input has ended and every line is answered."""
+        splitter, ended = LineSplitter(), False
+        reading: asyncio.Task[bytes] | None = None
+        try:
+            while self._waiting or not ended:
+                if reading is None and not ended and len(self._waiting) < MAX_WAITING:
+                    reading = asyncio.create_task(_read_chunk())
+                oldest = self._waiting[0][1] if self._waiting else None
+                awaited = [future for future in (reading, oldest) if future is not None]
+                await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
+                if reading is not None and reading.done():
+                    chunk, reading = reading.result(), None
+                    ended = not chunk
+                    for line in splitter.feed(chunk):
+                        self._submit(agent, line)
+                self.answer()
+        finally:
+            if reading is not None:
+                reading.cancel()
+
+    def answer(self) -> None:
+        """Answer the settled lines, up to the first unsettled one."""
+        answers: list[dict[str, object]] = []
+        while self._waiting:
+            line, future = self._waiting[0]
+            if future is not None and not future.done():
+                break
+            self._waiting.popleft()
+            answers.append({"line": line} | _describe(future.result() if future else None))
+        self._answers.write(answers)
+
+    def _submit(self, agent: Agent, line: bytes) -> None:
+        self._lines += 1
+        future = None
+        if len(line) > MAX_PAYLOAD:
+            self.refused += 1
+            _logger.warning("%s", _too_long(self._lines))
+        else:
+            future = agent.send(line, next(self._devices))
+        self._waiting.append((self._lines, future))
+
+
+def _describe(outcome: Outcome | None) -> dict[str, object]:
+    if outcome is None:
+        return {"outcome": "gave_up", "reason": "too_long", "transmissions": 0}
+    return {
+        "outcome": "acked" if outcome.acked else "gave_up",
+        "reason": outcome.reason,
+        "transmissions": outcome.transmissions,
+        "device": format_device(outcome.device),
+        "boot": format_boot(outcome.boot),
+        "seq": outcome.seq,
+    }
+
+
+async def _read_chunk() -> bytes:
+    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    # A regular file can't be polled, and never blocks.
+    with suppress(PermissionError):
+        loop.add_reader(_STDIN, readable.set)
+        try:
+            await readable.wait()
+        finally:
+            loop.remove_reader(_STDIN)
+    return os.read(_STDIN, _CHUNK)

@@ -1,0 +1,33 @@
+"""An agent's log records."""
+
+from commonack.ids import format_message
+from commonack.log import VERSION, AgentStarted, MessageSettled, PoissonLoad
+from commonack_device.config import DeviceConfig
+from commonack_device.outcome import Outcome, message_key
+from commonack_device.traffic import Poisson, Traffic
+
+
+def start_record(config: DeviceConfig, traffic: Traffic | None) -> AgentStarted:
+    poisson = None
+    if isinstance(traffic, Poisson):
+        poisson = PoissonLoad(traffic.devices, traffic.arrivals, traffic.rounds)
+    return AgentStarted(
+        version=VERSION,
+        max_tx=config.max_tx,
+        max_fp=config.max_fp,
+        downlink=config.downlink,
+        airtime=config.airtime,
+        poisson=poisson,
+    )
+
+
+def outcome_record(outcome: Outcome) -> MessageSettled:
+    return MessageSettled(
+        message=format_message(*message_key(outcome)),
+        outcome="acked" if outcome.acked else "gave_up",
+        reason=outcome.reason,
+        transmissions=outcome.transmissions,
+        payload_bytes=outcome.payload_bytes,
+        first_round=outcome.first_round,
+        round=outcome.round,
+    )

@@ -1,0 +1,1 @@
+"""Experiments: the simulator, live runs, predictions and summaries. Used through the command."""

@@ -1,0 +1,133 @@
+"""A live run: a station and a fleet as separate processes, over UDP multicast."""
+
+import pickle
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from io import BufferedReader
+from pathlib import Path
+
+import msgspec
+
+from commonack.errors import RunError
+from commonack.keys import RootKey
+from commonack.log import Record, RecordSink, StationStarted
+from commonack.net import addresses
+from commonack_lab.experiment import Experiment, ShouldStop
+from commonack_lab.worker import Job, Role
+
+_POLL_SECONDS = 0.1
+_STOP_SECONDS = 20
+_DECODER = msgspec.json.Decoder(Record)
+
+
+def run_live(
+    experiment: Experiment,
+    sink: RecordSink,
+    should_stop: ShouldStop = lambda: False,
+    *,
+    listen: str | None = None,
+    group: str | None = None,
+) -> None:
+    """Run until the traffic has ended and drained, and pass both sides' logs to `sink`.
+
+    It uses a fresh key and, unless told otherwise, free ports, so that runs can share a machine.
+    Raises the InputError or RunError of a side that fails.
+    """
+    key = RootKey.generate()
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="commonack-")))
+        frames_to = group or _free_group()
+
+        def start(role: Role, address: str) -> _Worker:
+            files = folder / f"{role}.jsonl", folder / f"{role}.error"
+            job = Job(role, key, experiment, address, frames_to, *files)
+            return stack.enter_context(_spawn(job, sink))
+
+        station = start("station", listen or f"{addresses.LOOPBACK}:0")
+        while station.address is None:
+            station.require_running()
+            time.sleep(_POLL_SECONDS / 5)
+        fleet = start("fleet", station.address)
+        while fleet.poll() and not should_stop():
+            station.require_running()
+            time.sleep(_POLL_SECONDS)
+        fleet.finish()
+        station.finish()
+
+
+def _free_group() -> str:
+    host = addresses.resolve_group(addresses.DEFAULT_GROUP).host
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind((addresses.LOOPBACK, 0))
+        return f"{host}:{probe.getsockname()[1]}"
+
+
+class _Worker:
+    """A worker process and its log: a file, since a full pipe would stall its rounds."""
+
+    def __init__(
+        self, job: Job, process: subprocess.Popen[bytes], log: BufferedReader, sink: RecordSink
+    ) -> None:
+        self.address: str | None = None
+        self._job = job
+        self._process = process
+        self._log = log
+        self._sink = sink
+        self._partial = b""
+
+    def poll(self) -> bool:
+        """Pass on its new records. Returns whether it still runs, and raises if it failed."""
+        status = self._process.poll()
+        whole, _, self._partial = (self._partial + self._log.read()).rpartition(b"\n")
+        records: list[Record] = _DECODER.decode_lines(whole)
+        if records and isinstance(records[0], StationStarted):
+            self.address = records[0].listen
+        self._sink(records)
+        if status and self._job.error_file.exists():
+            raise pickle.loads(self._job.error_file.read_bytes())
+        if status:
+            how = f"by signal {-status}" if status < 0 else f"with status {status}"
+            raise RunError(f"the {self._job.role}'s process ended {how}")
+        return status is None
+
+    def require_running(self) -> None:
+        if not self.poll():
+            raise RunError(f"the {self._job.role} was stopped before the run had ended")
+
+    def finish(self) -> None:
+        _stop(self._process)
+        self.poll()
+
+
+@contextmanager
+def _spawn(job: Job, sink: RecordSink) -> Iterator[_Worker]:
+    job.log_file.touch()
+    with job.log_file.open("rb") as log:
+        # -P keeps the user's own modules from shadowing ours. A process group of its own leaves
+        # Ctrl-C to the parent, which stops the fleet before the station.
+        command = [sys.executable, "-P", "-m", "commonack_lab.worker"]
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, process_group=0)
+        try:
+            assert process.stdin is not None
+            with suppress(BrokenPipeError):
+                pickle.dump(job, process.stdin)
+                process.stdin.flush()
+            yield _Worker(job, process, log, sink)
+        finally:
+            _stop(process)
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    assert process.stdin is not None
+    with suppress(BrokenPipeError):
+        process.stdin.close()
+    try:
+        process.wait(_STOP_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()

@@ -1,0 +1,79 @@
+"""Reading logs back, also from the middle of `docker compose logs`."""
+
+import io
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+
+import msgspec
+
+from commonack.errors import InputError
+from commonack.log import MARKER, VERSION, Record
+from commonack.textfile import detect_encoding
+
+STDIN = "-"
+_DECODER = msgspec.json.Decoder(Record)
+_logger = logging.getLogger("commonack")
+
+
+class _Versioned(msgspec.Struct):
+    version: int = VERSION
+
+
+def read_log(path: str) -> Iterator[Record]:
+    """The records in a file, in a folder's *.jsonl and *.log files, or on standard input for "-".
+
+    Other lines are skipped, and a damaged record is skipped with a warning. Raises InputError if
+    there is no record at all.
+    """
+    files = [path]
+    if path != STDIN and Path(path).is_dir():
+        files = sorted(str(f) for f in Path(path).iterdir() if f.suffix in (".jsonl", ".log"))
+    found = False
+    for file in files:
+        for record in _read_file(file):
+            found = True
+            yield record
+    if not found:
+        raise InputError(f"{_name(path)} holds no log records; `--log` writes them")
+
+
+def _name(path: str) -> str:
+    return "standard input" if path == STDIN else path
+
+
+def _read_file(path: str) -> Iterator[Record]:
+    damaged = []
+    for number, line in enumerate(_lines(path), 1):
+        # A record cut short by a crash may be followed on its line by a whole one.
+        for text in line.split(MARKER)[1:]:
+            text = MARKER + text[: text.rfind("}") + 1]
+            try:
+                version = msgspec.json.decode(text, type=_Versioned).version
+                record = _DECODER.decode(text) if version == VERSION else None
+            except msgspec.DecodeError:
+                damaged.append(number)
+                continue
+            if record is None:
+                raise InputError(f"{_name(path)} is a version {version} log; upgrade commonack")
+            yield record
+    if damaged:
+        _logger.warning(
+            "%s, line %d: skipped a damaged record (%d in all)",
+            *(_name(path), damaged[0], len(damaged)),
+        )
+
+
+def _lines(path: str) -> Iterator[str]:
+    try:
+        with nullcontext(sys.stdin.buffer) if path == STDIN else Path(path).open("rb") as file:
+            assert isinstance(file, io.BufferedReader)
+            text = io.TextIOWrapper(file, detect_encoding(file.peek(4)), errors="replace")
+            try:
+                yield from iter(text.readline, "")
+            finally:
+                text.detach()
+    except OSError as error:
+        raise InputError(f"cannot read {_name(path)}: {error.strerror}") from None

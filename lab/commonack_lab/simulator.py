@@ -1,0 +1,56 @@
+"""The station's and the devices' own cores, exchanging real datagrams in virtual time."""
+
+import random
+
+from commonack.ids import BOOT_BITS, ROUNDS
+from commonack.keys import ROOT_KEY_BYTES, RootKey
+from commonack.log import Log, RecordSink, Stopped
+from commonack_basestation import records as station_records
+from commonack_basestation.output import open_output
+from commonack_basestation.station import Station
+from commonack_device import records as agent_records
+from commonack_device.fleet import Fleet
+from commonack_device.outcome import Reason
+from commonack_lab.experiment import Experiment, ShouldStop
+
+
+def simulate(
+    experiment: Experiment, sink: RecordSink, should_stop: ShouldStop = lambda: False, *, seed: int
+) -> None:
+    """Run until the traffic has ended and drained, and pass both sides' logs to `sink`."""
+    # False positives depend on the key and the boots, so a repeatable run has to derive them from
+    # its seed. They protect nothing here: no datagram leaves the process.
+    rng = random.Random(f"{seed} {experiment.station.scheme}")
+    key = RootKey(rng.randbytes(ROOT_KEY_BYTES))
+    station = Station(key, experiment.station, first_round=rng.randrange(ROUNDS), seed=seed, now=0)
+    fleet = Fleet(
+        key,
+        experiment.device,
+        experiment.traffic,
+        seed=seed,
+        new_boot=lambda: rng.getrandbits(BOOT_BITS),
+    )
+    station_log, agent_log = Log(sink), Log(sink)
+    with open_output(experiment.output) as deliver:
+        station_log.write(station_records.start_record(experiment.station, "", ""))
+        agent_log.write(agent_records.start_record(experiment.device, experiment.traffic))
+        now = 0.0
+        while True:
+            while (deadline := fleet.deadline) < station.deadline:
+                now = max(now, deadline)
+                for uplink in fleet.poll(now):
+                    station.receive(uplink)
+            now = station.deadline
+            closed = station.close_round(now)
+            deliver(closed.messages)
+            station_log.write(*station_records.round_records(closed))
+            station.frame_sent(now)
+            fleet.receive(closed.frame, now)
+            if should_stop():
+                fleet.abandon(Reason.STOPPED)
+            agent_log.write(*map(agent_records.outcome_record, fleet.take_outcomes()))
+            if fleet.finished:
+                break
+    for log, incidents in ((station_log, station.incidents), (agent_log, fleet.incidents)):
+        log.note_incidents(incidents)
+        log.write(Stopped())

@@ -1,0 +1,130 @@
+"""The summary: the station's record joined with the devices' (docs/results.md)."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import msgspec
+from scipy.special import betaincinv
+
+from commonack.errors import Drop, InputError
+from commonack.incidents import KERNEL_DROPS, explain
+from commonack.wire.frame import frame_size
+from commonack_lab.expectation import NoPredictionError, predict_trial
+from commonack_lab.ledger import Ledger
+from commonack_lab.trials import Trial, split_trials
+
+
+class Summary(msgspec.Struct, kw_only=True):
+    """The fields are the keys of `--json`."""
+
+    scheme: str
+    ack_bits: int
+    frame_bytes: int
+    offered: int
+    succeeded: int
+    false_acked: int
+    gave_up: int
+    delivered: int
+    silent_loss: int
+    uplinks: int
+    failure_rate: float | None
+    failure_ci: tuple[float, float] | None
+    predicted_failure_rate: float | None
+    late: int
+    kernel_drops: int
+    lost_uplinks: int
+    mean_k: float
+    incidents: dict[str, int]
+    warnings: list[str]
+
+
+def summarize(ledger: Ledger) -> list[Summary]:
+    """One summary for each set of station settings. Raises InputError if logs are missing."""
+    processes = ledger.processes.values()
+    arrived: set[str] = set().union(*(names for p in processes for names in p.decoded.values()))
+    return [_summarize(trial, arrived) for trial in split_trials(ledger)]
+
+
+def stalled_stage(summary: Summary) -> str | None:
+    """Where the messages stopped, if none was delivered."""
+    if summary.delivered:
+        return None
+    if not summary.offered:
+        return "the traffic offered no message"
+    if not summary.uplinks:
+        return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
+    if summary.lost_uplinks == summary.uplinks:
+        return "no uplink reached the station in its round; check --station and the key"
+    return "the uplink model erased every uplink; check --uplink"
+
+
+def confidence_interval(failures: int, trials: int) -> tuple[float, float]:
+    """The exact (Clopper-Pearson) 95% interval of a binomial rate."""
+    low = betaincinv(failures, trials - failures + 1, 0.025) if failures else 0
+    high = betaincinv(failures + 1, trials - failures, 0.975) if failures < trials else 1
+    return float(low), float(high)
+
+
+def _summarize(trial: Trial, arrived: set[str]) -> Summary:
+    if trial.unjudged and not trial.outcomes:
+        raise InputError("the station's log covers none of the rounds in the devices' logs")
+    decoded = {r: names for station in trial.stations for r, names in station.decoded.items()}
+    acked = [o for o in trial.outcomes if o.outcome == "acked"]
+    succeeded = sum(o.round is not None and o.message in decoded.get(o.round, ()) for o in acked)
+    offered = len(trial.outcomes)
+    uplinks = sum(o.transmissions for o in trial.outcomes)
+    rounds = [r for station in trial.stations for r in station.rounds.values() if r.received]
+    lost_uplinks = max(uplinks - sum(r.received for r in rounds), 0)
+    incidents: Counter[str] = Counter()
+    for process in (*trial.stations, *trial.agents):
+        incidents.update(process.incidents)
+
+    warnings = [explain(name, count) for name, count in sorted(incidents.items())]
+    if lost_uplinks:
+        warnings.append(f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model")
+    warnings += _gaps(trial)
+    try:
+        predicted = predict_trial(trial)
+    except NoPredictionError as error:
+        predicted = None
+        warnings.append(f"no prediction: {error}")
+
+    settings = trial.settings
+    return Summary(
+        scheme=settings.scheme,
+        ack_bits=settings.ack_bits,
+        frame_bytes=frame_size(settings.ack_bits, settings.tag_bytes),
+        offered=offered,
+        succeeded=succeeded,
+        false_acked=len(acked) - succeeded,
+        gave_up=offered - len(acked),
+        delivered=len(set().union(*decoded.values())),
+        silent_loss=sum(o.message not in arrived for o in acked),
+        uplinks=uplinks,
+        failure_rate=(offered - succeeded) / offered if offered else None,
+        failure_ci=confidence_interval(offered - succeeded, offered) if offered else None,
+        predicted_failure_rate=predicted,
+        late=incidents[Drop.LATE],
+        kernel_drops=incidents[KERNEL_DROPS],
+        lost_uplinks=lost_uplinks,
+        mean_k=round(sum(r.decoded for r in rounds) / max(len(rounds), 1), 2),
+        incidents=dict(sorted(incidents.items())),
+        warnings=warnings,
+    )
+
+
+def _gaps(trial: Trial) -> Iterator[str]:
+    """What makes the figures describe less than a whole run."""
+    reasons = Counter(outcome.reason for outcome in trial.outcomes)
+    gaps = {
+        "messages given up because their agent was stopped": reasons["stopped"],
+        "messages given up unsent, because their device heard no frame": reasons["no_frames"],
+        "acknowledged messages left out, because no station's log has their round": trial.unjudged,
+        "records missing from the logs": sum(
+            process.missing_records for process in (*trial.stations, *trial.agents)
+        ),
+        "agents still running or killed, whose unsettled messages are not counted": sum(
+            not agent.stopped for agent in trial.agents
+        ),
+    }
+    return (f"{what}: {count}" for what, count in gaps.items() if count)

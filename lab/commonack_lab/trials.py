@@ -1,0 +1,74 @@
+"""Splitting a ledger into trials: the messages sent under one set of station settings."""
+
+from dataclasses import dataclass, field
+
+import msgspec
+
+from commonack import log
+from commonack.errors import InputError
+from commonack.ids import ROUNDS, distance
+from commonack_lab.ledger import Ledger, Process
+
+
+@dataclass
+class Trial:
+    """It has several stations if one was restarted.
+
+    `unjudged` counts acknowledged messages that are not in `outcomes`, because no station's log
+    covers their round.
+    """
+
+    settings: log.StationStarted
+    stations: list[Process] = field(default_factory=list)
+    agents: set[Process] = field(default_factory=set)
+    outcomes: list[log.MessageSettled] = field(default_factory=list)
+    unjudged: int = 0
+
+
+def split_trials(ledger: Ledger) -> list[Trial]:
+    """The trials that devices took part in. Raises InputError if one side has no log."""
+    trials: dict[bytes, Trial] = {}
+    owners: dict[int, tuple[Trial, Process]] = {}
+    agents = []
+    for process in ledger.processes.values():
+        if isinstance(process.start, log.StationStarted):
+            settings = msgspec.structs.replace(process.start, source="", n=0, listen="", group="")
+            trial = trials.setdefault(msgspec.json.encode(settings), Trial(settings))
+            trial.stations.append(process)
+            owners.update(dict.fromkeys(process.rounds, (trial, process)))
+        elif process.rounds:
+            raise InputError("a station's log lacks its first line, which holds its settings")
+        elif process.start or process.outcomes:
+            agents.append(process)
+    if not trials:
+        raise InputError("there is no station's log among these; add the one from its --log")
+    if not agents:
+        raise InputError("there is no device's log among these; add the ones from their --log")
+
+    for agent in agents:
+        # Round numbers start at random, so a round identifies its station.
+        rounds = (outcome.round for outcome in agent.outcomes if outcome.round is not None)
+        trial = _nearest(list(trials.values()), next(rounds, None))
+        trial.agents.add(agent)
+        for outcome in agent.outcomes:
+            judged = outcome.outcome != "acked"
+            if outcome.round is not None and outcome.round in owners:
+                trial, station = owners[outcome.round]
+                trial.agents.add(agent)
+                judged = judged or station.has_whole_round(outcome.round)
+            if judged:
+                trial.outcomes.append(outcome)
+            else:
+                trial.unjudged += 1
+    return [trial for trial in trials.values() if trial.agents]
+
+
+def _nearest(trials: list[Trial], round: int | None) -> Trial:
+    def gap(trial: Trial) -> int:
+        firsts = [next(iter(station.rounds)) for station in trial.stations if station.rounds]
+        if round is None or not firsts:
+            # An agent that sent nothing most likely belongs to a station that has none yet.
+            return ROUNDS + len(trial.agents)
+        return min(abs(distance(round, first, ROUNDS)) for first in firsts)
+
+    return min(trials, key=gap)

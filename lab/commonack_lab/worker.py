@@ -1,0 +1,87 @@
+"""One side of a live run, as a process of its own.
+
+It reads a pickled Job from standard input, so the key never touches a disk, and stops when that
+pipe closes, so it can't outlive the run.
+"""
+
+import asyncio
+import logging
+import pickle
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from commonack.errors import CommonackError
+from commonack.keys import RootKey
+from commonack.net.tasks import stop_on_signals, until
+from commonack_basestation.daemon import serve
+from commonack_basestation.output import open_output
+from commonack_device.agent import DEFAULT_SYNC_TIMEOUT, open_agent, wind_down
+from commonack_lab.experiment import Experiment
+
+Role = Literal["station", "fleet"]
+
+
+@dataclass(frozen=True)
+class Job:
+    """`station` is the address to listen on or send to. An error is pickled to `error_file`."""
+
+    role: Role
+    key: RootKey
+    experiment: Experiment
+    station: str
+    group: str
+    log_file: Path
+    error_file: Path
+
+
+async def _station(job: Job, stop: asyncio.Event) -> None:
+    config = job.experiment.station
+    with open_output(job.experiment.output) as deliver:
+        async with serve(
+            job.key, deliver, config, listen=job.station, group=job.group, log=job.log_file
+        ):
+            await stop.wait()
+
+
+async def _fleet(job: Job, stop: asyncio.Event) -> None:
+    async with open_agent(
+        job.key,
+        job.experiment.device,
+        job.experiment.traffic,
+        station=job.station,
+        group=job.group,
+        interface=None,
+        sync_timeout=DEFAULT_SYNC_TIMEOUT + job.experiment.station.round_ms / 500,
+        log=job.log_file,
+    ) as agent:
+        if not await until(stop, agent.drain()):
+            await wind_down(agent)
+
+
+async def _work(job: Job) -> None:
+    loop = asyncio.get_running_loop()
+    with stop_on_signals() as stop:
+
+        def pipe_closed() -> None:
+            loop.remove_reader(sys.stdin)
+            stop.set()
+
+        loop.add_reader(sys.stdin, pipe_closed)
+        await {"station": _station, "fleet": _fleet}[job.role](job, stop)
+
+
+def main() -> None:
+    job: Job = pickle.load(sys.stdin.buffer)
+    # The summary repeats every warning that matters, with its final count.
+    logging.getLogger("commonack").disabled = True
+    try:
+        asyncio.run(_work(job))
+    except CommonackError as error:
+        job.error_file.write_bytes(pickle.dumps(error))
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()
