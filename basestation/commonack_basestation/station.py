@@ -5,7 +5,7 @@ messages, sends the frame and calls `frame_sent`.
 """
 
 import random
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 
 from commonack.channels import Channel
@@ -19,6 +19,9 @@ from commonack_basestation.duplicates import DuplicateFilter
 from commonack_basestation.framer import Framer
 from commonack_basestation.inbox import Inbox, Uplink
 from commonack_basestation.message import Message
+
+# A frame has to be punctual by the clock of a device that heard any of this many before it.
+_PUNCTUAL_FOR = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,7 @@ class Station:
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
         self._period = config.round_ms / 1000
+        self._sent: deque[float] = deque(maxlen=_PUNCTUAL_FOR)
         self._inbox = Inbox(key, first_round)
         self._channel = Channel("uplink", config.uplink, config.airtime, seed)
         self._duplicates = DuplicateFilter()
@@ -72,9 +76,12 @@ class Station:
         return ClosedRound(round, time, len(received), decoded, messages, frame, k)
 
     def frame_sent(self, now: float) -> None:
-        """Set the next deadline. After an overrun it slips, so that devices keep their window."""
-        latest = self.deadline + FRAME_SLACK * self._period
-        if now > latest:
+        """Set the next deadline. After a slow frame it slips, so that devices keep their window."""
+        slack = FRAME_SLACK * self._period
+        self.deadline = max(self.deadline, now - slack) + self._period
+        # A steady delay is harmless, since devices set their clocks by the frames themselves.
+        expected = (sent + n * self._period for n, sent in enumerate(self._sent, 1))
+        if now > min(expected, default=now) + slack:
             self.incidents[OVERRUNS] += 1
-            self.deadline += now - latest
-        self.deadline += self._period
+            self._sent.clear()
+        self._sent.appendleft(now)

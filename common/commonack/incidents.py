@@ -37,9 +37,15 @@ def explain(name: str, count: int) -> str:
     return f"{name} = {count}: {_EXPLANATIONS.get(name, 'counted by a later commonack')}"
 
 
+def deserves_warning(name: str, count: int) -> bool:
+    """A deferred uplink is not lost, and any busy machine causes a few."""
+    return count >= (100 if name == DEFERRED else 1)
+
+
 def warn_of_growth(before: Mapping[str, int], after: Mapping[str, int]) -> None:
     """Warn when a count starts and each time it gains a digit, so that no flood fills a log."""
     for name, count in after.items():
         previous = before.get(name, 0)
-        if count > previous and (not previous or len(str(count)) > len(str(previous))):
+        gained_a_digit = not previous or len(str(count)) > len(str(previous))
+        if gained_a_digit and deserves_warning(name, count):
             _logger.warning("%s", explain(name, count))

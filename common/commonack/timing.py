@@ -7,7 +7,7 @@ The values depend on one another:
 - no uplink leaves after the soonest deadline: BLIND[1] < LAST_SEND < 1 - FRAME_SLACK
 """
 
-# How long after its deadline a frame may leave before the round counts as overrun.
+# How late a frame may be. A round's deadline is never sooner than 1 - FRAME_SLACK after its start.
 FRAME_SLACK = 0.25
 # The window for an uplink, if the device heard the frame that opened the round, and if not.
 HEARD = (0.0, 0.5)

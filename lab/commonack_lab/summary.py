@@ -7,7 +7,7 @@ import msgspec
 from scipy.special import betaincinv
 
 from commonack.errors import Drop, InputError
-from commonack.incidents import KERNEL_DROPS, explain
+from commonack.incidents import KERNEL_DROPS, deserves_warning, explain
 from commonack.wire.frame import frame_size
 from commonack_lab.expectation import NoPredictionError, predict_trial
 from commonack_lab.ledger import Ledger
@@ -79,7 +79,7 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
     for process in (*trial.stations, *trial.agents):
         incidents.update(process.incidents)
 
-    warnings = [explain(name, count) for name, count in sorted(incidents.items())]
+    warnings = [explain(*item) for item in sorted(incidents.items()) if deserves_warning(*item)]
     if lost_uplinks:
         warnings.append(f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model")
     warnings += _gaps(trial)

@@ -14,7 +14,7 @@ from typing import Literal
 
 from commonack.errors import CommonackError
 from commonack.keys import RootKey
-from commonack.net.tasks import stop_on_signals, until
+from commonack.net.tasks import run_daemon, stop_on_signals, until
 from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
 from commonack_device.agent import DEFAULT_SYNC_TIMEOUT, open_agent, wind_down
@@ -77,7 +77,7 @@ def main() -> None:
     # The summary repeats every warning that matters, with its final count.
     logging.getLogger("commonack").disabled = True
     try:
-        asyncio.run(_work(job))
+        run_daemon(_work(job))
     except CommonackError as error:
         job.error_file.write_bytes(pickle.dumps(error))
         sys.exit(1)

@@ -1,6 +1,5 @@
 """`commonack basestation`."""
 
-import asyncio
 from typing import Any
 
 import click
@@ -8,7 +7,7 @@ import click
 from commonack.errors import InputError
 from commonack.jsonlines import STDOUT
 from commonack.keyfile import load_key
-from commonack.net.tasks import in_background, stop_on_signals
+from commonack.net.tasks import in_background, run_daemon, stop_on_signals
 from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
 from commonack_cli import settings
@@ -36,7 +35,7 @@ def basestation(context: click.Context, /, **values: Any) -> None:
     """
     files = {name: [values[name]] for name in ("output", "log") if values[name]}
     settings.check_files(context, files)
-    asyncio.run(_serve(values))
+    run_daemon(_serve(values))
 
 
 async def _serve(values: settings.Values) -> None:

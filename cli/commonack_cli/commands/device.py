@@ -1,6 +1,5 @@
 """`commonack device`."""
 
-import asyncio
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,7 +10,7 @@ from commonack.ids import format_device
 from commonack.jsonlines import STDOUT, JsonLines
 from commonack.keyfile import load_key
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.tasks import in_background, stop_on_signals, until
+from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_status, with_incidents
 from commonack_cli.options import Command, options
@@ -58,7 +57,7 @@ def device(context: click.Context, /, **values: Any) -> None:
         traffic = settings.file_traffic(context, None if first is None else devices)
     elif source == "poisson":
         traffic = settings.poisson_traffic(values, devices)
-    asyncio.run(_run(values, key, devices, traffic))
+    run_daemon(_run(values, key, devices, traffic))
 
 
 async def _run(

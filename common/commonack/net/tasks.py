@@ -1,12 +1,22 @@
 """Running a daemon beside a block of code, and stopping it."""
 
 import asyncio
+import gc
 import signal
 from collections.abc import AsyncIterator, Awaitable, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def run_daemon(main: Coroutine[Any, Any, None]) -> None:
+    """`asyncio.run` for a process that has deadlines to keep and nothing else to do."""
+    # A full collection pauses the process for as long as it takes to visit every device. Rounds
+    # make no reference cycles, so collections can be rare.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+    asyncio.run(main)
 
 
 @asynccontextmanager
