@@ -12,13 +12,14 @@ from commonack.incidents import warn_of_growth
 from commonack.jsonlines import JsonLines
 
 VERSION = 1
-# Every record starts with this, so a reader finds it behind any prefix that Docker adds.
-MARKER = '{"commonack":'
+# Every record has this key, so a reader can tell it from a container's other output.
+TAG_FIELD = "commonack"
 
 Count = Annotated[int, Meta(ge=0)]
+MessageName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}-[0-9a-f]{10}-[0-9]+\Z")]
 
 
-class _Record(Struct, tag_field="commonack", kw_only=True):
+class _Record(Struct, tag_field=TAG_FIELD, kw_only=True):
     """`source` names the process, and `n` numbers its records from 0."""
 
     source: str = ""
@@ -50,7 +51,7 @@ class RoundClosed(_Record, tag="round"):
 
 class MessagesDecoded(_Record, tag="decoded"):
     round: Count
-    messages: list[str]
+    messages: list[MessageName]
 
 
 class PoissonLoad(Struct, frozen=True):
@@ -71,7 +72,7 @@ class AgentStarted(_Record, tag="agent"):
 class MessageSettled(_Record, tag="outcome"):
     """`first_round` and `round` are those of its first and last uplinks, if it had any."""
 
-    message: Annotated[str, Meta(pattern="^([0-9a-f]{8}){1,2}-")]
+    message: MessageName
     outcome: Literal["acked", "gave_up"]
     reason: str | None
     transmissions: Count

@@ -47,7 +47,9 @@ class Table:
         places = {name: names.index(name) for name in wanted}
         width = max(index + 1 for index, name in enumerate(names) if name)
         for line, row in self._rows(lines, start):
-            if len(row) <= max(places.values()) or "".join(row[width:]).strip():
+            if len(row) <= max(places.values()):
+                raise self.error(line, f"the row has only {len(row)} of the {width} columns")
+            if "".join(row[width:]).strip():
                 raise self.error(
                     line,
                     f"{len(row)} values under {width} column names; a value that holds "

@@ -1,6 +1,7 @@
 """`--stdin`: each line is a message, and each gets a JSON line back, in the same order."""
 
 import asyncio
+import codecs
 import itertools
 import logging
 import os
@@ -11,6 +12,7 @@ from contextlib import suppress
 from commonack.errors import InputError
 from commonack.ids import format_boot, format_device
 from commonack.jsonlines import JsonLines
+from commonack.textfile import detect_encoding
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.agent import Agent
 from commonack_device.outcome import Outcome
@@ -29,10 +31,20 @@ class LineSplitter:
 
     def __init__(self) -> None:
         self._rest = b""
+        self._started = False
 
     def feed(self, chunk: bytes) -> list[bytes]:
-        """The lines that `chunk` completes. An empty chunk is the end of the input."""
-        *lines, rest = (self._rest + chunk).split(b"\n")
+        """The lines that `chunk` completes. An empty chunk is the end of the input.
+
+        Raises InputError for input whose byte-order mark says that its lines don't end in LF.
+        """
+        data = self._rest + chunk
+        if not self._started:
+            self._started = True
+            if detect_encoding(data) != "utf-8-sig":
+                raise InputError("standard input is UTF-16 or UTF-32; convert it to UTF-8")
+            data = data.removeprefix(codecs.BOM_UTF8)
+        *lines, rest = data.split(b"\n")
         self._rest = rest[: MAX_PAYLOAD + 2]
         if rest and not chunk:
             lines.append(rest)

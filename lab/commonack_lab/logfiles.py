@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -10,10 +11,12 @@ from pathlib import Path
 import msgspec
 
 from commonack.errors import InputError
-from commonack.log import MARKER, VERSION, Record
+from commonack.log import TAG_FIELD, VERSION, Record
 from commonack.textfile import detect_encoding
 
 STDIN = "-"
+_KEY = re.compile(rf'"{TAG_FIELD}"\s*:')
+_RECORD_START = re.compile(rf'(?=\{{"{TAG_FIELD}":)')
 _DECODER = msgspec.json.Decoder(Record)
 _logger = logging.getLogger("commonack")
 
@@ -47,9 +50,7 @@ def _name(path: str) -> str:
 def _read_file(path: str) -> Iterator[Record]:
     damaged = []
     for number, line in enumerate(_lines(path), 1):
-        # A record cut short by a crash may be followed on its line by a whole one.
-        for text in line.split(MARKER)[1:]:
-            text = MARKER + text[: text.rfind("}") + 1]
+        for text in _record_texts(line):
             try:
                 version = msgspec.json.decode(text, type=_Versioned).version
                 record = _DECODER.decode(text) if version == VERSION else None
@@ -64,6 +65,14 @@ def _read_file(path: str) -> Iterator[Record]:
             "%s, line %d: skipped a damaged record (%d in all)",
             *(_name(path), damaged[0], len(damaged)),
         )
+
+
+def _record_texts(line: str) -> Iterator[str]:
+    """What looks like a record, without any prefix that Docker adds."""
+    # A record cut short by a crash may be followed on its line by a whole one.
+    for part in _RECORD_START.split(line):
+        if "{" in part and _KEY.search(part):
+            yield part[part.index("{") : part.rfind("}") + 1]
 
 
 def _lines(path: str) -> Iterator[str]:

@@ -1,0 +1,122 @@
+"""The daemon on real sockets, with the agent or a bare socket as its peer."""
+
+import asyncio
+import socket
+import sys
+
+import pytest
+
+from commonack import InputError
+from commonack.net import addresses, receiver
+from commonack.wire.frame import read_header
+from commonack_basestation import StationConfig, serve
+from commonack_device import DeviceConfig, connect
+from tests.support import KEY, OTHER_KEY, TIMEOUT, free_port, uplink
+
+FAST = StationConfig(round_ms=30)
+PATIENT = DeviceConfig(max_tx=255)
+
+
+def start(deliver, group, listen="127.0.0.1:0", config=FAST):
+    return serve(KEY, deliver, config, listen=listen, group=group)
+
+
+def send_from_a_new_port(station, *datagrams):
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        for datagram in datagrams:
+            sock.sendto(datagram, addresses.resolve(station.address, "station"))
+
+
+async def next_header(frames):
+    async with asyncio.timeout(TIMEOUT):
+        while not (waiting := list(frames.drain())):
+            await frames.wait(asyncio.get_running_loop().time() + 1)
+    return read_header(waiting[-1])
+
+
+async def test_junk_is_counted_and_stops_nothing(group):
+    delivered = []
+    async with (
+        start(delivered.extend, group) as station,
+        connect(KEY, PATIENT, station=station.address, group=group) as agent,
+    ):
+        send_from_a_new_port(station, b"", b"\x40", b"\xff" * 30, b"\x40" * 9000)
+        assert (await agent.send(b"still here", device=7)).acked
+        assert (station.incidents["malformed"], station.incidents["foreign"]) == (3, 1)
+    assert [message.data for message in delivered] == [b"still here"]
+
+
+async def test_a_device_is_known_by_its_key_not_its_port(group):
+    delivered = []
+    with receiver.join(addresses.resolve_group(group), "127.0.0.1") as frames:
+        async with start(delivered.extend, group) as station:
+            acknowledged = 0
+            while acknowledged < 3:
+                header = await next_header(frames)
+                acknowledged += header.k
+                round = (header.round + 1) % 2**40
+                send_from_a_new_port(
+                    station, uplink(7, 0, round), uplink(8, 0, round, key=OTHER_KEY)
+                )
+            assert station.incidents["bad_tag"] >= 3
+    assert [message.device for message in delivered] == [7]
+
+
+async def test_what_could_not_be_handed_on_is_not_acknowledged(group):
+    def refuse(messages):
+        raise OSError("the application is full")
+
+    address = f"127.0.0.1:{free_port()}"
+    async with connect(KEY, PATIENT, station=address, group=group) as agent:
+        outcome = agent.send(b"x", device=7)
+        with pytest.raises(OSError, match="application is full"):
+            async with start(refuse, group, address):
+                await asyncio.sleep(TIMEOUT)
+        await asyncio.sleep(0.1)
+    assert outcome.result().reason == "stopped"
+
+
+async def test_devices_find_a_restarted_station(group):
+    address, delivered = f"127.0.0.1:{free_port()}", []
+    async with connect(KEY.for_device(7), PATIENT, station=address, group=group) as agent:
+        for payload in (b"before", b"after"):
+            async with start(delivered.extend, group, address):
+                assert (await agent.send(payload)).acked
+    assert [(m.seq, m.data) for m in delivered] == [(0, b"before"), (1, b"after")]
+    assert abs(delivered[1].round - delivered[0].round) > 1000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
+async def test_a_burst_is_received_or_counted_as_kernel_drops(group):
+    async with start(print, group) as station:
+        # The loop can't run during this, so the buffer overflows.
+        send_from_a_new_port(station, *[bytes(1200)] * 20_000)
+        async with asyncio.timeout(TIMEOUT):
+            while sum(station.incidents.get(n, 0) for n in ("foreign", "kernel_drops")) < 20_000:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+        assert station.incidents["kernel_drops"] == 20_000 - station.incidents["foreign"] > 0
+
+
+async def test_a_port_in_use_is_explained(group):
+    async with start(print, group) as station:
+        with pytest.raises(InputError, match=r"listen: cannot listen .* in use"):
+            async with start(print, group, station.address):
+                pass
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"key": KEY.for_device(1)}, "root key"),
+        ({"deliver": asyncio.sleep}, "not a coroutine"),
+        ({"listen": "17440"}, "not HOST:PORT"),
+        ({"listen": "127.0.0.1:70000"}, "not HOST:PORT"),
+        ({"listen": "[::1]:17440"}, "IPv6"),
+        ({"group": "127.0.0.1:17441"}, "not a multicast address"),
+        ({"ttl": 256}, "ttl"),
+    ],
+)
+async def test_a_bad_argument_is_explained(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        async with serve(**{"key": KEY, "deliver": print} | arguments):
+            pass

@@ -1,0 +1,27 @@
+from hypothesis import given
+from hypothesis import strategies as st
+
+from commonack_basestation.duplicates import DuplicateFilter
+
+
+@given(
+    start=st.sampled_from([0, 2**24 - 100, 2**64 - 100]),
+    messages=st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3), st.integers(0, 255))),
+)
+def test_within_its_limits_it_is_a_set(start, messages):
+    duplicates, seen = DuplicateFilter(), set()
+    for device, boot, seq in messages:
+        number = (start + (boot << 40) + seq) % 2**64
+        assert duplicates.admit(device, number) == ((device, number) not in seen)
+        seen.add((device, number))
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3000)), unique=True, max_size=200))
+def test_beyond_its_limits_it_never_refuses_a_new_message(messages):
+    duplicates = DuplicateFilter(max_devices=2)
+    assert all(duplicates.admit(*message) for message in messages)
+
+
+def test_the_longest_silent_device_is_forgotten_first():
+    duplicates = DuplicateFilter(max_devices=2)
+    assert [duplicates.admit(device, 0) for device in (1, 2, 1, 3, 1, 2)] == [1, 1, 0, 1, 0, 1]

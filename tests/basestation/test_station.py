@@ -1,0 +1,163 @@
+from collections import Counter
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from commonack import InputError
+from commonack.keys import Mac
+from commonack.schemes import SCHEMES, decode_payload
+from commonack.wire.frame import open_frame
+from commonack_basestation import StationConfig, inbox
+from tests.support import KEY, OTHER_KEY, assert_binomial, frame, new_station, token, uplink
+
+
+def close(station, *datagrams):
+    for datagram in datagrams:
+        station.receive(datagram)
+    closed = station.close_round(0)
+    return closed, decode_payload(*open_frame(Mac(KEY.group), closed.frame, 4))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@given(k=st.integers(0, 120), tag_bytes=st.sampled_from([4, 8]))
+def test_frames_have_one_length_and_respect_the_cap_at_any_k(scheme, k, tag_bytes):
+    station = new_station(scheme=scheme, ack_bits=128, tag_bytes=tag_bytes)
+    closed, ack = close(station, *(uplink(device, 0, 100) for device in range(k)))
+    assert len(closed.frame) == 10 + 16 + tag_bytes
+    assert ack.false_positive_rate <= 0.25
+    assert len(closed.messages) == k
+    items = [token(device, 0, 100) if scheme != "concat" else device for device in range(k)]
+    assert sum(item in ack for item in items) >= ack.k >= min(k, 4)
+
+
+def test_a_copy_is_acknowledged_again_but_delivered_once():
+    station = new_station()
+    first, _ = close(station, uplink(7, 5 << 24 | 3, 100, b"hi"))
+    second, ack = close(station, uplink(7, 5 << 24 | 3, 101, b"hi"))
+    assert [(m.device, m.boot, m.seq, m.data) for m in first.messages] == [(7, 5, 3, b"hi")]
+    assert second.messages == []
+    assert token(7, 5 << 24 | 3, 101) in ack
+
+
+def test_an_erased_uplink_is_neither_delivered_nor_acknowledged():
+    closed, ack = close(new_station(uplink="erasure:1"), uplink(7, 0, 100))
+    assert (closed.received, closed.messages, ack.k) == (1, [], 0)
+
+
+def test_an_uplink_for_the_next_round_is_held_for_it():
+    station = new_station()
+    assert close(station, uplink(7, 0, 101))[0].messages == []
+    closed, ack = close(station)
+    assert [message.round for message in closed.messages] == [101]
+    assert token(7, 0, 101) in ack
+
+
+@pytest.mark.parametrize(
+    ("datagram", "reason"),
+    [
+        (b"", "malformed"),
+        (uplink(8, 0, 100, b"")[:-1], "malformed"),
+        (uplink(8, 0, 100, bytes(1201)), "malformed"),
+        (b"\x41" + bytes(40), "malformed"),
+        (b"\x80" + bytes(40), "foreign"),
+        (b"\x42" + uplink(8, 0, 100)[1:], "foreign"),
+        (frame(100), "foreign"),
+        (uplink(8, 0, 100, key=OTHER_KEY), "bad_tag"),
+        (uplink(8, 0, 99, key=OTHER_KEY), "bad_tag"),
+        (uplink(8, 0, 100 + 2**16), "bad_tag"),
+        (uplink(8, 0, 99), "late"),
+        (uplink(8, 0, 50), "stale"),
+        (uplink(8, 0, 102), "stale"),
+        (uplink(7, 0, 100), "repeated"),
+    ],
+    ids=range(14),
+)
+def test_a_bad_datagram_is_counted_by_reason_and_changes_nothing(datagram, reason):
+    station = new_station()
+    closed, _ = close(station, uplink(7, 0, 100), datagram)
+    assert station.incidents == {reason: 1}
+    assert [message.device for message in closed.messages] == [7]
+    assert len(close(station, uplink(8, 0, 101))[0].messages) == 1
+
+
+@given(st.lists(st.tuples(st.sampled_from([b"", b"\x40", b"\x41"]), st.binary(max_size=60))))
+def test_junk_is_only_counted(junk):
+    station = new_station(first_round=0)
+    closed, _ = close(station, *(start + rest for start, rest in junk))
+    assert closed.received == 0
+    assert station.incidents.total() == len(junk)
+
+
+def test_a_replay_is_not_delivered_by_a_restarted_station():
+    captured = uplink(7, 0, 100)
+    assert len(close(new_station(100), captured)[0].messages) == 1
+    restarted = new_station(first_round=2**16 + 90)
+    assert not any(close(restarted, captured)[0].messages for _ in range(30))
+
+
+def test_an_overfull_round_refuses_uplinks_rather_than_grow(monkeypatch):
+    monkeypatch.setattr(inbox, "MAX_UPLINKS_PER_ROUND", 3)
+    monkeypatch.setattr(inbox, "MAX_CACHED_CIPHERS", 2)
+    station = new_station()
+    closed, ack = close(station, *(uplink(device, 0, 100) for device in range(5)))
+    assert (len(closed.messages), ack.k, station.incidents) == (3, 3, {"overflow": 2})
+
+
+def test_in_overload_each_round_acknowledges_a_fresh_fair_subset():
+    station, counts = new_station(scheme="concat", ack_bits=96), Counter()
+    for round in range(100, 700):
+        _, ack = close(station, *(uplink(device, round, round) for device in range(12)))
+        counts.update(device for device in range(12) if device in ack)
+    assert counts.total() == 1800
+    for device in range(12):
+        assert_binomial(counts[device], 600, 3 / 12)
+
+
+def test_a_bloom_filter_that_comes_out_too_full_is_thinned():
+    station, sizes = new_station(scheme="bloom", ack_bits=256), set()
+    for round in range(100, 400):
+        _, ack = close(station, *(uplink(device, round, round) for device in range(100)))
+        assert ack.false_positive_rate <= 0.25
+        sizes.add(ack.k)
+    assert len(sizes) > 1
+
+
+@pytest.mark.parametrize(
+    ("delays", "overruns", "deadline"),
+    [
+        ([0, 0.2, 0, 0.2], 0, 4),
+        ([0.2, 0.3, 0.2, 0.25], 0, 4.05),
+        ([0, 3, 0, 0], 1, 6.75),
+        ([0.35] * 4, 1, 4.4),
+    ],
+    ids=["jitter", "steady delay", "stall", "creep"],
+)
+def test_a_slow_frame_slips_the_schedule_and_a_surprising_one_is_counted(
+    delays, overruns, deadline
+):
+    station = new_station()
+    for delay in delays:
+        now = station.deadline + delay
+        station.close_round(now)
+        station.frame_sent(now)
+        assert station.deadline >= now + 0.75 - 1e-9
+    assert station.incidents["overruns"] == overruns
+    assert station.deadline == pytest.approx(deadline)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"ack_bits": 9720}, "ack_bits: must be from 8 to 9712"),
+        ({"ack_bits": 24, "scheme": "concat"}, "even one device"),
+        ({"ack_bits": 8, "max_fp": 1e-6}, "even one device"),
+        ({"round_ms": 5}, "round_ms"),
+        ({"max_fp": 0}, "max_fp"),
+        ({"tag_bytes": 6}, "8 or 4"),
+        ({"airtime": "all"}, "frame or payload"),
+    ],
+)
+def test_impossible_settings_are_refused(settings, cause):
+    with pytest.raises(InputError, match=cause):
+        StationConfig(**settings)

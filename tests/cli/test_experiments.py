@@ -1,0 +1,141 @@
+"""`run`, `simulate` and `report` as users call them."""
+
+import base64
+import csv
+import signal
+import socket
+import time
+from collections import defaultdict
+
+import pytest
+
+from tests.support import ROOT, TIMEOUT, assert_binomial, commonack, json_lines
+
+KEYS = {
+    *("scheme", "ack_bits", "frame_bytes", "offered", "succeeded", "false_acked", "gave_up"),
+    *("delivered", "silent_loss", "uplinks", "failure_rate", "failure_ci"),
+    *("predicted_failure_rate", "late", "kernel_drops"),
+    *("lost_uplinks", "mean_k", "incidents", "warnings"),
+}
+REAL_TRAFFIC = ROOT.parent / "shared/data/saint-eynard-traffic.csv"
+
+
+def by_device(output):
+    messages = defaultdict(list)
+    for line in json_lines(output.read_text()):
+        assert line["seq"] == len(messages[int(line["device"], 16)])
+        messages[int(line["device"], 16)].append(base64.b64decode(line["data"]))
+    return messages
+
+
+def test_a_live_run_compares_schemes_and_its_log_gives_the_same_summary(tmp_path):
+    # These would shadow a careless import in the run's processes.
+    for name in ("device.py", "common.py", "commonack.py"):
+        (tmp_path / "cwd").mkdir(exist_ok=True)
+        (tmp_path / "cwd" / name).write_text("raise SystemExit(99)")
+    output, log = tmp_path / "out.jsonl", tmp_path / "log.jsonl"
+    result = commonack(
+        *("run", "--scheme", "le,concat", "--ack-bits", 2048, "--json", "--seed", 1),
+        *("--devices", 300, "--arrivals", 20, "--rounds", 20, "--max-tx", 2),
+        *("--uplink", "erasure:0.3", "--downlink", "erasure:0.2", "--output", output, "--log", log),
+        cwd=tmp_path / "cwd",
+    )
+    summaries = json_lines(result.stdout)
+    assert [summary["scheme"] for summary in summaries] == ["le", "concat"]
+    for s in summaries:
+        assert set(s) == KEYS
+        assert s["offered"] == s["succeeded"] + s["false_acked"] + s["gave_up"]
+        assert s["predicted_failure_rate"] == pytest.approx(0.44**2, rel=1e-3)
+        delivered = json_lines((tmp_path / f"out.{s['scheme']}.jsonl").read_text())
+        assert s["succeeded"] < s["delivered"] == len(delivered) < s["offered"]
+    assert summaries[0]["offered"] == summaries[1]["offered"]
+    assert commonack("report", "-", "--json", input=log.read_text()).stdout == result.stdout
+
+
+@pytest.mark.parametrize("command", ["run", "simulate"])
+def test_a_traffic_file_is_delivered_byte_for_byte(tmp_path, command):
+    rows = [(n / 10, n % 7, bytes([n % 3]) * (n % 5)) for n in range(60)]
+    text = "".join(f"{time},{device},{payload.hex()}\n" for time, device, payload in rows)
+    (tmp_path / "t.csv").write_text("time,device,payload_hex\n" + text)
+    (tmp_path / "out").write_text("from an earlier run\n")
+    commonack(
+        *(command, "--traffic", "t.csv", "--speed", 10, "--round-ms", 40, "--output", "out"),
+        *("--uplink", "erasure:0.2", "--downlink", "erasure:0.2", "--max-tx", 255),
+        cwd=tmp_path,
+    )
+    expected = {d: [payload for _, device, payload in rows if device == d] for d in range(7)}
+    assert by_device(tmp_path / "out") == expected
+
+
+@pytest.mark.skipif(not REAL_TRAFFIC.exists(), reason="needs the Saint Eynard traffic")
+def test_real_traffic_is_delivered_once_and_byte_for_byte(tmp_path):
+    commonack(
+        *("run", "--traffic", REAL_TRAFFIC, "--speed", 2000, "--round-ms", 100, "--scheme", "le"),
+        *("--ack-bits", 4096, "--uplink", "erasure:0.1", "--downlink", "erasure:0.1"),
+        *("--max-tx", 12, "--output", tmp_path / "out.jsonl"),
+    )
+    expected = defaultdict(list)
+    for row in csv.DictReader(REAL_TRAFFIC.read_text().splitlines()):
+        expected[int(row["device"])].append(bytes.fromhex(row["payload_hex"]))
+    assert sum(map(len, expected.values())) == 23_186
+    assert by_device(tmp_path / "out.jsonl") == expected
+
+
+def test_the_demo_shows_the_gain_over_concatenation():
+    scenario = ROOT / "examples/weak-downlink.toml"
+    result = commonack("simulate", "--scenario", scenario, "--seed", 1, "--json")
+    le, bloom, concat = summaries = json_lines(result.stdout)
+    for s in summaries:
+        failures = s["offered"] - s["succeeded"]
+        assert_binomial(failures, s["offered"], s["predicted_failure_rate"])
+    assert le["failure_rate"] < bloom["failure_rate"] < concat["failure_rate"] / 50
+
+
+def test_the_table_has_measured_beside_predicted_and_leaves_data_alone():
+    result = commonack("simulate", "--stdin", "--output", "-", input="a\nb\n")
+    assert sorted(line["data"] for line in json_lines(result.stdout)) == ["YQ==", "Yg=="]
+    assert "Failure, measured" in result.stderr
+    assert "Failure, predicted" in result.stderr
+
+
+def test_both_solvers_give_the_same_run():
+    command = ["simulate", "--json", "--seed", 1, "--ack-bits", 16, "--arrivals", 4, "--rounds", 40]
+    command += ["--uplink", "erasure:0.4"]
+    builtin = commonack(*command).stdout
+    assert json_lines(builtin)[0]["false_acked"] > 0
+    assert commonack(*command, "--solver", "galois").stdout == builtin
+
+
+def test_a_run_that_delivers_nothing_exits_1_and_names_the_stage():
+    result = commonack("run", "--uplink", "erasure:1", "--rounds", 3, "--json", status=1)
+    assert json_lines(result.stdout)[0]["delivered"] == 0
+    assert "the uplink model erased every uplink" in result.stderr
+
+
+def test_a_run_that_cannot_start_keeps_the_earlier_output(tmp_path):
+    (tmp_path / "out").write_text("earlier\n")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as taken:
+        taken.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        result = commonack("run", "--listen", address, "--output", tmp_path / "out", status=2)
+    assert "--listen: cannot listen" in result.stderr
+    assert (tmp_path / "out").read_text() == "earlier\n"
+
+
+@pytest.mark.parametrize(
+    ("command", "number"),
+    [("run", signal.SIGINT), ("run", signal.SIGTERM), ("simulate", signal.SIGINT)],
+)
+def test_a_signal_ends_a_run_with_the_summary_so_far(tmp_path, spawn, command, number):
+    output = tmp_path / "out"
+    process = spawn(command, "--rounds", 10**8, "--output", output, "--json")
+    deadline = time.monotonic() + TIMEOUT
+    while not (output.exists() and output.stat().st_size):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    process.send_signal(number)
+    stdout, stderr = process.communicate(timeout=TIMEOUT)
+    [s] = json_lines(stdout)
+    assert s["offered"] == s["succeeded"] + s["false_acked"] + s["gave_up"] > 0
+    assert s["delivered"] == len(output.read_text().splitlines())
+    assert (process.returncode, "Traceback" in stderr) == (128 + number, False)

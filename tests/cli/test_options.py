@@ -1,0 +1,123 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from commonack import load_key
+from tests.support import KEY, commonack, json_lines
+
+SMALL = ["simulate", "--json", "--devices", 20, "--seed", 1]
+
+
+def with_variables(**variables):
+    return os.environ | {f"COMMONACK_{name}": value for name, value in variables.items()}
+
+
+def test_a_flag_beats_a_variable_which_beats_the_scenario(tmp_path):
+    scenario = tmp_path / "s.toml"
+    scenario.write_text(
+        'ack-bits = 64\nScheme = ["bloom", "le"]\ntag_bytes = 4\nttl = 2\n', "utf-16"
+    )
+
+    def settings(*flags, **variables):
+        result = commonack(*SMALL, "--scenario", scenario, *flags, env=with_variables(**variables))
+        return [(s["scheme"], s["frame_bytes"]) for s in json_lines(result.stdout)]
+
+    assert settings() == [("bloom", 22), ("le", 22)]
+    assert settings(ACK_BITS="128", SCHEME="hash") == [("hash", 30)]
+    assert settings("--ack-bits", 256, ACK_BITS="128", SCHEME="") == [("bloom", 46), ("le", 46)]
+
+
+def test_a_scenarios_traffic_is_beside_it_and_yields_to_poisson_flags(tmp_path):
+    (tmp_path / "t.csv").write_text("time,device,payload\n0,1,a\n")
+    (tmp_path / "s.toml").write_text('traffic = "t.csv"\nrounds = 9\n')
+    command = ["simulate", "--json", "--seed", 1, "--scenario", tmp_path / "s.toml"]
+    assert json_lines(commonack(*command).stdout)[0]["offered"] == 1
+    assert json_lines(commonack(*command, "--arrivals", 20).stdout)[0]["offered"] > 100
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("run --ack-bits 100", "--ack-bits: must be a multiple of 8"),
+        ("run --ack-bits many", "--ack-bits: 'many' is not a valid integer"),
+        ("run --scheme le,lee", "--scheme: no scheme 'lee'"),
+        ("run --uplink erasure:2", "--uplink: the erasure probability"),
+        ("run --max-tx 0", "--max-tx: must be from 1"),
+        ("run --arrivals nan", "--arrivals: must be from"),
+        ("run --devices 0", "--devices: must be from 1"),
+        ("run --id-bits 48", "--id-bits: must be 32 or 64"),
+        ("run --speed 2", "--speed: applies only to --traffic"),
+        ("run --traffic t.csv --rounds 5", "can't be combined"),
+        ("run --traffic t.csv --devices 5", "names its own devices"),
+        ("run --traffic t.csv --output t.csv", "--output: t.csv is also the --traffic file"),
+        ("run --traffic none.csv", "cannot read none.csv: No such file"),
+        ("run --output a --log a", "--log: a is also the --output file"),
+        ("run --output none/a", "cannot write none/a"),
+        ("run --output - --json", "--output: --json takes standard output"),
+        ("run --group 127.0.0.1:5", "--group: 127.0.0.1 is not a multicast address"),
+        ("run --stdin", "standard input is empty"),
+        ("run --ack-bit 8", "--ack-bits"),
+        ("run --scenario typo.toml", "no option 'ack_bit'; did you mean ack_bits?"),
+        ("run --scenario value.toml", "--max-tx (from value.toml): '2.5' is not a valid integer"),
+        ("run --scenario t.csv", "t.csv is not valid TOML"),
+        ("basestation", "--key-file"),
+        ("basestation --key-file t.csv", "t.csv is not a key file"),
+        ("basestation --key-file network.key --scheme le,bloom", "runs one scheme"),
+        ("basestation --key-file network.key --log network.key", "also the --key-file file"),
+        ("device --key-file network.key --id 2a", "--id: '2a' is not a device identifier"),
+        ("device --key-file network.key --station here", "--station: 'here' is not HOST:PORT"),
+        ("device --key-file network.key --stdin --log -", "--log: --stdin answers on"),
+        ("device --key-file network.key --traffic t.csv --id 2", "no message from device 2"),
+        ("keys new network.key", "already exists"),
+        ("keys device --key-file network.key", "--id"),
+        ("report t.csv", "t.csv holds no log records"),
+        ("report none.log", "cannot read none.log"),
+    ],
+)
+def test_a_mistake_exits_2_with_one_message_and_harms_no_file(tmp_path, key_file, arguments, cause):
+    files = {
+        "t.csv": "time,device,payload\n0,1,a\n",
+        "typo.toml": "ack_bit = 8",
+        "value.toml": "max_tx = 2.5",
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    result = commonack(*arguments.split(), status=2, cwd=tmp_path)
+    [message] = result.stderr.splitlines()
+    assert cause in message
+    assert result.stdout == ""
+    assert {name: (tmp_path / name).read_text() for name in files} == files
+    assert load_key(key_file) == KEY
+
+
+def test_a_variable_is_named_when_it_is_wrong_or_misspelt():
+    result = commonack(*SMALL, status=2, env=with_variables(ACK_BITS="9", ROUND_MSS="5"))
+    assert "--ack-bits (from COMMONACK_ACK_BITS): must be a multiple" in result.stderr
+    assert "COMMONACK_ROUND_MSS is ignored; did you mean COMMONACK_ROUND_MS?" in result.stderr
+
+
+def test_users_text_cannot_drive_the_terminal():
+    result = commonack("report", "\x1b[2J[bold]", status=2)
+    assert "\\x1b[2J[bold]" in result.stderr
+
+
+def test_keys_are_made_once_and_exported(tmp_path):
+    root, device = tmp_path / "root.key", tmp_path / "device.key"
+    commonack("keys", "new", root)
+    key = load_key(root)
+    commonack("keys", "new", "--if-missing", root)
+    commonack("keys", "device", "--key-file", root, "--id", "0x2a", device)
+    assert load_key(device) == key.for_device(42)
+    printed = commonack("keys", "device", "--key-file", root, "--id", 42).stdout
+    assert printed == device.read_text()
+    assert key.secret.hex() not in printed
+
+
+def test_the_daemons_import_no_heavy_library():
+    program = (
+        "import sys, commonack_cli.main, commonack_lab.worker;"
+        "print(sorted({'numpy', 'scipy', 'galois', 'rich'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"

@@ -1,0 +1,99 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from commonack import DatagramError, InputError
+from commonack.keys import DeviceCipher, Mac
+from commonack.wire.frame import FrameHeader, check_round_ms, open_frame, seal_frame
+from commonack.wire.uplink import open_uplink, read_uplink_header
+from tests.support import KEY, OTHER_KEY, frame, uplink
+
+GROUP = Mac(KEY.group)
+
+
+def read_uplink(datagram, round):
+    header = read_uplink_header(datagram)
+    return header, open_uplink(DeviceCipher(KEY.for_device(header.device)), datagram, header, round)
+
+
+def damaged(datagram):
+    yield from (datagram[:size] for size in range(len(datagram)))
+    yield datagram + b"\0"
+    for bit in range(8 * len(datagram)):
+        yield (int.from_bytes(datagram) ^ 1 << bit).to_bytes(len(datagram))
+
+
+@given(
+    device=st.integers(0, 2**32) | st.integers(0, 2**64 - 1),
+    number=st.integers(0, 2**64 - 1),
+    round=st.integers(0, 2**40 - 1),
+    payload=st.binary(max_size=1200),
+)
+def test_an_uplink_reads_back(device, number, round, payload):
+    datagram = uplink(device, number, round, payload)
+    header, opened = read_uplink(datagram, round)
+    assert (header.device, header.number, opened) == (device, number, payload)
+    assert header.short_round == round % 65536
+    assert len(datagram) == len(payload) + (23 if device < 2**32 else 27)
+
+
+@given(
+    header=st.builds(
+        FrameHeader,
+        scheme=st.integers(0, 7),
+        round=st.integers(0, 2**40 - 1),
+        k=st.integers(0, 16383),
+        variant=st.integers(0, 63),
+        round_ms=st.sampled_from([10, 333, 1023, 1030, 2500, 60_000, 1_000_000]),
+        tag_bytes=st.sampled_from([4, 8]),
+    ),
+    payload=st.binary(min_size=1, max_size=1214),
+)
+def test_a_frame_reads_back(header, payload):
+    datagram = seal_frame(GROUP, header, payload)
+    assert len(datagram) == 10 + len(payload) + header.tag_bytes
+    assert open_frame(GROUP, datagram, 4) == (header, payload)
+
+
+@pytest.mark.parametrize("device", [7, 2**40])
+def test_no_damaged_uplink_is_accepted(device):
+    for datagram in damaged(uplink(device, 1, 5, b"hello")):
+        with pytest.raises(DatagramError):
+            read_uplink(datagram, 5)
+
+
+def test_no_damaged_frame_is_accepted():
+    for datagram in damaged(frame(5, [1, 2], bits=32)):
+        with pytest.raises(DatagramError):
+            open_frame(GROUP, datagram, 4)
+
+
+def test_an_uplink_is_bound_to_the_bits_of_its_round_that_are_not_sent():
+    with pytest.raises(DatagramError, match="tag"):
+        read_uplink(uplink(1, 1, 5), 5 + 2**16)
+
+
+@pytest.mark.parametrize(
+    ("datagram", "reason"),
+    [
+        (b"", "malformed"),
+        (frame(1)[:12], "malformed"),
+        (frame(1, bits=8 * 1215), "malformed"),
+        (frame(1, round_ms=0), "malformed"),
+        (b"\x00" * 40, "foreign"),
+        (b"\x71" + frame(1)[1:], "foreign"),
+        (uplink(1, 1, 1), "foreign"),
+        (frame(1, key=OTHER_KEY), "bad_tag"),
+        (frame(1, tag_bytes=4), "short_tag"),
+    ],
+    ids=range(9),
+)
+def test_a_bad_frame_has_a_reason(datagram, reason):
+    with pytest.raises(DatagramError) as caught:
+        open_frame(GROUP, datagram, 8)
+    assert caught.value.reason == reason
+
+
+def test_a_round_length_that_frames_cannot_state_is_refused_with_one_that_they_can():
+    with pytest.raises(InputError, match="use 1230 for 1234"):
+        check_round_ms(1234)

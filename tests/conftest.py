@@ -1,0 +1,45 @@
+import os
+import subprocess
+
+import pytest
+from hypothesis import settings
+
+from commonack import save_key
+from tests.support import COMMAND, KEY, free_port
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_options_from_the_environment(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("COMMONACK_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def group():
+    return f"239.255.74.40:{free_port()}"
+
+
+@pytest.fixture
+def key_file(tmp_path):
+    save_key(KEY, tmp_path / "network.key")
+    return tmp_path / "network.key"
+
+
+@pytest.fixture
+def spawn():
+    """Starts the command in the background, and ends it after the test if it still runs."""
+    started = []
+
+    def start(*arguments):
+        pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+        started.append(subprocess.Popen([*COMMAND, *map(str, arguments)], text=True, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        with process:
+            process.kill()

@@ -1,0 +1,84 @@
+"""The agent on real sockets."""
+
+import asyncio
+import time
+
+import pytest
+
+from commonack import InputError, RunError
+from commonack.net import addresses, receiver
+from commonack.net.sender import send_to
+from commonack_basestation import StationConfig, serve
+from commonack_device import DeviceConfig, connect
+from commonack_device.silence import SilenceWatch
+from tests.support import KEY, OTHER_KEY, TIMEOUT, free_port
+
+
+async def test_many_devices_deliver_each_message_once_and_in_order(group):
+    delivered = []
+    lossy = StationConfig(round_ms=50, ack_bits=2048, uplink="erasure:0.2", seed=1)
+    config = DeviceConfig(max_tx=255, downlink="erasure:0.2", seed=1)
+    messages = [(device, bytes([seq]) * 1200) for device in (*range(40), 2**63) for seq in range(3)]
+    async with (
+        serve(KEY, delivered.extend, lossy, listen="127.0.0.1:0", group=group) as station,
+        connect(KEY, config, station=station.address, group=group) as agent,
+    ):
+        results = [agent.send(payload, device) for device, payload in messages]
+        results[0].cancel()
+        await agent.drain()
+    assert (agent.acked, agent.gave_up) == (len(messages), 0)
+    assert all(result.result().acked for result in results[1:])
+    assert [(m.device, m.data) for m in sorted(delivered, key=lambda m: m.device)] == messages
+
+
+async def test_hearing_no_frames_ends_the_block_with_advice(group):
+    async def send():
+        address = f"127.0.0.1:{free_port()}"
+        async with connect(KEY, station=address, group=group, sync_timeout=0.2) as agent:
+            await agent.send(b"x", device=1)
+
+    with pytest.raises(RunError, match=r"no frames heard on .* same --group"):
+        await send()
+
+
+async def test_another_networks_frames_are_counted_and_explained(group):
+    config = StationConfig(round_ms=20)
+    async with serve(OTHER_KEY, print, config, listen="127.0.0.1:0", group=group) as station:
+        with pytest.raises(RunError, match="--key-file"):
+            async with connect(KEY, station=station.address, group=group, sync_timeout=1):
+                await asyncio.sleep(TIMEOUT)
+
+
+async def test_leaving_the_block_gives_up_what_is_unsettled(group):
+    async with connect(KEY, station=f"127.0.0.1:{free_port()}", group=group) as agent:
+        with pytest.raises(InputError, match="say which one"):
+            agent.send(b"x")
+        result = agent.send(b"x", device=1)
+    assert (await result).reason == "no_frames"
+    with pytest.raises(RunError, match="stopped"):
+        agent.send(b"x", device=1)
+
+
+async def test_a_frames_time_is_when_it_arrived_not_when_it_was_read(group):
+    address, loop = addresses.resolve_group(group), asyncio.get_running_loop()
+    with receiver.join(address, "127.0.0.1") as frames:
+        async with send_to(address, interface="127.0.0.1") as sender:
+            # The kernel starts stamping a moment after the first socket asks for it.
+            await asyncio.sleep(0.1)
+            await sender.send(b"frame")
+            time.sleep(0.3)  # noqa: ASYNC251
+            read_at = loop.time()
+            [(datagram, arrived)] = frames.drain_timed()
+    assert datagram == b"frame"
+    assert arrived < read_at
+
+
+def test_each_silence_is_reported_once(caplog):
+    watch = SilenceWatch("the group", timeout=0, now=0)
+    for now, last_frame in [(1, None), (4, None), (99, None), (100, 100), (104, 100), (106, 100)]:
+        watch.check(now, last_frame, 0 if last_frame is None else 1, {})
+    warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert [warning.split(":")[0] for warning in warnings] == [
+        "no frames heard on the group for 4 s",
+        "no frames heard on the group for 6 s",
+    ]

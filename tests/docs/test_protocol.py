@@ -1,0 +1,138 @@
+"""docs/protocol.md: its examples follow from its rules, and the product produces them."""
+
+import re
+from functools import reduce
+from operator import xor
+
+import mmh3
+import pytest
+from cryptography.hazmat.primitives.ciphers.aead import AESCCM
+from cryptography.hazmat.primitives.ciphers.algorithms import AES
+from cryptography.hazmat.primitives.cmac import CMAC
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
+
+from commonack.schemes.field import POLYNOMIALS
+from tests.support import KEY, ROOT, new_station, uplink
+
+PAGE = (ROOT / "docs/protocol.md").read_text()
+EXAMPLES = dict(re.findall(r"^(\w+) *= (.+)$", PAGE.split("## Worked examples")[1], re.MULTILINE))
+TABLE = {int(b): int(text, 16) for b, text in re.findall(r"\| (\d+) \| `0x(\w+)`", PAGE)}
+NUMBER, ROUND = 0x0102030405 << 24 | 7, 0x1122334455
+FRAMES = {
+    "le_frame": {"scheme": "le", "ack_bits": 32},
+    "le_32_frame": {"scheme": "le", "ack_bits": 128},
+    "bloom_frame": {"scheme": "bloom", "ack_bits": 32},
+    "hash_frame": {"scheme": "hash", "ack_bits": 32},
+    "concat_frame": {"scheme": "concat", "ack_bits": 128},
+    "empty_frame": {"scheme": "le", "ack_bits": 32, "tag_bytes": 4, "round_ms": 2500},
+}
+
+
+def raw(name):
+    return bytes.fromhex(EXAMPLES[name])
+
+
+def parts(name):
+    return [bytes.fromhex(part) for part in EXAMPLES[name].split()]
+
+
+def numbers(name):
+    return [int(text) for text in EXAMPLES[name].split()]
+
+
+def expand(info, length):
+    return HKDFExpand(SHA256(), length, info).derive(raw("root_key"))
+
+
+def cmac(key, data):
+    mac = CMAC(AES(key))
+    mac.update(data)
+    return mac.finalize()
+
+
+def murmur(data):
+    halves = mmh3.hash64(data, 0x9E3779B9, x64arch=True, signed=False)
+    return b"".join(half.to_bytes(8, "little") for half in halves)
+
+
+def elements(data, width, count):
+    def bit(i):
+        return data[i // 8] >> i % 8 & 1
+
+    return [sum(bit(j * width + i) << i for i in range(width)) for j in range(count)]
+
+
+def multiply(left, right, b):
+    product = reduce(xor, (left << i for i in range(b) if right >> i & 1), 0)
+    while product >> b:
+        product ^= TABLE[b] << product.bit_length() - 1 - b
+    return product
+
+
+def test_the_table_of_polynomials():
+    assert TABLE == POLYNOMIALS
+
+
+def test_the_keys():
+    assert raw("root_key") == KEY.secret
+    assert raw("group_key") == expand(b"commonack 1 group", 16)
+    device_keys = expand(b"commonack 1 device" + (42).to_bytes(8), 32)
+    assert raw("uplink_key") + raw("token_key") == device_keys
+
+
+@pytest.mark.parametrize(
+    ("name", "device", "first", "size"),
+    [("uplink", 42, b"\x40", 4), ("wide_uplink", 0x70B3D57ED0000001, b"\x41", 8)],
+)
+def test_the_uplinks(name, device, first, size):
+    assert raw("nonce") == NUMBER.to_bytes(8) + ROUND.to_bytes(5)
+    key = expand(b"commonack 1 device" + device.to_bytes(8), 32)[:16]
+    header = first + device.to_bytes(size) + NUMBER.to_bytes(8) + (ROUND % 2**16).to_bytes(2)
+    assert raw(name) == header + AESCCM(key, 8).encrypt(raw("nonce"), b"hello", header)
+    assert raw(name) == uplink(device, NUMBER, ROUND, b"hello")
+
+
+def test_the_token_and_its_stream():
+    assert raw("token") == cmac(raw("token_key"), b"\0" + NUMBER.to_bytes(8) + ROUND.to_bytes(5))
+    assert raw("digest") == murmur(ROUND.to_bytes(5) + b"\1" + raw("token"))
+    for j in (0, 1):
+        assert raw(f"block_{j}") == murmur(raw("digest") + b"\0" + j.to_bytes(2))
+
+
+@pytest.mark.parametrize("name", FRAMES)
+def test_the_frames(name):
+    settings, empty = FRAMES[name], name == "empty_frame"
+    header, payload, tag = parts(name)
+    code = ["le", "bloom", "hash", "concat"].index(settings["scheme"]) + 1
+    word = 1 << 10 | 250 if empty else 3 << 18 | 100
+    assert header == bytes([0x60 | empty << 3 | code]) + ROUND.to_bytes(5) + word.to_bytes(4)
+    assert tag == cmac(raw("group_key"), header + payload)[: 4 if empty else 8]
+
+    station = new_station(ROUND, **{"round_ms": 100} | settings)
+    for device in () if empty else (44, 42, 43):
+        station.receive(uplink(device, NUMBER, ROUND, b"hello"))
+    assert station.close_round(0).frame == raw(name)
+
+
+@pytest.mark.parametrize(("name", "b"), [("le_frame", 10), ("le_32_frame", 32)])
+def test_the_equation_holds(name, b):
+    *a, c = elements(raw("block_0"), b, 4)
+    z = elements(parts(name)[1], b, 3)
+    assert reduce(xor, (multiply(*pair, b) for pair in zip(a, z, strict=True))) == c
+    if b == 10:
+        assert (a, z, [c]) == (numbers("le_a"), numbers("le_z"), numbers("le_c"))
+
+
+def test_the_other_schemes_checks():
+    stream = raw("block_0") + raw("block_1")
+    hashes = (693 * 32 + 500 * 3) // (1000 * 3)
+    assert numbers("bloom_places") == [w * 32 // 2**32 for w in elements(stream, 32, hashes)]
+    bits = elements(parts("bloom_frame")[1], 1, 32)
+    assert all(bits[place] for place in numbers("bloom_places"))
+
+    assert numbers("hash_own") == elements(stream, 10, 1)
+    assert numbers("hash_list") == elements(parts("hash_frame")[1], 10, 3)
+    assert numbers("hash_own")[0] in numbers("hash_list") == sorted(numbers("hash_list"))
+
+    assert parts("concat_frame")[1] == b"".join(n.to_bytes(4) for n in (42, 43, 44, 0))

@@ -1,0 +1,129 @@
+"""What tests share."""
+
+import json
+import math
+import random
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import msgspec
+
+from commonack import RootKey
+from commonack.keys import DeviceCipher, Mac
+from commonack.schemes import SCHEMES
+from commonack.wire.frame import FrameHeader, seal_frame
+from commonack.wire.uplink import seal_uplink
+from commonack_basestation import StationConfig
+from commonack_basestation.station import Station
+from commonack_device import DeviceConfig
+from commonack_device.fleet import Fleet
+from commonack_device.traffic import Poisson
+from commonack_lab.experiment import Experiment
+from commonack_lab.ledger import Ledger
+from commonack_lab.simulator import simulate
+from commonack_lab.summary import summarize
+
+ROOT = Path(__file__).parent.parent
+KEY = RootKey(bytes(range(32)))
+OTHER_KEY = RootKey(bytes(range(1, 33)))
+HASHING = ["le", "bloom", "hash"]
+COMMAND = [sys.executable, "-P", "-m", "commonack_cli"]
+# Long enough that only a hang reaches it.
+TIMEOUT = 120
+
+
+def assert_binomial(hits, trials, p, slack=0.0):
+    """`hits` is within four standard deviations, and `slack` of its size, of trials * p."""
+    mean = trials * p
+    tolerance = 4 * math.sqrt(mean * (1 - p)) + slack * mean
+    assert abs(hits - mean) <= tolerance, f"{hits} of {trials}, not {mean:.1f} ± {tolerance:.1f}"
+
+
+def uplink(device, number, round, payload=b"x", key=KEY):
+    return seal_uplink(DeviceCipher(key.for_device(device)), number, round, payload)
+
+
+def token(device, number, round):
+    return DeviceCipher(KEY.for_device(device)).token(number, round)
+
+
+def frame(round, items=(), *, scheme="le", bits=256, round_ms=1000, tag_bytes=8, key=KEY):
+    variant, payload = SCHEMES[scheme].encode(list(items), bits, round)
+    header = FrameHeader(SCHEMES[scheme].code, round, len(items), variant, round_ms, tag_bytes)
+    return seal_frame(Mac(key.group), header, payload)
+
+
+def new_station(first_round=100, now=0.0, **settings):
+    config = StationConfig(**{"round_ms": 1000} | settings)
+    return Station(KEY, config, first_round=first_round, seed=1, now=now)
+
+
+def new_fleet(traffic=None, *, boot=None, seed=1, **settings):
+    """Its devices' boots are all `boot`, or else drawn from `seed`."""
+    rng = random.Random(seed)
+    new_boot = (lambda: rng.getrandbits(40)) if boot is None else (lambda: boot)
+    return Fleet(KEY, DeviceConfig(**settings), traffic, seed=seed, new_boot=new_boot)
+
+
+def poll_until(fleet, end):
+    """The (time, uplink) pairs that a fleet sends before `end`."""
+    sent = []
+    while (now := fleet.deadline) < end:
+        sent += [(now, datagram) for datagram in fleet.poll(now)]
+    return sent
+
+
+def play_rounds(station, fleet, rounds, *, lose_frames=()):
+    """Connect the two cores for some rounds. Returns the messages delivered."""
+    messages = []
+    for index in range(rounds):
+        now = station.deadline
+        for _, datagram in poll_until(fleet, now):
+            station.receive(datagram)
+        closed = station.close_round(now)
+        station.frame_sent(now)
+        messages += closed.messages
+        if index not in lose_frames:
+            fleet.receive(closed.frame, now)
+    return messages
+
+
+def simulated_records(traffic=None, *, seed=1, station=None, device=None):
+    traffic = traffic or Poisson(devices=200, arrivals=10, rounds=30)
+    configs = StationConfig(**station or {}), DeviceConfig(**device or {})
+    records = []
+    simulate(Experiment(*configs, traffic), records.extend, seed=seed)
+    return records
+
+
+def summaries_of(records):
+    ledger = Ledger()
+    ledger.add(records)
+    return summarize(ledger)
+
+
+def as_lines(records):
+    return msgspec.json.Encoder().encode_lines(records).decode()
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def free_port():
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def commonack(*arguments, status=0, **options):
+    """Run the command, and check its exit status and that it showed no traceback."""
+    if "input" not in options:
+        options.setdefault("stdin", subprocess.DEVNULL)
+    command = [*COMMAND, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, **options)
+    assert "Traceback" not in result.stderr
+    assert result.returncode == status, result.stderr
+    return result
