@@ -60,11 +60,11 @@ def new_station(first_round=100, now=0.0, **settings):
     return Station(KEY, config, first_round=first_round, seed=1, now=now)
 
 
-def new_fleet(traffic=None, *, boot=None, seed=1, **settings):
+def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, **settings):
     """Its devices' boots are all `boot`, or else drawn from `seed`."""
     rng = random.Random(seed)
     new_boot = (lambda: rng.getrandbits(40)) if boot is None else (lambda: boot)
-    return Fleet(KEY, DeviceConfig(**settings), traffic, seed=seed, new_boot=new_boot)
+    return Fleet(KEY, DeviceConfig(**settings), traffic, seed=seed, new_boot=new_boot, hold=hold)
 
 
 def poll_until(fleet, end):

@@ -13,18 +13,22 @@ from commonack.wire.frame import frame_size, open_frame
 from commonack_device.clock import RoundClock
 from commonack_device.config import DeviceConfig
 from commonack_device.device import Frame
+from commonack_device.pace import Pace
 
 # The frames kept for devices that were idle when they came.
 HISTORY = 64
 
 
 class Downlink:
+    """Its `clock` is in real time, and the frames that it returns are in the fleet's time."""
+
     def __init__(
-        self, group_key: bytes, config: DeviceConfig, seed: int, incidents: Counter[str]
+        self, group_key: bytes, config: DeviceConfig, seed: int, pace: Pace, incidents: Counter[str]
     ) -> None:
         self.clock = RoundClock()
         self._mac = Mac(group_key)
         self._config = config
+        self._pace = pace
         self._incidents = incidents
         self._channel = Channel("downlink", config.downlink, config.airtime, seed)
         self._history: deque[tuple[Frame, int]] = deque(maxlen=HISTORY)
@@ -34,14 +38,14 @@ class Downlink:
         try:
             header, payload = open_frame(self._mac, datagram, self._config.tag_bytes)
             ack = decode_payload(header, payload)
-            self._follow(header.round, header.round_ms / 1000, now)
+            heard_at = self._follow(header.round, header.round_ms / 1000, now)
         except DatagramError as error:
             self._incidents[error.reason] += 1
             return None
         believed = ack.false_positive_rate <= self._config.max_fp
         if not believed:
             self._incidents[Drop.OVER_MAX_FP] += 1
-        frame = Frame(ack, self.clock.period, now, believed)
+        frame = Frame(ack, self.clock.period, heard_at, believed)
         self._history.appendleft((frame, frame_size(ack.bits, header.tag_bytes)))
         return frame
 
@@ -55,15 +59,18 @@ class Downlink:
         spared = (age for age in range(len(self._history)) if self.reaches(device, age))
         return next((self._history[age][0] for age in spared), None)
 
-    def _follow(self, round: int, period: float, now: float) -> None:
+    def _follow(self, round: int, period: float, now: float) -> float:
+        """The frame's time on the fleet's scale. Raises DatagramError if it is stale."""
         clock = self.clock
         ahead = distance(round, clock.round, ROUNDS) if clock.synchronised else None
-        elapsed = (now - clock.heard_at) / period
+        elapsed = now - clock.heard_at
         if not clock.follow(round, period, now):
             reason = Drop.REPEATED if ahead == 0 else Drop.STALE
             raise DatagramError(reason, "the frame doesn't follow the last one")
         # A larger step than the time allows is a new station, not a gap.
-        if ahead is not None and 0 < ahead < 2 * elapsed + 2:
-            missed = ahead - 1 + (elapsed - ahead > timing.BLIND[0])
-            if missed:
-                self._incidents[MISSED_FRAMES] += missed
+        if ahead is None or not 0 < ahead < 2 * elapsed / period + 2:
+            return self._pace.frame(now, None, period)
+        too_late = elapsed - ahead * period > max(self._pace.hold, timing.BLIND[0] * period)
+        if missed := ahead - 1 + too_late:
+            self._incidents[MISSED_FRAMES] += missed
+        return self._pace.frame(now, ahead, period)

@@ -17,6 +17,7 @@ from commonack_device.config import DeviceConfig
 from commonack_device.device import Device
 from commonack_device.downlink import Downlink
 from commonack_device.outcome import Outcome, Reason
+from commonack_device.pace import HOLD_SECONDS, Pace
 from commonack_device.traffic import Player, Traffic
 
 # Traffic pauses while this many messages are unsettled.
@@ -38,6 +39,7 @@ class Fleet:
         *,
         seed: int,
         new_boot: Callable[[], int],
+        hold: float = HOLD_SECONDS,
     ) -> None:
         self.incidents: Counter[str] = Counter()
         self.pending = 0
@@ -46,7 +48,9 @@ class Fleet:
         self._new_boot = new_boot
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
-        self._downlink = Downlink(key.group, config, seed, self.incidents)
+        # Devices, timers and traffic are all in the fleet's time.
+        self._pace = Pace(hold)
+        self._downlink = Downlink(key.group, config, seed, self._pace, self.incidents)
         self._player = Player(traffic, seed)
         self._devices: dict[int, Device] = {}
         self._busy: dict[int, Device] = {}
@@ -75,20 +79,11 @@ class Fleet:
     @property
     def deadline(self) -> float:
         """When to call `poll` next; infinity if only a frame or a message can change anything."""
-        return min(self._next_arrival(), self._next_timer())
+        return self._pace.real_time(min(self._next_arrival(), self._next_timer()))
 
     def submit(self, device_id: int, payload: bytes, now: float) -> int:
         """Queue a message, and return its number. Raises InputError."""
-        device = self._devices.get(device_id) or self._add_device(device_id)
-        idle = not device.pending
-        if idle and (frame := self._downlink.last_heard_by(device_id)):
-            device.hear(frame)
-        number = device.submit(payload, now)
-        self.pending += 1
-        if idle:
-            self._busy[device_id] = device
-            self._schedule(device, now)
-        return number
+        return self._submit(device_id, payload, self._pace.fleet_time(now))
 
     def receive(self, datagram: bytes, now: float) -> None:
         """Take any bytes. What is not a fresh, authentic frame is counted in `incidents`."""
@@ -96,16 +91,17 @@ class Fleet:
         if frame is None:
             return
         # From the end of a sending window, so that R rounds of arrivals fill exactly R rounds.
-        self._player.start(now + timing.HEARD[1] * frame.period, frame.period)
+        self._player.start(frame.heard_at + timing.HEARD[1] * frame.period, frame.period)
         for device in list(self._busy.values()):
             if self._downlink.reaches(device.id):
                 device.hear(frame)
             elif device.clock.synchronised or device.id in self._unsynchronised:
                 continue
-            self._schedule(device, now)
+            self._schedule(device, frame.heard_at)
 
     def poll(self, now: float) -> list[bytes]:
         """Do some of what is due, and return the uplinks to send. `deadline` tells of the rest."""
+        now = self._pace.fleet_time(now)
         uplinks = []
         for _ in range(_BATCH):
             arrival, timer = self._next_arrival(), self._next_timer()
@@ -113,7 +109,7 @@ class Fleet:
                 break
             if arrival < timer:
                 _, device_id, payload = self._player.take()
-                self.submit(device_id, payload, now)
+                self._submit(device_id, payload, now)
             elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
                 uplinks.append(uplink)
         return uplinks
@@ -133,6 +129,18 @@ class Fleet:
             device.abandon(reason)
         self._busy.clear()
         self._unsynchronised.clear()
+
+    def _submit(self, device_id: int, payload: bytes, now: float) -> int:
+        device = self._devices.get(device_id) or self._add_device(device_id)
+        idle = not device.pending
+        if idle and (frame := self._downlink.last_heard_by(device_id)):
+            device.hear(frame)
+        number = device.submit(payload, now)
+        self.pending += 1
+        if idle:
+            self._busy[device_id] = device
+            self._schedule(device, now)
+        return number
 
     def _add_device(self, device_id: int) -> Device:
         device = self._devices[device_id] = Device(

@@ -32,6 +32,11 @@ def test_galois_gives_identical_acks_at_every_b(b):
         assert all(item in ack for item in ids)
 
 
+@pytest.mark.parametrize("bits", [104, 696, 3200])
+def test_compiled_galois_gives_identical_acks(bits):
+    assert encode_ack(range(100), bits=bits) == encode_ack(range(100), bits=bits, solver="galois")
+
+
 @pytest.mark.parametrize("b", [1, 2, 8, 17, 32])
 def test_both_solvers_agree_on_singular_equations(b):
     rng, k = random.Random(b), 6

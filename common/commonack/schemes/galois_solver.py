@@ -1,32 +1,31 @@
 """The reference solver for `le`, on the galois package. Only `--solver galois` imports it."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import galois
 
 from commonack.schemes.field import POLYNOMIALS
 
+# Compiling takes seconds for each field, and b changes with K, so small systems go without.
+_COMPILE_FROM = 64
 
-@cache
-def field(b: int) -> Any:
-    """galois's GF(2^b) with the protocol's polynomial. Its first use compiles code."""
+
+def _field(b: int, compiled: bool) -> Any:
+    mode = "jit-calculate" if compiled else "python-calculate"
     if b == 1:
-        return galois.GF2
+        return galois.GF(2, compile=mode)
+    polynomial = POLYNOMIALS[b]
     return galois.GF(
-        2**b,
-        irreducible_poly=POLYNOMIALS[b],
-        primitive_element=2,
-        verify=False,
-        compile="jit-calculate",
+        2**b, irreducible_poly=polynomial, primitive_element=2, verify=False, compile=mode
     )
 
 
 def solve(rows: Sequence[int], b: int) -> int | None:
     """The same contract as `commonack.schemes.field.solve`."""
     k, element = len(rows), (1 << b) - 1
-    matrix = field(b)([[row >> j * b & element for j in range(k + 1)] for row in rows])
+    field = _field(b, compiled=k >= _COMPILE_FROM)
+    matrix = field([[row >> j * b & element for j in range(k + 1)] for row in rows])
     solution = 0
     for row in matrix.row_reduce().tolist():
         leading = next((j for j, value in enumerate(row) if value), None)

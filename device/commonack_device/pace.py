@@ -1,0 +1,46 @@
+"""Keeping a fleet's time in step with the station's rounds.
+
+On a busy machine a frame can be tens of milliseconds late. If every device took it for lost, their
+retransmissions would swell K, slow the next frame further, and add failures that no channel model
+ordered. So the fleet's time stands still while a frame is overdue, and each frame moves it to a
+whole number of rounds after the last. A slow station then slows the experiment, and doesn't
+change its result.
+"""
+
+import math
+
+# The longest wait for an overdue frame, in seconds. After it, devices go on by their own clocks.
+HOLD_SECONDS = 0.5
+# Makes sure that rounding never leaves the fleet's time just short of a deadline.
+_NUDGE = 1e-6
+
+
+class Pace:
+    """Converts between the driver's real time and the fleet's."""
+
+    def __init__(self, hold: float) -> None:
+        self.hold = hold
+        # The last frame, on both scales.
+        self._real = self._fleet = 0.0
+        self._period = math.inf
+
+    def fleet_time(self, now: float) -> float:
+        elapsed = now - self._real
+        held = self._period < elapsed < self._period + self.hold
+        return self._fleet + (self._period if held else elapsed)
+
+    def real_time(self, fleet_time: float) -> float:
+        """When the fleet's time reaches `fleet_time`, if no frame comes first."""
+        elapsed = fleet_time - self._fleet + _NUDGE
+        if elapsed > self._period:
+            elapsed = max(elapsed, self._period + self.hold + _NUDGE)
+        return self._real + elapsed
+
+    def frame(self, now: float, rounds: int | None, period: float) -> float:
+        """Note a frame that is `rounds` after the last, or None if unrelated. Returns its time."""
+        if rounds is None:
+            self._fleet += now - self._real
+        else:
+            self._fleet = max(self.fleet_time(now), self._fleet + rounds * self._period)
+        self._real, self._period = now, period
+        return self._fleet
