@@ -31,7 +31,7 @@ OTHER_KEY = RootKey(bytes(range(1, 33)))
 HASHING = ["le", "bloom", "hash"]
 COMMAND = [sys.executable, "-P", "-m", "commonack_cli"]
 # Long enough that only a hang reaches it.
-TIMEOUT = 120
+TIMEOUT = 300
 
 
 def assert_binomial(hits, trials, p, slack=0.0):

@@ -2,11 +2,12 @@
 
 import asyncio
 import inspect
+import logging
 import os
 import secrets
 import time
 from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from commonack.errors import InputError, check_integer
 from commonack.ids import ROUNDS
@@ -20,6 +21,8 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.message import Deliver
 from commonack_basestation.records import round_records, start_record
 from commonack_basestation.station import Station
+
+_logger = logging.getLogger("commonack")
 
 
 class BaseStation:
@@ -119,8 +122,10 @@ async def serve(
         downlinks = []
         if local == addresses.ANY:
             # Serve the default route's network, if there is one, and this machine too.
-            with suppress(InputError):
+            try:
                 downlinks.append(await stack.enter_async_context(send_to(target, ttl=ttl)))
+            except InputError:
+                _logger.warning("no default route, so frames stay on loopback; see --interface")
             local = addresses.LOOPBACK
         downlinks.append(await stack.enter_async_context(send_to(target, interface=local, ttl=ttl)))
         record = stack.enter_context(open_log(log))

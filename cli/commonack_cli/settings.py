@@ -12,6 +12,7 @@ from commonack.errors import InputError, check_integer
 from commonack.ids import MAX_DEVICE
 from commonack.jsonlines import STDOUT
 from commonack_basestation.config import StationConfig
+from commonack_cli.messages import logger
 from commonack_cli.options import flag_name, label, precedence
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic import MAX_DEVICES, Poisson, Replay
@@ -103,7 +104,10 @@ def file_traffic(context: click.Context, only: range | None = None) -> Replay:
     if only is not None and not schedule:
         last = f" to {only[-1]}" if len(only) > 1 else ""
         raise InputError(f"{path} has no message from device {only[0]}{last}")
-    return Replay(schedule, context.params["speed"])
+    replay = Replay(schedule, context.params["speed"])
+    if (hours := schedule[-1].time / replay.speed / 3600) > 1:
+        logger.info("%s spans %s hours at this --speed", path, f"{hours:,.1f}")
+    return replay
 
 
 def check_files(context: click.Context, outputs: Mapping[str, list[str]]) -> None:

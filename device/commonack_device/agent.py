@@ -94,17 +94,24 @@ class Agent:
         housekeeping = now()
         while True:
             await self._downlink.wait(min(fleet.deadline, housekeeping))
-            # Frames first: a device must not give up on one that is waiting in the buffer.
-            time = now()
+            # Frames and deadlines are taken in the order that they happened. A device then never
+            # gives up on a frame that is in the buffer, and a backlog of frames never starves it.
             for datagram, arrived in self._downlink.drain_timed():
+                while fleet.deadline <= arrived:
+                    await self._poll(arrived)
+                    await asyncio.sleep(0)
                 fleet.receive(datagram, arrived)
-            for uplink in fleet.poll(time):
-                await self._uplink.send(uplink)
-            self._publish()
+            time = now()
+            await self._poll(time)
             if time >= housekeeping:
                 housekeeping = time + _HOUSEKEEPING_SECONDS
                 self._log.note_incidents(self.incidents)
                 watch.check(time, fleet.clock_set_at, fleet.period, fleet.incidents)
+
+    async def _poll(self, now: float) -> None:
+        for uplink in self._fleet.poll(now):
+            await self._uplink.send(uplink)
+        self._publish()
 
     def _publish(self) -> None:
         outcomes = self._fleet.take_outcomes()

@@ -25,6 +25,9 @@ from commonack.wire.uplink import check_payload, seal_uplink
 from commonack_device.clock import RoundClock
 from commonack_device.outcome import Outcome, Reason
 
+# After this many it sends however late it is, so that an overloaded agent still comes to an end.
+MAX_DEFERRALS = 8
+
 
 class Frame(NamedTuple):
     """An authentic frame. It is `believed` unless its contents exceed the cap on ε_fp."""
@@ -50,8 +53,8 @@ class Device:
         self.id = key.device
         self.clock = RoundClock()
         self.deadline = math.inf
-        # Whether its last wake came too late to send. It sends at the next, however late.
-        self.deferred = False
+        # How many of its latest wakes came too late to send.
+        self.deferrals = 0
         self._cipher = DeviceCipher(key)
         self._max_tx = max_tx
         self._rng = rng
@@ -100,8 +103,10 @@ class Device:
         uplink = None
         if self._queue:
             too_late = now > self._start(self._ahead) + timing.LAST_SEND * self.clock.period
-            self.deferred = too_late and not self.deferred
-            if not self.deferred:
+            self.deferrals = (
+                self.deferrals + 1 if too_late and self.deferrals < MAX_DEFERRALS else 0
+            )
+            if not self.deferrals:
                 uplink = self._transmit((self.clock.round + self._ahead) % ROUNDS)
         self._plan(now)
         return uplink

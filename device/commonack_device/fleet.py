@@ -160,7 +160,7 @@ class Fleet:
         uplink = None
         if device.clock.synchronised:
             uplink = device.wake(now)
-            if device.deferred and device.pending:
+            if device.deferrals and device.pending:
                 self.incidents[DEFERRED] += 1
         else:
             device.abandon(Reason.NO_FRAMES)

@@ -7,7 +7,7 @@ import msgspec
 from scipy.special import betaincinv
 
 from commonack.errors import Drop, InputError
-from commonack.incidents import KERNEL_DROPS, deserves_warning, explain
+from commonack.incidents import DEFERRED, KERNEL_DROPS, deserves_warning, explain
 from commonack.wire.frame import frame_size
 from commonack_lab.expectation import NoPredictionError, predict_trial
 from commonack_lab.ledger import Ledger
@@ -54,7 +54,9 @@ def stalled_stage(summary: Summary) -> str | None:
     if not summary.uplinks:
         return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
     if summary.lost_uplinks == summary.uplinks:
-        return "no uplink reached the station in its round; check --station and the key"
+        slow = summary.late or summary.incidents.get(DEFERRED, 0) > summary.uplinks
+        advice = "raise --round-ms or lower the load" if slow else "check --station and the key"
+        return f"no uplink reached the station in its round; {advice}"
     return "the uplink model erased every uplink; check --uplink"
 
 
@@ -69,6 +71,7 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
     if trial.unjudged and not trial.outcomes:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
     decoded = {r: names for station in trial.stations for r, names in station.decoded.items()}
+    delivered: set[str] = set().union(*decoded.values())
     acked = [o for o in trial.outcomes if o.outcome == "acked"]
     succeeded = sum(o.round is not None and o.message in decoded.get(o.round, ()) for o in acked)
     offered = len(trial.outcomes)
@@ -82,7 +85,7 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
     warnings = [explain(*item) for item in sorted(incidents.items()) if deserves_warning(*item)]
     if lost_uplinks:
         warnings.append(f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model")
-    warnings += _gaps(trial)
+    warnings += _gaps(trial, delivered)
     try:
         predicted = predict_trial(trial)
     except NoPredictionError as error:
@@ -98,7 +101,7 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         succeeded=succeeded,
         false_acked=len(acked) - succeeded,
         gave_up=offered - len(acked),
-        delivered=len(set().union(*decoded.values())),
+        delivered=len(delivered),
         silent_loss=sum(o.message not in arrived for o in acked),
         uplinks=uplinks,
         failure_rate=(offered - succeeded) / offered if offered else None,
@@ -113,13 +116,15 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
     )
 
 
-def _gaps(trial: Trial) -> Iterator[str]:
+def _gaps(trial: Trial, delivered: set[str]) -> Iterator[str]:
     """What makes the figures describe less than a whole run."""
     reasons = Counter(outcome.reason for outcome in trial.outcomes)
+    unexplained = len(delivered - {outcome.message for outcome in trial.outcomes})
     gaps = {
         "messages given up because their agent was stopped": reasons["stopped"],
         "messages given up unsent, because their device heard no frame": reasons["no_frames"],
         "acknowledged messages left out, because no station's log has their round": trial.unjudged,
+        "delivered messages that no device's log accounts for": unexplained,
         "records missing from the logs": sum(
             process.missing_records for process in (*trial.stations, *trial.agents)
         ),

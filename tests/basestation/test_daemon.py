@@ -97,6 +97,15 @@ async def test_a_burst_is_received_or_counted_as_kernel_drops(group):
         assert station.incidents["kernel_drops"] == 20_000 - station.incidents["foreign"] > 0
 
 
+@pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="would multicast beyond loopback")
+async def test_listening_everywhere_works_with_only_loopback(group, caplog):
+    async with start(print, group, "0.0.0.0:0") as station:
+        address = station.address.replace("0.0.0.0", "127.0.0.1")
+        async with connect(KEY, PATIENT, station=address, group=group) as agent:
+            assert (await agent.send(b"x", device=7)).acked
+    assert "no default route" in caplog.text
+
+
 async def test_a_port_in_use_is_explained(group):
     async with start(print, group) as station:
         with pytest.raises(InputError, match=r"listen: cannot listen .* in use"):

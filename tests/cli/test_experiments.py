@@ -112,6 +112,15 @@ def test_a_run_that_delivers_nothing_exits_1_and_names_the_stage():
     assert "the uplink model erased every uplink" in result.stderr
 
 
+def test_a_run_far_beyond_the_machine_still_ends_and_says_so(spawn):
+    load = ["--devices", 20_000, "--arrivals", 10_000, "--rounds", 1, "--max-tx", 1]
+    process = spawn("run", *load, "--round-ms", 10, "--scheme", "bloom", "--json")
+    stdout, stderr = process.communicate(timeout=TIMEOUT)
+    [s] = json_lines(stdout)
+    assert s["offered"] == s["succeeded"] + s["false_acked"] + s["gave_up"] > 9000
+    assert "raise --round-ms or lower the load" in stderr
+
+
 def test_a_run_that_cannot_start_keeps_the_earlier_output(tmp_path):
     (tmp_path / "out").write_text("earlier\n")
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as taken:

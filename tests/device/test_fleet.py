@@ -101,13 +101,12 @@ def test_a_second_frame_for_the_round_is_not_tested():
     assert fleet.incidents == {"repeated": 1}
 
 
-def test_an_agent_that_fell_behind_defers_once_and_then_sends():
+def test_an_agent_that_fell_behind_defers_a_few_times_and_then_sends():
     fleet = new_fleet()
     fleet.receive(frame(99), 0)
     fleet.submit(7, b"x", 0)
-    assert fleet.poll(0.9) == []
-    assert fleet.incidents == {"deferred": 1}
-    assert len(fleet.poll(1.9)) == 1
+    assert [len(fleet.poll(round + 0.9)) for round in range(9)] == [0] * 8 + [1]
+    assert fleet.incidents == {"deferred": 8}
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,14 @@ def test_a_gap_in_the_stations_log_is_not_taken_for_false_acks():
     assert "records missing from the logs: 1" in summary.warnings
 
 
+def test_a_missing_device_log_is_noticed():
+    first, second = (simulated_records(seed=seed) for seed in (1, 2))
+    station_only = [record for record in second if record.source == second[0].source]
+    [summary] = summaries_of(first + station_only)
+    missing = summary.delivered - summary.offered
+    assert summary.warnings == [f"delivered messages that no device's log accounts for: {missing}"]
+
+
 def test_unlike_devices_get_no_prediction():
     runs = [simulated_records(seed=max_tx, device={"max_tx": max_tx}) for max_tx in (1, 2)]
     [summary] = summaries_of(runs[0] + runs[1])

@@ -34,3 +34,7 @@ def solve(rows: Sequence[int], b: int) -> int | None:
         if leading is not None:
             solution |= row[k] << leading * b
     return solution
+
+
+# The first use of galois takes a second, which must not fall in a station's first round.
+solve([0b0110], 2)
