@@ -84,7 +84,7 @@ def _experiments(context: click.Context) -> list[Experiment]:
         output = values["output"]
         if len(stations) > 1 and output and output != STDOUT:
             path = Path(output)
-            if not (path.is_char_device() or path.is_dir()):
+            if path.is_file() or not path.exists():
                 output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
         experiments.append(Experiment(station, device, traffic, output))
     return experiments

@@ -1,7 +1,6 @@
 """Key files: versioned JSON that only its owner can read."""
 
 import os
-import tempfile
 from pathlib import Path
 
 import msgspec
@@ -42,13 +41,16 @@ def format_key(key: RootKey | DeviceKey) -> str:
 
 
 def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
-    """Write a key file whole or not at all. Raises InputError rather than replace a file."""
+    """Write a new key file. Raises InputError rather than replace a file."""
     try:
-        with tempfile.NamedTemporaryFile("w", dir=Path(path).parent, prefix=".key-") as draft:
-            draft.write(format_key(key))
-            draft.flush()
-            os.fsync(draft.fileno())
-            os.link(draft.name, path)
+        with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            try:
+                file.write(format_key(key))
+                file.flush()
+                os.fsync(file.fileno())
+            except OSError:
+                Path(path).unlink()
+                raise
     except FileExistsError:
         raise InputError(f"{path} already exists, and a key is never overwritten") from None
     except OSError as error:

@@ -94,7 +94,7 @@ async def test_a_burst_is_received_or_counted_as_kernel_drops(group):
         async with asyncio.timeout(TIMEOUT):
             while sum(station.incidents.get(n, 0) for n in ("foreign", "kernel_drops")) < 20_000:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
-        assert station.incidents["kernel_drops"] == 20_000 - station.incidents["foreign"] > 0
+    assert station.incidents["kernel_drops"] == 20_000 - station.incidents["foreign"] > 0
 
 
 @pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="would multicast beyond loopback")

@@ -57,5 +57,4 @@ async def _serve(values: settings.Values) -> None:
 
             async with in_background(show_status(status)):
                 await stop.wait()
-            last_status = status()
-    logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", last_status)
+    logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())

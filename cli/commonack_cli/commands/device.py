@@ -75,17 +75,15 @@ async def _run(
         async with open_agent(key, config, traffic, log=values["log"], **network) as agent:
             logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
 
-            def totals() -> str:
-                return f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
+            def status() -> str:
+                totals = f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
+                return with_incidents(totals, agent.incidents)
 
-            async with in_background(
-                show_status(lambda: with_incidents(totals(), agent.incidents))
-            ):
+            async with in_background(show_status(status)):
                 finished = await until(stop, relay.run(agent) if relay else agent.drain())
                 if not finished:
                     await wind_down(agent)
-            incidents = agent.incidents
-    logger.info("%s: %s", "done" if finished else "stopped", with_incidents(totals(), incidents))
+    logger.info("%s: %s", "done" if finished else "stopped", status())
     if relay and relay.refused:
         raise InputError(f"lines too long to send: {relay.refused}")
     if finished and agent.gave_up and not agent.acked:

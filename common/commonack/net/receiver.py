@@ -37,6 +37,7 @@ class Receiver:
         self._socket = sock
         self._loop = asyncio.get_running_loop()
         self._woken = asyncio.Event()
+        self._drops = 0
         self.address = Address(*sock.getsockname())
 
     def wake(self) -> None:
@@ -72,12 +73,12 @@ class Receiver:
                 yield datagram, self._loop.time() - (age if 0 < age < _MAX_AGE else 0)
 
     def kernel_drops(self) -> int:
-        """Datagrams lost to a full buffer so far; 0 where the system doesn't tell."""
+        """Datagrams lost to a full buffer while it was open; 0 where the system doesn't tell."""
         if _LINUX:
             with suppress(OSError, struct.error):
                 info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-                return int(_MEMINFO.unpack(info)[8])
-        return 0
+                self._drops = _MEMINFO.unpack(info)[8]
+        return self._drops
 
 
 @contextmanager

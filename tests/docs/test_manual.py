@@ -1,0 +1,54 @@
+"""The manual's examples run, and its references are complete."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from commonack import incidents
+from commonack.errors import Drop
+from commonack_cli.options import OPTIONS, flag_name
+from commonack_device.traffic_file import read_traffic
+from commonack_lab.summary import Summary
+from tests.support import ROOT, TIMEOUT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    pattern = rf"```{language}\n(.*?)```"
+    return [block for page in PAGES for block in re.findall(pattern, page.read_text(), re.DOTALL)]
+
+
+@pytest.mark.parametrize("program", blocks("python"), ids=lambda program: program.split("\n")[0])
+def test_a_python_example_runs_without_warnings(program):
+    command = [sys.executable, "-X", "dev", "-W", "error", "-c", program]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT)
+    assert result.returncode == 0, result.stderr
+    assert "Warning" not in result.stderr
+
+
+def test_the_traffic_example_reads(tmp_path):
+    (tmp_path / "t.csv").write_text(blocks("csv")[0])
+    assert [row.device for row in read_traffic(tmp_path / "t.csv")] == [7, 12]
+
+
+def test_every_option_summary_key_and_incident_is_documented():
+    options, results = ((ROOT / f"docs/{name}.md").read_text() for name in ("options", "results"))
+    assert [name for name in OPTIONS if f"`{flag_name(name)}`" not in options] == []
+    counted = [
+        value for name, value in vars(incidents).items() if re.fullmatch("[A-Z][A-Z_]+", name)
+    ]
+    names = [*Summary.__struct_fields__, *Drop, *counted]
+    assert [name for name in names if f"`{name}`" not in results] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        text = (page.parent / path if path else page).read_text()
+        headings = [
+            h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
+        ]
+        assert not anchor or anchor in headings
