@@ -11,7 +11,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from commonack.errors import InputError, check_integer
 from commonack.ids import ROUNDS
-from commonack.incidents import KERNEL_DROPS, SEND_ERRORS
+from commonack.incidents import KERNEL_DROPS, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, RootKey
 from commonack.log import Log, Stopped, open_log
 from commonack.net import addresses, receiver
@@ -59,7 +59,7 @@ class BaseStation:
             KERNEL_DROPS: self._uplink.kernel_drops(),
             SEND_ERRORS: sum(downlink.errors for downlink in self._downlinks),
         }
-        return {str(name): count for name, count in counts.items() if count}
+        return occurred(counts)
 
     async def _run(self) -> None:
         loop, core = asyncio.get_running_loop(), self._core

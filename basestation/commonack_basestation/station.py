@@ -43,7 +43,6 @@ class Station:
     def __init__(
         self, key: RootKey, config: StationConfig, *, first_round: int, seed: int, now: float
     ) -> None:
-        self.config = config
         self.incidents: Counter[str] = Counter()
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now

@@ -32,6 +32,11 @@ _EXPLANATIONS: dict[str, str] = {
 _logger = logging.getLogger("commonack")
 
 
+def occurred(counts: Mapping[str, int]) -> dict[str, int]:
+    """The counts that are not zero, under plain strings."""
+    return {str(name): count for name, count in counts.items() if count}
+
+
 def explain(name: str, count: int) -> str:
     """One line for people about a count."""
     return f"{name} = {count}: {_EXPLANATIONS.get(name, 'counted by a later commonack')}"

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from commonack.incidents import warn_of_growth
+from commonack.incidents import occurred, warn_of_growth
 from commonack.jsonlines import JsonLines
 
 VERSION = 1
@@ -126,7 +126,7 @@ class Log:
 
     def note_incidents(self, totals: Mapping[str, int]) -> None:
         """Record the totals, and warn of them, if they have changed."""
-        counts = {str(name): count for name, count in totals.items() if count}
+        counts = occurred(totals)
         if counts != self._counts:
             warn_of_growth(self._counts, counts)
             self._counts = counts

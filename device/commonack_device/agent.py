@@ -8,7 +8,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 
 from commonack.errors import InputError, RunError, check_range
 from commonack.ids import BOOT_BITS
-from commonack.incidents import KERNEL_DROPS, SEND_ERRORS
+from commonack.incidents import KERNEL_DROPS, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, RootKey
 from commonack.log import Log, Stopped, open_log
 from commonack.net import addresses, receiver
@@ -63,7 +63,7 @@ class Agent:
             KERNEL_DROPS: self._downlink.kernel_drops(),
             SEND_ERRORS: self._uplink.errors,
         }
-        return {str(name): count for name, count in counts.items() if count}
+        return occurred(counts)
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:
         """Queue a message now; await the result to learn how it ended.

@@ -103,10 +103,10 @@ class Device:
         uplink = None
         if self._queue:
             too_late = now > self._start(self._ahead) + timing.LAST_SEND * self.clock.period
-            self.deferrals = (
-                self.deferrals + 1 if too_late and self.deferrals < MAX_DEFERRALS else 0
-            )
-            if not self.deferrals:
+            if too_late and self.deferrals < MAX_DEFERRALS:
+                self.deferrals += 1
+            else:
+                self.deferrals = 0
                 uplink = self._transmit((self.clock.round + self._ahead) % ROUNDS)
         self._plan(now)
         return uplink
