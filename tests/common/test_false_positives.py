@@ -43,8 +43,7 @@ def test_measured_rate_matches_the_formula(scheme, k, bits, formula, kind):
         hits += sum(other in ack for other in ids[k:])
         by_contents += ack.false_positive_rate / rounds
     assert_binomial(hits, rounds * probes, by_contents)
-    # A Bloom filter's formula takes the mean fill to the power T, which is up to 2% low here.
-    assert_binomial(hits, rounds * probes, formula, slack=0.02 if scheme == "bloom" else 0)
+    assert_binomial(hits, rounds * probes, formula)
 
 
 @pytest.mark.parametrize("scheme", HASHING)

@@ -71,8 +71,8 @@ def test_uplinks_are_spread_over_the_two_windows():
     blind = [time - 1 for time, _ in poll_until(fleet, 2)]
     fleet.receive(frame(101), 2)
     heard = [time - 2 for time, _ in poll_until(fleet, 3)]
-    assert 0.3 <= min(blind) < max(blind) < 0.601
-    assert 0 <= min(heard) < max(heard) < 0.501
+    assert 0.3 <= min(blind) < max(blind) <= 0.6 + 2e-6
+    assert 0 <= min(heard) < max(heard) <= 0.5 + 2e-6
     assert_binomial(sum(time < 0.25 for time in heard), 500, 0.5)
 
 

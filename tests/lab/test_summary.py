@@ -9,9 +9,9 @@ from tests.support import as_lines, simulated_records, summaries_of
 
 LOSSY = {"ack_bits": 40, "uplink": "erasure:0.3"}
 
-# Written by a version 1 station and agent. Message 0 succeeds. Message 1 arrives, but its ACK in
-# the next round is false. Message 2 never arrives, and is falsely acknowledged. Message 3 arrives
-# and is given up.
+# A made-up log in format version 1. Message 0 succeeds. Message 1 arrives, but its ACK in the next
+# round is false. Message 2 never arrives, and is falsely acknowledged. Message 3 arrives and is
+# given up.
 VERSION_1 = """\
 {"commonack":"station","version":1,"listen":"127.0.0.1:17440","group":"239.255.74.40:17441",\
 "scheme":"le","ack_bits":64,"tag_bytes":8,"round_ms":100,"max_fp":0.25,"uplink":"erasure:0.5",\
