@@ -9,10 +9,13 @@ import sys
 from pathlib import Path
 
 import msgspec
+import pytest
 
 from commonack import RootKey
+from commonack.channels import Channel
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES
+from commonack.sizing import Sizing
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import seal_uplink
 from commonack_basestation import StationConfig
@@ -22,10 +25,14 @@ from commonack_device.fleet import Fleet
 from commonack_device.traffic import Poisson
 from commonack_lab.experiment import Experiment
 from commonack_lab.ledger import Ledger
+from commonack_lab.prediction.links import Links
+from commonack_lab.prediction.network import Network
 from commonack_lab.simulator import simulate
 from commonack_lab.summary import summarize
 
 ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared/data"
+needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 KEY = RootKey(bytes(range(32)))
 OTHER_KEY = RootKey(bytes(range(1, 33)))
 HASHING = ["le", "bloom", "hash"]
@@ -90,18 +97,32 @@ def play_rounds(station, fleet, rounds, *, lose_frames=()):
     return messages
 
 
-def simulated_records(traffic=None, *, seed=1, station=None, device=None):
+def simulated_records(traffic=None, *, seed=1, station=None, device=None, gain_db=0):
     traffic = traffic or Poisson(devices=200, arrivals=10, rounds=30)
     configs = StationConfig(**station or {}), DeviceConfig(**device or {})
     records = []
-    simulate(Experiment(*configs, traffic), records.extend, seed=seed)
+    simulate(Experiment(*configs, traffic, decoded_gain_db=gain_db), records.extend, seed=seed)
     return records
 
 
-def summaries_of(records):
+def results_of(records):
     ledger = Ledger()
     ledger.add(records)
     return summarize(ledger)
+
+
+def summaries_of(records):
+    return [result.summary for result in results_of(records)]
+
+
+def network(scheme, bits, uplink, downlink, max_tx, *, max_fp=0.25, airtime="frame", devices=1):
+    """For a prediction. A channel is an option's text, or an erasure probability."""
+    up, down = (
+        Channel(direction, spec if isinstance(spec, str) else f"erasure:{spec}", airtime)
+        for direction, spec in (("uplink", uplink), ("downlink", downlink))
+    )
+    links = Links(up, down, {(device, 32): 1 for device in range(1, devices + 1)}, tag_bytes=8)
+    return Network(links, Sizing(SCHEMES[scheme], bits, max_fp, None, 32), max_tx)
 
 
 def as_lines(records):

@@ -6,9 +6,9 @@ from commonack.ack import check_bits
 from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.schemes import DEFAULT_SCHEME, get_scheme
-from commonack.schemes.base import DEFAULT_MAX_FP, check_max_fp
-from commonack.wire.frame import check_round_ms, check_tag_bytes, frame_size
-from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
+from commonack.sizing import Sizing
+from commonack.wire.frame import check_round_ms, check_tag_bytes, max_ack_bits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +17,7 @@ class StationConfig:
 
     scheme: str = DEFAULT_SCHEME
     ack_bits: int = 1024
+    hold_fp: float | None = None
     round_ms: int = 100
     max_fp: float = DEFAULT_MAX_FP
     tag_bytes: int = 8
@@ -28,12 +29,18 @@ class StationConfig:
     def __post_init__(self) -> None:
         check_round_ms(self.round_ms)
         check_tag_bytes(self.tag_bytes)
-        check_max_fp(self.max_fp)
-        check_bits("ack_bits", self.ack_bits, 8 * (MAX_DATAGRAM - frame_size(0, self.tag_bytes)))
+        check_fp("max_fp", self.max_fp)
+        if self.hold_fp is not None:
+            check_fp("hold_fp", self.hold_fp)
+        check_bits("ack_bits", self.ack_bits, max_ack_bits(self.tag_bytes))
         Channel("uplink", self.uplink, self.airtime)
-        if not get_scheme(self.scheme, self.solver).capacity(self.ack_bits, self.max_fp, 32):
+        if not self.sizing(32).capacity:
             raise InputError(
                 f"{self.scheme} cannot acknowledge even one device in {self.ack_bits} bits "
-                f"with false positives of at most {self.max_fp:g}",
+                f"with false positives of at most {min(self.max_fp, self.hold_fp or 1):g}",
                 option="ack_bits",
             )
+
+    def sizing(self, id_bits: int) -> Sizing:
+        scheme = get_scheme(self.scheme, self.solver)
+        return Sizing(scheme, self.ack_bits, self.max_fp, self.hold_fp, id_bits)

@@ -3,9 +3,8 @@
 import random
 from collections.abc import Sequence
 
-from commonack.ids import id_bits
+from commonack.ids import ID_BITS, id_bits
 from commonack.keys import Mac
-from commonack.schemes import get_scheme
 from commonack.schemes.base import Item
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack_basestation.config import StationConfig
@@ -19,27 +18,25 @@ class Framer:
         self._mac = Mac(group_key)
         self._config = config
         self._rng = rng
-        self._scheme = get_scheme(config.scheme, config.solver)
-        self._capacity = {
-            width: self._scheme.capacity(config.ack_bits, config.max_fp, width)
-            for width in (32, 64)
-        }
+        self._sizings = {width: config.sizing(width) for width in ID_BITS}
 
-    def build(self, round: int, uplinks: Sequence[Uplink]) -> tuple[bytes, int]:
-        """The frame, and its K."""
-        config, scheme = self._config, self._scheme
+    def build(self, round: int, uplinks: Sequence[Uplink]) -> tuple[bytes, int, int]:
+        """The frame, its K and its B."""
+        sizing = self._sizings[id_bits(uplink.device for uplink in uplinks)]
+        config, scheme = self._config, sizing.scheme
         items: list[Item]
         if scheme.keyed:
             items = [uplink.cipher.token(uplink.number, round) for uplink in uplinks]
         else:
             items = list({uplink.device for uplink in uplinks})
-        k = min(len(items), self._capacity[id_bits(uplink.device for uplink in uplinks)])
+        k = min(len(items), sizing.capacity)
+        bits = sizing.bits(k)
         step = 1
         while True:
             chosen = items if k == len(items) else self._rng.sample(items, k)
-            variant, payload = scheme.encode(chosen, config.ack_bits, round)
+            variant, payload = scheme.encode(chosen, bits, round)
             header = FrameHeader(scheme.code, round, k, variant, config.round_ms, config.tag_bytes)
             # A Bloom filter can come out fuller than planned. K = 0 always passes.
             if scheme.decode(header, payload).false_positive_rate <= config.max_fp:
-                return seal_frame(self._mac, header, payload), k
+                return seal_frame(self._mac, header, payload), k, bits
             k, step = max(k - step, 0), 2 * step

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from commonack.channels import Channel
 from commonack.ids import format_message
 from commonack.log import VERSION, MessagesDecoded, Record, RoundClosed, StationStarted
 from commonack_basestation.config import StationConfig
@@ -23,11 +24,14 @@ def start_record(config: StationConfig, listen: str, group: str) -> StationStart
         max_fp=config.max_fp,
         uplink=config.uplink,
         airtime=config.airtime,
+        hold_fp=config.hold_fp,
+        file_digest=Channel("uplink", config.uplink, config.airtime).file_digest,
     )
 
 
 def round_records(closed: ClosedRound) -> Iterator[Record]:
     names = [format_message(uplink.device, uplink.number) for uplink in closed.decoded]
-    yield RoundClosed(closed.round, round(closed.time, 6), closed.received, len(names), closed.k)
+    time = round(closed.time, 6)
+    yield RoundClosed(closed.round, time, closed.received, len(names), closed.k, closed.bits)
     for start in range(0, len(names), _MESSAGES_PER_LINE):
         yield MessagesDecoded(closed.round, names[start : start + _MESSAGES_PER_LINE])

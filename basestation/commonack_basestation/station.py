@@ -7,6 +7,7 @@ messages, sends the frame and calls `frame_sent`.
 import random
 from collections import Counter, deque
 from dataclasses import dataclass
+from itertools import compress
 
 from commonack.channels import Channel
 from commonack.errors import DatagramError
@@ -35,6 +36,7 @@ class ClosedRound:
     messages: list[Message]
     frame: bytes
     k: int
+    bits: int
 
 
 class Station:
@@ -64,15 +66,15 @@ class Station:
         """End the open round. `time` only stamps its messages."""
         round = self._inbox.round
         received = self._inbox.close_round()
-        erases = self._channel.erases
-        decoded = [u for u in received if not erases(u.device, round, u.size, len(u.payload))]
+        spared = self._channel.spares([(u.device, u.size, len(u.payload)) for u in received], round)
+        decoded = list(compress(received, spared))
         messages = [
             Message(uplink.device, *split_number(uplink.number), round, time, uplink.payload)
             for uplink in decoded
             if self._duplicates.admit(uplink.device, uplink.number)
         ]
-        frame, k = self._framer.build(round, decoded)
-        return ClosedRound(round, time, len(received), decoded, messages, frame, k)
+        frame, k, bits = self._framer.build(round, decoded)
+        return ClosedRound(round, time, len(received), decoded, messages, frame, k, bits)
 
     def frame_sent(self, now: float) -> None:
         """Set the next deadline. After a slow frame it slips, so that devices keep their window."""

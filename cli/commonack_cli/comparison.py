@@ -3,7 +3,6 @@
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import click
 
@@ -12,32 +11,37 @@ from commonack.jsonlines import STDOUT, JsonLines
 from commonack.log import Record, RecordSink
 from commonack.net.tasks import STOP_SIGNALS
 from commonack_cli import settings
+from commonack_cli.experiments import experiments_of, with_planned_bits
+from commonack_cli.html_report import HtmlReport
 from commonack_cli.messages import logger
+from commonack_cli.options import AUTO
 from commonack_cli.progress import show_progress
 from commonack_cli.results import require_delivery, show_results
-from commonack_device.lines import read_lines
-from commonack_device.traffic import Replay, Traffic
 from commonack_lab.experiment import Experiment, ShouldStop
 from commonack_lab.ledger import Ledger
-from commonack_lab.summary import Summary, summarize
+from commonack_lab.summary import Result, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 
 
-def compare(context: click.Context, runner: Runner) -> None:
+def compare(context: click.Context, runner: Runner, seed: int | None = None) -> None:
     """A signal ends the experiments early; what they have measured is still shown."""
     values = context.params
-    experiments = _experiments(context)
+    experiments = experiments_of(context)
     streams = [name for name in ("output", "log") if values[name] == STDOUT]
     if streams and values["json"]:
         raise InputError("--json takes standard output, so give a file", option=streams[0])
     outputs = [experiment.output for experiment in experiments if experiment.output]
     logs = [values["log"]] if values["log"] else []
-    settings.check_files(context, {"output": outputs, "log": logs})
+    pages = [values["report"]] if values["report"] else []
+    settings.check_files(context, {"output": outputs, "log": logs, "report": pages})
+    page = HtmlReport(values["report"])
+    if values["ack_bits"] == AUTO:
+        experiments = with_planned_bits(experiments)
     if len(set(outputs)) > 1:
         logger.info("each scheme's messages go to a file of its own: %s", ", ".join(outputs))
 
-    summaries: list[Summary] = []
+    results: list[Result] = []
     with ExitStack() as stack:
         received = stack.enter_context(_note_signals())
         files = {path: stack.enter_context(JsonLines(path)) for path in outputs + logs}
@@ -53,13 +57,24 @@ def compare(context: click.Context, runner: Runner) -> None:
         try:
             for experiment in experiments:
                 if not received:
-                    summaries += summarize(_run_one(runner, experiment, log, received))
+                    results += summarize(_run_one(runner, experiment, log, received))
         finally:
+            summaries = [result.summary for result in results]
             show_results(summaries, as_json=values["json"], to_stderr=bool(streams))
+            page.write(results, context.info_name or "", _unlogged(context, seed))
     if received:
         logger.warning("stopped early by %s", signal.Signals(received[0]).name)
         context.exit(128 + received[0])
     require_delivery(summaries)
+
+
+def _unlogged(context: click.Context, seed: int | None) -> dict[str, object]:
+    """The settings that a log doesn't hold."""
+    values = context.params
+    names = {"traffic": ("traffic", "speed"), "stdin": ("stdin",), "poisson": ("payload_bytes",)}
+    shown = {name: values[name] for name in ("preset", *names[settings.message_source(context)])}
+    shown |= {"scenario": context.meta.get("scenario"), "seed": seed or values["seed"]}
+    return {name: value for name, value in shown.items() if value is not None}
 
 
 def _run_one(runner: Runner, experiment: Experiment, log: RecordSink, signals: list[int]) -> Ledger:
@@ -73,31 +88,6 @@ def _run_one(runner: Runner, experiment: Experiment, log: RecordSink, signals: l
 
         runner(experiment, sink, lambda: bool(signals))
     return ledger
-
-
-def _experiments(context: click.Context) -> list[Experiment]:
-    values = context.params
-    stations, device = settings.station_configs(values), settings.device_config(values)
-    traffic = _traffic(context)
-    experiments = []
-    for station in stations:
-        output = values["output"]
-        if len(stations) > 1 and output and output != STDOUT:
-            path = Path(output)
-            if path.is_file() or not path.exists():
-                output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
-        experiments.append(Experiment(station, device, traffic, output))
-    return experiments
-
-
-def _traffic(context: click.Context) -> Traffic:
-    source = settings.message_source(context)
-    if source == "traffic":
-        return settings.file_traffic(context)
-    devices = settings.device_range(context.params, None, at_random=False)
-    if source == "stdin":
-        return Replay(read_lines(devices))
-    return settings.poisson_traffic(context.params, devices)
 
 
 @contextmanager

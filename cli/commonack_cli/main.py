@@ -6,7 +6,7 @@ import sys
 import click
 
 from commonack.errors import CommonackError, InputError
-from commonack_cli.commands import basestation, device, experiment, keys, report
+from commonack_cli.commands import basestation, device, experiment, figures, keys, plan, report
 from commonack_cli.messages import logger, show_messages
 from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
 
@@ -19,6 +19,8 @@ from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
         device.device,
         keys.keys,
         report.report,
+        plan.plan,
+        figures.figures,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -5,6 +5,8 @@ import logging
 import sys
 from collections.abc import Callable
 
+from commonack.textfile import printable
+
 logger = logging.getLogger("commonack")
 _STATUS_SECONDS = 5
 
@@ -13,7 +15,7 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         # Users' text can hold anything, and must not reach a terminal as control codes.
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in record.getMessage())
+        text = printable(record.getMessage())
         try:
             # Looked up each time, because a progress bar replaces it while it is shown.
             print(f"commonack: {level}{text}", file=sys.stderr, flush=True)

@@ -19,13 +19,24 @@ from commonack_cli.scenario import read_scenario
 from commonack_device.agent import DEFAULT_SYNC_TIMEOUT
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic import Poisson
+from commonack_lab import paper
 
 PREFIX = "COMMONACK_"
+AUTO = "auto"
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _parse_id(text: str) -> int:
     return parse_device(str(text))
+
+
+def _parse_bits(text: str) -> int | str:
+    if str(text).strip().lower() == AUTO:
+        return AUTO
+    try:
+        return int(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a valid integer, nor {AUTO}") from None
 
 
 def _option(metavar: str | None, help: str, default: Any = None, **more: Any) -> dict[str, Any]:
@@ -36,27 +47,41 @@ def _flag(help: str) -> dict[str, Any]:
     return {"help": help, "is_flag": True}
 
 
-def _choice(choices: tuple[str, ...], help: str, default: str) -> dict[str, Any]:
+def _choice(choices: tuple[str, ...], help: str, default: str | None) -> dict[str, Any]:
     return _option(None, help, default, type=click.Choice(choices, case_sensitive=False))
 
 
-_MODELS = "none, erasure:P or rayleigh:snr_db=S,antennas=M,symbols=C"
+_MODELS = "none, erasure:P, rayleigh:snr_db=S, ge:p=P,r=R, trace:FILE, per-device:FILE"
 
 OPTIONS: dict[str, dict[str, Any]] = {
+    "preset": _choice(("paper",), "Defaults for the paper's setting and assumptions.", None),
     "scheme": _option(
         "A[,B...]",
         f"How a frame encodes its ACKs: {', '.join(SCHEMES)}. run and simulate compare several.",
         StationConfig.scheme,
     ),
-    "ack_bits": _option("B", "A frame's payload bits, a multiple of 8.", StationConfig.ack_bits),
+    "ack_bits": _option(
+        "B",
+        "A frame's payload bits: a multiple of 8, or auto for the planner's choice.  "
+        f"[default: {StationConfig.ack_bits}]",
+        type=_parse_bits,
+    ),
+    "hold_fp": _option(
+        "P",
+        "Vary the frame's length to hold this false-positive rate, up to --ack-bits if given.",
+        type=float,
+    ),
     "round_ms": _option("MS", "The length of a round.", StationConfig.round_ms),
     "solver": _choice(SOLVERS, "What solves the equations of le.", StationConfig.solver),
     "max_tx": _option("L", "The most transmissions of one message.", DeviceConfig.max_tx),
     "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
     "tag_bytes": _option("8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes),
-    "uplink": _option("MODEL", f"Uplink loss: {_MODELS}.", StationConfig.uplink),
+    "uplink": _option(
+        "MODEL", f"Uplink loss: {_MODELS}, aloha:slots=M, irsa:slots=M.", StationConfig.uplink
+    ),
     "downlink": _option("MODEL", f"Downlink loss: {_MODELS}.", DeviceConfig.downlink),
     "airtime": _choice(AIRTIMES, "The bits that set the fading rate.", StationConfig.airtime),
+    "decoded_gain_db": _option("DB", "More downlink SNR for the devices just decoded.", 0.0),
     "seed": _option("N", "Seeds the traffic and the channel models.  [default: random]", type=int),
     "id": _option("N", "A device identifier, decimal or 0x hex.", type=_parse_id),
     "id_bits": _option("32|64", "The size of identifiers that commonack picks.", 32),
@@ -64,6 +89,12 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "arrivals": _option(
         "MEAN",
         "New messages a round, over all devices.  [default: a tenth of the devices, at most 50]",
+        type=float,
+    ),
+    "senders": _option(
+        "MEAN",
+        "Instead of --arrivals: uplinks a round, of which new messages are what retransmissions "
+        "leave.",
         type=float,
     ),
     "rounds": _option("R", "Rounds of new messages; then they drain.", 100, type=int),
@@ -84,9 +115,27 @@ OPTIONS: dict[str, dict[str, Any]] = {
     ),
     "output": _option("FILE", "Delivered messages as JSON lines; - is standard output."),
     "log": _option("FILE", "The record for `commonack report`; - is standard output."),
+    "report": _option("FILE", "Also write the result as one self-contained HTML page."),
+    "target_failure": _option(
+        "P", "Find the smallest L and B with at most this failure.", type=float
+    ),
+    "out": _option("DIR", "The folder for the pictures and their data.", required=True),
+    "messages": _option("N", "The most messages to simulate for one marker.", 40_000),
     "json": _flag("Print only the summary, as one JSON line for each scheme."),
 }
-_FILES = ("traffic", "key_file", "output", "log")
+# What each preset gives the options that are not set. Its load is `settings.random_traffic`'s.
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "uplink": paper.UPLINK,
+        "downlink": paper.downlink(),
+        "airtime": paper.AIRTIME,
+        "max_fp": paper.MAX_FP,
+        "max_tx": paper.MAX_TX,
+        "ack_bits": AUTO,
+        "devices": 10_000,
+        "rounds": 600,
+    }
+}
 
 
 def flag_name(name: str) -> str:
@@ -94,9 +143,12 @@ def flag_name(name: str) -> str:
 
 
 class Command(click.Command):
-    """A command whose errors name an option as the user wrote it."""
+    """A command that applies its --preset, and whose errors name an option as the user wrote it."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        for name, value in PRESETS.get(ctx.params.get("preset", ""), {}).items():
+            if not precedence(ctx, name):
+                ctx.params[name] = value
         try:
             return super().invoke(ctx)
         except InputError as error:
@@ -161,4 +213,4 @@ def warn_of_misspelt_variables() -> None:
 def _load_scenario(context: click.Context, _: click.Parameter, path: str | None) -> None:
     if path is not None:
         context.meta["scenario"] = path
-        context.default_map = read_scenario(path, OPTIONS, _FILES)
+        context.default_map = read_scenario(path, OPTIONS)

@@ -1,4 +1,4 @@
-"""An experiment's progress: a bar on a terminal, and an occasional line anywhere else."""
+"""A long job's progress: a bar on a terminal, and an occasional line anywhere else."""
 
 import sys
 import time
@@ -14,16 +14,18 @@ _LINE_SECONDS = 10
 
 
 @contextmanager
-def show_progress(name: str, expected: float | None) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the number of messages settled."""
+def show_progress(
+    name: str, expected: float | None, unit: str = "messages settled"
+) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the number done."""
     if not sys.stderr.isatty():
-        yield _line_printer(name, expected)
+        yield _line_printer(name, expected, unit)
         return
     with progress.Progress(
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
-        progress.TextColumn("{task.completed:,} messages settled"),
+        progress.TextColumn("{task.completed:,} " + unit),
         progress.TimeRemainingColumn(),
         console=Console(stderr=True),
         transient=True,
@@ -31,17 +33,17 @@ def show_progress(name: str, expected: float | None) -> Iterator[Callable[[int],
         refresh_per_second=4,
     ) as bar:
         task = bar.add_task(name, total=expected)
-        yield lambda settled: bar.update(task, completed=settled)
+        yield lambda done: bar.update(task, completed=done)
 
 
-def _line_printer(name: str, expected: float | None) -> Callable[[int], None]:
+def _line_printer(name: str, expected: float | None, unit: str) -> Callable[[int], None]:
     last = time.monotonic()
 
-    def update(settled: int) -> None:
+    def update(done: int) -> None:
         nonlocal last
         if time.monotonic() - last >= _LINE_SECONDS:
             last = time.monotonic()
             total = f" of about {expected:,.0f}" if expected else ""
-            logger.info("%s: %s%s messages settled", name, f"{settled:,}", total)
+            logger.info("%s: %s%s %s", name, f"{done:,}", total, unit)
 
     return update

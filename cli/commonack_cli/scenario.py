@@ -5,15 +5,22 @@ import tomllib
 from collections.abc import Collection
 from pathlib import Path
 
+from commonack.channels import with_file
 from commonack.errors import InputError
 from commonack.jsonlines import STDOUT
 from commonack.textfile import read_text
 
 VERSION = 1
+_FILES = ("traffic", "key_file", "output", "log", "report", "out")
+_CHANNELS = ("uplink", "downlink")
 
 
-def read_scenario(path: str, names: Collection[str], files: Collection[str]) -> dict[str, str]:
-    """Each option's value as it would be typed. Paths in `files` are relative to the scenario."""
+def read_scenario(path: str, names: Collection[str]) -> dict[str, str]:
+    """Each option's value as it would be typed. Paths are relative to the scenario."""
+
+    def locate(file: str) -> str:
+        return str(Path(path).parent / Path(file).expanduser())
+
     try:
         content = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
@@ -35,7 +42,9 @@ def read_scenario(path: str, names: Collection[str], files: Collection[str]) -> 
         text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
         if "\0" in text:
             raise InputError(f"{path}: {name} holds a NUL character")
-        if name in files and text != STDOUT:
-            text = str(Path(path).parent / Path(text).expanduser())
+        if name in _FILES and text != STDOUT:
+            text = locate(text)
+        elif name in _CHANNELS:
+            text = with_file(text, locate)
         values[name] = text
     return values

@@ -2,20 +2,22 @@
 
 import dataclasses
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 
+from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
 from commonack.ids import MAX_DEVICE
 from commonack.jsonlines import STDOUT
+from commonack.wire.frame import check_tag_bytes, max_ack_bits
 from commonack_basestation.config import StationConfig
 from commonack_cli.messages import logger
-from commonack_cli.options import flag_name, label, precedence
+from commonack_cli.options import AUTO, flag_name, label, precedence
 from commonack_device.config import DeviceConfig
-from commonack_device.traffic import MAX_DEVICES, Poisson, Replay
+from commonack_device.traffic import MAX_DEVICES, Poisson, RandomTraffic, Replay, TopUp
 from commonack_device.traffic_file import read_traffic
 
 Values = Mapping[str, Any]
@@ -23,20 +25,33 @@ Values = Mapping[str, Any]
 STATION_OPTIONS = [field.name for field in dataclasses.fields(StationConfig)]
 DEVICE_OPTIONS = [field.name for field in dataclasses.fields(DeviceConfig)]
 TRAFFIC_OPTIONS = [
-    *("devices", "id_bits", "arrivals", "rounds", "payload_bytes"),
+    *("devices", "id_bits", "arrivals", "senders", "rounds", "payload_bytes"),
     *("traffic", "speed", "stdin"),
+]
+EXPERIMENT_OPTIONS = [
+    "preset",
+    *dict.fromkeys([*STATION_OPTIONS, *DEVICE_OPTIONS]),
+    "decoded_gain_db",
+    *TRAFFIC_OPTIONS,
+    *("output", "log", "report", "json"),
 ]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
-    "poisson": ("arrivals", "rounds", "payload_bytes"),
+    "poisson": ("arrivals", "senders", "rounds", "payload_bytes"),
     "traffic": ("traffic",),
     "stdin": ("stdin",),
 }
 
 
 def station_configs(values: Values) -> list[StationConfig]:
-    """One for each scheme named."""
+    """One for each scheme named. A B that the planner is to choose is the largest for now."""
     shared = {name: values[name] for name in STATION_OPTIONS}
+    if values["ack_bits"] in (None, AUTO):
+        bounded = values["ack_bits"] is None and values["hold_fp"] is None
+        check_tag_bytes(values["tag_bytes"])
+        shared["ack_bits"] = (
+            StationConfig.ack_bits if bounded else max_ack_bits(values["tag_bytes"])
+        )
     schemes = dict.fromkeys(name.strip().lower() for name in values["scheme"].split(","))
     return [StationConfig(**shared | {"scheme": scheme}) for scheme in schemes]
 
@@ -62,12 +77,14 @@ def message_source(context: click.Context) -> str:
             and other_level == level
             and (level == 3 or other_source != "poisson")
         ):
-            raise InputError(
-                f"{label(context, name)} and {label(context, other)} can't be combined"
-            )
+            raise _conflict(context, name, other)
     if source != "traffic" and precedence(context, "speed") == 3:
         raise InputError("applies only to --traffic", option="speed")
     return source
+
+
+def _conflict(context: click.Context, one: str, other: str) -> InputError:
+    return InputError(f"{label(context, one)} and {label(context, other)} can't be combined")
 
 
 def device_range(values: Values, first: int | None, *, at_random: bool) -> range:
@@ -84,15 +101,25 @@ def device_range(values: Values, first: int | None, *, at_random: bool) -> range
     return range(first, first + count)
 
 
-def poisson_traffic(values: Values, devices: range) -> Poisson:
-    arrivals = values["arrivals"]
-    return Poisson(
-        first_device=devices.start,
-        devices=len(devices),
-        arrivals=min(len(devices) / 10, 50) if arrivals is None else arrivals,
-        rounds=values["rounds"],
-        payload_bytes=values["payload_bytes"],
-    )
+def random_traffic(
+    context: click.Context,
+    devices: range,
+    default_senders: Callable[[RandomTraffic], float] | None = None,
+) -> Poisson | TopUp:
+    """By --arrivals or --senders, whichever has the higher precedence."""
+    values = context.params
+    shared = {"first_device": devices.start, "devices": len(devices)}
+    shared |= {name: values[name] for name in ("rounds", "payload_bytes")}
+    arrivals, senders = precedence(context, "arrivals"), precedence(context, "senders")
+    if arrivals > senders:
+        return Poisson(arrivals=values["arrivals"], **shared)
+    if senders > arrivals:
+        return TopUp(senders=values["senders"], **shared)
+    if arrivals:
+        raise _conflict(context, "arrivals", "senders")
+    if default_senders:
+        return TopUp(senders=default_senders(RandomTraffic(**shared)), **shared)
+    return Poisson(arrivals=min(len(devices) / 10, 50), **shared)
 
 
 def file_traffic(context: click.Context, only: range | None = None) -> Replay:
@@ -110,11 +137,15 @@ def file_traffic(context: click.Context, only: range | None = None) -> Replay:
     return replay
 
 
-def check_files(context: click.Context, outputs: Mapping[str, list[str]]) -> None:
+def check_files(
+    context: click.Context, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()
+) -> None:
     """Raise InputError if a file to be written is one to be read, or is written twice."""
     inputs = {name: context.params.get(name) for name in ("traffic", "key_file")}
+    inputs |= {name: file_in(context.params.get(name, "")) for name in ("uplink", "downlink")}
     inputs["scenario"] = context.meta.get("scenario")
     taken = {_identity(path): name for name, path in inputs.items() if path}
+    taken |= {_identity(path): "log" for path in logs}
     for name, paths in outputs.items():
         for path in paths:
             if path != STDOUT and not Path(path).is_char_device():

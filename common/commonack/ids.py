@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from commonack.errors import InputError
 
 MAX_DEVICE = 2**64 - 1
+# In a scheme that lists identifiers, the header's variant is an index into this.
+ID_BITS = (32, 64)
 BOOT_BITS = 40
 SEQ_BITS = 24
 # A message number is boot * 2^SEQ_BITS + seq, so a seq that wraps carries into the boot.
@@ -40,6 +42,11 @@ def format_message(device: int, number: int) -> str:
     """A message's name in logs: DEVICE-BOOT-SEQ."""
     boot, seq = split_number(number)
     return f"{format_device(device)}-{format_boot(boot)}-{seq}"
+
+
+def device_of(message: str) -> int:
+    """The device in a message's name."""
+    return int(message.partition("-")[0], 16)
 
 
 def parse_device(text: str) -> int:

@@ -37,6 +37,8 @@ class StationStarted(_Record, tag="station"):
     max_fp: float
     uplink: str
     airtime: str
+    hold_fp: float | None = None
+    file_digest: str | None = None
 
 
 class RoundClosed(_Record, tag="round"):
@@ -47,6 +49,7 @@ class RoundClosed(_Record, tag="round"):
     received: Count
     decoded: Count
     k: Count
+    bits: Count | None = None
 
 
 class MessagesDecoded(_Record, tag="decoded"):
@@ -55,9 +58,12 @@ class MessagesDecoded(_Record, tag="decoded"):
 
 
 class PoissonLoad(Struct, frozen=True):
+    """It has either `arrivals` or `senders`."""
+
     devices: Annotated[int, Meta(ge=1)]
-    arrivals: Annotated[float, Meta(ge=0)]
+    arrivals: Annotated[float, Meta(ge=0)] | None
     rounds: Count | None
+    senders: Annotated[float, Meta(ge=0)] | None = None
 
 
 class AgentStarted(_Record, tag="agent"):
@@ -67,6 +73,8 @@ class AgentStarted(_Record, tag="agent"):
     downlink: str
     airtime: str
     poisson: PoissonLoad | None
+    decoded_gain_db: float = 0
+    file_digest: str | None = None
 
 
 class MessageSettled(_Record, tag="outcome"):

@@ -30,16 +30,23 @@ def is_number(text: str) -> bool:
 class Table:
     """The `required` columns of a file, and those of `optional` that it has. Raises InputError.
 
-    Column names match in any letter case. Other columns and blank rows are ignored.
+    It must also have exactly one of the columns `one_of`, if any are named. Column names match in
+    any letter case. Other columns and blank rows are ignored.
     """
 
     def __init__(
-        self, path: str | PathLike[str], required: Sequence[str], optional: Sequence[str] = ()
+        self,
+        path: str | PathLike[str],
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        one_of: Sequence[str] = (),
     ) -> None:
         self.path = path
         lines = io.StringIO(read_text(path), newline="").readlines()
-        start, self._delimiter, names = self._find_header(lines, required)
-        wanted = [name for name in (*required, *optional) if name in names]
+        start, self._delimiter, names = self._find_header(lines, required, one_of)
+        if len(both := [name for name in one_of if name in names]) > 1:
+            raise self.error(start + 1, f"there are columns {' and '.join(both)}; keep only one")
+        wanted = [name for name in (*required, *optional, *one_of) if name in names]
         for name in wanted:
             if names.count(name) > 1:
                 raise self.error(start + 1, f"there are two columns named {name}")
@@ -79,17 +86,28 @@ class Table:
             )
         return [float(text.replace(",", ".")) for _, text in cells]
 
-    def _find_header(self, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
+    def numbers_within(self, name: str, low: float, high: float) -> list[float]:
+        """Likewise, for a column with limits."""
+        values = self.numbers(name)
+        for (line, text), value in zip(self.columns[name], values, strict=True):
+            if not low <= value <= high:
+                raise self.error(line, f"{name} must be from {low} to {high}, not {text.strip()}")
+        return values
+
+    def _find_header(
+        self, lines: list[str], required: Sequence[str], one_of: Sequence[str]
+    ) -> tuple[int, str, list[str]]:
         for index, line in enumerate(lines[:_MAX_PREAMBLE]):
             for delimiter in _DELIMITERS:
                 cells = next(csv.reader([line[:_MAX_HEADER]], delimiter=delimiter), [])
                 names = [re.sub(r"[\s-]+", "_", c.strip(' "\t\xa0').casefold()) for c in cells]
-                if set(required) <= set(names):
+                if set(required) <= set(names) and (not one_of or set(one_of) & set(names)):
                     return index, delimiter, names
         if not "".join(lines).strip():
             raise InputError(f"{self.path} is empty")
+        needed = [*required, " or ".join(one_of)] if one_of else required
         raise InputError(
-            f"{self.path} has no header row with the columns {' and '.join(required)}; "
+            f"{self.path} has no header row with the columns {' and '.join(needed)}; "
             f"it starts with {lines[0].strip()[:60]!r}"
         )
 

@@ -1,4 +1,4 @@
-"""The one place where users' files become text."""
+"""The one place where users' files become text, and where their text is made safe to show."""
 
 import codecs
 from os import PathLike
@@ -13,6 +13,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def printable(text: str) -> str:
+    """`text` with control codes and other invisible characters spelt out, as in \\x1b."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def detect_encoding(start: bytes) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from commonack.channels import Channel
 from commonack.errors import check_integer
-from commonack.schemes.base import DEFAULT_MAX_FP, check_max_fp
+from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.wire.frame import check_tag_bytes
 
 MAX_TX_LIMIT = 255
@@ -23,6 +23,6 @@ class DeviceConfig:
 
     def __post_init__(self) -> None:
         check_integer("max_tx", self.max_tx, 1, MAX_TX_LIMIT)
-        check_max_fp(self.max_fp)
+        check_fp("max_fp", self.max_fp)
         check_tag_bytes(self.tag_bytes)
         Channel("downlink", self.downlink, self.airtime)

@@ -73,6 +73,12 @@ class Device:
     def pending(self) -> int:
         return len(self._queue)
 
+    @property
+    def sends_again(self) -> bool:
+        """Whether it will send in the coming round, unless a frame acknowledges it first."""
+        left = self._max_tx * len(self._queue) - self._transmissions
+        return self.clock.synchronised and left > 0
+
     def submit(self, payload: bytes, now: float) -> int:
         """Queue a message, and return its number. Raises InputError if it is too long."""
         check_payload(payload)

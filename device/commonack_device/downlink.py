@@ -1,6 +1,7 @@
 """An agent's view of the downlink: each frame is checked once, then erased device by device."""
 
 from collections import Counter, deque
+from collections.abc import Mapping
 
 from commonack import timing
 from commonack.channels import Channel
@@ -31,9 +32,9 @@ class Downlink:
         self._pace = pace
         self._incidents = incidents
         self._channel = Channel("downlink", config.downlink, config.airtime, seed)
-        self._history: deque[tuple[Frame, int]] = deque(maxlen=HISTORY)
+        self._history: deque[tuple[Frame, int, Mapping[int, float]]] = deque(maxlen=HISTORY)
 
-    def accept(self, datagram: bytes, now: float) -> Frame | None:
+    def accept(self, datagram: bytes, now: float, gains: Mapping[int, float]) -> Frame | None:
         """The frame, or None, counted by its reason, for anything but a fresh, authentic one."""
         try:
             header, payload = open_frame(self._mac, datagram, self._config.tag_bytes)
@@ -46,13 +47,16 @@ class Downlink:
         if not believed:
             self._incidents[Drop.OVER_MAX_FP] += 1
         frame = Frame(ack, self.clock.period, heard_at, believed)
-        self._history.appendleft((frame, frame_size(ack.bits, header.tag_bytes)))
+        self._history.appendleft((frame, frame_size(ack.bits, header.tag_bytes), gains))
         return frame
 
     def reaches(self, device: int, age: int = 0) -> bool:
         """Whether the model spares this device's copy of the frame `age` before the latest."""
-        frame, size = self._history[age]
-        return not self._channel.erases(device, frame.ack.round, size, frame.ack.bits // 8)
+        frame, size, gains = self._history[age]
+        ack = frame.ack
+        return not self._channel.erases(
+            device, ack.round, size, ack.bits // 8, gains.get(device, 0)
+        )
 
     def last_heard_by(self, device: int) -> Frame | None:
         """The latest recent frame that this device would have heard, had it been listening."""

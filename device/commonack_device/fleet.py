@@ -8,9 +8,8 @@ import heapq
 import math
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from commonack import timing
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack_device.config import DeviceConfig
@@ -18,7 +17,8 @@ from commonack_device.device import Device
 from commonack_device.downlink import Downlink
 from commonack_device.outcome import Outcome, Reason
 from commonack_device.pace import HOLD_SECONDS, Pace
-from commonack_device.traffic import Player, Traffic
+from commonack_device.player import Player
+from commonack_device.traffic import Traffic
 
 # Traffic pauses while this many messages are unsettled.
 MAX_PENDING = 250_000
@@ -85,19 +85,21 @@ class Fleet:
         """Queue a message, and return its number. Raises InputError."""
         return self._submit(device_id, payload, self._pace.fleet_time(now))
 
-    def receive(self, datagram: bytes, now: float) -> None:
-        """Take any bytes. What is not a fresh, authentic frame is counted in `incidents`."""
-        frame = self._downlink.accept(datagram, now)
+    def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> None:
+        """Take any bytes. What is not a fresh, authentic frame is counted in `incidents`.
+
+        `gains` holds the dB by which a simulated station has raised some devices' SNR.
+        """
+        frame = self._downlink.accept(datagram, now, gains)
         if frame is None:
             return
-        # From the end of a sending window, so that R rounds of arrivals fill exactly R rounds.
-        self._player.start(frame.heard_at + timing.HEARD[1] * frame.period, frame.period)
         for device in list(self._busy.values()):
             if self._downlink.reaches(device.id):
                 device.hear(frame)
             elif device.clock.synchronised or device.id in self._unsynchronised:
                 continue
             self._schedule(device, frame.heard_at)
+        self._player.open_round(frame.heard_at, frame.period, self._busy)
 
     def poll(self, now: float) -> list[bytes]:
         """Do some of what is due, and return the uplinks to send. `deadline` tells of the rest."""

@@ -1,16 +1,19 @@
 """An agent's log records."""
 
+from commonack.channels import Channel
 from commonack.ids import format_message
 from commonack.log import VERSION, AgentStarted, MessageSettled, PoissonLoad
 from commonack_device.config import DeviceConfig
 from commonack_device.outcome import Outcome, message_key
-from commonack_device.traffic import Poisson, Traffic
+from commonack_device.traffic import Poisson, TopUp, Traffic
 
 
-def start_record(config: DeviceConfig, traffic: Traffic | None) -> AgentStarted:
+def start_record(config: DeviceConfig, traffic: Traffic | None, gain_db: float = 0) -> AgentStarted:
     poisson = None
     if isinstance(traffic, Poisson):
         poisson = PoissonLoad(traffic.devices, traffic.arrivals, traffic.rounds)
+    elif isinstance(traffic, TopUp):
+        poisson = PoissonLoad(traffic.devices, None, traffic.rounds, traffic.senders)
     return AgentStarted(
         version=VERSION,
         max_tx=config.max_tx,
@@ -18,6 +21,8 @@ def start_record(config: DeviceConfig, traffic: Traffic | None) -> AgentStarted:
         downlink=config.downlink,
         airtime=config.airtime,
         poisson=poisson,
+        decoded_gain_db=gain_db,
+        file_digest=Channel("downlink", config.downlink, config.airtime).file_digest,
     )
 
 

@@ -1,4 +1,4 @@
-"""Where an agent's messages come from: Poisson arrivals, or a schedule to replay."""
+"""Where an agent's messages come from: a random load, or a schedule to replay."""
 
 import math
 import random
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from commonack.errors import check_integer, check_range
+from commonack.errors import InputError, check_integer, check_range
 from commonack.ids import MAX_DEVICE
 from commonack.wire.uplink import MAX_PAYLOAD
 
@@ -22,35 +22,84 @@ class Arrival(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Poisson:
-    """A mean of `arrivals` random messages a round over all devices; endless without `rounds`."""
+class RandomTraffic:
+    """Random messages from consecutive devices, for `rounds` rounds or else without end."""
 
     first_device: int = 1
     devices: int
-    arrivals: float
     rounds: int | None
     payload_bytes: int = 32
 
     def __post_init__(self) -> None:
         check_integer("devices", self.devices, 1, MAX_DEVICES)
         check_integer("id", self.first_device, 0, MAX_DEVICE + 1 - self.devices)
-        check_range("arrivals", self.arrivals, 1e-6, 1_000_000)
         if self.rounds is not None:
             check_integer("rounds", self.rounds, 1, 1_000_000_000)
         check_integer("payload_bytes", self.payload_bytes, 0, MAX_PAYLOAD)
+
+    def generator(self, seed: int) -> random.Random:
+        # Replicas may share a seed, but not their identifiers.
+        return random.Random(f"{seed} traffic {self.first_device}")
+
+
+def _poisson_times(rng: random.Random, rate: float, end: float) -> Iterator[float]:
+    elapsed = 0.0
+    while (elapsed := elapsed + rng.expovariate(rate)) < end:
+        yield elapsed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(RandomTraffic):
+    """A mean of `arrivals` new messages a round over all devices. Retransmissions add to them."""
+
+    arrivals: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("arrivals", self.arrivals, 1e-6, 1_000_000)
 
     @property
     def expected_messages(self) -> float | None:
         return None if self.rounds is None else self.arrivals * self.rounds
 
     def generate(self, period: float, seed: int) -> Iterator[Arrival]:
-        # Replicas may share a seed, but not their identifiers.
-        rng = random.Random(f"{seed} traffic {self.first_device}")
-        end = math.inf if self.rounds is None else self.rounds
-        elapsed = 0.0
-        while (elapsed := elapsed + rng.expovariate(self.arrivals)) < end:
+        rng = self.generator(seed)
+        for elapsed in _poisson_times(rng, self.arrivals, self.rounds or math.inf):
             device = self.first_device + rng.randrange(self.devices)
             yield Arrival(elapsed * period, device, rng.randbytes(self.payload_bytes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TopUp(RandomTraffic):
+    """The paper's load: a Poisson number of devices sends in each round, with mean `senders`.
+
+    Those that retransmit are among them, and idle devices make up the rest with new messages.
+    """
+
+    senders: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("senders", self.senders, 1e-6, MAX_DEVICES // 2)
+        if self.devices < 2 * self.senders:
+            raise InputError(
+                f"{self.senders:g} senders a round need at least {math.ceil(2 * self.senders)} "
+                f"devices to draw from, not {self.devices}",
+                option="devices",
+            )
+
+    @property
+    def expected_messages(self) -> float | None:
+        return None
+
+    def fill(self, rng: random.Random, sending: int, taken: set[int]) -> Iterator[Arrival]:
+        """One round's new messages, for devices not `taken`, when `sending` will send anyway."""
+        wanted = sum(1 for _ in _poisson_times(rng, self.senders, 1)) - sending
+        for _ in range(min(wanted, self.devices - len(taken))):
+            while (device := self.first_device + rng.randrange(self.devices)) in taken:
+                pass
+            taken.add(device)
+            yield Arrival(0, device, rng.randbytes(self.payload_bytes))
 
 
 @dataclass(frozen=True)
@@ -72,40 +121,4 @@ class Replay:
             yield Arrival(time / self.speed, device, payload)
 
 
-Traffic = Poisson | Replay
-
-
-class Player:
-    """Plays traffic against the time that its caller passes in."""
-
-    def __init__(self, traffic: Traffic | None, seed: int) -> None:
-        self.finished = traffic is None
-        self.deadline = math.inf
-        self._traffic = traffic
-        self._seed = seed
-        self._start = 0.0
-        self._arrivals: Iterator[Arrival] = iter(())
-        self._next: Arrival | None = None
-
-    def start(self, at: float, period: float) -> None:
-        """Begin at time `at`. Later calls do nothing."""
-        if self._traffic is not None:
-            self._start, self._arrivals = at, self._traffic.generate(period, self._seed)
-            self._traffic = None
-            self._advance()
-
-    def take(self) -> Arrival:
-        """The message that is due at `deadline`."""
-        arrival = self._next
-        assert arrival is not None
-        self._advance()
-        return arrival
-
-    def stop(self) -> None:
-        self._traffic, self._arrivals = None, iter(())
-        self._advance()
-
-    def _advance(self) -> None:
-        self._next = next(self._arrivals, None)
-        self.finished = self._next is None
-        self.deadline = math.inf if self._next is None else self._start + self._next.time
+Traffic = Poisson | TopUp | Replay

@@ -1,22 +1,16 @@
 """Reading a `--traffic` file (docs/files.md, "Traffic")."""
 
-import hashlib
 import re
-import unicodedata
 from datetime import UTC, datetime
 from os import PathLike
 
+from commonack.device_column import read_devices
 from commonack.errors import InputError
-from commonack.ids import parse_device
 from commonack.table import Cell, Table, is_number
 from commonack.wire.uplink import check_payload
 from commonack_device.traffic import Arrival
 
 _PAYLOADS = ("payload", "payload_hex")
-# An identifier as `--output` writes it, a MAC address or an EUI-64.
-_HARDWARE = re.compile(
-    r"([0-9a-f]{4}){2,4}|[0-9a-f]{2}([:-][0-9a-f]{2}){5}(([:-][0-9a-f]{2}){2})?", re.IGNORECASE
-)
 
 
 def read_traffic(path: str | PathLike[str]) -> list[Arrival]:
@@ -28,7 +22,7 @@ def read_traffic(path: str | PathLike[str]) -> list[Arrival]:
         raise InputError(f"{path} has a header but no messages")
     times = _times(table)
     first = min(times)
-    rows = zip(times, _devices(table), _payloads(table), strict=True)
+    rows = zip(times, read_devices(table), _payloads(table), strict=True)
     arrivals = [Arrival(time - first, device, payload) for time, device, payload in rows]
     return sorted(arrivals, key=lambda arrival: arrival.time)
 
@@ -50,46 +44,6 @@ def _times(table: Table) -> list[float]:
         if (moments[-1].tzinfo is None) != (moments[0].tzinfo is None):
             raise table.error(line, "some times have a time zone and others don't")
     return [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
-
-
-def _devices(table: Table) -> list[int]:
-    cells = [Cell(line, text.strip()) for line, text in table.columns["device"]]
-    first_lines = {text: line for line, text in reversed(cells)}
-    if all(map(_HARDWARE.fullmatch, first_lines)):
-        if not all(map(str.isdecimal, first_lines)):
-            return [int(re.sub("[:-]", "", text), 16) for _, text in cells]
-        for line, text in cells:
-            if text.startswith("0") and int(text) > 9:
-                raise table.error(
-                    line, f"device {text} could be hex or decimal; write 0x{text} or {int(text)}"
-                )
-    ids: dict[str, int] = {}
-    meanings: dict[int, int | str] = {}
-    for text, line in first_lines.items():
-        try:
-            meaning = _number_or_name(text)
-        except InputError as error:
-            raise table.error(line, error.problem) from None
-        ids[text] = meaning if isinstance(meaning, int) else _hash_name(meaning)
-        other = meanings.setdefault(ids[text], meaning)
-        if other != meaning:
-            raise table.error(
-                line, f"devices {text!r} and {other!r} get one identifier; rename one"
-            )
-    return [ids[text] for _, text in cells]
-
-
-def _number_or_name(text: str) -> int | str:
-    if not text:
-        raise InputError("the device is missing")
-    if is_number(text) or text.lower().startswith("0x"):
-        # Data frames write a column of integers as 7.0.
-        return parse_device(text.removesuffix(".0"))
-    return unicodedata.normalize("NFC", text)
-
-
-def _hash_name(name: str) -> int:
-    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4])
 
 
 def _payloads(table: Table) -> list[bytes]:

@@ -1,72 +1,112 @@
 """A trial's predicted failure, from its settings and its traffic, and never from its outcomes."""
 
-from collections import Counter, defaultdict
+from collections import Counter
+
+import msgspec
 
 from commonack import log
-from commonack.channels import Channel
+from commonack.channels import Channel, file_in
+from commonack.errors import InputError
+from commonack.ids import ROUNDS, device_of
 from commonack.schemes import get_scheme
-from commonack.wire.frame import frame_size
-from commonack.wire.uplink import uplink_overhead
+from commonack.sizing import Sizing
 from commonack_device.config import DeviceConfig
-from commonack_lab.prediction import Link, predict_poisson, predict_schedule
+from commonack_lab.prediction.links import Links, NoPredictionError, borrowed_links
+from commonack_lab.prediction.loads import (
+    Load,
+    allow_for_waiting,
+    check_queued_share,
+    predict_run,
+    predict_schedule,
+    warn_of_collapse,
+)
+from commonack_lab.prediction.network import Network
 from commonack_lab.trials import Trial
 
 
-class NoPredictionError(Exception):
-    """The formulas don't cover the trial. The message says why."""
+def predict_trial(trial: Trial) -> tuple[float, list[str]]:
+    """The failure, and warnings about how far it can be trusted.
 
-
-def predict_trial(trial: Trial) -> float:
-    """Raises NoPredictionError, or InputError if the logged settings are impossible."""
-    starts = [agent.start for agent in trial.agents if isinstance(agent.start, log.AgentStarted)]
-    if len(starts) < len(trial.agents):
-        raise NoPredictionError("a device's log lacks its first line, which holds its settings")
-    configs = {
-        DeviceConfig(max_tx=s.max_tx, max_fp=s.max_fp, downlink=s.downlink, airtime=s.airtime)
-        for s in starts
-    }
-    if len(configs) > 1:
-        raise NoPredictionError("the devices don't all have the same settings")
-    link = _link(trial, configs.pop())
-
-    poisson = starts[0].poisson
-    if len(starts) == len(trial.stations) == 1 and poisson and poisson.arrivals and poisson.rounds:
-        cut_short = len(trial.stations[0].rounds) <= poisson.rounds or any(
-            outcome.reason == "stopped" for outcome in trial.outcomes
-        )
-        if not cut_short:
-            return predict_poisson(
-                link, devices=poisson.devices, arrivals=poisson.arrivals, rounds=poisson.rounds
-            )
+    Raises NoPredictionError, or InputError if the logged settings are impossible.
+    """
+    station, agent = trial.settings, _agent_settings(trial)
+    scheme = get_scheme(station.scheme)
+    max_tx = DeviceConfig(max_tx=agent.max_tx, max_fp=agent.max_fp).max_tx
     first_rounds = Counter(o.first_round for o in trial.outcomes if o.first_round is not None)
     if not first_rounds:
         raise NoPredictionError("no message was sent")
-    return predict_schedule(link, first_rounds)
-
-
-def _link(trial: Trial, device: DeviceConfig) -> Link:
-    station = trial.settings
-    if not trial.outcomes:
-        raise NoPredictionError("no message was sent")
-    if device.max_fp < station.max_fp and get_scheme(station.scheme).keyed:
+    if agent.max_fp < station.max_fp and scheme.keyed:
         raise NoPredictionError("the devices' --max-fp is below the station's")
 
-    # A message's name starts with its device in hex, four bits a digit.
-    shapes = Counter((4 * o.message.find("-"), o.payload_bytes) for o in trial.outcomes)
-    uplink = Channel("uplink", station.uplink, station.airtime)
-    losses: defaultdict[float, float] = defaultdict(float)
-    for (id_bits, payload), count in shapes.items():
-        loss = uplink.loss(uplink_overhead(id_bits) + payload, payload)
-        losses[loss] += count / len(trial.outcomes)
-    downlink = Channel("downlink", device.downlink, device.airtime)
-    return Link(
-        scheme=get_scheme(station.scheme),
-        ack_bits=station.ack_bits,
-        max_fp=station.max_fp,
-        id_bits=max(id_bits for id_bits, _ in shapes),
-        max_tx=device.max_tx,
-        uplink_losses=losses,
-        downlink_loss=downlink.loss(
-            frame_size(station.ack_bits, station.tag_bytes), station.ack_bits // 8
-        ),
-    )
+    uplink = _channel("uplink", station.uplink, station)
+    downlink = _channel("downlink", agent.downlink, agent)
+    messages = Counter((device_of(o.message), o.payload_bytes) for o in trial.outcomes)
+    gain_db = agent.decoded_gain_db
+    links = Links(uplink, downlink, messages, tag_bytes=station.tag_bytes, gain_db=gain_db)
+    sizing = Sizing(scheme, station.ack_bits, station.max_fp, station.hold_fp, links.id_bits)
+    network = Network(links, sizing, max_tx)
+
+    warnings = borrowed_links([uplink, downlink], {device for device, _ in messages})
+    load = _random_load(trial)
+    if load:
+        allow_for_waiting(network, load)
+        warnings += warn_of_collapse(network, load)
+    elif links.has_memory:
+        check_queued_share(_queued_share(trial))
+    if load and (rounds := _rounds_of_whole_run(trial)):
+        tally = predict_run(network, load, rounds)
+    else:
+        tally = predict_schedule(network, first_rounds)
+    return tally.failure, warnings
+
+
+def _agent_settings(trial: Trial) -> log.AgentStarted:
+    starts = [agent.start for agent in trial.agents if isinstance(agent.start, log.AgentStarted)]
+    if len(starts) < len(trial.agents):
+        raise NoPredictionError("a device's log lacks its first line, which holds its settings")
+    first, *others = (msgspec.structs.replace(s, source="", n=0, poisson=None) for s in starts)
+    if any(other != first for other in others):
+        raise NoPredictionError("the devices don't all have the same settings")
+    return first
+
+
+def _channel(direction: str, spec: str, start: log.StationStarted | log.AgentStarted) -> Channel:
+    path = file_in(spec)
+    try:
+        channel = Channel(direction, spec, start.airtime)
+    except InputError:
+        if path is None:
+            raise
+        channel = None
+    if channel is None or channel.file_digest != start.file_digest:
+        raise NoPredictionError(
+            f"the {direction}'s file {path} is not here, or has changed since the run"
+        )
+    return channel
+
+
+def _poisson_settings(trial: Trial) -> list[log.PoissonLoad | None]:
+    return [a.start.poisson for a in trial.agents if isinstance(a.start, log.AgentStarted)]
+
+
+def _random_load(trial: Trial) -> Load | None:
+    """The agents' load together, if they all have the same random traffic."""
+    first, *others = settings = _poisson_settings(trial)
+    if not (first and (mean := first.senders or first.arrivals)) or set(others) - {first}:
+        return None
+    return Load(mean * len(settings), first.devices * len(settings), top_up=bool(first.senders))
+
+
+def _rounds_of_whole_run(trial: Trial) -> int | None:
+    """The rounds of load, if there was one agent and one station, and neither ended early."""
+    poisson, *others = _poisson_settings(trial)
+    if others or len(trial.stations) > 1 or not (poisson and poisson.rounds):
+        return None
+    stopped = any(outcome.reason == "stopped" for outcome in trial.outcomes)
+    return None if stopped or len(trial.stations[0].rounds) <= poisson.rounds else poisson.rounds
+
+
+def _queued_share(trial: Trial) -> float:
+    sent = [(device_of(o.message), o) for o in trial.outcomes if o.round is not None]
+    freed = {(device, ((outcome.round or 0) + 1) % ROUNDS) for device, outcome in sent}
+    return sum((device, outcome.first_round) in freed for device, outcome in sent) / len(sent)

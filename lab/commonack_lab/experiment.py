@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from commonack.channels import Channel
+from commonack.channels.rayleigh import MAX_SNR_DB
+from commonack.errors import InputError, check_range
 from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic import Traffic
@@ -10,12 +13,30 @@ from commonack_device.traffic import Traffic
 
 @dataclass(frozen=True)
 class Experiment:
-    """One station, one fleet and its traffic. Delivered messages are appended to `output`."""
+    """One station, one fleet and its traffic. Delivered messages are appended to `output`.
+
+    `decoded_gain_db` raises the SNR of the devices that the station has just decoded. Only the
+    simulator can apply it, since a live agent doesn't know who they are.
+    """
 
     station: StationConfig
     device: DeviceConfig
     traffic: Traffic
     output: str | None = None
+    decoded_gain_db: float = 0
+
+    def __post_init__(self) -> None:
+        check_gain(self.decoded_gain_db, self.device)
+
+
+def check_gain(gain_db: float, device: DeviceConfig) -> None:
+    """Raise InputError unless the downlink can have this gain."""
+    check_range("decoded_gain_db", gain_db, 0, MAX_SNR_DB)
+    if gain_db and not Channel("downlink", device.downlink, device.airtime).link(0).has_snr:
+        raise InputError(
+            "needs a --downlink with an SNR: rayleigh, or per-device with a column snr_db",
+            option="decoded_gain_db",
+        )
 
 
 # Asked regularly whether to end the experiment early.

@@ -25,17 +25,21 @@ class _Versioned(msgspec.Struct):
     version: int = VERSION
 
 
+def log_files(path: str) -> list[str]:
+    """A folder's *.jsonl and *.log files, or else `path` itself."""
+    if path == STDIN or not Path(path).is_dir():
+        return [path]
+    return sorted(str(file) for file in Path(path).iterdir() if file.suffix in (".jsonl", ".log"))
+
+
 def read_log(path: str) -> Iterator[Record]:
-    """The records in a file, in a folder's *.jsonl and *.log files, or on standard input for "-".
+    """The records in a file, in a folder's logs, or on standard input for "-".
 
     Other lines are skipped, and a damaged record is skipped with a warning. Raises InputError if
     there is no record at all.
     """
-    files = [path]
-    if path != STDIN and Path(path).is_dir():
-        files = sorted(str(f) for f in Path(path).iterdir() if f.suffix in (".jsonl", ".log"))
     found = False
-    for file in files:
+    for file in log_files(path):
         for record in _read_file(file):
             found = True
             yield record

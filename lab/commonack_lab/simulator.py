@@ -30,10 +30,11 @@ def simulate(
         seed=seed,
         new_boot=lambda: rng.getrandbits(BOOT_BITS),
     )
+    gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
         station_log.write(station_records.start_record(experiment.station, "", ""))
-        agent_log.write(agent_records.start_record(experiment.device, experiment.traffic))
+        agent_log.write(agent_records.start_record(experiment.device, experiment.traffic, gain_db))
         now = 0.0
         while True:
             while (deadline := fleet.deadline) < station.deadline:
@@ -45,7 +46,8 @@ def simulate(
             deliver(closed.messages)
             station_log.write(*station_records.round_records(closed))
             station.frame_sent(now)
-            fleet.receive(closed.frame, now)
+            gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
+            fleet.receive(closed.frame, now, gains)
             if should_stop():
                 fleet.abandon(Reason.STOPPED)
             agent_log.write(*map(agent_records.outcome_record, fleet.take_outcomes()))

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from statistics import fmean
+from typing import NamedTuple
 
 import msgspec
 from scipy.special import betaincinv
@@ -9,8 +11,10 @@ from scipy.special import betaincinv
 from commonack.errors import Drop, InputError
 from commonack.incidents import DEFERRED, KERNEL_DROPS, deserves_warning, explain
 from commonack.wire.frame import frame_size
-from commonack_lab.expectation import NoPredictionError, predict_trial
+from commonack_lab.details import Details
+from commonack_lab.expectation import predict_trial
 from commonack_lab.ledger import Ledger
+from commonack_lab.prediction.links import NoPredictionError
 from commonack_lab.trials import Trial, split_trials
 
 
@@ -20,6 +24,8 @@ class Summary(msgspec.Struct, kw_only=True):
     scheme: str
     ack_bits: int
     frame_bytes: int
+    hold_fp: float | None
+    mean_frame_bytes: float
     offered: int
     succeeded: int
     false_acked: int
@@ -38,11 +44,16 @@ class Summary(msgspec.Struct, kw_only=True):
     warnings: list[str]
 
 
-def summarize(ledger: Ledger) -> list[Summary]:
-    """One summary for each set of station settings. Raises InputError if logs are missing."""
+class Result(NamedTuple):
+    summary: Summary
+    details: Details
+
+
+def summarize(ledger: Ledger) -> list[Result]:
+    """One result for each set of station settings. Raises InputError if logs are missing."""
     processes = ledger.processes.values()
     arrived: set[str] = set().union(*(names for p in processes for names in p.decoded.values()))
-    return [_summarize(trial, arrived) for trial in split_trials(ledger)]
+    return [Result(_summarize(trial, arrived), Details.of(trial)) for trial in split_trials(ledger)]
 
 
 def stalled_stage(summary: Summary) -> str | None:
@@ -87,16 +98,20 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         warnings.append(f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model")
     warnings += _gaps(trial, delivered)
     try:
-        predicted = predict_trial(trial)
+        predicted, doubts = predict_trial(trial)
+        warnings += doubts
     except NoPredictionError as error:
         predicted = None
         warnings.append(f"no prediction: {error}")
 
     settings = trial.settings
+    lengths = [r.bits or settings.ack_bits for r in rounds] or [settings.ack_bits]
     return Summary(
         scheme=settings.scheme,
         ack_bits=settings.ack_bits,
         frame_bytes=frame_size(settings.ack_bits, settings.tag_bytes),
+        hold_fp=settings.hold_fp,
+        mean_frame_bytes=round(fmean(frame_size(bits, settings.tag_bytes) for bits in lengths), 2),
         offered=offered,
         succeeded=succeeded,
         false_acked=len(acked) - succeeded,

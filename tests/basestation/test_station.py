@@ -27,8 +27,17 @@ def test_frames_have_one_length_and_respect_the_cap_at_any_k(scheme, k, tag_byte
     assert len(closed.frame) == 10 + 16 + tag_bytes
     assert ack.false_positive_rate <= 0.25
     assert len(closed.messages) == k
-    items = [token(device, 0, 100) if scheme != "concat" else device for device in range(k)]
+    items = [token(device, 0, 100) if SCHEMES[scheme].keyed else device for device in range(k)]
     assert sum(item in ack for item in items) >= ack.k >= min(k, 4)
+
+
+@pytest.mark.parametrize(("k", "bits", "acknowledged"), [(0, 8, 0), (20, 144, 20), (90, 400, 57)])
+def test_a_frame_that_holds_a_rate_grows_with_k_and_then_takes_a_subset(k, bits, acknowledged):
+    station = new_station(hold_fp=0.01, ack_bits=400)
+    for device in range(k):
+        station.receive(uplink(device, 0, 100))
+    closed = station.close_round(0)
+    assert (len(closed.frame), closed.k, len(closed.messages)) == (18 + bits // 8, acknowledged, k)
 
 
 def test_a_copy_is_acknowledged_again_but_delivered_once():

@@ -9,15 +9,15 @@ from collections import defaultdict
 
 import pytest
 
-from tests.support import ROOT, TIMEOUT, assert_binomial, commonack, json_lines
+from tests.support import DATA, ROOT, TIMEOUT, assert_binomial, commonack, json_lines, needs_data
 
 KEYS = {
     *("scheme", "ack_bits", "frame_bytes", "offered", "succeeded", "false_acked", "gave_up"),
     *("delivered", "silent_loss", "uplinks", "failure_rate", "failure_ci"),
     *("predicted_failure_rate", "late", "kernel_drops"),
-    *("lost_uplinks", "mean_k", "incidents", "warnings"),
+    *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes"),
 }
-REAL_TRAFFIC = ROOT.parent / "shared/data/saint-eynard-traffic.csv"
+REAL_TRAFFIC = DATA / "saint-eynard-traffic.csv"
 
 
 def by_device(output):
@@ -67,7 +67,7 @@ def test_a_traffic_file_is_delivered_byte_for_byte(tmp_path, command):
     assert by_device(tmp_path / "out") == expected
 
 
-@pytest.mark.skipif(not REAL_TRAFFIC.exists(), reason="needs the Saint Eynard traffic")
+@needs_data
 def test_real_traffic_is_delivered_once_and_byte_for_byte(tmp_path):
     commonack(
         *("run", "--traffic", REAL_TRAFFIC, "--speed", 2000, "--round-ms", 100, "--scheme", "le"),
@@ -89,6 +89,47 @@ def test_the_demo_shows_the_gain_over_concatenation():
         failures = s["offered"] - s["succeeded"]
         assert_binomial(failures, s["offered"], s["predicted_failure_rate"])
     assert le["failure_rate"] < bloom["failure_rate"] < concat["failure_rate"] / 50
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("uplink", "devices", "failure"),
+    [("per-device:grenoble-links.csv", 477, 0.067), ("trace:saint-eynard-loss.csv", 5000, 0.029)],
+)
+def test_real_losses_are_measured_and_predicted_by_their_structure(uplink, devices, failure):
+    result = commonack(
+        *("simulate", "--uplink", uplink, "--scheme", "concat", "--ack-bits", 4096, "--json"),
+        *("--devices", devices, "--rounds", 400, "--seed", 1),
+        cwd=DATA,
+    )
+    [s] = json_lines(result.stdout)
+    assert s["predicted_failure_rate"] == pytest.approx(failure, rel=0.05)
+    assert_binomial(s["offered"] - s["succeeded"], s["offered"], failure)
+
+
+def test_the_preset_gives_the_papers_lengths_load_and_failures():
+    paper = {"le": 0.00157, "bloom": 0.00417, "hash": 0.0574, "concat": 0.369, "enum": 0.328}
+    command = ["simulate", "--preset", "paper", "--rounds", 300, "--seed", 1, "--json"]
+    summaries = json_lines(commonack(*command, "--scheme", ",".join(paper)).stdout)
+    assert [s["ack_bits"] for s in summaries] == [696, 704, 760, 672, 664]
+    for s in summaries:
+        # The rounds in which the run drains lower the mean by about 1.
+        assert s["mean_k"] == pytest.approx(99, abs=4 * (100 / 300) ** 0.5)
+        assert s["predicted_failure_rate"] == pytest.approx(paper[s["scheme"]], rel=0.015)
+        assert_binomial(s["offered"] - s["succeeded"], s["offered"], paper[s["scheme"]])
+
+
+def test_a_live_run_takes_the_preset_a_held_rate_and_a_channel_file(tmp_path):
+    (tmp_path / "l.csv").write_text("lost\n" + "0\n" * 8 + "1\n" * 2)
+    result = commonack(
+        *("run", "--preset", "paper", "--senders", 20, "--rounds", 20, "--hold-fp", 0.001),
+        *("--uplink", "trace:l.csv", "--scheme", "le,enum", "--json", "--report", "a.html"),
+        cwd=tmp_path,
+    )
+    le, enum = json_lines(result.stdout)
+    assert le["mean_frame_bytes"] < enum["mean_frame_bytes"] < enum["frame_bytes"]
+    assert all(s["succeeded"] > 100 and s["predicted_failure_rate"] > 0 for s in (le, enum))
+    assert "trace:l.csv" in (tmp_path / "a.html").read_text()
 
 
 def test_the_table_has_measured_beside_predicted_and_leaves_data_alone():

@@ -37,6 +37,16 @@ def test_a_scenarios_traffic_is_beside_it_and_yields_to_poisson_flags(tmp_path):
     assert json_lines(commonack(*command, "--arrivals", 20).stdout)[0]["offered"] > 100
 
 
+def test_a_scenarios_channel_file_is_beside_it_and_its_senders_yield_to_arrivals(tmp_path):
+    (tmp_path / "l.csv").write_text("lost\n0\n1\n")
+    (tmp_path / "s.toml").write_text('uplink = "trace:l.csv"\nmax_tx = 1\nsenders = 10\n')
+    command = [*SMALL, "--scenario", tmp_path / "s.toml"]
+    [summary] = json_lines(commonack(*command).stdout)
+    assert summary["predicted_failure_rate"] == pytest.approx(0.5)
+    assert summary["offered"] > 800
+    assert json_lines(commonack(*command, "--arrivals", 1).stdout)[0]["offered"] < 200
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -72,6 +82,27 @@ def test_a_scenarios_traffic_is_beside_it_and_yields_to_poisson_flags(tmp_path):
         ("device --key-file network.key --traffic t.csv --id 2", "no message from device 2"),
         ("keys new network.key", "already exists"),
         ("keys device --key-file network.key", "--id"),
+        ("run --arrivals 5 --senders 5", "--arrivals and --senders can't be combined"),
+        ("run --senders 600", "--devices: 600 senders a round need at least 1200"),
+        ("run --hold-fp 0", "--hold-fp: must be from"),
+        ("run --hold-fp 1e-6 --ack-bits 16", "--ack-bits: le cannot acknowledge even one"),
+        ("run --preset papers", "--preset: 'papers' is not"),
+        ("run --downlink aloha:5", "--downlink: aloha is for the uplink"),
+        ("run --uplink trace:t.csv", "--uplink: t.csv has no header row"),
+        ("run --uplink trace:l.csv --log l.csv", "--log: l.csv is also the --uplink file"),
+        ("run --traffic t.csv --report t.csv", "--report: t.csv is also the --traffic file"),
+        ("run --report none/a.html", "--report: cannot write none/a.html"),
+        ("run --report -", "--report: give a file"),
+        ("run --preset paper --decoded-gain-db 3", "--decoded-gain-db: a live device"),
+        ("run --ack-bits auto --uplink irsa:50", "--ack-bits: cannot plan, since irsa has no"),
+        ("simulate --decoded-gain-db 3", "--decoded-gain-db: needs a --downlink with an SNR"),
+        ("plan --uplink irsa:50", "simulate can measure it"),
+        ("plan --target-failure 0", "--target-failure: must be from"),
+        ("plan --tag-bytes 5", "--tag-bytes: must be 8 or 4"),
+        ("figures", "--out"),
+        ("figures --out t.csv", "--out: cannot write t.csv"),
+        ("basestation --key-file network.key --ack-bits auto", "`commonack plan`"),
+        ("report t.csv --report t.csv", "--report: t.csv is also the --log file"),
         ("report t.csv", "t.csv holds no log records"),
         ("report none.log", "cannot read none.log"),
     ],
@@ -79,6 +110,7 @@ def test_a_scenarios_traffic_is_beside_it_and_yields_to_poisson_flags(tmp_path):
 def test_a_mistake_exits_2_with_one_message_and_harms_no_file(tmp_path, key_file, arguments, cause):
     files = {
         "t.csv": "time,device,payload\n0,1,a\n",
+        "l.csv": "lost\n1\n",
         "typo.toml": "ack_bit = 8",
         "value.toml": "max_tx = 2.5",
     }
@@ -118,6 +150,6 @@ def test_keys_are_made_once_and_exported(tmp_path):
 def test_the_daemons_import_no_heavy_library():
     program = (
         "import sys, commonack_cli.main, commonack_lab.worker;"
-        "print(sorted({'numpy', 'scipy', 'galois', 'rich'} & set(sys.modules)))"
+        "print(sorted({'numpy', 'scipy', 'galois', 'rich', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"

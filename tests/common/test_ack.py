@@ -41,11 +41,12 @@ def test_no_false_negatives_and_a_constant_length(scheme, ids, spare_bytes, roun
     assert all(item in ack for item in ids)
 
 
+@pytest.mark.parametrize("scheme", ["concat", "enum"])
 @given(ids=st.sets(integers | st.integers(0, 2**32 - 1), max_size=20), other=integers)
 @example(ids=set(), other=0)
 @example(ids={5}, other=0)
-def test_concat_is_exact_and_has_a_constant_length(ids, other):
-    data = encode_ack(ids, bits=1280, scheme="concat")
+def test_a_list_is_exact_and_has_a_constant_length(scheme, ids, other):
+    data = encode_ack(ids, bits=1280, scheme=scheme)
     ack = decode_ack(data)
     assert len(data) == 170
     assert all(item in ack for item in ids)
@@ -80,6 +81,8 @@ def test_an_integer_is_not_the_bytes_that_spell_it():
         (range(9), {"bits": 8, "scheme": "hash"}, "fits 8"),
         (range(3), {"bits": 88, "scheme": "concat"}, "fits 2"),
         ([1, 2**32], {"bits": 96, "scheme": "concat"}, "fits 1"),
+        (range(101), {"bits": 2680, "scheme": "enum"}, "fits 100"),
+        (range(1025), {"bits": 2**20, "scheme": "enum"}, "fits 1024"),
         (range(16384), {"bits": 2**20, "scheme": "bloom"}, "fits 16383"),
         ([b"a"], {"bits": 64, "scheme": "concat"}, "not an identifier"),
         (["a"], {"bits": 64}, "not an identifier"),

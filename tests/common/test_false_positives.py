@@ -66,19 +66,3 @@ def test_a_false_positive_says_nothing_about_the_next_round(scheme, step):
 
 def test_the_bloom_formula_is_not_the_papers_rounded_one():
     assert SCHEMES["bloom"].false_positive_rate(100, 1000) == pytest.approx(0.0082, abs=5e-5)
-
-
-@pytest.mark.parametrize(
-    ("scheme", "bits", "max_fp", "id_bits", "capacity"),
-    [
-        ("le", 696, 0.25, 32, 348),
-        ("le", 696, 0.01, 32, 99),
-        ("le", 696, 1, 32, 696),
-        ("hash", 760, 0.25, 32, 84),
-        ("concat", 672, 0.25, 32, 21),
-        ("concat", 696, 0.25, 32, 21),
-        ("concat", 672, 0.25, 64, 10),
-    ],
-)
-def test_capacity(scheme, bits, max_fp, id_bits, capacity):
-    assert SCHEMES[scheme].capacity(bits, max_fp, id_bits) == capacity

@@ -8,11 +8,12 @@ from commonack.errors import InputError
 from commonack.jsonlines import STDOUT
 from commonack.keyfile import load_key
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals
+from commonack_basestation.config import StationConfig
 from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_status, with_incidents
-from commonack_cli.options import Command, options
+from commonack_cli.options import AUTO, Command, options
 
 _NETWORK = ("listen", "group", "interface", "ttl")
 
@@ -26,6 +27,9 @@ _NETWORK = ("listen", "group", "interface", "ttl")
     "log",
     output={"default": STDOUT},
     scheme={"metavar": "NAME"},
+    ack_bits={
+        "help": f"A frame's payload bits, a multiple of 8.  [default: {StationConfig.ack_bits}]"
+    },
 )
 @click.pass_context
 def basestation(context: click.Context, /, **values: Any) -> None:
@@ -39,6 +43,11 @@ def basestation(context: click.Context, /, **values: Any) -> None:
 
 
 async def _serve(values: settings.Values) -> None:
+    if values["ack_bits"] == AUTO:
+        raise InputError(
+            "a station doesn't know its load; give it the B that `commonack plan` finds",
+            option="ack_bits",
+        )
     config, *others = settings.station_configs(values)
     if others:
         raise InputError("a station runs one scheme; `run` compares several", option="scheme")
@@ -47,8 +56,13 @@ async def _serve(values: settings.Values) -> None:
     with stop_on_signals() as stop, open_output(values["output"]) as deliver:
         async with serve(key, deliver, config, log=values["log"], **network) as station:
             logger.info(
-                "listening on %s; sending %s frames of %d bits to %s every %d ms",
-                *(station.address, config.scheme, config.ack_bits),
+                "listening on %s; sending %s frames of %s%d bits to %s every %d ms",
+                *(
+                    station.address,
+                    config.scheme,
+                    "up to " if config.hold_fp else "",
+                    config.ack_bits,
+                ),
                 *(values["group"], config.round_ms),
             )
 

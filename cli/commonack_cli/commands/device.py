@@ -56,7 +56,7 @@ def device(context: click.Context, /, **values: Any) -> None:
     if source == "traffic":
         traffic = settings.file_traffic(context, None if first is None else devices)
     elif source == "poisson":
-        traffic = settings.poisson_traffic(values, devices)
+        traffic = settings.random_traffic(context, devices)
     run_daemon(_run(values, key, devices, traffic))
 
 

@@ -6,22 +6,19 @@ from typing import Any
 
 import click
 
+from commonack.errors import InputError
 from commonack_cli import settings
 from commonack_cli.messages import logger
 from commonack_cli.options import Command, options
 
-_SHARED = (
-    *dict.fromkeys([*settings.STATION_OPTIONS, *settings.DEVICE_OPTIONS]),
-    *settings.TRAFFIC_OPTIONS,
-    *("output", "log", "json"),
-)
-
 
 @click.command(cls=Command)
 @options(
-    *_SHARED,
+    *settings.EXPERIMENT_OPTIONS,
     "listen",
     "group",
+    # A scenario that sets it is refused, rather than run without it.
+    decoded_gain_db={"hidden": True},
     listen={"default": None, "help": "The station's address.  [default: a free loopback port]"},
     group={"default": None, "help": "The multicast group for frames.  [default: a free port]"},
 )
@@ -34,11 +31,16 @@ def run(context: click.Context, /, **values: Any) -> None:
     from commonack_cli.comparison import compare
     from commonack_lab.live import run_live
 
+    if values["decoded_gain_db"]:
+        raise InputError(
+            "a live device can't know that it was decoded; use simulate or plan",
+            option="decoded_gain_db",
+        )
     compare(context, functools.partial(run_live, listen=values["listen"], group=values["group"]))
 
 
 @click.command(cls=Command)
-@options(*_SHARED)
+@options(*settings.EXPERIMENT_OPTIONS)
 @click.pass_context
 def simulate(context: click.Context, /, **values: Any) -> None:
     """Do what run does in virtual time, with no sockets.
@@ -49,6 +51,6 @@ def simulate(context: click.Context, /, **values: Any) -> None:
     from commonack_lab import simulator
 
     seed = secrets.randbelow(10**9) if values["seed"] is None else values["seed"]
-    compare(context, functools.partial(simulator.simulate, seed=seed))
+    compare(context, functools.partial(simulator.simulate, seed=seed), seed=seed)
     if values["seed"] is None and not values["json"]:
         logger.info("--seed %d repeats this result", seed)

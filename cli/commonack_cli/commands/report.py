@@ -2,26 +2,34 @@
 
 import click
 
+from commonack_cli import settings
 from commonack_cli.options import Command, options
 
 
 @click.command(cls=Command)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
-@options("json")
-def report(paths: tuple[str, ...], json: bool) -> None:
+@options("report", "json")
+@click.pass_context
+def report(context: click.Context, paths: tuple[str, ...], report: str | None, json: bool) -> None:
     """Join the logs of stations and devices into the summary.
 
     A PATH is a file from --log, a folder of them, or - for standard input, as in
     `docker compose logs | commonack report -`.
     """
+    from commonack_cli.html_report import HtmlReport
     from commonack_cli.results import require_delivery, show_results
     from commonack_lab.ledger import Ledger
-    from commonack_lab.logfiles import read_log
+    from commonack_lab.logfiles import log_files, read_log
     from commonack_lab.summary import summarize
 
+    logs = [file for path in paths for file in log_files(path)]
+    settings.check_files(context, {"report": [report] if report else []}, logs)
+    page = HtmlReport(report)
     ledger = Ledger()
     for path in paths:
         ledger.add(read_log(path))
-    summaries = summarize(ledger)
+    results = summarize(ledger)
+    summaries = [result.summary for result in results]
     show_results(summaries, as_json=json)
+    page.write(results, "report", {"logs": ", ".join(paths)})
     require_delivery(summaries)

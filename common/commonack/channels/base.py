@@ -1,20 +1,42 @@
-"""What every channel model provides."""
+"""The three kinds of channel model, and the parameters in their options."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from typing import Self
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from commonack.channels.dice import Dice
 from commonack.errors import InputError
 
+MAX_SLOTS = 10**9
 
-class ChannelModel(ABC):
-    """A rule for erasing datagrams, and the formula for how often it does."""
 
-    @classmethod
+class Chain(NamedTuple):
+    """States that set the loss. `moves[a][b]` is the chance of b in the round after a."""
+
+    shares: Sequence[float]
+    moves: Sequence[Sequence[float]]
+    losses: Sequence[float]
+
+
+class Cycle(NamedTuple):
+    """The losses of consecutive rounds, repeated for ever and entered at any place."""
+
+    losses: Sequence[float]
+
+
+class PerDeviceModel(ABC):
+    """A model in which each device has a link of its own."""
+
     @abstractmethod
-    def parse(cls, arguments: str) -> Self:
-        """Build the model from what follows the colon in its option. Raises InputError."""
+    def link(self, device: int) -> "LinkModel":
+        """This device's link. Links that behave alike compare equal."""
+
+
+class LinkModel(PerDeviceModel):
+    """One rule for erasing datagrams, which every device follows independently, and its formula."""
+
+    def link(self, device: int) -> "LinkModel":
+        return self
 
     @abstractmethod
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
@@ -28,24 +50,72 @@ class ChannelModel(ABC):
     def loss(self, bits: int) -> float:
         """The probability of an erasure, by the formula."""
 
+    @property
+    def memory(self) -> Chain | Cycle | None:
+        """How a device's losses depend on one another, if they do. Its bits then don't matter."""
+        return None
 
-def parse_parameters(arguments: str, names: Collection[str], example: str) -> dict[str, float]:
-    """Read `name=number,...`. The first of `names` is required, and may go without its name."""
+    @property
+    def has_snr(self) -> bool:
+        """Whether a gain in SNR makes a difference."""
+        return False
+
+    def amplified(self, gain_db: float) -> "LinkModel":
+        """This link with a higher SNR, and the same fades."""
+        return self
+
+
+class ContentionModel(ABC):
+    """An uplink on which the devices of a round collide in `slots` slots."""
+
+    slots: int
+
+    @abstractmethod
+    def decodes(self, devices: Sequence[int], round: int, dice: Dice) -> list[bool]:
+        """Whether each of a round's uplinks is decoded."""
+
+    def loss(self, others: int, activity: float) -> float | None:
+        """An uplink's loss if `others` each send with probability `activity`; None if unknown."""
+        return None
+
+
+ChannelModel = PerDeviceModel | ContentionModel
+
+
+def parse_parameters(
+    arguments: str, names: Collection[str], example: str, *, first_required: bool = True
+) -> dict[str, float]:
+    """Read `name=number,...`. The first of `names` may go without its name."""
     values: dict[str, float] = {}
     first = next(iter(names))
     for index, part in enumerate(filter(None, map(str.strip, arguments.split(",")))):
         name, equals, text = part.rpartition("=")
         if index and not equals:
             raise InputError(f"{part!r} has no name; write it like {example}")
-        name = name.strip().lower().replace("-", "_") or first
+        typed = name.strip().lower() or first
+        name = typed if typed in names else typed.replace("-", "_")
         if name not in names:
-            raise InputError(f"no parameter {name!r}; there are {', '.join(names)}")
+            raise InputError(f"no parameter {typed!r}; there are {', '.join(names)}")
         if name in values:
             raise InputError(f"{name} is given twice")
         try:
             values[name] = float(text)
         except ValueError:
             raise InputError(f"{text!r} is not a number; write it like {example}") from None
-    if first not in values:
+    if first_required and first not in values:
         raise InputError(f"{first} is missing; write it like {example}")
     return values
+
+
+def within(name: str, value: float, low: float, high: float) -> float:
+    """A parameter's value. Raises InputError unless it is from low to high."""
+    if not low <= value <= high:
+        raise InputError(f"{name} must be from {low} to {high}, not {value:g}")
+    return value
+
+
+def whole(name: str, value: float, high: int) -> int:
+    """A parameter's value. Raises InputError unless it is a whole number from 1 to high."""
+    if not (1 <= value <= high and value.is_integer()):
+        raise InputError(f"{name} must be a whole number from 1 to {high:,}, not {value:g}")
+    return int(value)

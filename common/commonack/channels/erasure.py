@@ -1,25 +1,17 @@
 """The packet erasure channel, and the perfect channel as its special case."""
 
 from dataclasses import dataclass
-from typing import Self
 
-from commonack.channels.base import ChannelModel, parse_parameters
+from commonack.channels.base import LinkModel, parse_parameters, within
 from commonack.channels.dice import Dice
 from commonack.errors import InputError
 
 
 @dataclass(frozen=True)
-class Erasure(ChannelModel):
+class Erasure(LinkModel):
     """Each datagram is lost with probability `p`."""
 
     p: float
-
-    @classmethod
-    def parse(cls, arguments: str) -> Self:
-        p = parse_parameters(arguments, ["p"], "erasure:0.1")["p"]
-        if not 0 <= p <= 1:
-            raise InputError(f"the erasure probability must be from 0 to 1, not {p:g}")
-        return cls(p)
 
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
         return self.p > 0 and dice.at(device, round).random() < self.p
@@ -28,11 +20,12 @@ class Erasure(ChannelModel):
         return self.p
 
 
-class Perfect(Erasure):
-    """Nothing is lost."""
+def parse(arguments: str) -> Erasure:
+    p = parse_parameters(arguments, ["p"], "erasure:0.1")["p"]
+    return Erasure(within("the erasure probability", p, 0, 1))
 
-    @classmethod
-    def parse(cls, arguments: str) -> Self:
-        if arguments:
-            raise InputError("none takes no parameters")
-        return cls(0.0)
+
+def parse_perfect(arguments: str) -> Erasure:
+    if arguments:
+        raise InputError("none takes no parameters")
+    return Erasure(0.0)

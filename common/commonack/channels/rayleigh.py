@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from statistics import NormalDist
 
-from commonack.channels.base import ChannelModel, parse_parameters
+from commonack.channels.base import LinkModel, PerDeviceModel, parse_parameters, whole, within
 from commonack.channels.dice import Dice
-from commonack.errors import InputError
 
+MAX_SNR_DB = 100
 _EXAMPLE = "rayleigh:snr_db=-5,antennas=64,symbols=2048"
 # No fade carries this many bits a symbol, and a higher rate would overflow a float.
 _HOPELESS_RATE = 500
+# 2^64 over the golden ratio. Its multiples spread any run of identifiers evenly.
+_GOLDEN = 0x9E3779B97F4A7C15
+_NORMAL = NormalDist()
 
 
 @dataclass(frozen=True)
-class Rayleigh(ChannelModel):
+class Rayleigh(LinkModel):
     """A datagram is lost when its rate, bits / symbols, exceeds log2(1 + SNR).
 
     The SNR is drawn anew for each device and round, from a Gamma distribution with shape
@@ -25,27 +28,53 @@ class Rayleigh(ChannelModel):
     antennas: int = 64
     symbols: int = 2048
 
-    @classmethod
-    def parse(cls, arguments: str) -> Self:
-        values = parse_parameters(arguments, ["snr_db", "antennas", "symbols"], _EXAMPLE)
-        snr_db = values.pop("snr_db")
-        if not -100 <= snr_db <= 100:
-            raise InputError(f"snr_db must be from -100 to 100, not {snr_db:g}")
-        for name, value in values.items():
-            if not (1 <= value <= 1e9 and value.is_integer()):
-                raise InputError(f"{name} must be a whole number from 1 to 10^9, not {value:g}")
-        return cls(snr_db, **{name: int(value) for name, value in values.items()})
+    @property
+    def has_snr(self) -> bool:
+        return True
 
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
         snr = dice.at(device, round).gammavariate(self.antennas, self._scale())
         return math.log2(1 + snr) < bits / self.symbols
 
-    def loss(self, bits: int) -> float:
+    def loss(self, bits: float) -> float:
         # Imported here because stations and agents never need the formula.
         from scipy.special import gammainc
 
         needed_snr = math.expm1(min(bits / self.symbols, _HOPELESS_RATE) * math.log(2))
         return float(gammainc(self.antennas, needed_snr / self._scale()))
 
+    def amplified(self, gain_db: float) -> "Rayleigh":
+        return Rayleigh(self.snr_db + gain_db, self.antennas, self.symbols)
+
     def _scale(self) -> float:
         return 10 ** (self.snr_db / 10) / self.antennas
+
+
+@dataclass(frozen=True)
+class Spread(PerDeviceModel):
+    """Mean SNRs that are normal in dB around that of `centre`, in steps of 0.1 dB.
+
+    A device's place depends on its identifier alone. A weak device is thus weak in both directions,
+    and a prediction can use the very SNRs that a run had.
+    """
+
+    centre: Rayleigh
+    spread_db: float
+
+    def link(self, device: int) -> Rayleigh:
+        place = (device * _GOLDEN + 2**63) % 2**64
+        quantile = ((place >> 12) + 0.5) / 2**52
+        return self.centre.amplified(round(self.spread_db * _NORMAL.inv_cdf(quantile), 1))
+
+
+def with_parameters(snr_db: float, values: dict[str, float]) -> Rayleigh:
+    """`values` may hold `antennas` and `symbols`. Raises InputError."""
+    return Rayleigh(snr_db, **{name: whole(name, n, 10**9) for name, n in values.items()})
+
+
+def parse(arguments: str) -> Rayleigh | Spread:
+    values = parse_parameters(arguments, ["snr_db", "antennas", "symbols", "spread_db"], _EXAMPLE)
+    snr_db = within("snr_db", values.pop("snr_db"), -MAX_SNR_DB, MAX_SNR_DB)
+    spread_db = within("spread_db", values.pop("spread_db", 0), 0, 30)
+    centre = with_parameters(snr_db, values)
+    return Spread(centre, spread_db) if spread_db else centre

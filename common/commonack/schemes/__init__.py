@@ -4,6 +4,7 @@ from commonack.errors import DatagramError, Drop, InputError
 from commonack.schemes.base import Ack, Scheme
 from commonack.schemes.bloom import Bloom
 from commonack.schemes.concat import Concatenation
+from commonack.schemes.enumerative import Enumerative
 from commonack.schemes.hash import Hashes
 from commonack.schemes.le import LinearEquations
 from commonack.wire.frame import FrameHeader
@@ -15,6 +16,7 @@ SCHEMES: dict[str, Scheme] = {
         Bloom(),
         Hashes(),
         Concatenation(),
+        Enumerative(),
     )
 }
 DEFAULT_SCHEME = LinearEquations.name

@@ -1,7 +1,6 @@
 """What every scheme provides."""
 
 from abc import ABC, abstractmethod
-from bisect import bisect_right
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -14,8 +13,8 @@ Item = int | bytes
 DEFAULT_MAX_FP = 0.25
 
 
-def check_max_fp(max_fp: float) -> None:
-    check_range("max_fp", max_fp, 1e-9, 1)
+def check_fp(option: str, rate: float) -> None:
+    check_range(option, rate, 1e-9, 1)
 
 
 class Ack(ABC):
@@ -73,11 +72,6 @@ class Scheme(ABC):
     def believed_rate(self, k: int, bits: int) -> float:
         """What a frame's `Ack.false_positive_rate` stays under, always or nearly always."""
         return self.false_positive_rate(k, bits)
-
-    def capacity(self, bits: int, max_fp: float, id_bits: int) -> int:
-        """The largest K that keeps ε_fp within `max_fp`."""
-        sizes = range(1, self.fit(bits, id_bits) + 1)
-        return bisect_right(sizes, max_fp, key=lambda k: self.believed_rate(k, bits))
 
 
 def check_header(header: FrameHeader, *, max_k: int, variants: int) -> None:

@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 
-from commonack.ids import id_bits
+from commonack.ids import ID_BITS, id_bits
 from commonack.schemes.base import Ack, Item, Scheme, check_header, check_identifier
 from commonack.wire.frame import MAX_K, FrameHeader
-
-# The header's variant is an index into this.
-_ID_BITS = (32, 64)
 
 
 class Concatenation(Scheme):
@@ -19,11 +16,11 @@ class Concatenation(Scheme):
         devices = sorted(map(check_identifier, items))
         width = id_bits(devices)
         listed = b"".join(device.to_bytes(width // 8) for device in devices)
-        return _ID_BITS.index(width), listed.ljust(bits // 8, b"\0")
+        return ID_BITS.index(width), listed.ljust(bits // 8, b"\0")
 
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
-        width = _ID_BITS[header.variant != 0]
-        check_header(header, max_k=self.fit(8 * len(payload), width), variants=len(_ID_BITS))
+        width = ID_BITS[header.variant != 0]
+        check_header(header, max_k=self.fit(8 * len(payload), width), variants=len(ID_BITS))
         return _IdentifierList(header, payload, width // 8)
 
     def fit(self, bits: int, id_bits: int) -> int:

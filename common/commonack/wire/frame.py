@@ -53,6 +53,11 @@ def frame_size(ack_bits: int, tag_bytes: int) -> int:
     return HEADER_BYTES + ack_bits // 8 + tag_bytes
 
 
+def max_ack_bits(tag_bytes: int) -> int:
+    """The largest B that one datagram holds."""
+    return 8 * (MAX_DATAGRAM - frame_size(0, tag_bytes))
+
+
 def pack_header(header: FrameHeader) -> bytes:
     first = DOWNLINK | (_SHORT_TAG if header.tag_bytes == 4 else 0) | header.scheme
     word = header.k << 18 | header.variant << 12 | _pack_length(header.round_ms)

@@ -1,0 +1,73 @@
+"""From the options of `run`, `simulate` and `plan` to one experiment for each scheme."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import click
+
+from commonack.errors import InputError
+from commonack.jsonlines import STDOUT
+from commonack_basestation.config import StationConfig
+from commonack_cli import settings
+from commonack_cli.messages import logger
+from commonack_device.lines import read_lines
+from commonack_device.traffic import Replay, Traffic
+from commonack_lab import paper
+from commonack_lab.experiment import Experiment
+from commonack_lab.planning.planner import Planner, senders_for
+from commonack_lab.prediction.links import NoPredictionError
+
+
+def experiments_of(context: click.Context) -> list[Experiment]:
+    values = context.params
+    stations, device = settings.station_configs(values), settings.device_config(values)
+    traffic = _traffic(context, stations[0])
+    experiments = []
+    for station in stations:
+        output = values["output"]
+        if len(stations) > 1 and output and output != STDOUT:
+            path = Path(output)
+            if path.is_file() or not path.exists():
+                output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
+        experiments.append(Experiment(station, device, traffic, output, values["decoded_gain_db"]))
+    return experiments
+
+
+def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
+    """The same experiments, each with its best B."""
+    planned = []
+    with needing_a_formula("give a number instead of auto", option="ack_bits"):
+        planner = Planner(experiments[0])
+        for experiment in experiments:
+            plan = planner.plan(
+                experiment.station, choose_bits=True, max_tx=experiment.device.max_tx
+            )
+            logger.info("%s: the planner chose --ack-bits %d", plan.scheme, plan.ack_bits)
+            for warning in plan.warnings:
+                logger.warning("%s: %s", plan.scheme, warning)
+            station = replace(experiment.station, ack_bits=plan.ack_bits)
+            planned.append(replace(experiment, station=station))
+    return planned
+
+
+@contextmanager
+def needing_a_formula(remedy: str, option: str | None = None) -> Iterator[None]:
+    """Turn the lack of one into a user's error."""
+    try:
+        yield
+    except NoPredictionError as error:
+        raise InputError(f"cannot plan, since {error}; {remedy}", option=option) from None
+
+
+def _traffic(context: click.Context, station: StationConfig) -> Traffic:
+    source = settings.message_source(context)
+    if source == "traffic":
+        return settings.file_traffic(context)
+    devices = settings.device_range(context.params, None, at_random=False)
+    if source == "stdin":
+        return Replay(read_lines(devices))
+    papers_load = partial(senders_for, paper.MEAN_K, station) if context.params["preset"] else None
+    return settings.random_traffic(context, devices, papers_load)

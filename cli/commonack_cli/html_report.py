@@ -1,0 +1,43 @@
+"""The file of --report."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from commonack.errors import InputError, RunError
+from commonack.jsonlines import STDOUT
+from commonack_cli.messages import logger
+from commonack_lab.summary import Result
+
+
+class HtmlReport:
+    """Raises InputError at once if `path` can't be written, so that no long run is made in vain."""
+
+    def __init__(self, path: str | None) -> None:
+        self._path = path
+        if path == STDOUT:
+            raise InputError("give a file, such as report.html", option="report")
+        if path is not None:
+            existed = os.path.lexists(path)
+            try:
+                Path(path).open("a").close()
+            except OSError as error:
+                raise InputError(
+                    f"cannot write {path}: {error.strerror}", option="report"
+                ) from None
+            if not existed:
+                Path(path).unlink()
+
+    def write(self, results: Sequence[Result], command: str, options: Mapping[str, object]) -> None:
+        """An earlier page is replaced only if there is a result."""
+        if self._path is None or not results:
+            return
+        # Imported here because matplotlib takes a second to load.
+        from commonack_lab.page import render_page
+
+        page = render_page(results, command, options)
+        try:
+            Path(self._path).write_text(page, "utf-8")
+        except OSError as error:
+            raise RunError(f"cannot write {self._path}: {error.strerror}") from None
+        logger.info("wrote %s", self._path)

@@ -1,0 +1,97 @@
+"""Planning each scheme, and printing the plans with a command that runs them."""
+
+import shlex
+from collections.abc import Callable, Sequence
+
+import click
+
+from commonack.errors import RunError
+from commonack.textfile import printable
+from commonack_cli.experiments import experiments_of, needing_a_formula
+from commonack_cli.messages import logger
+from commonack_cli.options import AUTO, flag_name, label, precedence
+from commonack_cli.progress import show_progress
+from commonack_cli.tables import show_by_scheme
+from commonack_lab.planning.plan import Plan
+from commonack_lab.planning.planner import Planner
+from commonack_lab.summary_rows import format_frame_bytes, format_rate
+
+_SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
+    {
+        "ACK bits, B": lambda p: str(p.ack_bits),
+        "Transmissions, L": lambda p: str(p.max_tx),
+        "Failure, predicted": lambda p: format_rate(p.predicted_failure_rate),
+        "  falsely acked": lambda p: format_rate(p.false_ack_rate),
+    },
+    {
+        "Frame bytes": lambda p: format_frame_bytes(p.frame_bytes, p.mean_frame_bytes),
+        "Mean K": lambda p: f"{p.mean_k:.1f}",
+        "False positives": lambda p: format_rate(p.false_positive_rate),
+        "False negatives": lambda p: format_rate(p.false_negative_rate),
+        "Frames lost": lambda p: format_rate(p.downlink_loss),
+        "Uplinks a message": lambda p: f"{p.uplinks_per_message:.2f}",
+    },
+]
+_TARGET: dict[str, Callable[[Plan], str]] = {
+    "Meets the target": lambda p: "yes" if p.meets_target else "no"
+}
+# What a plan's command states anew, or doesn't take.
+_NOT_REPEATED = ("scheme", "ack_bits", "max_tx", "target_failure", "json")
+# Of plans that fail within this factor of each other, the one with the shorter frame is better.
+_AS_GOOD = 1.01
+
+
+def show_plans(context: click.Context) -> None:
+    """Raises RunError if there is a target, and no scheme meets it."""
+    values, target = context.params, context.params["target_failure"]
+    experiments = experiments_of(context)
+    choose_bits = values["ack_bits"] == AUTO
+    if not choose_bits and precedence(context, "ack_bits") < 3:
+        logger.info("%s fixes B; --ack-bits auto frees it", label(context, "ack_bits"))
+    max_tx = values["max_tx"] if target is None or precedence(context, "max_tx") else None
+    plans: list[Plan] = []
+    with (
+        needing_a_formula("simulate can measure it"),
+        show_progress("plan", len(experiments), "schemes planned") as update,
+    ):
+        planner = Planner(experiments[0])
+        for station in (experiment.station for experiment in experiments):
+            plan = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
+            plan.command = _command(context, plan)
+            plans.append(plan)
+            update(len(plans))
+
+    sections = _SECTIONS if target is None else [_TARGET, *_SECTIONS]
+    show_by_scheme(plans, sections, as_json=values["json"])
+    for plan in plans:
+        if plan.reason:
+            logger.info("%s can't meet the target: %s", plan.scheme, plan.reason)
+    usable = [plan for plan in plans if plan.meets_target is not False]
+    if not usable:
+        raise RunError(f"no plan has a failure of at most {target:g}")
+    if not values["json"]:
+        click.echo(f"\n{printable(_best(usable).command)}")
+
+
+def _best(plans: Sequence[Plan]) -> Plan:
+    if plans[0].meets_target:
+        return min(plans, key=lambda plan: (plan.max_tx, plan.mean_frame_bytes))
+    least = min(plan.predicted_failure_rate for plan in plans)
+    close = [plan for plan in plans if plan.predicted_failure_rate <= _AS_GOOD * least + 1e-15]
+    return min(close, key=lambda plan: plan.mean_frame_bytes)
+
+
+def _command(context: click.Context, plan: Plan) -> str:
+    """It repeats the flags and the scenario. Variables still apply to it as they are."""
+    values = context.params
+    words = ["commonack", "simulate" if values["decoded_gain_db"] else "run"]
+    if scenario := context.meta.get("scenario"):
+        words += ["--scenario", scenario]
+    for name, value in values.items():
+        if precedence(context, name) == 3 and name not in _NOT_REPEATED:
+            text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+            words += [flag_name(name)] if value is True else [flag_name(name), text]
+    chosen = {"scheme": plan.scheme, "ack_bits": plan.ack_bits, "max_tx": plan.max_tx}
+    for name, value in chosen.items():
+        words += [flag_name(name), str(value)]
+    return shlex.join(words)

@@ -1,0 +1,45 @@
+"""Printing one column, or one JSON line, for each scheme."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from commonack.jsonlines import STDOUT, JsonLines
+from commonack_cli.messages import logger
+from commonack_lab.planning.plan import Plan
+from commonack_lab.summary import Summary
+
+T = TypeVar("T", Summary, Plan)
+
+
+def show_by_scheme(
+    columns: Sequence[T],
+    sections: Sequence[Mapping[str, Callable[[T], str]]],
+    *,
+    as_json: bool,
+    to_stderr: bool = False,
+) -> None:
+    """Their warnings follow, on standard error."""
+    if as_json:
+        with JsonLines(STDOUT) as lines:
+            lines.write(columns)
+    elif columns:
+        table = Table(box=box.HORIZONTALS, show_edge=False, padding=(0, 1, 0, 0))
+        table.add_column(no_wrap=True)
+        for column in columns:
+            table.add_column(Text(column.scheme), justify="right", overflow="fold")
+        for section in sections:
+            for name, cell in section.items():
+                table.add_row(name, *map(cell, columns))
+            table.add_section()
+        console = Console(stderr=to_stderr)
+        if not console.is_terminal:
+            console.width = 200
+        console.print(table)
+    for column in columns:
+        for warning in column.warnings:
+            logger.warning("%s: %s", column.scheme, warning)

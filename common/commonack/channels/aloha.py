@@ -1,0 +1,29 @@
+"""Framed slotted ALOHA: each uplink takes one slot, and is decoded if it is alone there."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from commonack.channels.base import MAX_SLOTS, ContentionModel, parse_parameters, whole
+from commonack.channels.dice import Dice
+
+
+@dataclass(frozen=True)
+class Aloha(ContentionModel):
+    slots: int
+
+    def decodes(self, devices: Sequence[int], round: int, dice: Dice) -> list[bool]:
+        chosen = [dice.at(device, round).randrange(self.slots) for device in devices]
+        occupants = Counter(chosen)
+        return [occupants[slot] == 1 for slot in chosen]
+
+    def loss(self, others: int, activity: float) -> float:
+        if activity == self.slots:
+            return float(others > 0)
+        return -math.expm1(others * math.log1p(-activity / self.slots))
+
+
+def parse(arguments: str) -> Aloha:
+    slots = parse_parameters(arguments, ["slots"], "aloha:slots=200")["slots"]
+    return Aloha(whole("slots", slots, MAX_SLOTS))

@@ -1,0 +1,64 @@
+"""Irregular repetition slotted ALOHA, with successive interference cancellation.
+
+Each uplink is sent in a random number of slots. One that is alone in any of them is decoded, and
+its other copies are cancelled, which may leave further uplinks alone. The limit of many slots has a
+formula, but a real number of them has none.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from commonack.channels.base import MAX_SLOTS, ContentionModel, parse_parameters, whole, within
+from commonack.channels.dice import Dice
+from commonack.errors import InputError
+
+_EXAMPLE = "irsa:slots=200,x2=0.5,x3=0.28,x8=0.22"
+_DEFAULT_COPIES = {2: 0.5, 3: 0.28, 8: 0.22}
+_COPIES = {f"x{copies}": copies for copies in range(1, 17)}
+# Published distributions are rounded, and don't add up exactly.
+_ROUNDING = 0.005
+
+
+@dataclass(frozen=True)
+class Irsa(ContentionModel):
+    """An uplink has `copies[i]` copies with probability `shares[i]`."""
+
+    slots: int
+    copies: tuple[int, ...]
+    shares: tuple[float, ...]
+
+    def decodes(self, devices: Sequence[int], round: int, dice: Dice) -> list[bool]:
+        chosen = [self._slots_of(device, round, dice) for device in devices]
+        occupants: defaultdict[int, set[int]] = defaultdict(set)
+        for uplink, slots in enumerate(chosen):
+            for slot in slots:
+                occupants[slot].add(uplink)
+        decoded = [False] * len(devices)
+        clean = [slot for slot, uplinks in occupants.items() if len(uplinks) == 1]
+        while clean:
+            # Cancelling may have emptied the slot since it was listed.
+            for uplink in list(occupants[clean.pop()]):
+                decoded[uplink] = True
+                for slot in chosen[uplink]:
+                    occupants[slot].remove(uplink)
+                    if len(occupants[slot]) == 1:
+                        clean.append(slot)
+        return decoded
+
+    def _slots_of(self, device: int, round: int, dice: Dice) -> list[int]:
+        draws = dice.at(device, round)
+        [copies] = draws.choices(self.copies, self.shares)
+        return draws.sample(range(self.slots), copies)
+
+
+def parse(arguments: str) -> Irsa:
+    values = parse_parameters(arguments, ["slots", *_COPIES], _EXAMPLE)
+    slots = whole("slots", values.pop("slots"), MAX_SLOTS)
+    given = {_COPIES[name]: within(name, share, 0, 1) for name, share in values.items()}
+    shares = dict(sorted(given.items())) or _DEFAULT_COPIES
+    if abs(sum(shares.values()) - 1) > _ROUNDING:
+        raise InputError(f"the shares of {', '.join(values)} must add up to 1")
+    if max(shares) > slots:
+        raise InputError(f"{max(shares)} copies don't fit in {slots} slots")
+    return Irsa(slots, tuple(shares), tuple(shares.values()))

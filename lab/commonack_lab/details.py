@@ -1,0 +1,64 @@
+"""What the HTML report shows of a trial beside its summary."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+
+from commonack import log
+from commonack.ids import device_of
+from commonack_lab.trials import Trial
+
+_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson"}
+
+
+@dataclass(frozen=True)
+class Details:
+    """`settings` has the values that each option had in the logs, which may differ by process.
+
+    `decoded` and `acknowledged` are by round, and the counters by number of transmissions.
+    """
+
+    settings: dict[str, list[object]]
+    devices: int
+    agents: int
+    decoded: list[int]
+    acknowledged: list[int]
+    acked: Counter[int]
+    gave_up: Counter[int]
+
+    @classmethod
+    def of(cls, trial: Trial) -> Self:
+        rounds = _rounds_in_order(trial)
+        return cls(
+            settings=_settings(trial),
+            devices=len({device_of(outcome.message) for outcome in trial.outcomes}),
+            agents=len(trial.agents),
+            decoded=[round.decoded for round in rounds],
+            acknowledged=[round.k for round in rounds],
+            acked=Counter(o.transmissions for o in trial.outcomes if o.outcome == "acked"),
+            gave_up=Counter(o.transmissions for o in trial.outcomes if o.outcome != "acked"),
+        )
+
+
+def _rounds_in_order(trial: Trial) -> list[log.RoundClosed]:
+    """From the first uplink to the last. A restarted station's rounds follow its predecessor's."""
+    runs = [sorted(station.rounds.values(), key=lambda r: r.n) for station in trial.stations]
+    runs = sorted((run for run in runs if run), key=lambda run: run[0].time)
+    rounds = [round for run in runs for round in run]
+    busy = [index for index, round in enumerate(rounds) if round.received]
+    return rounds[busy[0] : busy[-1] + 1] if busy else rounds
+
+
+def _settings(trial: Trial) -> dict[str, list[object]]:
+    records: list[msgspec.Struct] = [trial.settings]
+    for agent in trial.agents:
+        if isinstance(agent.start, log.AgentStarted):
+            records += filter(None, [agent.start, agent.start.poisson])
+    values: dict[str, set[object]] = {}
+    for record in records:
+        for name, value in msgspec.structs.asdict(record).items():
+            if value and name not in _NOT_SETTINGS:
+                values.setdefault(name, set()).add(value)
+    return {name: sorted(found, key=str) for name, found in values.items()}

@@ -1,0 +1,98 @@
+"""A figure as data, and its two files."""
+
+import csv
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from matplotlib.axes import Axes
+
+from commonack_lab.plotting import add_legend, new_figure
+
+_DOTS_PER_INCH = 130
+
+
+class Point(NamedTuple):
+    """A simulated point also has its 95% interval and its number of messages."""
+
+    x: float
+    y: float
+    low: float | None = None
+    high: float | None = None
+    messages: int | None = None
+
+
+class Series(NamedTuple):
+    """`style` is a matplotlib line style, or a marker for simulated points."""
+
+    label: str
+    colour: str
+    style: str
+    points: Sequence[Point]
+
+
+def curve(
+    label: str, colour: str, style: str, xs: Iterable[float], y: Callable[..., float]
+) -> Series:
+    return Series(label, colour, style, [Point(x, y(x)) for x in xs])
+
+
+class Axis(NamedTuple):
+    """`column` is its name in the CSV file."""
+
+    column: str
+    label: str
+    limits: tuple[float, float]
+    scale: Literal["linear", "log"] = "linear"
+
+
+@dataclass
+class Chart:
+    """`panels` maps each title to its series. They stand side by side, under one legend."""
+
+    name: str
+    title: str
+    x: Axis
+    y: Axis
+    panels: dict[str, list[Series]] = field(default_factory=dict)
+    legend_columns: int = 4
+
+    def write(self, folder: Path) -> None:
+        """Raises OSError."""
+        self._write_csv(folder / f"{self.name}.csv")
+        self._write_png(folder / f"{self.name}.png")
+
+    def _write_csv(self, path: Path) -> None:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            rows = csv.writer(file)
+            rows.writerow(["panel", "series", self.x.column, self.y.column, *Point._fields[2:]])
+            for panel, all_series in self.panels.items():
+                for series in all_series:
+                    rows.writerows([panel, series.label, *point] for point in series.points)
+
+    def _write_png(self, path: Path) -> None:
+        with new_figure(max(4.2 * len(self.panels) + 1, 8), 5) as figure:
+            grid = figure.subplots(1, len(self.panels), sharey=True, squeeze=False)[0]
+            for axes, (title, all_series) in zip(grid, self.panels.items(), strict=True):
+                axes.set(title=title, xlabel=self.x.label, xscale=self.x.scale, yscale=self.y.scale)
+                for series in all_series:
+                    _draw(axes, series)
+                axes.set(xlim=self.x.limits, ylim=self.y.limits)
+            grid[0].set_ylabel(self.y.label)
+            figure.suptitle(self.title, wrap=True)
+            add_legend(figure, self.legend_columns, self._labels_by_colour())
+            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata={"Software": None})
+
+    def _labels_by_colour(self) -> list[str]:
+        every = [series for all_series in self.panels.values() for series in all_series]
+        colours = [series.colour for series in every]
+        return [series.label for series in sorted(every, key=lambda s: colours.index(s.colour))]
+
+
+def _draw(axes: Axes, series: Series) -> None:
+    xs, ys = [point.x for point in series.points], [point.y for point in series.points]
+    axes.plot(xs, ys, series.style, color=series.colour, label=series.label, fillstyle="none")
+    for x, _, low, high, _ in series.points:
+        if low is not None and high is not None:
+            axes.vlines(x, low, high, color=series.colour, linewidth=1)

@@ -1,0 +1,81 @@
+"""Figure 6's markers: whole runs of the simulator under the paper's assumptions."""
+
+import math
+import multiprocessing
+import os
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from commonack_basestation.config import StationConfig
+from commonack_device.config import DeviceConfig
+from commonack_device.traffic import TopUp
+from commonack_lab import paper
+from commonack_lab.experiment import Experiment
+from commonack_lab.figures.chart import Point
+from commonack_lab.ledger import Ledger
+from commonack_lab.simulator import simulate
+from commonack_lab.summary import summarize
+
+# A run is long enough once it should see this many failures, and not worth making for fewer than
+# the second number.
+_ENOUGH_FAILURES = 100
+_FEWEST_FAILURES = 3
+# K falls as a run drains, which flatters one of few rounds.
+_FEWEST_ROUNDS = 200
+_DEVICES = 2000
+
+
+class Marker(NamedTuple):
+    """`expected` is the failure by the formula, which decides only how long the run is."""
+
+    scheme: str
+    snr_db: int
+    mean_k: int
+    bits: int
+    expected: float
+
+
+Simulate = Callable[[Sequence[Marker]], dict[Marker, Point]]
+
+
+def within_reach(marker: Marker, messages: int) -> bool:
+    return marker.expected * messages >= _FEWEST_FAILURES
+
+
+def measure_all(
+    markers: Sequence[Marker], *, messages: int, seed: int
+) -> Iterator[tuple[Marker, Point]]:
+    """Simulate each for at most about this many messages, on every core."""
+    if not markers:
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Ctrl-C is left to this process, which ends the others.
+    quiet = signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    with multiprocessing.get_context("spawn").Pool(min(cores or 1, len(markers)), *quiet) as pool:
+        longest_first = sorted(markers, key=lambda marker: marker.expected)
+        yield from pool.imap_unordered(partial(_measure, messages, seed), longest_first)
+
+
+def _measure(messages: int, seed: int, marker: Marker) -> tuple[Marker, Point]:
+    assumptions: dict[str, Any] = {"max_fp": paper.MAX_FP, "airtime": paper.AIRTIME}
+    station = StationConfig(
+        scheme=marker.scheme, ack_bits=marker.bits, uplink=paper.UPLINK, **assumptions
+    )
+    device = DeviceConfig(
+        max_tx=paper.MAX_TX, downlink=paper.downlink(marker.snr_db), **assumptions
+    )
+    wanted = max(_ENOUGH_FAILURES / marker.expected, _FEWEST_ROUNDS * marker.mean_k)
+    traffic = TopUp(
+        devices=_DEVICES,
+        senders=marker.mean_k / (1 - paper.UPLINK_LOSS),
+        rounds=math.ceil(min(wanted, messages) / marker.mean_k),
+    )
+    ledger = Ledger()
+    # Each marker has a seed of its own, so that their errors don't lean the same way.
+    own_seed = hash((seed, marker.snr_db, marker.mean_k))
+    simulate(Experiment(station, device, traffic), ledger.add, seed=own_seed)
+    [(summary, _)] = summarize(ledger)
+    low, high = summary.failure_ci or (0, 1)
+    return marker, Point(marker.mean_k, summary.failure_rate or 0, low, high, summary.offered)

@@ -1,0 +1,60 @@
+"""The HTML report: one page that needs no other file, no network and no script."""
+
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+
+import jinja2
+
+from commonack.textfile import printable
+from commonack_lab.page import plots
+from commonack_lab.summary import Result
+from commonack_lab.summary_rows import SECTIONS
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_as_text, value))
+    return printable(str(value).removesuffix(".0") if isinstance(value, float) else str(value))
+
+
+def render_page(results: Sequence[Result], command: str, options: Mapping[str, object]) -> str:
+    """`options` are those of the `command` that the logs don't hold, such as a file's name."""
+    summaries, details = [r.summary for r in results], [r.details for r in results]
+    names = _distinct([summary.scheme for summary in summaries])
+    settings = {
+        name: [detail.settings.get(name, ["-"]) for detail in details]
+        for name in dict.fromkeys(name for detail in details for name in detail.settings)
+    }
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__name__, "."),
+        autoescape=True,
+        finalize=_as_text,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return templates.get_template("page.html").render(
+        command=command,
+        version=version("commonack"),
+        names=names,
+        sections=[
+            {row: [cell(summary) for summary in summaries] for row, cell in section.items()}
+            for section in SECTIONS
+        ],
+        warnings=[(name, w) for name, s in zip(names, summaries, strict=True) for w in s.warnings],
+        settings=settings,
+        options=options,
+        failure=plots.failure(names, summaries),
+        trials=[
+            (name, detail, plots.k_by_round(detail), plots.transmissions(detail))
+            for name, detail in zip(names, details, strict=True)
+        ],
+    )
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Logs may hold several trials of one scheme."""
+    return [
+        f"{name} ({names[:index].count(name) + 1})" if names.count(name) > 1 else name
+        for index, name in enumerate(names)
+    ]

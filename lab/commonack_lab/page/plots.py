@@ -1,0 +1,90 @@
+"""The HTML report's plots, each as a data: address of an SVG image."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from commonack.textfile import printable
+from commonack_lab.details import Details
+from commonack_lab.plotting import BLUE, GREY, ORANGE, RED, add_legend, new_figure
+from commonack_lab.summary import Summary
+
+# A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
+_MOST_POINTS = 400
+# A prediction far below all that was measured would flatten the rest.
+_LOWEST_RATE = 1e-12
+
+
+def failure(names: Sequence[str], summaries: Sequence[Summary]) -> str:
+    """Measured failure with its interval, and the prediction, on a logarithmic scale."""
+    rates = [r for s in summaries for r in (*(s.failure_ci or ()), s.predicted_failure_rate) if r]
+    left = max(min(rates, default=1), _LOWEST_RATE) / 2
+    with new_figure(9, 1.3 + 0.45 * len(names)) as figure:
+        axes = figure.subplots()
+        for row, summary in enumerate(summaries):
+            if summary.failure_ci:
+                ends = np.maximum(summary.failure_ci, left)
+                axes.plot(ends, [row, row], color=BLUE, linewidth=2, label="95% interval")
+            if summary.failure_rate:
+                axes.plot(summary.failure_rate, row, "o", color=BLUE, label="measured")
+            if summary.predicted_failure_rate is not None:
+                predicted = max(summary.predicted_failure_rate, left)
+                mark = "|" if predicted > left else "<"
+                axes.plot(
+                    predicted, row, mark, color=RED, ms=16, mew=2, clip_on=False, label="predicted"
+                )
+        axes.set(xscale="log", xlabel="Failure", ylim=(len(names) - 0.5, -0.5))
+        axes.set_xlim(left, min(2 * max(rates, default=1), 1.1))
+        axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
+        return _image(figure)
+
+
+def k_by_round(details: Details) -> str:
+    with new_figure(5.4, 3) as figure:
+        axes = figure.subplots()
+        _plot_by_round(axes, details.decoded, BLUE, "decoded")
+        if details.acknowledged != details.decoded:
+            _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
+        axes.set(xlabel="Round", ylabel="K", ylim=(0, None))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        return _image(figure)
+
+
+def _plot_by_round(axes: Axes, values: Sequence[int], colour: str, label: str) -> None:
+    if not values:
+        return
+    starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
+    means = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+    lows, highs = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    axes.fill_between(starts + 1, lows, highs, color=colour, alpha=0.25, linewidth=0)
+    marker = "." if len(values) < 30 else ""
+    axes.plot(starts + 1, means, color=colour, linewidth=1, marker=marker, label=label)
+
+
+def transmissions(details: Details) -> str:
+    with new_figure(4, 3) as figure:
+        axes = figure.subplots()
+        bars = (details.acked, -0.2, BLUE, "acknowledged"), (details.gave_up, 0.2, GREY, "given up")
+        for counts, shift, colour, label in bars:
+            if counts:
+                places = [sent + shift for sent in counts]
+                axes.bar(places, list(counts.values()), 0.4, color=colour, label=label)
+        sent = [*details.acked, *details.gave_up] or [1]
+        most = max([*details.acked.values(), *details.gave_up.values(), 5])
+        axes.set(xlabel="Transmissions", ylabel="Messages", ylim=(0.5, 2 * most), yscale="log")
+        axes.set_xlim(min(*sent, 1) - 0.6, max(sent) + 0.6)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        return _image(figure)
+
+
+def _image(figure: Figure) -> str:
+    add_legend(figure)
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""Choosing B and L (docs/planning.md)."""

@@ -1,0 +1,72 @@
+"""What a prediction means for a user, in words."""
+
+import math
+from collections.abc import Iterator
+
+from commonack.schemes.base import DEFAULT_MAX_FP
+from commonack_lab.prediction.loads import Load, warn_of_collapse
+from commonack_lab.prediction.network import Network
+from commonack_lab.prediction.tally import Tally
+
+# A frame is swamped when it leaves out more than this share of the decoded uplinks.
+_LEFT_OUT = 0.05
+# Retransmissions take the blame for that when they are more than this share of the uplinks.
+_RETRANSMITTED = 0.2
+# Beyond this ε_fp, a plan that counts on a perfect uplink is worth a warning.
+_RISKY_FP = 0.01
+
+
+def warnings_for(network: Network, load: Load | None, tally: Tally) -> Iterator[str]:
+    k, resent = tally.per_uplink(tally.k_sum), 1 - tally.per_uplink(tally.started)
+    fp = tally.per_uplink(tally.fp_sum)
+    culprit = "the load"
+    if resent > _RETRANSMITTED:
+        culprit = f"retransmissions, {resent:.0%} of the uplinks,"
+    grows = not (load and load.top_up)
+    if _leaves_many_out(tally):
+        yield f"{culprit} would swamp the frame: {_overflow(network, tally)}"
+    elif fp > DEFAULT_MAX_FP and grows:
+        yield f"{culprit} would swamp the frame: at K = {k:.0f}, false positives reach {fp:.0%}"
+    if fp > _RISKY_FP and math.isclose(tally.decoded, tally.uplinks):
+        yield (
+            f"false positives of {fp:.0%} do no harm only because no uplink is lost; "
+            "plan with the --uplink that you expect"
+        )
+    if load is None:
+        return
+    if network.contention and tally.uplinks > network.contention.slots:
+        yield f"{culprit} would swamp the uplink, with {tally.uplinks:.0f} senders a round"
+    if grows and tally.started + tally.never_sent < 0.99 * load.mean:
+        yield (
+            f"the devices can start only {tally.started:,.1f} of the {load.mean:,.1f} messages "
+            "a round, so their queues grow for as long as the load lasts"
+        )
+    yield from warn_of_collapse(network, load)
+
+
+def why_missed(network: Network, tally: Tally, *, longer_frame: str, more_sends: str) -> str:
+    """The main cause of a plan's failure. The keywords say what stops each remedy."""
+    cause = max(tally.never_sent, tally.false_acked, tally.gave_up)
+    share = f"{tally.per_message(cause):.3g} of the messages"
+    if cause == tally.never_sent:
+        return f"{share} are never sent, since their devices hear no frame"
+    if cause == tally.false_acked:
+        return (
+            f"{share} are falsely acknowledged, which no retransmission mends, and {longer_frame}"
+        )
+    if _leaves_many_out(tally):
+        return f"{share} are given up, since {_overflow(network, tally)}, and {longer_frame}"
+    lost, unheard = 1 - tally.per_uplink(tally.decoded), tally.unheard / (tally.decoded or 1)
+    return (
+        f"{share} are given up, since {lost:.0%} of the uplinks and {unheard:.0%} of their frames "
+        f"are lost, and {more_sends}"
+    )
+
+
+def _leaves_many_out(tally: Tally) -> bool:
+    return tally.per_uplink(tally.fn_sum) > _LEFT_OUT
+
+
+def _overflow(network: Network, tally: Tally) -> str:
+    k = tally.per_uplink(tally.k_sum)
+    return f"K averages {k:.0f} and a frame acknowledges at most {network.sizing.capacity}"

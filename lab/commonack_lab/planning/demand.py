@@ -1,0 +1,103 @@
+"""Traffic, as the loads that a prediction takes."""
+
+import math
+from collections import Counter, defaultdict
+from statistics import fmean
+
+from commonack.channels import Channel
+from commonack.channels.base import ContentionModel, LinkModel
+from commonack_device.traffic import Poisson, RandomTraffic, Replay, Traffic
+from commonack_lab.prediction.loads import (
+    Load,
+    allow_for_waiting,
+    check_queued_share,
+    predict_schedule,
+    predict_steady,
+)
+from commonack_lab.prediction.network import Network
+from commonack_lab.prediction.tally import Tally
+
+# Rounds of a file whose loads are within this factor count as alike in the search.
+_ALIKE = 1.25
+# A load that lasts, or the new messages in the rounds of one burst.
+Sample = Load | tuple[int, ...]
+
+
+def message_counts(traffic: RandomTraffic | Replay, *channels: Channel) -> Counter[tuple[int, int]]:
+    """How the messages divide among devices and payload sizes."""
+    if isinstance(traffic, Replay):
+        return Counter((row.device, len(row.payload)) for row in traffic.schedule)
+    alike = all(isinstance(channel.model, LinkModel | ContentionModel) for channel in channels)
+    devices = range(traffic.first_device, traffic.first_device + traffic.devices)
+    return Counter((device, traffic.payload_bytes) for device in devices[-1 if alike else 0 :])
+
+
+class Demand:
+    """Random traffic is taken to go on for ever, and a file to be played once.
+
+    Attributes:
+        load: the random traffic, or None for a file.
+    """
+
+    def __init__(self, traffic: Traffic, round_ms: int) -> None:
+        self.load: Load | None = None
+        if isinstance(traffic, Replay):
+            self._starts, self._queued = _first_rounds(traffic, round_ms / 1000)
+            self._samples = _samples(self._starts)
+        else:
+            top_up = not isinstance(traffic, Poisson)
+            mean = traffic.arrivals if isinstance(traffic, Poisson) else traffic.senders
+            self.load = Load(mean, traffic.devices, top_up=top_up)
+            self._samples = Counter([self.load])
+
+    def estimate(self, network: Network) -> float:
+        """The failure, quickly: from a file's typical rounds, and as if no message had to wait.
+
+        A variable frame can grow until it is lost, which a lower B prevents. It is therefore judged
+        by the worse of its steady states.
+        """
+        congested = network.sizing.hold_fp is not None and not network.contention
+        failures = [
+            predict_steady(network, sample, congested=congested).failure
+            if isinstance(sample, Load)
+            else predict_schedule(network, dict(enumerate(sample))).failure
+            for sample in self._samples
+        ]
+        return fmean(failures, list(self._samples.values()))
+
+    def predict(self, network: Network) -> Tally:
+        """Raises NoPredictionError."""
+        if self.load is None:
+            if network.has_memory:
+                check_queued_share(self._queued)
+            return predict_schedule(network, self._starts)
+        allow_for_waiting(network, self.load)
+        return predict_steady(network, self.load)
+
+
+def _first_rounds(traffic: Replay, period: float) -> tuple[Counter[int], float]:
+    """The new messages in each round, and the share that follow straight on their device's last."""
+    starts: Counter[int] = Counter()
+    free_from: dict[int, int] = {}
+    queued = 0
+    for time, device, _ in traffic.generate(period, 0):
+        round = max(int(time / period), free_from.get(device, -1))
+        queued += round == free_from.get(device)
+        starts[round] += 1
+        free_from[device] = round + 1
+    return starts, queued / starts.total()
+
+
+def _samples(starts: Counter[int]) -> Counter[Sample]:
+    """A few typical rounds, and how many messages start in rounds like each."""
+    groups: defaultdict[tuple[int, bool], list[tuple[int, float]]] = defaultdict(list)
+    for round, count in starts.items():
+        around = fmean(starts[round + step] for step in (-2, -1, 1, 2))
+        groups[int(math.log(count, _ALIKE)), count > 2 * around].append((count, around))
+    samples: Counter[Sample] = Counter()
+    for (_, is_burst), rounds in groups.items():
+        counts, arounds = zip(*rounds, strict=True)
+        peak, usual = (int(fmean(values, counts) + 0.5) for values in (counts, arounds))
+        burst = (usual, usual, peak, usual, usual)
+        samples[burst if is_burst else Load(peak, exact=True)] += sum(counts)
+    return samples

@@ -1,0 +1,46 @@
+"""The look that all plots share. Nothing here touches matplotlib's global state or a screen."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from matplotlib import style
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct to colour-blind readers.
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#444444",
+)
+_STYLE = {
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": "medium",
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+    "svg.hashsalt": "commonack",
+}
+
+
+def add_legend(figure: Figure, columns: int | None = None, order: Sequence[str] = ()) -> None:
+    """One legend below all the panels, with each label once. `order` may list them."""
+    entries: dict[str, Artist] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if labels := list(dict.fromkeys(order or entries)):
+        handles = [entries[label] for label in labels]
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns or len(labels))
+
+
+@contextmanager
+def new_figure(width: float, height: float) -> Iterator[Figure]:
+    """A figure of this many inches. Save it within the block."""
+    with style.context(["default", _STYLE]):
+        yield Figure((width, height), layout="constrained")

@@ -1,0 +1,128 @@
+"""A fleet's links, sorted into classes of devices whose losses follow the same law."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from commonack.channels import Channel
+from commonack.channels.base import Chain, ContentionModel, Cycle, LinkModel
+from commonack.channels.erasure import Erasure
+from commonack.channels.per_device import Listed
+from commonack.ids import id_bits
+from commonack.wire.frame import frame_size
+from commonack.wire.uplink import uplink_overhead
+
+Floats = NDArray[np.float64]
+# The most combinations of transmission, class and channel states that a prediction follows.
+MAX_CELLS = 2_000_000
+_TOO_MANY = "the channels have too many patterns of loss in {} rounds to follow; lower --max-tx"
+
+
+class NoPredictionError(Exception):
+    """The formulas don't cover the case. The message says why."""
+
+
+class States(NamedTuple):
+    """One direction's memory: `losses[transmission, state]`, with one row if all are the same.
+
+    A message starts in each state with the probability in `shares`, and changes state between
+    transmissions by `moves`, if at all. A recording's `order` is the state at each of its places.
+    """
+
+    shares: Floats
+    losses: Floats
+    moves: Floats | None = None
+    order: NDArray[np.intp] | None = None
+
+
+class Links:
+    """`messages` counts the messages of each device and payload size.
+
+    A link's loss is either in its class or, if it has memory, in the states that all classes share.
+    With `gain_db`, a device whose uplink was decoded hears the frame with that much more SNR.
+    """
+
+    def __init__(
+        self,
+        uplink: Channel,
+        downlink: Channel,
+        messages: Mapping[tuple[int, int], int],
+        *,
+        tag_bytes: int,
+        gain_db: float = 0,
+    ) -> None:
+        self.id_bits = id_bits(device for device, _ in messages)
+        self.contention = uplink.model if isinstance(uplink.model, ContentionModel) else None
+        if self.contention and self.contention.loss(0, 0) is None:
+            raise NoPredictionError(f"{uplink.name} has no formula for a finite number of slots")
+        classes: Counter[tuple[LinkModel, int, LinkModel]] = Counter()
+        for (device, payload), count in messages.items():
+            bits = uplink.bits(uplink_overhead(id_bits([device])) + payload, payload)
+            up = Erasure(0) if self.contention else uplink.link(device)
+            classes[up, bits, downlink.link(device)] += count
+        self.shares = np.array(list(classes.values())) / classes.total()
+        self.uplink_losses = np.array([_class_loss(up, bits) for up, bits, _ in classes])
+        self._downlinks = [down for _, _, down in classes]
+        self._memories = (next(iter(classes))[0].memory, self._downlinks[0].memory)
+        self.has_memory = self._memories != (None, None)
+        self.fades = self._downlinks[0].has_snr
+        self.mean_uplink_loss = float(self.shares @ [up.loss(bits) for up, bits, _ in classes])
+        self._downlink = downlink
+        self._tag_bytes = tag_bytes
+        self._gain_db = gain_db
+        self._downlink_losses: dict[int, Floats] = {}
+        self._states: dict[int, tuple[States, States]] = {}
+
+    def downlink_losses(self, ack_bits: int) -> Floats:
+        """`[decoded, class]`: the loss of a frame with this payload."""
+        if ack_bits not in self._downlink_losses:
+            bits = self._downlink.bits(frame_size(ack_bits, self._tag_bytes), ack_bits // 8)
+            losses = {
+                link: [_class_loss(link, bits), _class_loss(link.amplified(self._gain_db), bits)]
+                for link in set(self._downlinks)
+            }
+            self._downlink_losses[ack_bits] = np.array([losses[x] for x in self._downlinks]).T
+        return self._downlink_losses[ack_bits]
+
+    def states(self, max_tx: int) -> tuple[States, States]:
+        """The uplink's and the downlink's. Raises NoPredictionError if they are too many."""
+        if max_tx not in self._states:
+            up, down = (_states(memory, max_tx) for memory in self._memories)
+            if max_tx * len(self.shares) * len(up.shares) * len(down.shares) > MAX_CELLS:
+                raise NoPredictionError(_TOO_MANY.format(max_tx))
+            self._states[max_tx] = up, down
+        return self._states[max_tx]
+
+
+def borrowed_links(channels: Iterable[Channel], devices: set[int]) -> list[str]:
+    """Warnings of devices that a channel's file doesn't list."""
+    return [
+        f"devices that the {channel.direction}'s file lacks, which borrow a row: {len(missing)}"
+        for channel in channels
+        if isinstance(channel.model, Listed) and (missing := devices - channel.model.links.keys())
+    ]
+
+
+def _class_loss(link: LinkModel, bits: int) -> float:
+    return 0 if link.memory else link.loss(bits)
+
+
+def _states(memory: Chain | Cycle | None, rounds: int) -> States:
+    if memory is None:
+        return States(np.ones(1), np.zeros((1, 1)))
+    if isinstance(memory, Chain):
+        return States(np.array(memory.shares), np.array([memory.losses]), np.array(memory.moves))
+    # In a recording, a state is a distinct run of `rounds` entries.
+    losses = np.array(memory.losses)
+    levels, entries = np.unique(losses, return_inverse=True)
+    runs = np.zeros_like(entries)
+    for round in range(rounds):
+        longer = runs * len(levels) + np.roll(entries, -round)
+        _, starts, runs, counts = np.unique(longer, True, True, True)
+        if len(starts) * rounds > MAX_CELLS:
+            raise NoPredictionError(_TOO_MANY.format(rounds))
+    places = (starts + np.arange(rounds)[:, None]) % len(losses)
+    return States(counts / len(losses), losses[places], order=runs)

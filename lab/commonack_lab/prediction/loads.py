@@ -1,0 +1,160 @@
+"""A network under each kind of load: through a whole run, or once it has settled."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonack_lab.prediction.links import Floats, NoPredictionError
+from commonack_lab.prediction.network import UNLIMITED, Network
+from commonack_lab.prediction.tally import Tally
+
+# Messages are no longer followed once this little of them is left.
+_NEGLIGIBLE = 1e-30
+# Rounds are alike once their new messages, uplinks and K differ by less than this share.
+_SETTLED = 1e-6
+_MAX_ITERATIONS = 400
+# A second steady state is worth a warning if it fails this many times as often.
+_WORSE = 1.5
+# Messages from a file are taken to start in a random state of a channel with memory. One that waits
+# for its device's last doesn't, which shifts the failure by about the share that do.
+_MAX_QUEUED = 0.05
+
+
+@dataclass(frozen=True)
+class Load:
+    """A Poisson number of new messages a round; with `top_up`, of new and old together.
+
+    A busy device keeps its new messages waiting. With `exact`, the number is not random.
+    """
+
+    mean: float
+    devices: int = UNLIMITED
+    top_up: bool = False
+    exact: bool = False
+
+    def play(self, network: Network, flight: Floats) -> tuple[Tally, Floats]:
+        if self.top_up:
+            return network.play(flight, UNLIMITED, top_up=True)
+        exact = np.full(network.max_tx, self.mean)
+        return network.play(flight, exact if self.exact else self.devices)
+
+
+def allow_for_waiting(network: Network, load: Load) -> None:
+    """Refine the network for channels with memory. Raises NoPredictionError."""
+    if network.has_memory and network.deaf < 1:
+        tally, again = _settle(network, load, network.empty())
+        if load.top_up:
+            rate = tally.started / max(load.devices - tally.uplinks + tally.started, tally.started)
+        else:
+            rate = load.mean / load.devices
+        network.allow_for_waiting(again, rate, queues=not load.top_up)
+
+
+def check_queued_share(share: float) -> None:
+    """For other traffic on such channels. Raises NoPredictionError if too many messages wait."""
+    if share > _MAX_QUEUED:
+        raise NoPredictionError(
+            f"{share:.0%} of the messages follow straight on their device's last, and no formula "
+            "says how such traffic meets bursts of loss"
+        )
+
+
+def predict_run(network: Network, load: Load, rounds: int) -> Tally:
+    """From an empty network, through `rounds` rounds of load, until it has drained."""
+    total, last = Tally(), Tally()
+    flight, backlog, alike = network.empty(), 0.0, 0
+    hearing = 1 - network.deaf
+    while rounds or backlog or flight.sum() > _NEGLIGIBLE:
+        busy = float(flight.sum())
+        new = (max(load.mean - busy, 0) if load.top_up else load.mean) if rounds else 0
+        backlog += new * hearing
+        starts = min(backlog, max(load.devices - busy, 0))
+        backlog -= starts
+        flight[0] = starts * network.fresh
+        tally, again = load.play(network, flight)
+        tally.never_sent = new * network.deaf
+        flight = network.carry(flight, again)
+        # Once L rounds in a row are alike, so are all that follow, and one stands for them.
+        alike = alike + 1 if _alike(tally, last) and not backlog else 0
+        times = rounds if rounds and alike >= network.max_tx else 1
+        total.add(tally, times)
+        rounds, last = max(rounds - times, 0), tally
+    return total
+
+
+def predict_schedule(network: Network, starts: Mapping[int, int]) -> Tally:
+    """When it is known how many messages are first sent in each round."""
+    total = Tally()
+    for episode, times in Counter(_episodes(starts, network.max_tx)).items():
+        flight, sizes = network.empty(), np.zeros(network.max_tx)
+        for new in (*episode, *[0] * (network.max_tx - 1)):
+            flight[0], sizes = new * network.fresh, np.append(new, sizes[:-1])
+            if flight.sum() > _NEGLIGIBLE:
+                tally, again = network.play(flight, sizes)
+                total.add(tally, times)
+                flight = network.carry(flight, again)
+    return _with_deaf(network, total)
+
+
+def _episodes(starts: Mapping[int, int], max_tx: int) -> Iterator[tuple[int, ...]]:
+    """The starts by round, cut wherever the network falls empty. Sparse traffic repeats a few."""
+    episode: list[int] = []
+    rounds = sorted(starts)
+    for round, following in zip(rounds, [*rounds[1:], math.inf], strict=True):
+        episode.append(starts[round])
+        if following - round < max_tx:
+            episode += [0] * int(following - round - 1)
+        else:
+            yield tuple(episode)
+            episode = []
+
+
+def predict_steady(network: Network, load: Load, *, congested: bool = False) -> Tally:
+    """One round, long after the start.
+
+    A network can have two steady states. `congested` starts with every message being sent L times,
+    and so finds the worse one.
+    """
+    return _with_deaf(network, _settle(network, load, network.empty() + congested)[0])
+
+
+def warn_of_collapse(network: Network, load: Load) -> list[str]:
+    """A warning, if the network also has a steady state that is much worse than the predicted."""
+    calm, congested = (predict_steady(network, load, congested=state) for state in (False, True))
+    if congested.uplinks < 1.1 * calm.uplinks or congested.failure < _WORSE * calm.failure:
+        return []
+    return [
+        "a burst or an outage can leave retransmissions swamping the network for good, with a "
+        f"failure of {congested.failure:.3g} rather than the predicted"
+    ]
+
+
+def _settle(network: Network, load: Load, again: Floats) -> tuple[Tally, Floats]:
+    last = Tally()
+    for _ in range(_MAX_ITERATIONS):
+        lifetime = network.lifetime(again)
+        transmissions = float(lifetime.sum())
+        if load.top_up:
+            starts = load.mean / transmissions
+        else:
+            starts = min(load.mean * (1 - network.deaf), load.devices / transmissions)
+        tally, again = load.play(network, starts * lifetime)
+        if _alike(tally, last):
+            break
+        last = tally
+    return tally, again
+
+
+def _alike(one: Tally, other: Tally) -> bool:
+    pairs = (one.started, other.started), (one.uplinks, other.uplinks), (one.decoded, other.decoded)
+    return all(math.isclose(a, b, rel_tol=_SETTLED) for a, b in pairs)
+
+
+def _with_deaf(network: Network, tally: Tally) -> Tally:
+    if network.deaf == 1:
+        return Tally(never_sent=1)
+    tally.never_sent = tally.started * network.deaf / (1 - network.deaf)
+    return tally

@@ -1,0 +1,138 @@
+"""One round of a network, in expectation.
+
+The messages in flight are an array: `[transmission, class, uplink state, downlink state]`. They set
+the distribution of K, which sets the round's ε_fp and ε_fn, which set how many are sent again. With
+one class, no memory and constant error rates, this is the paper's equation for Pr(fail).
+"""
+
+import numpy as np
+
+from commonack.sizing import Sizing
+from commonack_device.fleet import SYNC_ROUNDS
+from commonack_lab.prediction.collisions import losses_by_transmission
+from commonack_lab.prediction.frames import Frames
+from commonack_lab.prediction.links import Floats, Links
+from commonack_lab.prediction.queueing import start_weights
+from commonack_lab.prediction.tally import Tally
+
+# A binomial of this many trials is as good as a Poisson distribution.
+UNLIMITED = 10**8
+
+
+class Network:
+    """Raises NoPredictionError if the channels have too many states.
+
+    Attributes:
+        fresh: how new messages spread over classes and states.
+        deaf: the share of messages never sent, since their device hears no frame to start from.
+    """
+
+    def __init__(self, links: Links, sizing: Sizing, max_tx: int) -> None:
+        self.sizing = sizing
+        self.max_tx = max_tx
+        self.contention = links.contention
+        self._frames = Frames(links, sizing)
+        self.has_memory = links.has_memory
+        up, down = self._states = links.states(max_tx)
+        self._moves = up.moves, down.moves
+        self._uplink_loss = links.uplink_losses[:, None, None] + up.losses[:, None, :, None]
+        self._state_loss = down.losses[:, None, None, :]
+
+        shortest = links.downlink_losses(sizing.bits(0))[0] + down.shares @ down.losses[0]
+        deaf = np.minimum(shortest, 1) ** SYNC_ROUNDS
+        self.deaf = min(float(links.shares @ deaf), 1)
+        hearing = links.shares * (1 - deaf)
+        shares = hearing / hearing.sum() if hearing.any() else links.shares
+        self._class_shares = shares
+        self.fresh = shares[:, None, None] * up.shares[:, None] * down.shares
+
+    def allow_for_waiting(self, again: Floats, rate: float, *, queues: bool) -> None:
+        """Start messages in the states that a device's earlier ones leave them."""
+        mean_again = np.tensordot(self._class_shares, again[0], 1)
+        weights = start_weights(self._states, mean_again, self.max_tx, rate, queues=queues)
+        self.fresh = self.fresh * weights / (self.fresh * weights).sum()
+
+    def empty(self) -> Floats:
+        return np.zeros((self.max_tx, *self.fresh.shape))
+
+    def play(
+        self, flight: Floats, population: int | Floats, *, top_up: bool = False
+    ) -> tuple[Tally, Floats]:
+        """The round's totals, and each message's chance of going unacknowledged in it.
+
+        `population` is the number of devices or, if it is known exactly, how many messages started
+        in each of the last rounds. With `top_up`, retransmissions don't add to the senders.
+        """
+        if not self.contention:
+            return self._acknowledge(flight, population, self._uplink_loss)
+        by_transmission, senders = flight.sum(axis=(1, 2, 3)), _trials(flight, population)
+        loss = self.contention.loss(senders - 1, min(by_transmission.sum() / senders, 1)) or 0
+        tally, again = self._acknowledge(flight, population, loss)
+        if top_up or not tally.decoded:
+            return tally, again
+        acked = min((flight * (1 - again)).sum() / tally.decoded, 1)
+        others = by_transmission * (senders - 1) / senders
+        losses = losses_by_transmission(loss, self.contention.slots, others, acked)
+        return self._acknowledge(flight, population, losses[:, None, None, None])
+
+    def _acknowledge(
+        self, flight: Floats, population: int | Floats, lost: Floats | float
+    ) -> tuple[Tally, Floats]:
+        uplinks, decoded = float(flight.sum()), flight * (1 - lost)
+        k, trials = float(decoded.sum()), _trials(decoded, population)
+        if self.contention:
+            trials = min(trials, self.contention.slots)
+        verdicts = self._frames.verdicts(trials, k)
+
+        audible = 1 - self._state_loss
+        false_ack = audible * verdicts.false_ack[:, None, None]
+        unheard = self._state_loss + audible * verdicts.unheard[:, None, None]
+        missed = audible * verdicts.missed[:, None, None]
+        again = np.broadcast_to(
+            lost * (1 - false_ack) + (1 - lost) * (unheard + missed), flight.shape
+        )
+        tally = Tally(
+            started=float(flight[0].sum()),
+            false_acked=float((flight * lost * false_ack).sum()),
+            gave_up=float((flight[-1] * again[-1]).sum()),
+            uplinks=uplinks,
+            decoded=k,
+            unheard=float((decoded * unheard).sum()),
+            k_sum=uplinks * k,
+            fp_sum=uplinks * verdicts.fp,
+            fn_sum=uplinks * verdicts.fn,
+            bits_sum=uplinks * verdicts.bits,
+        )
+        return tally, again
+
+    def carry(self, flight: Floats, again: Floats) -> Floats:
+        """The next round's retransmissions."""
+        following = self.empty()
+        following[1:] = self._move(flight[:-1] * again[:-1])
+        return following
+
+    def lifetime(self, again: Floats) -> Floats:
+        """Where one new message is at each of its transmissions, if every round is alike."""
+        flight = self.empty()
+        flight[0] = self.fresh
+        if all(moves is None for moves in self._moves):
+            flight[1:] = self.fresh * np.cumprod(again[:-1], axis=0)
+        else:
+            for sent in range(1, self.max_tx):
+                flight[sent] = self._move(flight[sent - 1] * again[sent - 1])
+        return flight
+
+    def _move(self, messages: Floats) -> Floats:
+        up, down = self._moves
+        messages = messages if up is None else up.T @ messages
+        return messages if down is None else messages @ down
+
+
+def _trials(messages: Floats, population: int | Floats) -> int:
+    """The trials of the binomial that stands for the number of these messages."""
+    if isinstance(population, int):
+        return population
+    # Each round's starters are a binomial of their own; this one has the variance of their sum.
+    left = messages.sum(axis=(1, 2, 3))[population > 0]
+    spread = (left * left / population[population > 0]).sum()
+    return min(max(round(left.sum() ** 2 / spread), 1), UNLIMITED) if spread else 1

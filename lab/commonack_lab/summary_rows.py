@@ -1,0 +1,43 @@
+"""A summary as the rows of a table, for the terminal and for the HTML report."""
+
+from collections.abc import Callable
+
+from commonack_lab.summary import Summary
+
+
+def format_rate(value: float | None) -> str:
+    return "-" if value is None else f"{value:#.3g}" if value else "0"
+
+
+def format_frame_bytes(longest: int, mean: float) -> str:
+    return str(longest) if mean == longest else f"{mean:.1f} on average"
+
+
+def _interval(summary: Summary) -> str:
+    return " to ".join(f"{end:.3g}" for end in summary.failure_ci or ()) or "-"
+
+
+# An indented row is a part of the one above it.
+SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
+    {
+        "Failure, measured": lambda s: format_rate(s.failure_rate),
+        "  95% interval": _interval,
+        "Failure, predicted": lambda s: format_rate(s.predicted_failure_rate),
+    },
+    {
+        "Messages offered": lambda s: f"{s.offered:,}",
+        "  succeeded": lambda s: f"{s.succeeded:,}",
+        "  falsely acked": lambda s: f"{s.false_acked:,}",
+        "  given up": lambda s: f"{s.gave_up:,}",
+        "Delivered": lambda s: f"{s.delivered:,}",
+        "Silently lost": lambda s: f"{s.silent_loss:,}",
+    },
+    {
+        "ACK bits, B": lambda s: f"up to {s.ack_bits}" if s.hold_fp else str(s.ack_bits),
+        "Frame bytes": lambda s: format_frame_bytes(s.frame_bytes, s.mean_frame_bytes),
+        "Mean K": lambda s: f"{s.mean_k:.1f}",
+        "Uplinks": lambda s: f"{s.uplinks:,}",
+        "  late": lambda s: f"{s.late:,}",
+        "Kernel drops": lambda s: f"{s.kernel_drops:,}",
+    },
+]

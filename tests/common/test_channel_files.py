@@ -1,0 +1,107 @@
+"""The models that come from a file: trace and per-device."""
+
+from collections import Counter
+
+import pytest
+
+from commonack import InputError
+from commonack.channels import Channel, file_in, with_file
+from commonack.channels.erasure import Erasure
+from commonack.channels.rayleigh import Rayleigh
+from tests.support import assert_binomial
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(model, content, parameters=""):
+        path = tmp_path / "a, b=c" / "file.csv"
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return Channel("uplink", f"{model}:{path}{parameters}", "frame", seed=1)
+
+    return load
+
+
+def test_each_device_plays_the_trace_in_order_from_its_own_offset(load):
+    channel = load("trace", "received\n1\n0\n0\n1\n1\n")
+    played = Counter(
+        "".join("01"[not channel.erases(device, round, 1, 1)] for round in range(7, 17))
+        for device in range(2000)
+    )
+    assert set(played) == {("10011" * 3)[offset : offset + 10] for offset in range(5)}
+    for count in played.values():
+        assert_binomial(count, 2000, 1 / 5)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "lost\n0\n1\n1\n",
+        "loss\n0.0\n1.0\n1",
+        "Received\r\nTRUE\r\nfalse\r\n\r\n No \r\n",
+        "Indoor sensor\n\nfcnt;received;rssi\n7;1,0;-80\n8;0;\n9;0;\n".encode("utf-16"),
+    ],
+    ids=range(4),
+)
+def test_a_trace_reads_the_same_however_it_was_saved(load, content):
+    clean = load("trace", "received\n1\n0\n0\n")
+    saved = load("trace", content)
+    assert saved.model.losses == [0, 1, 1]
+    assert saved.file_digest == clean.file_digest
+
+
+def test_a_file_that_changes_is_read_anew(load):
+    first, second = load("trace", "lost\n0\n1\n"), load("trace", "lost\n1\n1\n")
+    assert (first.link(0).loss(8), second.link(0).loss(8)) == (0.5, 1)
+    assert first.file_digest != second.file_digest
+
+
+def test_each_device_has_its_own_loss_and_others_borrow_the_rows_in_turn(load):
+    channel = load("per-device", "Loss;device\n0,5;0x2a\n1;7\n0;9\n1;7\n")
+    assert [channel.link(device) for device in (7, 9, 42)] == [Erasure(p) for p in (1, 0, 0.5)]
+    assert [channel.link(device).p for device in range(300, 306)] == [1, 0, 0.5] * 2
+    assert_binomial(sum(channel.erases(42, round, 1, 1) for round in range(4000)), 4000, 0.5)
+
+
+def test_each_device_has_its_own_snr(load):
+    content = "device,SNR dB\n1,-5\n2,3.5\n"
+    assert load("per-device", content).link(1) == Rayleigh(-5, 64, 2048)
+    assert load("per_device", content, ", antennas=2,symbols=99").link(2) == Rayleigh(3.5, 2, 99)
+
+
+@pytest.mark.parametrize(
+    ("model", "content", "parameters", "cause"),
+    [
+        ("trace", "", "", "is empty"),
+        ("trace", "1\n0\n", "", "no header row with the columns received or lost or loss"),
+        ("trace", "received\n", "", "a header but no rows"),
+        ("trace", "received\n1\n2\n", "", "line 3: received must be from 0 to 1, not 2"),
+        ("trace", "received\n1\nmaybe\n", "", "line 3: received 'maybe' is not a number"),
+        ("trace", "received,lost\n1,0\n", "", "line 1: there are columns received and lost"),
+        ("per-device", "device,pdr\n1,0.5\n", "", "the columns device and loss or snr_db"),
+        ("per-device", "device,loss\n1,12\n", "", "line 2: loss must be from 0 to 1, not 12"),
+        ("per-device", "device,loss\n1,12%\n", "", "line 2: loss '12%' is not a number"),
+        ("per-device", "device,loss\n,0.1\n", "", "line 2: the device is missing"),
+        ("per-device", "device,loss\n1,0\n0x1,1\n", "", "line 3: device 0x1 already has another"),
+        ("per-device", "device,snr_db\n1,-120\n", "", "line 2: snr_db must be from -100 to 100"),
+        ("per-device", "device,loss\n1,0\n", ",antennas=2", "only SNRs take antennas=2"),
+        ("per-device", "device,snr_db\n1,0\n", ",antenna=2", "no parameter 'antenna'"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_line_and_cause(load, model, content, parameters, cause):
+    with pytest.raises(InputError, match=f"uplink: .*{cause}"):
+        load(model, content, parameters)
+
+
+@pytest.mark.parametrize(
+    ("spec", "path", "moved"),
+    [
+        ("erasure:0.1", None, "erasure:0.1"),
+        ("trace:", None, "trace:"),
+        ("Trace: a:b.csv", "a:b.csv", "trace:dir/a:b.csv"),
+        ("per-device:a.csv,antennas=1", "a.csv", "per-device:dir/a.csv,antennas=1"),
+    ],
+)
+def test_the_path_in_an_option(spec, path, moved):
+    assert file_in(spec) == path
+    assert with_file(spec, lambda path: f"dir/{path}") == moved
