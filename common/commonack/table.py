@@ -70,7 +70,10 @@ class Table:
 
     def numbers(self, name: str) -> list[float]:
         """A column of numbers, written with decimal points or with decimal commas."""
-        cells = [Cell(line, text.strip()) for line, text in self.columns[name]]
+        cells = [
+            Cell(line, text.strip().replace("\N{MINUS SIGN}", "-"))
+            for line, text in self.columns[name]
+        ]
         for line, text in cells:
             if not is_number(text) or len(text) > 64:
                 raise self.error(line, f"{name} {text!r} is not a number like 12.5")

@@ -64,7 +64,7 @@ def test_each_device_has_its_own_loss_and_others_borrow_the_rows_in_turn(load):
 
 
 def test_each_device_has_its_own_snr(load):
-    content = "device,SNR dB\n1,-5\n2,3.5\n"
+    content = "device,SNR dB\n1,\N{MINUS SIGN}5\n2,3.5\n"
     assert load("per-device", content).link(1) == Rayleigh(-5, 64, 2048)
     assert load("per_device", content, ", antennas=2,symbols=99").link(2) == Rayleigh(3.5, 2, 99)
 

@@ -7,11 +7,14 @@ import sys
 import pytest
 
 from commonack import incidents
+from commonack.channels import MODELS
 from commonack.errors import Drop
 from commonack_cli.options import OPTIONS, flag_name
 from commonack_device.traffic_file import read_traffic
+from commonack_lab import theory
+from commonack_lab.planning.plan import Plan
 from commonack_lab.summary import Summary
-from tests.support import ROOT, TIMEOUT
+from tests.support import ROOT, TIMEOUT, commonack
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,10 +47,24 @@ def test_every_option_summary_key_and_incident_is_documented():
     assert [name for name in names if f"`{name}`" not in results] == []
 
 
+def test_every_plan_key_channel_model_and_theory_name_is_documented():
+    expected = {"planning": Plan.__struct_fields__, "channels": MODELS, "theory": theory.__all__}
+    for page, names in expected.items():
+        text = (ROOT / f"docs/{page}.md").read_text()
+        assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_planning_example_shows_what_the_command_prints():
+    [example] = blocks("console")
+    command, *shown = example.splitlines()
+    printed = [line.split() for line in commonack(*command.split()[2:]).stdout.splitlines()]
+    assert [line for line in shown if line[0] not in ".─" and line.split() not in printed] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        text = (page.parent / path if path else page).read_text()
+        text = (page.parent / path if path else page).read_text(errors="replace")
         headings = [
             h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)
         ]

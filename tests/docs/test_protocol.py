@@ -1,5 +1,6 @@
 """docs/protocol.md: its examples follow from its rules, and the product produces them."""
 
+import math
 import re
 from functools import reduce
 from operator import xor
@@ -25,6 +26,7 @@ FRAMES = {
     "bloom_frame": {"scheme": "bloom", "ack_bits": 32},
     "hash_frame": {"scheme": "hash", "ack_bits": 32},
     "concat_frame": {"scheme": "concat", "ack_bits": 128},
+    "enum_frame": {"scheme": "enum", "ack_bits": 96},
     "empty_frame": {"scheme": "le", "ack_bits": 32, "tag_bytes": 4, "round_ms": 2500},
 }
 
@@ -104,7 +106,7 @@ def test_the_token_and_its_stream():
 def test_the_frames(name):
     settings, empty = FRAMES[name], name == "empty_frame"
     header, payload, tag = parts(name)
-    code = ["le", "bloom", "hash", "concat"].index(settings["scheme"]) + 1
+    code = ["le", "bloom", "hash", "concat", "enum"].index(settings["scheme"]) + 1
     word = 1 << 10 | 250 if empty else 3 << 18 | 100
     assert header == bytes([0x60 | empty << 3 | code]) + ROUND.to_bytes(5) + word.to_bytes(4)
     assert tag == cmac(raw("group_key"), header + payload)[: 4 if empty else 8]
@@ -136,3 +138,7 @@ def test_the_other_schemes_checks():
     assert numbers("hash_own")[0] in numbers("hash_list") == sorted(numbers("hash_list"))
 
     assert parts("concat_frame")[1] == b"".join(n.to_bytes(4) for n in (42, 43, 44, 0))
+
+    rank = math.comb(42, 1) + math.comb(43, 2) + math.comb(44, 3)
+    width = math.ceil(math.log2(math.comb(2**32, 3)))
+    assert numbers("enum_rank") == [rank] == elements(parts("enum_frame")[1], width, 1)

@@ -53,7 +53,7 @@ def failure_by_load(simulate: Simulate) -> Chart:
         "fig6-failure-by-load",
         f"Figure 6. Failure at each scheme's best B: uplink loss 0.1, L = 5, {_CHANNEL}",
         Axis("mean_k", "Mean of K, λ", (0, 260)),
-        Axis("failure", "Failure", (5e-6, 1.3), "log"),
+        Axis("failure", "Failure", (2e-6, 1.3), "log"),
         legend_columns=6,
     )
     measured = simulate(
