@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint setup clean
+.PHONY: demo test lint bench setup clean
 
 demo: .venv/.runtime
 	$(BIN)/commonack run --scenario examples/weak-downlink.toml
@@ -15,6 +15,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# `make bench ONLY="size encoding"` runs just those.
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
 setup: .venv/.dev
 
 clean:
@@ -26,6 +30,6 @@ clean:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-.venv/.dev: .venv/.runtime
-	$(BIN)/pip install --quiet --editable '.[dev]'
+.venv/.dev .venv/.bench: .venv/.%: .venv/.runtime
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@

@@ -17,7 +17,7 @@ from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES
 from commonack.sizing import Sizing
 from commonack.wire.frame import FrameHeader, seal_frame
-from commonack.wire.uplink import seal_uplink
+from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.station import Station
 from commonack_device import DeviceConfig
@@ -35,7 +35,7 @@ DATA = ROOT.parent / "shared/data"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 KEY = RootKey(bytes(range(32)))
 OTHER_KEY = RootKey(bytes(range(1, 33)))
-HASHING = ["le", "bloom", "hash"]
+HASHING = ["ribbon", "le", "bloom", "hash"]
 COMMAND = [sys.executable, "-P", "-m", "commonack_cli"]
 # Long enough that only a hang reaches it.
 TIMEOUT = 300
@@ -53,12 +53,16 @@ def uplink(device, number, round, payload=b"x", key=KEY):
 
 
 def token(device, number, round):
-    return DeviceCipher(KEY.for_device(device)).token(number, round)
+    return DeviceCipher(KEY.for_device(device)).token(nonce_of(number, round))
 
 
-def frame(round, items=(), *, scheme="le", bits=256, round_ms=1000, tag_bytes=8, key=KEY):
+def frame(
+    round, items=(), *, scheme="le", bits=256, round_ms=1000, tag_bytes=8, key=KEY, place=(0, 1)
+):
     variant, payload = SCHEMES[scheme].encode(list(items), bits, round)
-    header = FrameHeader(SCHEMES[scheme].code, round, len(items), variant, round_ms, tag_bytes)
+    header = FrameHeader(
+        SCHEMES[scheme].code, round, len(items), variant, round_ms, tag_bytes, *place
+    )
     return seal_frame(Mac(key.group), header, payload)
 
 
@@ -93,7 +97,8 @@ def play_rounds(station, fleet, rounds, *, lose_frames=()):
         station.frame_sent(now)
         messages += closed.messages
         if index not in lose_frames:
-            fleet.receive(closed.frame, now)
+            for datagram in closed.frames:
+                fleet.receive(datagram, now)
     return messages
 
 
@@ -121,7 +126,7 @@ def network(scheme, bits, uplink, downlink, max_tx, *, max_fp=0.25, airtime="fra
         Channel(direction, spec if isinstance(spec, str) else f"erasure:{spec}", airtime)
         for direction, spec in (("uplink", uplink), ("downlink", downlink))
     )
-    links = Links(up, down, {(device, 32): 1 for device in range(1, devices + 1)}, tag_bytes=8)
+    links = Links(up, down, {(device, 32): 1 for device in range(1, devices + 1)})
     return Network(links, Sizing(SCHEMES[scheme], bits, max_fp, None, 32), max_tx)
 
 

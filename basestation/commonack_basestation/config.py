@@ -8,7 +8,9 @@ from commonack.errors import InputError
 from commonack.schemes import DEFAULT_SCHEME, get_scheme
 from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.sizing import Sizing
-from commonack.wire.frame import check_round_ms, check_tag_bytes, max_ack_bits
+from commonack.wire.frame import check_round_ms, check_tag_bytes
+from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire.segments import check_mtu, max_ack_bits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +23,7 @@ class StationConfig:
     round_ms: int = 100
     max_fp: float = DEFAULT_MAX_FP
     tag_bytes: int = 8
+    mtu: int = MAX_DATAGRAM
     solver: str = "builtin"
     uplink: str = "none"
     airtime: str = "frame"
@@ -29,18 +32,21 @@ class StationConfig:
     def __post_init__(self) -> None:
         check_round_ms(self.round_ms)
         check_tag_bytes(self.tag_bytes)
+        check_mtu(self.mtu)
         check_fp("max_fp", self.max_fp)
         if self.hold_fp is not None:
             check_fp("hold_fp", self.hold_fp)
-        check_bits("ack_bits", self.ack_bits, max_ack_bits(self.tag_bytes))
+        check_bits("ack_bits", self.ack_bits, max_ack_bits(self.tag_bytes, self.mtu))
         Channel("uplink", self.uplink, self.airtime)
-        if not self.sizing(32).capacity:
+        if not (sizing := self.sizing(32)).capacity:
             raise InputError(
-                f"{self.scheme} cannot acknowledge even one device in {self.ack_bits} bits "
+                f"{self.scheme} cannot acknowledge even one device in {sizing.split.bits} bits "
                 f"with false positives of at most {min(self.max_fp, self.hold_fp or 1):g}",
                 option="ack_bits",
             )
 
     def sizing(self, id_bits: int) -> Sizing:
         scheme = get_scheme(self.scheme, self.solver)
-        return Sizing(scheme, self.ack_bits, self.max_fp, self.hold_fp, id_bits)
+        return Sizing(
+            scheme, self.ack_bits, self.max_fp, self.hold_fp, id_bits, self.tag_bytes, self.mtu
+        )

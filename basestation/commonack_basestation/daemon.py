@@ -65,26 +65,30 @@ class BaseStation:
         loop, core = asyncio.get_running_loop(), self._core
         while True:
             await self._uplink.wait(core.deadline)
+            await self._uplink.let_fill(core.deadline)
             # Read the clock first: all that arrived by the deadline then counts as punctual.
             due = loop.time() >= core.deadline
-            for datagram in self._uplink.drain():
-                core.receive(datagram)
+            for batch in self._uplink.drain():
+                for datagram in batch:
+                    core.receive(datagram)
             if due:
                 await self._close_round()
                 core.frame_sent(loop.time())
                 self._log.note_incidents(self.incidents)
 
     async def _close_round(self) -> None:
-        closed = self._core.close_round(time.time())
-        # The frame leaves last, so nothing is acknowledged that was not handed on and recorded.
+        closed = self._core.close_round(time.time(), self._uplink.set_aside)
+        # The frames leave last, so nothing is acknowledged that was not handed on and recorded.
         if closed.messages:
             self._deliver(closed.messages)
+            self._uplink.set_aside()
         if self._log.enabled:
             self._log.write(*round_records(closed))
         self.rounds += 1
         self.delivered += len(closed.messages)
         for downlink in self._downlinks:
-            await downlink.send(closed.frame)
+            for frame in closed.frames:
+                await downlink.send(frame)
 
 
 @asynccontextmanager
@@ -97,6 +101,7 @@ async def serve(
     group: str = addresses.DEFAULT_GROUP,
     interface: str | None = None,
     ttl: int = 1,
+    receive_buffer: int = receiver.DEFAULT_BUFFER,
     log: str | os.PathLike[str] | None = None,
 ) -> AsyncIterator[BaseStation]:
     """Run a station for the length of an `async with` block.
@@ -113,12 +118,13 @@ async def serve(
     if not callable(deliver) or inspect.iscoroutinefunction(deliver):
         raise InputError("must be a plain function, not a coroutine", option="deliver")
     check_integer("ttl", ttl, 0, 255)
+    check_integer("receive_buffer", receive_buffer, 4096, 2**30 - 1)
     address = addresses.resolve(listen, "listen", any_port=True)
     target = addresses.resolve_group(group)
     local = addresses.resolve_host(interface, "interface") if interface else address.host
 
     async with AsyncExitStack() as stack:
-        uplink = stack.enter_context(receiver.listen(address))
+        uplink = stack.enter_context(receiver.listen(address, receive_buffer))
         downlinks = []
         if local == addresses.ANY:
             # Serve the default route's network, if there is one, and this machine too.

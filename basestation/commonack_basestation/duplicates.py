@@ -13,6 +13,7 @@ MAX_DEVICES = 1_000_000
 WINDOW = 256
 # One window for each recent boot; several, since two devices may share an identifier by mistake.
 MAX_WINDOWS = 4
+_ALL = (1 << WINDOW) - 1
 
 
 class DuplicateFilter:
@@ -25,16 +26,23 @@ class DuplicateFilter:
 
     def admit(self, device: int, number: int) -> bool:
         """Remember a message. Returns whether it is new."""
-        windows = self._windows.setdefault(device, [])
-        self._windows.move_to_end(device)
-        if len(self._windows) > self._max_devices:
-            self._windows.popitem(last=False)
+        if windows := self._windows.get(device):
+            self._windows.move_to_end(device)
+            newest, mask = windows[0]
+            # Nearly every message is the one after its device's last.
+            if number == newest + 1:
+                windows[0] = number, mask << 1 & _ALL | 1
+                return True
+        else:
+            windows = self._windows[device] = []
+            if len(self._windows) > self._max_devices:
+                self._windows.popitem(last=False)
         for index, (newest, mask) in enumerate(windows):
             behind = distance(newest, number, NUMBERS)
             if abs(behind) < WINDOW:
                 del windows[index]
                 if behind < 0:
-                    newest, mask, behind = number, mask << -behind & ((1 << WINDOW) - 1), 0
+                    newest, mask, behind = number, mask << -behind & _ALL, 0
                 windows.insert(0, (newest, mask | 1 << behind))
                 return not mask >> behind & 1
         windows.insert(0, (number, 1))

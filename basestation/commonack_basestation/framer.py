@@ -1,14 +1,22 @@
-"""Turning a round's decoded uplinks into its ACK frame."""
+"""Turning a round's decoded uplinks into its ACK frames."""
 
 import random
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from commonack.ids import ID_BITS, id_bits
 from commonack.keys import Mac
-from commonack.schemes.base import Item
+from commonack.schemes.base import Item, Pause
 from commonack.wire.frame import FrameHeader, seal_frame
+from commonack.wire.segments import segment_of
 from commonack_basestation.config import StationConfig
 from commonack_basestation.inbox import Uplink
+
+
+class Frame(NamedTuple):
+    datagram: bytes
+    k: int
+    bits: int
 
 
 class Framer:
@@ -19,24 +27,37 @@ class Framer:
         self._config = config
         self._rng = rng
         self._sizings = {width: config.sizing(width) for width in ID_BITS}
+        self._segments = self._sizings[ID_BITS[0]].split.segments
 
-    def build(self, round: int, uplinks: Sequence[Uplink]) -> tuple[bytes, int, int]:
-        """The frame, its K and its B."""
-        sizing = self._sizings[id_bits(uplink.device for uplink in uplinks)]
+    def build(self, round: int, uplinks: Sequence[Uplink], pause: Pause) -> list[Frame]:
+        """One frame for each segment."""
+        if self._segments == 1:
+            return [self._build(round, 0, uplinks, pause)]
+        segments: list[list[Uplink]] = [[] for _ in range(self._segments)]
+        for uplink in uplinks:
+            segments[segment_of(uplink.device, round, self._segments)].append(uplink)
+        return [self._build(round, index, own, pause) for index, own in enumerate(segments)]
+
+    def _build(self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause) -> Frame:
+        sizing = self._sizings[id_bits([uplink.device for uplink in uplinks])]
         config, scheme = self._config, sizing.scheme
         items: list[Item]
         if scheme.keyed:
-            items = [uplink.cipher.token(uplink.number, round) for uplink in uplinks]
+            items = [uplink.cipher.token(uplink.nonce) for uplink in uplinks]
         else:
             items = list({uplink.device for uplink in uplinks})
         k = min(len(items), sizing.capacity)
         bits = sizing.bits(k)
         step = 1
         while True:
+            pause()
             chosen = items if k == len(items) else self._rng.sample(items, k)
-            variant, payload = scheme.encode(chosen, bits, round)
-            header = FrameHeader(scheme.code, round, k, variant, config.round_ms, config.tag_bytes)
-            # A Bloom filter can come out fuller than planned. K = 0 always passes.
+            variant, payload = scheme.encode(chosen, bits, round, pause)
+            header = FrameHeader(
+                *(scheme.code, round, k, variant),
+                *(config.round_ms, config.tag_bytes, segment, self._segments),
+            )
+            # A Bloom filter, or a late variant of a ribbon, can err more than planned. K = 0 can't.
             if scheme.decode(header, payload).false_positive_rate <= config.max_fp:
-                return seal_frame(self._mac, header, payload), k, bits
+                return Frame(seal_frame(self._mac, header, payload), k, bits)
             k, step = max(k - step, 0), 2 * step

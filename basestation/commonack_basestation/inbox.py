@@ -1,12 +1,13 @@
 """Authenticating uplinks, and sorting them into their rounds."""
 
 from collections import OrderedDict
-from typing import NamedTuple
+
+import msgspec
 
 from commonack.errors import DatagramError, Drop
-from commonack.ids import ROUNDS, distance
+from commonack.ids import ROUNDS
 from commonack.keys import DeviceCipher, RootKey
-from commonack.wire.uplink import SHORT_ROUNDS, open_uplink, read_uplink_header
+from commonack.wire.uplink import SHORT_ROUNDS, nonce_of, open_uplink, read_uplink_header
 
 MAX_UPLINKS_PER_ROUND = 2**17
 MAX_CACHED_CIPHERS = 2**17
@@ -14,11 +15,12 @@ MAX_CACHED_CIPHERS = 2**17
 LATE_ROUNDS = 16
 
 
-class Uplink(NamedTuple):
+class Uplink(msgspec.Struct, gc=False):
     device: int
     number: int
     payload: bytes
     size: int
+    nonce: bytes
     cipher: DeviceCipher
 
 
@@ -33,26 +35,26 @@ class Inbox:
 
     def add(self, datagram: bytes) -> None:
         """Raises DatagramError, and changes nothing, unless this is a fresh, authentic uplink."""
-        header = read_uplink_header(datagram)
-        ahead = distance(header.short_round, self.round, SHORT_ROUNDS)
-        if not -LATE_ROUNDS <= ahead < len(self._rounds):
+        _, device, number, short_round = read_uplink_header(datagram)
+        ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
+        if ahead > 1:
             raise DatagramError(Drop.STALE, "the uplink is for another round")
-        device = header.device
-        cipher = self._ciphers.get(device) or DeviceCipher(self._key.for_device(device))
-        payload = open_uplink(cipher, datagram, header, (self.round + ahead) % ROUNDS)
+        known = self._ciphers.get(device)
+        cipher = known or DeviceCipher(self._key.for_device(device))
+        nonce = nonce_of(number, (self.round + ahead) % ROUNDS)
+        payload = open_uplink(cipher, datagram, nonce)
         if ahead < 0:
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
-        uplinks = self._rounds[ahead]
-        if (device, header.number) in uplinks:
+        uplinks, message = self._rounds[ahead], (device, number)
+        if message in uplinks:
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
-        uplinks[device, header.number] = Uplink(
-            device, header.number, payload, len(datagram), cipher
-        )
-        self._ciphers[device] = cipher
-        if len(self._ciphers) > MAX_CACHED_CIPHERS:
-            self._ciphers.popitem(last=False)
+        uplinks[message] = Uplink(device, number, payload, len(datagram), nonce, cipher)
+        if not known:
+            self._ciphers[device] = cipher
+            if len(self._ciphers) > MAX_CACHED_CIPHERS:
+                self._ciphers.popitem(last=False)
 
     def close_round(self) -> list[Uplink]:
         """The open round's uplinks, in order of arrival. The next round opens."""

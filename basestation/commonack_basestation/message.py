@@ -1,11 +1,11 @@
 """What a station hands to the application."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+
+import msgspec
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
+class Message(msgspec.Struct, frozen=True, gc=False):
     """A delivered message. `device`, `boot` and `seq` together identify it.
 
     `seq` counts from 0 at each start of the device, and `boot` tells those starts apart.

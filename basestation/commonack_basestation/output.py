@@ -1,8 +1,10 @@
 """Delivering messages to `--output`."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+import msgspec
 
 from commonack.ids import format_boot, format_device
 from commonack.jsonlines import JsonLines
@@ -16,16 +18,23 @@ def open_output(path: str | os.PathLike[str] | None) -> Iterator[Deliver]:
         yield lambda messages: None
         return
     with JsonLines(path) as file:
-        yield lambda messages: file.write(map(_line, messages))
+        yield lambda messages: file.write(_lines(messages))
 
 
-def _line(message: Message) -> dict[str, object]:
+class _Line(msgspec.Struct, gc=False):
     """The JSON encoder writes bytes in base64."""
-    return {
-        "device": format_device(message.device),
-        "boot": format_boot(message.boot),
-        "seq": message.seq,
-        "round": message.round,
-        "time": round(message.time, 6),
-        "data": message.data,
-    }
+
+    device: str
+    boot: str
+    seq: int
+    round: int
+    time: float
+    data: bytes
+
+
+def _lines(messages: Sequence[Message]) -> list[_Line]:
+    times = {time: round(time, 6) for time in {message.time for message in messages}}
+    return [
+        _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)
+        for m in messages
+    ]

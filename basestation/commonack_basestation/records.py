@@ -25,6 +25,7 @@ def start_record(config: StationConfig, listen: str, group: str) -> StationStart
         uplink=config.uplink,
         airtime=config.airtime,
         hold_fp=config.hold_fp,
+        mtu=config.mtu,
         file_digest=Channel("uplink", config.uplink, config.airtime).file_digest,
     )
 

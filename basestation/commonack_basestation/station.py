@@ -1,7 +1,7 @@
 """The station's core. It does no I/O and reads no clock.
 
 A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, hands on the
-messages, sends the frame and calls `frame_sent`.
+messages, sends the frames and calls `frame_sent`.
 """
 
 import random
@@ -11,9 +11,10 @@ from itertools import compress
 
 from commonack.channels import Channel
 from commonack.errors import DatagramError
-from commonack.ids import split_number
+from commonack.ids import SEQ_BITS, SEQ_MASK
 from commonack.incidents import OVERRUNS
 from commonack.keys import RootKey
+from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
 from commonack_basestation.config import StationConfig
 from commonack_basestation.duplicates import DuplicateFilter
@@ -27,14 +28,17 @@ _PUNCTUAL_FOR = 4
 
 @dataclass(frozen=True, slots=True)
 class ClosedRound:
-    """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`."""
+    """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`.
+
+    `k` and `bits` are the totals of its frames.
+    """
 
     round: int
     time: float
     received: int
     decoded: list[Uplink]
     messages: list[Message]
-    frame: bytes
+    frames: list[bytes]
     k: int
     bits: int
 
@@ -62,19 +66,24 @@ class Station:
         except DatagramError as error:
             self.incidents[error.reason] += 1
 
-    def close_round(self, time: float) -> ClosedRound:
-        """End the open round. `time` only stamps its messages."""
+    def close_round(self, time: float, pause: Pause = no_pause) -> ClosedRound:
+        """End the open round. `time` only stamps its messages, and `pause` is called meanwhile."""
         round = self._inbox.round
         received = self._inbox.close_round()
-        spared = self._channel.spares([(u.device, u.size, len(u.payload)) for u in received], round)
-        decoded = list(compress(received, spared))
+        decoded = received
+        if not self._channel.lossless:
+            datagrams = [(u.device, u.size, len(u.payload)) for u in received]
+            decoded = list(compress(received, self._channel.spares(datagrams, round)))
+        pause()
         messages = [
-            Message(uplink.device, *split_number(uplink.number), round, time, uplink.payload)
-            for uplink in decoded
-            if self._duplicates.admit(uplink.device, uplink.number)
+            Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
+            for u in decoded
+            if self._duplicates.admit(u.device, u.number)
         ]
-        frame, k, bits = self._framer.build(round, decoded)
-        return ClosedRound(round, time, len(received), decoded, messages, frame, k, bits)
+        frames, ks, bits = zip(*self._framer.build(round, decoded, pause), strict=True)
+        return ClosedRound(
+            round, time, len(received), decoded, messages, list(frames), sum(ks), sum(bits)
+        )
 
     def frame_sent(self, now: float) -> None:
         """Set the next deadline. After a slow frame it slips, so that devices keep their window."""

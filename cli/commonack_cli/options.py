@@ -12,6 +12,7 @@ from commonack.channels import AIRTIMES
 from commonack.errors import InputError
 from commonack.ids import parse_device
 from commonack.net.addresses import DEFAULT_GROUP, DEFAULT_STATION
+from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
@@ -62,7 +63,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     ),
     "ack_bits": _option(
         "B",
-        "A frame's payload bits: a multiple of 8, or auto for the planner's choice.  "
+        "A round's payload bits: a multiple of 8, or auto for the planner's choice.  "
         f"[default: {StationConfig.ack_bits}]",
         type=_parse_bits,
     ),
@@ -76,6 +77,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "max_tx": _option("L", "The most transmissions of one message.", DeviceConfig.max_tx),
     "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
     "tag_bytes": _option("8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes),
+    "mtu": _option(
+        "BYTES", "The longest frame; a larger B is sent in segments.", StationConfig.mtu
+    ),
     "uplink": _option(
         "MODEL", f"Uplink loss: {_MODELS}, aloha:slots=M, irsa:slots=M.", StationConfig.uplink
     ),
@@ -110,6 +114,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "ADDR", "The local address to multicast on.  [default: the one that uplinks use]"
     ),
     "ttl": _option("N", "The multicast TTL; 1 stays on the local network.", 1),
+    "receive_buffer": _option("BYTES", "The station's request to the kernel.", DEFAULT_BUFFER),
     "sync_timeout": _option(
         "SECONDS", "Fail if no first frame comes; 0 waits for ever.", DEFAULT_SYNC_TIMEOUT
     ),

@@ -24,7 +24,7 @@ _SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
         "  falsely acked": lambda p: format_rate(p.false_ack_rate),
     },
     {
-        "Frame bytes": lambda p: format_frame_bytes(p.frame_bytes, p.mean_frame_bytes),
+        "Frame bytes": lambda p: format_frame_bytes(p.segments, p.frame_bytes, p.mean_frame_bytes),
         "Mean K": lambda p: f"{p.mean_k:.1f}",
         "False positives": lambda p: format_rate(p.false_positive_rate),
         "False negatives": lambda p: format_rate(p.false_negative_rate),
@@ -75,10 +75,14 @@ def show_plans(context: click.Context) -> None:
 
 def _best(plans: Sequence[Plan]) -> Plan:
     if plans[0].meets_target:
-        return min(plans, key=lambda plan: (plan.max_tx, plan.mean_frame_bytes))
+        return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
     least = min(plan.predicted_failure_rate for plan in plans)
     close = [plan for plan in plans if plan.predicted_failure_rate <= _AS_GOOD * least + 1e-15]
-    return min(close, key=lambda plan: plan.mean_frame_bytes)
+    return min(close, key=_bytes_a_round)
+
+
+def _bytes_a_round(plan: Plan) -> float:
+    return plan.segments * plan.mean_frame_bytes
 
 
 def _command(context: click.Context, plan: Plan) -> str:

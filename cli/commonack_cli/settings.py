@@ -12,7 +12,7 @@ from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
 from commonack.ids import MAX_DEVICE
 from commonack.jsonlines import STDOUT
-from commonack.wire.frame import check_tag_bytes, max_ack_bits
+from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
 from commonack_cli.messages import logger
 from commonack_cli.options import AUTO, flag_name, label, precedence
@@ -44,14 +44,12 @@ _SOURCES = {
 
 
 def station_configs(values: Values) -> list[StationConfig]:
-    """One for each scheme named. A B that the planner is to choose is the largest for now."""
+    """One for each scheme named. A B that the planner is to choose fills one frame for now."""
     shared = {name: values[name] for name in STATION_OPTIONS}
-    if values["ack_bits"] in (None, AUTO):
-        bounded = values["ack_bits"] is None and values["hold_fp"] is None
-        check_tag_bytes(values["tag_bytes"])
-        shared["ack_bits"] = (
-            StationConfig.ack_bits if bounded else max_ack_bits(values["tag_bytes"])
-        )
+    if values["ack_bits"] is None and values["hold_fp"] is None:
+        shared["ack_bits"] = StationConfig.ack_bits
+    elif values["ack_bits"] in (None, AUTO):
+        shared["ack_bits"] = max_ack_bits(values["tag_bytes"], values["mtu"], segments=1)
     schemes = dict.fromkeys(name.strip().lower() for name in values["scheme"].split(","))
     return [StationConfig(**shared | {"scheme": scheme}) for scheme in schemes]
 

@@ -62,7 +62,7 @@ def decode_ack(data: bytes) -> Ack:
         raise InputError(f"must be bytes, not {type(data).__name__}", option="data")
     data = bytes(data)
     header = read_header(data)
-    if header.round_ms:
+    if header.round_ms or header.segments > 1:
         raise DatagramError(Drop.FOREIGN, "this is a station's frame, which needs keys to read")
     if not HEADER_BYTES < len(data) <= HEADER_BYTES + MAX_BITS // 8:
         raise DatagramError(Drop.MALFORMED, f"a payload of {len(data) - HEADER_BYTES} bytes")

@@ -10,6 +10,7 @@ MAX_DEVICE = 2**64 - 1
 ID_BITS = (32, 64)
 BOOT_BITS = 40
 SEQ_BITS = 24
+SEQ_MASK = (1 << SEQ_BITS) - 1
 # A message number is boot * 2^SEQ_BITS + seq, so a seq that wraps carries into the boot.
 NUMBERS = 1 << BOOT_BITS + SEQ_BITS
 ROUNDS = 2**40
@@ -31,11 +32,11 @@ def split_number(number: int) -> tuple[int, int]:
 
 
 def format_device(device: int) -> str:
-    return f"{device:016x}" if device >> 32 else f"{device:08x}"
+    return device.to_bytes(8 if device >> 32 else 4).hex()
 
 
 def format_boot(boot: int) -> str:
-    return f"{boot:010x}"
+    return boot.to_bytes(BOOT_BITS // 8).hex()
 
 
 def format_message(device: int, number: int) -> str:

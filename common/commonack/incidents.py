@@ -22,7 +22,10 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.REPEATED: "second copies of a datagram",
     Drop.OVERFLOW: "uplinks beyond the most that one round holds; lower the load",
     Drop.OVER_MAX_FP: "frames too full to believe; give station and devices the same --max-fp",
-    KERNEL_DROPS: "datagrams that the kernel dropped from a full buffer; raise net.core.rmem_max",
+    KERNEL_DROPS: (
+        "datagrams that the kernel dropped from a full buffer; raise net.core.rmem_max, and any "
+        "--receive-buffer"
+    ),
     OVERRUNS: f"rounds whose frame left late; {_SLOW_DOWN}",
     MISSED_FRAMES: "frames that reached an agent late or never",
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",

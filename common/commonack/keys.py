@@ -4,8 +4,10 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Self
 
+from cryptography.hazmat.primitives.ciphers import Cipher
 from cryptography.hazmat.primitives.ciphers.aead import AESCCM
 from cryptography.hazmat.primitives.ciphers.algorithms import AES
+from cryptography.hazmat.primitives.ciphers.modes import ECB
 from cryptography.hazmat.primitives.cmac import CMAC
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
@@ -16,7 +18,8 @@ from commonack.ids import MAX_DEVICE, format_device
 ROOT_KEY_BYTES = 32
 AES_KEY_BYTES = 16
 UPLINK_TAG_BYTES = 8
-_ACK_TOKEN = b"\x00"
+# The kind of token, and zeros that fill the block.
+_ACK_TOKEN = bytes(3)
 
 
 def _check_length(name: str, key: bytes, length: int) -> None:
@@ -92,13 +95,14 @@ class Mac:
 class DeviceCipher:
     """One device's keys, ready for use on either side of the link."""
 
-    __slots__ = ("_mac", "ccm", "device")
+    __slots__ = ("_encrypt_block", "ccm", "device")
 
     def __init__(self, key: DeviceKey) -> None:
         self.device = key.device
         self.ccm = AESCCM(key.uplink, UPLINK_TAG_BYTES)
-        self._mac = Mac(key.token)
+        # A token's input is always one block, for which AES itself is a pseudorandom function.
+        self._encrypt_block = Cipher(AES(key.token), ECB()).encryptor().update
 
-    def token(self, number: int, round: int) -> bytes:
-        """The secret that stands for this message, in this round, in a hashing scheme."""
-        return self._mac(_ACK_TOKEN + number.to_bytes(8) + round.to_bytes(5))
+    def token(self, nonce: bytes) -> bytes:
+        """The secret that stands for the uplink with this nonce in a hashing scheme."""
+        return self._encrypt_block(_ACK_TOKEN + nonce)

@@ -10,6 +10,8 @@ from msgspec import Meta, Struct
 
 from commonack.incidents import occurred, warn_of_growth
 from commonack.jsonlines import JsonLines
+from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire.segments import MIN_MTU
 
 VERSION = 1
 # Every record has this key, so a reader can tell it from a container's other output.
@@ -32,17 +34,18 @@ class StationStarted(_Record, tag="station"):
     group: str
     scheme: str
     ack_bits: Annotated[int, Meta(ge=8, multiple_of=8)]
-    tag_bytes: int
+    tag_bytes: Annotated[int, Meta(ge=4, le=8)]
     round_ms: int
     max_fp: float
     uplink: str
     airtime: str
     hold_fp: float | None = None
+    mtu: Annotated[int, Meta(ge=MIN_MTU, le=MAX_DATAGRAM)] = MAX_DATAGRAM
     file_digest: str | None = None
 
 
 class RoundClosed(_Record, tag="round"):
-    """Of the `received` authentic uplinks, the model spared `decoded`, and the frame holds `k`."""
+    """Of the `received` authentic uplinks, the model spared `decoded`, and its frames hold `k`."""
 
     round: Count
     time: float

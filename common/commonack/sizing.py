@@ -5,35 +5,52 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from commonack.schemes.base import Scheme
+from commonack.wire.frame import frame_size
+from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire.segments import Split, split
 
 
 @dataclass(frozen=True)
 class Sizing:
-    """Every payload has `ack_bits` bits. With `hold_fp` it has as few as keep ε_fp that low."""
+    """A round's frames share `ack_bits` equally. With `hold_fp`, each uses as few as keep ε_fp low.
+
+    K and B are those of one frame throughout.
+    """
 
     scheme: Scheme
     ack_bits: int
     max_fp: float
     hold_fp: float | None
     id_bits: int
+    tag_bytes: int = 8
+    mtu: int = MAX_DATAGRAM
+
+    @cached_property
+    def split(self) -> Split:
+        return split(self.ack_bits, self.tag_bytes, self.mtu)
+
+    def frame_bytes(self, bits: int | None = None) -> int:
+        """A frame's length with this payload, or with the longest."""
+        segments, longest = self.split
+        return frame_size(longest if bits is None else bits, self.tag_bytes, segments)
 
     @cached_property
     def capacity(self) -> int:
         """The largest K. Of more uplinks than that, a random subset is acknowledged."""
-        sizes = range(1, self.scheme.fit(self.ack_bits, self.id_bits) + 1)
-        return bisect_left(sizes, True, key=lambda k: not self._accurate(k, self.ack_bits))
+        sizes = range(1, self.scheme.fit(self.split.bits, self.id_bits) + 1)
+        return bisect_left(sizes, True, key=lambda k: not self.holds(k, self.split.bits))
 
     def bits(self, k: int) -> int:
         """B for a K within the capacity."""
         if self.hold_fp is None:
-            return self.ack_bits
+            return self.split.bits
+        lengths = range(8, self.split.bits, 8)
+        return 8 + 8 * bisect_left(lengths, True, key=lambda bits: not k or self.holds(k, bits))
 
-        def enough(bits: int) -> bool:
-            return not k or (k <= self.scheme.fit(bits, self.id_bits) and self._accurate(k, bits))
-
-        return 8 + 8 * bisect_left(range(8, self.ack_bits, 8), True, key=enough)
-
-    def _accurate(self, k: int, bits: int) -> bool:
-        return self.scheme.believed_rate(k, bits) <= self.max_fp and (
-            self.hold_fp is None or self.scheme.false_positive_rate(k, bits) <= self.hold_fp
+    def holds(self, k: int, bits: int) -> bool:
+        """Whether a payload acknowledges this many, at least one, within the limits on ε_fp."""
+        return (
+            k <= self.scheme.fit(bits, self.id_bits)
+            and self.scheme.believed_rate(k, bits) <= self.max_fp
+            and (self.hold_fp is None or self.scheme.false_positive_rate(k, bits) <= self.hold_fp)
         )

@@ -21,7 +21,7 @@ from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS, split_number
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
-from commonack.wire.uplink import check_payload, seal_uplink
+from commonack.wire.uplink import check_payload, nonce_of, seal_uplink
 from commonack_device.clock import RoundClock
 from commonack_device.outcome import Outcome, Reason
 
@@ -41,6 +41,21 @@ class Frame(NamedTuple):
 class Device:
     """`boot` must be random for each start. `settle` is called once for each message, in order."""
 
+    __slots__ = (
+        *(
+            "id",
+            "clock",
+            "deadline",
+            "deferrals",
+            "_cipher",
+            "_max_tx",
+            "_rng",
+            "_settle",
+            "_queue",
+        ),
+        *("_number", "_transmissions", "_awaiting", "_used_rounds", "_ahead"),
+    )
+
     def __init__(
         self,
         key: DeviceKey,
@@ -59,7 +74,8 @@ class Device:
         self._max_tx = max_tx
         self._rng = rng
         self._settle = settle
-        self._queue: deque[bytes] = deque()
+        # An empty deque takes 700 bytes, so an idle device has none.
+        self._queue: deque[bytes] | tuple[()] = ()
         self._number = boot << SEQ_BITS
         self._transmissions = 0
         self._awaiting = False
@@ -82,8 +98,10 @@ class Device:
     def submit(self, payload: bytes, now: float) -> int:
         """Queue a message, and return its number. Raises InputError if it is too long."""
         check_payload(payload)
-        self._queue.append(payload)
-        if len(self._queue) == 1:
+        if self._queue:
+            self._queue.append(payload)
+        else:
+            self._queue = deque([payload])
             self._plan(now)
         return (self._number + len(self._queue) - 1) % NUMBERS
 
@@ -125,12 +143,13 @@ class Device:
 
     def _is_in(self, ack: Ack) -> bool:
         keyed = SCHEMES[ack.scheme].keyed
-        return (self._cipher.token(self._number, ack.round) if keyed else self.id) in ack
+        return (self._cipher.token(nonce_of(self._number, ack.round)) if keyed else self.id) in ack
 
     def _transmit(self, round: int) -> bytes:
         self._transmissions += 1
         self._awaiting = True
         self._used_rounds = (*self._used_rounds, round)[-self._max_tx :]
+        assert self._queue
         return seal_uplink(self._cipher, self._number, round, self._queue[0])
 
     def _unacknowledged(self) -> None:
@@ -139,7 +158,9 @@ class Device:
             self._finish(Reason.MAX_TX)
 
     def _finish(self, reason: Reason | None) -> None:
+        assert self._queue
         count, size = self._transmissions, len(self._queue.popleft())
+        self._queue = self._queue or ()
         first, last = (self._used_rounds[-count], self._used_rounds[-1]) if count else (None, None)
         outcome = Outcome(self.id, *split_number(self._number), reason, count, size, first, last)
         self._number = (self._number + 1) % NUMBERS
@@ -152,7 +173,7 @@ class Device:
     def _plan(self, now: float) -> None:
         """Put the deadline at a random time in the first window that it can still use."""
         clock = self.clock
-        if not (self._queue and clock.synchronised):
+        if not (self._queue and clock.period):
             self.deadline = math.inf
             return
         ahead = max(int((now - clock.heard_at) / clock.period), 0) + 1
@@ -164,4 +185,5 @@ class Device:
                 break
             ahead += 1
         self._ahead = ahead
-        self.deadline = self._rng.uniform(max(now, opens), closes)
+        opens = now if now > opens else opens
+        self.deadline = opens + (closes - opens) * self._rng.random()

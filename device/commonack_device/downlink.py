@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from commonack import timing
 from commonack.channels import Channel
@@ -10,14 +11,25 @@ from commonack.ids import ROUNDS, distance
 from commonack.incidents import MISSED_FRAMES
 from commonack.keys import Mac
 from commonack.schemes import decode_payload
-from commonack.wire.frame import frame_size, open_frame
+from commonack.wire.frame import FrameHeader, open_frame
+from commonack.wire.segments import segment_of
 from commonack_device.clock import RoundClock
 from commonack_device.config import DeviceConfig
 from commonack_device.device import Frame
 from commonack_device.pace import Pace
 
-# The frames kept for devices that were idle when they came.
+# The rounds whose frames are kept for devices that were idle when they came.
 HISTORY = 64
+
+
+class _Round(NamedTuple):
+    """A round's frames so far, and their lengths, by segment. All count as heard at one time."""
+
+    number: int
+    segments: int
+    heard_at: float
+    gains: Mapping[int, float]
+    frames: dict[int, tuple[Frame, int]]
 
 
 class Downlink:
@@ -32,36 +44,63 @@ class Downlink:
         self._pace = pace
         self._incidents = incidents
         self._channel = Channel("downlink", config.downlink, config.airtime, seed)
-        self._history: deque[tuple[Frame, int, Mapping[int, float]]] = deque(maxlen=HISTORY)
+        self._history: deque[_Round] = deque(maxlen=HISTORY)
 
-    def accept(self, datagram: bytes, now: float, gains: Mapping[int, float]) -> Frame | None:
-        """The frame, or None, counted by its reason, for anything but a fresh, authentic one."""
+    def accept(
+        self, datagram: bytes, now: float, gains: Mapping[int, float]
+    ) -> tuple[FrameHeader, Frame, bool] | None:
+        """The header, the frame, and whether it is its round's first.
+
+        For anything but a fresh, authentic frame it counts the reason, and returns None.
+        """
         try:
             header, payload = open_frame(self._mac, datagram, self._config.tag_bytes)
             ack = decode_payload(header, payload)
-            heard_at = self._follow(header.round, header.round_ms / 1000, now)
+            if first := not self._continues_round(header):
+                self._open_round(header, now, gains)
         except DatagramError as error:
             self._incidents[error.reason] += 1
             return None
         believed = ack.false_positive_rate <= self._config.max_fp
         if not believed:
             self._incidents[Drop.OVER_MAX_FP] += 1
-        frame = Frame(ack, self.clock.period, heard_at, believed)
-        self._history.appendleft((frame, frame_size(ack.bits, header.tag_bytes), gains))
-        return frame
+        frame = Frame(ack, self.clock.period, self._history[0].heard_at, believed)
+        self._history[0].frames[header.segment] = frame, len(datagram)
+        return header, frame, first
 
-    def reaches(self, device: int, age: int = 0) -> bool:
-        """Whether the model spares this device's copy of the frame `age` before the latest."""
-        frame, size, gains = self._history[age]
-        ack = frame.ack
-        return not self._channel.erases(
-            device, ack.round, size, ack.bits // 8, gains.get(device, 0)
-        )
+    def reaches(self, device: int, segment: int, age: int = 0) -> bool:
+        """Whether the model spares this device's copy of a frame, `age` rounds ago."""
+        if self._channel.lossless:
+            return True
+        round = self._history[age]
+        frame, size = round.frames[segment]
+        gain_db = round.gains.get(device, 0)
+        return not self._channel.erases(device, round.number, size, frame.ack.bits // 8, gain_db)
 
     def last_heard_by(self, device: int) -> Frame | None:
         """The latest recent frame that this device would have heard, had it been listening."""
-        spared = (age for age in range(len(self._history)) if self.reaches(device, age))
-        return next((self._history[age][0] for age in spared), None)
+        for age, round in enumerate(self._history):
+            segment = segment_of(device, round.number, round.segments)
+            if segment in round.frames and self.reaches(device, segment, age):
+                return round.frames[segment][0]
+        return None
+
+    def _continues_round(self, header: FrameHeader) -> bool:
+        if not self._history:
+            return False
+        round = self._history[0]
+        same = (header.round, header.segments) == (round.number, round.segments)
+        return same and header.segment not in round.frames
+
+    def _open_round(self, header: FrameHeader, now: float, gains: Mapping[int, float]) -> None:
+        """Raises DatagramError if the frame is stale."""
+        heard_at = self._follow(header.round, header.round_ms / 1000, now)
+        # An agent's very first round may have begun before it joined.
+        if len(self._history) > 1:
+            last = self._history[0]
+            if missed := last.segments - len(last.frames):
+                self._incidents[MISSED_FRAMES] += missed
+        self._history.appendleft(_Round(header.round, header.segments, heard_at, gains, {}))
 
     def _follow(self, round: int, period: float, now: float) -> float:
         """The frame's time on the fleet's scale. Raises DatagramError if it is stale."""

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
+from commonack.wire.segments import segment_of
 from commonack_device.config import DeviceConfig
 from commonack_device.device import Device
 from commonack_device.downlink import Downlink
@@ -25,7 +26,7 @@ MAX_PENDING = 250_000
 # A device whose downlink model erases every frame gives up after this many rounds.
 SYNC_ROUNDS = 200
 # The most steps in one `poll`, so that its caller's `now` stays close to the truth.
-_BATCH = 256
+_BATCH = 64
 
 
 class Fleet:
@@ -54,6 +55,8 @@ class Fleet:
         self._player = Player(traffic, seed)
         self._devices: dict[int, Device] = {}
         self._busy: dict[int, Device] = {}
+        # The devices that were busy at the latest round's first frame, by their segment in it.
+        self._listeners: list[list[Device]] = []
         # When each busy device that has never heard a frame will give up.
         self._unsynchronised: dict[int, float] = {}
         # A heap of (deadline, device). An entry is void once its device has another deadline.
@@ -90,16 +93,27 @@ class Fleet:
 
         `gains` holds the dB by which a simulated station has raised some devices' SNR.
         """
-        frame = self._downlink.accept(datagram, now, gains)
-        if frame is None:
+        accepted = self._downlink.accept(datagram, now, gains)
+        if accepted is None:
             return
-        for device in list(self._busy.values()):
-            if self._downlink.reaches(device.id):
+        header, frame, opens_round = accepted
+        if opens_round:
+            self._listeners = [[] for _ in range(header.segments)]
+            for device in self._busy.values():
+                self._listeners[segment_of(device.id, header.round, header.segments)].append(device)
+        for device in self._listeners[header.segment]:
+            if not device.pending:
+                continue
+            if self._downlink.reaches(device.id, header.segment):
                 device.hear(frame)
             elif device.clock.synchronised or device.id in self._unsynchronised:
                 continue
             self._schedule(device, frame.heard_at)
-        self._player.open_round(frame.heard_at, frame.period, self._busy)
+        if header.segment == header.segments - 1:
+            # A frame voids most timers, and making the heap anew is cheaper than popping those.
+            self._timers = [(self._due(device), device.id) for device in self._busy.values()]
+            heapq.heapify(self._timers)
+            self._player.open_round(frame.heard_at, frame.period, self._busy)
 
     def poll(self, now: float) -> list[bytes]:
         """Do some of what is due, and return the uplinks to send. `deadline` tells of the rest."""
@@ -182,10 +196,13 @@ class Fleet:
     def _next_arrival(self) -> float:
         return self._player.deadline if self.pending < MAX_PENDING else math.inf
 
+    def _due(self, device: Device) -> float:
+        return self._unsynchronised.get(device.id, device.deadline)
+
     def _next_timer(self) -> float:
         while self._timers:
             time, device_id = self._timers[0]
-            if time == self._unsynchronised.get(device_id, self._devices[device_id].deadline):
+            if (device := self._busy.get(device_id)) and time == self._due(device):
                 return time
             heapq.heappop(self._timers)
         return math.inf

@@ -1,7 +1,8 @@
 """How a message ended."""
 
-from dataclasses import dataclass
 from enum import StrEnum
+
+import msgspec
 
 from commonack.ids import SEQ_BITS
 
@@ -14,8 +15,7 @@ class Reason(StrEnum):
     STOPPED = "stopped"
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(msgspec.Struct, frozen=True, gc=False):
     """A settled message, as its device sees it.
 
     `acked` may be a false positive, and a message that was given up may still have arrived.

@@ -41,9 +41,16 @@ def predict_trial(trial: Trial) -> tuple[float, list[str]]:
     uplink = _channel("uplink", station.uplink, station)
     downlink = _channel("downlink", agent.downlink, agent)
     messages = Counter((device_of(o.message), o.payload_bytes) for o in trial.outcomes)
-    gain_db = agent.decoded_gain_db
-    links = Links(uplink, downlink, messages, tag_bytes=station.tag_bytes, gain_db=gain_db)
-    sizing = Sizing(scheme, station.ack_bits, station.max_fp, station.hold_fp, links.id_bits)
+    links = Links(uplink, downlink, messages, agent.decoded_gain_db)
+    sizing = Sizing(
+        scheme,
+        station.ack_bits,
+        station.max_fp,
+        station.hold_fp,
+        links.id_bits,
+        station.tag_bytes,
+        station.mtu,
+    )
     network = Network(links, sizing, max_tx)
 
     warnings = borrowed_links([uplink, downlink], {device for device, _ in messages})

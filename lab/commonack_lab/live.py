@@ -17,6 +17,7 @@ from commonack.errors import RunError
 from commonack.keys import RootKey
 from commonack.log import Record, RecordSink, StationStarted
 from commonack.net import addresses
+from commonack.net.receiver import DEFAULT_BUFFER
 from commonack_lab.experiment import Experiment, ShouldStop
 from commonack_lab.worker import Job, Role
 
@@ -32,6 +33,7 @@ def run_live(
     *,
     listen: str | None = None,
     group: str | None = None,
+    receive_buffer: int = DEFAULT_BUFFER,
 ) -> None:
     """Run until the traffic has ended and drained, and pass both sides' logs to `sink`.
 
@@ -45,7 +47,7 @@ def run_live(
 
         def start(role: Role, address: str) -> _Worker:
             files = folder / f"{role}.jsonl", folder / f"{role}.error"
-            job = Job(role, key, experiment, address, frames_to, *files)
+            job = Job(role, key, experiment, address, frames_to, receive_buffer, *files)
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")

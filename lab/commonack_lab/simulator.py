@@ -47,7 +47,8 @@ def simulate(
             station_log.write(*station_records.round_records(closed))
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
-            fleet.receive(closed.frame, now, gains)
+            for frame in closed.frames:
+                fleet.receive(frame, now, gains)
             if should_stop():
                 fleet.abandon(Reason.STOPPED)
             agent_log.write(*map(agent_records.outcome_record, fleet.take_outcomes()))

@@ -11,6 +11,7 @@ from scipy.special import betaincinv
 from commonack.errors import Drop, InputError
 from commonack.incidents import DEFERRED, KERNEL_DROPS, deserves_warning, explain
 from commonack.wire.frame import frame_size
+from commonack.wire.segments import split
 from commonack_lab.details import Details
 from commonack_lab.expectation import predict_trial
 from commonack_lab.ledger import Ledger
@@ -24,6 +25,7 @@ class Summary(msgspec.Struct, kw_only=True):
     scheme: str
     ack_bits: int
     frame_bytes: int
+    segments: int
     hold_fp: float | None
     mean_frame_bytes: float
     offered: int
@@ -105,13 +107,15 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         warnings.append(f"no prediction: {error}")
 
     settings = trial.settings
-    lengths = [r.bits or settings.ack_bits for r in rounds] or [settings.ack_bits]
+    segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
+    mean_bits = fmean([r.bits / segments if r.bits else bits for r in rounds] or [bits])
     return Summary(
         scheme=settings.scheme,
         ack_bits=settings.ack_bits,
-        frame_bytes=frame_size(settings.ack_bits, settings.tag_bytes),
+        frame_bytes=frame_size(bits, settings.tag_bytes, segments),
+        segments=segments,
         hold_fp=settings.hold_fp,
-        mean_frame_bytes=round(fmean(frame_size(bits, settings.tag_bytes) for bits in lengths), 2),
+        mean_frame_bytes=round(frame_size(0, settings.tag_bytes, segments) + mean_bits / 8, 2),
         offered=offered,
         succeeded=succeeded,
         false_acked=len(acked) - succeeded,

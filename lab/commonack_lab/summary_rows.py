@@ -9,8 +9,9 @@ def format_rate(value: float | None) -> str:
     return "-" if value is None else f"{value:#.3g}" if value else "0"
 
 
-def format_frame_bytes(longest: int, mean: float) -> str:
-    return str(longest) if mean == longest else f"{mean:.1f} on average"
+def format_frame_bytes(segments: int, longest: int, mean: float) -> str:
+    each = str(longest) if mean == longest else f"{mean:.1f} on average"
+    return each if segments == 1 else f"{segments} of {each}"
 
 
 def _interval(summary: Summary) -> str:
@@ -34,7 +35,7 @@ SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
     },
     {
         "ACK bits, B": lambda s: f"up to {s.ack_bits}" if s.hold_fp else str(s.ack_bits),
-        "Frame bytes": lambda s: format_frame_bytes(s.frame_bytes, s.mean_frame_bytes),
+        "Frame bytes": lambda s: format_frame_bytes(s.segments, s.frame_bytes, s.mean_frame_bytes),
         "Mean K": lambda s: f"{s.mean_k:.1f}",
         "Uplinks": lambda s: f"{s.uplinks:,}",
         "  late": lambda s: f"{s.late:,}",

@@ -32,6 +32,7 @@ class Job:
     experiment: Experiment
     station: str
     group: str
+    receive_buffer: int
     log_file: Path
     error_file: Path
 
@@ -40,7 +41,13 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
     config = job.experiment.station
     with open_output(job.experiment.output) as deliver:
         async with serve(
-            job.key, deliver, config, listen=job.station, group=job.group, log=job.log_file
+            job.key,
+            deliver,
+            config,
+            listen=job.station,
+            group=job.group,
+            receive_buffer=job.receive_buffer,
+            log=job.log_file,
         ):
             await stop.wait()
 

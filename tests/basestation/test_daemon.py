@@ -8,6 +8,7 @@ import pytest
 
 from commonack import InputError
 from commonack.net import addresses, receiver
+from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import read_header
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
@@ -29,7 +30,7 @@ def send_from_a_new_port(station, *datagrams):
 
 async def next_header(frames):
     async with asyncio.timeout(TIMEOUT):
-        while not (waiting := list(frames.drain())):
+        while not (waiting := [datagram for batch in frames.drain() for datagram in batch]):
             await frames.wait(asyncio.get_running_loop().time() + 1)
     return read_header(waiting[-1])
 
@@ -95,6 +96,25 @@ async def test_a_burst_is_received_or_counted_as_kernel_drops(group):
             while sum(station.incidents.get(n, 0) for n in ("foreign", "kernel_drops")) < 20_000:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
     assert station.incidents["kernel_drops"] == 20_000 - station.incidents["foreign"] > 0
+
+
+async def test_what_comes_while_a_frame_is_encoded_outlasts_a_small_buffer(group, monkeypatch):
+    encode, bursts = Ribbon.encode, iter(range(200))
+
+    def slow_encode(scheme, items, bits, round, pause):
+        for _ in bursts:
+            send_from_a_new_port(station, *[b"junk"] * 10)
+            pause()
+        return encode(scheme, items, bits, round)
+
+    async with serve(
+        KEY, print, FAST, listen="127.0.0.1:0", group=group, receive_buffer=8192
+    ) as station:
+        monkeypatch.setattr(Ribbon, "encode", slow_encode)
+        async with asyncio.timeout(TIMEOUT):
+            while sum(station.incidents.get(n, 0) for n in ("foreign", "kernel_drops")) < 2000:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+    assert "kernel_drops" not in station.incidents
 
 
 @pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="would multicast beyond loopback")

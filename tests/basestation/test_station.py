@@ -16,7 +16,7 @@ def close(station, *datagrams):
     for datagram in datagrams:
         station.receive(datagram)
     closed = station.close_round(0)
-    return closed, decode_payload(*open_frame(Mac(KEY.group), closed.frame, 4))
+    return closed, decode_payload(*open_frame(Mac(KEY.group), closed.frames[0], 4))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -24,7 +24,7 @@ def close(station, *datagrams):
 def test_frames_have_one_length_and_respect_the_cap_at_any_k(scheme, k, tag_bytes):
     station = new_station(scheme=scheme, ack_bits=128, tag_bytes=tag_bytes)
     closed, ack = close(station, *(uplink(device, 0, 100) for device in range(k)))
-    assert len(closed.frame) == 10 + 16 + tag_bytes
+    assert len(closed.frames[0]) == 10 + 16 + tag_bytes
     assert ack.false_positive_rate <= 0.25
     assert len(closed.messages) == k
     items = [token(device, 0, 100) if SCHEMES[scheme].keyed else device for device in range(k)]
@@ -33,11 +33,15 @@ def test_frames_have_one_length_and_respect_the_cap_at_any_k(scheme, k, tag_byte
 
 @pytest.mark.parametrize(("k", "bits", "acknowledged"), [(0, 8, 0), (20, 144, 20), (90, 400, 57)])
 def test_a_frame_that_holds_a_rate_grows_with_k_and_then_takes_a_subset(k, bits, acknowledged):
-    station = new_station(hold_fp=0.01, ack_bits=400)
+    station = new_station(scheme="le", hold_fp=0.01, ack_bits=400)
     for device in range(k):
         station.receive(uplink(device, 0, 100))
     closed = station.close_round(0)
-    assert (len(closed.frame), closed.k, len(closed.messages)) == (18 + bits // 8, acknowledged, k)
+    assert (len(closed.frames[0]), closed.k, len(closed.messages)) == (
+        18 + bits // 8,
+        acknowledged,
+        k,
+    )
 
 
 def test_a_copy_is_acknowledged_again_but_delivered_once():
@@ -158,7 +162,7 @@ def test_a_slow_frame_slips_the_schedule_and_a_surprising_one_is_counted(
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"ack_bits": 9720}, "ack_bits: must be from 8 to 9712"),
+        ({"ack_bits": 2_482_184}, "ack_bits: must be from 8 to 2482176"),
         ({"ack_bits": 24, "scheme": "concat"}, "even one device"),
         ({"ack_bits": 8, "max_fp": 1e-6}, "even one device"),
         ({"round_ms": 5}, "round_ms"),

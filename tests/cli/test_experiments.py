@@ -15,7 +15,7 @@ KEYS = {
     *("scheme", "ack_bits", "frame_bytes", "offered", "succeeded", "false_acked", "gave_up"),
     *("delivered", "silent_loss", "uplinks", "failure_rate", "failure_ci"),
     *("predicted_failure_rate", "late", "kernel_drops"),
-    *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes"),
+    *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes", "segments"),
 }
 REAL_TRAFFIC = DATA / "saint-eynard-traffic.csv"
 
@@ -84,11 +84,11 @@ def test_real_traffic_is_delivered_once_and_byte_for_byte(tmp_path):
 def test_the_demo_shows_the_gain_over_concatenation():
     scenario = ROOT / "examples/weak-downlink.toml"
     result = commonack("simulate", "--scenario", scenario, "--seed", 1, "--json")
-    le, bloom, concat = summaries = json_lines(result.stdout)
+    ribbon, bloom, concat = summaries = json_lines(result.stdout)
     for s in summaries:
         failures = s["offered"] - s["succeeded"]
         assert_binomial(failures, s["offered"], s["predicted_failure_rate"])
-    assert le["failure_rate"] < bloom["failure_rate"] < concat["failure_rate"] / 50
+    assert ribbon["failure_rate"] < bloom["failure_rate"] < concat["failure_rate"] / 50
 
 
 @needs_data
@@ -108,10 +108,11 @@ def test_real_losses_are_measured_and_predicted_by_their_structure(uplink, devic
 
 
 def test_the_preset_gives_the_papers_lengths_load_and_failures():
-    paper = {"le": 0.00157, "bloom": 0.00417, "hash": 0.0574, "concat": 0.369, "enum": 0.328}
+    paper = {"ribbon": 0.00119, "le": 0.00157, "bloom": 0.00417, "hash": 0.0574}
+    paper |= {"concat": 0.369, "enum": 0.328}
     command = ["simulate", "--preset", "paper", "--rounds", 300, "--seed", 1, "--json"]
     summaries = json_lines(commonack(*command, "--scheme", ",".join(paper)).stdout)
-    assert [s["ack_bits"] for s in summaries] == [696, 704, 760, 672, 664]
+    assert [s["ack_bits"] for s in summaries] == [688, 696, 704, 760, 672, 664]
     for s in summaries:
         # The rounds in which the run drains lower the mean by about 1.
         assert s["mean_k"] == pytest.approx(99, abs=4 * (100 / 300) ** 0.5)
@@ -132,6 +133,16 @@ def test_a_live_run_takes_the_preset_a_held_rate_and_a_channel_file(tmp_path):
     assert "trace:l.csv" in (tmp_path / "a.html").read_text()
 
 
+def test_a_live_run_in_segments_delivers_every_message():
+    result = commonack(
+        *("run", "--ack-bits", 4000, "--mtu", 127, "--arrivals", 100, "--rounds", 10, "--json"),
+        *("--uplink", "erasure:0.2", "--downlink", "erasure:0.2", "--max-tx", 50),
+    )
+    [s] = json_lines(result.stdout)
+    assert (s["scheme"], s["segments"], s["frame_bytes"]) == ("ribbon", 5, 120)
+    assert s["offered"] == s["succeeded"] == s["delivered"] > 800
+
+
 def test_the_table_has_measured_beside_predicted_and_leaves_data_alone():
     result = commonack("simulate", "--stdin", "--output", "-", input="a\nb\n")
     assert sorted(line["data"] for line in json_lines(result.stdout)) == ["YQ==", "Yg=="]
@@ -141,7 +152,7 @@ def test_the_table_has_measured_beside_predicted_and_leaves_data_alone():
 
 def test_both_solvers_give_the_same_run():
     command = ["simulate", "--json", "--seed", 1, "--ack-bits", 16, "--arrivals", 4, "--rounds", 40]
-    command += ["--uplink", "erasure:0.4"]
+    command += ["--uplink", "erasure:0.4", "--scheme", "le"]
     builtin = commonack(*command).stdout
     assert json_lines(builtin)[0]["false_acked"] > 0
     assert commonack(*command, "--solver", "galois").stdout == builtin

@@ -84,8 +84,11 @@ def test_a_scenarios_channel_file_is_beside_it_and_its_senders_yield_to_arrivals
         ("keys device --key-file network.key", "--id"),
         ("run --arrivals 5 --senders 5", "--arrivals and --senders can't be combined"),
         ("run --senders 600", "--devices: 600 senders a round need at least 1200"),
+        ("run --mtu 20", "--mtu: must be from 32 to 1232"),
+        ("run --mtu 127 --ack-bits 219144", "--ack-bits: must be from 8 to 219136"),
+        ("run --receive-buffer 5", "--receive-buffer: must be from"),
         ("run --hold-fp 0", "--hold-fp: must be from"),
-        ("run --hold-fp 1e-6 --ack-bits 16", "--ack-bits: le cannot acknowledge even one"),
+        ("run --hold-fp 1e-6 --ack-bits 16", "--ack-bits: ribbon cannot acknowledge even one"),
         ("run --preset papers", "--preset: 'papers' is not"),
         ("run --downlink aloha:5", "--downlink: aloha is for the uplink"),
         ("run --uplink trace:t.csv", "--uplink: t.csv has no header row"),
@@ -145,6 +148,17 @@ def test_keys_are_made_once_and_exported(tmp_path):
     printed = commonack("keys", "device", "--key-file", root, "--id", 42).stdout
     assert printed == device.read_text()
     assert key.secret.hex() not in printed
+
+
+def test_only_an_agent_does_without_the_systems_openssl():
+    program = (
+        "import atexit, sys, commonack_cli.__main__ as command;"
+        "atexit.register(lambda: print(sys.modules['ssl'] is None));"
+        "command.start()"
+    )
+    for name, expected in (("device", "True"), ("basestation", "False")):
+        output = subprocess.check_output([sys.executable, "-c", program, name, "-h"], text=True)
+        assert output.split()[-1] == expected
 
 
 def test_the_daemons_import_no_heavy_library():

@@ -9,7 +9,14 @@ from tests.support import ROOT, commonack, json_lines
 
 KEYS = {
     *("scheme", "ack_bits", "max_tx", "predicted_failure_rate", "false_ack_rate", "frame_bytes"),
-    *("mean_frame_bytes", "mean_k", "false_positive_rate", "false_negative_rate", "downlink_loss"),
+    *(
+        "mean_frame_bytes",
+        "segments",
+        "mean_k",
+        "false_positive_rate",
+        "false_negative_rate",
+        "downlink_loss",
+    ),
     *("uplinks_per_message", "meets_target", "reason", "warnings", "command"),
 }
 
@@ -21,7 +28,7 @@ def plans(*arguments, **options):
 
 def test_the_preset_plans_the_papers_table():
     table = {"le": (696, 0.00157), "bloom": (704, 0.00417), "hash": (760, 0.0574)}
-    table |= {"concat": (672, 0.373), "enum": (664, 0.332)}
+    table |= {"ribbon": (688, 0.00119), "concat": (672, 0.373), "enum": (664, 0.332)}
     found = plans("--preset", "paper")
     assert all(set(plan) == KEYS for plan in found.values())
     assert {
@@ -49,14 +56,14 @@ def test_the_printed_command_runs_the_plan(tmp_path, gain, command):
     options = ["--uplink", "per-device:my $links.csv", "--downlink", "rayleigh:snr_db=-8"]
     options += ["--arrivals", 20, "--rounds", 15, "--decoded-gain-db", gain, "--log", "log"]
     options += ["--target-failure", 0.01]
-    plan = plans(*options, cwd=tmp_path)["le"]
+    plan = plans(*options, cwd=tmp_path)["ribbon"]
     assert not (tmp_path / "log").exists()
     printed = commonack("plan", *options, cwd=tmp_path).stdout.splitlines()[-1]
     assert printed == plan["command"]
     assert printed.startswith(f"commonack {command} ")
 
     [summary] = json_lines(commonack(*shlex.split(printed)[1:], "--json", cwd=tmp_path).stdout)
-    assert (summary["scheme"], summary["ack_bits"]) == ("le", plan["ack_bits"])
+    assert (summary["scheme"], summary["ack_bits"]) == ("ribbon", plan["ack_bits"])
     assert summary["predicted_failure_rate"] == pytest.approx(plan["predicted_failure_rate"], 0.1)
     assert (tmp_path / "log").exists()
 
@@ -76,6 +83,6 @@ def test_auto_gives_each_scheme_its_planned_length():
 def test_a_target_that_no_scheme_meets_exits_1_and_says_why():
     options = ["--preset", "paper", "--max-tx", 5, "--target-failure", 1e-4]
     result = commonack("plan", *options, "--json", status=1)
-    assert [plan["meets_target"] for plan in json_lines(result.stdout)] == [False] * 5
+    assert [plan["meets_target"] for plan in json_lines(result.stdout)] == [False] * 6
     assert "le can't meet the target: 0.00136 of the messages are falsely" in result.stderr
     assert "commonack run" not in commonack("plan", *options, status=1).stdout

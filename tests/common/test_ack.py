@@ -77,7 +77,7 @@ def test_an_integer_is_not_the_bytes_that_spell_it():
 @pytest.mark.parametrize(
     ("ids", "arguments", "cause"),
     [
-        (range(9), {"bits": 8}, "le fits 8 identifiers in 8 bits, not 9"),
+        (range(9), {"bits": 8, "scheme": "le"}, "le fits 8 identifiers in 8 bits, not 9"),
         (range(9), {"bits": 8, "scheme": "hash"}, "fits 8"),
         (range(3), {"bits": 88, "scheme": "concat"}, "fits 2"),
         ([1, 2**32], {"bits": 96, "scheme": "concat"}, "fits 1"),
@@ -94,7 +94,7 @@ def test_an_integer_is_not_the_bytes_that_spell_it():
         ([1], {"bits": 0}, "bits: must be from 8"),
         ([1], {"bits": 64.0}, "whole number"),
         ([1], {"bits": 64, "round": -1}, "round: must be"),
-        ([1], {"bits": 64, "scheme": "x"}, "choose from le, bloom"),
+        ([1], {"bits": 64, "scheme": "x"}, "choose from ribbon, le, bloom"),
         ([1], {"bits": 64, "solver": "x"}, "builtin or galois"),
     ],
 )
@@ -106,12 +106,14 @@ def test_a_mistake_raises_and_names_its_cause(ids, arguments, cause):
 def test_a_stations_frame_is_not_misread_as_a_bare_ack():
     with pytest.raises(DatagramError, match="needs keys"):
         decode_ack(frame(1))
+    with pytest.raises(DatagramError, match="needs keys"):
+        decode_ack(frame(1, round_ms=0, place=(0, 2)))
 
 
 @given(
     first=st.integers(0x60, 0x67) | st.integers(0, 255),
     k=st.integers(0, 200),
-    variant=st.integers(0, 2),
+    variant=st.integers(0, 2) | st.integers(0, 63),
     payload=st.binary(max_size=30),
     cut=st.integers(0, 60),
 )

@@ -9,6 +9,12 @@ from commonack.schemes import SCHEMES
 from tests.support import HASHING, assert_binomial
 
 CASES = [
+    ("ribbon", 1, 8, 2**-8),
+    ("ribbon", 5, 16, 2**-3 * (1 - 1 / 5 / 2)),
+    ("ribbon", 20, 88, 2**-4 * (1 - 8 / 20 / 2)),
+    ("ribbon", 100, 696, 2**-6 * (1 - 96 / 100 / 2)),
+    ("ribbon", 100, 40, 1 - 40 / 100 / 2),
+    ("ribbon", 400, 1440, 2**-3 * (1 - 240 / 400 / 2)),
     ("le", 40, 40, 2**-1),
     ("le", 30, 104, 2**-3),
     ("le", 50, 320, 2**-6),
@@ -50,7 +56,7 @@ def test_measured_rate_matches_the_formula(scheme, k, bits, formula, kind):
 @pytest.mark.parametrize("step", [1, 256, 2**32])
 def test_a_false_positive_says_nothing_about_the_next_round(scheme, step):
     members, others = range(32), range(32, 432)
-    bits = {"le": 64, "bloom": 96, "hash": 224}[scheme]
+    bits = {"ribbon": 80, "le": 64, "bloom": 96, "hash": 224}[scheme]
     repeats = trials = expected = 0
     before = []
     for round in range(0, 100 * step, step):

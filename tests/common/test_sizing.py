@@ -26,6 +26,7 @@ def test_capacity(scheme, bits, max_fp, id_bits, capacity):
 @pytest.mark.parametrize(
     ("scheme", "k", "bits"),
     [
+        ("ribbon", 101, 680),
         ("le", 0, 8),
         ("le", 1, 8),
         ("le", 100, 704),

@@ -5,15 +5,16 @@ from hypothesis import strategies as st
 from commonack import DatagramError, InputError
 from commonack.keys import DeviceCipher, Mac
 from commonack.wire.frame import FrameHeader, check_round_ms, open_frame, seal_frame
-from commonack.wire.uplink import open_uplink, read_uplink_header
+from commonack.wire.uplink import nonce_of, open_uplink, read_uplink_header
 from tests.support import KEY, OTHER_KEY, frame, uplink
 
 GROUP = Mac(KEY.group)
 
 
 def read_uplink(datagram, round):
-    header = read_uplink_header(datagram)
-    return header, open_uplink(DeviceCipher(KEY.for_device(header.device)), datagram, header, round)
+    _, device, number, short_round = read_uplink_header(datagram)
+    payload = open_uplink(DeviceCipher(KEY.for_device(device)), datagram, nonce_of(number, round))
+    return device, number, short_round, payload
 
 
 def damaged(datagram):
@@ -31,9 +32,7 @@ def damaged(datagram):
 )
 def test_an_uplink_reads_back(device, number, round, payload):
     datagram = uplink(device, number, round, payload)
-    header, opened = read_uplink(datagram, round)
-    assert (header.device, header.number, opened) == (device, number, payload)
-    assert header.short_round == round % 65536
+    assert read_uplink(datagram, round) == (device, number, round % 65536, payload)
     assert len(datagram) == len(payload) + (23 if device < 2**32 else 27)
 
 
@@ -46,6 +45,8 @@ def test_an_uplink_reads_back(device, number, round, payload):
         variant=st.integers(0, 63),
         round_ms=st.sampled_from([10, 333, 1023, 1030, 2500, 60_000, 1_000_000]),
         tag_bytes=st.sampled_from([4, 8]),
+        segment=st.just(0),
+        segments=st.just(1),
     ),
     payload=st.binary(min_size=1, max_size=1214),
 )
@@ -62,8 +63,17 @@ def test_no_damaged_uplink_is_accepted(device):
             read_uplink(datagram, 5)
 
 
-def test_no_damaged_frame_is_accepted():
-    for datagram in damaged(frame(5, [1, 2], bits=32)):
+@pytest.mark.parametrize("place", [(0, 2), (1, 2), (255, 256)])
+def test_a_segment_reads_back_and_is_two_bytes_longer(place):
+    datagram = frame(5, [1], bits=32, place=place)
+    header, payload = open_frame(GROUP, datagram, 8)
+    assert (header.segment, header.segments, len(datagram)) == (*place, 12 + 4 + 8)
+    assert payload == open_frame(GROUP, frame(5, [1], bits=32), 8)[1]
+
+
+@pytest.mark.parametrize("place", [(0, 1), (1, 3)])
+def test_no_damaged_frame_is_accepted(place):
+    for datagram in damaged(frame(5, [1, 2], bits=32, place=place)):
         with pytest.raises(DatagramError):
             open_frame(GROUP, datagram, 4)
 
@@ -81,12 +91,14 @@ def test_an_uplink_is_bound_to_the_bits_of_its_round_that_are_not_sent():
         (frame(1, bits=8 * 1215), "malformed"),
         (frame(1, round_ms=0), "malformed"),
         (b"\x00" * 40, "foreign"),
-        (b"\x71" + frame(1)[1:], "foreign"),
+        (b"\x71" + frame(1)[1:], "malformed"),
+        (frame(1, place=(2, 2)), "malformed"),
+        (frame(1, place=(0, 2))[:11], "malformed"),
         (uplink(1, 1, 1), "foreign"),
         (frame(1, key=OTHER_KEY), "bad_tag"),
         (frame(1, tag_bytes=4), "short_tag"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_bad_frame_has_a_reason(datagram, reason):
     with pytest.raises(DatagramError) as caught:

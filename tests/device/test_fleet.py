@@ -38,7 +38,7 @@ def sending(devices=(7,), **settings):
 
 
 def rounds_of(sent):
-    return [read_uplink_header(datagram).short_round for _, datagram in sent]
+    return [read_uplink_header(datagram)[3] for _, datagram in sent]
 
 
 def test_a_device_sends_nothing_before_it_has_heard_a_frame():
@@ -129,7 +129,9 @@ def test_a_bad_frame_is_counted_by_reason_and_changes_nothing(datagram, reason):
     assert (fleet.incidents, fleet.deadline, fleet.pending) == ({reason: 1}, deadline, 1)
 
 
-@pytest.mark.parametrize(("scheme", "k"), [("bloom", 1), ("le", 256), ("hash", 256)])
+@pytest.mark.parametrize(
+    ("scheme", "k"), [("ribbon", 256), ("bloom", 1), ("le", 256), ("hash", 256)]
+)
 def test_a_frame_that_would_acknowledge_too_many_is_disbelieved(scheme, k):
     fleet = sending(range(50))
     header = FrameHeader(SCHEMES[scheme].code, 100, k, 0, 1000)
@@ -137,7 +139,9 @@ def test_a_frame_that_would_acknowledge_too_many_is_disbelieved(scheme, k):
     assert (fleet.take_outcomes(), fleet.incidents) == ([], {"over_max_fp": 1})
 
 
-@pytest.mark.parametrize(("scheme", "bits"), [("le", 400), ("bloom", 704), ("hash", 2000)])
+@pytest.mark.parametrize(
+    ("scheme", "bits"), [("ribbon", 504), ("le", 400), ("bloom", 704), ("hash", 2000)]
+)
 def test_the_group_key_forges_an_ack_no_better_than_chance(scheme, bits):
     victims, hits = range(200), 0
     for round in range(100, 110):
@@ -255,7 +259,7 @@ def test_reordered_repeated_and_lost_frames_cause_no_false_outcome():
         closed = station.close_round(now)
         station.frame_sent(now)
         delivered += [(m.device, m.seq) for m in closed.messages]
-        old_frames.append(closed.frame)
+        old_frames.append(closed.frames[0])
         for datagram in rng.choices(old_frames[-3:], k=2):
             fleet.receive(datagram, now)
     outcomes = fleet.take_outcomes()

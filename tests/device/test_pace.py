@@ -21,7 +21,7 @@ def run_with_delays(delay):
         sent_at = station.deadline + delay()
         assert poll_until(fleet, sent_at) == []
         station.frame_sent(sent_at)
-        fleet.receive(closed.frame, sent_at)
+        fleet.receive(closed.frames[0], sent_at)
         rounds += 1
     assert set(station.incidents) <= {"overruns"}
     assert not fleet.incidents

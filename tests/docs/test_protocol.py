@@ -1,19 +1,24 @@
 """docs/protocol.md: its examples follow from its rules, and the product produces them."""
 
 import math
+import random
 import re
 from functools import reduce
 from operator import xor
 
 import mmh3
 import pytest
+from cryptography.hazmat.primitives.ciphers import Cipher
 from cryptography.hazmat.primitives.ciphers.aead import AESCCM
 from cryptography.hazmat.primitives.ciphers.algorithms import AES
+from cryptography.hazmat.primitives.ciphers.modes import ECB
 from cryptography.hazmat.primitives.cmac import CMAC
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
+from commonack.schemes import decode_payload
 from commonack.schemes.field import POLYNOMIALS
+from commonack.wire.frame import FrameHeader
 from tests.support import KEY, ROOT, new_station, uplink
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
@@ -21,6 +26,7 @@ EXAMPLES = dict(re.findall(r"^(\w+) *= (.+)$", PAGE.split("## Worked examples")[
 TABLE = {int(b): int(text, 16) for b, text in re.findall(r"\| (\d+) \| `0x(\w+)`", PAGE)}
 NUMBER, ROUND = 0x0102030405 << 24 | 7, 0x1122334455
 FRAMES = {
+    "ribbon_frame": {"scheme": "ribbon", "ack_bits": 32},
     "le_frame": {"scheme": "le", "ack_bits": 32},
     "le_32_frame": {"scheme": "le", "ack_bits": 128},
     "bloom_frame": {"scheme": "bloom", "ack_bits": 32},
@@ -72,6 +78,68 @@ def multiply(left, right, b):
     return product
 
 
+def ribbon_variant():
+    return int.from_bytes(raw("ribbon_frame")[6:10]) >> 12 & 63
+
+
+def in_ribbon(token, round, k, v, payload):
+    """The page's rules, bit by bit."""
+    z = elements(payload, 1, 8 * len(payload))
+    m = k + max(k - 1024, 0) // 32 + max(v - 47, 0) * (1 + k // 256)
+    b, t = min(len(z) // m, 32), min(m, 8)
+    r = 0 if b == 32 or v >= 48 else len(z) % m
+    prefix = murmur(round.to_bytes(5) + b"\1" + token) + bytes([v // 24 if v < 48 else v])
+    stream = b"".join(murmur(prefix + j.to_bytes(2)) for j in range(3))
+    bits = elements(stream, 1, 384)
+    u, s = int.from_bytes(stream[32:35], "little"), int.from_bytes(stream[45:], "little")
+
+    def band(a, n):
+        start = max(min(u * n // 2**24 - 88, n - 128), 0)
+        return sum(bits[128 + i] & z[a + start + i] for i in range(min(n, 128))) % 2
+
+    def tail(a):
+        return sum(bits[32 + 3 * (v % 24) + i] & z[a + i] for i in range(t)) % 2
+
+    has_extra = (s + v * 0x9E3779) % 2**24 < r * 2**24 // m
+    planes = all(tail(p * m) ^ band(p * m + t, m - t) == bits[p] for p in range(b))
+    return planes and (not has_extra or band(b * m, r) == bits[127])
+
+
+def test_the_ribbon_example():
+    assert in_ribbon(raw("token"), ROUND, 3, ribbon_variant(), parts("ribbon_frame")[1])
+
+
+@pytest.mark.parametrize("variant", [0, 23, 24, 47, 48, 63])
+@pytest.mark.parametrize(("k", "bits"), [(1, 40), (6, 16), (100, 256), (600, 1680), (1200, 800)])
+def test_the_ribbon_rules_give_the_products_verdict_on_any_payload(k, bits, variant):
+    rng = random.Random(f"{k} {variant}")
+    payload = rng.randbytes(bits // 8)
+    ack = decode_payload(FrameHeader(6, ROUND, k, variant), payload)
+    tokens = [rng.randbytes(16) for _ in range(40)]
+    assert [token in ack for token in tokens] == [
+        in_ribbon(token, ROUND, k, variant, payload) for token in tokens
+    ]
+
+
+def test_the_segments():
+    def segment(device):
+        return elements(murmur(ROUND.to_bytes(5) + b"\2" + device.to_bytes(8)), 32, 1)[0] * 2 >> 32
+
+    assert f"Device 42's is number {segment(42)}." in PAGE
+    for number in (0, 1):
+        header, payload, tag = parts(f"segment_{number}")
+        own = [device for device in (42, 43, 44) if segment(device) == number]
+        word = len(own) << 18 | 100
+        assert header == b"\x74" + ROUND.to_bytes(5) + word.to_bytes(4) + bytes([number, 1])
+        assert payload == b"".join(device.to_bytes(4) for device in own).ljust(12, b"\0")
+        assert tag == cmac(raw("group_key"), header + payload)[:8]
+
+    station = new_station(ROUND, round_ms=100, scheme="concat", ack_bits=192, mtu=32)
+    for device in (44, 42, 43):
+        station.receive(uplink(device, NUMBER, ROUND, b"hello"))
+    assert station.close_round(0).frames == [raw("segment_0"), raw("segment_1")]
+
+
 def test_the_table_of_polynomials():
     assert TABLE == POLYNOMIALS
 
@@ -96,9 +164,10 @@ def test_the_uplinks(name, device, first, size):
 
 
 def test_the_token_and_its_stream():
-    assert raw("token") == cmac(raw("token_key"), b"\0" + NUMBER.to_bytes(8) + ROUND.to_bytes(5))
+    aes = Cipher(AES(raw("token_key")), ECB()).encryptor()
+    assert raw("token") == aes.update(bytes(3) + raw("nonce"))
     assert raw("digest") == murmur(ROUND.to_bytes(5) + b"\1" + raw("token"))
-    for j in (0, 1):
+    for j in (0, 1, 2):
         assert raw(f"block_{j}") == murmur(raw("digest") + b"\0" + j.to_bytes(2))
 
 
@@ -106,15 +175,15 @@ def test_the_token_and_its_stream():
 def test_the_frames(name):
     settings, empty = FRAMES[name], name == "empty_frame"
     header, payload, tag = parts(name)
-    code = ["le", "bloom", "hash", "concat", "enum"].index(settings["scheme"]) + 1
-    word = 1 << 10 | 250 if empty else 3 << 18 | 100
+    code = ["le", "bloom", "hash", "concat", "enum", "ribbon"].index(settings["scheme"]) + 1
+    word = 1 << 10 | 250 if empty else 3 << 18 | (code == 6) * ribbon_variant() << 12 | 100
     assert header == bytes([0x60 | empty << 3 | code]) + ROUND.to_bytes(5) + word.to_bytes(4)
     assert tag == cmac(raw("group_key"), header + payload)[: 4 if empty else 8]
 
     station = new_station(ROUND, **{"round_ms": 100} | settings)
     for device in () if empty else (44, 42, 43):
         station.receive(uplink(device, NUMBER, ROUND, b"hello"))
-    assert station.close_round(0).frame == raw(name)
+    assert station.close_round(0).frames == [raw(name)]
 
 
 @pytest.mark.parametrize(("name", "b"), [("le_frame", 10), ("le_32_frame", 32)])

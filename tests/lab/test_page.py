@@ -143,5 +143,5 @@ def test_a_degenerate_run_still_has_a_page(run):
 def test_a_long_run_and_two_trials_of_one_scheme():
     long = simulated_records(Poisson(devices=5, arrivals=0.2, rounds=20_000))
     html = render_page(results_of(long + simulated_records(station={"ack_bits": 64})), "report", {})
-    assert Page(html).rows["le (1)"] == ["le (2)"]
+    assert Page(html).rows["ribbon (1)"] == ["ribbon (2)"]
     assert len(html) < 400_000

@@ -12,11 +12,6 @@ from tests.support import network
 K = theory.poisson(100)
 
 
-def ideal_ribbon(k, bits):
-    """⌊B/K⌋ bits for every device, and one more for as many as the rest allows."""
-    return 2.0 ** -(bits // k) * (1 - bits % k / k / 2)
-
-
 def at_the_paper_point(scheme, **changes):
     return theory.operating_point(scheme, K, **{"ul": 0.1, "max_tx": 5, "snr_db": -5} | changes)
 
@@ -34,7 +29,7 @@ TABLE = {
     "hash": (760, "0.514", "0.291", "0.0574", "0.0879", 600, "0.094", "2.31e-4"),
     "bloom": (704, "0.035", "0.112", "0.00417", "0.00827", 560, "0.0058", "6.81e-5"),
     "le": (696, "0.0122", "0.095", "0.00157", "0.00402", 552, "0.0023", "1.65e-5"),
-    ideal_ribbon: (688, "0.0094", "0.079", "0.00119", "0.00305", 544, "0.0016", "1.52e-5"),
+    "ribbon": (688, "0.0094", "0.079", "0.00119", "0.00305", 544, "0.0016", "1.52e-5"),
     "bound": (688, "0.0090", "0.079", "0.00115", "0.00295", 544, "0.0016", "1.50e-5"),
 }
 
@@ -67,7 +62,7 @@ def test_the_closed_loop_by_the_papers_formulas(scheme):
     assert_rounds_to(failure, expected)
 
 
-@pytest.mark.parametrize("scheme", ["concat", "hash", "bloom", "le"])
+@pytest.mark.parametrize("scheme", ["concat", "hash", "bloom", "le", "ribbon"])
 def test_the_prediction_of_a_run_agrees_with_the_table(scheme):
     bits, _, _, failure, *_, closed_loop, _ = TABLE[scheme]
     fading = network(scheme, bits, 0.1, paper.downlink(), 5, max_fp=1, airtime="payload")

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 
+from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_device import DeviceConfig
 from commonack_device.traffic import Arrival, Poisson, RandomTraffic, Replay
@@ -28,7 +29,7 @@ class Case:
         return self.plan(max_tx, bits=bits).predicted_failure_rate
 
 
-@pytest.mark.parametrize("scheme", ["le", "bloom", "hash", "concat", "enum"])
+@pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     "setting",
     [
@@ -79,7 +80,7 @@ def test_what_the_user_fixes_stays_fixed():
     [
         ({"arrivals": 100}, {}, "falsely acknowledged.*a longer frame is lost too often"),
         ({"downlink": "none"}, {"bits": 256}, "falsely acknowledged.*--ack-bits is fixed"),
-        ({"downlink": "none", "arrivals": 2000}, {}, "no longer frame fits a datagram"),
+        ({"downlink": "none", "arrivals": 2000, "mtu": 32}, {}, "B can't exceed 256 segments"),
         ({"scheme": "concat"}, {}, r"K averages \d+ and a frame acknowledges at most 1\d"),
         ({"downlink": "erasure:0.5"}, {"max_tx": 3}, "50% of their frames.*--max-tx is fixed"),
         ({"uplink": "erasure:0.99", "arrivals": 1, "downlink": "none"}, {}, "L can't exceed 255"),
@@ -124,6 +125,14 @@ def test_the_planned_limit_keeps_a_variable_frame_from_growing_until_it_is_lost(
     assert planned.warnings == []
     assert planned.mean_frame_bytes < planned.frame_bytes < 120
     assert planned.predicted_failure_rate < 1.1 * unlimited.predicted_failure_rate
+
+
+@pytest.mark.parametrize("downlink", ["erasure:0.05", "rayleigh:snr_db=20"])
+def test_a_load_beyond_one_datagram_is_planned_in_segments(downlink):
+    plan = Case("ribbon", 5000, downlink).plan(5, 1e-4)
+    assert plan.meets_target
+    assert plan.segments == -(-plan.ack_bits // 9696) > 5
+    assert plan.false_positive_rate == pytest.approx(2 ** (-plan.ack_bits / plan.mean_k), rel=0.2)
 
 
 def test_a_gain_allows_a_longer_frame_but_not_one_that_new_devices_never_hear():

@@ -23,6 +23,16 @@ FILES = {
 FADING = "rayleigh:snr_db=0,antennas=2,symbols=512"
 
 CASES = {
+    "ribbon": (STEADY, {"scheme": "ribbon", "ack_bits": 128}, {}),
+    "ribbon overloaded": (STEADY, {"scheme": "ribbon", "ack_bits": 40}, {}),
+    "segments": (STEADY, {"ack_bits": 200, "mtu": 32}, {"downlink": "rayleigh:-5,symbols=680"}),
+    "segments overloaded": (STEADY, {"scheme": "concat", "ack_bits": 768, "mtu": 32}, {}),
+    "segments with a held rate": (STEADY, {"ack_bits": 600, "mtu": 40, "hold_fp": 0.1}, {}),
+    "segments, topped up": (
+        TopUp(devices=2000, senders=40, rounds=500),
+        {"scheme": "bloom", "ack_bits": 200, "mtu": 32},
+        {},
+    ),
     "le": (STEADY, {"scheme": "le", "ack_bits": 128}, {}),
     "bloom": (STEADY, {"scheme": "bloom", "ack_bits": 192}, {}),
     "hash": (STEADY, {"scheme": "hash", "ack_bits": 256}, {}),
@@ -134,7 +144,7 @@ def test_topping_up_keeps_k_poisson_whatever_is_retransmitted(scheme):
 
 
 def test_frames_that_hold_a_rate_are_measured_as_they_were_sent():
-    station = {"hold_fp": 0.04, "uplink": "erasure:0.5"}
+    station = {"scheme": "le", "hold_fp": 0.04, "uplink": "erasure:0.5"}
     records = simulated_records(STEADY, station=station, device={"max_tx": 1})
     [s] = summaries_of(records)
     rounds = [r for r in records if isinstance(r, log.RoundClosed) and r.received]
@@ -172,7 +182,7 @@ def test_a_log_is_not_predicted_from_a_file_that_has_gone_or_changed(content):
 
 
 def test_frames_that_grow_until_they_are_lost_are_warned_of():
-    station = {"hold_fp": 0.05, "uplink": "erasure:0.25"}
+    station = {"scheme": "le", "hold_fp": 0.05, "uplink": "erasure:0.25"}
     records = simulated_records(STEADY, station=station, device={"downlink": NARROW, "max_tx": 4})
     [summary] = summaries_of(records)
     assert summary.failure_rate > 5 * summary.predicted_failure_rate

@@ -94,7 +94,8 @@ def test_each_schemes_length_gives_the_rate_asked_for(fp):
         assert theory.error_rates(scheme, k, int(k * bits)).fp <= fp
         assert theory.error_rates(scheme, k, int(k * bits) - 1).fp > fp
     assert theory.error_rates("hash", k, k * 57).fp == close(1 - (1 - mpf(2) ** -57) ** k)
-    assert theory.error_rates("bound", k, theory.scheme_bits("bound", k, fp)).fp == close(fp)
+    for exact in ("bound", "ribbon"):
+        assert theory.error_rates(exact, k, theory.scheme_bits(exact, k, fp)).fp == close(fp)
     assert theory.error_rates("bloom", k, theory.scheme_bits("bloom", k, fp)).fp == close(fp, 0.02)
 
 
@@ -103,8 +104,14 @@ def test_each_schemes_length_gives_the_rate_asked_for(fp):
 def test_the_formulas_are_those_of_the_real_frames(name, k, bits):
     scheme = SCHEMES[name]
     fp, fn = theory.error_rates(name, k, bits)
-    assert fp == close(scheme.false_positive_rate(k, bits))
+    # A ribbon's frame states its extra plane's share to 24 bits.
+    assert fp == close(scheme.false_positive_rate(k, bits), 1e-7)
     assert fn == close(max(k - scheme.fit(bits, 32), 0) / max(k, 1))
+
+
+def test_a_scheme_of_the_callers_own():
+    k = {0: 0.5, 10: 0.25, 20: 0.25}
+    assert theory.error_rates(lambda k, bits: k / bits, k, 100) == pytest.approx((0.075, 0))
 
 
 def poisson_mean(mean, term):
@@ -242,7 +249,7 @@ def test_numpy_numbers_do_not_overflow():
         (lambda: theory.lower_bound_bits_with_fn(5, 0.5, 0), "only below 0.5"),
         (lambda: theory.upper_bound_bits(100, 1e-9), "use error_free_bits"),
         (lambda: theory.scheme_bits("le", 5), "fp: must be from"),
-        (lambda: theory.scheme_bits("lee", 5, 0.1), "choose from bound, le"),
+        (lambda: theory.scheme_bits("lee", 5, 0.1), "choose from bound, ribbon"),
         (lambda: theory.error_rates("le", {1: 0.5}, 8), "add up to 1"),
         (lambda: theory.error_rates("le", 5, math.nan), "bits: must be from"),
         (lambda: theory.bits_for_mean_fp(0.1, theory.Moments(5), scheme="le"), "cover only"),

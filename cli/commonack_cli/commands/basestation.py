@@ -15,7 +15,7 @@ from commonack_cli import settings
 from commonack_cli.messages import logger, show_status, with_incidents
 from commonack_cli.options import AUTO, Command, options
 
-_NETWORK = ("listen", "group", "interface", "ttl")
+_NETWORK = ("listen", "group", "interface", "ttl", "receive_buffer")
 
 
 @click.command(cls=Command)
@@ -28,7 +28,7 @@ _NETWORK = ("listen", "group", "interface", "ttl")
     output={"default": STDOUT},
     scheme={"metavar": "NAME"},
     ack_bits={
-        "help": f"A frame's payload bits, a multiple of 8.  [default: {StationConfig.ack_bits}]"
+        "help": f"A round's payload bits, a multiple of 8.  [default: {StationConfig.ack_bits}]"
     },
 )
 @click.pass_context
@@ -56,7 +56,7 @@ async def _serve(values: settings.Values) -> None:
     with stop_on_signals() as stop, open_output(values["output"]) as deliver:
         async with serve(key, deliver, config, log=values["log"], **network) as station:
             logger.info(
-                "listening on %s; sending %s frames of %s%d bits to %s every %d ms",
+                "listening on %s; sending %s ACKs of %s%d bits to %s every %d ms",
                 *(
                     station.address,
                     config.scheme,

@@ -17,6 +17,7 @@ from commonack_cli.options import Command, options
     *settings.EXPERIMENT_OPTIONS,
     "listen",
     "group",
+    "receive_buffer",
     # A scenario that sets it is refused, rather than run without it.
     decoded_gain_db={"hidden": True},
     listen={"default": None, "help": "The station's address.  [default: a free loopback port]"},
@@ -36,7 +37,8 @@ def run(context: click.Context, /, **values: Any) -> None:
             "a live device can't know that it was decoded; use simulate or plan",
             option="decoded_gain_db",
         )
-    compare(context, functools.partial(run_live, listen=values["listen"], group=values["group"]))
+    network = {name: values[name] for name in ("listen", "group", "receive_buffer")}
+    compare(context, functools.partial(run_live, **network))
 
 
 @click.command(cls=Command)

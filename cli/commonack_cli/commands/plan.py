@@ -9,15 +9,15 @@ from commonack_cli import settings
 from commonack_cli.options import AUTO, Command, options
 
 # They make no difference to a plan, and only pass into its command.
-_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", "listen", "group")
+_NETWORK = ("listen", "group", "receive_buffer")
+_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *_NETWORK)
 
 
 @click.command(cls=Command)
 @options(
     "target_failure",
     *settings.EXPERIMENT_OPTIONS,
-    "listen",
-    "group",
+    *_NETWORK,
     scheme={"default": ",".join(SCHEMES), "help": "The schemes to plan."},
     ack_bits={"default": AUTO, "help": "Keep this B, rather than choose one."},
     json={"help": "Print only the plans, as one JSON line for each scheme."},

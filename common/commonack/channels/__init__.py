@@ -65,7 +65,9 @@ class Channel:
             raise InputError(f"{name} is for the uplink, where devices collide", option=direction)
         self.direction = direction
         self.name = name
+        self.lossless = self.model == erasure.Erasure(0)
         self.file_digest: str | None = getattr(self.model, "file_digest", None)
+        self._shared_link = self.model if isinstance(self.model, LinkModel) else None
         self._whole_frame = airtime == "frame"
         self._dice = Dice(f"{seed} {direction}")
 
@@ -78,7 +80,8 @@ class Channel:
         self, device: int, round: int, size: int, payload_size: int, gain_db: float = 0
     ) -> bool:
         """Whether this device's datagram of `size` bytes is lost in this round."""
-        link = self.link(device).amplified(gain_db) if gain_db else self.link(device)
+        link = self._shared_link or self.link(device)
+        link = link.amplified(gain_db) if gain_db else link
         return link.erases(device, round, self.bits(size, payload_size), self._dice)
 
     def spares(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> list[bool]:

@@ -21,6 +21,10 @@ class Dice(random.Random):
         self._device, self._round, self._draws = device, round, 0
         return self
 
+    def first(self, device: int, round: int) -> float:
+        """That stream's first draw, more quickly."""
+        return (murmur(_POINT.pack(self._salt, device, round, 1))[0] >> 11) * 2.0**-53
+
     def random(self) -> float:
         self._draws += 1
         word, _ = murmur(_POINT.pack(self._salt, self._device, self._round, self._draws))

@@ -14,7 +14,7 @@ class Erasure(LinkModel):
     p: float
 
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
-        return self.p > 0 and dice.at(device, round).random() < self.p
+        return self.p > 0 and dice.first(device, round) < self.p
 
     def loss(self, bits: int) -> float:
         return self.p

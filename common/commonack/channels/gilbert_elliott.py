@@ -69,12 +69,12 @@ class GilbertElliott(LinkModel):
     def _is_bad(self, device: int, round: int, dice: Dice) -> bool:
         level = len(self._bridges)
         start = round >> level << level
-        before = dice.at(device, start).random() < self._bad_share
-        after = dice.at(device, (start + (1 << level)) % ROUNDS).random() < self._bad_share
+        before = dice.first(device, start) < self._bad_share
+        after = dice.first(device, (start + (1 << level)) % ROUNDS) < self._bad_share
         while start != round:
             level -= 1
             middle = start + (1 << level)
-            state = dice.at(device, middle).random() < self._bridges[level][2 * before + after]
+            state = dice.first(device, middle) < self._bridges[level][2 * before + after]
             if round < middle:
                 after = state
             else:

@@ -22,7 +22,7 @@ class Trace(LinkModel):
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
         # No round has this number, so these draws serve nothing else.
         offset = dice.at(device, ROUNDS).randrange(len(self.losses))
-        return dice.at(device, round).random() < self.losses[(offset + round) % len(self.losses)]
+        return dice.first(device, round) < self.losses[(offset + round) % len(self.losses)]
 
     def loss(self, bits: int) -> float:
         return self.mean

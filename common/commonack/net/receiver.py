@@ -11,13 +11,21 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import repeat
 
 from commonack.errors import InputError
 from commonack.net.addresses import Address
 from commonack.wire.prefix import MAX_DATAGRAM
 
 # Linux silently caps the request at net.core.rmem_max.
-_RECEIVE_BUFFER = 8 << 20
+DEFAULT_BUFFER = 8 << 20
+# What Linux charges the buffer for a small datagram, in bytes.
+_CHARGE = 832
+# A sleep may fill a quarter of the buffer at this many datagrams a second, and last so long.
+_FASTEST_RATE = 100_000
+_LONGEST_FILL = 0.05
+# The most datagrams that wait in memory while their owner is busy; 42 MB at the worst.
+_MAX_SET_ASIDE = 32768
 # The most datagrams that one call reads, so that a flood can't hold up a deadline for ever.
 MAX_BATCH = 16384
 
@@ -38,6 +46,10 @@ class Receiver:
         self._loop = asyncio.get_running_loop()
         self._woken = asyncio.Event()
         self._drops = 0
+        self._aside: list[bytes] = []
+        room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _CHARGE
+        self._batch = max(room // 8, 1)
+        self._fill_time = min(room / 4 / _FASTEST_RATE, _LONGEST_FILL)
         self.address = Address(*sock.getsockname())
 
     def wake(self) -> None:
@@ -54,11 +66,37 @@ class Receiver:
             timer.cancel()
         self._woken.clear()
 
-    def drain(self) -> Iterator[bytes]:
-        """The waiting datagrams. An oversized one is cut to a length that is still too long."""
+    async def let_fill(self, deadline: float) -> None:
+        """Sleep briefly, whatever arrives. A wake for each datagram costs more than its reading."""
+        seconds = min(self._fill_time, deadline - self._loop.time())
+        if seconds > 0 and len(self._aside) < self._batch // 4:
+            self._loop.remove_reader(self._socket)
+            try:
+                await asyncio.sleep(seconds)
+            finally:
+                self._loop.add_reader(self._socket, self.wake)
+
+    def set_aside(self) -> None:
+        """Empty the socket for the next `drain`, in the middle of other work."""
+        self._read(self._aside, _MAX_SET_ASIDE - len(self._aside))
+        if self._aside:
+            self.wake()
+
+    def drain(self) -> Iterator[list[bytes]]:
+        """The waiting datagrams, in batches. What comes while one is dealt with is set aside.
+
+        An oversized datagram is cut to a length that is still too long.
+        """
+        datagrams, self._aside = self._aside, []
+        self._read(datagrams, MAX_BATCH)
+        for start in range(0, len(datagrams), self._batch):
+            yield datagrams[start : start + self._batch]
+            self.set_aside()
+
+    def _read(self, datagrams: list[bytes], most: int) -> None:
         with suppress(BlockingIOError):
-            for _ in range(MAX_BATCH):
-                yield self._socket.recv(MAX_DATAGRAM + 1)
+            # What was read before the error stays in the list.
+            datagrams.extend(map(self._socket.recv, repeat(MAX_DATAGRAM + 1, most)))
 
     def drain_timed(self) -> Iterator[tuple[bytes, float]]:
         """Like `drain`, with the loop time at which each arrived, however long it then waited."""
@@ -82,7 +120,7 @@ class Receiver:
 
 
 @contextmanager
-def listen(address: Address) -> Iterator[Receiver]:
+def listen(address: Address, buffer: int) -> Iterator[Receiver]:
     """Receive what is sent to `address`. Raises InputError."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         try:
@@ -90,7 +128,7 @@ def listen(address: Address) -> Iterator[Receiver]:
         except OSError as error:
             problem = f"cannot listen on {address}: {error.strerror}"
             raise InputError(problem, option="listen") from None
-        yield from _watch(sock)
+        yield from _watch(sock, buffer)
 
 
 @contextmanager
@@ -112,13 +150,13 @@ def join(group: Address, interface: str) -> Iterator[Receiver]:
                 f"cannot join {group} on the interface {interface}: {error.strerror}; "
                 "check --group and --interface"
             ) from None
-        yield from _watch(sock)
+        yield from _watch(sock, DEFAULT_BUFFER)
 
 
-def _watch(sock: socket.socket) -> Iterator[Receiver]:
+def _watch(sock: socket.socket, buffer: int) -> Iterator[Receiver]:
     sock.setblocking(False)
     with suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
     loop, receiver = asyncio.get_running_loop(), Receiver(sock)
     loop.add_reader(sock, receiver.wake)
     try:

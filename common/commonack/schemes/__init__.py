@@ -7,11 +7,13 @@ from commonack.schemes.concat import Concatenation
 from commonack.schemes.enumerative import Enumerative
 from commonack.schemes.hash import Hashes
 from commonack.schemes.le import LinearEquations
+from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import FrameHeader
 
 SCHEMES: dict[str, Scheme] = {
     scheme.name: scheme
     for scheme in (
+        Ribbon(),
         LinearEquations(),
         Bloom(),
         Hashes(),
@@ -19,7 +21,7 @@ SCHEMES: dict[str, Scheme] = {
         Enumerative(),
     )
 }
-DEFAULT_SCHEME = LinearEquations.name
+DEFAULT_SCHEME = Ribbon.name
 _BY_CODE = {scheme.code: scheme for scheme in SCHEMES.values()}
 
 

@@ -1,7 +1,7 @@
 """What every scheme provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from commonack.errors import DatagramError, Drop, InputError, check_range
@@ -10,7 +10,14 @@ from commonack.wire.frame import MAX_K, FrameHeader
 # What a payload acknowledges: a device identifier, or any bytes, such as a token.
 Item = int | bytes
 
+# Called now and then during long work, so that a station can empty its socket.
+Pause = Callable[[], None]
+
 DEFAULT_MAX_FP = 0.25
+
+
+def no_pause() -> None:
+    pass
 
 
 def check_fp(option: str, rate: float) -> None:
@@ -54,7 +61,9 @@ class Scheme(ABC):
     keyed: ClassVar[bool] = True
 
     @abstractmethod
-    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
+    def encode(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
+    ) -> tuple[int, bytes]:
         """The header's variant, and the payload, for distinct items that `fit`."""
 
     @abstractmethod

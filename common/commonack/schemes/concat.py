@@ -3,7 +3,15 @@
 from collections.abc import Sequence
 
 from commonack.ids import ID_BITS, id_bits
-from commonack.schemes.base import Ack, Item, Scheme, check_header, check_identifier
+from commonack.schemes.base import (
+    Ack,
+    Item,
+    Pause,
+    Scheme,
+    check_header,
+    check_identifier,
+    no_pause,
+)
 from commonack.wire.frame import MAX_K, FrameHeader
 
 
@@ -12,7 +20,9 @@ class Concatenation(Scheme):
     code = 4
     keyed = False
 
-    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
+    def encode(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
+    ) -> tuple[int, bytes]:
         devices = sorted(map(check_identifier, items))
         width = id_bits(devices)
         listed = b"".join(device.to_bytes(width // 8) for device in devices)

@@ -7,7 +7,15 @@ from functools import cached_property, lru_cache
 
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ID_BITS, id_bits
-from commonack.schemes.base import Ack, Item, Scheme, check_header, check_identifier
+from commonack.schemes.base import (
+    Ack,
+    Item,
+    Pause,
+    Scheme,
+    check_header,
+    check_identifier,
+    no_pause,
+)
 from commonack.wire.frame import FrameHeader
 
 # Decoding time grows with K³. A datagram has room for fewer than 400.
@@ -43,7 +51,9 @@ class Enumerative(Scheme):
     code = 5
     keyed = False
 
-    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
+    def encode(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
+    ) -> tuple[int, bytes]:
         devices = sorted(map(check_identifier, items))
         rank = sum(math.comb(device, place) for place, device in enumerate(devices, 1))
         return ID_BITS.index(id_bits(devices)), rank.to_bytes(bits // 8, "little")

@@ -4,7 +4,11 @@ MurmurHash3's outputs under different seeds are related on short inputs, so the 
 everything that varies goes into the message.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
+
 from mmh3 import mmh3_x64_128_digest as murmur
+from mmh3 import mmh3_x64_128_uintdigest as murmur_number
 
 from commonack.schemes.base import Item, check_identifier
 
@@ -12,12 +16,36 @@ _SEED = 0x9E3779B9
 _BLOCK_BITS = 128
 
 
+def _tagged(item: Item) -> bytes:
+    if isinstance(item, bytes | bytearray | memoryview):
+        return b"\x01" + item
+    return b"\x00" + check_identifier(item).to_bytes(8)
+
+
+@lru_cache(maxsize=64)
+def _labels(variant: int, blocks: int) -> list[bytes]:
+    return [bytes([variant]) + j.to_bytes(2) for j in range(blocks)]
+
+
 def bit_stream(item: Item, round: int, variant: int, bits: int) -> int:
     """The first `bits` bits of an item's stream; the first is the least significant."""
-    if isinstance(item, bytes | bytearray | memoryview):
-        tagged = b"\x01" + item
-    else:
-        tagged = b"\x00" + check_identifier(item).to_bytes(8)
-    prefix = murmur(round.to_bytes(5) + tagged, _SEED) + bytes([variant])
-    blocks = [murmur(prefix + j.to_bytes(2), _SEED) for j in range(-(-bits // _BLOCK_BITS))]
+    digest = murmur(round.to_bytes(5) + _tagged(item), _SEED)
+    blocks = [murmur(digest + label, _SEED) for label in _labels(variant, -(-bits // _BLOCK_BITS))]
     return int.from_bytes(b"".join(blocks), "little") & ((1 << bits) - 1)
+
+
+def block_hasher(round: int, variant: int) -> Callable[[Item], tuple[int, int, int]]:
+    """A function from an item to the same stream's first three blocks, as 128-bit numbers."""
+    salt = round.to_bytes(5)
+    for_tokens = salt + _tagged(b"")
+    first, second, third = _labels(variant, 3)
+
+    def blocks(item: Item) -> tuple[int, int, int]:
+        digest = murmur(for_tokens + item if type(item) is bytes else salt + _tagged(item), _SEED)
+        return (
+            murmur_number(digest + first, _SEED),
+            murmur_number(digest + second, _SEED),
+            murmur_number(digest + third, _SEED),
+        )
+
+    return blocks

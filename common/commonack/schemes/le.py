@@ -5,7 +5,7 @@ from functools import cached_property
 
 from commonack.errors import InputError, RunError
 from commonack.schemes import field
-from commonack.schemes.base import Ack, Item, Scheme, check_header
+from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
 from commonack.schemes.hashing import bit_stream
 from commonack.wire.frame import VARIANTS, FrameHeader
 
@@ -16,7 +16,7 @@ def _degree(k: int, bits: int) -> int:
     return min(bits // k, field.MAX_DEGREE)
 
 
-def _load_solver(name: str) -> Callable[[Sequence[int], int], int | None]:
+def _load_solver(name: str) -> Callable[[Sequence[int], int, Pause], int | None]:
     if name == "builtin":
         return field.solve
     if name != "galois":
@@ -35,7 +35,9 @@ class LinearEquations(Scheme):
     def __init__(self, solver: str = "builtin") -> None:
         self._solve = _load_solver(solver)
 
-    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
+    def encode(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
+    ) -> tuple[int, bytes]:
         if not items:
             return 0, bytes(bits // 8)
         k = len(items)
@@ -44,7 +46,7 @@ class LinearEquations(Scheme):
         # b = 1, the worst case, so all 64 trials fail with a probability below 1e-26.
         for trial in range(VARIANTS):
             rows = [bit_stream(item, round, trial, (k + 1) * b) for item in items]
-            solution = self._solve(rows, b)
+            solution = self._solve(rows, b, pause)
             if solution is not None:
                 return trial, solution.to_bytes(bits // 8, "little")
         raise RunError(f"none of {VARIANTS} sets of equations had a solution")

@@ -11,10 +11,11 @@ HEADER_BYTES = 10
 TAG_SIZES = (8, 4)
 MAX_K = 2**14 - 1
 VARIANTS = 2**6
+MAX_SEGMENTS = 256
 MIN_ROUND_MS = 10
 MAX_ROUND_MS = 1_000_000
 
-# Reserved for a frame that is one of a round's several; its header will be two bytes longer.
+# A frame that is one of a round's several has two more bytes of header.
 _SEGMENTED = 0x10
 _SHORT_TAG = 0x08
 _SCHEME = 0x07
@@ -30,6 +31,8 @@ class FrameHeader(NamedTuple):
     variant: int
     round_ms: int = 0
     tag_bytes: int = 8
+    segment: int = 0
+    segments: int = 1
 
 
 def check_round_ms(round_ms: int) -> None:
@@ -48,29 +51,29 @@ def check_tag_bytes(tag_bytes: int) -> None:
         raise InputError(f"must be 8 or 4, not {tag_bytes}", option="tag_bytes")
 
 
-def frame_size(ack_bits: int, tag_bytes: int) -> int:
-    """A frame's length in bytes."""
-    return HEADER_BYTES + ack_bits // 8 + tag_bytes
-
-
-def max_ack_bits(tag_bytes: int) -> int:
-    """The largest B that one datagram holds."""
-    return 8 * (MAX_DATAGRAM - frame_size(0, tag_bytes))
+def frame_size(bits: int, tag_bytes: int, segments: int = 1) -> int:
+    """The bytes of a frame with this payload, in a round that has this many."""
+    return HEADER_BYTES + 2 * (segments > 1) + bits // 8 + tag_bytes
 
 
 def pack_header(header: FrameHeader) -> bytes:
     first = DOWNLINK | (_SHORT_TAG if header.tag_bytes == 4 else 0) | header.scheme
     word = header.k << 18 | header.variant << 12 | _pack_length(header.round_ms)
-    return bytes([first]) + header.round.to_bytes(5) + word.to_bytes(4)
+    rest = header.round.to_bytes(5) + word.to_bytes(4)
+    if header.segments == 1:
+        return bytes([first]) + rest
+    return bytes([first | _SEGMENTED]) + rest + bytes([header.segment, header.segments - 1])
 
 
 def read_header(data: bytes) -> FrameHeader:
     """Raises DatagramError unless `data` starts with a frame's header."""
     flags = read_flags(data, DOWNLINK)
-    if flags & _SEGMENTED:
-        raise DatagramError(Drop.FOREIGN, "byte 0: a reserved bit is set")
-    if len(data) < HEADER_BYTES:
-        raise DatagramError(Drop.MALFORMED, f"{len(data)} bytes; the header has {HEADER_BYTES}")
+    size = HEADER_BYTES + (2 if flags & _SEGMENTED else 0)
+    if len(data) < size:
+        raise DatagramError(Drop.MALFORMED, f"{len(data)} bytes; the header has {size}")
+    segment, last = data[HEADER_BYTES:size] or (0, 0)
+    if flags & _SEGMENTED and not (last and segment <= last):
+        raise DatagramError(Drop.MALFORMED, f"byte 10: segment {segment} of {last + 1}")
     word = int.from_bytes(data[6:HEADER_BYTES])
     return FrameHeader(
         scheme=flags & _SCHEME,
@@ -79,6 +82,8 @@ def read_header(data: bytes) -> FrameHeader:
         variant=word >> 12 & (VARIANTS - 1),
         round_ms=_read_length(word & 0xFFF),
         tag_bytes=4 if flags & _SHORT_TAG else 8,
+        segment=segment,
+        segments=last + 1,
     )
 
 
@@ -91,7 +96,7 @@ def seal_frame(group: Mac, header: FrameHeader, payload: bytes) -> bytes:
 def open_frame(group: Mac, datagram: bytes, min_tag_bytes: int) -> tuple[FrameHeader, bytes]:
     """The header and payload. Raises DatagramError unless a holder of the group key made them."""
     header = read_header(datagram)
-    shortest = frame_size(8, header.tag_bytes)
+    shortest = frame_size(8, header.tag_bytes, header.segments)
     if not shortest <= len(datagram) <= MAX_DATAGRAM:
         raise DatagramError(
             Drop.MALFORMED,
@@ -105,7 +110,7 @@ def open_frame(group: Mac, datagram: bytes, min_tag_bytes: int) -> tuple[FrameHe
         raise DatagramError(Drop.SHORT_TAG, f"the tag has {header.tag_bytes} bytes")
     if header.round_ms < MIN_ROUND_MS:
         raise DatagramError(Drop.MALFORMED, f"byte 8: a round of {header.round_ms} ms")
-    return header, body[HEADER_BYTES:]
+    return header, body[frame_size(0, 0, header.segments) :]
 
 
 def _pack_length(round_ms: int) -> int:

@@ -69,4 +69,6 @@ def _leaves_many_out(tally: Tally) -> bool:
 
 def _overflow(network: Network, tally: Tally) -> str:
     k = tally.per_uplink(tally.k_sum)
-    return f"K averages {k:.0f} and a frame acknowledges at most {network.sizing.capacity}"
+    segments, capacity = network.sizing.split.segments, network.sizing.capacity
+    frames = "a frame acknowledges" if segments == 1 else f"{segments} segments acknowledge"
+    return f"K averages {k:.0f} and {frames} at most {segments * capacity}"

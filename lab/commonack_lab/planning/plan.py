@@ -12,6 +12,7 @@ class Plan(msgspec.Struct, kw_only=True):
     predicted_failure_rate: float
     false_ack_rate: float
     frame_bytes: int
+    segments: int
     mean_frame_bytes: float
     mean_k: float
     false_positive_rate: float

@@ -9,7 +9,8 @@ from commonack.channels import Channel
 from commonack.channels.base import ContentionModel
 from commonack.errors import check_range
 from commonack.sizing import Sizing
-from commonack.wire.frame import frame_size, max_ack_bits
+from commonack.wire.frame import MAX_SEGMENTS
+from commonack.wire.segments import max_ack_bits, split
 from commonack_basestation.config import StationConfig
 from commonack_device.config import MAX_TX_LIMIT
 from commonack_device.traffic import RandomTraffic
@@ -38,7 +39,7 @@ def senders_for(mean_k: float, station: StationConfig, traffic: RandomTraffic) -
     if isinstance(uplink.model, ContentionModel):
         return mean_k
     perfect = Channel("downlink", "none", station.airtime)
-    links = Links(uplink, perfect, message_counts(traffic, uplink), tag_bytes=station.tag_bytes)
+    links = Links(uplink, perfect, message_counts(traffic, uplink))
     return round(mean_k / (1 - min(links.mean_uplink_loss, _WORST_UPLINK_LOSS)), 4)
 
 
@@ -52,10 +53,7 @@ class Planner:
             Channel("downlink", device.downlink, device.airtime),
         )
         messages = message_counts(experiment.traffic, *channels)
-        gain_db = experiment.decoded_gain_db
-        self._links = Links(
-            uplink, downlink, messages, tag_bytes=station.tag_bytes, gain_db=gain_db
-        )
+        self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)
         self._demand = Demand(experiment.traffic, station.round_ms)
         self._borrowed = borrowed_links(channels, {device for device, _ in messages})
 
@@ -73,7 +71,7 @@ class Planner:
         B; if there is none, what comes closest. Unless it may `choose_bits`, B is the station's.
         """
         sizing = station.sizing(self._links.id_bits)
-        lengths = _lengths(sizing, station.tag_bytes) if choose_bits else [sizing.ack_bits]
+        lengths = _lengths(sizing) if choose_bits else [sizing.ack_bits]
         search = _Search(self._links, self._demand, sizing, lengths)
         if target is None:
             assert max_tx is not None
@@ -92,20 +90,21 @@ class Planner:
                 fades = self._links.fades and bits < lengths[-1]
                 longer_frame = "a longer frame " + ("is lost too often" if fades else "can't help")
                 if bits == lengths[-1]:
-                    longer_frame = "no longer frame fits a datagram"
+                    longer_frame = f"B can't exceed {MAX_SEGMENTS} segments"
             more_sends = "--max-tx is fixed" if max_tx else search.more_sends
             reason = advice.why_missed(
                 network, tally, longer_frame=longer_frame, more_sends=more_sends
             )
-        mean_bits = tally.per_uplink(tally.bits_sum) or bits
+        mean_bits = tally.per_uplink(tally.bits_sum) or network.sizing.split.bits
         return Plan(
             scheme=station.scheme,
             ack_bits=bits,
             max_tx=chosen_tx,
             predicted_failure_rate=tally.failure,
             false_ack_rate=tally.per_message(tally.false_acked),
-            frame_bytes=frame_size(bits, station.tag_bytes),
-            mean_frame_bytes=round(frame_size(0, station.tag_bytes) + mean_bits / 8, 2),
+            frame_bytes=network.sizing.frame_bytes(),
+            segments=network.sizing.split.segments,
+            mean_frame_bytes=round(network.sizing.frame_bytes(0) + mean_bits / 8, 2),
             mean_k=round(tally.per_uplink(tally.k_sum), 2),
             false_positive_rate=tally.per_uplink(tally.fp_sum),
             false_negative_rate=tally.per_uplink(tally.fn_sum),
@@ -117,14 +116,19 @@ class Planner:
         )
 
 
-def _lengths(sizing: Sizing, tag_bytes: int) -> list[int]:
-    """Every B worth trying. To a list of identifiers, bits that add none are of no use."""
-    every = range(8, max_ack_bits(tag_bytes) + 1, 8)
-    if sizing.scheme.keyed:
-        first = bisect_left(every, 1, key=lambda bits: replace(sizing, ack_bits=bits).capacity)
-        return list(every[first:])
-    shortest = {sizing.scheme.fit(bits, sizing.id_bits): bits for bits in reversed(every)}
-    return sorted(bits for k, bits in shortest.items() if k)
+def _lengths(sizing: Sizing) -> list[int]:
+    """Every B worth trying: each that fits one frame, and then steps of about 1%."""
+    one, most = (max_ack_bits(sizing.tag_bytes, sizing.mtu, n) for n in (1, MAX_SEGMENTS))
+    lengths = list(range(8, one + 1, 8))
+    if not sizing.scheme.keyed:
+        # To a list of identifiers, bits that add none are of no use.
+        shortest = {sizing.scheme.fit(bits, sizing.id_bits): bits for bits in reversed(lengths)}
+        lengths = sorted(shortest.values())
+    bits = one
+    while bits < most:
+        lengths.append(bits := min(bits + 8 + bits // 800 * 8, most))
+    # At a small MTU, two segments can each be too short for what one frame holds.
+    return [b for b in lengths if sizing.holds(1, split(b, sizing.tag_bytes, sizing.mtu).bits)]
 
 
 class _Search:
@@ -134,6 +138,8 @@ class _Search:
         self.more_sends = "more transmissions don't help"
         self._links = links
         self._lengths = lengths
+        one_frame = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=1)
+        self._single = [bits for bits in lengths if bits <= one_frame] or lengths
         self._best: dict[int, int] = {}
         self._sizing = cache(lambda bits: replace(sizing, ack_bits=bits))
         self._failure = cache(lambda max_tx, bits: demand.estimate(self.network(max_tx, bits)))
@@ -181,6 +187,12 @@ class _Search:
         failure = partial(self._failure, max_tx)
         if self._links.fades and max_tx not in self._best:
             fewer = max((tx for tx in self._best if _MANY_TX <= tx < max_tx), default=0)
-            self._best[max_tx] = best_length(self._lengths, failure, self._best.get(fewer))
+            near = self._best.get(fewer)
+            bits = best_length(self._single, failure, near if near in self._single else None)
+            # The model gives each segment symbols of its own, so more of them would always seem
+            # free. They are therefore tried only if a whole datagram is too short.
+            if bits == self._single[-1]:
+                bits = best_length(self._lengths, failure, near)
+            self._best[max_tx] = bits
         bits = self._best.get(max_tx, self._lengths[-1])
         return failure(bits), bits

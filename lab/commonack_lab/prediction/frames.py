@@ -33,8 +33,11 @@ class Frames:
         self._cached = lru_cache(maxsize=4096)(self._average)
 
     def verdicts(self, trials: int, mean: float) -> Verdicts:
-        """For a binomial K. A device that sends is one of its trials, and sees the rest."""
-        return self._cached(trials, float(f"{mean:.6g}"))
+        """For a binomial K. A device that sends is one of its trials, and sees the rest.
+
+        Only those in its own segment count.
+        """
+        return self._cached(trials, float(f"{mean / self._sizing.split.segments:.6g}"))
 
     def _bits_and_fp(self, k: int) -> tuple[int, float]:
         bits = self._sizing.bits(k)
@@ -50,7 +53,9 @@ class Frames:
         fn = np.maximum(1 - capacity / (others + 1), 0) * (1 - fp[1:])
 
         lengths, length_of = np.unique(bits, return_inverse=True)
-        losses = np.array([self._links.downlink_losses(int(length)) for length in lengths])
+        losses = np.array(
+            [self._links.downlink_losses(self._sizing, int(length)) for length in lengths]
+        )
 
         def by_length(values: Floats, decoded: int) -> Floats:
             indices = length_of[decoded : decoded + len(others)]

@@ -12,7 +12,7 @@ from commonack.channels.base import Chain, ContentionModel, Cycle, LinkModel
 from commonack.channels.erasure import Erasure
 from commonack.channels.per_device import Listed
 from commonack.ids import id_bits
-from commonack.wire.frame import frame_size
+from commonack.sizing import Sizing
 from commonack.wire.uplink import uplink_overhead
 
 Floats = NDArray[np.float64]
@@ -50,8 +50,6 @@ class Links:
         uplink: Channel,
         downlink: Channel,
         messages: Mapping[tuple[int, int], int],
-        *,
-        tag_bytes: int,
         gain_db: float = 0,
     ) -> None:
         self.id_bits = id_bits(device for device, _ in messages)
@@ -71,21 +69,20 @@ class Links:
         self.fades = self._downlinks[0].has_snr
         self.mean_uplink_loss = float(self.shares @ [up.loss(bits) for up, bits, _ in classes])
         self._downlink = downlink
-        self._tag_bytes = tag_bytes
         self._gain_db = gain_db
         self._downlink_losses: dict[int, Floats] = {}
         self._states: dict[int, tuple[States, States]] = {}
 
-    def downlink_losses(self, ack_bits: int) -> Floats:
+    def downlink_losses(self, sizing: Sizing, payload_bits: int) -> Floats:
         """`[decoded, class]`: the loss of a frame with this payload."""
-        if ack_bits not in self._downlink_losses:
-            bits = self._downlink.bits(frame_size(ack_bits, self._tag_bytes), ack_bits // 8)
+        bits = self._downlink.bits(sizing.frame_bytes(payload_bits), payload_bits // 8)
+        if bits not in self._downlink_losses:
             losses = {
                 link: [_class_loss(link, bits), _class_loss(link.amplified(self._gain_db), bits)]
                 for link in set(self._downlinks)
             }
-            self._downlink_losses[ack_bits] = np.array([losses[x] for x in self._downlinks]).T
-        return self._downlink_losses[ack_bits]
+            self._downlink_losses[bits] = np.array([losses[x] for x in self._downlinks]).T
+        return self._downlink_losses[bits]
 
     def states(self, max_tx: int) -> tuple[States, States]:
         """The uplink's and the downlink's. Raises NoPredictionError if they are too many."""

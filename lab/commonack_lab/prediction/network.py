@@ -38,7 +38,7 @@ class Network:
         self._uplink_loss = links.uplink_losses[:, None, None] + up.losses[:, None, :, None]
         self._state_loss = down.losses[:, None, None, :]
 
-        shortest = links.downlink_losses(sizing.bits(0))[0] + down.shares @ down.losses[0]
+        shortest = links.downlink_losses(sizing, sizing.bits(0))[0] + down.shares @ down.losses[0]
         deaf = np.minimum(shortest, 1) ** SYNC_ROUNDS
         self.deaf = min(float(links.shares @ deaf), 1)
         hearing = links.shares * (1 - deaf)

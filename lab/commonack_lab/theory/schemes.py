@@ -43,9 +43,15 @@ def _bloom_fp(k: Floats, bits: float) -> Floats:
     return (-np.expm1(hashes * k * np.log1p(-1 / bits))) ** hashes  # type: ignore[no-any-return]
 
 
+def _ribbon_bits(k: int, fp: float) -> float:
+    planes = math.floor(-math.log2(fp))
+    return planes + 2 * (1 - fp * 2.0**planes)
+
+
 # ε_fp for K >= 1.
 _FALSE_POSITIVES: dict[str, Callable[[Floats, float], Floats]] = {
     "bound": lambda k, bits: np.exp2(-bits / k),
+    "ribbon": lambda k, bits: np.exp2(-(bits // k)) * (1 - bits % k / k / 2),
     "le": lambda k, bits: np.exp2(-(bits // k)),
     "bloom": _bloom_fp,
     "hash": lambda k, bits: -np.expm1(k * np.log1p(-np.exp2(-(bits // k)))),
@@ -53,6 +59,7 @@ _FALSE_POSITIVES: dict[str, Callable[[Floats, float], Floats]] = {
 # The bits that each device costs at some ε_fp, for K >= 1.
 _BITS_PER_DEVICE: dict[str, Callable[[int, float], float]] = {
     "bound": lambda k, fp: -math.log2(fp),
+    "ribbon": _ribbon_bits,
     "le": lambda k, fp: math.ceil(-math.log2(fp)),
     "bloom": lambda k, fp: -math.log2(fp) * math.log2(math.e),
     "hash": lambda k, fp: math.ceil(-math.log2(-math.expm1(math.log1p(-fp) / k))) if fp < 1 else 0,
@@ -73,8 +80,8 @@ def _check_scheme(scheme: str) -> None:
 def scheme_bits(scheme: str, k: int, fp: float = 0, *, n: int = DEFAULT_N) -> float:
     """The B that a scheme needs to acknowledge K devices with false positives of at most `fp`.
 
-    `scheme` is "le", "bloom", "hash", "concat", "enum", or "bound" for K log2(1/ε_fp). For "bloom"
-    it is the paper's approximation, which leaves the number of hashes unrounded.
+    `scheme` is "ribbon", "le", "bloom", "hash", "concat", "enum", or "bound" for K log2(1/ε_fp).
+    For "bloom" it is the paper's approximation, which leaves the number of hashes unrounded.
     """
     _check_scheme(scheme)
     k, n = sizes(k, n)

@@ -1,0 +1,28 @@
+"""python -m benchmarks [NAME...]. It exits 1 if a target is missed."""
+
+import importlib
+import sys
+
+from benchmarks.finding import Finding
+
+NAMES = ("size", "encoding", "memory", "station", "scale", "false_positives", "paper_point")
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(NAMES):
+        print(f"no benchmark {min(unknown)!r}; choose from {', '.join(NAMES)}", file=sys.stderr)
+        return 2
+    missed = 0
+    for name in names or NAMES:
+        module = importlib.import_module(f"benchmarks.{name}")
+        print(f"\n{name}: {(module.__doc__ or '').splitlines()[0]}", flush=True)
+        finding: Finding
+        for finding in module.run():
+            print(f"  {finding}", flush=True)
+            missed += finding.missed
+    print(f"\ntargets missed: {missed}")
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

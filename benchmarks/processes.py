@@ -1,0 +1,49 @@
+"""Starting processes, and reading their CPU time and memory from Linux."""
+
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+COMMONACK = ("-m", "commonack_cli")
+# Options in the environment would change what is measured.
+_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("COMMONACK_")}
+
+
+@contextmanager
+def python(*arguments: object) -> Iterator[subprocess.Popen[str]]:
+    """A Python process that ends with the block. What it prints for people is discarded."""
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=_ENVIRONMENT
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def free_port() -> int:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def network_options() -> tuple[str, str]:
+    """A station's address and a group, both on loopback."""
+    return f"127.0.0.1:{free_port()}", f"239.255.74.40:{free_port()}"
+
+
+def cpu_seconds(pid: int) -> float:
+    """User and system time together, of all its threads."""
+    threads = Path(f"/proc/{pid}/task").iterdir()
+    return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+
+
+def peak_megabytes(pid: int) -> float:
+    """Its largest resident size so far, in 10^6 bytes."""
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6

@@ -1,0 +1,116 @@
+"""A station's CPU time a message, against an aiocoap server and a bare decrypting loop."""
+
+import os
+import socket
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from cryptography.hazmat.primitives.ciphers.aead import AESCCM
+
+from benchmarks import peers
+from benchmarks.finding import Finding
+from benchmarks.processes import COMMONACK, cpu_seconds, free_port, network_options, python
+from commonack import RootKey, save_key
+from commonack.keys import DeviceCipher
+from commonack.wire.frame import read_header
+from commonack.wire.uplink import seal_uplink
+
+K = 1000
+# They take turns. The first rounds, in which the station derives their keys, are not counted.
+DEVICES = 10 * K
+ROUNDS = 40
+PAYLOAD = os.urandom(32)
+# Every server gets its messages this many at a time, about as a fleet sends them.
+BURST = 8
+TURNS = 5
+
+
+@contextmanager
+def _client(address: tuple[str, int]) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as client:
+        client.connect(address)
+        client.settimeout(10)
+        yield client
+
+
+def _send(client: socket.socket, datagrams: Sequence[bytes], *, coap: bool = False) -> None:
+    for first in range(0, len(datagrams), BURST):
+        burst = datagrams[first : first + BURST]
+        for datagram in burst:
+            client.send(datagram)
+        if coap:
+            # Each answer is an acknowledgment with the code 2.04.
+            assert all(client.recv(64)[:2] == b"\x62\x44" for _ in burst)
+        else:
+            time.sleep(0.0001)
+
+
+def _station() -> float:
+    key, (address, group) = RootKey.generate(), network_options()
+    ciphers = [DeviceCipher(key.for_device(device)) for device in range(DEVICES)]
+    host, port = group.split(":")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as frames,
+        _client(("127.0.0.1", int(address.split(":")[1]))) as client,
+    ):
+        frames.bind((host, int(port)))
+        membership = socket.inet_aton(host) + socket.inet_aton("127.0.0.1")
+        frames.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        frames.settimeout(10)
+        save_key(key, Path(folder, "key"))
+        output = Path(folder, "out")
+        options = "--key-file", Path(folder, "key"), "--listen", address, "--group", group
+        with python(
+            *COMMONACK, "basestation", *options, "--ack-bits", 9712, "--output", output
+        ) as hub:
+            for turn in range(-DEVICES // K, ROUNDS):
+                round = read_header(frames.recv(2048)).round + 1
+                if not turn:
+                    start, before = cpu_seconds(hub.pid), output.read_bytes().count(b"\n")
+                number, first = divmod(turn * K + DEVICES, DEVICES)
+                senders = ciphers[first : first + K]
+                _send(client, [seal_uplink(cipher, number, round, PAYLOAD) for cipher in senders])
+            frames.recv(2048)
+            spent, messages = (
+                cpu_seconds(hub.pid) - start,
+                output.read_bytes().count(b"\n") - before,
+            )
+    assert messages > 0.9 * K * ROUNDS, "the machine did not keep up"
+    return spent / messages
+
+
+def _peer(name: str, datagrams: Sequence[bytes]) -> float:
+    """The first thousand warm it up."""
+    port = free_port()
+    with (
+        python("-m", "benchmarks.peers", name, port) as server,
+        _client(("127.0.0.1", port)) as client,
+    ):
+        assert server.stdout is not None
+        server.stdout.readline()
+        _send(client, datagrams[:1000], coap=name != "bare")
+        start = cpu_seconds(server.pid)
+        _send(client, datagrams[1000:], coap=name != "bare")
+        assert server.poll() is None
+        return (cpu_seconds(server.pid) - start) / (len(datagrams) - 1000)
+
+
+def run() -> Iterator[Finding]:
+    # A confirmable POST to /m, whose message identifier and token are its number.
+    posts = [b"\x42\x02" + 2 * n.to_bytes(2) + b"\xb1m\xff" + PAYLOAD for n in range(10_000)]
+    nonces = [n.to_bytes(peers.NONCE_BYTES) for n in range(40_000)]
+    sealed = [nonce + AESCCM(peers.BARE_KEY, 8).encrypt(nonce, PAYLOAD, None) for nonce in nonces]
+    turns = [
+        (_station(), _peer("coap", posts), _peer("simple-coap", posts), _peer("bare", sealed))
+        for _ in range(TURNS)
+    ]
+    station, coap, simple, bare = (statistics.median(t) * 1e6 for t in zip(*turns, strict=True))
+    against = f"µs against {station:.3g} µs"
+    yield Finding("aiocoap over the station", coap / station, f"{coap:.3g} {against}", at_least=15)
+    yield Finding("  with its simplesocketserver", simple / station, f"{simple:.3g} {against}")
+    yield Finding("the station over the bare loop", station / bare, f"the loop takes {bare:.3g} µs")

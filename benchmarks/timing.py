@@ -1,0 +1,20 @@
+"""Timing several functions in turn, so that a busy spell of the machine slows them all alike."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+
+def seconds_each(
+    functions: Mapping[str, Callable[[], object]], turns: int = 7, turn_seconds: float = 0.1
+) -> dict[str, float]:
+    """Each one's CPU time for a call: the median over the turns of the mean within a turn."""
+    means: dict[str, list[float]] = {name: [] for name in functions}
+    for _ in range(turns):
+        for name, function in functions.items():
+            start, calls = time.process_time(), 0
+            while (spent := time.process_time() - start) < turn_seconds:
+                function()
+                calls += 1
+            means[name].append(spent / calls)
+    return {name: statistics.median(values) for name, values in means.items()}
