@@ -37,7 +37,8 @@ def _run(*options: object) -> Iterator[Finding]:
         assert run.stdout is not None
         summary = json.loads(run.stdout.read())
     # The station starts first.
-    (station_mb, station_cpu), (fleet_mb, fleet_cpu) = usage.values()
+    (station_mb, station_cpu), *agents = usage.values()
+    fleet_mb, fleet_cpu = map(sum, zip(*agents, strict=True))
 
     yield Finding("late", summary["late"], at_most=0)
     # A small buffer may drop uplinks, provided that the user is told what to raise.
@@ -50,7 +51,7 @@ def _run(*options: object) -> Iterator[Finding]:
     detail = f"{failures} of {summary['offered']:,} failed, against {expected:.1f}"
     off = abs(failures - expected) / math.sqrt(expected)
     yield Finding("standard deviations from the prediction", off, detail, at_most=3)
-    detail = f"the agent has {fleet_mb:.0f}"
+    detail = f"{len(agents)} agents have {fleet_mb:.0f}"
     yield Finding("the station's peak resident MB", station_mb, detail, at_most=250)
-    detail = f"the agent takes {fleet_cpu / summary['uplinks'] * 1e6:.0f}; {summary['incidents']}"
+    detail = f"the agents take {fleet_cpu / summary['uplinks'] * 1e6:.0f}; {summary['incidents']}"
     yield Finding("its CPU µs an uplink", station_cpu / summary["uplinks"] * 1e6, detail)

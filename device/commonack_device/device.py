@@ -41,21 +41,6 @@ class Frame(NamedTuple):
 class Device:
     """`boot` must be random for each start. `settle` is called once for each message, in order."""
 
-    __slots__ = (
-        *(
-            "id",
-            "clock",
-            "deadline",
-            "deferrals",
-            "_cipher",
-            "_max_tx",
-            "_rng",
-            "_settle",
-            "_queue",
-        ),
-        *("_number", "_transmissions", "_awaiting", "_used_rounds", "_ahead"),
-    )
-
     def __init__(
         self,
         key: DeviceKey,
@@ -186,4 +171,5 @@ class Device:
             ahead += 1
         self._ahead = ahead
         opens = now if now > opens else opens
-        self.deadline = opens + (closes - opens) * self._rng.random()
+        # One that was put off goes early, so that it isn't put off again.
+        self.deadline = opens + (closes - opens) * self._rng.random() / (1 + 3 * self.deferrals)

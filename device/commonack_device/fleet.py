@@ -19,6 +19,7 @@ from commonack_device.downlink import Downlink
 from commonack_device.outcome import Outcome, Reason
 from commonack_device.pace import HOLD_SECONDS, Pace
 from commonack_device.player import Player
+from commonack_device.throttle import Throttle
 from commonack_device.traffic import Traffic
 
 # Traffic pauses while this many messages are unsettled.
@@ -53,6 +54,7 @@ class Fleet:
         self._pace = Pace(hold)
         self._downlink = Downlink(key.group, config, seed, self._pace, self.incidents)
         self._player = Player(traffic, seed)
+        self._throttle = Throttle()
         self._devices: dict[int, Device] = {}
         self._busy: dict[int, Device] = {}
         # The devices that were busy at the latest round's first frame, by their segment in it.
@@ -98,6 +100,7 @@ class Fleet:
             return
         header, frame, opens_round = accepted
         if opens_round:
+            self._throttle.end_round()
             self._listeners = [[] for _ in range(header.segments)]
             for device in self._busy.values():
                 self._listeners[segment_of(device.id, header.round, header.segments)].append(device)
@@ -128,6 +131,7 @@ class Fleet:
                 self._submit(device_id, payload, now)
             elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
                 uplinks.append(uplink)
+        self._throttle.sent += len(uplinks)
         return uplinks
 
     def take_outcomes(self) -> list[Outcome]:
@@ -178,6 +182,7 @@ class Fleet:
             uplink = device.wake(now)
             if device.deferrals and device.pending:
                 self.incidents[DEFERRED] += 1
+                self._throttle.deferred += 1
         else:
             device.abandon(Reason.NO_FRAMES)
         self._schedule(device, now)
@@ -194,7 +199,8 @@ class Fleet:
             heapq.heappush(self._timers, (limit, device.id))
 
     def _next_arrival(self) -> float:
-        return self._player.deadline if self.pending < MAX_PENDING else math.inf
+        has_room = self.pending < MAX_PENDING and len(self._busy) < self._throttle.most_busy
+        return self._player.deadline if has_room else math.inf
 
     def _due(self, device: Device) -> float:
         return self._unsynchronised.get(device.id, device.deadline)

@@ -41,6 +41,10 @@ class Player:
             # From the end of a sending window, so that R rounds of arrivals fill exactly R rounds.
             self._play(traffic.generate(period, self._seed), at + timing.HEARD[1] * period)
             self._traffic = None
+        elif self.deadline < at - period:
+            # Traffic that was held back goes on from here, rather than make up for the time.
+            lost = (at - self.deadline) // period * period
+            self._start, self.deadline = self._start + lost, self.deadline + lost
 
     def take(self) -> Arrival:
         """The message that is due at `deadline`."""

@@ -3,8 +3,9 @@
 import math
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from commonack.errors import InputError, check_integer, check_range
 from commonack.ids import MAX_DEVICE
@@ -122,3 +123,15 @@ class Replay:
 
 
 Traffic = Poisson | TopUp | Replay
+
+
+def divide(traffic: Poisson | TopUp, parts: int) -> list[Traffic]:
+    """The same load from this many agents, each with its own devices."""
+    edges = [traffic.devices * part // parts for part in range(parts + 1)]
+    divided: list[Traffic] = []
+    for low, high in pairwise(edges):
+        share: dict[str, Any] = {"first_device": traffic.first_device + low, "devices": high - low}
+        load = "arrivals" if isinstance(traffic, Poisson) else "senders"
+        share[load] = getattr(traffic, load) * (high - low) / traffic.devices
+        divided.append(replace(traffic, **share))
+    return divided

@@ -1,5 +1,6 @@
 """A live run: a station and a fleet as separate processes, over UDP multicast."""
 
+import math
 import pickle
 import socket
 import subprocess
@@ -8,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
 
@@ -18,11 +20,15 @@ from commonack.keys import RootKey
 from commonack.log import Record, RecordSink, StationStarted
 from commonack.net import addresses
 from commonack.net.receiver import DEFAULT_BUFFER
+from commonack_device.traffic import Poisson, Replay, divide
+from commonack_lab.cores import usable_cores
 from commonack_lab.experiment import Experiment, ShouldStop
 from commonack_lab.worker import Job, Role
 
 _POLL_SECONDS = 0.1
 _STOP_SECONDS = 20
+# What one agent sends with time to spare, even on a slow core.
+_MESSAGES_A_SECOND = 5000
 _DECODER = msgspec.json.Decoder(Record)
 
 
@@ -45,21 +51,40 @@ def run_live(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="commonack-")))
         frames_to = group or _free_group()
 
-        def start(role: Role, address: str) -> _Worker:
-            files = folder / f"{role}.jsonl", folder / f"{role}.error"
-            job = Job(role, key, experiment, address, frames_to, receive_buffer, *files)
+        def start(
+            role: Role, address: str, number: int = 0, part: Experiment = experiment
+        ) -> _Worker:
+            files = folder / f"{role}{number}.jsonl", folder / f"{role}{number}.error"
+            job = Job(role, key, part, address, frames_to, receive_buffer, *files)
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")
         while station.address is None:
             station.require_running()
             time.sleep(_POLL_SECONDS / 5)
-        fleet = start("fleet", station.address)
-        while fleet.poll() and not should_stop():
+        fleets = [start("fleet", station.address, *part) for part in enumerate(_parts(experiment))]
+        while sum(fleet.poll() for fleet in fleets) and not should_stop():
             station.require_running()
             time.sleep(_POLL_SECONDS)
-        fleet.finish()
-        station.finish()
+        for fleet in fleets:
+            fleet.ask_to_stop()
+        for worker in (*fleets, station):
+            worker.finish()
+
+
+def _parts(experiment: Experiment) -> list[Experiment]:
+    """One for each agent. A heavy random load has several, up to one for each core."""
+    traffic = experiment.traffic
+    if isinstance(traffic, Replay):
+        return [experiment]
+    load = min(
+        traffic.arrivals if isinstance(traffic, Poisson) else traffic.senders, traffic.devices
+    )
+    rate = load * 1000 / experiment.station.round_ms
+    agents = min(math.ceil(rate / _MESSAGES_A_SECOND), usable_cores(), traffic.devices)
+    if agents == 1:
+        return [experiment]
+    return [replace(experiment, traffic=part) for part in divide(traffic, agents)]
 
 
 def _free_group() -> str:
@@ -101,6 +126,9 @@ class _Worker:
         if not self.poll():
             raise RunError(f"the {self._job.role} was stopped before the run had ended")
 
+    def ask_to_stop(self) -> None:
+        _close_pipe(self._process)
+
     def finish(self) -> None:
         _stop(self._process)
         self.poll()
@@ -124,10 +152,14 @@ def _spawn(job: Job, sink: RecordSink) -> Iterator[_Worker]:
             _stop(process)
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
+def _close_pipe(process: subprocess.Popen[bytes]) -> None:
     assert process.stdin is not None
     with suppress(BrokenPipeError):
         process.stdin.close()
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    _close_pipe(process)
     try:
         process.wait(_STOP_SECONDS)
     except subprocess.TimeoutExpired:

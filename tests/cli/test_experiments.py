@@ -9,6 +9,7 @@ from collections import defaultdict
 
 import pytest
 
+from commonack_lab.cores import usable_cores
 from tests.support import DATA, ROOT, TIMEOUT, assert_binomial, commonack, json_lines, needs_data
 
 KEYS = {
@@ -141,6 +142,18 @@ def test_a_live_run_in_segments_delivers_every_message():
     [s] = json_lines(result.stdout)
     assert (s["scheme"], s["segments"], s["frame_bytes"]) == ("ribbon", 5, 120)
     assert s["offered"] == s["succeeded"] == s["delivered"] > 800
+
+
+def test_a_heavy_load_is_divided_among_agents_and_summarized_as_one(tmp_path):
+    load = ["--devices", 3001, "--arrivals", 600, "--rounds", 3, "--ack-bits", 20_000]
+    result = commonack("run", *load, "--max-tx", 50, "--log", tmp_path / "log", "--json")
+    records = json_lines((tmp_path / "log").read_text())
+    agents = [record["poisson"] for record in records if record["commonack"] == "agent"]
+    assert len(agents) == min(usable_cores(), 2)
+    assert sum(agent["devices"] for agent in agents) == 3001
+    [s] = json_lines(result.stdout)
+    assert s["offered"] == s["succeeded"] + s["false_acked"] == pytest.approx(1800, abs=170)
+    assert s["predicted_failure_rate"] is not None
 
 
 def test_the_table_has_measured_beside_predicted_and_leaves_data_alone():

@@ -2,7 +2,6 @@
 
 import math
 import multiprocessing
-import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -12,6 +11,7 @@ from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic import TopUp
 from commonack_lab import paper
+from commonack_lab.cores import usable_cores
 from commonack_lab.experiment import Experiment
 from commonack_lab.figures.chart import Point
 from commonack_lab.ledger import Ledger
@@ -50,10 +50,11 @@ def measure_all(
     """Simulate each for at most about this many messages, on every core."""
     if not markers:
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Ctrl-C is left to this process, which ends the others.
     quiet = signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    with multiprocessing.get_context("spawn").Pool(min(cores or 1, len(markers)), *quiet) as pool:
+    with multiprocessing.get_context("spawn").Pool(
+        min(usable_cores(), len(markers)), *quiet
+    ) as pool:
         longest_first = sorted(markers, key=lambda marker: marker.expected)
         yield from pool.imap_unordered(partial(_measure, messages, seed), longest_first)
 
