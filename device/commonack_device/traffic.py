@@ -60,6 +60,10 @@ class Poisson(RandomTraffic):
         check_range("arrivals", self.arrivals, 1e-6, 1_000_000)
 
     @property
+    def mean(self) -> float:
+        return self.arrivals
+
+    @property
     def expected_messages(self) -> float | None:
         return None if self.rounds is None else self.arrivals * self.rounds
 
@@ -88,6 +92,10 @@ class TopUp(RandomTraffic):
                 f"devices to draw from, not {self.devices}",
                 option="devices",
             )
+
+    @property
+    def mean(self) -> float:
+        return self.senders
 
     @property
     def expected_messages(self) -> float | None:
@@ -132,6 +140,6 @@ def divide(traffic: Poisson | TopUp, parts: int) -> list[Traffic]:
     for low, high in pairwise(edges):
         share: dict[str, Any] = {"first_device": traffic.first_device + low, "devices": high - low}
         load = "arrivals" if isinstance(traffic, Poisson) else "senders"
-        share[load] = getattr(traffic, load) * (high - low) / traffic.devices
+        share[load] = traffic.mean * (high - low) / traffic.devices
         divided.append(replace(traffic, **share))
     return divided

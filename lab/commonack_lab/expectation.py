@@ -97,11 +97,17 @@ def _poisson_settings(trial: Trial) -> list[log.PoissonLoad | None]:
 
 
 def _random_load(trial: Trial) -> Load | None:
-    """The agents' load together, if they all have the same random traffic."""
-    first, *others = settings = _poisson_settings(trial)
-    if not (first and (mean := first.senders or first.arrivals)) or set(others) - {first}:
+    """The agents' load together, if all their devices have the same random traffic."""
+    loads = [
+        Load(mean, poisson.devices, top_up=bool(poisson.senders))
+        for poisson in _poisson_settings(trial)
+        if poisson and (mean := poisson.senders or poisson.arrivals)
+    ]
+    kinds = {(load.top_up, f"{load.mean / load.devices:.6g}") for load in loads}
+    if len(loads) < len(trial.agents) or len(kinds) != 1:
         return None
-    return Load(mean * len(settings), first.devices * len(settings), top_up=bool(first.senders))
+    mean, devices = sum(load.mean for load in loads), sum(load.devices for load in loads)
+    return Load(mean, devices, top_up=loads[0].top_up)
 
 
 def _rounds_of_whole_run(trial: Trial) -> int | None:

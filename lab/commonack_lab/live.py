@@ -20,7 +20,7 @@ from commonack.keys import RootKey
 from commonack.log import Record, RecordSink, StationStarted
 from commonack.net import addresses
 from commonack.net.receiver import DEFAULT_BUFFER
-from commonack_device.traffic import Poisson, Replay, divide
+from commonack_device.traffic import Replay, divide
 from commonack_lab.cores import usable_cores
 from commonack_lab.experiment import Experiment, ShouldStop
 from commonack_lab.worker import Job, Role
@@ -77,10 +77,7 @@ def _parts(experiment: Experiment) -> list[Experiment]:
     traffic = experiment.traffic
     if isinstance(traffic, Replay):
         return [experiment]
-    load = min(
-        traffic.arrivals if isinstance(traffic, Poisson) else traffic.senders, traffic.devices
-    )
-    rate = load * 1000 / experiment.station.round_ms
+    rate = min(traffic.mean, traffic.devices) * 1000 / experiment.station.round_ms
     agents = min(math.ceil(rate / _MESSAGES_A_SECOND), usable_cores(), traffic.devices)
     if agents == 1:
         return [experiment]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from commonack import log
-from commonack_device.traffic import Arrival, Poisson, Replay, TopUp
+from commonack_device.traffic import Arrival, Poisson, Replay, TopUp, divide
 from tests.support import assert_binomial, simulated_records, summaries_of
 
 STEADY = Poisson(devices=2000, arrivals=25, rounds=400)
@@ -187,6 +187,15 @@ def test_frames_that_grow_until_they_are_lost_are_warned_of():
     [summary] = summaries_of(records)
     assert summary.failure_rate > 5 * summary.predicted_failure_rate
     assert ["swamping the network for good" in text for text in summary.warnings] == [True]
+
+
+def test_agents_of_unequal_size_are_predicted_as_one_load():
+    runs = [
+        simulated_records(part, seed=seed, station={"uplink": BURSTY})
+        for seed, part in enumerate(divide(Poisson(devices=101, arrivals=30, rounds=200), 2))
+    ]
+    [s] = summaries_of(runs[0] + runs[1])
+    assert_binomial(s.offered - s.succeeded, s.offered, s.predicted_failure_rate)
 
 
 def test_devices_that_a_file_lacks_are_counted():

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from commonack.channels import Channel
 from commonack.channels.base import ContentionModel, LinkModel
-from commonack_device.traffic import Poisson, RandomTraffic, Replay, Traffic
+from commonack_device.traffic import RandomTraffic, Replay, TopUp, Traffic
 from commonack_lab.prediction.loads import (
     Load,
     allow_for_waiting,
@@ -45,9 +45,7 @@ class Demand:
             self._starts, self._queued = _first_rounds(traffic, round_ms / 1000)
             self._samples = _samples(self._starts)
         else:
-            top_up = not isinstance(traffic, Poisson)
-            mean = traffic.arrivals if isinstance(traffic, Poisson) else traffic.senders
-            self.load = Load(mean, traffic.devices, top_up=top_up)
+            self.load = Load(traffic.mean, traffic.devices, top_up=isinstance(traffic, TopUp))
             self._samples = Counter([self.load])
 
     def estimate(self, network: Network) -> float:

@@ -1,40 +1,106 @@
-"""Searching frame lengths with few evaluations of the failure."""
+"""Searching one scheme's values of L and B."""
 
+import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 
-Failure = Callable[[int], float]
-_FIRST_GRID = 24
-# Rounding makes the failure ragged, so the search refines several of the best places.
-_KEPT = 3
+from commonack.sizing import Sizing
+from commonack.wire.frame import MAX_SEGMENTS
+from commonack.wire.segments import max_ack_bits, split
+from commonack_device.config import MAX_TX_LIMIT
+from commonack_lab.planning.demand import Demand
+from commonack_lab.planning.minimum import best_length, shortest_length
+from commonack_lab.prediction.links import Links, NoPredictionError
+from commonack_lab.prediction.network import Network
 
-
-def best_length(lengths: Sequence[int], failure: Failure, near: int | None = None) -> int:
-    """The one of the ascending `lengths` with the least failure; the shortest, of equals.
-
-    Given one that it is `near`, the search is quicker, and keeps to that valley.
-    """
-    tried: set[int]
-    if near is None:
-        # A geometric grid, since the valley's width is in proportion to its place.
-        tried = {round(len(lengths) ** (n / _FIRST_GRID)) - 1 for n in range(_FIRST_GRID + 1)}
-    else:
-        place, last = lengths.index(near), len(lengths) - 1
-        tried = {0, place * 9 // 10, place, min(place * 11 // 10 + 1, last), last}
-    while True:
-        order = sorted(tried)
-        ranks = sorted(range(len(order)), key=lambda rank: failure(lengths[order[rank]]))
-        between = {
-            (order[rank] + neighbour) // 2
-            for rank in ranks[: 1 if near else _KEPT]
-            for neighbour in order[max(rank - 1, 0) : rank + 2]
-        }
-        if between <= tried:
-            return lengths[order[ranks[0]]]
-        tried |= between
+# The values of L that a search for a target tries in turn. More is not always better.
+_LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48, 64, 128, MAX_TX_LIMIT)
+# From this L on, the best B changes little from one to the next, and the search ends if two of
+# them in a row gain nothing.
+_MANY_TX = 6
+# A longer frame has to fail less by this share, and by this much, to be worth its bits.
+_WORTHWHILE = 1e-3
+_NEGLIGIBLE = 1e-18
 
 
-def shortest_length(lengths: Sequence[int], failure: Failure, most: float, enough: int) -> int:
-    """The shortest with a failure of at most `most`, given one that is `enough`."""
-    end = lengths.index(enough)
-    return lengths[bisect_left(lengths, True, 0, end, key=lambda bits: failure(bits) <= most)]
+def candidate_lengths(sizing: Sizing) -> list[int]:
+    """Every B worth trying: each that fits one frame, and then steps of about 1%."""
+    one, most = (max_ack_bits(sizing.tag_bytes, sizing.mtu, n) for n in (1, MAX_SEGMENTS))
+    lengths = list(range(8, one + 1, 8))
+    if not sizing.scheme.keyed:
+        # To a list of identifiers, bits that add none are of no use.
+        shortest = {sizing.scheme.fit(bits, sizing.id_bits): bits for bits in reversed(lengths)}
+        lengths = sorted(shortest.values())
+    bits = one
+    while bits < most:
+        lengths.append(bits := min(bits + 8 + bits // 800 * 8, most))
+    # At a small MTU, two segments can each be too short for what one frame holds.
+    return [b for b in lengths if sizing.holds(1, split(b, sizing.tag_bytes, sizing.mtu).bits)]
+
+
+class Search:
+    """One scheme's failure over L and B. `more_sends` says what ended a search of L in vain."""
+
+    def __init__(self, links: Links, demand: Demand, sizing: Sizing, lengths: list[int]) -> None:
+        self.more_sends = "more transmissions don't help"
+        self._links = links
+        self._lengths = lengths
+        one_frame = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=1)
+        self._single = [bits for bits in lengths if bits <= one_frame] or lengths
+        self._best: dict[int, int] = {}
+        self._sizing = cache(lambda bits: replace(sizing, ack_bits=bits))
+        self._failure = cache(lambda max_tx, bits: demand.estimate(self.network(max_tx, bits)))
+
+    def network(self, max_tx: int, bits: int) -> Network:
+        return Network(self._links, self._sizing(bits), max_tx)
+
+    def best(self, max_tx: int) -> int:
+        return self.shortest(max_tx, self._least(max_tx)[0] * (1 + _WORTHWHILE) + _NEGLIGIBLE)
+
+    def shortest(self, max_tx: int, target: float) -> int:
+        """The smallest B that meets the target, or else the best."""
+        failure, bits = self._least(max_tx)
+        if failure > target:
+            return self.best(max_tx)
+        return shortest_length(self._lengths, partial(self._failure, max_tx), target, bits)
+
+    def fewest_transmissions(self, target: float) -> int:
+        """The smallest L that can meet the target, or else the best."""
+        tried: dict[int, float] = {}
+        for max_tx in _LADDER:
+            try:
+                failure = self._least(max_tx)[0]
+            except NoPredictionError:
+                if not tried:
+                    raise
+                self.more_sends = f"no L above {max(tried)} can be predicted"
+                break
+            if failure <= target:
+                between = range(max(tried, default=0) + 1, max_tx)
+                index = bisect_left(between, True, key=lambda tx: self._least(tx)[0] <= target)
+                return between.start + index
+            tried[max_tx] = failure
+            *earlier, before, last = math.inf, math.inf, *tried.values()
+            if max_tx > _MANY_TX and min(before, last) * (1 + _WORTHWHILE) > min(earlier):
+                break
+        else:
+            if tried[MAX_TX_LIMIT] == min(tried.values()):
+                self.more_sends = f"L can't exceed {MAX_TX_LIMIT}"
+        close = min(tried.values()) * (1 + _WORTHWHILE)
+        return next(max_tx for max_tx, failure in tried.items() if failure <= close)
+
+    def _least(self, max_tx: int) -> tuple[float, int]:
+        """The least failure, and its B. Unless frames fade, a longer one is never worse."""
+        failure = partial(self._failure, max_tx)
+        if self._links.fades and max_tx not in self._best:
+            fewer = max((tx for tx in self._best if _MANY_TX <= tx < max_tx), default=0)
+            near = self._best.get(fewer)
+            bits = best_length(self._single, failure, near if near in self._single else None)
+            # The model gives each segment symbols of its own, so more of them would always seem
+            # free. They are therefore tried only if a whole datagram is too short.
+            if bits == self._single[-1]:
+                bits = best_length(self._lengths, failure, near)
+            self._best[max_tx] = bits
+        bits = self._best.get(max_tx, self._lengths[-1])
+        return failure(bits), bits
