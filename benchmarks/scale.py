@@ -42,15 +42,16 @@ def _run(*options: object) -> Iterator[Finding]:
 
     yield Finding("late", summary["late"], at_most=0)
     # A small buffer may drop uplinks, provided that the user is told what to raise.
-    if options and any("net.core.rmem_max" in warning for warning in summary["warnings"]):
-        yield Finding("kernel drops, with the warning", summary["kernel_drops"])
-    else:
-        yield Finding("kernel drops", summary["kernel_drops"], at_most=0)
+    warned = options and any("net.core.rmem_max" in text for text in summary["warnings"])
+    detail = f"of {summary['uplinks']:,} uplinks" + (", with the warning" if warned else "")
+    yield Finding("kernel drops", summary["kernel_drops"], detail, at_most=None if warned else 0)
     failures = summary["offered"] - summary["succeeded"]
     expected = summary["predicted_failure_rate"] * summary["offered"]
     detail = f"{failures} of {summary['offered']:,} failed, against {expected:.1f}"
     off = abs(failures - expected) / math.sqrt(expected)
-    yield Finding("standard deviations from the prediction", off, detail, at_most=3)
+    yield Finding(
+        "standard deviations from the prediction", off, detail, at_most=None if warned else 3
+    )
     detail = f"{len(agents)} agents have {fleet_mb:.0f}"
     yield Finding("the station's peak resident MB", station_mb, detail, at_most=250)
     detail = f"the agents take {fleet_cpu / summary['uplinks'] * 1e6:.0f}; {summary['incidents']}"

@@ -29,6 +29,8 @@ _POLL_SECONDS = 0.1
 _STOP_SECONDS = 20
 # What one agent sends with time to spare, even on a slow core.
 _MESSAGES_A_SECOND = 5000
+# Several agents can fill every core. They then yield to the station, whose socket would overflow.
+_NICENESS = 10
 _DECODER = msgspec.json.Decoder(Record)
 
 
@@ -55,7 +57,8 @@ def run_live(
             role: Role, address: str, number: int = 0, part: Experiment = experiment
         ) -> _Worker:
             files = folder / f"{role}{number}.jsonl", folder / f"{role}{number}.error"
-            job = Job(role, key, part, address, frames_to, receive_buffer, *files)
+            niceness = 0 if part is experiment else _NICENESS
+            job = Job(role, key, part, address, frames_to, receive_buffer, *files, niceness)
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")

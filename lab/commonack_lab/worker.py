@@ -6,6 +6,7 @@ pipe closes, so it can't outlive the run.
 
 import asyncio
 import logging
+import os
 import pickle
 import sys
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ class Job:
     receive_buffer: int
     log_file: Path
     error_file: Path
+    niceness: int
 
 
 async def _station(job: Job, stop: asyncio.Event) -> None:
@@ -81,6 +83,7 @@ async def _work(job: Job) -> None:
 
 def main() -> None:
     job: Job = pickle.load(sys.stdin.buffer)
+    os.nice(job.niceness)
     # The summary repeats every warning that matters, with its final count.
     logging.getLogger("commonack").disabled = True
     try:

@@ -109,25 +109,36 @@ def solve(rows: Sequence[int], b: int, pause: Pause = no_pause) -> int | None:
 
 def _eliminate(rows: list[int], powers: list[int]) -> list[int]:
     """Drop each row's first element, and subtract that multiple of the pivot row from the rest."""
-    b = len(powers)
-    factors = [row & ((1 << b) - 1) for row in rows]
+    b, element = len(powers), (1 << len(powers)) - 1
+    # Tables of all multiples by a few bits pay when they are smaller than the number of rows.
+    half = (b + 1) // 2
+    if 1 << half <= 2 * len(rows):
+        low, high, digit = _sums(powers[:half]), _sums(powers[half:]), (1 << half) - 1
+        return [row >> b ^ low[(f := row & element) & digit] ^ high[f >> half] for row in rows]
+    factors = [row & element for row in rows]
     rows = [row >> b for row in rows]
-    # A table of all multiples by a few bits pays when it is smaller than the number of rows.
-    width = min(max(len(rows).bit_length() - 2, 1), 8)
+    width = min(max(len(rows).bit_length() - 2, 2), 8)
     for shift in range(0, b, width):
-        table = [0]
-        for power in powers[shift : shift + width]:
-            table += [entry ^ power for entry in table]
+        table = _sums(powers[shift : shift + width])
         digit = len(table) - 1
         rows = [row ^ table[f >> shift & digit] for row, f in zip(rows, factors, strict=True)]
     return rows
 
 
+def _sums(vectors: list[int]) -> list[int]:
+    """Entry n is the sum of the vectors at n's set bits."""
+    table = [0]
+    for vector in vectors:
+        table += [entry ^ vector for entry in table]
+    return table
+
+
 def _substitute(pivots: dict[int, int], k: int, b: int, vectors: Vectors) -> int:
     """Back-substitute. A pivot row holds the elements to the right of its leading 1."""
     # The powers of the unknowns found so far, followed by a 1 that picks up the right-hand side.
-    known = vectors.powers(1)
+    element = Vectors(b, 1)
+    known = element.powers(1)
     for column in reversed(range(k)):
         value = vectors.dot(pivots.get(column, 0), known)
-        known = [old << b | new for old, new in zip(known, vectors.powers(value), strict=True)]
+        known = [old << b | new for old, new in zip(known, element.powers(value), strict=True)]
     return known[0] & ((1 << k * b) - 1)
