@@ -54,8 +54,22 @@ def _choice(choices: tuple[str, ...], help: str, default: str | None) -> dict[st
 
 _MODELS = "none, erasure:P, rayleigh:snr_db=S, ge:p=P,r=R, trace:FILE, per-device:FILE"
 
+# What each preset gives the options that are not set. Its load is `settings.random_traffic`'s.
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {
+        "uplink": paper.UPLINK,
+        "downlink": paper.downlink(),
+        "airtime": paper.AIRTIME,
+        "max_fp": paper.MAX_FP,
+        "max_tx": paper.MAX_TX,
+        "ack_bits": AUTO,
+        "devices": 10_000,
+        "rounds": 600,
+    }
+}
+
 OPTIONS: dict[str, dict[str, Any]] = {
-    "preset": _choice(("paper",), "Defaults for the paper's setting and assumptions.", None),
+    "preset": _choice(tuple(PRESETS), "Defaults for the paper's setting and assumptions.", None),
     "scheme": _option(
         "A[,B...]",
         f"How a frame encodes its ACKs: {', '.join(SCHEMES)}. run and simulate compare several.",
@@ -127,19 +141,6 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "out": _option("DIR", "The folder for the pictures and their data.", required=True),
     "messages": _option("N", "The most messages to simulate for one marker.", 40_000),
     "json": _flag("Print only the summary, as one JSON line for each scheme."),
-}
-# What each preset gives the options that are not set. Its load is `settings.random_traffic`'s.
-PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {
-        "uplink": paper.UPLINK,
-        "downlink": paper.downlink(),
-        "airtime": paper.AIRTIME,
-        "max_fp": paper.MAX_FP,
-        "max_tx": paper.MAX_TX,
-        "ack_bits": AUTO,
-        "devices": 10_000,
-        "rounds": 600,
-    }
 }
 
 

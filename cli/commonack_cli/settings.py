@@ -35,6 +35,8 @@ EXPERIMENT_OPTIONS = [
     *TRAFFIC_OPTIONS,
     *("output", "log", "report", "json"),
 ]
+# What `run` takes beyond those.
+LIVE_OPTIONS = ["listen", "group", "receive_buffer"]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
     "poisson": ("arrivals", "senders", "rounds", "payload_bytes"),

@@ -15,9 +15,7 @@ from commonack_cli.options import Command, options
 @click.command(cls=Command)
 @options(
     *settings.EXPERIMENT_OPTIONS,
-    "listen",
-    "group",
-    "receive_buffer",
+    *settings.LIVE_OPTIONS,
     # A scenario that sets it is refused, rather than run without it.
     decoded_gain_db={"hidden": True},
     listen={"default": None, "help": "The station's address.  [default: a free loopback port]"},
@@ -37,7 +35,7 @@ def run(context: click.Context, /, **values: Any) -> None:
             "a live device can't know that it was decoded; use simulate or plan",
             option="decoded_gain_db",
         )
-    network = {name: values[name] for name in ("listen", "group", "receive_buffer")}
+    network = {name: values[name] for name in settings.LIVE_OPTIONS}
     compare(context, functools.partial(run_live, **network))
 
 

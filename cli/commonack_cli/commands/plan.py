@@ -9,15 +9,14 @@ from commonack_cli import settings
 from commonack_cli.options import AUTO, Command, options
 
 # They make no difference to a plan, and only pass into its command.
-_NETWORK = ("listen", "group", "receive_buffer")
-_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *_NETWORK)
+_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
 
 
 @click.command(cls=Command)
 @options(
     "target_failure",
     *settings.EXPERIMENT_OPTIONS,
-    *_NETWORK,
+    *settings.LIVE_OPTIONS,
     scheme={"default": ",".join(SCHEMES), "help": "The schemes to plan."},
     ack_bits={"default": AUTO, "help": "Keep this B, rather than choose one."},
     json={"help": "Print only the plans, as one JSON line for each scheme."},

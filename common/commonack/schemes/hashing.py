@@ -11,8 +11,8 @@ from mmh3 import mmh3_x64_128_digest as murmur
 from mmh3 import mmh3_x64_128_uintdigest as murmur_number
 
 from commonack.schemes.base import Item, check_identifier
+from commonack.wire.prefix import MURMUR_SEED
 
-_SEED = 0x9E3779B9
 _BLOCK_BITS = 128
 
 
@@ -29,8 +29,10 @@ def _labels(variant: int, blocks: int) -> list[bytes]:
 
 def bit_stream(item: Item, round: int, variant: int, bits: int) -> int:
     """The first `bits` bits of an item's stream; the first is the least significant."""
-    digest = murmur(round.to_bytes(5) + _tagged(item), _SEED)
-    blocks = [murmur(digest + label, _SEED) for label in _labels(variant, -(-bits // _BLOCK_BITS))]
+    digest = murmur(round.to_bytes(5) + _tagged(item), MURMUR_SEED)
+    blocks = [
+        murmur(digest + label, MURMUR_SEED) for label in _labels(variant, -(-bits // _BLOCK_BITS))
+    ]
     return int.from_bytes(b"".join(blocks), "little") & ((1 << bits) - 1)
 
 
@@ -41,11 +43,13 @@ def block_hasher(round: int, variant: int) -> Callable[[Item], tuple[int, int, i
     first, second, third = _labels(variant, 3)
 
     def blocks(item: Item) -> tuple[int, int, int]:
-        digest = murmur(for_tokens + item if type(item) is bytes else salt + _tagged(item), _SEED)
+        digest = murmur(
+            for_tokens + item if type(item) is bytes else salt + _tagged(item), MURMUR_SEED
+        )
         return (
-            murmur_number(digest + first, _SEED),
-            murmur_number(digest + second, _SEED),
-            murmur_number(digest + third, _SEED),
+            murmur_number(digest + first, MURMUR_SEED),
+            murmur_number(digest + second, MURMUR_SEED),
+            murmur_number(digest + third, MURMUR_SEED),
         )
 
     return blocks

@@ -1,10 +1,12 @@
-"""What all datagrams share: their largest size, and a first byte with version and direction."""
+"""What all datagrams share: their limits and constants, and a first byte."""
 
 from commonack.errors import DatagramError, Drop
 
 VERSION = 1
 # The UDP payload that crosses any IPv6 link unfragmented.
 MAX_DATAGRAM = 1232
+# MurmurHash3 has this one seed, for payloads and for choosing segments.
+MURMUR_SEED = 0x9E3779B9
 
 UPLINK = VERSION << 6
 DOWNLINK = VERSION << 6 | 0x20

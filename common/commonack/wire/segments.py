@@ -6,10 +6,9 @@ from mmh3 import mmh3_x64_128_utupledigest as murmur
 
 from commonack.errors import check_integer
 from commonack.wire.frame import MAX_SEGMENTS, frame_size
-from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire.prefix import MAX_DATAGRAM, MURMUR_SEED
 
 MIN_MTU = 32
-_SEED = 0x9E3779B9
 
 
 class Split(NamedTuple):
@@ -40,5 +39,5 @@ def segment_of(device: int, round: int, segments: int) -> int:
     """It changes with the round, so that no devices crowd a segment for long."""
     if segments == 1:
         return 0
-    word, _ = murmur(round.to_bytes(5) + b"\x02" + device.to_bytes(8), _SEED)
+    word, _ = murmur(round.to_bytes(5) + b"\x02" + device.to_bytes(8), MURMUR_SEED)
     return (word & 0xFFFFFFFF) * segments >> 32

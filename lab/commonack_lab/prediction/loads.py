@@ -38,8 +38,9 @@ class Load:
     def play(self, network: Network, flight: Floats) -> tuple[Tally, Floats]:
         if self.top_up:
             return network.play(flight, UNLIMITED, top_up=True)
-        exact = np.full(network.max_tx, self.mean)
-        return network.play(flight, exact if self.exact else self.devices)
+        if self.exact:
+            return network.play(flight, np.full(network.max_tx, self.mean))
+        return network.play(flight, self.devices)
 
 
 def allow_for_waiting(network: Network, load: Load) -> None:

@@ -6,7 +6,7 @@ from typing import Self
 
 @dataclass
 class Tally:
-    """The first line's totals count messages, and the second line's count uplinks."""
+    """The first four totals count messages, and the rest count uplinks."""
 
     started: float = 0
     false_acked: float = 0

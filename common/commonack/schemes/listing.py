@@ -1,0 +1,66 @@
+"""What the schemes that list identifiers share. They have no false positives, and no secrecy."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+
+from commonack.ids import ID_BITS, id_bits
+from commonack.schemes.base import (
+    Ack,
+    Item,
+    Pause,
+    Scheme,
+    check_header,
+    check_identifier,
+    no_pause,
+)
+from commonack.wire.frame import FrameHeader
+
+# Reads a payload's identifiers. It is called only once a device tests the frame.
+Reader = Callable[[], Iterable[int]]
+
+
+class Listing(Scheme):
+    """The header's variant gives the identifiers' `width` in bits."""
+
+    keyed = False
+
+    @abstractmethod
+    def write(self, devices: Sequence[int], width: int, bits: int) -> bytes:
+        """The payload, for identifiers in ascending order."""
+
+    @abstractmethod
+    def reader(self, payload: bytes, k: int, width: int) -> Reader:
+        """Raises DatagramError if no K identifiers give this payload."""
+
+    def encode(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
+    ) -> tuple[int, bytes]:
+        devices = sorted(map(check_identifier, items))
+        width = id_bits(devices)
+        return ID_BITS.index(width), self.write(devices, width, bits)
+
+    def decode(self, header: FrameHeader, payload: bytes) -> Ack:
+        width = ID_BITS[header.variant != 0]
+        check_header(header, max_k=self.fit(8 * len(payload), width), variants=len(ID_BITS))
+        return _Identifiers(self.name, header, payload, self.reader(payload, header.k, width))
+
+    def false_positive_rate(self, k: int, bits: int) -> float:
+        return 0.0
+
+
+class _Identifiers(Ack):
+    def __init__(self, scheme: str, header: FrameHeader, payload: bytes, read: Reader) -> None:
+        super().__init__(scheme, header, payload)
+        self._read = read
+
+    @cached_property
+    def _devices(self) -> set[int]:
+        return set(self._read())
+
+    def __contains__(self, item: Item) -> bool:
+        return check_identifier(item) in self._devices
+
+    @property
+    def false_positive_rate(self) -> float:
+        return 0.0
