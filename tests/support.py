@@ -19,6 +19,7 @@ from commonack.sizing import Sizing
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
+from commonack_basestation.delivery import Delivery
 from commonack_basestation.station import Station
 from commonack_device import DeviceConfig
 from commonack_device.fleet import Fleet
@@ -48,12 +49,16 @@ def assert_binomial(hits, trials, p, slack=0.0):
     assert abs(hits - mean) <= tolerance, f"{hits} of {trials}, not {mean:.1f} ± {tolerance:.1f}"
 
 
-def uplink(device, number, round, payload=b"x", key=KEY):
-    return seal_uplink(DeviceCipher(key.for_device(device)), number, round, payload)
+def uplink(device, number, round, payload=b"x", key=KEY, mask=0):
+    return seal_uplink(DeviceCipher(key.for_device(device)), number, round, payload, mask)
 
 
 def token(device, number, round):
     return DeviceCipher(KEY.for_device(device)).token(nonce_of(number, round))
+
+
+def gap_token(device, number, round):
+    return DeviceCipher(KEY.for_device(device)).gap_token(nonce_of(number, round))
 
 
 def frame(
@@ -66,16 +71,18 @@ def frame(
     return seal_frame(Mac(key.group), header, payload)
 
 
-def new_station(first_round=100, now=0.0, **settings):
+def new_station(first_round=100, now=0.0, keeper=None, **settings):
     config = StationConfig(**{"round_ms": 1000} | settings)
-    return Station(KEY, config, first_round=first_round, seed=1, now=now)
+    keeper = keeper or Delivery(lambda messages: None)
+    return Station(KEY, config, keeper, first_round=first_round, seed=1, now=now)
 
 
-def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, **settings):
+def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, journal=None, **settings):
     """Its devices' boots are all `boot`, or else drawn from `seed`."""
     rng = random.Random(seed)
     new_boot = (lambda: rng.getrandbits(40)) if boot is None else (lambda: boot)
-    return Fleet(KEY, DeviceConfig(**settings), traffic, seed=seed, new_boot=new_boot, hold=hold)
+    config = DeviceConfig(**settings)
+    return Fleet(KEY, config, traffic, seed=seed, new_boot=new_boot, hold=hold, journal=journal)
 
 
 def poll_until(fleet, end):

@@ -18,9 +18,11 @@ from commonack.net import addresses, receiver
 from commonack.net.sender import Sender, send_to
 from commonack.net.tasks import in_background
 from commonack_basestation.config import StationConfig
+from commonack_basestation.delivery import Delivery, StoredDelivery
 from commonack_basestation.message import Deliver
 from commonack_basestation.records import round_records, start_record
 from commonack_basestation.station import Station
+from commonack_basestation.store import open_store
 
 _logger = logging.getLogger("commonack")
 
@@ -31,7 +33,6 @@ class BaseStation:
     Attributes:
         address: where it receives uplinks, as HOST:PORT.
         rounds: the rounds that it has closed.
-        delivered: the messages that it has handed on.
     """
 
     def __init__(
@@ -39,23 +40,28 @@ class BaseStation:
         core: Station,
         uplink: receiver.Receiver,
         downlinks: Sequence[Sender],
-        deliver: Deliver,
+        delivery: Delivery,
         log: Log,
     ) -> None:
         self.address = str(uplink.address)
         self.rounds = 0
-        self.delivered = 0
         self._core = core
         self._uplink = uplink
         self._downlinks = downlinks
-        self._deliver = deliver
+        self._delivery = delivery
         self._log = log
+
+    @property
+    def delivered(self) -> int:
+        """The messages that it has handed on."""
+        return self._delivery.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
         counts = {
             **self._core.incidents,
+            **self._delivery.incidents,
             KERNEL_DROPS: self._uplink.kernel_drops(),
             SEND_ERRORS: sum(downlink.errors for downlink in self._downlinks),
         }
@@ -79,13 +85,9 @@ class BaseStation:
     async def _close_round(self) -> None:
         closed = self._core.close_round(time.time(), self._uplink.set_aside)
         # The frames leave last, so nothing is acknowledged that was not handed on and recorded.
-        if closed.messages:
-            self._deliver(closed.messages)
-            self._uplink.set_aside()
         if self._log.enabled:
             self._log.write(*round_records(closed))
         self.rounds += 1
-        self.delivered += len(closed.messages)
         for downlink in self._downlinks:
             for frame in closed.frames:
                 await downlink.send(frame)
@@ -102,13 +104,15 @@ async def serve(
     interface: str | None = None,
     ttl: int = 1,
     receive_buffer: int = receiver.DEFAULT_BUFFER,
+    store: str | os.PathLike[str] | None = None,
     log: str | os.PathLike[str] | None = None,
 ) -> AsyncIterator[BaseStation]:
     """Run a station for the length of an `async with` block.
 
     `deliver` is a plain function that gets each round's new messages before they are acknowledged.
     It holds up the frame, so it should be quick. If it raises, they are not acknowledged, and the
-    block ends with that error. The keyword arguments are the options of docs/options.md.
+    block ends with that error. With a `store`, it starts with any stored messages that it has not
+    had yet. The keyword arguments are the options of docs/options.md.
 
     Raises InputError for a bad argument or a device's key, and RunError if the log can't be kept.
     """
@@ -134,15 +138,20 @@ async def serve(
                 _logger.warning("no default route, so frames stay on loopback; see --interface")
             local = addresses.LOOPBACK
         downlinks.append(await stack.enter_async_context(send_to(target, interface=local, ttl=ttl)))
+        if store is None:
+            delivery = Delivery(deliver)
+        else:
+            delivery = StoredDelivery(deliver, stack.enter_context(open_store(store)))
         record = stack.enter_context(open_log(log))
         core = Station(
             key,
             config,
+            delivery,
             first_round=secrets.randbelow(ROUNDS),
             seed=secrets.randbits(64) if config.seed is None else config.seed,
             now=asyncio.get_running_loop().time(),
         )
-        station = BaseStation(core, uplink, downlinks, deliver, record)
+        station = BaseStation(core, uplink, downlinks, delivery, record)
         record.write(start_record(config, station.address, str(target)))
         try:
             async with in_background(station._run()):

@@ -48,3 +48,17 @@ class DuplicateFilter:
         windows.insert(0, (number, 1))
         del windows[MAX_WINDOWS:]
         return True
+
+    def forget(self, device: int, number: int) -> None:
+        """Take back `admit`, for a message that could not be delivered after all."""
+        windows = self._windows.get(device, [])
+        for index, (newest, mask) in enumerate(windows):
+            if 0 <= (behind := distance(newest, number, NUMBERS)) < WINDOW:
+                windows[index] = newest, mask & ~(1 << behind)
+
+    def unknown(self, device: int, number: int, wanted: int) -> list[int]:
+        """Of the numbers `number - i`, for each bit i of `wanted`, those that it doesn't have."""
+        for newest, mask in self._windows.get(device, ()):
+            if abs(behind := distance(newest, number, NUMBERS)) < WINDOW:
+                wanted &= ~(mask >> behind if behind >= 0 else mask << -behind)
+        return [(number - i) % NUMBERS for i in range(wanted.bit_length()) if wanted >> i & 1]

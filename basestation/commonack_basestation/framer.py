@@ -43,9 +43,12 @@ class Framer:
         config, scheme = self._config, sizing.scheme
         items: list[Item]
         if scheme.keyed:
-            items = [uplink.cipher.token(uplink.nonce) for uplink in uplinks]
+            items = [
+                u.cipher.gap_token(u.nonce) if u.gap else u.cipher.token(u.nonce) for u in uplinks
+            ]
         else:
-            items = list({uplink.device for uplink in uplinks})
+            # An identifier can't tell of a gap, so its absence has to.
+            items = list({uplink.device for uplink in uplinks if not uplink.gap})
         k = min(len(items), sizing.capacity)
         bits = sizing.bits(k)
         step = 1

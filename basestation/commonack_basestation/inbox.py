@@ -7,7 +7,14 @@ import msgspec
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS
 from commonack.keys import DeviceCipher, RootKey
-from commonack.wire.uplink import SHORT_ROUNDS, nonce_of, open_uplink, read_uplink_header
+from commonack.wire.prefix import UPLINK
+from commonack.wire.uplink import (
+    SHORT_ROUNDS,
+    nonce_of,
+    open_uplink,
+    read_question,
+    read_uplink_header,
+)
 
 MAX_UPLINKS_PER_ROUND = 2**17
 MAX_CACHED_CIPHERS = 2**17
@@ -22,6 +29,10 @@ class Uplink(msgspec.Struct, gc=False):
     size: int
     nonce: bytes
     cipher: DeviceCipher
+    mask: int = 0
+    empty: bool = False
+    # Whether the station lacks a message that the uplink asks about.
+    gap: bool = False
 
 
 class Inbox:
@@ -35,7 +46,7 @@ class Inbox:
 
     def add(self, datagram: bytes) -> None:
         """Raises DatagramError, and changes nothing, unless this is a fresh, authentic uplink."""
-        _, device, number, short_round = read_uplink_header(datagram)
+        first, device, number, short_round = read_uplink_header(datagram)
         ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
         if ahead > 1:
             raise DatagramError(Drop.STALE, "the uplink is for another round")
@@ -50,7 +61,9 @@ class Inbox:
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
-        uplinks[message] = Uplink(device, number, payload, len(datagram), nonce, cipher)
+        uplink = uplinks[message] = Uplink(device, number, payload, len(datagram), nonce, cipher)
+        if first != UPLINK:
+            uplink.mask, uplink.empty = read_question(datagram)
         if not known:
             self._ciphers[device] = cipher
             if len(self._ciphers) > MAX_CACHED_CIPHERS:

@@ -8,17 +8,33 @@ import msgspec
 
 from commonack.ids import format_boot, format_device
 from commonack.jsonlines import JsonLines
-from commonack_basestation.message import Deliver, Message
+from commonack_basestation.message import Deliver, Message, StalledError
+
+# How long a round waits for a slow reader: less than agents wait for an overdue frame.
+PATIENCE_SECONDS = 0.25
 
 
 @contextmanager
-def open_output(path: str | os.PathLike[str] | None) -> Iterator[Deliver]:
-    """A `deliver` function that appends JSON lines to `path`, or discards messages for None."""
+def open_output(path: str | os.PathLike[str] | None, *, urgent: bool = False) -> Iterator[Deliver]:
+    """A `deliver` function that appends JSON lines to `path`, or discards messages for None.
+
+    If it is `urgent`, it raises StalledError rather than wait long for the file's reader.
+    """
     if path is None:
         yield lambda messages: None
         return
     with JsonLines(path) as file:
-        yield lambda messages: file.write(_lines(messages))
+        patience = PATIENCE_SECONDS
+
+        def offer(messages: Sequence[Message]) -> None:
+            nonlocal patience
+            taken = file.offer(_lines(messages), patience)
+            # A reader that has stopped holds up one round, not every round.
+            patience = PATIENCE_SECONDS if taken else 0
+            if taken < len(messages):
+                raise StalledError(taken)
+
+        yield offer if urgent else lambda messages: file.write(_lines(messages))
 
 
 class _Line(msgspec.Struct, gc=False):

@@ -1,7 +1,7 @@
 """The station's core. It does no I/O and reads no clock.
 
-A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, hands on the
-messages, sends the frames and calls `frame_sent`.
+A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, sends the frames
+and calls `frame_sent`.
 """
 
 import random
@@ -11,7 +11,7 @@ from itertools import compress
 
 from commonack.channels import Channel
 from commonack.errors import DatagramError
-from commonack.ids import SEQ_BITS, SEQ_MASK
+from commonack.ids import SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import OVERRUNS
 from commonack.keys import RootKey
 from commonack.schemes.base import Pause, no_pause
@@ -20,7 +20,7 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.duplicates import DuplicateFilter
 from commonack_basestation.framer import Framer
 from commonack_basestation.inbox import Inbox, Uplink
-from commonack_basestation.message import Message
+from commonack_basestation.message import Keeper, Message
 
 # A frame has to be punctual by the clock of a device that heard any of this many before it.
 _PUNCTUAL_FOR = 4
@@ -30,7 +30,7 @@ _PUNCTUAL_FOR = 4
 class ClosedRound:
     """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`.
 
-    `k` and `bits` are the totals of its frames.
+    Those that the keeper had no room for are in neither. `k` and `bits` are its frames' totals.
     """
 
     round: int
@@ -47,9 +47,17 @@ class Station:
     """`first_round` must be random for each start: it is what makes old uplinks useless."""
 
     def __init__(
-        self, key: RootKey, config: StationConfig, *, first_round: int, seed: int, now: float
+        self,
+        key: RootKey,
+        config: StationConfig,
+        keeper: Keeper,
+        *,
+        first_round: int,
+        seed: int,
+        now: float,
     ) -> None:
         self.incidents: Counter[str] = Counter()
+        self._keeper = keeper
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
         self._period = config.round_ms / 1000
@@ -78,8 +86,14 @@ class Station:
         messages = [
             Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
             for u in decoded
-            if self._duplicates.admit(u.device, u.number)
+            if not u.empty and self._duplicates.admit(u.device, u.number)
         ]
+        if refused := messages[(taken := self._keeper.take(messages)) :]:
+            messages, decoded = messages[:taken], self._without(refused, decoded)
+        pause()
+        for uplink in decoded:
+            if uplink.mask or uplink.empty:
+                uplink.gap = not self._holds_all(uplink)
         frames, ks, bits = zip(*self._framer.build(round, decoded, pause), strict=True)
         return ClosedRound(
             round, time, len(received), decoded, messages, list(frames), sum(ks), sum(bits)
@@ -95,3 +109,14 @@ class Station:
             self.incidents[OVERRUNS] += 1
             self._sent.clear()
         self._sent.appendleft(now)
+
+    def _without(self, refused: list[Message], decoded: list[Uplink]) -> list[Uplink]:
+        """Treat these messages as never received, so that their devices send them again."""
+        keys = {(message.device, join_number(message.boot, message.seq)) for message in refused}
+        for key in keys:
+            self._duplicates.forget(*key)
+        return [uplink for uplink in decoded if (uplink.device, uplink.number) not in keys]
+
+    def _holds_all(self, uplink: Uplink) -> bool:
+        unknown = self._duplicates.unknown(uplink.device, uplink.number, uplink.mask << 1 | 1)
+        return all(self._keeper.holds(uplink.device, number) for number in unknown)

@@ -14,7 +14,7 @@ from commonack_cli import settings
 from commonack_cli.experiments import experiments_of, with_planned_bits
 from commonack_cli.html_report import HtmlReport
 from commonack_cli.messages import logger
-from commonack_cli.options import AUTO
+from commonack_cli.options import AUTO, scenario_file
 from commonack_cli.progress import show_progress
 from commonack_cli.results import require_delivery, show_results
 from commonack_lab.experiment import Experiment, ShouldStop
@@ -33,8 +33,8 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
         raise InputError("--json takes standard output, so give a file", option=streams[0])
     outputs = [experiment.output for experiment in experiments if experiment.output]
     logs = [values["log"]] if values["log"] else []
-    pages = [values["report"]] if values["report"] else []
-    settings.check_files(context, {"output": outputs, "log": logs, "report": pages})
+    others = settings.files_named(values, "log", "report", "store")
+    settings.check_files(context, {"output": outputs} | others)
     page = HtmlReport(values["report"])
     if values["ack_bits"] == AUTO:
         experiments = with_planned_bits(experiments)
@@ -73,7 +73,7 @@ def _unlogged(context: click.Context, seed: int | None) -> dict[str, object]:
     values = context.params
     names = {"traffic": ("traffic", "speed"), "stdin": ("stdin",), "poisson": ("payload_bytes",)}
     shown = {name: values[name] for name in ("preset", *names[settings.message_source(context)])}
-    shown |= {"scenario": context.meta.get("scenario"), "seed": seed or values["seed"]}
+    shown |= {"scenario": scenario_file(context), "seed": seed or values["seed"]}
     return {name: value for name, value in shown.items() if value is not None}
 
 
@@ -86,7 +86,9 @@ def _run_one(runner: Runner, experiment: Experiment, log: RecordSink, signals: l
             ledger.add(records)
             update(ledger.settled)
 
-        runner(experiment, sink, lambda: bool(signals))
+        runner(experiment, sink, lambda: bool(signals) or ledger.nearly_full)
+    if ledger.nearly_full:
+        logger.warning("stopped early, at the limit of what one summary can hold")
     return ledger
 
 

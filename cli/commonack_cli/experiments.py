@@ -23,7 +23,7 @@ from commonack_lab.prediction.links import NoPredictionError
 
 def experiments_of(context: click.Context) -> list[Experiment]:
     values = context.params
-    stations, device = settings.station_configs(values), settings.device_config(values)
+    stations, device = settings.station_configs(values), settings.device_config(context)
     traffic = _traffic(context, stations[0])
     experiments = []
     for station in stations:

@@ -6,7 +6,16 @@ import sys
 import click
 
 from commonack.errors import CommonackError, InputError
-from commonack_cli.commands import basestation, device, experiment, figures, keys, plan, report
+from commonack_cli.commands import (
+    basestation,
+    device,
+    experiment,
+    figures,
+    keys,
+    messages,
+    plan,
+    report,
+)
 from commonack_cli.messages import logger, show_messages
 from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
 
@@ -19,6 +28,7 @@ from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
         device.device,
         keys.keys,
         report.report,
+        messages.messages,
         plan.plan,
         figures.figures,
     ],

@@ -16,9 +16,10 @@ from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
-from commonack_cli.scenario import read_scenario
+from commonack_cli.scenario import Scenario
 from commonack_device.agent import DEFAULT_SYNC_TIMEOUT
 from commonack_device.config import DeviceConfig
+from commonack_device.fleet import TRAFFIC_REST
 from commonack_device.traffic import Poisson
 from commonack_lab import paper
 
@@ -89,6 +90,16 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "round_ms": _option("MS", "The length of a round.", StationConfig.round_ms),
     "solver": _choice(SOLVERS, "What solves the equations of le.", StationConfig.solver),
     "max_tx": _option("L", "The most transmissions of one message.", DeviceConfig.max_tx),
+    "repair": _flag("Find and resend falsely acknowledged messages."),
+    "confirm": _option(
+        "P", "With --repair, the chance that an acked message never arrived.", DeviceConfig.confirm
+    ),
+    "confirm_after": _option(
+        "ROUNDS",
+        "With --repair, how long an idle device waits before it confirms with empty uplinks.  "
+        f"[default: {TRAFFIC_REST}, or 0 for device --stdin]",
+        type=int,
+    ),
     "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
     "tag_bytes": _option("8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes),
     "mtu": _option(
@@ -133,6 +144,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "SECONDS", "Fail if no first frame comes; 0 waits for ever.", DEFAULT_SYNC_TIMEOUT
     ),
     "output": _option("FILE", "Delivered messages as JSON lines; - is standard output."),
+    "store": _option("FILE", "Keep delivered messages in SQLite, each once, before their ACK."),
+    "state": _option("FILE", "Keep unsettled messages here, and resume them at the next start."),
     "log": _option("FILE", "The record for `commonack report`; - is standard output."),
     "report": _option("FILE", "Also write the result as one self-contained HTML page."),
     "target_failure": _option(
@@ -202,8 +215,12 @@ def label(context: click.Context, name: str) -> str:
         case 2:
             return f"{flag_name(name)} (from {PREFIX}{name.upper()})"
         case 1:
-            return f"{flag_name(name)} (from {context.meta['scenario']})"
+            return f"{flag_name(name)} (from {context.meta['scenario'].place_of(name)})"
     return flag_name(name)
+
+
+def scenario_file(context: click.Context) -> str | None:
+    return context.meta["scenario"].path if "scenario" in context.meta else None
 
 
 def warn_of_misspelt_variables() -> None:
@@ -218,5 +235,5 @@ def warn_of_misspelt_variables() -> None:
 
 def _load_scenario(context: click.Context, _: click.Parameter, path: str | None) -> None:
     if path is not None:
-        context.meta["scenario"] = path
-        context.default_map = read_scenario(path, OPTIONS)
+        scenario = context.meta["scenario"] = Scenario(path, OPTIONS)
+        context.default_map = scenario.values

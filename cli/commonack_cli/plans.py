@@ -9,7 +9,7 @@ from commonack.errors import RunError
 from commonack.textfile import printable
 from commonack_cli.experiments import experiments_of, needing_a_formula
 from commonack_cli.messages import logger
-from commonack_cli.options import AUTO, flag_name, label, precedence
+from commonack_cli.options import AUTO, flag_name, label, precedence, scenario_file
 from commonack_cli.progress import show_progress
 from commonack_cli.tables import show_by_scheme
 from commonack_lab.planning.plan import Plan
@@ -89,7 +89,7 @@ def _command(context: click.Context, plan: Plan) -> str:
     """It repeats the flags and the scenario. Variables still apply to it as they are."""
     values = context.params
     words = ["commonack", "simulate" if values["decoded_gain_db"] else "run"]
-    if scenario := context.meta.get("scenario"):
+    if scenario := scenario_file(context):
         words += ["--scenario", scenario]
     for name, value in values.items():
         if precedence(context, name) == 3 and name not in _NOT_REPEATED:

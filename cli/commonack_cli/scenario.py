@@ -1,9 +1,12 @@
 """Scenario files: options in TOML (docs/options.md, "Scenario files")."""
 
 import difflib
+import os
+import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 from commonack.channels import with_file
 from commonack.errors import InputError
@@ -11,40 +14,89 @@ from commonack.jsonlines import STDOUT
 from commonack.textfile import read_text
 
 VERSION = 1
-_FILES = ("traffic", "key_file", "output", "log", "report", "out")
+_FILES = ("traffic", "key_file", "output", "log", "report", "out", "store", "state")
 _CHANNELS = ("uplink", "downlink")
+_KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
+# What people write by mistake, by the first pattern that matches the line.
+_MISTAKES = {
+    r"[^=]*$": "write name = value, and start a title or a note with #",
+    r".*=\s*[+-]?\d+,\d": "write decimals with a point, like 0.5",
+    r".*=\s*(?i:true|false)\s*(#|$)": "write true or false in lower case",
+    r".*=[^#]*;\s*$": "leave out the semicolon",
+    r""".*=\s*"[^"]*\\""": "write a path with / in place of \\",
+    r""".*=\s*([^\s"'\[\d+-]|\d[\d.]*:)""": 'put text in straight quotes, like "ribbon"',
+}
 
 
-def read_scenario(path: str, names: Collection[str]) -> dict[str, str]:
-    """Each option's value as it would be typed. Paths are relative to the scenario."""
+class Scenario:
+    """A file that sets some of the options `names`. Raises InputError.
 
-    def locate(file: str) -> str:
-        return str(Path(path).parent / Path(file).expanduser())
+    Attributes:
+        values: each option's value as it would be typed. Paths are relative to the scenario.
+    """
 
-    try:
-        content = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    version = content.pop("version", VERSION)
-    if version != VERSION:
-        raise InputError(f"{path} has version {version!r}; this commonack reads version {VERSION}")
-    values: dict[str, str] = {}
-    for key, value in content.items():
-        name = key.strip().lower().replace("-", "_").lstrip("_")
+    def __init__(self, path: str, names: Collection[str]) -> None:
+        self.path = path
+        self.values: dict[str, str] = {}
+        self._lines = re.split(r"\r\n?|\n", read_text(path))
+        # A later version's options would otherwise be called misspelt.
+        content = sorted(self._parse().items(), key=lambda item: _name_of(item[0]) != "version")
+        for key, value in content:
+            try:
+                self._add(key, value, names)
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{self.place_of(_name_of(key))}: {error}") from None
+
+    def place_of(self, name: str) -> str:
+        """The file, and the last line that sets this option."""
+        for number, line in reversed(list(enumerate(self._lines, 1))):
+            if (key := _KEY.match(line)) and _name_of(key[1]) == name:
+                return f"{self.path}, line {number}"
+        return self.path
+
+    def _parse(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads("\n".join(self._lines) + "\n")
+        except (ValueError, RecursionError) as error:
+            found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
+            if not found:
+                raise InputError(f"{self.path} is not valid TOML: {error}") from None
+            line = self._lines[int(found[2]) - 1].strip()[:80]
+            advice = (advice for pattern, advice in _MISTAKES.items() if re.match(pattern, line))
+            raise InputError(
+                f"{self.path}, line {found[2]}: {line!r} is not valid TOML: "
+                + next(advice, found[1])
+            ) from None
+
+    def _add(self, key: str, value: object, names: Collection[str]) -> None:
+        name = _name_of(key)
+        if name == "version":
+            if value != VERSION:
+                raise InputError(
+                    f"it has version {value!r}; this commonack reads version {VERSION}"
+                )
+            return
         if isinstance(value, dict):
-            raise InputError(f"{path}: [{key}] is a table; put every option at the top level")
+            raise InputError(f"[{key}] is a table; put every option at the top level")
         if name not in names:
-            close = difflib.get_close_matches(name, names, 1)
+            close = difflib.get_close_matches(name, [*names, "version"], 1)
             hint = f"did you mean {close[0]}?" if close else "`--help` lists the options"
-            raise InputError(f"{path}: there is no option {key!r}; {hint}")
-        if name in values:
-            raise InputError(f"{path}: {name} is set twice")
+            raise InputError(f"there is no option {key!r}; {hint}")
+        if name in self.values:
+            raise InputError(f"{name} is set twice")
         text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
         if "\0" in text:
-            raise InputError(f"{path}: {name} holds a NUL character")
+            raise InputError(f"{name} holds a NUL character")
         if name in _FILES and text != STDOUT:
-            text = locate(text)
+            text = self._locate(text)
         elif name in _CHANNELS:
-            text = with_file(text, locate)
-        values[name] = text
-    return values
+            text = with_file(text, self._locate)
+        self.values[name] = text
+
+    def _locate(self, file: str) -> str:
+        # Unlike Path's, this leaves the ~ of an unknown user as it is, as a shell does.
+        return str(Path(self.path).parent / os.path.expanduser(file))  # noqa: PTH111
+
+
+def _name_of(key: str) -> str:
+    return key.strip().lower().replace("-", "_").lstrip("_")

@@ -15,7 +15,7 @@ from commonack.jsonlines import STDOUT
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
 from commonack_cli.messages import logger
-from commonack_cli.options import AUTO, flag_name, label, precedence
+from commonack_cli.options import AUTO, flag_name, label, precedence, scenario_file
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic import MAX_DEVICES, Poisson, RandomTraffic, Replay, TopUp
 from commonack_device.traffic_file import read_traffic
@@ -36,7 +36,7 @@ EXPERIMENT_OPTIONS = [
     *("output", "log", "report", "json"),
 ]
 # What `run` takes beyond those.
-LIVE_OPTIONS = ["listen", "group", "receive_buffer"]
+LIVE_OPTIONS = ["listen", "group", "receive_buffer", "store"]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
     "poisson": ("arrivals", "senders", "rounds", "payload_bytes"),
@@ -56,7 +56,11 @@ def station_configs(values: Values) -> list[StationConfig]:
     return [StationConfig(**shared | {"scheme": scheme}) for scheme in schemes]
 
 
-def device_config(values: Values) -> DeviceConfig:
+def device_config(context: click.Context) -> DeviceConfig:
+    values = context.params
+    for name in ("confirm", "confirm_after"):
+        if precedence(context, name) == 3 and not values["repair"]:
+            raise InputError("applies only with --repair", option=name)
     return DeviceConfig(**{name: values[name] for name in DEVICE_OPTIONS})
 
 
@@ -137,13 +141,17 @@ def file_traffic(context: click.Context, only: range | None = None) -> Replay:
     return replay
 
 
+def files_named(values: Values, *names: str) -> dict[str, list[str]]:
+    return {name: [values[name]] for name in names if values.get(name)}
+
+
 def check_files(
     context: click.Context, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()
 ) -> None:
     """Raise InputError if a file to be written is one to be read, or is written twice."""
     inputs = {name: context.params.get(name) for name in ("traffic", "key_file")}
     inputs |= {name: file_in(context.params.get(name, "")) for name in ("uplink", "downlink")}
-    inputs["scenario"] = context.meta.get("scenario")
+    inputs["scenario"] = scenario_file(context)
     taken = {_identity(path): name for name, path in inputs.items() if path}
     taken |= {_identity(path): "log" for path in logs}
     for name, paths in outputs.items():

@@ -1,7 +1,7 @@
 """Common message acknowledgments: one short frame that acknowledges many devices."""
 
 from commonack.ack import decode_ack, encode_ack
-from commonack.errors import CommonackError, DatagramError, InputError, RunError
+from commonack.errors import CommonackError, DatagramError, InputError, QueueFullError, RunError
 from commonack.keyfile import load_key, save_key
 from commonack.keys import DeviceKey, RootKey
 from commonack.schemes.base import Ack
@@ -12,6 +12,7 @@ __all__ = [
     "DatagramError",
     "DeviceKey",
     "InputError",
+    "QueueFullError",
     "RootKey",
     "RunError",
     "decode_ack",

@@ -45,6 +45,10 @@ class RunError(CommonackError):
     """A station, agent or run that had started could not go on."""
 
 
+class QueueFullError(CommonackError):
+    """An agent that has too many unsettled messages to take another. It goes on running."""
+
+
 def check_range(option: str, value: float, low: float, high: float) -> None:
     """Raise InputError unless low <= value <= high. NaN is in no range."""
     if not low <= value <= high:

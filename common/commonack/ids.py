@@ -31,6 +31,10 @@ def split_number(number: int) -> tuple[int, int]:
     return divmod(number, 1 << SEQ_BITS)
 
 
+def join_number(boot: int, seq: int) -> int:
+    return boot << SEQ_BITS | seq
+
+
 def format_device(device: int) -> str:
     return device.to_bytes(8 if device >> 32 else 4).hex()
 

@@ -10,6 +10,8 @@ OVERRUNS = "overruns"
 MISSED_FRAMES = "missed_frames"
 DEFERRED = "deferred"
 SEND_ERRORS = "send_errors"
+STORE_ERRORS = "store_errors"
+OUTPUT_STALLS = "output_stalls"
 
 _SLOW_DOWN = "raise --round-ms or lower the load"
 _EXPLANATIONS: dict[str, str] = {
@@ -30,6 +32,11 @@ _EXPLANATIONS: dict[str, str] = {
     MISSED_FRAMES: "frames that reached an agent late or never",
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
     SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
+    STORE_ERRORS: "failures to write or read the store; what it lacks is not acknowledged",
+    OUTPUT_STALLS: (
+        "rounds whose messages the reader of --output had no room for; without --store they are "
+        "not acknowledged"
+    ),
 }
 
 _logger = logging.getLogger("commonack")

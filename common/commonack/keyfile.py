@@ -69,5 +69,5 @@ def load_key(path: str | os.PathLike[str]) -> RootKey | DeviceKey:
         file = msgspec.json.decode(text, type=_DeviceFile)
         secrets = map(bytes.fromhex, (file.uplink_key, file.token_key, file.group_key))
         return DeviceKey(int(file.device, 16), *secrets)
-    except (ValueError, msgspec.DecodeError) as error:
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
         raise InputError(f"{path} is not a key file from `commonack keys`: {error}") from None

@@ -19,7 +19,7 @@ ROOT_KEY_BYTES = 32
 AES_KEY_BYTES = 16
 UPLINK_TAG_BYTES = 8
 # The kind of token, and zeros that fill the block.
-_ACK_TOKEN = bytes(3)
+_ACK_TOKEN, _GAP_TOKEN = b"\0\0\0", b"\1\0\0"
 
 
 def _check_length(name: str, key: bytes, length: int) -> None:
@@ -106,3 +106,7 @@ class DeviceCipher:
     def token(self, nonce: bytes) -> bytes:
         """The secret that stands for the uplink with this nonce in a hashing scheme."""
         return self._encrypt_block(_ACK_TOKEN + nonce)
+
+    def gap_token(self, nonce: bytes) -> bytes:
+        """What stands for that uplink if the station lacks a message that it names."""
+        return self._encrypt_block(_GAP_TOKEN + nonce)

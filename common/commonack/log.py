@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.incidents import occurred, warn_of_growth
 from commonack.jsonlines import JsonLines
 from commonack.wire.prefix import MAX_DATAGRAM
@@ -17,7 +18,10 @@ VERSION = 1
 # Every record has this key, so a reader can tell it from a container's other output.
 TAG_FIELD = "commonack"
 
-Count = Annotated[int, Meta(ge=0)]
+# Every number has limits, so that a damaged one is skipped rather than computed with.
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Mean = Annotated[float, Meta(ge=1e-6, le=1e6)]
+Rate = Annotated[float, Meta(ge=1e-30, le=1)]
 MessageName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}-[0-9a-f]{10}-[0-9]+\Z")]
 
 
@@ -33,19 +37,22 @@ class StationStarted(_Record, tag="station"):
     listen: str
     group: str
     scheme: str
-    ack_bits: Annotated[int, Meta(ge=8, multiple_of=8)]
+    ack_bits: Annotated[int, Meta(ge=8, le=2**22, multiple_of=8)]
     tag_bytes: Annotated[int, Meta(ge=4, le=8)]
-    round_ms: int
-    max_fp: float
+    round_ms: Count
+    max_fp: Rate
     uplink: str
     airtime: str
-    hold_fp: float | None = None
+    hold_fp: Rate | None = None
     mtu: Annotated[int, Meta(ge=MIN_MTU, le=MAX_DATAGRAM)] = MAX_DATAGRAM
     file_digest: str | None = None
 
 
 class RoundClosed(_Record, tag="round"):
-    """Of the `received` authentic uplinks, the model spared `decoded`, and its frames hold `k`."""
+    """Of the `received` authentic uplinks, the model spared `decoded`, and its frames hold `k`.
+
+    `empty` of those decoded carried no message.
+    """
 
     round: Count
     time: float
@@ -53,6 +60,7 @@ class RoundClosed(_Record, tag="round"):
     decoded: Count
     k: Count
     bits: Count | None = None
+    empty: Count = 0
 
 
 class MessagesDecoded(_Record, tag="decoded"):
@@ -63,25 +71,27 @@ class MessagesDecoded(_Record, tag="decoded"):
 class PoissonLoad(Struct, frozen=True):
     """It has either `arrivals` or `senders`."""
 
-    devices: Annotated[int, Meta(ge=1)]
-    arrivals: Annotated[float, Meta(ge=0)] | None
+    devices: Annotated[int, Meta(ge=1, le=1_000_000)]
+    arrivals: Mean | None
     rounds: Count | None
-    senders: Annotated[float, Meta(ge=0)] | None = None
+    senders: Mean | None = None
 
 
 class AgentStarted(_Record, tag="agent"):
     version: int
-    max_tx: int
-    max_fp: float
+    max_tx: Count
+    max_fp: Rate
     downlink: str
     airtime: str
     poisson: PoissonLoad | None
-    decoded_gain_db: float = 0
+    decoded_gain_db: Annotated[float, Meta(ge=0, le=MAX_SNR_DB)] = 0
     file_digest: str | None = None
+    # It is None without repair.
+    confirm: Rate | None = None
 
 
-class MessageSettled(_Record, tag="outcome"):
-    """`first_round` and `round` are those of its first and last uplinks, if it had any."""
+class MessageSettled(_Record, tag="outcome", omit_defaults=True):
+    """`first_round` and `round` are those of its first and last transmissions, if it had any."""
 
     message: MessageName
     outcome: Literal["acked", "gave_up"]
@@ -90,6 +100,8 @@ class MessageSettled(_Record, tag="outcome"):
     payload_bytes: Count
     first_round: Count | None
     round: Count | None
+    empty_uplinks: Count = 0
+    resent_in: tuple[Count, ...] = ()
 
 
 class IncidentsCounted(_Record, tag="incidents"):
@@ -150,5 +162,5 @@ def open_log(path: str | os.PathLike[str] | None) -> Iterator[Log]:
     if path is None:
         yield Log(None)
         return
-    with JsonLines(path) as file:
+    with JsonLines(path, urgent=True) as file:
         yield Log(file.write)

@@ -8,8 +8,10 @@ from os import PathLike
 from typing import NamedTuple
 
 from commonack.errors import InputError
-from commonack.textfile import read_text
+from commonack.textfile import MEBIBYTE, read_text
 
+MAX_BYTES = 256 * MEBIBYTE
+MAX_LINES = 5_000_000
 _DELIMITERS = ",;\t|"
 # The header may follow this many lines of titles and notes.
 _MAX_PREAMBLE = 20
@@ -27,6 +29,13 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text.strip()) is not None
 
 
+def _read_lines(path: str | PathLike[str]) -> list[str]:
+    text = read_text(path, MAX_BYTES)
+    if text.count("\n") + text.count("\r") - text.count("\r\n") > MAX_LINES:
+        raise InputError(f"{path} is longer than the limit of {MAX_LINES:,} lines; split it")
+    return io.StringIO(text, newline="").readlines()
+
+
 class Table:
     """The `required` columns of a file, and those of `optional` that it has. Raises InputError.
 
@@ -42,7 +51,7 @@ class Table:
         one_of: Sequence[str] = (),
     ) -> None:
         self.path = path
-        lines = io.StringIO(read_text(path), newline="").readlines()
+        lines = _read_lines(path)
         start, self._delimiter, names = self._find_header(lines, required, one_of)
         if len(both := [name for name in one_of if name in names]) > 1:
             raise self.error(start + 1, f"there are columns {' and '.join(both)}; keep only one")

@@ -1,11 +1,13 @@
 """The one place where users' files become text, and where their text is made safe to show."""
 
 import codecs
+import os
 from os import PathLike
 from pathlib import Path
 
 from commonack.errors import InputError
 
+MEBIBYTE = 2**20
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,16 +27,14 @@ def detect_encoding(start: bytes) -> str:
     return next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
 
 
-def read_text(path: str | PathLike[str]) -> str:
+def read_text(path: str | PathLike[str], most: int = MEBIBYTE) -> str:
     """Read a UTF-8 file, or one with a byte-order mark. Line endings are left as they are.
 
-    Raises InputError if it can't be read. A legacy code page is refused, not guessed.
+    Raises InputError if it can't be read, or has over `most` bytes. A legacy code page is refused,
+    not guessed.
     """
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    encoding = detect_encoding(data)
+    data = _read_bytes(path, most)
+    encoding = detect_encoding(bytes(data[:4]))
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -43,3 +43,18 @@ def read_text(path: str | PathLike[str]) -> str:
     if "\0" in text:
         raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark; save it as UTF-8")
     return text
+
+
+def _read_bytes(path: str | PathLike[str], most: int) -> bytearray:
+    data = bytearray()
+    try:
+        with Path(path).open("rb") as file:
+            # A pipe or a device has no size, and may have no end.
+            size = os.fstat(file.fileno()).st_size
+            while max(size, len(data)) <= most:
+                if not (chunk := file.read(65536)):
+                    return data
+                data += chunk
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    raise InputError(f"{path} is larger than the limit of {most // MEBIBYTE} MiB")

@@ -10,20 +10,26 @@ import random
 from collections import Counter
 from collections.abc import Callable, Mapping
 
+from commonack.errors import InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack.wire.segments import segment_of
 from commonack_device.config import DeviceConfig
 from commonack_device.device import Device
 from commonack_device.downlink import Downlink
+from commonack_device.journal import Journal, Saved
+from commonack_device.outbox import Entry
 from commonack_device.outcome import Outcome, Reason
 from commonack_device.pace import HOLD_SECONDS, Pace
 from commonack_device.player import Player
+from commonack_device.resting import Resting
 from commonack_device.throttle import Throttle
-from commonack_device.traffic import Traffic
+from commonack_device.traffic import MAX_DEVICES, Traffic
 
-# Traffic pauses while this many messages are unsettled.
+# While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000
+# The rounds that a device rests under repair, by default, if nobody awaits its outcomes.
+TRAFFIC_REST = 1000
 # A device whose downlink model erases every frame gives up after this many rounds.
 SYNC_ROUNDS = 200
 # The most steps in one `poll`, so that its caller's `now` stays close to the truth.
@@ -31,7 +37,12 @@ _BATCH = 64
 
 
 class Fleet:
-    """`new_boot` supplies each device's boot; `seed` drives the traffic and the downlink model."""
+    """`new_boot` supplies each device's boot; `seed` drives the traffic and the downlink model.
+
+    Attributes:
+        pending: the messages that are unsettled.
+        draining: set it if nothing will be submitted after the traffic, so that no device rests.
+    """
 
     def __init__(
         self,
@@ -42,11 +53,14 @@ class Fleet:
         seed: int,
         new_boot: Callable[[], int],
         hold: float = HOLD_SECONDS,
+        journal: Journal | None = None,
     ) -> None:
         self.incidents: Counter[str] = Counter()
         self.pending = 0
+        self.draining = False
         self._key = key
-        self._max_tx = config.max_tx
+        self._config = config
+        self._journal = journal
         self._new_boot = new_boot
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
@@ -57,6 +71,8 @@ class Fleet:
         self._throttle = Throttle()
         self._devices: dict[int, Device] = {}
         self._busy: dict[int, Device] = {}
+        rest = TRAFFIC_REST if traffic else 0
+        self._resting = Resting(rest if config.confirm_after is None else config.confirm_after)
         # The devices that were busy at the latest round's first frame, by their segment in it.
         self._listeners: list[list[Device]] = []
         # When each busy device that has never heard a frame will give up.
@@ -64,6 +80,9 @@ class Fleet:
         # A heap of (deadline, device). An entry is void once its device has another deadline.
         self._timers: list[tuple[float, int]] = []
         self._outcomes: list[Outcome] = []
+        if journal is not None:
+            for device_id, number, payload in journal.resumed:
+                self._queue(self._device(device_id), Entry(number, payload, journal.barred), 0)
 
     @property
     def clock_set_at(self) -> float | None:
@@ -84,10 +103,16 @@ class Fleet:
     @property
     def deadline(self) -> float:
         """When to call `poll` next; infinity if only a frame or a message can change anything."""
-        return self._pace.real_time(min(self._next_arrival(), self._next_timer()))
+        return self._pace.real_time(
+            min(self._next_arrival(), self._next_timer(), self._next_turn())
+        )
 
     def submit(self, device_id: int, payload: bytes, now: float) -> int:
-        """Queue a message, and return its number. Raises InputError."""
+        """Queue a message, and return its number. Raises InputError or QueueFullError."""
+        if self.pending >= MAX_PENDING:
+            raise QueueFullError(f"{MAX_PENDING:,} messages are unsettled; await some first")
+        if len(self._devices) >= MAX_DEVICES and device_id not in self._devices:
+            raise InputError(f"one agent runs at most {MAX_DEVICES:,} devices", option="device")
         return self._submit(device_id, payload, self._pace.fleet_time(now))
 
     def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> None:
@@ -101,11 +126,13 @@ class Fleet:
         header, frame, opens_round = accepted
         if opens_round:
             self._throttle.end_round()
+            bits = frame.ack.bits * header.segments
+            self._resting.note_frame(frame.heard_at, frame.period, bits, len(self._busy))
             self._listeners = [[] for _ in range(header.segments)]
             for device in self._busy.values():
                 self._listeners[segment_of(device.id, header.round, header.segments)].append(device)
         for device in self._listeners[header.segment]:
-            if not device.pending:
+            if device.id not in self._busy:
                 continue
             if self._downlink.reaches(device.id, header.segment):
                 device.hear(frame)
@@ -123,10 +150,12 @@ class Fleet:
         now = self._pace.fleet_time(now)
         uplinks = []
         for _ in range(_BATCH):
-            arrival, timer = self._next_arrival(), self._next_timer()
-            if min(arrival, timer) > now:
+            arrival, timer, turn = self._next_arrival(), self._next_timer(), self._next_turn()
+            if min(arrival, timer, turn) > now:
                 break
-            if arrival < timer:
+            if turn <= now:
+                self._confirm(self._devices[self._resting.take()], now)
+            elif arrival < timer:
                 _, device_id, payload = self._player.take()
                 self._submit(device_id, payload, now)
             elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
@@ -145,32 +174,49 @@ class Fleet:
     def abandon(self, reason: Reason) -> None:
         """End the traffic, and give up every unsettled message."""
         self.stop_traffic()
-        for device in self._busy.values():
-            device.abandon(reason)
+        for device_id in [*self._busy, *self._resting]:
+            self._devices[device_id].abandon(reason)
+            self._resting.discard(device_id)
         self._busy.clear()
         self._unsynchronised.clear()
 
     def _submit(self, device_id: int, payload: bytes, now: float) -> int:
-        device = self._devices.get(device_id) or self._add_device(device_id)
-        idle = not device.pending
-        if idle and (frame := self._downlink.last_heard_by(device_id)):
-            device.hear(frame)
-        number = device.submit(payload, now)
-        self.pending += 1
-        if idle:
-            self._busy[device_id] = device
-            self._schedule(device, now)
-        return number
+        device = self._device(device_id)
+        entry = device.new_entry(payload)
+        if self._journal is not None:
+            self._journal.accepted(Saved(device_id, entry.number, payload))
+        self._queue(device, entry, now)
+        return entry.number
 
-    def _add_device(self, device_id: int) -> Device:
-        device = self._devices[device_id] = Device(
-            self._key.for_device(device_id),
-            boot=self._new_boot(),
-            max_tx=self._max_tx,
-            rng=self._rng,
-            settle=self._settle,
-        )
-        return device
+    def _queue(self, device: Device, entry: Entry, now: float) -> None:
+        self.pending += 1
+        self._resting.discard(device.id)
+        if idle := device.id not in self._busy:
+            self._rouse(device)
+        device.submit(entry, now)
+        if idle:
+            self._schedule(device, now)
+
+    def _confirm(self, device: Device, now: float) -> None:
+        self._rouse(device)
+        device.confirm(now)
+        self._schedule(device, now)
+
+    def _rouse(self, device: Device) -> None:
+        self._busy[device.id] = device
+        if frame := self._downlink.last_heard_by(device.id):
+            device.hear(frame)
+
+    def _device(self, device_id: int) -> Device:
+        if device_id not in self._devices:
+            self._devices[device_id] = Device(
+                self._key.for_device(device_id),
+                self._config,
+                boot=self._new_boot(),
+                rng=self._rng,
+                settle=self._settle,
+            )
+        return self._devices[device_id]
 
     def _settle(self, outcome: Outcome) -> None:
         self.pending -= 1
@@ -180,7 +226,9 @@ class Fleet:
         uplink = None
         if device.clock.synchronised:
             uplink = device.wake(now)
-            if device.deferrals and device.pending:
+            if uplink and self._journal is not None:
+                self._journal.sending(device.last_round)
+            if device.deferrals and device.outbox.active:
                 self.incidents[DEFERRED] += 1
                 self._throttle.deferred += 1
         else:
@@ -190,8 +238,11 @@ class Fleet:
 
     def _schedule(self, device: Device, now: float) -> None:
         self._unsynchronised.pop(device.id, None)
-        if not device.pending:
+        if not device.outbox.active:
             del self._busy[device.id]
+            self._resting.discard(device.id)
+            if device.outbox.resting:
+                self._resting.add(device.id, now)
         elif device.clock.synchronised:
             heapq.heappush(self._timers, (device.deadline, device.id))
         elif self.period:
@@ -201,6 +252,12 @@ class Fleet:
     def _next_arrival(self) -> float:
         has_room = self.pending < MAX_PENDING and len(self._busy) < self._throttle.most_busy
         return self._player.deadline if has_room else math.inf
+
+    def _next_turn(self) -> float:
+        if not self._config.repair:
+            return math.inf
+        closing = self.draining and self._player.finished
+        return self._resting.deadline(hurry=closing or self.pending >= MAX_PENDING)
 
     def _due(self, device: Device) -> float:
         return self._unsynchronised.get(device.id, device.deadline)

@@ -8,15 +8,20 @@ import os
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
 from commonack.ids import format_boot, format_device
 from commonack.jsonlines import JsonLines
-from commonack.textfile import detect_encoding
+from commonack.table import MAX_BYTES, MAX_LINES
+from commonack.textfile import MEBIBYTE, detect_encoding
 from commonack.wire.uplink import MAX_PAYLOAD
-from commonack_device.agent import Agent
-from commonack_device.outcome import Outcome
+from commonack_device.agent import Agent, hurry, take_over_forgetting
+from commonack_device.outcome import Outcome, Reason, message_key
 from commonack_device.traffic import Arrival
+
+if TYPE_CHECKING:
+    from commonack_device.state import State
 
 # Reading pauses while this many lines are unanswered.
 MAX_WAITING = 4096
@@ -57,9 +62,15 @@ def _too_long(number: int) -> str:
 
 def read_lines(devices: Iterable[int]) -> list[Arrival]:
     """All of standard input as messages at time 0, dealt to `devices` in turn."""
-    splitter = LineSplitter()
-    chunks = itertools.chain(iter(lambda: os.read(_STDIN, _CHUNK), b""), [b""])
-    lines = [line for chunk in chunks for line in splitter.feed(chunk)]
+    splitter, size = LineSplitter(), 0
+    lines: list[bytes] = []
+    for chunk in itertools.chain(iter(lambda: os.read(_STDIN, _CHUNK), b""), [b""]):
+        lines += splitter.feed(chunk)
+        if (size := size + len(chunk)) > MAX_BYTES or len(lines) > MAX_LINES:
+            raise InputError(
+                f"standard input is over the limit of {MAX_LINES:,} lines or "
+                f"{MAX_BYTES // MEBIBYTE} MiB; `commonack device --stdin` takes any amount"
+            )
     if not lines:
         raise InputError("standard input is empty")
     for number, line in enumerate(lines, 1):
@@ -72,7 +83,8 @@ def read_lines(devices: Iterable[int]) -> list[Arrival]:
 class LineRelay:
     """Sends standard input's lines as they come, from `devices` in turn.
 
-    A line that is too long is answered with `gave_up`, and counted in `refused`.
+    A line that is too long is answered with `gave_up`, and counted in `refused`. Resumed messages
+    are answered first, and a message leaves the state file only once it has been answered.
     """
 
     def __init__(self, devices: Iterable[int], answers: JsonLines) -> None:
@@ -80,7 +92,15 @@ class LineRelay:
         self._devices = itertools.cycle(devices)
         self._answers = answers
         self._lines = 0
-        self._waiting: deque[tuple[int, asyncio.Future[Outcome] | None]] = deque()
+        self._state: State | None = None
+        # What each answer starts with, and its message's outcome.
+        self._waiting: deque[tuple[dict[str, object], asyncio.Future[Outcome] | None]] = deque()
+
+    def attach(self, agent: Agent) -> None:
+        """Call it before the agent can settle anything."""
+        self._state = take_over_forgetting(agent)
+        for payload, future in agent.resumed:
+            self._waiting.append(({"line": None, "data": payload}, future))
 
     async def run(self, agent: Agent) -> None:
         """Return when the input has ended and every line is answered."""
@@ -98,6 +118,8 @@ class LineRelay:
                     ended = not chunk
                     for line in splitter.feed(chunk):
                         self._submit(agent, line)
+                    if ended:
+                        hurry(agent)
                 self.answer()
         finally:
             if reading is not None:
@@ -105,14 +127,20 @@ class LineRelay:
 
     def answer(self) -> None:
         """Answer the settled lines, up to the first unsettled one."""
-        answers: list[dict[str, object]] = []
+        answers, answered = [], []
         while self._waiting:
-            line, future = self._waiting[0]
+            start, future = self._waiting[0]
             if future is not None and not future.done():
                 break
             self._waiting.popleft()
-            answers.append({"line": line} | _describe(future.result() if future else None))
+            outcome = future.result() if future else None
+            # The next start answers a message that is kept.
+            if outcome is None or outcome.reason is not Reason.KEPT:
+                answers.append(start | _describe(outcome))
+                answered += [message_key(outcome)] if outcome else []
         self._answers.write(answers)
+        if self._state is not None:
+            self._state.forget(answered)
 
     def _submit(self, agent: Agent, line: bytes) -> None:
         self._lines += 1
@@ -122,7 +150,7 @@ class LineRelay:
             _logger.warning("%s", _too_long(self._lines))
         else:
             future = agent.send(line, next(self._devices))
-        self._waiting.append((self._lines, future))
+        self._waiting.append(({"line": self._lines}, future))
 
 
 def _describe(outcome: Outcome | None) -> dict[str, object]:

@@ -4,7 +4,7 @@ from enum import StrEnum
 
 import msgspec
 
-from commonack.ids import SEQ_BITS
+from commonack.ids import join_number
 
 
 class Reason(StrEnum):
@@ -13,14 +13,18 @@ class Reason(StrEnum):
     MAX_TX = "max_tx"
     NO_FRAMES = "no_frames"
     STOPPED = "stopped"
+    UNCONFIRMED = "unconfirmed"
+    # Not given up for good: the agent has stopped, and its state file has the message.
+    KEPT = "kept"
 
 
 class Outcome(msgspec.Struct, frozen=True, gc=False):
     """A settled message, as its device sees it.
 
-    `acked` may be a false positive, and a message that was given up may still have arrived.
-    `reason` is None if it was acknowledged. `first_round` and `round` are those of its first and
-    last uplinks, or None if it was never sent.
+    Without repair, `acked` may be a false positive. A message that was given up may still have
+    arrived. `reason` is None if it was acknowledged. `first_round` and `round` are those of its
+    first and last transmissions, or None if it was never sent. Under repair, `empty_uplinks` went
+    under its number, and `resent_in` has the rounds of its transmissions after a gap.
     """
 
     device: int
@@ -31,6 +35,8 @@ class Outcome(msgspec.Struct, frozen=True, gc=False):
     payload_bytes: int
     first_round: int | None
     round: int | None
+    empty_uplinks: int = 0
+    resent_in: tuple[int, ...] = ()
 
     @property
     def acked(self) -> bool:
@@ -39,4 +45,4 @@ class Outcome(msgspec.Struct, frozen=True, gc=False):
 
 def message_key(outcome: Outcome) -> tuple[int, int]:
     """The device and the message number."""
-    return outcome.device, outcome.boot << SEQ_BITS | outcome.seq
+    return outcome.device, join_number(outcome.boot, outcome.seq)

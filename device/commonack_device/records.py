@@ -23,6 +23,7 @@ def start_record(config: DeviceConfig, traffic: Traffic | None, gain_db: float =
         poisson=poisson,
         decoded_gain_db=gain_db,
         file_digest=Channel("downlink", config.downlink, config.airtime).file_digest,
+        confirm=config.confirm if config.repair else None,
     )
 
 
@@ -35,4 +36,6 @@ def outcome_record(outcome: Outcome) -> MessageSettled:
         payload_bytes=outcome.payload_bytes,
         first_round=outcome.first_round,
         round=outcome.round,
+        empty_uplinks=outcome.empty_uplinks,
+        resent_in=outcome.resent_in,
     )

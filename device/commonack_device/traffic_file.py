@@ -8,7 +8,7 @@ from commonack.device_column import read_devices
 from commonack.errors import InputError
 from commonack.table import Cell, Table, is_number
 from commonack.wire.uplink import check_payload
-from commonack_device.traffic import Arrival
+from commonack_device.traffic import MAX_DEVICES, Arrival
 
 _PAYLOADS = ("payload", "payload_hex")
 
@@ -22,7 +22,10 @@ def read_traffic(path: str | PathLike[str]) -> list[Arrival]:
         raise InputError(f"{path} has a header but no messages")
     times = _times(table)
     first = min(times)
-    rows = zip(times, read_devices(table), _payloads(table), strict=True)
+    devices = read_devices(table)
+    if len(set(devices)) > MAX_DEVICES:
+        raise InputError(f"{path} has more than the limit of {MAX_DEVICES:,} devices; split it")
+    rows = zip(times, devices, _payloads(table), strict=True)
     arrivals = [Arrival(time - first, device, payload) for time, device, payload in rows]
     return sorted(arrivals, key=lambda arrival: arrival.time)
 

@@ -21,7 +21,11 @@ from commonack_lab.prediction.loads import (
     warn_of_collapse,
 )
 from commonack_lab.prediction.network import Network
+from commonack_lab.prediction.tally import Tally
 from commonack_lab.trials import Trial
+
+_MOST_FP_UNDER_REPAIR = 0.03
+_MOST_EMPTY = 0.1
 
 
 def predict_trial(trial: Trial) -> tuple[float, list[str]]:
@@ -51,7 +55,7 @@ def predict_trial(trial: Trial) -> tuple[float, list[str]]:
         station.tag_bytes,
         station.mtu,
     )
-    network = Network(links, sizing, max_tx)
+    network = Network(links, sizing, max_tx, repair=agent.confirm is not None)
 
     warnings = borrowed_links([uplink, downlink], {device for device, _ in messages})
     load = _random_load(trial)
@@ -64,7 +68,19 @@ def predict_trial(trial: Trial) -> tuple[float, list[str]]:
         tally = predict_run(network, load, rounds)
     else:
         tally = predict_schedule(network, first_rounds)
+    if agent.confirm is not None:
+        _check_repair(trial, network, tally)
     return tally.failure, warnings
+
+
+def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
+    """Raise NoPredictionError if what the formula leaves out of repair would matter."""
+    if tally.per_uplink(tally.fp_sum) > _MOST_FP_UNDER_REPAIR:
+        raise NoPredictionError(f"repair has no formula above an ε_fp of {_MOST_FP_UNDER_REPAIR}")
+    empty = sum(outcome.empty_uplinks for outcome in trial.outcomes)
+    load_sets_loss = network.contention or trial.settings.hold_fp
+    if load_sets_loss and empty > _MOST_EMPTY * sum(o.transmissions for o in trial.outcomes):
+        raise NoPredictionError("repair's empty uplinks add much to the load, which sets the loss")
 
 
 def _agent_settings(trial: Trial) -> log.AgentStarted:
@@ -116,7 +132,10 @@ def _rounds_of_whole_run(trial: Trial) -> int | None:
     if others or len(trial.stations) > 1 or not (poisson and poisson.rounds):
         return None
     stopped = any(outcome.reason == "stopped" for outcome in trial.outcomes)
-    return None if stopped or len(trial.stations[0].rounds) <= poisson.rounds else poisson.rounds
+    # A device starts one message a round, so a load well beyond that takes longer.
+    each = (poisson.arrivals or poisson.senders or 0) / poisson.devices
+    too_short = len(trial.stations[0].rounds) <= poisson.rounds * max(each / 2, 1)
+    return None if stopped or too_short else poisson.rounds
 
 
 def _queued_share(trial: Trial) -> float:

@@ -4,6 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from commonack import log
+from commonack.errors import InputError
+
+# Records, and names in them. A message makes a little over two, and a round one.
+MAX_ENTRIES = 25_000_000
 
 
 class Process:
@@ -25,9 +29,15 @@ class Process:
         """The gaps in its numbering."""
         return max(self._beyond) + 1 - self._next - len(self._beyond) if self._beyond else 0
 
+    @property
+    def repairs(self) -> bool:
+        return isinstance(self.start, log.AgentStarted) and self.start.confirm is not None
+
     def has_whole_round(self, round: int) -> bool:
         closed = self.rounds.get(round)
-        return closed is not None and closed.decoded == len(self.decoded.get(round, ()))
+        return closed is not None and closed.decoded - closed.empty == len(
+            self.decoded.get(round, ())
+        )
 
     def add(self, record: log.Record) -> None:
         if record.n < self._next or record.n in self._beyond:
@@ -55,11 +65,24 @@ class Process:
 class Ledger:
     def __init__(self) -> None:
         self.processes: defaultdict[str, Process] = defaultdict(Process)
+        self._entries = 0
+
+    @property
+    def nearly_full(self) -> bool:
+        """Whether a run should end, so as to leave room for its messages in flight."""
+        return self._entries > 0.9 * MAX_ENTRIES
 
     @property
     def settled(self) -> int:
         return sum(len(process.outcomes) for process in self.processes.values())
 
     def add(self, records: Iterable[log.Record]) -> None:
+        """Raises InputError past its limit."""
         for record in records:
             self.processes[record.source].add(record)
+            self._entries += len(record.messages) if type(record) is log.MessagesDecoded else 1
+            if self._entries > MAX_ENTRIES:
+                raise InputError(
+                    "the logs are over the limit of what one summary can hold, about "
+                    f"{MAX_ENTRIES // 2_500_000} million messages; report on a shorter run"
+                )

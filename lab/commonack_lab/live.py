@@ -42,6 +42,7 @@ def run_live(
     listen: str | None = None,
     group: str | None = None,
     receive_buffer: int = DEFAULT_BUFFER,
+    store: str | None = None,
 ) -> None:
     """Run until the traffic has ended and drained, and pass both sides' logs to `sink`.
 
@@ -58,7 +59,7 @@ def run_live(
         ) -> _Worker:
             files = folder / f"{role}{number}.jsonl", folder / f"{role}{number}.error"
             niceness = 0 if part is experiment else _NICENESS
-            job = Job(role, key, part, address, frames_to, receive_buffer, *files, niceness)
+            job = Job(role, key, part, address, frames_to, receive_buffer, store, *files, niceness)
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")

@@ -15,6 +15,8 @@ from commonack.log import TAG_FIELD, VERSION, Record
 from commonack.textfile import detect_encoding
 
 STDIN = "-"
+# No record comes near this many characters, so the rest of such a line is skipped.
+_LONGEST_LINE = 2**20
 _KEY = re.compile(rf'"{TAG_FIELD}"\s*:')
 _RECORD_START = re.compile(rf'(?=\{{"{TAG_FIELD}":)')
 _DECODER = msgspec.json.Decoder(Record)
@@ -58,7 +60,7 @@ def _read_file(path: str) -> Iterator[Record]:
             try:
                 version = msgspec.json.decode(text, type=_Versioned).version
                 record = _DECODER.decode(text) if version == VERSION else None
-            except msgspec.DecodeError:
+            except (msgspec.DecodeError, RecursionError):
                 damaged.append(number)
                 continue
             if record is None:
@@ -85,7 +87,10 @@ def _lines(path: str) -> Iterator[str]:
             assert isinstance(file, io.BufferedReader)
             text = io.TextIOWrapper(file, detect_encoding(file.peek(4)), errors="replace")
             try:
-                yield from iter(text.readline, "")
+                while line := text.readline(_LONGEST_LINE):
+                    yield line
+                    while len(line) == _LONGEST_LINE and not line.endswith("\n"):
+                        line = text.readline(_LONGEST_LINE)
             finally:
                 text.detach()
     except OSError as error:

@@ -6,6 +6,7 @@ from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.log import Log, RecordSink, Stopped
 from commonack_basestation import records as station_records
+from commonack_basestation.delivery import Delivery
 from commonack_basestation.output import open_output
 from commonack_basestation.station import Station
 from commonack_device import records as agent_records
@@ -22,7 +23,7 @@ def simulate(
     # its seed. They protect nothing here: no datagram leaves the process.
     rng = random.Random(f"{seed} {experiment.station.scheme}")
     key = RootKey(rng.randbytes(ROOT_KEY_BYTES))
-    station = Station(key, experiment.station, first_round=rng.randrange(ROUNDS), seed=seed, now=0)
+    first_round = rng.randrange(ROUNDS)
     fleet = Fleet(
         key,
         experiment.device,
@@ -30,9 +31,14 @@ def simulate(
         seed=seed,
         new_boot=lambda: rng.getrandbits(BOOT_BITS),
     )
+    fleet.draining = True
     gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
+        keeper = Delivery(deliver)
+        station = Station(
+            key, experiment.station, keeper, first_round=first_round, seed=seed, now=0
+        )
         station_log.write(station_records.start_record(experiment.station, "", ""))
         agent_log.write(agent_records.start_record(experiment.device, experiment.traffic, gain_db))
         now = 0.0
@@ -43,7 +49,6 @@ def simulate(
                     station.receive(uplink)
             now = station.deadline
             closed = station.close_round(now)
-            deliver(closed.messages)
             station_log.write(*station_records.round_records(closed))
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}

@@ -9,7 +9,14 @@ import msgspec
 from scipy.special import betaincinv
 
 from commonack.errors import Drop, InputError
-from commonack.incidents import DEFERRED, KERNEL_DROPS, deserves_warning, explain
+from commonack.incidents import (
+    DEFERRED,
+    KERNEL_DROPS,
+    OUTPUT_STALLS,
+    STORE_ERRORS,
+    deserves_warning,
+    explain,
+)
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
 from commonack_lab.details import Details
@@ -17,6 +24,9 @@ from commonack_lab.expectation import predict_trial
 from commonack_lab.ledger import Ledger
 from commonack_lab.prediction.links import NoPredictionError
 from commonack_lab.trials import Trial, split_trials
+
+# The names of the messages decoded in each round.
+_Decoded = dict[int | None, set[str]]
 
 
 class Summary(msgspec.Struct, kw_only=True):
@@ -34,7 +44,10 @@ class Summary(msgspec.Struct, kw_only=True):
     gave_up: int
     delivered: int
     silent_loss: int
+    repair: bool
+    repaired: int
     uplinks: int
+    empty_uplinks: int
     failure_rate: float | None
     failure_ci: tuple[float, float] | None
     predicted_failure_rate: float | None
@@ -64,6 +77,8 @@ def stalled_stage(summary: Summary) -> str | None:
         return None
     if not summary.offered:
         return "the traffic offered no message"
+    if STORE_ERRORS in summary.incidents or OUTPUT_STALLS in summary.incidents:
+        return "the station could not write the messages; check --store and --output"
     if not summary.uplinks:
         return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
     if summary.lost_uplinks == summary.uplinks:
@@ -83,12 +98,17 @@ def confidence_interval(failures: int, trials: int) -> tuple[float, float]:
 def _summarize(trial: Trial, arrived: set[str]) -> Summary:
     if trial.unjudged and not trial.outcomes:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
-    decoded = {r: names for station in trial.stations for r, names in station.decoded.items()}
+    decoded: _Decoded = {r: names for s in trial.stations for r, names in s.decoded.items()}
     delivered: set[str] = set().union(*decoded.values())
     acked = [o for o in trial.outcomes if o.outcome == "acked"]
-    succeeded = sum(o.round is not None and o.message in decoded.get(o.round, ()) for o in acked)
+    # A confirmation is about the message, whichever of its copies arrived.
+    succeeded = sum(
+        o.message in (arrived if o.message in trial.confirmed else decoded.get(o.round, ()))
+        for o in acked
+    )
     offered = len(trial.outcomes)
-    uplinks = sum(o.transmissions for o in trial.outcomes)
+    empty_uplinks = sum(o.empty_uplinks for o in trial.outcomes)
+    uplinks = sum(o.transmissions for o in trial.outcomes) + empty_uplinks
     rounds = [r for station in trial.stations for r in station.rounds.values() if r.received]
     lost_uplinks = max(uplinks - sum(r.received for r in rounds), 0)
     incidents: Counter[str] = Counter()
@@ -122,7 +142,10 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         gave_up=offered - len(acked),
         delivered=len(delivered),
         silent_loss=sum(o.message not in arrived for o in acked),
+        repair=any(agent.repairs for agent in trial.agents),
+        repaired=_repaired(trial, decoded),
         uplinks=uplinks,
+        empty_uplinks=empty_uplinks,
         failure_rate=(offered - succeeded) / offered if offered else None,
         failure_ci=confidence_interval(offered - succeeded, offered) if offered else None,
         predicted_failure_rate=predicted,
@@ -133,6 +156,14 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         incidents=dict(sorted(incidents.items())),
         warnings=warnings,
     )
+
+
+def _repaired(trial: Trial, decoded: _Decoded) -> int:
+    """The messages that reached the station only when they were resent after a gap."""
+    resent_in = {o.message: o.resent_in for o in trial.outcomes if o.resent_in}
+    copies = [(name, r) for r, names in decoded.items() for name in resent_in.keys() & names]
+    needless = {name for name, round in copies if round not in resent_in[name]}
+    return len({name for name, _ in copies} - needless)
 
 
 def _gaps(trial: Trial, delivered: set[str]) -> Iterator[str]:

@@ -31,6 +31,7 @@ SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
         "  falsely acked": lambda s: f"{s.false_acked:,}",
         "  given up": lambda s: f"{s.gave_up:,}",
         "Delivered": lambda s: f"{s.delivered:,}",
+        "  by repair": lambda s: f"{s.repaired:,}" if s.repair else "-",
         "Silently lost": lambda s: f"{s.silent_loss:,}",
     },
     {
@@ -38,6 +39,7 @@ SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
         "Frame bytes": lambda s: format_frame_bytes(s.segments, s.frame_bytes, s.mean_frame_bytes),
         "Mean K": lambda s: f"{s.mean_k:.1f}",
         "Uplinks": lambda s: f"{s.uplinks:,}",
+        "  empty": lambda s: f"{s.empty_uplinks:,}" if s.repair else "-",
         "  late": lambda s: f"{s.late:,}",
         "Kernel drops": lambda s: f"{s.kernel_drops:,}",
     },

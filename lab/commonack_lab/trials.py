@@ -15,7 +15,7 @@ class Trial:
     """It has several stations if one was restarted.
 
     `unjudged` counts acknowledged messages that are not in `outcomes`, because no station's log
-    covers their round.
+    covers their round. `confirmed` names those in `outcomes` that were acknowledged under repair.
     """
 
     settings: log.StationStarted
@@ -23,6 +23,7 @@ class Trial:
     agents: set[Process] = field(default_factory=set)
     outcomes: list[log.MessageSettled] = field(default_factory=list)
     unjudged: int = 0
+    confirmed: set[str] = field(default_factory=set)
 
 
 def split_trials(ledger: Ledger) -> list[Trial]:
@@ -58,9 +59,23 @@ def split_trials(ledger: Ledger) -> list[Trial]:
                 judged = judged or station.has_whole_round(outcome.round)
             if judged:
                 trial.outcomes.append(outcome)
+                if agent.repairs and outcome.outcome == "acked":
+                    trial.confirmed.add(outcome.message)
             else:
                 trial.unjudged += 1
+    for trial in trials.values():
+        if len(trial.agents) > 1:
+            trial.outcomes = _once_each(trial.outcomes)
     return [trial for trial in trials.values() if trial.agents]
+
+
+def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:
+    """An agent that is killed just after it settles a message resumes it, and settles it again."""
+    best: dict[str, log.MessageSettled] = {}
+    for outcome in outcomes:
+        if outcome.message not in best or outcome.outcome == "acked":
+            best[outcome.message] = outcome
+    return list(best.values())
 
 
 def _nearest(trials: list[Trial], round: int | None) -> Trial:

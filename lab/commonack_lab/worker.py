@@ -34,6 +34,7 @@ class Job:
     station: str
     group: str
     receive_buffer: int
+    store: str | None
     log_file: Path
     error_file: Path
     niceness: int
@@ -41,7 +42,7 @@ class Job:
 
 async def _station(job: Job, stop: asyncio.Event) -> None:
     config = job.experiment.station
-    with open_output(job.experiment.output) as deliver:
+    with open_output(job.experiment.output, urgent=True) as deliver:
         async with serve(
             job.key,
             deliver,
@@ -49,6 +50,7 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
             listen=job.station,
             group=job.group,
             receive_buffer=job.receive_buffer,
+            store=job.store,
             log=job.log_file,
         ):
             await stop.wait()

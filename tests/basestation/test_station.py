@@ -74,7 +74,9 @@ def test_an_uplink_for_the_next_round_is_held_for_it():
         (uplink(8, 0, 100, bytes(1201)), "malformed"),
         (b"\x41" + bytes(40), "malformed"),
         (b"\x80" + bytes(40), "foreign"),
-        (b"\x42" + uplink(8, 0, 100)[1:], "foreign"),
+        (b"\x50" + uplink(8, 0, 100)[1:], "foreign"),
+        (b"\x42" + uplink(8, 0, 100)[1:], "bad_tag"),
+        (b"\x48" + uplink(8, 0, 100)[1:], "malformed"),
         (frame(100), "foreign"),
         (uplink(8, 0, 100, key=OTHER_KEY), "bad_tag"),
         (uplink(8, 0, 99, key=OTHER_KEY), "bad_tag"),
@@ -84,7 +86,7 @@ def test_an_uplink_for_the_next_round_is_held_for_it():
         (uplink(8, 0, 102), "stale"),
         (uplink(7, 0, 100), "repeated"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_a_bad_datagram_is_counted_by_reason_and_changes_nothing(datagram, reason):
     station = new_station()

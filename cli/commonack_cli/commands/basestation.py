@@ -23,8 +23,11 @@ _NETWORK = ("listen", "group", "interface", "ttl", "receive_buffer")
     "key_file",
     *_NETWORK,
     *settings.STATION_OPTIONS,
+    "repair",
+    "store",
     "output",
     "log",
+    repair={"help": "Accepted so that both sides can share flags; a station always takes part."},
     output={"default": STDOUT},
     scheme={"metavar": "NAME"},
     ack_bits={
@@ -37,8 +40,7 @@ def basestation(context: click.Context, /, **values: Any) -> None:
 
     It appends to --output and --log, so a restart loses nothing in them.
     """
-    files = {name: [values[name]] for name in ("output", "log") if values[name]}
-    settings.check_files(context, files)
+    settings.check_files(context, settings.files_named(values, "store", "output", "log"))
     run_daemon(_serve(values))
 
 
@@ -52,9 +54,9 @@ async def _serve(values: settings.Values) -> None:
     if others:
         raise InputError("a station runs one scheme; `run` compares several", option="scheme")
     key = load_key(values["key_file"])
-    network = {name: values[name] for name in _NETWORK}
-    with stop_on_signals() as stop, open_output(values["output"]) as deliver:
-        async with serve(key, deliver, config, log=values["log"], **network) as station:
+    given = {name: values[name] for name in (*_NETWORK, "store", "log")}
+    with stop_on_signals() as stop, open_output(values["output"], urgent=True) as deliver:
+        async with serve(key, deliver, config, **given) as station:
             logger.info(
                 "listening on %s; sending %s ACKs of %s%d bits to %s every %d ms",
                 *(

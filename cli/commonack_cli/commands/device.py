@@ -14,7 +14,8 @@ from commonack.net.tasks import in_background, run_daemon, stop_on_signals, unti
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_status, with_incidents
 from commonack_cli.options import Command, options
-from commonack_device.agent import open_agent, wind_down
+from commonack_device.agent import open_agent, state_at, wind_down
+from commonack_device.config import DeviceConfig
 from commonack_device.lines import LineRelay
 from commonack_device.traffic import Replay, Traffic
 
@@ -28,6 +29,7 @@ _NETWORK = ("station", "group", "interface", "sync_timeout")
     "id",
     *settings.TRAFFIC_OPTIONS,
     *settings.DEVICE_OPTIONS,
+    "state",
     "log",
     id={"help": "The first device's identifier, decimal or 0x hex.  [default: random]"},
     devices={"default": 1},
@@ -43,7 +45,8 @@ def device(context: click.Context, /, **values: Any) -> None:
     source = settings.message_source(context)
     if source == "stdin" and values["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
-    settings.check_files(context, {"log": [values["log"]] if values["log"] else []})
+    settings.check_files(context, settings.files_named(values, "state", "log"))
+    config = settings.device_config(context)
     key = load_key(values["key_file"])
     first = values["id"]
     if first is None and isinstance(key, DeviceKey):
@@ -57,23 +60,31 @@ def device(context: click.Context, /, **values: Any) -> None:
         traffic = settings.file_traffic(context, None if first is None else devices)
     elif source == "poisson":
         traffic = settings.random_traffic(context, devices)
-    run_daemon(_run(values, key, devices, traffic))
+    run_daemon(_run(values, key, config, devices, traffic))
 
 
 async def _run(
-    values: settings.Values, key: RootKey | DeviceKey, devices: range, traffic: Traffic | None
+    values: settings.Values,
+    key: RootKey | DeviceKey,
+    config: DeviceConfig,
+    devices: range,
+    traffic: Traffic | None,
 ) -> None:
-    config = settings.device_config(values)
-    network = {name: values[name] for name in _NETWORK}
+    given = {name: values[name] for name in (*_NETWORK, "log")}
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals())
+        state = stack.enter_context(state_at(values["state"]))
         relay = None
         if traffic is None:
-            relay = LineRelay(devices, stack.enter_context(JsonLines(STDOUT)))
+            relay = LineRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # However the agent ends, it settles every message, and each line gets its answer.
             stack.callback(relay.answer)
-        async with open_agent(key, config, traffic, log=values["log"], **network) as agent:
+        async with open_agent(key, config, traffic, state=state, **given) as agent:
+            if relay:
+                relay.attach(agent)
             logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
+            if agent.resumed:
+                logger.info("messages resumed from %s: %d", values["state"], len(agent.resumed))
 
             def status() -> str:
                 totals = f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
@@ -84,6 +95,8 @@ async def _run(
                 if not finished:
                     await wind_down(agent)
     logger.info("%s: %s", "done" if finished else "stopped", status())
+    if state is not None and len(state):
+        logger.info("messages kept in %s for the next start: %d", values["state"], len(state))
     if relay and relay.refused:
         raise InputError(f"lines too long to send: {relay.refused}")
     if finished and agent.gave_up and not agent.acked:

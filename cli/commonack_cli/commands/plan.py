@@ -9,7 +9,10 @@ from commonack_cli import settings
 from commonack_cli.options import AUTO, Command, options
 
 # They make no difference to a plan, and only pass into its command.
-_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
+_PASSED_ON = (
+    *("solver", "seed", "rounds", "repair", "confirm", "confirm_after", "output", "log", "report"),
+    *settings.LIVE_OPTIONS,
+)
 
 
 @click.command(cls=Command)

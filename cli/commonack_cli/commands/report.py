@@ -23,7 +23,7 @@ def report(context: click.Context, paths: tuple[str, ...], report: str | None, j
     from commonack_lab.summary import summarize
 
     logs = [file for path in paths for file in log_files(path)]
-    settings.check_files(context, {"report": [report] if report else []}, logs)
+    settings.check_files(context, settings.files_named(context.params, "report"), logs)
     page = HtmlReport(report)
     ledger = Ledger()
     for path in paths:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from commonack.errors import InputError
-from commonack.table import Table
+from commonack.table import MAX_BYTES, Table
 from commonack.textfile import read_text
 
 T = TypeVar("T")
@@ -19,7 +19,7 @@ def load(reader: Callable[[str], T], path: str, example: str) -> T:
         raise InputError(f"the file is missing; write it like {example}")
     if Path(path).exists() and not Path(path).is_file():
         raise InputError(f"{path} is not a regular file, and has to be read more than once")
-    return _cached(reader, path, read_text(path))  # type: ignore[return-value]
+    return _cached(reader, path, read_text(path, MAX_BYTES))  # type: ignore[return-value]
 
 
 @lru_cache(maxsize=4)

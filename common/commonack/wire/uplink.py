@@ -11,9 +11,17 @@ from commonack.wire.prefix import UPLINK, read_flags
 MAX_PAYLOAD = 1200
 # Only a round's low bits are sent. The nonce holds all of them.
 SHORT_ROUNDS = 2**16
-_WIDE_ID = 0x01
-# The first byte, the device, the message number and the round's low bits.
-_NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
+# An uplink's mask can name the messages up to this far before its own.
+MASK_BITS = 32
+
+_WIDE_ID, _MASK_SIZE, _EMPTY, _RESERVED = 0x01, 0x06, 0x08, 0x10
+_MASK_BYTES = (0, 1, 2, 4)
+# The first byte, the device, the message number and the round's low bits. The mask follows them.
+_LAYOUTS = _NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
+_HEADER_BYTES = {
+    UPLINK | flags: _LAYOUTS[flags & _WIDE_ID].size + _MASK_BYTES[(flags & _MASK_SIZE) >> 1]
+    for flags in range(_RESERVED)
+}
 _SHORTEST = _NARROW.size + UPLINK_TAG_BYTES
 
 
@@ -26,15 +34,24 @@ def check_payload(payload: bytes) -> None:
 
 
 def uplink_overhead(id_bits: int) -> int:
-    """The bytes that an uplink adds to its payload."""
+    """The bytes that an uplink without a mask adds to its payload."""
     return (_WIDE if id_bits == 64 else _NARROW).size + UPLINK_TAG_BYTES
 
 
-def seal_uplink(cipher: DeviceCipher, number: int, round: int, payload: bytes) -> bytes:
-    """The datagram that carries a message in a round."""
-    layout, first = (_WIDE, UPLINK | _WIDE_ID) if cipher.device >> 32 else (_NARROW, UPLINK)
-    header = layout.pack(first, cipher.device, number, round % SHORT_ROUNDS)
-    return header + cipher.ccm.encrypt(nonce_of(number, round), payload, header)
+def seal_uplink(
+    cipher: DeviceCipher, number: int, round: int, payload: bytes | None, mask: int = 0
+) -> bytes:
+    """The datagram that carries a message in a round, or with None only asks about it.
+
+    Bit i of `mask` asks about the message `number - 1 - i` too.
+    """
+    wide = cipher.device >> 32 != 0
+    size_code = min((mask.bit_length() + 7) // 8, 3)
+    first = UPLINK | wide | size_code << 1 | (_EMPTY if payload is None else 0)
+    header = _LAYOUTS[wide].pack(first, cipher.device, number, round % SHORT_ROUNDS)
+    if mask:
+        header += mask.to_bytes(_MASK_BYTES[size_code])
+    return header + cipher.ccm.encrypt(nonce_of(number, round), payload or b"", header)
 
 
 def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
@@ -45,23 +62,31 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
     if _SHORTEST <= len(datagram) <= _SHORTEST + MAX_PAYLOAD and datagram[0] == UPLINK:
         return _NARROW.unpack_from(datagram)
     flags = read_flags(datagram, UPLINK)
-    if flags & ~_WIDE_ID:
+    if flags & _RESERVED:
         raise DatagramError(Drop.FOREIGN, "byte 0: a reserved bit is set")
-    overhead = uplink_overhead(64 if flags else 32)
-    if not overhead <= len(datagram) <= overhead + MAX_PAYLOAD:
+    shortest = _HEADER_BYTES[datagram[0]] + UPLINK_TAG_BYTES
+    longest = shortest if flags & _EMPTY else shortest + MAX_PAYLOAD
+    if not shortest <= len(datagram) <= longest:
+        allowed = shortest if flags & _EMPTY else f"{shortest} to {longest}"
         raise DatagramError(
-            Drop.MALFORMED,
-            f"{len(datagram)} bytes; this uplink must have {overhead} to {overhead + MAX_PAYLOAD}",
+            Drop.MALFORMED, f"{len(datagram)} bytes; this uplink must have {allowed}"
         )
-    header = _WIDE.unpack_from(datagram)
-    if not header[1] >> 32:
+    header = _LAYOUTS[flags & _WIDE_ID].unpack_from(datagram)
+    if flags & _WIDE_ID and not header[1] >> 32:
         raise DatagramError(Drop.MALFORMED, "byte 1: a 32-bit identifier in the 64-bit form")
     return header
 
 
+def read_question(datagram: bytes) -> tuple[int, bool]:
+    """The mask of a datagram that has an uplink's shape, and whether the uplink is empty."""
+    first = datagram[0]
+    mask = datagram[_LAYOUTS[first & _WIDE_ID].size : _HEADER_BYTES[first]]
+    return int.from_bytes(mask), first & _EMPTY != 0
+
+
 def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
     """The payload. Raises DatagramError unless this device made the uplink with this nonce."""
-    size = _WIDE.size if cipher.device >> 32 else _NARROW.size
+    size = _HEADER_BYTES[datagram[0]]
     try:
         return cipher.ccm.decrypt(nonce, datagram[size:], datagram[:size])
     except InvalidTag:

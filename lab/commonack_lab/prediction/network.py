@@ -25,9 +25,13 @@ class Network:
     Attributes:
         fresh: how new messages spread over classes and states.
         deaf: the share of messages never sent, since their device hears no frame to start from.
+
+    With `repair`, a false positive only delays a message's next transmission. That leaves out the
+    needless copies after a gap, which matter once ε_fp is large.
     """
 
-    def __init__(self, links: Links, sizing: Sizing, max_tx: int) -> None:
+    def __init__(self, links: Links, sizing: Sizing, max_tx: int, repair: bool = False) -> None:
+        self._repair = repair
         self.sizing = sizing
         self.max_tx = max_tx
         self.contention = links.contention
@@ -85,7 +89,7 @@ class Network:
         verdicts = self._frames.verdicts(trials, k)
 
         audible = 1 - self._state_loss
-        false_ack = audible * verdicts.false_ack[:, None, None]
+        false_ack = audible * verdicts.false_ack[:, None, None] * (not self._repair)
         unheard = self._state_loss + audible * verdicts.unheard[:, None, None]
         missed = audible * verdicts.missed[:, None, None]
         again = np.broadcast_to(

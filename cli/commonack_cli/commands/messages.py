@@ -1,0 +1,27 @@
+"""`commonack messages`."""
+
+import click
+
+from commonack.errors import RunError
+from commonack.jsonlines import STDOUT
+from commonack_cli.options import Command
+
+
+@click.command(cls=Command)
+@click.argument("file")
+def messages(file: str) -> None:
+    """Print the messages in a station's --store, oldest first.
+
+    The lines are those of --output. The station may be running.
+    """
+    from commonack_basestation.output import open_output
+    from commonack_basestation.store import read_store
+
+    with open_output(STDOUT) as deliver:
+        try:
+            for page in read_store(file):
+                deliver(page)
+        except RunError as error:
+            # A reader such as `head` has seen enough.
+            if not isinstance(error.__cause__, BrokenPipeError):
+                raise

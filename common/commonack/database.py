@@ -1,0 +1,145 @@
+"""The SQLite files that outlive a crash: a station's store, and an agent's state."""
+
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from commonack.errors import InputError, RunError
+
+# How long a write waits for another program's lock. A daemon's deadlines wait too.
+_BUSY_SECONDS = 0.05
+_BUSY_SECONDS_AT_START = 5
+
+
+class Format(NamedTuple):
+    """`magic` and `version` are the file's application_id and user_version."""
+
+    name: str
+    magic: bytes
+    version: int
+    tables: Sequence[str]
+
+
+class Database:
+    """An open file. Its methods raise RunError, with the file's name and SQLite's reason."""
+
+    def __init__(self, connection: sqlite3.Connection, name: str) -> None:
+        self.name = name
+        self._connection = connection
+
+    def read(self, query: str, *values: object) -> list[Any]:
+        try:
+            return self._connection.execute(query, values).fetchall()
+        except (sqlite3.Error, UnicodeError) as error:
+            raise RunError(f"cannot read {self.name}: {error}") from None
+
+    @contextmanager
+    def transaction(self, *, sync: bool) -> Iterator[sqlite3.Connection]:
+        """All of it is written or none. It survives a kill, and with `sync` a power cut too."""
+        connection = self._connection
+        try:
+            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            with connection:
+                connection.execute("BEGIN IMMEDIATE")
+                yield connection
+        except (sqlite3.Error, UnicodeError) as error:
+            raise RunError(f"cannot write {self.name}: {error}") from None
+
+
+@contextmanager
+def open_for_writing(path: str | os.PathLike[str], format: Format) -> Iterator[Database]:
+    """Open or create a file that no other commonack is writing. Raises InputError."""
+    file = _locate(path, format)
+    with ExitStack() as stack:
+        with _refusing(path, format):
+            connection = stack.enter_context(_connect(file, "mode=rwc"))
+            # Before anything is changed or made, in case the file is someone else's.
+            _check(connection, path, format)
+            stack.enter_context(_lock(file, path, format))
+            connection.execute("PRAGMA journal_mode = WAL")
+            database = Database(connection, f"the {format.name} {path}")
+            is_blank = _check(connection, path, format)
+            with database.transaction(sync=True):
+                for table in format.tables if is_blank else ():
+                    connection.execute(table)
+                connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
+                connection.execute(f"PRAGMA user_version = {format.version}")
+            connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
+        yield database
+
+
+@contextmanager
+def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[Database]:
+    """Open a file, even while it is being written. Raises InputError."""
+    file = _locate(path, format)
+    if not file.exists():
+        raise InputError(f"cannot read {path}: No such file or directory")
+    # SQLite reads through side files, which can't be made in a backup or on a read-only volume.
+    at_rest = not os.access(file.parent, os.W_OK) and not Path(f"{file}-wal").exists()
+    with ExitStack() as stack:
+        with _refusing(path, format):
+            mode = "mode=ro&immutable=1" if at_rest else "mode=ro"
+            connection = stack.enter_context(_connect(file, mode))
+            if _check(connection, path, format):
+                raise InputError(f"{path} is empty, not a commonack {format.name}")
+        yield Database(connection, f"the {format.name} {path}")
+
+
+def _locate(path: str | os.PathLike[str], format: Format) -> Path:
+    file = Path(os.path.realpath(path))
+    with _refusing(path, format):
+        if path == "-" or (file.exists() and not file.is_file()):
+            raise InputError(f"a {format.name} must be a regular file, and {path} is not")
+        # SQLite takes a file of one byte for an empty one, and would overwrite it.
+        if file.exists() and file.stat().st_size == 1:
+            raise InputError(f"{path} is not a commonack {format.name}")
+    return file
+
+
+def _connect(file: Path, mode: str) -> closing[sqlite3.Connection]:
+    uri = f"{file.as_uri()}?{mode}"
+    return closing(sqlite3.connect(uri, _BUSY_SECONDS_AT_START, isolation_level=None, uri=True))
+
+
+def _check(connection: sqlite3.Connection, path: object, format: Format) -> bool:
+    """Whether the file is blank. Raises InputError if it has another format or version."""
+    magic, version, tables = connection.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master)"
+        " FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if not (magic or version or tables):
+        return True
+    if magic != int.from_bytes(format.magic):
+        raise InputError(f"{path} is a database, but not a commonack {format.name}")
+    if version != format.version:
+        raise InputError(f"{path} is a version {version} {format.name}; upgrade commonack")
+    return False
+
+
+@contextmanager
+def _lock(file: Path, path: object, format: Format) -> Iterator[None]:
+    # A file of its own, since closing the database by another descriptor drops SQLite's locks.
+    with Path(f"{file}-lock").open("ab") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"the {format.name} {path} is in use by another commonack; give each its own"
+            ) from None
+        yield
+
+
+@contextmanager
+def _refusing(path: object, format: Format) -> Iterator[None]:
+    """At the start, trouble with the file is the user's to mend."""
+    try:
+        yield
+    except RunError as error:
+        raise InputError(str(error)) from None
+    except (sqlite3.Error, UnicodeError, OSError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"cannot open the {format.name} {path}: {reason}") from None

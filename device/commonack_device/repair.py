@@ -1,0 +1,183 @@
+"""A device's unsettled messages under `--repair` (docs/protocol.md, "Repair").
+
+An acknowledged message is held, and later uplinks ask about it, until it is beyond doubt.
+
+    the frame of an uplink's round   result
+    holds its token                  its message is held; all that it asked about gain evidence
+    holds its gap token              its message is held; one that it asked about is sent again
+    holds neither, or never comes    as in the plain protocol
+
+Held messages are in order, and no two of them, nor the head once sent, are over MASK_BITS apart.
+"""
+
+import random
+from collections import deque
+from collections.abc import Callable
+
+from commonack.ids import NUMBERS, distance
+from commonack.keys import DeviceCipher
+from commonack.schemes import SCHEMES
+from commonack.schemes.base import DEFAULT_MAX_FP, Ack
+from commonack.wire.uplink import MASK_BITS, nonce_of
+from commonack_device.outbox import Entry, Outbox
+from commonack_device.outcome import Outcome, Reason
+
+# A message that this many frames leave in doubt is given up.
+MAX_TESTS = 255
+# So are all held ones, after L and this many more fruitless empty uplinks in a row.
+EXTRA_ATTEMPTS = 15
+# A fruitless one is followed by a random pause of less than this many rounds.
+MAX_BACKOFF = 32
+# A gap may be a false positive, so it takes this many with no hit between to give a message up.
+CONVINCING_GAPS = 4
+
+
+def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
+    """Update the doubt by one frame: (tests + 1) * C(tests, hits) * the hits' ε_fp together.
+
+    While the station lacks the message, 1 / doubt is a fair bet at best. It then ever reaches
+    1 / p with a chance of at most p (Ville's inequality), however many frames are tried and
+    whoever makes them. The plain product of the hits' ε_fp would get there by patience alone.
+    """
+    # A frame that can't err, such as one with K = 0, was no chance of a false hit.
+    if hit or false_positive_rate:
+        entry.tests += 1
+        entry.hits += hit
+        alike = entry.hits if hit else entry.tests - entry.hits
+        entry.doubt *= (entry.tests + 1) / alike * (false_positive_rate if hit else 1)
+
+
+class RepairingOutbox(Outbox):
+    """A message is acked once its doubt is at most `threshold`, so not always in order."""
+
+    def __init__(
+        self,
+        cipher: DeviceCipher,
+        max_tx: int,
+        settle: Callable[[Outcome], None],
+        threshold: float,
+        rng: random.Random,
+    ) -> None:
+        super().__init__(cipher, max_tx, settle)
+        self._threshold = threshold
+        self._rng = rng
+        self._held: list[Entry] = []
+        # The held messages that the last uplink asked about, and the one that it carried, if any.
+        self._asked: tuple[list[Entry], Entry | None] | None = None
+        self._confirming = False
+        self._fruitless = self._pause = 0
+
+    @property
+    def active(self) -> bool:
+        return bool(self._queue or (self._confirming and self._held))
+
+    @property
+    def resting(self) -> bool:
+        return bool(self._held) and not self.active
+
+    @property
+    def sends_again(self) -> bool:
+        return super().sends_again or (self._confirming and bool(self._held) and not self._pause)
+
+    def add(self, entry: Entry) -> None:
+        super().add(entry)
+        self._confirming = False
+
+    def confirm(self) -> None:
+        """Send empty uplinks until all is settled, or until there is a message to ask with."""
+        self._confirming = True
+
+    def uplink(self, round: int) -> bytes | None:
+        head = self._queue[0] if self._queue else None
+        if head and not (self._held and abs(_behind(head, self._held[0])) > MASK_BITS):
+            own, asked = head, [entry for entry in self._held if _behind(head, entry) > 0]
+        elif self._pause:
+            self._pause -= 1
+            return None
+        else:
+            head, own, asked = None, self._held[-1], self._held.copy()
+        self._asked = asked, head
+        mask = sum(1 << _behind(own, entry) for entry in asked) >> 1
+        return self._seal(own, round, mask, empty=head is None)
+
+    def test(self, ack: Ack) -> None:
+        assert self._asked
+        (asked, head), self._asked = self._asked, None
+        own, rate, keyed = head or asked[-1], ack.false_positive_rate, SCHEMES[ack.scheme].keyed
+        hit = self._is_in(ack, own)
+        gap = bool(asked) and not hit
+        if gap and keyed:
+            gap = self._cipher.gap_token(nonce_of(own.number, ack.round)) in ack
+        for entry in [*asked, head] if head else asked:
+            weigh(entry, hit, rate)
+        for entry in asked:
+            entry.gaps = 0 if hit else entry.gaps + gap
+
+        # Frames beyond the usual cap are so full that asking more would only add to the crowd.
+        if fruitful := gap or (hit and rate <= DEFAULT_MAX_FP):
+            self._fruitless = self._pause = 0
+        if head and (hit or (gap and keyed)):
+            self._held.insert(len(asked), self._take_head())
+        elif head:
+            super().unanswered()
+        if gap:
+            self._resend(min(reversed(asked), key=_support))
+        self._settle_the_decided()
+        if not (head or fruitful):
+            self._back_off()
+
+    def unanswered(self) -> None:
+        assert self._asked
+        (_, head), self._asked = self._asked, None
+        if head:
+            super().unanswered()
+        else:
+            self._back_off()
+
+    def abandon(self, reason: Reason) -> None:
+        self._give_up_held(reason)
+        super().abandon(reason)
+
+    def _resend(self, entry: Entry) -> None:
+        if entry.transmissions < self._max_tx:
+            self._held.remove(entry)
+            entry.suspicions, entry.gaps = entry.suspicions + 1, 0
+            self._queue = self._queue or deque()
+            self._queue.appendleft(entry)
+        elif entry.gaps >= CONVINCING_GAPS:
+            self._held.remove(entry)
+            self._finish(entry, Reason.MAX_TX)
+
+    def _settle_the_decided(self) -> None:
+        held, self._held = self._held, []
+        for entry in held:
+            if entry.doubt <= self._threshold:
+                self._finish(entry, None)
+            elif entry.tests >= MAX_TESTS:
+                self._finish(entry, Reason.UNCONFIRMED)
+            else:
+                self._held.append(entry)
+
+    def _back_off(self) -> None:
+        self._pause = self._rng.randrange(min(2**self._fruitless, MAX_BACKOFF))
+        self._fruitless += 1
+        if self._fruitless == self._max_tx + EXTRA_ATTEMPTS or not self._held:
+            self._give_up_held(Reason.UNCONFIRMED)
+
+    def _give_up_held(self, reason: Reason) -> None:
+        held, self._held = self._held, []
+        self._fruitless = self._pause = 0
+        for entry in held:
+            self._finish(entry, reason)
+
+
+def _support(entry: Entry) -> int:
+    """Roughly, how many false positives it would take for this message to be the missing one.
+
+    The least is nearly always the last message. After a wrong guess, the gap comes again.
+    """
+    return entry.hits + 2 * entry.suspicions - entry.gaps
+
+
+def _behind(later: Entry, earlier: Entry) -> int:
+    return distance(later.number, earlier.number, NUMBERS)

@@ -1,0 +1,52 @@
+"""python -m tests.fuzz SECONDS [NAME...]: fuzz each parser with atheris for that long.
+
+An input that fails is left in .fuzz/. Once it is mended, add it to test_found.py.
+"""
+
+import logging
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import atheris
+
+WORK = Path(".fuzz")
+NAMES = ("uplink", "frame", "traffic", "channel_file", "scenario", "key", "log")
+# Pieces that random mutation would take long to find.
+WORDS = [
+    *("nan", "inf", "1e308", "1e-320", "-0", "9" * 30, "9" * 5000, "null", "true", "0x", "~x"),
+    *("[" * 600, '{"a":' * 1200, "\\ud800", "\\u0000", "\ufeff", "²", "٣", "9999-12-31T23:59-23"),
+]
+
+
+def fuzz(name, seconds):
+    packages = ["commonack", "commonack_basestation", "commonack_device", "commonack_cli"]
+    with atheris.instrument_imports(include=[*packages, "commonack_lab", "tomllib"]):
+        from tests.fuzz import targets
+
+    logging.disable()
+    warnings.simplefilter("error")
+    corpus = WORK / name
+    corpus.mkdir(parents=True, exist_ok=True)
+    seeds = targets.seeds(name)
+    for index, seed in enumerate([*seeds, *(word.encode() for word in WORDS)]):
+        (corpus / f"seed-{index}").write_bytes(seed)
+    short = [word.encode().hex("x") for word in WORDS if len(word) < 64]
+    entries = "".join('"\\x' + word.replace("x", "\\x") + '"\n' for word in short)
+    (WORK / "words").write_text(entries)
+    flags = [f"-max_total_time={seconds}", f"-dict={WORK}/words", "-max_len=8192", "-timeout=60"]
+    atheris.Setup([name, str(corpus), *flags, f"-artifact_prefix={corpus}-"], targets.TARGETS[name])
+    atheris.Fuzz()
+
+
+def main(seconds, *names):
+    if len(names) == 1:
+        return fuzz(names[0], seconds)
+    # The fuzzer ends its process, so each parser has one.
+    command = [sys.executable, "-m", "tests.fuzz", seconds]
+    failed = [name for name in names or NAMES if subprocess.run([*command, name]).returncode]
+    return f"failed: {', '.join(failed)}" if failed else None
+
+
+sys.exit(main(*sys.argv[1:]))

@@ -1,0 +1,142 @@
+"""Each parser as a function that says whether it accepts some bytes, and must never raise."""
+
+import os
+from contextlib import suppress
+
+from commonack import DatagramError, InputError, decode_ack, encode_ack, load_key
+from commonack.channels import Channel, file_in
+from commonack.keyfile import format_key
+from commonack.keys import DeviceCipher, Mac
+from commonack.schemes import SCHEMES
+from commonack.wire.frame import read_header
+from commonack.wire.uplink import nonce_of, read_uplink_header
+from commonack_cli.options import OPTIONS
+from commonack_cli.scenario import Scenario
+from commonack_device.traffic import Poisson
+from commonack_device.traffic_file import read_traffic
+from commonack_lab.ledger import Ledger
+from commonack_lab.logfiles import read_log
+from commonack_lab.summary import summarize
+from tests import support
+from tests.support import KEY, ROOT, new_fleet, new_station, poll_until
+
+# A file in memory, which has a path and leaves nothing behind.
+_DESCRIPTOR = os.memfd_create("input")
+
+
+def _saved(data):
+    os.ftruncate(_DESCRIPTOR, os.pwrite(_DESCRIPTOR, data, 0))
+    return f"/proc/self/fd/{_DESCRIPTOR}"
+
+
+def uplink(data):
+    """The bytes as they are, and sealed with the right key so that they get past the tag."""
+    station = new_station(ack_bits=64)
+    station.receive(data)
+    with suppress(DatagramError):
+        first, device, number, round = read_uplink_header(data)
+        size = (19 if first & 1 else 15) + (0, 1, 2, 4)[first >> 1 & 3]
+        ccm = DeviceCipher(KEY.for_device(device)).ccm
+        header = data[:size]
+        station.receive(header + ccm.encrypt(nonce_of(number, round), data[size:-8], header))
+    return station.close_round(0).received > 0
+
+
+def frame(data):
+    """As a library's ACK, as a datagram, and with a right tag for a device that awaits it."""
+    accepted = False
+    with suppress(DatagramError):
+        ack = decode_ack(data)
+        assert 0 <= ack.false_positive_rate <= 1
+        accepted = (7 in ack) in (True, False)
+    with suppress(DatagramError):
+        header = read_header(data)
+        fleet = new_fleet(tag_bytes=4, max_fp=1, repair=True)
+        fleet.receive(support.frame((header.round - 1) % 2**40, scheme="concat"), 0)
+        fleet.submit(7, b"x", 0)
+        poll_until(fleet, 1)
+        fleet.receive(data, 1)
+        fleet.receive(data + Mac(KEY.group)(data)[: header.tag_bytes], 1)
+        poll_until(fleet, 3)
+        accepted |= fleet.clock_set_at == 1
+    return accepted
+
+
+def traffic(data):
+    with suppress(InputError):
+        assert read_traffic(_saved(data))[0].time == 0
+        return True
+    return False
+
+
+def channel_file(data):
+    for model in ("trace", "per-device"):
+        with suppress(InputError):
+            Channel("uplink", f"{model}:{_saved(data)}", "frame").spares([(7, 55, 32)], 100)
+            return True
+    return False
+
+
+def scenario(data):
+    with suppress(InputError):
+        spec = Scenario(_saved(data), OPTIONS).values.get("uplink", "none")
+        # A made-up path could name any file of this machine.
+        if file_in(spec) is None:
+            Channel("uplink", spec, "frame").spares([(7, 55, 32)], 100)
+        return True
+    return False
+
+
+def key(data):
+    with suppress(InputError):
+        return bool(load_key(_saved(data)))
+    return False
+
+
+def log(data):
+    with suppress(InputError):
+        ledger = Ledger()
+        ledger.add(read_log(_saved(data)))
+        return bool(summarize(ledger))
+    return False
+
+
+TARGETS = {f.__name__: f for f in (uplink, frame, traffic, channel_file, scenario, key, log)}
+
+
+def seeds(name):
+    """Valid inputs, from which the fuzzer starts."""
+    models = ["erasure:0.1", "rayleigh:snr_db=-5,antennas=4", "ge:p=0.01,r=0.3", "irsa:slots=9"]
+    tiny = Poisson(devices=2, arrivals=2, rounds=2)
+    found = {
+        "uplink": lambda: [
+            support.uplink(2**40, 5, 100),
+            *(support.uplink(7, 5, 100, p, mask=m) for p in (b"x", None) for m in (0, 2**20)),
+        ],
+        "frame": lambda: [
+            *(encode_ack([7, 8], bits=128, scheme=scheme) for scheme in SCHEMES),
+            *(support.frame(100, [7, 8], scheme=scheme, bits=128)[:-8] for scheme in SCHEMES),
+            support.frame(100, place=(1, 2))[:-8],
+        ],
+        "traffic": lambda: [
+            'time,device,payload\n0,7,a\n0.4,door,"b, c"\n',
+            "Title\r\nTime;Device;payload_hex\r\n2026-01-31T08:00:00Z;70:b3:d5:7e:d0:01;0xff\r\n",
+            "time\tdevice\tpayload\n1,5\t0x2a\tx\n".encode("utf-16"),
+        ],
+        "channel_file": lambda: [
+            "received\n1\nno\n0.5\n",
+            "device;loss\n7;0,25\n8;1\n",
+            "device,snr_db\n7,-5\nroof,1e1\n",
+        ],
+        "scenario": lambda: [
+            (ROOT / "examples/weak-downlink.toml").read_bytes(),
+            *(f'version = 1\nuplink = "{model}"\nlog = "~/a"\nseed = 0x1f\n' for model in models),
+        ],
+        "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],
+        "log": lambda: [
+            support.as_lines(support.simulated_records(tiny, station={"uplink": model}, device=device))
+            for model in models[:3]
+            for device in ({"downlink": model}, {"repair": True})
+        ],
+    }[name]()
+    return [seed.encode() if isinstance(seed, str) else seed for seed in found]
