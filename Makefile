@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench setup clean
+.PHONY: demo test lint soak fuzz bench setup clean
 
 demo: .venv/.runtime
 	$(BIN)/commonack run --scenario examples/weak-downlink.toml
@@ -15,6 +15,15 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The fault simulation with many seeds, and repair with a million messages.
+soak: setup
+	$(BIN)/pytest --soak -k "every_promise or at_the_paper_point_repair"
+
+# `make fuzz FUZZ_SECONDS=60 ONLY="frame"` is shorter.
+FUZZ_SECONDS ?= 600
+fuzz: .venv/.dev .venv/.fuzz
+	$(BIN)/python -m tests.fuzz $(FUZZ_SECONDS) $(ONLY)
+
 # `make bench ONLY="size encoding"` runs just those.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -22,7 +31,7 @@ bench: .venv/.bench
 setup: .venv/.dev
 
 clean:
-	rm -rf .venv .hypothesis .mypy_cache .pytest_cache .ruff_cache dist
+	rm -rf .venv .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist
 
 .venv/.runtime: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("commonack needs Python 3.11 or later; try make PYTHON=python3.11")'
@@ -30,6 +39,6 @@ clean:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: .venv/.runtime
+.venv/.dev .venv/.bench .venv/.fuzz: .venv/.%: .venv/.runtime
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@

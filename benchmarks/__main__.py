@@ -5,7 +5,10 @@ import sys
 
 from benchmarks.finding import Finding
 
-NAMES = ("size", "encoding", "memory", "station", "scale", "false_positives", "paper_point")
+NAMES = (
+    *("size", "encoding", "memory", "station", "scale"),
+    *("false_positives", "paper_point", "junk"),
+)
 
 
 def main(names: list[str]) -> int:

@@ -11,6 +11,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--soak", action="store_true", help="run the tests of `make soak` at length")
+
+
+@pytest.fixture
+def soak(request):
+    return request.config.option.soak
+
+
 @pytest.fixture(autouse=True)
 def _no_options_from_the_environment(monkeypatch):
     for name in list(os.environ):

@@ -14,9 +14,9 @@ import pytest
 from commonack import RootKey
 from commonack.channels import Channel
 from commonack.keys import DeviceCipher, Mac
-from commonack.schemes import SCHEMES
+from commonack.schemes import SCHEMES, decode_payload
 from commonack.sizing import Sizing
-from commonack.wire.frame import FrameHeader, seal_frame
+from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.delivery import Delivery
@@ -75,6 +75,14 @@ def new_station(first_round=100, now=0.0, keeper=None, **settings):
     config = StationConfig(**{"round_ms": 1000} | settings)
     keeper = keeper or Delivery(lambda messages: None)
     return Station(KEY, config, keeper, first_round=first_round, seed=1, now=now)
+
+
+def close_round(station, *datagrams):
+    """The round that these datagrams make, and its first frame's ACK."""
+    for datagram in datagrams:
+        station.receive(datagram)
+    closed = station.close_round(0)
+    return closed, decode_payload(*open_frame(Mac(KEY.group), closed.frames[0], 4))
 
 
 def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, journal=None, **settings):

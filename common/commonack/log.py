@@ -76,6 +76,10 @@ class PoissonLoad(Struct, frozen=True):
     rounds: Count | None
     senders: Mean | None = None
 
+    def __post_init__(self) -> None:
+        if (self.arrivals is None) == (self.senders is None):
+            raise ValueError("a load has either arrivals or senders")
+
 
 class AgentStarted(_Record, tag="agent"):
     version: int

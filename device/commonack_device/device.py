@@ -18,6 +18,7 @@ from typing import NamedTuple
 from commonack import timing
 from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS
 from commonack.keys import DeviceCipher, DeviceKey
+from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import check_payload
 from commonack_device.clock import RoundClock
@@ -28,6 +29,8 @@ from commonack_device.repair import RepairingOutbox
 
 # After this many it sends however late it is, so that an overloaded agent still comes to an end.
 MAX_DEFERRALS = 8
+# In rounds. A clock that goes back by more has met another station.
+_LONGEST_STALL = 2**16
 
 
 class Frame(NamedTuple):
@@ -56,17 +59,16 @@ class Device:
         self.deadline = math.inf
         # How many of its latest wakes came too late to send.
         self.deferrals = 0
+        self.last_round: int | None = None
         plain = DeviceCipher(key), config.max_tx, settle
         self.outbox = (
             RepairingOutbox(*plain, config.confirm, rng) if config.repair else Outbox(*plain)
         )
-        self._max_tx = config.max_tx
         self._rng = rng
         self._next_number = boot << SEQ_BITS
         self._awaiting = False
-        # The rounds of its last L uplinks. It doesn't send in one again, because a frame that
-        # lists identifiers can't say which of two uplinks it answers.
-        self._used_rounds: tuple[int, ...] = ()
+        self._furthest_round: int | None = None
+        self._frames_are_keyed = True
         # How many rounds after the clock's the deadline falls.
         self._ahead = 0
 
@@ -74,11 +76,6 @@ class Device:
     def sends_again(self) -> bool:
         """Whether it will send in the coming round, unless a frame acknowledges it first."""
         return self.clock.synchronised and self.outbox.sends_again
-
-    @property
-    def last_round(self) -> int:
-        """The round of its last uplink."""
-        return self._used_rounds[-1]
 
     def new_entry(self, payload: bytes) -> Entry:
         """Give a message its number. Raises InputError if it is too long."""
@@ -101,10 +98,11 @@ class Device:
         round = frame.ack.round
         if not self.clock.follow(round, frame.period, frame.heard_at):
             return
+        self._frames_are_keyed = SCHEMES[frame.ack.scheme].keyed
         # The frame that opens the uplink's round may arrive late, after the uplink has left.
-        if self._awaiting and (round + 1) % ROUNDS != (sent_in := self._used_rounds[-1]):
+        if self._awaiting and (round + 1) % ROUNDS != self.last_round:
             self._awaiting = False
-            if round == sent_in and frame.believed:
+            if round == self.last_round and frame.believed:
                 self.outbox.test(frame.ack)
             else:
                 self.outbox.unanswered()
@@ -136,8 +134,17 @@ class Device:
     def _transmit(self, round: int) -> bytes | None:
         if uplink := self.outbox.uplink(round):
             self._awaiting = True
-            self._used_rounds = (*self._used_rounds, round)[-self._max_tx :]
+            self.last_round = round
+            if not self._rounds_spent(round):
+                self._furthest_round = round
         return uplink
+
+    def _rounds_spent(self, round: int) -> int:
+        """How many rounds, from this one on, it may already have sent in."""
+        if self._furthest_round is None:
+            return 0
+        behind = (self._furthest_round - round) % ROUNDS
+        return behind + 1 if behind < _LONGEST_STALL else 0
 
     def _start(self, ahead: int) -> float:
         return self.clock.heard_at + (ahead - 1) * self.clock.period
@@ -149,11 +156,15 @@ class Device:
             self.deadline = math.inf
             return
         ahead = max(int((now - clock.heard_at) / clock.period) + 1, soonest)
+        # A station that stalled falls behind the device's clock, and still holds uplinks for the
+        # rounds between. A list of identifiers can't say which of two uplinks it answers.
+        if not self._frames_are_keyed:
+            ahead += self._rounds_spent(clock.round + ahead)
         while True:
             low, high = timing.HEARD if ahead == 1 else timing.BLIND
             start = self._start(ahead)
             opens, closes = start + low * clock.period, start + high * clock.period
-            if now < closes and (clock.round + ahead) % ROUNDS not in self._used_rounds:
+            if now < closes and (clock.round + ahead) % ROUNDS != self.last_round:
                 break
             ahead += 1
         self._ahead = ahead

@@ -227,6 +227,7 @@ class Fleet:
         if device.clock.synchronised:
             uplink = device.wake(now)
             if uplink and self._journal is not None:
+                assert device.last_round is not None
                 self._journal.sending(device.last_round)
             if device.deferrals and device.outbox.active:
                 self.incidents[DEFERRED] += 1

@@ -121,7 +121,7 @@ class RepairingOutbox(Outbox):
         elif head:
             super().unanswered()
         if gap:
-            self._resend(min(reversed(asked), key=_support))
+            self._resend(min(asked, key=_support))
         self._settle_the_decided()
         if not (head or fruitful):
             self._back_off()

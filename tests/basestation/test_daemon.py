@@ -22,8 +22,9 @@ def start(deliver, group, listen="127.0.0.1:0", config=FAST):
     return serve(KEY, deliver, config, listen=listen, group=group)
 
 
-def send_from_a_new_port(station, *datagrams):
+def send_from_a_new_port(station, *datagrams, host="127.0.0.1"):
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.bind((host, 0))
         for datagram in datagrams:
             sock.sendto(datagram, addresses.resolve(station.address, "station"))
 
@@ -47,7 +48,7 @@ async def test_junk_is_counted_and_stops_nothing(group):
     assert [message.data for message in delivered] == [b"still here"]
 
 
-async def test_a_device_is_known_by_its_key_not_its_port(group):
+async def test_a_device_is_known_by_its_key_not_its_address_or_port(group):
     delivered = []
     with receiver.join(addresses.resolve_group(group), "127.0.0.1") as frames:
         async with start(delivered.extend, group) as station:
@@ -56,9 +57,8 @@ async def test_a_device_is_known_by_its_key_not_its_port(group):
                 header = await next_header(frames)
                 acknowledged += header.k
                 round = (header.round + 1) % 2**40
-                send_from_a_new_port(
-                    station, uplink(7, 0, round), uplink(8, 0, round, key=OTHER_KEY)
-                )
+                uplinks = uplink(7, 0, round), uplink(8, 0, round, key=OTHER_KEY)
+                send_from_a_new_port(station, *uplinks, host=f"127.0.0.{acknowledged + 1}")
             assert station.incidents["bad_tag"] >= 3
     assert [message.device for message in delivered] == [7]
 

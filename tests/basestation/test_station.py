@@ -5,25 +5,25 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack import InputError
-from commonack.keys import Mac
-from commonack.schemes import SCHEMES, decode_payload
-from commonack.wire.frame import open_frame
+from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig, inbox
-from tests.support import KEY, OTHER_KEY, assert_binomial, frame, new_station, token, uplink
-
-
-def close(station, *datagrams):
-    for datagram in datagrams:
-        station.receive(datagram)
-    closed = station.close_round(0)
-    return closed, decode_payload(*open_frame(Mac(KEY.group), closed.frames[0], 4))
+from tests.support import (
+    OTHER_KEY,
+    assert_binomial,
+    close_round,
+    frame,
+    gap_token,
+    new_station,
+    token,
+    uplink,
+)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @given(k=st.integers(0, 120), tag_bytes=st.sampled_from([4, 8]))
 def test_frames_have_one_length_and_respect_the_cap_at_any_k(scheme, k, tag_bytes):
     station = new_station(scheme=scheme, ack_bits=128, tag_bytes=tag_bytes)
-    closed, ack = close(station, *(uplink(device, 0, 100) for device in range(k)))
+    closed, ack = close_round(station, *(uplink(device, 0, 100) for device in range(k)))
     assert len(closed.frames[0]) == 10 + 16 + tag_bytes
     assert ack.false_positive_rate <= 0.25
     assert len(closed.messages) == k
@@ -46,22 +46,48 @@ def test_a_frame_that_holds_a_rate_grows_with_k_and_then_takes_a_subset(k, bits,
 
 def test_a_copy_is_acknowledged_again_but_delivered_once():
     station = new_station()
-    first, _ = close(station, uplink(7, 5 << 24 | 3, 100, b"hi"))
-    second, ack = close(station, uplink(7, 5 << 24 | 3, 101, b"hi"))
+    first, _ = close_round(station, uplink(7, 5 << 24 | 3, 100, b"hi"))
+    second, ack = close_round(station, uplink(7, 5 << 24 | 3, 101, b"hi"))
     assert [(m.device, m.boot, m.seq, m.data) for m in first.messages] == [(7, 5, 3, b"hi")]
     assert second.messages == []
     assert token(7, 5 << 24 | 3, 101) in ack
 
 
+@pytest.mark.parametrize("payload", [b"x", None], ids=["message", "empty"])
+@pytest.mark.parametrize(
+    ("mask", "whole"), [(0, 1), (0b101, 1), (0b111, 0), (1 << 31, 1), (1 << 30, 0)]
+)
+def test_an_uplink_that_asks_about_a_missing_message_gets_the_gap_token(payload, mask, whole):
+    station = new_station()
+    close_round(station, *(uplink(7, number % 2**64, 100) for number in (-31, -2, 0, 1, 5)))
+    closed, ack = close_round(station, uplink(7, 1, 101, payload, mask=mask))
+    assert (token(7, 1, 101) in ack, gap_token(7, 1, 101) in ack) == (whole, not whole)
+    assert (closed.messages, ack.k) == ([], 1)
+
+
+def test_an_empty_uplink_delivers_nothing_and_does_not_stand_for_its_message():
+    station = new_station()
+    closed, ack = close_round(station, uplink(7, 0, 100, None))
+    assert (closed.messages, gap_token(7, 0, 100) in ack) == ([], True)
+    assert [m.data for m in close_round(station, uplink(7, 0, 101, b""))[0].messages] == [b""]
+
+
+def test_a_list_of_identifiers_leaves_out_a_device_with_a_gap():
+    closed, ack = close_round(
+        new_station(scheme="concat"), uplink(7, 1, 100, mask=1), uplink(8, 1, 100)
+    )
+    assert (len(closed.messages), 7 in ack, 8 in ack) == (2, False, True)
+
+
 def test_an_erased_uplink_is_neither_delivered_nor_acknowledged():
-    closed, ack = close(new_station(uplink="erasure:1"), uplink(7, 0, 100))
+    closed, ack = close_round(new_station(uplink="erasure:1"), uplink(7, 0, 100))
     assert (closed.received, closed.messages, ack.k) == (1, [], 0)
 
 
 def test_an_uplink_for_the_next_round_is_held_for_it():
     station = new_station()
-    assert close(station, uplink(7, 0, 101))[0].messages == []
-    closed, ack = close(station)
+    assert close_round(station, uplink(7, 0, 101))[0].messages == []
+    closed, ack = close_round(station)
     assert [message.round for message in closed.messages] == [101]
     assert token(7, 0, 101) in ack
 
@@ -90,39 +116,39 @@ def test_an_uplink_for_the_next_round_is_held_for_it():
 )
 def test_a_bad_datagram_is_counted_by_reason_and_changes_nothing(datagram, reason):
     station = new_station()
-    closed, _ = close(station, uplink(7, 0, 100), datagram)
+    closed, _ = close_round(station, uplink(7, 0, 100), datagram)
     assert station.incidents == {reason: 1}
     assert [message.device for message in closed.messages] == [7]
-    assert len(close(station, uplink(8, 0, 101))[0].messages) == 1
+    assert len(close_round(station, uplink(8, 0, 101))[0].messages) == 1
 
 
 @given(st.lists(st.tuples(st.sampled_from([b"", b"\x40", b"\x41"]), st.binary(max_size=60))))
 def test_junk_is_only_counted(junk):
     station = new_station(first_round=0)
-    closed, _ = close(station, *(start + rest for start, rest in junk))
+    closed, _ = close_round(station, *(start + rest for start, rest in junk))
     assert closed.received == 0
     assert station.incidents.total() == len(junk)
 
 
 def test_a_replay_is_not_delivered_by_a_restarted_station():
     captured = uplink(7, 0, 100)
-    assert len(close(new_station(100), captured)[0].messages) == 1
+    assert len(close_round(new_station(100), captured)[0].messages) == 1
     restarted = new_station(first_round=2**16 + 90)
-    assert not any(close(restarted, captured)[0].messages for _ in range(30))
+    assert not any(close_round(restarted, captured)[0].messages for _ in range(30))
 
 
 def test_an_overfull_round_refuses_uplinks_rather_than_grow(monkeypatch):
     monkeypatch.setattr(inbox, "MAX_UPLINKS_PER_ROUND", 3)
     monkeypatch.setattr(inbox, "MAX_CACHED_CIPHERS", 2)
     station = new_station()
-    closed, ack = close(station, *(uplink(device, 0, 100) for device in range(5)))
+    closed, ack = close_round(station, *(uplink(device, 0, 100) for device in range(5)))
     assert (len(closed.messages), ack.k, station.incidents) == (3, 3, {"overflow": 2})
 
 
 def test_in_overload_each_round_acknowledges_a_fresh_fair_subset():
     station, counts = new_station(scheme="concat", ack_bits=96), Counter()
     for round in range(100, 700):
-        _, ack = close(station, *(uplink(device, round, round) for device in range(12)))
+        _, ack = close_round(station, *(uplink(device, round, round) for device in range(12)))
         counts.update(device for device in range(12) if device in ack)
     assert counts.total() == 1800
     for device in range(12):
@@ -132,7 +158,7 @@ def test_in_overload_each_round_acknowledges_a_fresh_fair_subset():
 def test_a_bloom_filter_that_comes_out_too_full_is_thinned():
     station, sizes = new_station(scheme="bloom", ack_bits=256), set()
     for round in range(100, 400):
-        _, ack = close(station, *(uplink(device, round, round) for device in range(100)))
+        _, ack = close_round(station, *(uplink(device, round, round) for device in range(100)))
         assert ack.false_positive_rate <= 0.25
         sizes.add(ack.k)
     assert len(sizes) > 1

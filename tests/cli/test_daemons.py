@@ -4,11 +4,13 @@ import base64
 import json
 import re
 import signal
+import socket
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+from benchmarks.junk import flood
 from commonack import save_key
 from tests.support import KEY, TIMEOUT, commonack, json_lines
 
@@ -118,3 +120,26 @@ def test_a_station_that_cannot_write_a_message_stops_without_acknowledging_it(st
         "cannot write /dev/full: No space left" in station.process.communicate(timeout=TIMEOUT)[1]
     )
     assert station.process.returncode == 1
+
+
+@pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="the default ports may be in use")
+def test_the_defaults_work_with_only_loopback_and_no_default_route(spawn, key_file):
+    spawn("basestation", "--key-file", key_file).stderr.readline()
+    result = commonack("device", "--key-file", key_file, "--stdin", "--max-tx", 255, input="a\n")
+    assert json_lines(result.stdout)[0]["outcome"] == "acked"
+
+
+def test_a_flood_of_damaged_uplinks_stops_nothing_and_delivers_nothing():
+    result = flood(40_000)
+    assert result.survived
+    assert {"malformed", "foreign", "bad_tag", "stale"} <= result.incidents.keys()
+    assert set() < result.acked <= set(result.delivered) <= result.offered
+    assert len(result.delivered) == len(set(result.delivered))
+
+
+def test_with_repair_a_line_is_answered_while_the_input_is_still_open(start_station, spawn):
+    station = start_station("--ack-bits", 8)
+    device = spawn(*station.device, "--stdin", "--repair", "--max-tx", 255)
+    print("a", file=device.stdin, flush=True)
+    assert json.loads(device.stdout.readline())["outcome"] == "acked"
+    assert len(station.stop()) == 1

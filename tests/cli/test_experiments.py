@@ -17,6 +17,7 @@ KEYS = {
     *("delivered", "silent_loss", "uplinks", "failure_rate", "failure_ci"),
     *("predicted_failure_rate", "late", "kernel_drops"),
     *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes", "segments"),
+    *("repair", "repaired", "empty_uplinks"),
 }
 REAL_TRAFFIC = DATA / "saint-eynard-traffic.csv"
 
@@ -213,3 +214,33 @@ def test_a_signal_ends_a_run_with_the_summary_so_far(tmp_path, spawn, command, n
     assert s["offered"] == s["succeeded"] + s["false_acked"] + s["gave_up"] > 0
     assert s["delivered"] == len(output.read_text().splitlines())
     assert (process.returncode, "Traceback" in stderr) == (128 + number, False)
+
+
+def test_at_the_paper_point_repair_loses_nothing_silently_for_few_more_uplinks(soak):
+    # 200 messages for each device; a million in all with --soak.
+    devices = 5000 if soak else 250
+    size = ["--devices", devices, "--rounds", round(devices * 200 / 91.5)]
+    plain, repaired = (
+        json_lines(
+            commonack("simulate", "--preset", "paper", "--seed", 1, "--json", *size, *flag).stdout
+        )[0]
+        for flag in ([], ["--repair"])
+    )
+    extra = repaired["uplinks"] / repaired["offered"] / (plain["uplinks"] / plain["offered"]) - 1
+    print(f"{extra:.2%} more uplinks a message\n{plain}\n{repaired}")
+    assert repaired["offered"] >= 200 * devices
+    assert plain["silent_loss"] > 0 == repaired["silent_loss"]
+    assert extra <= 0.05
+
+
+def test_a_live_run_with_repair_stores_every_acked_message_at_an_fp_of_a_fifth(tmp_path):
+    options = "--devices 60 --arrivals 20 --rounds 100 --round-ms 30 --max-tx 12 --hold-fp 0.2"
+    result = commonack(
+        *("run", *options.split(), "--uplink", "erasure:0.15", "--downlink", "erasure:0.1"),
+        *("--repair", "--json", "--store", tmp_path / "db", "--output", tmp_path / "out"),
+    )
+    [summary] = json_lines(result.stdout)
+    assert summary["silent_loss"] == summary["false_acked"] == 0 < summary["repaired"]
+    stored = commonack("messages", tmp_path / "db").stdout
+    assert stored == (tmp_path / "out").read_text()
+    assert len(json_lines(stored)) == summary["delivered"] >= summary["succeeded"] > 1500

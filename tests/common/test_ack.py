@@ -17,7 +17,7 @@ rounds = st.integers(0, 2**40 - 1)
 def test_the_exported_names():
     assert set(commonack.__all__) == {
         *("encode_ack", "decode_ack", "Ack", "RootKey", "DeviceKey", "load_key", "save_key"),
-        *("CommonackError", "InputError", "DatagramError", "RunError"),
+        *("CommonackError", "InputError", "DatagramError", "RunError", "QueueFullError"),
     }
     assert commonack_basestation.__all__ == ["BaseStation", "Message", "StationConfig", "serve"]
     assert commonack_device.__all__ == ["Agent", "DeviceConfig", "Outcome", "connect"]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from commonack import DatagramError, InputError
 from commonack.keys import DeviceCipher, Mac
 from commonack.wire.frame import FrameHeader, check_round_ms, open_frame, seal_frame
-from commonack.wire.uplink import nonce_of, open_uplink, read_uplink_header
+from commonack.wire.uplink import nonce_of, open_uplink, read_question, read_uplink_header
 from tests.support import KEY, OTHER_KEY, frame, uplink
 
 GROUP = Mac(KEY.group)
@@ -28,12 +28,15 @@ def damaged(datagram):
     device=st.integers(0, 2**32) | st.integers(0, 2**64 - 1),
     number=st.integers(0, 2**64 - 1),
     round=st.integers(0, 2**40 - 1),
-    payload=st.binary(max_size=1200),
+    payload=st.none() | st.binary(max_size=1200),
+    mask=st.sampled_from([0, 1, 255, 256, 2**16 - 1, 2**16, 2**32 - 1]),
 )
-def test_an_uplink_reads_back(device, number, round, payload):
-    datagram = uplink(device, number, round, payload)
-    assert read_uplink(datagram, round) == (device, number, round % 65536, payload)
-    assert len(datagram) == len(payload) + (23 if device < 2**32 else 27)
+def test_an_uplink_reads_back(device, number, round, payload, mask):
+    datagram, carried = uplink(device, number, round, payload, mask=mask), payload or b""
+    assert read_uplink(datagram, round) == (device, number, round % 65536, carried)
+    assert read_question(datagram) == (mask, payload is None)
+    mask_bytes = next(size for size in (0, 1, 2, 4) if mask < 256**size)
+    assert len(datagram) == len(carried) + (23 if device < 2**32 else 27) + mask_bytes
 
 
 @given(

@@ -175,6 +175,18 @@ def test_replays_that_turn_the_clock_back_cause_no_repeated_nonce():
     assert len(set(rounds) | {100}) == 40
 
 
+def test_a_stalled_stations_list_is_not_taken_for_the_ack_of_a_later_message():
+    station, fleet = new_station(scheme="concat"), new_fleet(max_tx=1)
+    for seq in range(20):
+        fleet.submit(7, bytes([seq]), 0)
+    play_rounds(station, fleet, 1)
+    station.deadline += 10
+    delivered = {message.seq for message in play_rounds(station, fleet, 40)}
+    acked = {outcome.seq for outcome in fleet.take_outcomes() if outcome.acked}
+    assert 19 in acked
+    assert acked <= delivered
+
+
 def test_an_erased_frame_is_wholly_unseen():
     fleet = new_fleet(downlink="erasure:1")
     fleet.submit(7, b"x", 0)

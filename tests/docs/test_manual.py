@@ -54,6 +54,13 @@ def test_every_plan_key_channel_model_and_theory_name_is_documented():
         assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
+def test_every_test_that_the_manual_names_exists():
+    named = {name for page in PAGES for name in re.findall(r"`(test_\w+)`", page.read_text())}
+    code = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
+    assert len(named) > 20
+    assert named - set(re.findall(r"def (test_\w+)", code)) == set()
+
+
 def test_the_planning_example_shows_what_the_command_prints():
     [example] = blocks("console")
     command, *shown = example.splitlines()

@@ -19,7 +19,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 from commonack.schemes import decode_payload
 from commonack.schemes.field import POLYNOMIALS
 from commonack.wire.frame import FrameHeader
-from tests.support import KEY, ROOT, new_station, uplink
+from tests.support import KEY, ROOT, gap_token, new_station, uplink
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
 EXAMPLES = dict(re.findall(r"^(\w+) *= (.+)$", PAGE.split("## Worked examples")[1], re.MULTILINE))
@@ -161,6 +161,18 @@ def test_the_uplinks(name, device, first, size):
     header = first + device.to_bytes(size) + NUMBER.to_bytes(8) + (ROUND % 2**16).to_bytes(2)
     assert raw(name) == header + AESCCM(key, 8).encrypt(raw("nonce"), b"hello", header)
     assert raw(name) == uplink(device, NUMBER, ROUND, b"hello")
+
+
+def test_the_uplinks_and_the_token_of_repair():
+    start = (42).to_bytes(4) + NUMBER.to_bytes(8) + (ROUND % 2**16).to_bytes(2)
+    cases = [("mask_uplink", b"\x42", b"\x05", b"hello"), ("empty_uplink", b"\x4c", b"\1\0", None)]
+    for name, first, mask, payload in cases:
+        header = first + start + mask
+        sealed = AESCCM(raw("uplink_key"), 8).encrypt(raw("nonce"), payload or b"", header)
+        assert raw(name) == header + sealed
+        assert raw(name) == uplink(42, NUMBER, ROUND, payload, mask=int.from_bytes(mask))
+    aes = Cipher(AES(raw("token_key")), ECB()).encryptor()
+    assert raw("gap_token") == aes.update(b"\1\0\0" + raw("nonce")) == gap_token(42, NUMBER, ROUND)
 
 
 def test_the_token_and_its_stream():

@@ -134,7 +134,9 @@ def seeds(name):
         ],
         "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],
         "log": lambda: [
-            support.as_lines(support.simulated_records(tiny, station={"uplink": model}, device=device))
+            support.as_lines(
+                support.simulated_records(tiny, station={"uplink": model}, device=device)
+            )
             for model in models[:3]
             for device in ({"downlink": model}, {"repair": True})
         ],

@@ -7,7 +7,7 @@ import pytest
 
 from commonack import log
 from commonack_device.traffic import Arrival, Poisson, Replay, TopUp, divide
-from tests.support import assert_binomial, simulated_records, summaries_of
+from tests.support import HASHING, assert_binomial, simulated_records, summaries_of
 
 STEADY = Poisson(devices=2000, arrivals=25, rounds=400)
 BURSTS = Replay([Arrival(burst, device, b"x") for burst in range(100) for device in range(80)])
@@ -210,3 +210,29 @@ def test_devices_that_never_hear_a_frame_count_as_failed():
     [s] = summaries_of(simulated_records(traffic, device={"downlink": "per-device:deaf.csv"}))
     assert s.predicted_failure_rate == pytest.approx(0.25 + 0.5**6, abs=0.03)
     assert_binomial(s.offered - s.succeeded, s.offered, s.predicted_failure_rate)
+
+
+@pytest.mark.parametrize("scheme", HASHING)
+def test_with_repair_nothing_is_lost_silently_even_at_an_fp_of_a_fifth(scheme):
+    traffic = Poisson(devices=40, arrivals=15, rounds=200)
+    station = {"scheme": scheme, "hold_fp": 0.2, "uplink": "erasure:0.1"}
+    [plain], [repaired] = (
+        summaries_of(simulated_records(traffic, station=station, device=device))
+        for device in ({"downlink": "erasure:0.1"}, {"downlink": "erasure:0.1", "repair": True})
+    )
+    assert plain.silent_loss > 20
+    assert (repaired.silent_loss, repaired.false_acked) == (0, 0)
+    assert repaired.repaired > 20
+    assert repaired.gave_up < plain.silent_loss / 2
+    assert repaired.offered == repaired.succeeded + repaired.gave_up == plain.offered
+    assert repaired.lost_uplinks == 0 < repaired.empty_uplinks
+    assert repaired.predicted_failure_rate is None
+
+
+def test_with_repair_failure_is_predicted_while_false_positives_are_rare():
+    traffic = Poisson(devices=200, arrivals=40, rounds=400)
+    station = {"ack_bits": 400, "uplink": "erasure:0.25"}
+    device = {"downlink": "erasure:0.2", "max_tx": 4, "repair": True}
+    [summary] = summaries_of(simulated_records(traffic, station=station, device=device))
+    assert summary.predicted_failure_rate == pytest.approx(0.4**4)
+    assert_binomial(summary.gave_up, summary.offered, 0.4**4, slack=0.03)

@@ -1,8 +1,10 @@
 import random
 
+import msgspec
 import pytest
 
 from commonack import InputError, log
+from commonack_lab import ledger
 from commonack_lab.logfiles import read_log
 from commonack_lab.summary import confidence_interval, stalled_stage
 from tests.support import as_lines, simulated_records, summaries_of
@@ -141,3 +143,24 @@ def test_the_interval_is_clopper_pearson():
     assert confidence_interval(0, 100) == pytest.approx((0, 1 - 0.025**0.01))
     assert confidence_interval(100, 100) == pytest.approx((0.025**0.01, 1))
     assert confidence_interval(5, 10) == pytest.approx((0.1871, 0.8129), abs=1e-4)
+
+
+def test_a_message_that_a_killed_agent_settles_again_counts_once():
+    records = simulated_records()
+    [whole] = summaries_of(records)
+    start = next(record for record in records if isinstance(record, log.AgentStarted))
+    outcome = next(record for record in records if isinstance(record, log.MessageSettled))
+    again = [msgspec.structs.replace(r, source="b", n=n) for n, r in enumerate([start, outcome])]
+    [summary] = summaries_of(records + again)
+    assert (summary.offered, summary.succeeded) == (whole.offered, whole.succeeded)
+
+
+def test_logs_beyond_the_limit_are_refused_and_a_run_ends_before_it(monkeypatch):
+    records, book = simulated_records(), ledger.Ledger()
+    monkeypatch.setattr(ledger, "MAX_ENTRIES", 300)
+    for record in records:
+        if not book.nearly_full:
+            book.add([record])
+    assert book.nearly_full
+    with pytest.raises(InputError, match="over the limit of what one summary can hold"):
+        book.add(records)
