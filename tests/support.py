@@ -19,7 +19,7 @@ from commonack.sizing import Sizing
 from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
-from commonack_basestation.delivery import Delivery
+from commonack_basestation.outlet import Outlet
 from commonack_basestation.station import Station
 from commonack_device import DeviceConfig
 from commonack_device.fleet import Fleet
@@ -73,7 +73,7 @@ def frame(
 
 def new_station(first_round=100, now=0.0, keeper=None, **settings):
     config = StationConfig(**{"round_ms": 1000} | settings)
-    keeper = keeper or Delivery(lambda messages: None)
+    keeper = keeper or Outlet(lambda messages: None)
     return Station(KEY, config, keeper, first_round=first_round, seed=1, now=now)
 
 

@@ -9,7 +9,7 @@ import pytest
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.net import addresses
 from commonack.wire.uplink import nonce_of, read_uplink_header
-from commonack_basestation.delivery import StoredDelivery
+from commonack_basestation.outlet import StoredOutlet
 from commonack_basestation.store import open_store
 from commonack_device import DeviceConfig, connect
 from commonack_device.traffic import Poisson
@@ -67,6 +67,21 @@ def test_under_repair_an_insider_gets_no_message_acked_however_long_it_tries(sch
     assert not any(outcome.acked for outcome in outcomes)
 
 
+@pytest.mark.parametrize("scheme", ["concat", "enum"])
+@pytest.mark.parametrize(
+    ("jammed", "keyed_only", "fooled"), [(0, False, 0), (6, False, 0), (7, False, 1), (7, True, 0)]
+)
+def test_an_insider_cannot_switch_a_device_to_a_list_that_names_it(
+    scheme, jammed, keyed_only, fooled
+):
+    fleet = new_fleet(max_tx=20, keyed_only=keyed_only)
+    fleet.receive(frame(99), 0)
+    fleet.submit(7, b"x", 0)
+    poll_until(fleet, jammed + 1)
+    fleet.receive(frame(100 + jammed, [7], scheme=scheme), jammed + 1)
+    assert (len(fleet.take_outcomes()), fleet.incidents["unkeyed"]) == (fooled, not fooled)
+
+
 @pytest.mark.parametrize("with_store", [False, True])
 def test_replaying_every_uplink_in_every_round_delivers_nothing_twice(tmp_path, with_store):
     fleet = new_fleet(Poisson(devices=5, arrivals=1, rounds=40), repair=True)
@@ -74,7 +89,7 @@ def test_replaying_every_uplink_in_every_round_delivers_nothing_twice(tmp_path, 
     with open_store(tmp_path / "store.db") as store:
         # The second start's rounds share the first's low 16 bits, which an uplink shows.
         for first_round in (100, 2**16 + 100, 2**39):
-            keeper = StoredDelivery(lambda messages: None, store) if with_store else None
+            keeper = StoredOutlet(lambda messages: None, store) if with_store else None
             station = new_station(first_round, now, keeper)
             for _ in range(25):
                 now = station.deadline

@@ -18,8 +18,8 @@ from commonack.net import addresses, receiver
 from commonack.net.sender import Sender, send_to
 from commonack.net.tasks import in_background
 from commonack_basestation.config import StationConfig
-from commonack_basestation.delivery import Delivery, StoredDelivery
 from commonack_basestation.message import Deliver
+from commonack_basestation.outlet import Outlet, StoredOutlet
 from commonack_basestation.records import round_records, start_record
 from commonack_basestation.station import Station
 from commonack_basestation.store import open_store
@@ -40,7 +40,7 @@ class BaseStation:
         core: Station,
         uplink: receiver.Receiver,
         downlinks: Sequence[Sender],
-        delivery: Delivery,
+        outlet: Outlet,
         log: Log,
     ) -> None:
         self.address = str(uplink.address)
@@ -48,20 +48,20 @@ class BaseStation:
         self._core = core
         self._uplink = uplink
         self._downlinks = downlinks
-        self._delivery = delivery
+        self._outlet = outlet
         self._log = log
 
     @property
     def delivered(self) -> int:
         """The messages that it has handed on."""
-        return self._delivery.delivered
+        return self._outlet.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
         counts = {
             **self._core.incidents,
-            **self._delivery.incidents,
+            **self._outlet.incidents,
             KERNEL_DROPS: self._uplink.kernel_drops(),
             SEND_ERRORS: sum(downlink.errors for downlink in self._downlinks),
         }
@@ -139,19 +139,19 @@ async def serve(
             local = addresses.LOOPBACK
         downlinks.append(await stack.enter_async_context(send_to(target, interface=local, ttl=ttl)))
         if store is None:
-            delivery = Delivery(deliver)
+            outlet = Outlet(deliver)
         else:
-            delivery = StoredDelivery(deliver, stack.enter_context(open_store(store)))
+            outlet = StoredOutlet(deliver, stack.enter_context(open_store(store)))
         record = stack.enter_context(open_log(log))
         core = Station(
             key,
             config,
-            delivery,
+            outlet,
             first_round=secrets.randbelow(ROUNDS),
             seed=secrets.randbits(64) if config.seed is None else config.seed,
             now=asyncio.get_running_loop().time(),
         )
-        station = BaseStation(core, uplink, downlinks, delivery, record)
+        station = BaseStation(core, uplink, downlinks, outlet, record)
         record.write(start_record(config, station.address, str(target)))
         try:
             async with in_background(station._run()):

@@ -102,6 +102,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     ),
     "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
     "tag_bytes": _option("8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes),
+    "keyed_only": _flag("Devices refuse concat and enum frames, which any device can forge."),
     "mtu": _option(
         "BYTES", "The longest frame; a larger B is sent in segments.", StationConfig.mtu
     ),

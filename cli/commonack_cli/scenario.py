@@ -19,6 +19,7 @@ _CHANNELS = ("uplink", "downlink")
 _KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
 # What people write by mistake, by the first pattern that matches the line.
 _MISTAKES = {
+    r"[^#]*\xa0": "replace the no-break space with a plain one",
     r"[^=]*$": "write name = value, and start a title or a note with #",
     r".*=\s*[+-]?\d+,\d": "write decimals with a point, like 0.5",
     r".*=\s*(?i:true|false)\s*(#|$)": "write true or false in lower case",
@@ -71,7 +72,7 @@ class Scenario:
     def _add(self, key: str, value: object, names: Collection[str]) -> None:
         name = _name_of(key)
         if name == "version":
-            if value != VERSION:
+            if value not in (VERSION, str(VERSION)):
                 raise InputError(
                     f"it has version {value!r}; this commonack reads version {VERSION}"
                 )

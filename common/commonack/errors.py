@@ -10,6 +10,7 @@ class Drop(StrEnum):
     FOREIGN = "foreign"
     BAD_TAG = "bad_tag"
     SHORT_TAG = "short_tag"
+    UNKEYED = "unkeyed"
     STALE = "stale"
     LATE = "late"
     REPEATED = "repeated"

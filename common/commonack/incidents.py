@@ -19,6 +19,7 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.FOREIGN: "datagrams of another protocol, version or direction",
     Drop.BAD_TAG: "datagrams that were forged, damaged or made with another network's key",
     Drop.SHORT_TAG: "frames with 4-byte tags; to accept them, give devices --tag-bytes 4",
+    Drop.UNKEYED: "concat or enum frames, which came among keyed ones or met --keyed-only",
     Drop.STALE: "datagrams for another round, as after a replay or a restart of the station",
     Drop.LATE: f"uplinks that arrived after their round had closed; {_SLOW_DOWN}",
     Drop.REPEATED: "second copies of a datagram",

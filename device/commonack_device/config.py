@@ -20,6 +20,7 @@ class DeviceConfig:
     confirm_after: int | None = None
     max_fp: float = DEFAULT_MAX_FP
     tag_bytes: int = 8
+    keyed_only: bool = False
     downlink: str = "none"
     airtime: str = "frame"
     seed: int | None = None

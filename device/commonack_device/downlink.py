@@ -1,5 +1,6 @@
 """An agent's view of the downlink: each frame is checked once, then erased device by device."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, distance
 from commonack.incidents import MISSED_FRAMES
 from commonack.keys import Mac
-from commonack.schemes import decode_payload
+from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire.frame import FrameHeader, open_frame
 from commonack.wire.segments import segment_of
 from commonack_device.clock import RoundClock
@@ -20,6 +21,8 @@ from commonack_device.pace import Pace
 
 # The rounds whose frames are kept for devices that were idle when they came.
 HISTORY = 64
+# The rounds without a keyed frame after which a list of identifiers is taken for a new station's.
+_SILENCE_FOR_LISTS = 8
 
 
 class _Round(NamedTuple):
@@ -44,6 +47,7 @@ class Downlink:
         self._pace = pace
         self._incidents = incidents
         self._channel = Channel("downlink", config.downlink, config.airtime, seed)
+        self._refuses_lists_until = math.inf if config.keyed_only else -math.inf
         self._history: deque[_Round] = deque(maxlen=HISTORY)
 
     def accept(
@@ -56,6 +60,7 @@ class Downlink:
         try:
             header, payload = open_frame(self._mac, datagram, self._config.tag_bytes)
             ack = decode_payload(header, payload)
+            self._check_scheme(ack.scheme, header.round_ms / 1000, now)
             if first := not self._continues_round(header):
                 self._open_round(header, now, gains)
         except DatagramError as error:
@@ -84,6 +89,14 @@ class Downlink:
             if segment in round.frames and self.reaches(device, segment, age):
                 return round.frames[segment][0]
         return None
+
+    def _check_scheme(self, scheme: str, period: float, now: float) -> None:
+        """Any holder of the group key can list a device, and would use that to forge its ACK."""
+        if SCHEMES[scheme].keyed:
+            until = now + _SILENCE_FOR_LISTS * period
+            self._refuses_lists_until = max(self._refuses_lists_until, until)
+        elif now < self._refuses_lists_until:
+            raise DatagramError(Drop.UNKEYED, "the frame lists identifiers")
 
     def _continues_round(self, header: FrameHeader) -> bool:
         if not self._history:

@@ -37,6 +37,8 @@ class SilenceWatch:
     def _describe(self, silence: float, incidents: Mapping[str, int]) -> str:
         if incidents.get(Drop.SHORT_TAG):
             advice = "the station's tags have 4 bytes; accept them with --tag-bytes 4"
+        elif incidents.get(Drop.UNKEYED):
+            advice = "the station's frames list identifiers, which --keyed-only refuses"
         elif incidents.get(Drop.BAD_TAG):
             advice = "what arrives has a wrong tag; check that --key-file is the station's network"
         else:

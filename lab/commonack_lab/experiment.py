@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from commonack.channels import Channel
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_range
+from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic import Traffic
@@ -27,6 +28,8 @@ class Experiment:
 
     def __post_init__(self) -> None:
         check_gain(self.decoded_gain_db, self.device)
+        if self.device.keyed_only and not SCHEMES[self.station.scheme].keyed:
+            raise InputError(f"devices would refuse {self.station.scheme}", option="keyed_only")
 
 
 def check_gain(gain_db: float, device: DeviceConfig) -> None:

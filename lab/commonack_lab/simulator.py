@@ -6,7 +6,7 @@ from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.log import Log, RecordSink, Stopped
 from commonack_basestation import records as station_records
-from commonack_basestation.delivery import Delivery
+from commonack_basestation.outlet import Outlet
 from commonack_basestation.output import open_output
 from commonack_basestation.station import Station
 from commonack_device import records as agent_records
@@ -35,7 +35,7 @@ def simulate(
     gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
-        keeper = Delivery(deliver)
+        keeper = Outlet(deliver)
         station = Station(
             key, experiment.station, keeper, first_round=first_round, seed=seed, now=0
         )

@@ -8,7 +8,7 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message, output
-from commonack_basestation.delivery import Delivery, StoredDelivery
+from commonack_basestation.outlet import Outlet, StoredOutlet
 from commonack_basestation.output import open_output
 from commonack_basestation.store import open_store, read_store
 from commonack_device.state import open_state
@@ -23,7 +23,7 @@ def path(tmp_path):
 @contextmanager
 def stored_station(path, first_round=100, deliver=lambda messages: None):
     with open_store(path) as store:
-        yield new_station(first_round, keeper=StoredDelivery(deliver, store))
+        yield new_station(first_round, keeper=StoredOutlet(deliver, store))
 
 
 def stored(path):
@@ -119,7 +119,7 @@ def burst(round, numbers=range(200)):
 
 def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
     deliver, read = pipe
-    keeper = Delivery(deliver)
+    keeper = Outlet(deliver)
     station, unacknowledged, seen = new_station(keeper=keeper, ack_bits=6400), range(200), []
     for round in range(100, 200):
         _, ack = close_round(station, *burst(round, unacknowledged))

@@ -40,6 +40,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, content):
     ("line", "cause"),
     [
         ("My experiment", "start a title or a note with #"),
+        ("rounds =\xa05", "no-break space"),
         ("rounds: 5", "write name = value"),
         ("max_fp = 0,25", "write decimals with a point"),
         ("repair = True", "in lower case"),

@@ -86,10 +86,10 @@ def test_a_slow_frame_still_counts():
 def test_only_the_frame_of_the_last_round_sent_in_is_tested():
     fleet = sending()
     assert rounds_of(poll_until(fleet, 1.7)) == [101]
-    fleet.receive(frame(100, [7], scheme="concat"), 1.7)
+    fleet.receive(frame(100, [token(7, 0, 100)]), 1.7)
     assert fleet.take_outcomes() == []
     assert fleet.incidents == {"missed_frames": 1}
-    fleet.receive(frame(101, [7], scheme="concat"), 2)
+    fleet.receive(frame(101, [token(7, 0, 101)]), 2)
     assert fleet.take_outcomes()[0].round == 101
 
 
@@ -226,7 +226,7 @@ def test_a_device_that_restarts_with_no_state_is_delivered_at_once():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_devices_resynchronise_within_three_frames_of_a_restart(gap, scheme):
     fleet = new_fleet(max_tx=255)
-    play_rounds(new_station(), fleet, 3)
+    play_rounds(new_station(scheme=scheme), fleet, 3)
     fleet.submit(7, b"x", 2)
     restarted = new_station(2**39 + 12345, now=2 + gap, scheme=scheme, round_ms=1000)
     assert len(play_rounds(restarted, fleet, 4)) == 1

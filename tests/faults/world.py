@@ -12,8 +12,8 @@ from commonack.database import open_for_writing
 from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
-from commonack_basestation.delivery import Delivery, StoredDelivery
 from commonack_basestation.message import StalledError
+from commonack_basestation.outlet import Outlet, StoredOutlet
 from commonack_basestation.station import Station
 from commonack_basestation.store import open_store
 from commonack_device import state
@@ -144,11 +144,11 @@ class _StationNode(_Node):
             round_ms=rng.choice([800, 1000]),
             mtu=rng.choice([32, 1232]),
         )
-        keeper = Delivery(self._deliver)
+        keeper = Outlet(self._deliver)
         if world.store:
             store = self.files.enter_context(open_store(world.folder / "store.db"))
             store.add = self._unreliable(store.add)
-            keeper = StoredDelivery(self._deliver, store)
+            keeper = StoredOutlet(self._deliver, store)
         # The first run starts just before the counter wraps.
         world.first_rounds.append(rng.randrange(ROUNDS) if world.first_rounds else ROUNDS - 20)
         self.core = Station(

@@ -17,7 +17,7 @@ _READER = "output"
 _logger = logging.getLogger("commonack")
 
 
-class Delivery:
+class Outlet:
     """Without a store, a message is safe once `deliver` has it.
 
     Attributes:
@@ -44,7 +44,7 @@ class Delivery:
         return False
 
 
-class StoredDelivery(Delivery):
+class StoredOutlet(Outlet):
     """A message is safe once it is in the store, from which `deliver` gets it at its own pace."""
 
     def __init__(self, deliver: Deliver, store: Store) -> None:
