@@ -1,56 +1,76 @@
 # docker compose up --build --scale device=20
 # docs/containers.md explains the settings, and how to read the result.
 
+x-service: &service
+  build: .
+  entrypoint: ["commonack-with-key"]
+  init: true
+  cap_drop: ["ALL"]
+  env_file: docker/options.env
+  # Relative paths in the settings mean the same here as in that folder.
+  working_dir: /experiment
+
 x-settings: &settings
+  COMMONACK_SCENARIO: ${COMMONACK_SCENARIO:-/etc/commonack/scenario.toml}
   COMMONACK_KEY_FILE: /keys/network.key
   COMMONACK_LOG: "-"
-  COMMONACK_SCHEME: ${COMMONACK_SCHEME:-ribbon}
-  COMMONACK_ACK_BITS: ${COMMONACK_ACK_BITS:-512}
-  COMMONACK_ROUND_MS: ${COMMONACK_ROUND_MS:-500}
-  COMMONACK_MAX_TX: ${COMMONACK_MAX_TX:-5}
-  COMMONACK_UPLINK: ${COMMONACK_UPLINK:-erasure:0.1}
-  COMMONACK_DOWNLINK: ${COMMONACK_DOWNLINK:-erasure:0.1}
-  # These three are for each device container.
-  COMMONACK_DEVICES: ${COMMONACK_DEVICES:-50}
-  COMMONACK_ARRIVALS: ${COMMONACK_ARRIVALS:-2}
-  COMMONACK_ROUNDS: ${COMMONACK_ROUNDS:-60}
+  COMMONACK_METRICS: 0.0.0.0:9464
+
+x-health: &health
+  test: ["CMD", "commonack-health"]
+  timeout: 20s
+  retries: 3
 
 services:
   basestation:
-    build: .
+    <<: *service
+    command: ["basestation"]
     hostname: basestation
-    entrypoint: ["sh", "-c"]
-    command:
-      - commonack keys new --if-missing /keys/network.key && exec commonack basestation
     environment:
       <<: *settings
       COMMONACK_LISTEN: basestation:17440
-      COMMONACK_OUTPUT: /data/messages.jsonl
+      COMMONACK_STORE: ${COMMONACK_STORE:-/data/messages.db}
+      COMMONACK_OUTPUT: ${COMMONACK_OUTPUT:-/dev/null}
     volumes:
       - keys:/keys
       - data:/data
+      - ${EXPERIMENT_DIR:-.}:/experiment:ro
     healthcheck:
-      # Healthy once its UDP port, 17440 or 0x4420, is open.
-      test: ["CMD", "grep", "-q", ":4420 ", "/proc/net/udp"]
-      interval: 2s
-      retries: 15
+      <<: *health
+      interval: 5s
 
   device:
-    build: .
+    <<: *service
     command: ["device"]
     environment:
       <<: *settings
       COMMONACK_STATION: basestation:17440
+      # /state/state.db is in the container, so it outlasts a restart and no replica shares it.
+      COMMONACK_STATE:
     volumes:
-      - keys:/keys:ro
-    depends_on:
-      basestation:
-        condition: service_healthy
+      - keys:/keys
+      - ${EXPERIMENT_DIR:-.}:/experiment:ro
+    healthcheck:
+      <<: *health
+      interval: 20s
+    # Only so that `up device` starts a station too. A device waits for one by itself.
+    depends_on: ["basestation"]
 
-# No route leads out of this network, so frames stay on it.
+  prometheus:
+    profiles: ["monitoring"]
+    image: prom/prometheus:v3.5.0
+    volumes:
+      - ./docker/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+    ports:
+      - 127.0.0.1:9090:9090
+    # Docker publishes no port from an internal network.
+    networks: ["default", "monitoring"]
+
 networks:
+  # No route leads out of it, so frames stay on it.
   default:
     internal: true
+  monitoring:
 
 volumes:
   keys:

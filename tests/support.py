@@ -1,5 +1,6 @@
 """What tests share."""
 
+import asyncio
 import json
 import math
 import random
@@ -14,6 +15,9 @@ import pytest
 from commonack import RootKey
 from commonack.channels import Channel
 from commonack.keys import DeviceCipher, Mac
+from commonack.net import addresses, receiver
+from commonack.net.interfaces import Interface
+from commonack.net.tasks import Alarm
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.sizing import Sizing
 from commonack.wire.frame import FrameHeader, open_frame, seal_frame
@@ -36,6 +40,7 @@ DATA = ROOT.parent / "shared/data"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 KEY = RootKey(bytes(range(32)))
 OTHER_KEY = RootKey(bytes(range(1, 33)))
+LOOPBACK = Interface("127.0.0.1", "127.0.0.1")
 HASHING = ["ribbon", "le", "bloom", "hash"]
 COMMAND = [sys.executable, "-P", "-m", "commonack_cli"]
 # Long enough that only a hang reaches it.
@@ -157,6 +162,16 @@ def free_port():
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def join(group):
+    return receiver.join(addresses.resolve_group(group), LOOPBACK, Alarm())
+
+
+async def eventually(condition):
+    async with asyncio.timeout(TIMEOUT):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
 
 
 def commonack(*arguments, status=0, **options):

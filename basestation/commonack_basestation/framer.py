@@ -17,6 +17,7 @@ class Frame(NamedTuple):
     datagram: bytes
     k: int
     bits: int
+    false_positive_rate: float
 
 
 class Framer:
@@ -61,6 +62,6 @@ class Framer:
                 *(config.round_ms, config.tag_bytes, segment, self._segments),
             )
             # A Bloom filter, or a late variant of a ribbon, can err more than planned. K = 0 can't.
-            if scheme.decode(header, payload).false_positive_rate <= config.max_fp:
-                return Frame(seal_frame(self._mac, header, payload), k, bits)
+            if (rate := scheme.decode(header, payload).false_positive_rate) <= config.max_fp:
+                return Frame(seal_frame(self._mac, header, payload), k, bits, rate)
             k, step = max(k - step, 0), 2 * step

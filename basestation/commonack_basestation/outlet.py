@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import TypeVar
 
 from commonack.errors import RunError
 from commonack.incidents import OUTPUT_STALLS, STORE_ERRORS
@@ -13,6 +14,7 @@ from commonack_basestation.store import Store
 # How many messages a round may hand on beyond its own, while the application catches up.
 _CATCH_UP = 5000
 _READER = "output"
+T = TypeVar("T")
 
 _logger = logging.getLogger("commonack")
 
@@ -22,11 +24,13 @@ class Outlet:
 
     Attributes:
         delivered: the messages that `deliver` has taken.
+        problems: what went wrong at the last attempt, by what was attempted.
     """
 
     def __init__(self, deliver: Deliver) -> None:
         self.delivered = 0
         self.incidents: Counter[str] = Counter()
+        self.problems: dict[str, str] = {}
         self._deliver = deliver
 
     def take(self, messages: Sequence[Message]) -> int:
@@ -34,8 +38,10 @@ class Outlet:
         try:
             if messages:
                 self._deliver(messages)
+                self.problems.pop("deliver", None)
         except StalledError as stall:
             self.incidents[OUTPUT_STALLS] += 1
+            self.problems["deliver"] = "the output is read too slowly"
             taken = stall.taken
         self.delivered += taken
         return taken
@@ -51,17 +57,11 @@ class StoredOutlet(Outlet):
         super().__init__(deliver)
         self._store = store
         self._position = store.position_of(_READER)
-        # Each cause is told once, until writing works again.
-        self._told: set[str] = set()
-        self._writes_fail = False
 
     def take(self, messages: Sequence[Message]) -> int:
-        stored = len(messages) if messages and self._save(messages) else 0
-        try:
-            positions, waiting = self._store.after(self._position, stored + _CATCH_UP)
-        except RunError as error:
-            self._note_failure(error)
-            return stored
+        stored = (self._attempt("write", self._add, messages) if messages else 0) or 0
+        page = self._attempt("read", self._store.after, self._position, stored + _CATCH_UP)
+        positions, waiting = page or ([], [])
         if taken := super().take(waiting):
             self._position = positions[taken - 1]
             # A position that is not saved costs only repeats, and only after a restart.
@@ -70,27 +70,25 @@ class StoredOutlet(Outlet):
         return stored
 
     def holds(self, device: int, number: int) -> bool:
-        try:
-            return self._store.holds(device, number)
-        except RunError as error:
-            self._note_failure(error)
-            return False
+        return bool(self._attempt("look up", self._store.holds, device, number))
 
-    def _save(self, messages: Sequence[Message]) -> bool:
+    def _add(self, messages: Sequence[Message]) -> int:
         try:
             self._store.add(messages)
         except RunError as error:
-            self._note_failure(error, "; nothing new is acknowledged until it can be written")
-            self._writes_fail = True
-            return False
-        if self._writes_fail:
-            self._writes_fail = False
-            self._told.clear()
-            _logger.info("the store is being written again")
-        return True
+            raise RunError(f"{error}; nothing new is acknowledged meanwhile") from None
+        return len(messages)
 
-    def _note_failure(self, error: RunError, consequence: str = "") -> None:
-        self.incidents[STORE_ERRORS] += 1
-        if str(error) not in self._told:
-            self._told.add(str(error))
-            _logger.error("%s%s", error, consequence)
+    def _attempt(self, what: str, action: Callable[..., T], *arguments: object) -> T | None:
+        """Its result, or None if the store fails. A cause is told once for as long as it lasts."""
+        try:
+            result = action(*arguments)
+        except RunError as error:
+            self.incidents[STORE_ERRORS] += 1
+            if self.problems.get(what) != str(error):
+                self.problems[what] = str(error)
+                _logger.error("%s", error)
+            return None
+        if self.problems.pop(what, None):
+            _logger.info("the store works again")
+        return result

@@ -32,8 +32,7 @@ def start_record(config: StationConfig, listen: str, group: str) -> StationStart
 
 def round_records(closed: ClosedRound) -> Iterator[Record]:
     names = [format_message(u.device, u.number) for u in closed.decoded if not u.empty]
-    time, decoded = round(closed.time, 6), len(closed.decoded)
-    empty = decoded - len(names)
+    time, decoded, empty = round(closed.time, 6), len(closed.decoded), closed.empty
     yield RoundClosed(closed.round, time, closed.received, decoded, closed.k, closed.bits, empty)
     for start in range(0, len(names), _MESSAGES_PER_LINE):
         yield MessagesDecoded(closed.round, names[start : start + _MESSAGES_PER_LINE])

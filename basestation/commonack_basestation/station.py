@@ -6,6 +6,7 @@ and calls `frame_sent`.
 
 import random
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import compress
 
@@ -30,17 +31,23 @@ _PUNCTUAL_FOR = 4
 class ClosedRound:
     """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`.
 
-    Those that the keeper had no room for are in neither. `k` and `bits` are its frames' totals.
+    Those that the keeper `refused` are in neither. `empty` and `gaps` count among the decoded.
+    `k` and `bits` are its frames' totals, and `false_positive_rate` is the worst one's.
     """
 
     round: int
     time: float
     received: int
+    refused: int
     decoded: list[Uplink]
+    empty: int
+    gaps: int
     messages: list[Message]
     frames: list[bytes]
     k: int
     bits: int
+    false_positive_rate: float
+    encoding_seconds: float
 
 
 class Station:
@@ -74,8 +81,13 @@ class Station:
         except DatagramError as error:
             self.incidents[error.reason] += 1
 
-    def close_round(self, time: float, pause: Pause = no_pause) -> ClosedRound:
-        """End the open round. `time` only stamps its messages, and `pause` is called meanwhile."""
+    def close_round(
+        self, time: float, pause: Pause = no_pause, stopwatch: Callable[[], float] = float
+    ) -> ClosedRound:
+        """End the open round, and call `pause` meanwhile.
+
+        `time` only stamps its messages, and `stopwatch` only times the encoding.
+        """
         round = self._inbox.round
         received = self._inbox.close_round()
         decoded = received
@@ -91,12 +103,25 @@ class Station:
         if refused := messages[(taken := self._keeper.take(messages)) :]:
             messages, decoded = messages[:taken], self._without(refused, decoded)
         pause()
-        for uplink in decoded:
-            if uplink.mask or uplink.empty:
-                uplink.gap = not self._holds_all(uplink)
-        frames, ks, bits = zip(*self._framer.build(round, decoded, pause), strict=True)
+        asking = [uplink for uplink in decoded if uplink.mask or uplink.empty]
+        for uplink in asking:
+            uplink.gap = not self._holds_all(uplink)
+        started = stopwatch()
+        frames, ks, bits, rates = zip(*self._framer.build(round, decoded, pause), strict=True)
         return ClosedRound(
-            round, time, len(received), decoded, messages, list(frames), sum(ks), sum(bits)
+            round=round,
+            time=time,
+            received=len(received),
+            refused=len(refused),
+            decoded=decoded,
+            empty=sum(uplink.empty for uplink in asking),
+            gaps=sum(uplink.gap for uplink in asking),
+            messages=messages,
+            frames=list(frames),
+            k=sum(ks),
+            bits=sum(bits),
+            false_positive_rate=max(rates),
+            encoding_seconds=stopwatch() - started,
         )
 
     def frame_sent(self, now: float) -> None:

@@ -1,26 +1,32 @@
 """Where the command starts, before anything else is imported."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 
 
 def start() -> None:
-    if sys.argv[1:2] == ["device"]:
-        _do_without_system_openssl()
-    from commonack_cli.main import main
+    with _without_system_openssl() if sys.argv[1:2] == ["device"] else nullcontext():
+        from commonack_cli.main import main
 
     main()
 
 
-def _do_without_system_openssl() -> None:
+@contextmanager
+def _without_system_openssl() -> Iterator[None]:
     """Save each of many agents 4 MB. They use no TLS, and cryptography has an OpenSSL of its own.
 
-    asyncio and hashlib load the system's if they can, and work without it.
+    asyncio and hashlib load the system's if they can, and work without it. What is imported later,
+    such as the library for /metrics, may still load it.
     """
     # Some distributions build Python without hashes of its own.
-    if find_spec("_md5") and find_spec("_sha3"):
-        for name in ("ssl", "_hashlib"):
-            sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    can = find_spec("_md5") and find_spec("_sha3")
+    hidden = [name for name in ("ssl", "_hashlib") if can and name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    yield
+    for name in hidden:
+        del sys.modules[name]
 
 
 if __name__ == "__main__":

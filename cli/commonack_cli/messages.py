@@ -37,6 +37,11 @@ async def show_status(status: Callable[[], str]) -> None:
             logger.info("%s", last)
 
 
+def show_metrics_address(address: str | None) -> None:
+    if address:
+        logger.info("serving http://%s/metrics and /health", address)
+
+
 def with_incidents(status: str, incidents: dict[str, int]) -> str:
     counts = ", ".join(f"{name} = {count}" for name, count in sorted(incidents.items()))
     return f"{status}; {counts}" if counts else status

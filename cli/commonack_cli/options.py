@@ -11,15 +11,15 @@ import click
 from commonack.channels import AIRTIMES
 from commonack.errors import InputError
 from commonack.ids import parse_device
-from commonack.net.addresses import DEFAULT_GROUP, DEFAULT_STATION
+from commonack.net.addresses import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_STATION, DELIVERIES
 from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
 from commonack_cli.scenario import Scenario
-from commonack_device.agent import DEFAULT_SYNC_TIMEOUT
 from commonack_device.config import DeviceConfig
 from commonack_device.fleet import TRAFFIC_REST
+from commonack_device.network import DEFAULT_SYNC_TIMEOUT
 from commonack_device.traffic import Poisson
 from commonack_lab import paper
 
@@ -135,10 +135,17 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "key_file": _option("FILE", "A key from `commonack keys`.", required=True),
     "listen": _option("HOST:PORT", "Where the station receives uplinks.", DEFAULT_STATION),
     "station": _option("HOST:PORT", "Where devices send uplinks.", DEFAULT_STATION),
-    "group": _option("ADDR:PORT", "The multicast group for frames.", DEFAULT_GROUP),
-    "interface": _option(
-        "ADDR", "The local address to multicast on.  [default: the one that uplinks use]"
+    "delivery": _choice(
+        DELIVERIES, "How frames travel; auto uses unicast where multicast fails.", "auto"
     ),
+    "group": _option(
+        "ADDR:PORT",
+        f"The multicast group for frames.  [default: {DEFAULT_GROUP}, or {DEFAULT_GROUP_6}]",
+    ),
+    "interface": _option(
+        "NAME|ADDR", "The interface to multicast on.  [default: the one that uplinks use]"
+    ),
+    "metrics": _option("HOST:PORT", "Serve Prometheus's /metrics, and /health, over HTTP."),
     "ttl": _option("N", "The multicast TTL; 1 stays on the local network.", 1),
     "receive_buffer": _option("BYTES", "The station's request to the kernel.", DEFAULT_BUFFER),
     "sync_timeout": _option(

@@ -36,7 +36,7 @@ EXPERIMENT_OPTIONS = [
     *("output", "log", "report", "json"),
 ]
 # What `run` takes beyond those.
-LIVE_OPTIONS = ["listen", "group", "receive_buffer", "store"]
+LIVE_OPTIONS = ["listen", "delivery", "group", "receive_buffer", "store"]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
     "poisson": ("arrivals", "senders", "rounds", "payload_bytes"),

@@ -15,6 +15,7 @@ class Drop(StrEnum):
     LATE = "late"
     REPEATED = "repeated"
     OVERFLOW = "overflow"
+    THROTTLED = "throttled"
     OVER_MAX_FP = "over_max_fp"
 
 

@@ -12,6 +12,7 @@ DEFERRED = "deferred"
 SEND_ERRORS = "send_errors"
 STORE_ERRORS = "store_errors"
 OUTPUT_STALLS = "output_stalls"
+FALLBACKS = "fallbacks"
 
 _SLOW_DOWN = "raise --round-ms or lower the load"
 _EXPLANATIONS: dict[str, str] = {
@@ -23,7 +24,8 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.STALE: "datagrams for another round, as after a replay or a restart of the station",
     Drop.LATE: f"uplinks that arrived after their round had closed; {_SLOW_DOWN}",
     Drop.REPEATED: "second copies of a datagram",
-    Drop.OVERFLOW: "uplinks beyond the most that one round holds; lower the load",
+    Drop.OVERFLOW: "uplinks or subscribers beyond the most that a station holds; lower the load",
+    Drop.THROTTLED: "requests for unicast from a host that has asked too often this second",
     Drop.OVER_MAX_FP: "frames too full to believe; give station and devices the same --max-fp",
     KERNEL_DROPS: (
         "datagrams that the kernel dropped from a full buffer; raise net.core.rmem_max, and any "
@@ -33,12 +35,14 @@ _EXPLANATIONS: dict[str, str] = {
     MISSED_FRAMES: "frames that reached an agent late or never",
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
     SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
+    FALLBACKS: "times that an agent heard no multicast, and fell back to unicast",
     STORE_ERRORS: "failures to write or read the store; what it lacks is not acknowledged",
     OUTPUT_STALLS: (
         "rounds whose messages the reader of --output had no room for; without --store they are "
         "not acknowledged"
     ),
 }
+NAMES = tuple(map(str, _EXPLANATIONS))
 
 _logger = logging.getLogger("commonack")
 

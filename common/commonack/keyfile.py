@@ -42,19 +42,34 @@ def format_key(key: RootKey | DeviceKey) -> str:
 
 def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
     """Write a new key file. Raises InputError rather than replace a file."""
+    # Linking a whole file into place means that no other process reads half a key.
+    draft = Path(f"{path}.{os.urandom(4).hex()}.key")
     try:
-        with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            try:
-                file.write(format_key(key))
-                file.flush()
-                os.fsync(file.fileno())
-            except OSError:
-                Path(path).unlink()
-                raise
+        if os.path.lexists(path):
+            raise FileExistsError
+        _create(draft, key)
+        try:
+            os.link(draft, path)
+        except OSError:
+            # Either it exists by now, or this file system has no links.
+            _create(Path(path), key)
+        finally:
+            draft.unlink()
     except FileExistsError:
         raise InputError(f"{path} already exists, and a key is never overwritten") from None
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _create(path: Path, key: RootKey | DeviceKey) -> None:
+    with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        try:
+            file.write(format_key(key))
+            file.flush()
+            os.fsync(file.fileno())
+        except OSError:
+            path.unlink()
+            raise
 
 
 def load_key(path: str | os.PathLike[str]) -> RootKey | DeviceKey:

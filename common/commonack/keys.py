@@ -19,7 +19,7 @@ ROOT_KEY_BYTES = 32
 AES_KEY_BYTES = 16
 UPLINK_TAG_BYTES = 8
 # The kind of token, and zeros that fill the block.
-_ACK_TOKEN, _GAP_TOKEN = b"\0\0\0", b"\1\0\0"
+_ACK_TOKEN, _GAP_TOKEN, _REQUEST_TAG = b"\0\0\0", b"\1\0\0", b"\2\0\0"
 
 
 def _check_length(name: str, key: bytes, length: int) -> None:
@@ -110,3 +110,7 @@ class DeviceCipher:
     def gap_token(self, nonce: bytes) -> bytes:
         """What stands for that uplink if the station lacks a message that it names."""
         return self._encrypt_block(_GAP_TOKEN + nonce)
+
+    def request_tag(self, cookie: bytes) -> bytes:
+        """What authenticates a request for frames by unicast."""
+        return self._encrypt_block(_REQUEST_TAG + cookie)[:UPLINK_TAG_BYTES]

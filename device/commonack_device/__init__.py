@@ -1,7 +1,8 @@
 """The device agent: sends messages and retransmits until a common ACK frame covers them."""
 
-from commonack_device.agent import Agent, connect
+from commonack_device.agent import Agent
 from commonack_device.config import DeviceConfig
 from commonack_device.outcome import Outcome
+from commonack_device.start import connect
 
 __all__ = ["Agent", "DeviceConfig", "Outcome", "connect"]

@@ -1,49 +1,36 @@
-"""The asyncio agent: one device or thousands on two real sockets."""
+"""The asyncio agent: one device or thousands on real sockets."""
 
 import asyncio
-import os
-import secrets
-from collections.abc import AsyncIterator
+from collections import Counter
 from contextlib import (
-    AbstractContextManager,
-    AsyncExitStack,
-    asynccontextmanager,
-    nullcontext,
     suppress,
 )
-from functools import partial
 from typing import TYPE_CHECKING
 
-from commonack.errors import InputError, RunError, check_range
-from commonack.ids import BOOT_BITS
-from commonack.incidents import KERNEL_DROPS, SEND_ERRORS, occurred
-from commonack.keys import DeviceKey, RootKey
-from commonack.log import Log, Stopped, open_log
-from commonack.net import addresses, receiver
-from commonack.net.sender import Sender, send_to
-from commonack.net.tasks import in_background
-from commonack_device.config import DeviceConfig
+from commonack.errors import InputError, RunError
+from commonack.incidents import occurred
+from commonack.log import Log, Stopped
+from commonack.metrics import Metric, incidents_metric
 from commonack_device.fleet import Fleet
+from commonack_device.link import Link
 from commonack_device.outcome import Outcome, Reason, message_key
-from commonack_device.records import outcome_record, start_record
+from commonack_device.records import outcome_record
 from commonack_device.silence import SilenceWatch
-from commonack_device.traffic import Traffic
 
 if TYPE_CHECKING:
     from commonack_device.state import State
 
-DEFAULT_SYNC_TIMEOUT = 30.0
 # How long a stopping agent lets messages in flight finish; well within Docker's grace period.
 DRAIN_SECONDS = 3.0
 _HOUSEKEEPING_SECONDS = 0.25
+_LOOK_UP_POLL_SECONDS = 0.01
 
 
 class Agent:
     """Running devices, from `connect`.
 
     Attributes:
-        acked: the messages that its devices believe acknowledged.
-        gave_up: the messages that they gave up.
+        metrics_address: where it answers /metrics and /health, or None.
         resumed: each message that the state file held at the start, and its future outcome.
     """
 
@@ -51,17 +38,18 @@ class Agent:
         self,
         fleet: Fleet,
         own_device: int | None,
-        uplink: Sender,
-        downlink: receiver.Receiver,
+        link: Link,
+        watch: SilenceWatch,
         log: Log,
         state: "State | None",
     ) -> None:
-        self.acked = 0
-        self.gave_up = 0
+        self.metrics_address: str | None = None
         self._fleet = fleet
         self._own_device = own_device
-        self._uplink = uplink
-        self._downlink = downlink
+        self._link = link
+        self._watch = watch
+        self._settled: Counter[Reason | None] = Counter()
+        self._uplinks = self._frames = 0
         self._log = log
         self._loop = asyncio.get_running_loop()
         self._futures: dict[tuple[int, int], asyncio.Future[Outcome]] = {}
@@ -73,14 +61,18 @@ class Agent:
         self.resumed = [(payload, self._future(device, n)) for device, n, payload in saved]
 
     @property
+    def acked(self) -> int:
+        """The messages that its devices believe acknowledged."""
+        return self._settled[None]
+
+    @property
+    def gave_up(self) -> int:
+        return self._settled.total() - self.acked
+
+    @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
-        counts = {
-            **self._fleet.incidents,
-            KERNEL_DROPS: self._downlink.kernel_drops(),
-            SEND_ERRORS: self._uplink.errors,
-        }
-        return occurred(counts)
+        return occurred(self._fleet.incidents + self._link.incidents)
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:
         """Queue a message now; await the result to learn how it ended.
@@ -100,7 +92,7 @@ class Agent:
             raise InputError("a root key serves any device; say which one sends", option="device")
         number = self._fleet.submit(device, payload, self._loop.time())
         self._finished.clear()
-        self._downlink.wake()
+        self._link.alarm.ring()
         self._save(sync=False)
         return self._future(device, number)
 
@@ -117,31 +109,61 @@ class Agent:
         if self._state is not None:
             self._state.save(sync=sync)
 
-    async def _run(self, watch: SilenceWatch) -> None:
-        fleet, now = self._fleet, self._loop.time
+    def _metrics(self) -> list[Metric]:
+        fleet = self._fleet
+        given_up = {str(r): self._settled[r] for r in Reason if r is not Reason.KEPT}
+        figures: dict[str, tuple[str, float | dict[str, int]]] = {
+            "messages_offered_total": ("Messages taken, resumed ones included.", fleet.offered),
+            "messages_acked_total": ("Messages believed acknowledged.", self.acked),
+            "messages_given_up_total": ("Messages given up.", given_up),
+            "messages_pending": ("Messages that are unsettled.", fleet.pending),
+            "uplinks_sent_total": ("Uplinks sent, empty ones included.", self._uplinks),
+            "frames_received_total": ("Fresh, authentic frames.", self._frames),
+            "frames_erased_total": ("Busy devices' copies that the model erased.", fleet.erased),
+            "on_unicast": ("1 while frames come only by unicast.", self._link.on_unicast),
+        }
+        metrics = [Metric(f"agent_{name}", *figure) for name, figure in figures.items()]
+        return [*metrics, incidents_metric("agent", self.incidents)]
+
+    def _problems(self) -> list[str]:
+        return ["no frames are heard"] if self._watch.silent or not self._fleet.period else []
+
+    async def _run(self) -> None:
+        fleet, link, now = self._fleet, self._link, self._loop.time
         housekeeping = now()
         while True:
-            await self._downlink.wait(min(fleet.deadline, housekeeping))
+            await link.alarm.wait(min(fleet.deadline, housekeeping))
             # Frames and deadlines are taken in the order that they happened. A device then never
             # gives up on a frame that is in the buffer, and a backlog of frames never starves it.
-            for datagram, arrived in self._downlink.drain_timed():
-                while fleet.deadline <= arrived:
-                    await self._poll(arrived)
+            for arrival in link.arrivals():
+                while fleet.deadline <= arrival.time:
+                    await self._poll(arrival.time)
                     await asyncio.sleep(0)
-                fleet.receive(datagram, arrived)
+                if fleet.receive(arrival.datagram, arrival.time):
+                    self._frames += 1
+                    link.followed(arrival, fleet.period)
             time = now()
             await self._poll(time)
             if time >= housekeeping:
-                housekeeping = time + _HOUSEKEEPING_SECONDS
-                self._save(sync=True)
-                self._log.note_incidents(self.incidents)
-                watch.check(time, fleet.clock_set_at, fleet.period, fleet.incidents)
+                await self._keep_house(time)
+                busy = link.finder.busy
+                housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else _HOUSEKEEPING_SECONDS)
+
+    async def _keep_house(self, now: float) -> None:
+        fleet, link = self._fleet, self._link
+        self._save(sync=True)
+        await link.tend(now)
+        self._log.note_incidents(self.incidents)
+        if link.sockets:
+            where = link.sockets.where
+            self._watch.check(where, now, fleet.clock_set_at, fleet.period, fleet.incidents)
 
     async def _poll(self, now: float) -> None:
         if uplinks := self._fleet.poll(now):
             self._save(sync=True)
         for uplink in uplinks:
-            await self._uplink.send(uplink)
+            await self._link.send(uplink)
+        self._uplinks += len(uplinks)
         self._publish()
 
     def _publish(self) -> None:
@@ -154,8 +176,7 @@ class Agent:
             self._fleet.draining = False
             self._finished.set()
         if settled := [outcome for outcome in outcomes if outcome.reason is not Reason.KEPT]:
-            acked = sum(outcome.acked for outcome in settled)
-            self.acked, self.gave_up = self.acked + acked, self.gave_up + len(settled) - acked
+            self._settled.update(outcome.reason for outcome in settled)
             if self._log.enabled:
                 self._log.write(*map(outcome_record, settled))
             if self._state is not None and self._forgets:
@@ -178,7 +199,7 @@ class Agent:
 def hurry(agent: Agent) -> None:
     """Nothing more will be sent after any traffic, so devices need not wait for a next message."""
     agent._fleet.draining = True
-    agent._downlink.wake()
+    agent._link.alarm.ring()
 
 
 def take_over_forgetting(agent: Agent) -> "State | None":
@@ -187,87 +208,9 @@ def take_over_forgetting(agent: Agent) -> "State | None":
     return agent._state
 
 
-def state_at(path: str | os.PathLike[str] | None) -> AbstractContextManager["State | None"]:
-    if path is None:
-        return nullcontext()
-    # Only now, because SQLite would add a megabyte to each of many agents.
-    from commonack_device.state import open_state
-
-    return open_state(path)
-
-
 async def wind_down(agent: Agent) -> None:
     """End an agent's traffic, and give its messages in flight a moment to finish."""
     agent._fleet.stop_traffic()
     if agent._fleet.period:
         with suppress(TimeoutError):
             await asyncio.wait_for(agent.drain(), DRAIN_SECONDS)
-
-
-@asynccontextmanager
-async def connect(
-    key: RootKey | DeviceKey,
-    config: DeviceConfig | None = None,
-    *,
-    station: str = addresses.DEFAULT_STATION,
-    group: str = addresses.DEFAULT_GROUP,
-    interface: str | None = None,
-    sync_timeout: float = DEFAULT_SYNC_TIMEOUT,
-    state: str | os.PathLike[str] | None = None,
-    log: str | os.PathLike[str] | None = None,
-) -> AsyncIterator[Agent]:
-    """Run devices for the length of an `async with` block.
-
-    Unsettled messages are then given up, or with a `state` file kept for the next start.
-    The keyword arguments are the options of docs/options.md. Raises InputError for a bad one.
-    The block ends with RunError if no frame is heard in the first `sync_timeout` seconds.
-    """
-    with state_at(state) as saved:
-        async with open_agent(
-            key,
-            config or DeviceConfig(),
-            None,
-            station=station,
-            group=group,
-            interface=interface,
-            sync_timeout=sync_timeout,
-            state=saved,
-            log=log,
-        ) as agent:
-            yield agent
-
-
-@asynccontextmanager
-async def open_agent(
-    key: RootKey | DeviceKey,
-    config: DeviceConfig,
-    traffic: Traffic | None,
-    *,
-    station: str,
-    group: str,
-    interface: str | None,
-    sync_timeout: float,
-    state: "State | None" = None,
-    log: str | os.PathLike[str] | None,
-) -> AsyncIterator[Agent]:
-    """`connect`, with traffic that starts at the first frame."""
-    check_range("sync_timeout", sync_timeout, 0, 1_000_000)
-    peer = addresses.resolve(station, "station")
-    source = addresses.resolve_group(group)
-    async with AsyncExitStack() as stack:
-        uplink = await stack.enter_async_context(send_to(peer))
-        # Frames most likely arrive on the interface that leads to the station.
-        local = addresses.resolve_host(interface, "interface") if interface else uplink.local_host
-        downlink = stack.enter_context(receiver.join(source, local))
-        record = stack.enter_context(open_log(log))
-        seed = secrets.randbits(64) if config.seed is None else config.seed
-        new_boot = partial(secrets.randbits, BOOT_BITS)
-        fleet = Fleet(key, config, traffic, seed=seed, new_boot=new_boot, journal=state)
-        own_device = key.device if isinstance(key, DeviceKey) else None
-        agent = Agent(fleet, own_device, uplink, downlink, record, state)
-        record.write(start_record(config, traffic))
-        stack.callback(agent._close)
-        now = asyncio.get_running_loop().time()
-        watch = SilenceWatch(f"{source} (interface {local})", sync_timeout, now)
-        async with in_background(agent._run(watch)):
-            yield agent

@@ -40,7 +40,8 @@ class Fleet:
     """`new_boot` supplies each device's boot; `seed` drives the traffic and the downlink model.
 
     Attributes:
-        pending: the messages that are unsettled.
+        offered: the messages that it has taken, of which `pending` are unsettled.
+        erased: the frames that the downlink model kept from a device that had something to send.
         draining: set it if nothing will be submitted after the traffic, so that no device rests.
     """
 
@@ -56,7 +57,7 @@ class Fleet:
         journal: Journal | None = None,
     ) -> None:
         self.incidents: Counter[str] = Counter()
-        self.pending = 0
+        self.offered = self.pending = self.erased = 0
         self.draining = False
         self._key = key
         self._config = config
@@ -115,14 +116,15 @@ class Fleet:
             raise InputError(f"one agent runs at most {MAX_DEVICES:,} devices", option="device")
         return self._submit(device_id, payload, self._pace.fleet_time(now))
 
-    def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> None:
-        """Take any bytes. What is not a fresh, authentic frame is counted in `incidents`.
+    def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> bool:
+        """Take any bytes, and return whether they are a fresh, authentic frame.
 
+        If not, the reason is counted in `incidents`.
         `gains` holds the dB by which a simulated station has raised some devices' SNR.
         """
         accepted = self._downlink.accept(datagram, now, gains)
         if accepted is None:
-            return
+            return False
         header, frame, opens_round = accepted
         if opens_round:
             self._throttle.end_round()
@@ -136,14 +138,17 @@ class Fleet:
                 continue
             if self._downlink.reaches(device.id, header.segment):
                 device.hear(frame)
-            elif device.clock.synchronised or device.id in self._unsynchronised:
-                continue
+            else:
+                self.erased += 1
+                if device.clock.synchronised or device.id in self._unsynchronised:
+                    continue
             self._schedule(device, frame.heard_at)
         if header.segment == header.segments - 1:
             # A frame voids most timers, and making the heap anew is cheaper than popping those.
             self._timers = [(self._due(device), device.id) for device in self._busy.values()]
             heapq.heapify(self._timers)
             self._player.open_round(frame.heard_at, frame.period, self._busy)
+        return True
 
     def poll(self, now: float) -> list[bytes]:
         """Do some of what is due, and return the uplinks to send. `deadline` tells of the rest."""
@@ -189,6 +194,7 @@ class Fleet:
         return entry.number
 
     def _queue(self, device: Device, entry: Entry, now: float) -> None:
+        self.offered += 1
         self.pending += 1
         self._resting.discard(device.id)
         if idle := device.id not in self._busy:

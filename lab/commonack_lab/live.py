@@ -40,6 +40,7 @@ def run_live(
     should_stop: ShouldStop = lambda: False,
     *,
     listen: str | None = None,
+    delivery: str = "auto",
     group: str | None = None,
     receive_buffer: int = DEFAULT_BUFFER,
     store: str | None = None,
@@ -52,14 +53,15 @@ def run_live(
     key = RootKey.generate()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="commonack-")))
-        frames_to = group or _free_group()
+        frames_to = group or _free_group(listen)
 
         def start(
             role: Role, address: str, number: int = 0, part: Experiment = experiment
         ) -> _Worker:
             files = folder / f"{role}{number}.jsonl", folder / f"{role}{number}.error"
             niceness = 0 if part is experiment else _NICENESS
-            job = Job(role, key, part, address, frames_to, receive_buffer, store, *files, niceness)
+            network = address, delivery, frames_to, receive_buffer
+            job = Job(role, key, part, *network, store, *files, niceness)
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")
@@ -88,11 +90,11 @@ def _parts(experiment: Experiment) -> list[Experiment]:
     return [replace(experiment, traffic=part) for part in divide(traffic, agents)]
 
 
-def _free_group() -> str:
-    host = addresses.resolve_group(addresses.DEFAULT_GROUP).host
+def _free_group(listen: str | None) -> str:
+    ipv6 = listen is not None and addresses.resolve(listen, "listen", any_port=True).is_ipv6
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.bind((addresses.LOOPBACK, 0))
-        return f"{host}:{probe.getsockname()[1]}"
+        return str(addresses.resolve_group(None, ipv6)._replace(port=probe.getsockname()[1]))
 
 
 class _Worker:

@@ -18,7 +18,9 @@ from commonack.keys import RootKey
 from commonack.net.tasks import run_daemon, stop_on_signals, until
 from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
-from commonack_device.agent import DEFAULT_SYNC_TIMEOUT, open_agent, wind_down
+from commonack_device.agent import wind_down
+from commonack_device.network import DEFAULT_SYNC_TIMEOUT, Network
+from commonack_device.start import open_agent
 from commonack_lab.experiment import Experiment
 
 Role = Literal["station", "fleet"]
@@ -32,6 +34,7 @@ class Job:
     key: RootKey
     experiment: Experiment
     station: str
+    delivery: str
     group: str
     receive_buffer: int
     store: str | None
@@ -48,6 +51,7 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
             deliver,
             config,
             listen=job.station,
+            delivery=job.delivery,
             group=job.group,
             receive_buffer=job.receive_buffer,
             store=job.store,
@@ -57,16 +61,14 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
 
 
 async def _fleet(job: Job, stop: asyncio.Event) -> None:
-    async with open_agent(
-        job.key,
-        job.experiment.device,
-        job.experiment.traffic,
+    config, traffic = job.experiment.device, job.experiment.traffic
+    network = Network(
         station=job.station,
+        delivery=job.delivery,
         group=job.group,
-        interface=None,
         sync_timeout=DEFAULT_SYNC_TIMEOUT + job.experiment.station.round_ms / 500,
-        log=job.log_file,
-    ) as agent:
+    )
+    async with open_agent(job.key, config, traffic, network, None, job.log_file) as agent:
         if not await until(stop, agent.drain()):
             await wind_down(agent)
 

@@ -7,12 +7,12 @@ import sys
 import pytest
 
 from commonack import InputError
-from commonack.net import addresses, receiver
+from commonack.net import addresses
 from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import read_header
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
-from tests.support import KEY, OTHER_KEY, TIMEOUT, free_port, uplink
+from tests.support import KEY, OTHER_KEY, TIMEOUT, eventually, free_port, join, uplink
 
 FAST = StationConfig(round_ms=30)
 PATIENT = DeviceConfig(max_tx=255)
@@ -29,10 +29,14 @@ def send_from_a_new_port(station, *datagrams, host="127.0.0.1"):
             sock.sendto(datagram, addresses.resolve(station.address, "station"))
 
 
+def junk_counted(station):
+    return sum(station.incidents.get(name, 0) for name in ("foreign", "kernel_drops"))
+
+
 async def next_header(frames):
     async with asyncio.timeout(TIMEOUT):
-        while not (waiting := [datagram for batch in frames.drain() for datagram in batch]):
-            await frames.wait(asyncio.get_running_loop().time() + 1)
+        while not (waiting := [datagram for batch in frames.drain() for datagram, _ in batch]):
+            await frames.alarm.wait(asyncio.get_running_loop().time() + 1)
     return read_header(waiting[-1])
 
 
@@ -50,7 +54,7 @@ async def test_junk_is_counted_and_stops_nothing(group):
 
 async def test_a_device_is_known_by_its_key_not_its_address_or_port(group):
     delivered = []
-    with receiver.join(addresses.resolve_group(group), "127.0.0.1") as frames:
+    with join(group) as frames:
         async with start(delivered.extend, group) as station:
             acknowledged = 0
             while acknowledged < 3:
@@ -92,9 +96,7 @@ async def test_a_burst_is_received_or_counted_as_kernel_drops(group):
     async with start(print, group) as station:
         # The loop can't run during this, so the buffer overflows.
         send_from_a_new_port(station, *[bytes(1200)] * 20_000)
-        async with asyncio.timeout(TIMEOUT):
-            while sum(station.incidents.get(n, 0) for n in ("foreign", "kernel_drops")) < 20_000:  # noqa: ASYNC110
-                await asyncio.sleep(0.05)
+        await eventually(lambda: junk_counted(station) >= 20_000)
     assert station.incidents["kernel_drops"] == 20_000 - station.incidents["foreign"] > 0
 
 
@@ -111,9 +113,7 @@ async def test_what_comes_while_a_frame_is_encoded_outlasts_a_small_buffer(group
         KEY, print, FAST, listen="127.0.0.1:0", group=group, receive_buffer=8192
     ) as station:
         monkeypatch.setattr(Ribbon, "encode", slow_encode)
-        async with asyncio.timeout(TIMEOUT):
-            while sum(station.incidents.get(n, 0) for n in ("foreign", "kernel_drops")) < 2000:  # noqa: ASYNC110
-                await asyncio.sleep(0.05)
+        await eventually(lambda: junk_counted(station) >= 2000)
     assert "kernel_drops" not in station.incidents
 
 
@@ -140,7 +140,13 @@ async def test_a_port_in_use_is_explained(group):
         ({"deliver": asyncio.sleep}, "not a coroutine"),
         ({"listen": "17440"}, "not HOST:PORT"),
         ({"listen": "127.0.0.1:70000"}, "not HOST:PORT"),
-        ({"listen": "[::1]:17440"}, "IPv6"),
+        ({"listen": "::1:17440"}, "write IPv6 like"),
+        ({"listen": "[::g]:17440"}, "not a valid address"),
+        ({"listen": "127.0.0.256:17440"}, "not a valid address"),
+        ({"listen": "[fe80::1%none0]:17440"}, "cannot listen"),
+        ({"delivery": "broadcast"}, "one of auto, multicast, unicast"),
+        ({"listen": "127.0.0.1:0", "interface": "[::2]"}, "give its name"),
+        ({"listen": "127.0.0.1:0", "metrics": "9464"}, "metrics: .* not HOST:PORT"),
         ({"group": "127.0.0.1:17441"}, "not a multicast address"),
         ({"ttl": 256}, "ttl"),
     ],

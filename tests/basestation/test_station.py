@@ -100,7 +100,7 @@ def test_an_uplink_for_the_next_round_is_held_for_it():
         (uplink(8, 0, 100, bytes(1201)), "malformed"),
         (b"\x41" + bytes(40), "malformed"),
         (b"\x80" + bytes(40), "foreign"),
-        (b"\x50" + uplink(8, 0, 100)[1:], "foreign"),
+        (b"\x52" + uplink(8, 0, 100)[1:], "foreign"),
         (b"\x42" + uplink(8, 0, 100)[1:], "bad_tag"),
         (b"\x48" + uplink(8, 0, 100)[1:], "malformed"),
         (frame(100), "foreign"),

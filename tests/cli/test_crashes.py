@@ -120,7 +120,7 @@ def test_a_station_with_no_room_says_why_acknowledges_nothing_and_recovers(tmp_p
     output, messages = station.communicate(timeout=TIMEOUT)
     assert json_lines(refused.stdout)[0]["outcome"] == "gave_up"
     assert "store.db: disk I/O error; nothing new is acknowledged" in messages
-    assert "being written again" in messages
+    assert "the store works again" in messages
     assert list(map(text_of, json_lines(output))) == ["b"]
     assert commonack("messages", tmp_path / "store.db").stdout == output
 

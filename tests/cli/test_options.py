@@ -167,7 +167,7 @@ def test_keys_are_made_once_and_exported(tmp_path):
 def test_only_an_agent_does_without_the_systems_openssl():
     program = (
         "import atexit, sys, commonack_cli.__main__ as command;"
-        "atexit.register(lambda: print(sys.modules['ssl'] is None));"
+        "atexit.register(lambda: print('ssl' not in sys.modules));"
         "command.start()"
     )
     for name, expected in (("device", "True"), ("basestation", "False")):

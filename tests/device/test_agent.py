@@ -2,16 +2,17 @@
 
 import asyncio
 import time
+from collections import Counter
 
 import pytest
 
 from commonack import InputError, RunError
-from commonack.net import addresses, receiver
+from commonack.net import addresses
 from commonack.net.sender import send_to
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from commonack_device.silence import SilenceWatch
-from tests.support import KEY, OTHER_KEY, TIMEOUT, free_port
+from tests.support import KEY, LOOPBACK, OTHER_KEY, TIMEOUT, free_port, join
 
 
 async def test_many_devices_deliver_each_message_once_and_in_order(group):
@@ -31,13 +32,17 @@ async def test_many_devices_deliver_each_message_once_and_in_order(group):
     assert [(m.device, m.data) for m in sorted(delivered, key=lambda m: m.device)] == messages
 
 
-async def test_hearing_no_frames_ends_the_block_with_advice(group):
+@pytest.mark.parametrize(
+    ("delivery", "advice"),
+    [("multicast", "on .* same --group"), ("auto", "on .* or by unicast from .* --station")],
+)
+async def test_hearing_no_frames_ends_the_block_with_advice(group, delivery, advice):
     async def send():
-        address = f"127.0.0.1:{free_port()}"
-        async with connect(KEY, station=address, group=group, sync_timeout=0.2) as agent:
+        options = {"station": f"127.0.0.1:{free_port()}", "group": group, "delivery": delivery}
+        async with connect(KEY, sync_timeout=0.2, **options) as agent:
             await agent.send(b"x", device=1)
 
-    with pytest.raises(RunError, match=r"no frames heard on .* same --group"):
+    with pytest.raises(RunError, match=f"no frames heard {advice}"):
         await send()
 
 
@@ -61,8 +66,8 @@ async def test_leaving_the_block_gives_up_what_is_unsettled(group):
 
 async def test_a_frames_time_is_when_it_arrived_not_when_it_was_read(group):
     address, loop = addresses.resolve_group(group), asyncio.get_running_loop()
-    with receiver.join(address, "127.0.0.1") as frames:
-        async with send_to(address, interface="127.0.0.1") as sender:
+    with join(group) as frames:
+        async with send_to(address, Counter(), LOOPBACK) as sender:
             # The kernel starts stamping a moment after the first socket asks for it.
             await asyncio.sleep(0.1)
             await sender.send(b"frame")
@@ -74,9 +79,9 @@ async def test_a_frames_time_is_when_it_arrived_not_when_it_was_read(group):
 
 
 def test_each_silence_is_reported_once(caplog):
-    watch = SilenceWatch("the group", timeout=0, now=0)
+    watch = SilenceWatch(timeout=0, now=0)
     for now, last_frame in [(1, None), (4, None), (99, None), (100, 100), (104, 100), (106, 100)]:
-        watch.check(now, last_frame, 0 if last_frame is None else 1, {})
+        watch.check("on the group", now, last_frame, 0 if last_frame is None else 1, {})
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
     assert [warning.split(":")[0] for warning in warnings] == [
         "no frames heard on the group for 4 s",

@@ -9,7 +9,9 @@ from commonack.keyfile import format_key
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES
 from commonack.wire.frame import read_header
+from commonack.wire.subscription import read_request, seal_request
 from commonack.wire.uplink import nonce_of, read_uplink_header
+from commonack_basestation.subscriptions import Subscriptions
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device.traffic import Poisson
@@ -33,6 +35,11 @@ def uplink(data):
     """The bytes as they are, and sealed with the right key so that they get past the tag."""
     station = new_station(ack_bits=64)
     station.receive(data)
+    with suppress(DatagramError):
+        device, cookie = read_request(data)
+        sealed = seal_request(DeviceCipher(KEY.for_device(device)), cookie)
+        for request in (sealed, data):
+            Subscriptions(KEY, bytes(16), 0).receive(request, ("127.0.0.1", 1), 1)
     with suppress(DatagramError):
         first, device, number, round = read_uplink_header(data)
         size = (19 if first & 1 else 15) + (0, 1, 2, 4)[first >> 1 & 3]

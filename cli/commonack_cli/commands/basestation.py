@@ -12,10 +12,10 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
 from commonack_cli import settings
-from commonack_cli.messages import logger, show_status, with_incidents
+from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
 from commonack_cli.options import AUTO, Command, options
 
-_NETWORK = ("listen", "group", "interface", "ttl", "receive_buffer")
+_NETWORK = ("listen", "delivery", "group", "interface", "ttl", "receive_buffer", "metrics")
 
 
 @click.command(cls=Command)
@@ -65,8 +65,9 @@ async def _serve(values: settings.Values) -> None:
                     "up to " if config.hold_fp else "",
                     config.ack_bits,
                 ),
-                *(values["group"], config.round_ms),
+                *(_audience(station.group, values["delivery"]), config.round_ms),
             )
+            show_metrics_address(station.metrics_address)
 
             def status() -> str:
                 return with_incidents(f"{station.delivered:,} delivered", station.incidents)
@@ -74,3 +75,9 @@ async def _serve(values: settings.Values) -> None:
             async with in_background(show_status(status)):
                 await stop.wait()
     logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())
+
+
+def _audience(group: str | None, delivery: str) -> str:
+    if group is None:
+        return "subscribers"
+    return group if delivery == "multicast" else f"{group} and any subscribers"

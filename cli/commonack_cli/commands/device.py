@@ -1,5 +1,6 @@
 """`commonack device`."""
 
+import dataclasses
 from contextlib import ExitStack
 from typing import Any
 
@@ -12,14 +13,16 @@ from commonack.keyfile import load_key
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
 from commonack_cli import settings
-from commonack_cli.messages import logger, show_status, with_incidents
+from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
 from commonack_cli.options import Command, options
-from commonack_device.agent import open_agent, state_at, wind_down
+from commonack_device.agent import wind_down
 from commonack_device.config import DeviceConfig
 from commonack_device.lines import LineRelay
+from commonack_device.network import Network
+from commonack_device.start import open_agent, state_at
 from commonack_device.traffic import Replay, Traffic
 
-_NETWORK = ("station", "group", "interface", "sync_timeout")
+_NETWORK = [field.name for field in dataclasses.fields(Network)]
 
 
 @click.command(cls=Command)
@@ -70,7 +73,7 @@ async def _run(
     devices: range,
     traffic: Traffic | None,
 ) -> None:
-    given = {name: values[name] for name in (*_NETWORK, "log")}
+    network = Network(**{name: values[name] for name in _NETWORK})
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals())
         state = stack.enter_context(state_at(values["state"]))
@@ -79,10 +82,11 @@ async def _run(
             relay = LineRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # However the agent ends, it settles every message, and each line gets its answer.
             stack.callback(relay.answer)
-        async with open_agent(key, config, traffic, state=state, **given) as agent:
+        async with open_agent(key, config, traffic, network, state, values["log"]) as agent:
             if relay:
                 relay.attach(agent)
             logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
+            show_metrics_address(agent.metrics_address)
             if agent.resumed:
                 logger.info("messages resumed from %s: %d", values["state"], len(agent.resumed))
 

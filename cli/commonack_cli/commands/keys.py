@@ -24,15 +24,19 @@ def keys() -> None:
 @click.option("--if-missing", is_flag=True, help="Succeed if FILE is already a root key.")
 def new(file: str, if_missing: bool) -> None:
     """Write a new root key to FILE, which only you can read."""
-    if if_missing and Path(file).exists():
-        if not isinstance(load_key(file), RootKey):
-            raise InputError(f"{file} is one device's key, not a root key")
-        return
     if file == STDOUT:
         click.echo(format_key(RootKey.generate()), nl=False)
         return
-    save_key(RootKey.generate(), file)
-    logger.info("wrote a new root key to %s", file)
+    try:
+        save_key(RootKey.generate(), file)
+    except InputError:
+        # It may have been made just now, by another container that started at the same time.
+        if not (if_missing and Path(file).exists()):
+            raise
+        if not isinstance(load_key(file), RootKey):
+            raise InputError(f"{file} is one device's key, not a root key") from None
+    else:
+        logger.info("wrote a new root key to %s", file)
 
 
 @keys.command(cls=Command)

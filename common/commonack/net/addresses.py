@@ -1,8 +1,8 @@
-"""Addresses as options give them."""
+"""Addresses as options give them, in IPv4 or IPv6."""
 
 import ipaddress
 import socket
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from commonack.errors import InputError
 
@@ -10,40 +10,111 @@ LOOPBACK = "127.0.0.1"
 ANY = "0.0.0.0"
 DEFAULT_STATION = f"{LOOPBACK}:17440"
 DEFAULT_GROUP = "239.255.74.40:17441"
+# Site-local, so that a border router may forward it. The hop limit keeps it on the link until then.
+DEFAULT_GROUP_6 = "[ff15::4a28]:17441"
+DELIVERIES = ("auto", "multicast", "unicast")
+
+# What the socket module takes and gives.
+SocketAddress = tuple[Any, ...]
 
 
 class Address(NamedTuple):
+    """`host` is an address, with any %zone, or from `parse` it may be a name."""
+
     host: str
     port: int
 
     def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if self.is_ipv6 else f"{self.host}:{self.port}"
+
+    @classmethod
+    def of(cls, address: SocketAddress) -> Self:
+        host, port, *rest = address
+        zone = f"%{socket.if_indextoname(rest[1])}" if rest and rest[1] else ""
+        return cls(host.partition("%")[0] + zone, port)
+
+    @property
+    def is_ipv6(self) -> bool:
+        return ":" in self.host
+
+    @property
+    def is_name(self) -> bool:
+        try:
+            ipaddress.ip_address(self.host)
+        except ValueError:
+            return True
+        return False
+
+    @property
+    def for_socket(self) -> SocketAddress:
+        """Raises OSError if its zone is no interface."""
+        host, _, zone = self.host.partition("%")
+        if not zone:
+            return host, self.port
+        return host, self.port, 0, int(zone) if zone.isdecimal() else socket.if_nametoindex(zone)
+
+    def new_socket(self) -> socket.socket:
+        """A UDP socket of its family. Raises InputError if the machine lacks that."""
+        try:
+            family = socket.AF_INET6 if self.is_ipv6 else socket.AF_INET
+            return socket.socket(family, socket.SOCK_DGRAM)
+        except OSError as error:
+            raise InputError(f"cannot open a socket for {self}: {reason(error)}") from None
 
 
-def resolve(text: str, option: str, *, any_port: bool = False) -> Address:
-    """HOST:PORT as an IPv4 address. Raises InputError."""
+def reason(error: OSError) -> str:
+    return error.strerror or str(error)
+
+
+def check_delivery(delivery: str) -> None:
+    if delivery not in DELIVERIES:
+        raise InputError(f"must be one of {', '.join(DELIVERIES)}", option="delivery")
+
+
+def parse(text: str, option: str, *, any_port: bool = False) -> Address:
+    """HOST:PORT or [IPV6]:PORT, without looking a name up. Raises InputError."""
     host, _, port = text.strip().rpartition(":")
-    if ":" in host:
-        raise InputError(f"{text!r} is not HOST:PORT; IPv6 is not supported", option=option)
+    bracketed = host.startswith("[") and host.endswith("]")
     lowest = 0 if any_port else 1
+    if not bracketed and (":" in host or "[" in host):
+        raise InputError(f"{text!r} is not HOST:PORT; write IPv6 like [::1]:17440", option=option)
     if not (host and port.isdecimal() and lowest <= int(port[:6]) <= 65535):
         raise InputError(
             f"{text!r} is not HOST:PORT with a port from {lowest} to 65535", option=option
         )
-    return Address(resolve_host(host, option), int(port))
+    address = Address(host[1:-1] if bracketed else host, int(port))
+    # No name ends in a number, so this is no name that might appear later.
+    if address.is_name and (bracketed or host.rpartition(".")[2].isdecimal()):
+        raise InputError(f"{address.host!r} is not a valid address", option=option)
+    return address
 
 
-def resolve_host(host: str, option: str) -> str:
+def look_up(address: Address) -> list[Address]:
+    """What it stands for, IPv4 first; nothing if the name is unknown. It may block for seconds."""
+    if not address.is_name:
+        return [address]
     try:
-        return socket.gethostbyname(host)
-    except (OSError, UnicodeError):
-        raise InputError(f"cannot find an IPv4 address for {host!r}", option=option) from None
+        found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+        return sorted((Address.of(entry[4]) for entry in found), key=lambda one: one.is_ipv6)
+    except (OSError, ValueError):
+        return []
 
 
-def resolve_group(text: str) -> Address:
-    group = resolve(text, "group")
-    if not ipaddress.IPv4Address(group.host).is_multicast:
+def resolve(text: str, option: str, *, any_port: bool = False) -> Address:
+    """Raises InputError."""
+    address = parse(text, option, any_port=any_port)
+    if not (found := look_up(address)):
+        raise InputError(f"cannot find an address for {address.host!r}", option=option)
+    return found[0]
+
+
+def resolve_group(text: str | None, ipv6: bool = False) -> Address:
+    """The multicast group, or for None the default of that family. Raises InputError."""
+    group = resolve(text or (DEFAULT_GROUP_6 if ipv6 else DEFAULT_GROUP), "group")
+    if not ipaddress.ip_address(group.host).is_multicast:
         raise InputError(
-            f"{group.host} is not a multicast address; use one like {DEFAULT_GROUP}", option="group"
+            f"{group.host} is not a multicast address; use one like {DEFAULT_GROUP} or "
+            f"{DEFAULT_GROUP_6}",
+            option="group",
         )
     return group

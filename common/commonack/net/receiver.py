@@ -9,12 +9,14 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import repeat
+from itertools import product, repeat
 
 from commonack.errors import InputError
-from commonack.net.addresses import Address
+from commonack.net.addresses import Address, SocketAddress, reason
+from commonack.net.interfaces import Interface
+from commonack.net.tasks import Alarm
 from commonack.wire.prefix import MAX_DATAGRAM
 
 # Linux silently caps the request at net.core.rmem_max.
@@ -24,7 +26,7 @@ _CHARGE = 832
 # A sleep may fill a quarter of the buffer at this many datagrams a second, and last so long.
 _FASTEST_RATE = 100_000
 _LONGEST_FILL = 0.05
-# The most datagrams that wait in memory while their owner is busy; 42 MB at the worst.
+# The most datagrams that wait in memory while their owner is busy; 50 MB at the worst.
 _MAX_SET_ASIDE = 32768
 # The most datagrams that one call reads, so that a flood can't hold up a deadline for ever.
 MAX_BATCH = 16384
@@ -36,35 +38,25 @@ _TIMEVAL = struct.Struct("@ll")
 _MEMINFO = struct.Struct("@9I")
 # A longer wait in the buffer more likely means that the wall clock was set.
 _MAX_AGE = 5.0
+# How many datagrams are sent between two looks at what has come.
+_SEND_BATCH = 256
+
+Received = tuple[bytes, SocketAddress]
 
 
 class Receiver:
-    """A bound UDP socket, and a way to sleep until it has data."""
+    """A bound UDP socket, which rings its `alarm` when it has data."""
 
-    def __init__(self, sock: socket.socket) -> None:
+    def __init__(self, sock: socket.socket, alarm: Alarm) -> None:
+        self.alarm = alarm
         self._socket = sock
         self._loop = asyncio.get_running_loop()
-        self._woken = asyncio.Event()
         self._drops = 0
-        self._aside: list[bytes] = []
+        self._aside: list[Received] = []
         room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _CHARGE
         self._batch = max(room // 8, 1)
         self._fill_time = min(room / 4 / _FASTEST_RATE, _LONGEST_FILL)
-        self.address = Address(*sock.getsockname())
-
-    def wake(self) -> None:
-        """End the current or the next `wait`."""
-        self._woken.set()
-
-    async def wait(self, deadline: float) -> None:
-        """Sleep until there is a datagram, `wake` is called or the loop's time is `deadline`."""
-        timer = self._loop.call_at(deadline, self.wake)
-        try:
-            await asyncio.sleep(0)
-            await self._woken.wait()
-        finally:
-            timer.cancel()
-        self._woken.clear()
+        self.address = Address.of(sock.getsockname())
 
     async def let_fill(self, deadline: float) -> None:
         """Sleep briefly, whatever arrives. A wake for each datagram costs more than its reading."""
@@ -74,15 +66,15 @@ class Receiver:
             try:
                 await asyncio.sleep(seconds)
             finally:
-                self._loop.add_reader(self._socket, self.wake)
+                self._loop.add_reader(self._socket, self.alarm.ring)
 
     def set_aside(self) -> None:
         """Empty the socket for the next `drain`, in the middle of other work."""
         self._read(self._aside, _MAX_SET_ASIDE - len(self._aside))
         if self._aside:
-            self.wake()
+            self.alarm.ring()
 
-    def drain(self) -> Iterator[list[bytes]]:
+    def drain(self) -> Iterator[list[Received]]:
         """The waiting datagrams, in batches. What comes while one is dealt with is set aside.
 
         An oversized datagram is cut to a length that is still too long.
@@ -93,10 +85,10 @@ class Receiver:
             yield datagrams[start : start + self._batch]
             self.set_aside()
 
-    def _read(self, datagrams: list[bytes], most: int) -> None:
+    def _read(self, datagrams: list[Received], most: int) -> None:
         with suppress(BlockingIOError):
             # What was read before the error stays in the list.
-            datagrams.extend(map(self._socket.recv, repeat(MAX_DATAGRAM + 1, most)))
+            datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
 
     def drain_timed(self) -> Iterator[tuple[bytes, float]]:
         """Like `drain`, with the loop time at which each arrived, however long it then waited."""
@@ -110,6 +102,33 @@ class Receiver:
                     age = time.time() - seconds - microseconds / 1e6
                 yield datagram, self._loop.time() - (age if 0 < age < _MAX_AGE else 0)
 
+    def send(self, datagram: bytes, address: SocketAddress) -> bool:
+        """Whether the system took it at once."""
+        try:
+            self._socket.sendto(datagram, address)
+        except OSError:
+            return False
+        return True
+
+    async def send_all(
+        self, datagrams: Sequence[bytes], addresses: Sequence[SocketAddress], patience: float
+    ) -> int:
+        """Send each to each, and wait for room this many seconds in all. Returns how many went."""
+        sent, deadline = 0, self._loop.time() + patience
+        for tried, (address, datagram) in enumerate(product(addresses, datagrams), 1):
+            # TimeoutError is an OSError too.
+            with suppress(OSError):
+                try:
+                    self._socket.sendto(datagram, address)
+                except BlockingIOError:
+                    async with asyncio.timeout_at(deadline):
+                        await self._loop.sock_sendto(self._socket, datagram, address)
+                sent += 1
+            if not tried % _SEND_BATCH:
+                # The first agents answer while the last are still being served.
+                self.set_aside()
+        return sent
+
     def kernel_drops(self) -> int:
         """Datagrams lost to a full buffer while it was open; 0 where the system doesn't tell."""
         if _LINUX:
@@ -121,45 +140,68 @@ class Receiver:
 
 @contextmanager
 def listen(address: Address, buffer: int) -> Iterator[Receiver]:
-    """Receive what is sent to `address`. Raises InputError."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+    """Receive what is sent to `address`; for [::], by IPv4 too. Raises InputError."""
+    with address.new_socket() as sock:
+        with suppress(OSError):
+            # For a round's copies to many subscribers.
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, DEFAULT_BUFFER)
+            if address.is_ipv6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         try:
-            sock.bind(address)
+            sock.bind(address.for_socket)
         except OSError as error:
-            problem = f"cannot listen on {address}: {error.strerror}"
+            problem = f"cannot listen on {address}: {reason(error)}"
             raise InputError(problem, option="listen") from None
-        yield from _watch(sock, buffer)
+        yield from _watch(sock, buffer, Alarm())
 
 
 @contextmanager
-def join(group: Address, interface: str) -> Iterator[Receiver]:
-    """Receive a multicast group on the interface that has this address. Raises InputError."""
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+def join(group: Address, interface: Interface, alarm: Alarm) -> Iterator[Receiver]:
+    """Receive a multicast group on an interface. Raises InputError."""
+    with group.new_socket() as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        _stamp_arrivals(sock)
         if _LINUX:
-            sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
             # Otherwise it also hears the group on interfaces that other sockets joined.
             with suppress(OSError):
                 sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
-        membership = socket.inet_aton(group.host) + socket.inet_aton(interface)
         try:
-            sock.bind(group)
-            sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+            sock.bind(interface.place(group))
+            interface.join(sock, group)
         except OSError as error:
             raise InputError(
-                f"cannot join {group} on the interface {interface}: {error.strerror}; "
+                f"cannot join {group} on the interface {interface.name}: {reason(error)}; "
                 "check --group and --interface"
             ) from None
-        yield from _watch(sock, DEFAULT_BUFFER)
+        yield from _watch(sock, DEFAULT_BUFFER, alarm)
 
 
-def _watch(sock: socket.socket, buffer: int) -> Iterator[Receiver]:
+@contextmanager
+def receive_on(host: str, alarm: Alarm) -> Iterator[Receiver]:
+    """Receive on a free port of a local address. Raises InputError."""
+    address = Address(host, 0)
+    # Not connected, because a station with several addresses may answer from any of them.
+    with address.new_socket() as sock:
+        _stamp_arrivals(sock)
+        try:
+            sock.bind(address.for_socket)
+        except OSError as error:
+            raise InputError(f"cannot receive on {host}: {reason(error)}") from None
+        yield from _watch(sock, DEFAULT_BUFFER, alarm)
+
+
+def _stamp_arrivals(sock: socket.socket) -> None:
+    if _LINUX:
+        sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
+
+
+def _watch(sock: socket.socket, buffer: int, alarm: Alarm) -> Iterator[Receiver]:
     sock.setblocking(False)
     with suppress(OSError):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
-    loop, receiver = asyncio.get_running_loop(), Receiver(sock)
-    loop.add_reader(sock, receiver.wake)
+    loop = asyncio.get_running_loop()
+    loop.add_reader(sock, alarm.ring)
     try:
-        yield receiver
+        yield Receiver(sock, alarm)
     finally:
         loop.remove_reader(sock)

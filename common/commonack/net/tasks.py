@@ -10,6 +10,27 @@ from typing import Any
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
+class Alarm:
+    """Lets a daemon sleep until its next deadline, or until there is work."""
+
+    def __init__(self) -> None:
+        self._rung = asyncio.Event()
+
+    def ring(self) -> None:
+        """End the current or the next `wait`."""
+        self._rung.set()
+
+    async def wait(self, deadline: float) -> None:
+        """Sleep until `ring` is called, or the loop's time is `deadline`."""
+        timer = asyncio.get_running_loop().call_at(deadline, self.ring)
+        try:
+            await asyncio.sleep(0)
+            await self._rung.wait()
+        finally:
+            timer.cancel()
+        self._rung.clear()
+
+
 def run_daemon(main: Coroutine[Any, Any, None]) -> None:
     """`asyncio.run` for a process that has deadlines to keep and nothing else to do."""
     # A full collection pauses the process for as long as it takes to visit every device. Rounds

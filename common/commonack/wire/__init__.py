@@ -1,1 +1,1 @@
-"""The two datagrams of docs/protocol.md. Each module pairs a writer with its reader."""
+"""The datagrams of docs/protocol.md. Each module pairs a writer with its reader."""

@@ -14,13 +14,13 @@ SHORT_ROUNDS = 2**16
 # An uplink's mask can name the messages up to this far before its own.
 MASK_BITS = 32
 
-_WIDE_ID, _MASK_SIZE, _EMPTY, _RESERVED = 0x01, 0x06, 0x08, 0x10
+_WIDE_ID, _MASK_SIZE, _EMPTY, _NO_UPLINK = 0x01, 0x06, 0x08, 0x10
 _MASK_BYTES = (0, 1, 2, 4)
 # The first byte, the device, the message number and the round's low bits. The mask follows them.
 _LAYOUTS = _NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
 _HEADER_BYTES = {
     UPLINK | flags: _LAYOUTS[flags & _WIDE_ID].size + _MASK_BYTES[(flags & _MASK_SIZE) >> 1]
-    for flags in range(_RESERVED)
+    for flags in range(_NO_UPLINK)
 }
 _SHORTEST = _NARROW.size + UPLINK_TAG_BYTES
 
@@ -62,8 +62,8 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
     if _SHORTEST <= len(datagram) <= _SHORTEST + MAX_PAYLOAD and datagram[0] == UPLINK:
         return _NARROW.unpack_from(datagram)
     flags = read_flags(datagram, UPLINK)
-    if flags & _RESERVED:
-        raise DatagramError(Drop.FOREIGN, "byte 0: a reserved bit is set")
+    if flags & _NO_UPLINK:
+        raise DatagramError(Drop.FOREIGN, "byte 0: bit 4 is set, so this is no uplink")
     shortest = _HEADER_BYTES[datagram[0]] + UPLINK_TAG_BYTES
     longest = shortest if flags & _EMPTY else shortest + MAX_PAYLOAD
     if not shortest <= len(datagram) <= longest:

@@ -1,0 +1,75 @@
+"""The agents that get frames by unicast (docs/protocol.md, "Unicast"). It does no I/O.
+
+Frames go only to an address that has lately shown that it receives what is sent there. Until then
+it gets at most a short challenge for each longer request, so a forged source gains nothing.
+"""
+
+import hmac
+from collections import Counter
+
+from commonack.errors import DatagramError, Drop
+from commonack.keys import DeviceCipher, Mac, RootKey
+from commonack.net.addresses import SocketAddress
+from commonack.wire import subscription as wire
+
+MAX_SUBSCRIBERS = 10_000
+# Challenges in a second: to one host, and to how many hosts. Renewals don't count.
+MAX_CHALLENGES = 64
+MAX_HOSTS = 10_000
+_TIME_BYTES = 5
+
+
+class Subscriptions:
+    """A device has one at most. `secret` is an AES key that is random for each start."""
+
+    def __init__(self, key: RootKey, secret: bytes, now: float) -> None:
+        self._key = key
+        self._mac = Mac(secret)
+        self._started = now
+        # Each device's address, and when its cookie was made, in ms.
+        self._table: dict[int, tuple[SocketAddress, int]] = {}
+        self._second = 0
+        self._challenged: Counter[str] = Counter()
+
+    def receive(self, datagram: bytes, source: SocketAddress, now: float) -> bytes | None:
+        """Take a request, and return any challenge to send back. Raises DatagramError."""
+        device, cookie = wire.read_request(datagram)
+        wire.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
+        time = self._milliseconds(now)
+        known, newest = self._table.get(device, (None, 0))
+        if cookie == wire.NO_COOKIE:
+            if source != known or _expired(newest, time):
+                self._limit_challenges(source[0], time // 1000)
+            return wire.pack_challenge(self._cookie(device, source, time))
+        made = int.from_bytes(cookie[:_TIME_BYTES])
+        genuine = hmac.compare_digest(cookie, self._cookie(device, source, made))
+        if not genuine or made < newest or _expired(made, time):
+            raise DatagramError(Drop.STALE, "the cookie is old, or is not for this address")
+        if known is None and len(self._table) >= MAX_SUBSCRIBERS:
+            raise DatagramError(Drop.OVERFLOW, "there are too many subscribers")
+        self._table[device] = source, made
+        return None
+
+    def addresses(self, now: float) -> list[SocketAddress]:
+        """Each subscribed address, once."""
+        time = self._milliseconds(now)
+        self._table = {key: row for key, row in self._table.items() if not _expired(row[1], time)}
+        return list(dict.fromkeys(address for address, _ in self._table.values()))
+
+    def _milliseconds(self, now: float) -> int:
+        return int(1000 * (now - self._started))
+
+    def _cookie(self, device: int, source: SocketAddress, made: int) -> bytes:
+        time = made.to_bytes(_TIME_BYTES)
+        return (time + self._mac(time + repr((device, source)).encode()))[: wire.COOKIE_BYTES]
+
+    def _limit_challenges(self, host: str, second: int) -> None:
+        if second != self._second:
+            self._second, self._challenged = second, Counter()
+        if self._challenged[host] >= MAX_CHALLENGES or len(self._challenged) >= MAX_HOSTS:
+            raise DatagramError(Drop.THROTTLED, "this host has had enough challenges for now")
+        self._challenged[host] += 1
+
+
+def _expired(made: int, time: int) -> bool:
+    return time - made >= 1000 * wire.LIFETIME_SECONDS

@@ -1,0 +1,166 @@
+"""An agent's link to its station: finding it, and getting its frames one way or the other."""
+
+import heapq
+import logging
+from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from contextlib import AsyncExitStack
+from typing import NamedTuple
+
+from commonack.errors import InputError
+from commonack.incidents import FALLBACKS, KERNEL_DROPS, SEND_ERRORS
+from commonack.keys import DeviceKey
+from commonack.net import addresses
+from commonack.net.receiver import Receiver
+from commonack.net.tasks import Alarm
+from commonack.wire.frame import MAX_SEGMENTS
+from commonack.wire.subscription import read_challenge
+from commonack_device.finder import Finder
+from commonack_device.network import Network
+from commonack_device.sockets import Sockets, open_sockets
+from commonack_device.subscriber import Subscriber
+
+# With --delivery auto, it subscribes once multicast has been silent for both of these.
+FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3
+# A station that restarts is silent for at least this many rounds, by the frames that are followed.
+_QUIET_ROUNDS = 1.5
+
+_logger = logging.getLogger("commonack")
+
+
+class Arrival(NamedTuple):
+    time: float
+    datagram: bytes
+    by_multicast: bool
+
+
+class Link:
+    """Its owner calls `tend` several times a second, and `followed` for each frame that it takes.
+
+    `key` is that of any one device, which signs the subscription.
+    """
+
+    def __init__(self, key: DeviceKey, network: Network, now: float) -> None:
+        self.alarm = Alarm()
+        self.finder = Finder(addresses.parse(network.station, "station"))
+        self.sockets: Sockets | None = None
+        self.on_unicast = False
+        self._network = network
+        self._incidents: Counter[str] = Counter()
+        self._subscriber = Subscriber(key)
+        self._stack = AsyncExitStack()
+        self._started = self._multicast_at = self._frame_at = now
+        self._period = 0.0
+        self._has_subscribed = self._warned = False
+        # Frames lately taken, and whether by multicast. For a while each may come both ways.
+        self._taken: OrderedDict[bytes, bool] = OrderedDict()
+
+    @property
+    def incidents(self) -> Counter[str]:
+        receivers = self.sockets.receivers if self.sockets else []
+        return self._incidents + Counter({KERNEL_DROPS: sum(r.kernel_drops() for r in receivers)})
+
+    async def send(self, uplink: bytes) -> None:
+        assert self.sockets, "no device sends before it has heard a frame"
+        await self.sockets.uplink.send(uplink)
+
+    def arrivals(self) -> Iterator[Arrival]:
+        """What may be frames, in the order that they came."""
+        receivers = self.sockets.receivers if self.sockets else []
+        for arrival in heapq.merge(*map(self._read, receivers)):
+            if self._taken.get(arrival.datagram) is not (not arrival.by_multicast):
+                yield arrival
+            elif arrival.by_multicast:
+                self._note_multicast(arrival.time)
+
+    def followed(self, arrival: Arrival, period: float) -> None:
+        if self._period and self._is_quiet(arrival.time):
+            self.finder.doubt(at_once=True)
+        self._frame_at, self._period = arrival.time, period
+        if arrival.by_multicast:
+            self._note_multicast(arrival.time)
+        elif not self.on_unicast and self._needs_unicast(arrival.time):
+            self.on_unicast = True
+            if self._network.delivery == "auto":
+                self._incidents[FALLBACKS] += 1
+        if self._has_subscribed and self.sockets and self.sockets.multicast:
+            self._taken[arrival.datagram] = arrival.by_multicast
+            if len(self._taken) > 2 * MAX_SEGMENTS:
+                self._taken.popitem(last=False)
+
+    async def tend(self, now: float) -> None:
+        """Raises InputError if the station can't be found in time, or no sockets can be opened."""
+        quiet = self._is_quiet(now)
+        if quiet:
+            self.finder.doubt()
+        self.finder.poll(now)
+        station = self.finder.address
+        if station is None:
+            self._await_name(now)
+            return
+        if self.sockets is None or station != self.sockets.station:
+            await self._move_to(station, now)
+        if self._needs_unicast(now):
+            self._ask(self._subscriber.request(now, now - self._frame_at if quiet else None))
+
+    async def close(self) -> None:
+        self._incidents = self.incidents
+        self.sockets = None
+        await self._stack.aclose()
+
+    def _read(self, receiver: Receiver) -> Iterator[Arrival]:
+        assert self.sockets
+        by_multicast = receiver is self.sockets.multicast
+        for datagram, time in receiver.drain_timed():
+            if not by_multicast and (cookie := read_challenge(datagram)):
+                self._ask(self._subscriber.answer(cookie))
+            else:
+                yield Arrival(time, datagram, by_multicast)
+
+    def _ask(self, request: bytes | None) -> None:
+        if request and self.sockets and self.sockets.unicast:
+            self._has_subscribed = True
+            sent = self.sockets.unicast.send(request, self.sockets.station.for_socket)
+            self._incidents[SEND_ERRORS] += not sent
+
+    def _is_quiet(self, now: float) -> bool:
+        return now - self._frame_at >= _QUIET_ROUNDS * self._period
+
+    def _needs_unicast(self, now: float) -> bool:
+        if self.sockets and not self.sockets.multicast:
+            return True
+        return now - self._multicast_at > max(FALLBACK_SECONDS, _FALLBACK_ROUNDS * self._period)
+
+    def _note_multicast(self, time: float) -> None:
+        self._multicast_at = time
+        if self.on_unicast:
+            self.on_unicast = False
+            _logger.info("multicast frames arrive again, so the subscription will lapse")
+
+    def _await_name(self, now: float) -> None:
+        if self.finder.failed:
+            problem = f"cannot find an address for {self.finder.name.host!r}"
+            if 0 < self._network.sync_timeout < now - self._started:
+                raise InputError(problem, option="station")
+            if not self._warned:
+                self._warned = True
+                _logger.warning("%s yet; trying again", problem)
+
+    async def _move_to(self, station: addresses.Address, now: float) -> None:
+        old, stack = self.sockets, AsyncExitStack()
+        try:
+            sockets = await stack.enter_async_context(
+                open_sockets(station, self._network, self.alarm, self._incidents)
+            )
+        except InputError:
+            if old is None:
+                raise
+            self._incidents[SEND_ERRORS] += 1
+            return
+        if old:
+            _logger.info("%s has moved to %s", self.finder.name.host, station)
+            self._incidents[KERNEL_DROPS] += sum(r.kernel_drops() for r in old.receivers)
+        else:
+            self._multicast_at = now
+        self.sockets, self._stack, stack = sockets, stack, self._stack
+        await stack.aclose()

@@ -1,0 +1,26 @@
+"""An agent's network options."""
+
+from dataclasses import dataclass
+
+from commonack.errors import check_range
+from commonack.net import addresses
+
+DEFAULT_SYNC_TIMEOUT = 30.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    """Each field is the option of that name in docs/options.md. Raises InputError for a bad one."""
+
+    station: str = addresses.DEFAULT_STATION
+    delivery: str = "auto"
+    group: str | None = None
+    interface: str | None = None
+    sync_timeout: float = DEFAULT_SYNC_TIMEOUT
+    metrics: str | None = None
+
+    def __post_init__(self) -> None:
+        addresses.parse(self.station, "station")
+        addresses.check_delivery(self.delivery)
+        addresses.resolve_group(self.group)
+        check_range("sync_timeout", self.sync_timeout, 0, 1_000_000)

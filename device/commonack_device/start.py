@@ -1,0 +1,101 @@
+"""Starting an agent: its files, its link and its fleet."""
+
+import asyncio
+import os
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING
+
+from commonack.ids import BOOT_BITS
+from commonack.keys import DeviceKey, RootKey
+from commonack.log import open_log
+from commonack.net.status import serve_status
+from commonack.net.tasks import in_background
+from commonack_device.agent import Agent
+from commonack_device.config import DeviceConfig
+from commonack_device.fleet import Fleet
+from commonack_device.link import Link
+from commonack_device.network import Network
+from commonack_device.records import start_record
+from commonack_device.silence import SilenceWatch
+from commonack_device.traffic import Traffic
+
+if TYPE_CHECKING:
+    from commonack_device.state import State
+
+
+@asynccontextmanager
+async def connect(
+    key: RootKey | DeviceKey,
+    config: DeviceConfig | None = None,
+    *,
+    station: str = Network.station,
+    delivery: str = Network.delivery,
+    group: str | None = None,
+    interface: str | None = None,
+    sync_timeout: float = Network.sync_timeout,
+    metrics: str | None = None,
+    state: str | os.PathLike[str] | None = None,
+    log: str | os.PathLike[str] | None = None,
+) -> AsyncIterator[Agent]:
+    """Run devices for the length of an `async with` block.
+
+    Unsettled messages are then given up, or with a `state` file kept for the next start.
+    The keyword arguments are the options of docs/options.md. Raises InputError for a bad one.
+    After `sync_timeout` seconds the block ends with InputError if the station's name is still
+    unknown, and with RunError if no frame has been heard.
+    """
+    network = Network(
+        station=station,
+        delivery=delivery,
+        group=group,
+        interface=interface,
+        sync_timeout=sync_timeout,
+        metrics=metrics,
+    )
+    with state_at(state) as saved:
+        async with open_agent(key, config or DeviceConfig(), None, network, saved, log) as agent:
+            yield agent
+
+
+@asynccontextmanager
+async def open_agent(
+    key: RootKey | DeviceKey,
+    config: DeviceConfig,
+    traffic: Traffic | None,
+    network: Network,
+    state: "State | None",
+    log: str | os.PathLike[str] | None,
+) -> AsyncIterator[Agent]:
+    """`connect`, with traffic that starts at the first frame."""
+    now = asyncio.get_running_loop().time()
+    own_device = key.device if isinstance(key, DeviceKey) else None
+    # A device has one subscription, so a fleet signs with an identifier that no other agent has.
+    signer = key if isinstance(key, DeviceKey) else key.for_device(secrets.randbits(64))
+    link = Link(signer, network, now)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(link.close)
+        await link.tend(now)
+        record = stack.enter_context(open_log(log))
+        seed = secrets.randbits(64) if config.seed is None else config.seed
+        new_boot = partial(secrets.randbits, BOOT_BITS)
+        fleet = Fleet(key, config, traffic, seed=seed, new_boot=new_boot, journal=state)
+        watch = SilenceWatch(network.sync_timeout, now)
+        agent = Agent(fleet, own_device, link, watch, record, state)
+        status = serve_status(network.metrics, agent)
+        agent.metrics_address = await stack.enter_async_context(status)
+        record.write(start_record(config, traffic))
+        stack.callback(agent._close)
+        async with in_background(agent._run()):
+            yield agent
+
+
+def state_at(path: str | os.PathLike[str] | None) -> AbstractContextManager["State | None"]:
+    if path is None:
+        return nullcontext()
+    # Only now, because SQLite would add a megabyte to each of many agents.
+    from commonack_device.state import open_state
+
+    return open_state(path)

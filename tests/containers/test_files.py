@@ -1,0 +1,40 @@
+"""What the container files must agree with. These need no Docker."""
+
+import re
+
+from commonack import load_key
+from commonack_cli.commands.basestation import basestation
+from commonack_cli.commands.device import device
+from tests.support import ROOT, TIMEOUT, commonack
+
+COMPOSE = (ROOT / "docker-compose.yml").read_text()
+
+
+def test_every_option_of_the_daemons_is_set_or_passed_in():
+    names = {option.name for command in (basestation, device) for option in command.params}
+    passed = re.findall(r"^COMMONACK_(\w+)$", (ROOT / "docker/options.env").read_text(), re.M)
+    fixed = re.findall(r"^ +COMMONACK_(\w+):", COMPOSE, re.M)
+    # Replicas can't share an identifier or an input, and have one interface.
+    assert {name.lower() for name in passed + fixed} == names - {"id", "stdin", "interface"}
+
+
+def test_ports_are_published_only_on_loopback():
+    published = re.findall(r"ports:\n((?: +- .*\n)+)", COMPOSE)
+    assert [ports.split() for ports in published] == [["-", "127.0.0.1:9090:9090"]]
+    assert "ports:" not in (ROOT / "docker-stack.yml").read_text()
+
+
+def test_the_default_scenario_runs():
+    assert (
+        '"offered"'
+        in commonack("simulate", "--scenario", ROOT / "docker/scenario.toml", "--json").stdout
+    )
+
+
+def test_containers_that_start_together_agree_on_one_key(tmp_path, spawn):
+    racers = [spawn("keys", "new", "--if-missing", tmp_path / "k") for _ in range(6)]
+    messages = [racer.communicate(timeout=TIMEOUT)[1] for racer in racers]
+    assert [racer.returncode for racer in racers] == [0] * 6
+    assert sum("wrote a new root key" in message for message in messages) == 1
+    assert load_key(tmp_path / "k")
+    assert [file.name for file in tmp_path.iterdir()] == ["k"]

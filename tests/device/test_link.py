@@ -1,0 +1,132 @@
+"""Getting frames by unicast, and finding the station by its name, on real sockets."""
+
+import asyncio
+import logging
+
+import pytest
+
+from commonack import InputError, RunError
+from commonack.net.addresses import Address
+from commonack_basestation import StationConfig, serve
+from commonack_device import DeviceConfig, connect, finder, link
+from commonack_device.subscriber import Subscriber
+from tests.support import KEY, TIMEOUT, eventually, free_port, join
+
+PATIENT = DeviceConfig(max_tx=255)
+
+
+@pytest.fixture(autouse=True)
+def _quick_fallback(monkeypatch, caplog):
+    monkeypatch.setattr(link, "FALLBACK_SECONDS", 0.5)
+    caplog.set_level(logging.INFO, "commonack")
+
+
+def start(listen="127.0.0.1:0", config=None, **options):
+    return serve(KEY, list, config or StationConfig(round_ms=30), listen=listen, **options)
+
+
+async def send(agent, device=7):
+    async with asyncio.timeout(TIMEOUT):
+        assert (await agent.send(b"x", device)).acked
+
+
+def figure(daemon, name):
+    return next(metric.value for metric in daemon._metrics() if metric.name == name)
+
+
+@pytest.mark.parametrize(("listen", "host"), [("127.0.0.1",) * 2, ("0.0.0.0", "127.0.0.9")])
+async def test_unicast_sends_one_copy_of_each_segment_to_each_agent(group, listen, host):
+    config = StationConfig(round_ms=30, ack_bits=1024, mtu=64)
+    with join(group) as frames:
+        async with start(f"{listen}:0", config, delivery="unicast", group=group) as station:
+            options = {"station": station.address.replace(listen, host), "delivery": "unicast"}
+            async with connect(KEY, PATIENT, **options) as a, connect(KEY, PATIENT, **options) as b:
+                await asyncio.gather(*(send(a if n % 2 else b, n) for n in range(40)))
+                rounds, sent = station.rounds, figure(station, "station_frames_sent_total")
+                await eventually(lambda: station.rounds > rounds + 3)
+                copies = figure(station, "station_frames_sent_total")["unicast"] - sent["unicast"]
+                assert copies == (station.rounds - rounds) * 2 * 3
+        assert list(frames.drain()) == []
+    assert not {"fallbacks", "repeated"} & a.incidents.keys()
+
+
+async def test_auto_falls_back_when_multicast_does_not_arrive_and_says_so(group, caplog):
+    async with (
+        start(group=f"239.255.74.41:{free_port()}") as station,
+        connect(KEY, PATIENT, station=station.address, group=group) as agent,
+    ):
+        await send(agent)
+        await eventually(lambda: "fell back to unicast" in caplog.text)
+        assert (agent.incidents["fallbacks"], figure(agent, "agent_on_unicast")) == (1, 1)
+
+
+async def test_an_agent_that_started_first_takes_each_frame_once_and_stays_on_multicast(group):
+    address = f"127.0.0.1:{free_port()}"
+    async with connect(KEY, PATIENT, station=address, group=group) as agent:
+        await asyncio.sleep(1)
+        async with start(address, StationConfig(round_ms=500), delivery="unicast"):
+            await send(agent)
+        async with start(address, StationConfig(round_ms=30), group=group) as station:
+            await eventually(lambda: not figure(agent, "agent_on_unicast"))
+            # As if its last request had crossed the first multicast frame.
+            agent._link._ask(agent._link._subscriber.request(10**9, 0))
+            await eventually(lambda: figure(station, "station_frames_sent_total")["unicast"] > 5)
+            await send(agent)
+    assert "repeated" not in agent.incidents
+
+
+async def test_subscribers_find_a_restarted_station():
+    address = f"127.0.0.1:{free_port()}"
+    async with connect(KEY.for_device(7), PATIENT, station=address, delivery="unicast") as agent:
+        for _ in range(2):
+            async with start(address, delivery="unicast") as station:
+                await send(agent)
+                assert station.delivered == 1
+
+
+async def test_a_multicast_station_serves_no_subscriber(group):
+    async with start(delivery="multicast", group=group) as station:
+        with pytest.raises(RunError, match=r"by unicast .* a --delivery that fits"):
+            async with connect(KEY, station=station.address, delivery="unicast", sync_timeout=0.5):
+                await asyncio.sleep(TIMEOUT)
+        assert figure(station, "station_frames_sent_total")["unicast"] == 0
+
+
+def test_a_subscriber_renews_in_time_asks_sooner_in_silence_and_answers_each_request_once():
+    subscriber, asked = Subscriber(KEY.for_device(7)), []
+    for tick in range(120):
+        if subscriber.request(now := tick / 4, now - 20 if now > 20 else None):
+            asked.append(now)
+            if now != 9:
+                assert subscriber.answer(bytes(13))
+                assert subscriber.answer(bytes(13)) is None
+    assert asked[:5] == [0, 4.5, 9, 10, 14.5]
+    assert (asked[6:8], asked[-1] - asked[-2]) == ([20.25, 20.5], 1)
+
+
+@pytest.fixture
+def names(monkeypatch):
+    """What each name stands for, in place of the system's resolver."""
+    table = {}
+    monkeypatch.setattr(
+        finder, "look_up", lambda name: [Address(h, name.port) for h in table.get(name.host, ())]
+    )
+    return table
+
+
+@pytest.mark.parametrize("delivery", ["multicast", "unicast"])
+async def test_an_agent_waits_for_its_stations_name_and_follows_it(group, names, caplog, delivery):
+    port, options = free_port(), {"group": group, "delivery": delivery}
+    async with connect(KEY, PATIENT, station=f"hub.test:{port}", **options) as agent:
+        await eventually(lambda: "cannot find an address for 'hub.test' yet" in caplog.text)
+        for host in ("127.0.0.2", "127.0.0.3"):
+            names["hub.test"] = [host]
+            async with start(f"{host}:{port}", **options):
+                await send(agent)
+    assert f"hub.test has moved to 127.0.0.3:{port}" in caplog.text
+
+
+async def test_a_name_that_never_appears_is_the_users_mistake(names):
+    with pytest.raises(InputError, match=r"station: cannot find an address for 'typo\.test'"):
+        async with connect(KEY, station="typo.test:1", sync_timeout=0.2):
+            await asyncio.sleep(TIMEOUT)
