@@ -25,7 +25,6 @@ from commonack_basestation.metrics import RoundMetrics
 from commonack_basestation.outlet import Outlet, StoredOutlet
 from commonack_basestation.records import round_records, start_record
 from commonack_basestation.station import Station
-from commonack_basestation.store import open_store
 
 
 class BaseStation:
@@ -149,6 +148,9 @@ async def serve(
         if store is None:
             outlet = Outlet(deliver)
         else:
+            # Only now, because the command imports this module in every agent too.
+            from commonack_basestation.store import open_store
+
             outlet = StoredOutlet(deliver, stack.enter_context(open_store(store)))
         record = stack.enter_context(open_log(log))
         core = Station(

@@ -4,12 +4,14 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from commonack.errors import RunError
 from commonack.incidents import OUTPUT_STALLS, STORE_ERRORS
 from commonack_basestation.message import Deliver, Message, StalledError
-from commonack_basestation.store import Store
+
+if TYPE_CHECKING:
+    from commonack_basestation.store import Store
 
 # How many messages a round may hand on beyond its own, while the application catches up.
 _CATCH_UP = 5000
@@ -53,7 +55,7 @@ class Outlet:
 class StoredOutlet(Outlet):
     """A message is safe once it is in the store, from which `deliver` gets it at its own pace."""
 
-    def __init__(self, deliver: Deliver, store: Store) -> None:
+    def __init__(self, deliver: Deliver, store: "Store") -> None:
         super().__init__(deliver)
         self._store = store
         self._position = store.position_of(_READER)

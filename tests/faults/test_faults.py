@@ -21,8 +21,8 @@ from tests.support import KEY
 
 QUICK, LONG = 16, 1000
 FAULTY_SECONDS = 200
-# A device sends one message a round, and pauses between empty uplinks.
-SETTLING_SECONDS = 1500
+# At worst a frame acknowledges two of the twelve devices, with two bits of evidence each.
+SETTLING_SECONDS = 5000
 
 
 def pytest_generate_tests(metafunc):
