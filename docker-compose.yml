@@ -26,6 +26,8 @@ services:
     <<: *service
     command: ["basestation"]
     hostname: basestation
+    # While many containers start, an equal share of the CPU would make its frames late.
+    cpu_shares: 262144
     environment:
       <<: *settings
       COMMONACK_LISTEN: basestation:17440

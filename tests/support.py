@@ -7,6 +7,7 @@ import random
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import msgspec
@@ -166,6 +167,13 @@ def free_port():
 
 def join(group):
     return receiver.join(addresses.resolve_group(group), LOOPBACK, Alarm())
+
+
+def wait_until(condition, pause=0.02):
+    deadline = time.monotonic() + TIMEOUT
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(pause)
 
 
 async def eventually(condition):

@@ -12,7 +12,7 @@ from collections import Counter
 import pytest
 
 from commonack_basestation.store import read_store
-from tests.support import TIMEOUT, commonack, free_port, json_lines
+from tests.support import TIMEOUT, commonack, free_port, json_lines, wait_until
 
 
 @pytest.fixture
@@ -33,13 +33,6 @@ def text_of(line):
 
 def count(store):
     return sum(map(len, read_store(store)))
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + TIMEOUT
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_across_20_kills_of_the_station_every_acked_message_is_stored_once(tmp_path, spawn, sides):

@@ -4,13 +4,21 @@ import base64
 import csv
 import signal
 import socket
-import time
 from collections import defaultdict
 
 import pytest
 
 from commonack_lab.cores import usable_cores
-from tests.support import DATA, ROOT, TIMEOUT, assert_binomial, commonack, json_lines, needs_data
+from tests.support import (
+    DATA,
+    ROOT,
+    TIMEOUT,
+    assert_binomial,
+    commonack,
+    json_lines,
+    needs_data,
+    wait_until,
+)
 
 KEYS = {
     *("scheme", "ack_bits", "frame_bytes", "offered", "succeeded", "false_acked", "gave_up"),
@@ -204,10 +212,7 @@ def test_a_run_that_cannot_start_keeps_the_earlier_output(tmp_path):
 def test_a_signal_ends_a_run_with_the_summary_so_far(tmp_path, spawn, command, number):
     output = tmp_path / "out"
     process = spawn(command, "--rounds", 10**8, "--output", output, "--json")
-    deadline = time.monotonic() + TIMEOUT
-    while not (output.exists() and output.stat().st_size):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    wait_until(lambda: output.exists() and output.stat().st_size)
     process.send_signal(number)
     stdout, stderr = process.communicate(timeout=TIMEOUT)
     [s] = json_lines(stdout)

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import ROOT, TIMEOUT, commonack, free_port, json_lines
+from tests.support import ROOT, TIMEOUT, commonack, free_port, json_lines, wait_until
 
 needs_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool")
 
@@ -32,11 +32,8 @@ def samples(text):
 
 
 def await_health(daemon, status):
-    deadline = time.monotonic() + TIMEOUT
-    while (response := get(daemon.http, "/health"))[0] != status:
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return json.loads(response[1])
+    wait_until(lambda: get(daemon.http, "/health")[0] == status)
+    return json.loads(get(daemon.http, "/health")[1])
 
 
 @pytest.fixture

@@ -1,21 +1,24 @@
 """Experiments on a real Docker engine, which TEST_DOCKER=1 allows the tests to use."""
 
 import os
+import re
 import subprocess
+import time
+from collections import Counter
 
 import pytest
 
-from tests.support import ROOT, assert_binomial, json_lines
+from tests.containers.engine import assert_as_predicted, needs_docker, output_of, stored_messages
+from tests.support import ROOT, commonack, json_lines, wait_until
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("TEST_DOCKER"), reason="needs a Docker engine, and TEST_DOCKER=1"
-)
+pytestmark = needs_docker
 SCENARIO = """
 round_ms = 200
 devices = 100
 arrivals = 10
 rounds = 60
 max_tx = 9
+ack_bits = 2048
 uplink = "trace:losses.csv"
 downlink = "erasure:0.2"
 """
@@ -36,20 +39,80 @@ def test_an_experiment_ends_with_the_predicted_summary_and_its_files(tmp_path):
     )
     assert result.returncode == 0, result.stderr
     [summary] = json_lines(result.stdout)
-    assert summary["predicted_failure_rate"] == pytest.approx(0.4**3, rel=0.01)
-    # A busy machine loses a few uplinks besides, each of which can fail one message.
-    slack = summary["lost_uplinks"] / (summary["offered"] * 0.4**3)
-    assert_binomial(summary["offered"] - summary["succeeded"], summary["offered"], 0.4**3, slack)
-    assert_binomial(summary["offered"], 10**9, 4 * 10 * 60 / 10**9)
+    assert_as_predicted(summary, (1 - 0.75 * 0.8) ** 3, 4 * 10 * 60)
     assert "fallbacks" not in summary["incidents"]
     [results] = (tmp_path / "results").iterdir()
     assert len(json_lines((results / "messages.jsonl").read_text())) == summary["delivered"]
     assert "<html" in (results / "report.html").read_text()
     left = ["docker", "ps", "-aq", "--filter", "name=commonack-experiment"]
-    assert subprocess.check_output(left) == b""
+    assert output_of(*left) == ""
 
 
 def test_a_mistake_in_the_settings_is_shown_and_fails_the_experiment(tmp_path):
     result = experiment(tmp_path, "1", COMMONACK_ACK_BITS="9")
     assert result.returncode == 2
     assert "--ack-bits (from COMMONACK_ACK_BITS): must be a multiple of 8" in result.stderr
+
+
+@pytest.fixture
+def compose():
+    has_plugin = (
+        subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
+    )
+    command = [
+        *(["docker", "compose"] if has_plugin else ["docker-compose"]),
+        "-p",
+        "commonack-test",
+    ]
+
+    def compose(*arguments, **options):
+        environment = os.environ | {"COMPOSE_HTTP_TIMEOUT": "600"} | options.pop("variables", {})
+        return output_of(*command, *arguments, cwd=ROOT, env=environment, **options)
+
+    yield compose
+    compose("down", "--volumes")
+
+
+def test_restarting_containers_loses_nothing_that_was_reported_acked(compose, soak):
+    containers, restarted = (100, 10) if soak else (3, 2)
+    settings = {"devices": 100, "rounds": 10**6, "hold_fp": 0.002, "ack_bits": 9600, "max_tx": 20}
+    settings |= {"repair": 1, "state": "/state/state.db", "round_ms": 500 if soak else 100}
+    variables = {f"COMMONACK_{name.upper()}": str(value) for name, value in settings.items()}
+    compose("build")
+    # The devices come first, when there is neither a key nor a station's name.
+    compose(
+        "up", "-d", "--no-deps", "--scale", f"device={containers}", "device", variables=variables
+    )
+    compose("up", "-d", "basestation", variables=variables)
+    [station], devices = (compose("ps", "-q", name).split() for name in ("basestation", "device"))
+
+    def inspect(field):
+        return set(
+            output_of("docker", "inspect", "-f", f"{{{{{field}}}}}", station, *devices).split()
+        )
+
+    def run_for_a_while():
+        wait_until(lambda: inspect(".State.Health.Status") == {"healthy"}, pause=2)
+        time.sleep(30 if soak else 0)
+
+    run_for_a_while()
+    for kill in ([], ["-t", "0"]):
+        output_of("docker", "stop", *kill, *devices[:restarted])
+        output_of("docker", "stop", *kill, station)
+        # It started last, so now it gets another container's address.
+        output_of("docker", "start", station)
+        output_of("docker", "start", *devices[:restarted])
+        run_for_a_while()
+    output_of("docker", "stop", *devices)
+    stored = Counter(f"{m['device']}-{m['boot']}-{m['seq']}" for m in stored_messages(station))
+    output_of("docker", "stop", station)
+    assert inspect(".State.ExitCode") == {"0"}
+
+    logs = compose("logs", "--no-color")
+    acked = re.findall(r'"message":"([^"]+)","outcome":"acked"', logs)
+    assert {stored[name] for name in acked} == set(stored.values()) == {1}
+    assert logs.count("basestation has moved") >= containers - restarted
+    assert logs.count("messages resumed from") >= restarted
+    [summary] = json_lines(commonack("report", "--json", "-", input=logs).stdout)
+    print(f"{len(acked)} acked, {len(stored)} stored\n{summary}")
+    assert summary["silent_loss"] == 0 < summary["succeeded"]
