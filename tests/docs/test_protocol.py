@@ -16,9 +16,11 @@ from cryptography.hazmat.primitives.cmac import CMAC
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
+from commonack.keys import DeviceCipher
 from commonack.schemes import decode_payload
 from commonack.schemes.field import POLYNOMIALS
 from commonack.wire.frame import FrameHeader
+from commonack.wire.subscription import seal_request
 from tests.support import KEY, ROOT, gap_token, new_station, uplink
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
@@ -173,6 +175,15 @@ def test_the_uplinks_and_the_token_of_repair():
         assert raw(name) == uplink(42, NUMBER, ROUND, payload, mask=int.from_bytes(mask))
     aes = Cipher(AES(raw("token_key")), ECB()).encryptor()
     assert raw("gap_token") == aes.update(b"\1\0\0" + raw("nonce")) == gap_token(42, NUMBER, ROUND)
+
+
+@pytest.mark.parametrize(
+    ("name", "cookie"), [("request", bytes(13)), ("answer", bytes(range(1, 14)))]
+)
+def test_the_requests_for_unicast(name, cookie):
+    tag = Cipher(AES(raw("token_key")), ECB()).encryptor().update(b"\2\0\0" + cookie)[:8]
+    assert parts(name) == [b"\x50" + (42).to_bytes(8), cookie, tag]
+    assert raw(name) == seal_request(DeviceCipher(KEY.for_device(42)), cookie)
 
 
 def test_the_token_and_its_stream():
