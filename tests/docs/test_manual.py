@@ -40,10 +40,9 @@ def test_the_traffic_example_reads(tmp_path):
 def test_every_option_summary_key_and_incident_is_documented():
     options, results = ((ROOT / f"docs/{name}.md").read_text() for name in ("options", "results"))
     assert [name for name in OPTIONS if f"`{flag_name(name)}`" not in options] == []
-    counted = [
-        value for name, value in vars(incidents).items() if re.fullmatch("[A-Z][A-Z_]+", name)
-    ]
-    names = [*Summary.__struct_fields__, *Drop, *counted]
+    constants = {v for n, v in vars(incidents).items() if n.isupper() and n[0] != "_"}
+    assert {*Drop, *constants} == {*incidents.NAMES, incidents.NAMES}
+    names = [*Summary.__struct_fields__, *incidents.NAMES]
     assert [name for name in names if f"`{name}`" not in results] == []
 
 
