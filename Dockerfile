@@ -1,6 +1,6 @@
 FROM python:3.11-slim AS build
 COPY . /source
-RUN python -m venv /opt/commonack && /opt/commonack/bin/pip install --no-cache-dir /source
+RUN python -m venv /opt/commonack && /opt/commonack/bin/pip install --no-cache-dir '/source[mqtt]'
 
 FROM python:3.11-slim
 COPY --from=build /opt/commonack /opt/commonack

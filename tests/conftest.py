@@ -1,5 +1,7 @@
 import os
 import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import settings
@@ -25,6 +27,13 @@ def _no_options_from_the_environment(monkeypatch):
     for name in list(os.environ):
         if name.startswith("COMMONACK_"):
             monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def memory_folder():
+    """In memory if possible, since thousands of syncs to a disk would prove no more."""
+    with TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as name:
+        yield Path(name)
 
 
 @pytest.fixture

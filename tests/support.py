@@ -1,6 +1,7 @@
 """What tests share."""
 
 import asyncio
+import io
 import json
 import math
 import random
@@ -10,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import dpkt
 import msgspec
 import pytest
 
@@ -38,6 +40,7 @@ from commonack_lab.summary import summarize
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
+VECTORS = ROOT / "conformance/vectors.json"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 KEY = RootKey(bytes(range(32)))
 OTHER_KEY = RootKey(bytes(range(1, 33)))
@@ -149,6 +152,16 @@ def network(scheme, bits, uplink, downlink, max_tx, *, max_fp=0.25, airtime="fra
     )
     links = Links(up, down, {(device, 32): 1 for device in range(1, devices + 1)})
     return Network(links, Sizing(SCHEMES[scheme], bits, max_fp, None, 32), max_tx)
+
+
+def captured(datagrams, format=dpkt.pcap, port=17440):
+    """The bytes of an Ethernet capture in which each is sent to this port."""
+    file = io.BytesIO()
+    writer = format.Writer(file)
+    for datagram in datagrams:
+        udp = dpkt.udp.UDP(sport=40000, dport=port, ulen=8 + len(datagram), data=datagram)
+        writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=dpkt.ip.IP(p=17, data=udp))), 0)
+    return file.getvalue()
 
 
 def as_lines(records):

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import secrets
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import product
 
 from commonack.errors import DatagramError, InputError
 from commonack.incidents import SEND_ERRORS
@@ -27,10 +28,15 @@ class Downlink:
 
     Attributes:
         sent: the copies of frames, by how they went.
+        tap: it is shown each datagram that is sent, and where to.
         subscribers: the addresses that got the last round's.
     """
 
-    def __init__(self, key: RootKey, socket: Receiver, serves_unicast: bool) -> None:
+    def __init__(
+        self, key: RootKey, socket: Receiver, group: Address, serves_unicast: bool
+    ) -> None:
+        self.tap: Callable[[bytes, SocketAddress], None] | None = None
+        self._group = group
         self.incidents: Counter[str] = Counter()
         self.sent = {"multicast": 0, "unicast": 0}
         self.subscribers = 0
@@ -48,6 +54,8 @@ class Downlink:
             return
         if challenge and self._serves_unicast:
             self.incidents[SEND_ERRORS] += not self._socket.send(challenge, source)
+            if self.tap:
+                self.tap(challenge, source)
 
     async def send(self, frames: Sequence[bytes]) -> None:
         for group in self.groups:
@@ -59,6 +67,9 @@ class Downlink:
         self.subscribers = len(addresses)
         self.sent["unicast"] += sent
         self.incidents[SEND_ERRORS] += len(frames) * len(addresses) - sent
+        if self.tap:
+            for address, frame in product([self._group] * bool(self.groups) + addresses, frames):
+                self.tap(frame, address)
 
 
 @asynccontextmanager
@@ -66,7 +77,7 @@ async def open_downlink(
     key: RootKey, socket: Receiver, delivery: str, group: Address, interface: str | None, ttl: int
 ) -> AsyncIterator[Downlink]:
     """Raises InputError."""
-    downlink = Downlink(key, socket, serves_unicast=delivery != "multicast")
+    downlink = Downlink(key, socket, group, serves_unicast=delivery != "multicast")
     async with AsyncExitStack() as stack:
 
         async def multicast_on(chosen: Interface) -> None:

@@ -3,11 +3,11 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from commonack.errors import RunError
-from commonack.incidents import OUTPUT_STALLS, STORE_ERRORS
+from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS
+from commonack_basestation.feeds import MemoryFeed, StoreFeed
 from commonack_basestation.message import Deliver, Message, StalledError
 
 if TYPE_CHECKING:
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 # How many messages a round may hand on beyond its own, while the application catches up.
 _CATCH_UP = 5000
-_READER = "output"
 T = TypeVar("T")
 
 _logger = logging.getLogger("commonack")
@@ -24,18 +23,33 @@ _logger = logging.getLogger("commonack")
 class Outlet:
     """Without a store, a message is safe once `deliver` has it.
 
+    What it takes is also put in `unpublished`, if there is one, which must have room.
+
     Attributes:
         delivered: the messages that `deliver` has taken.
         problems: what went wrong at the last attempt, by what was attempted.
     """
 
-    def __init__(self, deliver: Deliver) -> None:
+    def __init__(self, deliver: Deliver, unpublished: MemoryFeed | None = None) -> None:
+        self._unpublished = unpublished
         self.delivered = 0
         self.incidents: Counter[str] = Counter()
         self.problems: dict[str, str] = {}
         self._deliver = deliver
 
     def take(self, messages: Sequence[Message]) -> int:
+        if self._unpublished is None:
+            return self._hand_on(messages)
+        if len(messages) > (room := self._unpublished.room):
+            self.incidents[MQTT_STALLS] += 1
+        taken = self._hand_on(messages[:room])
+        self._unpublished.messages.extend(messages[:taken])
+        return taken
+
+    def holds(self, device: int, number: int) -> bool:
+        return False
+
+    def _hand_on(self, messages: Sequence[Message]) -> int:
         taken = len(messages)
         try:
             if messages:
@@ -48,9 +62,6 @@ class Outlet:
         self.delivered += taken
         return taken
 
-    def holds(self, device: int, number: int) -> bool:
-        return False
-
 
 class StoredOutlet(Outlet):
     """A message is safe once it is in the store, from which `deliver` gets it at its own pace."""
@@ -58,17 +69,12 @@ class StoredOutlet(Outlet):
     def __init__(self, deliver: Deliver, store: "Store") -> None:
         super().__init__(deliver)
         self._store = store
-        self._position = store.position_of(_READER)
+        self._feed = StoreFeed(store, "output")
 
     def take(self, messages: Sequence[Message]) -> int:
         stored = (self._attempt("write", self._add, messages) if messages else 0) or 0
-        page = self._attempt("read", self._store.after, self._position, stored + _CATCH_UP)
-        positions, waiting = page or ([], [])
-        if taken := super().take(waiting):
-            self._position = positions[taken - 1]
-            # A position that is not saved costs only repeats, and only after a restart.
-            with suppress(RunError):
-                self._store.save_position(_READER, self._position)
+        waiting = self._attempt("read", self._feed.peek, stored + _CATCH_UP)
+        self._feed.advance(self._hand_on(waiting or []))
         return stored
 
     def holds(self, device: int, number: int) -> bool:

@@ -28,13 +28,13 @@ def open_output(path: str | os.PathLike[str] | None, *, urgent: bool = False) ->
 
         def offer(messages: Sequence[Message]) -> None:
             nonlocal patience
-            taken = file.offer(_lines(messages), patience)
+            taken = file.offer(as_lines(messages), patience)
             # A reader that has stopped holds up one round, not every round.
             patience = PATIENCE_SECONDS if taken else 0
             if taken < len(messages):
                 raise StalledError(taken)
 
-        yield offer if urgent else lambda messages: file.write(_lines(messages))
+        yield offer if urgent else lambda messages: file.write(as_lines(messages))
 
 
 class _Line(msgspec.Struct, gc=False):
@@ -48,7 +48,7 @@ class _Line(msgspec.Struct, gc=False):
     data: bytes
 
 
-def _lines(messages: Sequence[Message]) -> list[_Line]:
+def as_lines(messages: Sequence[Message]) -> list[_Line]:
     times = {time: round(time, 6) for time in {message.time for message in messages}}
     return [
         _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)

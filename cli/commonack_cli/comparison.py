@@ -33,7 +33,7 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
         raise InputError("--json takes standard output, so give a file", option=streams[0])
     outputs = [experiment.output for experiment in experiments if experiment.output]
     logs = [values["log"]] if values["log"] else []
-    others = settings.files_named(values, "log", "report", "store")
+    others = settings.files_named(values, "log", "report", "store", "pcap")
     settings.check_files(context, {"output": outputs} | others)
     page = HtmlReport(values["report"])
     if values["ack_bits"] == AUTO:

@@ -8,9 +8,11 @@ import click
 from commonack.errors import CommonackError, InputError
 from commonack_cli.commands import (
     basestation,
+    bridge,
     device,
     experiment,
     figures,
+    inspect,
     keys,
     messages,
     plan,
@@ -30,6 +32,8 @@ from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
         report.report,
         messages.messages,
         plan.plan,
+        inspect.inspect,
+        bridge.bridge,
         figures.figures,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

@@ -16,6 +16,7 @@ from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
+from commonack_basestation.start import DEFAULT_NETWORK
 from commonack_cli.scenario import Scenario
 from commonack_device.config import DeviceConfig
 from commonack_device.fleet import TRAFFIC_REST
@@ -30,6 +31,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def _parse_id(text: str) -> int:
     return parse_device(str(text))
+
+
+def _parse_round(text: str) -> int:
+    return int(str(text), 16 if "x" in str(text).lower() else 10)
 
 
 def _parse_bits(text: str) -> int | str:
@@ -154,6 +159,16 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "output": _option("FILE", "Delivered messages as JSON lines; - is standard output."),
     "store": _option("FILE", "Keep delivered messages in SQLite, each once, before their ACK."),
     "state": _option("FILE", "Keep unsettled messages here, and resume them at the next start."),
+    "mqtt": _option("URL", "Publish delivered messages, as to mqtts://USER:PASSWORD@HOST:PORT."),
+    "network": _option("NAME", "The network's name in MQTT topics.", DEFAULT_NETWORK),
+    "mqtt_ca": _option("FILE", "The broker's certificate authority.  [default: the system's]"),
+    "mqtt_cert": _option("FILE", "A certificate to show the broker."),
+    "mqtt_key": _option("FILE", "Its private key, unless that file has it."),
+    "pcap": _option("FILE", "Capture every datagram, for Wireshark or `commonack inspect`."),
+    "baud": _option("N", "The speed of serial ports.", 115_200),
+    "round": _option(
+        "N", "A round near the uplinks', if no frame comes before them.", type=_parse_round
+    ),
     "log": _option("FILE", "The record for `commonack report`; - is standard output."),
     "report": _option("FILE", "Also write the result as one self-contained HTML page."),
     "target_failure": _option(

@@ -35,8 +35,8 @@ _SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
 _TARGET: dict[str, Callable[[Plan], str]] = {
     "Meets the target": lambda p: "yes" if p.meets_target else "no"
 }
-# What a plan's command states anew, or doesn't take.
-_NOT_REPEATED = ("scheme", "ack_bits", "max_tx", "target_failure", "json")
+# What a plan's command states anew, doesn't take, or must not show.
+_NOT_REPEATED = ("scheme", "ack_bits", "max_tx", "target_failure", "json", "mqtt")
 # Of plans that fail within this factor of each other, the one with the shorter frame is better.
 _AS_GOOD = 1.01
 

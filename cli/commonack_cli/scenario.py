@@ -14,7 +14,10 @@ from commonack.jsonlines import STDOUT
 from commonack.textfile import read_text
 
 VERSION = 1
-_FILES = ("traffic", "key_file", "output", "log", "report", "out", "store", "state")
+_FILES = (
+    *("traffic", "key_file", "output", "log", "report", "out", "store", "state", "pcap"),
+    *("mqtt_ca", "mqtt_cert", "mqtt_key"),
+)
 _CHANNELS = ("uplink", "downlink")
 _KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
 # What people write by mistake, by the first pattern that matches the line.
@@ -62,7 +65,8 @@ class Scenario:
             found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
             if not found:
                 raise InputError(f"{self.path} is not valid TOML: {error}") from None
-            line = self._lines[int(found[2]) - 1].strip()[:80]
+            # A broker's URL may hold a password.
+            line = re.sub(r"://.*@", "://...@", self._lines[int(found[2]) - 1]).strip()[:80]
             advice = (advice for pattern, advice in _MISTAKES.items() if re.match(pattern, line))
             raise InputError(
                 f"{self.path}, line {found[2]}: {line!r} is not valid TOML: "

@@ -35,8 +35,11 @@ EXPERIMENT_OPTIONS = [
     *TRAFFIC_OPTIONS,
     *("output", "log", "report", "json"),
 ]
-# What `run` takes beyond those.
-LIVE_OPTIONS = ["listen", "delivery", "group", "receive_buffer", "store"]
+# What `run` takes beyond those. They are keyword arguments of `serve`.
+LIVE_OPTIONS = [
+    *("listen", "delivery", "group", "receive_buffer", "store", "pcap"),
+    *("mqtt", "network", "mqtt_ca", "mqtt_cert", "mqtt_key"),
+]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
     "poisson": ("arrivals", "senders", "rounds", "payload_bytes"),
@@ -149,7 +152,8 @@ def check_files(
     context: click.Context, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()
 ) -> None:
     """Raise InputError if a file to be written is one to be read, or is written twice."""
-    inputs = {name: context.params.get(name) for name in ("traffic", "key_file")}
+    read = ("traffic", "key_file", "mqtt_ca", "mqtt_cert", "mqtt_key")
+    inputs = {name: context.params.get(name) for name in read}
     inputs |= {name: file_in(context.params.get(name, "")) for name in ("uplink", "downlink")}
     inputs["scenario"] = scenario_file(context)
     taken = {_identity(path): name for name, path in inputs.items() if path}

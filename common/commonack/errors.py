@@ -36,11 +36,18 @@ class InputError(CommonackError, ValueError):
 
 
 class DatagramError(CommonackError, ValueError):
-    """A peer's bytes that are not a valid datagram. `reason` is the name they are counted by."""
+    """A peer's bytes that are not a valid datagram. `reason` is the name they are counted by.
 
-    def __init__(self, reason: Drop, message: str) -> None:
+    `field` and `offset` say which part is at fault, if one is, and at which byte it starts.
+    """
+
+    def __init__(
+        self, reason: Drop, message: str, field: str | None = None, offset: int | None = None
+    ) -> None:
         super().__init__(message)
         self.reason = reason
+        self.field = field
+        self.offset = offset
 
 
 class RunError(CommonackError):

@@ -13,6 +13,10 @@ SEND_ERRORS = "send_errors"
 STORE_ERRORS = "store_errors"
 OUTPUT_STALLS = "output_stalls"
 FALLBACKS = "fallbacks"
+MQTT_ERRORS = "mqtt_errors"
+MQTT_STALLS = "mqtt_stalls"
+NODE_STALLS = "node_stalls"
+OVERSIZE = "oversize"
 
 _SLOW_DOWN = "raise --round-ms or lower the load"
 _EXPLANATIONS: dict[str, str] = {
@@ -36,6 +40,10 @@ _EXPLANATIONS: dict[str, str] = {
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
     SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
     FALLBACKS: "times that an agent heard no multicast, and fell back to unicast",
+    MQTT_ERRORS: "attempts to publish to the broker that failed",
+    MQTT_STALLS: "rounds not wholly acknowledged, since too much awaits the broker; use --store",
+    NODE_STALLS: "frames that a node had no room for; raise --baud or --round-ms, or lower B",
+    OVERSIZE: "frames longer than the bridge's --mtu; give the station the same --mtu",
     STORE_ERRORS: "failures to write or read the store; what it lacks is not acknowledged",
     OUTPUT_STALLS: (
         "rounds whose messages the reader of --output had no room for; without --store they are "

@@ -7,7 +7,6 @@ import logging
 import os
 from collections import deque
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
@@ -18,6 +17,7 @@ from commonack.textfile import MEBIBYTE, detect_encoding
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.agent import Agent, hurry, take_over_forgetting
 from commonack_device.outcome import Outcome, Reason, message_key
+from commonack_device.stream import CHUNK, LineSplitter, read_chunk
 from commonack_device.traffic import Arrival
 
 if TYPE_CHECKING:
@@ -25,35 +25,25 @@ if TYPE_CHECKING:
 
 # Reading pauses while this many lines are unanswered.
 MAX_WAITING = 4096
-_CHUNK = 16384
 _STDIN = 0
 
 _logger = logging.getLogger("commonack")
 
 
-class LineSplitter:
-    """Cuts bytes at LF or CRLF. It keeps only enough of a long line to show that it is too long."""
+class MessageSplitter(LineSplitter):
+    """Raises InputError for input whose byte-order mark says that its lines don't end in LF."""
 
     def __init__(self) -> None:
-        self._rest = b""
+        super().__init__(MAX_PAYLOAD)
         self._started = False
 
     def feed(self, chunk: bytes) -> list[bytes]:
-        """The lines that `chunk` completes. An empty chunk is the end of the input.
-
-        Raises InputError for input whose byte-order mark says that its lines don't end in LF.
-        """
-        data = self._rest + chunk
-        if not self._started:
-            self._started = True
-            if detect_encoding(data) != "utf-8-sig":
-                raise InputError("standard input is UTF-16 or UTF-32; convert it to UTF-8")
-            data = data.removeprefix(codecs.BOM_UTF8)
-        *lines, rest = data.split(b"\n")
-        self._rest = rest[: MAX_PAYLOAD + 2]
-        if rest and not chunk:
-            lines.append(rest)
-        return [line.removesuffix(b"\r") for line in lines]
+        if self._started:
+            return super().feed(chunk)
+        self._started = True
+        if detect_encoding(chunk) != "utf-8-sig":
+            raise InputError("standard input is UTF-16 or UTF-32; convert it to UTF-8")
+        return super().feed(chunk.removeprefix(codecs.BOM_UTF8))
 
 
 def _too_long(number: int) -> str:
@@ -62,9 +52,9 @@ def _too_long(number: int) -> str:
 
 def read_lines(devices: Iterable[int]) -> list[Arrival]:
     """All of standard input as messages at time 0, dealt to `devices` in turn."""
-    splitter, size = LineSplitter(), 0
+    splitter, size = MessageSplitter(), 0
     lines: list[bytes] = []
-    for chunk in itertools.chain(iter(lambda: os.read(_STDIN, _CHUNK), b""), [b""]):
+    for chunk in itertools.chain(iter(lambda: os.read(_STDIN, CHUNK), b""), [b""]):
         lines += splitter.feed(chunk)
         if (size := size + len(chunk)) > MAX_BYTES or len(lines) > MAX_LINES:
             raise InputError(
@@ -104,12 +94,12 @@ class LineRelay:
 
     async def run(self, agent: Agent) -> None:
         """Return when the input has ended and every line is answered."""
-        splitter, ended = LineSplitter(), False
+        splitter, ended = MessageSplitter(), False
         reading: asyncio.Task[bytes] | None = None
         try:
             while self._waiting or not ended:
                 if reading is None and not ended and len(self._waiting) < MAX_WAITING:
-                    reading = asyncio.create_task(_read_chunk())
+                    reading = asyncio.create_task(read_chunk(_STDIN))
                 oldest = self._waiting[0][1] if self._waiting else None
                 awaited = [future for future in (reading, oldest) if future is not None]
                 await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
@@ -164,15 +154,3 @@ def _describe(outcome: Outcome | None) -> dict[str, object]:
         "boot": format_boot(outcome.boot),
         "seq": outcome.seq,
     }
-
-
-async def _read_chunk() -> bytes:
-    loop, readable = asyncio.get_running_loop(), asyncio.Event()
-    # A regular file can't be polled, and never blocks.
-    with suppress(PermissionError):
-        loop.add_reader(_STDIN, readable.set)
-        try:
-            await readable.wait()
-        finally:
-            loop.remove_reader(_STDIN)
-    return os.read(_STDIN, _CHUNK)

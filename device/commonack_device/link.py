@@ -2,6 +2,7 @@
 
 import heapq
 import logging
+import secrets
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from contextlib import AsyncExitStack
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from commonack.errors import InputError
 from commonack.incidents import FALLBACKS, KERNEL_DROPS, SEND_ERRORS
-from commonack.keys import DeviceKey
+from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses
 from commonack.net.receiver import Receiver
 from commonack.net.tasks import Alarm
@@ -37,17 +38,19 @@ class Arrival(NamedTuple):
 class Link:
     """Its owner calls `tend` several times a second, and `followed` for each frame that it takes.
 
-    `key` is that of any one device, which signs the subscription.
+    Without a `key` it can't subscribe.
     """
 
-    def __init__(self, key: DeviceKey, network: Network, now: float) -> None:
+    def __init__(self, key: RootKey | DeviceKey | None, network: Network, now: float) -> None:
         self.alarm = Alarm()
         self.finder = Finder(addresses.parse(network.station, "station"))
         self.sockets: Sockets | None = None
         self.on_unicast = False
         self._network = network
         self._incidents: Counter[str] = Counter()
-        self._subscriber = Subscriber(key)
+        # A device has one subscription, so a fleet signs with an identifier that no other has.
+        signer = key.for_device(secrets.randbits(64)) if isinstance(key, RootKey) else key
+        self._subscriber = signer and Subscriber(signer)
         self._stack = AsyncExitStack()
         self._started = self._multicast_at = self._frame_at = now
         self._period = 0.0
@@ -100,7 +103,7 @@ class Link:
             return
         if self.sockets is None or station != self.sockets.station:
             await self._move_to(station, now)
-        if self._needs_unicast(now):
+        if self._subscriber and self._needs_unicast(now):
             self._ask(self._subscriber.request(now, now - self._frame_at if quiet else None))
 
     async def close(self) -> None:
@@ -112,7 +115,7 @@ class Link:
         assert self.sockets
         by_multicast = receiver is self.sockets.multicast
         for datagram, time in receiver.drain_timed():
-            if not by_multicast and (cookie := read_challenge(datagram)):
+            if self._subscriber and not by_multicast and (cookie := read_challenge(datagram)):
                 self._ask(self._subscriber.answer(cookie))
             else:
                 yield Arrival(time, datagram, by_multicast)

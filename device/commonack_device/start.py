@@ -72,9 +72,7 @@ async def open_agent(
     """`connect`, with traffic that starts at the first frame."""
     now = asyncio.get_running_loop().time()
     own_device = key.device if isinstance(key, DeviceKey) else None
-    # A device has one subscription, so a fleet signs with an identifier that no other agent has.
-    signer = key if isinstance(key, DeviceKey) else key.for_device(secrets.randbits(64))
-    link = Link(signer, network, now)
+    link = Link(key, network, now)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(link.close)
         await link.tend(now)

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -19,7 +20,6 @@ from commonack.errors import RunError
 from commonack.keys import RootKey
 from commonack.log import Record, RecordSink, StationStarted
 from commonack.net import addresses
-from commonack.net.receiver import DEFAULT_BUFFER
 from commonack_device.traffic import Replay, divide
 from commonack_lab.cores import usable_cores
 from commonack_lab.experiment import Experiment, ShouldStop
@@ -42,12 +42,12 @@ def run_live(
     listen: str | None = None,
     delivery: str = "auto",
     group: str | None = None,
-    receive_buffer: int = DEFAULT_BUFFER,
-    store: str | None = None,
+    **serving: Any,
 ) -> None:
     """Run until the traffic has ended and drained, and pass both sides' logs to `sink`.
 
     It uses a fresh key and, unless told otherwise, free ports, so that runs can share a machine.
+    `serving` has any other keyword arguments of `serve`.
     Raises the InputError or RunError of a side that fails.
     """
     key = RootKey.generate()
@@ -60,8 +60,7 @@ def run_live(
         ) -> _Worker:
             files = folder / f"{role}{number}.jsonl", folder / f"{role}{number}.error"
             niceness = 0 if part is experiment else _NICENESS
-            network = address, delivery, frames_to, receive_buffer
-            job = Job(role, key, part, *network, store, *files, niceness)
+            job = Job(role, key, part, address, delivery, frames_to, serving, *files, niceness)
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")

@@ -11,13 +11,13 @@ import pickle
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from commonack.errors import CommonackError
 from commonack.keys import RootKey
 from commonack.net.tasks import run_daemon, stop_on_signals, until
-from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
+from commonack_basestation.start import serve
 from commonack_device.agent import wind_down
 from commonack_device.network import DEFAULT_SYNC_TIMEOUT, Network
 from commonack_device.start import open_agent
@@ -36,8 +36,7 @@ class Job:
     station: str
     delivery: str
     group: str
-    receive_buffer: int
-    store: str | None
+    serving: dict[str, Any]
     log_file: Path
     error_file: Path
     niceness: int
@@ -53,9 +52,8 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
             listen=job.station,
             delivery=job.delivery,
             group=job.group,
-            receive_buffer=job.receive_buffer,
-            store=job.store,
             log=job.log_file,
+            **job.serving,
         ):
             await stop.wait()
 

@@ -84,6 +84,20 @@ def test_a_scenarios_channel_file_is_beside_it_and_its_senders_yield_to_arrivals
         ("basestation --key-file network.key --store .", "must be a regular file"),
         ("device --key-file network.key --state t.csv", "file is not a database"),
         ("device --key-file network.key --state -", "must be a regular file"),
+        ("run --pcap t.csv", "--pcap: t.csv exists, and is not a pcap file"),
+        ("run --mqtt localhost:1883", "--mqtt: write it like mqtt://HOST:PORT"),
+        ("run --mqtt mqtt://127.0.0.1:9 --network a/#", "--network: must be 1 to 200 printable"),
+        ("run --mqtt mqtt://127.0.0.1:9 --mqtt-ca t.csv", "--mqtt-ca: applies only to an mqtts"),
+        ("run --mqtt mqtts://127.0.0.1:9 --mqtt-ca t.csv", "--mqtt-ca: cannot use t.csv"),
+        ("run --mqtt mqtts://127.0.0.1:9 --mqtt-cert t.csv", "--mqtt-cert: cannot use t.csv"),
+        ("inspect 40zz", "'40zz' is neither a file nor pairs of hex digits"),
+        ("inspect t.csv", "t.csv holds no line of hex"),
+        ("inspect 40 --round -1", "--round: must be from"),
+        ("bridge t.csv", "cannot open t.csv: it is no serial port"),
+        ("bridge none", "cannot open none: No such file"),
+        ("bridge tcp://127.0.0.1", "is not HOST:PORT"),
+        ("bridge --baud 7", "--baud: a serial port has no speed 7"),
+        ("bridge --delivery unicast", "--delivery: a subscription needs --key-file"),
         ("messages none.db", "cannot read none.db: No such file"),
         ("messages t.csv", "file is not a database"),
         ("basestation", "--key-file"),
@@ -178,7 +192,7 @@ def test_only_an_agent_does_without_the_systems_openssl():
 def test_the_daemons_import_no_heavy_library():
     program = (
         "import sys, commonack_cli.main, commonack_lab.worker;"
-        "heavy = 'numpy scipy galois rich matplotlib sqlite3 prometheus_client'.split();"
+        "heavy = 'numpy scipy galois rich matplotlib sqlite3 prometheus_client dpkt'.split();"
         "print([name for name in heavy if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack import InputError
-from commonack_device.lines import LineSplitter
+from commonack_device.lines import MessageSplitter
 from commonack_device.traffic import Poisson
 from commonack_device.traffic_file import read_traffic
 
@@ -129,7 +129,7 @@ def test_lines_do_not_depend_on_how_the_input_is_cut(size):
     data = (
         b"\xef\xbb\xbfa\r\n\n" + b"x" * 1200 + b"\r\n" + b"y" * 1200 + b"\ryy" * 900 + b"\n\xff z "
     )
-    splitter = LineSplitter()
+    splitter = MessageSplitter()
     chunks = [data[start : start + size] for start in range(0, len(data), size)]
     lines = [line for chunk in [*chunks, b""] for line in splitter.feed(chunk)]
     assert len(lines.pop(3)) > 1200
@@ -138,4 +138,4 @@ def test_lines_do_not_depend_on_how_the_input_is_cut(size):
 
 def test_utf_16_lines_are_refused_not_mangled():
     with pytest.raises(InputError, match="UTF-16"):
-        LineSplitter().feed("a\n".encode("utf-16"))
+        MessageSplitter().feed("a\n".encode("utf-16"))

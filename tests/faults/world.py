@@ -195,6 +195,7 @@ class _AgentNode(_Node):
     def __init__(self, world, index):
         super().__init__(world)
         self.devices = [index * 2**31 + n for n in range(4)]
+        self.new_core = new_fleet
         self._file = world.folder / f"state{index}.db"
         self._state, self._unsettled = None, set()
 
@@ -207,7 +208,7 @@ class _AgentNode(_Node):
             )
         else:
             world.forgotten |= self._unsettled
-        self.core = new_fleet(
+        self.core = self.new_core(
             seed=rng.random(),
             hold=rng.choice([0, 0.5]),
             journal=self._state,

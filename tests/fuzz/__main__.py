@@ -12,7 +12,7 @@ from pathlib import Path
 import atheris
 
 WORK = Path(".fuzz")
-NAMES = ("uplink", "frame", "traffic", "channel_file", "scenario", "key", "log")
+NAMES = ("uplink", "frame", "traffic", "channel_file", "scenario", "key", "log", "capture")
 # Pieces that random mutation would take long to find.
 WORDS = [
     *("nan", "inf", "1e308", "1e-320", "-0", "9" * 30, "9" * 5000, "null", "true", "0x", "~x"),
@@ -22,7 +22,7 @@ WORDS = [
 
 def fuzz(name, seconds):
     packages = ["commonack", "commonack_basestation", "commonack_device", "commonack_cli"]
-    with atheris.instrument_imports(include=[*packages, "commonack_lab", "tomllib"]):
+    with atheris.instrument_imports(include=[*packages, "commonack_lab", "tomllib", "dpkt"]):
         from tests.fuzz import targets
 
     logging.disable()

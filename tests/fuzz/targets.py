@@ -3,6 +3,8 @@
 import os
 from contextlib import suppress
 
+import dpkt
+
 from commonack import DatagramError, InputError, decode_ack, encode_ack, load_key
 from commonack.channels import Channel, file_in
 from commonack.keyfile import format_key
@@ -16,6 +18,8 @@ from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device.traffic import Poisson
 from commonack_device.traffic_file import read_traffic
+from commonack_lab.inspection.inspector import Inspector
+from commonack_lab.inspection.sources import inspect_source
 from commonack_lab.ledger import Ledger
 from commonack_lab.logfiles import read_log
 from commonack_lab.summary import summarize
@@ -108,12 +112,24 @@ def log(data):
     return False
 
 
-TARGETS = {f.__name__: f for f in (uplink, frame, traffic, channel_file, scenario, key, log)}
+def capture(data):
+    """As a capture or lines of hex, and as one datagram."""
+    inspector = Inspector(KEY, 100)
+    inspector.inspect(data)
+    with suppress(InputError):
+        return bool(list(inspect_source(_saved(data), inspector)))
+    return False
+
+
+TARGETS = {
+    f.__name__: f for f in (uplink, frame, traffic, channel_file, scenario, key, log, capture)
+}
 
 
 def seeds(name):
     """Valid inputs, from which the fuzzer starts."""
     models = ["erasure:0.1", "rayleigh:snr_db=-5,antennas=4", "ge:p=0.01,r=0.3", "irsa:slots=9"]
+    datagrams = [support.uplink(7, 5, 100), support.frame(100, [support.token(7, 5, 100)])]
     tiny = Poisson(devices=2, arrivals=2, rounds=2)
     found = {
         "uplink": lambda: [
@@ -138,6 +154,10 @@ def seeds(name):
         "scenario": lambda: [
             (ROOT / "examples/weak-downlink.toml").read_bytes(),
             *(f'version = 1\nuplink = "{model}"\nlog = "~/a"\nseed = 0x1f\n' for model in models),
+        ],
+        "capture": lambda: [
+            *(support.captured(datagrams, writer) for writer in (dpkt.pcap, dpkt.pcapng)),
+            "\n".join(datagram.hex(" ") for datagram in datagrams),
         ],
         "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],
         "log": lambda: [

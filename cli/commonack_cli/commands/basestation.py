@@ -9,24 +9,22 @@ from commonack.jsonlines import STDOUT
 from commonack.keyfile import load_key
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals
 from commonack_basestation.config import StationConfig
-from commonack_basestation.daemon import serve
 from commonack_basestation.output import open_output
+from commonack_basestation.start import serve
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
 from commonack_cli.options import AUTO, Command, options
 
-_NETWORK = ("listen", "delivery", "group", "interface", "ttl", "receive_buffer", "metrics")
+_SERVING = (*settings.LIVE_OPTIONS, "interface", "ttl", "metrics", "log")
 
 
 @click.command(cls=Command)
 @options(
     "key_file",
-    *_NETWORK,
     *settings.STATION_OPTIONS,
     "repair",
-    "store",
     "output",
-    "log",
+    *_SERVING,
     repair={"help": "Accepted so that both sides can share flags; a station always takes part."},
     output={"default": STDOUT},
     scheme={"metavar": "NAME"},
@@ -40,7 +38,7 @@ def basestation(context: click.Context, /, **values: Any) -> None:
 
     It appends to --output and --log, so a restart loses nothing in them.
     """
-    settings.check_files(context, settings.files_named(values, "store", "output", "log"))
+    settings.check_files(context, settings.files_named(values, "store", "pcap", "output", "log"))
     run_daemon(_serve(values))
 
 
@@ -54,7 +52,7 @@ async def _serve(values: settings.Values) -> None:
     if others:
         raise InputError("a station runs one scheme; `run` compares several", option="scheme")
     key = load_key(values["key_file"])
-    given = {name: values[name] for name in (*_NETWORK, "store", "log")}
+    given = {name: values[name] for name in _SERVING}
     with stop_on_signals() as stop, open_output(values["output"], urgent=True) as deliver:
         async with serve(key, deliver, config, **given) as station:
             logger.info(

@@ -36,5 +36,5 @@ def get_scheme(name: str, solver: str = "builtin") -> Scheme:
 def decode_payload(header: FrameHeader, payload: bytes) -> Ack:
     """Decode by the scheme that the header names. Raises DatagramError."""
     if header.scheme not in _BY_CODE:
-        raise DatagramError(Drop.FOREIGN, f"byte 0: there is no scheme {header.scheme}")
+        raise DatagramError(Drop.FOREIGN, f"there is no scheme {header.scheme}", "scheme", 0)
     return _BY_CODE[header.scheme].decode(header, payload)

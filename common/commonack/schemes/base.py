@@ -86,9 +86,9 @@ class Scheme(ABC):
 def check_header(header: FrameHeader, *, max_k: int, variants: int) -> None:
     """Raise DatagramError if K or the variant is impossible for a scheme and payload."""
     if header.k > max_k:
-        raise DatagramError(Drop.MALFORMED, f"byte 6: K is {header.k}, but only {max_k} fit")
+        raise DatagramError(Drop.MALFORMED, f"K is {header.k}, but only {max_k} fit", "k", 6)
     if header.variant >= variants:
-        raise DatagramError(Drop.MALFORMED, f"byte 7: there is no variant {header.variant}")
+        raise DatagramError(Drop.MALFORMED, f"there is no variant {header.variant}", "variant", 7)
 
 
 def check_identifier(item: object) -> int:

@@ -5,7 +5,6 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 
-from commonack.errors import DatagramError, Drop
 from commonack.schemes.listing import Listing, Reader
 
 # Decoding time grows with K³. A datagram has room for fewer than 400.
@@ -51,11 +50,9 @@ class Enumerative(Listing):
         rank = sum(math.comb(device, place) for place, device in enumerate(devices, 1))
         return rank.to_bytes(bits // 8, "little")
 
-    def reader(self, payload: bytes, k: int, width: int) -> Reader:
+    def reader(self, payload: bytes, k: int, width: int) -> Reader | None:
         rank = int.from_bytes(payload, "little") & ((1 << _length(k, width)) - 1)
-        if rank >= math.comb(1 << width, k):
-            raise DatagramError(Drop.MALFORMED, f"byte 10: no set of {k} has this rank")
-        return partial(_unrank, rank, k)
+        return partial(_unrank, rank, k) if rank < math.comb(1 << width, k) else None
 
     def fit(self, bits: int, id_bits: int) -> int:
         # Each identifier takes at least id_bits - log2(_MAX_K) bits.

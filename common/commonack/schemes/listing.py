@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
+from commonack.errors import DatagramError, Drop
 from commonack.ids import ID_BITS, id_bits
 from commonack.schemes.base import (
     Ack,
@@ -14,7 +15,7 @@ from commonack.schemes.base import (
     check_identifier,
     no_pause,
 )
-from commonack.wire.frame import FrameHeader
+from commonack.wire.frame import FrameHeader, frame_size
 
 # Reads a payload's identifiers. It is called only once a device tests the frame.
 Reader = Callable[[], Iterable[int]]
@@ -30,8 +31,8 @@ class Listing(Scheme):
         """The payload, for identifiers in ascending order."""
 
     @abstractmethod
-    def reader(self, payload: bytes, k: int, width: int) -> Reader:
-        """Raises DatagramError if no K identifiers give this payload."""
+    def reader(self, payload: bytes, k: int, width: int) -> Reader | None:
+        """None if no K identifiers give this payload."""
 
     def encode(
         self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
@@ -43,7 +44,13 @@ class Listing(Scheme):
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
         width = ID_BITS[header.variant != 0]
         check_header(header, max_k=self.fit(8 * len(payload), width), variants=len(ID_BITS))
-        return _Identifiers(self.name, header, payload, self.reader(payload, header.k, width))
+        if not (read := self.reader(payload, header.k, width)):
+            problem, offset = (
+                f"no {header.k} identifiers give it",
+                frame_size(0, 0, header.segments),
+            )
+            raise DatagramError(Drop.MALFORMED, problem, "payload", offset)
+        return _Identifiers(self.name, header, payload, read)
 
     def false_positive_rate(self, k: int, bits: int) -> float:
         return 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from commonack.errors import DatagramError, Drop, InputError, check_integer
 from commonack.keys import Mac
-from commonack.wire.prefix import DOWNLINK, MAX_DATAGRAM, read_flags
+from commonack.wire.prefix import DOWNLINK, MAX_DATAGRAM, check_length, read_flags
 
 HEADER_BYTES = 10
 TAG_SIZES = (8, 4)
@@ -70,10 +70,12 @@ def read_header(data: bytes) -> FrameHeader:
     flags = read_flags(data, DOWNLINK)
     size = HEADER_BYTES + (2 if flags & _SEGMENTED else 0)
     if len(data) < size:
-        raise DatagramError(Drop.MALFORMED, f"{len(data)} bytes; the header has {size}")
+        raise DatagramError(
+            Drop.MALFORMED, f"{len(data)} bytes; the header has {size}", "length", len(data)
+        )
     segment, last = data[HEADER_BYTES:size] or (0, 0)
     if flags & _SEGMENTED and not (last and segment <= last):
-        raise DatagramError(Drop.MALFORMED, f"byte 10: segment {segment} of {last + 1}")
+        raise DatagramError(Drop.MALFORMED, f"segment {segment} of {last + 1}", "segment", 10)
     word = int.from_bytes(data[6:HEADER_BYTES])
     return FrameHeader(
         scheme=flags & _SCHEME,
@@ -93,24 +95,28 @@ def seal_frame(group: Mac, header: FrameHeader, payload: bytes) -> bytes:
     return body + group(body)[: header.tag_bytes]
 
 
+def read_frame(datagram: bytes) -> tuple[FrameHeader, bytes]:
+    """The header and payload, untrusted. Raises DatagramError unless it has a frame's shape."""
+    header = read_header(datagram)
+    check_length(
+        datagram, frame_size(8, header.tag_bytes, header.segments), MAX_DATAGRAM, "this frame"
+    )
+    if header.round_ms < MIN_ROUND_MS:
+        problem = f"a round of {header.round_ms} ms; the shortest is {MIN_ROUND_MS}"
+        raise DatagramError(Drop.MALFORMED, problem, "round_ms", 8)
+    return header, datagram[frame_size(0, 0, header.segments) : -header.tag_bytes]
+
+
 def open_frame(group: Mac, datagram: bytes, min_tag_bytes: int) -> tuple[FrameHeader, bytes]:
     """The header and payload. Raises DatagramError unless a holder of the group key made them."""
-    header = read_header(datagram)
-    shortest = frame_size(8, header.tag_bytes, header.segments)
-    if not shortest <= len(datagram) <= MAX_DATAGRAM:
-        raise DatagramError(
-            Drop.MALFORMED,
-            f"{len(datagram)} bytes; this frame must have {shortest} to {MAX_DATAGRAM}",
-        )
+    header, payload = read_frame(datagram)
     body, tag = datagram[: -header.tag_bytes], datagram[-header.tag_bytes :]
     if not hmac.compare_digest(group(body)[: header.tag_bytes], tag):
-        raise DatagramError(Drop.BAD_TAG, "the frame's tag is wrong")
+        raise DatagramError(Drop.BAD_TAG, "the frame's tag is wrong", "tag", len(body))
     # A forger chooses the flag, so the receiver, not the frame, sets the shortest tag.
     if header.tag_bytes < min_tag_bytes:
-        raise DatagramError(Drop.SHORT_TAG, f"the tag has {header.tag_bytes} bytes")
-    if header.round_ms < MIN_ROUND_MS:
-        raise DatagramError(Drop.MALFORMED, f"byte 8: a round of {header.round_ms} ms")
-    return header, body[frame_size(0, 0, header.segments) :]
+        raise DatagramError(Drop.SHORT_TAG, f"the tag has {len(tag)} bytes", "tag", len(body))
+    return header, payload
 
 
 def _pack_length(round_ms: int) -> int:

@@ -13,14 +13,22 @@ DOWNLINK = VERSION << 6 | 0x20
 _FLAGS = 0x1F
 
 
+def check_length(datagram: bytes, shortest: int, longest: int, what: str) -> None:
+    """Raise DatagramError, whose offset is that of the first byte that is missing or too many."""
+    if not shortest <= len(datagram) <= longest:
+        allowed = shortest if shortest == longest else f"{shortest} to {longest}"
+        problem = f"{len(datagram)} bytes; {what} must have {allowed}"
+        raise DatagramError(Drop.MALFORMED, problem, "length", min(len(datagram), longest))
+
+
 def read_flags(datagram: bytes, direction: int) -> int:
     """The first byte's low five bits. Raises DatagramError for another version or direction."""
     if not datagram:
-        raise DatagramError(Drop.MALFORMED, "the datagram is empty")
+        raise DatagramError(Drop.MALFORMED, "the datagram is empty", "length", 0)
     first = datagram[0]
     if first >> 6 != VERSION:
-        raise DatagramError(Drop.FOREIGN, f"byte 0: version {first >> 6}, not {VERSION}")
+        raise DatagramError(Drop.FOREIGN, f"version {first >> 6}, not {VERSION}", "version", 0)
     if first & ~_FLAGS != direction:
         expected = "an uplink" if direction == UPLINK else "an ACK frame"
-        raise DatagramError(Drop.FOREIGN, f"byte 0: not {expected}")
+        raise DatagramError(Drop.FOREIGN, f"not {expected}", "direction", 0)
     return first & _FLAGS

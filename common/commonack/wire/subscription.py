@@ -5,7 +5,7 @@ import struct
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher
-from commonack.wire.prefix import DOWNLINK, UPLINK
+from commonack.wire.prefix import DOWNLINK, UPLINK, check_length
 
 # Their first bytes: an uplink's with bit 4 set, and a frame's with no scheme.
 REQUEST, CHALLENGE = bytes([UPLINK | 0x10]), bytes([DOWNLINK])
@@ -23,15 +23,14 @@ def seal_request(cipher: DeviceCipher, cookie: bytes = NO_COOKIE) -> bytes:
 
 def read_request(datagram: bytes) -> tuple[int, bytes]:
     """The device and the cookie, untrusted until `check_request` succeeds. Raises DatagramError."""
-    if len(datagram) != _REQUEST.size:
-        raise DatagramError(Drop.MALFORMED, f"{len(datagram)} bytes; a request has {_REQUEST.size}")
+    check_length(datagram, _REQUEST.size, _REQUEST.size, "a request")
     _, device, cookie, _ = _REQUEST.unpack(datagram)
     return device, cookie
 
 
 def check_request(cipher: DeviceCipher, datagram: bytes, cookie: bytes) -> None:
     if not hmac.compare_digest(datagram, seal_request(cipher, cookie)):
-        raise DatagramError(Drop.BAD_TAG, "the request's tag is wrong")
+        raise DatagramError(Drop.BAD_TAG, "the request's tag is wrong", "tag", 22)
 
 
 def pack_challenge(cookie: bytes) -> bytes:

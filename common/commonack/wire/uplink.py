@@ -6,7 +6,7 @@ from cryptography.exceptions import InvalidTag
 
 from commonack.errors import DatagramError, Drop, InputError
 from commonack.keys import UPLINK_TAG_BYTES, DeviceCipher
-from commonack.wire.prefix import UPLINK, read_flags
+from commonack.wire.prefix import UPLINK, check_length, read_flags
 
 MAX_PAYLOAD = 1200
 # Only a round's low bits are sent. The nonce holds all of them.
@@ -63,18 +63,19 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
         return _NARROW.unpack_from(datagram)
     flags = read_flags(datagram, UPLINK)
     if flags & _NO_UPLINK:
-        raise DatagramError(Drop.FOREIGN, "byte 0: bit 4 is set, so this is no uplink")
+        raise DatagramError(Drop.FOREIGN, "bit 4 is set, so this is no uplink", "flags", 0)
     shortest = _HEADER_BYTES[datagram[0]] + UPLINK_TAG_BYTES
     longest = shortest if flags & _EMPTY else shortest + MAX_PAYLOAD
-    if not shortest <= len(datagram) <= longest:
-        allowed = shortest if flags & _EMPTY else f"{shortest} to {longest}"
-        raise DatagramError(
-            Drop.MALFORMED, f"{len(datagram)} bytes; this uplink must have {allowed}"
-        )
+    check_length(datagram, shortest, longest, "this uplink")
     header = _LAYOUTS[flags & _WIDE_ID].unpack_from(datagram)
     if flags & _WIDE_ID and not header[1] >> 32:
-        raise DatagramError(Drop.MALFORMED, "byte 1: a 32-bit identifier in the 64-bit form")
+        raise DatagramError(Drop.MALFORMED, "a 32-bit identifier in the 64-bit form", "device", 1)
     return header
+
+
+def describe_flags(first: int) -> tuple[int, int, bool]:
+    """By its first byte: the sizes of an uplink's identifier and mask, and whether it is empty."""
+    return 8 if first & _WIDE_ID else 4, _MASK_BYTES[(first & _MASK_SIZE) >> 1], first & _EMPTY != 0
 
 
 def read_question(datagram: bytes) -> tuple[int, bool]:
@@ -90,7 +91,8 @@ def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
     try:
         return cipher.ccm.decrypt(nonce, datagram[size:], datagram[:size])
     except InvalidTag:
-        raise DatagramError(Drop.BAD_TAG, "the uplink's tag is wrong") from None
+        offset = len(datagram) - UPLINK_TAG_BYTES
+        raise DatagramError(Drop.BAD_TAG, "the uplink's tag is wrong", "tag", offset) from None
 
 
 def nonce_of(number: int, round: int) -> bytes:

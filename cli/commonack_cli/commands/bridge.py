@@ -1,0 +1,59 @@
+"""`commonack bridge`."""
+
+from typing import Any
+
+import click
+
+from commonack.errors import InputError
+from commonack.keyfile import load_key
+from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
+from commonack_cli.messages import logger, show_status, with_incidents
+from commonack_cli.options import Command, options
+from commonack_cli.settings import Values
+from commonack_device.network import Network
+
+_NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
+
+
+@click.command(cls=Command)
+@click.argument("nodes", metavar="[NODE...]", nargs=-1)
+@options(
+    "baud",
+    "mtu",
+    "key_file",
+    *_NETWORK,
+    mtu={"help": "The longest frame to pass on; give the station the same."},
+    key_file={
+        "required": False,
+        "help": "Any key of the network, for unicast and to check frames.",
+    },
+)
+def bridge(nodes: tuple[str, ...], **values: Any) -> None:
+    """Connect nodes without IP, which speak in lines of hex.
+
+    A NODE is a serial port, tcp://HOST:PORT, or by default - for standard input and output. Its
+    uplinks go to the station, and every frame comes back to it. Its other output is shown.
+    """
+    if len(set(nodes)) < len(nodes):
+        raise InputError("a node is given twice")
+    run_daemon(_run(nodes or ("-",), values))
+
+
+async def _run(names: tuple[str, ...], values: Values) -> None:
+    from commonack_device.bridge.node import Node
+    from commonack_device.bridge.relay import open_relay
+
+    nodes = [Node(name, values["baud"]) for name in names]
+    key = load_key(values["key_file"]) if values["key_file"] else None
+    network = Network(**{name: values[name] for name in _NETWORK})
+    with stop_on_signals() as stop:
+        async with open_relay(nodes, key, network, values["mtu"]) as relay:
+            logger.info("bridging %s to %s", ", ".join(n.name for n in nodes), network.station)
+
+            def status() -> str:
+                totals = f"{relay.uplinks:,} uplinks, {relay.frames:,} frames"
+                return with_incidents(totals, relay.incidents)
+
+            async with in_background(show_status(status)):
+                await until(stop, relay.until_a_node_ends())
+    logger.info("stopped: %s", status())

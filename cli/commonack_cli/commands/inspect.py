@@ -1,0 +1,38 @@
+"""`commonack inspect`."""
+
+from typing import Any
+
+import click
+
+from commonack.errors import RunError, check_integer
+from commonack.ids import ROUNDS
+from commonack.keyfile import load_key
+from commonack_cli.options import Command, options
+
+
+@click.command(cls=Command)
+@click.argument("sources", metavar="HEX|FILE...", nargs=-1, required=True)
+@options(
+    "key_file",
+    "round",
+    "json",
+    key_file={"required": False, "help": "A key with which to verify tags and decrypt uplinks."},
+    json={"help": "Print one JSON line for each datagram."},
+)
+def inspect(sources: tuple[str, ...], **values: Any) -> None:
+    """Explain datagrams, and name the field at fault in a bad one.
+
+    A FILE is a pcap or pcapng capture, or has a datagram in hex on each line; - is standard input.
+    The exit status is 1 if any datagram is bad.
+    """
+    from commonack_cli.inspections import show_inspections
+    from commonack_lab.inspection.inspector import Inspector
+    from commonack_lab.inspection.sources import inspect_source
+
+    if values["round"] is not None:
+        check_integer("round", values["round"], 0, ROUNDS - 1)
+    key = load_key(values["key_file"]) if values["key_file"] else None
+    inspector = Inspector(key, values["round"])
+    inspections = (one for source in sources for one in inspect_source(source, inspector))
+    if faults := show_inspections(inspections, as_json=values["json"]):
+        raise RunError(f"bad datagrams: {faults}")

@@ -1,0 +1,173 @@
+/* A commonack device in C99 (docs/c-device.md). It has no heap, no I/O and no clock.
+ *
+ * Call commonack_submit with messages, commonack_receive with each frame, and commonack_poll when
+ * commonack_wait says so. Times are milliseconds on any clock that counts up, and may wrap.
+ *
+ * Frames are untrusted. Everything else, the configuration and the pointers included, is trusted.
+ * No function may be called for a device while another runs for it, as from a callback.
+ */
+#ifndef COMMONACK_H
+#define COMMONACK_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* The schemes' numbers on the wire. */
+#define COMMONACK_LE 1
+#define COMMONACK_BLOOM 2
+#define COMMONACK_HASH 3
+#define COMMONACK_CONCAT 4
+#define COMMONACK_RIBBON 6
+
+/* The next two settings must be the same for the library and its caller.
+ * Bit n is set if scheme n is compiled in. For only ribbon, define it as 0x40. */
+#ifndef COMMONACK_SCHEMES
+#define COMMONACK_SCHEMES 0x5E
+#endif
+
+/* The most messages that are unsettled at once, up to 32. Each takes 16 bytes on a 32-bit CPU. */
+#ifndef COMMONACK_WINDOW
+#define COMMONACK_WINDOW 6
+#endif
+
+#define COMMONACK_MAX_PAYLOAD 1200
+#define COMMONACK_MAX_FRAME 1232
+/* The most that an uplink adds to its payload. */
+#define COMMONACK_OVERHEAD 31
+#define COMMONACK_COOKIE_BYTES 13
+#define COMMONACK_REQUEST_BYTES 30
+#define COMMONACK_RANDOM_BYTES 9
+#define COMMONACK_NEVER UINT32_MAX
+
+typedef enum { COMMONACK_UPLINK_KEY, COMMONACK_TOKEN_KEY, COMMONACK_GROUP_KEY } commonack_key;
+
+typedef enum {
+    COMMONACK_ACKED,
+    /* It was given up, and may still have arrived: after max_tx transmissions, or because repair
+     * could not put it beyond doubt. */
+    COMMONACK_MAX_TX,
+    COMMONACK_UNCONFIRMED
+} commonack_outcome;
+
+/* Why a frame was discarded, by the names in docs/results.md. */
+typedef enum {
+    COMMONACK_OK,
+    COMMONACK_MALFORMED,
+    COMMONACK_FOREIGN,
+    COMMONACK_BAD_TAG,
+    COMMONACK_SHORT_TAG,
+    COMMONACK_UNKEYED,
+    COMMONACK_STALE,
+    /* It is valid, but for other devices. */
+    COMMONACK_OTHER_SEGMENT,
+    /* Its scheme is enum, or is not compiled in. */
+    COMMONACK_UNSUPPORTED
+} commonack_verdict;
+
+/* It may be in read-only memory, and must outlive the device. A zero gives a number's default. */
+typedef struct {
+    uint64_t id;
+    /* Encrypts one block in place with AES-128. The library never sees the keys. */
+    void (*aes)(void *context, commonack_key key, uint8_t block[16]);
+    /* Called once for each message, whose payload is then free. Under repair, not always in order. */
+    void (*settle)(void *context, const uint8_t *payload, uint64_t number, commonack_outcome outcome);
+    void *context;
+    /* Where uplinks are built: at least COMMONACK_OVERHEAD bytes more than the longest message. */
+    uint8_t *uplink;
+    uint16_t uplink_size;
+    /* The rounds that an idle device waits before it confirms with empty uplinks. */
+    uint16_t confirm_after;
+    /* L. The default is 5. */
+    uint8_t max_tx;
+    /* Turns repair on, with a threshold of 2^-confirm_bits; 30 is just under 1e-9. */
+    uint8_t confirm_bits;
+    /* Frames with an epsilon_fp above 2^-max_fp_bits are disbelieved. The default is 2. */
+    uint8_t max_fp_bits;
+    bool accept_short_tags;
+    bool keyed_only;
+} commonack_config;
+
+/* mantissa * 2^exponent, never below the true value. */
+typedef struct {
+    uint16_t mantissa;
+    int16_t exponent;
+} commonack_chance;
+
+/* A frame that commonack_read_frame has checked. It points into the datagram. */
+typedef struct {
+    uint64_t round;
+    const uint8_t *payload;
+    uint32_t round_ms;
+    commonack_chance false_positive_rate;
+    uint16_t bits, k;
+    uint8_t scheme, variant;
+} commonack_frame;
+
+/* The fields of the next two types are private. */
+typedef struct {
+    const uint8_t *payload;
+    commonack_chance doubt;
+    uint16_t size;
+    uint8_t state, transmissions, tests, hits, gaps, suspicions;
+} commonack_message;
+
+#define COMMONACK_SPANS 3
+
+typedef struct {
+    uint64_t oldest, heard_round, span_first[COMMONACK_SPANS];
+    commonack_message messages[COMMONACK_WINDOW];
+    const commonack_config *config;
+    uint32_t span_length[COMMONACK_SPANS], heard_at, period, deadline, ahead, random;
+#if COMMONACK_SCHEMES >> COMMONACK_CONCAT & 1
+    uint32_t keyed_at, keyed_for;
+#endif
+    uint16_t rest;
+    uint8_t span_users[COMMONACK_SPANS], count, sent, fruitless, pause;
+    bool planned, awaiting, sent_empty, jumped;
+} commonack_device;
+
+/* `random` must come from a real source of randomness, anew at each start. */
+void commonack_init(commonack_device *device, const commonack_config *config,
+                    const uint8_t random[COMMONACK_RANDOM_BYTES]);
+
+/* Queues a message, whose bytes must stay as they are until it is settled. Returns false, and does
+ * nothing, if the window is full or the message is too long. */
+bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t size, uint32_t now);
+
+/* Takes any bytes. `now` is when they arrived. */
+commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
+                                    uint32_t now);
+
+/* Returns the size of an uplink in config->uplink, to be sent at once, or 0 for none. */
+size_t commonack_poll(commonack_device *device, uint32_t now);
+
+/* The time until the next poll, or COMMONACK_NEVER. Any of the calls above may change it. */
+uint32_t commonack_wait(const commonack_device *device, uint32_t now);
+
+/* Ends an idle device's wait for confirm_after, as before it powers down. */
+void commonack_confirm_now(commonack_device *device);
+
+/* The pieces, for firmware that has its own timing. It must then itself see to it that no number
+ * is sealed twice for one round. A NULL payload makes an empty uplink. */
+size_t commonack_seal_uplink(const commonack_config *config, uint64_t number, uint64_t round,
+                             uint32_t mask, const uint8_t *payload, size_t size);
+commonack_verdict commonack_read_frame(const commonack_config *config, const uint8_t *datagram,
+                                       size_t size, commonack_frame *frame);
+/* Whether it acknowledges this message's token, or its gap token. The cap is not applied. */
+bool commonack_frame_holds(const commonack_config *config, const commonack_frame *frame,
+                           uint64_t number, bool gap);
+
+/* A request for frames by unicast. `cookie` is a challenge's, or NULL for the first request. */
+void commonack_seal_request(const commonack_config *config, const uint8_t *cookie,
+                            uint8_t request[COMMONACK_REQUEST_BYTES]);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

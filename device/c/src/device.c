@@ -1,0 +1,166 @@
+/* "Timing" and "Following a station": when to send, and which frame to test.
+ *
+ * A number must never meet a round twice, and there is no room to remember each pair. So the device
+ * sends in no round twice at all. It keeps the spans of rounds that it has sent in, newest first,
+ * and starts one when the rounds jump. `span_users` counts the oldest messages that may have been sent
+ * in each, and those are given up when their span has to be forgotten.
+ */
+#include <string.h>
+
+#include "internal.h"
+
+enum { DEFAULT_MAX_FP_BITS = 2, SILENCE_FOR_REWIND = 8, SILENCE_FOR_LISTS = 8 };
+#define RECENT_PAST ((uint32_t)1 << 24)
+#define LONGEST_SPAN ((uint32_t)1 << 30)
+
+void commonack_init(commonack_device *device, const commonack_config *config,
+                    const uint8_t random[COMMONACK_RANDOM_BYTES]) {
+    memset(device, 0, sizeof *device);
+    device->config = config;
+    device->oldest = commonack_get_be(random, 5) << 24;
+    device->random = (uint32_t)commonack_get_be(random + 5, 4) | 1;
+    device->jumped = true;
+}
+
+uint32_t commonack_random(commonack_device *device, uint32_t bound) {
+    device->random ^= device->random << 13;
+    device->random ^= device->random >> 17;
+    device->random ^= device->random << 5;
+    return device->random % bound;
+}
+
+static uint64_t last_round(const commonack_device *device) {
+    return (device->span_first[0] + device->span_length[0] - 1) & ROUND_MASK;
+}
+
+/* Sets the deadline in the first window that is still open, from `soonest` rounds ahead. */
+static void plan(commonack_device *device, uint32_t now, uint32_t soonest) {
+    uint32_t period = device->period, elapsed = now - device->heard_at, ahead, opens, closes;
+
+    device->planned = period && device->count;
+    if (!device->planned) return;
+    ahead = elapsed / period + 1;
+    for (ahead = ahead < soonest ? soonest : ahead;; ahead++) {
+        opens = (ahead - 1) * period + (ahead == 1 ? 0 : period * 3 / 10);
+        closes = (ahead - 1) * period + (ahead == 1 ? period / 2 : period * 6 / 10);
+        if ((int32_t)(closes - elapsed) > 0) break;
+    }
+    if ((int32_t)(elapsed - opens) > 0) opens = elapsed;
+    device->ahead = ahead;
+    device->deadline = device->heard_at + opens + commonack_random(device, closes - opens);
+}
+
+bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t size, uint32_t now) {
+    if (!commonack_outbox_add(device, payload, size)) return false;
+    if (!device->planned) plan(device, now, 1);
+    return true;
+}
+
+#if HAS_SCHEME(COMMONACK_CONCAT)
+static bool refuses_list(commonack_device *device, const commonack_frame *frame, uint32_t now) {
+    uint32_t elapsed = now - device->keyed_at;
+    uint32_t left = elapsed < device->keyed_for ? device->keyed_for - elapsed : 0;
+    uint32_t anew = frame->scheme == COMMONACK_CONCAT ? 0 : SILENCE_FOR_LISTS * frame->round_ms;
+
+    device->keyed_at = now;
+    device->keyed_for = anew > left ? anew : left;
+    return !anew && (left || device->config->keyed_only);
+}
+#else
+#define refuses_list(device, frame, now) false
+#endif
+
+static bool follow(commonack_device *device, const commonack_frame *frame, uint32_t now) {
+    uint64_t step = (frame->round - device->heard_round) & ROUND_MASK;
+    uint32_t period = device->period, elapsed = now - device->heard_at;
+
+    if (period && step != 1 && step != 2) {
+        bool rewinds = (-step & ROUND_MASK) < RECENT_PAST;
+        if (elapsed < (rewinds ? SILENCE_FOR_REWIND * period : period + period / 2)) return false;
+        /* A step that the time allows is only frames that were missed. */
+        if (rewinds || step > elapsed / period * 2 + 2) device->jumped = true;
+    }
+    device->heard_round = frame->round;
+    device->heard_at = now;
+    device->period = frame->round_ms;
+    return true;
+}
+
+/* A macro, because this is the deepest call, and a function would add to the stack. */
+#define holds(device, frame, gap) \
+    commonack_frame_holds((device)->config, frame, (device)->oldest + (device)->sent, gap)
+
+commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
+                                    uint32_t now) {
+    commonack_frame frame;
+    commonack_verdict verdict = commonack_read_frame(device->config, datagram, size, &frame);
+    unsigned cap = device->config->max_fp_bits ? device->config->max_fp_bits : DEFAULT_MAX_FP_BITS;
+
+    if (verdict != COMMONACK_OK) return verdict;
+    if (refuses_list(device, &frame, now)) return COMMONACK_UNKEYED;
+    if (!follow(device, &frame, now)) return COMMONACK_STALE;
+    if (device->awaiting) {
+        uint64_t behind = (last_round(device) - frame.round) & ROUND_MASK;
+        /* The frame that opens the uplink's round may arrive late, after the uplink has left. */
+        device->awaiting = behind == 1;
+        if (!behind && commonack_at_most(frame.false_positive_rate, cap)) {
+            bool hit = holds(device, &frame, false);
+            bool gap = !hit && device->config->confirm_bits &&
+                       (frame.scheme == COMMONACK_CONCAT || holds(device, &frame, true));
+            commonack_outbox_test(device, &frame, hit, gap);
+        } else if (!device->awaiting) {
+            commonack_outbox_unanswered(device);
+        }
+    }
+    plan(device, now, device->awaiting ? 2 : 1);
+    return COMMONACK_OK;
+}
+
+/* Returns false if the round may have been used. Otherwise it is the newest span's last. */
+static bool claim(commonack_device *device, uint64_t round) {
+    uint64_t offset = 0;
+    unsigned span = COMMONACK_SPANS;
+
+    while (span--) {
+        offset = (round - device->span_first[span]) & ROUND_MASK;
+        if (offset < device->span_length[span]) return false;
+    }
+    if (device->jumped || offset >= LONGEST_SPAN) {
+        commonack_outbox_abandon(device, device->span_users[COMMONACK_SPANS - 1]);
+        for (span = COMMONACK_SPANS - 1; span; span--) {
+            device->span_first[span] = device->span_first[span - 1];
+            device->span_length[span] = device->span_length[span - 1];
+            device->span_users[span] = device->span_users[span - 1];
+        }
+        device->span_first[0] = round;
+        device->span_users[0] = 0;
+        device->jumped = false;
+        offset = 0;
+    }
+    device->span_length[0] = (uint32_t)offset + 1;
+    return true;
+}
+
+size_t commonack_poll(commonack_device *device, uint32_t now) {
+    uint64_t round = (device->heard_round + device->ahead) & ROUND_MASK;
+    uint32_t into_round = now - device->heard_at - (device->ahead - 1) * device->period;
+    size_t size = 0;
+
+    if (commonack_wait(device, now)) return 0;
+    if (device->awaiting) commonack_outbox_unanswered(device);
+    /* Claiming a round can give messages up, so the count is checked on both sides of it. */
+    if (device->count && into_round <= device->period * 7 / 10 && claim(device, round) && device->count)
+        size = commonack_outbox_uplink(device, round);
+    device->awaiting = size != 0;
+    plan(device, now, device->ahead + 1);
+    return size;
+}
+
+uint32_t commonack_wait(const commonack_device *device, uint32_t now) {
+    if (!device->planned) return COMMONACK_NEVER;
+    return (int32_t)(device->deadline - now) > 0 ? device->deadline - now : 0;
+}
+
+void commonack_confirm_now(commonack_device *device) {
+    device->rest = 0;
+}

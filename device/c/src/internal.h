@@ -1,0 +1,44 @@
+/* What the library's files share. Each follows the section of docs/protocol.md that it names. */
+#ifndef COMMONACK_INTERNAL_H
+#define COMMONACK_INTERNAL_H
+
+#include "commonack.h"
+
+#define ROUND_MASK (((uint64_t)1 << 40) - 1)
+#define HAS_SCHEME(code) ((COMMONACK_SCHEMES >> (code) & 1) != 0)
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+/* bytes.c */
+void commonack_put_be(uint8_t *out, unsigned size, uint64_t value);
+uint64_t commonack_get_be(const uint8_t *in, unsigned size);
+
+/* seal.c */
+bool commonack_tag_is_right(const commonack_config *config, const uint8_t *body, size_t size,
+                            unsigned tag_size);
+void commonack_token(const commonack_config *config, uint8_t out[16], bool gap, uint64_t number,
+                     uint64_t round);
+
+/* murmur.c. For fewer than 32 bytes, which is all that the protocol hashes. `out` may be `in`. */
+void commonack_murmur(const uint8_t *in, unsigned size, uint8_t out[16]);
+unsigned commonack_segment_of(uint64_t device, uint64_t round, unsigned segments);
+
+/* chance.c */
+commonack_chance commonack_power_of_two(int exponent);
+commonack_chance commonack_scale(commonack_chance chance, uint16_t times, uint16_t over);
+bool commonack_at_most(commonack_chance chance, unsigned bits);
+
+/* schemes.c. Returns whether K and the variant fit, and sets the frame's false_positive_rate. */
+bool commonack_check_payload(commonack_frame *frame);
+
+/* outbox.c. After an uplink, its owner calls `test` or `unanswered`, once. */
+bool commonack_outbox_add(commonack_device *device, const uint8_t *payload, size_t size);
+size_t commonack_outbox_uplink(commonack_device *device, uint64_t round);
+void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit, bool gap);
+void commonack_outbox_unanswered(commonack_device *device);
+/* Gives up any of the oldest `count` messages that are unsettled. */
+void commonack_outbox_abandon(commonack_device *device, unsigned count);
+
+/* device.c. A number below `bound`, for timing only. */
+uint32_t commonack_random(commonack_device *device, uint32_t bound);
+
+#endif

@@ -1,0 +1,178 @@
+/* "Repair", and retransmission, which is repair with nothing ever held.
+ *
+ * The window has `count` messages, numbered from `oldest`. Only `tidy` changes their places.
+ */
+#include <string.h>
+
+#include "internal.h"
+
+#if COMMONACK_WINDOW < 1 || COMMONACK_WINDOW > 32
+#error "COMMONACK_WINDOW must be from 1 to 32"
+#endif
+
+enum { SETTLED, WAITING, HELD };
+enum { DEFAULT_MAX_TX = 5, MAX_TESTS = 255, EXTRA_ATTEMPTS = 15, CONVINCING_GAPS = 4 };
+/* The longest pause is 2^5 rounds, and a hit is fruitful with an epsilon_fp of at most 2^-2. */
+enum { BACKOFF_BITS = 5, FRUITFUL_BITS = 2 };
+
+static commonack_message *at(commonack_device *device, unsigned place) {
+    return &device->messages[place];
+}
+
+static unsigned max_tx(const commonack_device *device) {
+    return device->config->max_tx ? device->config->max_tx : DEFAULT_MAX_TX;
+}
+
+static void finish(commonack_device *device, unsigned place, commonack_outcome outcome) {
+    const commonack_config *config = device->config;
+    commonack_message *message = at(device, place);
+
+    message->state = SETTLED;
+    config->settle(config->context, message->payload, device->oldest + place, outcome);
+}
+
+static void tidy(commonack_device *device) {
+    unsigned i;
+
+    while (device->count && at(device, 0)->state == SETTLED) {
+        for (i = 1; i < device->count; i++)
+            memcpy(at(device, i - 1), at(device, i), sizeof(commonack_message));
+        for (i = 0; i < COMMONACK_SPANS; i++)
+            if (device->span_users[i]) device->span_users[i]--;
+        device->count--;
+        device->oldest++;
+    }
+    if (!device->count) device->fruitless = device->pause = 0;
+}
+
+bool commonack_outbox_add(commonack_device *device, const uint8_t *payload, size_t size) {
+    commonack_message *message = at(device, device->count);
+
+    if (device->count == COMMONACK_WINDOW || size > COMMONACK_MAX_PAYLOAD ||
+        size + COMMONACK_OVERHEAD > device->config->uplink_size)
+        return false;
+    memset(message, 0, sizeof *message);
+    message->payload = payload;
+    message->size = (uint16_t)size;
+    message->doubt = commonack_power_of_two(0);
+    message->state = WAITING;
+    device->count++;
+    return true;
+}
+
+size_t commonack_outbox_uplink(commonack_device *device, uint64_t round) {
+    const uint8_t *payload = NULL;
+    commonack_message *own;
+    uint32_t mask = 0;
+    unsigned place, i;
+
+    for (place = 0; place < device->count && at(device, place)->state != WAITING;) place++;
+    device->sent_empty = place == device->count;
+    if (device->sent_empty) {
+        /* With a full window, no next message can come to ask instead. */
+        bool rests = device->rest && device->count < COMMONACK_WINDOW;
+        if (rests || device->pause) {
+            device->rest = (uint16_t)(device->rest - rests);
+            device->pause = (uint8_t)(device->pause - (device->pause != 0));
+            return 0;
+        }
+        while (at(device, --place)->state != HELD) continue;
+    }
+    own = at(device, place);
+    if (!device->sent_empty) {
+        own->transmissions++;
+        device->rest = own->suspicions ? device->rest : device->config->confirm_after;
+        /* A message of no bytes may have no address, and is still not an empty uplink. */
+        payload = own->size ? own->payload : device->config->uplink;
+    }
+    for (i = 0; i < place; i++) mask = mask << 1 | (at(device, i)->state == HELD);
+    device->sent = (uint8_t)place;
+    if (device->span_users[0] <= place) device->span_users[0] = (uint8_t)(place + 1);
+    return commonack_seal_uplink(device->config, device->oldest + place, round, mask, payload,
+                                 own->size);
+}
+
+static void weigh(commonack_message *message, bool hit, commonack_chance rate) {
+    if (!hit && !rate.mantissa) return;
+    /* Only a message that keeps being sent gets this far, and it is given up once it is held. */
+    if (message->tests == MAX_TESTS) return;
+    message->tests++;
+    message->hits = (uint8_t)(message->hits + hit);
+    message->doubt = commonack_scale(message->doubt, (uint16_t)(message->tests + 1),
+                                     (uint16_t)(hit ? message->hits : message->tests - message->hits));
+    if (hit) {
+        message->doubt = commonack_scale(message->doubt, rate.mantissa, 1);
+        message->doubt.exponent = (int16_t)(message->doubt.exponent + rate.exponent);
+    }
+}
+
+static int support(const commonack_message *message) {
+    return message->hits + 2 * message->suspicions - message->gaps;
+}
+
+static void miss(commonack_device *device) {
+    unsigned place;
+
+    if (!device->sent_empty) {
+        if (at(device, device->sent)->transmissions == max_tx(device))
+            finish(device, device->sent, COMMONACK_MAX_TX);
+        return;
+    }
+    device->pause = (uint8_t)commonack_random(device, 1u << MIN(device->fruitless, BACKOFF_BITS));
+    if (++device->fruitless < MIN(max_tx(device) + EXTRA_ATTEMPTS, 255)) return;
+    device->fruitless = device->pause = 0;
+    for (place = 0; place < device->count; place++)
+        if (at(device, place)->state == HELD) finish(device, place, COMMONACK_UNCONFIRMED);
+}
+
+void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit, bool gap) {
+    commonack_message *own = at(device, device->sent), *message;
+    unsigned place, suspect = COMMONACK_WINDOW;
+    bool fruitful;
+
+    for (place = 0; place <= device->sent; place++) {
+        message = at(device, place);
+        if (message->state == HELD || message == own) weigh(message, hit, frame->false_positive_rate);
+        if (message->state != HELD) continue;
+        message->gaps = hit ? 0 : (uint8_t)MIN(message->gaps + gap, 255);
+        if (suspect == COMMONACK_WINDOW || support(message) < support(at(device, suspect)))
+            suspect = place;
+    }
+    gap = gap && suspect != COMMONACK_WINDOW;
+    fruitful = gap || (hit && commonack_at_most(frame->false_positive_rate, FRUITFUL_BITS));
+    if (fruitful) device->fruitless = device->pause = 0;
+    if (hit || (gap && frame->scheme != COMMONACK_CONCAT)) own->state = HELD;
+
+    message = at(device, suspect);
+    if (gap && message->transmissions < max_tx(device)) {
+        message->state = WAITING;
+        message->suspicions++;
+        message->gaps = 0;
+    } else if (gap && message->gaps >= CONVINCING_GAPS) {
+        finish(device, suspect, COMMONACK_MAX_TX);
+    }
+    for (place = 0; place <= device->sent; place++) {
+        unsigned bits = device->config->confirm_bits;
+        message = at(device, place);
+        if (message->state != HELD) continue;
+        if (!bits || commonack_at_most(message->doubt, bits))
+            finish(device, place, COMMONACK_ACKED);
+        else if (message->tests == MAX_TESTS)
+            finish(device, place, COMMONACK_UNCONFIRMED);
+    }
+    if (device->sent_empty ? !fruitful : own->state == WAITING) miss(device);
+    tidy(device);
+}
+
+void commonack_outbox_unanswered(commonack_device *device) {
+    miss(device);
+    tidy(device);
+}
+
+void commonack_outbox_abandon(commonack_device *device, unsigned count) {
+    unsigned place;
+
+    for (place = 0; place < count; place++)
+        if (at(device, place)->state != SETTLED) finish(device, place, COMMONACK_UNCONFIRMED);
+    tidy(device);
+}

@@ -1,0 +1,56 @@
+/* libFuzzer's target. Its input is frames, each after two bytes of length and one of time.
+ *
+ * The group key's "cipher" gives zeros, so a tag of zeros is right, and the code behind it is reached.
+ */
+#include <stdlib.h>
+#include <string.h>
+
+#include "commonack.h"
+
+static unsigned unsettled;
+
+static void aes(void *context, commonack_key key, uint8_t block[16]) {
+    (void)context;
+    if (key == COMMONACK_GROUP_KEY) memset(block, 0, 16);
+}
+
+static void settle(void *context, const uint8_t *payload, uint64_t number, commonack_outcome how) {
+    (void)context, (void)payload, (void)number, (void)how;
+    if (!unsettled--) abort();
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    static const uint8_t RANDOM[COMMONACK_RANDOM_BYTES] = {1, 2, 3, 4, 5, 6, 7, 8, 9};
+    uint8_t uplink[COMMONACK_OVERHEAD + 1];
+    commonack_config config = {42, aes, settle, NULL, NULL, sizeof uplink, 1, 3, 12, 1, true, false};
+    commonack_device device;
+    commonack_frame frame;
+    uint32_t now = UINT32_MAX - 500;
+
+    config.uplink = uplink;
+    commonack_init(&device, &config, RANDOM);
+    unsettled = 0;
+    while (size >= 3) {
+        size_t length = (size_t)(data[0] & 7) << 8 | data[1];
+        uint8_t *copy;
+
+        length = length < size - 3 ? length : size - 3;
+        copy = malloc(length);
+        memcpy(copy, data + 3, length);
+        if (data[0] & 8 && length > 18) memset(copy + length - 8, 0, 8);
+        if (data[0] & 16) unsettled += commonack_submit(&device, RANDOM, 1, now);
+        /* Also past the cap on false positives, which the device would stop at. */
+        if (commonack_read_frame(&config, copy, length, &frame) == COMMONACK_OK)
+            commonack_frame_holds(&config, &frame, data[2], data[0] & 32);
+        commonack_receive(&device, copy, length, now);
+        if (commonack_wait(&device, now) != COMMONACK_NEVER)
+            commonack_poll(&device, now += commonack_wait(&device, now));
+        now += (uint32_t)data[2] << (data[0] >> 6) * 8;
+        free(copy);
+        data += length + 3;
+        size -= length + 3;
+    }
+    return 0;
+}

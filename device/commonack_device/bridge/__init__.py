@@ -1,0 +1,1 @@
+"""`commonack bridge`: hex lines to and from nodes that have no IP."""

@@ -1,0 +1,130 @@
+"""Passing datagrams between nodes and a station. The nodes run the protocol and hold the keys."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
+
+from commonack.errors import DatagramError, InputError
+from commonack.hexline import from_hex
+from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred, warn_of_growth
+from commonack.keys import DeviceKey, Mac, RootKey
+from commonack.net.tasks import in_background
+from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
+from commonack.wire.segments import check_mtu
+from commonack.wire.uplink import read_uplink_header
+from commonack_device.bridge.node import Node
+from commonack_device.link import Arrival, Link
+from commonack_device.network import Network
+from commonack_device.silence import SilenceWatch
+
+_HOUSEKEEPING_SECONDS = 0.25
+# A shorter line of hex is more likely a number that the firmware prints than a bad uplink.
+_SHORTEST_ATTEMPT = 16
+
+_logger = logging.getLogger("commonack")
+
+
+class Relay:
+    """It counts the `uplinks` and the `frames` that it has passed on."""
+
+    def __init__(self, nodes: Sequence[Node], link: Link, group: Mac | None, mtu: int) -> None:
+        self.uplinks = self.frames = 0
+        self._nodes = nodes
+        self._link = link
+        self._group = group
+        self._mtu = mtu
+        self._counts: Counter[str] = Counter()
+        self._heard_at: float | None = None
+        self._period = 0.0
+
+    @property
+    def incidents(self) -> dict[str, int]:
+        return occurred(self._counts + self._link.incidents)
+
+    async def until_a_node_ends(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            readers = [group.create_task(self._read(node)) for node in self._nodes]
+            await asyncio.wait(readers, return_when=asyncio.FIRST_COMPLETED)
+            for reader in readers:
+                reader.cancel()
+
+    async def _read(self, node: Node) -> None:
+        async for line in node.lines():
+            # A node that starts up often sends a stray byte before its first line.
+            text = line.decode(errors="replace").strip("\0\ufffd\ufeff")
+            datagram = from_hex(text)
+            if datagram is None or len(datagram) < _SHORTEST_ATTEMPT:
+                if text.strip():
+                    _logger.info("%s: %s", node.name, text)
+                continue
+            try:
+                read_uplink_header(datagram)
+            except DatagramError as error:
+                # Many shells echo the frames that they are sent.
+                if error.field != "direction":
+                    self._counts[error.reason] += 1
+                    where = f"{error.field} at byte {error.offset}"
+                    _logger.warning("%s: a bad uplink: %s: %s", node.name, where, error)
+            else:
+                await self._send(datagram)
+
+    async def _send(self, uplink: bytes) -> None:
+        if self._link.sockets:
+            self.uplinks += 1
+            await self._link.send(uplink)
+        else:
+            self._counts[SEND_ERRORS] += 1
+
+    async def _listen(self, watch: SilenceWatch) -> None:
+        link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
+        while True:
+            await link.alarm.wait(now() + _HOUSEKEEPING_SECONDS)
+            for arrival in link.arrivals():
+                try:
+                    self._pass_on(arrival)
+                except DatagramError as error:
+                    self._counts[error.reason] += 1
+            await link.tend(now())
+            warn_of_growth(warned_of, warned_of := self.incidents)
+            if link.sockets:
+                watch.check(link.sockets.where, now(), self._heard_at, self._period, self._counts)
+
+    def _pass_on(self, arrival: Arrival) -> None:
+        frame = arrival.datagram
+        header, _ = (
+            open_frame(self._group, frame, min(TAG_SIZES)) if self._group else read_frame(frame)
+        )
+        self._heard_at, self._period = arrival.time, header.round_ms / 1000
+        self._link.followed(arrival, self._period)
+        if len(frame) > self._mtu:
+            self._counts[OVERSIZE] += 1
+            return
+        self.frames += 1
+        line = frame.hex().encode() + b"\n"
+        self._counts[NODE_STALLS] += sum(not node.write(line) for node in self._nodes)
+
+
+@asynccontextmanager
+async def open_relay(
+    nodes: Sequence[Node], key: RootKey | DeviceKey | None, network: Network, mtu: int
+) -> AsyncIterator[Relay]:
+    """With a key it can subscribe, and passes on only authentic frames. Raises InputError."""
+    check_mtu(mtu)
+    if key is None:
+        if network.delivery == "unicast":
+            raise InputError("a subscription needs --key-file", option="delivery")
+        network = replace(network, delivery="multicast")
+    now = asyncio.get_running_loop().time()
+    link = Link(key, network, now)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(link.close)
+        for node in nodes:
+            stack.callback(node.close)
+            await node.open()
+        await link.tend(now)
+        relay = Relay(nodes, link, Mac(key.group) if key else None, mtu)
+        async with in_background(relay._listen(SilenceWatch(network.sync_timeout, now))):
+            yield relay

@@ -1,0 +1,1 @@
+"""`commonack inspect`: explaining datagrams, from hex or from a capture."""

@@ -1,0 +1,83 @@
+"""A datagram's fields as far as it has them, whether or not it is valid."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from commonack.errors import DatagramError
+from commonack.ids import BOOT_BITS, SEQ_BITS
+from commonack.keys import UPLINK_TAG_BYTES
+from commonack.schemes import SCHEMES
+from commonack.wire.frame import HEADER_BYTES, frame_size, read_header
+from commonack.wire.prefix import DOWNLINK, UPLINK, VERSION
+from commonack.wire.subscription import COOKIE_BYTES, REQUEST, read_challenge
+from commonack.wire.uplink import describe_flags
+
+_NAMES = {scheme.code: name for name, scheme in SCHEMES.items()}
+
+
+class Field(NamedTuple):
+    """`offset` is that of the first byte which holds any of it. Bytes are given in hex."""
+
+    offset: int
+    name: str
+    value: int | str
+
+
+def kind_of(datagram: bytes) -> str:
+    if not datagram or datagram[0] >> 6 != VERSION:
+        return "unknown"
+    if datagram[0] & DOWNLINK != UPLINK:
+        return "challenge" if read_challenge(datagram) else "frame"
+    return "request" if datagram.startswith(REQUEST) else "uplink"
+
+
+def fields_of(datagram: bytes) -> list[Field]:
+    fields = [Field(0, "version", datagram[0] >> 6)] if datagram else []
+    match kind_of(datagram):
+        case "uplink":
+            fields += _uplink(datagram)
+        case "frame":
+            with suppress(DatagramError):
+                fields += _frame(datagram)
+        case "request":
+            fields += _cut(datagram, 1, device=8, cookie=COOKIE_BYTES, tag=UPLINK_TAG_BYTES)
+        case "challenge":
+            fields += _cut(datagram, 1, cookie=COOKIE_BYTES)
+    return fields
+
+
+def _cut(datagram: bytes, offset: int, **sizes: int) -> list[Field]:
+    """Consecutive fields, leaving out those that are absent or incomplete."""
+    fields = []
+    for name, size in sizes.items():
+        if size > 0 and offset + size <= len(datagram):
+            part = datagram[offset : offset + size]
+            value = int.from_bytes(part) if name in ("seq", "round_low") else part.hex()
+            fields.append(Field(offset, name, value))
+        offset += max(size, 0)
+    return fields
+
+
+def _uplink(datagram: bytes) -> list[Field]:
+    id_bytes, mask_bytes, empty = describe_flags(datagram[0])
+    header = {"device": id_bytes, "boot": BOOT_BITS // 8, "seq": SEQ_BITS // 8, "round_low": 2}
+    payload = len(datagram) - 1 - sum(header.values()) - mask_bytes - UPLINK_TAG_BYTES
+    rest = _cut(datagram, 1, **header, mask=mask_bytes, payload=payload, tag=UPLINK_TAG_BYTES)
+    return [Field(0, "empty", int(empty)), *rest]
+
+
+def _frame(datagram: bytes) -> list[Field]:
+    header = read_header(datagram)
+    fields = [
+        Field(0, "scheme", _NAMES.get(header.scheme, header.scheme)),
+        Field(1, "round", header.round),
+        Field(6, "k", header.k),
+        Field(7, "variant", header.variant),
+        Field(8, "round_ms", header.round_ms),
+    ]
+    if header.segments > 1:
+        fields.append(Field(HEADER_BYTES, "segment", header.segment))
+        fields.append(Field(HEADER_BYTES + 1, "last_segment", header.segments - 1))
+    start = frame_size(0, 0, header.segments)
+    payload = len(datagram) - start - header.tag_bytes
+    return fields + _cut(datagram, start, payload=payload, tag=header.tag_bytes)

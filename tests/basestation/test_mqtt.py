@@ -1,0 +1,224 @@
+"""Publishing to Debian's mosquitto on loopback."""
+
+import asyncio
+import datetime
+import gc
+import getpass
+import ipaddress
+import json
+import shutil
+import socket
+import subprocess
+from contextlib import ExitStack, contextmanager, suppress
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from commonack import InputError
+from commonack_basestation import StationConfig, feeds, serve
+from commonack_basestation.broker import parse_broker
+from commonack_basestation.feeds import MemoryFeed
+from commonack_basestation.outlet import Outlet
+from commonack_device import DeviceConfig, connect
+from tests.support import (
+    KEY,
+    close_round,
+    commonack,
+    eventually,
+    json_lines,
+    new_station,
+    uplink,
+    wait_until,
+)
+
+MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+needs_broker = pytest.mark.skipif(
+    not (MOSQUITTO and shutil.which("mosquitto_sub")), reason="needs mosquitto and its clients"
+)
+
+
+@contextmanager
+def running(*command, **options):
+    with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+class Broker:
+    """It keeps sessions across a restart, and `mosquitto_sub` has one on an open listener."""
+
+    def __init__(self, folder, stack):
+        self._folder, self._stack, self._ports = folder, stack, []
+        for _ in range(2):
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                self._ports.append(probe.getsockname()[1])
+        self.port = self._ports[1]
+
+    def start(self, settings="allow_anonymous true"):
+        (self._folder / "broker.conf").write_text(
+            f"user {getpass.getuser()}\nper_listener_settings true\nmax_queued_messages 0\n"
+            f"persistence true\npersistence_location {self._folder}/\n"
+            f"listener {self._ports[0]} 127.0.0.1\nallow_anonymous true\n"
+            f"listener {self.port} 127.0.0.1\n{settings}\n"
+        )
+        self.process = self._stack.enter_context(
+            running(MOSQUITTO, "-c", self._folder / "broker.conf")
+        )
+        wait_until(self._answers)
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait()
+
+    def subscribe(self):
+        command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(self._ports[0]), "-q", "1", "-v"]
+        command += ["-c", "-i", "test", "-t", "commonack/+/device/+/event/up"]
+        subprocess.run([*command, "-E"], check=True)
+        output = self._stack.enter_context((self._folder / "received").open("w"))
+        self._stack.enter_context(running(*command, stdout=output))
+
+    def received(self):
+        """Each whole line's topic and content."""
+        lines = (self._folder / "received").read_text().split("\n")[:-1]
+        return [
+            (line[: line.index("{") - 1], json.loads(line[line.index("{") :])) for line in lines
+        ]
+
+    def names(self):
+        return {content["deduplication_id"] for _, content in self.received()}
+
+    def _answers(self):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
+            return True
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with ExitStack() as stack:
+        yield Broker(tmp_path, stack)
+
+
+def names_in(lines):
+    return {f"{line['device']}-{line['boot']}-{line['seq']}" for line in lines}
+
+
+@needs_broker
+def test_every_message_of_a_run_arrives_although_the_broker_restarts(tmp_path, broker, spawn):
+    broker.start()
+    broker.subscribe()
+    run = spawn(
+        *("run", "--rounds", 10**6, "--round-ms", 40, "--arrivals", 20, "--json"),
+        *("--store", tmp_path / "db", "--mqtt", f"mqtt://127.0.0.1:{broker.port}"),
+        *("--network", "roof ☃", "--output", tmp_path / "out"),
+    )
+
+    def await_more(count):
+        before = count()
+        wait_until(lambda: count() > before + 300)
+
+    await_more(lambda: len(broker.received()))
+    broker.stop()
+    # ACKs go on meanwhile.
+    await_more(lambda: (tmp_path / "out").read_text().count("\n"))
+    broker.start()
+    await_more(lambda: len(broker.received()))
+    run.terminate()
+    [summary] = json_lines(run.communicate()[0])
+    stored = json_lines(commonack("messages", tmp_path / "db").stdout)
+    wait_until(lambda: broker.names() == names_in(stored))
+    print(f"{len(stored)} delivered, {len(broker.received())} received, {summary['incidents']}")
+    assert summary["incidents"]["mqtt_errors"] > 0
+    assert summary["delivered"] == len(stored) > 600
+    topic, content = broker.received()[0]
+    assert topic == f"commonack/roof ☃/device/{stored[0]['device']}/event/up"
+    assert content == stored[0] | {"deduplication_id": names_in(stored[:1]).pop()}
+
+
+async def deliver_one(station, group):
+    config = DeviceConfig(max_tx=255)
+    async with connect(KEY, config, station=station.address, group=group) as agent:
+        assert (await agent.send(b"x", device=7)).acked
+
+
+def start(group, url, **options):
+    config = StationConfig(round_ms=30)
+    return serve(KEY, list, config, listen="127.0.0.1:0", group=group, mqtt=url, **options)
+
+
+@needs_broker
+async def test_health_shows_an_outage_and_a_restarted_station_publishes_what_is_left(
+    tmp_path, broker, group
+):
+    url, options = f"mqtt://127.0.0.1:{broker.port}", {"store": tmp_path / "db"}
+    broker.start()
+    broker.subscribe()
+    async with start(group, url, **options) as station:
+        await deliver_one(station, group)
+        await eventually(lambda: broker.received() and not station._problems())
+        await asyncio.sleep(0.2)
+        broker.stop()
+        await eventually(lambda: "cannot publish to the broker" in str(station._problems()))
+        await deliver_one(station, group)
+    broker.start()
+    async with start(group, url, **options):
+        await eventually(lambda: len(broker.names()) == 2)
+
+
+def make_certificate(path):
+    """One that signs itself, and so serves as authority, broker and client at once."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(days=1)
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    path.write_bytes(certificate.public_bytes(pem) + private)
+
+
+@needs_broker
+# paho leaves the socket of a failed handshake to the garbage collector.
+@pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket:ResourceWarning")
+@pytest.mark.parametrize(
+    ("password", "trusts", "problem"),
+    [("p%40ss%2F", True, None), ("wrong-secret", True, "Not authorized"), ("p", False, "VERIFY")],
+)
+async def test_tls_and_credentials(tmp_path, broker, group, caplog, password, trusts, problem):
+    pem, users = tmp_path / "both.pem", tmp_path / "users"
+    make_certificate(pem)
+    await asyncio.to_thread(subprocess.run, ["mosquitto_passwd", "-b", "-c", users, "me", "p@ss/"])
+    files = "".join(f"{name}file {pem}\n" for name in ("ca", "cert", "key"))
+    broker.start(f"{files}require_certificate true\npassword_file {users}")
+    broker.subscribe()
+    url = f"mqtts://me:{password}@127.0.0.1:{broker.port}"
+    async with start(group, url, mqtt_ca=pem if trusts else None, mqtt_cert=pem) as station:
+        await deliver_one(station, group)
+        await eventually(lambda: problem in caplog.text if problem else broker.received())
+    assert ("messages never published: 1" in caplog.text) == bool(problem)
+    assert "secret" not in caplog.text
+    gc.collect()
+
+
+def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_messages(monkeypatch):
+    monkeypatch.setattr(feeds, "MAX_IN_MEMORY", 2)
+    feed = MemoryFeed()
+    outlet = Outlet(list, feed)
+    station = new_station(keeper=outlet)
+    assert close_round(station, *(uplink(device, 0, 100) for device in range(3)))[1].k == 2
+    feed.advance(1)
+    assert close_round(station, uplink(2, 0, 101))[1].k == 1
+    assert ([m.device for m in feed.peek(9)], outlet.incidents) == ([1, 2], {"mqtt_stalls": 1})
+
+
+@pytest.mark.parametrize(
+    "url",
+    ["mqtt://me:secret@", "http://me:secret@h", "mqtt://me:secret/x@h", "mqtt://me:secret@h:0"],
+)
+def test_a_bad_url_is_refused_without_its_password(url):
+    with pytest.raises(InputError, match="write it like") as error:
+        parse_broker(url, "default", None, None, None)
+    assert "secret" not in str(error.value)

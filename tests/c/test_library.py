@@ -1,0 +1,55 @@
+"""The C library by itself: the vectors under the sanitizers, a short fuzz, and its size."""
+
+import json
+import re
+import subprocess
+from functools import cache
+
+from tests.support import VECTORS
+
+
+def output_of(*command):
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout + result.stderr
+
+
+def test_it_agrees_with_the_conformance_vectors(build):
+    passed = re.fullmatch(r"(\d+) passed, 0 failed\n", output_of(build("vectors"), VECTORS))
+    assert int(passed[1]) > 500
+
+
+def test_a_short_fuzz_from_the_vectors_finds_nothing(build, tmp_path):
+    for index, vector in enumerate(json.loads(VECTORS.read_text())["frames"]):
+        frame = bytes.fromhex(vector["hex"])
+        (tmp_path / str(index)).write_bytes((0x1800 | len(frame)).to_bytes(2) + b"\0" + frame)
+    options = ["-runs=20000", "-seed=1", f"-artifact_prefix={tmp_path}/"]
+    assert "Done 20000 runs" in output_of(build("fuzz"), *options, tmp_path)
+
+
+def deepest_stack(image):
+    """In bytes, from the machine code, so that the compiler's helpers count. Callbacks don't."""
+    code = output_of("arm-none-eabi-objdump", "-d", image)
+    functions = dict(re.findall(r"<([\w.]+)>:\n(.*?)(?:\n\n|\Z)", code, re.DOTALL))
+
+    @cache
+    def depth(name):
+        body = functions[name]
+        assert not re.search(r"\t(add|mov)\tsp, r", body)
+        pushed = sum(4 * len(names.split(",")) for names in re.findall(r"push\t\{(.*)\}", body))
+        reserved = sum(map(int, re.findall(r"sub\tsp, #(\d+)", body)))
+        callees = set(re.findall(r"\tb[\w.]*\t\w+ <([\w.]+)", body)) - {name}
+        return pushed + reserved + max(map(depth, callees), default=0)
+
+    return max(map(depth, functions))
+
+
+def test_with_only_ribbon_it_fits_a_cortex_m0(build):
+    image = build("m0.elf")
+    code, data, state = map(int, output_of("arm-none-eabi-size", image).split()[6:9])
+    stack, symbols = deepest_stack(image), output_of("arm-none-eabi-nm", image)
+    print(f"{code} bytes of code, {data + state} of state and {stack} of stack")
+    assert {"commonack_receive", "commonack_submit", "commonack_init"} <= set(symbols.split())
+    assert "malloc" not in symbols
+    assert code <= 6000
+    assert 100 < stack <= 512 - data - state

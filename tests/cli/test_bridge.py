@@ -1,0 +1,98 @@
+"""`commonack bridge`, with the test as the node."""
+
+import os
+import signal
+import socket
+import tty
+
+import pytest
+
+from commonack.wire.frame import read_header
+from tests.support import TIMEOUT, commonack, free_port, json_lines, uplink
+
+
+@pytest.fixture
+def start_station(spawn, key_file, group):
+    def start(*options):
+        address = f"127.0.0.1:{free_port()}"
+        shared = ["--key-file", key_file, "--group", group, "--round-ms", 50]
+        station = spawn("basestation", "--listen", address, *shared, *options)
+        station.stderr.readline()
+        return station, ["--station", address, "--group", group]
+
+    return start
+
+
+def converse(reader, writer, number=0, spell=bytes.hex):
+    """Send one message in every round, among other output, until a frame has it."""
+    for line in reader:
+        header = read_header(bytes.fromhex(line.decode()))
+        if header.k:
+            return
+        text = spell(uplink(7, number, (header.round + 1) % 2**40, b"hi"))
+        writer.write(b"\xff\xfe\x1b[2Jbooting\r\n12\n" + line + text.encode() + b"\r\n")
+        writer.flush()
+    pytest.fail("the bridge closed")
+
+
+def stop(process):
+    process.send_signal(signal.SIGTERM)
+    output, messages = process.communicate(timeout=TIMEOUT)
+    assert process.returncode == 0, messages
+    return output, messages
+
+
+def test_a_node_on_a_serial_port_is_acknowledged_and_its_other_output_is_shown(
+    start_station, spawn
+):
+    station, where = start_station()
+    master, port = os.openpty()
+    tty.setraw(port)
+    with (
+        os.fdopen(master, "rb") as reader,
+        os.fdopen(os.dup(master), "wb") as writer,
+        os.fdopen(port, "rb"),
+    ):
+        bridge = spawn("bridge", os.ttyname(port), "--baud", 500_000, *where)
+        bridge.stderr.readline()
+        writer.write(uplink(7, 0, 0)[:20].hex().encode() + b"\n")
+        converse(reader, writer, spell=lambda datagram: datagram.hex(" ").upper())
+        _, messages = stop(bridge)
+    assert [message["data"] for message in json_lines(stop(station)[0])] == ["aGk="]
+    assert ": \\x1b[2Jbooting\n" in messages
+    assert messages.count("a bad uplink") == 1
+    assert "length at byte 20: 20 bytes; this uplink must have 23 to 1223" in messages
+
+
+def test_a_tcp_node_is_served_by_unicast_and_found_again_after_a_reset(
+    start_station, spawn, key_file
+):
+    station, where = start_station("--delivery", "unicast")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(TIMEOUT)
+        node = "tcp://{}:{}".format(*server.getsockname())
+        bridge = spawn("bridge", node, "--delivery", "unicast", "--key-file", key_file, *where)
+        for number in range(2):
+            with server.accept()[0] as connection, connection.makefile("rwb") as stream:
+                converse(stream, stream, number)
+        assert "has closed; opening it again" in stop(bridge)[1]
+    assert [message["seq"] for message in json_lines(stop(station)[0])] == [0, 1]
+
+
+def test_frames_over_the_mtu_are_held_back_and_explained(start_station, spawn):
+    _, where = start_station()
+    bridge = spawn("bridge", "--mtu", 127, *where)
+    assert any("give the station the same --mtu" in line for line in bridge.stderr)
+    assert stop(bridge)[0] == ""
+
+
+def test_a_node_that_reads_nothing_stalls_nothing(start_station, spawn):
+    _, where = start_station("--ack-bits", 50_000)
+    bridge = spawn("bridge", *where)
+    assert any("node_stalls" in line for line in bridge.stderr)
+    assert {len(line) for line in stop(bridge)[0].splitlines()} == {2 * (12 + 1042 + 8)}
+
+
+def test_it_ends_with_its_standard_input(start_station):
+    _, where = start_station()
+    assert "stopped: 1 uplinks" in commonack("bridge", *where, input=uplink(7, 0, 0).hex()).stderr

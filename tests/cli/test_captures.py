@@ -1,0 +1,156 @@
+"""--pcap, and what Wireshark and `inspect` make of captures and of hex."""
+
+import json
+import shutil
+import subprocess
+from collections import Counter
+
+import dpkt
+import pytest
+
+from tests.support import (
+    ROOT,
+    VECTORS,
+    captured,
+    commonack,
+    frame,
+    gap_token,
+    json_lines,
+    token,
+    uplink,
+)
+
+needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")
+FILE = json.loads(VECTORS.read_text())
+RUN = "--devices 200 --arrivals 15 --rounds 20 --round-ms 40 --uplink erasure:0.2 --repair"
+
+
+def tshark(path, *fields):
+    """A row for each packet."""
+    options = ["-X", f"lua_script:{ROOT}/wireshark/commonack.lua", "-T", "fields"]
+    # Otherwise another protocol may claim a random port.
+    options += ["-o", "udp.try_heuristic_first:TRUE", "-o", "udp.check_checksum:TRUE"]
+    command = ["tshark", "-r", path, *options, *(word for f in fields for word in ("-e", f))]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Lua" not in result.stderr
+    return [line.split("\t") for line in result.stdout.splitlines()]
+
+
+@needs_tshark
+@pytest.mark.parametrize(
+    "options",
+    ["--ack-bits 200", "--ack-bits 600 --mtu 50 --id-bits 64 --tag-bytes 4 --delivery unicast"],
+)
+def test_wireshark_decodes_a_real_run_and_finds_each_rounds_k(tmp_path, options):
+    files = ["--pcap", tmp_path / "run.pcap", "--log", tmp_path / "run.log"]
+    commonack("run", *RUN.split(), *options.split(), *files)
+    logged = [
+        r for r in json_lines((tmp_path / "run.log").read_text()) if r["commonack"] == "round"
+    ]
+    names = [
+        "commonack.kind",
+        "commonack.round",
+        "commonack.k",
+        "_ws.expert",
+        "udp.checksum.status",
+    ]
+    rows, ks = tshark(tmp_path / "run.pcap", *names), Counter()
+    for _, round, k, *_ in rows:
+        ks[int(round or -1)] += int(k or 0)
+    assert {(bool(kind), problem, checksum) for kind, _, _, problem, checksum in rows} == {
+        (True, "", "1")
+    }
+    assert +ks == {record["round"]: record["k"] for record in logged if record["k"]}
+    assert [row[0] for row in rows].count("uplink") >= sum(r["received"] for r in logged) > 200
+
+
+@needs_tshark
+def test_wireshark_agrees_with_the_vectors(tmp_path):
+    shapeless = ("length", "version", "flags", "device", "segment", "round_ms", "scheme")
+    vectors = [v for kind in ("uplinks", "requests", "frames") for v in FILE[kind] if v["hex"]]
+    (tmp_path / "v.pcap").write_bytes(captured(bytes.fromhex(v["hex"]) for v in vectors))
+    names = ["malformed", "device", "boot", "seq", "mask", "round", "k", "round_ms"]
+    rows = tshark(tmp_path / "v.pcap", *(f"commonack.{name}" for name in names))
+    for vector, (malformed, *values) in zip(vectors, rows, strict=True):
+        assert bool(malformed) == (vector.get("field") in shapeless), vector["name"]
+        device, boot, seq, mask, round, k, round_ms = (int(value or "0", 0) for value in values)
+        if "number" in vector:
+            expected = [int(vector[name], 16) for name in ("device", "number", "mask")]
+            assert [device, boot << 24 | seq, mask] == expected
+        elif "k" in vector:
+            assert [round, k, round_ms] == [
+                int(vector["round"], 16),
+                vector["k"],
+                vector["round_ms"],
+            ]
+
+
+@pytest.mark.parametrize("listen", ["127.0.0.1:0", "[::1]:0"])
+def test_inspect_verifies_a_stations_capture_and_a_restart_keeps_it(
+    tmp_path, spawn, key_file, listen
+):
+    pcap = tmp_path / "s.pcap"
+    for line in ("first", "second"):
+        shared = ["--key-file", key_file, "--delivery", "unicast"]
+        station = spawn(
+            "basestation", *shared, "--listen", listen, "--round-ms", 30, "--pcap", pcap
+        )
+        address = next(s for s in station.stderr if "listening" in s).split()[3].rstrip(";")
+        commonack("device", *shared, "--station", address, "--stdin", "--max-tx", 99, input=line)
+        station.terminate()
+        station.wait()
+    for path, data in [(tmp_path / "s.1.pcap", "Zmlyc3Q="), (pcap, "c2Vjb25k")]:
+        found = json_lines(commonack("inspect", "--json", "--key-file", key_file, path).stdout)
+        assert {one["kind"] for one in found} == {"request", "challenge", "frame", "uplink"}
+        assert all(one["verified"] for one in found if one["kind"] != "challenge")
+        assert {one["data"] for one in found} == {None, data}
+        assert any(one["acknowledged"] for one in found)
+
+
+def test_inspect_names_the_field_and_the_offset_at_fault_in_every_bad_vector(key_file):
+    bad = [v for kind in ("uplinks", "requests", "frames") for v in FILE[kind] if "field" in v]
+    # Inspect takes either direction and either length of tag, and needs some bytes.
+    bad = [v for v in bad if v["hex"] and v["field"] != "direction" and v["verdict"] != "short_tag"]
+    options = ["--json", "--key-file", key_file, "--round", "0x" + bad[0]["round"]]
+    result = commonack("inspect", *options, *(vector["hex"] for vector in bad), status=1)
+    faults = [
+        (f["reason"], f["field"], f["offset"])
+        for one in json_lines(result.stdout)
+        for f in [one["fault"]]
+    ]
+    assert faults == [(vector["verdict"], vector["field"], vector["offset"]) for vector in bad]
+
+
+DATAGRAMS = [
+    frame(2**32 - 1),
+    uplink(7, 1, 2**32, b"\x1b[2J"),
+    uplink(8, 1, 2**32, None),
+    frame(2**32, [token(7, 1, 2**32), gap_token(8, 1, 2**32)]),
+]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        captured(DATAGRAMS),
+        captured(DATAGRAMS, dpkt.pcapng, port=5000),
+        captured([b"\0\1 some other protocol", *DATAGRAMS], port=5000),
+        captured([*DATAGRAMS, bytes(99)])[:-50],
+        "\r\n".join(["booting", *(d.hex(":").upper() for d in DATAGRAMS)]).encode("utf-16"),
+        "\n".join(", ".join(f"{byte:#04x}" for byte in d) for d in DATAGRAMS).encode(),
+    ],
+    ids=["pcap", "pcapng", "mixed", "cut short", "a terminal's log", "C arrays"],
+)
+def test_inspect_explains_a_round_however_it_was_saved(tmp_path, key_file, content):
+    (tmp_path / "saved").write_bytes(content)
+    text = commonack("inspect", "--key-file", key_file, tmp_path / "saved").stdout
+    assert text.count("valid, and its tag is right") == 4
+    assert "message: '\\x1b[2J'" in text
+    assert "acknowledges: 00000007-0000000000-1\n  gap for: 00000008-0000000000-1" in text
+
+
+def test_inspect_says_why_a_tag_is_unchecked(key_file):
+    assert (
+        "unchecked: give --key-file" in commonack("inspect", "-", input=DATAGRAMS[0].hex()).stdout
+    )
+    assert "give --round" in commonack("inspect", "--key-file", key_file, DATAGRAMS[1].hex()).stdout

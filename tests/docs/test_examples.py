@@ -1,0 +1,44 @@
+"""examples/ does what its comments say. The demo's scenario is in test_experiments.py."""
+
+import base64
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT, TIMEOUT, commonack, json_lines
+
+EXAMPLES = ROOT / "examples"
+
+
+def test_the_replay_delivers_its_eight_messages():
+    result = commonack("run", "--scenario", EXAMPLES / "replay.toml", "--output", "-", "--seed", 1)
+    texts = [base64.b64decode(message["data"]).decode() for message in json_lines(result.stdout)]
+    assert (len(texts), texts.count("18.5 °C, 61%")) == (8, 1)
+
+
+@pytest.mark.parametrize(("repair", "least", "most"), [("1", 0, 0), ("0", 0.001, 0.02)])
+def test_the_repair_scenario_loses_messages_only_without_repair(repair, least, most):
+    options = ["--scenario", EXAMPLES / "repair.toml", "--json", "--seed", 1]
+    result = commonack("simulate", *options, env=os.environ | {"COMMONACK_REPAIR": repair})
+    [summary] = json_lines(result.stdout)
+    print(summary)
+    assert least <= summary["silent_loss"] / summary["offered"] <= most
+
+
+@pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="the default ports may be in use")
+def test_the_collector_gets_the_sensors_readings(tmp_path, key_file):
+    commonack("keys", "device", "--key-file", key_file, "--id", 42, tmp_path / "sensor.key")
+    options = {"cwd": tmp_path, "text": True}
+    command = [sys.executable, EXAMPLES / "collector.py", key_file]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as collector:
+        try:
+            sensor = [sys.executable, EXAMPLES / "sensor.py", "sensor.key"]
+            assert subprocess.check_output(sensor, timeout=TIMEOUT, **options).count("arrived") == 3
+        finally:
+            collector.send_signal(signal.SIGINT)
+        assert collector.stdout.read().splitlines()[-1] == "device 42 sent b'19.1'"
+    assert collector.returncode == 0
