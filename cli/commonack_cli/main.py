@@ -36,6 +36,7 @@ from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
         bridge.bridge,
         figures.figures,
     ],
+    epilog="Start with `commonack run`, which needs no key or file.",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="commonack")

@@ -71,7 +71,7 @@ def test_the_printed_command_runs_the_plan(tmp_path, gain, command):
 def test_auto_gives_each_scheme_its_planned_length():
     scenario = ["--scenario", ROOT / "examples/weak-downlink.toml", "--rounds", 3]
     fixed = commonack("plan", *scenario)
-    assert "weak-downlink.toml) fixes B; --ack-bits auto frees it" in fixed.stderr
+    assert "weak-downlink.toml, line 6) fixes B; --ack-bits auto frees it" in fixed.stderr
     assert "concat: retransmissions" in fixed.stderr
 
     planned = [plan["ack_bits"] for plan in plans(*scenario, "--ack-bits", "auto").values()]

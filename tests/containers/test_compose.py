@@ -92,10 +92,12 @@ def test_restarting_containers_loses_nothing_that_was_reported_acked(compose, so
         )
 
     def run_for_a_while():
-        wait_until(lambda: inspect(".State.Health.Status") == {"healthy"}, pause=2)
-        time.sleep(30 if soak else 0)
+        for container in (station, *devices[: restarted + 1]):
+            check = ["docker", "exec", container, "commonack-health"]
+            wait_until(lambda check=check: not subprocess.run(check).returncode, pause=0.5)
+        time.sleep(30 if soak else 4)
 
-    run_for_a_while()
+    wait_until(lambda: inspect(".State.Health.Status") == {"healthy"}, pause=2)
     for kill in ([], ["-t", "0"]):
         output_of("docker", "stop", *kill, *devices[:restarted])
         output_of("docker", "stop", *kill, station)

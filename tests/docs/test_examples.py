@@ -20,12 +20,11 @@ def test_the_replay_delivers_its_eight_messages():
     assert (len(texts), texts.count("18.5 °C, 61%")) == (8, 1)
 
 
-@pytest.mark.parametrize(("repair", "least", "most"), [("1", 0, 0), ("0", 0.001, 0.02)])
+@pytest.mark.parametrize(("repair", "least", "most"), [("1", 0, 0), ("0", 0.005, 0.02)])
 def test_the_repair_scenario_loses_messages_only_without_repair(repair, least, most):
     options = ["--scenario", EXAMPLES / "repair.toml", "--json", "--seed", 1]
     result = commonack("simulate", *options, env=os.environ | {"COMMONACK_REPAIR": repair})
     [summary] = json_lines(result.stdout)
-    print(summary)
     assert least <= summary["silent_loss"] / summary["offered"] <= most
 
 

@@ -60,6 +60,12 @@ def test_every_test_that_the_manual_names_exists():
     assert named - set(re.findall(r"def (test_\w+)", code)) == set()
 
 
+def test_the_inspect_example_shows_what_the_command_prints():
+    [example] = [block for block in blocks("text") if block.startswith("$ commonack inspect")]
+    command, shown = example.split("\n", 1)
+    assert commonack(*command.split()[2:], status=1).stdout == shown
+
+
 def test_the_planning_example_shows_what_the_command_prints():
     [example] = blocks("console")
     command, *shown = example.splitlines()
@@ -70,7 +76,8 @@ def test_the_planning_example_shows_what_the_command_prints():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        text = (page.parent / path if path else page).read_text(errors="replace")
+        target = page.parent / path if path else page
+        text = "" if target.is_dir() else target.read_text(errors="replace")
         headings = [
             re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-")
             for h in re.findall(r"^#+ (.*)", text, re.MULTILINE)

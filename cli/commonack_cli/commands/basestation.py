@@ -8,6 +8,7 @@ from commonack.errors import InputError
 from commonack.jsonlines import STDOUT
 from commonack.keyfile import load_key
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals
+from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_basestation.output import open_output
 from commonack_basestation.start import serve
@@ -27,7 +28,7 @@ _SERVING = (*settings.LIVE_OPTIONS, "interface", "ttl", "metrics", "log")
     *_SERVING,
     repair={"help": "Accepted so that both sides can share flags; a station always takes part."},
     output={"default": STDOUT},
-    scheme={"metavar": "NAME"},
+    scheme={"metavar": "NAME", "help": f"How a frame encodes its ACKs: {', '.join(SCHEMES)}."},
     ack_bits={
         "help": f"A round's payload bits, a multiple of 8.  [default: {StationConfig.ack_bits}]"
     },
