@@ -53,12 +53,13 @@ local function uplink(data, first)
     local payload = data:len() - header - 8
     if bits(first, 4, 1) == 1 then return nil, "bit 4 is set" end
     if payload < 0 or payload > (empty and 0 or MAX_PAYLOAD) then return nil, "wrong length" end
-    if id_bytes == 8 and data(1, 4):uint() == 0 then return nil, "a narrow identifier, written wide" end
+    if id_bytes == 8 and data(1, 4):uint() == 0 then return nil, "a narrow identifier" end
     local at = 1 + id_bytes
     return {
         { "empty", 0, 1 }, { "mask_bytes", 0, 1 }, { "wide", 0, 1 }, { "device", 1, id_bytes },
         { "boot", at, 5 }, { "seq", at + 5, 3 }, { "round_low", at + 8, 2 },
-        { "mask", at + 10, mask_bytes }, { "payload", header, payload }, { "tag", header + payload, 8 },
+        { "mask", at + 10, mask_bytes }, { "payload", header, payload },
+        { "tag", header + payload, 8 },
         round_low = data(at + 8, 2):uint(),
     }, string.format("device %s, seq %d, %s", data(1, id_bytes):bytes():tohex(true),
         data(at + 5, 3):uint(), empty and "empty" or payload .. " bytes")
@@ -144,7 +145,8 @@ end
 -- On other ports. Much else looks like an uplink, so one must also belong to a round that was seen.
 local function recognise(data, packet, tree)
     local kind, layout = parse(data)
-    if not layout or (kind == "uplink" and not follows_a_frame(layout.round_low)) then return false end
+    if not layout then return false end
+    if kind == "uplink" and not follows_a_frame(layout.round_low) then return false end
     commonack.dissector(data, packet, tree)
     return true
 end

@@ -2,9 +2,7 @@
 
 import asyncio
 from collections import Counter
-from contextlib import (
-    suppress,
-)
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError, RunError

@@ -12,7 +12,6 @@ from pathlib import Path
 import atheris
 
 WORK = Path(".fuzz")
-NAMES = ("uplink", "frame", "traffic", "channel_file", "scenario", "key", "log", "capture")
 # Pieces that random mutation would take long to find.
 WORDS = [
     *("nan", "inf", "1e308", "1e-320", "-0", "9" * 30, "9" * 5000, "null", "true", "0x", "~x"),
@@ -43,9 +42,11 @@ def fuzz(name, seconds):
 def main(seconds, *names):
     if len(names) == 1:
         return fuzz(names[0], seconds)
+    from tests.fuzz.targets import TARGETS
+
     # The fuzzer ends its process, so each parser has one.
     command = [sys.executable, "-m", "tests.fuzz", seconds]
-    failed = [name for name in names or NAMES if subprocess.run([*command, name]).returncode]
+    failed = [name for name in names or TARGETS if subprocess.run([*command, name]).returncode]
     return f"failed: {', '.join(failed)}" if failed else None
 
 

@@ -1,11 +1,14 @@
 """Each parser as a function that says whether it accepts some bytes, and must never raise."""
 
 import os
-from contextlib import suppress
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import dpkt
 
-from commonack import DatagramError, InputError, decode_ack, encode_ack, load_key
+from commonack import DatagramError, InputError, RunError, decode_ack, encode_ack, load_key
 from commonack.channels import Channel, file_in
 from commonack.keyfile import format_key
 from commonack.keys import DeviceCipher, Mac
@@ -13,9 +16,12 @@ from commonack.schemes import SCHEMES
 from commonack.wire.frame import read_header
 from commonack.wire.subscription import read_request, seal_request
 from commonack.wire.uplink import nonce_of, read_uplink_header
+from commonack_basestation import store
+from commonack_basestation.store import read_store
 from commonack_basestation.subscriptions import Subscriptions
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
+from commonack_device import state
 from commonack_device.traffic import Poisson
 from commonack_device.traffic_file import read_traffic
 from commonack_lab.inspection.inspector import Inspector
@@ -121,15 +127,37 @@ def capture(data):
     return False
 
 
-TARGETS = {
-    f.__name__: f for f in (uplink, frame, traffic, channel_file, scenario, key, log, capture)
-}
+def database(data):
+    """As a store, and as a state file."""
+    with TemporaryDirectory(dir="/dev/shm") as folder:
+        path = Path(folder, "db")
+        path.write_bytes(data)
+        with suppress(InputError):
+            return bool(list(read_store(path)))
+        with suppress(InputError, RunError), state.open_state(path) as saved:
+            return new_fleet(journal=saved).pending > 0
+    return False
+
+
+def _small_database(format, *rows):
+    """With small pages, so that the fuzzer's changes mostly land on something."""
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
+        magic = int.from_bytes(format.magic)
+        pragmas = ["page_size = 512", f"application_id = {magic}", "user_version = 1"]
+        for statement in [*(f"PRAGMA {pragma}" for pragma in pragmas), *format.tables, *rows]:
+            connection.execute(statement)
+        return connection.serialize()
+
+
+_ALL = (uplink, frame, traffic, channel_file, scenario, key, log, capture, database)
+TARGETS = {target.__name__: target for target in _ALL}
 
 
 def seeds(name):
     """Valid inputs, from which the fuzzer starts."""
     models = ["erasure:0.1", "rayleigh:snr_db=-5,antennas=4", "ge:p=0.01,r=0.3", "irsa:slots=9"]
     datagrams = [support.uplink(7, 5, 100), support.frame(100, [support.token(7, 5, 100)])]
+    row = "INSERT INTO messages VALUES (1, '00000007', '0000000001', 0"
     tiny = Poisson(devices=2, arrivals=2, rounds=2)
     found = {
         "uplink": lambda: [
@@ -158,6 +186,10 @@ def seeds(name):
         "capture": lambda: [
             *(support.captured(datagrams, writer) for writer in (dpkt.pcap, dpkt.pcapng)),
             "\n".join(datagram.hex(" ") for datagram in datagrams),
+        ],
+        "database": lambda: [
+            _small_database(store.FORMAT, f"{row}, 100, 0.5, x'61')"),
+            _small_database(state.FORMAT, f"{row}, x'61')", "INSERT INTO rounds VALUES (9, 9, 1)"),
         ],
         "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],
         "log": lambda: [

@@ -5,7 +5,8 @@
 #include <string.h>
 
 void keys_encrypt(void *context, commonack_key key, uint8_t block[16]) {
-    if (mbedtls_aes_crypt_ecb(&((keys *)context)->aes[key], MBEDTLS_AES_ENCRYPT, block, block)) abort();
+    if (mbedtls_aes_crypt_ecb(&((keys *)context)->aes[key], MBEDTLS_AES_ENCRYPT, block, block))
+        abort();
 }
 
 size_t from_hex(const char *text, uint8_t *out, size_t room) {

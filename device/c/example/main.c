@@ -39,7 +39,8 @@ static void settle(void *context, const uint8_t *payload, uint64_t number, commo
 
     (void)context, (void)payload;
     printf("{\"outcome\":\"%s\",\"reason\":%s,\"boot\":\"%010" PRIx64 "\",\"seq\":%" PRIu64 "}\n",
-           how == COMMONACK_ACKED ? "acked" : "gave_up", REASONS[how], number >> 24, number & 0xFFFFFF);
+           how == COMMONACK_ACKED ? "acked" : "gave_up", REASONS[how], number >> 24,
+           number & 0xFFFFFF);
     fflush(stdout);
     settled++;
 }
@@ -58,7 +59,8 @@ static void read_input(void) {
     current_line()[line_size++] = next;
 }
 
-static void run(commonack_device *device, const commonack_config *config, radio *link, double loss) {
+static void run(commonack_device *device, const commonack_config *config, radio *link,
+                double loss) {
     uint32_t started = now();
     bool synchronised = false;
 
@@ -75,7 +77,8 @@ static void run(commonack_device *device, const commonack_config *config, radio 
             int got = radio_receive(link, frame);
             if (got < 0) fail(1, "the link has closed");
             if (got && drand48() >= loss)
-                synchronised |= commonack_receive(device, frame, (size_t)got, now()) == COMMONACK_OK;
+                synchronised |=
+                    commonack_receive(device, frame, (size_t)got, now()) == COMMONACK_OK;
         } else if ((size = commonack_poll(device, now())) != 0) {
             /* Only once no frame is waiting, so that none is taken for lost. */
             radio_send(link, config->uplink, size);
@@ -92,8 +95,9 @@ static void run(commonack_device *device, const commonack_config *config, radio 
 
 int main(int count, char **arguments) {
     static const struct option OPTIONS[] = {
-        {"key-file", 1, 0, 'k'}, {"station", 1, 0, 's'}, {"group", 1, 0, 'g'}, {"serial", 1, 0, 'p'},
-        {"repair", 0, 0, 'r'},   {"max-tx", 1, 0, 'm'},  {"loss", 1, 0, 'l'},  {0, 0, 0, 0},
+        {"key-file", 1, 0, 'k'}, {"station", 1, 0, 's'}, {"group", 1, 0, 'g'},
+        {"serial", 1, 0, 'p'},   {"repair", 0, 0, 'r'},  {"max-tx", 1, 0, 'm'},
+        {"loss", 1, 0, 'l'},     {0, 0, 0, 0},
     };
     static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
     static commonack_config config;

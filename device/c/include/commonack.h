@@ -74,8 +74,10 @@ typedef struct {
     uint64_t id;
     /* Encrypts one block in place with AES-128. The library never sees the keys. */
     void (*aes)(void *context, commonack_key key, uint8_t block[16]);
-    /* Called once for each message, whose payload is then free. Under repair, not always in order. */
-    void (*settle)(void *context, const uint8_t *payload, uint64_t number, commonack_outcome outcome);
+    /* Called once for each message, whose payload is then free. Under repair, not always in order.
+     */
+    void (*settle)(void *context, const uint8_t *payload, uint64_t number,
+                   commonack_outcome outcome);
     void *context;
     /* Where uplinks are built: at least COMMONACK_OVERHEAD bytes more than the longest message. */
     uint8_t *uplink;

@@ -2,8 +2,8 @@
  *
  * A number must never meet a round twice, and there is no room to remember each pair. So the device
  * sends in no round twice at all. It keeps the spans of rounds that it has sent in, newest first,
- * and starts one when the rounds jump. `span_users` counts the oldest messages that may have been sent
- * in each, and those are given up when their span has to be forgotten.
+ * and starts one when the rounds jump. `span_users` counts the oldest messages that may have been
+ * sent in each, and those are given up when their span has to be forgotten.
  */
 #include <string.h>
 
@@ -87,7 +87,7 @@ static bool follow(commonack_device *device, const commonack_frame *frame, uint3
 }
 
 /* A macro, because this is the deepest call, and a function would add to the stack. */
-#define holds(device, frame, gap) \
+#define holds(device, frame, gap)                                                                  \
     commonack_frame_holds((device)->config, frame, (device)->oldest + (device)->sent, gap)
 
 commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
@@ -149,7 +149,8 @@ size_t commonack_poll(commonack_device *device, uint32_t now) {
     if (commonack_wait(device, now)) return 0;
     if (device->awaiting) commonack_outbox_unanswered(device);
     /* Claiming a round can give messages up, so the count is checked on both sides of it. */
-    if (device->count && into_round <= device->period * 7 / 10 && claim(device, round) && device->count)
+    if (device->count && into_round <= device->period * 7 / 10 && claim(device, round) &&
+        device->count)
         size = commonack_outbox_uplink(device, round);
     device->awaiting = size != 0;
     plan(device, now, device->ahead + 1);

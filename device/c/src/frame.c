@@ -12,7 +12,8 @@ commonack_verdict commonack_read_frame(const commonack_config *config, const uin
     header = datagram[0] & SEGMENTED ? HEADER + 2 : HEADER;
     tag = datagram[0] & SHORT_TAG ? 4 : 8;
     if (size <= header + tag || size > COMMONACK_MAX_FRAME) return COMMONACK_MALFORMED;
-    if (header > HEADER && (!datagram[11] || datagram[10] > datagram[11])) return COMMONACK_MALFORMED;
+    if (header > HEADER && (!datagram[11] || datagram[10] > datagram[11]))
+        return COMMONACK_MALFORMED;
 
     frame->scheme = datagram[0] & 7;
     frame->round = commonack_get_be(datagram + 1, 5);

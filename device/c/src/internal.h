@@ -5,7 +5,7 @@
 #include "commonack.h"
 
 #define ROUND_MASK (((uint64_t)1 << 40) - 1)
-#define HAS_SCHEME(code) ((COMMONACK_SCHEMES >> (code) & 1) != 0)
+#define HAS_SCHEME(code) ((COMMONACK_SCHEMES >> (code)&1) != 0)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 /* bytes.c */
@@ -33,7 +33,8 @@ bool commonack_check_payload(commonack_frame *frame);
 /* outbox.c. After an uplink, its owner calls `test` or `unanswered`, once. */
 bool commonack_outbox_add(commonack_device *device, const uint8_t *payload, size_t size);
 size_t commonack_outbox_uplink(commonack_device *device, uint64_t round);
-void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit, bool gap);
+void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit,
+                           bool gap);
 void commonack_outbox_unanswered(commonack_device *device);
 /* Gives up any of the oldest `count` messages that are unsettled. */
 void commonack_outbox_abandon(commonack_device *device, unsigned count);

@@ -98,8 +98,9 @@ static void weigh(commonack_message *message, bool hit, commonack_chance rate) {
     if (message->tests == MAX_TESTS) return;
     message->tests++;
     message->hits = (uint8_t)(message->hits + hit);
-    message->doubt = commonack_scale(message->doubt, (uint16_t)(message->tests + 1),
-                                     (uint16_t)(hit ? message->hits : message->tests - message->hits));
+    message->doubt =
+        commonack_scale(message->doubt, (uint16_t)(message->tests + 1),
+                        (uint16_t)(hit ? message->hits : message->tests - message->hits));
     if (hit) {
         message->doubt = commonack_scale(message->doubt, rate.mantissa, 1);
         message->doubt.exponent = (int16_t)(message->doubt.exponent + rate.exponent);
@@ -125,14 +126,16 @@ static void miss(commonack_device *device) {
         if (at(device, place)->state == HELD) finish(device, place, COMMONACK_UNCONFIRMED);
 }
 
-void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit, bool gap) {
+void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit,
+                           bool gap) {
     commonack_message *own = at(device, device->sent), *message;
     unsigned place, suspect = COMMONACK_WINDOW;
     bool fruitful;
 
     for (place = 0; place <= device->sent; place++) {
         message = at(device, place);
-        if (message->state == HELD || message == own) weigh(message, hit, frame->false_positive_rate);
+        if (message->state == HELD || message == own)
+            weigh(message, hit, frame->false_positive_rate);
         if (message->state != HELD) continue;
         message->gaps = hit ? 0 : (uint8_t)MIN(message->gaps + gap, 255);
         if (suspect == COMMONACK_WINDOW || support(message) < support(at(device, suspect)))

@@ -7,7 +7,8 @@
 static uint32_t bits_of(const uint8_t *bytes, uint32_t first, unsigned width) {
     uint32_t value = 0;
 
-    while (width--) value = value << 1 | (bytes[(first + width) >> 3] >> ((first + width) & 7) & 1u);
+    while (width--)
+        value = value << 1 | (bytes[(first + width) >> 3] >> ((first + width) & 7) & 1u);
     return value;
 }
 
@@ -96,11 +97,14 @@ static bool ribbon_holds(const commonack_frame *frame, commonack_stream *stream)
     load_block(stream, 1);
     if (!extra) extra = (uint8_t)product(frame, stream, 0, (unsigned)sums, MIN(shape.r, BAND));
     for (p = 0, sums = 0; p < shape.b; p++)
-        sums |= product(frame, stream, 0, (unsigned)p * shape.m + start, MIN(shape.m - tail, BAND)) << p;
+        sums |= product(frame, stream, 0, (unsigned)p * shape.m + start, MIN(shape.m - tail, BAND))
+                << p;
 
     load_block(stream, 0);
     for (p = 0; p < shape.b; p++)
-        sums ^= product(frame, stream, 32 + 3u * (frame->variant % (unsigned)GROUP), (unsigned)p * shape.m, tail) << p;
+        sums ^= product(frame, stream, 32 + 3u * (frame->variant % (unsigned)GROUP),
+                        (unsigned)p * shape.m, tail)
+                << p;
     return sums == bits_of(stream->block, 0, shape.b) && extra != !(stream->block[15] >> 7);
 }
 
@@ -204,7 +208,8 @@ bool commonack_check_payload(commonack_frame *frame) {
     if (IS(frame, COMMONACK_CONCAT))
         return frame->variant < 2 && frame->k <= frame->bits >> (5 + frame->variant);
     if ((IS(frame, COMMONACK_BLOOM) || IS(frame, COMMONACK_HASH)) && frame->variant) return false;
-    if ((IS(frame, COMMONACK_LE) || IS(frame, COMMONACK_HASH)) && frame->k > frame->bits) return false;
+    if ((IS(frame, COMMONACK_LE) || IS(frame, COMMONACK_HASH)) && frame->k > frame->bits)
+        return false;
     if (!frame->k) return true;
 
     if (IS(frame, COMMONACK_RIBBON)) {

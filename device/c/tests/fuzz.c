@@ -1,6 +1,7 @@
 /* libFuzzer's target. Its input is frames, each after two bytes of length and one of time.
  *
- * The group key's "cipher" gives zeros, so a tag of zeros is right, and the code behind it is reached.
+ * The group key's "cipher" gives zeros, so a tag of zeros is right, and the code behind it is
+ * reached.
  */
 #include <stdlib.h>
 #include <string.h>
@@ -24,7 +25,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     static const uint8_t RANDOM[COMMONACK_RANDOM_BYTES] = {1, 2, 3, 4, 5, 6, 7, 8, 9};
     uint8_t uplink[COMMONACK_OVERHEAD + 1];
-    commonack_config config = {42, aes, settle, NULL, NULL, sizeof uplink, 1, 3, 12, 1, true, false};
+    commonack_config config = {42, aes, settle, NULL, NULL, sizeof uplink,
+                               1,  3,   12,     1,    true, false};
     commonack_device device;
     commonack_frame frame;
     uint32_t now = UINT32_MAX - 500;

@@ -1,8 +1,8 @@
 /* usage: puppet KEYS RANDOM MAX_TX CONFIRM_BITS CONFIRM_AFTER
  *
- * A device in virtual time, for the fault simulation. A line is a letter, a time and hex: s submits,
- * r receives and p polls. The answer is a line for each outcome, and then one with the call's
- * result, the time to wait and any uplink.
+ * A device in virtual time, for the fault simulation. A line is a letter, a time and hex: s
+ * submits, r receives and p polls. The answer is a line for each outcome, and then one with the
+ * call's result, the time to wait and any uplink.
  */
 #include <inttypes.h>
 #include <stdio.h>

@@ -46,7 +46,7 @@ static void expect(const cJSON *vector, bool holds, const char *what) {
 static void become(const char *device) {
     const cJSON *entry;
 
-    cJSON_ArrayForEach(entry, member(root, "devices")) {
+    cJSON_ArrayForEach (entry, member(root, "devices")) {
         if (is(entry, "device", device)) {
             char *file = cJSON_Print(entry);
             if (!keys_parse(config.context, &config.id, file)) abort();
@@ -91,7 +91,7 @@ static void check_contents(const cJSON *vector, const uint8_t *datagram, size_t 
     const cJSON *test;
     commonack_frame frame;
 
-    cJSON_ArrayForEach(test, member(vector, "tests")) {
+    cJSON_ArrayForEach (test, member(vector, "tests")) {
         uint64_t number = hex_number(test, "number");
         const char *result = "other_segment";
 
@@ -104,7 +104,8 @@ static void check_contents(const cJSON *vector, const uint8_t *datagram, size_t 
     }
     commonack_read_frame(&config, datagram, size, &frame);
     own_rate = ldexp(frame.false_positive_rate.mantissa, frame.false_positive_rate.exponent);
-    expect(vector, own_rate >= rate * (1 - 1e-7) && own_rate <= rate * 1.002, "false_positive_rate");
+    expect(vector, own_rate >= rate * (1 - 1e-7) && own_rate <= rate * 1.002,
+           "false_positive_rate");
     expect(vector, frame.round == hex_number(vector, "round"), "round");
     expect(vector, frame.k == member(vector, "k")->valueint, "k");
     expect(vector, frame.round_ms == member(vector, "round_ms")->valuedouble, "round_ms");
@@ -141,13 +142,13 @@ int main(int count, char **arguments) {
     config.uplink = uplink;
     become(text(member(root, "devices")->child, "device"));
     /* A device only makes uplinks and requests, so the invalid ones are not for it. */
-    cJSON_ArrayForEach(vector, member(root, "uplinks")) {
+    cJSON_ArrayForEach (vector, member(root, "uplinks")) {
         if (is(vector, "verdict", "ok")) check_uplink(vector);
     }
-    cJSON_ArrayForEach(vector, member(root, "requests")) {
+    cJSON_ArrayForEach (vector, member(root, "requests")) {
         if (is(vector, "verdict", "ok")) check_request(vector);
     }
-    cJSON_ArrayForEach(vector, member(root, "frames")) check_frame(vector);
+    cJSON_ArrayForEach (vector, member(root, "frames")) check_frame(vector);
     printf("%u passed, %u failed\n", passed, failed);
     return failed || !passed;
 }
