@@ -13,6 +13,8 @@ from commonack.errors import InputError, RunError
 # How long a write waits for another program's lock. A daemon's deadlines wait too.
 _BUSY_SECONDS = 0.05
 _BUSY_SECONDS_AT_START = 5
+# A damaged file can give any of these.
+_FAILURES = (sqlite3.Error, UnicodeError, MemoryError)
 
 
 class Format(NamedTuple):
@@ -34,8 +36,8 @@ class Database:
     def read(self, query: str, *values: object) -> list[Any]:
         try:
             return self._connection.execute(query, values).fetchall()
-        except (sqlite3.Error, UnicodeError) as error:
-            raise RunError(f"cannot read {self.name}: {error}") from None
+        except _FAILURES as error:
+            raise RunError(f"cannot read {self.name}: {_reason(error)}") from None
 
     @contextmanager
     def transaction(self, *, sync: bool) -> Iterator[sqlite3.Connection]:
@@ -46,8 +48,8 @@ class Database:
             with connection:
                 connection.execute("BEGIN IMMEDIATE")
                 yield connection
-        except (sqlite3.Error, UnicodeError) as error:
-            raise RunError(f"cannot write {self.name}: {error}") from None
+        except _FAILURES as error:
+            raise RunError(f"cannot write {self.name}: {_reason(error)}") from None
 
 
 @contextmanager
@@ -140,6 +142,9 @@ def _refusing(path: object, format: Format) -> Iterator[None]:
         yield
     except RunError as error:
         raise InputError(str(error)) from None
-    except (sqlite3.Error, UnicodeError, OSError) as error:
-        reason = error.strerror if isinstance(error, OSError) else error
-        raise InputError(f"cannot open the {format.name} {path}: {reason}") from None
+    except (*_FAILURES, OSError) as error:
+        raise InputError(f"cannot open the {format.name} {path}: {_reason(error)}") from None
+
+
+def _reason(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error) or "it is damaged, or memory ran out"

@@ -5,9 +5,10 @@ import json
 import pytest
 
 from tests.fuzz import targets
-from tests.support import json_lines
+from tests.support import ROOT, json_lines
 
 FOUND = [
+    ("database", (ROOT / "tests/fuzz/found/out-of-memory.db").read_bytes()),
     ("key", b'{"a":' * 1200),
     ("log", b'{"commonack":"round","a":' + b"[" * 5000 + b"}"),
     ("scenario", b'log = "~8a"'),
