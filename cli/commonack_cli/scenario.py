@@ -66,7 +66,7 @@ class Scenario:
             if not found:
                 raise InputError(f"{self.path} is not valid TOML: {error}") from None
             # A broker's URL may hold a password.
-            line = re.sub(r"://.*@", "://...@", self._lines[int(found[2]) - 1]).strip()[:80]
+            line = re.sub(r"://.*", "://...", self._lines[int(found[2]) - 1]).strip()[:80]
             advice = (advice for pattern, advice in _MISTAKES.items() if re.match(pattern, line))
             raise InputError(
                 f"{self.path}, line {found[2]}: {line!r} is not valid TOML: "

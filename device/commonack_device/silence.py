@@ -51,6 +51,6 @@ def _describe(where: str, silence: float, incidents: Mapping[str, int]) -> str:
     else:
         advice = (
             "check that the station runs with the same --group, and that multicast reaches this "
-            "host (--interface here, --listen and --ttl there), or try --delivery auto"
+            "host (--interface here, --listen and --ttl there), or use unicast; see --delivery"
         )
     return f"no frames heard {where} for {silence:.0f} s: {advice}"

@@ -41,6 +41,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, content):
     [
         ("My experiment", "start a title or a note with #"),
         ("rounds =\xa05", "no-break space"),
+        ("mqtt = mqtt://me:secret@host", "'mqtt = mqtt://...' is not valid TOML"),
         ("rounds: 5", "write name = value"),
         ("max_fp = 0,25", "write decimals with a point"),
         ("repair = True", "in lower case"),
