@@ -45,11 +45,10 @@ class Listing(Scheme):
         width = ID_BITS[header.variant != 0]
         check_header(header, max_k=self.fit(8 * len(payload), width), variants=len(ID_BITS))
         if not (read := self.reader(payload, header.k, width)):
-            problem, offset = (
-                f"no {header.k} identifiers give it",
-                frame_size(0, 0, header.segments),
+            problem = f"no set of {header.k} has this rank"
+            raise DatagramError(
+                Drop.MALFORMED, problem, "payload", frame_size(0, 0, header.segments)
             )
-            raise DatagramError(Drop.MALFORMED, problem, "payload", offset)
         return _Identifiers(self.name, header, payload, read)
 
     def false_positive_rate(self, k: int, bits: int) -> float:
