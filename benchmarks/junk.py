@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.finding import Finding
-from benchmarks.processes import COMMONACK, network_options, peak_megabytes, python
+from benchmarks.processes import COMMONACK, listen_to, network_options, peak_megabytes, python
 from commonack import RootKey, save_key
 from commonack.errors import Drop
 from commonack.incidents import KERNEL_DROPS
 from commonack.keys import DeviceCipher
-from commonack.net.addresses import LOOPBACK, resolve, resolve_group
+from commonack.net.addresses import resolve
 from commonack.wire.frame import read_header
 from commonack.wire.uplink import seal_uplink
 
@@ -52,7 +52,7 @@ def run() -> Iterator[Finding]:
 def flood(count: int) -> Flood:
     key, rng = RootKey.generate(), random.Random(1)
     address, group = network_options()
-    with tempfile.TemporaryDirectory() as name, _listen(group) as sock:
+    with tempfile.TemporaryDirectory() as name, listen_to(group) as sock:
         key_file, output, station_log, agent_log = (Path(name, file) for file in "abcd")
         save_key(key, key_file)
         shared = ["--key-file", key_file, "--group", group]
@@ -90,15 +90,6 @@ def _junk(key: RootKey, round: int, rng: random.Random) -> Iterator[bytes]:
         yield uplink[: rng.randrange(len(uplink))]
         for bit in rng.sample(range(8 * len(uplink)), 2):
             yield (int.from_bytes(uplink) ^ 1 << bit).to_bytes(len(uplink))
-
-
-def _listen(group: str) -> socket.socket:
-    sock, address = socket.socket(socket.AF_INET, socket.SOCK_DGRAM), resolve_group(group)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    sock.bind(address)
-    membership = socket.inet_aton(address.host) + socket.inet_aton(LOOPBACK)
-    sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-    return sock
 
 
 def _next_round(sock: socket.socket) -> int:

@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from commonack.net.addresses import LOOPBACK, resolve_group
+from commonack.net.interfaces import Interface
+
 COMMONACK = ("-m", "commonack_cli")
 # Options in the environment would change what is measured.
 _ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("COMMONACK_")}
@@ -35,6 +38,15 @@ def free_port() -> int:
 def network_options() -> tuple[str, str]:
     """A station's address and a group, both on loopback."""
     return f"127.0.0.1:{free_port()}", f"239.255.74.40:{free_port()}"
+
+
+def listen_to(group: str) -> socket.socket:
+    """A blocking socket that gets the group's frames on loopback."""
+    sock, address = socket.socket(socket.AF_INET, socket.SOCK_DGRAM), resolve_group(group)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(address)
+    Interface(LOOPBACK, LOOPBACK).join(sock, address)
+    return sock
 
 
 def cpu_seconds(pid: int) -> float:

@@ -13,7 +13,14 @@ from cryptography.hazmat.primitives.ciphers.aead import AESCCM
 
 from benchmarks import peers
 from benchmarks.finding import Finding
-from benchmarks.processes import COMMONACK, cpu_seconds, free_port, network_options, python
+from benchmarks.processes import (
+    COMMONACK,
+    cpu_seconds,
+    free_port,
+    listen_to,
+    network_options,
+    python,
+)
 from commonack import RootKey, save_key
 from commonack.keys import DeviceCipher
 from commonack.wire.frame import read_header
@@ -52,15 +59,11 @@ def _send(client: socket.socket, datagrams: Sequence[bytes], *, coap: bool = Fal
 def _station() -> float:
     key, (address, group) = RootKey.generate(), network_options()
     ciphers = [DeviceCipher(key.for_device(device)) for device in range(DEVICES)]
-    host, port = group.split(":")
     with (
         tempfile.TemporaryDirectory() as folder,
-        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as frames,
+        listen_to(group) as frames,
         _client(("127.0.0.1", int(address.split(":")[1]))) as client,
     ):
-        frames.bind((host, int(port)))
-        membership = socket.inet_aton(host) + socket.inet_aton("127.0.0.1")
-        frames.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
         frames.settimeout(10)
         save_key(key, Path(folder, "key"))
         output = Path(folder, "out")

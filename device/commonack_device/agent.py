@@ -10,7 +10,7 @@ from commonack.incidents import occurred
 from commonack.log import Log, Stopped
 from commonack.metrics import Metric, incidents_metric
 from commonack_device.fleet import Fleet
-from commonack_device.link import Link
+from commonack_device.link import TEND_SECONDS, Link
 from commonack_device.outcome import Outcome, Reason, message_key
 from commonack_device.records import outcome_record
 from commonack_device.silence import SilenceWatch
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 # How long a stopping agent lets messages in flight finish; well within Docker's grace period.
 DRAIN_SECONDS = 3.0
-_HOUSEKEEPING_SECONDS = 0.25
 _LOOK_UP_POLL_SECONDS = 0.01
 
 
@@ -145,7 +144,7 @@ class Agent:
             if time >= housekeeping:
                 await self._keep_house(time)
                 busy = link.finder.busy
-                housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else _HOUSEKEEPING_SECONDS)
+                housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else TEND_SECONDS)
 
     async def _keep_house(self, now: float) -> None:
         fleet, link = self._fleet, self._link

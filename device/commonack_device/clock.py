@@ -3,7 +3,7 @@
 from commonack.ids import ROUNDS, distance
 
 # Rounds of silence after which a device follows a frame that doesn't continue what it has heard.
-_SILENCE_FOR_JUMP = 1.5
+SILENCE_FOR_JUMP = 1.5
 # The same for a frame from the recent past, which is almost surely a replay.
 _SILENCE_FOR_REWIND = 8
 _RECENT_PAST = 2**24
@@ -30,7 +30,7 @@ class RoundClock:
         """Set the clock by an authentic frame. Returns False, and doesn't, for a stale one."""
         ahead = distance(round, self.round, ROUNDS)
         if self.synchronised and ahead not in (1, 2):
-            needed = _SILENCE_FOR_REWIND if -_RECENT_PAST < ahead <= 0 else _SILENCE_FOR_JUMP
+            needed = _SILENCE_FOR_REWIND if -_RECENT_PAST < ahead <= 0 else SILENCE_FOR_JUMP
             if now - self.heard_at < needed * self.period:
                 return False
         self.round, self.heard_at, self.period = round, now, period

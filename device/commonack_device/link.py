@@ -16,6 +16,7 @@ from commonack.net.receiver import Receiver
 from commonack.net.tasks import Alarm
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.subscription import read_challenge
+from commonack_device.clock import SILENCE_FOR_JUMP
 from commonack_device.finder import Finder
 from commonack_device.network import Network
 from commonack_device.sockets import Sockets, open_sockets
@@ -23,8 +24,7 @@ from commonack_device.subscriber import Subscriber
 
 # With --delivery auto, it subscribes once multicast has been silent for both of these.
 FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3
-# A station that restarts is silent for at least this many rounds, by the frames that are followed.
-_QUIET_ROUNDS = 1.5
+TEND_SECONDS = 0.25
 
 _logger = logging.getLogger("commonack")
 
@@ -36,7 +36,7 @@ class Arrival(NamedTuple):
 
 
 class Link:
-    """Its owner calls `tend` several times a second, and `followed` for each frame that it takes.
+    """Its owner calls `tend` every TEND_SECONDS, and `followed` for each frame that it takes.
 
     Without a `key` it can't subscribe.
     """
@@ -71,7 +71,8 @@ class Link:
         """What may be frames, in the order that they came."""
         receivers = self.sockets.receivers if self.sockets else []
         for arrival in heapq.merge(*map(self._read, receivers)):
-            if self._taken.get(arrival.datagram) is not (not arrival.by_multicast):
+            taken_by_multicast = self._taken.get(arrival.datagram)
+            if taken_by_multicast is None or taken_by_multicast == arrival.by_multicast:
                 yield arrival
             elif arrival.by_multicast:
                 self._note_multicast(arrival.time)
@@ -127,7 +128,8 @@ class Link:
             self._incidents[SEND_ERRORS] += not sent
 
     def _is_quiet(self, now: float) -> bool:
-        return now - self._frame_at >= _QUIET_ROUNDS * self._period
+        # No restarted station is followed sooner, so every restart is noticed.
+        return now - self._frame_at >= SILENCE_FOR_JUMP * self._period
 
     def _needs_unicast(self, now: float) -> bool:
         if self.sockets and not self.sockets.multicast:

@@ -16,11 +16,10 @@ from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
 from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node
-from commonack_device.link import Arrival, Link
+from commonack_device.link import TEND_SECONDS, Arrival, Link
 from commonack_device.network import Network
 from commonack_device.silence import SilenceWatch
 
-_HOUSEKEEPING_SECONDS = 0.25
 # A shorter line of hex is more likely a number that the firmware prints than a bad uplink.
 _SHORTEST_ATTEMPT = 16
 
@@ -81,7 +80,7 @@ class Relay:
     async def _listen(self, watch: SilenceWatch) -> None:
         link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
         while True:
-            await link.alarm.wait(now() + _HOUSEKEEPING_SECONDS)
+            await link.alarm.wait(now() + TEND_SECONDS)
             for arrival in link.arrivals():
                 try:
                     self._pass_on(arrival)
