@@ -4,20 +4,20 @@ import asyncio
 import time
 from typing import TYPE_CHECKING
 
+from commonack.files.log import Log
 from commonack.incidents import KERNEL_DROPS, occurred
-from commonack.log import Log
 from commonack.metrics import Metric, incidents_metric
 from commonack.net import receiver
 from commonack.wire.subscription import REQUEST
+from commonack_basestation.core.station import Station
+from commonack_basestation.delivery.outlet import Outlet
 from commonack_basestation.downlink import Downlink
 from commonack_basestation.metrics import RoundMetrics
-from commonack_basestation.outlet import Outlet
 from commonack_basestation.records import round_records
-from commonack_basestation.station import Station
 
 if TYPE_CHECKING:
     from commonack_basestation.capture import Capture
-    from commonack_basestation.mqtt import Publisher
+    from commonack_basestation.delivery.mqtt import Publisher
 
 
 class BaseStation:

@@ -15,7 +15,7 @@ from commonack.net.addresses import LOOPBACK, Address, SocketAddress
 from commonack.net.interfaces import Interface, choose_interface
 from commonack.net.receiver import Receiver
 from commonack.net.sender import Sender, send_to
-from commonack_basestation.subscriptions import Subscriptions
+from commonack_basestation.core.subscriptions import Subscriptions
 
 # The longest that a round waits for room in the socket's buffer, for all its subscribers.
 _PATIENCE_SECONDS = 0.1

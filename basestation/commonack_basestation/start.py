@@ -15,24 +15,24 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError, check_integer
+from commonack.files.log import Stopped, open_log
 from commonack.ids import ROUNDS
 from commonack.keys import DeviceKey, RootKey
-from commonack.log import Stopped, open_log
 from commonack.net import addresses, receiver
 from commonack.net.status import serve_status
 from commonack.net.tasks import in_background
 from commonack_basestation.config import StationConfig
+from commonack_basestation.core.message import Deliver
+from commonack_basestation.core.station import Station
 from commonack_basestation.daemon import BaseStation
+from commonack_basestation.delivery.feeds import Feed, MemoryFeed, StoreFeed
+from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
 from commonack_basestation.downlink import open_downlink
-from commonack_basestation.feeds import Feed, MemoryFeed, StoreFeed
-from commonack_basestation.message import Deliver
-from commonack_basestation.outlet import Outlet, StoredOutlet
 from commonack_basestation.records import start_record
-from commonack_basestation.station import Station
 
 if TYPE_CHECKING:
-    from commonack_basestation.broker import Broker
-    from commonack_basestation.mqtt import Publisher
+    from commonack_basestation.delivery.broker import Broker
+    from commonack_basestation.delivery.mqtt import Publisher
 
 DEFAULT_NETWORK = "default"
 _Path = str | os.PathLike[str]
@@ -83,7 +83,7 @@ async def serve(
     target = addresses.resolve_group(group, address.is_ipv6)
     broker = None
     if mqtt is not None:
-        from commonack_basestation.broker import parse_broker
+        from commonack_basestation.delivery.broker import parse_broker
 
         if not find_spec("aiomqtt"):
             raise InputError("needs the mqtt extra; pip install aiomqtt", option="mqtt")
@@ -131,13 +131,13 @@ async def _open_outlet(
         outlet = Outlet(deliver, feed if broker else None)
         stack.callback(_warn_of_unpublished, feed)
     else:
-        from commonack_basestation.store import open_store
+        from commonack_basestation.delivery.store import open_store
 
         opened = stack.enter_context(open_store(store))
         outlet, feed = StoredOutlet(deliver, opened), StoreFeed(opened, "mqtt")
     if broker is None:
         return outlet, None
-    from commonack_basestation.mqtt import publishing
+    from commonack_basestation.delivery.mqtt import publishing
 
     return outlet, await stack.enter_async_context(publishing(broker, feed))
 

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 import click
 
 from commonack.errors import InputError
-from commonack.jsonlines import STDOUT, JsonLines
-from commonack.log import Record, RecordSink
+from commonack.files.jsonlines import STDOUT, JsonLines
+from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import STOP_SIGNALS
 from commonack_cli import settings
 from commonack_cli.experiments import experiments_of, with_planned_bits

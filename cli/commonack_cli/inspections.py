@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import click
 import msgspec
 
-from commonack.textfile import printable
+from commonack.files.textfile import printable
 from commonack_lab.inspection.inspector import Inspection
 
 _WIDEST = 64

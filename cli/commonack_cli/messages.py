@@ -5,7 +5,7 @@ import logging
 import sys
 from collections.abc import Callable
 
-from commonack.textfile import printable
+from commonack.files.textfile import printable
 
 logger = logging.getLogger("commonack")
 _STATUS_SECONDS = 5

@@ -20,7 +20,7 @@ from commonack_basestation.start import DEFAULT_NETWORK
 from commonack_cli.scenario import Scenario
 from commonack_device.config import DeviceConfig
 from commonack_device.fleet import TRAFFIC_REST
-from commonack_device.network import DEFAULT_SYNC_TIMEOUT
+from commonack_device.link.network import DEFAULT_SYNC_TIMEOUT
 from commonack_device.traffic import Poisson
 from commonack_lab import paper
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import click
 
 from commonack.errors import RunError
-from commonack.textfile import printable
+from commonack.files.textfile import printable
 from commonack_cli.experiments import experiments_of, needing_a_formula
 from commonack_cli.messages import logger
 from commonack_cli.options import AUTO, flag_name, label, precedence, scenario_file

@@ -10,8 +10,8 @@ from typing import Any
 
 from commonack.channels import with_file
 from commonack.errors import InputError
-from commonack.jsonlines import STDOUT
-from commonack.textfile import read_text
+from commonack.files.jsonlines import STDOUT
+from commonack.files.textfile import read_text
 
 VERSION = 1
 _FILES = (

@@ -10,8 +10,8 @@ import click
 
 from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
+from commonack.files.jsonlines import STDOUT
 from commonack.ids import MAX_DEVICE
-from commonack.jsonlines import STDOUT
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
 from commonack_cli.messages import logger

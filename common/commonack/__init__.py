@@ -2,7 +2,7 @@
 
 from commonack.ack import decode_ack, encode_ack
 from commonack.errors import CommonackError, DatagramError, InputError, QueueFullError, RunError
-from commonack.keyfile import load_key, save_key
+from commonack.files.keyfile import load_key, save_key
 from commonack.keys import DeviceKey, RootKey
 from commonack.schemes.base import Ack
 

@@ -6,14 +6,14 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError, RunError
+from commonack.files.log import Log, Stopped
 from commonack.incidents import occurred
-from commonack.log import Log, Stopped
 from commonack.metrics import Metric, incidents_metric
 from commonack_device.fleet import Fleet
-from commonack_device.link import TEND_SECONDS, Link
+from commonack_device.link.link import TEND_SECONDS, Link
+from commonack_device.link.silence import SilenceWatch
 from commonack_device.outcome import Outcome, Reason, message_key
 from commonack_device.records import outcome_record
-from commonack_device.silence import SilenceWatch
 
 if TYPE_CHECKING:
     from commonack_device.state import State

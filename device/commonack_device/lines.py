@@ -10,10 +10,10 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
+from commonack.files.jsonlines import JsonLines
+from commonack.files.table import MAX_BYTES, MAX_LINES
+from commonack.files.textfile import MEBIBYTE, detect_encoding
 from commonack.ids import format_boot, format_device
-from commonack.jsonlines import JsonLines
-from commonack.table import MAX_BYTES, MAX_LINES
-from commonack.textfile import MEBIBYTE, detect_encoding
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.agent import Agent, hurry, take_over_forgetting
 from commonack_device.outcome import Outcome, Reason, message_key

@@ -1,8 +1,8 @@
 """An agent's log records."""
 
 from commonack.channels import Channel
+from commonack.files.log import VERSION, AgentStarted, MessageSettled, PoissonLoad
 from commonack.ids import format_message
-from commonack.log import VERSION, AgentStarted, MessageSettled, PoissonLoad
 from commonack_device.config import DeviceConfig
 from commonack_device.outcome import Outcome, message_key
 from commonack_device.traffic import Poisson, TopUp, Traffic

@@ -8,18 +8,18 @@ from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanag
 from functools import partial
 from typing import TYPE_CHECKING
 
+from commonack.files.log import open_log
 from commonack.ids import BOOT_BITS
 from commonack.keys import DeviceKey, RootKey
-from commonack.log import open_log
 from commonack.net.status import serve_status
 from commonack.net.tasks import in_background
 from commonack_device.agent import Agent
 from commonack_device.config import DeviceConfig
 from commonack_device.fleet import Fleet
-from commonack_device.link import Link
-from commonack_device.network import Network
+from commonack_device.link.link import Link
+from commonack_device.link.network import Network
+from commonack_device.link.silence import SilenceWatch
 from commonack_device.records import start_record
-from commonack_device.silence import SilenceWatch
 from commonack_device.traffic import Traffic
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from commonack.database import Database, Format, open_for_writing
 from commonack.errors import InputError, RunError
+from commonack.files.database import Database, Format, open_for_writing
 from commonack.ids import ROUNDS, SEQ_MASK, format_boot, format_device, join_number, split_number
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.journal import Saved

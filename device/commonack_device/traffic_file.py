@@ -4,9 +4,9 @@ import re
 from datetime import UTC, datetime
 from os import PathLike
 
-from commonack.device_column import read_devices
 from commonack.errors import InputError
-from commonack.table import Cell, Table, is_number
+from commonack.files.device_column import read_devices
+from commonack.files.table import Cell, Table, is_number
 from commonack.wire.uplink import check_payload
 from commonack_device.traffic import MAX_DEVICES, Arrival
 

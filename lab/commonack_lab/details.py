@@ -6,7 +6,7 @@ from typing import Self
 
 import msgspec
 
-from commonack import log
+from commonack.files import log
 from commonack.ids import device_of
 from commonack_lab.trials import Trial
 

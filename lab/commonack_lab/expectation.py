@@ -4,9 +4,9 @@ from collections import Counter
 
 import msgspec
 
-from commonack import log
 from commonack.channels import Channel, file_in
 from commonack.errors import InputError
+from commonack.files import log
 from commonack.ids import ROUNDS, device_of
 from commonack.schemes import get_scheme
 from commonack.sizing import Sizing

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from commonack import log
 from commonack.errors import InputError
+from commonack.files import log
 
 # Records, and names in them. A message makes a little over two, and a round one.
 MAX_ENTRIES = 25_000_000

@@ -17,8 +17,8 @@ from typing import Any
 import msgspec
 
 from commonack.errors import RunError
+from commonack.files.log import Record, RecordSink, StationStarted
 from commonack.keys import RootKey
-from commonack.log import Record, RecordSink, StationStarted
 from commonack.net import addresses
 from commonack_device.traffic import Replay, divide
 from commonack_lab.cores import usable_cores

@@ -11,8 +11,8 @@ from pathlib import Path
 import msgspec
 
 from commonack.errors import InputError
-from commonack.log import TAG_FIELD, VERSION, Record
-from commonack.textfile import detect_encoding
+from commonack.files.log import TAG_FIELD, VERSION, Record
+from commonack.files.textfile import detect_encoding
 
 STDIN = "-"
 # No record comes near this many characters, so the rest of such a line is skipped.

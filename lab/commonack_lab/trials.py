@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from commonack import log
 from commonack.errors import InputError
+from commonack.files import log
 from commonack.ids import ROUNDS, distance
 from commonack_lab.ledger import Ledger, Process
 

@@ -16,10 +16,10 @@ from typing import Any, Literal
 from commonack.errors import CommonackError
 from commonack.keys import RootKey
 from commonack.net.tasks import run_daemon, stop_on_signals, until
-from commonack_basestation.output import open_output
+from commonack_basestation.delivery.output import open_output
 from commonack_basestation.start import serve
 from commonack_device.agent import wind_down
-from commonack_device.network import DEFAULT_SYNC_TIMEOUT, Network
+from commonack_device.link.network import DEFAULT_SYNC_TIMEOUT, Network
 from commonack_device.start import open_agent
 from commonack_lab.experiment import Experiment
 

@@ -17,10 +17,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from commonack import InputError
-from commonack_basestation import StationConfig, feeds, serve
-from commonack_basestation.broker import parse_broker
-from commonack_basestation.feeds import MemoryFeed
-from commonack_basestation.outlet import Outlet
+from commonack_basestation import StationConfig, serve
+from commonack_basestation.delivery import feeds
+from commonack_basestation.delivery.broker import parse_broker
+from commonack_basestation.delivery.feeds import MemoryFeed
+from commonack_basestation.delivery.outlet import Outlet
 from commonack_device import DeviceConfig, connect
 from tests.support import (
     KEY,

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from commonack import InputError
 from commonack.schemes import SCHEMES
-from commonack_basestation import StationConfig, inbox
+from commonack_basestation import StationConfig
+from commonack_basestation.core import inbox
 from tests.support import (
     OTHER_KEY,
     assert_binomial,

@@ -5,8 +5,8 @@ import pytest
 from commonack import DatagramError
 from commonack.keys import DeviceCipher
 from commonack.wire.subscription import read_challenge, seal_request
-from commonack_basestation import subscriptions
-from commonack_basestation.subscriptions import Subscriptions
+from commonack_basestation.core import subscriptions
+from commonack_basestation.core.subscriptions import Subscriptions
 from tests.support import KEY, OTHER_KEY
 
 AGENT, VICTIM = ("192.0.2.1", 4000), ("192.0.2.2", 53)

@@ -5,8 +5,8 @@ import subprocess
 from collections import deque
 from contextlib import ExitStack, closing
 
+from commonack.files.keyfile import format_key
 from commonack.ids import split_number
-from commonack.keyfile import format_key
 from commonack_device.outcome import Outcome, Reason
 from tests.faults.promises import check_promises
 from tests.faults.world import World

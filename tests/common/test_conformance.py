@@ -5,8 +5,8 @@ import json
 import pytest
 
 from commonack import DatagramError, RootKey
+from commonack.files.keyfile import format_key
 from commonack.ids import format_device
-from commonack.keyfile import format_key
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire import subscription, uplink

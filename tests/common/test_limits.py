@@ -2,8 +2,9 @@
 
 import pytest
 
-from commonack import InputError, load_key, table
+from commonack import InputError, load_key
 from commonack.channels import Channel
+from commonack.files import table
 from commonack_device import traffic_file
 from commonack_device.traffic_file import read_traffic
 

@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from commonack import RunError
-from commonack.jsonlines import JsonLines
-from commonack.log import Log
+from commonack.files.jsonlines import JsonLines
+from commonack.files.log import Log
 
 
 def test_half_a_line_from_a_crash_does_not_spoil_the_next(tmp_path):

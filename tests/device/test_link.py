@@ -8,8 +8,9 @@ import pytest
 from commonack import InputError, RunError
 from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
-from commonack_device import DeviceConfig, connect, finder, link
-from commonack_device.subscriber import Subscriber
+from commonack_device import DeviceConfig, connect
+from commonack_device.link import finder, link
+from commonack_device.link.subscriber import Subscriber
 from tests.support import KEY, TIMEOUT, eventually, free_port, join
 
 PATIENT = DeviceConfig(max_tx=255)

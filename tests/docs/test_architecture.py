@@ -19,8 +19,9 @@ MAY_IMPORT = {
     },
 }
 CORES = {
-    "basestation/commonack_basestation": "station inbox framer duplicates subscriptions",
-    "device/commonack_device": "fleet device outbox repair resting downlink clock pace subscriber",
+    "basestation/commonack_basestation": "core/*",
+    "device/commonack_device": "fleet device outbox repair resting downlink clock pace"
+    " link/subscriber",
 }
 
 
@@ -40,7 +41,7 @@ def test_imports_point_one_way(package):
 
 @pytest.mark.parametrize("package", CORES)
 def test_the_cores_import_nothing_for_io_or_time(package):
-    imported = set().union(
-        *(imports_of(ROOT / package / f"{n}.py") for n in CORES[package].split())
-    )
+    found = [list((ROOT / package).glob(f"{name}.py")) for name in CORES[package].split()]
+    assert all(found)
+    imported = set().union(*(imports_of(file) for files in found for file in files))
     assert not imported & {"asyncio", "os", "pathlib", "secrets", "socket", "sqlite3", "time"}

@@ -8,14 +8,14 @@ from collections import Counter
 from contextlib import ExitStack
 
 from commonack import RunError
-from commonack.database import open_for_writing
+from commonack.files.database import open_for_writing
 from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
-from commonack_basestation.message import StalledError
-from commonack_basestation.outlet import Outlet, StoredOutlet
-from commonack_basestation.station import Station
-from commonack_basestation.store import open_store
+from commonack_basestation.core.message import StalledError
+from commonack_basestation.core.station import Station
+from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
+from commonack_basestation.delivery.store import open_store
 from commonack_device import state
 from commonack_device.outcome import message_key
 from tests.support import HASHING, KEY, new_fleet

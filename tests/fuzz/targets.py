@@ -10,15 +10,15 @@ import dpkt
 
 from commonack import DatagramError, InputError, RunError, decode_ack, encode_ack, load_key
 from commonack.channels import Channel, file_in
-from commonack.keyfile import format_key
+from commonack.files.keyfile import format_key
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES
 from commonack.wire.frame import read_header
 from commonack.wire.subscription import read_request, seal_request
 from commonack.wire.uplink import nonce_of, read_uplink_header
-from commonack_basestation import store
-from commonack_basestation.store import read_store
-from commonack_basestation.subscriptions import Subscriptions
+from commonack_basestation.core.subscriptions import Subscriptions
+from commonack_basestation.delivery import store
+from commonack_basestation.delivery.store import read_store
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device import state

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from commonack import log
+from commonack.files import log
 from commonack_device.traffic import Arrival, Poisson, Replay, TopUp, divide
 from tests.support import HASHING, assert_binomial, simulated_records, summaries_of
 

@@ -3,7 +3,8 @@ import random
 import msgspec
 import pytest
 
-from commonack import InputError, log
+from commonack import InputError
+from commonack.files import log
 from commonack_lab import ledger
 from commonack_lab.logfiles import read_log
 from commonack_lab.summary import confidence_interval, stalled_stage

@@ -5,12 +5,12 @@ from typing import Any
 import click
 
 from commonack.errors import InputError
-from commonack.jsonlines import STDOUT
-from commonack.keyfile import load_key
+from commonack.files.jsonlines import STDOUT
+from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
-from commonack_basestation.output import open_output
+from commonack_basestation.delivery.output import open_output
 from commonack_basestation.start import serve
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents

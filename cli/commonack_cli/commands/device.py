@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from commonack.errors import InputError, RunError
+from commonack.files.jsonlines import STDOUT, JsonLines
+from commonack.files.keyfile import load_key
 from commonack.ids import format_device
-from commonack.jsonlines import STDOUT, JsonLines
-from commonack.keyfile import load_key
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
 from commonack_cli import settings
@@ -18,7 +18,7 @@ from commonack_cli.options import Command, options
 from commonack_device.agent import wind_down
 from commonack_device.config import DeviceConfig
 from commonack_device.lines import LineRelay
-from commonack_device.network import Network
+from commonack_device.link.network import Network
 from commonack_device.start import open_agent, state_at
 from commonack_device.traffic import Replay, Traffic
 

@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from commonack.errors import RunError, check_integer
+from commonack.files.keyfile import load_key
 from commonack.ids import ROUNDS
-from commonack.keyfile import load_key
 from commonack_cli.options import Command, options
 
 

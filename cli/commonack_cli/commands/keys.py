@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from commonack.errors import InputError
+from commonack.files.jsonlines import STDOUT
+from commonack.files.keyfile import format_key, load_key, save_key
 from commonack.ids import format_device
-from commonack.jsonlines import STDOUT
-from commonack.keyfile import format_key, load_key, save_key
 from commonack.keys import RootKey
 from commonack_cli.messages import logger
 from commonack_cli.options import Command, options

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from commonack.errors import InputError
-from commonack.table import MAX_BYTES, Table
-from commonack.textfile import read_text
+from commonack.files.table import MAX_BYTES, Table
+from commonack.files.textfile import read_text
 
 T = TypeVar("T")
 

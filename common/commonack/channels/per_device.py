@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from commonack.channels import files, rayleigh
 from commonack.channels.base import LinkModel, PerDeviceModel, parse_parameters
 from commonack.channels.erasure import Erasure
-from commonack.device_column import read_devices
 from commonack.errors import InputError
-from commonack.table import Table
+from commonack.files.device_column import read_devices
+from commonack.files.table import Table
 
 _EXAMPLE = "per-device:links.csv"
 _PARAMETERS = re.compile(r"(,\s*\w+\s*=[^,/]*)*$")

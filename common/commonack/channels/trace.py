@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from commonack.channels import files
 from commonack.channels.base import Cycle, LinkModel
 from commonack.channels.dice import Dice
+from commonack.files.table import Cell, Table
 from commonack.ids import ROUNDS
-from commonack.table import Cell, Table
 
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 

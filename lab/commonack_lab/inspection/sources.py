@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from commonack.errors import InputError
+from commonack.files.table import MAX_BYTES
+from commonack.files.textfile import read_text
 from commonack.hexline import from_hex
 from commonack.net import addresses
-from commonack.table import MAX_BYTES
-from commonack.textfile import read_text
 from commonack_lab.inspection.captures import MAGICS, read_capture
 from commonack_lab.inspection.inspector import Inspection, Inspector
 

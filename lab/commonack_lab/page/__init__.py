@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import jinja2
 
-from commonack.textfile import printable
+from commonack.files.textfile import printable
 from commonack_lab.page import plots
 from commonack_lab.summary import Result
 from commonack_lab.summary_rows import SECTIONS

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from commonack.textfile import printable
+from commonack.files.textfile import printable
 from commonack_lab.details import Details
 from commonack_lab.plotting import BLUE, GREY, ORANGE, RED, add_legend, new_figure
 from commonack_lab.summary import Summary

@@ -8,7 +8,7 @@ from os import PathLike
 from typing import NamedTuple
 
 from commonack.errors import InputError
-from commonack.textfile import MEBIBYTE, read_text
+from commonack.files.textfile import MEBIBYTE, read_text
 
 MAX_BYTES = 256 * MEBIBYTE
 MAX_LINES = 5_000_000

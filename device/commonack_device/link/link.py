@@ -17,10 +17,10 @@ from commonack.net.tasks import Alarm
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.subscription import read_challenge
 from commonack_device.clock import SILENCE_FOR_JUMP
-from commonack_device.finder import Finder
-from commonack_device.network import Network
-from commonack_device.sockets import Sockets, open_sockets
-from commonack_device.subscriber import Subscriber
+from commonack_device.link.finder import Finder
+from commonack_device.link.network import Network
+from commonack_device.link.sockets import Sockets, open_sockets
+from commonack_device.link.subscriber import Subscriber
 
 # With --delivery auto, it subscribes once multicast has been silent for both of these.
 FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3

@@ -5,8 +5,8 @@ import re
 import unicodedata
 
 from commonack.errors import InputError
+from commonack.files.table import Cell, Table, is_number
 from commonack.ids import parse_device
-from commonack.table import Cell, Table, is_number
 
 # An identifier as `--output` writes it, a MAC address or an EUI-64.
 _HARDWARE = re.compile(

@@ -18,10 +18,10 @@ from commonack.keys import RootKey
 from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
 from commonack_basestation.config import StationConfig
-from commonack_basestation.duplicates import DuplicateFilter
-from commonack_basestation.framer import Framer
-from commonack_basestation.inbox import Inbox, Uplink
-from commonack_basestation.message import Keeper, Message
+from commonack_basestation.core.duplicates import DuplicateFilter
+from commonack_basestation.core.framer import Framer
+from commonack_basestation.core.inbox import Inbox, Uplink
+from commonack_basestation.core.message import Keeper, Message
 
 # A frame has to be punctual by the clock of a device that heard any of this many before it.
 _PUNCTUAL_FOR = 4

@@ -7,10 +7,10 @@ from itertools import islice
 from typing import TYPE_CHECKING, Protocol
 
 from commonack.errors import RunError
-from commonack_basestation.message import Message
+from commonack_basestation.core.message import Message
 
 if TYPE_CHECKING:
-    from commonack_basestation.store import Store
+    from commonack_basestation.delivery.store import Store
 
 MAX_IN_MEMORY = 100_000
 

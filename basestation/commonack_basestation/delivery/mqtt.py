@@ -13,10 +13,10 @@ from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
 from commonack.incidents import MQTT_ERRORS
 from commonack.net.tasks import in_background
-from commonack_basestation.broker import Broker
-from commonack_basestation.feeds import Feed
-from commonack_basestation.message import Message
-from commonack_basestation.output import as_lines
+from commonack_basestation.core.message import Message
+from commonack_basestation.delivery.broker import Broker
+from commonack_basestation.delivery.feeds import Feed
+from commonack_basestation.delivery.output import as_lines
 
 # How many are in flight at once, and so how many an outage can repeat.
 _BATCH = 100

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 import msgspec
 
-from commonack.database import Database, Format, open_for_reading, open_for_writing
 from commonack.errors import InputError, RunError
+from commonack.files.database import Database, Format, open_for_reading, open_for_writing
 from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
-from commonack_basestation.message import Message
+from commonack_basestation.core.message import Message
 
 # Identifiers are text, as in --output, because SQLite's integers end at 2^63. AUTOINCREMENT never
 # gives an id out again, so users may delete rows without upsetting a reader's position.

@@ -10,7 +10,7 @@ from commonack.schemes.base import Item, Pause
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.segments import segment_of
 from commonack_basestation.config import StationConfig
-from commonack_basestation.inbox import Uplink
+from commonack_basestation.core.inbox import Uplink
 
 
 class Frame(NamedTuple):

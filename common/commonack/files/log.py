@@ -9,8 +9,8 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from commonack.channels.rayleigh import MAX_SNR_DB
+from commonack.files.jsonlines import JsonLines
 from commonack.incidents import occurred, warn_of_growth
-from commonack.jsonlines import JsonLines
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import MIN_MTU
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 
 from commonack.errors import InputError
+from commonack.files.textfile import read_text
 from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
-from commonack.textfile import read_text
 
 VERSION = 1
 

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import msgspec
 
+from commonack.files.jsonlines import JsonLines
 from commonack.ids import format_boot, format_device
-from commonack.jsonlines import JsonLines
-from commonack_basestation.message import Deliver, Message, StalledError
+from commonack_basestation.core.message import Deliver, Message, StalledError
 
 # How long a round waits for a slow reader: less than agents wait for an overdue frame.
 PATIENCE_SECONDS = 0.25

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, TypeVar
 
 from commonack.errors import RunError
 from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS
-from commonack_basestation.feeds import MemoryFeed, StoreFeed
-from commonack_basestation.message import Deliver, Message, StalledError
+from commonack_basestation.core.message import Deliver, Message, StalledError
+from commonack_basestation.delivery.feeds import MemoryFeed, StoreFeed
 
 if TYPE_CHECKING:
-    from commonack_basestation.store import Store
+    from commonack_basestation.delivery.store import Store
 
 # How many messages a round may hand on beyond its own, while the application catches up.
 _CATCH_UP = 5000

@@ -1,0 +1,1 @@
+"""A station's rounds. Nothing here does I/O or reads a clock."""

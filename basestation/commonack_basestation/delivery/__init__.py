@@ -1,0 +1,1 @@
+"""Where a station's messages go: the store, the output and the MQTT broker."""

@@ -1,0 +1,1 @@
+"""Files that commonack reads and writes: text, tables, JSON lines, keys, logs and SQLite."""

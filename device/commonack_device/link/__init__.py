@@ -1,0 +1,1 @@
+"""How an agent or a bridge finds its station, and exchanges datagrams with it."""
