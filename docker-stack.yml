@@ -6,7 +6,11 @@ x-service: &service
   image: ${IMAGE:-commonack}
   init: true
   env_file: docker/options.env
-  secrets: ["key"]
+  secrets:
+    # For the image's user alone. Swarm's default is readable by all.
+    - source: key
+      uid: "10001"
+      mode: 0400
   configs:
     - source: scenario
       target: /scenario.toml

@@ -1,46 +1,81 @@
 """`--pcap`: every datagram that a station reads or sends, as raw IP packets (docs/testbeds.md)."""
 
+import io
 import ipaddress
-import itertools
 import logging
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections import Counter
 from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO
 
 import dpkt
 
-from commonack.errors import InputError, RunError
+from commonack.errors import InputError
+from commonack.files.appender import STDOUT, Appender
+from commonack.files.held import numbered_name
+from commonack.incidents import PCAP_ERRORS
 from commonack.net.addresses import SocketAddress
+from commonack.trouble import Trouble
 
 _RAW_IP = 101
 _MAGICS = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1")
-# So large that a file ends between two packets whenever a round has ended.
+# Packets are written at the end of each round, and sooner if they fill this many bytes.
 _BUFFER = 2**20
 
 _logger = logging.getLogger("commonack")
 
 
 class Capture:
-    """Its methods raise RunError if the file can't be written."""
+    """An earlier capture is kept under a numbered name. Raises InputError.
 
-    def __init__(self, file: BinaryIO, local: SocketAddress) -> None:
-        self._file = file
-        self._local = local
-        self._writer = dpkt.pcap.Writer(file, snaplen=65535, linktype=_RAW_IP)
+    A station goes on serving while the file can't be written.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], local: SocketAddress) -> None:
+        # A pipe's reader could stall the rounds.
+        if path == STDOUT or (Path(path).exists() and not Path(path).is_file()):
+            raise InputError(f"must be a regular file, and {path} is not", option="pcap")
+        self.incidents: Counter[str] = Counter()
+        self.local = local
+        self._trouble = Trouble(
+            self.incidents,
+            PCAP_ERRORS,
+            meanwhile="the capture lacks these packets, and all else goes on",
+            recovery="the capture is written again",
+        )
+        try:
+            self._file = Appender(path, _set_aside)
+        except InputError as error:
+            raise InputError(error.problem, option="pcap") from None
+        self._buffer = io.BytesIO()
+        self._writer = dpkt.pcap.Writer(self._buffer, snaplen=65535, linktype=_RAW_IP)
+        self._file.start_with(self._take_buffer())
+        self.follow()
 
     def received(self, datagram: bytes, source: SocketAddress) -> None:
-        self._write(datagram, source, self._local, _packed(source[0]))
+        self._write(datagram, source, self.local, _packed(source[0]))
 
     def sent(self, datagram: bytes, target: SocketAddress) -> None:
-        self._write(datagram, self._local, target, _packed(target[0]))
+        self._write(datagram, self.local, target, _packed(target[0]))
 
     def flush(self) -> None:
-        with self._writing():
-            self._file.flush()
+        if packets := self._take_buffer():
+            with self._trouble:
+                self._file.write(packets)
+
+    def follow(self) -> None:
+        self._file.follow()
+
+    def close(self) -> None:
+        self.flush()
+        self._file.close()
+
+    def _take_buffer(self) -> bytes:
+        data = self._buffer.getvalue()
+        self._buffer.seek(0)
+        self._buffer.truncate()
+        return data
 
     def _write(
         self, datagram: bytes, source: SocketAddress, target: SocketAddress, peer: bytes
@@ -56,15 +91,9 @@ class Capture:
         else:
             lengths = {"plen": len(udp), "hlim": 64}
             packet = dpkt.ip6.IP6(src=src, dst=dst, nxt=dpkt.ip.IP_PROTO_UDP, data=udp, **lengths)
-        with self._writing():
-            self._writer.writepkt(bytes(packet), time.time_ns() // 1000 / 1e6)
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise RunError(f"cannot write {self._file.name}: {error.strerror}") from None
+        self._writer.writepkt(bytes(packet), time.time_ns() // 1000 / 1e6)
+        if self._buffer.tell() > _BUFFER:
+            self.flush()
 
 
 @lru_cache(maxsize=4096)
@@ -73,32 +102,11 @@ def _packed(host: str) -> bytes:
     return (getattr(address, "ipv4_mapped", None) or address).packed
 
 
-@contextmanager
-def open_capture(path: str | os.PathLike[str], local: SocketAddress) -> Iterator[Capture]:
-    """An earlier capture is kept under a numbered name. Raises InputError."""
-    try:
-        _set_aside(Path(path))
-        file = Path(path).open("wb", _BUFFER)  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}", option="pcap") from None
-    try:
-        capture = Capture(file, local)
-        capture.flush()
-        yield capture
-        capture.flush()
-    finally:
-        with suppress(OSError):
-            file.close()
-
-
-def _set_aside(path: Path) -> None:
-    # A pipe's reader could stall the rounds.
-    if str(path) == "-" or (path.exists() and not path.is_file()):
-        raise InputError(f"must be a regular file, and {path} is not", option="pcap")
+def _set_aside(path: Path) -> bytes:
+    """Each capture starts in an empty file, since a crash may have left half a packet."""
     if path.exists() and path.stat().st_size:
         with path.open("rb") as file:
             if file.read(4) not in _MAGICS:
-                raise InputError(f"{path} exists, and is not a pcap file", option="pcap")
-        names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
-        _logger.info("the earlier capture is now %s", kept)
+                raise InputError(f"{path} exists, and is not a pcap file")
+        _logger.info("the earlier capture is now %s", path.rename(numbered_name(path)))
+    return b""

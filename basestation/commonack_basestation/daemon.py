@@ -2,22 +2,45 @@
 
 import asyncio
 import time
+from collections import Counter
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from commonack.files.log import Log
+from commonack.ids import format_device, format_message
 from commonack.incidents import KERNEL_DROPS, occurred
 from commonack.metrics import Metric, incidents_metric
-from commonack.net import receiver
+from commonack.net.tasks import in_background
+from commonack.trouble import LimitedWarnings, problems_of
 from commonack.wire.subscription import REQUEST
-from commonack_basestation.core.station import Station
+from commonack_basestation.chores import do_chores
+from commonack_basestation.core.station import ClosedRound, Station
 from commonack_basestation.delivery.outlet import Outlet
+from commonack_basestation.deny import DenyList
 from commonack_basestation.downlink import Downlink
+from commonack_basestation.listener import Listener
 from commonack_basestation.metrics import RoundMetrics
 from commonack_basestation.records import round_records
 
 if TYPE_CHECKING:
     from commonack_basestation.capture import Capture
-    from commonack_basestation.delivery.mqtt import Publisher
+    from commonack_basestation.delivery.mqtt.publisher import Publisher
+
+# How often the store's name and the listening address are checked, however long a round is.
+_WATCH_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The sockets and files that `serve` has opened for a station."""
+
+    listener: Listener
+    downlink: Downlink
+    outlet: Outlet
+    log: Log
+    capture: "Capture | None"
+    publisher: "Publisher | None"
+    denied: DenyList
 
 
 class BaseStation:
@@ -30,28 +53,22 @@ class BaseStation:
         rounds: the rounds that it has closed.
     """
 
-    def __init__(
-        self,
-        core: Station,
-        uplink: receiver.Receiver,
-        downlink: Downlink,
-        outlet: Outlet,
-        log: Log,
-        capture: "Capture | None",
-        publisher: "Publisher | None",
-    ) -> None:
-        self.address = str(uplink.address)
+    def __init__(self, core: Station, parts: Parts) -> None:
+        self.address = str(parts.listener.socket.address)
         self.group: str | None = None
         self.metrics_address: str | None = None
         self.rounds = 0
         self._core = core
-        self._uplink = uplink
-        self._downlink = downlink
-        self._outlet = outlet
-        self._log = log
-        self._capture = capture
-        self._publisher = publisher
+        self._listener, self._uplink = parts.listener, parts.listener.socket
+        self._downlink = parts.downlink
+        self._outlet = parts.outlet
+        self._log = parts.log
+        self._capture = parts.capture
+        self._publisher = parts.publisher
+        self._denied = parts.denied
         self._by_round = RoundMetrics()
+        self._warnings = LimitedWarnings()
+        self._deny()
 
     @property
     def delivered(self) -> int:
@@ -61,28 +78,70 @@ class BaseStation:
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
-        counts = self._core.incidents + self._outlet.incidents + self._downlink.incidents
-        if self._publisher:
-            counts += self._publisher.incidents
+        parts = self._core, self._outlet, self._downlink, self._log, self._capture, self._publisher
+        counts = sum((part.incidents for part in parts if part), Counter[str]())
         return occurred({**counts, KERNEL_DROPS: self._uplink.kernel_drops()})
+
+    def reload(self) -> None:
+        """Do what the command does at SIGHUP: read `deny` again, and reopen rotated files.
+
+        It also offers the broker any messages that it has refused. If `deny` can't be read, the
+        earlier list stands, and /health says so.
+        """
+        self._denied.reload()
+        self._deny()
+        self._outlet.follow()
+        self._log.follow()
+        if self._capture:
+            self._capture.follow()
+        if self._publisher:
+            self._publisher.retry()
+
+    def _deny(self) -> None:
+        self._core.deny(self._denied.devices)
+        self._downlink.deny(self._denied.devices)
 
     def _metrics(self) -> list[Metric]:
         sent, subscribers = dict(self._downlink.sent), self._downlink.subscribers
         published = self._publisher.published if self._publisher else 0
+        pruned = self._outlet.pruned
         return [
             *self._by_round.snapshot(),
             Metric("station_messages_delivered_total", "Messages handed on.", self.delivered),
             Metric("station_messages_published_total", "Messages that a broker took.", published),
+            Metric("station_messages_pruned_total", "Messages that --keep deleted.", pruned),
             Metric("station_frames_sent_total", "Copies of frames sent.", sent, "delivery"),
             Metric("station_subscribers", "Agents that get frames by unicast.", subscribers),
             incidents_metric("station", self.incidents),
         ]
 
     def _problems(self) -> list[str]:
-        problems = [*self._outlet.problems.values(), self._publisher and self._publisher.problem]
-        return [problem for problem in problems if problem]
+        return [
+            *problems_of(self._listener.trouble, self._denied.trouble),
+            *self._downlink.problems,
+            *self._outlet.problems,
+            *(self._publisher.problems if self._publisher else ()),
+        ]
+
+    async def _watch(self) -> None:
+        """Notice what the operator or the system has changed."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._outlet.follow()
+            if self._listener.tend(asyncio.get_running_loop().time()):
+                self.address = str(self._uplink.address)
+                self._downlink.move()
+                if self._capture:
+                    self._capture.local = self._uplink.address
 
     async def _run(self) -> None:
+        async with (
+            in_background(self._watch()),
+            in_background(do_chores(self._core, self._outlet.tidy)),
+        ):
+            await self._run_rounds()
+
+    async def _run_rounds(self) -> None:
         loop, request = asyncio.get_running_loop(), REQUEST[0]
         core, capture = self._core, self._capture
         while True:
@@ -114,3 +173,20 @@ class BaseStation:
         core.frame_sent(loop.time())
         if self._capture:
             self._capture.flush()
+        self._warn_of_devices(closed, loop.time())
+
+    def _warn_of_devices(self, closed: ClosedRound, now: float) -> None:
+        for uplink in closed.changed:
+            text = (
+                f"device 0x{format_device(uplink.device)} has sent another payload as the message "
+                f"{format_message(uplink.device, uplink.number)}, which is not acknowledged; its "
+                "firmware must draw a new random boot at each start"
+            )
+            self._warnings.warn(("changed", uplink.device), text, now)
+        for device in closed.shared:
+            text = (
+                f"device 0x{format_device(device)} is sending under two boots at once, so two "
+                "devices have this identifier; give each its own. Until then, concat and enum "
+                "acknowledge neither"
+            )
+            self._warnings.warn(("shared", device), text, now)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from itertools import product
 
@@ -12,10 +12,11 @@ from commonack.errors import DatagramError, InputError
 from commonack.incidents import SEND_ERRORS
 from commonack.keys import AES_KEY_BYTES, RootKey
 from commonack.net.addresses import LOOPBACK, Address, SocketAddress
-from commonack.net.interfaces import Interface, choose_interface
+from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
-from commonack.net.sender import Sender, send_to
+from commonack.trouble import Trouble, problems_of
 from commonack_basestation.core.subscriptions import Subscriptions
+from commonack_basestation.multicast import Multicaster
 
 # The longest that a round waits for room in the socket's buffer, for all its subscribers.
 _PATIENCE_SECONDS = 0.1
@@ -40,11 +41,34 @@ class Downlink:
         self.incidents: Counter[str] = Counter()
         self.sent = {"multicast": 0, "unicast": 0}
         self.subscribers = 0
-        self.groups: list[Sender] = []
+        self.multicasters: list[Multicaster] = []
+        self._unicast = Trouble(
+            self.incidents, None, meanwhile="trying again each round", recovery="frames leave again"
+        )
         self._socket = socket
         self._serves_unicast = serves_unicast
         self._now = asyncio.get_running_loop().time
         self._subscriptions = Subscriptions(key, secrets.token_bytes(AES_KEY_BYTES), self._now())
+
+    @property
+    def multicasts(self) -> bool:
+        return any(multicaster.has_worked for multicaster in self.multicasters)
+
+    @property
+    def problems(self) -> list[str]:
+        return problems_of(self._unicast, *(one.trouble for one in self.multicasters))
+
+    def deny(self, devices: Container[int]) -> None:
+        self._subscriptions.deny(devices)
+
+    def move(self) -> None:
+        """The station has another address, which may be on another interface."""
+        for multicaster in self.multicasters:
+            multicaster.outdated = True
+
+    async def close(self) -> None:
+        for multicaster in self.multicasters:
+            await multicaster.close()
 
     def answer(self, request: bytes, source: SocketAddress) -> None:
         try:
@@ -58,17 +82,19 @@ class Downlink:
                 self.tap(challenge, source)
 
     async def send(self, frames: Sequence[bytes]) -> None:
-        for group in self.groups:
-            for frame in frames:
-                await group.send(frame)
-        self.sent["multicast"] += len(self.groups) * len(frames)
+        groups = sum([await multicaster.send(frames) for multicaster in self.multicasters])
+        self.sent["multicast"] += groups * len(frames)
         addresses = self._subscriptions.addresses(self._now())
         sent = await self._socket.send_all(frames, addresses, _PATIENCE_SECONDS)
         self.subscribers = len(addresses)
         self.sent["unicast"] += sent
         self.incidents[SEND_ERRORS] += len(frames) * len(addresses) - sent
+        if addresses and not sent:
+            self._unicast.fail("frames can't leave: the network refuses those for every subscriber")
+        else:
+            self._unicast.succeed()
         if self.tap:
-            for address, frame in product([self._group] * bool(self.groups) + addresses, frames):
+            for address, frame in product([self._group] * bool(groups) + addresses, frames):
                 self.tap(frame, address)
 
 
@@ -78,16 +104,21 @@ async def open_downlink(
 ) -> AsyncIterator[Downlink]:
     """Raises InputError."""
     downlink = Downlink(key, socket, group, serves_unicast=delivery != "multicast")
+
+    async def multicast_on(find: Callable[[], Interface]) -> None:
+        downlink.multicasters.append(Multicaster(group, find, ttl, downlink.incidents))
+        await downlink.multicasters[-1].open()
+
     async with AsyncExitStack() as stack:
-
-        async def multicast_on(chosen: Interface) -> None:
-            sender = send_to(group, downlink.incidents, chosen, ttl)
-            downlink.groups.append(await stack.enter_async_context(sender))
-
+        stack.push_async_callback(downlink.close)
         if delivery != "unicast":
-            chosen = choose_interface(interface, socket.address.host, group)
+            named = named_interface(interface, group)
+
+            def chosen() -> Interface:
+                return find_interface(named or socket.address.host, group)
+
             # Listening everywhere, it serves the default route's network and this machine too.
-            everywhere = chosen == Interface() and not group.is_ipv6
+            everywhere = chosen() == Interface() and not group.is_ipv6
             try:
                 await multicast_on(chosen)
             except InputError as error:
@@ -98,5 +129,5 @@ async def open_downlink(
                 else:
                     _logger.warning("%s; frames go by unicast only", error)
             if everywhere:
-                await multicast_on(Interface(LOOPBACK, LOOPBACK))
+                await multicast_on(lambda: Interface(LOOPBACK, LOOPBACK))
         yield downlink

@@ -10,7 +10,7 @@ _STAGES = {
     "rounds": "Rounds closed.",
     "uplinks_received": "Authentic uplinks that came in their round.",
     "uplinks_erased": "Those that the uplink model erased.",
-    "uplinks_refused": "Those that the store or the output had no room for.",
+    "uplinks_refused": "Those that the store or the output had no room for, and changed copies.",
     "uplinks_decoded": "The rest.",
     "uplinks_empty": "Decoded uplinks that only asked about earlier messages.",
     "uplinks_duplicate": "Decoded uplinks with a message that the station remembered.",

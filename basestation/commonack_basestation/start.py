@@ -1,16 +1,15 @@
 """Starting a station: its sockets, its files and its broker.
 
-SQLite, dpkt and aiomqtt are imported only if they are asked for. The command imports this module in
+SQLite, dpkt and paho are imported only if they are asked for. The command imports this module in
 every agent too, where they would add megabytes.
 """
 
 import asyncio
 import inspect
-import logging
 import os
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -24,20 +23,21 @@ from commonack.net.tasks import in_background
 from commonack_basestation.config import StationConfig
 from commonack_basestation.core.message import Deliver
 from commonack_basestation.core.station import Station
-from commonack_basestation.daemon import BaseStation
+from commonack_basestation.daemon import BaseStation, Parts
 from commonack_basestation.delivery.feeds import Feed, MemoryFeed, StoreFeed
 from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
+from commonack_basestation.delivery.retention import parse_keep
+from commonack_basestation.deny import DenyList
 from commonack_basestation.downlink import open_downlink
+from commonack_basestation.listener import Listener
 from commonack_basestation.records import start_record
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.broker import Broker
-    from commonack_basestation.delivery.mqtt import Publisher
+    from commonack_basestation.delivery.mqtt.broker import Broker
+    from commonack_basestation.delivery.mqtt.publisher import Publisher
 
 DEFAULT_NETWORK = "default"
 _Path = str | os.PathLike[str]
-
-_logger = logging.getLogger("commonack")
 
 
 @asynccontextmanager
@@ -61,6 +61,9 @@ async def serve(
     mqtt_key: _Path | None = None,
     pcap: _Path | None = None,
     log: _Path | None = None,
+    keep: str | None = None,
+    deny: _Path | None = None,
+    mqtt_client_id: str | None = None,
 ) -> AsyncIterator[BaseStation]:
     """Run a station for the length of an `async with` block.
 
@@ -79,29 +82,36 @@ async def serve(
     addresses.check_delivery(delivery)
     check_integer("ttl", ttl, 0, 255)
     check_integer("receive_buffer", receive_buffer, 4096, 2**30 - 1)
+    if keep is not None and store is None:
+        raise InputError("applies only with --store", option="keep")
+    keep_seconds = None if keep is None else parse_keep(keep)
+    name = addresses.parse(listen, "listen", any_port=True)
     address = addresses.resolve(listen, "listen", any_port=True)
     target = addresses.resolve_group(group, address.is_ipv6)
     broker = None
     if mqtt is not None:
-        from commonack_basestation.delivery.broker import parse_broker
+        from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
 
-        if not find_spec("aiomqtt"):
-            raise InputError("needs the mqtt extra; pip install aiomqtt", option="mqtt")
-        broker = parse_broker(mqtt, network, mqtt_ca, mqtt_cert, mqtt_key)
+        if not find_spec("paho"):
+            raise InputError("needs the mqtt extra; pip install paho-mqtt", option="mqtt")
+        broker = parse_broker(mqtt, network, mqtt_client_id, TlsFiles(mqtt_ca, mqtt_cert, mqtt_key))
+    denied = DenyList(deny)
 
     async with AsyncExitStack() as stack:
         uplink = stack.enter_context(receiver.listen(address, receive_buffer))
         downlink = await stack.enter_async_context(
             open_downlink(key, uplink, delivery, target, interface, ttl)
         )
-        outlet, publisher = await _open_outlet(stack, deliver, store, broker)
+        # It ends last, so that the log's final counts include what the broker never got.
+        last_records = await stack.enter_async_context(AsyncExitStack())
+        outlet, publisher = await _open_outlet(stack, deliver, store, keep_seconds, broker)
         capture = None
         if pcap is not None:
-            from commonack_basestation.capture import open_capture
+            from commonack_basestation.capture import Capture
 
-            capture = stack.enter_context(open_capture(pcap, uplink.address))
+            capture = stack.enter_context(closing(Capture(pcap, uplink.address)))
             downlink.tap = capture.sent
-        record = stack.enter_context(open_log(log))
+        record = last_records.enter_context(open_log(log))
         core = Station(
             key,
             config,
@@ -110,38 +120,39 @@ async def serve(
             seed=secrets.randbits(64) if config.seed is None else config.seed,
             now=asyncio.get_running_loop().time(),
         )
-        station = BaseStation(core, uplink, downlink, outlet, record, capture, publisher)
-        station.group = str(target) if downlink.groups else None
+        listener = Listener(name, uplink)
+        station = BaseStation(
+            core, Parts(listener, downlink, outlet, record, capture, publisher, denied)
+        )
+        station.group = str(target) if downlink.multicasts else None
         station.metrics_address = await stack.enter_async_context(serve_status(metrics, station))
         record.write(start_record(config, station.address, station.group or ""))
-        try:
-            async with in_background(station._run()):
-                yield station
-        finally:
-            record.note_incidents(station.incidents)
-            record.write(Stopped())
+        last_records.callback(record.write, Stopped())
+        last_records.callback(lambda: record.note_incidents(station.incidents))
+        async with in_background(station._run()):
+            yield station
 
 
 async def _open_outlet(
-    stack: AsyncExitStack, deliver: Deliver, store: _Path | None, broker: "Broker | None"
+    stack: AsyncExitStack,
+    deliver: Deliver,
+    store: _Path | None,
+    keep: float | None,
+    broker: "Broker | None",
 ) -> "tuple[Outlet, Publisher | None]":
-    feed: Feed
+    feed: Feed | None = None
     if store is None:
-        feed = MemoryFeed()
-        outlet = Outlet(deliver, feed if broker else None)
-        stack.callback(_warn_of_unpublished, feed)
+        feed = MemoryFeed() if broker else None
+        outlet = Outlet(deliver, feed)
+        stack.callback(outlet.count_unpublished)
     else:
         from commonack_basestation.delivery.store import open_store
 
         opened = stack.enter_context(open_store(store))
-        outlet, feed = StoredOutlet(deliver, opened), StoreFeed(opened, "mqtt")
-    if broker is None:
+        outlet = StoredOutlet(deliver, opened, keep)
+        feed = StoreFeed(opened, "mqtt") if broker else None
+    if broker is None or feed is None:
         return outlet, None
-    from commonack_basestation.delivery.mqtt import publishing
+    from commonack_basestation.delivery.mqtt.publisher import publishing
 
     return outlet, await stack.enter_async_context(publishing(broker, feed))
-
-
-def _warn_of_unpublished(feed: MemoryFeed) -> None:
-    if feed.messages:
-        _logger.error("messages never published: %d; --store would keep them", len(feed.messages))

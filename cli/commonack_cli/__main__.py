@@ -1,12 +1,18 @@
 """Where the command starts, before anything else is imported."""
 
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 
+_DAEMONS = (["basestation"], ["device"], ["bridge"])
+
 
 def start() -> None:
+    # A rotation's SIGHUP must not end a daemon, not even one that is still starting.
+    if sys.argv[1:2] in _DAEMONS and hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     with _without_system_openssl() if sys.argv[1:2] == ["device"] else nullcontext():
         from commonack_cli.main import main
 

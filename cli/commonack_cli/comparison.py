@@ -6,9 +6,11 @@ from contextlib import ExitStack, contextmanager
 
 import click
 
-from commonack.errors import InputError
-from commonack.files.jsonlines import STDOUT, JsonLines
+from commonack.errors import InputError, RunError
+from commonack.files.appender import STDOUT
+from commonack.files.jsonlines import JsonLines
 from commonack.files.log import Record, RecordSink
+from commonack.incidents import UNPUBLISHED
 from commonack.net.tasks import STOP_SIGNALS
 from commonack_cli import settings
 from commonack_cli.experiments import experiments_of, with_planned_bits
@@ -50,7 +52,7 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
         def log(records: Sequence[Record]) -> None:
             # An earlier run's files are emptied only once this one has really started.
             while records and outdated:
-                outdated.pop().clear()
+                outdated.pop().file.clear()
             if values["log"]:
                 files[values["log"]].write(records)
 
@@ -66,6 +68,8 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
         logger.warning("stopped early by %s", signal.Signals(received[0]).name)
         context.exit(128 + received[0])
     require_delivery(summaries)
+    if any(UNPUBLISHED in summary.incidents for summary in summaries):
+        raise RunError("acknowledged messages were lost before the broker got them")
 
 
 def _unlogged(context: click.Context, seed: int | None) -> dict[str, object]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from commonack.errors import InputError
-from commonack.files.jsonlines import STDOUT
+from commonack.files.appender import STDOUT
 from commonack_basestation.config import StationConfig
 from commonack_cli import settings
 from commonack_cli.messages import logger

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
-from commonack.files.jsonlines import STDOUT
+from commonack.files.appender import STDOUT
 from commonack_cli.messages import logger
 from commonack_lab.summary import Result
 

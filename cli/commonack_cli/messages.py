@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable
 
+from commonack.errors import without_secrets
 from commonack.files.textfile import printable
 
 logger = logging.getLogger("commonack")
@@ -15,7 +16,7 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         # Users' text can hold anything, and must not reach a terminal as control codes.
-        text = printable(record.getMessage())
+        text = printable(without_secrets(record.getMessage()))
         try:
             # Looked up each time, because a progress bar replaces it while it is shown.
             print(f"commonack: {level}{text}", file=sys.stderr, flush=True)

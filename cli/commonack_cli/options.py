@@ -105,6 +105,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         f"[default: {TRAFFIC_REST}, or 0 for device --stdin]",
         type=int,
     ),
+    "wait_for_station": _flag("While no frames come, keep messages and wait, rather than spend L."),
     "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
     "tag_bytes": _option("8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes),
     "keyed_only": _flag("Devices refuse concat and enum frames, which any device can forge."),
@@ -158,9 +159,14 @@ OPTIONS: dict[str, dict[str, Any]] = {
     ),
     "output": _option("FILE", "Delivered messages as JSON lines; - is standard output."),
     "store": _option("FILE", "Keep delivered messages in SQLite, each once, before their ACK."),
+    "keep": _option(
+        "DURATION", "Delete older stored messages that every reader has had, as in 30d."
+    ),
+    "deny": _option("FILE", "Refuse the devices listed here. SIGHUP reads it again."),
     "state": _option("FILE", "Keep unsettled messages here, and resume them at the next start."),
     "mqtt": _option("URL", "Publish delivered messages, as to mqtts://USER:PASSWORD@HOST:PORT."),
     "network": _option("NAME", "The network's name in MQTT topics.", DEFAULT_NETWORK),
+    "mqtt_client_id": _option("ID", "The station's name at the broker.  [default: random]"),
     "mqtt_ca": _option("FILE", "The broker's certificate authority.  [default: the system's]"),
     "mqtt_cert": _option("FILE", "A certificate to show the broker."),
     "mqtt_key": _option("FILE", "Its private key, unless that file has it."),

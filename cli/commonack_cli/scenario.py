@@ -10,13 +10,13 @@ from typing import Any
 
 from commonack.channels import with_file
 from commonack.errors import InputError
-from commonack.files.jsonlines import STDOUT
+from commonack.files.appender import STDOUT
 from commonack.files.textfile import read_text
 
 VERSION = 1
 _FILES = (
     *("traffic", "key_file", "output", "log", "report", "out", "store", "state", "pcap"),
-    *("mqtt_ca", "mqtt_cert", "mqtt_key"),
+    *("deny", "mqtt_ca", "mqtt_cert", "mqtt_key"),
 )
 _CHANNELS = ("uplink", "downlink")
 _KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")

@@ -10,7 +10,7 @@ import click
 
 from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
-from commonack.files.jsonlines import STDOUT
+from commonack.files.appender import STDOUT
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
@@ -38,7 +38,7 @@ EXPERIMENT_OPTIONS = [
 # What `run` takes beyond those. They are keyword arguments of `serve`.
 LIVE_OPTIONS = [
     *("listen", "delivery", "group", "receive_buffer", "store", "pcap"),
-    *("mqtt", "network", "mqtt_ca", "mqtt_cert", "mqtt_key"),
+    *("mqtt", "network", "mqtt_client_id", "mqtt_ca", "mqtt_cert", "mqtt_key"),
 ]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
@@ -152,7 +152,7 @@ def check_files(
     context: click.Context, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()
 ) -> None:
     """Raise InputError if a file to be written is one to be read, or is written twice."""
-    read = ("traffic", "key_file", "mqtt_ca", "mqtt_cert", "mqtt_key")
+    read = ("traffic", "key_file", "deny", "mqtt_ca", "mqtt_cert", "mqtt_key")
     inputs = {name: context.params.get(name) for name in read}
     inputs |= {name: file_in(context.params.get(name, "")) for name in ("uplink", "downlink")}
     inputs["scenario"] = scenario_file(context)

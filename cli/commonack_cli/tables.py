@@ -8,7 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from commonack.files.jsonlines import STDOUT, JsonLines
+from commonack.files.appender import STDOUT
+from commonack.files.jsonlines import JsonLines
 from commonack_cli.messages import logger
 from commonack_lab.planning.plan import Plan
 from commonack_lab.summary import Summary

@@ -1,6 +1,13 @@
 """The exception tree, and the reasons for which a datagram is dropped."""
 
+import re
 from enum import StrEnum
+
+# The secrets in the text of a key file, and in a PEM private key, even if the text is cut short.
+_SECRET = re.compile(
+    r"""((?:root|uplink|token|group)_key[\\"']*\s*[:=][\\"'\s]*)[0-9a-fA-F]+"""
+    r"|(PRIVATE KEY-----)[\w\s+/=\\]{16,}"
+)
 
 
 class Drop(StrEnum):
@@ -17,6 +24,13 @@ class Drop(StrEnum):
     OVERFLOW = "overflow"
     THROTTLED = "throttled"
     OVER_MAX_FP = "over_max_fp"
+    DENIED = "denied"
+    OTHER_STATION = "other_station"
+
+
+def without_secrets(text: str) -> str:
+    """A message that is safe to show, although it quotes a key that was given in a path's place."""
+    return _SECRET.sub(r"\1\2...", text)
 
 
 class CommonackError(Exception):
@@ -30,6 +44,7 @@ class InputError(CommonackError, ValueError):
     """
 
     def __init__(self, problem: str, *, option: str | None = None) -> None:
+        problem = without_secrets(problem)
         super().__init__(f"{option}: {problem}" if option else problem)
         self.problem = problem
         self.option = option

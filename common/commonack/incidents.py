@@ -17,6 +17,12 @@ MQTT_ERRORS = "mqtt_errors"
 MQTT_STALLS = "mqtt_stalls"
 NODE_STALLS = "node_stalls"
 OVERSIZE = "oversize"
+LOG_ERRORS = "log_errors"
+PCAP_ERRORS = "pcap_errors"
+MQTT_SKIPS = "mqtt_skips"
+UNPUBLISHED = "unpublished"
+CHANGED_COPIES = "changed_copies"
+SHARED_IDS = "shared_ids"
 
 _SLOW_DOWN = "raise --round-ms or lower the load"
 _EXPLANATIONS: dict[str, str] = {
@@ -31,6 +37,8 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.OVERFLOW: "uplinks or subscribers beyond the most that a station holds; lower the load",
     Drop.THROTTLED: "requests for unicast from a host that has asked too often this second",
     Drop.OVER_MAX_FP: "frames too full to believe; give station and devices the same --max-fp",
+    Drop.DENIED: "uplinks and requests from devices that --deny lists",
+    Drop.OTHER_STATION: "frames of another station with the same key; give each its own --group",
     KERNEL_DROPS: (
         "datagrams that the kernel dropped from a full buffer; raise net.core.rmem_max, and any "
         "--receive-buffer"
@@ -46,9 +54,14 @@ _EXPLANATIONS: dict[str, str] = {
     OVERSIZE: "frames longer than the bridge's --mtu; give the station the same --mtu",
     STORE_ERRORS: "failures to write or read the store; what it lacks is not acknowledged",
     OUTPUT_STALLS: (
-        "rounds whose messages the reader of --output had no room for; without --store they are "
-        "not acknowledged"
+        "rounds whose messages --output could not take; without --store they are not acknowledged"
     ),
+    LOG_ERRORS: "writes to --log that failed",
+    PCAP_ERRORS: "writes to --pcap that failed",
+    MQTT_SKIPS: "messages that the broker would not take, which wait while later ones go on",
+    UNPUBLISHED: "acknowledged messages that the broker never got; --store would keep them",
+    CHANGED_COPIES: "unacknowledged uplinks with an earlier message's number and another payload",
+    SHARED_IDS: "times that two running devices had one identifier; give each its own",
 }
 NAMES = tuple(map(str, _EXPLANATIONS))
 

@@ -69,7 +69,7 @@ class Agent:
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
-        return occurred(self._fleet.incidents + self._link.incidents)
+        return occurred(self._fleet.incidents + self._link.incidents + self._log.incidents)
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:
         """Queue a message now; await the result to learn how it ended.
@@ -123,7 +123,9 @@ class Agent:
         return [*metrics, incidents_metric("agent", self.incidents)]
 
     def _problems(self) -> list[str]:
-        return ["no frames are heard"] if self._watch.silent or not self._fleet.period else []
+        if self._watch.silent or not self._fleet.period:
+            return ["no frames are heard"]
+        return self._link.problems(self._loop.time())
 
     async def _run(self) -> None:
         fleet, link, now = self._fleet, self._link, self._loop.time
@@ -197,6 +199,11 @@ def hurry(agent: Agent) -> None:
     """Nothing more will be sent after any traffic, so devices need not wait for a next message."""
     agent._fleet.draining = True
     agent._link.alarm.ring()
+
+
+def reopen_files(agent: Agent) -> None:
+    """Open a rotated log again now, although there is nothing to write."""
+    agent._log.follow()
 
 
 def take_over_forgetting(agent: Agent) -> "State | None":

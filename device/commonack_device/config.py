@@ -18,6 +18,7 @@ class DeviceConfig:
     repair: bool = False
     confirm: float = 1e-9
     confirm_after: int | None = None
+    wait_for_station: bool = False
     max_fp: float = DEFAULT_MAX_FP
     tag_bytes: int = 8
     keyed_only: bool = False

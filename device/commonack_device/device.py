@@ -126,14 +126,21 @@ class Device:
         self._plan(now, self._ahead + 1)
         return uplink
 
+    def excuse_silence(self, next_heard: int) -> None:
+        """Don't count the last uplink if its round's frame never came, for this device or any."""
+        if self._awaiting and next_heard != self.last_round:
+            self._awaiting = False
+            self.outbox.excuse()
+
     def abandon(self, reason: Reason) -> None:
         """Give up every unsettled message."""
         self.outbox.abandon(reason)
         self._awaiting, self.deadline = False, math.inf
 
     def _transmit(self, round: int) -> bytes | None:
-        if uplink := self.outbox.uplink(round):
-            self._awaiting = True
+        announcement = None if self._frames_are_keyed else self.outbox.announcement(round)
+        if uplink := announcement or self.outbox.uplink(round):
+            self._awaiting = not announcement
             self.last_round = round
             if not self._rounds_spent(round):
                 self._furthest_round = round

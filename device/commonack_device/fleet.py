@@ -14,6 +14,7 @@ from commonack.errors import InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack.wire.segments import segment_of
+from commonack_device.clock import SILENCE_FOR_JUMP
 from commonack_device.config import DeviceConfig
 from commonack_device.device import Device
 from commonack_device.downlink import Downlink
@@ -66,7 +67,7 @@ class Fleet:
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
         # Devices, timers and traffic are all in the fleet's time.
-        self._pace = Pace(hold)
+        self._pace = Pace(math.inf if config.wait_for_station else hold)
         self._downlink = Downlink(key.group, config, seed, self._pace, self.incidents)
         self._player = Player(traffic, seed)
         self._throttle = Throttle()
@@ -122,11 +123,15 @@ class Fleet:
         If not, the reason is counted in `incidents`.
         `gains` holds the dB by which a simulated station has raised some devices' SNR.
         """
+        last_heard, period = self._downlink.clock.heard_at, self.period
         accepted = self._downlink.accept(datagram, now, gains)
         if accepted is None:
             return False
         header, frame, opens_round = accepted
         if opens_round:
+            if self._config.wait_for_station and now - last_heard >= SILENCE_FOR_JUMP * period:
+                for device in self._busy.values():
+                    device.excuse_silence(header.round)
             self._throttle.end_round()
             bits = frame.ack.bits * header.segments
             self._resting.note_frame(frame.heard_at, frame.period, bits, len(self._busy))

@@ -28,6 +28,9 @@ class Entry(msgspec.Struct, gc=False, eq=False):
     barred: Container[int] = ()
     rounds: tuple[int, ...] = ()
     transmissions: int = 0
+    # Those that don't count towards L, because the station was away.
+    excused: int = 0
+    first_round: int | None = None
     last_round: int | None = None
     # The rest serve repair.
     tests: int = 0
@@ -39,7 +42,7 @@ class Entry(msgspec.Struct, gc=False, eq=False):
 
 
 class Outbox:
-    """After each `uplink`, its owner calls `test` or `unanswered`, once.
+    """After each `uplink`, its owner calls `test`, `unanswered` or `excuse`, once.
 
     `settle` is called once for each message.
     """
@@ -69,7 +72,7 @@ class Outbox:
     def sends_again(self) -> bool:
         """Whether it will send in the coming round, unless a frame acknowledges it first."""
         queue = self._queue
-        return bool(queue and (len(queue) > 1 or queue[0].transmissions < self._max_tx))
+        return bool(queue and (len(queue) > 1 or self._may_send(queue[0])))
 
     def add(self, entry: Entry) -> None:
         self._queue = self._queue or deque()
@@ -77,6 +80,10 @@ class Outbox:
 
     def confirm(self) -> None:
         pass
+
+    def announcement(self, round: int) -> bytes | None:
+        """What to send first, if anything, while frames list identifiers. It has no answer."""
+        return None
 
     def uplink(self, round: int) -> bytes | None:
         """What to send in this round, or None to sit it out. Call it only while `active`."""
@@ -93,12 +100,20 @@ class Outbox:
 
     def unanswered(self) -> None:
         assert self._queue
-        if self._queue[0].transmissions == self._max_tx:
+        if not self._may_send(self._queue[0]):
             self._finish(self._take_head(), Reason.MAX_TX)
+
+    def excuse(self) -> None:
+        """The last uplink went to no station, so it doesn't count."""
+        assert self._queue
+        self._queue[0].excused += 1
 
     def abandon(self, reason: Reason) -> None:
         while self._queue:
             self._finish(self._take_head(), reason)
+
+    def _may_send(self, entry: Entry) -> bool:
+        return entry.transmissions - entry.excused < self._max_tx
 
     def _seal(self, entry: Entry, round: int, mask: int = 0, empty: bool = False) -> bytes | None:
         if round in entry.rounds or round in entry.barred:
@@ -106,6 +121,8 @@ class Outbox:
         entry.rounds += (round,)
         if empty:
             return seal_uplink(self._cipher, entry.number, round, None, mask)
+        if not entry.transmissions:
+            entry.first_round = round
         entry.transmissions += 1
         entry.last_round = round
         if entry.suspicions:
@@ -132,7 +149,7 @@ class Outbox:
             reason=reason,
             transmissions=entry.transmissions,
             payload_bytes=len(entry.payload),
-            first_round=entry.rounds[0] if entry.rounds else None,
+            first_round=entry.first_round,
             round=entry.last_round,
             empty_uplinks=len(entry.rounds) - entry.transmissions,
             resent_in=entry.resent_in,

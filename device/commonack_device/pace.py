@@ -4,7 +4,7 @@ On a busy machine a frame can be tens of milliseconds late. If every device took
 retransmissions would swell K, slow the next frame further, and add failures that no channel model
 ordered. So the fleet's time stands still while a frame is overdue, and each frame moves it to a
 whole number of rounds after the last. A slow station then slows the experiment, and doesn't
-change its result.
+change its result. With no limit on the wait, this is also how a fleet waits out an absent station.
 """
 
 import math

@@ -30,6 +30,8 @@ EXTRA_ATTEMPTS = 15
 MAX_BACKOFF = 32
 # A gap may be a false positive, so it takes this many with no hit between to give a message up.
 CONVINCING_GAPS = 4
+# Under a list of identifiers, a device sends this many empty uplinks before its first message.
+ANNOUNCEMENTS = 4
 
 
 def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
@@ -65,6 +67,7 @@ class RepairingOutbox(Outbox):
         # The held messages that the last uplink asked about, and the one that it carried, if any.
         self._asked: tuple[list[Entry], Entry | None] | None = None
         self._confirming = False
+        self._announcements = ANNOUNCEMENTS
         self._fruitless = self._pause = 0
 
     @property
@@ -86,6 +89,18 @@ class RepairingOutbox(Outbox):
     def confirm(self) -> None:
         """Send empty uplinks until all is settled, or until there is a message to ask with."""
         self._confirming = True
+
+    def announcement(self, round: int) -> bytes | None:
+        """Show the station this boot, before a listed identifier is taken as certain.
+
+        If another device has the identifier, the station then notices, and lists neither. It
+        leaves these out of its list, since they ask about a message that it lacks.
+        """
+        if not (self._announcements and self._queue):
+            return None
+        uplink = self._seal(self._queue[0], round, empty=True)
+        self._announcements -= bool(uplink)
+        return uplink
 
     def uplink(self, round: int) -> bytes | None:
         head = self._queue[0] if self._queue else None
@@ -134,12 +149,18 @@ class RepairingOutbox(Outbox):
         else:
             self._back_off()
 
+    def excuse(self) -> None:
+        assert self._asked
+        (_, head), self._asked = self._asked, None
+        if head:
+            head.excused += 1
+
     def abandon(self, reason: Reason) -> None:
         self._give_up_held(reason)
         super().abandon(reason)
 
     def _resend(self, entry: Entry) -> None:
-        if entry.transmissions < self._max_tx:
+        if self._may_send(entry):
             self._held.remove(entry)
             entry.suspicions, entry.gaps = entry.suspicions + 1, 0
             self._queue = self._queue or deque()

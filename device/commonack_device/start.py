@@ -35,7 +35,7 @@ async def connect(
     delivery: str = Network.delivery,
     group: str | None = None,
     interface: str | None = None,
-    sync_timeout: float = Network.sync_timeout,
+    sync_timeout: float | None = None,
     metrics: str | None = None,
     state: str | os.PathLike[str] | None = None,
     log: str | os.PathLike[str] | None = None,
@@ -45,18 +45,20 @@ async def connect(
     Unsettled messages are then given up, or with a `state` file kept for the next start.
     The keyword arguments are the options of docs/options.md. Raises InputError for a bad one.
     After `sync_timeout` seconds the block ends with InputError if the station's name is still
-    unknown, and with RunError if no frame has been heard.
+    unknown, and with RunError if no frame has been heard. That is 30 seconds by default, and never
+    under `config.wait_for_station`.
     """
+    config = config or DeviceConfig()
     network = Network(
         station=station,
         delivery=delivery,
         group=group,
         interface=interface,
-        sync_timeout=sync_timeout,
+        sync_timeout=default_sync_timeout(config) if sync_timeout is None else sync_timeout,
         metrics=metrics,
     )
     with state_at(state) as saved:
-        async with open_agent(key, config or DeviceConfig(), None, network, saved, log) as agent:
+        async with open_agent(key, config, None, network, saved, log) as agent:
             yield agent
 
 
@@ -80,7 +82,7 @@ async def open_agent(
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
         fleet = Fleet(key, config, traffic, seed=seed, new_boot=new_boot, journal=state)
-        watch = SilenceWatch(network.sync_timeout, now)
+        watch = SilenceWatch(network.sync_timeout, now, spends=not config.wait_for_station)
         agent = Agent(fleet, own_device, link, watch, record, state)
         status = serve_status(network.metrics, agent)
         agent.metrics_address = await stack.enter_async_context(status)
@@ -88,6 +90,10 @@ async def open_agent(
         stack.callback(agent._close)
         async with in_background(agent._run()):
             yield agent
+
+
+def default_sync_timeout(config: DeviceConfig) -> float:
+    return 0 if config.wait_for_station else Network.sync_timeout
 
 
 def state_at(path: str | os.PathLike[str] | None) -> AbstractContextManager["State | None"]:

@@ -1,15 +1,20 @@
 """`--state`: an agent's unsettled messages, in SQLite (docs/files.md, "A device's state")."""
 
+import logging
 import os
 from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import msgspec
 from msgspec import Meta
 
 from commonack.errors import InputError, RunError
-from commonack.files.database import Database, Format, open_for_writing
+from commonack.files.database import Format, open_for_reading
+from commonack.files.held import numbered_name
+from commonack.files.side_files import side_file
+from commonack.files.writable import WritableDatabase
 from commonack.ids import ROUNDS, SEQ_MASK, format_boot, format_device, join_number, split_number
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.journal import Saved
@@ -41,6 +46,8 @@ _Row = tuple[
 # A span grows over a pause of up to this many rounds. After a longer one, a new span starts.
 _LONGEST_PAUSE = 64
 
+_logger = logging.getLogger("commonack")
+
 
 class _Span(NamedTuple):
     """Rounds in which the messages up to `newest_id` may have been sent."""
@@ -65,10 +72,11 @@ class State:
     """A fleet's journal. Only `save` writes, and it raises RunError if it can't.
 
     A resumed message keeps its number, so that the station knows a copy. Its nonce then differs
-    only by the round, which is why rounds are saved before they are used.
+    only by the round, which is why rounds are saved before they are used. It is also why a message
+    must be in one file only: a second file would not know the later rounds.
     """
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: WritableDatabase) -> None:
         self._database = database
         found = database.read("SELECT id, device, boot, seq, data FROM messages ORDER BY id")
         rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
@@ -79,22 +87,33 @@ class State:
             Saved(int(device, 16), join_number(int(boot, 16), seq), data)
             for _, device, boot, seq, data in rows
         ]
-        self._ids = {saved[:2]: row[0] for saved, row in zip(self.resumed, rows, strict=True)}
-        if len(self._ids) < len(rows):
+        # Every unsettled message is kept here too, so that a new file can be written from memory.
+        self._rows = {saved[:2]: row for saved, row in zip(self.resumed, rows, strict=True)}
+        if len(self._rows) < len(rows):
             raise msgspec.ValidationError("two messages have one number")
-        self._newest_id = max([0, *self._ids.values()])
-        self._added: list[tuple[int, str, str, int, bytes]] = []
+        # The boots of all the messages that this process has had, settled ones included.
+        self._boots = {boot for _, _, boot, _, _ in rows}
+        self._newest_id = max([0, *(row[0] for row in rows)])
+        self._added: list[_Row] = []
         self._removed: list[tuple[int]] = []
         self._synced = True
 
     def __len__(self) -> int:
-        return len(self._ids)
+        return len(self._rows)
 
     def accepted(self, message: Saved) -> None:
-        self._newest_id = self._ids[message[:2]] = self._newest_id + 1
+        self._newest_id += 1
         boot, seq = split_number(message.number)
-        row = format_device(message.device), format_boot(boot), seq, message.payload
-        self._added.append((self._newest_id, *row))
+        row = (
+            self._newest_id,
+            format_device(message.device),
+            format_boot(boot),
+            seq,
+            message.payload,
+        )
+        self._rows[message[:2]] = row
+        self._boots.add(row[2])
+        self._added.append(row)
         self._synced = False
 
     def sending(self, round: int) -> None:
@@ -115,17 +134,24 @@ class State:
 
     def forget(self, messages: Iterable[tuple[int, int]]) -> None:
         """These devices' numbers are settled, and whoever should know has been told."""
-        self._removed += [(self._ids.pop(message),) for message in messages]
+        self._removed += [(self._rows.pop(message)[0],) for message in messages]
 
     def save(self, *, sync: bool) -> None:
         """Make it all survive a kill. With `sync`, all but `forget` survives a power cut too."""
+        if not self._database.intact:
+            self._move_to_a_new_file()
         sync = sync and not self._synced
-        if not (sync or self._added or self._removed):
-            return
-        oldest_id = next(iter(self._ids.values()), self._newest_id + 1)
+        if sync or self._added or self._removed:
+            self._write(self._database, self._added, sync=sync)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _write(self, database: WritableDatabase, rows: Iterable[_Row], *, sync: bool) -> None:
+        oldest_id = next((row[0] for row in self._rows.values()), self._newest_id + 1)
         self._spans = [span for span in self._spans if span.newest_id >= oldest_id]
-        with self._database.transaction(sync=sync) as connection:
-            connection.executemany("INSERT INTO messages VALUES (?, ?, ?, ?, ?)", self._added)
+        with database.transaction(sync=sync) as connection:
+            connection.executemany("REPLACE INTO messages VALUES (?, ?, ?, ?, ?)", rows)
             connection.executemany("DELETE FROM messages WHERE id = ?", self._removed)
             # This always writes a page, so a sync also covers the unsynced commits before it.
             connection.execute(f"PRAGMA user_version = {FORMAT.version}")
@@ -134,16 +160,72 @@ class State:
         self._added, self._removed = [], []
         self._synced |= sync
 
+    def _move_to_a_new_file(self) -> None:
+        """Write everything under the state's name again, and then empty the old file."""
+        old = self._database
+        old.let_go()
+        # Only a side file was lost, if it still has its name.
+        same_file = old.file.has_its_name
+        if not same_file:
+            self._clear_the_name(old.file.path)
+        with ExitStack() as stack:
+            new = stack.enter_context(closing(old.successor()))
+            if not same_file and new.read("SELECT 1 FROM messages LIMIT 1"):
+                raise RunError(f"{new.name} keeps being replaced by other files")
+            self._write(new, self._rows.values(), sync=True)
+            stack.pop_all()
+        self._database = new
+        with closing(old):
+            if not (same_file or old.lost):
+                self._remove_own_messages(old)
+        if old.set_aside:
+            with suppress(OSError):
+                side_file(old.set_aside, "wal.old").unlink()
+            self._strip_copy(old.set_aside)
+        _logger.warning("%s was moved, deleted or replaced; it has been written anew", new.name)
+
+    def _clear_the_name(self, path: Path) -> None:
+        """Set aside any file that has appeared under the state's name. It is never adopted."""
+        try:
+            if not (path.exists() and path.stat().st_size):
+                return
+            kept = path.rename(numbered_name(path))
+            with suppress(FileNotFoundError):
+                side_file(path, "wal").rename(side_file(kept, "wal"))
+        except OSError as error:
+            raise RunError(f"cannot set aside the file at {path}: {error.strerror}") from None
+        self._strip_copy(kept)
+
+    def _strip_copy(self, path: Path) -> None:
+        """Make sure that a file which was set aside can resume none of this agent's messages."""
+        if self._may_be_a_copy(path):
+            with suppress(InputError), closing(WritableDatabase(path, FORMAT)) as copy:
+                self._remove_own_messages(copy)
+        _logger.warning("a file that took the state file's place is now %s", path)
+
+    def _may_be_a_copy(self, path: Path) -> bool:
+        with suppress(InputError, RunError), open_for_reading(path, FORMAT) as other:
+            return any(boot in self._boots for (boot,) in other.read("SELECT boot FROM messages"))
+        return False
+
+    def _remove_own_messages(self, database: WritableDatabase) -> None:
+        with database.transaction(sync=True) as connection:
+            connection.create_function("is_own", 1, self._boots.__contains__)
+            connection.execute("DELETE FROM messages WHERE is_own(boot)")
+        if not database.checkpoint(wait=True):
+            raise RunError(f"another program is reading an old copy of {database.name}")
+
 
 @contextmanager
 def open_state(path: str | os.PathLike[str]) -> Iterator[State]:
     """The file is made if it is missing. Raises InputError."""
-    with open_for_writing(path, FORMAT) as database:
+    with closing(WritableDatabase(path, FORMAT)) as database:
         try:
             state = State(database)
         except (RunError, msgspec.ValidationError) as error:
             raise InputError(f"{database.name} is damaged: {error}") from None
-        try:
-            yield state
-        finally:
-            state.save(sync=True)
+        with closing(state):
+            try:
+                yield state
+            finally:
+                state.save(sync=True)

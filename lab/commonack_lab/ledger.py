@@ -30,6 +30,10 @@ class Process:
         return max(self._beyond) + 1 - self._next - len(self._beyond) if self._beyond else 0
 
     @property
+    def has_gaps(self) -> bool:
+        return bool(self._beyond)
+
+    @property
     def repairs(self) -> bool:
         return isinstance(self.start, log.AgentStarted) and self.start.confirm is not None
 

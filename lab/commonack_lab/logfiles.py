@@ -1,9 +1,11 @@
 """Reading logs back, also from the middle of `docker compose logs`."""
 
+import gzip
 import io
 import logging
 import re
 import sys
+import zlib
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
@@ -19,6 +21,9 @@ STDIN = "-"
 _LONGEST_LINE = 2**20
 _KEY = re.compile(rf'"{TAG_FIELD}"\s*:')
 _RECORD_START = re.compile(rf'(?=\{{"{TAG_FIELD}":)')
+# After rotation, a log is called NAME.log.2.gz or NAME.log-20260131, for instance.
+_LOG_NAME = re.compile(r"\.(jsonl|log)([.-][0-9][0-9_.-]*)?(\.gz)?\Z")
+_GZIP_MAGIC = b"\x1f\x8b"
 _DECODER = msgspec.json.Decoder(Record)
 _logger = logging.getLogger("commonack")
 
@@ -28,10 +33,10 @@ class _Versioned(msgspec.Struct):
 
 
 def log_files(path: str) -> list[str]:
-    """A folder's *.jsonl and *.log files, or else `path` itself."""
+    """A folder's *.jsonl and *.log files, rotated ones included, or else `path` itself."""
     if path == STDIN or not Path(path).is_dir():
         return [path]
-    return sorted(str(file) for file in Path(path).iterdir() if file.suffix in (".jsonl", ".log"))
+    return sorted(str(file) for file in Path(path).iterdir() if _LOG_NAME.search(file.name))
 
 
 def read_log(path: str) -> Iterator[Record]:
@@ -85,7 +90,8 @@ def _lines(path: str) -> Iterator[str]:
     try:
         with nullcontext(sys.stdin.buffer) if path == STDIN else Path(path).open("rb") as file:
             assert isinstance(file, io.BufferedReader)
-            text = io.TextIOWrapper(file, detect_encoding(file.peek(4)), errors="replace")
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
+            text = io.TextIOWrapper(stream, detect_encoding(stream.peek(4)), errors="replace")
             try:
                 while line := text.readline(_LONGEST_LINE):
                     yield line
@@ -93,5 +99,7 @@ def _lines(path: str) -> Iterator[str]:
                         line = text.readline(_LONGEST_LINE)
             finally:
                 text.detach()
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        _logger.warning("%s can't be unpacked to its end: %s", _name(path), error)
     except OSError as error:
         raise InputError(f"cannot read {_name(path)}: {error.strerror}") from None

@@ -178,6 +178,9 @@ def _gaps(trial: Trial, delivered: set[str]) -> Iterator[str]:
         "records missing from the logs": sum(
             process.missing_records for process in (*trial.stations, *trial.agents)
         ),
+        "stations still running or killed, or whose log has lost its tail": sum(
+            not station.stopped for station in trial.stations
+        ),
         "agents still running or killed, whose unsettled messages are not counted": sum(
             not agent.stopped for agent in trial.agents
         ),

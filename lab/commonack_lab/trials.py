@@ -9,6 +9,9 @@ from commonack.files import log
 from commonack.ids import ROUNDS, distance
 from commonack_lab.ledger import Ledger, Process
 
+# Rounds that are closer than this are those of one start of a station.
+_SAME_RUN = 2**16
+
 
 @dataclass
 class Trial:
@@ -56,7 +59,7 @@ def split_trials(ledger: Ledger) -> list[Trial]:
             if outcome.round is not None and outcome.round in owners:
                 trial, station = owners[outcome.round]
                 trial.agents.add(agent)
-                judged = judged or station.has_whole_round(outcome.round)
+                judged = judged or _has_rounds_of(station, outcome)
             if judged:
                 trial.outcomes.append(outcome)
                 if agent.repairs and outcome.outcome == "acked":
@@ -67,6 +70,15 @@ def split_trials(ledger: Ledger) -> list[Trial]:
         if len(trial.agents) > 1:
             trial.outcomes = _once_each(trial.outcomes)
     return [trial for trial in trials.values() if trial.agents]
+
+
+def _has_rounds_of(station: Process, outcome: log.MessageSettled) -> bool:
+    """Whether its log shows what became of a message, although it may be one of several parts."""
+    assert outcome.round is not None
+    first = outcome.round if outcome.first_round is None else outcome.first_round
+    # The message may have arrived in a round that only an earlier part has.
+    cut = first not in station.rounds and 0 < distance(outcome.round, first, ROUNDS) < _SAME_RUN
+    return station.has_whole_round(outcome.round) and not (cut and station.has_gaps)
 
 
 def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:

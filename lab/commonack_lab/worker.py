@@ -13,12 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from commonack.errors import CommonackError
+from commonack.errors import CommonackError, RunError
+from commonack.incidents import LOG_ERRORS
 from commonack.keys import RootKey
-from commonack.net.tasks import run_daemon, stop_on_signals, until
+from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
+from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.output import open_output
 from commonack_basestation.start import serve
-from commonack_device.agent import wind_down
+from commonack_device.agent import Agent, wind_down
 from commonack_device.link.network import DEFAULT_SYNC_TIMEOUT, Network
 from commonack_device.start import open_agent
 from commonack_lab.experiment import Experiment
@@ -45,15 +47,18 @@ class Job:
 async def _station(job: Job, stop: asyncio.Event) -> None:
     config = job.experiment.station
     with open_output(job.experiment.output, urgent=True) as deliver:
-        async with serve(
-            job.key,
-            deliver,
-            config,
-            listen=job.station,
-            delivery=job.delivery,
-            group=job.group,
-            log=job.log_file,
-            **job.serving,
+        async with (
+            serve(
+                job.key,
+                deliver,
+                config,
+                listen=job.station,
+                delivery=job.delivery,
+                group=job.group,
+                log=job.log_file,
+                **job.serving,
+            ) as station,
+            in_background(_require_log(job, station)),
         ):
             await stop.wait()
 
@@ -66,9 +71,19 @@ async def _fleet(job: Job, stop: asyncio.Event) -> None:
         group=job.group,
         sync_timeout=DEFAULT_SYNC_TIMEOUT + job.experiment.station.round_ms / 500,
     )
-    async with open_agent(job.key, config, traffic, network, None, job.log_file) as agent:
+    async with (
+        open_agent(job.key, config, traffic, network, None, job.log_file) as agent,
+        in_background(_require_log(job, agent)),
+    ):
         if not await until(stop, agent.drain()):
             await wind_down(agent)
+
+
+async def _require_log(job: Job, daemon: BaseStation | Agent) -> None:
+    """A daemon goes on without its log, but a run would measure nothing."""
+    while LOG_ERRORS not in daemon.incidents:  # noqa: ASYNC110
+        await asyncio.sleep(1)
+    raise RunError(f"cannot write the run's record in {job.log_file.parent}; is the disk full?")
 
 
 async def _work(job: Job) -> None:

@@ -19,8 +19,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from commonack import InputError
 from commonack_basestation import StationConfig, serve
 from commonack_basestation.delivery import feeds
-from commonack_basestation.delivery.broker import parse_broker
 from commonack_basestation.delivery.feeds import MemoryFeed
+from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
 from commonack_basestation.delivery.outlet import Outlet
 from commonack_device import DeviceConfig, connect
 from tests.support import (
@@ -212,7 +212,7 @@ def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_mes
     assert close_round(station, *(uplink(device, 0, 100) for device in range(3)))[1].k == 2
     feed.advance(1)
     assert close_round(station, uplink(2, 0, 101))[1].k == 1
-    assert ([m.device for m in feed.peek(9)], outlet.incidents) == ([1, 2], {"mqtt_stalls": 1})
+    assert ([m.device for _, m in feed.peek(9)], outlet.incidents) == ([1, 2], {"mqtt_stalls": 1})
 
 
 @pytest.mark.parametrize(
@@ -221,5 +221,5 @@ def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_mes
 )
 def test_a_bad_url_is_refused_without_its_password(url):
     with pytest.raises(InputError, match="write it like") as error:
-        parse_broker(url, "default", None, None, None)
+        parse_broker(url, "default", None, TlsFiles())
     assert "secret" not in str(error.value)

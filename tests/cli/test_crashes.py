@@ -11,7 +11,7 @@ from collections import Counter
 
 import pytest
 
-from commonack_basestation.delivery.store import read_store
+from commonack_basestation.delivery.store_file import read_store
 from tests.support import TIMEOUT, commonack, free_port, json_lines, wait_until
 
 

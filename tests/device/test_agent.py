@@ -73,7 +73,7 @@ async def test_a_frames_time_is_when_it_arrived_not_when_it_was_read(group):
             await sender.send(b"frame")
             time.sleep(0.3)  # noqa: ASYNC251
             read_at = loop.time()
-            [(datagram, arrived)] = frames.drain_timed()
+            [(datagram, arrived, _)] = frames.drain_timed()
     assert datagram == b"frame"
     assert arrived < read_at
 

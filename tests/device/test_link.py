@@ -6,10 +6,11 @@ import logging
 import pytest
 
 from commonack import InputError, RunError
+from commonack.net import finder
 from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
-from commonack_device.link import finder, link
+from commonack_device.link import link
 from commonack_device.link.subscriber import Subscriber
 from tests.support import KEY, TIMEOUT, eventually, free_port, join
 

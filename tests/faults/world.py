@@ -5,10 +5,10 @@ import itertools
 import math
 import random
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 from commonack import RunError
-from commonack.files.database import open_for_writing
+from commonack.files.writable import WritableDatabase
 from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
@@ -180,13 +180,13 @@ class _StationNode(_Node):
         taken = self.world.rng.randrange(len(messages)) if stalls else len(messages)
         self.world.delivered += messages[:taken]
         if stalls:
-            raise StalledError(taken)
+            raise StalledError(taken, "the reader is slow")
 
     def _unreliable(self, add):
         def maybe_add(messages):
             if self.world.happens("full disk", 0.05):
                 raise RunError("the disk is full")
-            add(messages)
+            return add(messages)
 
         return maybe_add
 
@@ -204,7 +204,7 @@ class _AgentNode(_Node):
         if world.state:
             # Not open_state, which saves on the way out as no killed process does.
             self._state = state.State(
-                self.files.enter_context(open_for_writing(self._file, state.FORMAT))
+                self.files.enter_context(closing(WritableDatabase(self._file, state.FORMAT)))
             )
         else:
             world.forgotten |= self._unsettled
@@ -215,6 +215,7 @@ class _AgentNode(_Node):
             repair=world.repair,
             confirm_after=rng.choice([0, 10]),
             max_tx=rng.choice([3, 8, 30]),
+            wait_for_station=rng.random() < 0.25,
         )
 
     def offer(self, device):

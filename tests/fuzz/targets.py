@@ -17,8 +17,8 @@ from commonack.wire.frame import read_header
 from commonack.wire.subscription import read_request, seal_request
 from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.core.subscriptions import Subscriptions
-from commonack_basestation.delivery import store
-from commonack_basestation.delivery.store import read_store
+from commonack_basestation.delivery import store_file
+from commonack_basestation.delivery.store_file import read_store
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device import state
@@ -188,7 +188,7 @@ def seeds(name):
             "\n".join(datagram.hex(" ") for datagram in datagrams),
         ],
         "database": lambda: [
-            _small_database(store.FORMAT, f"{row}, 100, 0.5, x'61')"),
+            _small_database(store_file.FORMAT, f"{row}, 100, 0.5, x'61')"),
             _small_database(state.FORMAT, f"{row}, x'61')", "INSERT INTO rounds VALUES (9, 9, 1)"),
         ],
         "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],

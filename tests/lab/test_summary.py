@@ -52,7 +52,8 @@ def test_outcomes_come_from_joining_the_two_records(report):
     assert (s.offered, s.succeeded, s.false_acked, s.gave_up) == (4, 1, 2, 1)
     assert (s.delivered, s.silent_loss, s.uplinks, s.failure_rate) == (3, 1, 7, 0.75)
     assert (s.late, s.kernel_drops, s.lost_uplinks, s.frame_bytes) == (1, 2, 1, 26)
-    assert len(s.warnings) == 3
+    assert len(s.warnings) == 4
+    assert "stations still running or killed, or whose log has lost its tail: 1" in s.warnings
 
 
 def test_logs_may_be_shuffled_repeated_prefixed_and_mixed_with_other_output(report):

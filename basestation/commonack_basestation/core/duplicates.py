@@ -30,21 +30,29 @@ class DuplicateFilter:
             self._windows.move_to_end(device)
             newest, mask = windows[0]
             # Nearly every message is the one after its device's last.
-            if number == newest + 1:
+            if number == newest + 1 and len(windows) == 1:
                 windows[0] = number, mask << 1 & _ALL | 1
                 return True
         else:
             windows = self._windows[device] = []
             if len(self._windows) > self._max_devices:
                 self._windows.popitem(last=False)
-        for index, (newest, mask) in enumerate(windows):
-            behind = distance(newest, number, NUMBERS)
-            if abs(behind) < WINDOW:
-                del windows[index]
-                if behind < 0:
-                    newest, mask, behind = number, mask << -behind & _ALL, 0
-                windows.insert(0, (newest, mask | 1 << behind))
-                return not mask >> behind & 1
+        # A copy that is older than its boot's window starts a second one behind it. So a window
+        # that covers the number must come before one that could be moved up to it.
+        behind, index = max(
+            (
+                (behind, index)
+                for index, (newest, _) in enumerate(windows)
+                if abs(behind := distance(newest, number, NUMBERS)) < WINDOW
+            ),
+            default=(0, None),
+        )
+        if index is not None:
+            newest, mask = windows.pop(index)
+            if behind < 0:
+                newest, mask, behind = number, mask << -behind & _ALL, 0
+            windows.insert(0, (newest, mask | 1 << behind))
+            return not mask >> behind & 1
         windows.insert(0, (number, 1))
         del windows[MAX_WINDOWS:]
         return True

@@ -1,6 +1,7 @@
 """Authenticating uplinks, and sorting them into their rounds."""
 
 from collections import OrderedDict
+from collections.abc import Container
 
 import msgspec
 
@@ -36,10 +37,15 @@ class Uplink(msgspec.Struct, gc=False):
 
 
 class Inbox:
-    """The authentic uplinks of the open round, and of the next, for devices that are ahead."""
+    """The authentic uplinks of the open round, and of the next, for devices that are ahead.
+
+    Attributes:
+        denied: the devices whose uplinks it refuses.
+    """
 
     def __init__(self, key: RootKey, first_round: int) -> None:
         self.round = first_round
+        self.denied: Container[int] = ()
         self._key = key
         self._ciphers: OrderedDict[int, DeviceCipher] = OrderedDict()
         self._rounds: list[dict[tuple[int, int], Uplink]] = [{}, {}]
@@ -54,6 +60,8 @@ class Inbox:
         cipher = known or DeviceCipher(self._key.for_device(device))
         nonce = nonce_of(number, (self.round + ahead) % ROUNDS)
         payload = open_uplink(cipher, datagram, nonce)
+        if device in self.denied:
+            raise DatagramError(Drop.DENIED, "the station refuses this device")
         if ahead < 0:
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
         uplinks, message = self._rounds[ahead], (device, number)

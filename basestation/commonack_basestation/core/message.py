@@ -1,7 +1,7 @@
 """What a station hands to the application."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import msgspec
 
@@ -25,17 +25,34 @@ Deliver = Callable[[Sequence[Message]], object]
 
 
 class StalledError(Exception):
-    """From a `Deliver` function that has room for only the first `taken` messages just now."""
+    """From a `Deliver` function that can take only the first `taken` messages just now."""
 
-    def __init__(self, taken: int) -> None:
+    def __init__(self, taken: int, reason: str) -> None:
+        super().__init__(reason)
         self.taken = taken
 
 
-class Keeper(Protocol):
-    """What a station's core entrusts new messages to."""
+class Receipt(NamedTuple):
+    """The first `taken` messages are safe to acknowledge, but for the `changed` ones.
 
-    def take(self, messages: Sequence[Message]) -> int:
-        """Called once a round. Returns how many, from the first, are safe to acknowledge."""
+    Those have the number of a message that the keeper already had, and another payload.
+    """
+
+    taken: int
+    changed: Sequence[Message] = ()
+
+
+class Keeper(Protocol):
+    """What a station's core entrusts new messages to.
+
+    Attributes:
+        knows_copies: whether it can be given a message again, without delivering it again.
+    """
+
+    knows_copies: bool
+
+    def take(self, messages: Sequence[Message]) -> Receipt:
+        """Called once a round."""
 
     def holds(self, device: int, number: int) -> bool:
         """Whether it is sure that it has a message which the core doesn't remember."""

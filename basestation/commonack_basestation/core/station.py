@@ -6,15 +6,16 @@ and calls `frame_sent`.
 
 import random
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Container
 from dataclasses import dataclass
 from itertools import compress
 
 from commonack.channels import Channel
 from commonack.errors import DatagramError
 from commonack.ids import SEQ_BITS, SEQ_MASK, join_number
-from commonack.incidents import OVERRUNS
+from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
+from commonack.schemes import SCHEMES
 from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
 from commonack_basestation.config import StationConfig
@@ -22,6 +23,8 @@ from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Uplink
 from commonack_basestation.core.message import Keeper, Message
+from commonack_basestation.core.payloads import PayloadCheck
+from commonack_basestation.core.shared_ids import SharedIds
 
 # A frame has to be punctual by the clock of a device that heard any of this many before it.
 _PUNCTUAL_FOR = 4
@@ -31,7 +34,9 @@ _PUNCTUAL_FOR = 4
 class ClosedRound:
     """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`.
 
-    Those that the keeper `refused` are in neither. `empty` and `gaps` count among the decoded.
+    Those that were `refused` are in neither: the keeper had no room for them, or they are `changed`
+    copies. `empty` and `gaps` count among the decoded. `shared` has the identifiers that two
+    running devices used.
     `k` and `bits` are its frames' totals, and `false_positive_rate` is the worst one's.
     """
 
@@ -39,6 +44,8 @@ class ClosedRound:
     time: float
     received: int
     refused: int
+    changed: list[Uplink]
+    shared: Collection[int]
     decoded: list[Uplink]
     empty: int
     gaps: int
@@ -67,12 +74,19 @@ class Station:
         self._keeper = keeper
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
-        self._period = config.round_ms / 1000
+        self.period = config.round_ms / 1000
         self._sent: deque[float] = deque(maxlen=_PUNCTUAL_FOR)
         self._inbox = Inbox(key, first_round)
         self._channel = Channel("uplink", config.uplink, config.airtime, seed)
         self._duplicates = DuplicateFilter()
+        self._payloads = PayloadCheck()
+        self._shared_ids = SharedIds()
+        self._lists_identifiers = not SCHEMES[config.scheme].keyed
         self._framer = Framer(key.group, config, random.Random(f"{seed} subsets"))
+
+    def deny(self, devices: Container[int]) -> None:
+        """Refuse these devices' uplinks from now on, and no others'."""
+        self._inbox.denied = devices
 
     def receive(self, datagram: bytes) -> None:
         """Take any bytes. What is not a fresh, authentic uplink is counted in `incidents`."""
@@ -90,29 +104,32 @@ class Station:
         """
         round = self._inbox.round
         received = self._inbox.close_round()
-        decoded = received
+        spared = received
         if not self._channel.lossless:
             datagrams = [(u.device, u.size, len(u.payload)) for u in received]
-            decoded = list(compress(received, self._channel.spares(datagrams, round)))
+            spared = list(compress(received, self._channel.spares(datagrams, round)))
         pause()
-        messages = [
-            Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
-            for u in decoded
-            if not u.empty and self._duplicates.admit(u.device, u.number)
-        ]
-        if refused := messages[(taken := self._keeper.take(messages)) :]:
-            messages, decoded = messages[:taken], self._without(refused, decoded)
+        messages, decoded, changed = self._deliver(spared, round, time)
+        shared, in_doubt = self._shared_ids.find(spared)
+        if shared:
+            self.incidents[SHARED_IDS] += len(shared)
         pause()
         asking = [uplink for uplink in decoded if uplink.mask or uplink.empty]
         for uplink in asking:
             uplink.gap = not self._holds_all(uplink)
+        answered = decoded
+        if self._lists_identifiers and in_doubt:
+            # A listed identifier would acknowledge both devices, whichever of them was heard.
+            answered = [uplink for uplink in decoded if uplink.device not in in_doubt]
         started = stopwatch()
-        frames, ks, bits, rates = zip(*self._framer.build(round, decoded, pause), strict=True)
+        frames, ks, bits, rates = zip(*self._framer.build(round, answered, pause), strict=True)
         return ClosedRound(
             round=round,
             time=time,
             received=len(received),
-            refused=len(refused),
+            refused=len(spared) - len(decoded),
+            changed=changed,
+            shared=shared,
             decoded=decoded,
             empty=sum(uplink.empty for uplink in asking),
             gaps=sum(uplink.gap for uplink in asking),
@@ -126,22 +143,65 @@ class Station:
 
     def frame_sent(self, now: float) -> None:
         """Set the next deadline. After a slow frame it slips, so that devices keep their window."""
-        slack = FRAME_SLACK * self._period
-        self.deadline = max(self.deadline, now - slack) + self._period
+        slack = FRAME_SLACK * self.period
+        self.deadline = max(self.deadline, now - slack) + self.period
         # A steady delay is harmless, since devices set their clocks by the frames themselves.
-        expected = (sent + n * self._period for n, sent in enumerate(self._sent, 1))
+        expected = (sent + n * self.period for n, sent in enumerate(self._sent, 1))
         if now > min(expected, default=now) + slack:
             self.incidents[OVERRUNS] += 1
             self._sent.clear()
         self._sent.appendleft(now)
 
-    def _without(self, refused: list[Message], decoded: list[Uplink]) -> list[Uplink]:
-        """Treat these messages as never received, so that their devices send them again."""
-        keys = {(message.device, join_number(message.boot, message.seq)) for message in refused}
-        for key in keys:
+    def _deliver(
+        self, uplinks: list[Uplink], round: int, time: float
+    ) -> tuple[list[Message], list[Uplink], list[Uplink]]:
+        """Give the keeper the new messages.
+
+        Returns those that it took, the uplinks that may be acknowledged, and the changed copies.
+        """
+        new, changed = self._sort_out_copies(uplinks)
+        messages = [
+            Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
+            for u in new
+        ]
+        receipt = self._keeper.take(messages)
+        refused = {_key_of(uplink) for uplink in new[receipt.taken :]}
+        if receipt.changed:
+            keys = {(m.device, join_number(m.boot, m.seq)) for m in receipt.changed}
+            changed += [uplink for uplink in new if _key_of(uplink) in keys]
+            refused |= keys
+        # They count as never received, so that their devices send them again.
+        for key in refused:
             self._duplicates.forget(*key)
-        return [uplink for uplink in decoded if (uplink.device, uplink.number) not in keys]
+        if refused := refused | set(map(_key_of, changed)):
+            messages = [m for m, u in zip(messages, new, strict=True) if _key_of(u) not in refused]
+            new, uplinks = ([u for u in us if _key_of(u) not in refused] for us in (new, uplinks))
+        self._payloads.remember(new, changed)
+        if changed:
+            self.incidents[CHANGED_COPIES] += len(changed)
+        return messages, uplinks, changed
+
+    def _sort_out_copies(self, uplinks: list[Uplink]) -> tuple[list[Uplink], list[Uplink]]:
+        """The uplinks for the keeper, and the copies that are known to have another payload."""
+        new, changed, admit = [], [], self._duplicates.admit
+        for uplink in uplinks:
+            if uplink.empty:
+                continue
+            if admit(uplink.device, uplink.number):
+                new.append(uplink)
+            elif (same := self._payloads.is_same(uplink)) is False:
+                changed.append(uplink)
+            elif same is None and self._keeper.knows_copies:
+                new.append(uplink)
+        return new, changed
 
     def _holds_all(self, uplink: Uplink) -> bool:
-        unknown = self._duplicates.unknown(uplink.device, uplink.number, uplink.mask << 1 | 1)
-        return all(self._keeper.holds(uplink.device, number) for number in unknown)
+        device, number, asked = uplink.device, uplink.number, uplink.mask << 1 | 1
+        if self._payloads.any_changed(device, number, asked):
+            return False
+        unknown = self._duplicates.unknown(device, number, asked)
+        return all(self._keeper.holds(device, number) for number in unknown)
+
+
+def _key_of(uplink: Uplink) -> tuple[int, int]:
+    return uplink.device, uplink.number

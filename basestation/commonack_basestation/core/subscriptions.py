@@ -6,6 +6,7 @@ it gets at most a short challenge for each longer request, so a forged source ga
 
 import hmac
 from collections import Counter
+from collections.abc import Container
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher, Mac, RootKey
@@ -24,6 +25,7 @@ class Subscriptions:
 
     def __init__(self, key: RootKey, secret: bytes, now: float) -> None:
         self._key = key
+        self._denied: Container[int] = ()
         self._mac = Mac(secret)
         self._started = now
         # Each device's address, and when its cookie was made, in ms.
@@ -31,10 +33,17 @@ class Subscriptions:
         self._second = 0
         self._challenged: Counter[str] = Counter()
 
+    def deny(self, devices: Container[int]) -> None:
+        """End these devices' subscriptions, and refuse their requests from now on."""
+        self._denied = devices
+        self._table = {device: row for device, row in self._table.items() if device not in devices}
+
     def receive(self, datagram: bytes, source: SocketAddress, now: float) -> bytes | None:
         """Take a request, and return any challenge to send back. Raises DatagramError."""
         device, cookie = wire.read_request(datagram)
         wire.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
+        if device in self._denied:
+            raise DatagramError(Drop.DENIED, "the station refuses this device")
         time = self._milliseconds(now)
         known, newest = self._table.get(device, (None, 0))
         if cookie == wire.NO_COOKIE:

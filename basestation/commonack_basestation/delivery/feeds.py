@@ -1,10 +1,10 @@
 """Delivered messages that wait for a reader who takes them at its own pace."""
 
 from collections import deque
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable
+from contextlib import nullcontext, suppress
 from itertools import islice
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from commonack.errors import RunError
 from commonack_basestation.core.message import Message
@@ -15,28 +15,67 @@ if TYPE_CHECKING:
 MAX_IN_MEMORY = 100_000
 
 
-class Feed(Protocol):
-    def peek(self, most: int) -> Sequence[Message]:
-        """The oldest messages that the reader has not had. Raises RunError."""
+class Entry(NamedTuple):
+    """A message and its place in the order of delivery. Ids rise, from 1."""
 
-    def advance(self, count: int) -> None:
-        """The reader has had this many of those that it last saw."""
+    id: int
+    message: Message
+
+
+class Feed(Protocol):
+    """A reader may skip a message that it can't take, which then waits apart.
+
+    The methods raise RunError. The ids that the reader has seen until then may no longer hold.
+    """
+
+    def peek(self, most: int, after: int | None = None) -> list[Entry]:
+        """The oldest messages after the reader's position, or after a later id."""
+
+    def advance(self, position: int, skipped: Collection[int] = ()) -> None:
+        """The reader has had every message up to this id, but for the `skipped` ones."""
+
+    def peek_skipped(self, most: int, after: int) -> list[Entry]: ...
+
+    def unskip(self, ids: Collection[int]) -> None:
+        """The reader has had these skipped messages after all."""
 
 
 class MemoryFeed:
     def __init__(self) -> None:
-        self.messages: deque[Message] = deque()
+        self._messages: deque[Message] = deque()
+        self._position = 0
+        self._skipped: dict[int, Message] = {}
+
+    @property
+    def waiting(self) -> int:
+        return len(self._messages) + len(self._skipped)
 
     @property
     def room(self) -> int:
-        return MAX_IN_MEMORY - len(self.messages)
+        return MAX_IN_MEMORY - self.waiting
 
-    def peek(self, most: int) -> Sequence[Message]:
-        return list(islice(self.messages, most))
+    def extend(self, messages: Iterable[Message]) -> None:
+        self._messages.extend(messages)
 
-    def advance(self, count: int) -> None:
-        for _ in range(count):
-            self.messages.popleft()
+    def peek(self, most: int, after: int | None = None) -> list[Entry]:
+        after = self._position if after is None else after
+        messages = islice(self._messages, start := after - self._position, start + most)
+        return list(map(Entry._make, enumerate(messages, after + 1)))
+
+    def advance(self, position: int, skipped: Collection[int] = ()) -> None:
+        while self._position < position:
+            self._position += 1
+            message = self._messages.popleft()
+            if self._position in skipped:
+                self._skipped[self._position] = message
+
+    def peek_skipped(self, most: int, after: int) -> list[Entry]:
+        later = (Entry(id, message) for id, message in self._skipped.items() if id > after)
+        return list(islice(later, most))
+
+    def unskip(self, ids: Collection[int]) -> None:
+        for id in ids:
+            del self._skipped[id]
 
 
 class StoreFeed:
@@ -45,16 +84,36 @@ class StoreFeed:
     def __init__(self, store: "Store", reader: str) -> None:
         self._store = store
         self._reader = reader
-        self._position = store.position_of(reader)
-        self._seen: list[int] = []
+        self._renumberings = store.renumberings
+        store.register(reader)
 
-    def peek(self, most: int) -> Sequence[Message]:
-        self._seen, messages = self._store.after(self._position, most)
-        return messages
+    def peek(self, most: int, after: int | None = None) -> list[Entry]:
+        self._check_ids()
+        return self._store.after(
+            self._store.positions[self._reader] if after is None else after, most
+        )
 
-    def advance(self, count: int) -> None:
-        if count:
-            self._position = self._seen[count - 1]
-            # A position that is not saved costs only repeats, and only after a restart.
-            with suppress(RunError):
-                self._store.save_position(self._reader, self._position)
+    def advance(self, position: int, skipped: Collection[int] = ()) -> None:
+        with suppress(RunError):
+            self._store.follow()
+        self._check_ids()
+        # A position that is not saved costs only repeats, and only after a restart. A skipped
+        # message that is not saved would be lost.
+        with nullcontext() if skipped else suppress(RunError):
+            self._store.writable().save_position(self._reader, position, skipped)
+        self._check_ids()
+        self._store.positions[self._reader] = position
+
+    def peek_skipped(self, most: int, after: int) -> list[Entry]:
+        self._check_ids()
+        return self._store.file.skipped_after(self._reader, after, most)
+
+    def unskip(self, ids: Collection[int]) -> None:
+        file = self._store.writable()
+        self._check_ids()
+        file.unskip(self._reader, ids)
+
+    def _check_ids(self) -> None:
+        if self._renumberings != self._store.renumberings:
+            self._renumberings = self._store.renumberings
+            raise RunError("another store has taken the name, so reading starts again")

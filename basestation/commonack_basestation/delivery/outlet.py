@@ -1,21 +1,24 @@
 """Where a round's new messages go before they are acknowledged: the store, and the application."""
 
 import logging
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
-from commonack.errors import RunError
-from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS
-from commonack_basestation.core.message import Deliver, Message, StalledError
+from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS, UNPUBLISHED
+from commonack.trouble import LimitedWarnings, Trouble, problems_of
+from commonack_basestation.core.message import Deliver, Message, Receipt, StalledError
 from commonack_basestation.delivery.feeds import MemoryFeed, StoreFeed
+from commonack_basestation.delivery.retention import Pruner
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.store import Store
 
 # How many messages a round may hand on beyond its own, while the application catches up.
 _CATCH_UP = 5000
-T = TypeVar("T")
+_NO_ACKS = "nothing new is acknowledged meanwhile"
 
 _logger = logging.getLogger("commonack")
 
@@ -27,76 +30,131 @@ class Outlet:
 
     Attributes:
         delivered: the messages that `deliver` has taken.
-        problems: what went wrong at the last attempt, by what was attempted.
     """
 
+    knows_copies = False
+
     def __init__(self, deliver: Deliver, unpublished: MemoryFeed | None = None) -> None:
-        self._unpublished = unpublished
         self.delivered = 0
         self.incidents: Counter[str] = Counter()
-        self.problems: dict[str, str] = {}
         self._deliver = deliver
+        self._unpublished = unpublished
+        self._stall: str | None = None
+        self._warnings = LimitedWarnings()
 
-    def take(self, messages: Sequence[Message]) -> int:
+    @property
+    def problems(self) -> list[str]:
+        """Why it can't take or hand on messages just now."""
+        is_full = self._unpublished is not None and not self._unpublished.room
+        backlog = is_full and f"too many messages await the broker; {_NO_ACKS}"
+        return [problem for problem in (self._stall, backlog) if problem]
+
+    @property
+    def pruned(self) -> int:
+        return 0
+
+    def take(self, messages: Sequence[Message]) -> Receipt:
         if self._unpublished is None:
-            return self._hand_on(messages)
+            return Receipt(self._hand_on(messages))
         if len(messages) > (room := self._unpublished.room):
             self.incidents[MQTT_STALLS] += 1
         taken = self._hand_on(messages[:room])
-        self._unpublished.messages.extend(messages[:taken])
-        return taken
+        self._unpublished.extend(messages[:taken])
+        return Receipt(taken)
 
     def holds(self, device: int, number: int) -> bool:
         return False
+
+    def follow(self) -> None:
+        """Check that its store is still under its name, although no message has come."""
+
+    def tidy(self, most: int) -> bool:
+        """Copy or delete up to `most` rows of its store. Returns whether more are due now."""
+        return False
+
+    def count_unpublished(self) -> None:
+        """The station is stopping, so what still awaits the broker in memory is lost."""
+        if self._unpublished is not None and (lost := self._unpublished.waiting):
+            self.incidents[UNPUBLISHED] = lost
+            _logger.error("messages never published: %d; --store would keep them", lost)
 
     def _hand_on(self, messages: Sequence[Message]) -> int:
         taken = len(messages)
         try:
             if messages:
                 self._deliver(messages)
-                self.problems.pop("deliver", None)
+                self._stall = None
         except StalledError as stall:
             self.incidents[OUTPUT_STALLS] += 1
-            self.problems["deliver"] = "the output is read too slowly"
-            taken = stall.taken
+            self._stall, taken = str(stall), stall.taken
+            self._warnings.warn(self._stall, self._stall, time.monotonic())
         self.delivered += taken
         return taken
 
 
 class StoredOutlet(Outlet):
-    """A message is safe once it is in the store, from which `deliver` gets it at its own pace."""
+    """A message is safe once it is in the store, from which `deliver` gets it at its own pace.
 
-    def __init__(self, deliver: Deliver, store: "Store") -> None:
+    With `keep`, it deletes the messages that are older than so many seconds.
+    """
+
+    knows_copies = True
+
+    def __init__(self, deliver: Deliver, store: "Store", keep: float | None = None) -> None:
         super().__init__(deliver)
         self._store = store
         self._feed = StoreFeed(store, "output")
+        self._pruner = None if keep is None else Pruner(store, keep)
+        trouble = partial(Trouble, self.incidents, STORE_ERRORS, recovery="the store works again")
+        self._naming = trouble(meanwhile=_NO_ACKS)
+        self._writing = trouble(meanwhile=_NO_ACKS)
+        self._reading = trouble(meanwhile="the output waits meanwhile")
+        self._looking_up = trouble(meanwhile="devices send those messages again")
+        self._tidying = trouble(meanwhile="old messages are neither copied nor deleted meanwhile")
 
-    def take(self, messages: Sequence[Message]) -> int:
-        stored = (self._attempt("write", self._add, messages) if messages else 0) or 0
-        waiting = self._attempt("read", self._feed.peek, stored + _CATCH_UP)
-        self._feed.advance(self._hand_on(waiting or []))
-        return stored
+    @property
+    def problems(self) -> list[str]:
+        troubles = self._naming, self._writing, self._reading, self._looking_up, self._tidying
+        return super().problems + problems_of(*troubles)
+
+    @property
+    def pruned(self) -> int:
+        return self._pruner.deleted if self._pruner else 0
+
+    def take(self, messages: Sequence[Message]) -> Receipt:
+        receipt = Receipt(0)
+        self.follow()
+        if messages and not self._naming.problem:
+            with self._writing:
+                receipt = Receipt(len(messages), self._store.add(messages))
+        waiting = []
+        with self._reading:
+            waiting = self._feed.peek(receipt.taken + _CATCH_UP)
+        # Outside any `with`, since an error of the application's is none of the store's.
+        if taken := self._hand_on([entry.message for entry in waiting]):
+            with self._reading:
+                self._feed.advance(waiting[taken - 1].id)
+        return receipt
 
     def holds(self, device: int, number: int) -> bool:
-        return bool(self._attempt("look up", self._store.holds, device, number))
+        with self._looking_up:
+            return self._store.file.holds(device, number)
+        return False
 
-    def _add(self, messages: Sequence[Message]) -> int:
-        try:
-            self._store.add(messages)
-        except RunError as error:
-            raise RunError(f"{error}; nothing new is acknowledged meanwhile") from None
-        return len(messages)
+    def follow(self) -> None:
+        with self._naming:
+            self._store.follow()
 
-    def _attempt(self, what: str, action: Callable[..., T], *arguments: object) -> T | None:
-        """Its result, or None if the store fails. A cause is told once for as long as it lasts."""
-        try:
-            result = action(*arguments)
-        except RunError as error:
-            self.incidents[STORE_ERRORS] += 1
-            if self.problems.get(what) != str(error):
-                self.problems[what] = str(error)
-                _logger.error("%s", error)
-            return None
-        if self.problems.pop(what, None):
-            _logger.info("the store works again")
-        return result
+    def tidy(self, most: int) -> bool:
+        store, more = self._store, False
+        if self._naming.problem or not (store.handing_over or self._pruner):
+            return False
+        with self._tidying:
+            if store.handing_over:
+                more = store.hand_over(most)
+            elif self._pruner:
+                more = self._pruner.step(most)
+            if more:
+                # Now, so that no round's commit has to write all those pages back.
+                store.writable().database.checkpoint(wait=False)
+        return more

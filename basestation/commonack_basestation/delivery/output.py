@@ -2,39 +2,56 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import msgspec
 
+from commonack.files.appender import ReopenError
 from commonack.files.jsonlines import JsonLines
 from commonack.ids import format_boot, format_device
-from commonack_basestation.core.message import Deliver, Message, StalledError
+from commonack_basestation.core.message import Message, StalledError
 
 # How long a round waits for a slow reader: less than agents wait for an overdue frame.
 PATIENCE_SECONDS = 0.25
 
 
-@contextmanager
-def open_output(path: str | os.PathLike[str] | None, *, urgent: bool = False) -> Iterator[Deliver]:
-    """A `deliver` function that appends JSON lines to `path`, or discards messages for None.
+class Output:
+    """A `deliver` function that appends JSON lines to a file, or discards messages without one.
 
-    If it is `urgent`, it raises StalledError rather than wait long for the file's reader.
+    If it is `urgent`, it raises StalledError rather than wait long for the file's reader, and while
+    a rotated file can't be opened again.
     """
-    if path is None:
-        yield lambda messages: None
-        return
-    with JsonLines(path) as file:
-        patience = PATIENCE_SECONDS
 
-        def offer(messages: Sequence[Message]) -> None:
-            nonlocal patience
-            taken = file.offer(as_lines(messages), patience)
-            # A reader that has stopped holds up one round, not every round.
-            patience = PATIENCE_SECONDS if taken else 0
-            if taken < len(messages):
-                raise StalledError(taken)
+    def __init__(self, lines: JsonLines | None, urgent: bool) -> None:
+        self._lines = lines
+        self._urgent = urgent
+        self._patience = PATIENCE_SECONDS
 
-        yield offer if urgent else lambda messages: file.write(as_lines(messages))
+    def __call__(self, messages: Sequence[Message]) -> None:
+        if self._lines is None:
+            return
+        if not self._urgent:
+            self._lines.write(as_lines(messages))
+            return
+        try:
+            taken = self._lines.offer(as_lines(messages), self._patience)
+        except ReopenError as error:
+            raise StalledError(0, str(error)) from None
+        # A reader that has stopped holds up one round, not every round.
+        self._patience = PATIENCE_SECONDS if taken else 0
+        if taken < len(messages):
+            raise StalledError(taken, "the output is read too slowly")
+
+    def follow(self) -> None:
+        """Open the file again now, if it was rotated."""
+        if self._lines:
+            self._lines.file.follow()
+
+
+@contextmanager
+def open_output(path: str | os.PathLike[str] | None, *, urgent: bool = False) -> Iterator[Output]:
+    with nullcontext() if path is None else JsonLines(path) as lines:
+        yield Output(lines, urgent)
 
 
 class _Line(msgspec.Struct, gc=False):

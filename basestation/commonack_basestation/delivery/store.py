@@ -1,105 +1,170 @@
-"""`--store`: every delivered message, once, in SQLite (docs/files.md, "The store")."""
+"""`--store`: a station's messages, in whichever SQLite file has the store's name.
 
+When the file is moved, deleted or replaced, a new one takes over (docs/operation.md, "The store").
+Ids go on rising from one file to the next, so readers keep their positions.
+"""
+
+import logging
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-
-import msgspec
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from commonack.errors import InputError, RunError
-from commonack.files.database import Database, Format, open_for_reading, open_for_writing
-from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
+from commonack.files.held import numbered_name
+from commonack.files.writable import WritableDatabase
 from commonack_basestation.core.message import Message
+from commonack_basestation.delivery.feeds import Entry
+from commonack_basestation.delivery.handover import Handover, UnreadableError
+from commonack_basestation.delivery.store_file import FORMAT, LAST_ID, StoreFile
 
-# Identifiers are text, as in --output, because SQLite's integers end at 2^63. AUTOINCREMENT never
-# gives an id out again, so users may delete rows without upsetting a reader's position.
-FORMAT = Format(
-    "store",
-    b"CAKs",
-    1,
-    [
-        """CREATE TABLE messages (
-            id INTEGER PRIMARY KEY AUTOINCREMENT,
-            device TEXT NOT NULL,
-            boot TEXT NOT NULL,
-            seq INTEGER NOT NULL,
-            round INTEGER NOT NULL,
-            time REAL NOT NULL,
-            data BLOB NOT NULL,
-            UNIQUE (device, boot, seq)
-        )""",
-        "CREATE TABLE readers (name TEXT PRIMARY KEY, position INTEGER NOT NULL)",
-    ],
-)
-_COLUMNS = "device, boot, seq, round, time, data"
-_Row = tuple[int, str, str, int, int, float, bytes]
-_PAGE = 5000
+# With no rounds to keep, a handover copies this many rows at a time.
+_ROWS_AT_STOP = 1000
+
+_logger = logging.getLogger("commonack")
 
 
 class Store:
-    """Its methods raise RunError if the file fails them."""
+    """Its methods raise RunError if the file fails them.
 
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    Attributes:
+        file: the present file.
+        positions: the last id that each of this station's own readers has had.
+        renumberings: how often ids have changed, because another store took the name.
+    """
 
-    def add(self, messages: Sequence[Message]) -> None:
-        """Make them durable, in one transaction. Those that it already has are left as they are."""
-        rows = [
-            (format_device(m.device), format_boot(m.boot), m.seq, m.round, m.time, m.data)
-            for m in messages
-        ]
-        with self._database.transaction(sync=True) as connection:
-            connection.executemany(
-                f"INSERT INTO messages ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)"
-                " ON CONFLICT (device, boot, seq) DO NOTHING",
-                rows,
+    def __init__(self, file: StoreFile) -> None:
+        self.file = file
+        self.positions: dict[str, int] = {}
+        self.renumberings = 0
+        self._handovers: list[Handover] = []
+
+    @property
+    def handing_over(self) -> bool:
+        return bool(self._handovers)
+
+    def add(self, messages: Sequence[Message]) -> list[Message]:
+        """As `StoreFile.add`, in a file that the next start will find."""
+        self.follow()
+        return self.file.add(messages)
+
+    def register(self, reader: str) -> None:
+        """It goes on where it left off, in this process or an earlier one."""
+        self.positions[reader] = self.file.positions().get(reader, 0)
+        self.file.save_position(reader, self.positions[reader])
+
+    def after(self, position: int, most: int) -> list[Entry]:
+        limits = (handover.readable_up_to for handover in self._handovers)
+        up_to = min((limit for limit in limits if limit is not None), default=LAST_ID)
+        return self.file.after(position, most, up_to)
+
+    def writable(self) -> StoreFile:
+        self.follow()
+        return self.file
+
+    def follow(self) -> None:
+        """Change to a new file if the present one has lost its name, or a side file has."""
+        old = self.file.database
+        if old.intact:
+            return
+        old.let_go()
+        # A file that was moved back needs no copy of its own rows, and can't be opened twice.
+        for handover in [h for h in self._handovers if h.old.database.file.has_its_name]:
+            self._end(handover)
+        if old.file.has_its_name:
+            self.file = StoreFile(old.successor())
+            _logger.warning("a side file of %s was removed; it has been made anew", old.name)
+            return
+        self._change_to(StoreFile(old.successor()))
+        if old.set_aside:
+            _logger.error(
+                "%s was overwritten while in use. That file is now %s, and what can still be read "
+                "of the store goes to a new one",
+                *(old.name, old.set_aside),
             )
+        elif old.lost:
+            _logger.warning("%s was deleted or replaced; its messages are being saved", old.name)
+        else:
+            _logger.info("%s was moved, and is whole; a new one takes over", old.name)
 
-    def holds(self, device: int, number: int) -> bool:
-        boot, seq = split_number(number)
-        query = "SELECT 1 FROM messages WHERE device = ? AND boot = ? AND seq = ?"
-        return bool(self._database.read(query, format_device(device), format_boot(boot), seq))
+    def hand_over(self, most: int) -> bool:
+        """Copy up to `most` rows from an earlier file. Returns whether any may be left."""
+        if self._handovers:
+            self.follow()
+            self._copy(most)
+        return self.handing_over
 
-    def after(self, position: int, most: int = _PAGE) -> tuple[list[int], list[Message]]:
-        """The messages that follow a position, oldest first, and the position of each."""
-        query = f"SELECT id, {_COLUMNS} FROM messages WHERE id > ? ORDER BY id LIMIT ?"
+    def close(self) -> None:
+        """Save what only this process still has. Raises RunError if it can't."""
+        with ExitStack() as stack:
+            stack.callback(self._close_files)
+            try:
+                self.follow()
+            except RunError:
+                if not (self.file.database.lost or self._handovers):
+                    raise
+                self._change_to_a_free_name()
+            while self._handovers:
+                self._copy(_ROWS_AT_STOP)
+
+    def _change_to(self, new: StoreFile) -> None:
+        """The new file is empty, unless another store has taken the name."""
+        old = self.file
+        last_id, positions = max(self.positions.values(), default=0), self.positions
+        # An overwritten file may be beyond reading.
+        with suppress(RunError):
+            last_id, positions = max(last_id, old.last_id()), old.positions() | positions
+        with ExitStack() as stack:
+            stack.callback(new.database.close)
+            shift, theirs = new.last_id(), new.positions()
+            # A reader that lacks some of the other store's own rows starts with those.
+            positions = {
+                name: own if new.after(own := theirs.get(name, 0), 1) else position + shift
+                for name, position in positions.items()
+            }
+            new.reserve(last_id + shift, positions)
+            stack.pop_all()
+        for handover in self._handovers:
+            handover.shift += shift
+        self._handovers.append(Handover(old, min(self.positions.values(), default=last_id), shift))
+        self.file, self.positions = new, {name: positions[name] for name in self.positions}
+        self.renumberings += bool(shift)
+
+    def _change_to_a_free_name(self) -> None:
+        path = numbered_name(self.file.database.file.path)
         try:
-            found = self._database.read(query, position, most)
-            rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
-            messages = [Message(int(r[1], 16), int(r[2], 16), *r[3:]) for r in rows]
-            if any(not 0 <= m.device <= MAX_DEVICE or m.boot >> BOOT_BITS for m in messages):
-                raise ValueError("a device or a boot is out of range")
-        except (ValueError, msgspec.ValidationError) as error:
-            raise RunError(
-                f"{self._database.name} has a damaged row after id {position}: {error}"
-            ) from None
-        return [row[0] for row in rows], messages
+            self._change_to(StoreFile(WritableDatabase(path, FORMAT)))
+        except InputError as error:
+            raise RunError(f"the messages of a deleted store are lost: {error}") from None
+        _logger.warning("the store's name can't be used, so its messages are saved in %s", path)
 
-    def position_of(self, reader: str) -> int:
-        """How far this reader had come when it last said so; 0 if it never has."""
-        query = "SELECT CAST(position AS INTEGER) FROM readers WHERE name = ?"
-        return next((row[0] or 0 for row in self._database.read(query, reader)), 0)
+    def _copy(self, most: int) -> None:
+        # Readers wait for unread rows, so those of every file go before the others of any.
+        handover = min(self._handovers, key=lambda one: one.readable_up_to is None)
+        name = self.file.database.name
+        try:
+            if handover.step(self.file, most):
+                return
+            _logger.info("%s has all that it needs of the old file: %d rows", name, handover.copied)
+        except UnreadableError as error:
+            _logger.error("only %d rows could be saved: %s", handover.copied, error.__cause__)
+        self._end(handover)
 
-    def save_position(self, reader: str, position: int) -> None:
-        # Not synced: after a power cut a reader repeats a few messages, and skips none.
-        with self._database.transaction(sync=False) as connection:
-            connection.execute("REPLACE INTO readers VALUES (?, ?)", (reader, position))
+    def _end(self, handover: Handover) -> None:
+        self._handovers.remove(handover)
+        handover.old.database.close()
+
+    def _close_files(self) -> None:
+        for handover in list(self._handovers):
+            self._end(handover)
+        self.file.database.close()
 
 
 @contextmanager
 def open_store(path: str | os.PathLike[str]) -> Iterator[Store]:
     """A station's store, which is made if it is missing. Raises InputError."""
-    with open_for_writing(path, FORMAT) as database:
-        yield Store(database)
-
-
-def read_store(path: str | os.PathLike[str]) -> Iterator[list[Message]]:
-    """All its messages, a page at a time, so that no station waits. Raises InputError."""
-    with open_for_reading(path, FORMAT) as database:
-        store, positions = Store(database), [0]
-        while positions:
-            try:
-                positions, messages = store.after(positions[-1])
-            except RunError as error:
-                raise InputError(str(error)) from None
-            yield messages
+    try:
+        store = Store(StoreFile(WritableDatabase(path, FORMAT)))
+    except RunError as error:
+        raise InputError(str(error)) from None
+    with closing(store):
+        yield store

@@ -4,19 +4,21 @@ from typing import Any
 
 import click
 
-from commonack.errors import InputError
-from commonack.files.jsonlines import STDOUT
+from commonack.errors import InputError, RunError
+from commonack.files.appender import STDOUT
 from commonack.files.keyfile import load_key
-from commonack.net.tasks import in_background, run_daemon, stop_on_signals
+from commonack.incidents import UNPUBLISHED
+from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
+from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.output import open_output
 from commonack_basestation.start import serve
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
 from commonack_cli.options import AUTO, Command, options
 
-_SERVING = (*settings.LIVE_OPTIONS, "interface", "ttl", "metrics", "log")
+_SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
 
 
 @click.command(cls=Command)
@@ -37,7 +39,8 @@ _SERVING = (*settings.LIVE_OPTIONS, "interface", "ttl", "metrics", "log")
 def basestation(context: click.Context, /, **values: Any) -> None:
     """Run a base station until SIGINT or SIGTERM.
 
-    It appends to --output and --log, so a restart loses nothing in them.
+    It appends to --output and --log, so a restart loses nothing in them, and its files may be
+    rotated at any time. SIGHUP reopens them, and reads --deny again.
     """
     settings.check_files(context, settings.files_named(values, "store", "pcap", "output", "log"))
     run_daemon(_serve(values))
@@ -56,24 +59,31 @@ async def _serve(values: settings.Values) -> None:
     given = {name: values[name] for name in _SERVING}
     with stop_on_signals() as stop, open_output(values["output"], urgent=True) as deliver:
         async with serve(key, deliver, config, **given) as station:
-            logger.info(
-                "listening on %s; sending %s ACKs of %s%d bits to %s every %d ms",
-                *(
-                    station.address,
-                    config.scheme,
-                    "up to " if config.hold_fp else "",
-                    config.ack_bits,
-                ),
-                *(_audience(station.group, values["delivery"]), config.round_ms),
-            )
-            show_metrics_address(station.metrics_address)
 
             def status() -> str:
                 return with_incidents(f"{station.delivered:,} delivered", station.incidents)
 
-            async with in_background(show_status(status)):
-                await stop.wait()
+            def reload() -> None:
+                deliver.follow()
+                station.reload()
+                logger.info("SIGHUP: the files have been checked, and opened again if rotated")
+
+            with on_hangup(reload):
+                _announce(station, config, values["delivery"])
+                async with in_background(show_status(status)):
+                    await stop.wait()
     logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())
+    if UNPUBLISHED in station.incidents:
+        raise RunError("acknowledged messages were lost before the broker got them")
+
+
+def _announce(station: BaseStation, config: StationConfig, delivery: str) -> None:
+    logger.info(
+        "listening on %s; sending %s ACKs of %s%d bits to %s every %d ms",
+        *(station.address, config.scheme, "up to " if config.hold_fp else "", config.ack_bits),
+        *(_audience(station.group, delivery), config.round_ms),
+    )
+    show_metrics_address(station.metrics_address)
 
 
 def _audience(group: str | None, delivery: str) -> str:

@@ -7,19 +7,20 @@ from typing import Any
 import click
 
 from commonack.errors import InputError, RunError
-from commonack.files.jsonlines import STDOUT, JsonLines
+from commonack.files.appender import STDOUT
+from commonack.files.jsonlines import JsonLines
 from commonack.files.keyfile import load_key
 from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
+from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_signals, until
 from commonack_cli import settings
 from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
-from commonack_cli.options import Command, options
-from commonack_device.agent import wind_down
+from commonack_cli.options import Command, options, precedence
+from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
 from commonack_device.lines import LineRelay
 from commonack_device.link.network import Network
-from commonack_device.start import open_agent, state_at
+from commonack_device.start import default_sync_timeout, open_agent, state_at
 from commonack_device.traffic import Replay, Traffic
 
 _NETWORK = [field.name for field in dataclasses.fields(Network)]
@@ -50,6 +51,8 @@ def device(context: click.Context, /, **values: Any) -> None:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
     settings.check_files(context, settings.files_named(values, "state", "log"))
     config = settings.device_config(context)
+    if not precedence(context, "sync_timeout"):
+        values["sync_timeout"] = default_sync_timeout(config)
     key = load_key(values["key_file"])
     first = values["id"]
     if first is None and isinstance(key, DeviceKey):
@@ -83,6 +86,7 @@ async def _run(
             # However the agent ends, it settles every message, and each line gets its answer.
             stack.callback(relay.answer)
         async with open_agent(key, config, traffic, network, state, values["log"]) as agent:
+            stack.enter_context(on_hangup(lambda: reopen_files(agent)))
             if relay:
                 relay.attach(agent)
             logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
@@ -104,7 +108,10 @@ async def _run(
     if relay and relay.refused:
         raise InputError(f"lines too long to send: {relay.refused}")
     if finished and agent.gave_up and not agent.acked:
-        raise RunError("nothing was acknowledged; check --station, and the channel models")
+        raise RunError(
+            "nothing was acknowledged; check --station, that no other station has this --group, "
+            "and the channel models"
+        )
 
 
 def _describe(devices: range, traffic: Traffic | None) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from commonack.errors import InputError
-from commonack.files.jsonlines import STDOUT
+from commonack.files.appender import STDOUT
 from commonack.files.keyfile import format_key, load_key, save_key
 from commonack.ids import format_device
 from commonack.keys import RootKey

@@ -3,7 +3,7 @@
 import click
 
 from commonack.errors import RunError
-from commonack.files.jsonlines import STDOUT
+from commonack.files.appender import STDOUT
 from commonack_cli.options import Command
 
 
@@ -15,7 +15,7 @@ def messages(file: str) -> None:
     The lines are those of --output. The station may be running.
     """
     from commonack_basestation.delivery.output import open_output
-    from commonack_basestation.delivery.store import read_store
+    from commonack_basestation.delivery.store_file import read_store
 
     with open_output(STDOUT) as deliver:
         try:

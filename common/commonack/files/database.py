@@ -1,6 +1,5 @@
 """The SQLite files that outlive a crash: a station's store, and an agent's state."""
 
-import fcntl
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -9,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from commonack.errors import InputError, RunError
+from commonack.files.side_files import check_wal, side_file
 
-# How long a write waits for another program's lock. A daemon's deadlines wait too.
-_BUSY_SECONDS = 0.05
-_BUSY_SECONDS_AT_START = 5
+# How long an opening waits for another program's lock.
+BUSY_SECONDS_AT_START = 5
 # A damaged file can give any of these.
 _FAILURES = (sqlite3.Error, UnicodeError, MemoryError)
 
@@ -53,61 +52,40 @@ class Database:
 
 
 @contextmanager
-def open_for_writing(path: str | os.PathLike[str], format: Format) -> Iterator[Database]:
-    """Open or create a file that no other commonack is writing. Raises InputError."""
-    file = _locate(path, format)
-    with ExitStack() as stack:
-        with _refusing(path, format):
-            connection = stack.enter_context(_connect(file, "mode=rwc"))
-            # Before anything is changed or made, in case the file is someone else's.
-            _check(connection, path, format)
-            stack.enter_context(_lock(file, path, format))
-            connection.execute("PRAGMA journal_mode = WAL")
-            database = Database(connection, f"the {format.name} {path}")
-            is_blank = _check(connection, path, format)
-            with database.transaction(sync=True):
-                for table in format.tables if is_blank else ():
-                    connection.execute(table)
-                connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
-                connection.execute(f"PRAGMA user_version = {format.version}")
-            connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
-        yield database
-
-
-@contextmanager
 def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[Database]:
     """Open a file, even while it is being written. Raises InputError."""
-    file = _locate(path, format)
+    file = locate(path, format)
     if not file.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
     # SQLite reads through side files, which can't be made in a backup or on a read-only volume.
-    at_rest = not os.access(file.parent, os.W_OK) and not Path(f"{file}-wal").exists()
+    at_rest = not os.access(file.parent, os.W_OK) and not side_file(file, "wal").exists()
     with ExitStack() as stack:
-        with _refusing(path, format):
+        with refusing(path, format):
             mode = "mode=ro&immutable=1" if at_rest else "mode=ro"
-            connection = stack.enter_context(_connect(file, mode))
-            if _check(connection, path, format):
+            connection = stack.enter_context(connect(file, mode, BUSY_SECONDS_AT_START))
+            if check_format(connection, path, format):
                 raise InputError(f"{path} is empty, not a commonack {format.name}")
         yield Database(connection, f"the {format.name} {path}")
 
 
-def _locate(path: str | os.PathLike[str], format: Format) -> Path:
+def locate(path: str | os.PathLike[str], format: Format) -> Path:
     file = Path(os.path.realpath(path))
-    with _refusing(path, format):
+    with refusing(path, format):
         if path == "-" or (file.exists() and not file.is_file()):
             raise InputError(f"a {format.name} must be a regular file, and {path} is not")
         # SQLite takes a file of one byte for an empty one, and would overwrite it.
         if file.exists() and file.stat().st_size == 1:
             raise InputError(f"{path} is not a commonack {format.name}")
+        check_wal(file, f"the {format.name} {path}")
     return file
 
 
-def _connect(file: Path, mode: str) -> closing[sqlite3.Connection]:
+def connect(file: Path, mode: str, patience: float) -> closing[sqlite3.Connection]:
     uri = f"{file.as_uri()}?{mode}"
-    return closing(sqlite3.connect(uri, _BUSY_SECONDS_AT_START, isolation_level=None, uri=True))
+    return closing(sqlite3.connect(uri, timeout=patience, isolation_level=None, uri=True))
 
 
-def _check(connection: sqlite3.Connection, path: object, format: Format) -> bool:
+def check_format(connection: sqlite3.Connection, path: object, format: Format) -> bool:
     """Whether the file is blank. Raises InputError if it has another format or version."""
     magic, version, tables = connection.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master)"
@@ -123,20 +101,7 @@ def _check(connection: sqlite3.Connection, path: object, format: Format) -> bool
 
 
 @contextmanager
-def _lock(file: Path, path: object, format: Format) -> Iterator[None]:
-    # A file of its own, since closing the database by another descriptor drops SQLite's locks.
-    with Path(f"{file}-lock").open("ab") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"the {format.name} {path} is in use by another commonack; give each its own"
-            ) from None
-        yield
-
-
-@contextmanager
-def _refusing(path: object, format: Format) -> Iterator[None]:
+def refusing(path: object, format: Format) -> Iterator[None]:
     """At the start, trouble with the file is the user's to mend."""
     try:
         yield

@@ -20,7 +20,7 @@ def read_devices(table: Table) -> list[int]:
     first_lines = {text: line for line, text in reversed(cells)}
     if all(map(_HARDWARE.fullmatch, first_lines)):
         if not all(map(str.isdecimal, first_lines)):
-            return [int(re.sub("[:-]", "", text), 16) for _, text in cells]
+            return [_from_hardware(text) for _, text in cells]
         for line, text in cells:
             if text.startswith("0") and int(text) > 9:
                 raise table.error(
@@ -40,6 +40,15 @@ def read_devices(table: Table) -> list[int]:
                 line, f"devices {text!r} and {other!r} get one identifier; rename one"
             )
     return [ids[text] for _, text in cells]
+
+
+def as_hardware_address(text: str) -> int | None:
+    """The identifier, if it is written like a MAC address, an EUI-64 or commonack's own output."""
+    return _from_hardware(text) if _HARDWARE.fullmatch(text) else None
+
+
+def _from_hardware(text: str) -> int:
+    return int(re.sub("[:-]", "", text), 16)
 
 
 def _number_or_name(text: str) -> int | str:

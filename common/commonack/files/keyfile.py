@@ -1,6 +1,9 @@
 """Key files: versioned JSON that only its owner can read."""
 
+import logging
 import os
+import re
+import stat
 from pathlib import Path
 
 import msgspec
@@ -11,6 +14,10 @@ from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
 
 VERSION = 1
+# A key file's JSON, or a bare secret in hex or base64.
+_LIKE_A_KEY = re.compile(r"[{}]|_key\W*:|(^|/)\s*(0x)?[0-9a-fA-F]{32,}\s*$|[A-Za-z0-9+/]{43}=")
+
+_logger = logging.getLogger("commonack")
 
 
 class _Envelope(msgspec.Struct):
@@ -74,7 +81,23 @@ def _create(path: Path, key: RootKey | DeviceKey) -> None:
 
 def load_key(path: str | os.PathLike[str]) -> RootKey | DeviceKey:
     """Read a root key or a device's key. Raises InputError if the file is neither."""
-    text = read_text(path)
+    if _LIKE_A_KEY.search(os.fspath(path)) and not os.path.lexists(path):
+        raise InputError(
+            "there is no such key file, and its name looks like a key, so it is not shown; save "
+            "the key in a file, and give that file's path"
+        )
+    key = _parse(read_text(path), path)
+    _warn_if_public(Path(path))
+    return key
+
+
+def _warn_if_public(path: Path) -> None:
+    # Reading by a group is left alone, since that is how a service is usually given a secret.
+    if os.name == "posix" and path.is_file() and path.stat().st_mode & stat.S_IROTH:
+        _logger.warning("every user of this machine can read the key %s; chmod 600 it", path)
+
+
+def _parse(text: str, path: object) -> RootKey | DeviceKey:
     try:
         envelope = msgspec.json.decode(text, type=_Envelope)
         if envelope.version != VERSION:

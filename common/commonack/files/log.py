@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Literal
@@ -9,8 +10,10 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from commonack.channels.rayleigh import MAX_SNR_DB
+from commonack.errors import RunError
 from commonack.files.jsonlines import JsonLines
-from commonack.incidents import occurred, warn_of_growth
+from commonack.incidents import LOG_ERRORS, occurred, warn_of_growth
+from commonack.trouble import Trouble
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import MIN_MTU
 
@@ -131,9 +134,14 @@ RecordSink = Callable[[Sequence[Record]], None]
 
 
 class Log:
-    """Stamps one process's records and passes them to `sink`, if there is one."""
+    """Stamps one process's records and passes them to `sink`, if there is one.
+
+    Attributes:
+        incidents: the writes that failed.
+    """
 
     def __init__(self, sink: RecordSink | None) -> None:
+        self.incidents: Counter[str] = Counter()
         self._sink = sink
         self._source = secrets.token_hex(6)
         self._written = 0
@@ -159,6 +167,41 @@ class Log:
             self._counts = counts
             self.write(IncidentsCounted(counts))
 
+    def follow(self) -> None:
+        """Open its file again, if it has one that was rotated."""
+
+
+class _FileLog(Log):
+    """A daemon goes on serving while its log can't be written, and `report` notices the gap."""
+
+    def __init__(self, lines: JsonLines) -> None:
+        super().__init__(self._append)
+        self._lines = lines
+        self._trouble = Trouble(
+            self.incidents,
+            LOG_ERRORS,
+            meanwhile="the log lacks these records, and all else goes on",
+            recovery="the log is written again",
+        )
+
+    def follow(self) -> None:
+        self._lines.file.follow()
+
+    def _append(self, records: Sequence[Record]) -> None:
+        # The first record has the settings, without which no later file could be read alone.
+        if records[0].n == 0:
+            self._lines.start_with(records[0])
+            records = records[1:]
+        try:
+            self._lines.write(records)
+        except RunError as error:
+            # As for any command, the end of a pipe's reader is the end of its writer.
+            if isinstance(error.__cause__, BrokenPipeError):
+                raise
+            self._trouble.fail(error)
+        else:
+            self._trouble.succeed()
+
 
 @contextmanager
 def open_log(path: str | os.PathLike[str] | None) -> Iterator[Log]:
@@ -166,5 +209,5 @@ def open_log(path: str | os.PathLike[str] | None) -> Iterator[Log]:
     if path is None:
         yield Log(None)
         return
-    with JsonLines(path, urgent=True) as file:
-        yield Log(file.write)
+    with JsonLines(path, urgent=True) as lines:
+        yield _FileLog(lines)

@@ -49,31 +49,51 @@ class Interface:
         return packed + socket.inet_aton(self.address) + (index if self.index else b"")
 
 
-def choose_interface(option: str | None, local_host: str, group: Address) -> Interface:
-    """The one that `option` or the group's zone names, or else the one that has `local_host`.
+def named_interface(option: str | None, group: Address) -> str | None:
+    """What `option` or the group's zone names: an interface or an address. Raises InputError.
 
-    Raises InputError.
+    A host's name is looked up here, once, so that `find_interface` never waits for a resolver.
     """
-    text = (option or group.host.partition("%")[2]).strip().strip("[]") or local_host
-    with suppress(OSError, ValueError):
-        return Interface(text, index=socket.if_nametoindex(text))
+    text = (option or group.host.partition("%")[2]).strip().strip("[]")
+    if not text or _index_named(text):
+        return text or None
     if not (found := look_up(Address(text, 0))):
-        known = ", ".join(name for _, name in socket.if_nameindex())
-        problem = f"{text!r} is no address, and no interface here; there are {known}"
-        raise InputError(problem, option="interface")
-    host, _, zone = found[0].host.partition("%")
+        raise _no_interface(text)
+    return found[0].host
+
+
+def find_interface(text: str, group: Address) -> Interface:
+    """The one that has this name or this address now. Raises InputError."""
+    if index := _index_named(text):
+        return Interface(text, index=index)
+    if Address(text, 0).is_name:
+        raise _no_interface(text)
+    host, _, zone = text.partition("%")
     address = ipaddress.ip_address(host)
     if zone:
-        return choose_interface(zone, local_host, group)
+        return find_interface(zone, group)
     if address.is_unspecified:
         return Interface()
     if address.version == 4 and not group.is_ipv6:
         return Interface(host, host)
     if index := _LOOPBACK_INDEX if address.is_loopback else _index_of(address.packed):
-        return Interface(socket.if_indextoname(index), index=index)
+        with suppress(OSError):
+            return Interface(socket.if_indextoname(index), index=index)
     raise InputError(
         f"cannot tell which interface has {host}; give its name, like eth0", option="interface"
     )
+
+
+def _index_named(name: str) -> int:
+    with suppress(OSError, ValueError):
+        return socket.if_nametoindex(name)
+    return 0
+
+
+def _no_interface(text: str) -> InputError:
+    known = ", ".join(name for _, name in socket.if_nameindex())
+    problem = f"{text!r} is no address, and no interface here; there are {known}"
+    return InputError(problem, option="interface")
 
 
 def _index_of(ipv6: bytes) -> int:

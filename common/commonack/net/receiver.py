@@ -10,8 +10,9 @@ import struct
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from itertools import product, repeat
+from typing import NamedTuple
 
 from commonack.errors import InputError
 from commonack.net.addresses import Address, SocketAddress, reason
@@ -44,19 +45,52 @@ _SEND_BATCH = 256
 Received = tuple[bytes, SocketAddress]
 
 
-class Receiver:
-    """A bound UDP socket, which rings its `alarm` when it has data."""
+class Arrived(NamedTuple):
+    """A datagram, and the loop's time at which it arrived, however long it then waited."""
 
-    def __init__(self, sock: socket.socket, alarm: Alarm) -> None:
+    datagram: bytes
+    time: float
+    source: SocketAddress
+
+
+class Receiver:
+    """A bound UDP socket, which it owns. It rings its `alarm` when it has data.
+
+    Attributes:
+        address: where it receives, and `bound_to` the same with any zone as the system numbers it.
+    """
+
+    def __init__(self, sock: socket.socket, alarm: Alarm, buffer: int = DEFAULT_BUFFER) -> None:
         self.alarm = alarm
-        self._socket = sock
+        self._buffer = buffer
         self._loop = asyncio.get_running_loop()
-        self._drops = 0
+        self._drops = self._earlier_drops = 0
         self._aside: list[Received] = []
+        self._take(sock)
         room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _CHARGE
         self._batch = max(room // 8, 1)
         self._fill_time = min(room / 4 / _FASTEST_RATE, _LONGEST_FILL)
-        self.address = Address.of(sock.getsockname())
+
+    def replace(self, sock: socket.socket) -> None:
+        """Go on with another socket, since the network has changed under this one."""
+        self._earlier_drops, self._drops = self.kernel_drops(), 0
+        self.close()
+        self._take(sock)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+    def _take(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self.bound_to: SocketAddress = sock.getsockname()
+        self.address = Address.of(self.bound_to)
+        sock.setblocking(False)
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._buffer)
+        self._loop.add_reader(sock, self.alarm.ring)
+        # It was bound a moment ago, so nothing has waited in it for long.
+        self._emptied_at = self._loop.time()
 
     async def let_fill(self, deadline: float) -> None:
         """Sleep briefly, whatever arrives. A wake for each datagram costs more than its reading."""
@@ -90,17 +124,23 @@ class Receiver:
             # What was read before the error stays in the list.
             datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
 
-    def drain_timed(self) -> Iterator[tuple[bytes, float]]:
-        """Like `drain`, with the loop time at which each arrived, however long it then waited."""
+    def drain_timed(self) -> Iterator[Arrived]:
+        """Like `drain`, one at a time and with their times."""
         space = socket.CMSG_SPACE(_TIMEVAL.size)
-        with suppress(BlockingIOError):
-            for _ in range(MAX_BATCH):
-                datagram, notes, _, _ = self._socket.recvmsg(MAX_DATAGRAM + 1, space)
-                age = 0.0
-                if notes:
-                    seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
-                    age = time.time() - seconds - microseconds / 1e6
-                yield datagram, self._loop.time() - (age if 0 < age < _MAX_AGE else 0)
+        for _ in range(MAX_BATCH):
+            now = self._loop.time()
+            try:
+                datagram, notes, _, source = self._socket.recvmsg(MAX_DATAGRAM + 1, space)
+            except BlockingIOError:
+                self._emptied_at = now
+                return
+            now, age = self._loop.time(), 0.0
+            if notes:
+                seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
+                age = time.time() - seconds - microseconds / 1e6
+            # The kernel stamps by the wall clock. An impossible age means that it has been set.
+            possible = 0 < age < min(now - self._emptied_at, _MAX_AGE)
+            yield Arrived(datagram, now - age if possible else now, source)
 
     def send(self, datagram: bytes, address: SocketAddress) -> bool:
         """Whether the system took it at once."""
@@ -135,73 +175,69 @@ class Receiver:
             with suppress(OSError, struct.error):
                 info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
                 self._drops = _MEMINFO.unpack(info)[8]
-        return self._drops
+        return self._earlier_drops + self._drops
 
 
-@contextmanager
-def listen(address: Address, buffer: int) -> Iterator[Receiver]:
+def listen(address: Address, buffer: int) -> closing[Receiver]:
     """Receive what is sent to `address`; for [::], by IPv4 too. Raises InputError."""
-    with address.new_socket() as sock:
+    return closing(Receiver(listening_socket(address), Alarm(), buffer))
+
+
+def join(group: Address, interface: Interface, alarm: Alarm) -> closing[Receiver]:
+    """Receive a multicast group on an interface. Raises InputError."""
+    return closing(Receiver(member_socket(group, interface), alarm))
+
+
+def receive_on(host: str, alarm: Alarm) -> closing[Receiver]:
+    """Receive on a free port of a local address. Raises InputError."""
+    address = Address(host, 0)
+    # Not connected, because a station with several addresses may answer from any of them.
+    with _setting_up(address, f"cannot receive on {host}: {{}}") as sock:
+        _stamp_arrivals(sock)
+        sock.bind(address.for_socket)
+    return closing(Receiver(sock, alarm))
+
+
+def listening_socket(address: Address) -> socket.socket:
+    """The socket of `listen`."""
+    with _setting_up(address, f"cannot listen on {address}: {{}}", "listen") as sock:
         with suppress(OSError):
             # For a round's copies to many subscribers.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, DEFAULT_BUFFER)
             if address.is_ipv6:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-        try:
-            sock.bind(address.for_socket)
-        except OSError as error:
-            problem = f"cannot listen on {address}: {reason(error)}"
-            raise InputError(problem, option="listen") from None
-        yield from _watch(sock, buffer, Alarm())
+        sock.bind(address.for_socket)
+    return sock
 
 
-@contextmanager
-def join(group: Address, interface: Interface, alarm: Alarm) -> Iterator[Receiver]:
-    """Receive a multicast group on an interface. Raises InputError."""
-    with group.new_socket() as sock:
+def member_socket(group: Address, interface: Interface) -> socket.socket:
+    """The socket of `join`."""
+    where = f"{group} on the interface {interface.name}"
+    with _setting_up(group, f"cannot join {where}: {{}}; check --group and --interface") as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         _stamp_arrivals(sock)
         if _LINUX:
             # Otherwise it also hears the group on interfaces that other sockets joined.
             with suppress(OSError):
                 sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
-        try:
-            sock.bind(interface.place(group))
-            interface.join(sock, group)
-        except OSError as error:
-            raise InputError(
-                f"cannot join {group} on the interface {interface.name}: {reason(error)}; "
-                "check --group and --interface"
-            ) from None
-        yield from _watch(sock, DEFAULT_BUFFER, alarm)
+        sock.bind(interface.place(group))
+        interface.join(sock, group)
+    return sock
 
 
 @contextmanager
-def receive_on(host: str, alarm: Alarm) -> Iterator[Receiver]:
-    """Receive on a free port of a local address. Raises InputError."""
-    address = Address(host, 0)
-    # Not connected, because a station with several addresses may answer from any of them.
-    with address.new_socket() as sock:
-        _stamp_arrivals(sock)
-        try:
-            sock.bind(address.for_socket)
-        except OSError as error:
-            raise InputError(f"cannot receive on {host}: {reason(error)}") from None
-        yield from _watch(sock, DEFAULT_BUFFER, alarm)
+def _setting_up(
+    address: Address, problem: str, option: str | None = None
+) -> Iterator[socket.socket]:
+    """A new socket, which is closed if the block fails. The reason goes in the problem's {}."""
+    sock = address.new_socket()
+    try:
+        yield sock
+    except OSError as error:
+        sock.close()
+        raise InputError(problem.replace("{}", reason(error)), option=option) from None
 
 
 def _stamp_arrivals(sock: socket.socket) -> None:
     if _LINUX:
         sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
-
-
-def _watch(sock: socket.socket, buffer: int, alarm: Alarm) -> Iterator[Receiver]:
-    sock.setblocking(False)
-    with suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
-    loop = asyncio.get_running_loop()
-    loop.add_reader(sock, alarm.ring)
-    try:
-        yield Receiver(sock, alarm)
-    finally:
-        loop.remove_reader(sock)

@@ -1,7 +1,6 @@
 """Sending sockets, on asyncio-dgram."""
 
 import asyncio
-import logging
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -13,8 +12,6 @@ from commonack.incidents import SEND_ERRORS
 from commonack.net.addresses import Address, reason
 from commonack.net.interfaces import Interface
 
-_logger = logging.getLogger("commonack")
-
 
 class Sender:
     """Sends to one address. A refusal by the network is counted in `incidents`, not raised."""
@@ -23,7 +20,7 @@ class Sender:
         self._stream = stream
         self._peer = peer
         self._incidents = incidents
-        self._warned = False
+        self._failure: str | None = None
         self.local = Address.of(stream.socket.getsockname())
 
     async def send(self, datagram: bytes) -> None:
@@ -32,10 +29,22 @@ class Sender:
             try:
                 return await self._stream.send(datagram)
             except OSError as error:
-                if not self._warned:
-                    _logger.warning("cannot send to %s: %s", self._peer, error.strerror)
-                self._warned = True
-                self._incidents[SEND_ERRORS] += 1
+                self._note(error)
+
+    def take_failure(self) -> str | None:
+        """Why the network last refused a datagram, if it has since the previous call."""
+        while True:
+            try:
+                _ = self._stream.exception
+            except OSError as error:
+                self._note(error)
+            else:
+                failure, self._failure = self._failure, None
+                return failure
+
+    def _note(self, error: OSError) -> None:
+        self._incidents[SEND_ERRORS] += 1
+        self._failure = f"cannot send to {self._peer}: {reason(error)}"
 
 
 @asynccontextmanager

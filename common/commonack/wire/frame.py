@@ -119,6 +119,11 @@ def open_frame(group: Mac, datagram: bytes, min_tag_bytes: int) -> tuple[FrameHe
     return header, payload
 
 
+def open_any_frame(group: Mac | None, datagram: bytes) -> tuple[FrameHeader, bytes]:
+    """`open_frame` for whoever only passes frames on: with any tag, and unchecked without a key."""
+    return open_frame(group, datagram, min(TAG_SIZES)) if group else read_frame(datagram)
+
+
 def _pack_length(round_ms: int) -> int:
     exponent = next(e for e in range(4) if round_ms // 10**e < _MANTISSAS)
     return int(exponent * _MANTISSAS + round_ms // 10**exponent)

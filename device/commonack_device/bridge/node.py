@@ -38,6 +38,10 @@ class Node:
         self._descriptors: tuple[int, int] | None = (0, 1) if self._is_standard else None
         self._unwritten = b""
 
+    @property
+    def is_open(self) -> bool:
+        return self._descriptors is not None
+
     async def open(self) -> None:
         """Raises InputError."""
         try:

@@ -12,7 +12,7 @@ from commonack.hexline import from_hex
 from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred, warn_of_growth
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
-from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
+from commonack.wire.frame import open_any_frame
 from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node
@@ -93,9 +93,7 @@ class Relay:
 
     def _pass_on(self, arrival: Arrival) -> None:
         frame = arrival.datagram
-        header, _ = (
-            open_frame(self._group, frame, min(TAG_SIZES)) if self._group else read_frame(frame)
-        )
+        header, _ = open_any_frame(self._group, frame)
         self._heard_at, self._period = arrival.time, header.round_ms / 1000
         self._link.followed(arrival, self._period)
         if len(frame) > self._mtu:
@@ -103,7 +101,7 @@ class Relay:
             return
         self.frames += 1
         line = frame.hex().encode() + b"\n"
-        self._counts[NODE_STALLS] += sum(not node.write(line) for node in self._nodes)
+        self._counts[NODE_STALLS] += sum(not n.write(line) for n in self._nodes if n.is_open)
 
 
 @asynccontextmanager

@@ -2,29 +2,36 @@
 
 import heapq
 import logging
+import math
 import secrets
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
 
-from commonack.errors import InputError
+from commonack.errors import Drop, InputError
 from commonack.incidents import FALLBACKS, KERNEL_DROPS, SEND_ERRORS
-from commonack.keys import DeviceKey, RootKey
+from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net import addresses
+from commonack.net.finder import Finder
 from commonack.net.receiver import Receiver
 from commonack.net.tasks import Alarm
+from commonack.trouble import LimitedWarnings
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.subscription import read_challenge
 from commonack_device.clock import SILENCE_FOR_JUMP
-from commonack_device.link.finder import Finder
 from commonack_device.link.network import Network
-from commonack_device.link.sockets import Sockets, open_sockets
+from commonack_device.link.sockets import Sockets, open_sockets, route_to
+from commonack_device.link.stations import Evidence, Stations
 from commonack_device.link.subscriber import Subscriber
 
 # With --delivery auto, it subscribes once multicast has been silent for both of these.
 FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3
 TEND_SECONDS = 0.25
+# While multicast is silent, it joins the group anew this often.
+_REJOIN_SECONDS = 1.0
+# A refused uplink is a problem for both of these, since an idle agent never learns of the end.
+_FAILURE_SECONDS, _FAILURE_ROUNDS = 3.0, 5
 
 _logger = logging.getLogger("commonack")
 
@@ -55,6 +62,10 @@ class Link:
         self._started = self._multicast_at = self._frame_at = now
         self._period = 0.0
         self._has_subscribed = self._warned = False
+        self._stations = Stations(Mac(key.group) if key else None)
+        self._warnings = LimitedWarnings()
+        self._joined_at = now
+        self._send_failure, self._send_failed_at = "", -math.inf
         # Frames lately taken, and whether by multicast. For a while each may come both ways.
         self._taken: OrderedDict[bytes, bool] = OrderedDict()
 
@@ -62,6 +73,15 @@ class Link:
     def incidents(self) -> Counter[str]:
         receivers = self.sockets.receivers if self.sockets else []
         return self._incidents + Counter({KERNEL_DROPS: sum(r.kernel_drops() for r in receivers)})
+
+    def problems(self, now: float) -> list[str]:
+        """What keeps uplinks from the station just now."""
+        problems = []
+        if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self._period):
+            problems.append(self._send_failure)
+        if self._stations.undecided(now) and (complaint := self._stations.complaint(now)):
+            problems.append(complaint)
+        return problems
 
     async def send(self, uplink: bytes) -> None:
         assert self.sockets, "no device sends before it has heard a frame"
@@ -94,18 +114,22 @@ class Link:
 
     async def tend(self, now: float) -> None:
         """Raises InputError if the station can't be found in time, or no sockets can be opened."""
-        quiet = self._is_quiet(now)
-        if quiet:
+        quiet, refused = self._is_quiet(now), self._check_uplinks(now)
+        if quiet or refused:
             self.finder.doubt()
         self.finder.poll(now)
         station = self.finder.address
         if station is None:
             self._await_name(now)
             return
-        if self.sockets is None or station != self.sockets.station:
+        if (
+            self.sockets is None
+            or station != self.sockets.station
+            or ((quiet or refused) and route_to(station) not in (None, self.sockets.route))
+        ):
             await self._move_to(station, now)
-        if self._subscriber and self._needs_unicast(now):
-            self._ask(self._subscriber.request(now, now - self._frame_at if quiet else None))
+        self._check_multicast(now)
+        self._subscribe(now, now - self._frame_at if quiet else None)
 
     async def close(self) -> None:
         self._incidents = self.incidents
@@ -115,16 +139,52 @@ class Link:
     def _read(self, receiver: Receiver) -> Iterator[Arrival]:
         assert self.sockets
         by_multicast = receiver is self.sockets.multicast
-        for datagram, time in receiver.drain_timed():
+        for datagram, time, source in receiver.drain_timed():
             if self._subscriber and not by_multicast and (cookie := read_challenge(datagram)):
                 self._ask(self._subscriber.answer(cookie))
+            elif self._is_own_stations(arrival := Arrival(time, datagram, by_multicast), source[0]):
+                yield arrival
             else:
-                yield Arrival(time, datagram, by_multicast)
+                self._incidents[Drop.OTHER_STATION] += 1
+
+    def _is_own_stations(self, arrival: Arrival, host: str) -> bool:
+        assert self.sockets
+        evidence = Evidence.UNICAST
+        if arrival.by_multicast:
+            same_host = host.partition("%")[0] == self.sockets.station.host.partition("%")[0]
+            evidence = Evidence.SAME_HOST if same_host else Evidence.NONE
+        admitted = self._stations.admits(arrival.datagram, host, evidence, arrival.time)
+        # At once, since each round on the wrong station's clock wastes a transmission.
+        if self._stations.undecided(arrival.time):
+            self._subscribe(arrival.time, None)
+        return admitted
+
+    def _check_uplinks(self, now: float) -> bool:
+        """Whether the network has refused an uplink since the last check."""
+        if failure := self.sockets and self.sockets.uplink.take_failure():
+            self._send_failure, self._send_failed_at = failure, now
+            self._warnings.warn(failure, failure, now)
+        return bool(failure)
+
+    def _check_multicast(self, now: float) -> None:
+        silent = now - self._multicast_at > SILENCE_FOR_JUMP * self._period
+        if self.sockets and silent and now - self._joined_at > _REJOIN_SECONDS:
+            self._joined_at = now
+            self.sockets.rejoin()
+        if complaint := self._stations.complaint(now):
+            self._warnings.warn(complaint, complaint, now)
+
+    def _subscribe(self, now: float, silence: float | None) -> None:
+        if self._subscriber and (self._needs_unicast(now) or self._stations.undecided(now)):
+            self._ask(self._subscriber.request(now, silence))
 
     def _ask(self, request: bytes | None) -> None:
         if request and self.sockets and self.sockets.unicast:
             self._has_subscribed = True
-            sent = self.sockets.unicast.send(request, self.sockets.station.for_socket)
+            sent = False
+            # A link-local address can't even be spelt while its interface is gone.
+            with suppress(OSError):
+                sent = self.sockets.unicast.send(request, self.sockets.station.for_socket)
             self._incidents[SEND_ERRORS] += not sent
 
     def _is_quiet(self, now: float) -> bool:
@@ -163,7 +223,8 @@ class Link:
             self._incidents[SEND_ERRORS] += 1
             return
         if old:
-            _logger.info("%s has moved to %s", self.finder.name.host, station)
+            if station != old.station:
+                _logger.info("%s has moved to %s", self.finder.name.host, station)
             self._incidents[KERNEL_DROPS] += sum(r.kernel_drops() for r in old.receivers)
         else:
             self._multicast_at = now

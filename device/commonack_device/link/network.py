@@ -1,9 +1,11 @@
 """An agent's network options."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from commonack.errors import check_range
 from commonack.net import addresses
+from commonack.net.interfaces import named_interface
 
 DEFAULT_SYNC_TIMEOUT = 30.0
 
@@ -24,3 +26,8 @@ class Network:
         addresses.check_delivery(self.delivery)
         addresses.resolve_group(self.group)
         check_range("sync_timeout", self.sync_timeout, 0, 1_000_000)
+
+    @cached_property
+    def named_interface(self) -> str | None:
+        """It is looked up once, and may then vanish and return. Raises InputError."""
+        return named_interface(self.interface, addresses.resolve_group(self.group))

@@ -7,14 +7,19 @@ from commonack.errors import Drop, RunError
 
 _WARN_SECONDS = 3.0
 _WARN_ROUNDS = 5
+_COST = ". Messages are given up meanwhile; --wait-for-station would keep them"
 
 _logger = logging.getLogger("commonack")
 
 
 class SilenceWatch:
-    """Warns of each silence once, and ends a wait for the first frame after `timeout` seconds."""
+    """Warns of each silence once, and ends a wait for the first frame after `timeout` seconds.
 
-    def __init__(self, timeout: float, now: float) -> None:
+    `spends` says that devices go on sending meanwhile, and so use up their transmissions.
+    """
+
+    def __init__(self, timeout: float, now: float, *, spends: bool = False) -> None:
+        self._spends = spends
         self._timeout = timeout
         self._started = now
         self.silent = False
@@ -33,7 +38,8 @@ class SilenceWatch:
             raise RunError(_describe(where, silence, incidents))
         silent = silence > max(_WARN_SECONDS, _WARN_ROUNDS * period)
         if silent and not self.silent:
-            _logger.warning("%s", _describe(where, silence, incidents))
+            cost = _COST if self._spends and last_frame is not None else ""
+            _logger.warning("%s%s", _describe(where, silence, incidents), cost)
         elif self.silent and not silent:
             _logger.info("hearing frames")
         self.silent = silent

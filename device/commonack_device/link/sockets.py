@@ -1,15 +1,16 @@
 """An agent's sockets towards one address of its station."""
 
 import logging
+import socket
 from collections import Counter
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import NamedTuple
 
 from commonack.errors import InputError
 from commonack.net import receiver
 from commonack.net.addresses import Address, resolve_group
-from commonack.net.interfaces import choose_interface
+from commonack.net.interfaces import Interface, find_interface
 from commonack.net.sender import Sender, send_to
 from commonack.net.tasks import Alarm
 from commonack_device.link.network import Network
@@ -18,17 +19,35 @@ _logger = logging.getLogger("commonack")
 
 
 class Sockets(NamedTuple):
-    """`where` tells people on what it listens."""
+    """`where` tells people on what it listens, and `route` is as from `route_to`."""
 
     station: Address
+    route: object
     uplink: Sender
     multicast: receiver.Receiver | None
     unicast: receiver.Receiver | None
     where: str
+    # Makes a new socket in the group. Raises InputError.
+    new_member: Callable[[], socket.socket]
 
     @property
     def receivers(self) -> list[receiver.Receiver]:
         return [one for one in (self.multicast, self.unicast) if one]
+
+    def rejoin(self) -> None:
+        """Join the group anew. A membership ends with its interface, and nothing tells of that."""
+        if self.multicast:
+            with suppress(InputError):
+                self.multicast.replace(self.new_member())
+
+
+def route_to(station: Address) -> object:
+    """The local address and zone that lead to the station now, or None if none does."""
+    with suppress(OSError, InputError), station.new_socket() as probe:
+        probe.connect(station.for_socket)
+        host, _, *zone = probe.getsockname()
+        return host, *zone
+    return None
 
 
 @asynccontextmanager
@@ -37,15 +56,20 @@ async def open_sockets(
 ) -> AsyncIterator[Sockets]:
     """Raises InputError."""
     async with AsyncExitStack() as stack:
+        route = route_to(station)
         uplink = await stack.enter_async_context(send_to(station, incidents))
         multicast, unicast, places = None, None, []
-        if network.delivery != "unicast":
-            group = resolve_group(network.group, station.is_ipv6)
+        group = resolve_group(network.group, station.is_ipv6)
+
+        def interface() -> Interface:
             # Frames most likely arrive on the interface that leads to the station.
-            interface = choose_interface(network.interface, uplink.local.host, group)
+            return find_interface(network.named_interface or uplink.local.host, group)
+
+        if network.delivery != "unicast":
+            chosen = interface()
             try:
-                multicast = stack.enter_context(receiver.join(group, interface, alarm))
-                places.append(f"on {group} (interface {interface.name})")
+                multicast = stack.enter_context(receiver.join(group, chosen, alarm))
+                places.append(f"on {group} (interface {chosen.name})")
             except InputError as error:
                 if network.delivery == "multicast" or network.interface:
                     raise
@@ -53,4 +77,7 @@ async def open_sockets(
         if network.delivery != "multicast":
             unicast = stack.enter_context(receiver.receive_on(uplink.local.host, alarm))
             places.append(f"by unicast from {station}")
-        yield Sockets(station, uplink, multicast, unicast, " or ".join(places))
+        yield Sockets(
+            *(station, route, uplink, multicast, unicast, " or ".join(places)),
+            new_member=lambda: receiver.member_socket(group, interface()),
+        )

@@ -1,4 +1,4 @@
-"""Finding the station by its name, which may not exist yet, and whose address may change."""
+"""Finding a station by its name, which may not exist yet, and whose address may change."""
 
 import math
 import threading
@@ -6,6 +6,8 @@ import threading
 from commonack.net.addresses import Address, look_up
 
 _RETRY_SECONDS = 1.0
+# A name may move while frames still arrive, so it is also looked up this often without a cause.
+_REFRESH_SECONDS = 5.0
 
 
 class Finder:
@@ -16,9 +18,9 @@ class Finder:
         failed: whether the last look-up found nothing.
     """
 
-    def __init__(self, name: Address) -> None:
+    def __init__(self, name: Address, found: Address | None = None) -> None:
         self.name = name
-        self.address = None if name.is_name else name
+        self.address = found if name.is_name else name
         self.failed = False
         self._is_name = self._in_doubt = name.is_name
         self._asked_at = -math.inf
@@ -42,7 +44,8 @@ class Finder:
             # A name with several addresses gives them in any order.
             if self._found and self.address not in self._found:
                 self.address = self._found[0]
-        if self._in_doubt and not self.busy and now >= self._asked_at + _RETRY_SECONDS:
+        wait = _RETRY_SECONDS if self._in_doubt else _REFRESH_SECONDS
+        if self._is_name and not self.busy and now >= self._asked_at + wait:
             self._in_doubt, self._asked_at = False, now
             # A daemon, so that a look-up that hangs doesn't hold up a stop.
             self._thread = threading.Thread(target=self._look_up, daemon=True)

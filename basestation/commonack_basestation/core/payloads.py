@@ -1,0 +1,42 @@
+"""Catching a changed copy: an uplink with an earlier message's number, and another payload.
+
+Firmware whose boot is fixed sends them after each restart. To acknowledge one as a copy would lose
+its payload silently. Only the latest messages are compared here; a store compares all the others.
+"""
+
+from collections.abc import Sequence
+
+from commonack.ids import NUMBERS
+from commonack.wire.uplink import MASK_BITS
+from commonack_basestation.core.inbox import Uplink
+from commonack_basestation.core.recent import Recent
+
+# At least this many messages are remembered, and as many devices with changed copies.
+REMEMBERED = 32768
+
+
+class PayloadCheck:
+    def __init__(self) -> None:
+        # A hash of each payload, by the device and the number as one integer.
+        self._hashes: Recent[int] = Recent(REMEMBERED)
+        # The numbers of each device's latest changed copies.
+        self._changed: Recent[tuple[int, ...]] = Recent(REMEMBERED)
+
+    def remember(self, delivered: Sequence[Uplink], changed: Sequence[Uplink]) -> None:
+        self._hashes.update({u.device << 64 | u.number: hash(u.payload) for u in delivered})
+        for uplink in changed:
+            numbers = dict.fromkeys([uplink.number, *(self._changed.get(uplink.device) or ())])
+            self._changed.update({uplink.device: tuple(numbers)[: MASK_BITS + 1]})
+
+    def is_same(self, copy: Uplink) -> bool | None:
+        """Whether a copy has the payload that was delivered, or None if that is forgotten."""
+        known = self._hashes.get(copy.device << 64 | copy.number)
+        return None if known is None else known == hash(copy.payload)
+
+    def any_changed(self, device: int, number: int, asked: int) -> bool:
+        """Whether a changed copy had the number `number - i`, for any bit i of `asked`.
+
+        Repair must find a gap there, since the station has only the earlier payload.
+        """
+        changed = self._changed.get(device)
+        return bool(changed and any(asked >> min((number - n) % NUMBERS, 64) & 1 for n in changed))

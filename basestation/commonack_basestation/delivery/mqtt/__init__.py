@@ -1,0 +1,1 @@
+"""`--mqtt`: publishing delivered messages, each at least once (docs/testbeds.md, "MQTT")."""

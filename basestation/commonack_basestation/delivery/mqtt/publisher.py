@@ -1,0 +1,203 @@
+"""Taking a feed's messages to a broker, through outages and refusals.
+
+    the answer           the message
+    taken                leaves the feed
+    too large            is skipped: it waits apart, and is tried again now and then
+    refused, or blamed   waits in its place, and is skipped once a later one is taken
+
+So a broker that refuses everything leaves the feed as it was, and one bad message stops no other.
+"""
+
+import asyncio
+import math
+import random
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from commonack.errors import RunError
+from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
+from commonack.net.tasks import Alarm, in_background
+from commonack.trouble import Trouble, problems_of
+from commonack_basestation.delivery.feeds import Entry, Feed
+from commonack_basestation.delivery.mqtt.broker import Broker
+from commonack_basestation.delivery.mqtt.connection import Connection, connect
+from commonack_basestation.delivery.mqtt.sender import Answer, Sender
+
+_POLL_SECONDS = 0.05
+# The pauses between failed connections. They start again after one that published or lasted.
+_RETRY_SECONDS = (0.25, 0.5, 1, 2, 4)
+_LASTING_SECONDS = 10
+# How often the first refused message is tried again, and how often all the skipped ones are.
+_REFUSED_RETRY_SECONDS, _SKIPPED_RETRY_SECONDS = 2, 10
+# Past this many refusals in a row, no later message is tried.
+_MOST_REFUSED = 5000
+# How long a stopping station goes on publishing; well within Docker's grace period.
+_FLUSH_SECONDS = 3
+
+
+class Publisher:
+    """A message leaves the feed only when the broker has acknowledged it."""
+
+    def __init__(self, broker: Broker, feed: Feed) -> None:
+        self.incidents: Counter[str] = Counter()
+        self._broker = broker
+        self._feed = feed
+        self._sender = Sender(broker.network)
+        self._now = asyncio.get_running_loop().time
+        self._alarm = Alarm()
+        self._has_connected = self._stopping = False
+        self._connecting = Trouble(
+            self.incidents, MQTT_ERRORS, meanwhile="trying again", recovery="publishing goes on"
+        )
+        self._refusing = Trouble(
+            self.incidents,
+            MQTT_ERRORS,
+            meanwhile="they wait, and are tried again",
+            recovery="the broker refuses no message now",
+        )
+        # The messages at the head of the feed that were not taken, and nor was any after them.
+        self._refused: list[Entry] = []
+        self._retry_refused_at = self._retry_skipped_at = -math.inf
+        # How far a pass through the skipped messages has come, and whether nothing was refused.
+        self._retried_up_to, self._pass_is_clean = 0, True
+
+    @property
+    def published(self) -> int:
+        return self._sender.published
+
+    @property
+    def problems(self) -> list[str]:
+        """Why it can't publish just now."""
+        problems = problems_of(self._connecting, self._refusing)
+        return problems or ([] if self._has_connected else [f"not yet connected to {self._broker}"])
+
+    async def run(self) -> None:
+        """Return once `stop` has been called and the feed is empty."""
+        failures = 0
+        while True:
+            started, published = self._now(), self.published
+            try:
+                async with connect(self._broker) as connection:
+                    self._has_connected = True
+                    self._connecting.succeed()
+                    return await self._publish_through(connection)
+            except RunError as error:
+                self._connecting.fail(f"cannot publish to {self._broker}: {error}")
+            if self.published > published or self._now() - started > _LASTING_SECONDS:
+                failures = 0
+            pause = _RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)]
+            failures += 1
+            # At random, so that many stations don't return to a restarted broker together.
+            await self._alarm.wait(self._now() + pause * random.uniform(0.75, 1))
+
+    def retry(self) -> None:
+        """Try everything again now, since the operator may have mended the broker."""
+        self._retry_refused_at = self._retry_skipped_at = -math.inf
+        self._sender.forgive()
+        self._alarm.ring()
+
+    def stop(self) -> None:
+        self._stopping, self._retry_refused_at = True, -math.inf
+        self._alarm.ring()
+
+    async def _publish_through(self, connection: Connection) -> None:
+        # The broker may have other settings now, and the store other ids.
+        self._refused, self._retried_up_to, self._retry_skipped_at = [], 0, -math.inf
+        while True:
+            busy = await self._publish_waiting(connection)
+            busy |= await self._publish_skipped(connection)
+            if self._stopping and not (busy or self._refused):
+                return
+            await connection.idle(0 if busy else _POLL_SECONDS)
+
+    async def _publish_waiting(self, connection: Connection) -> bool:
+        """Returns whether there was anything to do."""
+        refused = self._refused
+        room = min(self._sender.batch_size, _MOST_REFUSED - len(refused))
+        batch = self._feed.peek(room, refused[-1].id if refused else None)
+        if refused and await self._retry_first_refused(connection, others_wait=bool(batch)):
+            return True
+        answers: dict[int, Answer] = {}
+        try:
+            await self._sender.send(connection, batch, answers)
+        finally:
+            self._advance(batch, answers)
+        return bool(batch)
+
+    async def _retry_first_refused(self, connection: Connection, *, others_wait: bool) -> bool:
+        """It goes before any later message, so that a mended broker gets them in order.
+
+        Returns whether it was taken.
+        """
+        first = self._refused[0]
+        due = self._now() >= self._retry_refused_at
+        if not (not self._sender.is_blamed(first) if others_wait else due):
+            return False
+        self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
+        answers: dict[int, Answer] = {}
+        await self._sender.send(connection, [first], answers, even_if_blamed=True)
+        if answers[first.id] is not Answer.TAKEN:
+            return False
+        self._refused, self._retry_skipped_at, self._pass_is_clean = [], -math.inf, True
+        self._feed.advance(first.id)
+        return True
+
+    def _advance(self, batch: list[Entry], answers: dict[int, Answer]) -> None:
+        self._note_refusals(answers)
+        position, skipped = None, set()
+        for entry in batch:
+            if (answer := answers.get(entry.id)) is None:
+                break
+            if answer is Answer.TAKEN:
+                skipped |= {earlier.id for earlier in self._refused}
+                position, self._refused = entry.id, []
+            elif answer is Answer.TOO_LARGE and not self._refused:
+                skipped.add(position := entry.id)
+            else:
+                self._refused.append(entry)
+                self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
+        if position is not None:
+            self._feed.advance(position, skipped)
+            self.incidents[MQTT_SKIPS] += len(skipped)
+
+    async def _publish_skipped(self, connection: Connection) -> bool:
+        """Go on with a pass through the skipped messages, if one is due. Returns whether it did."""
+        if self._now() < self._retry_skipped_at:
+            return False
+        if not (batch := self._feed.peek_skipped(self._sender.batch_size, self._retried_up_to)):
+            if self._pass_is_clean and not self._refused:
+                self._refusing.succeed()
+            self._retried_up_to, self._pass_is_clean = 0, True
+            self._retry_skipped_at = self._now() + _SKIPPED_RETRY_SECONDS
+            return False
+        answers: dict[int, Answer] = {}
+        try:
+            await self._sender.send(connection, batch, answers)
+        finally:
+            self._note_refusals(answers)
+            if taken := [id for id, answer in answers.items() if answer is Answer.TAKEN]:
+                self._feed.unskip(taken)
+        self._retried_up_to = batch[-1].id
+        return True
+
+    def _note_refusals(self, answers: dict[int, Answer]) -> None:
+        if Answer.REFUSED in answers.values():
+            self._pass_is_clean = False
+            self._refusing.fail(f"{self._broker} refuses messages: {self._sender.refusal}")
+
+
+@asynccontextmanager
+async def publishing(broker: Broker, feed: Feed) -> AsyncIterator[Publisher]:
+    """Publish until the block ends, and for a moment more if messages are left."""
+    publisher, done = Publisher(broker, feed), asyncio.Event()
+
+    async def run() -> None:
+        await publisher.run()
+        done.set()
+
+    async with in_background(run()):
+        yield publisher
+        publisher.stop()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(done.wait(), _FLUSH_SECONDS)

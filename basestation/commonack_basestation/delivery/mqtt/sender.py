@@ -1,0 +1,113 @@
+"""Sending messages to a broker, and working out its answer to each."""
+
+import asyncio
+import math
+from collections import Counter
+from collections.abc import Sequence
+from enum import Enum, auto
+
+import msgspec
+
+from commonack.errors import RunError
+from commonack.ids import format_device, format_message, join_number
+from commonack.trouble import LimitedWarnings
+from commonack_basestation.core.message import Message
+from commonack_basestation.delivery.feeds import Entry
+from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
+from commonack_basestation.delivery.output import as_lines
+
+# A message is blamed once this many connections have ended while it alone was in flight. It is
+# then left out for so long, since each try costs the other messages a connection.
+_HANG_UPS, _BLAME_SECONDS = 3, 600
+
+
+class Answer(Enum):
+    TAKEN = auto()
+    # It was not sent, since it is over the limit that the broker has stated.
+    TOO_LARGE = auto()
+    # It was not sent, since the broker hangs up on it. MQTT 3.1.1 has no other way to refuse.
+    BLAMED = auto()
+    # The broker gave a reason, such as its access control list.
+    REFUSED = auto()
+
+
+class Sender:
+    """It outlasts connections, so that it can find a message that ends them.
+
+    Attributes:
+        published: the messages that a broker has taken.
+        refusal: the broker's reason for the last message that it refused.
+    """
+
+    def __init__(self, network: str) -> None:
+        self.published = 0
+        self.refusal = ""
+        self._network = network
+        self._now = asyncio.get_running_loop().time
+        self._warnings = LimitedWarnings()
+        # How many more messages go one at a time, because a connection ended under them.
+        self._one_by_one = 0
+        self._hang_ups: Counter[str] = Counter()
+        self._forgive_at = -math.inf
+
+    @property
+    def batch_size(self) -> int:
+        return 1 if self._one_by_one else MAX_IN_FLIGHT
+
+    def is_blamed(self, entry: Entry) -> bool:
+        if self._now() >= self._forgive_at:
+            self.forgive()
+        return bool(self._hang_ups) and self._hang_ups[_name_of(entry.message)] >= _HANG_UPS
+
+    def forgive(self) -> None:
+        self._hang_ups, self._forgive_at = Counter(), self._now() + _BLAME_SECONDS
+
+    async def send(
+        self,
+        connection: Connection,
+        entries: Sequence[Entry],
+        answers: dict[int, Answer],
+        *,
+        even_if_blamed: bool = False,
+    ) -> None:
+        """Raises RunError. `answers` is filled as they come, so that it has those before that."""
+        sent: list[tuple[Entry, Packet]] = []
+        for entry in entries:
+            packet = self._packet_of(entry.message)
+            if packet.size > connection.largest:
+                answers[entry.id] = Answer.TOO_LARGE
+                self._warn(entry, packet, f"the broker takes at most {connection.largest}")
+            elif self.is_blamed(entry) and not even_if_blamed:
+                answers[entry.id] = Answer.BLAMED
+                self._warn(entry, packet, "the broker hangs up on it")
+            else:
+                sent.append((entry, packet))
+
+        def answered(index: int, refusal: str | None) -> None:
+            answers[sent[index][0].id] = Answer.TAKEN if refusal is None else Answer.REFUSED
+            self.published += refusal is None
+            self.refusal = refusal or self.refusal
+
+        try:
+            await connection.publish([packet for _, packet in sent], answered)
+        except RunError:
+            unanswered = [entry for entry, _ in sent if entry.id not in answers]
+            self._one_by_one = max(self._one_by_one, len(unanswered))
+            if len(sent) == len(unanswered) == 1:
+                self._hang_ups[_name_of(unanswered[0].message)] += 1
+            raise
+        self._one_by_one = max(self._one_by_one - len(sent), 0)
+
+    def _packet_of(self, message: Message) -> Packet:
+        topic = f"commonack/{self._network}/device/{format_device(message.device)}/event/up"
+        line = msgspec.structs.asdict(as_lines([message])[0])
+        return Packet(topic, msgspec.json.encode({"deduplication_id": _name_of(message)} | line))
+
+    def _warn(self, entry: Entry, packet: Packet, reason: str) -> None:
+        name = _name_of(entry.message)
+        text = f"the message {name} waits unpublished: it has {packet.size} bytes, and {reason}"
+        self._warnings.warn(name, text, self._now())
+
+
+def _name_of(message: Message) -> str:
+    return format_message(message.device, join_number(message.boot, message.seq))

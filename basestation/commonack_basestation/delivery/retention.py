@@ -1,0 +1,101 @@
+"""`--keep`: deleting the old messages that every reader has had (docs/operation.md, "Pruning")."""
+
+import logging
+import math
+import re
+import time
+from collections import deque
+from typing import TYPE_CHECKING
+
+from commonack.errors import InputError
+
+if TYPE_CHECKING:
+    from commonack_basestation.delivery.store import Store
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_PART = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw]) ?"
+# Rows are normally in the order of their times. A whole sweep finds those that are not.
+_SOONEST_SWEEP, _LATEST_SWEEP = 10, _UNITS["d"]
+# A smaller change of the wall clock is taken for drift, in seconds.
+_SMALLEST_STEP = 1
+
+_logger = logging.getLogger("commonack")
+
+
+def parse_keep(text: str) -> float:
+    """A duration such as 30d or 1h30m, in seconds. Raises InputError."""
+    # A capital M could mean months, and a bare number anything.
+    spelt = str(text).strip().replace("M", "?").lower()
+    if not re.fullmatch(f"({_PART})+", spelt):
+        problem = f"{text!r} is not a duration; write it like 30d, with s, m (minutes), h, d or w"
+        raise InputError(problem, option="keep")
+    seconds = sum(float(number) * _UNITS[unit] for number, unit in re.findall(_PART, spelt))
+    if seconds < 1:
+        raise InputError("must be at least 1s", option="keep")
+    return seconds
+
+
+class Pruner:
+    """Deletes the rows that are over `keep` seconds old, a few at a time."""
+
+    def __init__(self, store: "Store", keep: float) -> None:
+        self.deleted = 0
+        self._store = store
+        self._keep = keep
+        # Everything up to this id is deleted, or has to stay until the next sweep.
+        self._done = 0
+        # How far a sweep has come, while one is under way.
+        self._swept: int | None = None
+        self._next_sweep = -math.inf
+        self._clock_offset = time.time() - time.monotonic()
+        # The wall clock's forward steps: when each happened, and its size.
+        self._steps: deque[tuple[float, float]] = deque()
+        self._warned: set[str] = set()
+
+    def step(self, most: int) -> bool:
+        """Look at up to `most` rows. Returns whether more are due now. Raises RunError."""
+        file, now = self._store.writable(), time.time()
+        cutoff = now - self._keep - self._stepped(now)
+        if self._swept is None and time.monotonic() >= self._next_sweep:
+            self._done = self._swept = 0
+        start = self._done if self._swept is None else self._swept
+        rows = file.ages(start, most)
+        reader, position = min(file.positions().items(), key=lambda item: item[1], default=("", 0))
+        if old := [r.id for r in rows if r.time < cutoff and r.id <= position and not r.skipped]:
+            file.delete(old)
+            self.deleted += len(old)
+        # A row from the future was stamped by a wrong clock, and must not hold up the others.
+        waiting = next((r for r in rows if r.id > position or cutoff <= r.time <= now), None)
+        if waiting and waiting.time < cutoff:
+            self._warn_of(reader)
+        if rows and start == self._done:
+            self._done = waiting.id - 1 if waiting else rows[-1].id
+        if self._swept is None:
+            return len(rows) == most and not waiting
+        if len(rows) == most and rows[-1].id < position:
+            self._swept = rows[-1].id
+        else:
+            wait = min(max(self._keep, _SOONEST_SWEEP), _LATEST_SWEEP)
+            self._swept, self._next_sweep = None, time.monotonic() + wait
+        return True
+
+    def _stepped(self, now: float) -> float:
+        """How much older than they are the wall clock's steps may make rows look, in seconds."""
+        monotonic = time.monotonic()
+        step, self._clock_offset = now - monotonic - self._clock_offset, now - monotonic
+        if step > _SMALLEST_STEP:
+            self._steps.append((monotonic, step))
+        # By then, every row from before the step really is old.
+        while self._steps and monotonic - self._steps[0][0] > self._keep:
+            self._steps.popleft()
+        return sum(size for _, size in self._steps)
+
+    def _warn_of(self, reader: str) -> None:
+        # The station's own readers say for themselves why they are behind.
+        if reader not in self._store.positions and reader not in self._warned:
+            self._warned.add(reader)
+            _logger.warning(
+                "--keep leaves old messages that the reader %r has not had; if it is gone for "
+                "good, delete its row from the store's table `readers`",
+                reader,
+            )

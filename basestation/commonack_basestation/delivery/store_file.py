@@ -1,0 +1,191 @@
+"""One store file: its format and its queries (docs/files.md, "The store")."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from commonack.errors import InputError, RunError
+from commonack.files.database import Database, Format, open_for_reading
+from commonack.files.writable import WritableDatabase
+from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
+from commonack_basestation.core.message import Message
+from commonack_basestation.delivery.feeds import Entry
+
+# Identifiers are text, as in --output, because SQLite's integers end at 2^63. AUTOINCREMENT never
+# gives an id out again, so users may delete rows without upsetting a reader's position.
+FORMAT = Format(
+    "store",
+    b"CAKs",
+    1,
+    [
+        """CREATE TABLE messages (
+            id INTEGER PRIMARY KEY AUTOINCREMENT,
+            device TEXT NOT NULL,
+            boot TEXT NOT NULL,
+            seq INTEGER NOT NULL,
+            round INTEGER NOT NULL,
+            time REAL NOT NULL,
+            data BLOB NOT NULL,
+            UNIQUE (device, boot, seq)
+        )""",
+        "CREATE TABLE readers (name TEXT PRIMARY KEY, position INTEGER NOT NULL)",
+    ],
+)
+# A version 1 file may lack this table, and a program that doesn't know it can ignore it.
+_SKIPPED = """CREATE TABLE IF NOT EXISTS skipped (
+    id INTEGER NOT NULL, reader TEXT NOT NULL, PRIMARY KEY (id, reader)
+) WITHOUT ROWID"""
+_COLUMNS = "device, boot, seq, round, time, data"
+_BY_NAME = "FROM messages WHERE device = ? AND boot = ? AND seq = ?"
+_Row = tuple[int, str, str, int, int, float, bytes]
+_PAGE = 5000
+LAST_ID = 2**63 - 1
+
+
+class Age(NamedTuple):
+    """What pruning needs of a row. It is `skipped` while some reader has passed over it."""
+
+    id: int
+    time: float
+    skipped: bool
+
+
+class StoreFile:
+    """Its methods raise RunError if the file fails them."""
+
+    def __init__(self, database: WritableDatabase) -> None:
+        self.database = database
+        try:
+            with database.transaction(sync=False) as connection:
+                connection.execute(_SKIPPED)
+        except RunError:
+            database.close()
+            raise
+
+    def add(self, messages: Sequence[Message]) -> list[Message]:
+        """Make them durable, in one transaction. Those that it already has are left as they are.
+
+        Returns any of those whose stored payload is another.
+        """
+        rows = list(map(_row_of, messages))
+        with self.database.transaction(sync=True) as connection:
+            added = connection.executemany(
+                f"INSERT INTO messages ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)"
+                " ON CONFLICT (device, boot, seq) DO NOTHING",
+                rows,
+            ).rowcount
+            if added == len(rows):
+                return []
+            differs = f"SELECT 1 {_BY_NAME} AND data != ?"
+            return [
+                message
+                for message, row in zip(messages, rows, strict=True)
+                if connection.execute(differs, (*row[:3], message.data)).fetchone()
+            ]
+
+    def holds(self, device: int, number: int) -> bool:
+        boot, seq = split_number(number)
+        name = format_device(device), format_boot(boot), seq
+        return bool(self.database.read(f"SELECT 1 {_BY_NAME}", *name))
+
+    def after(self, position: int, most: int, up_to: int = LAST_ID) -> list[Entry]:
+        """The messages that follow a position, oldest first."""
+        return _entries(self.database, "id > ? AND id <= ? ORDER BY id", position, up_to, most)
+
+    def before(self, position: int, most: int, *, only_skipped: bool) -> list[Entry]:
+        """The messages up to a position, newest first."""
+        which = "id IN (SELECT id FROM skipped) AND " * only_skipped
+        return _entries(self.database, f"{which}id <= ? ORDER BY id DESC", position, most)
+
+    def last_id(self) -> int:
+        """The highest id that it has ever given out."""
+        query = "SELECT CAST(max(seq) AS INTEGER) FROM sqlite_sequence WHERE name = 'messages'"
+        return self.database.read(query)[0][0] or 0
+
+    def positions(self) -> dict[str, int]:
+        """How far each reader had come when it last said so."""
+        rows = self.database.read("SELECT name, CAST(position AS INTEGER) FROM readers")
+        return {name: position or 0 for name, position in rows}
+
+    def save_position(self, reader: str, position: int, skipped: Iterable[int] = ()) -> None:
+        """`skipped` has the ids that the reader has passed over on the way there."""
+        # Not synced: after a power cut a reader repeats a few messages, and misses none.
+        with self.database.transaction(sync=False) as connection:
+            connection.execute("REPLACE INTO readers VALUES (?, ?)", (reader, position))
+            connection.executemany(
+                "REPLACE INTO skipped VALUES (?, ?)", [(id, reader) for id in skipped]
+            )
+
+    def skipped_after(self, reader: str, position: int, most: int) -> list[Entry]:
+        which = "id IN (SELECT id FROM skipped WHERE reader = ? AND id > ?) ORDER BY id"
+        return _entries(self.database, which, reader, position, most)
+
+    def skips_between(self, first: int, last: int) -> list[tuple[int, str]]:
+        query = "SELECT id, reader FROM skipped WHERE id BETWEEN ? AND ?"
+        return self.database.read(query, first, last)
+
+    def unskip(self, reader: str, ids: Iterable[int]) -> None:
+        with self.database.transaction(sync=False) as connection:
+            connection.executemany(
+                "DELETE FROM skipped WHERE id = ? AND reader = ?", [(id, reader) for id in ids]
+            )
+
+    def reserve(self, last_id: int, positions: Mapping[str, int]) -> None:
+        """Keep the ids up to `last_id` free for another file's rows, and set readers' positions."""
+        with self.database.transaction(sync=True) as connection:
+            connection.execute("DELETE FROM sqlite_sequence WHERE name = 'messages'")
+            connection.execute("INSERT INTO sqlite_sequence VALUES ('messages', ?)", (last_id,))
+            connection.executemany("REPLACE INTO readers VALUES (?, ?)", positions.items())
+
+    def take_over(self, entries: Iterable[Entry], skips: Iterable[tuple[int, str]]) -> None:
+        """Add another file's messages under reserved ids, unless it has them already."""
+        with self.database.transaction(sync=True) as connection:
+            connection.executemany(
+                f"INSERT OR IGNORE INTO messages (id, {_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)",
+                [(id, *_row_of(message)) for id, message in entries],
+            )
+            connection.executemany("REPLACE INTO skipped VALUES (?, ?)", skips)
+
+    def ages(self, position: int, most: int) -> list[Age]:
+        query = (
+            "SELECT id, CAST(time AS REAL), EXISTS (SELECT 1 FROM skipped WHERE id = messages.id)"
+            " FROM messages WHERE id > ? ORDER BY id LIMIT ?"
+        )
+        return list(map(Age._make, self.database.read(query, position, most)))
+
+    def delete(self, ids: Iterable[int]) -> None:
+        with self.database.transaction(sync=False) as connection:
+            connection.executemany("DELETE FROM messages WHERE id = ?", [(id,) for id in ids])
+
+
+def read_store(path: str | os.PathLike[str]) -> Iterator[list[Message]]:
+    """All its messages, a page at a time, so that no station waits. Raises InputError."""
+    with open_for_reading(path, FORMAT) as database:
+        position = 0
+        try:
+            while page := _entries(database, "id > ? ORDER BY id", position, _PAGE):
+                position = page[-1].id
+                yield [entry.message for entry in page]
+        except RunError as error:
+            raise InputError(str(error)) from None
+
+
+def _row_of(m: Message) -> tuple[str, str, int, int, float, bytes]:
+    return format_device(m.device), format_boot(m.boot), m.seq, m.round, m.time, m.data
+
+
+def _entries(database: Database, condition: str, *values: object) -> list[Entry]:
+    """The rows that meet a condition. The last of the `values` limits their number."""
+    query = f"SELECT id, {_COLUMNS} FROM messages WHERE {condition} LIMIT ?"
+    found = database.read(query, *values)
+    try:
+        rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
+        entries = [Entry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:])) for r in rows]
+        if any(not 0 <= m.device <= MAX_DEVICE or m.boot >> BOOT_BITS for _, m in entries):
+            raise ValueError("a device or a boot is out of range")
+    except (ValueError, msgspec.ValidationError) as error:
+        ids = f"ids {found[0][0]} to {found[-1][0]}"
+        raise RunError(f"{database.name} has a damaged row among {ids}: {error}") from None
+    return entries

@@ -1,0 +1,95 @@
+"""`--deny`: the file of devices that a station refuses (docs/files.md, "Denied devices")."""
+
+import logging
+import os
+import re
+from collections import Counter
+
+from commonack.errors import InputError
+from commonack.files.device_column import as_hardware_address
+from commonack.files.table import Cell, Table
+from commonack.files.textfile import MEBIBYTE, read_text
+from commonack.ids import parse_device
+from commonack.trouble import Trouble
+
+VERSION = 1
+MAX_BYTES = 16 * MEBIBYTE
+_VERSION_LINE = re.compile(r"version\s*[= ]\s*(\S+)", re.IGNORECASE)
+_HEADER = re.compile(r'(^|[,;\t|])[ "]*device[ "]*($|[,;\t|])', re.IGNORECASE)
+# An identifier as commonack prints it, whose digits all happen to be decimal ones.
+_PRINTED_DIGITS = re.compile(r"[0-9]{8}|[0-9]{16}")
+
+_logger = logging.getLogger("commonack")
+
+
+class DenyList:
+    """The devices in a file, or none without one. Raises InputError."""
+
+    def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        self.devices = frozenset[int]() if path is None else read_denied(path)
+        self.trouble = Trouble(
+            Counter(),
+            None,
+            meanwhile="the earlier list stands",
+            recovery="--deny is in order again",
+        )
+        self._path = path
+
+    def reload(self) -> None:
+        if self._path is None:
+            return
+        try:
+            self.devices = read_denied(self._path)
+        except InputError as error:
+            self.trouble.fail(f"cannot use --deny: {error.problem}")
+        else:
+            self.trouble.succeed()
+            _logger.info("devices that %s denies: %d", self._path, len(self.devices))
+
+
+def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
+    """One identifier on each line, or a table with a `device` column. Raises InputError.
+
+    Nothing is guessed and no line is passed over, since a mistake would let a device in.
+    """
+    try:
+        return frozenset(_parse(cell, path) for cell in _cells(path))
+    except InputError as error:
+        raise InputError(error.problem, option="deny") from None
+
+
+def _cells(path: str | os.PathLike[str]) -> list[Cell]:
+    lines = re.split(r"\r\n?|\n", read_text(path, MAX_BYTES))
+    cells = [
+        Cell(number, text)
+        for number, line in enumerate(lines, 1)
+        if (text := line.partition("#")[0].strip(" \t\xa0\x1a\ufeff"))
+    ]
+    if cells and (stated := _VERSION_LINE.fullmatch(cells[0].text)):
+        if stated[1] != str(VERSION):
+            raise InputError(f"{path} is a version {stated[1]} list; upgrade commonack")
+        del cells[0]
+    header = next((cell for cell in cells if _HEADER.search(cell.text)), None)
+    if header is None:
+        return cells
+    # What precedes a header is taken for a title, so it must not be an identifier.
+    for cell in cells[: cells.index(header)]:
+        if re.fullmatch(r"(0x)?[0-9a-f:-]+", cell.text, re.IGNORECASE):
+            raise InputError(f"{path}, line {cell.line}: a device comes before the header")
+    column = Table(path, ["device"]).columns["device"]
+    return [cell for cell in column if not cell.text.lstrip().startswith("#")]
+
+
+def _parse(cell: Cell, path: object) -> int:
+    text, where = cell.text.partition("#")[0].strip(' \t\xa0"'), f"{path}, line {cell.line}"
+    if _PRINTED_DIGITS.fullmatch(text) and not text.startswith("0"):
+        raise InputError(
+            f"{where}: {text} could be hex or decimal; write 0x{text} if it is as commonack "
+            f"prints it, or else {int(text):#x}"
+        )
+    try:
+        is_hex = not text.isdecimal() or _PRINTED_DIGITS.fullmatch(text)
+        address = as_hardware_address(text) if is_hex else None
+        return parse_device(text[:80]) if address is None else address
+    except InputError as error:
+        raise InputError(f"{where}: {error.problem}") from None

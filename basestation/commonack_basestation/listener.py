@@ -1,0 +1,54 @@
+"""Keeping a station's socket on the address that `--listen` stands for."""
+
+import logging
+from collections import Counter
+
+from commonack.errors import InputError, RunError
+from commonack.net import receiver
+from commonack.net.addresses import Address, reason
+from commonack.net.finder import Finder
+from commonack.trouble import Trouble
+
+_logger = logging.getLogger("commonack")
+
+
+class Listener:
+    """A socket whose address has gone gives no error, and simply receives nothing.
+
+    It works again when the address returns, unless that is link-local and its interface is a new
+    one, or `name` now stands for another address. Then the socket is replaced.
+    """
+
+    def __init__(self, name: Address, socket: receiver.Receiver) -> None:
+        self.socket = socket
+        self.trouble = Trouble(
+            Counter(), None, meanwhile="no uplink arrives meanwhile", recovery="listening again"
+        )
+        self._finder = Finder(name._replace(port=socket.address.port), socket.address)
+
+    def tend(self, now: float) -> bool:
+        """Returns whether the socket was replaced."""
+        if self.trouble.problem:
+            self._finder.doubt()
+        self._finder.poll(now)
+        wanted = self._finder.address or self.socket.address
+        with self.trouble:
+            try:
+                if self._is_bound_to(wanted):
+                    return False
+                self.socket.replace(receiver.listening_socket(wanted))
+            except InputError as error:
+                raise RunError(error.problem) from None
+            _logger.info("listening on %s", wanted)
+            return True
+        return False
+
+    def _is_bound_to(self, address: Address) -> bool:
+        """Raises RunError if this machine doesn't have the address."""
+        try:
+            with address.new_socket() as probe:
+                probe.bind(address._replace(port=0).for_socket)
+                host, _, *zone = probe.getsockname()
+        except OSError as error:
+            raise RunError(f"cannot listen on {address}: {reason(error)}") from None
+        return (host, address.port, *zone) == self.socket.bound_to

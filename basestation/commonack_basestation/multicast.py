@@ -1,0 +1,75 @@
+"""Sending frames to the group on one interface, which may vanish and return."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack
+
+from commonack.errors import InputError
+from commonack.incidents import SEND_ERRORS
+from commonack.net.addresses import Address
+from commonack.net.interfaces import Interface
+from commonack.net.sender import Sender, send_to
+from commonack.trouble import Trouble
+
+
+class Multicaster:
+    """A socket is tied to its interface's index, so after any failure it opens a new one.
+
+    `find_interface` raises InputError while there is none.
+
+    Attributes:
+        has_worked: whether it was ever open. Until then its failures are no trouble, since some
+            networks have no multicast.
+        outdated: set it to have the interface found again before the next frame.
+    """
+
+    def __init__(
+        self,
+        group: Address,
+        find_interface: Callable[[], Interface],
+        ttl: int,
+        incidents: Counter[str],
+    ) -> None:
+        self.has_worked = self.outdated = False
+        self.trouble = Trouble(
+            incidents, None, meanwhile="trying again each round", recovery="frames leave again"
+        )
+        self._group = group
+        self._find_interface = find_interface
+        self._ttl = ttl
+        self._incidents = incidents
+        self._stack = AsyncExitStack()
+        self._sender: Sender | None = None
+
+    async def open(self) -> Sender:
+        """Raises InputError."""
+        if self._sender is None:
+            opening = send_to(self._group, self._incidents, self._find_interface(), self._ttl)
+            self._sender = await self._stack.enter_async_context(opening)
+            self.has_worked = True
+        return self._sender
+
+    async def close(self) -> None:
+        self._sender = None
+        await self._stack.aclose()
+
+    async def send(self, frames: Sequence[bytes]) -> bool:
+        """Returns whether they left."""
+        if self.outdated:
+            self.outdated = False
+            await self.close()
+        try:
+            sender = await self.open()
+        except InputError as error:
+            if self.has_worked:
+                self._incidents[SEND_ERRORS] += len(frames)
+                self.trouble.fail(f"frames can't leave: {error.problem}")
+            return False
+        for frame in frames:
+            await sender.send(frame)
+        if failure := sender.take_failure():
+            self.trouble.fail(f"frames can't leave: {failure}")
+            await self.close()
+        else:
+            self.trouble.succeed()
+        return not failure

@@ -1,0 +1,139 @@
+"""Appending to whichever file has a name, so that it can be rotated at any moment."""
+
+import os
+import select
+import stat
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from commonack.errors import InputError, RunError
+from commonack.files.held import HeldFile
+
+STDOUT = "-"
+_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+
+
+class ReopenError(RunError):
+    """A file has lost its name, and none can be opened in its place just now."""
+
+
+class Appender:
+    """Appends to `path`, or writes to standard output for "-". Nothing is buffered.
+
+    A regular file that was moved, deleted, replaced or cut short is opened again by its name.
+    `prepare` is called with the name before each opening, and returns any bytes that must precede
+    the `header`. Raises InputError if the first opening fails.
+
+    Attributes:
+        header: what each file that is opened later starts with.
+        is_file: false for a pipe, a socket or a device.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], prepare: Callable[[Path], bytes]) -> None:
+        self.name = "standard output" if path == STDOUT else os.fspath(path)
+        self.header = b""
+        self._prepare = prepare
+        self._is_stdout = path == STDOUT
+        try:
+            self._unwritten = b"" if self._is_stdout else prepare(Path(path))
+            descriptor = (
+                os.dup(sys.stdout.fileno()) if self._is_stdout else os.open(path, _FLAGS, 0o666)
+            )
+            self._file = HeldFile(Path(os.devnull if self._is_stdout else path), descriptor)
+        except OSError as error:
+            raise InputError(f"cannot write {self.name}: {error.strerror}") from None
+        status = os.fstat(descriptor)
+        self.is_file = stat.S_ISREG(status.st_mode)
+        self._size = status.st_size
+        # A temporary file that a parent process passes on never had a name to lose.
+        self._is_watched = self.is_file and status.st_nlink > 0
+
+    @property
+    def descriptor(self) -> int:
+        return self._file.descriptor
+
+    def start_with(self, header: bytes) -> None:
+        """Set the header, and put it before the next write to the present file too."""
+        self.header = header
+        self._unwritten += header
+
+    def write(self, data: bytes) -> None:
+        """Return once the system has all of it, in a file that had the name afterwards.
+
+        Raises ReopenError, or RunError if the write itself fails.
+        """
+        while True:
+            if self._is_displaced() or self._was_cut():
+                self._reopen()
+            self._append(self._unwritten + data)
+            self._unwritten = b""
+            # A file that was rotated during the write may already have been compressed without
+            # it. Writing it again risks a repeat, which is better than a loss.
+            if not self._is_displaced():
+                return
+
+    def follow(self) -> None:
+        """Open the name again now if need be. A failure is left for the next write to raise."""
+        with suppress(RunError):
+            self.write(b"")
+
+    def clear(self) -> None:
+        """Empty the file. Standard output, pipes and devices are left as they are."""
+        if self.is_file and not self._is_stdout:
+            os.ftruncate(self.descriptor, 0)
+            self._size, self._unwritten = 0, self.header
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _is_displaced(self) -> bool:
+        file = self._file
+        return self._is_watched and (file.deleted or not (self._is_stdout or file.has_its_name))
+
+    def _was_cut(self) -> bool:
+        has_name = self._is_watched and not self._is_stdout
+        return has_name and os.fstat(self.descriptor).st_size < self._size
+
+    def _reopen(self) -> None:
+        old = self._file
+        if self._is_stdout or (old.deleted and old.has_its_name):
+            raise ReopenError(f"{self.name} goes to a file that was deleted; restart commonack")
+        try:
+            if old.path.exists() and not old.path.is_file():
+                raise ReopenError(f"{self.name} is no longer a regular file")
+            start = self._prepare(old.path)
+            old.make_successor()
+            self._file = HeldFile(old.path, os.open(old.path, _FLAGS, 0o666))
+        except OSError as error:
+            raise ReopenError(f"cannot open {self.name} again: {error.strerror}") from None
+        except InputError as error:
+            raise ReopenError(error.problem) from None
+        old.close()
+        self._size, self._unwritten = os.fstat(self.descriptor).st_size, start + self.header
+
+    def _append(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            try:
+                rest = rest[os.write(self.descriptor, rest) :]
+            except BlockingIOError:
+                room = select.poll()
+                room.register(self.descriptor, select.POLLOUT)
+                room.poll()
+            except OSError as error:
+                self._take_back(len(data) - len(rest))
+                raise RunError(f"cannot write {self.name}: {error.strerror}") from error
+        if self.is_file:
+            self._size = os.fstat(self.descriptor).st_size
+
+    def _take_back(self, written: int) -> None:
+        """Remove the part that fitted on a full disk, since half a record spoils the next."""
+        if written and self.is_file:
+            with suppress(OSError):
+                end = os.lseek(self.descriptor, 0, os.SEEK_CUR)
+                # Another process may share the file, and have appended to it since.
+                if end == os.fstat(self.descriptor).st_size:
+                    os.ftruncate(self.descriptor, end - written)
+                    os.lseek(self.descriptor, end - written, os.SEEK_SET)

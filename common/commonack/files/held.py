@@ -1,0 +1,68 @@
+"""Noticing that an open file was moved, deleted or replaced (docs/operation.md, "Files").
+
+A process can go on writing to such a file, and nothing fails, but nobody will find the data. So
+every file that a daemon writes is compared with its name before each write.
+"""
+
+import itertools
+import os
+import stat
+from pathlib import Path
+
+Identity = tuple[int, int]
+
+
+def identity_of(path: Path) -> Identity | None:
+    """The device and inode that have this name now, if any do."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def numbered_name(path: Path) -> Path:
+    """The first free name of NAME.1.EXT, NAME.2.EXT and so on."""
+    names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+class HeldFile:
+    """An open descriptor, which it owns, and the name that it was opened by.
+
+    Its methods raise OSError.
+    """
+
+    def __init__(self, path: Path, descriptor: int) -> None:
+        self.path = path.absolute()
+        self.descriptor = descriptor
+        status = os.fstat(descriptor)
+        self.identity: Identity = status.st_dev, status.st_ino
+        self._mode = stat.S_IMODE(status.st_mode)
+        self._folder_mode = stat.S_IMODE(self.path.parent.stat().st_mode)
+        self._closed = False
+
+    @property
+    def has_its_name(self) -> bool:
+        return identity_of(self.path) == self.identity
+
+    @property
+    def deleted(self) -> bool:
+        """Whether it has no name at all, so that its data ends with this process."""
+        return not self._closed and not os.fstat(self.descriptor).st_nlink
+
+    def make_successor(self) -> None:
+        """Make an empty file under its name, and the folder, unless they are there.
+
+        They get the permissions that the old ones had, so that private data stays private.
+        """
+        if not self._closed:
+            self._mode = stat.S_IMODE(os.fstat(self.descriptor).st_mode)
+        self.path.parent.mkdir(self._folder_mode, parents=True, exist_ok=True)
+        if not os.path.lexists(self.path):
+            self.path.touch(self._mode | stat.S_IRUSR | stat.S_IWUSR)
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            os.close(self.descriptor)

@@ -1,0 +1,120 @@
+"""The files beside a database: SQLite's -wal and -shm, and commonack's -lock.
+
+SQLite finds the write-ahead log (WAL) by the database's name alone, and the WAL holds the latest
+transactions. If the two are parted, SQLite discards the WAL, or applies it to the wrong database.
+"""
+
+import fcntl
+import os
+import struct
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from commonack.errors import InputError
+from commonack.files.held import identity_of
+
+
+def side_file(database: Path, kind: str) -> Path:
+    return Path(f"{database}-{kind}")
+
+
+def check_wal(database: Path, name: str) -> None:
+    """Raise InputError if there is a WAL whose database no longer has this name."""
+    wal, lock = side_file(database, "wal"), side_file(database, "lock")
+    if not _size(wal):
+        return
+    advice = (
+        f"Move the file that was {database.name} back, or rename {wal.name} to that file's present "
+        f"name plus -wal. If the file is gone for good, delete {wal.name}"
+    )
+    if not _size(database):
+        raise InputError(f"{name} is gone or empty, but {wal} has its latest changes. {advice}")
+    noted: list[str] = []
+    with suppress(OSError, UnicodeError):
+        noted = lock.read_text().split()
+    present = _inodes(database)
+    # A copy or a restored backup has new inodes for both, and is in order.
+    if noted[1:] == present[1:] and noted != present:
+        raise InputError(
+            f"{name} was replaced, and {wal} belongs to the file that it replaced. {advice}. "
+            f"If they do belong together, delete {lock.name}"
+        )
+
+
+class SideFiles:
+    """A writer's lock on a database's name. Raises BlockingIOError if another has it."""
+
+    def __init__(self, database: Path) -> None:
+        self._database = database
+        # A file of its own, since closing the database by another descriptor drops SQLite's locks.
+        self._lock = side_file(database, "lock").open("ab", buffering=0)
+        self._identities: dict[Path, object] = {}
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            self._lock.close()
+            raise
+
+    def remember(self) -> None:
+        """Note which files they are, once SQLite has made its two."""
+        paths = (side_file(self._database, kind) for kind in ("wal", "shm", "lock"))
+        self._identities = {path: identity_of(path) for path in paths}
+        self._lock.truncate(0)
+        # It serves only `check_wal`, so a full disk need not stop the start.
+        with suppress(OSError):
+            self._lock.write(" ".join(_inodes(self._database)).encode())
+            os.fsync(self._lock.fileno())
+
+    @property
+    def in_place(self) -> bool:
+        same = all(identity_of(path) == known for path, known in self._identities.items())
+        return same and not self._lock.closed
+
+    def remove(self) -> None:
+        """Free the names of the WAL and its index. The open connection can still use them."""
+        for kind in ("wal", "shm"):
+            path = side_file(self._database, kind)
+            known = self._identities.pop(path, None)
+            if known and identity_of(path) == known:
+                path.unlink(missing_ok=True)
+
+    def unlock(self) -> None:
+        if not self._lock.closed and not _size(side_file(self._database, "wal")):
+            with suppress(OSError):
+                self._lock.truncate(0)
+        self._lock.close()
+
+
+@contextmanager
+def lock_inode(descriptor: int) -> Iterator[None]:
+    """Lock a database under any name that it may be moved to, where the system can.
+
+    Raises BlockingIOError if another has it.
+    """
+    _lock_first_byte(descriptor, fcntl.F_WRLCK)
+    try:
+        yield
+    finally:
+        _lock_first_byte(descriptor, fcntl.F_UNLCK)
+
+
+def _lock_first_byte(descriptor: int, kind: int) -> None:
+    """SQLite's own locks start at 1 GiB, so this one is not in their way."""
+    if sys.platform == "linux":
+        request = struct.pack("@hhqqi4x", kind, os.SEEK_SET, 0, 1, 0)
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
+        except OSError as error:
+            if isinstance(error, BlockingIOError):
+                raise
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.is_file() else 0
+
+
+def _inodes(database: Path) -> list[str]:
+    identities = identity_of(database), identity_of(side_file(database, "wal"))
+    return [str(identity and identity[1]) for identity in identities]

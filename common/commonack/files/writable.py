@@ -1,0 +1,159 @@
+"""A database that one daemon writes, and that an operator may move or replace meanwhile."""
+
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from commonack.errors import InputError, RunError
+from commonack.files.database import (
+    BUSY_SECONDS_AT_START,
+    Database,
+    Format,
+    check_format,
+    connect,
+    locate,
+    refusing,
+)
+from commonack.files.held import HeldFile, identity_of, numbered_name
+from commonack.files.overwrite import OverwriteWatch
+from commonack.files.side_files import SideFiles, lock_inode, side_file
+
+# How long a write waits for another program's lock. A daemon's deadlines wait too.
+_BUSY_SECONDS = 0.05
+# Closing any descriptor of a file drops all the SQLite locks that the process has on it. So ours
+# wait here, beside the name of their WAL, while the program may have a connection of its own.
+_unclosed: list[tuple[Path, ExitStack]] = []
+
+
+class WritableDatabase(Database):
+    """A file that no other commonack is writing, which is made if it is missing.
+
+    Its owner checks `intact` before each write. If that is false, it calls `let_go` and then
+    `successor`, and decides what the new file needs of the old. Raises InputError.
+
+    Attributes:
+        set_aside: where `let_go` has put the file, if another program had overwritten it.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        format: Format,
+        *,
+        shown_as: str | None = None,
+        patience: float = BUSY_SECONDS_AT_START,
+    ) -> None:
+        self.set_aside: Path | None = None
+        self._format = format
+        self._shown = shown = shown_as or os.fspath(path)
+        self._real_path = file = locate(path, format)
+        self._descriptors = ExitStack()
+        self._closed = False
+        with ExitStack() as stack, refusing(shown, format):
+            stack.callback(self._close_descriptors)
+            locks = stack.enter_context(ExitStack())
+            connection = stack.enter_context(connect(file, "mode=rwc", patience))
+            super().__init__(connection, f"the {format.name} {shown}")
+            # Before anything is changed or made, in case the file is someone else's.
+            check_format(connection, shown, format)
+            self._lock(Path(path), locks)
+            connection.execute("PRAGMA journal_mode = WAL")
+            is_blank = check_format(connection, shown, format)
+            with self.transaction(sync=True):
+                for table in format.tables if is_blank else ():
+                    connection.execute(table)
+                connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
+                connection.execute(f"PRAGMA user_version = {format.version}")
+            connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
+            self._side_files.remember()
+            index = os.open(side_file(file, "shm"), os.O_RDONLY)
+            self._descriptors.callback(os.close, index)
+            self._watch = OverwriteWatch(self.file.descriptor, index)
+            self._resources = stack.pop_all()
+
+    @property
+    def intact(self) -> bool:
+        """Whether the next start would find what is written now."""
+        return self._side_files.in_place and self.file.has_its_name and not self._overwritten()
+
+    @property
+    def lost(self) -> bool:
+        """Whether no file has its content, which therefore ends with this process."""
+        return self.file.deleted or self._watch.seen
+
+    def checkpoint(self, *, wait: bool) -> bool:
+        """Copy the WAL into the file itself. Returns False if a reader keeps some of it back."""
+        mode = "TRUNCATE" if wait else "PASSIVE"
+        [(_, logged, copied)] = self.read(f"PRAGMA wal_checkpoint({mode})")
+        return bool(0 <= logged == copied)
+
+    def let_go(self) -> None:
+        """Make the file whole without its side files, and free their names for a successor.
+
+        It can still be read, unless it has kept its name: then it is closed, to be opened anew.
+        """
+        if self._closed:
+            return
+        try:
+            if self._overwritten():
+                self._move_aside()
+            elif not (self.file.deleted or self.checkpoint(wait=True)):
+                raise RunError(f"{self.name} was moved, and waits for another program to finish")
+            if not self._is_at_real_path():
+                self._side_files.remove()
+        except OSError as error:
+            raise RunError(f"cannot let go of {self.name}: {error.strerror}") from None
+        self._side_files.unlock()
+        if self.file.has_its_name:
+            self.close()
+
+    def successor(self) -> "WritableDatabase":
+        """The file that has its name now, which is made if there is none."""
+        try:
+            with refusing(self._shown, self._format):
+                self.file.make_successor()
+            path, format = self.file.path, self._format
+            return WritableDatabase(path, format, shown_as=self._shown, patience=_BUSY_SECONDS)
+        except InputError as error:
+            raise RunError(str(error)) from None
+
+    def close(self) -> None:
+        self._closed = True
+        self._resources.close()
+
+    def _lock(self, path: Path, locks: ExitStack) -> None:
+        try:
+            self._side_files = SideFiles(self._real_path)
+            locks.callback(self._side_files.unlock)
+            self.file = HeldFile(path, os.open(self._real_path, os.O_RDWR))
+            self._descriptors.callback(self.file.close)
+            locks.enter_context(lock_inode(self.file.descriptor))
+        except BlockingIOError:
+            problem = f"{self.name} is in use by another commonack; give each its own"
+            raise InputError(problem) from None
+
+    def _overwritten(self) -> bool:
+        try:
+            return not self._closed and self._watch.check()
+        except OSError as error:
+            raise RunError(f"cannot read {self.name}: {error.strerror}") from None
+
+    def _is_at_real_path(self) -> bool:
+        return identity_of(self._real_path) == self.file.identity
+
+    def _move_aside(self) -> None:
+        """Part an overwritten file from its WAL, which SQLite would otherwise write into it."""
+        if self._is_at_real_path():
+            self.set_aside = self._real_path.rename(numbered_name(self._real_path))
+            with suppress(FileNotFoundError):
+                side_file(self._real_path, "wal").rename(side_file(self.set_aside, "wal.old"))
+
+    def _close_descriptors(self) -> None:
+        # The last connection to close removes the WAL.
+        if hasattr(self, "file") and self._is_at_real_path():
+            _unclosed.append((side_file(self._real_path, "wal"), self._descriptors))
+        else:
+            self._descriptors.close()
+        for entry in [entry for entry in _unclosed if not entry[0].exists()]:
+            _unclosed.remove(entry)
+            entry[1].close()

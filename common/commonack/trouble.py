@@ -1,0 +1,76 @@
+"""Telling an operator about a daemon's trouble, without filling the log."""
+
+import logging
+from collections import Counter
+from collections.abc import Hashable
+
+from commonack.errors import RunError
+
+# A subject is warned of once in this many seconds, and so many subjects at most.
+_QUIET_SECONDS = 600
+_MOST_SUBJECTS = 20
+
+_logger = logging.getLogger("commonack")
+
+
+class Trouble:
+    """The state of one job that may fail for a while, and is tried again.
+
+    As a context manager it takes a RunError from its block as a failure, and a clean end as a
+    success. Every failure counts as an `incident`. A cause is logged once for as long as it lasts,
+    followed by `meanwhile`, and its end is logged as `recovery`.
+
+    Attributes:
+        problem: why the last attempt failed, if it did. /health shows it.
+    """
+
+    def __init__(
+        self, incidents: Counter[str], incident: str | None, *, meanwhile: str, recovery: str
+    ) -> None:
+        self.problem: str | None = None
+        self._incidents = incidents
+        self._incident = incident
+        self._meanwhile = meanwhile
+        self._recovery = recovery
+
+    def fail(self, cause: object) -> None:
+        if self._incident:
+            self._incidents[self._incident] += 1
+        problem = f"{cause}; {self._meanwhile}"
+        if problem != self.problem:
+            _logger.warning("%s", problem)
+        self.problem = problem
+
+    def succeed(self) -> None:
+        if self.problem:
+            _logger.info("%s", self._recovery)
+        self.problem = None
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if error is None:
+            self.succeed()
+        elif isinstance(error, RunError):
+            self.fail(error)
+        return isinstance(error, RunError)
+
+
+def problems_of(*troubles: Trouble) -> list[str]:
+    return [trouble.problem for trouble in troubles if trouble.problem]
+
+
+class LimitedWarnings:
+    """Warnings that each name a subject, such as a device, of which there may be millions."""
+
+    def __init__(self) -> None:
+        self._warned: set[Hashable] = set()
+        self._since = 0.0
+
+    def warn(self, subject: Hashable, text: str, now: float) -> None:
+        if not self._warned or now - self._since > _QUIET_SECONDS:
+            self._warned, self._since = set(), now
+        if subject not in self._warned and len(self._warned) < _MOST_SUBJECTS:
+            self._warned.add(subject)
+            _logger.warning("%s", text)
