@@ -1,5 +1,6 @@
 import os
 import subprocess
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -7,7 +8,10 @@ import pytest
 from hypothesis import settings
 
 from commonack import save_key
+from tests.operation.rig import Broker, Site
 from tests.support import COMMAND, KEY, free_port
+
+pytest_plugins = ["tests.c.building"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -61,3 +65,14 @@ def spawn():
     for process in started:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def site(tmp_path):
+    with closing(Site(tmp_path)) as site:
+        yield site
+
+
+@pytest.fixture
+def broker(site):
+    return Broker(site)

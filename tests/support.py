@@ -1,7 +1,9 @@
 """What tests share."""
 
 import asyncio
+import datetime
 import io
+import ipaddress
 import json
 import math
 import random
@@ -14,6 +16,9 @@ from pathlib import Path
 import dpkt
 import msgspec
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from commonack import RootKey
 from commonack.channels import Channel
@@ -162,6 +167,18 @@ def captured(datagrams, format=dpkt.pcap, port=17440):
         udp = dpkt.udp.UDP(sport=40000, dport=port, ulen=8 + len(datagram), data=datagram)
         writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=dpkt.ip.IP(p=17, data=udp))), 0)
     return file.getvalue()
+
+
+def make_certificate(path):
+    """One that signs itself, and so serves as authority, broker and client at once."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(days=1)
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    path.write_bytes(certificate.public_bytes(pem) + private)
 
 
 def as_lines(records):

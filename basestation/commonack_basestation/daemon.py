@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections import Counter
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from commonack.files.log import Log
@@ -30,19 +29,6 @@ if TYPE_CHECKING:
 _WATCH_SECONDS = 0.25
 
 
-@dataclass(frozen=True)
-class Parts:
-    """The sockets and files that `serve` has opened for a station."""
-
-    listener: Listener
-    downlink: Downlink
-    outlet: Outlet
-    log: Log
-    capture: "Capture | None"
-    publisher: "Publisher | None"
-    denied: DenyList
-
-
 class BaseStation:
     """A running station, from `serve`.
 
@@ -53,19 +39,29 @@ class BaseStation:
         rounds: the rounds that it has closed.
     """
 
-    def __init__(self, core: Station, parts: Parts) -> None:
-        self.address = str(parts.listener.socket.address)
+    def __init__(
+        self,
+        core: Station,
+        uplink: Listener,
+        downlink: Downlink,
+        outlet: Outlet,
+        log: Log,
+        capture: "Capture | None",
+        publisher: "Publisher | None",
+        denied: DenyList | None = None,
+    ) -> None:
+        self.address = str(uplink.socket.address)
         self.group: str | None = None
         self.metrics_address: str | None = None
         self.rounds = 0
         self._core = core
-        self._listener, self._uplink = parts.listener, parts.listener.socket
-        self._downlink = parts.downlink
-        self._outlet = parts.outlet
-        self._log = parts.log
-        self._capture = parts.capture
-        self._publisher = parts.publisher
-        self._denied = parts.denied
+        self._listener, self._uplink = uplink, uplink.socket
+        self._downlink = downlink
+        self._outlet = outlet
+        self._log = log
+        self._capture = capture
+        self._publisher = publisher
+        self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
         self._warnings = LimitedWarnings()
         self._deny()

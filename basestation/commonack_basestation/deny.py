@@ -77,7 +77,7 @@ def _cells(path: str | os.PathLike[str]) -> list[Cell]:
         if re.fullmatch(r"(0x)?[0-9a-f:-]+", cell.text, re.IGNORECASE):
             raise InputError(f"{path}, line {cell.line}: a device comes before the header")
     column = Table(path, ["device"]).columns["device"]
-    return [cell for cell in column if not cell.text.lstrip().startswith("#")]
+    return [cell for cell in column if not lines[cell.line - 1].lstrip().startswith("#")]
 
 
 def _parse(cell: Cell, path: object) -> int:

@@ -23,7 +23,7 @@ from commonack.net.tasks import in_background
 from commonack_basestation.config import StationConfig
 from commonack_basestation.core.message import Deliver
 from commonack_basestation.core.station import Station
-from commonack_basestation.daemon import BaseStation, Parts
+from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.feeds import Feed, MemoryFeed, StoreFeed
 from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
 from commonack_basestation.delivery.retention import parse_keep
@@ -121,9 +121,7 @@ async def serve(
             now=asyncio.get_running_loop().time(),
         )
         listener = Listener(name, uplink)
-        station = BaseStation(
-            core, Parts(listener, downlink, outlet, record, capture, publisher, denied)
-        )
+        station = BaseStation(core, listener, downlink, outlet, record, capture, publisher, denied)
         station.group = str(target) if downlink.multicasts else None
         station.metrics_address = await stack.enter_async_context(serve_status(metrics, station))
         record.write(start_record(config, station.address, station.group or ""))

@@ -5,6 +5,7 @@ import os
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -35,7 +36,7 @@ async def connect(
     delivery: str = Network.delivery,
     group: str | None = None,
     interface: str | None = None,
-    sync_timeout: float | None = None,
+    sync_timeout: float = Network.sync_timeout,
     metrics: str | None = None,
     state: str | os.PathLike[str] | None = None,
     log: str | os.PathLike[str] | None = None,
@@ -45,20 +46,19 @@ async def connect(
     Unsettled messages are then given up, or with a `state` file kept for the next start.
     The keyword arguments are the options of docs/options.md. Raises InputError for a bad one.
     After `sync_timeout` seconds the block ends with InputError if the station's name is still
-    unknown, and with RunError if no frame has been heard. That is 30 seconds by default, and never
-    under `config.wait_for_station`.
+    unknown, and with RunError if no frame has been heard. Under `config.wait_for_station` it
+    waits for ever instead.
     """
-    config = config or DeviceConfig()
     network = Network(
         station=station,
         delivery=delivery,
         group=group,
         interface=interface,
-        sync_timeout=default_sync_timeout(config) if sync_timeout is None else sync_timeout,
+        sync_timeout=sync_timeout,
         metrics=metrics,
     )
     with state_at(state) as saved:
-        async with open_agent(key, config, None, network, saved, log) as agent:
+        async with open_agent(key, config or DeviceConfig(), None, network, saved, log) as agent:
             yield agent
 
 
@@ -74,6 +74,8 @@ async def open_agent(
     """`connect`, with traffic that starts at the first frame."""
     now = asyncio.get_running_loop().time()
     own_device = key.device if isinstance(key, DeviceKey) else None
+    if config.wait_for_station:
+        network = replace(network, sync_timeout=0)
     link = Link(key, network, now)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(link.close)
@@ -90,10 +92,6 @@ async def open_agent(
         stack.callback(agent._close)
         async with in_background(agent._run()):
             yield agent
-
-
-def default_sync_timeout(config: DeviceConfig) -> float:
-    return 0 if config.wait_for_station else Network.sync_timeout
 
 
 def state_at(path: str | os.PathLike[str] | None) -> AbstractContextManager["State | None"]:

@@ -25,3 +25,11 @@ def test_beyond_its_limits_it_never_refuses_a_new_message(messages):
 def test_the_longest_silent_device_is_forgotten_first():
     duplicates = DuplicateFilter(max_devices=2)
     assert [duplicates.admit(device, 0) for device in (1, 2, 1, 3, 1, 2)] == [1, 1, 0, 1, 0, 1]
+
+
+@given(st.integers(0, 700), st.integers(0, 699))
+def test_a_copy_from_before_the_window_does_not_hide_the_window(count, first):
+    duplicates = DuplicateFilter()
+    assert all(duplicates.admit(7, number) for number in range(count))
+    again = [number for number in range(first, count) if duplicates.admit(7, number)]
+    assert again == list(range(first, count - 256))

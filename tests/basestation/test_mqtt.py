@@ -1,20 +1,10 @@
 """Publishing to Debian's mosquitto on loopback."""
 
 import asyncio
-import datetime
 import gc
-import getpass
-import ipaddress
-import json
-import shutil
-import socket
 import subprocess
-from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from commonack import InputError
 from commonack_basestation import StationConfig, serve
@@ -23,84 +13,22 @@ from commonack_basestation.delivery.feeds import MemoryFeed
 from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
 from commonack_basestation.delivery.outlet import Outlet
 from commonack_device import DeviceConfig, connect
+from tests.operation.rig import needs_broker
 from tests.support import (
     KEY,
     close_round,
     commonack,
     eventually,
     json_lines,
+    make_certificate,
     new_station,
     uplink,
     wait_until,
 )
 
-MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
-needs_broker = pytest.mark.skipif(
-    not (MOSQUITTO and shutil.which("mosquitto_sub")), reason="needs mosquitto and its clients"
-)
 
-
-@contextmanager
-def running(*command, **options):
-    with subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, **options) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-class Broker:
-    """It keeps sessions across a restart, and `mosquitto_sub` has one on an open listener."""
-
-    def __init__(self, folder, stack):
-        self._folder, self._stack, self._ports = folder, stack, []
-        for _ in range(2):
-            with socket.create_server(("127.0.0.1", 0)) as probe:
-                self._ports.append(probe.getsockname()[1])
-        self.port = self._ports[1]
-
-    def start(self, settings="allow_anonymous true"):
-        (self._folder / "broker.conf").write_text(
-            f"user {getpass.getuser()}\nper_listener_settings true\nmax_queued_messages 0\n"
-            f"persistence true\npersistence_location {self._folder}/\n"
-            f"listener {self._ports[0]} 127.0.0.1\nallow_anonymous true\n"
-            f"listener {self.port} 127.0.0.1\n{settings}\n"
-        )
-        self.process = self._stack.enter_context(
-            running(MOSQUITTO, "-c", self._folder / "broker.conf")
-        )
-        wait_until(self._answers)
-
-    def stop(self):
-        self.process.terminate()
-        self.process.wait()
-
-    def subscribe(self):
-        command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(self._ports[0]), "-q", "1", "-v"]
-        command += ["-c", "-i", "test", "-t", "commonack/+/device/+/event/up"]
-        subprocess.run([*command, "-E"], check=True)
-        output = self._stack.enter_context((self._folder / "received").open("w"))
-        self._stack.enter_context(running(*command, stdout=output))
-
-    def received(self):
-        """Each whole line's topic and content."""
-        lines = (self._folder / "received").read_text().split("\n")[:-1]
-        return [
-            (line[: line.index("{") - 1], json.loads(line[line.index("{") :])) for line in lines
-        ]
-
-    def names(self):
-        return {content["deduplication_id"] for _, content in self.received()}
-
-    def _answers(self):
-        with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
-            return True
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with ExitStack() as stack:
-        yield Broker(tmp_path, stack)
+def names_at(broker):
+    return {content["deduplication_id"] for _, content in broker.received()}
 
 
 def names_in(lines):
@@ -130,7 +58,7 @@ def test_every_message_of_a_run_arrives_although_the_broker_restarts(tmp_path, b
     run.terminate()
     [summary] = json_lines(run.communicate()[0])
     stored = json_lines(commonack("messages", tmp_path / "db").stdout)
-    wait_until(lambda: broker.names() == names_in(stored))
+    wait_until(lambda: names_at(broker) == names_in(stored))
     print(f"{len(stored)} delivered, {len(broker.received())} received, {summary['incidents']}")
     assert summary["incidents"]["mqtt_errors"] > 0
     assert summary["delivered"] == len(stored) > 600
@@ -166,19 +94,7 @@ async def test_health_shows_an_outage_and_a_restarted_station_publishes_what_is_
         await deliver_one(station, group)
     broker.start()
     async with start(group, url, **options):
-        await eventually(lambda: len(broker.names()) == 2)
-
-
-def make_certificate(path):
-    """One that signs itself, and so serves as authority, broker and client at once."""
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(days=1)
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
-    path.write_bytes(certificate.public_bytes(pem) + private)
+        await eventually(lambda: len(names_at(broker)) == 2)
 
 
 @needs_broker

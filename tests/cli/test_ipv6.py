@@ -1,19 +1,13 @@
 """IPv6, and the choice of interface, between two network namespaces that the tests make."""
 
 import os
-import shutil
 import socket
 import subprocess
-from contextlib import ExitStack
 
 import pytest
 
+from tests.hosts import two_hosts
 from tests.support import COMMAND, TIMEOUT, commonack, json_lines
-
-
-def can_make_namespaces():
-    tools = all(map(shutil.which, ["ip", "unshare", "nsenter"]))
-    return tools and subprocess.run(["unshare", "-n", "true"], capture_output=True).returncode == 0
 
 
 def has_ipv6():
@@ -31,28 +25,10 @@ pytestmark = pytest.mark.skipif(not has_ipv6(), reason="needs IPv6")
 @pytest.fixture
 def hosts():
     """For each of two hosts, what runs a command on it. The links `other` and `lan` join them."""
-    if not can_make_namespaces():
-        pytest.skip("needs root and iproute2, to make network namespaces")
-    with ExitStack() as stack:
-        pids = []
-        for _ in range(2):
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            holder = subprocess.Popen(["unshare", "-n", "sh", "-c", "echo; exec cat"], **pipes)
-            stack.enter_context(holder).stdout.readline()
-            pids.append(holder.pid)
-        prefixes = [["nsenter", "-n", "-t", str(pid)] for pid in pids]
-        for n, prefix in enumerate(prefixes, 1):
-            steps = ["link set lo up"]
-            for net, link in enumerate(["other", "lan"]):
-                if n == 1:
-                    steps.append(f"link add {link} type veth peer name {link} netns {pids[1]}")
-                steps += [f"link set {link} addrgenmode none", f"link set {link} up"]
-                steps += [f"addr add {a}::{n}/64 dev {link} nodad" for a in ("fe80", f"fd0{net}")]
-                steps.append(f"addr add 10.0.{net}.{n}/24 dev {link}")
-            subprocess.run(
-                [*prefix, "ip", "-b", "-"], input="\n".join(steps), text=True, check=True
-            )
-        yield prefixes
+    with two_hosts() as hosts:
+        hosts.connect("other", 0)
+        hosts.connect("lan", 1)
+        yield hosts
 
 
 @pytest.mark.parametrize(

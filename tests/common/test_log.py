@@ -1,10 +1,13 @@
+import os
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import pytest
 
 from commonack import RunError
 from commonack.files.jsonlines import JsonLines
 from commonack.files.log import Log
+from commonack.trouble import LimitedWarnings
 
 
 def test_half_a_line_from_a_crash_does_not_spoil_the_next(tmp_path):
@@ -30,3 +33,31 @@ def test_a_flood_of_incidents_makes_few_warnings(caplog):
         f"bad_tag = {count}" for count in (1, 10, 100)
     ]
     assert [record.n for record in records] == list(range(500))
+
+
+def test_a_file_that_is_rotated_during_a_write_gets_the_lines_again(tmp_path, monkeypatch):
+    path, write = tmp_path / "out.jsonl", os.write
+
+    def write_after_the_compressor_has_read(descriptor, data):
+        monkeypatch.undo()
+        path.rename(tmp_path / "read already")
+        return write(descriptor, data)
+
+    with JsonLines(path) as file:
+        monkeypatch.setattr(os, "write", write_after_the_compressor_has_read)
+        file.write([1])
+    assert path.read_text() == "1\n"
+
+
+def test_a_temporary_file_without_a_name_is_written_as_any_other():
+    with TemporaryFile() as nameless, JsonLines(f"/dev/fd/{nameless.fileno()}") as file:
+        file.write([1])
+        assert os.pread(nameless.fileno(), 9, 0) == b"1\n"
+
+
+def test_warnings_about_millions_of_subjects_stay_few(caplog):
+    warnings = LimitedWarnings()
+    for second in range(1200):
+        for subject in ("one", second):
+            warnings.warn(subject, str(subject), second)
+    assert (len(caplog.messages), caplog.messages.count("one")) == (40, 2)

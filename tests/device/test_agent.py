@@ -78,6 +78,31 @@ async def test_a_frames_time_is_when_it_arrived_not_when_it_was_read(group):
     assert arrived < read_at
 
 
+@pytest.mark.parametrize("step", [2, -2, 10**9])
+async def test_a_step_of_the_wall_clock_changes_no_frames_time(group, monkeypatch, step):
+    address, loop, wall = addresses.resolve_group(group), asyncio.get_running_loop(), time.time
+    with join(group) as frames:
+        async with send_to(address, Counter(), LOOPBACK) as sender:
+            await asyncio.sleep(0.1)
+            sent_at = loop.time()
+            await sender.send(b"frame")
+            monkeypatch.setattr(time, "time", lambda: wall() + step)
+            [(_, arrived, _)] = frames.drain_timed()
+    assert sent_at <= arrived <= loop.time()
+
+
+async def test_both_daemons_keep_their_rounds_through_steps_of_the_wall_clock(group, monkeypatch):
+    delivered, wall, config = [], time.time, StationConfig(round_ms=30)
+    async with (
+        serve(KEY, delivered.extend, config, listen="127.0.0.1:0", group=group) as station,
+        connect(KEY, DeviceConfig(max_tx=20), station=station.address, group=group) as agent,
+    ):
+        for step in (0, 3, -3600, 10**8):
+            monkeypatch.setattr(time, "time", lambda step=step: wall() + step)
+            assert (await agent.send(b"x", device=7)).acked
+            assert delivered[-1].time == pytest.approx(time.time(), abs=TIMEOUT)
+
+
 def test_each_silence_is_reported_once(caplog):
     watch = SilenceWatch(timeout=0, now=0)
     for now, last_frame in [(1, None), (4, None), (99, None), (100, 100), (104, 100), (106, 100)]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 
 import pytest
 
@@ -126,6 +127,34 @@ async def test_an_agent_waits_for_its_stations_name_and_follows_it(group, names,
             async with start(f"{host}:{port}", **options):
                 await send(agent)
     assert f"hub.test has moved to 127.0.0.3:{port}" in caplog.text
+
+
+async def test_an_agent_follows_a_name_that_moves_although_no_frame_is_missed(
+    group, names, monkeypatch
+):
+    monkeypatch.setattr(finder, "_REFRESH_SECONDS", 0.2)
+    names["hub.test"], port = ["127.0.0.2"], free_port()
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as old_address:
+        # It takes the uplinks, so that not even an ICMP error tells of the move.
+        old_address.bind(("127.0.0.2", port))
+        async with (
+            start(f"127.0.0.3:{port}", group=group),
+            connect(KEY, PATIENT, station=f"hub.test:{port}", group=group) as agent,
+        ):
+            result = agent.send(b"x", 7)
+            await eventually(lambda: figure(agent, "agent_uplinks_sent_total") > 3)
+            names["hub.test"] = ["127.0.0.3"]
+            assert (await result).acked
+
+
+async def test_a_station_follows_the_name_that_it_listens_on(group, names, monkeypatch):
+    monkeypatch.setattr(finder, "_REFRESH_SECONDS", 0.2)
+    names["localhost"] = ["127.0.0.1"]
+    async with start("localhost:0", group=group) as station:
+        names["localhost"] = ["127.0.0.4"]
+        await eventually(lambda: station.address.startswith("127.0.0.4:"))
+        async with connect(KEY, PATIENT, station=station.address, group=group) as agent:
+            await send(agent)
 
 
 async def test_a_name_that_never_appears_is_the_users_mistake(names):

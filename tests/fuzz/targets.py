@@ -19,6 +19,7 @@ from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.delivery import store_file
 from commonack_basestation.delivery.store_file import read_store
+from commonack_basestation.deny import read_denied
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device import state
@@ -110,6 +111,12 @@ def key(data):
     return False
 
 
+def deny(data):
+    with suppress(InputError):
+        return bool(read_denied(_saved(data)))
+    return False
+
+
 def log(data):
     with suppress(InputError):
         ledger = Ledger()
@@ -149,7 +156,7 @@ def _small_database(format, *rows):
         return connection.serialize()
 
 
-_ALL = (uplink, frame, traffic, channel_file, scenario, key, log, capture, database)
+_ALL = (uplink, frame, traffic, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in _ALL}
 
 
@@ -190,6 +197,10 @@ def seeds(name):
         "database": lambda: [
             _small_database(store_file.FORMAT, f"{row}, 100, 0.5, x'61')"),
             _small_database(state.FORMAT, f"{row}, x'61')", "INSERT INTO rounds VALUES (9, 9, 1)"),
+        ],
+        "deny": lambda: [
+            "version 1\n42\n0x2b # lost\n0000002c\n",
+            "Why;Device\nlost;70:b3:d5:7e:d0:01",
         ],
         "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],
         "log": lambda: [

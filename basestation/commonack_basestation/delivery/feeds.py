@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 MAX_IN_MEMORY = 100_000
 
 
+class RenumberedError(RunError):
+    """Another store has taken the store's name, so the ids that a reader has seen are void."""
+
+
 class Entry(NamedTuple):
     """A message and its place in the order of delivery. Ids rise, from 1."""
 
@@ -25,7 +29,7 @@ class Entry(NamedTuple):
 class Feed(Protocol):
     """A reader may skip a message that it can't take, which then waits apart.
 
-    The methods raise RunError. The ids that the reader has seen until then may no longer hold.
+    The methods raise RunError, which may be a RenumberedError.
     """
 
     def peek(self, most: int, after: int | None = None) -> list[Entry]:
@@ -85,24 +89,27 @@ class StoreFeed:
         self._store = store
         self._reader = reader
         self._renumberings = store.renumberings
+        self._unsaved_skips: list[int] = []
         store.register(reader)
 
     def peek(self, most: int, after: int | None = None) -> list[Entry]:
-        self._check_ids()
-        return self._store.after(
-            self._store.positions[self._reader] if after is None else after, most
-        )
+        # A reader that passes no id in loses nothing by a change of ids.
+        with suppress(RenumberedError) if after is None else nullcontext():
+            self._check_ids()
+        after = self._store.positions[self._reader] if after is None else after
+        return self._store.after(after, most)
 
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
         with suppress(RunError):
             self._store.follow()
         self._check_ids()
-        # A position that is not saved costs only repeats, and only after a restart. A skipped
-        # message that is not saved would be lost.
-        with nullcontext() if skipped else suppress(RunError):
-            self._store.writable().save_position(self._reader, position, skipped)
-        self._check_ids()
         self._store.positions[self._reader] = position
+        self._unsaved_skips += skipped
+        # A position that is not saved costs only repeats, and only after a restart.
+        with suppress(RunError):
+            if self._store.file.database.intact:
+                self._store.file.save_position(self._reader, position, self._unsaved_skips)
+                self._unsaved_skips = []
 
     def peek_skipped(self, most: int, after: int) -> list[Entry]:
         self._check_ids()
@@ -115,5 +122,5 @@ class StoreFeed:
 
     def _check_ids(self) -> None:
         if self._renumberings != self._store.renumberings:
-            self._renumberings = self._store.renumberings
-            raise RunError("another store has taken the name, so reading starts again")
+            self._renumberings, self._unsaved_skips = self._store.renumberings, []
+            raise RenumberedError("another store has taken the name")

@@ -1,8 +1,10 @@
 """Copying rows from a store file that has lost its name into the one that has it now."""
 
+from contextlib import suppress
+
 from commonack.errors import RunError
 from commonack_basestation.delivery.feeds import Entry
-from commonack_basestation.delivery.store_file import StoreFile
+from commonack_basestation.delivery.store_file import LAST_ID, StoreFile
 
 
 class UnreadableError(Exception):
@@ -20,18 +22,25 @@ class Handover:
         copied: how many rows have been copied.
     """
 
-    def __init__(self, old: StoreFile, position: int, shift: int) -> None:
+    def __init__(self, old: StoreFile, position: int, last_id: int, shift: int) -> None:
         self.old = old
         self.shift = shift
         self.copied = 0
         # The unread rows are copied upwards from here, and then the others downwards.
         self._upwards: int | None = position
         self._downwards = position
+        self._last_id = last_id
 
     @property
-    def readable_up_to(self) -> int | None:
-        """The new id that readers must not pass, while unread rows have yet to arrive."""
-        return None if self._upwards is None else self._upwards + self.shift
+    def is_awaited(self) -> bool:
+        """Whether rows that a reader lacks may have yet to arrive."""
+        return self._upwards is not None
+
+    def limit_for(self, position: int) -> int:
+        """The new id that a reader at `position` must not pass, lest it miss such rows."""
+        if self._upwards is None or position >= self._last_id + self.shift:
+            return LAST_ID
+        return self._upwards + self.shift
 
     def step(self, new: StoreFile, most: int) -> bool:
         """Copy up to `most` rows. Returns whether any may be left.
@@ -40,11 +49,13 @@ class Handover:
         """
         try:
             entries = self._next_rows(most)
-            ids = [entry.id for entry in entries]
-            skips = self.old.skips_between(min(ids), max(ids)) if ids else []
         except RunError as error:
             raise UnreadableError from error
-        if entries:
+        if ids := [entry.id for entry in entries]:
+            skips = []
+            # An overwritten file may have lost that table, and still have the messages.
+            with suppress(RunError):
+                skips = self.old.skips_between(min(ids), max(ids))
             new.take_over(
                 [Entry(id + self.shift, message) for id, message in entries],
                 [(id + self.shift, reader) for id, reader in skips],

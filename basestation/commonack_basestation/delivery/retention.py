@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _PART = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw]) ?"
 # Rows are normally in the order of their times. A whole sweep finds those that are not.
-_SOONEST_SWEEP, _LATEST_SWEEP = 10, _UNITS["d"]
+_LATEST_SWEEP = _UNITS["d"]
 # A smaller change of the wall clock is taken for drift, in seconds.
 _SMALLEST_STEP = 1
 
@@ -75,8 +75,7 @@ class Pruner:
         if len(rows) == most and rows[-1].id < position:
             self._swept = rows[-1].id
         else:
-            wait = min(max(self._keep, _SOONEST_SWEEP), _LATEST_SWEEP)
-            self._swept, self._next_sweep = None, time.monotonic() + wait
+            self._swept, self._next_sweep = None, time.monotonic() + min(self._keep, _LATEST_SWEEP)
         return True
 
     def _stepped(self, now: float) -> float:

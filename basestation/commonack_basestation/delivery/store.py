@@ -53,8 +53,7 @@ class Store:
         self.file.save_position(reader, self.positions[reader])
 
     def after(self, position: int, most: int) -> list[Entry]:
-        limits = (handover.readable_up_to for handover in self._handovers)
-        up_to = min((limit for limit in limits if limit is not None), default=LAST_ID)
+        up_to = min((one.limit_for(position) for one in self._handovers), default=LAST_ID)
         return self.file.after(position, most, up_to)
 
     def writable(self) -> StoreFile:
@@ -109,25 +108,32 @@ class Store:
     def _change_to(self, new: StoreFile) -> None:
         """The new file is empty, unless another store has taken the name."""
         old = self.file
-        last_id, positions = max(self.positions.values(), default=0), self.positions
+        last_id = max(self.positions.values(), default=0)
+        saved: dict[str, int] = {}
         # An overwritten file may be beyond reading.
         with suppress(RunError):
-            last_id, positions = max(last_id, old.last_id()), old.positions() | positions
+            last_id, saved = max(last_id, old.last_id()), old.positions()
         with ExitStack() as stack:
             stack.callback(new.database.close)
             shift, theirs = new.last_id(), new.positions()
             # A reader that lacks some of the other store's own rows starts with those.
             positions = {
                 name: own if new.after(own := theirs.get(name, 0), 1) else position + shift
-                for name, position in positions.items()
+                for name, position in (self.positions | saved).items()
             }
             new.reserve(last_id + shift, positions)
             stack.pop_all()
         for handover in self._handovers:
             handover.shift += shift
-        self._handovers.append(Handover(old, min(self.positions.values(), default=last_id), shift))
-        self.file, self.positions = new, {name: positions[name] for name in self.positions}
-        self.renumberings += bool(shift)
+        unread_after = min(
+            (saved.get(name, position) for name, position in self.positions.items()),
+            default=last_id,
+        )
+        self._handovers.append(Handover(old, unread_after, last_id, shift))
+        self.file = new
+        if shift:
+            self.positions = {name: positions[name] for name in self.positions}
+            self.renumberings += 1
 
     def _change_to_a_free_name(self) -> None:
         path = numbered_name(self.file.database.file.path)
@@ -139,7 +145,7 @@ class Store:
 
     def _copy(self, most: int) -> None:
         # Readers wait for unread rows, so those of every file go before the others of any.
-        handover = min(self._handovers, key=lambda one: one.readable_up_to is None)
+        handover = max(self._handovers, key=lambda one: one.is_awaited)
         name = self.file.database.name
         try:
             if handover.step(self.file, most):

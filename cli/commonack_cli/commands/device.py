@@ -20,7 +20,7 @@ from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
 from commonack_device.lines import LineRelay
 from commonack_device.link.network import Network
-from commonack_device.start import default_sync_timeout, open_agent, state_at
+from commonack_device.start import open_agent, state_at
 from commonack_device.traffic import Replay, Traffic
 
 _NETWORK = [field.name for field in dataclasses.fields(Network)]
@@ -51,8 +51,14 @@ def device(context: click.Context, /, **values: Any) -> None:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
     settings.check_files(context, settings.files_named(values, "state", "log"))
     config = settings.device_config(context)
-    if not precedence(context, "sync_timeout"):
-        values["sync_timeout"] = default_sync_timeout(config)
+    if (
+        config.wait_for_station
+        and precedence(context, "sync_timeout") == 3
+        and values["sync_timeout"]
+    ):
+        raise InputError(
+            "doesn't apply, since --wait-for-station waits for ever", option="sync_timeout"
+        )
     key = load_key(values["key_file"])
     first = values["id"]
     if first is None and isinstance(key, DeviceKey):

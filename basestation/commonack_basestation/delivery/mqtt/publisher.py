@@ -19,7 +19,7 @@ from commonack.errors import RunError
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
 from commonack.net.tasks import Alarm, in_background
 from commonack.trouble import Trouble, problems_of
-from commonack_basestation.delivery.feeds import Entry, Feed
+from commonack_basestation.delivery.feeds import Entry, Feed, RenumberedError
 from commonack_basestation.delivery.mqtt.broker import Broker
 from commonack_basestation.delivery.mqtt.connection import Connection, connect
 from commonack_basestation.delivery.mqtt.sender import Answer, Sender
@@ -59,6 +59,8 @@ class Publisher:
         # The messages at the head of the feed that were not taken, and nor was any after them.
         self._refused: list[Entry] = []
         self._retry_refused_at = self._retry_skipped_at = -math.inf
+        # Set while later messages await their turn, since a refusal may also end the connection.
+        self._others_next = False
         # How far a pass through the skipped messages has come, and whether nothing was refused.
         self._retried_up_to, self._pass_is_clean = 0, True
 
@@ -82,6 +84,8 @@ class Publisher:
                     self._has_connected = True
                     self._connecting.succeed()
                     return await self._publish_through(connection)
+            except RenumberedError:
+                self._refused, self._retried_up_to = [], 0
             except RunError as error:
                 self._connecting.fail(f"cannot publish to {self._broker}: {error}")
             if self.published > published or self._now() - started > _LASTING_SECONDS:
@@ -102,8 +106,8 @@ class Publisher:
         self._alarm.ring()
 
     async def _publish_through(self, connection: Connection) -> None:
-        # The broker may have other settings now, and the store other ids.
-        self._refused, self._retried_up_to, self._retry_skipped_at = [], 0, -math.inf
+        # The broker may have other settings now.
+        self._retry_skipped_at = -math.inf
         while True:
             busy = await self._publish_waiting(connection)
             busy |= await self._publish_skipped(connection)
@@ -131,12 +135,14 @@ class Publisher:
         Returns whether it was taken.
         """
         first = self._refused[0]
-        due = self._now() >= self._retry_refused_at
-        if not (not self._sender.is_blamed(first) if others_wait else due):
+        if others_wait and (self._others_next or self._sender.is_blamed(first)):
             return False
+        if not others_wait and self._now() < self._retry_refused_at:
+            return False
+        self._others_next = others_wait
         self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
         answers: dict[int, Answer] = {}
-        await self._sender.send(connection, [first], answers, even_if_blamed=True)
+        await self._sender.send(connection, [first], answers, insist=True)
         if answers[first.id] is not Answer.TAKEN:
             return False
         self._refused, self._retry_skipped_at, self._pass_is_clean = [], -math.inf, True
@@ -145,6 +151,7 @@ class Publisher:
 
     def _advance(self, batch: list[Entry], answers: dict[int, Answer]) -> None:
         self._note_refusals(answers)
+        self._others_next &= not answers
         position, skipped = None, set()
         for entry in batch:
             if (answer := answers.get(entry.id)) is None:

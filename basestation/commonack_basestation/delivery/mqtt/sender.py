@@ -19,6 +19,9 @@ from commonack_basestation.delivery.output import as_lines
 # A message is blamed once this many connections have ended while it alone was in flight. It is
 # then left out for so long, since each try costs the other messages a connection.
 _HANG_UPS, _BLAME_SECONDS = 3, 600
+# Once a topic is denied, its other messages are not sent for this long. Some brokers hang up after
+# each denial, so trying them all would starve the other topics.
+_DENIAL, _DENIAL_SECONDS = "Not authorized", 10
 
 
 class Answer(Enum):
@@ -49,6 +52,9 @@ class Sender:
         self._one_by_one = 0
         self._hang_ups: Counter[str] = Counter()
         self._forgive_at = -math.inf
+        # The devices whose topics were lately denied, and when they are all tried again.
+        self._denied: set[int] = set()
+        self._denied_until = -math.inf
 
     @property
     def batch_size(self) -> int:
@@ -61,6 +67,7 @@ class Sender:
 
     def forgive(self) -> None:
         self._hang_ups, self._forgive_at = Counter(), self._now() + _BLAME_SECONDS
+        self._denied.clear()
 
     async def send(
         self,
@@ -68,25 +75,39 @@ class Sender:
         entries: Sequence[Entry],
         answers: dict[int, Answer],
         *,
-        even_if_blamed: bool = False,
+        insist: bool = False,
     ) -> None:
-        """Raises RunError. `answers` is filled as they come, so that it has those before that."""
+        """With `insist`, even a message that is blamed or denied is sent.
+
+        Raises RunError. `answers` is filled as they come, so that it has those before the error.
+        """
+        if self._now() >= self._denied_until:
+            self._denied.clear()
         sent: list[tuple[Entry, Packet]] = []
         for entry in entries:
             packet = self._packet_of(entry.message)
             if packet.size > connection.largest:
                 answers[entry.id] = Answer.TOO_LARGE
                 self._warn(entry, packet, f"the broker takes at most {connection.largest}")
-            elif self.is_blamed(entry) and not even_if_blamed:
+            elif self.is_blamed(entry) and not insist:
                 answers[entry.id] = Answer.BLAMED
                 self._warn(entry, packet, "the broker hangs up on it")
+            elif entry.message.device in self._denied and not insist:
+                answers[entry.id] = Answer.REFUSED
             else:
                 sent.append((entry, packet))
 
         def answered(index: int, refusal: str | None) -> None:
-            answers[sent[index][0].id] = Answer.TAKEN if refusal is None else Answer.REFUSED
+            entry = sent[index][0]
+            answers[entry.id] = Answer.TAKEN if refusal is None else Answer.REFUSED
             self.published += refusal is None
             self.refusal = refusal or self.refusal
+            if refusal == _DENIAL:
+                self._denied.add(entry.message.device)
+                self._denied_until = self._now() + _DENIAL_SECONDS
+            elif refusal is None and entry.message.device in self._denied:
+                # The broker's rules have changed.
+                self._denied.clear()
 
         try:
             await connection.publish([packet for _, packet in sent], answered)

@@ -1,3 +1,5 @@
+"""The `build` fixture, for the C library's programs."""
+
 import shutil
 import subprocess
 
