@@ -1,0 +1,89 @@
+"""`--keep` deleting 500,000 old rows under load, beside the same load with nothing to delete."""
+
+import json
+import os
+import sqlite3
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from benchmarks.finding import Finding
+from benchmarks.processes import COMMONACK, network_options, python
+from commonack import RootKey, save_key
+from commonack_basestation.delivery.store import open_store
+
+OLD = 500_000
+# These are old too, but a reader has not had them.
+UNREAD = 1000
+_LOAD = "--devices", 2000, "--arrivals", 100, "--downlink", "erasure:0.1", "--max-tx", 8
+_LONGEST_SECONDS = 600
+
+
+def run() -> Iterator[Finding]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        _fill(folder / "store")
+        seconds, pruning = _serve(folder, ["--keep", "30d"], None)
+        left = _count(folder / "store", "time = 0")
+        _, plain = _serve(folder, [], seconds)
+    rate = f"{OLD / seconds:,.0f} rows a second, beside 1000 new messages"
+    yield Finding("seconds to delete them", seconds, rate)
+    yield Finding("old rows left for the slow reader", left, at_least=UNREAD, at_most=UNREAD)
+    for what, key in (("late frames", "overruns"), ("late uplinks", "late")):
+        detail = f"in {pruning['rounds']} rounds; without --keep, {plain.get(key, 0)}"
+        yield Finding(what, pruning.get(key, 0), detail, at_most=plain.get(key, 0))
+    detail = f"{1000 * pruning['longest']:.0f} ms against {1000 * plain['longest']:.0f} ms"
+    yield Finding("longest round, over that without", pruning["longest"] / plain["longest"], detail)
+
+
+def _fill(path: Path) -> None:
+    with open_store(path):
+        pass
+    # Devices take turns in a scattered order, so that each deletion touches another index page.
+    rows = (
+        (f"{n * 2654435761 % 100_000:08x}", n // 100_000, os.urandom(32))
+        for n in range(OLD + UNREAD)
+    )
+    with closing(sqlite3.connect(path)) as connection, connection:
+        connection.executemany(
+            "INSERT INTO messages VALUES (NULL, ?, '0000000000', ?, 0, 0, ?)", rows
+        )
+        positions = [("output", OLD + UNREAD), ("slow", OLD)]
+        connection.executemany("INSERT INTO readers VALUES (?, ?)", positions)
+
+
+def _count(path: Path, condition: str) -> int:
+    with closing(sqlite3.connect(path)) as connection:
+        return int(
+            connection.execute(f"SELECT count(*) FROM messages WHERE {condition}").fetchone()[0]
+        )
+
+
+def _serve(folder: Path, options: list[str], seconds: float | None) -> tuple[float, dict[str, Any]]:
+    """For so many seconds, or until the rows are gone. Returns that time, and the log's counts."""
+    (address, group), key, log = network_options(), folder / "key", folder / "log"
+    for file in (key, log):
+        file.unlink(missing_ok=True)
+    save_key(RootKey.generate(), key)
+    shared = "--key-file", key, "--group", group
+    files = "--store", folder / "store", "--log", log, "--output", os.devnull
+    with (
+        python(*COMMONACK, "device", *shared, "--station", address, *_LOAD) as device,
+        python(*COMMONACK, "basestation", *shared, "--listen", address, *files, *options),
+    ):
+        started = time.monotonic()
+        while (elapsed := time.monotonic() - started) < (seconds or _LONGEST_SECONDS):
+            time.sleep(0.5)
+            if seconds is None and not _count(folder / "store", f"id = {OLD}"):
+                break
+        device.terminate()
+        device.wait()
+    records = [json.loads(line) for line in log.read_text().splitlines()]
+    times = [record["time"] for record in records if record["commonack"] == "round"]
+    counts = {name: n for record in records for name, n in record.get("counts", {}).items()}
+    longest = max(later - earlier for earlier, later in pairwise(times))
+    return elapsed, counts | {"rounds": len(times), "longest": longest}
