@@ -49,8 +49,11 @@ class Store:
 
     def register(self, reader: str) -> None:
         """It goes on where it left off, in this process or an earlier one."""
-        self.positions[reader] = self.file.positions().get(reader, 0)
-        self.file.save_position(reader, self.positions[reader])
+        saved = self.file.positions()
+        self.positions[reader] = saved.get(reader, 0)
+        if reader not in saved:
+            # So that --keep holds its messages back, even in a later start without it.
+            self.file.save_position(reader, 0)
 
     def after(self, position: int, most: int) -> list[Entry]:
         up_to = min((one.limit_for(position) for one in self._handovers), default=LAST_ID)

@@ -92,7 +92,6 @@ async def _run(
             # However the agent ends, it settles every message, and each line gets its answer.
             stack.callback(relay.answer)
         async with open_agent(key, config, traffic, network, state, values["log"]) as agent:
-            stack.enter_context(on_hangup(lambda: reopen_files(agent)))
             if relay:
                 relay.attach(agent)
             logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
@@ -104,10 +103,11 @@ async def _run(
                 totals = f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
                 return with_incidents(totals, agent.incidents)
 
-            async with in_background(show_status(status)):
-                finished = await until(stop, relay.run(agent) if relay else agent.drain())
-                if not finished:
-                    await wind_down(agent)
+            with on_hangup(lambda: reopen_files(agent)):
+                async with in_background(show_status(status)):
+                    finished = await until(stop, relay.run(agent) if relay else agent.drain())
+                    if not finished:
+                        await wind_down(agent)
     logger.info("%s: %s", "done" if finished else "stopped", status())
     if state is not None and len(state):
         logger.info("messages kept in %s for the next start: %d", values["state"], len(state))

@@ -69,7 +69,7 @@ class SideFiles:
 
     @property
     def in_place(self) -> bool:
-        same = all(identity_of(path) == known for path, known in self._identities.items())
+        same = all(known and identity_of(path) == known for path, known in self._identities.items())
         return same and not self._lock.closed
 
     def remove(self) -> None:
