@@ -33,22 +33,25 @@ class Database:
         self._connection = connection
 
     def read(self, query: str, *values: object) -> list[Any]:
-        try:
+        with self._failing_to("read"):
             return self._connection.execute(query, values).fetchall()
-        except _FAILURES as error:
-            raise RunError(f"cannot read {self.name}: {_reason(error)}") from None
 
     @contextmanager
     def transaction(self, *, sync: bool) -> Iterator[sqlite3.Connection]:
         """All of it is written or none. It survives a kill, and with `sync` a power cut too."""
         connection = self._connection
-        try:
+        with self._failing_to("write"):
             connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
             with connection:
                 connection.execute("BEGIN IMMEDIATE")
                 yield connection
+
+    @contextmanager
+    def _failing_to(self, action: str) -> Iterator[None]:
+        try:
+            yield
         except _FAILURES as error:
-            raise RunError(f"cannot write {self.name}: {_reason(error)}") from None
+            raise RunError(f"cannot {action} {self.name}: {_reason(error)}") from None
 
 
 @contextmanager

@@ -84,7 +84,8 @@ class WritableDatabase(Database):
     def checkpoint(self, *, wait: bool) -> bool:
         """Copy the WAL into the file itself. Returns False if a reader keeps some of it back."""
         mode = "TRUNCATE" if wait else "PASSIVE"
-        [(_, logged, copied)] = self.read(f"PRAGMA wal_checkpoint({mode})")
+        with self._failing_to("write"):
+            [(_, logged, copied)] = self._connection.execute(f"PRAGMA wal_checkpoint({mode})")
         return bool(0 <= logged == copied)
 
     def let_go(self) -> None:
