@@ -3,7 +3,9 @@
 import base64
 import getpass
 import gzip
+import itertools
 import json
+import os
 import re
 import shutil
 import signal
@@ -50,9 +52,14 @@ def stored(*paths):
     return [data.decode() for (data,) in rows]
 
 
+# Below the ports that the system hands out, so that no daemon takes that of a stopped broker.
+_TCP_PORTS = itertools.count(20_000 + os.getpid() % 100 * 100)
+
+
 def free_tcp_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_TCP_PORTS))):
+            return port
 
 
 class Process:
