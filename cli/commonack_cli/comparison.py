@@ -6,16 +6,15 @@ from contextlib import ExitStack, contextmanager
 
 import click
 
-from commonack.errors import InputError, RunError
+from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.jsonlines import JsonLines
 from commonack.files.log import Record, RecordSink
-from commonack.incidents import UNPUBLISHED
 from commonack.net.tasks import STOP_SIGNALS
 from commonack_cli import settings
 from commonack_cli.experiments import experiments_of, with_planned_bits
 from commonack_cli.html_report import HtmlReport
-from commonack_cli.messages import logger
+from commonack_cli.messages import logger, require_published
 from commonack_cli.options import AUTO, scenario_file
 from commonack_cli.progress import show_progress
 from commonack_cli.results import require_delivery, show_results
@@ -68,8 +67,8 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
         logger.warning("stopped early by %s", signal.Signals(received[0]).name)
         context.exit(128 + received[0])
     require_delivery(summaries)
-    if any(UNPUBLISHED in summary.incidents for summary in summaries):
-        raise RunError("acknowledged messages were lost before the broker got them")
+    for summary in summaries:
+        require_published(summary.incidents)
 
 
 def _unlogged(context: click.Context, seed: int | None) -> dict[str, object]:

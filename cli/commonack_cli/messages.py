@@ -5,8 +5,9 @@ import logging
 import sys
 from collections.abc import Callable
 
-from commonack.errors import without_secrets
+from commonack.errors import RunError, without_secrets
 from commonack.files.textfile import printable
+from commonack.incidents import UNPUBLISHED
 
 logger = logging.getLogger("commonack")
 _STATUS_SECONDS = 5
@@ -46,3 +47,9 @@ def show_metrics_address(address: str | None) -> None:
 def with_incidents(status: str, incidents: dict[str, int]) -> str:
     counts = ", ".join(f"{name} = {count}" for name, count in sorted(incidents.items()))
     return f"{status}; {counts}" if counts else status
+
+
+def require_published(incidents: dict[str, int]) -> None:
+    """Raise RunError if a station with no store stopped before its broker had every message."""
+    if UNPUBLISHED in incidents:
+        raise RunError("acknowledged messages were lost before the broker got them")

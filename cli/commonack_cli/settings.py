@@ -11,6 +11,7 @@ import click
 from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
 from commonack.files.appender import STDOUT
+from commonack.files.held import identity_of
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
@@ -167,8 +168,4 @@ def check_files(
 
 
 def _identity(path: str) -> object:
-    try:
-        status = Path(path).stat()
-    except OSError:
-        return Path(path).absolute()
-    return status.st_dev, status.st_ino
+    return identity_of(Path(path)) or Path(path).absolute()

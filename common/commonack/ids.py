@@ -14,6 +14,8 @@ SEQ_MASK = (1 << SEQ_BITS) - 1
 # A message number is boot * 2^SEQ_BITS + seq, so a seq that wraps carries into the boot.
 NUMBERS = 1 << BOOT_BITS + SEQ_BITS
 ROUNDS = 2**40
+# Each start of a station counts from a random round, so rounds closer than this are of one start.
+SAME_START = 2**16
 
 
 def distance(later: int, earlier: int, modulus: int) -> int:

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from commonack import timing
-from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS
+from commonack.ids import NUMBERS, ROUNDS, SAME_START, SEQ_BITS
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
@@ -29,8 +29,6 @@ from commonack_device.repair import RepairingOutbox
 
 # After this many it sends however late it is, so that an overloaded agent still comes to an end.
 MAX_DEFERRALS = 8
-# In rounds. A clock that goes back by more has met another station.
-_LONGEST_STALL = 2**16
 
 
 class Frame(NamedTuple):
@@ -151,7 +149,7 @@ class Device:
         if self._furthest_round is None:
             return 0
         behind = (self._furthest_round - round) % ROUNDS
-        return behind + 1 if behind < _LONGEST_STALL else 0
+        return behind + 1 if behind < SAME_START else 0
 
     def _start(self, ahead: int) -> float:
         return self.clock.heard_at + (ahead - 1) * self.clock.period

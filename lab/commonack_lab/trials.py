@@ -6,11 +6,8 @@ import msgspec
 
 from commonack.errors import InputError
 from commonack.files import log
-from commonack.ids import ROUNDS, distance
+from commonack.ids import ROUNDS, SAME_START, distance
 from commonack_lab.ledger import Ledger, Process
-
-# Rounds that are closer than this are those of one start of a station.
-_SAME_RUN = 2**16
 
 
 @dataclass
@@ -77,7 +74,7 @@ def _has_rounds_of(station: Process, outcome: log.MessageSettled) -> bool:
     assert outcome.round is not None
     first = outcome.round if outcome.first_round is None else outcome.first_round
     # The message may have arrived in a round that only an earlier part has.
-    cut = first not in station.rounds and 0 < distance(outcome.round, first, ROUNDS) < _SAME_RUN
+    cut = first not in station.rounds and 0 < distance(outcome.round, first, ROUNDS) < SAME_START
     return station.has_whole_round(outcome.round) and not (cut and station.has_gaps)
 
 

@@ -1,6 +1,5 @@
 """Real processes, killed at random moments or starved of disk and readers."""
 
-import base64
 import json
 import random
 import resource
@@ -12,6 +11,7 @@ from collections import Counter
 import pytest
 
 from commonack_basestation.delivery.store_file import read_store
+from tests.operation.rig import text_of
 from tests.support import TIMEOUT, commonack, free_port, json_lines, wait_until
 
 
@@ -25,10 +25,6 @@ def sides(key_file, group):
 
 def name_of(line):
     return f"{line['device']}-{line['boot']}-{line['seq']}"
-
-
-def text_of(line):
-    return base64.b64decode(line["data"]).decode()
 
 
 def count(store):

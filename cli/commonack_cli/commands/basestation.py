@@ -4,10 +4,9 @@ from typing import Any
 
 import click
 
-from commonack.errors import InputError, RunError
+from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.keyfile import load_key
-from commonack.incidents import UNPUBLISHED
 from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
@@ -15,7 +14,13 @@ from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.output import open_output
 from commonack_basestation.start import serve
 from commonack_cli import settings
-from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
+from commonack_cli.messages import (
+    logger,
+    require_published,
+    show_metrics_address,
+    show_status,
+    with_incidents,
+)
 from commonack_cli.options import AUTO, Command, options
 
 _SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
@@ -73,8 +78,7 @@ async def _serve(values: settings.Values) -> None:
                 async with in_background(show_status(status)):
                     await stop.wait()
     logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())
-    if UNPUBLISHED in station.incidents:
-        raise RunError("acknowledged messages were lost before the broker got them")
+    require_published(station.incidents)
 
 
 def _announce(station: BaseStation, config: StationConfig, delivery: str) -> None:

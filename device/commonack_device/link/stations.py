@@ -9,12 +9,10 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from commonack.errors import DatagramError
-from commonack.ids import ROUNDS, distance
+from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.keys import Mac
 from commonack.wire.frame import open_any_frame
 
-# Rounds that are closer than this belong to one run.
-_SAME_RUN = 2**16
 _MOST_RUNS = 16
 # A run is live for this many rounds after its last frame.
 _LIVE_ROUNDS = 4
@@ -70,7 +68,7 @@ class Stations:
             if now - run.last_heard < max(_MEMORY_SECONDS, _MEMORY_ROUNDS * run.period)
         ]
         related = (
-            r for r in self._runs if abs(distance(header.round, r.round, ROUNDS)) < _SAME_RUN
+            r for r in self._runs if abs(distance(header.round, r.round, ROUNDS)) < SAME_START
         )
         if (run := next(related, None)) is None:
             self._runs.sort(key=lambda run: run.last_heard, reverse=True)
