@@ -13,10 +13,10 @@ import dpkt
 
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT, Appender
-from commonack.files.held import numbered_name
+from commonack.files.held_file import numbered_name
 from commonack.incidents import PCAP_ERRORS
 from commonack.net.addresses import SocketAddress
-from commonack.trouble import Trouble
+from commonack.problems import Trouble
 
 _RAW_IP = 101
 _MAGICS = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1")

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from commonack.files.log import Log
 from commonack.ids import format_device, format_message
 from commonack.incidents import KERNEL_DROPS, occurred
-from commonack.metrics import Metric, incidents_metric
+from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.tasks import in_background
-from commonack.trouble import LimitedWarnings, problems_of
+from commonack.problems import LimitedWarnings, problems_of
 from commonack.wire.subscription import REQUEST
 from commonack_basestation.chores import do_chores
 from commonack_basestation.core.station import ClosedRound, Station

@@ -10,7 +10,7 @@ from commonack.files.device_column import as_hardware_address
 from commonack.files.table import Cell, Table
 from commonack.files.textfile import MEBIBYTE, read_text
 from commonack.ids import parse_device
-from commonack.trouble import Trouble
+from commonack.problems import Trouble
 
 VERSION = 1
 MAX_BYTES = 16 * MEBIBYTE

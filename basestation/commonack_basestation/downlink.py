@@ -14,7 +14,7 @@ from commonack.keys import AES_KEY_BYTES, RootKey
 from commonack.net.addresses import LOOPBACK, Address, SocketAddress
 from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
-from commonack.trouble import Trouble, problems_of
+from commonack.problems import Trouble, problems_of
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.multicast import Multicaster
 

@@ -6,8 +6,8 @@ from collections import Counter
 from commonack.errors import InputError, RunError
 from commonack.net import receiver
 from commonack.net.addresses import Address, reason
-from commonack.net.finder import Finder
-from commonack.trouble import Trouble
+from commonack.net.resolver import Finder
+from commonack.problems import Trouble
 
 _logger = logging.getLogger("commonack")
 

@@ -9,7 +9,7 @@ from commonack.incidents import SEND_ERRORS
 from commonack.net.addresses import Address
 from commonack.net.interfaces import Interface
 from commonack.net.sender import Sender, send_to
-from commonack.trouble import Trouble
+from commonack.problems import Trouble
 
 
 class Multicaster:

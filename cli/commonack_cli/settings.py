@@ -11,7 +11,7 @@ import click
 from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
 from commonack.files.appender import STDOUT
-from commonack.files.held import identity_of
+from commonack.files.held_file import identity_of
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig

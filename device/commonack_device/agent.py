@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from commonack.errors import InputError, RunError
 from commonack.files.log import Log, Stopped
 from commonack.incidents import occurred
-from commonack.metrics import Metric, incidents_metric
+from commonack.net.metrics import Metric, incidents_metric
 from commonack_device.fleet import Fleet
 from commonack_device.link.link import TEND_SECONDS, Link
 from commonack_device.link.silence import SilenceWatch

@@ -7,7 +7,7 @@ import pytest
 from commonack import RunError
 from commonack.files.jsonlines import JsonLines
 from commonack.files.log import Log
-from commonack.trouble import LimitedWarnings
+from commonack.problems import LimitedWarnings
 
 
 def test_half_a_line_from_a_crash_does_not_spoil_the_next(tmp_path):

@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from commonack import InputError, RunError
-from commonack.net import finder
+from commonack.net import resolver as finder
 from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect

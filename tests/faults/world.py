@@ -8,7 +8,7 @@ from collections import Counter
 from contextlib import ExitStack, closing
 
 from commonack import RunError
-from commonack.files.writable import WritableDatabase
+from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig

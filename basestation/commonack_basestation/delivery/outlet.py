@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS, UNPUBLISHED
-from commonack.trouble import LimitedWarnings, Trouble, problems_of
+from commonack.problems import LimitedWarnings, Trouble, problems_of
 from commonack_basestation.core.message import Deliver, Message, Receipt, StalledError
 from commonack_basestation.delivery.feeds import MemoryFeed, StoreFeed
 from commonack_basestation.delivery.retention import Pruner

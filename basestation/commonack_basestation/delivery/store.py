@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 from commonack.errors import InputError, RunError
-from commonack.files.held import numbered_name
-from commonack.files.writable import WritableDatabase
+from commonack.files.held_file import numbered_name
+from commonack.files.sqlite.writable import WritableDatabase
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.feeds import Entry
 from commonack_basestation.delivery.handover import Handover, UnreadableError

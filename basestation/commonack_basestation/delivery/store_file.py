@@ -7,8 +7,8 @@ from typing import NamedTuple
 import msgspec
 
 from commonack.errors import InputError, RunError
-from commonack.files.database import Database, Format, open_for_reading
-from commonack.files.writable import WritableDatabase
+from commonack.files.sqlite.database import Database, Format, open_for_reading
+from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.feeds import Entry

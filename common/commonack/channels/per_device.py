@@ -3,10 +3,11 @@
 import re
 from collections.abc import Mapping
 
-from commonack.channels import files, rayleigh
+from commonack.channels import rayleigh
 from commonack.channels.base import LinkModel, PerDeviceModel, parse_parameters
 from commonack.channels.erasure import Erasure
 from commonack.errors import InputError
+from commonack.files import channel_files as files
 from commonack.files.device_column import read_devices
 from commonack.files.table import Table
 

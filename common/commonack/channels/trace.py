@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from commonack.channels import files
 from commonack.channels.base import Cycle, LinkModel
 from commonack.channels.dice import Dice
+from commonack.files import channel_files as files
 from commonack.files.table import Cell, Table
 from commonack.ids import ROUNDS
 

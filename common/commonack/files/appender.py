@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
-from commonack.files.held import HeldFile
+from commonack.files.held_file import HeldFile
 
 STDOUT = "-"
 _FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT

@@ -13,7 +13,7 @@ from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import RunError
 from commonack.files.jsonlines import JsonLines
 from commonack.incidents import LOG_ERRORS, occurred, warn_of_growth
-from commonack.trouble import Trouble
+from commonack.problems import Trouble
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import MIN_MTU
 

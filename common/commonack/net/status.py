@@ -9,8 +9,8 @@ from typing import Protocol
 import msgspec
 
 from commonack.errors import InputError
-from commonack.metrics import CONTENT_TYPE, Metric, expose
 from commonack.net import addresses
+from commonack.net.metrics import CONTENT_TYPE, Metric, expose
 
 MAX_CONNECTIONS = 64
 _MAX_REQUEST_BYTES = 16384

@@ -8,11 +8,11 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 
 from commonack.errors import DatagramError, InputError
-from commonack.hexline import from_hex
 from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred, warn_of_growth
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
 from commonack.wire.frame import open_any_frame
+from commonack.wire.hex_lines import from_hex
 from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node

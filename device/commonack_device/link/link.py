@@ -13,10 +13,10 @@ from commonack.errors import Drop, InputError
 from commonack.incidents import FALLBACKS, KERNEL_DROPS, SEND_ERRORS
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net import addresses
-from commonack.net.finder import Finder
 from commonack.net.receiver import Receiver
+from commonack.net.resolver import Finder
 from commonack.net.tasks import Alarm
-from commonack.trouble import LimitedWarnings
+from commonack.problems import LimitedWarnings
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.subscription import read_challenge
 from commonack_device.clock import SILENCE_FOR_JUMP

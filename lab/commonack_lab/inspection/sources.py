@@ -8,8 +8,8 @@ from pathlib import Path
 from commonack.errors import InputError
 from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import read_text
-from commonack.hexline import from_hex
 from commonack.net import addresses
+from commonack.wire.hex_lines import from_hex
 from commonack_lab.inspection.captures import MAGICS, read_capture
 from commonack_lab.inspection.inspector import Inspection, Inspector
 

@@ -18,7 +18,7 @@ from contextlib import asynccontextmanager, suppress
 from commonack.errors import RunError
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
 from commonack.net.tasks import Alarm, in_background
-from commonack.trouble import Trouble, problems_of
+from commonack.problems import Trouble, problems_of
 from commonack_basestation.delivery.feeds import Entry, Feed, RenumberedError
 from commonack_basestation.delivery.mqtt.broker import Broker
 from commonack_basestation.delivery.mqtt.connection import Connection, connect

@@ -10,7 +10,7 @@ import msgspec
 
 from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
-from commonack.trouble import LimitedWarnings
+from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.feeds import Entry
 from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from commonack.errors import InputError
-from commonack.files.held import identity_of
+from commonack.files.held_file import identity_of
 
 
 def side_file(database: Path, kind: str) -> Path:

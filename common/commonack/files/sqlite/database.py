@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from commonack.errors import InputError, RunError
-from commonack.files.side_files import check_wal, side_file
+from commonack.files.sqlite.side_files import check_wal, side_file
 
 # How long an opening waits for another program's lock.
 BUSY_SECONDS_AT_START = 5

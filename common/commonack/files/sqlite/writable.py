@@ -5,7 +5,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
-from commonack.files.database import (
+from commonack.files.held_file import HeldFile, identity_of, numbered_name
+from commonack.files.sqlite.database import (
     BUSY_SECONDS_AT_START,
     Database,
     Format,
@@ -14,9 +15,8 @@ from commonack.files.database import (
     locate,
     refusing,
 )
-from commonack.files.held import HeldFile, identity_of, numbered_name
-from commonack.files.overwrite import OverwriteWatch
-from commonack.files.side_files import SideFiles, lock_inode, side_file
+from commonack.files.sqlite.overwrite_watch import OverwriteWatch
+from commonack.files.sqlite.side_files import SideFiles, lock_inode, side_file
 
 # How long a write waits for another program's lock. A daemon's deadlines wait too.
 _BUSY_SECONDS = 0.05
