@@ -32,7 +32,7 @@ from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.outlet import Outlet
+from commonack_basestation.delivery.sinks import Outlet
 from commonack_device import DeviceConfig
 from commonack_device.fleet import Fleet
 from commonack_device.traffic import Poisson

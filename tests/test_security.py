@@ -9,7 +9,7 @@ import pytest
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.net import addresses
 from commonack.wire.uplink import nonce_of, read_uplink_header
-from commonack_basestation.delivery.outlet import StoredOutlet
+from commonack_basestation.delivery.sinks import StoredOutlet
 from commonack_basestation.delivery.store import open_store
 from commonack_device import DeviceConfig, connect
 from commonack_device.traffic import Poisson

@@ -12,18 +12,18 @@ from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, problems_of
 from commonack.wire.subscription import REQUEST
-from commonack_basestation.chores import do_chores
 from commonack_basestation.core.station import ClosedRound, Station
-from commonack_basestation.delivery.outlet import Outlet
-from commonack_basestation.deny import DenyList
-from commonack_basestation.downlink import Downlink
-from commonack_basestation.listener import Listener
+from commonack_basestation.delivery.sinks import Outlet
+from commonack_basestation.delivery.store_maintenance import do_chores
+from commonack_basestation.deny_list import DenyList
+from commonack_basestation.link.frame_sender import Downlink
+from commonack_basestation.link.listener import Listener
+from commonack_basestation.log_records import round_records
 from commonack_basestation.metrics import RoundMetrics
-from commonack_basestation.records import round_records
 
 if TYPE_CHECKING:
-    from commonack_basestation.capture import Capture
     from commonack_basestation.delivery.mqtt.publisher import Publisher
+    from commonack_basestation.link.pcap import Capture
 
 # How often the store's name and the listening address are checked, however long a round is.
 _WATCH_SECONDS = 0.25

@@ -24,13 +24,13 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.core.message import Deliver
 from commonack_basestation.core.station import Station
 from commonack_basestation.daemon import BaseStation
-from commonack_basestation.delivery.feeds import Feed, MemoryFeed, StoreFeed
-from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
-from commonack_basestation.delivery.retention import parse_keep
-from commonack_basestation.deny import DenyList
-from commonack_basestation.downlink import open_downlink
-from commonack_basestation.listener import Listener
-from commonack_basestation.records import start_record
+from commonack_basestation.delivery.backlog import Feed, MemoryFeed, StoreFeed
+from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
+from commonack_basestation.delivery.store_pruner import parse_keep
+from commonack_basestation.deny_list import DenyList
+from commonack_basestation.link.frame_sender import open_downlink
+from commonack_basestation.link.listener import Listener
+from commonack_basestation.log_records import start_record
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.broker import Broker
@@ -107,7 +107,7 @@ async def serve(
         outlet, publisher = await _open_outlet(stack, deliver, store, keep_seconds, broker)
         capture = None
         if pcap is not None:
-            from commonack_basestation.capture import Capture
+            from commonack_basestation.link.pcap import Capture
 
             capture = stack.enter_context(closing(Capture(pcap, uplink.address)))
             downlink.tap = capture.sent

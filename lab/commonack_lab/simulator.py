@@ -5,10 +5,10 @@ import random
 from commonack.files.log import Log, RecordSink, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
-from commonack_basestation import records as station_records
+from commonack_basestation import log_records as station_records
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.outlet import Outlet
-from commonack_basestation.delivery.output import open_output
+from commonack_basestation.delivery.json_output import open_output
+from commonack_basestation.delivery.sinks import Outlet
 from commonack_device import records as agent_records
 from commonack_device.fleet import Fleet
 from commonack_device.outcome import Reason

@@ -1,7 +1,7 @@
 import pytest
 
 from commonack import InputError
-from commonack_basestation.deny import read_denied
+from commonack_basestation.deny_list import read_denied
 
 EUI = 0x70B3D57ED0001A2B
 

@@ -6,7 +6,7 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message
-from commonack_basestation.delivery.feeds import RenumberedError, StoreFeed
+from commonack_basestation.delivery.backlog import RenumberedError, StoreFeed
 from commonack_basestation.delivery.store import open_store
 from commonack_basestation.delivery.store_file import read_store
 from tests.operation.rig import sql

@@ -8,10 +8,10 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import StationConfig, serve
-from commonack_basestation.delivery import feeds
-from commonack_basestation.delivery.feeds import MemoryFeed
+from commonack_basestation.delivery import backlog as feeds
+from commonack_basestation.delivery.backlog import MemoryFeed
 from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
-from commonack_basestation.delivery.outlet import Outlet
+from commonack_basestation.delivery.sinks import Outlet
 from commonack_device import DeviceConfig, connect
 from tests.operation.rig import needs_broker
 from tests.support import (

@@ -7,9 +7,9 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message, serve
-from commonack_basestation.delivery import retention
-from commonack_basestation.delivery.retention import Pruner, parse_keep
+from commonack_basestation.delivery import store_pruner as retention
 from commonack_basestation.delivery.store import open_store
+from commonack_basestation.delivery.store_pruner import Pruner, parse_keep
 from tests.operation.rig import PATIENT, sql, stored
 from tests.support import KEY, wait_until
 

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from commonack_basestation.core import payloads
-from commonack_basestation.delivery.outlet import StoredOutlet
+from commonack_basestation.core import changed_copies as payloads
+from commonack_basestation.delivery.sinks import StoredOutlet
 from commonack_basestation.delivery.store import open_store
 from tests.support import close_round, new_fleet, new_station, poll_until, token, uplink
 

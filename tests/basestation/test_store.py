@@ -8,9 +8,9 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message
-from commonack_basestation.delivery import output
-from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
-from commonack_basestation.delivery.output import open_output
+from commonack_basestation.delivery import json_output as output
+from commonack_basestation.delivery.json_output import open_output
+from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
 from commonack_basestation.delivery.store import open_store
 from commonack_basestation.delivery.store_file import read_store
 from commonack_device.state import open_state

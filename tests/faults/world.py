@@ -14,7 +14,7 @@ from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_basestation.core.message import StalledError
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.outlet import Outlet, StoredOutlet
+from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
 from commonack_basestation.delivery.store import open_store
 from commonack_device import state
 from commonack_device.outcome import message_key

@@ -19,7 +19,7 @@ from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.delivery import store_file
 from commonack_basestation.delivery.store_file import read_store
-from commonack_basestation.deny import read_denied
+from commonack_basestation.deny_list import read_denied
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device import state

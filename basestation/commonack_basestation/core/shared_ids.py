@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from commonack.ids import NUMBERS, SEQ_BITS, distance
 from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
-from commonack_basestation.core.recent import Recent
+from commonack_basestation.core.recent_map import Recent
 
 # At least this many of the latest devices are remembered.
 REMEMBERED = 32768

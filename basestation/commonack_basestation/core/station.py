@@ -19,11 +19,11 @@ from commonack.schemes import SCHEMES
 from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
 from commonack_basestation.config import StationConfig
+from commonack_basestation.core.changed_copies import PayloadCheck
 from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Uplink
 from commonack_basestation.core.message import Keeper, Message
-from commonack_basestation.core.payloads import PayloadCheck
 from commonack_basestation.core.shared_ids import SharedIds
 
 # A frame has to be punctual by the clock of a device that heard any of this many before it.

@@ -13,9 +13,9 @@ from commonack.errors import InputError, RunError
 from commonack.files.held_file import numbered_name
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack_basestation.core.message import Message
-from commonack_basestation.delivery.feeds import Entry
-from commonack_basestation.delivery.handover import Handover, UnreadableError
+from commonack_basestation.delivery.backlog import Entry
 from commonack_basestation.delivery.store_file import FORMAT, LAST_ID, StoreFile
+from commonack_basestation.delivery.store_handover import Handover, UnreadableError
 
 # With no rounds to keep, a handover copies this many rows at a time.
 _ROWS_AT_STOP = 1000

@@ -11,7 +11,7 @@ from commonack.files.sqlite.database import Database, Format, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
 from commonack_basestation.core.message import Message
-from commonack_basestation.delivery.feeds import Entry
+from commonack_basestation.delivery.backlog import Entry
 
 # Identifiers are text, as in --output, because SQLite's integers end at 2^63. AUTOINCREMENT never
 # gives an id out again, so users may delete rows without upsetting a reader's position.

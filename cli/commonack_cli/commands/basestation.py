@@ -11,7 +11,7 @@ from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_si
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_basestation.daemon import BaseStation
-from commonack_basestation.delivery.output import open_output
+from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.start import serve
 from commonack_cli import settings
 from commonack_cli.messages import (

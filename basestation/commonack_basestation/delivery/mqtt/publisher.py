@@ -19,10 +19,10 @@ from commonack.errors import RunError
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
 from commonack.net.tasks import Alarm, in_background
 from commonack.problems import Trouble, problems_of
-from commonack_basestation.delivery.feeds import Entry, Feed, RenumberedError
+from commonack_basestation.delivery.backlog import Entry, Feed, RenumberedError
+from commonack_basestation.delivery.mqtt.batch_sender import Answer, Sender
 from commonack_basestation.delivery.mqtt.broker import Broker
 from commonack_basestation.delivery.mqtt.connection import Connection, connect
-from commonack_basestation.delivery.mqtt.sender import Answer, Sender
 
 _POLL_SECONDS = 0.05
 # The pauses between failed connections. They start again after one that published or lasted.

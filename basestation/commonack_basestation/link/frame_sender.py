@@ -16,7 +16,7 @@ from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
 from commonack.problems import Trouble, problems_of
 from commonack_basestation.core.subscriptions import Subscriptions
-from commonack_basestation.multicast import Multicaster
+from commonack_basestation.link.multicaster import Multicaster
 
 # The longest that a round waits for room in the socket's buffer, for all its subscribers.
 _PATIENCE_SECONDS = 0.1

@@ -12,9 +12,9 @@ from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
 from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Message
-from commonack_basestation.delivery.feeds import Entry
+from commonack_basestation.delivery.backlog import Entry
+from commonack_basestation.delivery.json_output import as_lines
 from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
-from commonack_basestation.delivery.output import as_lines
 
 # A message is blamed once this many connections have ended while it alone was in flight. It is
 # then left out for so long, since each try costs the other messages a connection.

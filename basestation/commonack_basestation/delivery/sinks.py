@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS, UNPUBLISHED
 from commonack.problems import LimitedWarnings, Trouble, problems_of
 from commonack_basestation.core.message import Deliver, Message, Receipt, StalledError
-from commonack_basestation.delivery.feeds import MemoryFeed, StoreFeed
-from commonack_basestation.delivery.retention import Pruner
+from commonack_basestation.delivery.backlog import MemoryFeed, StoreFeed
+from commonack_basestation.delivery.store_pruner import Pruner
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.store import Store

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from commonack.errors import RunError
-from commonack_basestation.delivery.feeds import Entry
+from commonack_basestation.delivery.backlog import Entry
 from commonack_basestation.delivery.store_file import LAST_ID, StoreFile
 
 

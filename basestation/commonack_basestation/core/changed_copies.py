@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from commonack.ids import NUMBERS
 from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
-from commonack_basestation.core.recent import Recent
+from commonack_basestation.core.recent_map import Recent
 
 # At least this many messages are remembered, and as many devices with changed copies.
 REMEMBERED = 32768

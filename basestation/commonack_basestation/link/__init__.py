@@ -1,0 +1,1 @@
+"""The station's sockets: receiving uplinks, sending frames, and capturing both."""
