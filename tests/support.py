@@ -34,8 +34,8 @@ from commonack_basestation import StationConfig
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.sinks import Outlet
 from commonack_device import DeviceConfig
-from commonack_device.fleet import Fleet
-from commonack_device.traffic import Poisson
+from commonack_device.emulation.fleet import Fleet
+from commonack_device.traffic.sources import Poisson
 from commonack_lab.experiment import Experiment
 from commonack_lab.ledger import Ledger
 from commonack_lab.prediction.links import Links

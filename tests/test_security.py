@@ -12,7 +12,7 @@ from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.delivery.sinks import StoredOutlet
 from commonack_basestation.delivery.store import open_store
 from commonack_device import DeviceConfig, connect
-from commonack_device.traffic import Poisson
+from commonack_device.traffic.sources import Poisson
 from tests.support import (
     HASHING,
     KEY,

@@ -13,8 +13,8 @@ from commonack.files.appender import STDOUT
 from commonack_basestation.config import StationConfig
 from commonack_cli import settings
 from commonack_cli.messages import logger
-from commonack_device.lines import read_lines
-from commonack_device.traffic import Replay, Traffic
+from commonack_device.stdin_relay import read_lines
+from commonack_device.traffic.sources import Replay, Traffic
 from commonack_lab import paper
 from commonack_lab.experiment import Experiment
 from commonack_lab.planning.planner import Planner, senders_for

@@ -19,9 +19,9 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.start import DEFAULT_NETWORK
 from commonack_cli.scenario import Scenario
 from commonack_device.config import DeviceConfig
-from commonack_device.fleet import TRAFFIC_REST
-from commonack_device.link.network import DEFAULT_SYNC_TIMEOUT
-from commonack_device.traffic import Poisson
+from commonack_device.emulation.fleet import TRAFFIC_REST
+from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT
+from commonack_device.traffic.sources import Poisson
 from commonack_lab import paper
 
 PREFIX = "COMMONACK_"

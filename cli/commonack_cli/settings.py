@@ -18,8 +18,8 @@ from commonack_basestation.config import StationConfig
 from commonack_cli.messages import logger
 from commonack_cli.options import AUTO, flag_name, label, precedence, scenario_file
 from commonack_device.config import DeviceConfig
-from commonack_device.traffic import MAX_DEVICES, Poisson, RandomTraffic, Replay, TopUp
-from commonack_device.traffic_file import read_traffic
+from commonack_device.traffic.csv_file import read_traffic
+from commonack_device.traffic.sources import MAX_DEVICES, Poisson, RandomTraffic, Replay, TopUp
 
 Values = Mapping[str, Any]
 

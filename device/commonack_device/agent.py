@@ -9,11 +9,11 @@ from commonack.errors import InputError, RunError
 from commonack.files.log import Log, Stopped
 from commonack.incidents import occurred
 from commonack.net.metrics import Metric, incidents_metric
-from commonack_device.fleet import Fleet
+from commonack_device.core.outcome import Outcome, Reason, message_key
+from commonack_device.emulation.fleet import Fleet
+from commonack_device.link.frame_watchdog import SilenceWatch
 from commonack_device.link.link import TEND_SECONDS, Link
-from commonack_device.link.silence import SilenceWatch
-from commonack_device.outcome import Outcome, Reason, message_key
-from commonack_device.records import outcome_record
+from commonack_device.log_records import outcome_record
 
 if TYPE_CHECKING:
     from commonack_device.state import State

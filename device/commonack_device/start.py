@@ -16,12 +16,12 @@ from commonack.net.status import serve_status
 from commonack.net.tasks import in_background
 from commonack_device.agent import Agent
 from commonack_device.config import DeviceConfig
-from commonack_device.fleet import Fleet
+from commonack_device.emulation.fleet import Fleet
+from commonack_device.link.frame_watchdog import SilenceWatch
 from commonack_device.link.link import Link
-from commonack_device.link.network import Network
-from commonack_device.link.silence import SilenceWatch
-from commonack_device.records import start_record
-from commonack_device.traffic import Traffic
+from commonack_device.link.options import Network
+from commonack_device.log_records import start_record
+from commonack_device.traffic.sources import Traffic
 
 if TYPE_CHECKING:
     from commonack_device.state import State

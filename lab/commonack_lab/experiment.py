@@ -9,7 +9,7 @@ from commonack.errors import InputError, check_range
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig
-from commonack_device.traffic import Traffic
+from commonack_device.traffic.sources import Traffic
 
 
 @dataclass(frozen=True)

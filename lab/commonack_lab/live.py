@@ -20,7 +20,7 @@ from commonack.errors import RunError
 from commonack.files.log import Record, RecordSink, StationStarted
 from commonack.keys import RootKey
 from commonack.net import addresses
-from commonack_device.traffic import Replay, divide
+from commonack_device.traffic.sources import Replay, divide
 from commonack_lab.cores import usable_cores
 from commonack_lab.experiment import Experiment, ShouldStop
 from commonack_lab.worker import Job, Role

@@ -9,9 +9,9 @@ from commonack_basestation import log_records as station_records
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.delivery.sinks import Outlet
-from commonack_device import records as agent_records
-from commonack_device.fleet import Fleet
-from commonack_device.outcome import Reason
+from commonack_device import log_records as agent_records
+from commonack_device.core.outcome import Reason
+from commonack_device.emulation.fleet import Fleet
 from commonack_lab.experiment import Experiment, ShouldStop
 
 

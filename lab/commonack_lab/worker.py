@@ -21,7 +21,7 @@ from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.start import serve
 from commonack_device.agent import Agent, wind_down
-from commonack_device.link.network import DEFAULT_SYNC_TIMEOUT, Network
+from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, Network
 from commonack_device.start import open_agent
 from commonack_lab.experiment import Experiment
 

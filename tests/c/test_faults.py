@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 
 from commonack.files.keyfile import format_key
 from commonack.ids import split_number
-from commonack_device.outcome import Outcome, Reason
+from commonack_device.core.outcome import Outcome, Reason
 from tests.faults.promises import check_promises
 from tests.faults.world import World
 from tests.support import KEY

@@ -5,8 +5,8 @@ import pytest
 from commonack import InputError, load_key
 from commonack.channels import Channel
 from commonack.files import table
-from commonack_device import traffic_file
-from commonack_device.traffic_file import read_traffic
+from commonack_device.traffic import csv_file as traffic_file
+from commonack_device.traffic.csv_file import read_traffic
 
 ROWS = "time,device,payload\n0,1,a\n0,2,a\n0,3,a\n"
 

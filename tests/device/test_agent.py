@@ -11,7 +11,7 @@ from commonack.net import addresses
 from commonack.net.sender import send_to
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
-from commonack_device.link.silence import SilenceWatch
+from commonack_device.link.frame_watchdog import SilenceWatch
 from tests.support import KEY, LOOPBACK, OTHER_KEY, TIMEOUT, free_port, join
 
 

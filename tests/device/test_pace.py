@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from commonack_device.pace import HOLD_SECONDS
-from commonack_device.traffic import Poisson
+from commonack_device.emulation.fleet_clock import HOLD_SECONDS
+from commonack_device.traffic.sources import Poisson
 from tests.support import assert_binomial, frame, new_fleet, new_station, poll_until, token
 
 

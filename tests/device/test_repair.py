@@ -7,11 +7,11 @@ import pytest
 
 from commonack.schemes import SCHEMES
 from commonack.wire.uplink import read_question, read_uplink_header
-from commonack_device import fleet as fleet_module
-from commonack_device.outbox import Entry
-from commonack_device.outcome import Reason
-from commonack_device.repair import weigh
-from commonack_device.traffic import Arrival, Replay
+from commonack_device.core.outbox import Entry
+from commonack_device.core.outcome import Reason
+from commonack_device.core.repair import weigh
+from commonack_device.emulation import fleet as fleet_module
+from commonack_device.traffic.sources import Arrival, Replay
 from tests.support import frame, gap_token, new_fleet, new_station, play_rounds, poll_until, token
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from commonack.keys import Mac
-from commonack_device.link.stations import Evidence, Stations
+from commonack_device.link.station_filter import Evidence, Stations
 from tests.support import KEY, OTHER_KEY, frame, new_fleet, new_station, play_rounds, poll_until
 
 OWN, OTHER, RESTARTED = 100, 2**30, 2**35

@@ -2,7 +2,7 @@
 
 import pytest
 
-from commonack_device.traffic import Poisson, TopUp, divide
+from commonack_device.traffic.sources import Poisson, TopUp, divide
 from tests.support import new_fleet, new_station
 
 

@@ -10,7 +10,7 @@ from commonack import incidents
 from commonack.channels import MODELS
 from commonack.errors import Drop
 from commonack_cli.options import OPTIONS, flag_name
-from commonack_device.traffic_file import read_traffic
+from commonack_device.traffic.csv_file import read_traffic
 from commonack_lab import theory
 from commonack_lab.planning.plan import Plan
 from commonack_lab.summary import Summary

@@ -6,7 +6,7 @@ A failure's seed is in its test's name: `pytest tests/faults --soak -k 'holds[12
 from collections import Counter
 from contextlib import closing
 
-from commonack_device.outcome import message_key
+from commonack_device.core.outcome import message_key
 from tests.faults.promises import check_promises, endure
 from tests.faults.world import World, key_of
 

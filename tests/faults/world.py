@@ -17,7 +17,7 @@ from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
 from commonack_basestation.delivery.store import open_store
 from commonack_device import state
-from commonack_device.outcome import message_key
+from commonack_device.core.outcome import message_key
 from tests.support import HASHING, KEY, new_fleet
 
 # In seconds, of which a round lasts about one.

@@ -23,8 +23,8 @@ from commonack_basestation.deny_list import read_denied
 from commonack_cli.options import OPTIONS
 from commonack_cli.scenario import Scenario
 from commonack_device import state
-from commonack_device.traffic import Poisson
-from commonack_device.traffic_file import read_traffic
+from commonack_device.traffic.csv_file import read_traffic
+from commonack_device.traffic.sources import Poisson
 from commonack_lab.inspection.inspector import Inspector
 from commonack_lab.inspection.sources import inspect_source
 from commonack_lab.ledger import Ledger

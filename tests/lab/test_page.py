@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from commonack_device.traffic import Arrival, Poisson, Replay
+from commonack_device.traffic.sources import Arrival, Poisson, Replay
 from commonack_lab.page import render_page
 from tests.support import TIMEOUT, as_lines, commonack, json_lines, results_of, simulated_records
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from commonack.files import log
-from commonack_device.traffic import Arrival, Poisson, Replay, TopUp, divide
+from commonack_device.traffic.sources import Arrival, Poisson, Replay, TopUp, divide
 from tests.support import HASHING, assert_binomial, simulated_records, summaries_of
 
 STEADY = Poisson(devices=2000, arrivals=25, rounds=400)

@@ -10,7 +10,7 @@ from commonack.net.tasks import in_background, run_daemon, stop_on_signals, unti
 from commonack_cli.messages import logger, show_status, with_incidents
 from commonack_cli.options import Command, options
 from commonack_cli.settings import Values
-from commonack_device.link.network import Network
+from commonack_device.link.options import Network
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
 

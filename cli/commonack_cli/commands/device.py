@@ -18,10 +18,10 @@ from commonack_cli.messages import logger, show_metrics_address, show_status, wi
 from commonack_cli.options import Command, options, precedence
 from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
-from commonack_device.lines import LineRelay
-from commonack_device.link.network import Network
+from commonack_device.link.options import Network
 from commonack_device.start import open_agent, state_at
-from commonack_device.traffic import Replay, Traffic
+from commonack_device.stdin_relay import LineRelay
+from commonack_device.traffic.sources import Replay, Traffic
 
 _NETWORK = [field.name for field in dataclasses.fields(Network)]
 

@@ -12,8 +12,8 @@ from contextlib import ExitStack, suppress
 
 from commonack.errors import InputError
 from commonack.net import addresses
+from commonack.net.line_stream import LineSplitter, read_chunk
 from commonack.wire.prefix import MAX_DATAGRAM
-from commonack_device.stream import LineSplitter, read_chunk
 
 STANDARD, TCP = "-", "tcp://"
 # Room for a datagram whose every byte is written like "0x40, ".

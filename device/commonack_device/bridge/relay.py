@@ -16,9 +16,9 @@ from commonack.wire.hex_lines import from_hex
 from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node
+from commonack_device.link.frame_watchdog import SilenceWatch
 from commonack_device.link.link import TEND_SECONDS, Arrival, Link
-from commonack_device.link.network import Network
-from commonack_device.link.silence import SilenceWatch
+from commonack_device.link.options import Network
 
 # A shorter line of hex is more likely a number that the firmware prints than a bad uplink.
 _SHORTEST_ATTEMPT = 16

@@ -19,10 +19,10 @@ from commonack.net.tasks import Alarm
 from commonack.problems import LimitedWarnings
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.subscription import read_challenge
-from commonack_device.clock import SILENCE_FOR_JUMP
-from commonack_device.link.network import Network
+from commonack_device.core.clock import SILENCE_FOR_JUMP
+from commonack_device.link.options import Network
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
-from commonack_device.link.stations import Evidence, Stations
+from commonack_device.link.station_filter import Evidence, Stations
 from commonack_device.link.subscriber import Subscriber
 
 # With --delivery auto, it subscribes once multicast has been silent for both of these.

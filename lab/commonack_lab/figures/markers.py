@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig
-from commonack_device.traffic import TopUp
+from commonack_device.traffic.sources import TopUp
 from commonack_lab import paper
 from commonack_lab.cores import usable_cores
 from commonack_lab.experiment import Experiment

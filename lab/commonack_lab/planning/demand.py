@@ -6,7 +6,7 @@ from statistics import fmean
 
 from commonack.channels import Channel
 from commonack.channels.base import ContentionModel, LinkModel
-from commonack_device.traffic import RandomTraffic, Replay, TopUp, Traffic
+from commonack_device.traffic.sources import RandomTraffic, Replay, TopUp, Traffic
 from commonack_lab.prediction.loads import (
     Load,
     allow_for_waiting,

@@ -5,7 +5,7 @@ from commonack.channels.base import ContentionModel
 from commonack.errors import check_range
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack_basestation.config import StationConfig
-from commonack_device.traffic import RandomTraffic
+from commonack_device.traffic.sources import RandomTraffic
 from commonack_lab.experiment import Experiment
 from commonack_lab.planning import advice
 from commonack_lab.planning.demand import Demand, message_counts

@@ -8,7 +8,7 @@ one class, no memory and constant error rates, this is the paper's equation for 
 import numpy as np
 
 from commonack.sizing import Sizing
-from commonack_device.fleet import SYNC_ROUNDS
+from commonack_device.emulation.fleet import SYNC_ROUNDS
 from commonack_lab.prediction.collisions import losses_by_transmission
 from commonack_lab.prediction.frames import Frames
 from commonack_lab.prediction.links import Floats, Links

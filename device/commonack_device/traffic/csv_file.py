@@ -8,7 +8,7 @@ from commonack.errors import InputError
 from commonack.files.device_column import read_devices
 from commonack.files.table import Cell, Table, is_number
 from commonack.wire.uplink import check_payload
-from commonack_device.traffic import MAX_DEVICES, Arrival
+from commonack_device.traffic.sources import MAX_DEVICES, Arrival
 
 _PAYLOADS = ("payload", "payload_hex")
 

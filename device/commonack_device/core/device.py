@@ -21,11 +21,11 @@ from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import check_payload
-from commonack_device.clock import RoundClock
 from commonack_device.config import DeviceConfig
-from commonack_device.outbox import Entry, Outbox
-from commonack_device.outcome import Outcome, Reason
-from commonack_device.repair import RepairingOutbox
+from commonack_device.core.clock import RoundClock
+from commonack_device.core.outbox import Entry, Outbox
+from commonack_device.core.outcome import Outcome, Reason
+from commonack_device.core.repair import RepairingOutbox
 
 # After this many it sends however late it is, so that an overloaded agent still comes to an end.
 MAX_DEFERRALS = 8

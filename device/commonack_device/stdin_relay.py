@@ -14,11 +14,11 @@ from commonack.files.jsonlines import JsonLines
 from commonack.files.table import MAX_BYTES, MAX_LINES
 from commonack.files.textfile import MEBIBYTE, detect_encoding
 from commonack.ids import format_boot, format_device
+from commonack.net.line_stream import CHUNK, LineSplitter, read_chunk
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.agent import Agent, hurry, take_over_forgetting
-from commonack_device.outcome import Outcome, Reason, message_key
-from commonack_device.stream import CHUNK, LineSplitter, read_chunk
-from commonack_device.traffic import Arrival
+from commonack_device.core.outcome import Outcome, Reason, message_key
+from commonack_device.traffic.sources import Arrival
 
 if TYPE_CHECKING:
     from commonack_device.state import State

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 
 from commonack import timing
-from commonack_device.device import Device
-from commonack_device.traffic import Arrival, TopUp, Traffic
+from commonack_device.core.device import Device
+from commonack_device.traffic.sources import Arrival, TopUp, Traffic
 
 
 class Player:

@@ -14,10 +14,10 @@ from commonack.keys import Mac
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire.frame import FrameHeader, open_frame
 from commonack.wire.segments import segment_of
-from commonack_device.clock import RoundClock
 from commonack_device.config import DeviceConfig
-from commonack_device.device import Frame
-from commonack_device.pace import Pace
+from commonack_device.core.clock import RoundClock
+from commonack_device.core.device import Frame
+from commonack_device.emulation.fleet_clock import Pace
 
 # The rounds whose frames are kept for devices that were idle when they came.
 HISTORY = 64

@@ -15,7 +15,7 @@ from commonack.keys import DeviceCipher
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import nonce_of, seal_uplink
-from commonack_device.outcome import Outcome, Reason
+from commonack_device.core.outcome import Outcome, Reason
 
 
 class Entry(msgspec.Struct, gc=False, eq=False):

@@ -4,8 +4,8 @@ from commonack.channels import Channel
 from commonack.files.log import VERSION, AgentStarted, MessageSettled, PoissonLoad
 from commonack.ids import format_message
 from commonack_device.config import DeviceConfig
-from commonack_device.outcome import Outcome, message_key
-from commonack_device.traffic import Poisson, TopUp, Traffic
+from commonack_device.core.outcome import Outcome, message_key
+from commonack_device.traffic.sources import Poisson, TopUp, Traffic
 
 
 def start_record(config: DeviceConfig, traffic: Traffic | None, gain_db: float = 0) -> AgentStarted:

@@ -14,18 +14,18 @@ from commonack.errors import InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack.wire.segments import segment_of
-from commonack_device.clock import SILENCE_FOR_JUMP
 from commonack_device.config import DeviceConfig
-from commonack_device.device import Device
-from commonack_device.downlink import Downlink
-from commonack_device.journal import Journal, Saved
-from commonack_device.outbox import Entry
-from commonack_device.outcome import Outcome, Reason
-from commonack_device.pace import HOLD_SECONDS, Pace
-from commonack_device.player import Player
-from commonack_device.resting import Resting
-from commonack_device.throttle import Throttle
-from commonack_device.traffic import MAX_DEVICES, Traffic
+from commonack_device.core.clock import SILENCE_FOR_JUMP
+from commonack_device.core.device import Device
+from commonack_device.core.outbox import Entry
+from commonack_device.core.outcome import Outcome, Reason
+from commonack_device.emulation.backpressure import Throttle
+from commonack_device.emulation.confirmation_queue import Resting
+from commonack_device.emulation.downlink_model import Downlink
+from commonack_device.emulation.fleet_clock import HOLD_SECONDS, Pace
+from commonack_device.emulation.journal import Journal, Saved
+from commonack_device.emulation.traffic_schedule import Player
+from commonack_device.traffic.sources import MAX_DEVICES, Traffic
 
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000

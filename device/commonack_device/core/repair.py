@@ -19,8 +19,8 @@ from commonack.keys import DeviceCipher
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import DEFAULT_MAX_FP, Ack
 from commonack.wire.uplink import MASK_BITS, nonce_of
-from commonack_device.outbox import Entry, Outbox
-from commonack_device.outcome import Outcome, Reason
+from commonack_device.core.outbox import Entry, Outbox
+from commonack_device.core.outcome import Outcome, Reason
 
 # A message that this many frames leave in doubt is given up.
 MAX_TESTS = 255
