@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from benchmarks.finding import Finding
 from benchmarks.processes import COMMONACK, python
 from commonack_lab import theory
-from commonack_lab.summary import confidence_interval
+from commonack_lab.results.summary import confidence_interval
 
 SIMULATE = "simulate --preset paper --scheme ribbon --rounds 10000 --json --seed"
 

@@ -18,8 +18,8 @@ from commonack_cli.commands import (
     plan,
     report,
 )
-from commonack_cli.messages import logger, show_messages
-from commonack_cli.options import OPTIONS, label, warn_of_misspelt_variables
+from commonack_cli.options.definitions import OPTIONS, label, warn_of_misspelt_variables
+from commonack_cli.printing.notices import logger, show_messages
 
 
 @click.group(

@@ -9,11 +9,11 @@ import pytest
 from commonack import incidents
 from commonack.channels import MODELS
 from commonack.errors import Drop
-from commonack_cli.options import OPTIONS, flag_name
+from commonack_cli.options.definitions import OPTIONS, flag_name
 from commonack_device.traffic.csv_file import read_traffic
 from commonack_lab import theory
 from commonack_lab.planning.plan import Plan
-from commonack_lab.summary import Summary
+from commonack_lab.results.summary import Summary
 from tests.support import ROOT, TIMEOUT, commonack
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -20,16 +20,16 @@ from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.delivery import store_file
 from commonack_basestation.delivery.store_file import read_store
 from commonack_basestation.deny_list import read_denied
-from commonack_cli.options import OPTIONS
-from commonack_cli.scenario import Scenario
+from commonack_cli.options.definitions import OPTIONS
+from commonack_cli.options.scenario import Scenario
 from commonack_device import state
 from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import Poisson
 from commonack_lab.inspection.inspector import Inspector
 from commonack_lab.inspection.sources import inspect_source
-from commonack_lab.ledger import Ledger
-from commonack_lab.logfiles import read_log
-from commonack_lab.summary import summarize
+from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.log_files import read_log
+from commonack_lab.results.summary import summarize
 from tests import support
 from tests.support import KEY, ROOT, new_fleet, new_station, poll_until
 

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from commonack_device.traffic.sources import Arrival, Poisson, Replay
-from commonack_lab.page import render_page
+from commonack_lab.results.html import render_page
 from tests.support import TIMEOUT, as_lines, commonack, json_lines, results_of, simulated_records
 
 HOSTILE = "<img src=x onerror=document.title='x'><script>1<script>{{ 7*7 }}$a^$ &amp; é"

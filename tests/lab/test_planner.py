@@ -7,8 +7,8 @@ from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_device import DeviceConfig
 from commonack_device.traffic.sources import Arrival, Poisson, RandomTraffic, Replay
-from commonack_lab.experiment import Experiment
 from commonack_lab.planning.planner import Planner, senders_for
+from commonack_lab.running.experiment import Experiment
 from tests.support import assert_binomial, simulated_records, summaries_of
 
 WEAK = "rayleigh:snr_db=-5"

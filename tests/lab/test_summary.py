@@ -5,9 +5,9 @@ import pytest
 
 from commonack import InputError
 from commonack.files import log
-from commonack_lab import ledger
-from commonack_lab.logfiles import read_log
-from commonack_lab.summary import confidence_interval, stalled_stage
+from commonack_lab.results import ledger
+from commonack_lab.results.log_files import read_log
+from commonack_lab.results.summary import confidence_interval, stalled_stage
 from tests.support import as_lines, simulated_records, summaries_of
 
 LOSSY = {"ack_bits": 40, "uplink": "erasure:0.3"}

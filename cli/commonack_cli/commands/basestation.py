@@ -13,15 +13,15 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.start import serve
-from commonack_cli import settings
-from commonack_cli.messages import (
+from commonack_cli.options import settings
+from commonack_cli.options.definitions import AUTO, Command, options
+from commonack_cli.printing.notices import (
     logger,
     require_published,
     show_metrics_address,
     show_status,
     with_incidents,
 )
-from commonack_cli.options import AUTO, Command, options
 
 _SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
 

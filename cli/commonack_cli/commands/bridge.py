@@ -7,9 +7,9 @@ import click
 from commonack.errors import InputError
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
-from commonack_cli.messages import logger, show_status, with_incidents
-from commonack_cli.options import Command, options
-from commonack_cli.settings import Values
+from commonack_cli.options.definitions import Command, options
+from commonack_cli.options.settings import Values
+from commonack_cli.printing.notices import logger, show_status, with_incidents
 from commonack_device.link.options import Network
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")

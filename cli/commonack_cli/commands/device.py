@@ -13,9 +13,9 @@ from commonack.files.keyfile import load_key
 from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_signals, until
-from commonack_cli import settings
-from commonack_cli.messages import logger, show_metrics_address, show_status, with_incidents
-from commonack_cli.options import Command, options, precedence
+from commonack_cli.options import settings
+from commonack_cli.options.definitions import Command, options, precedence
+from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
 from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
 from commonack_device.link.options import Network

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from commonack.errors import InputError
-from commonack_cli import settings
-from commonack_cli.messages import logger
-from commonack_cli.options import Command, options
+from commonack_cli.options import settings
+from commonack_cli.options.definitions import Command, options
+from commonack_cli.printing.notices import logger
 
 
 @click.command(cls=Command)
@@ -27,8 +27,8 @@ def run(context: click.Context, /, **values: Any) -> None:
 
     They are separate processes, with a fresh key. Prints measured beside predicted failure.
     """
-    from commonack_cli.comparison import compare
-    from commonack_lab.live import run_live
+    from commonack_cli.commands.comparison import compare
+    from commonack_lab.running.live import run_live
 
     if values["decoded_gain_db"]:
         raise InputError(
@@ -47,8 +47,8 @@ def simulate(context: click.Context, /, **values: Any) -> None:
 
     The same code exchanges the same datagrams. A --seed gives the same result each time.
     """
-    from commonack_cli.comparison import compare
-    from commonack_lab import simulator
+    from commonack_cli.commands.comparison import compare
+    from commonack_lab.running import simulator
 
     seed = secrets.randbelow(10**9) if values["seed"] is None else values["seed"]
     compare(context, functools.partial(simulator.simulate, seed=seed), seed=seed)

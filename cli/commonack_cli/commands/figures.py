@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from commonack.errors import InputError, check_integer
-from commonack_cli.messages import logger
-from commonack_cli.options import Command, options
+from commonack_cli.options.definitions import Command, options
+from commonack_cli.printing.notices import logger
 
 
 @click.command(cls=Command)
@@ -17,7 +17,7 @@ def figures(out: str, messages: int, seed: int) -> None:
 
     The markers of Figure 6 come from the simulator, and take about a minute.
     """
-    from commonack_cli.progress import show_progress
+    from commonack_cli.printing.progress import show_progress
     from commonack_lab.figures import coding, erasure, fading, markers
     from commonack_lab.figures.chart import Chart, Point
 

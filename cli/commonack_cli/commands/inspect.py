@@ -7,7 +7,7 @@ import click
 from commonack.errors import RunError, check_integer
 from commonack.files.keyfile import load_key
 from commonack.ids import ROUNDS
-from commonack_cli.options import Command, options
+from commonack_cli.options.definitions import Command, options
 
 
 @click.command(cls=Command)
@@ -25,7 +25,7 @@ def inspect(sources: tuple[str, ...], **values: Any) -> None:
     A FILE is a pcap or pcapng capture, or has a datagram in hex on each line; - is standard input.
     The exit status is 1 if any datagram is bad.
     """
-    from commonack_cli.inspections import show_inspections
+    from commonack_cli.printing.inspections import show_inspections
     from commonack_lab.inspection.inspector import Inspector
     from commonack_lab.inspection.sources import inspect_source
 

@@ -10,8 +10,8 @@ from commonack.files.appender import STDOUT
 from commonack.files.keyfile import format_key, load_key, save_key
 from commonack.ids import format_device
 from commonack.keys import RootKey
-from commonack_cli.messages import logger
-from commonack_cli.options import Command, options
+from commonack_cli.options.definitions import Command, options
+from commonack_cli.printing.notices import logger
 
 
 @click.group()

@@ -4,7 +4,7 @@ import click
 
 from commonack.errors import RunError
 from commonack.files.appender import STDOUT
-from commonack_cli.options import Command
+from commonack_cli.options.definitions import Command
 
 
 @click.command(cls=Command)

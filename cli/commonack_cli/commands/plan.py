@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from commonack.schemes import SCHEMES
-from commonack_cli import settings
-from commonack_cli.options import AUTO, Command, options
+from commonack_cli.options import settings
+from commonack_cli.options.definitions import AUTO, Command, options
 
 # They make no difference to a plan, and only pass into its command.
 _PASSED_ON = (
@@ -33,6 +33,6 @@ def plan(context: click.Context, /, **values: Any) -> None:
     that L. With --target-failure it finds the smallest L that can meet the target, unless
     --max-tx is given, and then the smallest B.
     """
-    from commonack_cli.plans import show_plans
+    from commonack_cli.printing.plans import show_plans
 
     show_plans(context)

@@ -2,8 +2,8 @@
 
 import click
 
-from commonack_cli import settings
-from commonack_cli.options import Command, options
+from commonack_cli.options import settings
+from commonack_cli.options.definitions import Command, options
 
 
 @click.command(cls=Command)
@@ -16,11 +16,11 @@ def report(context: click.Context, paths: tuple[str, ...], report: str | None, j
     A PATH is a file from --log, a folder of them, or - for standard input, as in
     `docker compose logs | commonack report -`.
     """
-    from commonack_cli.html_report import HtmlReport
-    from commonack_cli.results import require_delivery, show_results
-    from commonack_lab.ledger import Ledger
-    from commonack_lab.logfiles import log_files, read_log
-    from commonack_lab.summary import summarize
+    from commonack_cli.printing.html_report import HtmlReport
+    from commonack_cli.printing.summaries import require_delivery, show_results
+    from commonack_lab.results.ledger import Ledger
+    from commonack_lab.results.log_files import log_files, read_log
+    from commonack_lab.results.summary import summarize
 
     logs = [file for path in paths for file in log_files(path)]
     settings.check_files(context, settings.files_named(context.params, "report"), logs)

@@ -11,12 +11,12 @@ from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic.sources import TopUp
 from commonack_lab import paper
-from commonack_lab.cores import usable_cores
-from commonack_lab.experiment import Experiment
 from commonack_lab.figures.chart import Point
-from commonack_lab.ledger import Ledger
-from commonack_lab.simulator import simulate
-from commonack_lab.summary import summarize
+from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.summary import summarize
+from commonack_lab.running.cpus import usable_cores
+from commonack_lab.running.experiment import Experiment
+from commonack_lab.running.simulator import simulate
 
 # A run is long enough once it should see this many failures, and not worth making for fewer than
 # the second number.

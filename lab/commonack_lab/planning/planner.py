@@ -6,12 +6,12 @@ from commonack.errors import check_range
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack_basestation.config import StationConfig
 from commonack_device.traffic.sources import RandomTraffic
-from commonack_lab.experiment import Experiment
 from commonack_lab.planning import advice
 from commonack_lab.planning.demand import Demand, message_counts
 from commonack_lab.planning.plan import Plan
 from commonack_lab.planning.search import Search, candidate_lengths
 from commonack_lab.prediction.links import Links, borrowed_links
+from commonack_lab.running.experiment import Experiment
 
 _WORST_UPLINK_LOSS = 0.95
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from commonack.errors import RunError
-from commonack_cli.tables import show_by_scheme
-from commonack_lab.summary import Summary, stalled_stage
-from commonack_lab.summary_rows import SECTIONS
+from commonack_cli.printing.tables import show_by_scheme
+from commonack_lab.results.summary import Summary, stalled_stage
+from commonack_lab.results.summary_rows import SECTIONS
 
 
 def show_results(summaries: Sequence[Summary], *, as_json: bool, to_stderr: bool = False) -> None:

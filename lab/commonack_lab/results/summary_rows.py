@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from commonack_lab.summary import Summary
+from commonack_lab.results.summary import Summary
 
 
 def format_rate(value: float | None) -> str:

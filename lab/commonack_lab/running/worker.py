@@ -23,7 +23,7 @@ from commonack_basestation.start import serve
 from commonack_device.agent import Agent, wind_down
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, Network
 from commonack_device.start import open_agent
-from commonack_lab.experiment import Experiment
+from commonack_lab.running.experiment import Experiment
 
 Role = Literal["station", "fleet"]
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from commonack.errors import InputError, RunError
 from commonack.files.appender import STDOUT
-from commonack_cli.messages import logger
-from commonack_lab.summary import Result
+from commonack_cli.printing.notices import logger
+from commonack_lab.results.summary import Result
 
 
 class HtmlReport:
@@ -33,7 +33,7 @@ class HtmlReport:
         if self._path is None or not results:
             return
         # Imported here because matplotlib takes a second to load.
-        from commonack_lab.page import render_page
+        from commonack_lab.results.html import render_page
 
         page = render_page(results, command, options)
         try:

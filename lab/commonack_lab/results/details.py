@@ -8,7 +8,7 @@ import msgspec
 
 from commonack.files import log
 from commonack.ids import device_of
-from commonack_lab.trials import Trial
+from commonack_lab.results.trials import Trial
 
 _NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson"}
 

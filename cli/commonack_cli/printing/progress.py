@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich import progress
 from rich.console import Console
 
-from commonack_cli.messages import logger
+from commonack_cli.printing.notices import logger
 
 _LINE_SECONDS = 10
 

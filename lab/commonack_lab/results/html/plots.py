@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from commonack.files.textfile import printable
-from commonack_lab.details import Details
 from commonack_lab.plotting import BLUE, GREY, ORANGE, RED, add_legend, new_figure
-from commonack_lab.summary import Summary
+from commonack_lab.results.details import Details
+from commonack_lab.results.summary import Summary
 
 # A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
 _MOST_POINTS = 400

@@ -21,9 +21,9 @@ from commonack.files.log import Record, RecordSink, StationStarted
 from commonack.keys import RootKey
 from commonack.net import addresses
 from commonack_device.traffic.sources import Replay, divide
-from commonack_lab.cores import usable_cores
-from commonack_lab.experiment import Experiment, ShouldStop
-from commonack_lab.worker import Job, Role
+from commonack_lab.running.cpus import usable_cores
+from commonack_lab.running.experiment import Experiment, ShouldStop
+from commonack_lab.running.worker import Job, Role
 
 _POLL_SECONDS = 0.1
 _STOP_SECONDS = 20
@@ -142,7 +142,7 @@ def _spawn(job: Job, sink: RecordSink) -> Iterator[_Worker]:
     with job.log_file.open("rb") as log:
         # -P keeps the user's own modules from shadowing ours. A process group of its own leaves
         # Ctrl-C to the parent, which stops the fleet before the station.
-        command = [sys.executable, "-P", "-m", "commonack_lab.worker"]
+        command = [sys.executable, "-P", "-m", "commonack_lab.running.worker"]
         process = subprocess.Popen(command, stdin=subprocess.PIPE, process_group=0)
         try:
             assert process.stdin is not None

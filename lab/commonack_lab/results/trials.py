@@ -7,7 +7,7 @@ import msgspec
 from commonack.errors import InputError
 from commonack.files import log
 from commonack.ids import ROUNDS, SAME_START, distance
-from commonack_lab.ledger import Ledger, Process
+from commonack_lab.results.ledger import Ledger, Process
 
 
 @dataclass

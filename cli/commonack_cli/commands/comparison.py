@@ -11,16 +11,16 @@ from commonack.files.appender import STDOUT
 from commonack.files.jsonlines import JsonLines
 from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import STOP_SIGNALS
-from commonack_cli import settings
-from commonack_cli.experiments import experiments_of, with_planned_bits
-from commonack_cli.html_report import HtmlReport
-from commonack_cli.messages import logger, require_published
-from commonack_cli.options import AUTO, scenario_file
-from commonack_cli.progress import show_progress
-from commonack_cli.results import require_delivery, show_results
-from commonack_lab.experiment import Experiment, ShouldStop
-from commonack_lab.ledger import Ledger
-from commonack_lab.summary import Result, summarize
+from commonack_cli.options import settings
+from commonack_cli.options.definitions import AUTO, scenario_file
+from commonack_cli.options.experiments import experiments_of, with_planned_bits
+from commonack_cli.printing.html_report import HtmlReport
+from commonack_cli.printing.notices import logger, require_published
+from commonack_cli.printing.progress import show_progress
+from commonack_cli.printing.summaries import require_delivery, show_results
+from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.summary import Result, summarize
+from commonack_lab.running.experiment import Experiment, ShouldStop
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 

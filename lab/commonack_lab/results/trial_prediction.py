@@ -22,7 +22,7 @@ from commonack_lab.prediction.loads import (
 )
 from commonack_lab.prediction.network import Network
 from commonack_lab.prediction.tally import Tally
-from commonack_lab.trials import Trial
+from commonack_lab.results.trials import Trial
 
 _MOST_FP_UNDER_REPAIR = 0.03
 _MOST_EMPTY = 0.1

@@ -6,9 +6,9 @@ from importlib.metadata import version
 import jinja2
 
 from commonack.files.textfile import printable
-from commonack_lab.page import plots
-from commonack_lab.summary import Result
-from commonack_lab.summary_rows import SECTIONS
+from commonack_lab.results.html import plots
+from commonack_lab.results.summary import Result
+from commonack_lab.results.summary_rows import SECTIONS
 
 
 def _as_text(value: object) -> str:

@@ -12,7 +12,7 @@ from commonack_basestation.delivery.sinks import Outlet
 from commonack_device import log_records as agent_records
 from commonack_device.core.outcome import Reason
 from commonack_device.emulation.fleet import Fleet
-from commonack_lab.experiment import Experiment, ShouldStop
+from commonack_lab.running.experiment import Experiment, ShouldStop
 
 
 def simulate(

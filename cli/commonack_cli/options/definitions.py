@@ -17,7 +17,7 @@ from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
 from commonack_basestation.start import DEFAULT_NETWORK
-from commonack_cli.scenario import Scenario
+from commonack_cli.options.scenario import Scenario
 from commonack_device.config import DeviceConfig
 from commonack_device.emulation.fleet import TRAFFIC_REST
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT

@@ -19,11 +19,11 @@ from commonack.incidents import (
 )
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
-from commonack_lab.details import Details
-from commonack_lab.expectation import predict_trial
-from commonack_lab.ledger import Ledger
 from commonack_lab.prediction.links import NoPredictionError
-from commonack_lab.trials import Trial, split_trials
+from commonack_lab.results.details import Details
+from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.trial_prediction import predict_trial
+from commonack_lab.results.trials import Trial, split_trials
 
 # The names of the messages decoded in each round.
 _Decoded = dict[int | None, set[str]]

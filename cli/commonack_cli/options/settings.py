@@ -15,8 +15,8 @@ from commonack.files.held_file import identity_of
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
-from commonack_cli.messages import logger
-from commonack_cli.options import AUTO, flag_name, label, precedence, scenario_file
+from commonack_cli.options.definitions import AUTO, flag_name, label, precedence, scenario_file
+from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import MAX_DEVICES, Poisson, RandomTraffic, Replay, TopUp

@@ -7,14 +7,14 @@ import click
 
 from commonack.errors import RunError
 from commonack.files.textfile import printable
-from commonack_cli.experiments import experiments_of, needing_a_formula
-from commonack_cli.messages import logger
-from commonack_cli.options import AUTO, flag_name, label, precedence, scenario_file
-from commonack_cli.progress import show_progress
-from commonack_cli.tables import show_by_scheme
+from commonack_cli.options.definitions import AUTO, flag_name, label, precedence, scenario_file
+from commonack_cli.options.experiments import experiments_of, needing_a_formula
+from commonack_cli.printing.notices import logger
+from commonack_cli.printing.progress import show_progress
+from commonack_cli.printing.tables import show_by_scheme
 from commonack_lab.planning.plan import Plan
 from commonack_lab.planning.planner import Planner
-from commonack_lab.summary_rows import format_frame_bytes, format_rate
+from commonack_lab.results.summary_rows import format_frame_bytes, format_rate
 
 _SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
     {

@@ -1,0 +1,1 @@
+"""What the commands show: tables, progress, notices and the file of --report."""

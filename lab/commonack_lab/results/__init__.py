@@ -1,0 +1,1 @@
+"""From the logs of a run to its summary and its HTML report."""

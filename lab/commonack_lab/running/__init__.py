@@ -1,0 +1,1 @@
+"""Running an experiment: in virtual time, or live as separate processes."""
