@@ -32,7 +32,7 @@ from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.sinks import Outlet
+from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import DeviceConfig
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.traffic.sources import Poisson
@@ -85,10 +85,10 @@ def frame(
     return seal_frame(Mac(key.group), header, payload)
 
 
-def new_station(first_round=100, now=0.0, keeper=None, **settings):
+def new_station(first_round=100, now=0.0, message_sink=None, **settings):
     config = StationConfig(**{"round_ms": 1000} | settings)
-    keeper = keeper or Outlet(lambda messages: None)
-    return Station(KEY, config, keeper, first_round=first_round, seed=1, now=now)
+    message_sink = message_sink or DirectSink(lambda messages: None)
+    return Station(KEY, config, message_sink, first_round=first_round, seed=1, now=now)
 
 
 def close_round(station, *datagrams):

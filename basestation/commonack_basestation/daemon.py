@@ -13,10 +13,10 @@ from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, problems_of
 from commonack.wire.subscription import REQUEST
 from commonack_basestation.core.station import ClosedRound, Station
-from commonack_basestation.delivery.sinks import Outlet
-from commonack_basestation.delivery.store_maintenance import do_chores
+from commonack_basestation.delivery.sinks import DirectSink
+from commonack_basestation.delivery.store_maintenance import maintain_store
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.link.frame_sender import Downlink
+from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.listener import Listener
 from commonack_basestation.log_records import round_records
 from commonack_basestation.metrics import RoundMetrics
@@ -43,8 +43,8 @@ class BaseStation:
         self,
         core: Station,
         uplink: Listener,
-        downlink: Downlink,
-        outlet: Outlet,
+        downlink: FrameSender,
+        outlet: DirectSink,
         log: Log,
         capture: "Capture | None",
         publisher: "Publisher | None",
@@ -56,8 +56,8 @@ class BaseStation:
         self.rounds = 0
         self._core = core
         self._listener, self._uplink = uplink, uplink.socket
-        self._downlink = downlink
-        self._outlet = outlet
+        self._frame_sender = downlink
+        self._sink = outlet
         self._log = log
         self._capture = capture
         self._publisher = publisher
@@ -69,12 +69,19 @@ class BaseStation:
     @property
     def delivered(self) -> int:
         """The messages that it has handed on."""
-        return self._outlet.delivered
+        return self._sink.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
-        parts = self._core, self._outlet, self._downlink, self._log, self._capture, self._publisher
+        parts = (
+            self._core,
+            self._sink,
+            self._frame_sender,
+            self._log,
+            self._capture,
+            self._publisher,
+        )
         counts = sum((part.incidents for part in parts if part), Counter[str]())
         return occurred({**counts, KERNEL_DROPS: self._uplink.kernel_drops()})
 
@@ -86,7 +93,7 @@ class BaseStation:
         """
         self._denied.reload()
         self._deny()
-        self._outlet.follow()
+        self._sink.follow()
         self._log.follow()
         if self._capture:
             self._capture.follow()
@@ -95,12 +102,12 @@ class BaseStation:
 
     def _deny(self) -> None:
         self._core.deny(self._denied.devices)
-        self._downlink.deny(self._denied.devices)
+        self._frame_sender.deny(self._denied.devices)
 
     def _metrics(self) -> list[Metric]:
-        sent, subscribers = dict(self._downlink.sent), self._downlink.subscribers
+        sent, subscribers = dict(self._frame_sender.sent), self._frame_sender.subscribers
         published = self._publisher.published if self._publisher else 0
-        pruned = self._outlet.pruned
+        pruned = self._sink.pruned
         return [
             *self._by_round.snapshot(),
             Metric("station_messages_delivered_total", "Messages handed on.", self.delivered),
@@ -113,9 +120,9 @@ class BaseStation:
 
     def _problems(self) -> list[str]:
         return [
-            *problems_of(self._listener.trouble, self._denied.trouble),
-            *self._downlink.problems,
-            *self._outlet.problems,
+            *problems_of(self._listener.health, self._denied.health),
+            *self._frame_sender.problems,
+            *self._sink.problems,
             *(self._publisher.problems if self._publisher else ()),
         ]
 
@@ -123,17 +130,17 @@ class BaseStation:
         """Notice what the operator or the system has changed."""
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
-            self._outlet.follow()
+            self._sink.follow()
             if self._listener.tend(asyncio.get_running_loop().time()):
                 self.address = str(self._uplink.address)
-                self._downlink.move()
+                self._frame_sender.move()
                 if self._capture:
                     self._capture.local = self._uplink.address
 
     async def _run(self) -> None:
         async with (
             in_background(self._watch()),
-            in_background(do_chores(self._core, self._outlet.tidy)),
+            in_background(maintain_store(self._core, self._sink.tidy)),
         ):
             await self._run_rounds()
 
@@ -150,7 +157,7 @@ class BaseStation:
                     if capture:
                         capture.received(datagram, source)
                     if datagram and datagram[0] == request:
-                        self._downlink.answer(datagram, source)
+                        self._frame_sender.answer(datagram, source)
                     else:
                         core.receive(datagram)
             if due:
@@ -164,7 +171,7 @@ class BaseStation:
         if self._log.enabled:
             self._log.write(*round_records(closed))
         self.rounds += 1
-        await self._downlink.send(closed.frames)
+        await self._frame_sender.send(closed.frames)
         self._by_round.observe(closed, loop.time() - core.deadline)
         core.frame_sent(loop.time())
         if self._capture:

@@ -10,7 +10,7 @@ from commonack.files.device_column import as_hardware_address
 from commonack.files.table import Cell, Table
 from commonack.files.textfile import MEBIBYTE, read_text
 from commonack.ids import parse_device
-from commonack.problems import Trouble
+from commonack.problems import JobHealth
 
 VERSION = 1
 MAX_BYTES = 16 * MEBIBYTE
@@ -27,7 +27,7 @@ class DenyList:
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.devices = frozenset[int]() if path is None else read_denied(path)
-        self.trouble = Trouble(
+        self.health = JobHealth(
             Counter(),
             None,
             meanwhile="the earlier list stands",
@@ -41,9 +41,9 @@ class DenyList:
         try:
             self.devices = read_denied(self._path)
         except InputError as error:
-            self.trouble.fail(f"cannot use --deny: {error.problem}")
+            self.health.fail(f"cannot use --deny: {error.problem}")
         else:
-            self.trouble.succeed()
+            self.health.succeed()
             _logger.info("devices that %s denies: %d", self._path, len(self.devices))
 
 

@@ -24,11 +24,11 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.core.message import Deliver
 from commonack_basestation.core.station import Station
 from commonack_basestation.daemon import BaseStation
-from commonack_basestation.delivery.backlog import Feed, MemoryFeed, StoreFeed
-from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
+from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog, StoreBacklog
+from commonack_basestation.delivery.sinks import DirectSink, StoreSink
 from commonack_basestation.delivery.store_pruner import parse_keep
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.link.frame_sender import open_downlink
+from commonack_basestation.link.frame_sender import open_frame_sender
 from commonack_basestation.link.listener import Listener
 from commonack_basestation.log_records import start_record
 
@@ -99,30 +99,32 @@ async def serve(
 
     async with AsyncExitStack() as stack:
         uplink = stack.enter_context(receiver.listen(address, receive_buffer))
-        downlink = await stack.enter_async_context(
-            open_downlink(key, uplink, delivery, target, interface, ttl)
+        frame_sender = await stack.enter_async_context(
+            open_frame_sender(key, uplink, delivery, target, interface, ttl)
         )
         # It ends last, so that the log's final counts include what the broker never got.
         last_records = await stack.enter_async_context(AsyncExitStack())
-        outlet, publisher = await _open_outlet(stack, deliver, store, keep_seconds, broker)
+        sink, publisher = await _open_sink(stack, deliver, store, keep_seconds, broker)
         capture = None
         if pcap is not None:
             from commonack_basestation.link.pcap import Capture
 
             capture = stack.enter_context(closing(Capture(pcap, uplink.address)))
-            downlink.tap = capture.sent
+            frame_sender.tap = capture.sent
         record = last_records.enter_context(open_log(log))
         core = Station(
             key,
             config,
-            outlet,
+            sink,
             first_round=secrets.randbelow(ROUNDS),
             seed=secrets.randbits(64) if config.seed is None else config.seed,
             now=asyncio.get_running_loop().time(),
         )
         listener = Listener(name, uplink)
-        station = BaseStation(core, listener, downlink, outlet, record, capture, publisher, denied)
-        station.group = str(target) if downlink.multicasts else None
+        station = BaseStation(
+            core, listener, frame_sender, sink, record, capture, publisher, denied
+        )
+        station.group = str(target) if frame_sender.multicasts else None
         station.metrics_address = await stack.enter_async_context(serve_status(metrics, station))
         record.write(start_record(config, station.address, station.group or ""))
         last_records.callback(record.write, Stopped())
@@ -131,26 +133,26 @@ async def serve(
             yield station
 
 
-async def _open_outlet(
+async def _open_sink(
     stack: AsyncExitStack,
     deliver: Deliver,
     store: _Path | None,
     keep: float | None,
     broker: "Broker | None",
-) -> "tuple[Outlet, Publisher | None]":
-    feed: Feed | None = None
+) -> "tuple[DirectSink, Publisher | None]":
+    backlog: Backlog | None = None
     if store is None:
-        feed = MemoryFeed() if broker else None
-        outlet = Outlet(deliver, feed)
-        stack.callback(outlet.count_unpublished)
+        backlog = MemoryBacklog() if broker else None
+        sink = DirectSink(deliver, backlog)
+        stack.callback(sink.count_unpublished)
     else:
         from commonack_basestation.delivery.store import open_store
 
         opened = stack.enter_context(open_store(store))
-        outlet = StoredOutlet(deliver, opened, keep)
-        feed = StoreFeed(opened, "mqtt") if broker else None
-    if broker is None or feed is None:
-        return outlet, None
+        sink = StoreSink(deliver, opened, keep)
+        backlog = StoreBacklog(opened, "mqtt") if broker else None
+    if broker is None or backlog is None:
+        return sink, None
     from commonack_basestation.delivery.mqtt.publisher import publishing
 
-    return outlet, await stack.enter_async_context(publishing(broker, feed))
+    return sink, await stack.enter_async_context(publishing(broker, backlog))

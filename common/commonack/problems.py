@@ -13,7 +13,7 @@ _MOST_SUBJECTS = 20
 _logger = logging.getLogger("commonack")
 
 
-class Trouble:
+class JobHealth:
     """The state of one job that may fail for a while, and is tried again.
 
     As a context manager it takes a RunError from its block as a failure, and a clean end as a
@@ -57,8 +57,8 @@ class Trouble:
         return isinstance(error, RunError)
 
 
-def problems_of(*troubles: Trouble) -> list[str]:
-    return [trouble.problem for trouble in troubles if trouble.problem]
+def problems_of(*jobs: JobHealth) -> list[str]:
+    return [trouble.problem for trouble in jobs if trouble.problem]
 
 
 class LimitedWarnings:

@@ -11,7 +11,7 @@ from commonack.incidents import occurred
 from commonack.net.metrics import Metric, incidents_metric
 from commonack_device.core.outcome import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet
-from commonack_device.link.frame_watchdog import SilenceWatch
+from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import TEND_SECONDS, Link
 from commonack_device.log_records import outcome_record
 
@@ -36,7 +36,7 @@ class Agent:
         fleet: Fleet,
         own_device: int | None,
         link: Link,
-        watch: SilenceWatch,
+        watch: FrameWatchdog,
         log: Log,
         state: "State | None",
     ) -> None:
@@ -44,7 +44,7 @@ class Agent:
         self._fleet = fleet
         self._own_device = own_device
         self._link = link
-        self._watch = watch
+        self._watchdog = watch
         self._settled: Counter[Reason | None] = Counter()
         self._uplinks = self._frames = 0
         self._log = log
@@ -123,7 +123,7 @@ class Agent:
         return [*metrics, incidents_metric("agent", self.incidents)]
 
     def _problems(self) -> list[str]:
-        if self._watch.silent or not self._fleet.period:
+        if self._watchdog.silent or not self._fleet.period:
             return ["no frames are heard"]
         return self._link.problems(self._loop.time())
 
@@ -145,7 +145,7 @@ class Agent:
             await self._poll(time)
             if time >= housekeeping:
                 await self._keep_house(time)
-                busy = link.finder.busy
+                busy = link.resolver.busy
                 housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else TEND_SECONDS)
 
     async def _keep_house(self, now: float) -> None:
@@ -155,7 +155,7 @@ class Agent:
         self._log.note_incidents(self.incidents)
         if link.sockets:
             where = link.sockets.where
-            self._watch.check(where, now, fleet.clock_set_at, fleet.period, fleet.incidents)
+            self._watchdog.check(where, now, fleet.clock_set_at, fleet.period, fleet.incidents)
 
     async def _poll(self, now: float) -> None:
         if uplinks := self._fleet.poll(now):

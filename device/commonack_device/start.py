@@ -17,9 +17,9 @@ from commonack.net.tasks import in_background
 from commonack_device.agent import Agent
 from commonack_device.config import DeviceConfig
 from commonack_device.emulation.fleet import Fleet
-from commonack_device.link.frame_watchdog import SilenceWatch
+from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import Link
-from commonack_device.link.options import Network
+from commonack_device.link.options import NetworkOptions
 from commonack_device.log_records import start_record
 from commonack_device.traffic.sources import Traffic
 
@@ -32,11 +32,11 @@ async def connect(
     key: RootKey | DeviceKey,
     config: DeviceConfig | None = None,
     *,
-    station: str = Network.station,
-    delivery: str = Network.delivery,
+    station: str = NetworkOptions.station,
+    delivery: str = NetworkOptions.delivery,
     group: str | None = None,
     interface: str | None = None,
-    sync_timeout: float = Network.sync_timeout,
+    sync_timeout: float = NetworkOptions.sync_timeout,
     metrics: str | None = None,
     state: str | os.PathLike[str] | None = None,
     log: str | os.PathLike[str] | None = None,
@@ -49,7 +49,7 @@ async def connect(
     unknown, and with RunError if no frame has been heard. Under `config.wait_for_station` it
     waits for ever instead.
     """
-    network = Network(
+    network = NetworkOptions(
         station=station,
         delivery=delivery,
         group=group,
@@ -67,7 +67,7 @@ async def open_agent(
     key: RootKey | DeviceKey,
     config: DeviceConfig,
     traffic: Traffic | None,
-    network: Network,
+    network: NetworkOptions,
     state: "State | None",
     log: str | os.PathLike[str] | None,
 ) -> AsyncIterator[Agent]:
@@ -84,7 +84,7 @@ async def open_agent(
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
         fleet = Fleet(key, config, traffic, seed=seed, new_boot=new_boot, journal=state)
-        watch = SilenceWatch(network.sync_timeout, now, spends=not config.wait_for_station)
+        watch = FrameWatchdog(network.sync_timeout, now, spends=not config.wait_for_station)
         agent = Agent(fleet, own_device, link, watch, record, state)
         status = serve_status(network.metrics, agent)
         agent.metrics_address = await stack.enter_async_context(status)

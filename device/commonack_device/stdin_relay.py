@@ -70,7 +70,7 @@ def read_lines(devices: Iterable[int]) -> list[Arrival]:
     return [Arrival(0.0, next(turns), line) for line in lines]
 
 
-class LineRelay:
+class StdinRelay:
     """Sends standard input's lines as they come, from `devices` in turn.
 
     A line that is too long is answered with `gave_up`, and counted in `refused`. Resumed messages

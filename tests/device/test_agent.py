@@ -11,7 +11,7 @@ from commonack.net import addresses
 from commonack.net.sender import send_to
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
-from commonack_device.link.frame_watchdog import SilenceWatch
+from commonack_device.link.frame_watchdog import FrameWatchdog
 from tests.support import KEY, LOOPBACK, OTHER_KEY, TIMEOUT, free_port, join
 
 
@@ -104,7 +104,7 @@ async def test_both_daemons_keep_their_rounds_through_steps_of_the_wall_clock(gr
 
 
 def test_each_silence_is_reported_once(caplog):
-    watch = SilenceWatch(timeout=0, now=0)
+    watch = FrameWatchdog(timeout=0, now=0)
     for now, last_frame in [(1, None), (4, None), (99, None), (100, 100), (104, 100), (106, 100)]:
         watch.check("on the group", now, last_frame, 0 if last_frame is None else 1, {})
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]

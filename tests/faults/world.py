@@ -14,7 +14,7 @@ from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_basestation.core.message import StalledError
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
+from commonack_basestation.delivery.sinks import DirectSink, StoreSink
 from commonack_basestation.delivery.store import open_store
 from commonack_device import state
 from commonack_device.core.outcome import message_key
@@ -144,15 +144,15 @@ class _StationNode(_Node):
             round_ms=rng.choice([800, 1000]),
             mtu=rng.choice([32, 1232]),
         )
-        keeper = Outlet(self._deliver)
+        message_sink = DirectSink(self._deliver)
         if world.store:
             store = self.files.enter_context(open_store(world.folder / "store.db"))
             store.add = self._unreliable(store.add)
-            keeper = StoredOutlet(self._deliver, store)
+            message_sink = StoreSink(self._deliver, store)
         # The first run starts just before the counter wraps.
         world.first_rounds.append(rng.randrange(ROUNDS) if world.first_rounds else ROUNDS - 20)
         self.core = Station(
-            KEY, config, keeper, first_round=world.first_rounds[-1], seed=1, now=self.clock
+            KEY, config, message_sink, first_round=world.first_rounds[-1], seed=1, now=self.clock
         )
 
     def receive(self, datagram):

@@ -9,18 +9,18 @@ from collections.abc import Sequence
 from commonack.ids import NUMBERS
 from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
-from commonack_basestation.core.recent_map import Recent
+from commonack_basestation.core.recent_map import RecentMap
 
 # At least this many messages are remembered, and as many devices with changed copies.
 REMEMBERED = 32768
 
 
-class PayloadCheck:
+class ChangedCopies:
     def __init__(self) -> None:
         # A hash of each payload, by the device and the number as one integer.
-        self._hashes: Recent[int] = Recent(REMEMBERED)
+        self._hashes: RecentMap[int] = RecentMap(REMEMBERED)
         # The numbers of each device's latest changed copies.
-        self._changed: Recent[tuple[int, ...]] = Recent(REMEMBERED)
+        self._changed: RecentMap[tuple[int, ...]] = RecentMap(REMEMBERED)
 
     def remember(self, delivered: Sequence[Uplink], changed: Sequence[Uplink]) -> None:
         self._hashes.update({u.device << 64 | u.number: hash(u.payload) for u in delivered})

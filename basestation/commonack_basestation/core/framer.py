@@ -13,7 +13,7 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.core.inbox import Uplink
 
 
-class Frame(NamedTuple):
+class SealedFrame(NamedTuple):
     datagram: bytes
     k: int
     bits: int
@@ -30,7 +30,7 @@ class Framer:
         self._sizings = {width: config.sizing(width) for width in ID_BITS}
         self._segments = self._sizings[ID_BITS[0]].split.segments
 
-    def build(self, round: int, uplinks: Sequence[Uplink], pause: Pause) -> list[Frame]:
+    def build(self, round: int, uplinks: Sequence[Uplink], pause: Pause) -> list[SealedFrame]:
         """One frame for each segment."""
         if self._segments == 1:
             return [self._build(round, 0, uplinks, pause)]
@@ -39,7 +39,9 @@ class Framer:
             segments[segment_of(uplink.device, round, self._segments)].append(uplink)
         return [self._build(round, index, own, pause) for index, own in enumerate(segments)]
 
-    def _build(self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause) -> Frame:
+    def _build(
+        self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause
+    ) -> SealedFrame:
         sizing = self._sizings[id_bits([uplink.device for uplink in uplinks])]
         config, scheme = self._config, sizing.scheme
         items: list[Item]
@@ -63,5 +65,5 @@ class Framer:
             )
             # A Bloom filter, or a late variant of a ribbon, can err more than planned. K = 0 can't.
             if (rate := scheme.decode(header, payload).false_positive_rate) <= config.max_fp:
-                return Frame(seal_frame(self._mac, header, payload), k, bits, rate)
+                return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate)
             k, step = max(k - step, 0), 2 * step

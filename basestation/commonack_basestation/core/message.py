@@ -35,14 +35,14 @@ class StalledError(Exception):
 class Receipt(NamedTuple):
     """The first `taken` messages are safe to acknowledge, but for the `changed` ones.
 
-    Those have the number of a message that the keeper already had, and another payload.
+    Those have the number of a message that the sink already had, and another payload.
     """
 
     taken: int
     changed: Sequence[Message] = ()
 
 
-class Keeper(Protocol):
+class MessageSink(Protocol):
     """What a station's core entrusts new messages to.
 
     Attributes:

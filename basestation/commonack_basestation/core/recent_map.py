@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 V = TypeVar("V")
 
 
-class Recent(Generic[V]):
+class RecentMap(Generic[V]):
     """It has at least the `size` keys that were written last, and up to about twice as many."""
 
     def __init__(self, size: int) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from commonack.ids import NUMBERS, SEQ_BITS, distance
 from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
-from commonack_basestation.core.recent_map import Recent
+from commonack_basestation.core.recent_map import RecentMap
 
 # At least this many of the latest devices are remembered.
 REMEMBERED = 32768
@@ -20,10 +20,10 @@ CLEAN_ROUNDS = 16
 class SharedIds:
     def __init__(self) -> None:
         # Each device's latest number, and the boots that devices have left.
-        self._latest: Recent[int] = Recent(REMEMBERED)
-        self._left: Recent[bool] = Recent(REMEMBERED)
+        self._latest: RecentMap[int] = RecentMap(REMEMBERED)
+        self._left: RecentMap[bool] = RecentMap(REMEMBERED)
         # How many more clean rounds each shared identifier needs.
-        self._doubts: Recent[int] = Recent(REMEMBERED)
+        self._doubts: RecentMap[int] = RecentMap(REMEMBERED)
 
     def find(self, uplinks: Sequence[Uplink]) -> tuple[set[int], set[int]]:
         """The identifiers that this round shows to be shared, and all its doubtful ones."""

@@ -19,11 +19,11 @@ from commonack.schemes import SCHEMES
 from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
 from commonack_basestation.config import StationConfig
-from commonack_basestation.core.changed_copies import PayloadCheck
+from commonack_basestation.core.changed_copies import ChangedCopies
 from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Uplink
-from commonack_basestation.core.message import Keeper, Message
+from commonack_basestation.core.message import Message, MessageSink
 from commonack_basestation.core.shared_ids import SharedIds
 
 # A frame has to be punctual by the clock of a device that heard any of this many before it.
@@ -34,7 +34,7 @@ _PUNCTUAL_FOR = 4
 class ClosedRound:
     """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`.
 
-    Those that were `refused` are in neither: the keeper had no room for them, or they are `changed`
+    Those that were `refused` are in neither: the sink had no room for them, or they are `changed`
     copies. `empty` and `gaps` count among the decoded. `shared` has the identifiers that two
     running devices used.
     `k` and `bits` are its frames' totals, and `false_positive_rate` is the worst one's.
@@ -64,14 +64,14 @@ class Station:
         self,
         key: RootKey,
         config: StationConfig,
-        keeper: Keeper,
+        sink: MessageSink,
         *,
         first_round: int,
         seed: int,
         now: float,
     ) -> None:
         self.incidents: Counter[str] = Counter()
-        self._keeper = keeper
+        self._sink = sink
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
         self.period = config.round_ms / 1000
@@ -79,7 +79,7 @@ class Station:
         self._inbox = Inbox(key, first_round)
         self._channel = Channel("uplink", config.uplink, config.airtime, seed)
         self._duplicates = DuplicateFilter()
-        self._payloads = PayloadCheck()
+        self._changed_copies = ChangedCopies()
         self._shared_ids = SharedIds()
         self._lists_identifiers = not SCHEMES[config.scheme].keyed
         self._framer = Framer(key.group, config, random.Random(f"{seed} subsets"))
@@ -155,7 +155,7 @@ class Station:
     def _deliver(
         self, uplinks: list[Uplink], round: int, time: float
     ) -> tuple[list[Message], list[Uplink], list[Uplink]]:
-        """Give the keeper the new messages.
+        """Give the sink the new messages.
 
         Returns those that it took, the uplinks that may be acknowledged, and the changed copies.
         """
@@ -164,7 +164,7 @@ class Station:
             Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
             for u in new
         ]
-        receipt = self._keeper.take(messages)
+        receipt = self._sink.take(messages)
         refused = {_key_of(uplink) for uplink in new[receipt.taken :]}
         if receipt.changed:
             keys = {(m.device, join_number(m.boot, m.seq)) for m in receipt.changed}
@@ -176,31 +176,31 @@ class Station:
         if refused := refused | set(map(_key_of, changed)):
             messages = [m for m, u in zip(messages, new, strict=True) if _key_of(u) not in refused]
             new, uplinks = ([u for u in us if _key_of(u) not in refused] for us in (new, uplinks))
-        self._payloads.remember(new, changed)
+        self._changed_copies.remember(new, changed)
         if changed:
             self.incidents[CHANGED_COPIES] += len(changed)
         return messages, uplinks, changed
 
     def _sort_out_copies(self, uplinks: list[Uplink]) -> tuple[list[Uplink], list[Uplink]]:
-        """The uplinks for the keeper, and the copies that are known to have another payload."""
+        """The uplinks for the sink, and the copies that are known to have another payload."""
         new, changed, admit = [], [], self._duplicates.admit
         for uplink in uplinks:
             if uplink.empty:
                 continue
             if admit(uplink.device, uplink.number):
                 new.append(uplink)
-            elif (same := self._payloads.is_same(uplink)) is False:
+            elif (same := self._changed_copies.is_same(uplink)) is False:
                 changed.append(uplink)
-            elif same is None and self._keeper.knows_copies:
+            elif same is None and self._sink.knows_copies:
                 new.append(uplink)
         return new, changed
 
     def _holds_all(self, uplink: Uplink) -> bool:
         device, number, asked = uplink.device, uplink.number, uplink.mask << 1 | 1
-        if self._payloads.any_changed(device, number, asked):
+        if self._changed_copies.any_changed(device, number, asked):
             return False
         unknown = self._duplicates.unknown(device, number, asked)
-        return all(self._keeper.holds(device, number) for number in unknown)
+        return all(self._sink.holds(device, number) for number in unknown)
 
 
 def _key_of(uplink: Uplink) -> tuple[int, int]:

@@ -19,32 +19,32 @@ class RenumberedError(RunError):
     """Another store has taken the store's name, so the ids that a reader has seen are void."""
 
 
-class Entry(NamedTuple):
+class BacklogEntry(NamedTuple):
     """A message and its place in the order of delivery. Ids rise, from 1."""
 
     id: int
     message: Message
 
 
-class Feed(Protocol):
+class Backlog(Protocol):
     """A reader may skip a message that it can't take, which then waits apart.
 
     The methods raise RunError, which may be a RenumberedError.
     """
 
-    def peek(self, most: int, after: int | None = None) -> list[Entry]:
+    def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
         """The oldest messages after the reader's position, or after a later id."""
 
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
         """The reader has had every message up to this id, but for the `skipped` ones."""
 
-    def peek_skipped(self, most: int, after: int) -> list[Entry]: ...
+    def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]: ...
 
     def unskip(self, ids: Collection[int]) -> None:
         """The reader has had these skipped messages after all."""
 
 
-class MemoryFeed:
+class MemoryBacklog:
     def __init__(self) -> None:
         self._messages: deque[Message] = deque()
         self._position = 0
@@ -61,10 +61,10 @@ class MemoryFeed:
     def extend(self, messages: Iterable[Message]) -> None:
         self._messages.extend(messages)
 
-    def peek(self, most: int, after: int | None = None) -> list[Entry]:
+    def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
         after = self._position if after is None else after
         messages = islice(self._messages, start := after - self._position, start + most)
-        return list(map(Entry._make, enumerate(messages, after + 1)))
+        return list(map(BacklogEntry._make, enumerate(messages, after + 1)))
 
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
         while self._position < position:
@@ -73,8 +73,8 @@ class MemoryFeed:
             if self._position in skipped:
                 self._skipped[self._position] = message
 
-    def peek_skipped(self, most: int, after: int) -> list[Entry]:
-        later = (Entry(id, message) for id, message in self._skipped.items() if id > after)
+    def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]:
+        later = (BacklogEntry(id, message) for id, message in self._skipped.items() if id > after)
         return list(islice(later, most))
 
     def unskip(self, ids: Collection[int]) -> None:
@@ -82,7 +82,7 @@ class MemoryFeed:
             del self._skipped[id]
 
 
-class StoreFeed:
+class StoreBacklog:
     """It goes on where the `reader` of this name left off, in this process or an earlier one."""
 
     def __init__(self, store: "Store", reader: str) -> None:
@@ -92,7 +92,7 @@ class StoreFeed:
         self._unsaved_skips: list[int] = []
         store.register(reader)
 
-    def peek(self, most: int, after: int | None = None) -> list[Entry]:
+    def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
         # A reader that passes no id in loses nothing by a change of ids.
         with suppress(RenumberedError) if after is None else nullcontext():
             self._check_ids()
@@ -111,7 +111,7 @@ class StoreFeed:
                 self._store.file.save_position(self._reader, position, self._unsaved_skips)
                 self._unsaved_skips = []
 
-    def peek_skipped(self, most: int, after: int) -> list[Entry]:
+    def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]:
         self._check_ids()
         return self._store.file.skipped_after(self._reader, after, most)
 

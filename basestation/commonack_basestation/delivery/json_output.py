@@ -15,7 +15,7 @@ from commonack_basestation.core.message import Message, StalledError
 PATIENCE_SECONDS = 0.25
 
 
-class Output:
+class JsonOutput:
     """A `deliver` function that appends JSON lines to a file, or discards messages without one.
 
     If it is `urgent`, it raises StalledError rather than wait long for the file's reader, and while
@@ -49,9 +49,11 @@ class Output:
 
 
 @contextmanager
-def open_output(path: str | os.PathLike[str] | None, *, urgent: bool = False) -> Iterator[Output]:
+def open_output(
+    path: str | os.PathLike[str] | None, *, urgent: bool = False
+) -> Iterator[JsonOutput]:
     with nullcontext() if path is None else JsonLines(path) as lines:
-        yield Output(lines, urgent)
+        yield JsonOutput(lines, urgent)
 
 
 class _Line(msgspec.Struct, gc=False):

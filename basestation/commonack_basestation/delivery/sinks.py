@@ -8,9 +8,9 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS, UNPUBLISHED
-from commonack.problems import LimitedWarnings, Trouble, problems_of
+from commonack.problems import JobHealth, LimitedWarnings, problems_of
 from commonack_basestation.core.message import Deliver, Message, Receipt, StalledError
-from commonack_basestation.delivery.backlog import MemoryFeed, StoreFeed
+from commonack_basestation.delivery.backlog import MemoryBacklog, StoreBacklog
 from commonack_basestation.delivery.store_pruner import Pruner
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _NO_ACKS = "nothing new is acknowledged meanwhile"
 _logger = logging.getLogger("commonack")
 
 
-class Outlet:
+class DirectSink:
     """Without a store, a message is safe once `deliver` has it.
 
     What it takes is also put in `unpublished`, if there is one, which must have room.
@@ -34,7 +34,7 @@ class Outlet:
 
     knows_copies = False
 
-    def __init__(self, deliver: Deliver, unpublished: MemoryFeed | None = None) -> None:
+    def __init__(self, deliver: Deliver, unpublished: MemoryBacklog | None = None) -> None:
         self.delivered = 0
         self.incidents: Counter[str] = Counter()
         self._deliver = deliver
@@ -92,7 +92,7 @@ class Outlet:
         return taken
 
 
-class StoredOutlet(Outlet):
+class StoreSink(DirectSink):
     """A message is safe once it is in the store, from which `deliver` gets it at its own pace.
 
     With `keep`, it deletes the messages that are older than so many seconds.
@@ -103,19 +103,19 @@ class StoredOutlet(Outlet):
     def __init__(self, deliver: Deliver, store: "Store", keep: float | None = None) -> None:
         super().__init__(deliver)
         self._store = store
-        self._feed = StoreFeed(store, "output")
+        self._backlog = StoreBacklog(store, "output")
         self._pruner = None if keep is None else Pruner(store, keep)
-        trouble = partial(Trouble, self.incidents, STORE_ERRORS, recovery="the store works again")
-        self._naming = trouble(meanwhile=_NO_ACKS)
-        self._writing = trouble(meanwhile=_NO_ACKS)
-        self._reading = trouble(meanwhile="the output waits meanwhile")
-        self._looking_up = trouble(meanwhile="devices send those messages again")
-        self._tidying = trouble(meanwhile="old messages are neither copied nor deleted meanwhile")
+        health = partial(JobHealth, self.incidents, STORE_ERRORS, recovery="the store works again")
+        self._naming = health(meanwhile=_NO_ACKS)
+        self._writing = health(meanwhile=_NO_ACKS)
+        self._reading = health(meanwhile="the output waits meanwhile")
+        self._looking_up = health(meanwhile="devices send those messages again")
+        self._tidying = health(meanwhile="old messages are neither copied nor deleted meanwhile")
 
     @property
     def problems(self) -> list[str]:
-        troubles = self._naming, self._writing, self._reading, self._looking_up, self._tidying
-        return super().problems + problems_of(*troubles)
+        jobs = self._naming, self._writing, self._reading, self._looking_up, self._tidying
+        return super().problems + problems_of(*jobs)
 
     @property
     def pruned(self) -> int:
@@ -129,11 +129,11 @@ class StoredOutlet(Outlet):
                 receipt = Receipt(len(messages), self._store.add(messages))
         waiting = []
         with self._reading:
-            waiting = self._feed.peek(receipt.taken + _CATCH_UP)
+            waiting = self._backlog.peek(receipt.taken + _CATCH_UP)
         # Outside any `with`, since an error of the application's is none of the store's.
         if taken := self._hand_on([entry.message for entry in waiting]):
             with self._reading:
-                self._feed.advance(waiting[taken - 1].id)
+                self._backlog.advance(waiting[taken - 1].id)
         return receipt
 
     def holds(self, device: int, number: int) -> bool:

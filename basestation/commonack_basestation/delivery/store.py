@@ -13,7 +13,7 @@ from commonack.errors import InputError, RunError
 from commonack.files.held_file import numbered_name
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack_basestation.core.message import Message
-from commonack_basestation.delivery.backlog import Entry
+from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store_file import FORMAT, LAST_ID, StoreFile
 from commonack_basestation.delivery.store_handover import Handover, UnreadableError
 
@@ -55,7 +55,7 @@ class Store:
             # So that --keep holds its messages back, even in a later start without it.
             self.file.save_position(reader, 0)
 
-    def after(self, position: int, most: int) -> list[Entry]:
+    def after(self, position: int, most: int) -> list[BacklogEntry]:
         up_to = min((one.limit_for(position) for one in self._handovers), default=LAST_ID)
         return self.file.after(position, most, up_to)
 

@@ -11,7 +11,7 @@ from commonack.files.sqlite.database import Database, Format, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
 from commonack_basestation.core.message import Message
-from commonack_basestation.delivery.backlog import Entry
+from commonack_basestation.delivery.backlog import BacklogEntry
 
 # Identifiers are text, as in --output, because SQLite's integers end at 2^63. AUTOINCREMENT never
 # gives an id out again, so users may delete rows without upsetting a reader's position.
@@ -90,11 +90,11 @@ class StoreFile:
         name = format_device(device), format_boot(boot), seq
         return bool(self.database.read(f"SELECT 1 {_BY_NAME}", *name))
 
-    def after(self, position: int, most: int, up_to: int = LAST_ID) -> list[Entry]:
+    def after(self, position: int, most: int, up_to: int = LAST_ID) -> list[BacklogEntry]:
         """The messages that follow a position, oldest first."""
         return _entries(self.database, "id > ? AND id <= ? ORDER BY id", position, up_to, most)
 
-    def before(self, position: int, most: int, *, only_skipped: bool) -> list[Entry]:
+    def before(self, position: int, most: int, *, only_skipped: bool) -> list[BacklogEntry]:
         """The messages up to a position, newest first."""
         which = "id IN (SELECT id FROM skipped) AND " * only_skipped
         return _entries(self.database, f"{which}id <= ? ORDER BY id DESC", position, most)
@@ -118,7 +118,7 @@ class StoreFile:
                 "REPLACE INTO skipped VALUES (?, ?)", [(id, reader) for id in skipped]
             )
 
-    def skipped_after(self, reader: str, position: int, most: int) -> list[Entry]:
+    def skipped_after(self, reader: str, position: int, most: int) -> list[BacklogEntry]:
         which = "id IN (SELECT id FROM skipped WHERE reader = ? AND id > ?) ORDER BY id"
         return _entries(self.database, which, reader, position, most)
 
@@ -139,7 +139,7 @@ class StoreFile:
             connection.execute("INSERT INTO sqlite_sequence VALUES ('messages', ?)", (last_id,))
             connection.executemany("REPLACE INTO readers VALUES (?, ?)", positions.items())
 
-    def take_over(self, entries: Iterable[Entry], skips: Iterable[tuple[int, str]]) -> None:
+    def take_over(self, entries: Iterable[BacklogEntry], skips: Iterable[tuple[int, str]]) -> None:
         """Add another file's messages under reserved ids, unless it has them already."""
         with self.database.transaction(sync=True) as connection:
             connection.executemany(
@@ -176,13 +176,13 @@ def _row_of(m: Message) -> tuple[str, str, int, int, float, bytes]:
     return format_device(m.device), format_boot(m.boot), m.seq, m.round, m.time, m.data
 
 
-def _entries(database: Database, condition: str, *values: object) -> list[Entry]:
+def _entries(database: Database, condition: str, *values: object) -> list[BacklogEntry]:
     """The rows that meet a condition. The last of the `values` limits their number."""
     query = f"SELECT id, {_COLUMNS} FROM messages WHERE {condition} LIMIT ?"
     found = database.read(query, *values)
     try:
         rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
-        entries = [Entry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:])) for r in rows]
+        entries = [BacklogEntry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:])) for r in rows]
         if any(not 0 <= m.device <= MAX_DEVICE or m.boot >> BOOT_BITS for _, m in entries):
             raise ValueError("a device or a boot is out of range")
     except (ValueError, msgspec.ValidationError) as error:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from commonack.errors import RunError
-from commonack_basestation.delivery.backlog import Entry
+from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store_file import LAST_ID, StoreFile
 
 
@@ -57,7 +57,7 @@ class Handover:
             with suppress(RunError):
                 skips = self.old.skips_between(min(ids), max(ids))
             new.take_over(
-                [Entry(id + self.shift, message) for id, message in entries],
+                [BacklogEntry(id + self.shift, message) for id, message in entries],
                 [(id + self.shift, reader) for id, reader in skips],
             )
             self.copied += len(entries)
@@ -67,7 +67,7 @@ class Handover:
         self._downwards = min(ids, default=0) - 1
         return len(ids) == most
 
-    def _next_rows(self, most: int) -> list[Entry]:
+    def _next_rows(self, most: int) -> list[BacklogEntry]:
         if self._upwards is not None:
             return self.old.after(self._upwards, most)
         return self.old.before(self._downwards, most, only_skipped=not self.old.database.lost)

@@ -15,7 +15,7 @@ _FEWEST_ROWS, _FIRST_ROWS, _MOST_ROWS = 8, 64, 1000
 _PAUSE_SECONDS = 0.001
 
 
-async def do_chores(station: Station, work: Callable[[int], bool]) -> None:
+async def maintain_store(station: Station, work: Callable[[int], bool]) -> None:
     """Keep calling `work` with a number of rows. It returns whether more is due at once."""
     now, rows = asyncio.get_running_loop().time, _FIRST_ROWS
     aim = min(_SLICE * station.period, _LONGEST_SLICE_SECONDS)

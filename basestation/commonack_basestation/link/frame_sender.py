@@ -14,7 +14,7 @@ from commonack.keys import AES_KEY_BYTES, RootKey
 from commonack.net.addresses import LOOPBACK, Address, SocketAddress
 from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
-from commonack.problems import Trouble, problems_of
+from commonack.problems import JobHealth, problems_of
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.link.multicaster import Multicaster
 
@@ -24,7 +24,7 @@ _PATIENCE_SECONDS = 0.1
 _logger = logging.getLogger("commonack")
 
 
-class Downlink:
+class FrameSender:
     """Unicast leaves from the socket that uplinks come to, so that it passes the same NATs.
 
     Attributes:
@@ -42,7 +42,7 @@ class Downlink:
         self.sent = {"multicast": 0, "unicast": 0}
         self.subscribers = 0
         self.multicasters: list[Multicaster] = []
-        self._unicast = Trouble(
+        self._unicast = JobHealth(
             self.incidents, None, meanwhile="trying again each round", recovery="frames leave again"
         )
         self._socket = socket
@@ -56,7 +56,7 @@ class Downlink:
 
     @property
     def problems(self) -> list[str]:
-        return problems_of(self._unicast, *(one.trouble for one in self.multicasters))
+        return problems_of(self._unicast, *(one.health for one in self.multicasters))
 
     def deny(self, devices: Container[int]) -> None:
         self._subscriptions.deny(devices)
@@ -99,18 +99,18 @@ class Downlink:
 
 
 @asynccontextmanager
-async def open_downlink(
+async def open_frame_sender(
     key: RootKey, socket: Receiver, delivery: str, group: Address, interface: str | None, ttl: int
-) -> AsyncIterator[Downlink]:
+) -> AsyncIterator[FrameSender]:
     """Raises InputError."""
-    downlink = Downlink(key, socket, group, serves_unicast=delivery != "multicast")
+    sender = FrameSender(key, socket, group, serves_unicast=delivery != "multicast")
 
     async def multicast_on(find: Callable[[], Interface]) -> None:
-        downlink.multicasters.append(Multicaster(group, find, ttl, downlink.incidents))
-        await downlink.multicasters[-1].open()
+        sender.multicasters.append(Multicaster(group, find, ttl, sender.incidents))
+        await sender.multicasters[-1].open()
 
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(downlink.close)
+        stack.push_async_callback(sender.close)
         if delivery != "unicast":
             named = named_interface(interface, group)
 
@@ -130,4 +130,4 @@ async def open_downlink(
                     _logger.warning("%s; frames go by unicast only", error)
             if everywhere:
                 await multicast_on(lambda: Interface(LOOPBACK, LOOPBACK))
-        yield downlink
+        yield sender

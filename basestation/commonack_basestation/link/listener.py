@@ -6,8 +6,8 @@ from collections import Counter
 from commonack.errors import InputError, RunError
 from commonack.net import receiver
 from commonack.net.addresses import Address, reason
-from commonack.net.resolver import Finder
-from commonack.problems import Trouble
+from commonack.net.resolver import Resolver
+from commonack.problems import JobHealth
 
 _logger = logging.getLogger("commonack")
 
@@ -21,18 +21,18 @@ class Listener:
 
     def __init__(self, name: Address, socket: receiver.Receiver) -> None:
         self.socket = socket
-        self.trouble = Trouble(
+        self.health = JobHealth(
             Counter(), None, meanwhile="no uplink arrives meanwhile", recovery="listening again"
         )
-        self._finder = Finder(name._replace(port=socket.address.port), socket.address)
+        self._resolver = Resolver(name._replace(port=socket.address.port), socket.address)
 
     def tend(self, now: float) -> bool:
         """Returns whether the socket was replaced."""
-        if self.trouble.problem:
-            self._finder.doubt()
-        self._finder.poll(now)
-        wanted = self._finder.address or self.socket.address
-        with self.trouble:
+        if self.health.problem:
+            self._resolver.doubt()
+        self._resolver.poll(now)
+        wanted = self._resolver.address or self.socket.address
+        with self.health:
             try:
                 if self._is_bound_to(wanted):
                     return False

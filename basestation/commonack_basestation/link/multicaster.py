@@ -9,7 +9,7 @@ from commonack.incidents import SEND_ERRORS
 from commonack.net.addresses import Address
 from commonack.net.interfaces import Interface
 from commonack.net.sender import Sender, send_to
-from commonack.problems import Trouble
+from commonack.problems import JobHealth
 
 
 class Multicaster:
@@ -18,7 +18,7 @@ class Multicaster:
     `find_interface` raises InputError while there is none.
 
     Attributes:
-        has_worked: whether it was ever open. Until then its failures are no trouble, since some
+        has_worked: whether it was ever open. Until then its failures are no health, since some
             networks have no multicast.
         outdated: set it to have the interface found again before the next frame.
     """
@@ -31,7 +31,7 @@ class Multicaster:
         incidents: Counter[str],
     ) -> None:
         self.has_worked = self.outdated = False
-        self.trouble = Trouble(
+        self.health = JobHealth(
             incidents, None, meanwhile="trying again each round", recovery="frames leave again"
         )
         self._group = group
@@ -63,13 +63,13 @@ class Multicaster:
         except InputError as error:
             if self.has_worked:
                 self._incidents[SEND_ERRORS] += len(frames)
-                self.trouble.fail(f"frames can't leave: {error.problem}")
+                self.health.fail(f"frames can't leave: {error.problem}")
             return False
         for frame in frames:
             await sender.send(frame)
         if failure := sender.take_failure():
-            self.trouble.fail(f"frames can't leave: {failure}")
+            self.health.fail(f"frames can't leave: {failure}")
             await self.close()
         else:
-            self.trouble.succeed()
+            self.health.succeed()
         return not failure

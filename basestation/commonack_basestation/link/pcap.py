@@ -16,7 +16,7 @@ from commonack.files.appender import STDOUT, Appender
 from commonack.files.held_file import numbered_name
 from commonack.incidents import PCAP_ERRORS
 from commonack.net.addresses import SocketAddress
-from commonack.problems import Trouble
+from commonack.problems import JobHealth
 
 _RAW_IP = 101
 _MAGICS = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1")
@@ -38,7 +38,7 @@ class Capture:
             raise InputError(f"must be a regular file, and {path} is not", option="pcap")
         self.incidents: Counter[str] = Counter()
         self.local = local
-        self._trouble = Trouble(
+        self._health = JobHealth(
             self.incidents,
             PCAP_ERRORS,
             meanwhile="the capture lacks these packets, and all else goes on",
@@ -61,7 +61,7 @@ class Capture:
 
     def flush(self) -> None:
         if packets := self._take_buffer():
-            with self._trouble:
+            with self._health:
                 self._file.write(packets)
 
     def follow(self) -> None:

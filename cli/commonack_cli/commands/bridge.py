@@ -10,7 +10,7 @@ from commonack.net.tasks import in_background, run_daemon, stop_on_signals, unti
 from commonack_cli.options.definitions import Command, options
 from commonack_cli.options.settings import Values
 from commonack_cli.printing.notices import logger, show_status, with_incidents
-from commonack_device.link.options import Network
+from commonack_device.link.options import NetworkOptions
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
 
@@ -45,7 +45,7 @@ async def _run(names: tuple[str, ...], values: Values) -> None:
 
     nodes = [Node(name, values["baud"]) for name in names]
     key = load_key(values["key_file"]) if values["key_file"] else None
-    network = Network(**{name: values[name] for name in _NETWORK})
+    network = NetworkOptions(**{name: values[name] for name in _NETWORK})
     with stop_on_signals() as stop:
         async with open_relay(nodes, key, network, values["mtu"]) as relay:
             logger.info("bridging %s to %s", ", ".join(n.name for n in nodes), network.station)

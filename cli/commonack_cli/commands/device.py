@@ -18,12 +18,12 @@ from commonack_cli.options.definitions import Command, options, precedence
 from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
 from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
-from commonack_device.link.options import Network
+from commonack_device.link.options import NetworkOptions
 from commonack_device.start import open_agent, state_at
-from commonack_device.stdin_relay import LineRelay
+from commonack_device.stdin_relay import StdinRelay
 from commonack_device.traffic.sources import Replay, Traffic
 
-_NETWORK = [field.name for field in dataclasses.fields(Network)]
+_NETWORK = [field.name for field in dataclasses.fields(NetworkOptions)]
 
 
 @click.command(cls=Command)
@@ -82,13 +82,13 @@ async def _run(
     devices: range,
     traffic: Traffic | None,
 ) -> None:
-    network = Network(**{name: values[name] for name in _NETWORK})
+    network = NetworkOptions(**{name: values[name] for name in _NETWORK})
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals())
         state = stack.enter_context(state_at(values["state"]))
         relay = None
         if traffic is None:
-            relay = LineRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
+            relay = StdinRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # However the agent ends, it settles every message, and each line gets its answer.
             stack.callback(relay.answer)
         async with open_agent(key, config, traffic, network, state, values["log"]) as agent:

@@ -13,7 +13,7 @@ from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import RunError
 from commonack.files.jsonlines import JsonLines
 from commonack.incidents import LOG_ERRORS, occurred, warn_of_growth
-from commonack.problems import Trouble
+from commonack.problems import JobHealth
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import MIN_MTU
 
@@ -177,7 +177,7 @@ class _FileLog(Log):
     def __init__(self, lines: JsonLines) -> None:
         super().__init__(self._append)
         self._lines = lines
-        self._trouble = Trouble(
+        self._health = JobHealth(
             self.incidents,
             LOG_ERRORS,
             meanwhile="the log lacks these records, and all else goes on",
@@ -198,9 +198,9 @@ class _FileLog(Log):
             # As for any command, the end of a pipe's reader is the end of its writer.
             if isinstance(error.__cause__, BrokenPipeError):
                 raise
-            self._trouble.fail(error)
+            self._health.fail(error)
         else:
-            self._trouble.succeed()
+            self._health.succeed()
 
 
 @contextmanager

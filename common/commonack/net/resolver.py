@@ -10,7 +10,7 @@ _RETRY_SECONDS = 1.0
 _REFRESH_SECONDS = 5.0
 
 
-class Finder:
+class Resolver:
     """Its owner polls it. A look-up runs in a thread, since it can take seconds.
 
     Attributes:

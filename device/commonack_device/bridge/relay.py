@@ -16,9 +16,9 @@ from commonack.wire.hex_lines import from_hex
 from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node
-from commonack_device.link.frame_watchdog import SilenceWatch
-from commonack_device.link.link import TEND_SECONDS, Arrival, Link
-from commonack_device.link.options import Network
+from commonack_device.link.frame_watchdog import FrameWatchdog
+from commonack_device.link.link import TEND_SECONDS, Incoming, Link
+from commonack_device.link.options import NetworkOptions
 
 # A shorter line of hex is more likely a number that the firmware prints than a bad uplink.
 _SHORTEST_ATTEMPT = 16
@@ -77,7 +77,7 @@ class Relay:
         else:
             self._counts[SEND_ERRORS] += 1
 
-    async def _listen(self, watch: SilenceWatch) -> None:
+    async def _listen(self, watch: FrameWatchdog) -> None:
         link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
         while True:
             await link.alarm.wait(now() + TEND_SECONDS)
@@ -91,7 +91,7 @@ class Relay:
             if link.sockets:
                 watch.check(link.sockets.where, now(), self._heard_at, self._period, self._counts)
 
-    def _pass_on(self, arrival: Arrival) -> None:
+    def _pass_on(self, arrival: Incoming) -> None:
         frame = arrival.datagram
         header, _ = open_any_frame(self._group, frame)
         self._heard_at, self._period = arrival.time, header.round_ms / 1000
@@ -106,7 +106,7 @@ class Relay:
 
 @asynccontextmanager
 async def open_relay(
-    nodes: Sequence[Node], key: RootKey | DeviceKey | None, network: Network, mtu: int
+    nodes: Sequence[Node], key: RootKey | DeviceKey | None, network: NetworkOptions, mtu: int
 ) -> AsyncIterator[Relay]:
     """With a key it can subscribe, and passes on only authentic frames. Raises InputError."""
     check_mtu(mtu)
@@ -123,5 +123,5 @@ async def open_relay(
             await node.open()
         await link.tend(now)
         relay = Relay(nodes, link, Mac(key.group) if key else None, mtu)
-        async with in_background(relay._listen(SilenceWatch(network.sync_timeout, now))):
+        async with in_background(relay._listen(FrameWatchdog(network.sync_timeout, now))):
             yield relay

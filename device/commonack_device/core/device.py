@@ -31,7 +31,7 @@ from commonack_device.core.repair import RepairingOutbox
 MAX_DEFERRALS = 8
 
 
-class Frame(NamedTuple):
+class HeardFrame(NamedTuple):
     """An authentic frame. It is `believed` unless its contents exceed the cap on ε_fp."""
 
     ack: Ack
@@ -92,7 +92,7 @@ class Device:
         self.outbox.confirm()
         self._plan(now)
 
-    def hear(self, frame: Frame) -> None:
+    def hear(self, frame: HeardFrame) -> None:
         round = frame.ack.round
         if not self.clock.follow(round, frame.period, frame.heard_at):
             return

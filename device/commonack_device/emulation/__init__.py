@@ -1,1 +1,1 @@
-"""Many devices in one process, behind a modelled downlink. Nothing here does I/O or reads a clock."""
+"""Many devices in one process, behind a modelled downlink. It does no I/O and reads no clock."""

@@ -12,7 +12,7 @@ _FEW_DEVICES = 200
 _GROWTH = 1.5
 
 
-class Throttle:
+class Backpressure:
     """Its owner counts the round's uplinks `sent` and `deferred`.
 
     Attributes:

@@ -18,7 +18,7 @@ _SMOOTHING = 1 / 16
 _SILENT_ROUNDS = 200
 
 
-class Resting:
+class ConfirmationQueue:
     """The devices that rest, for `wait` rounds each, and those that have stopped to confirm."""
 
     def __init__(self, wait: int) -> None:

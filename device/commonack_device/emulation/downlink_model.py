@@ -16,8 +16,8 @@ from commonack.wire.frame import FrameHeader, open_frame
 from commonack.wire.segments import segment_of
 from commonack_device.config import DeviceConfig
 from commonack_device.core.clock import RoundClock
-from commonack_device.core.device import Frame
-from commonack_device.emulation.fleet_clock import Pace
+from commonack_device.core.device import HeardFrame
+from commonack_device.emulation.fleet_clock import FleetClock
 
 # The rounds whose frames are kept for devices that were idle when they came.
 HISTORY = 64
@@ -32,19 +32,24 @@ class _Round(NamedTuple):
     segments: int
     heard_at: float
     gains: Mapping[int, float]
-    frames: dict[int, tuple[Frame, int]]
+    frames: dict[int, tuple[HeardFrame, int]]
 
 
-class Downlink:
+class DownlinkModel:
     """Its `clock` is in real time, and the frames that it returns are in the fleet's time."""
 
     def __init__(
-        self, group_key: bytes, config: DeviceConfig, seed: int, pace: Pace, incidents: Counter[str]
+        self,
+        group_key: bytes,
+        config: DeviceConfig,
+        seed: int,
+        fleet_clock: FleetClock,
+        incidents: Counter[str],
     ) -> None:
         self.clock = RoundClock()
         self._mac = Mac(group_key)
         self._config = config
-        self._pace = pace
+        self._fleet_clock = fleet_clock
         self._incidents = incidents
         self._channel = Channel("downlink", config.downlink, config.airtime, seed)
         self._refuses_lists_until = math.inf if config.keyed_only else -math.inf
@@ -52,7 +57,7 @@ class Downlink:
 
     def accept(
         self, datagram: bytes, now: float, gains: Mapping[int, float]
-    ) -> tuple[FrameHeader, Frame, bool] | None:
+    ) -> tuple[FrameHeader, HeardFrame, bool] | None:
         """The header, the frame, and whether it is its round's first.
 
         For anything but a fresh, authentic frame it counts the reason, and returns None.
@@ -69,7 +74,7 @@ class Downlink:
         believed = ack.false_positive_rate <= self._config.max_fp
         if not believed:
             self._incidents[Drop.OVER_MAX_FP] += 1
-        frame = Frame(ack, self.clock.period, self._history[0].heard_at, believed)
+        frame = HeardFrame(ack, self.clock.period, self._history[0].heard_at, believed)
         self._history[0].frames[header.segment] = frame, len(datagram)
         return header, frame, first
 
@@ -82,7 +87,7 @@ class Downlink:
         gain_db = round.gains.get(device, 0)
         return not self._channel.erases(device, round.number, size, frame.ack.bits // 8, gain_db)
 
-    def last_heard_by(self, device: int) -> Frame | None:
+    def last_heard_by(self, device: int) -> HeardFrame | None:
         """The latest recent frame that this device would have heard, had it been listening."""
         for age, round in enumerate(self._history):
             segment = segment_of(device, round.number, round.segments)
@@ -125,8 +130,8 @@ class Downlink:
             raise DatagramError(reason, "the frame doesn't follow the last one")
         # A larger step than the time allows is a new station, not a gap.
         if ahead is None or not 0 < ahead < 2 * elapsed / period + 2:
-            return self._pace.frame(now, None, period)
-        too_late = elapsed - ahead * period > max(self._pace.hold, timing.BLIND[0] * period)
+            return self._fleet_clock.frame(now, None, period)
+        too_late = elapsed - ahead * period > max(self._fleet_clock.hold, timing.BLIND[0] * period)
         if missed := ahead - 1 + too_late:
             self._incidents[MISSED_FRAMES] += missed
-        return self._pace.frame(now, ahead, period)
+        return self._fleet_clock.frame(now, ahead, period)

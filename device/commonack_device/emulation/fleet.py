@@ -19,12 +19,12 @@ from commonack_device.core.clock import SILENCE_FOR_JUMP
 from commonack_device.core.device import Device
 from commonack_device.core.outbox import Entry
 from commonack_device.core.outcome import Outcome, Reason
-from commonack_device.emulation.backpressure import Throttle
-from commonack_device.emulation.confirmation_queue import Resting
-from commonack_device.emulation.downlink_model import Downlink
-from commonack_device.emulation.fleet_clock import HOLD_SECONDS, Pace
+from commonack_device.emulation.backpressure import Backpressure
+from commonack_device.emulation.confirmation_queue import ConfirmationQueue
+from commonack_device.emulation.downlink_model import DownlinkModel
+from commonack_device.emulation.fleet_clock import HOLD_SECONDS, FleetClock
 from commonack_device.emulation.journal import Journal, Saved
-from commonack_device.emulation.traffic_schedule import Player
+from commonack_device.emulation.traffic_schedule import TrafficSchedule
 from commonack_device.traffic.sources import MAX_DEVICES, Traffic
 
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
@@ -67,14 +67,16 @@ class Fleet:
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
         # Devices, timers and traffic are all in the fleet's time.
-        self._pace = Pace(math.inf if config.wait_for_station else hold)
-        self._downlink = Downlink(key.group, config, seed, self._pace, self.incidents)
-        self._player = Player(traffic, seed)
-        self._throttle = Throttle()
+        self._fleet_clock = FleetClock(math.inf if config.wait_for_station else hold)
+        self._downlink = DownlinkModel(key.group, config, seed, self._fleet_clock, self.incidents)
+        self._traffic = TrafficSchedule(traffic, seed)
+        self._backpressure = Backpressure()
         self._devices: dict[int, Device] = {}
         self._busy: dict[int, Device] = {}
         rest = TRAFFIC_REST if traffic else 0
-        self._resting = Resting(rest if config.confirm_after is None else config.confirm_after)
+        self._confirmations = ConfirmationQueue(
+            rest if config.confirm_after is None else config.confirm_after
+        )
         # The devices that were busy at the latest round's first frame, by their segment in it.
         self._listeners: list[list[Device]] = []
         # When each busy device that has never heard a frame will give up.
@@ -100,12 +102,12 @@ class Fleet:
     @property
     def finished(self) -> bool:
         """Whether the traffic has ended and every message is settled."""
-        return self._player.finished and not self.pending
+        return self._traffic.finished and not self.pending
 
     @property
     def deadline(self) -> float:
         """When to call `poll` next; infinity if only a frame or a message can change anything."""
-        return self._pace.real_time(
+        return self._fleet_clock.real_time(
             min(self._next_arrival(), self._next_timer(), self._next_turn())
         )
 
@@ -115,7 +117,7 @@ class Fleet:
             raise QueueFullError(f"{MAX_PENDING:,} messages are unsettled; await some first")
         if len(self._devices) >= MAX_DEVICES and device_id not in self._devices:
             raise InputError(f"one agent runs at most {MAX_DEVICES:,} devices", option="device")
-        return self._submit(device_id, payload, self._pace.fleet_time(now))
+        return self._submit(device_id, payload, self._fleet_clock.fleet_time(now))
 
     def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> bool:
         """Take any bytes, and return whether they are a fresh, authentic frame.
@@ -132,9 +134,9 @@ class Fleet:
             if self._config.wait_for_station and now - last_heard >= SILENCE_FOR_JUMP * period:
                 for device in self._busy.values():
                     device.excuse_silence(header.round)
-            self._throttle.end_round()
+            self._backpressure.end_round()
             bits = frame.ack.bits * header.segments
-            self._resting.note_frame(frame.heard_at, frame.period, bits, len(self._busy))
+            self._confirmations.note_frame(frame.heard_at, frame.period, bits, len(self._busy))
             self._listeners = [[] for _ in range(header.segments)]
             for device in self._busy.values():
                 self._listeners[segment_of(device.id, header.round, header.segments)].append(device)
@@ -152,25 +154,25 @@ class Fleet:
             # A frame voids most timers, and making the heap anew is cheaper than popping those.
             self._timers = [(self._due(device), device.id) for device in self._busy.values()]
             heapq.heapify(self._timers)
-            self._player.open_round(frame.heard_at, frame.period, self._busy)
+            self._traffic.open_round(frame.heard_at, frame.period, self._busy)
         return True
 
     def poll(self, now: float) -> list[bytes]:
         """Do some of what is due, and return the uplinks to send. `deadline` tells of the rest."""
-        now = self._pace.fleet_time(now)
+        now = self._fleet_clock.fleet_time(now)
         uplinks = []
         for _ in range(_BATCH):
             arrival, timer, turn = self._next_arrival(), self._next_timer(), self._next_turn()
             if min(arrival, timer, turn) > now:
                 break
             if turn <= now:
-                self._confirm(self._devices[self._resting.take()], now)
+                self._confirm(self._devices[self._confirmations.take()], now)
             elif arrival < timer:
-                _, device_id, payload = self._player.take()
+                _, device_id, payload = self._traffic.take()
                 self._submit(device_id, payload, now)
             elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
                 uplinks.append(uplink)
-        self._throttle.sent += len(uplinks)
+        self._backpressure.sent += len(uplinks)
         return uplinks
 
     def take_outcomes(self) -> list[Outcome]:
@@ -179,14 +181,14 @@ class Fleet:
         return outcomes
 
     def stop_traffic(self) -> None:
-        self._player.stop()
+        self._traffic.stop()
 
     def abandon(self, reason: Reason) -> None:
         """End the traffic, and give up every unsettled message."""
         self.stop_traffic()
-        for device_id in [*self._busy, *self._resting]:
+        for device_id in [*self._busy, *self._confirmations]:
             self._devices[device_id].abandon(reason)
-            self._resting.discard(device_id)
+            self._confirmations.discard(device_id)
         self._busy.clear()
         self._unsynchronised.clear()
 
@@ -201,7 +203,7 @@ class Fleet:
     def _queue(self, device: Device, entry: Entry, now: float) -> None:
         self.offered += 1
         self.pending += 1
-        self._resting.discard(device.id)
+        self._confirmations.discard(device.id)
         if idle := device.id not in self._busy:
             self._rouse(device)
         device.submit(entry, now)
@@ -242,7 +244,7 @@ class Fleet:
                 self._journal.sending(device.last_round)
             if device.deferrals and device.outbox.active:
                 self.incidents[DEFERRED] += 1
-                self._throttle.deferred += 1
+                self._backpressure.deferred += 1
         else:
             device.abandon(Reason.NO_FRAMES)
         self._schedule(device, now)
@@ -252,9 +254,9 @@ class Fleet:
         self._unsynchronised.pop(device.id, None)
         if not device.outbox.active:
             del self._busy[device.id]
-            self._resting.discard(device.id)
+            self._confirmations.discard(device.id)
             if device.outbox.resting:
-                self._resting.add(device.id, now)
+                self._confirmations.add(device.id, now)
         elif device.clock.synchronised:
             heapq.heappush(self._timers, (device.deadline, device.id))
         elif self.period:
@@ -262,14 +264,14 @@ class Fleet:
             heapq.heappush(self._timers, (limit, device.id))
 
     def _next_arrival(self) -> float:
-        has_room = self.pending < MAX_PENDING and len(self._busy) < self._throttle.most_busy
-        return self._player.deadline if has_room else math.inf
+        has_room = self.pending < MAX_PENDING and len(self._busy) < self._backpressure.most_busy
+        return self._traffic.deadline if has_room else math.inf
 
     def _next_turn(self) -> float:
         if not self._config.repair:
             return math.inf
-        closing = self.draining and self._player.finished
-        return self._resting.deadline(hurry=closing or self.pending >= MAX_PENDING)
+        closing = self.draining and self._traffic.finished
+        return self._confirmations.deadline(hurry=closing or self.pending >= MAX_PENDING)
 
     def _due(self, device: Device) -> float:
         return self._unsynchronised.get(device.id, device.deadline)

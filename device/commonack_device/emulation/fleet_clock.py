@@ -15,7 +15,7 @@ HOLD_SECONDS = 0.5
 _NUDGE = 1e-6
 
 
-class Pace:
+class FleetClock:
     """Converts between the driver's real time and the fleet's."""
 
     def __init__(self, hold: float) -> None:

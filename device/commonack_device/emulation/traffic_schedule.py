@@ -8,7 +8,7 @@ from commonack_device.core.device import Device
 from commonack_device.traffic.sources import Arrival, TopUp, Traffic
 
 
-class Player:
+class TrafficSchedule:
     """Its caller reports each frame, and takes a message at each `deadline`."""
 
     def __init__(self, traffic: Traffic | None, seed: int) -> None:

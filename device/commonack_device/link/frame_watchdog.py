@@ -12,7 +12,7 @@ _COST = ". Messages are given up meanwhile; --wait-for-station would keep them"
 _logger = logging.getLogger("commonack")
 
 
-class SilenceWatch:
+class FrameWatchdog:
     """Warns of each silence once, and ends a wait for the first frame after `timeout` seconds.
 
     `spends` says that devices go on sending meanwhile, and so use up their transmissions.

@@ -14,15 +14,15 @@ from commonack.incidents import FALLBACKS, KERNEL_DROPS, SEND_ERRORS
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net import addresses
 from commonack.net.receiver import Receiver
-from commonack.net.resolver import Finder
+from commonack.net.resolver import Resolver
 from commonack.net.tasks import Alarm
 from commonack.problems import LimitedWarnings
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.subscription import read_challenge
 from commonack_device.core.clock import SILENCE_FOR_JUMP
-from commonack_device.link.options import Network
+from commonack_device.link.options import NetworkOptions
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
-from commonack_device.link.station_filter import Evidence, Stations
+from commonack_device.link.station_filter import Evidence, StationFilter
 from commonack_device.link.subscriber import Subscriber
 
 # With --delivery auto, it subscribes once multicast has been silent for both of these.
@@ -36,7 +36,7 @@ _FAILURE_SECONDS, _FAILURE_ROUNDS = 3.0, 5
 _logger = logging.getLogger("commonack")
 
 
-class Arrival(NamedTuple):
+class Incoming(NamedTuple):
     time: float
     datagram: bytes
     by_multicast: bool
@@ -48,9 +48,11 @@ class Link:
     Without a `key` it can't subscribe.
     """
 
-    def __init__(self, key: RootKey | DeviceKey | None, network: Network, now: float) -> None:
+    def __init__(
+        self, key: RootKey | DeviceKey | None, network: NetworkOptions, now: float
+    ) -> None:
         self.alarm = Alarm()
-        self.finder = Finder(addresses.parse(network.station, "station"))
+        self.resolver = Resolver(addresses.parse(network.station, "station"))
         self.sockets: Sockets | None = None
         self.on_unicast = False
         self._network = network
@@ -62,7 +64,7 @@ class Link:
         self._started = self._multicast_at = self._frame_at = now
         self._period = 0.0
         self._has_subscribed = self._warned = False
-        self._stations = Stations(Mac(key.group) if key else None)
+        self._station_filter = StationFilter(Mac(key.group) if key else None)
         self._warnings = LimitedWarnings()
         self._joined_at = now
         self._send_failure, self._send_failed_at = "", -math.inf
@@ -79,7 +81,9 @@ class Link:
         problems = []
         if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self._period):
             problems.append(self._send_failure)
-        if self._stations.undecided(now) and (complaint := self._stations.complaint(now)):
+        if self._station_filter.undecided(now) and (
+            complaint := self._station_filter.complaint(now)
+        ):
             problems.append(complaint)
         return problems
 
@@ -87,7 +91,7 @@ class Link:
         assert self.sockets, "no device sends before it has heard a frame"
         await self.sockets.uplink.send(uplink)
 
-    def arrivals(self) -> Iterator[Arrival]:
+    def arrivals(self) -> Iterator[Incoming]:
         """What may be frames, in the order that they came."""
         receivers = self.sockets.receivers if self.sockets else []
         for arrival in heapq.merge(*map(self._read, receivers)):
@@ -97,9 +101,9 @@ class Link:
             elif arrival.by_multicast:
                 self._note_multicast(arrival.time)
 
-    def followed(self, arrival: Arrival, period: float) -> None:
+    def followed(self, arrival: Incoming, period: float) -> None:
         if self._period and self._is_quiet(arrival.time):
-            self.finder.doubt(at_once=True)
+            self.resolver.doubt(at_once=True)
         self._frame_at, self._period = arrival.time, period
         if arrival.by_multicast:
             self._note_multicast(arrival.time)
@@ -116,9 +120,9 @@ class Link:
         """Raises InputError if the station can't be found in time, or no sockets can be opened."""
         quiet, refused = self._is_quiet(now), self._check_uplinks(now)
         if quiet or refused:
-            self.finder.doubt()
-        self.finder.poll(now)
-        station = self.finder.address
+            self.resolver.doubt()
+        self.resolver.poll(now)
+        station = self.resolver.address
         if station is None:
             self._await_name(now)
             return
@@ -136,26 +140,28 @@ class Link:
         self.sockets = None
         await self._stack.aclose()
 
-    def _read(self, receiver: Receiver) -> Iterator[Arrival]:
+    def _read(self, receiver: Receiver) -> Iterator[Incoming]:
         assert self.sockets
         by_multicast = receiver is self.sockets.multicast
         for datagram, time, source in receiver.drain_timed():
             if self._subscriber and not by_multicast and (cookie := read_challenge(datagram)):
                 self._ask(self._subscriber.answer(cookie))
-            elif self._is_own_stations(arrival := Arrival(time, datagram, by_multicast), source[0]):
+            elif self._is_own_stations(
+                arrival := Incoming(time, datagram, by_multicast), source[0]
+            ):
                 yield arrival
             else:
                 self._incidents[Drop.OTHER_STATION] += 1
 
-    def _is_own_stations(self, arrival: Arrival, host: str) -> bool:
+    def _is_own_stations(self, arrival: Incoming, host: str) -> bool:
         assert self.sockets
         evidence = Evidence.UNICAST
         if arrival.by_multicast:
             same_host = host.partition("%")[0] == self.sockets.station.host.partition("%")[0]
             evidence = Evidence.SAME_HOST if same_host else Evidence.NONE
-        admitted = self._stations.admits(arrival.datagram, host, evidence, arrival.time)
+        admitted = self._station_filter.admits(arrival.datagram, host, evidence, arrival.time)
         # At once, since each round on the wrong station's clock wastes a transmission.
-        if self._stations.undecided(arrival.time):
+        if self._station_filter.undecided(arrival.time):
             self._subscribe(arrival.time, None)
         return admitted
 
@@ -171,11 +177,11 @@ class Link:
         if self.sockets and silent and now - self._joined_at > _REJOIN_SECONDS:
             self._joined_at = now
             self.sockets.rejoin()
-        if complaint := self._stations.complaint(now):
+        if complaint := self._station_filter.complaint(now):
             self._warnings.warn(complaint, complaint, now)
 
     def _subscribe(self, now: float, silence: float | None) -> None:
-        if self._subscriber and (self._needs_unicast(now) or self._stations.undecided(now)):
+        if self._subscriber and (self._needs_unicast(now) or self._station_filter.undecided(now)):
             self._ask(self._subscriber.request(now, silence))
 
     def _ask(self, request: bytes | None) -> None:
@@ -203,8 +209,8 @@ class Link:
             _logger.info("multicast frames arrive again, so the subscription will lapse")
 
     def _await_name(self, now: float) -> None:
-        if self.finder.failed:
-            problem = f"cannot find an address for {self.finder.name.host!r}"
+        if self.resolver.failed:
+            problem = f"cannot find an address for {self.resolver.name.host!r}"
             if 0 < self._network.sync_timeout < now - self._started:
                 raise InputError(problem, option="station")
             if not self._warned:
@@ -224,7 +230,7 @@ class Link:
             return
         if old:
             if station != old.station:
-                _logger.info("%s has moved to %s", self.finder.name.host, station)
+                _logger.info("%s has moved to %s", self.resolver.name.host, station)
             self._incidents[KERNEL_DROPS] += sum(r.kernel_drops() for r in old.receivers)
         else:
             self._multicast_at = now

@@ -11,7 +11,7 @@ DEFAULT_SYNC_TIMEOUT = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Network:
+class NetworkOptions:
     """Each field is the option of that name in docs/options.md. Raises InputError for a bad one."""
 
     station: str = addresses.DEFAULT_STATION

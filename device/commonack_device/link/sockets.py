@@ -13,7 +13,7 @@ from commonack.net.addresses import Address, resolve_group
 from commonack.net.interfaces import Interface, find_interface
 from commonack.net.sender import Sender, send_to
 from commonack.net.tasks import Alarm
-from commonack_device.link.options import Network
+from commonack_device.link.options import NetworkOptions
 
 _logger = logging.getLogger("commonack")
 
@@ -52,7 +52,7 @@ def route_to(station: Address) -> object:
 
 @asynccontextmanager
 async def open_sockets(
-    station: Address, network: Network, alarm: Alarm, incidents: Counter[str]
+    station: Address, network: NetworkOptions, alarm: Alarm, incidents: Counter[str]
 ) -> AsyncIterator[Sockets]:
     """Raises InputError."""
     async with AsyncExitStack() as stack:

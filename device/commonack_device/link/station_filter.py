@@ -49,7 +49,7 @@ class _Run:
         return self.frames >= _ESTABLISHED and self.last_heard < other.first_heard
 
 
-class Stations:
+class StationFilter:
     """Without the group's key, it can't tell a forged frame from another station's."""
 
     def __init__(self, group_key: Mac | None) -> None:

@@ -8,7 +8,7 @@ from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack_basestation import log_records as station_records
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.json_output import open_output
-from commonack_basestation.delivery.sinks import Outlet
+from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import log_records as agent_records
 from commonack_device.core.outcome import Reason
 from commonack_device.emulation.fleet import Fleet
@@ -35,9 +35,9 @@ def simulate(
     gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
-        keeper = Outlet(deliver)
+        message_sink = DirectSink(deliver)
         station = Station(
-            key, experiment.station, keeper, first_round=first_round, seed=seed, now=0
+            key, experiment.station, message_sink, first_round=first_round, seed=seed, now=0
         )
         station_log.write(station_records.start_record(experiment.station, "", ""))
         agent_log.write(agent_records.start_record(experiment.device, experiment.traffic, gain_db))

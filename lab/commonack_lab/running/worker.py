@@ -21,7 +21,7 @@ from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.start import serve
 from commonack_device.agent import Agent, wind_down
-from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, Network
+from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, NetworkOptions
 from commonack_device.start import open_agent
 from commonack_lab.running.experiment import Experiment
 
@@ -65,7 +65,7 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
 
 async def _fleet(job: Job, stop: asyncio.Event) -> None:
     config, traffic = job.experiment.device, job.experiment.traffic
-    network = Network(
+    network = NetworkOptions(
         station=job.station,
         delivery=job.delivery,
         group=job.group,

@@ -8,10 +8,10 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import StationConfig, serve
-from commonack_basestation.delivery import backlog as feeds
-from commonack_basestation.delivery.backlog import MemoryFeed
+from commonack_basestation.delivery import backlog
+from commonack_basestation.delivery.backlog import MemoryBacklog
 from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
-from commonack_basestation.delivery.sinks import Outlet
+from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import DeviceConfig, connect
 from tests.operation.rig import needs_broker
 from tests.support import (
@@ -121,10 +121,10 @@ async def test_tls_and_credentials(tmp_path, broker, group, caplog, password, tr
 
 
 def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_messages(monkeypatch):
-    monkeypatch.setattr(feeds, "MAX_IN_MEMORY", 2)
-    feed = MemoryFeed()
-    outlet = Outlet(list, feed)
-    station = new_station(keeper=outlet)
+    monkeypatch.setattr(backlog, "MAX_IN_MEMORY", 2)
+    feed = MemoryBacklog()
+    outlet = DirectSink(list, feed)
+    station = new_station(message_sink=outlet)
     assert close_round(station, *(uplink(device, 0, 100) for device in range(3)))[1].k == 2
     feed.advance(1)
     assert close_round(station, uplink(2, 0, 101))[1].k == 1

@@ -8,9 +8,9 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message
-from commonack_basestation.delivery import json_output as output
+from commonack_basestation.delivery import json_output
 from commonack_basestation.delivery.json_output import open_output
-from commonack_basestation.delivery.sinks import Outlet, StoredOutlet
+from commonack_basestation.delivery.sinks import DirectSink, StoreSink
 from commonack_basestation.delivery.store import open_store
 from commonack_basestation.delivery.store_file import read_store
 from commonack_device.state import open_state
@@ -25,7 +25,7 @@ def path(tmp_path):
 @contextmanager
 def stored_station(path, first_round=100, deliver=lambda messages: None):
     with open_store(path) as store:
-        yield new_station(first_round, keeper=StoredOutlet(deliver, store))
+        yield new_station(first_round, message_sink=StoreSink(deliver, store))
 
 
 def stored(path):
@@ -107,7 +107,7 @@ def test_old_rows_may_be_deleted(path):
 @pytest.fixture
 def pipe(tmp_path, monkeypatch):
     """An urgent output, and a function that reads the sequence numbers in its pipe."""
-    monkeypatch.setattr(output, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(json_output, "PATIENCE_SECONDS", 0.01)
     os.mkfifo(tmp_path / "pipe")
     reader = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
     with open_output(tmp_path / "pipe", urgent=True) as deliver:
@@ -121,8 +121,12 @@ def burst(round, numbers=range(200)):
 
 def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
     deliver, read = pipe
-    keeper = Outlet(deliver)
-    station, unacknowledged, seen = new_station(keeper=keeper, ack_bits=6400), range(200), []
+    message_sink = DirectSink(deliver)
+    station, unacknowledged, seen = (
+        new_station(message_sink=message_sink, ack_bits=6400),
+        range(200),
+        [],
+    )
     for round in range(100, 200):
         _, ack = close_round(station, *burst(round, unacknowledged))
         acked = [number for number in unacknowledged if token(7, number, round) in ack]
@@ -131,7 +135,7 @@ def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
         if not (unacknowledged := [n for n in unacknowledged if n not in acked]):
             break
     assert seen == list(range(200))
-    assert keeper.incidents == {"output_stalls": round - 100}
+    assert message_sink.incidents == {"output_stalls": round - 100}
     assert round > 100
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message
-from commonack_basestation.delivery.backlog import RenumberedError, StoreFeed
+from commonack_basestation.delivery.backlog import RenumberedError, StoreBacklog
 from commonack_basestation.delivery.store import open_store
 from commonack_basestation.delivery.store_file import read_store
 from tests.operation.rig import sql
@@ -35,7 +35,7 @@ def take(feed, most):
 def test_whatever_is_moved_or_deleted_each_reader_gets_each_message_once_and_in_order(path, seed):
     rng, files, count = random.Random(seed), [path], 0
     with open_store(path) as store:
-        feeds = {StoreFeed(store, name): [] for name in ("output", "mqtt")}
+        feeds = {StoreBacklog(store, name): [] for name in ("output", "mqtt")}
         for step in range(150):
             store.add(messages(range(count, count := count + rng.randrange(8))))
             for pace, (feed, seen) in zip((9, 3), feeds.items(), strict=True):
@@ -55,7 +55,7 @@ def test_whatever_is_moved_or_deleted_each_reader_gets_each_message_once_and_in_
 
 def test_a_reader_that_is_up_to_date_does_not_wait_for_anothers_backlog(path):
     with open_store(path) as store:
-        output, mqtt = StoreFeed(store, "output"), StoreFeed(store, "mqtt")
+        output, mqtt = StoreBacklog(store, "output"), StoreBacklog(store, "mqtt")
         store.add(messages(range(100)))
         assert (len(take(output, 100)), len(take(mqtt, 10))) == (100, 10)
         path.rename(old := path.with_name("old.db"))
@@ -71,7 +71,7 @@ def test_another_store_under_the_name_keeps_its_rows_and_its_readers_lose_none(p
     with open_store(other := path.with_name("other.db")) as store:
         store.add(messages(range(1000, 1005), device=8))
     with open_store(path) as store:
-        feed = StoreFeed(store, "mqtt")
+        feed = StoreBacklog(store, "mqtt")
         store.add(messages(range(10)))
         in_flight = feed.peek(3)
         other.replace(path)
@@ -84,7 +84,7 @@ def test_another_store_under_the_name_keeps_its_rows_and_its_readers_lose_none(p
 
 def test_a_skip_that_cannot_be_saved_is_saved_later_and_repeats_nothing(path):
     with open_store(path) as store:
-        feed = StoreFeed(store, "mqtt")
+        feed = StoreBacklog(store, "mqtt")
         store.add(messages(range(6)))
         sql(path, "CREATE TRIGGER t BEFORE INSERT ON skipped BEGIN SELECT RAISE(FAIL, 'full'); END")
         feed.advance(3, skipped=[2])

@@ -7,7 +7,7 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message, serve
-from commonack_basestation.delivery import store_pruner as retention
+from commonack_basestation.delivery import store_pruner
 from commonack_basestation.delivery.store import open_store
 from commonack_basestation.delivery.store_pruner import Pruner, parse_keep
 from tests.operation.rig import PATIENT, sql, stored
@@ -31,7 +31,7 @@ class Clocks:
 
 @pytest.fixture
 def clocks(monkeypatch):
-    monkeypatch.setattr(retention, "time", clocks := Clocks())
+    monkeypatch.setattr(store_pruner, "time", clocks := Clocks())
     return clocks
 
 

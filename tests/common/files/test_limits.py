@@ -5,7 +5,7 @@ import pytest
 from commonack import InputError, load_key
 from commonack.channels import Channel
 from commonack.files import table
-from commonack_device.traffic import csv_file as traffic_file
+from commonack_device.traffic import csv_file
 from commonack_device.traffic.csv_file import read_traffic
 
 ROWS = "time,device,payload\n0,1,a\n0,2,a\n0,3,a\n"
@@ -38,6 +38,6 @@ def test_a_table_may_have_as_many_lines_as_the_limit_and_no_more(tmp_path, monke
 
 def test_traffic_from_more_devices_than_an_agent_runs_is_refused(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text(ROWS)
-    monkeypatch.setattr(traffic_file, "MAX_DEVICES", 2)
+    monkeypatch.setattr(csv_file, "MAX_DEVICES", 2)
     with pytest.raises(InputError, match="limit of 2 devices"):
         read_traffic(tmp_path / "t.csv")

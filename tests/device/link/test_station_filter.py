@@ -3,7 +3,7 @@
 import pytest
 
 from commonack.keys import Mac
-from commonack_device.link.station_filter import Evidence, Stations
+from commonack_device.link.station_filter import Evidence, StationFilter
 from tests.support import KEY, OTHER_KEY, frame, new_fleet, new_station, play_rounds, poll_until
 
 OWN, OTHER, RESTARTED = 100, 2**30, 2**35
@@ -11,7 +11,7 @@ OWN, OTHER, RESTARTED = 100, 2**30, 2**35
 
 class Ear:
     def __init__(self):
-        self.stations = Stations(Mac(KEY.group))
+        self.stations = StationFilter(Mac(KEY.group))
 
     def hear(self, first, now, evidence=Evidence.NONE, key=KEY):
         """The frame that a station which started at round `first` sends at this second."""

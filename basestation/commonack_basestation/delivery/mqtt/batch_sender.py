@@ -12,7 +12,7 @@ from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
 from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Message
-from commonack_basestation.delivery.backlog import Entry
+from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.json_output import as_lines
 from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
 
@@ -34,7 +34,7 @@ class Answer(Enum):
     REFUSED = auto()
 
 
-class Sender:
+class BatchSender:
     """It outlasts connections, so that it can find a message that ends them.
 
     Attributes:
@@ -60,7 +60,7 @@ class Sender:
     def batch_size(self) -> int:
         return 1 if self._one_by_one else MAX_IN_FLIGHT
 
-    def is_blamed(self, entry: Entry) -> bool:
+    def is_blamed(self, entry: BacklogEntry) -> bool:
         if self._now() >= self._forgive_at:
             self.forgive()
         return bool(self._hang_ups) and self._hang_ups[_name_of(entry.message)] >= _HANG_UPS
@@ -72,7 +72,7 @@ class Sender:
     async def send(
         self,
         connection: Connection,
-        entries: Sequence[Entry],
+        entries: Sequence[BacklogEntry],
         answers: dict[int, Answer],
         *,
         insist: bool = False,
@@ -83,7 +83,7 @@ class Sender:
         """
         if self._now() >= self._denied_until:
             self._denied.clear()
-        sent: list[tuple[Entry, Packet]] = []
+        sent: list[tuple[BacklogEntry, Packet]] = []
         for entry in entries:
             packet = self._packet_of(entry.message)
             if packet.size > connection.largest:
@@ -124,7 +124,7 @@ class Sender:
         line = msgspec.structs.asdict(as_lines([message])[0])
         return Packet(topic, msgspec.json.encode({"deduplication_id": _name_of(message)} | line))
 
-    def _warn(self, entry: Entry, packet: Packet, reason: str) -> None:
+    def _warn(self, entry: BacklogEntry, packet: Packet, reason: str) -> None:
         name = _name_of(entry.message)
         text = f"the message {name} waits unpublished: it has {packet.size} bytes, and {reason}"
         self._warnings.warn(name, text, self._now())

@@ -1,11 +1,12 @@
-"""Taking a feed's messages to a broker, through outages and refusals.
+"""Taking a backlog's messages to a broker, through outages and refusals.
 
     the answer           the message
-    taken                leaves the feed
+    taken                leaves the backlog
     too large            is skipped: it waits apart, and is tried again now and then
     refused, or blamed   waits in its place, and is skipped once a later one is taken
 
-So a broker that refuses everything leaves the feed as it was, and one bad message stops no other.
+So a broker that refuses everything leaves the backlog as it was, and one bad message stops
+no other.
 """
 
 import asyncio
@@ -18,9 +19,9 @@ from contextlib import asynccontextmanager, suppress
 from commonack.errors import RunError
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
 from commonack.net.tasks import Alarm, in_background
-from commonack.problems import Trouble, problems_of
-from commonack_basestation.delivery.backlog import Entry, Feed, RenumberedError
-from commonack_basestation.delivery.mqtt.batch_sender import Answer, Sender
+from commonack.problems import JobHealth, problems_of
+from commonack_basestation.delivery.backlog import Backlog, BacklogEntry, RenumberedError
+from commonack_basestation.delivery.mqtt.batch_sender import Answer, BatchSender
 from commonack_basestation.delivery.mqtt.broker import Broker
 from commonack_basestation.delivery.mqtt.connection import Connection, connect
 
@@ -37,27 +38,27 @@ _FLUSH_SECONDS = 3
 
 
 class Publisher:
-    """A message leaves the feed only when the broker has acknowledged it."""
+    """A message leaves the backlog only when the broker has acknowledged it."""
 
-    def __init__(self, broker: Broker, feed: Feed) -> None:
+    def __init__(self, broker: Broker, backlog: Backlog) -> None:
         self.incidents: Counter[str] = Counter()
         self._broker = broker
-        self._feed = feed
-        self._sender = Sender(broker.network)
+        self._backlog = backlog
+        self._sender = BatchSender(broker.network)
         self._now = asyncio.get_running_loop().time
         self._alarm = Alarm()
         self._has_connected = self._stopping = False
-        self._connecting = Trouble(
+        self._connecting = JobHealth(
             self.incidents, MQTT_ERRORS, meanwhile="trying again", recovery="publishing goes on"
         )
-        self._refusing = Trouble(
+        self._refusing = JobHealth(
             self.incidents,
             MQTT_ERRORS,
             meanwhile="they wait, and are tried again",
             recovery="the broker refuses no message now",
         )
-        # The messages at the head of the feed that were not taken, and nor was any after them.
-        self._refused: list[Entry] = []
+        # The messages at the head of the backlog that were not taken, and nor was any after them.
+        self._refused: list[BacklogEntry] = []
         self._retry_refused_at = self._retry_skipped_at = -math.inf
         # Set while later messages await their turn, since a refusal may also end the connection.
         self._others_next = False
@@ -75,7 +76,7 @@ class Publisher:
         return problems or ([] if self._has_connected else [f"not yet connected to {self._broker}"])
 
     async def run(self) -> None:
-        """Return once `stop` has been called and the feed is empty."""
+        """Return once `stop` has been called and the backlog is empty."""
         failures = 0
         while True:
             started, published = self._now(), self.published
@@ -119,7 +120,7 @@ class Publisher:
         """Returns whether there was anything to do."""
         refused = self._refused
         room = min(self._sender.batch_size, _MOST_REFUSED - len(refused))
-        batch = self._feed.peek(room, refused[-1].id if refused else None)
+        batch = self._backlog.peek(room, refused[-1].id if refused else None)
         if refused and await self._retry_first_refused(connection, others_wait=bool(batch)):
             return True
         answers: dict[int, Answer] = {}
@@ -146,10 +147,10 @@ class Publisher:
         if answers[first.id] is not Answer.TAKEN:
             return False
         self._refused, self._retry_skipped_at, self._pass_is_clean = [], -math.inf, True
-        self._feed.advance(first.id)
+        self._backlog.advance(first.id)
         return True
 
-    def _advance(self, batch: list[Entry], answers: dict[int, Answer]) -> None:
+    def _advance(self, batch: list[BacklogEntry], answers: dict[int, Answer]) -> None:
         self._note_refusals(answers)
         self._others_next &= not answers
         position, skipped = None, set()
@@ -165,14 +166,14 @@ class Publisher:
                 self._refused.append(entry)
                 self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
         if position is not None:
-            self._feed.advance(position, skipped)
+            self._backlog.advance(position, skipped)
             self.incidents[MQTT_SKIPS] += len(skipped)
 
     async def _publish_skipped(self, connection: Connection) -> bool:
         """Go on with a pass through the skipped messages, if one is due. Returns whether it did."""
         if self._now() < self._retry_skipped_at:
             return False
-        if not (batch := self._feed.peek_skipped(self._sender.batch_size, self._retried_up_to)):
+        if not (batch := self._backlog.peek_skipped(self._sender.batch_size, self._retried_up_to)):
             if self._pass_is_clean and not self._refused:
                 self._refusing.succeed()
             self._retried_up_to, self._pass_is_clean = 0, True
@@ -184,7 +185,7 @@ class Publisher:
         finally:
             self._note_refusals(answers)
             if taken := [id for id, answer in answers.items() if answer is Answer.TAKEN]:
-                self._feed.unskip(taken)
+                self._backlog.unskip(taken)
         self._retried_up_to = batch[-1].id
         return True
 
@@ -195,9 +196,9 @@ class Publisher:
 
 
 @asynccontextmanager
-async def publishing(broker: Broker, feed: Feed) -> AsyncIterator[Publisher]:
+async def publishing(broker: Broker, backlog: Backlog) -> AsyncIterator[Publisher]:
     """Publish until the block ends, and for a moment more if messages are left."""
-    publisher, done = Publisher(broker, feed), asyncio.Event()
+    publisher, done = Publisher(broker, backlog), asyncio.Event()
 
     async def run() -> None:
         await publisher.run()
