@@ -22,13 +22,6 @@ void commonack_init(commonack_device *device, const commonack_config *config,
     device->jumped = true;
 }
 
-uint32_t commonack_random(commonack_device *device, uint32_t bound) {
-    device->random ^= device->random << 13;
-    device->random ^= device->random >> 17;
-    device->random ^= device->random << 5;
-    return device->random % bound;
-}
-
 static uint64_t last_round(const commonack_device *device) {
     return (device->span_first[0] + device->span_length[0] - 1) & ROUND_MASK;
 }
@@ -47,7 +40,7 @@ static void plan(commonack_device *device, uint32_t now, uint32_t soonest) {
     }
     if ((int32_t)(elapsed - opens) > 0) opens = elapsed;
     device->ahead = ahead;
-    device->deadline = device->heard_at + opens + commonack_random(device, closes - opens);
+    device->deadline = device->heard_at + opens + commonack_random(&device->random, closes - opens);
 }
 
 bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t size, uint32_t now) {

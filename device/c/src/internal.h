@@ -27,6 +27,9 @@ commonack_chance commonack_power_of_two(int exponent);
 commonack_chance commonack_scale(commonack_chance chance, uint16_t times, uint16_t over);
 bool commonack_at_most(commonack_chance chance, unsigned bits);
 
+/* random.c. A number below `bound`. The state must not be 0. */
+uint32_t commonack_random(uint32_t *state, uint32_t bound);
+
 /* schemes.c. Returns whether K and the variant fit, and sets the frame's false_positive_rate. */
 bool commonack_check_payload(commonack_frame *frame);
 
@@ -38,8 +41,5 @@ void commonack_outbox_test(commonack_device *device, const commonack_frame *fram
 void commonack_outbox_unanswered(commonack_device *device);
 /* Gives up any of the oldest `count` messages that are unsettled. */
 void commonack_outbox_abandon(commonack_device *device, unsigned count);
-
-/* device.c. A number below `bound`, for timing only. */
-uint32_t commonack_random(commonack_device *device, uint32_t bound);
 
 #endif

@@ -119,7 +119,8 @@ static void miss(commonack_device *device) {
             finish(device, device->sent, COMMONACK_MAX_TX);
         return;
     }
-    device->pause = (uint8_t)commonack_random(device, 1u << MIN(device->fruitless, BACKOFF_BITS));
+    device->pause =
+        (uint8_t)commonack_random(&device->random, 1u << MIN(device->fruitless, BACKOFF_BITS));
     if (++device->fruitless < MIN(max_tx(device) + EXTRA_ATTEMPTS, 255)) return;
     device->fruitless = device->pause = 0;
     for (place = 0; place < device->count; place++)
