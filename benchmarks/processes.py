@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from commonack.net.addresses import LOOPBACK, resolve_group
+from commonack.net.addresses import LOOPBACK, free_port, resolve_group
 from commonack.net.interfaces import Interface
 
 COMMONACK = ("-m", "commonack_cli")
@@ -27,12 +27,6 @@ def python(*arguments: object) -> Iterator[subprocess.Popen[str]]:
             yield process
         finally:
             process.terminate()
-
-
-def free_port() -> int:
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 def network_options() -> tuple[str, str]:

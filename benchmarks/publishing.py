@@ -11,8 +11,9 @@ from contextlib import closing
 from pathlib import Path
 
 from benchmarks.finding import Finding
-from benchmarks.processes import COMMONACK, cpu_seconds, free_port, network_options, python
+from benchmarks.processes import COMMONACK, cpu_seconds, network_options, python
 from commonack import RootKey, save_key
+from commonack.net.addresses import free_port
 from commonack_basestation import Message
 from commonack_basestation.delivery.store import open_store
 

@@ -16,13 +16,13 @@ from benchmarks.finding import Finding
 from benchmarks.processes import (
     COMMONACK,
     cpu_seconds,
-    free_port,
     listen_to,
     network_options,
     python,
 )
 from commonack import RootKey, save_key
 from commonack.keys import DeviceCipher
+from commonack.net.addresses import free_port
 from commonack.wire.frame import read_header
 from commonack.wire.uplink import seal_uplink
 

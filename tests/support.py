@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from commonack import RootKey
-from commonack.channels import Channel
+from commonack.files.channel_option import open_channel
 from commonack.keys import DeviceCipher, Mac
 from commonack.net import addresses, receiver
 from commonack.net.interfaces import Interface
@@ -31,9 +31,11 @@ from commonack.sizing import Sizing
 from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
+from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import DeviceConfig
+from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.traffic.sources import Poisson
 from commonack_lab.prediction.links import Links
@@ -88,7 +90,7 @@ def frame(
 def new_station(first_round=100, now=0.0, message_sink=None, **settings):
     config = StationConfig(**{"round_ms": 1000} | settings)
     message_sink = message_sink or DirectSink(lambda messages: None)
-    return Station(KEY, config, message_sink, first_round=first_round, seed=1, now=now)
+    return Station(KEY, round_settings(config, 1), message_sink, first_round=first_round, now=now)
 
 
 def close_round(station, *datagrams):
@@ -104,7 +106,8 @@ def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, journal=None, **settin
     rng = random.Random(seed)
     new_boot = (lambda: rng.getrandbits(40)) if boot is None else (lambda: boot)
     config = DeviceConfig(**settings)
-    return Fleet(KEY, config, traffic, seed=seed, new_boot=new_boot, hold=hold, journal=journal)
+    parts = KEY, config, downlink_channel(config, seed)
+    return Fleet(*parts, traffic, seed=seed, new_boot=new_boot, hold=hold, journal=journal)
 
 
 def poll_until(fleet, end):
@@ -152,7 +155,7 @@ def summaries_of(records):
 def network(scheme, bits, uplink, downlink, max_tx, *, max_fp=0.25, airtime="frame", devices=1):
     """For a prediction. A channel is an option's text, or an erasure probability."""
     up, down = (
-        Channel(direction, spec if isinstance(spec, str) else f"erasure:{spec}", airtime)
+        open_channel(direction, spec if isinstance(spec, str) else f"erasure:{spec}", airtime)
         for direction, spec in (("uplink", uplink), ("downlink", downlink))
     )
     links = Links(up, down, {(device, 32): 1 for device in range(1, devices + 1)})

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 from commonack.ack import check_bits
-from commonack.channels import Channel
 from commonack.errors import InputError
+from commonack.files.channel_option import open_channel
 from commonack.schemes import DEFAULT_SCHEME, get_scheme
 from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.sizing import Sizing
 from commonack.wire.frame import check_round_ms, check_tag_bytes
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import check_mtu, max_ack_bits
+from commonack_basestation.core.settings import RoundSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +38,7 @@ class StationConfig:
         if self.hold_fp is not None:
             check_fp("hold_fp", self.hold_fp)
         check_bits("ack_bits", self.ack_bits, max_ack_bits(self.tag_bytes, self.mtu))
-        Channel("uplink", self.uplink, self.airtime)
+        open_channel("uplink", self.uplink, self.airtime)
         if not (sizing := self.sizing(32)).capacity:
             raise InputError(
                 f"{self.scheme} cannot acknowledge even one device in {sizing.split.bits} bits "
@@ -50,3 +51,9 @@ class StationConfig:
         return Sizing(
             scheme, self.ack_bits, self.max_fp, self.hold_fp, id_bits, self.tag_bytes, self.mtu
         )
+
+
+def round_settings(config: StationConfig, seed: int) -> RoundSettings:
+    """The settings for a station's core. Raises InputError if the uplink's file is unreadable."""
+    uplink = open_channel("uplink", config.uplink, config.airtime, seed)
+    return RoundSettings(config.round_ms, config.sizing(32), uplink, seed)

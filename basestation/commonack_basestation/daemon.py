@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 from commonack.files.log import Log
 from commonack.ids import format_device, format_message
-from commonack.incidents import KERNEL_DROPS, occurred
+from commonack.incidents import occurred
 from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, problems_of
-from commonack.wire.subscription import REQUEST
 from commonack_basestation.core.station import ClosedRound, Station
+from commonack_basestation.delivery.destinations import Destinations
 from commonack_basestation.delivery.sinks import DirectSink
 from commonack_basestation.delivery.store_maintenance import maintain_store
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.frame_sender import FrameSender
+from commonack_basestation.link.link import StationLink
 from commonack_basestation.link.listener import Listener
 from commonack_basestation.log_records import round_records
 from commonack_basestation.metrics import RoundMetrics
@@ -51,16 +52,13 @@ class BaseStation:
         denied: DenyList | None = None,
     ) -> None:
         self.address = str(uplink.socket.address)
-        self.group: str | None = None
+        self.group = downlink.group
         self.metrics_address: str | None = None
         self.rounds = 0
         self._core = core
-        self._listener, self._uplink = uplink, uplink.socket
-        self._frame_sender = downlink
-        self._sink = outlet
+        self._link = StationLink(uplink, downlink, capture)
+        self._destinations = Destinations(outlet, publisher)
         self._log = log
-        self._capture = capture
-        self._publisher = publisher
         self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
         self._warnings = LimitedWarnings()
@@ -69,21 +67,13 @@ class BaseStation:
     @property
     def delivered(self) -> int:
         """The messages that it has handed on."""
-        return self._sink.delivered
+        return self._destinations.sink.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
-        parts = (
-            self._core,
-            self._sink,
-            self._frame_sender,
-            self._log,
-            self._capture,
-            self._publisher,
-        )
-        counts = sum((part.incidents for part in parts if part), Counter[str]())
-        return occurred({**counts, KERNEL_DROPS: self._uplink.kernel_drops()})
+        parts = self._core, self._destinations, self._link, self._log
+        return occurred(sum((part.incidents for part in parts), Counter[str]()))
 
     def reload(self) -> None:
         """Do what the command does at SIGHUP: read `deny` again, and reopen rotated files.
@@ -93,89 +83,62 @@ class BaseStation:
         """
         self._denied.reload()
         self._deny()
-        self._sink.follow()
+        self._destinations.reload()
         self._log.follow()
-        if self._capture:
-            self._capture.follow()
-        if self._publisher:
-            self._publisher.retry()
+        self._link.reopen_capture()
 
     def _deny(self) -> None:
         self._core.deny(self._denied.devices)
-        self._frame_sender.deny(self._denied.devices)
+        self._link.frames.deny(self._denied.devices)
 
     def _metrics(self) -> list[Metric]:
-        sent, subscribers = dict(self._frame_sender.sent), self._frame_sender.subscribers
-        published = self._publisher.published if self._publisher else 0
-        pruned = self._sink.pruned
         return [
             *self._by_round.snapshot(),
-            Metric("station_messages_delivered_total", "Messages handed on.", self.delivered),
-            Metric("station_messages_published_total", "Messages that a broker took.", published),
-            Metric("station_messages_pruned_total", "Messages that --keep deleted.", pruned),
-            Metric("station_frames_sent_total", "Copies of frames sent.", sent, "delivery"),
-            Metric("station_subscribers", "Agents that get frames by unicast.", subscribers),
+            *self._destinations.metrics(),
+            *self._link.metrics(),
             incidents_metric("station", self.incidents),
         ]
 
     def _problems(self) -> list[str]:
-        return [
-            *problems_of(self._listener.health, self._denied.health),
-            *self._frame_sender.problems,
-            *self._sink.problems,
-            *(self._publisher.problems if self._publisher else ()),
-        ]
+        return self._link.problems + problems_of(self._denied.health) + self._destinations.problems
 
     async def _watch(self) -> None:
-        """Notice what the operator or the system has changed."""
+        """Notice a store that the operator has moved, and an address that has changed."""
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
-            self._sink.follow()
-            if self._listener.tend(asyncio.get_running_loop().time()):
-                self.address = str(self._uplink.address)
-                self._frame_sender.move()
-                if self._capture:
-                    self._capture.local = self._uplink.address
+            self._destinations.sink.follow()
+            self._link.tend(asyncio.get_running_loop().time())
+            self.address = str(self._link.socket.address)
 
     async def _run(self) -> None:
         async with (
             in_background(self._watch()),
-            in_background(maintain_store(self._core, self._sink.tidy)),
+            in_background(maintain_store(self._core, self._destinations.sink.tidy)),
         ):
             await self._run_rounds()
 
     async def _run_rounds(self) -> None:
-        loop, request = asyncio.get_running_loop(), REQUEST[0]
-        core, capture = self._core, self._capture
+        loop, core = asyncio.get_running_loop(), self._core
         while True:
-            await self._uplink.alarm.wait(core.deadline)
-            await self._uplink.let_fill(core.deadline)
-            # Read the clock first: all that arrived by the deadline then counts as punctual.
+            await self._link.wait(core.deadline)
+            # Read the clock before the socket: all that arrived by the deadline then counts.
             due = loop.time() >= core.deadline
-            for batch in self._uplink.drain():
-                for datagram, source in batch:
-                    if capture:
-                        capture.received(datagram, source)
-                    if datagram and datagram[0] == request:
-                        self._frame_sender.answer(datagram, source)
-                    else:
-                        core.receive(datagram)
+            self._link.receive(core.receive)
             if due:
                 await self._close_round(loop)
                 self._log.note_incidents(self.incidents)
 
     async def _close_round(self, loop: asyncio.AbstractEventLoop) -> None:
-        core = self._core
-        closed = core.close_round(time.time(), self._uplink.set_aside, loop.time)
+        core, link = self._core, self._link
+        closed = core.close_round(time.time(), link.socket.set_aside, loop.time)
         # The frames leave last, so nothing is acknowledged that was not handed on and recorded.
         if self._log.enabled:
             self._log.write(*round_records(closed))
         self.rounds += 1
-        await self._frame_sender.send(closed.frames)
+        await link.frames.send(closed.frames)
         self._by_round.observe(closed, loop.time() - core.deadline)
         core.frame_sent(loop.time())
-        if self._capture:
-            self._capture.flush()
+        link.flush_capture()
         self._warn_of_devices(closed, loop.time())
 
     def _warn_of_devices(self, closed: ClosedRound, now: float) -> None:

@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-from collections import Counter
 
 from commonack.errors import InputError
 from commonack.files.device_column import as_hardware_address
@@ -28,8 +27,6 @@ class DenyList:
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.devices = frozenset[int]() if path is None else read_denied(path)
         self.health = JobHealth(
-            Counter(),
-            None,
             meanwhile="the earlier list stands",
             recovery="--deny is in order again",
         )

@@ -12,7 +12,9 @@ from commonack_basestation.core.station import ClosedRound
 _MESSAGES_PER_LINE = 100
 
 
-def start_record(config: StationConfig, listen: str, group: str) -> StationStarted:
+def start_record(
+    config: StationConfig, uplink: Channel, listen: str = "", group: str = ""
+) -> StationStarted:
     return StationStarted(
         version=VERSION,
         listen=listen,
@@ -26,7 +28,7 @@ def start_record(config: StationConfig, listen: str, group: str) -> StationStart
         airtime=config.airtime,
         hold_fp=config.hold_fp,
         mtu=config.mtu,
-        file_digest=Channel("uplink", config.uplink, config.airtime).file_digest,
+        file_digest=uplink.file_digest,
     )
 
 

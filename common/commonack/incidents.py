@@ -1,6 +1,5 @@
 """What happened that no channel model ordered: its names, and what to tell people about it."""
 
-import logging
 from collections.abc import Mapping
 
 from commonack.errors import Drop
@@ -65,8 +64,6 @@ _EXPLANATIONS: dict[str, str] = {
 }
 NAMES = tuple(map(str, _EXPLANATIONS))
 
-_logger = logging.getLogger("commonack")
-
 
 def occurred(counts: Mapping[str, int]) -> dict[str, int]:
     """The counts that are not zero, under plain strings."""
@@ -81,12 +78,3 @@ def explain(name: str, count: int) -> str:
 def deserves_warning(name: str, count: int) -> bool:
     """A deferred uplink is not lost, and any busy machine causes a few."""
     return count >= (100 if name == DEFERRED else 1)
-
-
-def warn_of_growth(before: Mapping[str, int], after: Mapping[str, int]) -> None:
-    """Warn when a count starts and each time it gains a digit, so that no flood fills a log."""
-    for name, count in after.items():
-        previous = before.get(name, 0)
-        gained_a_digit = not previous or len(str(count)) > len(str(previous))
-        if gained_a_digit and deserves_warning(name, count):
-            _logger.warning("%s", explain(name, count))

@@ -2,9 +2,10 @@
 
 import logging
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 from commonack.errors import RunError
+from commonack.incidents import deserves_warning, explain
 
 # A subject is warned of once in this many seconds, and so many subjects at most.
 _QUIET_SECONDS = 600
@@ -17,25 +18,25 @@ class JobHealth:
     """The state of one job that may fail for a while, and is tried again.
 
     As a context manager it takes a RunError from its block as a failure, and a clean end as a
-    success. Every failure counts as an `incident`. A cause is logged once for as long as it lasts,
-    followed by `meanwhile`, and its end is logged as `recovery`.
+    success. A cause is logged once for as long as it lasts, followed by `meanwhile`, and its end is
+    logged as `recovery`. `counts_as` may give a counter, and the name to count each failure under.
 
     Attributes:
         problem: why the last attempt failed, if it did. /health shows it.
     """
 
     def __init__(
-        self, incidents: Counter[str], incident: str | None, *, meanwhile: str, recovery: str
+        self, *, meanwhile: str, recovery: str, counts_as: tuple[Counter[str], str] | None = None
     ) -> None:
         self.problem: str | None = None
-        self._incidents = incidents
-        self._incident = incident
+        self._counts_as = counts_as
         self._meanwhile = meanwhile
         self._recovery = recovery
 
     def fail(self, cause: object) -> None:
-        if self._incident:
-            self._incidents[self._incident] += 1
+        if self._counts_as:
+            incidents, name = self._counts_as
+            incidents[name] += 1
         problem = f"{cause}; {self._meanwhile}"
         if problem != self.problem:
             _logger.warning("%s", problem)
@@ -74,3 +75,12 @@ class LimitedWarnings:
         if subject not in self._warned and len(self._warned) < _MOST_SUBJECTS:
             self._warned.add(subject)
             _logger.warning("%s", text)
+
+
+def warn_of_growth(before: Mapping[str, int], after: Mapping[str, int]) -> None:
+    """Warn when a count starts and each time it gains a digit, so that no flood fills a log."""
+    for name, count in after.items():
+        previous = before.get(name, 0)
+        gained_a_digit = not previous or len(str(count)) > len(str(previous))
+        if gained_a_digit and deserves_warning(name, count):
+            _logger.warning("%s", explain(name, count))

@@ -149,13 +149,10 @@ class Agent:
                 housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else TEND_SECONDS)
 
     async def _keep_house(self, now: float) -> None:
-        fleet, link = self._fleet, self._link
         self._save(sync=True)
-        await link.tend(now)
+        await self._link.tend(now)
         self._log.note_incidents(self.incidents)
-        if link.sockets:
-            where = link.sockets.where
-            self._watchdog.check(where, now, fleet.clock_set_at, fleet.period, fleet.incidents)
+        self._watchdog.check(self._link, now, self._fleet.incidents)
 
     async def _poll(self, now: float) -> None:
         if uplinks := self._fleet.poll(now):

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from commonack.channels import Channel
 from commonack.errors import check_integer, check_range
+from commonack.files.channel_option import open_channel
 from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.wire.frame import check_tag_bytes
+from commonack_device.core.settings import ProtocolSettings
 
 MAX_TX_LIMIT = 255
 
@@ -33,4 +35,17 @@ class DeviceConfig:
             check_integer("confirm_after", self.confirm_after, 0, 1_000_000_000)
         check_fp("max_fp", self.max_fp)
         check_tag_bytes(self.tag_bytes)
-        Channel("downlink", self.downlink, self.airtime)
+        downlink_channel(self)
+
+
+def protocol_settings(config: DeviceConfig) -> ProtocolSettings:
+    """The settings for a device's core."""
+    confirm = config.confirm if config.repair else None
+    return ProtocolSettings(
+        config.max_tx, confirm, config.max_fp, config.tag_bytes, config.keyed_only
+    )
+
+
+def downlink_channel(config: DeviceConfig, seed: int = 0) -> Channel:
+    """The model of downlink loss. Raises InputError if its option or its file is wrong."""
+    return open_channel("downlink", config.downlink, config.airtime, seed)

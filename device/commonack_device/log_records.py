@@ -8,7 +8,9 @@ from commonack_device.core.outcome import Outcome, message_key
 from commonack_device.traffic.sources import Poisson, TopUp, Traffic
 
 
-def start_record(config: DeviceConfig, traffic: Traffic | None, gain_db: float = 0) -> AgentStarted:
+def start_record(
+    config: DeviceConfig, downlink: Channel, traffic: Traffic | None, gain_db: float = 0
+) -> AgentStarted:
     poisson = None
     if isinstance(traffic, Poisson):
         poisson = PoissonLoad(traffic.devices, traffic.arrivals, traffic.rounds)
@@ -22,7 +24,7 @@ def start_record(config: DeviceConfig, traffic: Traffic | None, gain_db: float =
         airtime=config.airtime,
         poisson=poisson,
         decoded_gain_db=gain_db,
-        file_digest=Channel("downlink", config.downlink, config.airtime).file_digest,
+        file_digest=downlink.file_digest,
         confirm=config.confirm if config.repair else None,
     )
 

@@ -13,9 +13,9 @@ from commonack.files.log import open_log
 from commonack.ids import BOOT_BITS
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.status import serve_status
-from commonack.net.tasks import in_background
+from commonack.net.tasks import in_background, require_unix
 from commonack_device.agent import Agent
-from commonack_device.config import DeviceConfig
+from commonack_device.config import DeviceConfig, downlink_channel
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import Link
@@ -57,6 +57,7 @@ async def connect(
         sync_timeout=sync_timeout,
         metrics=metrics,
     )
+    require_unix("a device agent")
     with state_at(state) as saved:
         async with open_agent(key, config or DeviceConfig(), None, network, saved, log) as agent:
             yield agent
@@ -83,12 +84,13 @@ async def open_agent(
         record = stack.enter_context(open_log(log))
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
-        fleet = Fleet(key, config, traffic, seed=seed, new_boot=new_boot, journal=state)
+        downlink = downlink_channel(config, seed)
+        fleet = Fleet(key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state)
         watch = FrameWatchdog(network.sync_timeout, now, spends=not config.wait_for_station)
         agent = Agent(fleet, own_device, link, watch, record, state)
         status = serve_status(network.metrics, agent)
         agent.metrics_address = await stack.enter_async_context(status)
-        record.write(start_record(config, traffic))
+        record.write(start_record(config, downlink, traffic))
         stack.callback(agent._close)
         async with in_background(agent._run()):
             yield agent

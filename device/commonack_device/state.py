@@ -12,6 +12,7 @@ from msgspec import Meta
 
 from commonack.errors import InputError, RunError
 from commonack.files.held_file import numbered_name
+from commonack.files.sqlite.columns import BootColumn, DeviceColumn
 from commonack.files.sqlite.database import Format, open_for_reading
 from commonack.files.sqlite.side_files import side_file
 from commonack.files.sqlite.writable import WritableDatabase
@@ -38,8 +39,8 @@ FORMAT = Format(
 )
 _Row = tuple[
     int,
-    Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}\Z")],
-    Annotated[str, Meta(pattern=r"^[0-9a-f]{10}\Z")],
+    DeviceColumn,
+    BootColumn,
     Annotated[int, Meta(ge=0, le=SEQ_MASK)],
     Annotated[bytes, Meta(max_length=MAX_PAYLOAD)],
 ]

@@ -1,73 +1,27 @@
-"""`--stdin`: each line is a message, and each gets a JSON line back, in the same order."""
+"""`device --stdin`: sending lines as they come, and answering each with a JSON line, in order."""
 
 import asyncio
-import codecs
 import itertools
 import logging
-import os
 from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from commonack.errors import InputError
 from commonack.files.jsonlines import JsonLines
-from commonack.files.table import MAX_BYTES, MAX_LINES
-from commonack.files.textfile import MEBIBYTE, detect_encoding
 from commonack.ids import format_boot, format_device
-from commonack.net.line_stream import CHUNK, LineSplitter, read_chunk
+from commonack.net.line_stream import read_chunk
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.agent import Agent, hurry, take_over_forgetting
 from commonack_device.core.outcome import Outcome, Reason, message_key
-from commonack_device.traffic.sources import Arrival
+from commonack_device.traffic.stdin import STDIN, MessageSplitter, describe_long_line
 
 if TYPE_CHECKING:
     from commonack_device.state import State
 
 # Reading pauses while this many lines are unanswered.
 MAX_WAITING = 4096
-_STDIN = 0
 
 _logger = logging.getLogger("commonack")
-
-
-class MessageSplitter(LineSplitter):
-    """Raises InputError for input whose byte-order mark says that its lines don't end in LF."""
-
-    def __init__(self) -> None:
-        super().__init__(MAX_PAYLOAD)
-        self._started = False
-
-    def feed(self, chunk: bytes) -> list[bytes]:
-        if self._started:
-            return super().feed(chunk)
-        self._started = True
-        if detect_encoding(chunk) != "utf-8-sig":
-            raise InputError("standard input is UTF-16 or UTF-32; convert it to UTF-8")
-        return super().feed(chunk.removeprefix(codecs.BOM_UTF8))
-
-
-def _too_long(number: int) -> str:
-    return f"standard input, line {number}: longer than the limit of {MAX_PAYLOAD} bytes"
-
-
-def read_lines(devices: Iterable[int]) -> list[Arrival]:
-    """All of standard input as messages at time 0, dealt to `devices` in turn."""
-    splitter, size = MessageSplitter(), 0
-    lines: list[bytes] = []
-    for chunk in itertools.chain(iter(lambda: os.read(_STDIN, CHUNK), b""), [b""]):
-        lines += splitter.feed(chunk)
-        if (size := size + len(chunk)) > MAX_BYTES or len(lines) > MAX_LINES:
-            raise InputError(
-                f"standard input is over the limit of {MAX_LINES:,} lines or "
-                f"{MAX_BYTES // MEBIBYTE} MiB; `commonack device --stdin` takes any amount"
-            )
-    if not lines:
-        raise InputError("standard input is empty")
-    for number, line in enumerate(lines, 1):
-        if len(line) > MAX_PAYLOAD:
-            raise InputError(_too_long(number))
-    turns = itertools.cycle(devices)
-    return [Arrival(0.0, next(turns), line) for line in lines]
 
 
 class StdinRelay:
@@ -99,7 +53,7 @@ class StdinRelay:
         try:
             while self._waiting or not ended:
                 if reading is None and not ended and len(self._waiting) < MAX_WAITING:
-                    reading = asyncio.create_task(read_chunk(_STDIN))
+                    reading = asyncio.create_task(read_chunk(STDIN))
                 oldest = self._waiting[0][1] if self._waiting else None
                 awaited = [future for future in (reading, oldest) if future is not None]
                 await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
@@ -137,7 +91,7 @@ class StdinRelay:
         future = None
         if len(line) > MAX_PAYLOAD:
             self.refused += 1
-            _logger.warning("%s", _too_long(self._lines))
+            _logger.warning("%s", describe_long_line(self._lines))
         else:
             future = agent.send(line, next(self._devices))
         self._waiting.append(({"line": self._lines}, future))

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 
@@ -105,8 +106,11 @@ async def test_both_daemons_keep_their_rounds_through_steps_of_the_wall_clock(gr
 
 def test_each_silence_is_reported_once(caplog):
     watch = FrameWatchdog(timeout=0, now=0)
+    sockets = SimpleNamespace(where="on the group", unicast=None)
     for now, last_frame in [(1, None), (4, None), (99, None), (100, 100), (104, 100), (106, 100)]:
-        watch.check("on the group", now, last_frame, 0 if last_frame is None else 1, {})
+        period = 0 if last_frame is None else 1
+        link = SimpleNamespace(sockets=sockets, last_frame_at=last_frame, period=period)
+        watch.check(link, now, {})
     warnings = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
     assert [warning.split(":")[0] for warning in warnings] == [
         "no frames heard on the group for 4 s",

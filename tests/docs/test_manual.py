@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from commonack import incidents
-from commonack.channels import MODELS
 from commonack.errors import Drop
+from commonack.files.channel_option import MODELS
 from commonack_cli.options.definitions import OPTIONS, flag_name
 from commonack_device.traffic.csv_file import read_traffic
 from commonack_lab import theory

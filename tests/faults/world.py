@@ -12,6 +12,7 @@ from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
+from commonack_basestation.config import round_settings
 from commonack_basestation.core.message import StalledError
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.sinks import DirectSink, StoreSink
@@ -152,7 +153,11 @@ class _StationNode(_Node):
         # The first run starts just before the counter wraps.
         world.first_rounds.append(rng.randrange(ROUNDS) if world.first_rounds else ROUNDS - 20)
         self.core = Station(
-            KEY, config, message_sink, first_round=world.first_rounds[-1], seed=1, now=self.clock
+            KEY,
+            round_settings(config, 1),
+            message_sink,
+            first_round=world.first_rounds[-1],
+            now=self.clock,
         )
 
     def receive(self, datagram):

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import dpkt
 
 from commonack import DatagramError, InputError, RunError, decode_ack, encode_ack, load_key
-from commonack.channels import Channel, file_in
+from commonack.files.channel_option import file_in, open_channel
 from commonack.files.keyfile import format_key
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES
@@ -73,10 +73,9 @@ def frame(data):
         fleet.receive(support.frame((header.round - 1) % 2**40, scheme="concat"), 0)
         fleet.submit(7, b"x", 0)
         poll_until(fleet, 1)
-        fleet.receive(data, 1)
-        fleet.receive(data + Mac(KEY.group)(data)[: header.tag_bytes], 1)
+        accepted |= fleet.receive(data, 1)
+        accepted |= fleet.receive(data + Mac(KEY.group)(data)[: header.tag_bytes], 1)
         poll_until(fleet, 3)
-        accepted |= fleet.clock_set_at == 1
     return accepted
 
 
@@ -90,7 +89,7 @@ def traffic(data):
 def channel_file(data):
     for model in ("trace", "per-device"):
         with suppress(InputError):
-            Channel("uplink", f"{model}:{_saved(data)}", "frame").spares([(7, 55, 32)], 100)
+            open_channel("uplink", f"{model}:{_saved(data)}", "frame").spares([(7, 55, 32)], 100)
             return True
     return False
 
@@ -100,7 +99,7 @@ def scenario(data):
         spec = Scenario(_saved(data), OPTIONS).values.get("uplink", "none")
         # A made-up path could name any file of this machine.
         if file_in(spec) is None:
-            Channel("uplink", spec, "frame").spares([(7, 55, 32)], 100)
+            open_channel("uplink", spec, "frame").spares([(7, 55, 32)], 100)
         return True
     return False
 

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from commonack.ids import ID_BITS, id_bits
@@ -9,8 +10,8 @@ from commonack.keys import Mac
 from commonack.schemes.base import Item, Pause
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.segments import segment_of
-from commonack_basestation.config import StationConfig
 from commonack_basestation.core.inbox import Uplink
+from commonack_basestation.core.settings import RoundSettings
 
 
 class SealedFrame(NamedTuple):
@@ -23,12 +24,12 @@ class SealedFrame(NamedTuple):
 class Framer:
     """Builds frames that devices will believe, leaving out a random subset when it must."""
 
-    def __init__(self, group_key: bytes, config: StationConfig, rng: random.Random) -> None:
+    def __init__(self, group_key: bytes, settings: RoundSettings) -> None:
         self._mac = Mac(group_key)
-        self._config = config
-        self._rng = rng
-        self._sizings = {width: config.sizing(width) for width in ID_BITS}
-        self._segments = self._sizings[ID_BITS[0]].split.segments
+        self._round_ms = settings.round_ms
+        self._rng = random.Random(f"{settings.seed} subsets")
+        self._sizings = {width: replace(settings.sizing, id_bits=width) for width in ID_BITS}
+        self._segments = settings.sizing.split.segments
 
     def build(self, round: int, uplinks: Sequence[Uplink], pause: Pause) -> list[SealedFrame]:
         """One frame for each segment."""
@@ -43,7 +44,7 @@ class Framer:
         self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause
     ) -> SealedFrame:
         sizing = self._sizings[id_bits([uplink.device for uplink in uplinks])]
-        config, scheme = self._config, sizing.scheme
+        scheme = sizing.scheme
         items: list[Item]
         if scheme.keyed:
             items = [
@@ -61,9 +62,9 @@ class Framer:
             variant, payload = scheme.encode(chosen, bits, round, pause)
             header = FrameHeader(
                 *(scheme.code, round, k, variant),
-                *(config.round_ms, config.tag_bytes, segment, self._segments),
+                *(self._round_ms, sizing.tag_bytes, segment, self._segments),
             )
             # A Bloom filter, or a late variant of a ribbon, can err more than planned. K = 0 can't.
-            if (rate := scheme.decode(header, payload).false_positive_rate) <= config.max_fp:
+            if (rate := scheme.decode(header, payload).false_positive_rate) <= sizing.max_fp:
                 return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate)
             k, step = max(k - step, 0), 2 * step

@@ -4,26 +4,23 @@ A driver passes each datagram to `receive`. At `deadline` it calls `close_round`
 and calls `frame_sent`.
 """
 
-import random
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Container
 from dataclasses import dataclass
 from itertools import compress
 
-from commonack.channels import Channel
 from commonack.errors import DatagramError
 from commonack.ids import SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
-from commonack.schemes import SCHEMES
 from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
-from commonack_basestation.config import StationConfig
 from commonack_basestation.core.changed_copies import ChangedCopies
 from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Uplink
 from commonack_basestation.core.message import Message, MessageSink
+from commonack_basestation.core.settings import RoundSettings
 from commonack_basestation.core.shared_ids import SharedIds
 
 # A frame has to be punctual by the clock of a device that heard any of this many before it.
@@ -63,26 +60,25 @@ class Station:
     def __init__(
         self,
         key: RootKey,
-        config: StationConfig,
+        settings: RoundSettings,
         sink: MessageSink,
         *,
         first_round: int,
-        seed: int,
         now: float,
     ) -> None:
         self.incidents: Counter[str] = Counter()
         self._sink = sink
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
-        self.period = config.round_ms / 1000
+        self.period = settings.round_ms / 1000
         self._sent: deque[float] = deque(maxlen=_PUNCTUAL_FOR)
         self._inbox = Inbox(key, first_round)
-        self._channel = Channel("uplink", config.uplink, config.airtime, seed)
+        self._channel = settings.uplink
         self._duplicates = DuplicateFilter()
         self._changed_copies = ChangedCopies()
         self._shared_ids = SharedIds()
-        self._lists_identifiers = not SCHEMES[config.scheme].keyed
-        self._framer = Framer(key.group, config, random.Random(f"{seed} subsets"))
+        self._lists_identifiers = not settings.sizing.scheme.keyed
+        self._framer = Framer(key.group, settings)
 
     def deny(self, devices: Container[int]) -> None:
         """Refuse these devices' uplinks from now on, and no others'."""

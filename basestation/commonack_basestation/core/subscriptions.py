@@ -7,10 +7,10 @@ it gets at most a short challenge for each longer request, so a forged source ga
 import hmac
 from collections import Counter
 from collections.abc import Container
+from typing import Any
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher, Mac, RootKey
-from commonack.net.addresses import SocketAddress
 from commonack.wire import subscription as wire
 
 MAX_SUBSCRIBERS = 10_000
@@ -18,6 +18,9 @@ MAX_SUBSCRIBERS = 10_000
 MAX_CHALLENGES = 64
 MAX_HOSTS = 10_000
 _TIME_BYTES = 5
+
+# Where a request came from, as the driver spells it. The core only knows that the host is first.
+Address = tuple[Any, ...]
 
 
 class Subscriptions:
@@ -29,7 +32,7 @@ class Subscriptions:
         self._mac = Mac(secret)
         self._started = now
         # Each device's address, and when its cookie was made, in ms.
-        self._table: dict[int, tuple[SocketAddress, int]] = {}
+        self._table: dict[int, tuple[Address, int]] = {}
         self._second = 0
         self._challenged: Counter[str] = Counter()
 
@@ -38,7 +41,7 @@ class Subscriptions:
         self._denied = devices
         self._table = {device: row for device, row in self._table.items() if device not in devices}
 
-    def receive(self, datagram: bytes, source: SocketAddress, now: float) -> bytes | None:
+    def receive(self, datagram: bytes, source: Address, now: float) -> bytes | None:
         """Take a request, and return any challenge to send back. Raises DatagramError."""
         device, cookie = wire.read_request(datagram)
         wire.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
@@ -59,7 +62,7 @@ class Subscriptions:
         self._table[device] = source, made
         return None
 
-    def addresses(self, now: float) -> list[SocketAddress]:
+    def addresses(self, now: float) -> list[Address]:
         """Each subscribed address, once."""
         time = self._milliseconds(now)
         self._table = {key: row for key, row in self._table.items() if not _expired(row[1], time)}
@@ -68,7 +71,7 @@ class Subscriptions:
     def _milliseconds(self, now: float) -> int:
         return int(1000 * (now - self._started))
 
-    def _cookie(self, device: int, source: SocketAddress, made: int) -> bytes:
+    def _cookie(self, device: int, source: Address, made: int) -> bytes:
         time = made.to_bytes(_TIME_BYTES)
         return (time + self._mac(time + repr((device, source)).encode()))[: wire.COOKIE_BYTES]
 

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 # How many messages a round may hand on beyond its own, while the application catches up.
 _CATCH_UP = 5000
+# An application that has stalled is offered this many more than twice what it last took. Reading
+# a whole batch for it in each round would only waste the round's time.
+_PROBE = 16
 _NO_ACKS = "nothing new is acknowledged meanwhile"
 
 _logger = logging.getLogger("commonack")
@@ -104,8 +107,11 @@ class StoreSink(DirectSink):
         super().__init__(deliver)
         self._store = store
         self._backlog = StoreBacklog(store, "output")
+        self._last_taken = 0
         self._pruner = None if keep is None else Pruner(store, keep)
-        health = partial(JobHealth, self.incidents, STORE_ERRORS, recovery="the store works again")
+        health = partial(
+            JobHealth, counts_as=(self.incidents, STORE_ERRORS), recovery="the store works again"
+        )
         self._naming = health(meanwhile=_NO_ACKS)
         self._writing = health(meanwhile=_NO_ACKS)
         self._reading = health(meanwhile="the output waits meanwhile")
@@ -127,11 +133,14 @@ class StoreSink(DirectSink):
         if messages and not self._naming.problem:
             with self._writing:
                 receipt = Receipt(len(messages), self._store.add(messages))
-        waiting = []
+        waiting, most = [], receipt.taken + _CATCH_UP
+        if self._stall:
+            most = min(most, 2 * self._last_taken + _PROBE)
         with self._reading:
-            waiting = self._backlog.peek(receipt.taken + _CATCH_UP)
+            waiting = self._backlog.peek(most)
         # Outside any `with`, since an error of the application's is none of the store's.
-        if taken := self._hand_on([entry.message for entry in waiting]):
+        taken = self._last_taken = self._hand_on([entry.message for entry in waiting])
+        if taken:
             with self._reading:
                 self._backlog.advance(waiting[taken - 1].id)
         return receipt

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import msgspec
 
 from commonack.errors import InputError, RunError
+from commonack.files.sqlite.columns import BootColumn, DeviceColumn
 from commonack.files.sqlite.database import Database, Format, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
-from commonack.ids import BOOT_BITS, MAX_DEVICE, format_boot, format_device, split_number
+from commonack.ids import format_boot, format_device, split_number
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.backlog import BacklogEntry
 
-# Identifiers are text, as in --output, because SQLite's integers end at 2^63. AUTOINCREMENT never
-# gives an id out again, so users may delete rows without upsetting a reader's position.
+# AUTOINCREMENT never gives an id out again, so users may delete rows without upsetting a reader's
+# position.
 FORMAT = Format(
     "store",
     b"CAKs",
@@ -39,7 +40,7 @@ _SKIPPED = """CREATE TABLE IF NOT EXISTS skipped (
 ) WITHOUT ROWID"""
 _COLUMNS = "device, boot, seq, round, time, data"
 _BY_NAME = "FROM messages WHERE device = ? AND boot = ? AND seq = ?"
-_Row = tuple[int, str, str, int, int, float, bytes]
+_Row = tuple[int, DeviceColumn, BootColumn, int, int, float, bytes]
 _PAGE = 5000
 LAST_ID = 2**63 - 1
 
@@ -182,10 +183,7 @@ def _entries(database: Database, condition: str, *values: object) -> list[Backlo
     found = database.read(query, *values)
     try:
         rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
-        entries = [BacklogEntry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:])) for r in rows]
-        if any(not 0 <= m.device <= MAX_DEVICE or m.boot >> BOOT_BITS for _, m in entries):
-            raise ValueError("a device or a boot is out of range")
-    except (ValueError, msgspec.ValidationError) as error:
+    except msgspec.ValidationError as error:
         ids = f"ids {found[0][0]} to {found[-1][0]}"
         raise RunError(f"{database.name} has a damaged row among {ids}: {error}") from None
-    return entries
+    return [BacklogEntry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:])) for r in rows]

@@ -17,6 +17,7 @@ from commonack.net.receiver import Receiver
 from commonack.problems import JobHealth, problems_of
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.link.multicaster import Multicaster
+from commonack_basestation.link.options import LinkOptions
 
 # The longest that a round waits for room in the socket's buffer, for all its subscribers.
 _PATIENCE_SECONDS = 0.1
@@ -43,7 +44,7 @@ class FrameSender:
         self.subscribers = 0
         self.multicasters: list[Multicaster] = []
         self._unicast = JobHealth(
-            self.incidents, None, meanwhile="trying again each round", recovery="frames leave again"
+            meanwhile="trying again each round", recovery="frames leave again"
         )
         self._socket = socket
         self._serves_unicast = serves_unicast
@@ -51,8 +52,9 @@ class FrameSender:
         self._subscriptions = Subscriptions(key, secrets.token_bytes(AES_KEY_BYTES), self._now())
 
     @property
-    def multicasts(self) -> bool:
-        return any(multicaster.has_worked for multicaster in self.multicasters)
+    def group(self) -> str | None:
+        """The multicast group, or None if no frame can be multicast."""
+        return str(self._group) if any(one.has_worked for one in self.multicasters) else None
 
     @property
     def problems(self) -> list[str]:
@@ -100,13 +102,14 @@ class FrameSender:
 
 @asynccontextmanager
 async def open_frame_sender(
-    key: RootKey, socket: Receiver, delivery: str, group: Address, interface: str | None, ttl: int
+    key: RootKey, socket: Receiver, group: Address, options: LinkOptions
 ) -> AsyncIterator[FrameSender]:
     """Raises InputError."""
+    delivery, interface = options.delivery, options.interface
     sender = FrameSender(key, socket, group, serves_unicast=delivery != "multicast")
 
     async def multicast_on(find: Callable[[], Interface]) -> None:
-        sender.multicasters.append(Multicaster(group, find, ttl, sender.incidents))
+        sender.multicasters.append(Multicaster(group, find, options.ttl, sender.incidents))
         await sender.multicasters[-1].open()
 
     async with AsyncExitStack() as stack:

@@ -1,7 +1,6 @@
 """Keeping a station's socket on the address that `--listen` stands for."""
 
 import logging
-from collections import Counter
 
 from commonack.errors import InputError, RunError
 from commonack.net import receiver
@@ -21,9 +20,7 @@ class Listener:
 
     def __init__(self, name: Address, socket: receiver.Receiver) -> None:
         self.socket = socket
-        self.health = JobHealth(
-            Counter(), None, meanwhile="no uplink arrives meanwhile", recovery="listening again"
-        )
+        self.health = JobHealth(meanwhile="no uplink arrives meanwhile", recovery="listening again")
         self._resolver = Resolver(name._replace(port=socket.address.port), socket.address)
 
     def tend(self, now: float) -> bool:

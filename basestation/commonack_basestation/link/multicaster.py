@@ -31,9 +31,7 @@ class Multicaster:
         incidents: Counter[str],
     ) -> None:
         self.has_worked = self.outdated = False
-        self.health = JobHealth(
-            incidents, None, meanwhile="trying again each round", recovery="frames leave again"
-        )
+        self.health = JobHealth(meanwhile="trying again each round", recovery="frames leave again")
         self._group = group
         self._find_interface = find_interface
         self._ttl = ttl

@@ -39,8 +39,7 @@ class Capture:
         self.incidents: Counter[str] = Counter()
         self.local = local
         self._health = JobHealth(
-            self.incidents,
-            PCAP_ERRORS,
+            counts_as=(self.incidents, PCAP_ERRORS),
             meanwhile="the capture lacks these packets, and all else goes on",
             recovery="the capture is written again",
         )

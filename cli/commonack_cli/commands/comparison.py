@@ -19,7 +19,7 @@ from commonack_cli.printing.notices import logger, require_published
 from commonack_cli.printing.progress import show_progress
 from commonack_cli.printing.summaries import require_delivery, show_results
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.summary import Result, summarize
+from commonack_lab.results.summary import Result, Summary, summarize
 from commonack_lab.running.experiment import Experiment, ShouldStop
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
@@ -42,7 +42,7 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
     if len(set(outputs)) > 1:
         logger.info("each scheme's messages go to a file of its own: %s", ", ".join(outputs))
 
-    results: list[Result] = []
+    summaries: list[Summary] = []
     with ExitStack() as stack:
         received = stack.enter_context(_note_signals())
         files = {path: stack.enter_context(JsonLines(path)) for path in outputs + logs}
@@ -55,14 +55,17 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
             if values["log"]:
                 files[values["log"]].write(records)
 
+        def keep(results: Sequence[Result]) -> None:
+            summaries.extend(result.summary for result in results)
+            page.add(results)
+
         try:
             for experiment in experiments:
                 if not received:
-                    results += summarize(_run_one(runner, experiment, log, received))
+                    keep(summarize(_run_one(runner, experiment, log, received)))
         finally:
-            summaries = [result.summary for result in results]
             show_results(summaries, as_json=values["json"], to_stderr=bool(streams))
-            page.write(results, context.info_name or "", _unlogged(context, seed))
+            page.write(context.info_name or "", _unlogged(context, seed))
     if received:
         logger.warning("stopped early by %s", signal.Signals(received[0]).name)
         context.exit(128 + received[0])

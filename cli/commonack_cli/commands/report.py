@@ -31,5 +31,6 @@ def report(context: click.Context, paths: tuple[str, ...], report: str | None, j
     results = summarize(ledger)
     summaries = [result.summary for result in results]
     show_results(summaries, as_json=json)
-    page.write(results, "report", {"logs": ", ".join(paths)})
+    page.add(results)
+    page.write("report", {"logs": ", ".join(paths)})
     require_delivery(summaries)

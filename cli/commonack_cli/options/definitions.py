@@ -16,7 +16,7 @@ from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
-from commonack_basestation.start import DEFAULT_NETWORK
+from commonack_basestation.delivery.options import DEFAULT_NETWORK
 from commonack_cli.options.scenario import Scenario
 from commonack_device.config import DeviceConfig
 from commonack_device.emulation.fleet import TRAFFIC_REST

@@ -13,8 +13,8 @@ from commonack.files.appender import STDOUT
 from commonack_basestation.config import StationConfig
 from commonack_cli.options import settings
 from commonack_cli.printing.notices import logger
-from commonack_device.stdin_relay import read_lines
 from commonack_device.traffic.sources import Replay, Traffic
+from commonack_device.traffic.stdin import read_lines
 from commonack_lab import paper
 from commonack_lab.planning.planner import Planner, senders_for
 from commonack_lab.prediction.links import NoPredictionError

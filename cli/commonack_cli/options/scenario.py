@@ -8,9 +8,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from commonack.channels import with_file
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
+from commonack.files.channel_option import with_file
 from commonack.files.textfile import read_text
 
 VERSION = 1

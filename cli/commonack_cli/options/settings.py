@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from commonack.channels import file_in
 from commonack.errors import InputError, check_integer
 from commonack.files.appender import STDOUT
+from commonack.files.channel_option import file_in
 from commonack.files.held_file import identity_of
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits

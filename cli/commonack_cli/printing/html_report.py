@@ -7,6 +7,7 @@ from pathlib import Path
 from commonack.errors import InputError, RunError
 from commonack.files.appender import STDOUT
 from commonack_cli.printing.notices import logger
+from commonack_lab.results.details import Details
 from commonack_lab.results.summary import Result
 
 
@@ -15,6 +16,7 @@ class HtmlReport:
 
     def __init__(self, path: str | None) -> None:
         self._path = path
+        self._trials: list[Details] = []
         if path == STDOUT:
             raise InputError("give a file, such as report.html", option="report")
         if path is not None:
@@ -28,14 +30,19 @@ class HtmlReport:
             if not existed:
                 Path(path).unlink()
 
-    def write(self, results: Sequence[Result], command: str, options: Mapping[str, object]) -> None:
+    def add(self, results: Sequence[Result]) -> None:
+        """Keep what the page shows of them. Without a path that work is skipped."""
+        if self._path is not None:
+            self._trials += map(Details.of, results)
+
+    def write(self, command: str, options: Mapping[str, object]) -> None:
         """An earlier page is replaced only if there is a result."""
-        if self._path is None or not results:
+        if self._path is None or not self._trials:
             return
         # Imported here because matplotlib takes a second to load.
         from commonack_lab.results.html import render_page
 
-        page = render_page(results, command, options)
+        page = render_page(self._trials, command, options)
         try:
             Path(self._path).write_text(page, "utf-8")
         except OSError as error:

@@ -1,73 +1,36 @@
-"""The table of channel models, and one direction of a link."""
+"""Channel models, which decide which datagrams are lost. Nothing here does I/O.
 
-from collections.abc import Callable, Sequence
+`commonack.files.channel_option` has the table of models, and opens a `Channel` from an option.
+"""
 
-from commonack.channels import aloha, erasure, gilbert_elliott, irsa, per_device, rayleigh, trace
+from collections.abc import Sequence
+
 from commonack.channels.base import ChannelModel, ContentionModel, LinkModel, PerDeviceModel
 from commonack.channels.dice import Dice
-from commonack.errors import InputError
+from commonack.channels.erasure import Erasure
 
-# Each builds its model from what follows the colon in the option, or raises InputError.
-MODELS: dict[str, Callable[[str], ChannelModel]] = {
-    "none": erasure.parse_perfect,
-    "erasure": erasure.parse,
-    "rayleigh": rayleigh.parse,
-    "ge": gilbert_elliott.parse,
-    "trace": trace.parse,
-    "per-device": per_device.parse,
-    "aloha": aloha.parse,
-    "irsa": irsa.parse,
-}
-# For the models that read a file: how to find its path in the same text.
-_FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": per_device.file_of}
+# Which of a datagram's bytes count as sent over the air: all of them, or only its payload.
 AIRTIMES = ("frame", "payload")
-
-
-def _split(spec: str) -> tuple[str, str]:
-    name, _, arguments = spec.partition(":")
-    return name.strip().lower().replace("_", "-"), arguments.strip()
-
-
-def file_in(spec: str) -> str | None:
-    """The path in an option such as "trace:loss.csv", if it has one."""
-    name, arguments = _split(spec)
-    return _FILES[name](arguments) or None if name in _FILES else None
-
-
-def with_file(spec: str, locate: Callable[[str], str]) -> str:
-    """The option with its path, if it has one, passed through `locate`."""
-    path = file_in(spec)
-    name, arguments = _split(spec)
-    return f"{name}:{locate(path)}{arguments.removeprefix(path)}" if path else spec
 
 
 class Channel:
     """A model applied in one direction, which is "uplink" or "downlink".
 
-    `spec` is the option's text, such as "erasure:0.1". `airtime` says which bytes of a datagram
-    set its rate. Raises InputError if either is wrong.
+    Attributes:
+        name: the model's name in options, such as "erasure".
+        lossless: whether it never loses a datagram, so that callers may skip it.
+        file_digest: identifies the contents of the model's file, if it came from one.
     """
 
-    def __init__(self, direction: str, spec: str, airtime: str, seed: int = 0) -> None:
-        if airtime not in AIRTIMES:
-            raise InputError(f"must be {' or '.join(AIRTIMES)}, not {airtime!r}", option="airtime")
-        name, arguments = _split(spec)
-        if name not in MODELS:
-            raise InputError(
-                f"no channel model {name!r}; choose from {', '.join(MODELS)}, as in erasure:0.1",
-                option=direction,
-            )
-        try:
-            self.model = MODELS[name](arguments)
-        except InputError as error:
-            raise InputError(error.problem, option=direction) from None
-        if direction != "uplink" and isinstance(self.model, ContentionModel):
-            raise InputError(f"{name} is for the uplink, where devices collide", option=direction)
+    def __init__(
+        self, direction: str, name: str, model: ChannelModel, airtime: str, seed: int
+    ) -> None:
         self.direction = direction
         self.name = name
-        self.lossless = self.model == erasure.Erasure(0)
-        self.file_digest: str | None = getattr(self.model, "file_digest", None)
-        self._shared_link = self.model if isinstance(self.model, LinkModel) else None
+        self.model = model
+        self.lossless = model == Erasure(0)
+        self.file_digest: str | None = getattr(model, "file_digest", None)
+        self._shared_link = model if isinstance(model, LinkModel) else None
         self._whole_frame = airtime == "frame"
         self._dice = Dice(f"{seed} {direction}")
 

@@ -4,11 +4,7 @@ from dataclasses import dataclass
 
 from commonack.channels.base import Cycle, LinkModel
 from commonack.channels.dice import Dice
-from commonack.files import channel_files as files
-from commonack.files.table import Cell, Table
 from commonack.ids import ROUNDS
-
-_WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +26,3 @@ class Trace(LinkModel):
     @property
     def memory(self) -> Cycle:
         return Cycle(self.losses)
-
-
-def parse(arguments: str) -> Trace:
-    return files.load(_read, arguments, "trace:loss.csv")
-
-
-def _read(path: str) -> Trace:
-    table = Table(path, [], one_of=["received", "lost", "loss"])
-    files.require_rows(table)
-    [(name, cells)] = table.columns.items()
-    cells[:] = [Cell(line, _WORDS.get(text.strip().casefold(), text)) for line, text in cells]
-    values = table.numbers_within(name, 0, 1)
-    losses = [1 - value for value in values] if name == "received" else values
-    return Trace(losses, sum(losses) / len(losses), files.digest(losses))

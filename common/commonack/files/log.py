@@ -12,8 +12,8 @@ from msgspec import Meta, Struct
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import RunError
 from commonack.files.jsonlines import JsonLines
-from commonack.incidents import LOG_ERRORS, occurred, warn_of_growth
-from commonack.problems import JobHealth
+from commonack.incidents import LOG_ERRORS, occurred
+from commonack.problems import JobHealth, warn_of_growth
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import MIN_MTU
 
@@ -178,8 +178,7 @@ class _FileLog(Log):
         super().__init__(self._append)
         self._lines = lines
         self._health = JobHealth(
-            self.incidents,
-            LOG_ERRORS,
+            counts_as=(self.incidents, LOG_ERRORS),
             meanwhile="the log lacks these records, and all else goes on",
             recovery="the log is written again",
         )

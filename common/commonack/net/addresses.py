@@ -66,6 +66,13 @@ def reason(error: OSError) -> str:
     return error.strerror or str(error)
 
 
+def free_port() -> int:
+    """A UDP port that nothing uses on loopback just now."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind((LOOPBACK, 0))
+        return int(probe.getsockname()[1])
+
+
 def check_delivery(delivery: str) -> None:
     if delivery not in DELIVERIES:
         raise InputError(f"must be one of {', '.join(DELIVERIES)}", option="delivery")

@@ -7,7 +7,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
+from commonack.errors import InputError
+
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def require_unix(what: str) -> None:
+    """Raise InputError on Windows, whose event loop can't watch our sockets, pipes and signals."""
+    if not hasattr(signal, "SIGHUP"):
+        raise InputError(f"{what} needs Linux or macOS; on Windows, run it under WSL or Docker")
 
 
 class Alarm:

@@ -8,9 +8,10 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 
 from commonack.errors import DatagramError, InputError
-from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred, warn_of_growth
+from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
+from commonack.problems import warn_of_growth
 from commonack.wire.frame import open_any_frame
 from commonack.wire.hex_lines import from_hex
 from commonack.wire.segments import check_mtu
@@ -36,8 +37,6 @@ class Relay:
         self._group = group
         self._mtu = mtu
         self._counts: Counter[str] = Counter()
-        self._heard_at: float | None = None
-        self._period = 0.0
 
     @property
     def incidents(self) -> dict[str, int]:
@@ -77,7 +76,7 @@ class Relay:
         else:
             self._counts[SEND_ERRORS] += 1
 
-    async def _listen(self, watch: FrameWatchdog) -> None:
+    async def _listen(self, watchdog: FrameWatchdog) -> None:
         link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
         while True:
             await link.alarm.wait(now() + TEND_SECONDS)
@@ -88,14 +87,12 @@ class Relay:
                     self._counts[error.reason] += 1
             await link.tend(now())
             warn_of_growth(warned_of, warned_of := self.incidents)
-            if link.sockets:
-                watch.check(link.sockets.where, now(), self._heard_at, self._period, self._counts)
+            watchdog.check(link, now(), self._counts)
 
     def _pass_on(self, arrival: Incoming) -> None:
         frame = arrival.datagram
         header, _ = open_any_frame(self._group, frame)
-        self._heard_at, self._period = arrival.time, header.round_ms / 1000
-        self._link.followed(arrival, self._period)
+        self._link.followed(arrival, header.round_ms / 1000)
         if len(frame) > self._mtu:
             self._counts[OVERSIZE] += 1
             return

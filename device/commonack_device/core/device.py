@@ -21,11 +21,11 @@ from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import check_payload
-from commonack_device.config import DeviceConfig
 from commonack_device.core.clock import RoundClock
 from commonack_device.core.outbox import Entry, Outbox
 from commonack_device.core.outcome import Outcome, Reason
 from commonack_device.core.repair import RepairingOutbox
+from commonack_device.core.settings import ProtocolSettings
 
 # After this many it sends however late it is, so that an overloaded agent still comes to an end.
 MAX_DEFERRALS = 8
@@ -46,7 +46,7 @@ class Device:
     def __init__(
         self,
         key: DeviceKey,
-        config: DeviceConfig,
+        settings: ProtocolSettings,
         *,
         boot: int,
         rng: random.Random,
@@ -58,9 +58,11 @@ class Device:
         # How many of its latest wakes came too late to send.
         self.deferrals = 0
         self.last_round: int | None = None
-        plain = DeviceCipher(key), config.max_tx, settle
+        plain = DeviceCipher(key), settings.max_tx, settle
         self.outbox = (
-            RepairingOutbox(*plain, config.confirm, rng) if config.repair else Outbox(*plain)
+            Outbox(*plain)
+            if settings.confirm is None
+            else RepairingOutbox(*plain, settings.confirm, rng)
         )
         self._rng = rng
         self._next_number = boot << SEQ_BITS

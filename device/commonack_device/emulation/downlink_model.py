@@ -1,6 +1,5 @@
 """An agent's view of the downlink: each frame is checked once, then erased device by device."""
 
-import math
 from collections import Counter, deque
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,19 +9,15 @@ from commonack.channels import Channel
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, distance
 from commonack.incidents import MISSED_FRAMES
-from commonack.keys import Mac
-from commonack.schemes import SCHEMES, decode_payload
-from commonack.wire.frame import FrameHeader, open_frame
+from commonack.wire.frame import FrameHeader
 from commonack.wire.segments import segment_of
-from commonack_device.config import DeviceConfig
 from commonack_device.core.clock import RoundClock
 from commonack_device.core.device import HeardFrame
+from commonack_device.core.frame_check import FrameCheck
 from commonack_device.emulation.fleet_clock import FleetClock
 
 # The rounds whose frames are kept for devices that were idle when they came.
 HISTORY = 64
-# The rounds without a keyed frame after which a list of identifiers is taken for a new station's.
-_SILENCE_FOR_LISTS = 8
 
 
 class _Round(NamedTuple):
@@ -39,20 +34,13 @@ class DownlinkModel:
     """Its `clock` is in real time, and the frames that it returns are in the fleet's time."""
 
     def __init__(
-        self,
-        group_key: bytes,
-        config: DeviceConfig,
-        seed: int,
-        fleet_clock: FleetClock,
-        incidents: Counter[str],
+        self, check: FrameCheck, channel: Channel, fleet_clock: FleetClock, incidents: Counter[str]
     ) -> None:
         self.clock = RoundClock()
-        self._mac = Mac(group_key)
-        self._config = config
+        self._check = check
+        self._channel = channel
         self._fleet_clock = fleet_clock
         self._incidents = incidents
-        self._channel = Channel("downlink", config.downlink, config.airtime, seed)
-        self._refuses_lists_until = math.inf if config.keyed_only else -math.inf
         self._history: deque[_Round] = deque(maxlen=HISTORY)
 
     def accept(
@@ -63,15 +51,13 @@ class DownlinkModel:
         For anything but a fresh, authentic frame it counts the reason, and returns None.
         """
         try:
-            header, payload = open_frame(self._mac, datagram, self._config.tag_bytes)
-            ack = decode_payload(header, payload)
-            self._check_scheme(ack.scheme, header.round_ms / 1000, now)
+            header, ack = self._check.open(datagram, now)
             if first := not self._continues_round(header):
                 self._open_round(header, now, gains)
         except DatagramError as error:
             self._incidents[error.reason] += 1
             return None
-        believed = ack.false_positive_rate <= self._config.max_fp
+        believed = self._check.believes(ack)
         if not believed:
             self._incidents[Drop.OVER_MAX_FP] += 1
         frame = HeardFrame(ack, self.clock.period, self._history[0].heard_at, believed)
@@ -94,14 +80,6 @@ class DownlinkModel:
             if segment in round.frames and self.reaches(device, segment, age):
                 return round.frames[segment][0]
         return None
-
-    def _check_scheme(self, scheme: str, period: float, now: float) -> None:
-        """Any holder of the group key can list a device, and would use that to forge its ACK."""
-        if SCHEMES[scheme].keyed:
-            until = now + _SILENCE_FOR_LISTS * period
-            self._refuses_lists_until = max(self._refuses_lists_until, until)
-        elif now < self._refuses_lists_until:
-            raise DatagramError(Drop.UNKEYED, "the frame lists identifiers")
 
     def _continues_round(self, header: FrameHeader) -> bool:
         if not self._history:

@@ -10,13 +10,15 @@ import random
 from collections import Counter
 from collections.abc import Callable, Mapping
 
+from commonack.channels import Channel
 from commonack.errors import InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack.wire.segments import segment_of
-from commonack_device.config import DeviceConfig
+from commonack_device.config import DeviceConfig, protocol_settings
 from commonack_device.core.clock import SILENCE_FOR_JUMP
 from commonack_device.core.device import Device
+from commonack_device.core.frame_check import FrameCheck
 from commonack_device.core.outbox import Entry
 from commonack_device.core.outcome import Outcome, Reason
 from commonack_device.emulation.backpressure import Backpressure
@@ -38,7 +40,7 @@ _BATCH = 64
 
 
 class Fleet:
-    """`new_boot` supplies each device's boot; `seed` drives the traffic and the downlink model.
+    """`new_boot` supplies each device's boot; `seed` drives the traffic.
 
     Attributes:
         offered: the messages that it has taken, of which `pending` are unsettled.
@@ -50,6 +52,7 @@ class Fleet:
         self,
         key: RootKey | DeviceKey,
         config: DeviceConfig,
+        downlink: Channel,
         traffic: Traffic | None = None,
         *,
         seed: int,
@@ -62,13 +65,15 @@ class Fleet:
         self.draining = False
         self._key = key
         self._config = config
+        self._settings = protocol_settings(config)
         self._journal = journal
         self._new_boot = new_boot
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
         # Devices, timers and traffic are all in the fleet's time.
         self._fleet_clock = FleetClock(math.inf if config.wait_for_station else hold)
-        self._downlink = DownlinkModel(key.group, config, seed, self._fleet_clock, self.incidents)
+        check = FrameCheck(key.group, self._settings)
+        self._downlink = DownlinkModel(check, downlink, self._fleet_clock, self.incidents)
         self._traffic = TrafficSchedule(traffic, seed)
         self._backpressure = Backpressure()
         self._devices: dict[int, Device] = {}
@@ -87,12 +92,6 @@ class Fleet:
         if journal is not None:
             for device_id, number, payload in journal.resumed:
                 self._queue(self._device(device_id), Entry(number, payload, journal.barred), 0)
-
-    @property
-    def clock_set_at(self) -> float | None:
-        """When the last frame came, before any model was applied; None if none has."""
-        clock = self._downlink.clock
-        return clock.heard_at if clock.synchronised else None
 
     @property
     def period(self) -> float:
@@ -224,7 +223,7 @@ class Fleet:
         if device_id not in self._devices:
             self._devices[device_id] = Device(
                 self._key.for_device(device_id),
-                self._config,
+                self._settings,
                 boot=self._new_boot(),
                 rng=self._rng,
                 settle=self._settle,

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Mapping
 
 from commonack.errors import Drop, RunError
+from commonack_device.link.link import Link
+from commonack_device.link.sockets import Sockets
 
 _WARN_SECONDS = 3.0
 _WARN_ROUNDS = 5
@@ -24,39 +26,39 @@ class FrameWatchdog:
         self._started = now
         self.silent = False
 
-    def check(
-        self,
-        where: str,
-        now: float,
-        last_frame: float | None,
-        period: float,
-        incidents: Mapping[str, int],
-    ) -> None:
-        """Raises RunError if no frame has ever come and the timeout has passed."""
+    def check(self, link: Link, now: float, incidents: Mapping[str, int]) -> None:
+        """Raises RunError if no frame has ever come and the timeout has passed.
+
+        `incidents` counts the datagrams that were dropped, which may tell why.
+        """
+        sockets, last_frame = link.sockets, link.last_frame_at
+        if sockets is None:
+            # The station's name is still unknown, which the link reports itself.
+            return
         silence = now - (self._started if last_frame is None else last_frame)
         if last_frame is None and 0 < self._timeout < silence:
-            raise RunError(_describe(where, silence, incidents))
-        silent = silence > max(_WARN_SECONDS, _WARN_ROUNDS * period)
+            raise RunError(_describe(sockets, silence, incidents))
+        silent = silence > max(_WARN_SECONDS, _WARN_ROUNDS * link.period)
         if silent and not self.silent:
             cost = _COST if self._spends and last_frame is not None else ""
-            _logger.warning("%s%s", _describe(where, silence, incidents), cost)
+            _logger.warning("%s%s", _describe(sockets, silence, incidents), cost)
         elif self.silent and not silent:
             _logger.info("hearing frames")
         self.silent = silent
 
 
-def _describe(where: str, silence: float, incidents: Mapping[str, int]) -> str:
+def _describe(sockets: Sockets, silence: float, incidents: Mapping[str, int]) -> str:
     if incidents.get(Drop.SHORT_TAG):
         advice = "the station's tags have 4 bytes; accept them with --tag-bytes 4"
     elif incidents.get(Drop.UNKEYED):
         advice = "the station's frames list identifiers, which --keyed-only refuses"
     elif incidents.get(Drop.BAD_TAG):
         advice = "what arrives has a wrong tag; check that --key-file is the station's network"
-    elif "unicast" in where:
+    elif sockets.unicast:
         advice = "check that a station runs at --station, with this key and a --delivery that fits"
     else:
         advice = (
             "check that the station runs with the same --group, and that multicast reaches this "
             "host (--interface here, --listen and --ttl there), or use unicast; see --delivery"
         )
-    return f"no frames heard {where} for {silence:.0f} s: {advice}"
+    return f"no frames heard {sockets.where} for {silence:.0f} s: {advice}"

@@ -46,6 +46,9 @@ class Link:
     """Its owner calls `tend` every TEND_SECONDS, and `followed` for each frame that it takes.
 
     Without a `key` it can't subscribe.
+
+    Attributes:
+        period: the round length in the last frame, in seconds, or 0 before the first.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class Link:
         self._subscriber = signer and Subscriber(signer)
         self._stack = AsyncExitStack()
         self._started = self._multicast_at = self._frame_at = now
-        self._period = 0.0
+        self.period = 0.0
         self._has_subscribed = self._warned = False
         self._station_filter = StationFilter(Mac(key.group) if key else None)
         self._warnings = LimitedWarnings()
@@ -76,10 +79,14 @@ class Link:
         receivers = self.sockets.receivers if self.sockets else []
         return self._incidents + Counter({KERNEL_DROPS: sum(r.kernel_drops() for r in receivers)})
 
+    @property
+    def last_frame_at(self) -> float | None:
+        return self._frame_at if self.period else None
+
     def problems(self, now: float) -> list[str]:
         """What keeps uplinks from the station just now."""
         problems = []
-        if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self._period):
+        if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self.period):
             problems.append(self._send_failure)
         if self._station_filter.undecided(now) and (
             complaint := self._station_filter.complaint(now)
@@ -102,9 +109,9 @@ class Link:
                 self._note_multicast(arrival.time)
 
     def followed(self, arrival: Incoming, period: float) -> None:
-        if self._period and self._is_quiet(arrival.time):
+        if self.period and self._is_quiet(arrival.time):
             self.resolver.doubt(at_once=True)
-        self._frame_at, self._period = arrival.time, period
+        self._frame_at, self.period = arrival.time, period
         if arrival.by_multicast:
             self._note_multicast(arrival.time)
         elif not self.on_unicast and self._needs_unicast(arrival.time):
@@ -173,7 +180,7 @@ class Link:
         return bool(failure)
 
     def _check_multicast(self, now: float) -> None:
-        silent = now - self._multicast_at > SILENCE_FOR_JUMP * self._period
+        silent = now - self._multicast_at > SILENCE_FOR_JUMP * self.period
         if self.sockets and silent and now - self._joined_at > _REJOIN_SECONDS:
             self._joined_at = now
             self.sockets.rejoin()
@@ -195,12 +202,12 @@ class Link:
 
     def _is_quiet(self, now: float) -> bool:
         # No restarted station is followed sooner, so every restart is noticed.
-        return now - self._frame_at >= SILENCE_FOR_JUMP * self._period
+        return now - self._frame_at >= SILENCE_FOR_JUMP * self.period
 
     def _needs_unicast(self, now: float) -> bool:
         if self.sockets and not self.sockets.multicast:
             return True
-        return now - self._multicast_at > max(FALLBACK_SECONDS, _FALLBACK_ROUNDS * self._period)
+        return now - self._multicast_at > max(FALLBACK_SECONDS, _FALLBACK_ROUNDS * self.period)
 
     def _note_multicast(self, time: float) -> None:
         self._multicast_at = time

@@ -1,10 +1,11 @@
 """The planner: the B and L that serve a load best, or that just meet a target."""
 
-from commonack.channels import Channel
 from commonack.channels.base import ContentionModel
 from commonack.errors import check_range
+from commonack.files.channel_option import open_channel
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack_basestation.config import StationConfig
+from commonack_device.config import downlink_channel
 from commonack_device.traffic.sources import RandomTraffic
 from commonack_lab.planning import advice
 from commonack_lab.planning.demand import Demand, message_counts
@@ -18,10 +19,10 @@ _WORST_UPLINK_LOSS = 0.95
 
 def senders_for(mean_k: float, station: StationConfig, traffic: RandomTraffic) -> float:
     """The uplinks a round of which `mean_k` are decoded. Under contention, just `mean_k`."""
-    uplink = Channel("uplink", station.uplink, station.airtime)
+    uplink = open_channel("uplink", station.uplink, station.airtime)
     if isinstance(uplink.model, ContentionModel):
         return mean_k
-    perfect = Channel("downlink", "none", station.airtime)
+    perfect = open_channel("downlink", "none", station.airtime)
     links = Links(uplink, perfect, message_counts(traffic, uplink))
     return round(mean_k / (1 - min(links.mean_uplink_loss, _WORST_UPLINK_LOSS)), 4)
 
@@ -32,8 +33,8 @@ class Planner:
     def __init__(self, experiment: Experiment) -> None:
         station, device = experiment.station, experiment.device
         channels = uplink, downlink = (
-            Channel("uplink", station.uplink, station.airtime),
-            Channel("downlink", device.downlink, device.airtime),
+            open_channel("uplink", station.uplink, station.airtime),
+            downlink_channel(device),
         )
         messages = message_counts(experiment.traffic, *channels)
         self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)

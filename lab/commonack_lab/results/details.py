@@ -1,4 +1,4 @@
-"""What the HTML report shows of a trial beside its summary."""
+"""What the HTML report shows of a trial. It is far smaller than the trial, so it can be kept."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import msgspec
 
 from commonack.files import log
 from commonack.ids import device_of
+from commonack_lab.results.summary import Result, Summary
 from commonack_lab.results.trials import Trial
 
 _NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson"}
@@ -20,6 +21,7 @@ class Details:
     `decoded` and `acknowledged` are by round, and the counters by number of transmissions.
     """
 
+    summary: Summary
     settings: dict[str, list[object]]
     devices: int
     agents: int
@@ -29,9 +31,11 @@ class Details:
     gave_up: Counter[int]
 
     @classmethod
-    def of(cls, trial: Trial) -> Self:
+    def of(cls, result: Result) -> Self:
+        summary, trial = result
         rounds = _rounds_in_order(trial)
         return cls(
+            summary=summary,
             settings=_settings(trial),
             devices=len({device_of(outcome.message) for outcome in trial.outcomes}),
             agents=len(trial.agents),

@@ -20,7 +20,6 @@ from commonack.incidents import (
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
 from commonack_lab.prediction.links import NoPredictionError
-from commonack_lab.results.details import Details
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.trial_prediction import predict_trial
 from commonack_lab.results.trials import Trial, split_trials
@@ -61,14 +60,14 @@ class Summary(msgspec.Struct, kw_only=True):
 
 class Result(NamedTuple):
     summary: Summary
-    details: Details
+    trial: Trial
 
 
 def summarize(ledger: Ledger) -> list[Result]:
     """One result for each set of station settings. Raises InputError if logs are missing."""
     processes = ledger.processes.values()
     arrived: set[str] = set().union(*(names for p in processes for names in p.decoded.values()))
-    return [Result(_summarize(trial, arrived), Details.of(trial)) for trial in split_trials(ledger)]
+    return [Result(_summarize(trial, arrived), trial) for trial in split_trials(ledger)]
 
 
 def stalled_stage(summary: Summary) -> str | None:

@@ -4,9 +4,10 @@ from collections import Counter
 
 import msgspec
 
-from commonack.channels import Channel, file_in
+from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.files import log
+from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import ROUNDS, device_of
 from commonack.schemes import get_scheme
 from commonack.sizing import Sizing
@@ -96,7 +97,7 @@ def _agent_settings(trial: Trial) -> log.AgentStarted:
 def _channel(direction: str, spec: str, start: log.StationStarted | log.AgentStarted) -> Channel:
     path = file_in(spec)
     try:
-        channel = Channel(direction, spec, start.airtime)
+        channel = open_channel(direction, spec, start.airtime)
     except InputError:
         if path is None:
             raise

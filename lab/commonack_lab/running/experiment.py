@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from commonack.channels import Channel
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_range
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
-from commonack_device.config import DeviceConfig
+from commonack_device.config import DeviceConfig, downlink_channel
 from commonack_device.traffic.sources import Traffic
 
 
@@ -35,7 +34,7 @@ class Experiment:
 def check_gain(gain_db: float, device: DeviceConfig) -> None:
     """Raise InputError unless the downlink can have this gain."""
     check_range("decoded_gain_db", gain_db, 0, MAX_SNR_DB)
-    if gain_db and not Channel("downlink", device.downlink, device.airtime).link(0).has_snr:
+    if gain_db and not downlink_channel(device).link(0).has_snr:
         raise InputError(
             "needs a --downlink with an SNR: rayleigh, or per-device with a column snr_db",
             option="decoded_gain_db",

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import socket
 import subprocess
 import sys
 import tempfile
@@ -91,9 +90,7 @@ def _parts(experiment: Experiment) -> list[Experiment]:
 
 def _free_group(listen: str | None) -> str:
     ipv6 = listen is not None and addresses.resolve(listen, "listen", any_port=True).is_ipv6
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.bind((addresses.LOOPBACK, 0))
-        return str(addresses.resolve_group(None, ipv6)._replace(port=probe.getsockname()[1]))
+    return str(addresses.resolve_group(None, ipv6)._replace(port=addresses.free_port()))
 
 
 class _Worker:

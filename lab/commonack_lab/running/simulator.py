@@ -6,10 +6,12 @@ from commonack.files.log import Log, RecordSink, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack_basestation import log_records as station_records
+from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import log_records as agent_records
+from commonack_device.config import downlink_channel
 from commonack_device.core.outcome import Reason
 from commonack_device.emulation.fleet import Fleet
 from commonack_lab.running.experiment import Experiment, ShouldStop
@@ -24,9 +26,12 @@ def simulate(
     rng = random.Random(f"{seed} {experiment.station.scheme}")
     key = RootKey(rng.randbytes(ROOT_KEY_BYTES))
     first_round = rng.randrange(ROUNDS)
+    settings = round_settings(experiment.station, seed)
+    downlink = downlink_channel(experiment.device, seed)
     fleet = Fleet(
         key,
         experiment.device,
+        downlink,
         experiment.traffic,
         seed=seed,
         new_boot=lambda: rng.getrandbits(BOOT_BITS),
@@ -35,12 +40,11 @@ def simulate(
     gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
-        message_sink = DirectSink(deliver)
-        station = Station(
-            key, experiment.station, message_sink, first_round=first_round, seed=seed, now=0
+        station = Station(key, settings, DirectSink(deliver), first_round=first_round, now=0)
+        station_log.write(station_records.start_record(experiment.station, settings.uplink))
+        agent_log.write(
+            agent_records.start_record(experiment.device, downlink, experiment.traffic, gain_db)
         )
-        station_log.write(station_records.start_record(experiment.station, "", ""))
-        agent_log.write(agent_records.start_record(experiment.device, experiment.traffic, gain_db))
         now = 0.0
         while True:
             while (deadline := fleet.deadline) < station.deadline:

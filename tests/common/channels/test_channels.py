@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from commonack import InputError
-from commonack.channels import Channel
+from commonack.files.channel_option import open_channel
 from tests.support import assert_binomial
 
 PAPER = "rayleigh:snr_db=-5,antennas=64,symbols=2048"
@@ -32,7 +32,7 @@ def formula(channel, device=0):
     ],
 )
 def test_measured_loss_matches_the_formula(spec, airtime, loss):
-    channel = Channel("downlink", spec, airtime, seed=1)
+    channel = open_channel("downlink", spec, airtime, seed=1)
     assert formula(channel) == pytest.approx(loss, abs=5e-4)
     erased = sum(channel.erases(*point, 105, 87) for point in POINTS)
     assert_binomial(erased, len(POINTS), formula(channel))
@@ -45,7 +45,10 @@ def test_measured_loss_matches_the_formula(spec, airtime, loss):
     ids=["device", "round", "direction", "seed"],
 )
 def test_losses_are_independent(spec, direction, seed, device_step, round_step):
-    one, other = Channel("uplink", spec, "frame", 1), Channel(direction, spec, "frame", seed)
+    one, other = (
+        open_channel("uplink", spec, "frame", 1),
+        open_channel(direction, spec, "frame", seed),
+    )
     both = sum(
         one.erases(2 * device, 2 * round, 105, 87)
         and other.erases(2 * device + device_step, 2 * round + round_step, 105, 87)
@@ -56,7 +59,7 @@ def test_losses_are_independent(spec, direction, seed, device_step, round_step):
 
 @pytest.mark.parametrize("spec", [PAPER, "ge:p=0.1,r=0.2"])
 def test_a_loss_does_not_depend_on_earlier_questions(spec):
-    channel = Channel("downlink", spec, "frame", 1)
+    channel = open_channel("downlink", spec, "frame", 1)
     forwards = [channel.erases(*point, 105, 87) for point in POINTS[:500]]
     backwards = [channel.erases(*point, 105, 87) for point in reversed(POINTS[:500])]
     assert forwards == backwards[::-1]
@@ -94,7 +97,7 @@ def test_a_loss_does_not_depend_on_earlier_questions(spec):
 )
 def test_a_bad_model_is_explained(spec, cause):
     with pytest.raises(InputError, match=f"uplink: .*{cause}"):
-        Channel("uplink", spec, "frame")
+        open_channel("uplink", spec, "frame")
 
 
 @pytest.mark.parametrize("first_round", [5, 2**20 - 2, 2**40 - 2])
@@ -103,7 +106,7 @@ def test_a_bad_model_is_explained(spec, cause):
     [(0.05, 0.2, 1, 0), (0.3, 0.1, 0.8, 0.1), (0.9, 0.8, 1, 0), (1, 1, 1, 0), (2e-9, 1e-9, 1, 0)],
 )
 def test_gilbert_elliott_patterns_are_those_of_walking_the_chain(p, r, bad, good, first_round):
-    channel = Channel("uplink", f"ge:p={p},r={r},1-h={bad},1-k={good}", "frame", 1)
+    channel = open_channel("uplink", f"ge:p={p},r={r},1-h={bad},1-k={good}", "frame", 1)
     rounds = [(first_round + step) % 2**40 for step in range(4)]
     devices = 2500
     seen = Counter(tuple(channel.erases(d, n, 1, 1) for n in rounds) for d in range(devices))
@@ -119,7 +122,7 @@ def test_gilbert_elliott_patterns_are_those_of_walking_the_chain(p, r, bad, good
 
 def test_a_spread_is_normal_in_db_and_the_same_in_both_directions():
     spec = "rayleigh:snr_db=3,spread_db=6"
-    up, down = Channel("uplink", spec, "frame", 1), Channel("downlink", spec, "frame", 2)
+    up, down = open_channel("uplink", spec, "frame", 1), open_channel("downlink", spec, "frame", 2)
     snrs = [up.link(device).snr_db for device in range(1000)]
     assert snrs == [down.link(device).snr_db for device in range(1000)]
     assert statistics.fmean(snrs) == pytest.approx(3, abs=0.1)
@@ -130,7 +133,9 @@ def test_a_spread_is_normal_in_db_and_the_same_in_both_directions():
 
 
 def test_a_gain_raises_the_snr_of_the_same_fade():
-    weak, strong = (Channel("downlink", f"rayleigh:{snr},antennas=1", "frame") for snr in (-5, -2))
+    weak, strong = (
+        open_channel("downlink", f"rayleigh:{snr},antennas=1", "frame") for snr in (-5, -2)
+    )
     gained = [weak.erases(*point, 105, 87, gain_db=3) for point in POINTS[:500]]
     assert gained == [strong.erases(*point, 105, 87) for point in POINTS[:500]]
     assert sum(gained) < sum(weak.erases(*point, 105, 87) for point in POINTS[:500])

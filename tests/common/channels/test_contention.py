@@ -3,12 +3,12 @@ import math
 import pytest
 
 from commonack import InputError
-from commonack.channels import Channel
+from commonack.files.channel_option import open_channel
 from tests.support import assert_binomial, new_station, uplink
 
 
 def decoded(spec, senders, rounds):
-    channel = Channel("uplink", spec, "frame", seed=1)
+    channel = open_channel("uplink", spec, "frame", seed=1)
     datagrams = [(device, 55, 32) for device in range(senders)]
     return sum(sum(channel.spares(datagrams, round)) for round in range(rounds))
 
@@ -52,4 +52,4 @@ def test_a_station_decides_at_the_end_of_the_round(spec):
 @pytest.mark.parametrize("spec", ["aloha:200", "irsa:200"])
 def test_the_downlink_has_no_contention(spec):
     with pytest.raises(InputError, match=r"downlink: .* is for the uplink"):
-        Channel("downlink", spec, "frame")
+        open_channel("downlink", spec, "frame")

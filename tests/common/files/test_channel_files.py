@@ -5,9 +5,9 @@ from collections import Counter
 import pytest
 
 from commonack import InputError
-from commonack.channels import Channel, file_in, with_file
 from commonack.channels.erasure import Erasure
 from commonack.channels.rayleigh import Rayleigh
+from commonack.files.channel_option import file_in, open_channel, with_file
 from tests.support import assert_binomial
 
 
@@ -17,7 +17,7 @@ def load(tmp_path):
         path = tmp_path / "a, b=c" / "file.csv"
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return Channel("uplink", f"{model}:{path}{parameters}", "frame", seed=1)
+        return open_channel("uplink", f"{model}:{path}{parameters}", "frame", seed=1)
 
     return load
 

@@ -3,8 +3,8 @@
 import pytest
 
 from commonack import InputError, load_key
-from commonack.channels import Channel
 from commonack.files import table
+from commonack.files.channel_option import open_channel
 from commonack_device.traffic import csv_file
 from commonack_device.traffic.csv_file import read_traffic
 
@@ -15,7 +15,7 @@ ROWS = "time,device,payload\n0,1,a\n0,2,a\n0,3,a\n"
     ("read", "limit"),
     [
         (read_traffic, "256 MiB"),
-        (lambda path: Channel("uplink", f"trace:{path}", "frame"), "256 MiB"),
+        (lambda path: open_channel("uplink", f"trace:{path}", "frame"), "256 MiB"),
         (load_key, "1 MiB"),
     ],
 )

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack import InputError
-from commonack_device.stdin_relay import MessageSplitter
 from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import Poisson
+from commonack_device.traffic.stdin import MessageSplitter
 
 CLEAN = 'time,device,payload\n0.5,7,21.5 °C\n1.25,12,"open, café"\n1300.5,7,21.5 °C\n'
 EXPECTED = [

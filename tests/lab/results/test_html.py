@@ -10,11 +10,16 @@ from xml.etree import ElementTree
 import pytest
 
 from commonack_device.traffic.sources import Arrival, Poisson, Replay
+from commonack_lab.results.details import Details
 from commonack_lab.results.html import render_page
 from tests.support import TIMEOUT, as_lines, commonack, json_lines, results_of, simulated_records
 
 HOSTILE = "<img src=x onerror=document.title='x'><script>1<script>{{ 7*7 }}$a^$ &amp; é"
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+def details_of(records):
+    return list(map(Details.of, results_of(records)))
 
 
 class Page(HTMLParser):
@@ -114,8 +119,9 @@ def test_the_plots_hold_every_round_and_every_message():
     records = simulated_records(
         station={"scheme": "concat", "ack_bits": 256, "uplink": "erasure:0.3"}
     )
-    [(summary, details)] = results_of(records[::-1])
-    assert details == results_of(records)[0].details
+    [details] = details_of(records[::-1])
+    summary = details.summary
+    assert [details] == details_of(records)
     assert max(details.acknowledged) == 8 < max(details.decoded)
     assert (details.acked.total(), dict(details.gave_up)) == (
         summary.succeeded,
@@ -137,11 +143,11 @@ def test_the_plots_hold_every_round_and_every_message():
     ids=["one message", "no message", "nothing sent", "no prediction"],
 )
 def test_a_degenerate_run_still_has_a_page(run):
-    assert len(Page(render_page(results_of(simulated_records(**run)), "run", {})).images) == 3
+    assert len(Page(render_page(details_of(simulated_records(**run)), "run", {})).images) == 3
 
 
 def test_a_long_run_and_two_trials_of_one_scheme():
     long = simulated_records(Poisson(devices=5, arrivals=0.2, rounds=20_000))
-    html = render_page(results_of(long + simulated_records(station={"ack_bits": 64})), "report", {})
+    html = render_page(details_of(long + simulated_records(station={"ack_bits": 64})), "report", {})
     assert Page(html).rows["ribbon (1)"] == ["ribbon (2)"]
     assert len(html) < 400_000

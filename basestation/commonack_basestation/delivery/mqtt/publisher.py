@@ -49,11 +49,12 @@ class Publisher:
         self._alarm = Alarm()
         self._has_connected = self._stopping = False
         self._connecting = JobHealth(
-            self.incidents, MQTT_ERRORS, meanwhile="trying again", recovery="publishing goes on"
+            counts_as=(self.incidents, MQTT_ERRORS),
+            meanwhile="trying again",
+            recovery="publishing goes on",
         )
         self._refusing = JobHealth(
-            self.incidents,
-            MQTT_ERRORS,
+            counts_as=(self.incidents, MQTT_ERRORS),
             meanwhile="they wait, and are tried again",
             recovery="the broker refuses no message now",
         )

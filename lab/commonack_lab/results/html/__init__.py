@@ -6,8 +6,8 @@ from importlib.metadata import version
 import jinja2
 
 from commonack.files.textfile import printable
+from commonack_lab.results.details import Details
 from commonack_lab.results.html import plots
-from commonack_lab.results.summary import Result
 from commonack_lab.results.summary_rows import SECTIONS
 
 
@@ -17,9 +17,9 @@ def _as_text(value: object) -> str:
     return printable(str(value).removesuffix(".0") if isinstance(value, float) else str(value))
 
 
-def render_page(results: Sequence[Result], command: str, options: Mapping[str, object]) -> str:
+def render_page(details: Sequence[Details], command: str, options: Mapping[str, object]) -> str:
     """`options` are those of the `command` that the logs don't hold, such as a file's name."""
-    summaries, details = [r.summary for r in results], [r.details for r in results]
+    summaries = [detail.summary for detail in details]
     names = _distinct([summary.scheme for summary in summaries])
     settings = {
         name: [detail.settings.get(name, ["-"]) for detail in details]

@@ -1,0 +1,75 @@
+"""Everywhere that a station's messages go, opened and watched as one.
+
+SQLite and paho are imported only if they are asked for. The command imports this module in every
+agent too, where they would add megabytes.
+"""
+
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import TYPE_CHECKING, NamedTuple
+
+from commonack.net.metrics import Metric
+from commonack_basestation.core.message import Deliver
+from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog, StoreBacklog
+from commonack_basestation.delivery.options import DeliveryOptions
+from commonack_basestation.delivery.sinks import DirectSink, StoreSink
+
+if TYPE_CHECKING:
+    from commonack_basestation.delivery.mqtt.publisher import Publisher
+
+
+class Destinations(NamedTuple):
+    """The `sink` takes each round's messages. Any `publisher` then takes them on to a broker."""
+
+    sink: DirectSink
+    publisher: "Publisher | None"
+
+    @property
+    def incidents(self) -> Counter[str]:
+        return sum((part.incidents for part in self if part), Counter[str]())
+
+    @property
+    def problems(self) -> list[str]:
+        return self.sink.problems + (self.publisher.problems if self.publisher else [])
+
+    def metrics(self) -> list[Metric]:
+        delivered, pruned = self.sink.delivered, self.sink.pruned
+        published = self.publisher.published if self.publisher else 0
+        return [
+            Metric("station_messages_delivered_total", "Messages handed on.", delivered),
+            Metric("station_messages_published_total", "Messages that a broker took.", published),
+            Metric("station_messages_pruned_total", "Messages that --keep deleted.", pruned),
+        ]
+
+    def reload(self) -> None:
+        """Open a rotated store again, and offer the broker the messages that it has refused."""
+        self.sink.follow()
+        if self.publisher:
+            self.publisher.retry()
+
+
+@asynccontextmanager
+async def open_destinations(
+    deliver: Deliver, options: DeliveryOptions
+) -> AsyncIterator[Destinations]:
+    """Raises InputError."""
+    keep, broker = options.keep_seconds(), options.broker()
+    backlog: Backlog | None
+    async with AsyncExitStack() as stack:
+        if options.store is None:
+            backlog = MemoryBacklog() if broker else None
+            sink = DirectSink(deliver, backlog)
+            stack.callback(sink.count_unpublished)
+        else:
+            from commonack_basestation.delivery.store import open_store
+
+            store = stack.enter_context(open_store(options.store))
+            sink = StoreSink(deliver, store, keep)
+            backlog = StoreBacklog(store, "mqtt") if broker else None
+        publisher = None
+        if broker and backlog is not None:
+            from commonack_basestation.delivery.mqtt.publisher import publishing
+
+            publisher = await stack.enter_async_context(publishing(broker, backlog))
+        yield Destinations(sink, publisher)

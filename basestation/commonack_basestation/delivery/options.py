@@ -1,0 +1,47 @@
+"""The options that say where a station's messages go."""
+
+import os
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from commonack.errors import InputError
+from commonack_basestation.delivery.store_pruner import parse_keep
+
+if TYPE_CHECKING:
+    from commonack_basestation.delivery.mqtt.broker import Broker
+
+DEFAULT_NETWORK = "default"
+FilePath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeliveryOptions:
+    """Each field is the option of that name in docs/options.md."""
+
+    store: FilePath | None
+    keep: str | None
+    mqtt: str | None
+    network: str
+    mqtt_client_id: str | None
+    mqtt_ca: FilePath | None
+    mqtt_cert: FilePath | None
+    mqtt_key: FilePath | None
+
+    def keep_seconds(self) -> float | None:
+        """How long the store keeps a message, or None for ever. Raises InputError."""
+        if self.keep is not None and self.store is None:
+            raise InputError("applies only with --store", option="keep")
+        return None if self.keep is None else parse_keep(self.keep)
+
+    def broker(self) -> "Broker | None":
+        """The MQTT broker to publish to, if there is one. Raises InputError."""
+        if self.mqtt is None:
+            return None
+        # Imported here because it loads the system's OpenSSL, which agents do without.
+        from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
+
+        if not find_spec("paho"):
+            raise InputError("needs the mqtt extra; pip install paho-mqtt", option="mqtt")
+        files = TlsFiles(self.mqtt_ca, self.mqtt_cert, self.mqtt_key)
+        return parse_broker(self.mqtt, self.network, self.mqtt_client_id, files)

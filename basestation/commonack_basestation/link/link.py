@@ -1,0 +1,98 @@
+"""A station's link to its devices: uplinks in, frames out, and an optional capture of both."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
+
+from commonack.incidents import KERNEL_DROPS
+from commonack.keys import RootKey
+from commonack.net import addresses, receiver
+from commonack.net.metrics import Metric
+from commonack.problems import problems_of
+from commonack.wire.subscription import REQUEST
+from commonack_basestation.link.frame_sender import FrameSender, open_frame_sender
+from commonack_basestation.link.listener import Listener
+from commonack_basestation.link.options import LinkOptions
+
+if TYPE_CHECKING:
+    from commonack_basestation.link.pcap import Capture
+
+
+class StationLink:
+    """Its owner calls `wait` and `receive` in turn, and `tend` a few times a second.
+
+    Attributes:
+        socket: where uplinks arrive.
+        frames: what sends the frames.
+    """
+
+    def __init__(self, listener: Listener, frames: FrameSender, capture: "Capture | None") -> None:
+        self.socket = listener.socket
+        self.frames = frames
+        self._listener = listener
+        self._capture = capture
+        if capture:
+            frames.tap = capture.sent
+
+    @property
+    def incidents(self) -> Counter[str]:
+        counts = self.frames.incidents + Counter({KERNEL_DROPS: self.socket.kernel_drops()})
+        return counts + self._capture.incidents if self._capture else counts
+
+    @property
+    def problems(self) -> list[str]:
+        return problems_of(self._listener.health) + self.frames.problems
+
+    def metrics(self) -> list[Metric]:
+        sent, subscribers = dict(self.frames.sent), self.frames.subscribers
+        return [
+            Metric("station_frames_sent_total", "Copies of frames sent.", sent, "delivery"),
+            Metric("station_subscribers", "Agents that get frames by unicast.", subscribers),
+        ]
+
+    async def wait(self, deadline: float) -> None:
+        """Sleep until there is a batch of datagrams to read, or until `deadline`."""
+        await self.socket.alarm.wait(deadline)
+        await self.socket.let_fill(deadline)
+
+    def receive(self, take_uplink: Callable[[bytes], None]) -> None:
+        """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
+        capture, request = self._capture, REQUEST[0]
+        for batch in self.socket.drain():
+            for datagram, source in batch:
+                if capture:
+                    capture.received(datagram, source)
+                if datagram and datagram[0] == request:
+                    self.frames.answer(datagram, source)
+                else:
+                    take_uplink(datagram)
+
+    def tend(self, now: float) -> None:
+        """Move to a new socket if the address that `--listen` stands for has changed."""
+        if self._listener.tend(now):
+            self.frames.move()
+            if self._capture:
+                self._capture.local = self.socket.address
+
+    def flush_capture(self) -> None:
+        if self._capture:
+            self._capture.flush()
+
+    def reopen_capture(self) -> None:
+        """Open the capture's file again, if it was rotated."""
+        if self._capture:
+            self._capture.follow()
+
+
+@asynccontextmanager
+async def open_sockets(
+    key: RootKey, options: LinkOptions
+) -> AsyncIterator[tuple[Listener, FrameSender]]:
+    """Raises InputError."""
+    name = addresses.parse(options.listen, "listen", any_port=True)
+    address = addresses.resolve(options.listen, "listen", any_port=True)
+    group = addresses.resolve_group(options.group, address.is_ipv6)
+    with receiver.listen(address, options.receive_buffer) as socket:
+        async with open_frame_sender(key, socket, group, options) as frames:
+            yield Listener(name, socket), frames

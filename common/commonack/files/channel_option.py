@@ -1,0 +1,63 @@
+"""From the text of `--uplink` or `--downlink`, such as "erasure:0.1", to a channel.
+
+It is apart from `commonack.channels` because some models are read from a file, and the cores, which
+use channels, must not depend on code that does I/O.
+"""
+
+from collections.abc import Callable
+
+from commonack.channels import AIRTIMES, Channel, aloha, erasure, gilbert_elliott, irsa, rayleigh
+from commonack.channels.base import ChannelModel, ContentionModel
+from commonack.errors import InputError
+from commonack.files import channel_files
+
+# Each builds its model from what follows the colon in the option, or raises InputError.
+MODELS: dict[str, Callable[[str], ChannelModel]] = {
+    "none": erasure.parse_perfect,
+    "erasure": erasure.parse,
+    "rayleigh": rayleigh.parse,
+    "ge": gilbert_elliott.parse,
+    "trace": channel_files.read_trace,
+    "per-device": channel_files.read_links,
+    "aloha": aloha.parse,
+    "irsa": irsa.parse,
+}
+# For the models that read a file: how to find its path in the same text.
+_FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": channel_files.path_of_links}
+
+
+def open_channel(direction: str, spec: str, airtime: str, seed: int = 0) -> Channel:
+    """The channel that the option `spec` describes. Raises InputError."""
+    if airtime not in AIRTIMES:
+        raise InputError(f"must be {' or '.join(AIRTIMES)}, not {airtime!r}", option="airtime")
+    name, arguments = _split(spec)
+    if name not in MODELS:
+        raise InputError(
+            f"no channel model {name!r}; choose from {', '.join(MODELS)}, as in erasure:0.1",
+            option=direction,
+        )
+    try:
+        model = MODELS[name](arguments)
+    except InputError as error:
+        raise InputError(error.problem, option=direction) from None
+    if direction != "uplink" and isinstance(model, ContentionModel):
+        raise InputError(f"{name} is for the uplink, where devices collide", option=direction)
+    return Channel(direction, name, model, airtime, seed)
+
+
+def file_in(spec: str) -> str | None:
+    """The path in an option such as "trace:loss.csv", if it has one."""
+    name, arguments = _split(spec)
+    return _FILES[name](arguments) or None if name in _FILES else None
+
+
+def with_file(spec: str, locate: Callable[[str], str]) -> str:
+    """The option with its path, if it has one, passed through `locate`."""
+    path = file_in(spec)
+    name, arguments = _split(spec)
+    return f"{name}:{locate(path)}{arguments.removeprefix(path)}" if path else spec
+
+
+def _split(spec: str) -> tuple[str, str]:
+    name, _, arguments = spec.partition(":")
+    return name.strip().lower().replace("_", "-"), arguments.strip()

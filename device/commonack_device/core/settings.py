@@ -1,0 +1,16 @@
+"""What a device's core needs to know of its configuration."""
+
+from typing import NamedTuple
+
+
+class ProtocolSettings(NamedTuple):
+    """Each field is the option of that name. `confirm` is None without repair.
+
+    The core takes this in place of a DeviceConfig, which reads the files of channel models.
+    """
+
+    max_tx: int
+    confirm: float | None
+    max_fp: float
+    tag_bytes: int
+    keyed_only: bool
