@@ -1,7 +1,6 @@
 """Appending to whichever file has a name, so that it can be rotated at any moment."""
 
 import os
-import select
 import stat
 import sys
 from collections.abc import Callable
@@ -10,9 +9,11 @@ from pathlib import Path
 
 from commonack.errors import InputError, RunError
 from commonack.files.held_file import HeldFile
+from commonack.files.pipes import wait_for_room
 
 STDOUT = "-"
-_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+# Without O_BINARY, Windows would turn each LF into CRLF.
+_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)
 
 
 class ReopenError(RunError):
@@ -47,8 +48,9 @@ class Appender:
         status = os.fstat(descriptor)
         self.is_file = stat.S_ISREG(status.st_mode)
         self._size = status.st_size
-        # A temporary file that a parent process passes on never had a name to lose.
-        self._is_watched = self.is_file and status.st_nlink > 0
+        # Two kinds of file can't lose their name: a temporary one that never had any, and an open
+        # one on Windows, which refuses to move it.
+        self._is_watched = self.is_file and status.st_nlink > 0 and os.name != "nt"
 
     @property
     def descriptor(self) -> int:
@@ -119,9 +121,7 @@ class Appender:
             try:
                 rest = rest[os.write(self.descriptor, rest) :]
             except BlockingIOError:
-                room = select.poll()
-                room.register(self.descriptor, select.POLLOUT)
-                room.poll()
+                wait_for_room(self.descriptor, None)
             except OSError as error:
                 self._take_back(len(data) - len(rest))
                 raise RunError(f"cannot write {self.name}: {error.strerror}") from error

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import select
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Self
 import msgspec
 
 from commonack.files.appender import Appender
+from commonack.files.pipes import ATOMIC_BYTES, wait_for_room
 
 _WARN_SECONDS = 1.0
 
@@ -50,12 +50,10 @@ class JsonLines:
         if self.file.is_file or not data:
             self.file.write(data)
             return len(data)
-        room = select.poll()
-        room.register(self.file.descriptor, select.POLLOUT)
-        done, deadline = 0, time.monotonic() + seconds
-        # A pipe with any room takes PIPE_BUF bytes at once, and in one piece.
-        while done < len(data) and room.poll(1000 * max(deadline - time.monotonic(), 0)):
-            end = data.rfind(b"\n", done, done + select.PIPE_BUF) + 1 or data.index(b"\n", done) + 1
+        descriptor, done, deadline = self.file.descriptor, 0, time.monotonic() + seconds
+        while done < len(data) and wait_for_room(descriptor, max(deadline - time.monotonic(), 0)):
+            # As many whole lines as a pipe takes in one piece, or else one longer line.
+            end = data.rfind(b"\n", done, done + ATOMIC_BYTES) + 1 or data.index(b"\n", done) + 1
             self.file.write(data[done:end])
             done = end
         return done

@@ -3,7 +3,6 @@
 import codecs
 import os
 from os import PathLike
-from pathlib import Path
 
 from commonack.errors import InputError
 
@@ -33,22 +32,30 @@ def read_text(path: str | PathLike[str], most: int = MEBIBYTE) -> str:
     Raises InputError if it can't be read, or has over `most` bytes. A legacy code page is refused,
     not guessed.
     """
-    data = _read_bytes(path, most)
+    return _decode(_read_bytes(path, path, most), path)
+
+
+def read_standard_input(most: int) -> str:
+    """Like `read_text`. It reads descriptor 0, since Windows has no /dev/stdin."""
+    return _decode(_read_bytes(0, "standard input", most), "standard input")
+
+
+def _decode(data: bytearray, name: object) -> str:
     encoding = detect_encoding(bytes(data[:4]))
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+        raise InputError(f"{name}, line {line}: not UTF-8 text; save the file as UTF-8") from None
     if "\0" in text:
-        raise InputError(f"{path} is binary, or UTF-16 without a byte-order mark; save it as UTF-8")
+        raise InputError(f"{name} is binary, or UTF-16 without a byte-order mark; save it as UTF-8")
     return text
 
 
-def _read_bytes(path: str | PathLike[str], most: int) -> bytearray:
+def _read_bytes(source: str | PathLike[str] | int, name: object, most: int) -> bytearray:
     data = bytearray()
     try:
-        with Path(path).open("rb") as file:
+        with open(source, "rb", closefd=not isinstance(source, int)) as file:
             # A pipe or a device has no size, and may have no end.
             size = os.fstat(file.fileno()).st_size
             while max(size, len(data)) <= most:
@@ -56,5 +63,5 @@ def _read_bytes(path: str | PathLike[str], most: int) -> bytearray:
                     return data
                 data += chunk
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    raise InputError(f"{path} is larger than the limit of {most // MEBIBYTE} MiB")
+        raise InputError(f"cannot read {name}: {error.strerror}") from None
+    raise InputError(f"{name} is larger than the limit of {most // MEBIBYTE} MiB")

@@ -3,14 +3,20 @@
 import ipaddress
 import socket
 import struct
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 from commonack.errors import InputError
 from commonack.net.addresses import ANY, Address, SocketAddress, look_up
 
 _LOOPBACK_INDEX = 1
+# Linux can also take an index for IPv4, which suits an interface with no IPv4 address of its own.
+# macOS would ignore that index, since it reads only the first 8 bytes of the request.
+_IPV4_BY_INDEX = sys.platform == "linux"
+
+_IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ def named_interface(option: str | None, group: Address) -> str | None:
 def find_interface(text: str, group: Address) -> Interface:
     """The one that has this name or this address now. Raises InputError."""
     if index := _index_named(text):
-        return Interface(text, index=index)
+        return _with_index(text, index, group)
     if Address(text, 0).is_name:
         raise _no_interface(text)
     host, _, zone = text.partition("%")
@@ -76,9 +82,9 @@ def find_interface(text: str, group: Address) -> Interface:
         return Interface()
     if address.version == 4 and not group.is_ipv6:
         return Interface(host, host)
-    if index := _LOOPBACK_INDEX if address.is_loopback else _index_of(address.packed):
+    if index := _LOOPBACK_INDEX if address.is_loopback else _index_of(address):
         with suppress(OSError):
-            return Interface(socket.if_indextoname(index), index=index)
+            return _with_index(socket.if_indextoname(index), index, group)
     raise InputError(
         f"cannot tell which interface has {host}; give its name, like eth0", option="interface"
     )
@@ -96,10 +102,30 @@ def _no_interface(text: str) -> InputError:
     return InputError(problem, option="interface")
 
 
-def _index_of(ipv6: bytes) -> int:
+def _with_index(name: str, index: int, group: Address) -> Interface:
+    """The interface with this name and index, in the form that this system takes for the group."""
+    if group.is_ipv6 or _IPV4_BY_INDEX:
+        return Interface(name, index=index)
+    for owner, address in _local_addresses():
+        if owner == index and address.version == 4:
+            return Interface(name, str(address))
+    problem = f"{name} has no IPv4 address, which the group {group} needs on this system"
+    raise InputError(problem, option="interface")
+
+
+def _index_of(wanted: _IpAddress) -> int:
+    """The index of the interface that has this address, or 0 if none has."""
+    return next((index for index, address in _local_addresses() if address == wanted), 0)
+
+
+def _local_addresses() -> Iterator[tuple[int, _IpAddress]]:
+    """Every address of this machine, after the index of its interface."""
+    # Imported here because few agents need it, and it would add ctypes to each.
+    import ifaddr
+
     with suppress(OSError):
-        for line in Path("/proc/net/if_inet6").read_text().splitlines():
-            address, index, *_ = line.split()
-            if address == ipv6.hex():
-                return int(index, 16)
-    return 0
+        for adapter in ifaddr.get_adapters():
+            for entry in adapter.ips:
+                # An IPv6 address comes with its flow label and its zone.
+                host = entry.ip if isinstance(entry.ip, str) else entry.ip[0]
+                yield adapter.index or 0, ipaddress.ip_address(host)

@@ -2,7 +2,9 @@
 
 import asyncio
 import os
+import stat
 from contextlib import suppress
+from pathlib import Path
 
 CHUNK = 16384
 
@@ -25,13 +27,27 @@ class LineSplitter:
 
 async def read_chunk(descriptor: int) -> bytes:
     """What has come, or nothing at the end. Raises OSError."""
+    if _can_block(descriptor):
+        await _until_readable(descriptor)
+    await asyncio.sleep(0)
+    return os.read(descriptor, CHUNK)
+
+
+def _can_block(descriptor: int) -> bool:
+    """A regular file and the null device never block, and must not be waited for.
+
+    macOS's kqueue accepts a regular file but stays silent at its end, and refuses the null device.
+    """
+    status = os.fstat(descriptor)
+    return not (stat.S_ISREG(status.st_mode) or os.path.samestat(status, Path(os.devnull).stat()))
+
+
+async def _until_readable(descriptor: int) -> None:
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
-    # A regular file can't be polled, and never blocks.
+    # Linux's epoll refuses the other devices that never block, such as /dev/zero.
     with suppress(PermissionError):
         loop.add_reader(descriptor, readable.set)
         try:
             await readable.wait()
         finally:
             loop.remove_reader(descriptor)
-    await asyncio.sleep(0)
-    return os.read(descriptor, CHUNK)

@@ -3,17 +3,16 @@
 import asyncio
 import logging
 import os
-import select
 import socket
-import termios
-import tty
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, suppress
 
 from commonack.errors import InputError
+from commonack.files.pipes import wait_for_room
 from commonack.net import addresses
 from commonack.net.line_stream import LineSplitter, read_chunk
 from commonack.wire.prefix import MAX_DATAGRAM
+from commonack_device.bridge.serial_port import check_baud, open_serial_port
 
 STANDARD, TCP = "-", "tcp://"
 # Room for a datagram whose every byte is written like "0x40, ".
@@ -28,12 +27,11 @@ class Node:
     """`baud` applies if `name` is a serial port. Raises InputError."""
 
     def __init__(self, name: str, baud: int) -> None:
-        if not (speed := getattr(termios, f"B{baud}", None)):
-            raise InputError(f"a serial port has no speed {baud}; try 115200", option="baud")
+        check_baud(baud)
         self.name = "standard input" if name == STANDARD else name
         self._is_standard = name == STANDARD
         self._address = addresses.parse(name[len(TCP) :], "node") if name.startswith(TCP) else None
-        self._speed: int = speed
+        self._baud = baud
         self._files = ExitStack()
         self._descriptors: tuple[int, int] | None = (0, 1) if self._is_standard else None
         self._unwritten = b""
@@ -44,16 +42,13 @@ class Node:
 
     async def open(self) -> None:
         """Raises InputError."""
-        try:
-            if not self._is_standard:
-                descriptor = (
-                    await self._connect(self._address) if self._address else self._open_port()
-                )
-                self._descriptors = descriptor, descriptor
-        except (OSError, termios.error) as error:
-            self.close()
-            reason = "it is no serial port" if isinstance(error, termios.error) else error.strerror
-            raise InputError(f"cannot open {self.name}: {reason or 'it does not answer'}") from None
+        if self._address:
+            descriptor = await self._connect(self._address)
+        elif not self._is_standard:
+            descriptor = self._files.enter_context(open_serial_port(self.name, self._baud)).fileno()
+        else:
+            return
+        self._descriptors = descriptor, descriptor
 
     def close(self) -> None:
         self._descriptors, self._unwritten = None, b""
@@ -91,25 +86,18 @@ class Node:
 
     def _write_now(self, data: bytes) -> int:
         with suppress(OSError):
-            if data and self._descriptors:
-                # Standard output may block, and others share that setting.
-                room = select.poll()
-                room.register(self._descriptors[1], select.POLLOUT)
-                return os.write(self._descriptors[1], data) if room.poll(0) else 0
+            # Standard output is left in blocking mode, since other processes share that setting.
+            if data and self._descriptors and wait_for_room(self._descriptors[1], 0):
+                return os.write(self._descriptors[1], data)
         return 0
 
-    def _open_port(self) -> int:
-        descriptor = os.open(self.name, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
-        self._files.callback(os.close, descriptor)
-        tty.setraw(descriptor)
-        mode = termios.tcgetattr(descriptor)
-        mode[tty.CFLAG] = mode[tty.CFLAG] & ~termios.CRTSCTS | termios.CLOCAL | termios.CREAD
-        mode[tty.ISPEED] = mode[tty.OSPEED] = self._speed
-        termios.tcsetattr(descriptor, termios.TCSANOW, mode)
-        return descriptor
-
     async def _connect(self, address: addresses.Address) -> int:
-        sock = await asyncio.to_thread(socket.create_connection, address, _CONNECT_SECONDS)
-        self._files.enter_context(sock).setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        try:
+            sock = await asyncio.to_thread(socket.create_connection, address, _CONNECT_SECONDS)
+            self._files.enter_context(sock).setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        except OSError as error:
+            self.close()
+            reason = error.strerror or "it does not answer"
+            raise InputError(f"cannot open {self.name}: {reason}") from None
         sock.setblocking(False)
         return sock.fileno()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from commonack.errors import InputError
 from commonack.files.table import MAX_BYTES
-from commonack.files.textfile import read_text
+from commonack.files.textfile import read_standard_input, read_text
 from commonack.net import addresses
 from commonack.wire.hex_lines import from_hex
 from commonack_lab.inspection.captures import MAGICS, read_capture
@@ -47,7 +47,7 @@ def _is_capture(source: str) -> bool:
 
 
 def _lines(source: str, inspector: Inspector) -> Iterator[Inspection]:
-    text = read_text("/dev/stdin" if source == _STDIN else source, MAX_BYTES)
+    text = read_standard_input(MAX_BYTES) if source == _STDIN else read_text(source, MAX_BYTES)
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         if datagram := from_hex(line):
             inspection = inspector.inspect(datagram)

@@ -100,7 +100,8 @@ async def _work(job: Job) -> None:
 
 def main() -> None:
     job: Job = pickle.load(sys.stdin.buffer)
-    os.nice(job.niceness)
+    if hasattr(os, "nice"):
+        os.nice(job.niceness)
     # The summary repeats every warning that matters, with its final count.
     logging.getLogger("commonack").disabled = True
     try:

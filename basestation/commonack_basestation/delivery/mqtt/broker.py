@@ -48,6 +48,10 @@ class TlsFiles(NamedTuple):
             context = ssl.create_default_context(cafile=ca and os.fspath(ca))
         except OSError as error:
             raise InputError(f"cannot use {ca}: {error.strerror}", option="mqtt_ca") from None
+        if ca:
+            # From 3.13 Python refuses an authority that lacks certain extensions, as one made by
+            # mosquitto's manual does. The user has named this one, so it is trusted as before.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         try:
             if cert:
                 # The empty password keeps OpenSSL from asking the terminal for one.

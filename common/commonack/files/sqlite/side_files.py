@@ -4,16 +4,13 @@ SQLite finds the write-ahead log (WAL) by the database's name alone, and the WAL
 transactions. If the two are parted, SQLite discards the WAL, or applies it to the wrong database.
 """
 
-import fcntl
 import os
-import struct
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from commonack.errors import InputError
 from commonack.files.held_file import identity_of
+from commonack.files.sqlite.locks import lock_file
 
 
 def side_file(database: Path, kind: str) -> Path:
@@ -52,7 +49,7 @@ class SideFiles:
         self._lock = side_file(database, "lock").open("ab", buffering=0)
         self._identities: dict[Path, object] = {}
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock_file(self._lock.fileno())
         except OSError:
             self._lock.close()
             raise
@@ -85,30 +82,6 @@ class SideFiles:
             with suppress(OSError):
                 self._lock.truncate(0)
         self._lock.close()
-
-
-@contextmanager
-def lock_inode(descriptor: int) -> Iterator[None]:
-    """Lock a database under any name that it may be moved to, where the system can.
-
-    Raises BlockingIOError if another has it.
-    """
-    _lock_first_byte(descriptor, fcntl.F_WRLCK)
-    try:
-        yield
-    finally:
-        _lock_first_byte(descriptor, fcntl.F_UNLCK)
-
-
-def _lock_first_byte(descriptor: int, kind: int) -> None:
-    """SQLite's own locks start at 1 GiB, so this one is not in their way."""
-    if sys.platform == "linux":
-        request = struct.pack("@hhqqi4x", kind, os.SEEK_SET, 0, 1, 0)
-        try:
-            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
-        except OSError as error:
-            if isinstance(error, BlockingIOError):
-                raise
 
 
 def _size(path: Path) -> int:

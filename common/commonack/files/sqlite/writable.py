@@ -15,8 +15,9 @@ from commonack.files.sqlite.database import (
     locate,
     refusing,
 )
+from commonack.files.sqlite.locks import lock_inode
 from commonack.files.sqlite.overwrite_watch import OverwriteWatch
-from commonack.files.sqlite.side_files import SideFiles, lock_inode, side_file
+from commonack.files.sqlite.side_files import SideFiles, side_file
 
 # How long a write waits for another program's lock. A daemon's deadlines wait too.
 _BUSY_SECONDS = 0.05
@@ -57,6 +58,8 @@ class WritableDatabase(Database):
             # Before anything is changed or made, in case the file is someone else's.
             check_format(connection, shown, format)
             self._lock(Path(path), locks)
+            # On macOS a plain fsync stops at the drive's cache. Other systems ignore this.
+            connection.execute("PRAGMA fullfsync = ON")
             connection.execute("PRAGMA journal_mode = WAL")
             is_blank = check_format(connection, shown, format)
             with self.transaction(sync=True):

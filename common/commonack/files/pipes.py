@@ -1,0 +1,22 @@
+"""Waiting for room in a pipe, a socket or a terminal, so that a write to it won't block."""
+
+import os
+import select
+
+# A pipe with any room takes this many bytes at once and in one piece. POSIX promises 512.
+ATOMIC_BYTES: int = getattr(select, "PIPE_BUF", 512)
+
+
+def wait_for_room(descriptor: int, seconds: float | None) -> bool:
+    """Whether there is room within `seconds`. None waits for ever.
+
+    Windows can't tell for a pipe, so there the answer is yes, and the write itself may wait.
+    """
+    if os.name == "nt":
+        return True
+    if not hasattr(select, "poll"):
+        # Only as a fallback, since select() can't take a descriptor above 1023.
+        return bool(select.select([], [descriptor], [], seconds)[1])
+    room = select.poll()
+    room.register(descriptor, select.POLLOUT)
+    return bool(room.poll(None if seconds is None else 1000 * seconds))
