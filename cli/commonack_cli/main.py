@@ -1,5 +1,6 @@
 """The entry point: the table of commands, and how errors become exit statuses."""
 
+import io
 import signal
 import sys
 
@@ -18,25 +19,33 @@ from commonack_cli.commands import (
     plan,
     report,
 )
-from commonack_cli.options.definitions import OPTIONS, label, warn_of_misspelt_variables
-from commonack_cli.printing.notices import logger, show_messages
+from commonack_cli.options.definitions import OPTIONS
+from commonack_cli.options.help import CommandGroups
+from commonack_cli.options.origins import label, warn_of_misspelt_variables
+from commonack_cli.printing.notices import logger, show_notices
+
+_EXAMPLES = """
+# Start here. It needs no key or file
+commonack run
+# See a command's options and examples
+commonack run --help
+"""
 
 
 @click.group(
-    commands=[
-        experiment.run,
-        experiment.simulate,
-        basestation.basestation,
-        device.device,
-        keys.keys,
-        report.report,
-        messages.messages,
-        plan.plan,
-        inspect.inspect,
-        bridge.bridge,
-        figures.figures,
-    ],
-    epilog="Start with `commonack run`, which needs no key or file.",
+    cls=CommandGroups,
+    groups={
+        "Experiments": [
+            experiment.run,
+            experiment.simulate,
+            plan.plan,
+            report.report,
+            figures.figures,
+        ],
+        "Running a network": [keys.keys, basestation.basestation, device.device, bridge.bridge],
+        "Looking inside": [messages.messages, inspect.inspect],
+    },
+    examples=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="commonack")
@@ -58,7 +67,10 @@ def _describe(error: click.UsageError) -> str:
 
 def main() -> None:
     """Exit with 2 for a user's mistake, and with 1 for a failed run."""
-    show_messages()
+    show_notices()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # On Windows a pipe has a legacy code page, which may lack a letter of a user's file name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = commonack.main(prog_name="commonack", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

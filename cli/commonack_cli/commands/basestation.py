@@ -7,14 +7,15 @@ import click
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.keyfile import load_key
-from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_signals
+from commonack.net.tasks import in_background, on_hangup, require_unix, run_daemon, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.start import serve
 from commonack_cli.options import settings
-from commonack_cli.options.definitions import AUTO, Command, options
+from commonack_cli.options.command import Command, options
+from commonack_cli.options.definitions import AUTO
 from commonack_cli.printing.notices import (
     logger,
     require_published,
@@ -24,9 +25,16 @@ from commonack_cli.printing.notices import (
 )
 
 _SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
+_COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
+_EXAMPLES = """
+# Print the messages of devices on this machine
+commonack basestation --key-file network.key
+# Serve other machines too, and store each message before its ACK
+commonack basestation --key-file network.key --listen 0.0.0.0:17440 --store messages.db
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
     "key_file",
     *settings.STATION_OPTIONS,
@@ -47,6 +55,7 @@ def basestation(context: click.Context, /, **values: Any) -> None:
     It appends to --output and --log, so a restart loses nothing in them, and its files may be
     rotated at any time. SIGHUP reopens them, and reads --deny again.
     """
+    require_unix("a station")
     settings.check_files(context, settings.files_named(values, "store", "pcap", "output", "log"))
     run_daemon(_serve(values))
 

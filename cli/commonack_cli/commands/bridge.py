@@ -6,16 +6,21 @@ import click
 
 from commonack.errors import InputError
 from commonack.files.keyfile import load_key
-from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
-from commonack_cli.options.definitions import Command, options
+from commonack.net.tasks import in_background, require_unix, run_daemon, stop_on_signals, until
+from commonack_cli.options.command import Command, options
 from commonack_cli.options.settings import Values
 from commonack_cli.printing.notices import logger, show_status, with_incidents
 from commonack_device.link.options import NetworkOptions
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
+_COMMON = "station baud mtu key_file"
+_EXAMPLES = """
+# Connect a node on a serial port to the station on this machine
+commonack bridge /dev/ttyUSB0 --baud 115200
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @click.argument("nodes", metavar="[NODE...]", nargs=-1)
 @options(
     "baud",
@@ -34,6 +39,7 @@ def bridge(nodes: tuple[str, ...], **values: Any) -> None:
     A NODE is a serial port, tcp://HOST:PORT, or by default - for standard input and output. Its
     uplinks go to the station, and every frame comes back to it. Its other output is shown.
     """
+    require_unix("the bridge")
     if len(set(nodes)) < len(nodes):
         raise InputError("a node is given twice")
     run_daemon(_run(nodes or ("-",), values))

@@ -12,8 +12,9 @@ from commonack.files.jsonlines import JsonLines
 from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import STOP_SIGNALS
 from commonack_cli.options import settings
-from commonack_cli.options.definitions import AUTO, scenario_file
+from commonack_cli.options.definitions import AUTO
 from commonack_cli.options.experiments import experiments_of, with_planned_bits
+from commonack_cli.options.origins import scenario_file
 from commonack_cli.printing.html_report import HtmlReport
 from commonack_cli.printing.notices import logger, require_published
 from commonack_cli.printing.progress import show_progress

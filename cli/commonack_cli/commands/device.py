@@ -12,9 +12,17 @@ from commonack.files.jsonlines import JsonLines
 from commonack.files.keyfile import load_key
 from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.tasks import in_background, on_hangup, run_daemon, stop_on_signals, until
+from commonack.net.tasks import (
+    in_background,
+    on_hangup,
+    require_unix,
+    run_daemon,
+    stop_on_signals,
+    until,
+)
 from commonack_cli.options import settings
-from commonack_cli.options.definitions import Command, options, precedence
+from commonack_cli.options.command import Command, options
+from commonack_cli.options.origins import Origin, origin
 from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
 from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
@@ -24,9 +32,16 @@ from commonack_device.stdin_relay import StdinRelay
 from commonack_device.traffic.sources import Replay, Traffic
 
 _NETWORK = [field.name for field in dataclasses.fields(NetworkOptions)]
+_COMMON = "key_file station stdin devices arrivals max_tx repair state"
+_EXAMPLES = """
+# Send one message as a real device, and print its outcome
+echo hello | commonack device --key-file sensor.key --stdin
+# Emulate 500 devices that lose a tenth of the frames
+commonack device --key-file network.key --devices 500 --downlink erasure:0.1
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
     "key_file",
     *_NETWORK,
@@ -46,6 +61,7 @@ def device(context: click.Context, /, **values: Any) -> None:
     Messages are random, or come from --traffic or --stdin. With --stdin it prints each line's
     outcome as JSON, in input order.
     """
+    require_unix("a device agent")
     source = settings.message_source(context)
     if source == "stdin" and values["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
@@ -53,7 +69,7 @@ def device(context: click.Context, /, **values: Any) -> None:
     config = settings.device_config(context)
     if (
         config.wait_for_station
-        and precedence(context, "sync_timeout") == 3
+        and origin(context, "sync_timeout") == Origin.FLAG
         and values["sync_timeout"]
     ):
         raise InputError(

@@ -7,12 +7,27 @@ from typing import Any
 import click
 
 from commonack.errors import InputError
+from commonack.net.tasks import require_unix
 from commonack_cli.options import settings
-from commonack_cli.options.definitions import Command, options
+from commonack_cli.options.command import Command, options
 from commonack_cli.printing.notices import logger
 
+_COMMON = "scheme ack_bits max_tx devices arrivals rounds uplink downlink repair report"
+_RUN_EXAMPLES = """
+# Lose a tenth of the datagrams in each direction
+commonack run --uplink erasure:0.1 --downlink erasure:0.1
+# Compare two schemes on a weak downlink, and write a report
+commonack run --scheme ribbon,concat --downlink rayleigh:snr_db=-5 --report run.html
+"""
+_SIMULATE_EXAMPLES = """
+# Repeat the same run at any time
+commonack simulate --uplink erasure:0.1 --downlink erasure:0.1 --seed 1
+# Compare two schemes in the paper's setting
+commonack simulate --preset paper --scheme le,concat --rounds 100
+"""
 
-@click.command(cls=Command)
+
+@click.command(cls=Command, common=_COMMON, examples=_RUN_EXAMPLES)
 @options(
     *settings.EXPERIMENT_OPTIONS,
     *settings.LIVE_OPTIONS,
@@ -30,6 +45,7 @@ def run(context: click.Context, /, **values: Any) -> None:
     from commonack_cli.commands.comparison import compare
     from commonack_lab.running.live import run_live
 
+    require_unix("a live run, unlike `simulate`,")
     if values["decoded_gain_db"]:
         raise InputError(
             "a live device can't know that it was decoded; use simulate or plan",
@@ -39,7 +55,7 @@ def run(context: click.Context, /, **values: Any) -> None:
     compare(context, functools.partial(run_live, **network))
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, common=f"{_COMMON} seed", examples=_SIMULATE_EXAMPLES)
 @options(*settings.EXPERIMENT_OPTIONS)
 @click.pass_context
 def simulate(context: click.Context, /, **values: Any) -> None:

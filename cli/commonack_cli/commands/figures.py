@@ -6,14 +6,19 @@ from pathlib import Path
 import click
 
 from commonack.errors import InputError, check_integer
-from commonack_cli.options.definitions import Command, options
+from commonack_cli.options.command import Command, options
 from commonack_cli.printing.notices import logger
 
+_EXAMPLES = """
+# Draw them into a new folder
+commonack figures --out figures
+"""
 
-@click.command(cls=Command)
+
+@click.command(cls=Command, examples=_EXAMPLES)
 @options("out", "messages", "seed", seed={"default": 1, "help": "Seeds the simulated markers."})
 def figures(out: str, messages: int, seed: int) -> None:
-    """Draw the paper's results figures, each as a PNG with its data as CSV.
+    """Draw the paper's figures, each as a PNG with its data as CSV.
 
     The markers of Figure 6 come from the simulator, and take about a minute.
     """

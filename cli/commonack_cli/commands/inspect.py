@@ -7,10 +7,17 @@ import click
 from commonack.errors import RunError, check_integer
 from commonack.files.keyfile import load_key
 from commonack.ids import ROUNDS
-from commonack_cli.options.definitions import Command, options
+from commonack_cli.options.command import Command, options
+
+_EXAMPLES = """
+# Explain one frame
+commonack inspect 611122334455000c00648fe9771373c0458a38bf006d
+# Verify and decrypt a station's capture
+commonack inspect --key-file network.key station.pcap
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, examples=_EXAMPLES)
 @click.argument("sources", metavar="HEX|FILE...", nargs=-1, required=True)
 @options(
     "key_file",

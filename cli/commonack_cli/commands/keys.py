@@ -10,16 +10,21 @@ from commonack.files.appender import STDOUT
 from commonack.files.keyfile import format_key, load_key, save_key
 from commonack.ids import format_device
 from commonack.keys import RootKey
-from commonack_cli.options.definitions import Command, options
+from commonack_cli.options.command import Command, options
+from commonack_cli.options.help import CommandGroups
 from commonack_cli.printing.notices import logger
 
+_NEW_EXAMPLE = """
+# Make the key of a new network
+commonack keys new network.key
+"""
+_DEVICE_EXAMPLE = """
+# Export the keys of device 42
+commonack keys device --key-file network.key --id 42 sensor.key
+"""
 
-@click.group()
-def keys() -> None:
-    """Make a network's root key, or export one device's keys."""
 
-
-@keys.command(cls=Command)
+@click.command(cls=Command, examples=_NEW_EXAMPLE)
 @click.argument("file")
 @click.option("--if-missing", is_flag=True, help="Succeed if FILE is already a root key.")
 def new(file: str, if_missing: bool) -> None:
@@ -39,7 +44,7 @@ def new(file: str, if_missing: bool) -> None:
         logger.info("wrote a new root key to %s", file)
 
 
-@keys.command(cls=Command)
+@click.command(cls=Command, examples=_DEVICE_EXAMPLE)
 @click.argument("file", default=STDOUT)
 @options("key_file", "id", id={"required": True})
 def device(file: str, **values: Any) -> None:
@@ -53,3 +58,10 @@ def device(file: str, **values: Any) -> None:
         return
     save_key(key, file)
     logger.info("wrote the keys of device 0x%s to %s", format_device(key.device), file)
+
+
+@click.group(
+    cls=CommandGroups, groups={"Commands": [new, device]}, examples=_NEW_EXAMPLE + _DEVICE_EXAMPLE
+)
+def keys() -> None:
+    """Make a network's root key, or export one device's keys."""

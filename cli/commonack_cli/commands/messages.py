@@ -4,10 +4,15 @@ import click
 
 from commonack.errors import RunError
 from commonack.files.appender import STDOUT
-from commonack_cli.options.definitions import Command
+from commonack_cli.options.command import Command
+
+_EXAMPLES = """
+# Print all that a station has stored
+commonack messages messages.db
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, examples=_EXAMPLES)
 @click.argument("file")
 def messages(file: str) -> None:
     """Print the messages in a station's --store, oldest first.

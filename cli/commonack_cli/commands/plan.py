@@ -6,16 +6,26 @@ import click
 
 from commonack.schemes import SCHEMES
 from commonack_cli.options import settings
-from commonack_cli.options.definitions import AUTO, Command, options
+from commonack_cli.options.command import Command, options
+from commonack_cli.options.definitions import AUTO
+from commonack_cli.options.origins import Origin, label, origin
+from commonack_cli.printing.notices import logger
 
 # They make no difference to a plan, and only pass into its command.
 _PASSED_ON = (
     *("solver", "seed", "rounds", "repair", "confirm", "confirm_after", "output", "log", "report"),
     *settings.LIVE_OPTIONS,
 )
+_COMMON = "arrivals uplink downlink max_tx target_failure scheme"
+_EXAMPLES = """
+# The best B of each scheme, for 50 messages a round on a weak downlink
+commonack plan --arrivals 50 --uplink erasure:0.1 --downlink rayleigh:snr_db=-5
+# The smallest L and B that fail at most one message in 1000
+commonack plan --scheme ribbon --uplink erasure:0.1 --target-failure 0.001
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
     "target_failure",
     *settings.EXPERIMENT_OPTIONS,
@@ -33,6 +43,25 @@ def plan(context: click.Context, /, **values: Any) -> None:
     that L. With --target-failure it finds the smallest L that can meet the target, unless
     --max-tx is given, and then the smallest B.
     """
-    from commonack_cli.printing.plans import show_plans
+    from commonack_cli.options.experiments import experiments_of, needing_a_formula
+    from commonack_cli.printing.plans import command_for, show_plans
+    from commonack_cli.printing.progress import show_progress
+    from commonack_lab.planning.planner import Planner
 
-    show_plans(context)
+    experiments, target = experiments_of(context), values["target_failure"]
+    choose_bits = values["ack_bits"] == AUTO
+    if not choose_bits and origin(context, "ack_bits") < Origin.FLAG:
+        logger.info("%s fixes B; --ack-bits auto frees it", label(context, "ack_bits"))
+    max_tx = values["max_tx"] if target is None or origin(context, "max_tx") else None
+    plans = []
+    with (
+        needing_a_formula("simulate can measure it"),
+        show_progress("plan", len(experiments), "schemes planned") as update,
+    ):
+        planner = Planner(experiments[0])
+        for station in (experiment.station for experiment in experiments):
+            found = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
+            found.command = command_for(context, found)
+            plans.append(found)
+            update(len(plans))
+    show_plans(plans, target, as_json=values["json"])

@@ -3,10 +3,15 @@
 import click
 
 from commonack_cli.options import settings
-from commonack_cli.options.definitions import Command, options
+from commonack_cli.options.command import Command, options
+
+_EXAMPLES = """
+# Summarize a station's and a device's logs, also as a page
+commonack report station.jsonl device.jsonl --report run.html
+"""
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, examples=_EXAMPLES)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @options("report", "json")
 @click.pass_context

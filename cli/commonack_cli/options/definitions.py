@@ -1,15 +1,10 @@
-"""Every option, defined once. A flag beats its COMMONACK_* variable, which beats the scenario."""
+"""Every option, defined once. Each is a flag, a COMMONACK_* variable and a scenario key."""
 
-import difflib
-import logging
-import os
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
 from commonack.channels import AIRTIMES
-from commonack.errors import InputError
 from commonack.ids import parse_device
 from commonack.net.addresses import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_STATION, DELIVERIES
 from commonack.net.receiver import DEFAULT_BUFFER
@@ -17,7 +12,6 @@ from commonack.schemes import SCHEMES
 from commonack.schemes.le import SOLVERS
 from commonack_basestation.config import StationConfig
 from commonack_basestation.delivery.options import DEFAULT_NETWORK
-from commonack_cli.options.scenario import Scenario
 from commonack_device.config import DeviceConfig
 from commonack_device.emulation.fleet import TRAFFIC_REST
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT
@@ -26,7 +20,6 @@ from commonack_lab import paper
 
 PREFIX = "COMMONACK_"
 AUTO = "auto"
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _parse_id(text: str) -> int:
@@ -74,195 +67,151 @@ PRESETS: dict[str, dict[str, Any]] = {
     }
 }
 
-OPTIONS: dict[str, dict[str, Any]] = {
-    "preset": _choice(tuple(PRESETS), "Defaults for the paper's setting and assumptions.", None),
-    "scheme": _option(
-        "A[,B...]",
-        f"How a frame encodes its ACKs: {', '.join(SCHEMES)}. run and simulate compare several.",
-        StationConfig.scheme,
-    ),
-    "ack_bits": _option(
-        "B",
-        "A round's payload bits: a multiple of 8, or auto for the planner's choice.  "
-        f"[default: {StationConfig.ack_bits}]",
-        type=_parse_bits,
-    ),
-    "hold_fp": _option(
-        "P",
-        "Vary the frame's length to hold this false-positive rate, up to --ack-bits if given.",
-        type=float,
-    ),
-    "round_ms": _option("MS", "The length of a round.", StationConfig.round_ms),
-    "solver": _choice(SOLVERS, "What solves the equations of le.", StationConfig.solver),
-    "max_tx": _option("L", "The most transmissions of one message.", DeviceConfig.max_tx),
-    "repair": _flag("Find and resend falsely acknowledged messages."),
-    "confirm": _option(
-        "P", "With --repair, the chance that an acked message never arrived.", DeviceConfig.confirm
-    ),
-    "confirm_after": _option(
-        "ROUNDS",
-        "With --repair, how long an idle device waits before it confirms with empty uplinks.  "
-        f"[default: {TRAFFIC_REST}, or 0 for device --stdin]",
-        type=int,
-    ),
-    "wait_for_station": _flag("While no frames come, keep messages and wait, rather than spend L."),
-    "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
-    "tag_bytes": _option("8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes),
-    "keyed_only": _flag("Devices refuse concat and enum frames, which any device can forge."),
-    "mtu": _option(
-        "BYTES", "The longest frame; a larger B is sent in segments.", StationConfig.mtu
-    ),
-    "uplink": _option(
-        "MODEL", f"Uplink loss: {_MODELS}, aloha:slots=M, irsa:slots=M.", StationConfig.uplink
-    ),
-    "downlink": _option("MODEL", f"Downlink loss: {_MODELS}.", DeviceConfig.downlink),
-    "airtime": _choice(AIRTIMES, "The bits that set the fading rate.", StationConfig.airtime),
-    "decoded_gain_db": _option("DB", "More downlink SNR for the devices just decoded.", 0.0),
-    "seed": _option("N", "Seeds the traffic and the channel models.  [default: random]", type=int),
-    "id": _option("N", "A device identifier, decimal or 0x hex.", type=_parse_id),
-    "id_bits": _option("32|64", "The size of identifiers that commonack picks.", 32),
-    "devices": _option("N", "The number of devices.", 1000),
-    "arrivals": _option(
-        "MEAN",
-        "New messages a round, over all devices.  [default: a tenth of the devices, at most 50]",
-        type=float,
-    ),
-    "senders": _option(
-        "MEAN",
-        "Instead of --arrivals: uplinks a round, of which new messages are what retransmissions "
-        "leave.",
-        type=float,
-    ),
-    "rounds": _option("R", "Rounds of new messages; then they drain.", 100, type=int),
-    "payload_bytes": _option("N", "The size of each random message.", Poisson.payload_bytes),
-    "traffic": _option("FILE", "Replay a CSV of time, device, and payload or payload_hex."),
-    "speed": _option("X", "Replay --traffic this many times faster.", 1.0),
-    "stdin": _flag("Send each line of standard input as a message."),
-    "key_file": _option("FILE", "A key from `commonack keys`.", required=True),
-    "listen": _option("HOST:PORT", "Where the station receives uplinks.", DEFAULT_STATION),
-    "station": _option("HOST:PORT", "Where devices send uplinks.", DEFAULT_STATION),
-    "delivery": _choice(
-        DELIVERIES, "How frames travel; auto uses unicast where multicast fails.", "auto"
-    ),
-    "group": _option(
-        "ADDR:PORT",
-        f"The multicast group for frames.  [default: {DEFAULT_GROUP}, or {DEFAULT_GROUP_6}]",
-    ),
-    "interface": _option(
-        "NAME|ADDR", "The interface to multicast on.  [default: the one that uplinks use]"
-    ),
-    "metrics": _option("HOST:PORT", "Serve Prometheus's /metrics, and /health, over HTTP."),
-    "ttl": _option("N", "The multicast TTL; 1 stays on the local network.", 1),
-    "receive_buffer": _option("BYTES", "The station's request to the kernel.", DEFAULT_BUFFER),
-    "sync_timeout": _option(
-        "SECONDS", "Fail if no first frame comes; 0 waits for ever.", DEFAULT_SYNC_TIMEOUT
-    ),
-    "output": _option("FILE", "Delivered messages as JSON lines; - is standard output."),
-    "store": _option("FILE", "Keep delivered messages in SQLite, each once, before their ACK."),
-    "keep": _option(
-        "DURATION", "Delete older stored messages that every reader has had, as in 30d."
-    ),
-    "deny": _option("FILE", "Refuse the devices listed here. SIGHUP reads it again."),
-    "state": _option("FILE", "Keep unsettled messages here, and resume them at the next start."),
-    "mqtt": _option("URL", "Publish delivered messages, as to mqtts://USER:PASSWORD@HOST:PORT."),
-    "network": _option("NAME", "The network's name in MQTT topics.", DEFAULT_NETWORK),
-    "mqtt_client_id": _option("ID", "The station's name at the broker.  [default: random]"),
-    "mqtt_ca": _option("FILE", "The broker's certificate authority.  [default: the system's]"),
-    "mqtt_cert": _option("FILE", "A certificate to show the broker."),
-    "mqtt_key": _option("FILE", "Its private key, unless that file has it."),
-    "pcap": _option("FILE", "Capture every datagram, for Wireshark or `commonack inspect`."),
-    "baud": _option("N", "The speed of serial ports.", 115_200),
-    "round": _option(
-        "N", "A round near the uplinks', if no frame comes before them.", type=_parse_round
-    ),
-    "log": _option("FILE", "The record for `commonack report`; - is standard output."),
-    "report": _option("FILE", "Also write the result as one self-contained HTML page."),
-    "target_failure": _option(
-        "P", "Find the smallest L and B with at most this failure.", type=float
-    ),
-    "out": _option("DIR", "The folder for the pictures and their data.", required=True),
-    "messages": _option("N", "The most messages to simulate for one marker.", 40_000),
-    "json": _flag("Print only the summary, as one JSON line for each scheme."),
+# The options by their heading in --help. Each has the keyword arguments of its `click.option`.
+GROUPS: dict[str, dict[str, dict[str, Any]]] = {
+    "Frames": {
+        "scheme": _option(
+            "A[,B...]",
+            f"How a frame encodes its ACKs: {', '.join(SCHEMES)}. "
+            "run and simulate compare several.",
+            StationConfig.scheme,
+        ),
+        "ack_bits": _option(
+            "B",
+            "A round's payload bits: a multiple of 8, or auto for the planner's choice.  "
+            f"[default: {StationConfig.ack_bits}]",
+            type=_parse_bits,
+        ),
+        "hold_fp": _option(
+            "P",
+            "Vary the frame's length to hold this false-positive rate, up to --ack-bits if given.",
+            type=float,
+        ),
+        "round_ms": _option("MS", "The length of a round.", StationConfig.round_ms),
+        "max_fp": _option("P", "The cap on a frame's false-positive rate.", StationConfig.max_fp),
+        "mtu": _option(
+            "BYTES", "The longest frame; a larger B is sent in segments.", StationConfig.mtu
+        ),
+        "tag_bytes": _option(
+            "8|4", "A frame's tag; devices refuse shorter.", StationConfig.tag_bytes
+        ),
+        "keyed_only": _flag("Devices refuse concat and enum frames, which any device can forge."),
+        "solver": _choice(SOLVERS, "What solves the equations of le.", StationConfig.solver),
+    },
+    "Retransmission and repair": {
+        "max_tx": _option("L", "The most transmissions of one message.", DeviceConfig.max_tx),
+        "repair": _flag("Find and resend falsely acknowledged messages."),
+        "confirm": _option(
+            "P",
+            "With --repair, the chance that an acked message never arrived.",
+            DeviceConfig.confirm,
+        ),
+        "confirm_after": _option(
+            "ROUNDS",
+            "With --repair, how long an idle device waits before it confirms with empty uplinks.  "
+            f"[default: {TRAFFIC_REST}, or 0 for device --stdin]",
+            type=int,
+        ),
+        "wait_for_station": _flag(
+            "While no frames come, keep messages and wait, rather than spend L."
+        ),
+    },
+    "Channel models": {
+        "uplink": _option(
+            "MODEL", f"Uplink loss: {_MODELS}, aloha:slots=M, irsa:slots=M.", StationConfig.uplink
+        ),
+        "downlink": _option("MODEL", f"Downlink loss: {_MODELS}.", DeviceConfig.downlink),
+        "airtime": _choice(AIRTIMES, "The bits that set the fading rate.", StationConfig.airtime),
+        "decoded_gain_db": _option("DB", "More downlink SNR for the devices just decoded.", 0.0),
+    },
+    "Traffic": {
+        "devices": _option("N", "The number of devices.", 1000),
+        "id": _option("N", "A device identifier, decimal or 0x hex.", type=_parse_id),
+        "id_bits": _option("32|64", "The size of identifiers that commonack picks.", 32),
+        "arrivals": _option(
+            "MEAN",
+            "New messages a round, over all devices.  "
+            "[default: a tenth of the devices, at most 50]",
+            type=float,
+        ),
+        "senders": _option(
+            "MEAN",
+            "Instead of --arrivals: uplinks a round, of which new messages are what "
+            "retransmissions leave.",
+            type=float,
+        ),
+        "rounds": _option("R", "Rounds of new messages; then they drain.", 100, type=int),
+        "payload_bytes": _option("N", "The size of each random message.", Poisson.payload_bytes),
+        "traffic": _option("FILE", "Replay a CSV of time, device, and payload or payload_hex."),
+        "speed": _option("X", "Replay --traffic this many times faster.", 1.0),
+        "stdin": _flag("Send each line of standard input as a message."),
+    },
+    "Network": {
+        "key_file": _option("FILE", "A key from `commonack keys`.", required=True),
+        "deny": _option("FILE", "Refuse the devices listed here. SIGHUP reads it again."),
+        "listen": _option("HOST:PORT", "Where the station receives uplinks.", DEFAULT_STATION),
+        "station": _option("HOST:PORT", "Where devices send uplinks.", DEFAULT_STATION),
+        "delivery": _choice(
+            DELIVERIES, "How frames travel; auto uses unicast where multicast fails.", "auto"
+        ),
+        "group": _option(
+            "ADDR:PORT",
+            f"The multicast group for frames.  [default: {DEFAULT_GROUP}, or {DEFAULT_GROUP_6}]",
+        ),
+        "interface": _option(
+            "NAME|ADDR", "The interface to multicast on.  [default: the one that uplinks use]"
+        ),
+        "ttl": _option("N", "The multicast TTL; 1 stays on the local network.", 1),
+        "receive_buffer": _option("BYTES", "The station's request to the kernel.", DEFAULT_BUFFER),
+        "sync_timeout": _option(
+            "SECONDS", "Fail if no first frame comes; 0 waits for ever.", DEFAULT_SYNC_TIMEOUT
+        ),
+        "baud": _option("N", "The speed of serial ports.", 115_200),
+        "metrics": _option("HOST:PORT", "Serve Prometheus's /metrics, and /health, over HTTP."),
+    },
+    "Files and results": {
+        "output": _option("FILE", "Delivered messages as JSON lines; - is standard output."),
+        "store": _option("FILE", "Keep delivered messages in SQLite, each once, before their ACK."),
+        "keep": _option(
+            "DURATION", "Delete older stored messages that every reader has had, as in 30d."
+        ),
+        "state": _option(
+            "FILE", "Keep unsettled messages here, and resume them at the next start."
+        ),
+        "log": _option("FILE", "The record for `commonack report`; - is standard output."),
+        "pcap": _option("FILE", "Capture every datagram, for Wireshark or `commonack inspect`."),
+        "report": _option("FILE", "Also write the result as one self-contained HTML page."),
+        "json": _flag("Print only the summary, as one JSON line for each scheme."),
+        "out": _option("DIR", "The folder for the pictures and their data.", required=True),
+    },
+    "MQTT": {
+        "mqtt": _option(
+            "URL", "Publish delivered messages, as to mqtts://USER:PASSWORD@HOST:PORT."
+        ),
+        "network": _option("NAME", "The network's name in MQTT topics.", DEFAULT_NETWORK),
+        "mqtt_client_id": _option("ID", "The station's name at the broker.  [default: random]"),
+        "mqtt_ca": _option("FILE", "The broker's certificate authority.  [default: the system's]"),
+        "mqtt_cert": _option("FILE", "A certificate to show the broker."),
+        "mqtt_key": _option("FILE", "Its private key, unless that file has it."),
+    },
+    "General": {
+        "preset": _choice(
+            tuple(PRESETS), "Defaults for the paper's setting and assumptions.", None
+        ),
+        "seed": _option(
+            "N", "Seeds the traffic and the channel models.  [default: random]", type=int
+        ),
+        "target_failure": _option(
+            "P", "Find the smallest L and B with at most this failure.", type=float
+        ),
+        "round": _option(
+            "N", "A round near the uplinks', if no frame comes before them.", type=_parse_round
+        ),
+        "messages": _option("N", "The most messages to simulate for one marker.", 40_000),
+    },
 }
+OPTIONS = {name: option for group in GROUPS.values() for name, option in group.items()}
 
 
 def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-class Command(click.Command):
-    """A command that applies its --preset, and whose errors name an option as the user wrote it."""
-
-    def invoke(self, ctx: click.Context) -> Any:
-        for name, value in PRESETS.get(ctx.params.get("preset", ""), {}).items():
-            if not precedence(ctx, name):
-                ctx.params[name] = value
-        try:
-            return super().invoke(ctx)
-        except InputError as error:
-            if error.option is None or error.option not in ctx.params:
-                raise
-            raise InputError(error.problem, option=label(ctx, error.option)) from None
-
-
-def options(*names: str, **changes: dict[str, Any]) -> Callable[[F], F]:
-    """Give a command these options and --scenario. `changes` adjusts an option for it alone."""
-
-    def decorate(command: F) -> F:
-        command = click.option(
-            "--scenario",
-            metavar="FILE",
-            envvar=PREFIX + "SCENARIO",
-            help="A TOML file of options. Flags and COMMONACK_* variables override it.",
-            is_eager=True,
-            expose_value=False,
-            callback=_load_scenario,
-        )(command)
-        for name in reversed(names):
-            settings = OPTIONS[name] | changes.get(name, {})
-            if settings.get("default") is None:
-                settings.pop("default", None)
-            command = click.option(
-                flag_name(name), name, envvar=PREFIX + name.upper(), show_default=True, **settings
-            )(command)
-        return command
-
-    return decorate
-
-
-def precedence(context: click.Context, name: str) -> int:
-    """3 if the option came from a flag, 2 from a variable, 1 from the scenario, and otherwise 0."""
-    source = context.get_parameter_source(name)
-    return {"COMMANDLINE": 3, "ENVIRONMENT": 2, "DEFAULT_MAP": 1}.get(
-        source.name if source else "", 0
-    )
-
-
-def label(context: click.Context, name: str) -> str:
-    """An option as the user wrote it, for an error message."""
-    match precedence(context, name):
-        case 2:
-            return f"{flag_name(name)} (from {PREFIX}{name.upper()})"
-        case 1:
-            return f"{flag_name(name)} (from {context.meta['scenario'].place_of(name)})"
-    return flag_name(name)
-
-
-def scenario_file(context: click.Context) -> str | None:
-    return context.meta["scenario"].path if "scenario" in context.meta else None
-
-
-def warn_of_misspelt_variables() -> None:
-    known = [name.upper() for name in (*OPTIONS, "scenario")]
-    for variable in os.environ:
-        name = variable.removeprefix(PREFIX)
-        if name != variable and name not in known:
-            for meant in difflib.get_close_matches(name, known, 1, 0.75):
-                message = "%s is ignored; did you mean %s?"
-                logging.getLogger("commonack").warning(message, variable, PREFIX + meant)
-
-
-def _load_scenario(context: click.Context, _: click.Parameter, path: str | None) -> None:
-    if path is not None:
-        scenario = context.meta["scenario"] = Scenario(path, OPTIONS)
-        context.default_map = scenario.values

@@ -15,7 +15,8 @@ from commonack.files.held_file import identity_of
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
-from commonack_cli.options.definitions import AUTO, flag_name, label, precedence, scenario_file
+from commonack_cli.options.definitions import AUTO, flag_name
+from commonack_cli.options.origins import Origin, label, origin, scenario_file
 from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic.csv_file import read_traffic
@@ -63,7 +64,7 @@ def station_configs(values: Values) -> list[StationConfig]:
 def device_config(context: click.Context) -> DeviceConfig:
     values = context.params
     for name in ("confirm", "confirm_after"):
-        if precedence(context, name) == 3 and not values["repair"]:
+        if origin(context, name) == Origin.FLAG and not values["repair"]:
             raise InputError("applies only with --repair", option=name)
     return DeviceConfig(**{name: values[name] for name in DEVICE_OPTIONS})
 
@@ -71,22 +72,22 @@ def device_config(context: click.Context) -> DeviceConfig:
 def message_source(context: click.Context) -> str:
     """The key of `_SOURCES` whose options have the highest precedence."""
     given = [
-        (precedence(context, name), source, name)
+        (origin(context, name), source, name)
         for source, names in _SOURCES.items()
         for name in names
-        if precedence(context, name) and context.params[name] is not False
+        if origin(context, name) and context.params[name] is not False
     ]
     # Variables and scenarios may hold Poisson settings that a traffic file simply outranks.
     given.sort(key=lambda item: (item[0], item[1] != "poisson"), reverse=True)
-    level, source, name = given[0] if given else (0, "poisson", "")
+    level, source, name = given[0] if given else (Origin.DEFAULT, "poisson", "")
     for other_level, other_source, other in given:
         if (
             other_source != source
             and other_level == level
-            and (level == 3 or other_source != "poisson")
+            and (level == Origin.FLAG or other_source != "poisson")
         ):
             raise _conflict(context, name, other)
-    if source != "traffic" and precedence(context, "speed") == 3:
+    if source != "traffic" and origin(context, "speed") == Origin.FLAG:
         raise InputError("applies only to --traffic", option="speed")
     return source
 
@@ -118,7 +119,7 @@ def random_traffic(
     values = context.params
     shared = {"first_device": devices.start, "devices": len(devices)}
     shared |= {name: values[name] for name in ("rounds", "payload_bytes")}
-    arrivals, senders = precedence(context, "arrivals"), precedence(context, "senders")
+    arrivals, senders = origin(context, "arrivals"), origin(context, "senders")
     if arrivals > senders:
         return Poisson(arrivals=values["arrivals"], **shared)
     if senders > arrivals:
@@ -133,7 +134,7 @@ def random_traffic(
 def file_traffic(context: click.Context, only: range | None = None) -> Replay:
     """The traffic file's messages, or `only` those of some devices."""
     path = context.params["traffic"]
-    if only is None and precedence(context, "devices") == 3:
+    if only is None and origin(context, "devices") == Origin.FLAG:
         raise InputError("--traffic names its own devices, so --devices doesn't apply")
     schedule = [row for row in read_traffic(path) if only is None or row.device in only]
     if only is not None and not schedule:

@@ -25,7 +25,7 @@ class _Handler(logging.Handler):
             self.handleError(record)
 
 
-def show_messages() -> None:
+def show_notices() -> None:
     logger.handlers = [_Handler()]
     logger.setLevel(logging.INFO)
 

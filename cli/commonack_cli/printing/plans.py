@@ -1,4 +1,4 @@
-"""Planning each scheme, and printing the plans with a command that runs them."""
+"""Printing plans, with a command that runs the best one."""
 
 import shlex
 from collections.abc import Callable, Sequence
@@ -7,13 +7,11 @@ import click
 
 from commonack.errors import RunError
 from commonack.files.textfile import printable
-from commonack_cli.options.definitions import AUTO, flag_name, label, precedence, scenario_file
-from commonack_cli.options.experiments import experiments_of, needing_a_formula
+from commonack_cli.options.definitions import flag_name
+from commonack_cli.options.origins import Origin, origin, scenario_file
 from commonack_cli.printing.notices import logger
-from commonack_cli.printing.progress import show_progress
 from commonack_cli.printing.tables import show_by_scheme
 from commonack_lab.planning.plan import Plan
-from commonack_lab.planning.planner import Planner
 from commonack_lab.results.summary_rows import format_frame_bytes, format_rate
 
 _SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
@@ -41,35 +39,17 @@ _NOT_REPEATED = ("scheme", "ack_bits", "max_tx", "target_failure", "json", "mqtt
 _AS_GOOD = 1.01
 
 
-def show_plans(context: click.Context) -> None:
+def show_plans(plans: Sequence[Plan], target: float | None, *, as_json: bool) -> None:
     """Raises RunError if there is a target, and no scheme meets it."""
-    values, target = context.params, context.params["target_failure"]
-    experiments = experiments_of(context)
-    choose_bits = values["ack_bits"] == AUTO
-    if not choose_bits and precedence(context, "ack_bits") < 3:
-        logger.info("%s fixes B; --ack-bits auto frees it", label(context, "ack_bits"))
-    max_tx = values["max_tx"] if target is None or precedence(context, "max_tx") else None
-    plans: list[Plan] = []
-    with (
-        needing_a_formula("simulate can measure it"),
-        show_progress("plan", len(experiments), "schemes planned") as update,
-    ):
-        planner = Planner(experiments[0])
-        for station in (experiment.station for experiment in experiments):
-            plan = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
-            plan.command = _command(context, plan)
-            plans.append(plan)
-            update(len(plans))
-
     sections = _SECTIONS if target is None else [_TARGET, *_SECTIONS]
-    show_by_scheme(plans, sections, as_json=values["json"])
+    show_by_scheme(plans, sections, as_json=as_json)
     for plan in plans:
         if plan.reason:
             logger.info("%s can't meet the target: %s", plan.scheme, plan.reason)
     usable = [plan for plan in plans if plan.meets_target is not False]
     if not usable:
         raise RunError(f"no plan has a failure of at most {target:g}")
-    if not values["json"]:
+    if not as_json:
         click.echo(f"\n{printable(_best(usable).command)}")
 
 
@@ -85,14 +65,14 @@ def _bytes_a_round(plan: Plan) -> float:
     return plan.segments * plan.mean_frame_bytes
 
 
-def _command(context: click.Context, plan: Plan) -> str:
-    """It repeats the flags and the scenario. Variables still apply to it as they are."""
+def command_for(context: click.Context, plan: Plan) -> str:
+    """The command that runs a plan. It repeats the flags and the scenario, but no variable."""
     values = context.params
     words = ["commonack", "simulate" if values["decoded_gain_db"] else "run"]
     if scenario := scenario_file(context):
         words += ["--scenario", scenario]
     for name, value in values.items():
-        if precedence(context, name) == 3 and name not in _NOT_REPEATED:
+        if origin(context, name) == Origin.FLAG and name not in _NOT_REPEATED:
             text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
             words += [flag_name(name)] if value is True else [flag_name(name), text]
     chosen = {"scheme": plan.scheme, "ack_bits": plan.ack_bits, "max_tx": plan.max_tx}
