@@ -20,14 +20,15 @@ if TYPE_CHECKING:
 
 # How long a stopping agent lets messages in flight finish; well within Docker's grace period.
 DRAIN_SECONDS = 3.0
+# The housekeeping interval while a look-up of the station's name is running.
 _LOOK_UP_POLL_SECONDS = 0.01
 
 
 class Agent:
-    """Running devices, from `connect`.
+    """One or more running devices, as yielded by `connect`.
 
     Attributes:
-        metrics_address: where it answers /metrics and /health, or None.
+        metrics_address: where the agent serves /metrics and /health, or None.
         resumed: each message that the state file held at the start, and its future outcome.
     """
 
@@ -59,7 +60,7 @@ class Agent:
 
     @property
     def acked(self) -> int:
-        """The messages that its devices believe acknowledged."""
+        """The number of messages that the devices believe acknowledged."""
         return self._settled[None]
 
     @property
@@ -68,15 +69,15 @@ class Agent:
 
     @property
     def incidents(self) -> dict[str, int]:
-        """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
+        """Counts of dropped datagrams and other incidents, by the names in docs/results.md."""
         return occurred(self._fleet.incidents + self._link.incidents + self._log.incidents)
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:
         """Queue a message now; await the result to learn how it ended.
 
         With a root key, `device` says which device sends it. Each device sends its messages in
-        order, one a round. Cancelling the result doesn't withdraw the message. Any state file has
-        it when this returns.
+        order, one a round. Cancelling the result doesn't withdraw the message. If there is a state
+        file, the message is in it when this returns.
 
         Raises InputError for a message over 1200 bytes or a device that the key doesn't serve,
         QueueFullError while 250,000 are unsettled, and RunError once the agent has stopped or
@@ -94,7 +95,7 @@ class Agent:
         return self._future(device, number)
 
     async def drain(self) -> None:
-        """Wait until every message is settled. Under repair, no device rests meanwhile."""
+        """Wait until every message is settled. Under repair, `confirm_after` is not waited for."""
         hurry(self)
         await self._finished.wait()
 
@@ -132,8 +133,9 @@ class Agent:
         housekeeping = now()
         while True:
             await link.alarm.wait(min(fleet.deadline, housekeeping))
-            # Frames and deadlines are taken in the order that they happened. A device then never
-            # gives up on a frame that is in the buffer, and a backlog of frames never starves it.
+            # Handle frames and deadlines in the order that they happened. A device then never times
+            # out on a frame that is already in the socket's buffer, and a backlog of frames never
+            # starves its timers.
             for arrival in link.arrivals():
                 while fleet.deadline <= arrival.time:
                     await self._poll(arrival.time)
@@ -163,6 +165,7 @@ class Agent:
         self._publish()
 
     def _publish(self) -> None:
+        """Report new outcomes to their futures and the log, and drop them from the state."""
         outcomes = self._fleet.take_outcomes()
         for outcome in outcomes:
             future = self._futures.pop(message_key(outcome), None)
@@ -182,7 +185,8 @@ class Agent:
         self._closed = True
         reason = Reason.STOPPED if self._fleet.period else Reason.NO_FRAMES
         if self._state is not None:
-            # Closing the state reports a failure. What it may lack must not be called kept.
+            # Report messages as kept only if this save succeeds. The error can be suppressed, since
+            # closing the state saves again and reports a failure.
             with suppress(RunError):
                 self._save(sync=True)
                 reason = Reason.KEPT
@@ -193,18 +197,21 @@ class Agent:
 
 
 def hurry(agent: Agent) -> None:
-    """Nothing more will be sent after any traffic, so devices need not wait for a next message."""
+    """Declare that no message follows the traffic, so that devices confirm without waiting."""
     agent._fleet.draining = True
     agent._link.alarm.ring()
 
 
 def reopen_files(agent: Agent) -> None:
-    """Open a rotated log again now, although there is nothing to write."""
+    """Reopen the log now if it was rotated, without waiting for the next write."""
     agent._log.follow()
 
 
 def take_over_forgetting(agent: Agent) -> "State | None":
-    """The agent's state, from which the caller removes each message once it has reported it."""
+    """Stop the agent from removing settled messages from its state, and return that state.
+
+    The caller must then `forget` each message, once it has reported the outcome.
+    """
     agent._forgets = False
     return agent._state
 

@@ -1,4 +1,4 @@
-"""A device's settings. It learns the scheme, B and the round length from frames."""
+"""A device's settings. The scheme, B and the round length are not set, but learnt from frames."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,10 @@ MAX_TX_LIMIT = 255
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceConfig:
-    """Each field is the option of that name in docs/options.md. Raises InputError for a bad one."""
+    """The settings of an agent's devices. Each field is the option of that name in docs/options.md.
+
+    Raises InputError for a bad value.
+    """
 
     max_tx: int = 5
     repair: bool = False

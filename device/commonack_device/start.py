@@ -43,7 +43,7 @@ async def connect(
 ) -> AsyncIterator[Agent]:
     """Run devices for the length of an `async with` block.
 
-    Unsettled messages are then given up, or with a `state` file kept for the next start.
+    At its end, unsettled messages are given up, or with a `state` file kept for the next start.
     The keyword arguments are the options of docs/options.md. Raises InputError for a bad one.
     After `sync_timeout` seconds the block ends with InputError if the station's name is still
     unknown, and with RunError if no frame has been heard. Under `config.wait_for_station` it
@@ -72,7 +72,7 @@ async def open_agent(
     state: "State | None",
     log: str | os.PathLike[str] | None,
 ) -> AsyncIterator[Agent]:
-    """`connect`, with traffic that starts at the first frame."""
+    """Like `connect`, but with an open state, and any `traffic` to play from the first frame."""
     now = asyncio.get_running_loop().time()
     own_device = key.device if isinstance(key, DeviceKey) else None
     if config.wait_for_station:
@@ -97,9 +97,10 @@ async def open_agent(
 
 
 def state_at(path: str | os.PathLike[str] | None) -> AbstractContextManager["State | None"]:
+    """A context manager that opens the state file, or yields None if there is no path."""
     if path is None:
         return nullcontext()
-    # Only now, because SQLite would add a megabyte to each of many agents.
+    # Imported lazily, because SQLite would add a megabyte to each of many agent processes.
     from commonack_device.state import open_state
 
     return open_state(path)

@@ -44,14 +44,14 @@ _Row = tuple[
     Annotated[int, Meta(ge=0, le=SEQ_MASK)],
     Annotated[bytes, Meta(max_length=MAX_PAYLOAD)],
 ]
-# A span grows over a pause of up to this many rounds. After a longer one, a new span starts.
+# A span is extended across up to this many rounds with no uplink. After more, a new span starts.
 _LONGEST_PAUSE = 64
 
 _logger = logging.getLogger("commonack")
 
 
 class _Span(NamedTuple):
-    """Rounds in which the messages up to `newest_id` may have been sent."""
+    """A range of rounds in which the messages up to `newest_id` may have been sent."""
 
     first: int
     length: int
@@ -62,6 +62,8 @@ class _Span(NamedTuple):
 
 
 class _Rounds:
+    """The set of rounds that some spans cover."""
+
     def __init__(self, spans: Iterable[_Span]) -> None:
         self._spans = tuple(spans)
 
@@ -70,11 +72,14 @@ class _Rounds:
 
 
 class State:
-    """A fleet's journal. Only `save` writes, and it raises RunError if it can't.
+    """The state file, which implements a fleet's Journal.
 
-    A resumed message keeps its number, so that the station knows a copy. Its nonce then differs
-    only by the round, which is why rounds are saved before they are used. It is also why a message
-    must be in one file only: a second file would not know the later rounds.
+    Changes are buffered: only `save` writes, and it raises RunError if it can't.
+
+    A resumed message keeps its number, so that the station recognises a duplicate. Its nonce then
+    differs only by the round, which is why rounds are saved before they are used. It is also why a
+    message must be in one file only: a second file would lack the later rounds, so resuming from it
+    could repeat a nonce.
     """
 
     def __init__(self, database: WritableDatabase) -> None:
@@ -118,6 +123,7 @@ class State:
         self._synced = False
 
     def sending(self, round: int) -> None:
+        """Record that the messages accepted so far may be sent in this round."""
         spans = self._spans
         index = next(
             (i for i, s in enumerate(spans) if s.offset_of(round) < s.length + _LONGEST_PAUSE), None
@@ -134,11 +140,14 @@ class State:
         self._synced = False
 
     def forget(self, messages: Iterable[tuple[int, int]]) -> None:
-        """These devices' numbers are settled, and whoever should know has been told."""
+        """Remove messages, given as (device, number), once their outcomes have been reported."""
         self._removed += [(self._rows.pop(message)[0],) for message in messages]
 
     def save(self, *, sync: bool) -> None:
-        """Make it all survive a kill. With `sync`, all but `forget` survives a power cut too."""
+        """Commit the added and forgotten messages, so that they survive a kill of the process.
+
+        With `sync`, new rounds are committed too, and all but `forget` also survives a power cut.
+        """
         if not self._database.intact:
             self._move_to_a_new_file()
         sync = sync and not self._synced
@@ -149,6 +158,7 @@ class State:
         self._database.close()
 
     def _write(self, database: WritableDatabase, rows: Iterable[_Row], *, sync: bool) -> None:
+        # Drop the spans whose messages have all been forgotten.
         oldest_id = next((row[0] for row in self._rows.values()), self._newest_id + 1)
         self._spans = [span for span in self._spans if span.newest_id >= oldest_id]
         with database.transaction(sync=sync) as connection:
@@ -162,10 +172,10 @@ class State:
         self._synced |= sync
 
     def _move_to_a_new_file(self) -> None:
-        """Write everything under the state's name again, and then empty the old file."""
+        """Write the whole state at its path again, and remove its messages from the old file."""
         old = self._database
         old.let_go()
-        # Only a side file was lost, if it still has its name.
+        # If the database is still at its path, only a side file (such as the WAL) was lost.
         same_file = old.file.has_its_name
         if not same_file:
             self._clear_the_name(old.file.path)
@@ -186,7 +196,7 @@ class State:
         _logger.warning("%s was moved, deleted or replaced; it has been written anew", new.name)
 
     def _clear_the_name(self, path: Path) -> None:
-        """Set aside any file that has appeared under the state's name. It is never adopted."""
+        """Rename any other file that has appeared at the state's path. It is never adopted."""
         try:
             if not (path.exists() and path.stat().st_size):
                 return

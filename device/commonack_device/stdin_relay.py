@@ -37,17 +37,17 @@ class StdinRelay:
         self._answers = answers
         self._lines = 0
         self._state: State | None = None
-        # What each answer starts with, and its message's outcome.
+        # For each unanswered line: its answer's first fields, and its outcome, or None if too long.
         self._waiting: deque[tuple[dict[str, object], asyncio.Future[Outcome] | None]] = deque()
 
     def attach(self, agent: Agent) -> None:
-        """Call it before the agent can settle anything."""
+        """Take on the agent's state and resumed messages. Call before it can settle anything."""
         self._state = take_over_forgetting(agent)
         for payload, future in agent.resumed:
             self._waiting.append(({"line": None, "data": payload}, future))
 
     async def run(self, agent: Agent) -> None:
-        """Return when the input has ended and every line is answered."""
+        """Send and answer lines, until the input has ended and every line is answered."""
         splitter, ended = MessageSplitter(), False
         reading: asyncio.Task[bytes] | None = None
         try:
@@ -78,7 +78,7 @@ class StdinRelay:
                 break
             self._waiting.popleft()
             outcome = future.result() if future else None
-            # The next start answers a message that is kept.
+            # A message that is kept in the state file is answered by the next start instead.
             if outcome is None or outcome.reason is not Reason.KEPT:
                 answers.append(start | _describe(outcome))
                 answered += [message_key(outcome)] if outcome else []

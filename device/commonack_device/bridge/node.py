@@ -24,7 +24,10 @@ _logger = logging.getLogger("commonack")
 
 
 class Node:
-    """`baud` applies if `name` is a serial port. Raises InputError."""
+    """A line-based connection to one node. `name` is a serial port, tcp://HOST:PORT or "-".
+
+    `baud` applies only to a serial port. Raises InputError for a bad address or speed.
+    """
 
     def __init__(self, name: str, baud: int) -> None:
         check_baud(baud)
@@ -41,7 +44,7 @@ class Node:
         return self._descriptors is not None
 
     async def open(self) -> None:
-        """Raises InputError."""
+        """Connect the socket or open the serial port. Raises InputError."""
         if self._address:
             descriptor = await self._connect(self._address)
         elif not self._is_standard:
@@ -55,7 +58,10 @@ class Node:
         self._files.close()
 
     async def lines(self) -> AsyncIterator[bytes]:
-        """Until standard input ends. A port is opened again, as after a node's reset."""
+        """Yield the node's lines. Only standard input ever ends.
+
+        A port or socket that closes, as when its node is reset, is opened again.
+        """
         while True:
             assert self._descriptors
             splitter = LineSplitter(_LONGEST_LINE)
@@ -77,7 +83,11 @@ class Node:
             _logger.info("%s is back", self.name)
 
     def write(self, line: bytes) -> bool:
-        """Whether it had room. A frame that has to wait is of no use, so none is queued."""
+        """Write a line without blocking. Returns False if it was dropped for lack of room.
+
+        A late frame is of no use, so lines are not queued. Only the remainder of a partly written
+        line is kept, for the next call to finish.
+        """
         self._unwritten = self._unwritten[self._write_now(self._unwritten) :]
         written = 0 if self._unwritten else self._write_now(line)
         if written:

@@ -21,14 +21,18 @@ from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import TEND_SECONDS, Incoming, Link
 from commonack_device.link.options import NetworkOptions
 
-# A shorter line of hex is more likely a number that the firmware prints than a bad uplink.
+# Hex of fewer bytes than this is logged as text: it is more likely a number that the firmware
+# prints than a bad uplink.
 _SHORTEST_ATTEMPT = 16
 
 _logger = logging.getLogger("commonack")
 
 
 class Relay:
-    """It counts the `uplinks` and the `frames` that it has passed on."""
+    """Forwards the nodes' uplinks to the station, and the station's frames to every node.
+
+    `uplinks` and `frames` count what it has forwarded.
+    """
 
     def __init__(self, nodes: Sequence[Node], link: Link, group: Mac | None, mtu: int) -> None:
         self.uplinks = self.frames = 0
@@ -61,7 +65,7 @@ class Relay:
             try:
                 read_uplink_header(datagram)
             except DatagramError as error:
-                # Many shells echo the frames that they are sent.
+                # Ignore a frame silently, since many nodes' shells echo the lines they are sent.
                 if error.field != "direction":
                     self._counts[error.reason] += 1
                     where = f"{error.field} at byte {error.offset}"
@@ -105,7 +109,10 @@ class Relay:
 async def open_relay(
     nodes: Sequence[Node], key: RootKey | DeviceKey | None, network: NetworkOptions, mtu: int
 ) -> AsyncIterator[Relay]:
-    """With a key it can subscribe, and passes on only authentic frames. Raises InputError."""
+    """Open the nodes and the link, and run a relay between them. Raises InputError.
+
+    With a key, the relay can subscribe to unicast, and forwards only authentic frames.
+    """
     check_mtu(mtu)
     if key is None:
         if network.delivery == "unicast":

@@ -22,7 +22,7 @@ def check_baud(baud: int) -> None:
 
 
 def open_serial_port(name: str, baud: int) -> "Serial":
-    """The port, locked and raw: 8 data bits, no parity, 1 stop bit and no flow control.
+    """Open a port, locked and raw: 8 data bits, no parity, 1 stop bit and no flow control.
 
     Whatever settings another program has left are replaced. Raises InputError.
     """
@@ -35,12 +35,12 @@ def open_serial_port(name: str, baud: int) -> "Serial":
     except (ValueError, NotImplementedError):
         raise InputError(f"{name} has no speed {baud}; try 115200", option="baud") from None
     except Exception as error:
-        # pyserial lets some errors of termios through, and those are no OSError.
+        # pyserial lets some termios errors through, and those are not OSErrors.
         raise InputError(f"cannot open {name}: {_reason(error)}") from None
 
 
 def _reason(error: BaseException) -> str:
-    """pyserial wraps the system's error in a long message, so look for the error's number."""
+    """A short reason for a failure, found by errno, since pyserial's own message is long."""
     for candidate in (error, error.__context__):
         if candidate and candidate.args and isinstance(number := candidate.args[0], int):
             return _REASONS.get(number) or os.strerror(number)

@@ -2,17 +2,18 @@
 
 from commonack.ids import ROUNDS, distance
 
-# Rounds of silence after which a device follows a frame that doesn't continue what it has heard.
+# Rounds of silence needed before a device follows a frame whose round number is out of sequence.
 SILENCE_FOR_JUMP = 1.5
-# The same for a frame from the recent past, which is almost surely a replay.
+# The silence needed if that number is up to _RECENT_PAST rounds back: almost surely a replay.
 _SILENCE_FOR_REWIND = 8
 _RECENT_PAST = 2**24
 
 
 class RoundClock:
-    """The last frame followed: its `round`, when it was heard, and the `period` in seconds.
+    """A device's estimate of the station's round timing, set by the last frame that it followed.
 
-    Round `round + n` starts at `heard_at + (n - 1) * period`.
+    `round` is that frame's round, `heard_at` its arrival time, and `period` the round length in
+    seconds. Round `round + n` starts at `heard_at + (n - 1) * period`.
     """
 
     __slots__ = ("heard_at", "period", "round")
@@ -27,7 +28,7 @@ class RoundClock:
         return self.period > 0
 
     def follow(self, round: int, period: float, now: float) -> bool:
-        """Set the clock by an authentic frame. Returns False, and doesn't, for a stale one."""
+        """Set the clock by an authentic frame. Returns False for a stale one, which is ignored."""
         ahead = distance(round, self.round, ROUNDS)
         if self.synchronised and ahead not in (1, 2):
             needed = _SILENCE_FOR_REWIND if -_RECENT_PAST < ahead <= 0 else SILENCE_FOR_JUMP

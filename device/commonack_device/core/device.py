@@ -1,7 +1,7 @@
 """One device's core: when it sends, and which frame it tests. It does no I/O and reads no clock.
 
-A driver calls `submit` with messages, `hear` with each frame that the downlink spares, and `wake`
-at `deadline`. Its outbox decides what is sent, and what an answer means.
+A driver calls `submit` with messages, `hear` with each frame that reaches the device, and `wake`
+at `deadline`. The device's outbox decides what is sent, and what an answer means.
 
     state     event                              result
     waiting   its deadline                       send; awaiting
@@ -27,12 +27,13 @@ from commonack_device.core.outcome import Outcome, Reason
 from commonack_device.core.repair import RepairingOutbox
 from commonack_device.core.settings import ProtocolSettings
 
-# After this many it sends however late it is, so that an overloaded agent still comes to an end.
+# The most times in a row that a device defers an uplink because it woke too late. It then sends
+# however late it is, so that an overloaded agent still finishes.
 MAX_DEFERRALS = 8
 
 
 class HeardFrame(NamedTuple):
-    """An authentic frame. It is `believed` unless its contents exceed the cap on ε_fp."""
+    """An authentic frame and its timing. `believed` is False if its ε_fp exceeds the cap."""
 
     ack: Ack
     period: float
@@ -41,7 +42,10 @@ class HeardFrame(NamedTuple):
 
 
 class Device:
-    """`boot` must be random for each start. `settle` is called once for each message."""
+    """One device's timing state machine, which owns its round clock and its outbox.
+
+    `boot` must be random for each start. `settle` is called once with each message's outcome.
+    """
 
     def __init__(
         self,
@@ -55,7 +59,7 @@ class Device:
         self.id = key.device
         self.clock = RoundClock()
         self.deadline = math.inf
-        # How many of its latest wakes came too late to send.
+        # How many wake-ups in a row have come too late in the round to send.
         self.deferrals = 0
         self.last_round: int | None = None
         plain = DeviceCipher(key), settings.max_tx, settle
@@ -69,16 +73,16 @@ class Device:
         self._awaiting = False
         self._furthest_round: int | None = None
         self._frames_are_keyed = True
-        # How many rounds after the clock's the deadline falls.
+        # The deadline falls in round `clock.round + _ahead`.
         self._ahead = 0
 
     @property
     def sends_again(self) -> bool:
-        """Whether it will send in the coming round, unless a frame acknowledges it first."""
+        """Whether the device will send in the coming round, unless it is acknowledged first."""
         return self.clock.synchronised and self.outbox.sends_again
 
     def new_entry(self, payload: bytes) -> Entry:
-        """Give a message its number. Raises InputError if it is too long."""
+        """Give a message its number. Raises InputError if the payload is too long."""
         check_payload(payload)
         entry = Entry(self._next_number, payload)
         self._next_number = (entry.number + 1) % NUMBERS
@@ -90,11 +94,12 @@ class Device:
             self._plan(now)
 
     def confirm(self, now: float) -> None:
-        """End its rest, and confirm its messages with empty uplinks."""
+        """Stop waiting for a next message, and confirm the held ones with empty uplinks."""
         self.outbox.confirm()
         self._plan(now)
 
     def hear(self, frame: HeardFrame) -> None:
+        """Follow a frame, test it against any uplink that awaits it, and plan the next send."""
         round = frame.ack.round
         if not self.clock.follow(round, frame.period, frame.heard_at):
             return
@@ -127,7 +132,10 @@ class Device:
         return uplink
 
     def excuse_silence(self, next_heard: int) -> None:
-        """Don't count the last uplink if its round's frame never came, for this device or any."""
+        """Don't count the last uplink towards L if its round's frame never came, for any device.
+
+        `next_heard` is the round of the first frame after the silence.
+        """
         if self._awaiting and next_heard != self.last_round:
             self._awaiting = False
             self.outbox.excuse()
@@ -147,24 +155,26 @@ class Device:
         return uplink
 
     def _rounds_spent(self, round: int) -> int:
-        """How many rounds, from this one on, it may already have sent in."""
+        """How many rounds, from `round` on, the device may already have sent in."""
         if self._furthest_round is None:
             return 0
         behind = (self._furthest_round - round) % ROUNDS
         return behind + 1 if behind < SAME_START else 0
 
     def _start(self, ahead: int) -> float:
+        """The time at which round `clock.round + ahead` starts."""
         return self.clock.heard_at + (ahead - 1) * self.clock.period
 
     def _plan(self, now: float, soonest: int = 1) -> None:
-        """Put the deadline at a random time in the first window that it can still use."""
+        """Set the deadline to a random time in the first send window that is still usable."""
         clock = self.clock
         if not (clock.period and self.outbox.active):
             self.deadline = math.inf
             return
         ahead = max(int((now - clock.heard_at) / clock.period) + 1, soonest)
-        # A station that stalled falls behind the device's clock, and still holds uplinks for the
-        # rounds between. A list of identifiers can't say which of two uplinks it answers.
+        # Skip the rounds already sent in. A stalled station falls behind the device's clock and
+        # still holds its uplinks for them, and a list of identifiers can't say which of two it
+        # answers.
         if not self._frames_are_keyed:
             ahead += self._rounds_spent(clock.round + ahead)
         while True:
@@ -176,5 +186,5 @@ class Device:
             ahead += 1
         self._ahead = ahead
         opens = now if now > opens else opens
-        # One that was put off goes early, so that it isn't put off again.
+        # After a deferral, aim early in the window, so that the uplink isn't deferred again.
         self.deadline = opens + (closes - opens) * self._rng.random() / (1 + 3 * self.deferrals)

@@ -9,8 +9,8 @@ from commonack.schemes.base import Ack
 from commonack.wire.frame import FrameHeader, open_frame
 from commonack_device.core.settings import ProtocolSettings
 
-# After a keyed frame, lists of identifiers are refused for this many rounds. One that comes later
-# is taken to be from a station that was restarted with another scheme.
+# After a keyed frame, frames that list identifiers are refused for this many rounds. A later one is
+# taken to be from a station that was restarted with another scheme.
 _SILENCE_FOR_LISTS = 8
 
 
@@ -36,5 +36,5 @@ class FrameCheck:
         return header, ack
 
     def believes(self, ack: Ack) -> bool:
-        """Whether its ε_fp is within the cap. If not, the frame only sets the device's clock."""
+        """Whether the frame's ε_fp is within the cap. If not, it only sets the device's clock."""
         return ack.false_positive_rate <= self._settings.max_fp

@@ -1,7 +1,7 @@
 """A device's unsettled messages under the plain protocol: stop and wait.
 
 the head of the queue, once sent        result
-the frame of that round holds it        acked
+its round's frame acknowledges it       acked
 that frame doesn't, or never comes      sent again, or given up after L transmissions
 """
 
@@ -23,28 +23,33 @@ class Entry(msgspec.Struct, gc=False, eq=False):
 
     number: int
     payload: bytes
-    # The rounds in which an earlier process may have used its number, and those in which this one
-    # has. Never using it in one again keeps nonces unique, even if replays turn the clock back.
+    # `barred` has the rounds in which an earlier process may have used this number, and `rounds`
+    # those in which this process has. The nonce is the number and the round, so avoiding both keeps
+    # nonces unique, even if replays turn the clock back.
     barred: Container[int] = ()
     rounds: tuple[int, ...] = ()
     transmissions: int = 0
-    # Those that don't count towards L, because the station was away.
+    # Transmissions that don't count towards L, because the station was away.
     excused: int = 0
     first_round: int | None = None
     last_round: int | None = None
-    # The rest serve repair.
+    # The remaining fields are for repair (docs/protocol.md, "Repair"). `tests` counts the frames
+    # that tested the message, and `hits` those that were hits.
     tests: int = 0
     hits: int = 0
+    # The gaps that it was asked about in, since its last hit or since a gap last requeued it.
     gaps: int = 0
     doubt: float = 1.0
+    # How often a gap has requeued it, and the rounds of its transmissions since the first time.
     suspicions: int = 0
     resent_in: tuple[int, ...] = ()
 
 
 class Outbox:
-    """After each `uplink`, its owner calls `test`, `unanswered` or `excuse`, once.
+    """A device's queue of messages, sent one at a time until acknowledged or given up.
 
-    `settle` is called once for each message.
+    After each uplink from `uplink`, the owner calls one of `test`, `unanswered` and `excuse`, once.
+    `settle` is called once with each message's outcome.
     """
 
     __slots__ = ("_cipher", "_max_tx", "_queue", "_settle")
@@ -60,17 +65,17 @@ class Outbox:
 
     @property
     def active(self) -> bool:
-        """Whether it has something to send."""
+        """Whether the outbox has something to send."""
         return bool(self._queue)
 
     @property
     def resting(self) -> bool:
-        """Whether it has unsettled messages, but sends nothing until told to `confirm` them."""
+        """Whether messages are held for repair, with nothing to send until `confirm` is called."""
         return False
 
     @property
     def sends_again(self) -> bool:
-        """Whether it will send in the coming round, unless a frame acknowledges it first."""
+        """Whether the outbox will send in the coming round, unless it is acknowledged first."""
         queue = self._queue
         return bool(queue and (len(queue) > 1 or self._may_send(queue[0])))
 
@@ -82,16 +87,16 @@ class Outbox:
         pass
 
     def announcement(self, round: int) -> bytes | None:
-        """What to send first, if anything, while frames list identifiers. It has no answer."""
+        """Any uplink to send ahead of messages while frames list identifiers. It gets no ACK."""
         return None
 
     def uplink(self, round: int) -> bytes | None:
-        """What to send in this round, or None to sit it out. Call it only while `active`."""
+        """The uplink for this round, or None to skip the round. Call only while `active`."""
         assert self._queue
         return self._seal(self._queue[0], round)
 
     def test(self, ack: Ack) -> None:
-        """Take the frame of the round of the last uplink."""
+        """Check whether the frame of the last uplink's round acknowledges it, and act on that."""
         assert self._queue
         if self._is_in(ack, self._queue[0]):
             self._finish(self._take_head(), None)
@@ -99,12 +104,13 @@ class Outbox:
             self.unanswered()
 
     def unanswered(self) -> None:
+        """Note that the last uplink got no ACK. Its message is given up after L transmissions."""
         assert self._queue
         if not self._may_send(self._queue[0]):
             self._finish(self._take_head(), Reason.MAX_TX)
 
     def excuse(self) -> None:
-        """The last uplink went to no station, so it doesn't count."""
+        """Don't count the last uplink towards L, because no station was there to hear it."""
         assert self._queue
         self._queue[0].excused += 1
 
@@ -116,6 +122,7 @@ class Outbox:
         return entry.transmissions - entry.excused < self._max_tx
 
     def _seal(self, entry: Entry, round: int, mask: int = 0, empty: bool = False) -> bytes | None:
+        """Build an uplink and record it in `entry`. Returns None if its nonce may be a repeat."""
         if round in entry.rounds or round in entry.barred:
             return None
         entry.rounds += (round,)

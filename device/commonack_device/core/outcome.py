@@ -19,12 +19,13 @@ class Reason(StrEnum):
 
 
 class Outcome(msgspec.Struct, frozen=True, gc=False):
-    """A settled message, as its device sees it.
+    """The result of a settled message, as its device sees it.
 
     Without repair, `acked` may be a false positive. A message that was given up may still have
     arrived. `reason` is None if it was acknowledged. `first_round` and `round` are those of its
-    first and last transmissions, or None if it was never sent. Under repair, `empty_uplinks` went
-    under its number, and `resent_in` has the rounds of its transmissions after a gap.
+    first and last transmissions, or None if it was never sent. Under repair, `empty_uplinks` counts
+    the empty uplinks sent with its number, and `resent_in` has the rounds of its transmissions
+    after a gap.
     """
 
     device: int

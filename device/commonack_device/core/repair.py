@@ -7,7 +7,8 @@ An acknowledged message is held, and later uplinks ask about it, until it is bey
     holds its gap token              its message is held; one that it asked about is sent again
     holds neither, or never comes    as in the plain protocol
 
-Held messages are in order, and no two of them, nor the head once sent, are over MASK_BITS apart.
+Invariant: held messages are in order of number. They, and the head of the queue once it has been
+sent, are at most MASK_BITS apart, so that one mask can ask about them.
 """
 
 import random
@@ -22,26 +23,30 @@ from commonack.wire.uplink import MASK_BITS, nonce_of
 from commonack_device.core.outbox import Entry, Outbox
 from commonack_device.core.outcome import Outcome, Reason
 
-# A message that this many frames leave in doubt is given up.
+# A message that is still in doubt after this many tests is given up.
 MAX_TESTS = 255
-# So are all held ones, after L and this many more fruitless empty uplinks in a row.
+# All held messages are given up after L + EXTRA_ATTEMPTS fruitless empty uplinks in a row. An
+# uplink is fruitless if it gets neither a gap nor a hit whose ε_fp is within the default cap.
 EXTRA_ATTEMPTS = 15
-# A fruitless one is followed by a random pause of less than this many rounds.
+# The random backoff after a fruitless empty uplink is less than this many rounds.
 MAX_BACKOFF = 32
-# A gap may be a false positive, so it takes this many with no hit between to give a message up.
+# A message that has had its L transmissions is given up only after this many gaps with no hit
+# between them, since a gap may be a false positive.
 CONVINCING_GAPS = 4
-# Under a list of identifiers, a device sends this many empty uplinks before its first message.
+# While frames list identifiers, a device sends this many empty uplinks before its first message.
 ANNOUNCEMENTS = 4
 
 
 def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
-    """Update the doubt by one frame: (tests + 1) * C(tests, hits) * the hits' ε_fp together.
+    """Update a message's doubt with the result of one frame.
 
-    While the station lacks the message, 1 / doubt is a fair bet at best. It then ever reaches
-    1 / p with a chance of at most p (Ville's inequality), however many frames are tried and
-    whoever makes them. The plain product of the hits' ε_fp would get there by patience alone.
+    The doubt is (tests + 1) * C(tests, hits) * the product of the hits' ε_fp. While the station
+    lacks the message, 1 / doubt is a supermartingale. So the chance that it ever reaches 1 / p is
+    at most p (Ville's inequality), however many frames are tried and whoever makes them. The
+    product alone would not do: given enough frames, false positives would take it below any
+    threshold.
     """
-    # A frame that can't err, such as one with K = 0, was no chance of a false hit.
+    # A miss in a frame with an ε_fp of 0, as when K = 0, is no test: a false hit was impossible.
     if hit or false_positive_rate:
         entry.tests += 1
         entry.hits += hit
@@ -50,7 +55,10 @@ def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
 
 
 class RepairingOutbox(Outbox):
-    """A message is acked once its doubt is at most `threshold`, so not always in order."""
+    """An outbox that holds acknowledged messages until later frames confirm their delivery.
+
+    A message is acked once its doubt is at most `threshold`, so outcomes may come out of order.
+    """
 
     def __init__(
         self,
@@ -87,14 +95,15 @@ class RepairingOutbox(Outbox):
         self._confirming = False
 
     def confirm(self) -> None:
-        """Send empty uplinks until all is settled, or until there is a message to ask with."""
+        """Send empty uplinks until all is settled, or until a new message can carry the mask."""
         self._confirming = True
 
     def announcement(self, round: int) -> bytes | None:
-        """Show the station this boot, before a listed identifier is taken as certain.
+        """An empty uplink that shows the station this boot, or None once enough have been sent.
 
-        If another device has the identifier, the station then notices, and lists neither. It
-        leaves these out of its list, since they ask about a message that it lacks.
+        These go out before a listed identifier is taken as certain. If another device has the same
+        identifier, the station then notices, and lists neither. The station doesn't acknowledge
+        announcements, since they ask about a message that it lacks.
         """
         if not (self._announcements and self._queue):
             return None
@@ -104,6 +113,7 @@ class RepairingOutbox(Outbox):
 
     def uplink(self, round: int) -> bytes | None:
         head = self._queue[0] if self._queue else None
+        # Send the head if its mask can reach the oldest held message, or else an empty uplink.
         if head and not (self._held and abs(_behind(head, self._held[0])) > MASK_BITS):
             own, asked = head, [entry for entry in self._held if _behind(head, entry) > 0]
         elif self._pause:
@@ -112,6 +122,7 @@ class RepairingOutbox(Outbox):
         else:
             head, own, asked = None, self._held[-1], self._held.copy()
         self._asked = asked, head
+        # Bit i asks about `own.number - 1 - i`. The shift drops an empty uplink's own number.
         mask = sum(1 << _behind(own, entry) for entry in asked) >> 1
         return self._seal(own, round, mask, empty=head is None)
 
@@ -128,7 +139,8 @@ class RepairingOutbox(Outbox):
         for entry in asked:
             entry.gaps = 0 if hit else entry.gaps + gap
 
-        # Frames beyond the usual cap are so full that asking more would only add to the crowd.
+        # A hit beyond the default cap doesn't reset the backoff: such a frame is overloaded, and
+        # more empty uplinks would only raise K.
         if fruitful := gap or (hit and rate <= DEFAULT_MAX_FP):
             self._fruitless = self._pause = 0
         if head and (hit or (gap and keyed)):
@@ -160,6 +172,7 @@ class RepairingOutbox(Outbox):
         super().abandon(reason)
 
     def _resend(self, entry: Entry) -> None:
+        """Requeue the message blamed for a gap. After L transmissions, enough gaps give it up."""
         if self._may_send(entry):
             self._held.remove(entry)
             entry.suspicions, entry.gaps = entry.suspicions + 1, 0
@@ -180,6 +193,7 @@ class RepairingOutbox(Outbox):
                 self._held.append(entry)
 
     def _back_off(self) -> None:
+        """Pause after a fruitless empty uplink, or give up the held messages after too many."""
         self._pause = self._rng.randrange(min(2**self._fruitless, MAX_BACKOFF))
         self._fruitless += 1
         if self._fruitless == self._max_tx + EXTRA_ATTEMPTS or not self._held:
@@ -195,10 +209,12 @@ class RepairingOutbox(Outbox):
 def _support(entry: Entry) -> int:
     """Roughly, how many false positives it would take for this message to be the missing one.
 
-    The least is nearly always the last message. After a wrong guess, the gap comes again.
+    A gap is blamed on the message with the least support, which is nearly always the latest one. If
+    that guess is wrong, the gap recurs.
     """
     return entry.hits + 2 * entry.suspicions - entry.gaps
 
 
 def _behind(later: Entry, earlier: Entry) -> int:
+    """How far `earlier`'s number is behind `later`'s; negative if it is ahead."""
     return distance(later.number, earlier.number, NUMBERS)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 
 class ProtocolSettings(NamedTuple):
-    """Each field is the option of that name. `confirm` is None without repair.
+    """The options that affect a device's protocol, each in the field of its name.
 
-    The core takes this in place of a DeviceConfig, which reads the files of channel models.
+    `confirm` is None without repair. The core takes this in place of a DeviceConfig, which does
+    I/O: it reads the files of channel models.
     """
 
     max_tx: int

@@ -1,1 +1,1 @@
-"""Many devices in one process, behind a modelled downlink. It does no I/O and reads no clock."""
+"""Many devices in one process, behind a modelled downlink. No module does I/O or reads a clock."""

@@ -6,17 +6,21 @@ coming to an agent that can't send them all, that cost would grow until it sent 
 
 import math
 
-# A busy machine puts off a few uplinks now and then, and no agent is too slow for a few devices.
+# A round with more deferred uplinks than this means overload. Any busy machine defers a few.
 _FEW_DEFERRED = 100
+# The floor for `most_busy`, since no agent is too slow for this many devices.
 _FEW_DEVICES = 200
+# The factor by which `most_busy` grows in each round without overload.
 _GROWTH = 1.5
 
 
 class Backpressure:
-    """Its owner counts the round's uplinks `sent` and `deferred`.
+    """An adaptive limit on the devices that may have something to send at once.
+
+    The owner counts each round's uplinks in `sent` and `deferred`, and then calls `end_round`.
 
     Attributes:
-        most_busy: no new message is taken while this many devices have one.
+        most_busy: the traffic is paused while this many devices have something to send.
     """
 
     def __init__(self) -> None:

@@ -16,12 +16,12 @@ from commonack_device.core.device import HeardFrame
 from commonack_device.core.frame_check import FrameCheck
 from commonack_device.emulation.fleet_clock import FleetClock
 
-# The rounds whose frames are kept for devices that were idle when they came.
+# How many rounds of frames are kept, so that a device that was idle can set its clock by one.
 HISTORY = 64
 
 
 class _Round(NamedTuple):
-    """A round's frames so far, and their lengths, by segment. All count as heard at one time."""
+    """One round's frames so far, and their lengths, by segment. All share one arrival time."""
 
     number: int
     segments: int
@@ -31,7 +31,10 @@ class _Round(NamedTuple):
 
 
 class DownlinkModel:
-    """Its `clock` is in real time, and the frames that it returns are in the fleet's time."""
+    """Checks a fleet's frames, keeps recent ones, and decides which devices each one reaches.
+
+    `clock` is in real time. The frames returned are in the fleet's time (see FleetClock).
+    """
 
     def __init__(
         self, check: FrameCheck, channel: Channel, fleet_clock: FleetClock, incidents: Counter[str]
@@ -46,7 +49,7 @@ class DownlinkModel:
     def accept(
         self, datagram: bytes, now: float, gains: Mapping[int, float]
     ) -> tuple[FrameHeader, HeardFrame, bool] | None:
-        """The header, the frame, and whether it is its round's first.
+        """Check a datagram. Returns its header, the frame, and whether it is its round's first.
 
         For anything but a fresh, authentic frame it counts the reason, and returns None.
         """
@@ -65,7 +68,7 @@ class DownlinkModel:
         return header, frame, first
 
     def reaches(self, device: int, segment: int, age: int = 0) -> bool:
-        """Whether the model spares this device's copy of a frame, `age` rounds ago."""
+        """Whether the channel model delivers the frame of `age` rounds ago to this device."""
         if self._channel.lossless:
             return True
         round = self._history[age]
@@ -82,6 +85,7 @@ class DownlinkModel:
         return None
 
     def _continues_round(self, header: FrameHeader) -> bool:
+        """Whether the frame is a segment of the latest round that has not been heard yet."""
         if not self._history:
             return False
         round = self._history[0]
@@ -89,9 +93,10 @@ class DownlinkModel:
         return same and header.segment not in round.frames
 
     def _open_round(self, header: FrameHeader, now: float, gains: Mapping[int, float]) -> None:
-        """Raises DatagramError if the frame is stale."""
+        """Start a new round in the history. Raises DatagramError if the frame is stale."""
         heard_at = self._follow(header.round, header.round_ms / 1000, now)
-        # An agent's very first round may have begun before it joined.
+        # Count the last round's missing segments, unless it was the agent's very first round, which
+        # may have begun before the agent joined.
         if len(self._history) > 1:
             last = self._history[0]
             if missed := last.segments - len(last.frames):
@@ -99,16 +104,17 @@ class DownlinkModel:
         self._history.appendleft(_Round(header.round, header.segments, heard_at, gains, {}))
 
     def _follow(self, round: int, period: float, now: float) -> float:
-        """The frame's time on the fleet's scale. Raises DatagramError if it is stale."""
+        """Set both clocks by a frame, and return its fleet time. Raises DatagramError if stale."""
         clock = self.clock
         ahead = distance(round, clock.round, ROUNDS) if clock.synchronised else None
         elapsed = now - clock.heard_at
         if not clock.follow(round, period, now):
             reason = Drop.REPEATED if ahead == 0 else Drop.STALE
             raise DatagramError(reason, "the frame doesn't follow the last one")
-        # A larger step than the time allows is a new station, not a gap.
+        # A step in rounds too large for the elapsed time means a new station, not missed frames.
         if ahead is None or not 0 < ahead < 2 * elapsed / period + 2:
             return self._fleet_clock.frame(now, None, period)
+        # A frame also counts as missed if it comes after devices have stopped waiting for it.
         too_late = elapsed - ahead * period > max(self._fleet_clock.hold, timing.BLIND[0] * period)
         if missed := ahead - 1 + too_late:
             self._incidents[MISSED_FRAMES] += missed

@@ -31,7 +31,7 @@ from commonack_device.traffic.sources import MAX_DEVICES, Traffic
 
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000
-# The rounds that a device rests under repair, by default, if nobody awaits its outcomes.
+# The default `confirm_after`, in rounds, for generated traffic, whose outcomes nobody awaits.
 TRAFFIC_REST = 1000
 # A device whose downlink model erases every frame gives up after this many rounds.
 SYNC_ROUNDS = 200
@@ -40,12 +40,16 @@ _BATCH = 64
 
 
 class Fleet:
-    """`new_boot` supplies each device's boot; `seed` drives the traffic.
+    """Runs many devices: gives them their traffic and frames, and keeps their timers.
+
+    `new_boot` supplies each device's boot, and `seed` drives the traffic. `hold` is the longest
+    wait for an overdue frame (see FleetClock).
 
     Attributes:
-        offered: the messages that it has taken, of which `pending` are unsettled.
+        offered: the number of messages taken so far, of which `pending` are unsettled.
         erased: the frames that the downlink model kept from a device that had something to send.
-        draining: set it if nothing will be submitted after the traffic, so that no device rests.
+        draining: set it if nothing will be submitted after the traffic ends. Under repair, devices
+            then confirm without waiting for a next message.
     """
 
     def __init__(
@@ -70,13 +74,14 @@ class Fleet:
         self._new_boot = new_boot
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
-        # Devices, timers and traffic are all in the fleet's time.
+        # Devices, timers and traffic all run on this clock, which pauses while a frame is overdue.
         self._fleet_clock = FleetClock(math.inf if config.wait_for_station else hold)
         check = FrameCheck(key.group, self._settings)
         self._downlink = DownlinkModel(check, downlink, self._fleet_clock, self.incidents)
         self._traffic = TrafficSchedule(traffic, seed)
         self._backpressure = Backpressure()
         self._devices: dict[int, Device] = {}
+        # The devices that have something to send. Only these are given frames and timers.
         self._busy: dict[int, Device] = {}
         rest = TRAFFIC_REST if traffic else 0
         self._confirmations = ConfirmationQueue(
@@ -86,7 +91,7 @@ class Fleet:
         self._listeners: list[list[Device]] = []
         # When each busy device that has never heard a frame will give up.
         self._unsynchronised: dict[int, float] = {}
-        # A heap of (deadline, device). An entry is void once its device has another deadline.
+        # A heap of (deadline, device). An entry whose device has another deadline is skipped.
         self._timers: list[tuple[float, int]] = []
         self._outcomes: list[Outcome] = []
         if journal is not None:
@@ -150,14 +155,14 @@ class Fleet:
                     continue
             self._schedule(device, frame.heard_at)
         if header.segment == header.segments - 1:
-            # A frame voids most timers, and making the heap anew is cheaper than popping those.
+            # A frame makes most timers stale, and rebuilding the heap is cheaper than popping them.
             self._timers = [(self._due(device), device.id) for device in self._busy.values()]
             heapq.heapify(self._timers)
             self._traffic.open_round(frame.heard_at, frame.period, self._busy)
         return True
 
     def poll(self, now: float) -> list[bytes]:
-        """Do some of what is due, and return the uplinks to send. `deadline` tells of the rest."""
+        """Do a batch of what is due, and return the uplinks to send. Poll again at `deadline`."""
         now = self._fleet_clock.fleet_time(now)
         uplinks = []
         for _ in range(_BATCH):
@@ -215,6 +220,7 @@ class Fleet:
         self._schedule(device, now)
 
     def _rouse(self, device: Device) -> None:
+        """Mark an idle device busy, and set its clock by the last frame it would have heard."""
         self._busy[device.id] = device
         if frame := self._downlink.last_heard_by(device.id):
             device.hear(frame)
@@ -250,6 +256,7 @@ class Fleet:
         return uplink
 
     def _schedule(self, device: Device, now: float) -> None:
+        """Set a busy device's next timer, or mark it idle if it has nothing left to send."""
         self._unsynchronised.pop(device.id, None)
         if not device.outbox.active:
             del self._busy[device.id]
@@ -267,6 +274,7 @@ class Fleet:
         return self._traffic.deadline if has_room else math.inf
 
     def _next_turn(self) -> float:
+        """When the next resting device may start to confirm its held messages."""
         if not self._config.repair:
             return math.inf
         closing = self.draining and self._traffic.finished

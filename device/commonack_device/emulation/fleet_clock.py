@@ -1,10 +1,10 @@
 """Keeping a fleet's time in step with the station's rounds.
 
 On a busy machine a frame can be tens of milliseconds late. If every device took it for lost, their
-retransmissions would swell K, slow the next frame further, and add failures that no channel model
-ordered. So the fleet's time stands still while a frame is overdue, and each frame moves it to a
-whole number of rounds after the last. A slow station then slows the experiment, and doesn't
-change its result. With no limit on the wait, this is also how a fleet waits out an absent station.
+retransmissions would raise K, slow the next frame further, and add failures that the channel model
+didn't cause. So the fleet's time stands still while a frame is overdue, and each frame moves it to
+a whole number of rounds after the last. A slow station then slows the experiment, and doesn't
+change its result. With an infinite `hold`, this is also how a fleet waits out an absent station.
 """
 
 import math
@@ -20,7 +20,7 @@ class FleetClock:
 
     def __init__(self, hold: float) -> None:
         self.hold = hold
-        # The last frame, on both scales.
+        # When the last frame arrived, in real time and in the fleet's time.
         self._real = self._fleet = 0.0
         self._period = math.inf
 
@@ -37,7 +37,10 @@ class FleetClock:
         return self._real + elapsed
 
     def frame(self, now: float, rounds: int | None, period: float) -> float:
-        """Note a frame that is `rounds` after the last, or None if unrelated. Returns its time."""
+        """Note a frame's arrival, and return that moment in the fleet's time.
+
+        `rounds` is how far it is after the last frame, or None if their rounds are unrelated.
+        """
         if rounds is None:
             self._fleet += now - self._real
         else:

@@ -1,4 +1,4 @@
-"""What a fleet tells the state file, which it knows by this alone so as to do no I/O."""
+"""The fleet's interface to the state file, which keeps the fleet itself free of I/O."""
 
 from collections.abc import Container, Sequence
 from typing import NamedTuple, Protocol
@@ -11,11 +11,14 @@ class Saved(NamedTuple):
 
 
 class Journal(Protocol):
-    """Whoever drives the fleet makes all this durable before it sends any uplink.
+    """Records each message that a fleet accepts, and each round that it sends in.
+
+    The fleet's driver must make these records durable before it sends any uplink.
 
     Attributes:
         resumed: the messages that an earlier process left unsettled, oldest first.
-        barred: the rounds in which it may have sent them.
+        barred: the rounds in which that process may have sent them. To send them in one again could
+            repeat a nonce.
     """
 
     resumed: Sequence[Saved]

@@ -1,4 +1,4 @@
-"""Playing traffic against a station's rounds."""
+"""Timing a traffic source's messages by the station's rounds."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,11 +9,14 @@ from commonack_device.traffic.sources import Arrival, TopUp, Traffic
 
 
 class TrafficSchedule:
-    """Its caller reports each frame, and takes a message at each `deadline`."""
+    """Says when each message of the traffic is due, counting from the first frame.
+
+    The caller reports each round's frame to `open_round`, and calls `take` at each `deadline`.
+    """
 
     def __init__(self, traffic: Traffic | None, seed: int) -> None:
         self.deadline = math.inf
-        # Traffic that has messages still to be generated at a coming frame.
+        # The source, for as long as a coming frame must generate messages from it; then None.
         self._traffic = traffic
         self._seed = seed
         self._rng = traffic.generator(seed) if isinstance(traffic, TopUp) else None
@@ -27,7 +30,7 @@ class TrafficSchedule:
         return self._traffic is None and self._next is None
 
     def open_round(self, at: float, period: float, busy: Mapping[int, Device]) -> None:
-        """A frame came at time `at`, and the `busy` devices have dealt with it."""
+        """Schedule traffic after a frame at time `at`, once the `busy` devices have handled it."""
         traffic = self._traffic
         if isinstance(traffic, TopUp):
             assert self._rng is not None
@@ -38,11 +41,12 @@ class TrafficSchedule:
             if self._rounds == traffic.rounds:
                 self._traffic = None
         elif traffic is not None:
-            # From the end of a sending window, so that R rounds of arrivals fill exactly R rounds.
+            # Start at the end of a send window, so that R rounds of arrivals fill exactly R rounds.
             self._play(traffic.generate(period, self._seed), at + timing.HEARD[1] * period)
             self._traffic = None
         elif self.deadline < at - period:
-            # Traffic that was held back goes on from here, rather than make up for the time.
+            # Shift traffic that was held back by whole rounds, so that it doesn't burst to catch
+            # up.
             lost = (at - self.deadline) // period * period
             self._start, self.deadline = self._start + lost, self.deadline + lost
 

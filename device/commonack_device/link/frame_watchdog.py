@@ -7,6 +7,7 @@ from commonack.errors import Drop, RunError
 from commonack_device.link.link import Link
 from commonack_device.link.sockets import Sockets
 
+# A silence is warned of once it exceeds both this many seconds and this many rounds.
 _WARN_SECONDS = 3.0
 _WARN_ROUNDS = 5
 _COST = ". Messages are given up meanwhile; --wait-for-station would keep them"
@@ -15,9 +16,10 @@ _logger = logging.getLogger("commonack")
 
 
 class FrameWatchdog:
-    """Warns of each silence once, and ends a wait for the first frame after `timeout` seconds.
+    """Warns once each time frames stop, and fails if none comes in the first `timeout` seconds.
 
-    `spends` says that devices go on sending meanwhile, and so use up their transmissions.
+    A `timeout` of 0 waits for ever. `spends` says that devices go on sending during a silence, and
+    so use up their transmissions; the warning then mentions that.
     """
 
     def __init__(self, timeout: float, now: float, *, spends: bool = False) -> None:
@@ -27,9 +29,9 @@ class FrameWatchdog:
         self.silent = False
 
     def check(self, link: Link, now: float, incidents: Mapping[str, int]) -> None:
-        """Raises RunError if no frame has ever come and the timeout has passed.
+        """Log when frames stop or resume. Raises RunError if the first frame has timed out.
 
-        `incidents` counts the datagrams that were dropped, which may tell why.
+        `incidents` counts the dropped datagrams by reason, which selects the advice to give.
         """
         sockets, last_frame = link.sockets, link.last_frame_at
         if sockets is None:

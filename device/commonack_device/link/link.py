@@ -1,4 +1,4 @@
-"""An agent's link to its station: finding it, and getting its frames one way or the other."""
+"""An agent's link to its station: finding it, and getting its frames by multicast or unicast."""
 
 import heapq
 import logging
@@ -25,12 +25,14 @@ from commonack_device.link.sockets import Sockets, open_sockets, route_to
 from commonack_device.link.station_filter import Evidence, StationFilter
 from commonack_device.link.subscriber import Subscriber
 
-# With --delivery auto, it subscribes once multicast has been silent for both of these.
+# With --delivery auto, the link falls back to unicast once multicast has been silent for this many
+# seconds or this many rounds, whichever is longer.
 FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3
 TEND_SECONDS = 0.25
-# While multicast is silent, it joins the group anew this often.
+# While multicast is silent, the link rejoins the group this often.
 _REJOIN_SECONDS = 1.0
-# A refused uplink is a problem for both of these, since an idle agent never learns of the end.
+# `problems` reports a failed send for this many seconds or rounds, whichever is longer. The report
+# has to expire, since an idle agent sends nothing and so never learns that the fault has cleared.
 _FAILURE_SECONDS, _FAILURE_ROUNDS = 3.0, 5
 
 _logger = logging.getLogger("commonack")
@@ -43,9 +45,10 @@ class Incoming(NamedTuple):
 
 
 class Link:
-    """Its owner calls `tend` every TEND_SECONDS, and `followed` for each frame that it takes.
+    """The sockets to a station, kept working as its address, the route and multicast change.
 
-    Without a `key` it can't subscribe.
+    The owner calls `tend` every TEND_SECONDS, and `followed` for each frame that it accepts.
+    Without a `key` the link can't subscribe to unicast frames.
 
     Attributes:
         period: the round length in the last frame, in seconds, or 0 before the first.
@@ -60,7 +63,8 @@ class Link:
         self.on_unicast = False
         self._network = network
         self._incidents: Counter[str] = Counter()
-        # A device has one subscription, so a fleet signs with an identifier that no other has.
+        # The station keeps one subscription for each device, so a fleet signs its requests with a
+        # random identifier that no other has.
         signer = key.for_device(secrets.randbits(64)) if isinstance(key, RootKey) else key
         self._subscriber = signer and Subscriber(signer)
         self._stack = AsyncExitStack()
@@ -71,7 +75,8 @@ class Link:
         self._warnings = LimitedWarnings()
         self._joined_at = now
         self._send_failure, self._send_failed_at = "", -math.inf
-        # Frames lately taken, and whether by multicast. For a while each may come both ways.
+        # Recently accepted frames, and whether each came by multicast. While a subscription
+        # overlaps with multicast, a frame may come both ways, and the duplicate is dropped.
         self._taken: OrderedDict[bytes, bool] = OrderedDict()
 
     @property
@@ -84,7 +89,7 @@ class Link:
         return self._frame_at if self.period else None
 
     def problems(self, now: float) -> list[str]:
-        """What keeps uplinks from the station just now."""
+        """Messages for /health about whatever now keeps uplinks from reaching the station."""
         problems = []
         if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self.period):
             problems.append(self._send_failure)
@@ -99,7 +104,7 @@ class Link:
         await self.sockets.uplink.send(uplink)
 
     def arrivals(self) -> Iterator[Incoming]:
-        """What may be frames, in the order that they came."""
+        """The received datagrams that may be the station's frames, in order of arrival."""
         receivers = self.sockets.receivers if self.sockets else []
         for arrival in heapq.merge(*map(self._read, receivers)):
             taken_by_multicast = self._taken.get(arrival.datagram)
@@ -109,6 +114,7 @@ class Link:
                 self._note_multicast(arrival.time)
 
     def followed(self, arrival: Incoming, period: float) -> None:
+        """Note that the owner accepted this frame, whose round length is `period` seconds."""
         if self.period and self._is_quiet(arrival.time):
             self.resolver.doubt(at_once=True)
         self._frame_at, self.period = arrival.time, period
@@ -124,7 +130,10 @@ class Link:
                 self._taken.popitem(last=False)
 
     async def tend(self, now: float) -> None:
-        """Raises InputError if the station can't be found in time, or no sockets can be opened."""
+        """Look the station up, reopen the sockets if it or the route moved, rejoin and subscribe.
+
+        Raises InputError if the station can't be found in time, or no sockets can be opened.
+        """
         quiet, refused = self._is_quiet(now), self._check_uplinks(now)
         if quiet or refused:
             self.resolver.doubt()
@@ -167,7 +176,8 @@ class Link:
             same_host = host.partition("%")[0] == self.sockets.station.host.partition("%")[0]
             evidence = Evidence.SAME_HOST if same_host else Evidence.NONE
         admitted = self._station_filter.admits(arrival.datagram, host, evidence, arrival.time)
-        # At once, since each round on the wrong station's clock wastes a transmission.
+        # Subscribe to learn which station is ours. Don't wait for `tend`, since each round on the
+        # wrong station's clock wastes a transmission.
         if self._station_filter.undecided(arrival.time):
             self._subscribe(arrival.time, None)
         return admitted
@@ -192,16 +202,18 @@ class Link:
             self._ask(self._subscriber.request(now, silence))
 
     def _ask(self, request: bytes | None) -> None:
+        """Send a subscription request, if there is one."""
         if request and self.sockets and self.sockets.unicast:
             self._has_subscribed = True
             sent = False
-            # A link-local address can't even be spelt while its interface is gone.
+            # `for_socket` fails for a link-local address while its interface is gone.
             with suppress(OSError):
                 sent = self.sockets.unicast.send(request, self.sockets.station.for_socket)
             self._incidents[SEND_ERRORS] += not sent
 
     def _is_quiet(self, now: float) -> bool:
-        # No restarted station is followed sooner, so every restart is noticed.
+        # RoundClock needs at least this silence before it follows a restarted station, so every
+        # restart shows up here.
         return now - self._frame_at >= SILENCE_FOR_JUMP * self.period
 
     def _needs_unicast(self, now: float) -> bool:
@@ -216,6 +228,7 @@ class Link:
             _logger.info("multicast frames arrive again, so the subscription will lapse")
 
     def _await_name(self, now: float) -> None:
+        """Warn once of a failed look-up, and raise InputError after the sync timeout."""
         if self.resolver.failed:
             problem = f"cannot find an address for {self.resolver.name.host!r}"
             if 0 < self._network.sync_timeout < now - self._started:
@@ -225,6 +238,7 @@ class Link:
                 _logger.warning("%s yet; trying again", problem)
 
     async def _move_to(self, station: addresses.Address, now: float) -> None:
+        """Open sockets towards `station`. If that fails, keep the old ones, or raise if none."""
         old, stack = self.sockets, AsyncExitStack()
         try:
             sockets = await stack.enter_async_context(

@@ -12,7 +12,10 @@ DEFAULT_SYNC_TIMEOUT = 30.0
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkOptions:
-    """Each field is the option of that name in docs/options.md. Raises InputError for a bad one."""
+    """How an agent reaches its station. Each field is the option of that name in docs/options.md.
+
+    Raises InputError for a bad value.
+    """
 
     station: str = addresses.DEFAULT_STATION
     delivery: str = "auto"
@@ -29,5 +32,8 @@ class NetworkOptions:
 
     @cached_property
     def named_interface(self) -> str | None:
-        """It is looked up once, and may then vanish and return. Raises InputError."""
+        """The interface that `interface` names, if any. Raises InputError.
+
+        The result is cached, so that the interface may later vanish and return.
+        """
         return named_interface(self.interface, addresses.resolve_group(self.group))

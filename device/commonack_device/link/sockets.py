@@ -19,7 +19,11 @@ _logger = logging.getLogger("commonack")
 
 
 class Sockets(NamedTuple):
-    """`where` tells people on what it listens, and `route` is as from `route_to`."""
+    """The sockets for sending uplinks to one address of a station, and for receiving its frames.
+
+    `where` describes what they listen on, for messages. `route` is what `route_to` returned when
+    they were opened.
+    """
 
     station: Address
     route: object
@@ -27,7 +31,7 @@ class Sockets(NamedTuple):
     multicast: receiver.Receiver | None
     unicast: receiver.Receiver | None
     where: str
-    # Makes a new socket in the group. Raises InputError.
+    # Opens a new socket that has joined the multicast group. Raises InputError.
     new_member: Callable[[], socket.socket]
 
     @property
@@ -35,7 +39,7 @@ class Sockets(NamedTuple):
         return [one for one in (self.multicast, self.unicast) if one]
 
     def rejoin(self) -> None:
-        """Join the group anew. A membership ends with its interface, and nothing tells of that."""
+        """Rejoin the multicast group, since a membership ends silently with its interface."""
         if self.multicast:
             with suppress(InputError):
                 self.multicast.replace(self.new_member())
@@ -54,7 +58,7 @@ def route_to(station: Address) -> object:
 async def open_sockets(
     station: Address, network: NetworkOptions, alarm: Alarm, incidents: Counter[str]
 ) -> AsyncIterator[Sockets]:
-    """Raises InputError."""
+    """Open the uplink socket, and the receivers that `network` asks for. Raises InputError."""
     async with AsyncExitStack() as stack:
         route = route_to(station)
         uplink = await stack.enter_async_context(send_to(station, incidents))

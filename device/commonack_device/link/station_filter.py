@@ -1,8 +1,9 @@
 """Telling an agent's own station from others that share its key and its group. It does no I/O.
 
-A frame doesn't name its station, but each start of a station counts rounds from a random number.
-So frames fall into runs, and two runs that overlap in time are two stations. The agent's own is
-the one that answers its subscription, or failing that the one at the host that it was given.
+A frame doesn't name its station, but each start of a station counts rounds from a random number. So
+frames fall into runs of nearby round numbers, and two runs that overlap in time are two stations.
+The agent's own is the one that answers its subscription, or failing that the one at the host that
+it was given.
 """
 
 from dataclasses import dataclass
@@ -13,13 +14,15 @@ from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.keys import Mac
 from commonack.wire.frame import open_any_frame
 
+# The most runs that are tracked. The least recently heard is dropped first.
 _MOST_RUNS = 16
 # A run is live for this many rounds after its last frame.
 _LIVE_ROUNDS = 4
-# Another station is ignored for this long after the agent's own has gone silent. It is not for
-# good, since a replayed frame could make the true station look like another.
+# A silent run is remembered for this many seconds or rounds, whichever is longer. That is how long
+# another station stays ignored after the agent's own has gone silent. It must expire, since a
+# replayed frame could make the true station look like another.
 _MEMORY_SECONDS, _MEMORY_ROUNDS = 300, 30
-# A run with fewer frames may be a stray one, delayed or replayed.
+# The frames needed to treat a run as a real station. Fewer may be delayed or replayed strays.
 _ESTABLISHED = 3
 
 
@@ -33,6 +36,8 @@ class Evidence(IntEnum):
 
 @dataclass
 class _Run:
+    """The frames from one start of one station. `round` is that of the last one heard."""
+
     round: int
     first_heard: float
     last_heard: float = 0
@@ -45,19 +50,22 @@ class _Run:
         return self.last_heard > other.first_heard and other.last_heard > self.first_heard
 
     def gave_way_to(self, other: "_Run") -> bool:
-        """Whether it looks like the same station before a restart."""
+        """Whether this run ended before `other` began, as if the station had restarted."""
         return self.frames >= _ESTABLISHED and self.last_heard < other.first_heard
 
 
 class StationFilter:
-    """Without the group's key, it can't tell a forged frame from another station's."""
+    """Drops frames from other stations when several are heard at once.
+
+    Without the group key, it can't tell a forged frame from another station's.
+    """
 
     def __init__(self, group_key: Mac | None) -> None:
         self._group_key = group_key
         self._runs: list[_Run] = []
 
     def admits(self, datagram: bytes, host: str, evidence: Evidence, now: float) -> bool:
-        """False for another station's frame. Junk passes, for the link's owner to count."""
+        """False for another station's frame. Invalid datagrams pass, for the owner to count."""
         try:
             header, _ = open_any_frame(self._group_key, datagram)
         except DatagramError:
@@ -81,13 +89,13 @@ class StationFilter:
         )
 
     def undecided(self, now: float) -> bool:
-        """Whether it hears several runs, and can't tell which is its own."""
+        """Whether several runs are live, with no evidence to pick out the agent's own station."""
         live = self._live(now)
         evidence = [run.evidence for run in live if not any(map(run.gave_way_to, live))]
         return evidence.count(max(evidence, default=Evidence.NONE)) > 1
 
     def complaint(self, now: float) -> str | None:
-        """What to tell people, if it surely hears several stations."""
+        """A warning for the user if several stations are certainly being heard, or else None."""
         runs = [run for run in self._live(now) if run.frames >= _ESTABLISHED]
         hosts = [a.host for a in runs if any(a is not b and a.overlaps(b) for b in runs)]
         if not hosts:

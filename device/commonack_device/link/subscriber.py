@@ -7,10 +7,13 @@ from commonack.wire.subscription import LIFETIME_SECONDS, seal_request
 
 # Early enough that two renewals in a row may be lost.
 _RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
+# The shortest and longest waits, in seconds, before a request is retried.
 _SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
 
 
 class Subscriber:
+    """Builds subscription requests, and times their renewals and retries."""
+
     def __init__(self, key: DeviceKey) -> None:
         self._cipher = DeviceCipher(key)
         self._asked_at = -math.inf
@@ -29,6 +32,9 @@ class Subscriber:
         return seal_request(self._cipher)
 
     def answer(self, cookie: bytes) -> bytes | None:
-        """The answer to a challenge. A request has one at most, so no stranger can draw more."""
+        """The request that answers a challenge, or None if no challenge is awaited.
+
+        Only one is answered for each `request`, so forged challenges can't draw more traffic.
+        """
         awaited, self._awaits_challenge = self._awaits_challenge, False
         return seal_request(self._cipher, cookie) if awaited else None

@@ -39,7 +39,7 @@ class RandomTraffic:
         check_integer("payload_bytes", self.payload_bytes, 0, MAX_PAYLOAD)
 
     def generator(self, seed: int) -> random.Random:
-        # Replicas may share a seed, but not their identifiers.
+        # Replicas may share a seed but never their identifiers, so each gets its own traffic.
         return random.Random(f"{seed} traffic {self.first_device}")
 
 
@@ -51,7 +51,10 @@ def _poisson_times(rng: random.Random, rate: float, end: float) -> Iterator[floa
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(RandomTraffic):
-    """A mean of `arrivals` new messages a round over all devices. Retransmissions add to them."""
+    """Poisson traffic, with a mean of `arrivals` new messages a round over all devices.
+
+    Retransmissions come on top of that.
+    """
 
     arrivals: float
 
@@ -78,7 +81,7 @@ class Poisson(RandomTraffic):
 class TopUp(RandomTraffic):
     """The paper's load: a Poisson number of devices sends in each round, with mean `senders`.
 
-    Those that retransmit are among them, and idle devices make up the rest with new messages.
+    Retransmitting devices count towards that number, and idle ones top it up with new messages.
     """
 
     senders: float
@@ -102,7 +105,10 @@ class TopUp(RandomTraffic):
         return None
 
     def fill(self, rng: random.Random, sending: int, taken: set[int]) -> Iterator[Arrival]:
-        """One round's new messages, for devices not `taken`, when `sending` will send anyway."""
+        """One round's new messages, which top up the `sending` devices that will send anyway.
+
+        Each goes to a device that is not in `taken`, and that device is added to it.
+        """
         wanted = sum(1 for _ in _poisson_times(rng, self.senders, 1)) - sending
         for _ in range(min(wanted, self.devices - len(taken))):
             while (device := self.first_device + rng.randrange(self.devices)) in taken:
@@ -134,7 +140,7 @@ Traffic = Poisson | TopUp | Replay
 
 
 def divide(traffic: Poisson | TopUp, parts: int) -> list[Traffic]:
-    """The same load from this many agents, each with its own devices."""
+    """Split a load among `parts` agents, each with its own range of devices."""
     edges = [traffic.devices * part // parts for part in range(parts + 1)]
     divided: list[Traffic] = []
     for low, high in pairwise(edges):

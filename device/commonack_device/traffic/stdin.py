@@ -16,7 +16,10 @@ STDIN = 0
 
 
 class MessageSplitter(LineSplitter):
-    """Raises InputError for input whose byte-order mark says that its lines don't end in LF."""
+    """Splits standard input into messages, one a line, and drops a UTF-8 byte-order mark.
+
+    Raises InputError for a UTF-16 or UTF-32 mark, since such lines don't end in a single LF byte.
+    """
 
     def __init__(self) -> None:
         super().__init__(MAX_PAYLOAD)
