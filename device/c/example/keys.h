@@ -10,14 +10,15 @@ typedef struct {
     mbedtls_aes_context aes[3];
 } keys;
 
-/* `context` points to a `keys`. */
+/* The `aes` callback for commonack_config. `context` points to a `keys`. */
 void keys_encrypt(void *context, commonack_key key, uint8_t block[16]);
 
-/* Reads the text of a file from `commonack keys device`. Returns false if it is none. */
+/* Parses the text of a file from `commonack keys device`. Returns false if it is not such a
+ * file. */
 bool keys_parse(keys *out, uint64_t *id, const char *text);
 
-/* Reads pairs of hex digits up to the first other character. Returns their number, or 0 if there
- * are more than `room`. */
+/* Decodes pairs of hex digits up to the first other character. Returns the number of bytes, or 0 if
+ * there are more than `room`. */
 size_t from_hex(const char *text, uint8_t *out, size_t room);
 
 #endif

@@ -80,7 +80,7 @@ static void run(commonack_device *device, const commonack_config *config, radio 
                 synchronised |=
                     commonack_receive(device, frame, (size_t)got, now()) == COMMONACK_OK;
         } else if ((size = commonack_poll(device, now())) != 0) {
-            /* Only once no frame is waiting, so that none is taken for lost. */
+            /* Poll only when no frame is waiting, so that an unread frame is not taken for lost. */
             radio_send(link, config->uplink, size);
         }
         if (line_is_whole && commonack_submit(device, current_line(), line_size, now())) {

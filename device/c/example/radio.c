@@ -53,11 +53,11 @@ bool radio_open_serial(radio *self, const char *path) {
     self->in = self->out = open(path, O_RDWR | O_NOCTTY);
     if (self->in < 0 || tcgetattr(self->in, &mode)) return false;
     cfmakeraw(&mode);
-    /* The bridge passes over whatever else firmware prints. */
+    /* Print a banner, as firmware might. The bridge doesn't forward lines that aren't uplinks. */
     return !tcsetattr(self->in, TCSAFLUSH, &mode) && dprintf(self->out, "example ready\r\n") > 0;
 }
 
-/* A datagram that can't be sent is as good as lost, and is retransmitted. */
+/* Send errors are ignored: the datagram counts as lost, and the protocol retransmits it. */
 void radio_send(radio *self, const uint8_t *datagram, size_t size) {
     char line[sizeof self->line];
     size_t i;

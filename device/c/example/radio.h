@@ -1,5 +1,4 @@
-/* What stands in for a radio: UDP over IPv4, or hex lines on a serial port for `commonack bridge`.
- */
+/* A stand-in for a radio: UDP over IPv4, or hex lines on a serial port for `commonack bridge`. */
 #ifndef RADIO_H
 #define RADIO_H
 

@@ -24,8 +24,8 @@ extern "C" {
 #define COMMONACK_CONCAT 4
 #define COMMONACK_RIBBON 6
 
-/* The next two settings must be the same for the library and its caller.
- * Bit n is set if scheme n is compiled in. For only ribbon, define it as 0x40. */
+/* COMMONACK_SCHEMES and COMMONACK_WINDOW must be the same for the library and its caller.
+ * In COMMONACK_SCHEMES, bit n is set if scheme n is compiled in. For only ribbon, use 0x40. */
 #ifndef COMMONACK_SCHEMES
 #define COMMONACK_SCHEMES 0x5E
 #endif
@@ -48,8 +48,9 @@ typedef enum { COMMONACK_UPLINK_KEY, COMMONACK_TOKEN_KEY, COMMONACK_GROUP_KEY } 
 
 typedef enum {
     COMMONACK_ACKED,
-    /* It was given up, and may still have arrived: after max_tx transmissions, or because repair
-     * could not put it beyond doubt. */
+    /* The message was given up, though it may still have arrived. MAX_TX: it had max_tx
+     * transmissions. UNCONFIRMED: repair could not put it beyond doubt, or it stayed unsettled
+     * through too many jumps of the rounds (docs/c-device.md). */
     COMMONACK_MAX_TX,
     COMMONACK_UNCONFIRMED
 } commonack_outcome;
@@ -63,19 +64,20 @@ typedef enum {
     COMMONACK_SHORT_TAG,
     COMMONACK_UNKEYED,
     COMMONACK_STALE,
-    /* It is valid, but for other devices. */
+    /* The frame is valid, but is a segment for other devices. */
     COMMONACK_OTHER_SEGMENT,
-    /* Its scheme is enum, or is not compiled in. */
+    /* The frame's scheme is enum, or is not compiled in. */
     COMMONACK_UNSUPPORTED
 } commonack_verdict;
 
-/* It may be in read-only memory, and must outlive the device. A zero gives a number's default. */
+/* A device's configuration. It may be in read-only memory, and must outlive the device. A numeric
+ * field that has a default takes it when left at zero. */
 typedef struct {
     uint64_t id;
     /* Encrypts one block in place with AES-128. The library never sees the keys. */
     void (*aes)(void *context, commonack_key key, uint8_t block[16]);
-    /* Called once for each message, whose payload is then free. Under repair, not always in order.
-     */
+    /* Called once with each message's outcome, after which its payload may be reused. Under repair,
+     * the calls are not always in message order. */
     void (*settle)(void *context, const uint8_t *payload, uint64_t number,
                    commonack_outcome outcome);
     void *context;
@@ -84,17 +86,21 @@ typedef struct {
     uint16_t uplink_size;
     /* The rounds that an idle device waits before it confirms with empty uplinks. */
     uint16_t confirm_after;
-    /* L. The default is 5. */
+    /* L, the most transmissions of one message. The default is 5. */
     uint8_t max_tx;
-    /* Turns repair on, with a threshold of 2^-confirm_bits; 30 is just under 1e-9. */
+    /* If not 0, turns repair on with a doubt threshold of 2^-confirm_bits; 30 is just under
+     * 1e-9. */
     uint8_t confirm_bits;
-    /* Frames with an epsilon_fp above 2^-max_fp_bits are disbelieved. The default is 2. */
+    /* The cap on false positives: a frame with an epsilon_fp above 2^-max_fp_bits sets the clock,
+     * but acknowledges nothing. The default is 2. */
     uint8_t max_fp_bits;
+    /* Accept frames whose tag has 4 bytes, not 8. */
     bool accept_short_tags;
+    /* Refuse frames that list identifiers, which any holder of the group key can forge. */
     bool keyed_only;
 } commonack_config;
 
-/* mantissa * 2^exponent, never below the true value. */
+/* A probability, as mantissa * 2^exponent. It is rounded up, so never below the true value. */
 typedef struct {
     uint16_t mantissa;
     int16_t exponent;
@@ -110,7 +116,7 @@ typedef struct {
     uint8_t scheme, variant;
 } commonack_frame;
 
-/* The fields of the next two types are private. */
+/* One unsettled message. Its fields are private, as are those of commonack_device. */
 typedef struct {
     const uint8_t *payload;
     commonack_chance doubt;
@@ -118,6 +124,7 @@ typedef struct {
     uint8_t state, transmissions, tests, hits, gaps, suspicions;
 } commonack_message;
 
+/* How many ranges of rounds a device remembers having sent in, so as never to repeat a nonce. */
 #define COMMONACK_SPANS 3
 
 typedef struct {
@@ -133,7 +140,7 @@ typedef struct {
     bool planned, awaiting, sent_empty, jumped;
 } commonack_device;
 
-/* `random` must come from a real source of randomness, anew at each start. */
+/* Sets up a device. `random` must come from a real source of randomness, anew at each start. */
 void commonack_init(commonack_device *device, const commonack_config *config,
                     const uint8_t random[COMMONACK_RANDOM_BYTES]);
 
@@ -141,11 +148,13 @@ void commonack_init(commonack_device *device, const commonack_config *config,
  * nothing, if the window is full or the message is too long. */
 bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t size, uint32_t now);
 
-/* Takes any bytes. `now` is when they arrived. */
+/* Handles a received datagram, which may be any bytes. `now` is when it arrived. Returns
+ * COMMONACK_OK for a frame that the device followed, or else why it was discarded. */
 commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
                                     uint32_t now);
 
-/* Returns the size of an uplink in config->uplink, to be sent at once, or 0 for none. */
+/* Does what is due. Returns the size of an uplink in config->uplink, to be sent at once, or 0 for
+ * none. */
 size_t commonack_poll(commonack_device *device, uint32_t now);
 
 /* The time until the next poll, or COMMONACK_NEVER. Any of the calls above may change it. */
@@ -154,17 +163,24 @@ uint32_t commonack_wait(const commonack_device *device, uint32_t now);
 /* Ends an idle device's wait for confirm_after, as before it powers down. */
 void commonack_confirm_now(commonack_device *device);
 
-/* The pieces, for firmware that has its own timing. It must then itself see to it that no number
- * is sealed twice for one round. A NULL payload makes an empty uplink. */
+/* The low-level calls below are for firmware that has its own timing. It must itself make sure that
+ * no number is sealed twice for one round, which would repeat a nonce.
+ *
+ * commonack_seal_uplink builds an uplink in config->uplink, and returns its size. A NULL payload
+ * makes an empty uplink.
+ */
 size_t commonack_seal_uplink(const commonack_config *config, uint64_t number, uint64_t round,
                              uint32_t mask, const uint8_t *payload, size_t size);
+/* Parses and authenticates a frame. It doesn't check whether the frame is stale. */
 commonack_verdict commonack_read_frame(const commonack_config *config, const uint8_t *datagram,
                                        size_t size, commonack_frame *frame);
-/* Whether it acknowledges this message's token, or its gap token. The cap is not applied. */
+/* Whether the frame acknowledges this message's token, or with `gap` its gap token. The cap on
+ * false positives is not applied. */
 bool commonack_frame_holds(const commonack_config *config, const commonack_frame *frame,
                            uint64_t number, bool gap);
 
-/* A request for frames by unicast. `cookie` is a challenge's, or NULL for the first request. */
+/* Builds a request for frames by unicast. `cookie` is from the station's challenge, or NULL for the
+ * first request. */
 void commonack_seal_request(const commonack_config *config, const uint8_t *cookie,
                             uint8_t request[COMMONACK_REQUEST_BYTES]);
 

@@ -1,4 +1,5 @@
-/* Small probabilities without floating point. Every rounding is upwards, against the device. */
+/* Small probabilities without floating point. Results are rounded up, so that a device never
+ * underestimates a false-positive rate or a doubt. */
 #include "internal.h"
 
 enum { ONE = 0x8000, ONE_BITS = 15 };
@@ -10,7 +11,7 @@ commonack_chance commonack_power_of_two(int exponent) {
     return chance;
 }
 
-/* The mantissa stays 0, or from 2^15 to 2^16 - 1. */
+/* Returns chance * times / over. The mantissa stays normalised: 0, or from 2^15 to 2^16 - 1. */
 commonack_chance commonack_scale(commonack_chance chance, uint16_t times, uint16_t over) {
     uint32_t value = (uint32_t)chance.mantissa * times;
     int exponent = chance.exponent;
@@ -24,7 +25,7 @@ commonack_chance commonack_scale(commonack_chance chance, uint16_t times, uint16
     return chance;
 }
 
-/* Whether it is at most 2^-bits. */
+/* Whether `chance` is at most 2^-bits. */
 bool commonack_at_most(commonack_chance chance, unsigned bits) {
     int excess = chance.exponent + ONE_BITS + (int)bits;
     return !chance.mantissa || excess < 0 || (excess == 0 && chance.mantissa == ONE);

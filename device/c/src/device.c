@@ -1,9 +1,10 @@
-/* "Timing" and "Following a station": when to send, and which frame to test.
+/* When to send, and which frame to test (docs/protocol.md, "Timing" and "Following a station").
  *
- * A number must never meet a round twice, and there is no room to remember each pair. So the device
- * sends in no round twice at all. It keeps the spans of rounds that it has sent in, newest first,
- * and starts one when the rounds jump. `span_users` counts the oldest messages that may have been
- * sent in each, and those are given up when their span has to be forgotten.
+ * A nonce is a message number and a round, so no such pair may be used twice, and there is no room
+ * to remember each pair. So the device sends in no round twice at all. It keeps the spans of rounds
+ * that it has sent in, newest first, and starts a new span when the round number jumps. For each
+ * span, `span_users` counts the messages, from the oldest, that may have been sent in it. Those are
+ * given up when the span has to be forgotten.
  */
 #include <string.h>
 
@@ -26,7 +27,8 @@ static uint64_t last_round(const commonack_device *device) {
     return (device->span_first[0] + device->span_length[0] - 1) & ROUND_MASK;
 }
 
-/* Sets the deadline in the first window that is still open, from `soonest` rounds ahead. */
+/* Sets the deadline to a random time in the first send window that is still open, at least
+ * `soonest` rounds after the last frame's. */
 static void plan(commonack_device *device, uint32_t now, uint32_t soonest) {
     uint32_t period = device->period, elapsed = now - device->heard_at, ahead, opens, closes;
 
@@ -50,6 +52,9 @@ bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t s
 }
 
 #if HAS_SCHEME(COMMONACK_CONCAT)
+/* Whether to refuse the frame because it lists identifiers, which any holder of the group key can
+ * forge. Lists are refused for SILENCE_FOR_LISTS rounds after a keyed frame, and always with
+ * keyed_only. */
 static bool refuses_list(commonack_device *device, const commonack_frame *frame, uint32_t now) {
     uint32_t elapsed = now - device->keyed_at;
     uint32_t left = elapsed < device->keyed_for ? device->keyed_for - elapsed : 0;
@@ -63,6 +68,7 @@ static bool refuses_list(commonack_device *device, const commonack_frame *frame,
 #define refuses_list(device, frame, now) false
 #endif
 
+/* Sets the clock by an authentic frame. Returns false for a stale one, which is ignored. */
 static bool follow(commonack_device *device, const commonack_frame *frame, uint32_t now) {
     uint64_t step = (frame->round - device->heard_round) & ROUND_MASK;
     uint32_t period = device->period, elapsed = now - device->heard_at;
@@ -70,7 +76,7 @@ static bool follow(commonack_device *device, const commonack_frame *frame, uint3
     if (period && step != 1 && step != 2) {
         bool rewinds = (-step & ROUND_MASK) < RECENT_PAST;
         if (elapsed < (rewinds ? SILENCE_FOR_REWIND * period : period + period / 2)) return false;
-        /* A step that the time allows is only frames that were missed. */
+        /* A step forward that fits the elapsed time is only missed frames, so no new span. */
         if (rewinds || step > elapsed / period * 2 + 2) device->jumped = true;
     }
     device->heard_round = frame->round;
@@ -79,7 +85,8 @@ static bool follow(commonack_device *device, const commonack_frame *frame, uint3
     return true;
 }
 
-/* A macro, because this is the deepest call, and a function would add to the stack. */
+/* Whether the frame acknowledges the last uplink. It is a macro because this is the deepest call
+ * chain, and a function would add to the peak stack use. */
 #define holds(device, frame, gap)                                                                  \
     commonack_frame_holds((device)->config, frame, (device)->oldest + (device)->sent, gap)
 
@@ -109,7 +116,8 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
     return COMMONACK_OK;
 }
 
-/* Returns false if the round may have been used. Otherwise it is the newest span's last. */
+/* Reserves a round to send in, by making it the last of the newest span. Returns false if the round
+ * may have been used already. */
 static bool claim(commonack_device *device, uint64_t round) {
     uint64_t offset = 0;
     unsigned span = COMMONACK_SPANS;

@@ -1,4 +1,4 @@
-/* "ACK frame": the header and the tag. */
+/* Parsing a frame's header and checking its tag (docs/protocol.md, "ACK frame"). */
 #include "internal.h"
 
 enum { HEADER = 10, SEGMENTED = 0x10, SHORT_TAG = 0x08, MIN_ROUND_MS = 10 };

@@ -1,4 +1,5 @@
-/* What the library's files share. Each follows the section of docs/protocol.md that it names. */
+/* Declarations shared by the library's files. A quoted title in a file's comments names the section
+ * of docs/protocol.md that the code follows. */
 #ifndef COMMONACK_INTERNAL_H
 #define COMMONACK_INTERNAL_H
 
@@ -18,7 +19,7 @@ bool commonack_tag_is_right(const commonack_config *config, const uint8_t *body,
 void commonack_token(const commonack_config *config, uint8_t out[16], bool gap, uint64_t number,
                      uint64_t round);
 
-/* murmur.c. For fewer than 32 bytes, which is all that the protocol hashes. `out` may be `in`. */
+/* murmur.c. The input must be under 32 bytes, as all the protocol's are. `out` may be `in`. */
 void commonack_murmur(const uint8_t *in, unsigned size, uint8_t out[16]);
 unsigned commonack_segment_of(uint64_t device, uint64_t round, unsigned segments);
 
@@ -27,13 +28,15 @@ commonack_chance commonack_power_of_two(int exponent);
 commonack_chance commonack_scale(commonack_chance chance, uint16_t times, uint16_t over);
 bool commonack_at_most(commonack_chance chance, unsigned bits);
 
-/* random.c. A number below `bound`. The state must not be 0. */
+/* random.c. Returns a pseudorandom number below `bound`. The state must not be 0. */
 uint32_t commonack_random(uint32_t *state, uint32_t bound);
 
-/* schemes.c. Returns whether K and the variant fit, and sets the frame's false_positive_rate. */
+/* schemes.c. Returns whether K and the variant are valid for the scheme and the payload's size, and
+ * sets the frame's false_positive_rate. */
 bool commonack_check_payload(commonack_frame *frame);
 
-/* outbox.c. After an uplink, its owner calls `test` or `unanswered`, once. */
+/* outbox.c. After each uplink, device.c calls either commonack_outbox_test or
+ * commonack_outbox_unanswered, once. */
 bool commonack_outbox_add(commonack_device *device, const uint8_t *payload, size_t size);
 size_t commonack_outbox_uplink(commonack_device *device, uint64_t round);
 void commonack_outbox_test(commonack_device *device, const commonack_frame *frame, bool hit,

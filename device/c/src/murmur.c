@@ -1,4 +1,4 @@
-/* MurmurHash3_x64_128, for "The bit stream" and "Segments". */
+/* MurmurHash3_x64_128 (docs/protocol.md, "The bit stream" and "Segments"). */
 #include "internal.h"
 
 #define SEED 0x9E3779B9u
@@ -6,7 +6,8 @@
 #define C2 UINT64_C(0x4CF5AD432745937F)
 #define ROTATE(x, n) ((x) << (n) | (x) >> (64 - (n)))
 
-/* Up to eight bytes from `at`, least significant first, mixed for the half that takes them. */
+/* Reads up to eight bytes from offset `at`, little-endian, and mixes them as MurmurHash3's k1 or,
+ * if bit 3 of `at` is set, its k2. */
 static uint64_t mixed(const uint8_t *in, unsigned size, unsigned at) {
     uint64_t word = 0;
     unsigned i;
@@ -53,6 +54,7 @@ unsigned commonack_segment_of(uint64_t device, uint64_t round, unsigned segments
     bytes[5] = 2;
     commonack_put_be(bytes + 6, 8, device);
     commonack_murmur(bytes, 14, bytes);
+    /* (w * segments) / 2^32 for the hash's first word w, a byte at a time to avoid 64 bits. */
     for (i = 0; i < 4; i++) product = (product + bytes[i] * segments) >> 8;
     return product;
 }

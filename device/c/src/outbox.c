@@ -1,6 +1,8 @@
-/* "Repair", and retransmission, which is repair with nothing ever held.
+/* Retransmission and repair (docs/protocol.md, "Repair"). The plain protocol runs the same code,
+ * but settles a message as soon as it is acknowledged, so nothing stays held.
  *
- * The window has `count` messages, numbered from `oldest`. Only `tidy` changes their places.
+ * The window has `count` messages, numbered from `oldest`. A message's `place` is its index in the
+ * window, and only `tidy` changes that.
  */
 #include <string.h>
 
@@ -10,9 +12,11 @@
 #error "COMMONACK_WINDOW must be from 1 to 32"
 #endif
 
+/* A message's state. WAITING: to be sent, or sent again. HELD: acknowledged, but still in doubt. */
 enum { SETTLED, WAITING, HELD };
 enum { DEFAULT_MAX_TX = 5, MAX_TESTS = 255, EXTRA_ATTEMPTS = 15, CONVINCING_GAPS = 4 };
-/* The longest pause is 2^5 rounds, and a hit is fruitful with an epsilon_fp of at most 2^-2. */
+/* The backoff after a fruitless empty uplink is under 2^BACKOFF_BITS rounds. An uplink is fruitful
+ * if it gets a gap, or a hit with an epsilon_fp of at most 2^-FRUITFUL_BITS. */
 enum { BACKOFF_BITS = 5, FRUITFUL_BITS = 2 };
 
 static commonack_message *at(commonack_device *device, unsigned place) {
@@ -31,6 +35,7 @@ static void finish(commonack_device *device, unsigned place, commonack_outcome o
     config->settle(config->context, message->payload, device->oldest + place, outcome);
 }
 
+/* Slides the window past the settled messages at its start. */
 static void tidy(commonack_device *device) {
     unsigned i;
 
@@ -69,7 +74,8 @@ size_t commonack_outbox_uplink(commonack_device *device, uint64_t round) {
     for (place = 0; place < device->count && at(device, place)->state != WAITING;) place++;
     device->sent_empty = place == device->count;
     if (device->sent_empty) {
-        /* With a full window, no next message can come to ask instead. */
+        /* Wait out confirm_after, since a next message would ask about the held ones at no extra
+         * cost. With a full window no next message can come, so don't wait. */
         bool rests = device->rest && device->count < COMMONACK_WINDOW;
         if (rests || device->pause) {
             device->rest = (uint16_t)(device->rest - rests);
@@ -82,7 +88,8 @@ size_t commonack_outbox_uplink(commonack_device *device, uint64_t round) {
     if (!device->sent_empty) {
         own->transmissions++;
         device->rest = own->suspicions ? device->rest : device->config->confirm_after;
-        /* A message of no bytes may have no address, and is still not an empty uplink. */
+        /* A zero-length message may have a NULL pointer, which would make an empty uplink. Any
+         * other pointer will do. */
         payload = own->size ? own->payload : device->config->uplink;
     }
     for (i = 0; i < place; i++) mask = mask << 1 | (at(device, i)->state == HELD);
@@ -92,9 +99,12 @@ size_t commonack_outbox_uplink(commonack_device *device, uint64_t round) {
                                  own->size);
 }
 
+/* Updates a message's doubt with one frame, whose epsilon_fp is `rate`. A miss at a rate of 0 is no
+ * test. */
 static void weigh(commonack_message *message, bool hit, commonack_chance rate) {
     if (!hit && !rate.mantissa) return;
-    /* Only a message that keeps being sent gets this far, and it is given up once it is held. */
+    /* Stop counting at the limit. Only a message that keeps being retransmitted gets this far, and
+     * it is given up once it is held. */
     if (message->tests == MAX_TESTS) return;
     message->tests++;
     message->hits = (uint8_t)(message->hits + hit);
@@ -107,10 +117,13 @@ static void weigh(commonack_message *message, bool hit, commonack_chance rate) {
     }
 }
 
+/* The evidence that the station has this message. A gap is blamed on the one with the least. */
 static int support(const commonack_message *message) {
     return message->hits + 2 * message->suspicions - message->gaps;
 }
 
+/* Handles an uplink that gained nothing. A message is given up after L transmissions. An empty
+ * uplink is followed by a backoff, and after too many in a row all held messages are given up. */
 static void miss(commonack_device *device) {
     unsigned place;
 

@@ -1,4 +1,4 @@
-/* Marsaglia's xorshift generator. It spreads send times and pauses, and protects nothing. */
+/* Marsaglia's xorshift generator, for send times and backoff. Nothing relies on it for security. */
 #include "internal.h"
 
 uint32_t commonack_random(uint32_t *state, uint32_t bound) {

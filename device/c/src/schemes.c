@@ -1,7 +1,9 @@
-/* "Schemes". A payload is read only within the sizes that commonack_check_payload has checked. */
+/* Testing a frame's payload in each scheme (docs/protocol.md, "Schemes"). A payload is read only
+ * within the sizes that commonack_check_payload has checked. */
 #include "internal.h"
 
-/* Written so that the compiler drops the code of a scheme that is not wanted. */
+/* Whether a frame has this scheme. For one that is not compiled in, this is a constant false, so
+ * the compiler drops its code. */
 #define IS(frame, code) (HAS_SCHEME(code) && (frame)->scheme == (code))
 
 static uint32_t bits_of(const uint8_t *bytes, uint32_t first, unsigned width) {
@@ -16,9 +18,11 @@ static uint32_t payload_bits(const commonack_frame *frame, uint32_t first, unsig
     return bits_of(frame->payload, first, width);
 }
 
-/* "The bit stream". One block is kept at a time, since RAM is scarcer than time. */
+/* A token's bit stream ("The bit stream"). Only one block is kept, since RAM is scarcer than
+ * time. */
 typedef struct {
-    /* At first what the digest is made from; then the digest, the variant and the block's index. */
+    /* The hash input. At first it is the round, 0x01 and the token, which give the digest. After
+     * that it is the digest, the variant and the block's index, which give a block. */
     uint8_t seed[22];
     uint8_t block[16];
 } commonack_stream;
@@ -29,7 +33,8 @@ static void load_block(commonack_stream *stream, unsigned index) {
     commonack_murmur(stream->seed, 19, stream->block);
 }
 
-/* The stream must be read in order, from its start. */
+/* Reads `width` bits from bit `first`. The stream must be read in order from its start, since a
+ * block is loaded only when its first bit is reached. */
 static uint32_t stream_bits(commonack_stream *stream, uint32_t first, unsigned width) {
     uint32_t value = 0;
     unsigned i;
@@ -46,6 +51,7 @@ static uint32_t stream_bits(commonack_stream *stream, uint32_t first, unsigned w
 enum { GROUP = 24, FALLBACK = 48, BAND = 128, REACH = 88, TAIL = 8, MAX_PLANES = 32 };
 
 typedef struct {
+    /* The payload is b planes of m bits, and then an extra plane of r bits. */
     uint16_t m, b, r;
 } ribbon_shape;
 
@@ -59,7 +65,7 @@ static void shape_of(const commonack_frame *frame, ribbon_shape *shape) {
     shape->r = (uint16_t)(shape->b == MAX_PLANES || v >= FALLBACK ? 0 : frame->bits - shape->b * m);
 }
 
-/* A 24-bit fraction of n, rounded down, without a 64-bit product. */
+/* Returns fraction * n / 2^24, rounded down, without a 64-bit product. */
 static unsigned fraction_of(uint32_t fraction, unsigned n) {
     return (unsigned)(((fraction >> 8) * n + ((fraction & 0xFF) * n >> 8)) >> 16);
 }
@@ -69,7 +75,8 @@ static unsigned band_start(const commonack_stream *stream, unsigned n) {
     return place <= REACH || n <= BAND ? 0 : MIN(place - REACH, n - BAND);
 }
 
-/* The product of n of the block's bits, from `from`, with the payload's from `at`. */
+/* The dot product over GF(2) of n bits of the block, starting at `from`, and n bits of the payload,
+ * starting at `at`. */
 static uint32_t product(const commonack_frame *frame, const commonack_stream *stream, unsigned from,
                         unsigned at, unsigned n) {
     uint32_t sum = 0;
@@ -78,7 +85,9 @@ static uint32_t product(const commonack_frame *frame, const commonack_stream *st
     return sum;
 }
 
-/* The blocks are taken from the last to the first, so that each is made once. */
+/* Whether the token's equations hold. The stream's blocks are used from the last to the first, so
+ * that each is computed once. `sums` is a scratch value at first, and then collects one bit for
+ * each plane. `extra` is the extra plane's sum, or 2 if the token has no equation there. */
 static bool ribbon_holds(const commonack_frame *frame, commonack_stream *stream) {
     ribbon_shape shape;
     uint32_t sums;
@@ -90,7 +99,8 @@ static bool ribbon_holds(const commonack_frame *frame, commonack_stream *stream)
     load_block(stream, 2);
     start = (uint16_t)(tail + band_start(stream, (unsigned)shape.m - tail));
     sums = (bits_of(stream->block, 104, 24) + frame->variant * UINT32_C(0x9E3779)) & 0xFFFFFF;
-    /* x is below r * 2^24 / m, rounded down, if and only if (x + 1) * m is at most r * 2^24. */
+    /* The token has the extra plane if x, here `sums`, is below r * 2^24 / m, rounded down. That
+     * holds if and only if (x + 1) * m is at most r * 2^24, which needs no division. */
     if (shape.m - fraction_of(0xFFFFFF - sums, shape.m) <= shape.r) extra = 0;
     sums = (uint32_t)shape.b * shape.m + band_start(stream, shape.r);
 
@@ -110,11 +120,12 @@ static bool ribbon_holds(const commonack_frame *frame, commonack_stream *stream)
 
 /* le, and hash */
 
+/* b, the bits in each element: B / K, but no more than `most`. */
 static unsigned width_of(const commonack_frame *frame, unsigned most) {
     return MIN((unsigned)frame->bits / frame->k, most);
 }
 
-/* Each field's polynomial, without its highest term. */
+/* The reducing polynomial of GF(2^b), at index b - 1, without its x^b term. */
 static const uint8_t POLYNOMIALS[32] = {
     0x01, 0x03, 0x03, 0x03, 0x05, 0x03, 0x03, 0x1D, 0x11, 0x09, 0x05, 0x53, 0x1B, 0x2B, 0x03, 0x2D,
     0x09, 0x81, 0x27, 0x09, 0x05, 0x03, 0x21, 0x1B, 0x09, 0x47, 0x27, 0x09, 0x05, 0x53, 0x09, 0xC5,
@@ -165,6 +176,7 @@ static commonack_chance hash_rate(const commonack_frame *frame) {
 
 /* bloom */
 
+/* T, the number of hashes: ln 2 * B / K, rounded, and clamped to the range 1 to 32. */
 static unsigned hashes_of(const commonack_frame *frame) {
     uint32_t k = frame->k, hashes = (UINT32_C(693) * frame->bits + 500 * k) / (1000 * k);
     return hashes ? (unsigned)MIN(hashes, 32) : 1;

@@ -1,10 +1,12 @@
-/* "Uplink", "Tokens" and "Unicast": CCM and CMAC as calls of the caller's block cipher. */
+/* AES-CCM, AES-CMAC and tokens, built on the caller's block cipher (docs/protocol.md, "Uplink",
+ * "Tokens" and "Unicast"). */
 #include <string.h>
 
 #include "internal.h"
 
 enum { BLOCK = 16, TAG = 8 };
-/* RFC 3610's flags for a 13-byte nonce: B0's with associated data and an 8-byte tag, and A_i's. */
+/* RFC 3610's flag bytes for a 13-byte nonce. CCM_FIRST is for block B0, with associated data and an
+ * 8-byte tag. CCM_COUNTER is for the counter blocks A_i. */
 enum { CCM_FIRST = 0x59, CCM_COUNTER = 0x01 };
 
 static void encrypt(const commonack_config *config, commonack_key key, uint8_t block[BLOCK]) {
@@ -16,7 +18,7 @@ static void put_nonce(uint8_t *out, uint64_t number, uint64_t round) {
     commonack_put_be(out + 8, 5, round);
 }
 
-/* Adds bytes to a CBC-MAC that has `used` in its block already, and pads with zeros. */
+/* Feeds bytes to a CBC-MAC whose block already has `used` bytes, and pads the last with zeros. */
 static void absorb(const commonack_config *config, uint8_t mac[BLOCK], unsigned used,
                    const uint8_t *bytes, size_t size) {
     while (size--) {
@@ -47,11 +49,12 @@ size_t commonack_seal_uplink(const commonack_config *config, uint64_t number, ui
     put_nonce(mac + 1, number, round);
     commonack_put_be(mac + 14, 2, size);
     encrypt(config, COMMONACK_UPLINK_KEY, mac);
+    /* The associated data is the header, after its length in two bytes. */
     mac[1] ^= (uint8_t)header;
     absorb(config, mac, 2, out, header);
     absorb(config, mac, 0, payload, size);
 
-    /* Counter 0 covers the tag, and the payload's counters start at 1. */
+    /* Encrypt in counter mode. The payload uses the counters from 1, and the tag counter 0. */
     for (i = 0; i < size + TAG; i++) {
         size_t at = i < size ? i + BLOCK : i - size;
         if (at % BLOCK == 0) {
@@ -71,7 +74,7 @@ static void double_subkey(uint8_t key[BLOCK]) {
     key[i] = (uint8_t)((unsigned)key[i] << 1 ^ (0x87 & -carry));
 }
 
-/* RFC 4493, for a body that is not empty. The tag follows the body. */
+/* Checks the AES-CMAC tag (RFC 4493) that follows `body` in memory. `size` must not be 0. */
 bool commonack_tag_is_right(const commonack_config *config, const uint8_t *body, size_t size,
                             unsigned tag_size) {
     uint8_t mac[BLOCK] = {0}, subkey[BLOCK] = {0}, difference = 0;
@@ -89,7 +92,7 @@ bool commonack_tag_is_right(const commonack_config *config, const uint8_t *body,
     }
     for (i = 0; i < BLOCK; i++) mac[i] ^= subkey[i];
     encrypt(config, COMMONACK_GROUP_KEY, mac);
-    /* Every byte is compared, so that the time doesn't tell how many were right. */
+    /* Compare in constant time, so that timing doesn't reveal how many bytes were right. */
     for (i = 0; i < tag_size; i++) difference |= mac[i] ^ body[size + i];
     return difference == 0;
 }
