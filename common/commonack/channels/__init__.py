@@ -48,7 +48,7 @@ class Channel:
         return link.erases(device, round, self.bits(size, payload_size), self._dice)
 
     def spares(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> list[bool]:
-        """Which of a round's datagrams get through, given each one's device and two sizes."""
+        """Whether each of a round's datagrams, given as (device, size, payload size), survives."""
         if isinstance(self.model, ContentionModel):
             return self.model.decodes([device for device, _, _ in datagrams], round, self._dice)
         return [not self.erases(device, round, size, data) for device, size, data in datagrams]

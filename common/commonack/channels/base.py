@@ -1,4 +1,4 @@
-"""The three kinds of channel model, and the parameters in their options."""
+"""The three kinds of channel model, and the parsing of their parameters from options."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
@@ -11,7 +11,11 @@ MAX_SLOTS = 10**9
 
 
 class Chain(NamedTuple):
-    """States that set the loss. `moves[a][b]` is the chance of b in the round after a."""
+    """A Markov chain whose state sets the loss probability.
+
+    `shares` is the stationary distribution, and `losses` the loss probability in each state.
+    `moves[a][b]` is the probability of state b in the round after state a.
+    """
 
     shares: Sequence[float]
     moves: Sequence[Sequence[float]]
@@ -19,7 +23,7 @@ class Chain(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    """The losses of consecutive rounds, repeated for ever and entered at any place."""
+    """Loss probabilities of consecutive rounds, repeated for ever and entered at any offset."""
 
     losses: Sequence[float]
 
@@ -33,7 +37,7 @@ class PerDeviceModel(ABC):
 
 
 class LinkModel(PerDeviceModel):
-    """One rule for erasing datagrams, which every device follows independently, and its formula."""
+    """A rule for erasing datagrams that each device follows independently, and its loss formula."""
 
     def link(self, device: int) -> "LinkModel":
         return self
@@ -52,7 +56,10 @@ class LinkModel(PerDeviceModel):
 
     @property
     def memory(self) -> Chain | Cycle | None:
-        """How a device's losses depend on one another, if they do. Its bits then don't matter."""
+        """How a device's losses are correlated across rounds, or None if they are independent.
+
+        On a link with memory, the loss doesn't depend on a datagram's length.
+        """
         return None
 
     @property
@@ -75,7 +82,10 @@ class ContentionModel(ABC):
         """Whether each of a round's uplinks is decoded."""
 
     def loss(self, others: int, activity: float) -> float | None:
-        """An uplink's loss if `others` each send with probability `activity`; None if unknown."""
+        """The probability that an uplink is lost, or None if the model has no formula for it.
+
+        Each of `others` other devices sends in the same round with probability `activity`.
+        """
         return None
 
 
@@ -85,7 +95,7 @@ ChannelModel = PerDeviceModel | ContentionModel
 def parse_parameters(
     arguments: str, names: Collection[str], example: str, *, first_required: bool = True
 ) -> dict[str, float]:
-    """Read `name=number,...`. The first of `names` may go without its name."""
+    """Parse `name=number,...`. A leading number with no name is taken as the first of `names`."""
     values: dict[str, float] = {}
     first = next(iter(names))
     for index, part in enumerate(filter(None, map(str.strip, arguments.split(",")))):
@@ -108,14 +118,14 @@ def parse_parameters(
 
 
 def within(name: str, value: float, low: float, high: float) -> float:
-    """A parameter's value. Raises InputError unless it is from low to high."""
+    """Return a parameter's `value`. Raises InputError unless it is from low to high."""
     if not low <= value <= high:
         raise InputError(f"{name} must be from {low} to {high}, not {value:g}")
     return value
 
 
 def whole(name: str, value: float, high: int) -> int:
-    """A parameter's value. Raises InputError unless it is a whole number from 1 to high."""
+    """Return `value` as an int. Raises InputError unless it is a whole number from 1 to high."""
     if not (1 <= value <= high and value.is_integer()):
         raise InputError(f"{name} must be a whole number from 1 to {high:,}, not {value:g}")
     return int(value)

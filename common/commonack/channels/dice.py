@@ -6,6 +6,7 @@ import struct
 
 from mmh3 import mmh3_x64_128_utupledigest as murmur
 
+# The hash input for one draw: salt, device, round, and the draw's number in its stream.
 _POINT = struct.Struct("<16sQQI")
 
 
@@ -22,7 +23,7 @@ class Dice(random.Random):
         return self
 
     def first(self, device: int, round: int) -> float:
-        """That stream's first draw, more quickly."""
+        """The first draw of `at(device, round)`, computed faster and without changing any state."""
         return (murmur(_POINT.pack(self._salt, device, round, 1))[0] >> 11) * 2.0**-53
 
     def random(self) -> float:

@@ -10,6 +10,7 @@ from commonack.errors import InputError
 from commonack.ids import ROUNDS
 
 _EXAMPLE = "ge:p=0.01,r=0.3,1-h=1,1-k=0"
+# The least p + r that is accepted. Below it the state practically never changes.
 _SLOWEST = 1e-9
 # States are taken as independent once their correlation is below this.
 _FORGOTTEN = 1e-15
@@ -17,10 +18,11 @@ _FORGOTTEN = 1e-15
 
 @dataclass(frozen=True)
 class GilbertElliott(LinkModel):
-    """`p` is the chance of going from good to bad, and `r` of going back.
+    """A two-state Markov chain: `p` is the chance of going from good to bad, and `r` of going back.
 
-    A round's state is found without walking the chain. States far apart are drawn independently;
-    then the state halfway between two known ones is drawn given both, until the round is reached.
+    A round's state is found by bisection, without stepping through the chain. Two states far apart,
+    on either side of the round, are drawn independently. Then the state halfway between two known
+    ones is drawn conditional on both, until the round is reached.
     """
 
     p: float
@@ -31,7 +33,7 @@ class GilbertElliott(LinkModel):
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
         loss = self.bad_loss if self._is_bad(device, round, dice) else self.good_loss
         draws = dice.at(device, round)
-        # A round's first draw decided its state.
+        # Skip the round's first draw, which decided its state.
         draws.random()
         return draws.random() < loss
 
@@ -48,13 +50,18 @@ class GilbertElliott(LinkModel):
         return self.p / (self.p + self.r)
 
     def _moves(self, rounds: int) -> list[list[float]]:
+        """The transition matrix over this many rounds. State 0 is good, and state 1 is bad."""
         mixed = 1 - math.pow(1 - self.p - self.r, rounds)
         to_bad, to_good = self._bad_share * mixed, (1 - self._bad_share) * mixed
         return [[1 - to_bad, to_bad], [to_good, 1 - to_good]]
 
     @cached_property
     def _bridges(self) -> list[list[float]]:
-        """`[n][2a + b]` is the chance of bad, 2^n rounds after state a and as many before b."""
+        """The conditional probabilities for bisection.
+
+        `[n][2a + b]` is the chance of the bad state, given state a 2^n rounds earlier and state b
+        2^n rounds later.
+        """
         bridges: list[list[float]] = []
         while (gap := 1 << len(bridges)) < ROUNDS and abs(1 - self.p - self.r) ** gap > _FORGOTTEN:
             moves = self._moves(gap)
@@ -83,7 +90,7 @@ class GilbertElliott(LinkModel):
 
 
 def parse(arguments: str) -> GilbertElliott:
-    """The parameters and their defaults are those of netem's `loss gemodel`."""
+    """Parse the arguments of `ge`, whose names and defaults are those of netem's `loss gemodel`."""
     values = parse_parameters(arguments, ["p", "r", "1-h", "1-k"], _EXAMPLE)
     for name, value in values.items():
         within(name, value, 0, 1)

@@ -1,8 +1,8 @@
 """Irregular repetition slotted ALOHA, with successive interference cancellation.
 
-Each uplink is sent in a random number of slots. One that is alone in any of them is decoded, and
-its other copies are cancelled, which may leave further uplinks alone. The limit of many slots has a
-formula, but a real number of them has none.
+Each uplink is sent in a random number of slots. An uplink that is alone in any slot is decoded, and
+its other copies are cancelled, which may leave further uplinks alone. The loss has a formula only
+in the limit of infinitely many slots, so this model gives none.
 """
 
 from collections import defaultdict
@@ -16,13 +16,13 @@ from commonack.errors import InputError
 _EXAMPLE = "irsa:slots=200,x2=0.5,x3=0.28,x8=0.22"
 _DEFAULT_COPIES = {2: 0.5, 3: 0.28, 8: 0.22}
 _COPIES = {f"x{copies}": copies for copies in range(1, 17)}
-# Published distributions are rounded, and don't add up exactly.
+# How far the sum of the shares may be from 1, since published distributions are rounded.
 _ROUNDING = 0.005
 
 
 @dataclass(frozen=True)
 class Irsa(ContentionModel):
-    """An uplink has `copies[i]` copies with probability `shares[i]`."""
+    """IRSA in which an uplink is sent in `copies[i]` slots with probability `shares[i]`."""
 
     slots: int
     copies: tuple[int, ...]

@@ -6,9 +6,9 @@ from commonack.channels.base import LinkModel, PerDeviceModel
 
 
 class Listed(PerDeviceModel):
-    """`links` holds each listed device's link, in order of identifier.
+    """A model with a link for each listed device. `links` must be in order of identifier.
 
-    A device that is not listed borrows a link: the one at its identifier modulo their number.
+    An unlisted device borrows the link whose index is its identifier modulo the number of links.
     """
 
     def __init__(self, links: Mapping[int, LinkModel], file_digest: str) -> None:

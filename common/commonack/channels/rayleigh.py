@@ -9,9 +9,9 @@ from commonack.channels.dice import Dice
 
 MAX_SNR_DB = 100
 _EXAMPLE = "rayleigh:snr_db=-5,antennas=64,symbols=2048"
-# No fade carries this many bits a symbol, and a higher rate would overflow a float.
+# A cap on the rate in bits a symbol, to avoid a float overflow. No SNR draw supports this rate.
 _HOPELESS_RATE = 500
-# 2^64 over the golden ratio. Its multiples spread any run of identifiers evenly.
+# 2^64 over the golden ratio, for Fibonacci hashing, which spreads consecutive identifiers evenly.
 _GOLDEN = 0x9E3779B97F4A7C15
 _NORMAL = NormalDist()
 
@@ -52,10 +52,10 @@ class Rayleigh(LinkModel):
 
 @dataclass(frozen=True)
 class Spread(PerDeviceModel):
-    """Mean SNRs that are normal in dB around that of `centre`, in steps of 0.1 dB.
+    """Rayleigh links whose mean SNRs are normal in dB around `centre`'s, in steps of 0.1 dB.
 
-    A device's place depends on its identifier alone. A weak device is thus weak in both directions,
-    and a prediction can use the very SNRs that a run had.
+    A device's quantile depends on its identifier alone. A weak device is thus weak in both
+    directions, and a prediction can use exactly the SNRs that a run had.
     """
 
     centre: Rayleigh
@@ -68,7 +68,7 @@ class Spread(PerDeviceModel):
 
 
 def with_parameters(snr_db: float, values: dict[str, float]) -> Rayleigh:
-    """`values` may hold `antennas` and `symbols`. Raises InputError."""
+    """A link with this mean SNR. `values` may set `antennas` and `symbols`. Raises InputError."""
     return Rayleigh(snr_db, **{name: whole(name, n, 10**9) for name, n in values.items()})
 
 

@@ -1,4 +1,4 @@
-"""A recorded channel: one entry a round, which each device enters at its own offset."""
+"""A recorded channel, with one entry a round. Each device replays it from its own offset."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from commonack.ids import ROUNDS
 
 @dataclass(frozen=True, eq=False)
 class Trace(LinkModel):
-    """`losses` holds the chance of an erasure in each round, usually 0 or 1. It repeats."""
+    """A link that cycles through `losses`, the chance of an erasure in each round, often 0 or 1."""
 
     losses: list[float]
     mean: float
     file_digest: str
 
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
-        # No round has this number, so these draws serve nothing else.
+        # ROUNDS is not a valid round number, so this draw is independent of every round's draws.
         offset = dice.at(device, ROUNDS).randrange(len(self.losses))
         return dice.first(device, round) < self.losses[(offset + round) % len(self.losses)]
 

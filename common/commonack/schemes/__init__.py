@@ -26,7 +26,10 @@ _BY_CODE = {scheme.code: scheme for scheme in SCHEMES.values()}
 
 
 def get_scheme(name: str, solver: str = "builtin") -> Scheme:
-    """Raises InputError for an unknown scheme or solver. Only `le` uses the solver."""
+    """The scheme with this name. Only `le` uses the solver.
+
+    Raises InputError for an unknown scheme or solver.
+    """
     if name not in SCHEMES:
         raise InputError(f"no scheme {name!r}; choose from {', '.join(SCHEMES)}", option="scheme")
     equations = LinearEquations(solver)

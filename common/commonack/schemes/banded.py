@@ -1,8 +1,9 @@
-"""Equations over GF(2) whose coefficients lie in a band, in time proportional to their number.
+"""Solving banded linear systems over GF(2), in time proportional to the number of equations.
 
-A row is one integer: its unknowns' coefficients above `known` bits whose values the caller chooses
-later. The equation is that the row's product with the values is zero. A right-hand side is thus a
-known bit with the value 1, and one elimination serves any number of them.
+A row is one integer. Its high bits are the coefficients of the unknowns. Its low `known` bits are
+the coefficients of parameters, the "known bits", whose values the caller gives to `solve`. Each
+equation says that the row's dot product with all the values is zero. A right-hand side is thus a
+known bit with the value 1, and one elimination serves any number of right-hand sides.
 """
 
 from collections.abc import Iterable
@@ -13,7 +14,9 @@ _CHUNK = 256
 
 
 class BandedSystem:
-    """`rows` has each equation's first column, its band of coefficients, and its known bits.
+    """A banded system, reduced to echelon form by Gaussian elimination from the highest column.
+
+    Each of `rows` is an equation's first column, its band of coefficients, and its known bits.
 
     Attributes:
         conditions: the equations that the known bits must satisfy for there to be a solution.
@@ -27,10 +30,12 @@ class BandedSystem:
             chunks[start // _CHUNK].append(band << known + start % _CHUNK | low)
         # For each chunk, lowest first, its pivot rows and their leading bits, lowest first.
         self._pivots: list[list[tuple[int, int]]] = []
-        # A chunk's lowest columns are also the highest of the one below, which takes them over.
+        # A chunk's lowest BAND columns are also the highest of the chunk below, so rows whose
+        # pivots lie there are carried down into that chunk.
         shared, low_bits = known + BAND, (1 << known) - 1
         carried: list[int] = []
         while chunks:
+            # Pivot rows, indexed by their bit length.
             pivots = [0] * (known + min(columns, _CHUNK + BAND) + 1)
             for row in carried + chunks.pop():
                 while pivot := pivots[row.bit_length()]:
@@ -48,7 +53,10 @@ class BandedSystem:
             )
 
     def solve(self, values: int) -> int:
-        """The unknowns, for known bits that meet the conditions. Those left free are zero."""
+        """Back-substitute for the unknowns. Free unknowns are set to zero.
+
+        `values` holds the known bits, which must satisfy `conditions`.
+        """
         known, solution = self._known, 0
         for index, pivots in enumerate(self._pivots):
             bits = solution >> index * _CHUNK << known | values

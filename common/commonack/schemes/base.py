@@ -1,4 +1,4 @@
-"""What every scheme provides."""
+"""The base classes of every scheme: `Scheme` encodes and decodes, and `Ack` tests membership."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from commonack.wire.frame import MAX_K, FrameHeader
 # What a payload acknowledges: a device identifier, or any bytes, such as a token.
 Item = int | bytes
 
-# Called now and then during long work, so that a station can empty its socket.
+# A callback that encoders call now and then in long work, so that a station can drain its socket.
 Pause = Callable[[], None]
 
 DEFAULT_MAX_FP = 0.25
@@ -64,22 +64,25 @@ class Scheme(ABC):
     def encode(
         self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
     ) -> tuple[int, bytes]:
-        """The header's variant, and the payload, for distinct items that `fit`."""
+        """The header's variant and the payload. `items` must be distinct, and at most `fit`."""
 
     @abstractmethod
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
-        """Raises DatagramError if the header and the payload contradict each other."""
+        """Decode a payload. Raises DatagramError if it and the header contradict each other."""
 
     @abstractmethod
     def false_positive_rate(self, k: int, bits: int) -> float:
         """ε_fp by the formula, for a K that fits."""
 
     def fit(self, bits: int, id_bits: int) -> int:
-        """The largest K that can be encoded at all."""
+        """The largest K that `bits` bits can encode, however high ε_fp then is."""
         return min(bits, MAX_K)
 
     def believed_rate(self, k: int, bits: int) -> float:
-        """What a frame's `Ack.false_positive_rate` stays under, always or nearly always."""
+        """An upper bound on the ε_fp that a device computes from a frame's contents.
+
+        `Ack.false_positive_rate` stays within it always or nearly always.
+        """
         return self.false_positive_rate(k, bits)
 
 

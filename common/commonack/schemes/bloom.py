@@ -9,8 +9,8 @@ from commonack.schemes.hashing import bit_stream
 from commonack.wire.frame import MAX_K, FrameHeader
 
 _MAX_HASHES = 32
-# Devices judge a filter by its set bits, whose number is random. The station plans for this many
-# standard deviations above the mean, so that it seldom has to encode a round twice.
+# Devices compute a filter's ε_fp from its number of set bits, which is random. The station plans
+# for this many standard deviations above the mean, so that it seldom has to encode a round twice.
 _FILL_MARGIN = 2
 
 
@@ -25,6 +25,7 @@ def _positions(item: Item, round: int, hashes: int, bits: int) -> Iterator[int]:
 
 
 def _mean_fill(k: int, bits: int) -> float:
+    """The expected share of the filter's bits that are set."""
     return -math.expm1(_hash_count(k, bits) * k * math.log1p(-1 / bits))
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 
 from commonack.schemes.listing import Listing, Reader
 
-# Decoding time grows with K³. A datagram has room for fewer than 400.
+# K is capped because decoding time grows with K³. A datagram holds fewer than 400 identifiers.
 _MAX_K = 1024
 # Up to here, a float estimate of an identifier is right to within one.
 _FLOAT_EXACT = 2**40
@@ -15,6 +15,7 @@ _FLOAT_EXACT = 2**40
 
 @lru_cache(maxsize=4096)
 def _length(k: int, width: int) -> int:
+    """The bits in the rank of a set of `k` identifiers of `width` bits: ⌈log2 C(2^width, k)⌉."""
     return (math.comb(1 << width, k) - 1).bit_length()
 
 
@@ -22,6 +23,7 @@ def _largest_within(rank: int, k: int) -> tuple[int, int]:
     """The largest n with C(n, k) <= rank, and that coefficient."""
     if not rank:
         return k - 1, 0
+    # Estimate n from C(n, k) ≈ (n - (k - 1) / 2)^k / k!, and then correct it exactly.
     n = max(int(math.exp((math.log(rank) + math.lgamma(k + 1)) / k) + (k - 1) / 2), k)
     value = math.comb(n, k)
     if n > _FLOAT_EXACT:
@@ -36,6 +38,7 @@ def _largest_within(rank: int, k: int) -> tuple[int, int]:
 
 
 def _unrank(rank: int, k: int) -> Iterator[int]:
+    """Yield the `k` identifiers of the set with this rank, largest first."""
     for place in range(k, 0, -1):
         device, taken = _largest_within(rank, place)
         yield device

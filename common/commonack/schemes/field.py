@@ -18,7 +18,7 @@ POLYNOMIALS = {
     29: 0x20000005, 30: 0x40000053, 31: 0x80000009, 32: 0x1000000C5,
 }  # fmt: skip
 MAX_DEGREE = max(POLYNOMIALS)
-# The last this many equations take a few milliseconds in all.
+# `solve` stops calling `pause` once only this many rows remain, as they take a few milliseconds.
 _PAUSE_FROM = 100
 
 
@@ -28,6 +28,7 @@ class Vectors:
     def __init__(self, b: int, length: int) -> None:
         self._b = b
         self._polynomial = POLYNOMIALS[b]
+        # A mask with the lowest bit of every element set.
         self._low_bits = ((1 << b * length) - 1) // ((1 << b) - 1)
 
     def powers(self, vector: int) -> list[int]:
@@ -67,6 +68,7 @@ class Vectors:
         products = 0
         for i, power in enumerate(powers):
             products ^= power & (row >> i & low_bits) * element
+        # Sum the elementwise products, by folding the vector in half until one element is left.
         while products > element:
             half = (products.bit_length() + b - 1) // b // 2 * b
             products = products >> half ^ products & ((1 << half) - 1)
@@ -110,7 +112,8 @@ def solve(rows: Sequence[int], b: int, pause: Pause = no_pause) -> int | None:
 def _eliminate(rows: list[int], powers: list[int]) -> list[int]:
     """Drop each row's first element, and subtract that multiple of the pivot row from the rest."""
     b, element = len(powers), (1 << len(powers)) - 1
-    # Tables of all multiples by a few bits pay when they are smaller than the number of rows.
+    # Use two lookup tables of the pivot row's multiples, one for each half of the factor's bits, if
+    # there are enough rows to repay building them. Otherwise use several smaller tables.
     half = (b + 1) // 2
     if 1 << half <= 2 * len(rows):
         low, high, digit = _sums(powers[:half]), _sums(powers[half:]), (1 << half) - 1
@@ -126,7 +129,7 @@ def _eliminate(rows: list[int], powers: list[int]) -> list[int]:
 
 
 def _sums(vectors: list[int]) -> list[int]:
-    """Entry n is the sum of the vectors at n's set bits."""
+    """A table of all subset sums: entry n is the XOR of the vectors that n's set bits select."""
     table = [0]
     for vector in vectors:
         table += [entry ^ vector for entry in table]

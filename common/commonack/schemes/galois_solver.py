@@ -8,7 +8,8 @@ import galois
 from commonack.schemes.base import Pause, no_pause
 from commonack.schemes.field import POLYNOMIALS
 
-# Compiling takes seconds for each field, and b changes with K, so small systems go without.
+# The least K for which galois's JIT compiler is used. Compiling takes seconds for each field, and b
+# changes with K, so it doesn't pay for small systems.
 _COMPILE_FROM = 64
 
 
@@ -37,5 +38,5 @@ def solve(rows: Sequence[int], b: int, pause: Pause = no_pause) -> int | None:
     return solution
 
 
-# The first use of galois takes a second, which must not fall in a station's first round.
+# Warm up on import: galois's first use takes a second, which would delay a station's first round.
 solve([0b0110], 2)

@@ -17,6 +17,7 @@ _BLOCK_BITS = 128
 
 
 def _tagged(item: Item) -> bytes:
+    """An item's bytes for hashing, after a type byte that keeps integers and bytes distinct."""
     if isinstance(item, bytes | bytearray | memoryview):
         return b"\x01" + item
     return b"\x00" + check_identifier(item).to_bytes(8)
@@ -24,6 +25,7 @@ def _tagged(item: Item) -> bytes:
 
 @lru_cache(maxsize=64)
 def _labels(variant: int, blocks: int) -> list[bytes]:
+    """For each block, the suffix that is hashed with the digest: the variant and its own index."""
     return [bytes([variant]) + j.to_bytes(2) for j in range(blocks)]
 
 
@@ -37,7 +39,7 @@ def bit_stream(item: Item, round: int, variant: int, bits: int) -> int:
 
 
 def block_hasher(round: int, variant: int) -> Callable[[Item], tuple[int, int, int]]:
-    """A function from an item to the same stream's first three blocks, as 128-bit numbers."""
+    """A function from an item to the first three blocks of its `bit_stream`, as integers."""
     salt = round.to_bytes(5)
     for_tokens = salt + _tagged(b"")
     first, second, third = _labels(variant, 3)

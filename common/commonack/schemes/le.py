@@ -68,10 +68,11 @@ class _Solution(Ack):
 
     @cached_property
     def _masks(self) -> list[int]:
-        """Built once for all the devices that test this frame."""
+        """Parity masks for testing an item's equation, built once for all the devices that test."""
         used = self.k * self._b
         solution = int.from_bytes(self._payload, "little") & ((1 << used) - 1)
-        # With a 1 after the solution, a row's product includes its right-hand side, and is zero.
+        # Append a 1 to the solution, so that a row's dot product includes its right-hand side, and
+        # is zero if the equation holds.
         return field.Vectors(self._b, self.k + 1).dot_masks(solution | 1 << used)
 
     def __contains__(self, item: Item) -> bool:

@@ -1,4 +1,4 @@
-"""What the schemes that list identifiers share. They have no false positives, and no secrecy."""
+"""The base of `concat` and `enum`, which list identifiers: no false positives, and no secrecy."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -17,12 +17,12 @@ from commonack.schemes.base import (
 )
 from commonack.wire.frame import FrameHeader, frame_size
 
-# Reads a payload's identifiers. It is called only once a device tests the frame.
+# Decodes a payload's identifiers lazily: it is not called until a device tests the frame.
 Reader = Callable[[], Iterable[int]]
 
 
 class Listing(Scheme):
-    """The header's variant gives the identifiers' `width` in bits."""
+    """A scheme that lists device identifiers. The header's variant gives their `width` in bits."""
 
     keyed = False
 
@@ -32,7 +32,7 @@ class Listing(Scheme):
 
     @abstractmethod
     def reader(self, payload: bytes, k: int, width: int) -> Reader | None:
-        """None if no K identifiers give this payload."""
+        """A lazy decoder for the payload, or None if no set of K identifiers encodes to it."""
 
     def encode(
         self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause

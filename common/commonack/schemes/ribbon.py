@@ -1,11 +1,13 @@
-"""Sparse equations over GF(2) that spend all B bits (docs/protocol.md, "ribbon").
+"""Sparse equations over GF(2) that use all B bits (docs/protocol.md, "ribbon").
 
-Each item has one row of coefficients, which all bit planes share, so one elimination solves them
-all. The bits that are left over form one more plane, for a hash-chosen share of the items.
+The payload is a series of bit planes, and each item has one equation in each plane. An item's row
+of coefficients is the same in all planes, so one elimination solves them all. The bits that are
+left over form an extra plane, for a hash-chosen share of the items.
 
-A system with no spare column has a solution only 29% of the time, and at small K even one spare
-column costs too much. So the first variants differ in a few tail coefficients alone: the rest is
-eliminated once, and trying a variant is a system of about eight equations.
+A square system has full rank only 29% of the time, and at small K even one spare column costs too
+much. So the first variants differ only in their "tail", the coefficients of a plane's first few
+columns. The other columns are eliminated once, and trying a variant means solving about eight
+equations.
 """
 
 from collections.abc import Sequence
@@ -18,26 +20,39 @@ from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pa
 from commonack.schemes.hashing import block_hasher
 from commonack.wire.frame import MAX_K, VARIANTS, FrameHeader
 
-# An item's first block has a bit for each plane, then the tails, and last the extra plane's bit.
+# An item hashes to three 128-bit blocks, named `own`, `band` and `place` below. `own` holds a
+# right-hand side bit for each plane, then the variants' tails, and last the extra plane's
+# right-hand side. `band` holds the band's coefficients. `place` decides where the band starts, and
+# whether the item has the extra plane.
 _MAX_PLANES = 32
+# The coefficients in a tail.
 _TAIL = 8
+# The offset in `own` between the tails of consecutive variants, which overlap.
 _TAIL_STEP = 3
 _EXTRA_BIT = 127
-# This many variants share a hash, and there are two such groups. Each later variant is a fallback,
-# with a hash of its own, more spare columns than the last, and no extra plane that could fail.
+# The number of variants that share one hash, and so one elimination. There are two such groups.
 _GROUP = 24
+# The first fallback variant. Each fallback has a hash of its own, more spare columns than the one
+# before, and no extra plane that could fail.
 _FALLBACK = 2 * _GROUP
-# A band starts this far below its item's place. Elimination runs downwards, and so has about
-# BAND - _REACH rows in hand: fewer would leave columns unused, and each one more costs time.
+# A band starts this many columns below its item's hashed position. Elimination runs from the
+# highest column down, so it has about BAND - _REACH surplus rows to take pivots from. Fewer would
+# leave columns without a pivot, and each further row costs time.
 _REACH = 88
-# Up to this K, the band absorbs the unevenness of the rows' starts without a spare column.
+# The largest K with no spare columns. Up to it, the band is wide enough to absorb the uneven
+# spacing of the rows' first columns.
 _TIGHT_K = 1024
+# The denominator of the 24-bit fractions: a band's position, and the extra plane's share.
 _FRACTION = 2**24
+# 2^24 over the golden ratio. It makes each variant choose other items for the extra plane.
 _GOLDEN = 0x9E3779
 
 
 class _Shape(NamedTuple):
-    """`planes` planes of `columns` bits, then `extra` bits for `share` / 2^24 of the items."""
+    """A payload's layout: `planes` planes of `columns` bits, then an extra plane of `extra` bits.
+
+    The extra plane serves `share` / 2^24 of the items.
+    """
 
     columns: int
     planes: int
@@ -62,15 +77,20 @@ def _shape(k: int, bits: int, variant: int) -> _Shape:
 
 
 def _seed(variant: int) -> int:
+    """The variant number that items are hashed with. All the variants of a group share one."""
     return variant // _GROUP if variant < _FALLBACK else variant
 
 
 def _tail_at(variant: int) -> int:
+    """The bit offset of this variant's tail in an item's first block."""
     return _MAX_PLANES + _TAIL_STEP * (variant % _GROUP)
 
 
 def _start(place: int, columns: int) -> int:
-    """A band's first column. Those that would fall outside pile up at the ends, which need rows."""
+    """A band's first column, clamped so that the band stays inside the matrix.
+
+    Clamping puts extra rows at each end. They are needed, since few bands reach those columns.
+    """
     start = ((place & _FRACTION - 1) * columns >> 24) - _REACH
     if start > columns - BAND:
         start = columns - BAND
@@ -78,7 +98,7 @@ def _start(place: int, columns: int) -> int:
 
 
 def _is_chosen(place: int, variant: int, share: int) -> bool:
-    """Whether an item has the extra plane."""
+    """Whether an item has an equation in the extra plane."""
     return (place >> 104) + variant * _GOLDEN & _FRACTION - 1 < share
 
 
@@ -91,7 +111,7 @@ def _eliminate(blocks: Sequence[tuple[int, int, int]], columns: int, known: int)
 
 
 def _solve_tails(conditions: Sequence[int], shape: _Shape, variant: int) -> list[int] | None:
-    """Each plane's tail, if the variant has a solution."""
+    """Solve `conditions` for each plane's tail bits. None if this variant has no solution."""
     at, tail, planes = _tail_at(variant), (1 << shape.tail) - 1, (1 << shape.planes) - 1
     rows = ((0, row >> at & tail, row & planes) for row in conditions)
     system = BandedSystem(rows, shape.tail, shape.planes)
@@ -99,13 +119,14 @@ def _solve_tails(conditions: Sequence[int], shape: _Shape, variant: int) -> list
 
 
 def _solve_extra(blocks: Sequence[tuple[int, int, int]], shape: _Shape, variant: int) -> int | None:
+    """The bits of the extra plane, or None if its equations have no solution or are too many."""
     share = shape.share
     chosen = [
         (own >> _EXTRA_BIT, band, place)
         for own, band, place in (blocks if share else ())
         if _is_chosen(place, variant, share)
     ]
-    # Each equation too many halves the chance of a solution.
+    # Give up early: each equation beyond the number of columns halves the chance of a solution.
     if len(chosen) > shape.extra + 2:
         return None
     system = _eliminate(chosen, shape.extra, 1)
@@ -135,7 +156,8 @@ class Ribbon(Scheme):
                     rest = system.solve(1 << plane | tail << _tail_at(variant))
                     payload |= (rest << shape.tail | tail) << plane * shape.columns
                 return variant, payload.to_bytes(bits // 8, "little")
-        # Each spare column about halves a fallback's chance of failing, and they have 136 or more.
+        # Practically unreachable: each spare column about halves a fallback's chance of failing,
+        # and the fallbacks have at least 136 spare columns between them.
         raise RunError(f"none of {VARIANTS} sets of equations had a solution")
 
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
@@ -159,7 +181,10 @@ class _Planes(Ack):
 
     @cached_property
     def _planes(self) -> tuple[list[tuple[int, int]], int, int]:
-        """Each plane's masks for a band and a first block; the band's columns; the extra plane."""
+        """The payload, unpacked for membership tests: (masks, band columns, extra plane).
+
+        Each plane has two masks, one to apply to an item's band and one to its first block.
+        """
         shape, payload = self._shape, int.from_bytes(self._payload, "little")
         planes = []
         for plane in range(shape.planes):

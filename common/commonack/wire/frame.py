@@ -15,15 +15,16 @@ MAX_SEGMENTS = 256
 MIN_ROUND_MS = 10
 MAX_ROUND_MS = 1_000_000
 
-# A frame that is one of a round's several has two more bytes of header.
+# Set if the frame is one of several segments of a round. Its header then has two more bytes.
 _SEGMENTED = 0x10
 _SHORT_TAG = 0x08
 _SCHEME = 0x07
+# The round length is sent as mantissa * 10^exponent ms, with a 10-bit mantissa.
 _MANTISSAS = 2**10
 
 
 class FrameHeader(NamedTuple):
-    """`round_ms` is 0 only in the untagged ACKs of `encode_ack`."""
+    """An ACK frame's header fields. `round_ms` is 0 only in the untagged ACKs of `encode_ack`."""
 
     scheme: int
     round: int
@@ -52,7 +53,7 @@ def check_tag_bytes(tag_bytes: int) -> None:
 
 
 def frame_size(bits: int, tag_bytes: int, segments: int = 1) -> int:
-    """The bytes of a frame with this payload, in a round that has this many."""
+    """The length in bytes of a frame with `bits` of payload, in a round of `segments` frames."""
     return HEADER_BYTES + 2 * (segments > 1) + bits // 8 + tag_bytes
 
 
@@ -66,7 +67,7 @@ def pack_header(header: FrameHeader) -> bytes:
 
 
 def read_header(data: bytes) -> FrameHeader:
-    """Raises DatagramError unless `data` starts with a frame's header."""
+    """Parse the frame header at the start of `data`. Raises DatagramError if there is none."""
     flags = read_flags(data, DOWNLINK)
     size = HEADER_BYTES + (2 if flags & _SEGMENTED else 0)
     if len(data) < size:
@@ -96,7 +97,7 @@ def seal_frame(group: Mac, header: FrameHeader, payload: bytes) -> bytes:
 
 
 def read_frame(datagram: bytes) -> tuple[FrameHeader, bytes]:
-    """The header and payload, untrusted. Raises DatagramError unless it has a frame's shape."""
+    """The header and payload, without checking the tag. Raises DatagramError if malformed."""
     header = read_header(datagram)
     check_length(
         datagram, frame_size(8, header.tag_bytes, header.segments), MAX_DATAGRAM, "this frame"
@@ -120,7 +121,10 @@ def open_frame(group: Mac, datagram: bytes, min_tag_bytes: int) -> tuple[FrameHe
 
 
 def open_any_frame(group: Mac | None, datagram: bytes) -> tuple[FrameHeader, bytes]:
-    """`open_frame` for whoever only passes frames on: with any tag, and unchecked without a key."""
+    """`open_frame` for code that only forwards frames.
+
+    Either tag length is accepted, and without a key the tag is not checked.
+    """
     return open_frame(group, datagram, min(TAG_SIZES)) if group else read_frame(datagram)
 
 

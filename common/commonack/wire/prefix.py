@@ -3,18 +3,22 @@
 from commonack.errors import DatagramError, Drop
 
 VERSION = 1
-# The UDP payload that crosses any IPv6 link unfragmented.
+# The largest UDP payload that crosses any IPv6 link unfragmented.
 MAX_DATAGRAM = 1232
-# MurmurHash3 has this one seed, for payloads and for choosing segments.
+# The only MurmurHash3 seed in the protocol. It serves for payloads and for choosing segments.
 MURMUR_SEED = 0x9E3779B9
 
+# The top three bits of the first byte: the version and the direction. The other five are flags.
 UPLINK = VERSION << 6
 DOWNLINK = VERSION << 6 | 0x20
 _FLAGS = 0x1F
 
 
 def check_length(datagram: bytes, shortest: int, longest: int, what: str) -> None:
-    """Raise DatagramError, whose offset is that of the first byte that is missing or too many."""
+    """Raise DatagramError unless the datagram has from `shortest` to `longest` bytes.
+
+    The error's offset is that of the first missing or surplus byte.
+    """
     if not shortest <= len(datagram) <= longest:
         allowed = shortest if shortest == longest else f"{shortest} to {longest}"
         problem = f"{len(datagram)} bytes; {what} must have {allowed}"

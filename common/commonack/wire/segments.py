@@ -1,4 +1,4 @@
-"""Splitting a round's ACK into equal frames, and which of them is a device's."""
+"""Splitting a round's ACK into equal frames, and choosing the one that answers a device."""
 
 from typing import NamedTuple
 
@@ -23,20 +23,25 @@ def check_mtu(mtu: int) -> None:
 
 
 def max_ack_bits(tag_bytes: int, mtu: int, segments: int = MAX_SEGMENTS) -> int:
-    """The largest B that this many datagrams hold."""
+    """The largest total B that `segments` datagrams of `mtu` bytes can hold."""
     return segments * 8 * (mtu - frame_size(0, tag_bytes, segments))
 
 
 def split(ack_bits: int, tag_bytes: int, mtu: int) -> Split:
-    """The fewest frames that hold B bits. B is rounded up to give them equal numbers of bytes."""
+    """Split B bits into the fewest frames. B is rounded up so that their lengths are equal."""
     if ack_bits <= max_ack_bits(tag_bytes, mtu, 1):
         return Split(1, ack_bits)
+    # Divide by one segment's capacity, rounding up. Asking for two segments and halving allows for
+    # a segment's longer header.
     segments = -(-2 * ack_bits // max_ack_bits(tag_bytes, mtu, 2))
     return Split(segments, -(-ack_bits // (8 * segments)) * 8)
 
 
 def segment_of(device: int, round: int, segments: int) -> int:
-    """It changes with the round, so that no devices crowd a segment for long."""
+    """The index of the segment that answers `device` in this round.
+
+    The round is hashed in, so that no set of devices crowds one segment for long.
+    """
     if segments == 1:
         return 0
     word, _ = murmur(round.to_bytes(5) + b"\x02" + device.to_bytes(8), MURMUR_SEED)

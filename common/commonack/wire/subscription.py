@@ -7,7 +7,7 @@ from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher
 from commonack.wire.prefix import DOWNLINK, UPLINK, check_length
 
-# Their first bytes: an uplink's with bit 4 set, and a frame's with no scheme.
+# A request's first byte is an uplink's with bit 4 set. A challenge's is a frame's with scheme 0.
 REQUEST, CHALLENGE = bytes([UPLINK | 0x10]), bytes([DOWNLINK])
 COOKIE_BYTES = 13
 NO_COOKIE = bytes(COOKIE_BYTES)
@@ -38,6 +38,6 @@ def pack_challenge(cookie: bytes) -> bytes:
 
 
 def read_challenge(datagram: bytes) -> bytes | None:
-    """The cookie, or None if this is no challenge."""
+    """The challenge's cookie, or None if the datagram is not a challenge."""
     is_one = datagram.startswith(CHALLENGE) and len(datagram) == 1 + COOKIE_BYTES
     return datagram[1:] if is_one else None

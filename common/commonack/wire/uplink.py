@@ -9,15 +9,16 @@ from commonack.keys import UPLINK_TAG_BYTES, DeviceCipher
 from commonack.wire.prefix import UPLINK, check_length, read_flags
 
 MAX_PAYLOAD = 1200
-# Only a round's low bits are sent. The nonce holds all of them.
+# An uplink's header holds the round modulo this. The nonce holds the whole round number.
 SHORT_ROUNDS = 2**16
-# An uplink's mask can name the messages up to this far before its own.
+# An uplink's mask can ask about this many messages before the uplink's own.
 MASK_BITS = 32
 
 _WIDE_ID, _MASK_SIZE, _EMPTY, _NO_UPLINK = 0x01, 0x06, 0x08, 0x10
 _MASK_BYTES = (0, 1, 2, 4)
-# The first byte, the device, the message number and the round's low bits. The mask follows them.
+# The fixed header: first byte, device, message number and the round's low bits. The mask follows.
 _LAYOUTS = _NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
+# The header's length, mask included, for each valid first byte.
 _HEADER_BYTES = {
     UPLINK | flags: _LAYOUTS[flags & _WIDE_ID].size + _MASK_BYTES[(flags & _MASK_SIZE) >> 1]
     for flags in range(_NO_UPLINK)
@@ -41,9 +42,10 @@ def uplink_overhead(id_bits: int) -> int:
 def seal_uplink(
     cipher: DeviceCipher, number: int, round: int, payload: bytes | None, mask: int = 0
 ) -> bytes:
-    """The datagram that carries a message in a round, or with None only asks about it.
+    """Build the uplink for a message in a round. A `payload` of None makes an empty uplink.
 
-    Bit i of `mask` asks about the message `number - 1 - i` too.
+    An empty uplink only asks about message `number`. In any uplink, bit i of `mask` asks about
+    the message `number - 1 - i`.
     """
     wide = cipher.device >> 32 != 0
     size_code = min((mask.bit_length() + 7) // 8, 3)
@@ -59,6 +61,7 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
 
     Raises DatagramError unless the datagram has an uplink's shape.
     """
+    # Fast path for the usual uplink: a 32-bit identifier, no mask, and not empty.
     if _SHORTEST <= len(datagram) <= _SHORTEST + MAX_PAYLOAD and datagram[0] == UPLINK:
         return _NARROW.unpack_from(datagram)
     flags = read_flags(datagram, UPLINK)
@@ -74,12 +77,12 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
 
 
 def describe_flags(first: int) -> tuple[int, int, bool]:
-    """By its first byte: the sizes of an uplink's identifier and mask, and whether it is empty."""
+    """Decode an uplink's first byte into (identifier bytes, mask bytes, whether it is empty)."""
     return 8 if first & _WIDE_ID else 4, _MASK_BYTES[(first & _MASK_SIZE) >> 1], first & _EMPTY != 0
 
 
 def read_question(datagram: bytes) -> tuple[int, bool]:
-    """The mask of a datagram that has an uplink's shape, and whether the uplink is empty."""
+    """An uplink's mask, and whether it is empty. `read_uplink_header` must have accepted it."""
     first = datagram[0]
     mask = datagram[_LAYOUTS[first & _WIDE_ID].size : _HEADER_BYTES[first]]
     return int.from_bytes(mask), first & _EMPTY != 0
@@ -96,5 +99,5 @@ def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
 
 
 def nonce_of(number: int, round: int) -> bytes:
-    """What makes a message's uplink, and its token, differ from round to round."""
+    """The 13-byte nonce, which makes a message's uplink and token differ from round to round."""
     return (number << 40 | round).to_bytes(13)
