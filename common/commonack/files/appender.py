@@ -1,4 +1,4 @@
-"""Appending to whichever file has a name, so that it can be rotated at any moment."""
+"""Appending to a file by its path, so that the file can be rotated at any moment."""
 
 import os
 import stat
@@ -17,18 +17,18 @@ _FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)
 
 
 class ReopenError(RunError):
-    """A file has lost its name, and none can be opened in its place just now."""
+    """The file was moved, deleted or truncated, and its path can't be reopened just now."""
 
 
 class Appender:
     """Appends to `path`, or writes to standard output for "-". Nothing is buffered.
 
-    A regular file that was moved, deleted, replaced or cut short is opened again by its name.
-    `prepare` is called with the name before each opening, and returns any bytes that must precede
-    the `header`. Raises InputError if the first opening fails.
+    If a regular file is moved, deleted, replaced or truncated, its path is opened again. `prepare`
+    is called with the path before each opening, and returns any bytes that must precede the
+    `header`. Raises InputError if the first opening fails.
 
     Attributes:
-        header: what each file that is opened later starts with.
+        header: the bytes that are written first after each reopening.
         is_file: false for a pipe, a socket or a device.
     """
 
@@ -48,8 +48,8 @@ class Appender:
         status = os.fstat(descriptor)
         self.is_file = stat.S_ISREG(status.st_mode)
         self._size = status.st_size
-        # Two kinds of file can't lose their name: a temporary one that never had any, and an open
-        # one on Windows, which refuses to move it.
+        # Two kinds of file can't be rotated, so are not watched: a temporary file that never had a
+        # name, and an open file on Windows, which refuses to move it.
         self._is_watched = self.is_file and status.st_nlink > 0 and os.name != "nt"
 
     @property
@@ -57,12 +57,12 @@ class Appender:
         return self._file.descriptor
 
     def start_with(self, header: bytes) -> None:
-        """Set the header, and put it before the next write to the present file too."""
+        """Set the header, and also put it before the next write to the current file."""
         self.header = header
         self._unwritten += header
 
     def write(self, data: bytes) -> None:
-        """Return once the system has all of it, in a file that had the name afterwards.
+        """Append all of `data`, and repeat the write if the file was rotated meanwhile.
 
         Raises ReopenError, or RunError if the write itself fails.
         """
@@ -71,13 +71,13 @@ class Appender:
                 self._reopen()
             self._append(self._unwritten + data)
             self._unwritten = b""
-            # A file that was rotated during the write may already have been compressed without
-            # it. Writing it again risks a repeat, which is better than a loss.
+            # A file that was rotated during the write may already have been compressed without this
+            # data. Writing it again risks a duplicate, which is better than a loss.
             if not self._is_displaced():
                 return
 
     def follow(self) -> None:
-        """Open the name again now if need be. A failure is left for the next write to raise."""
+        """Reopen the path now if the file was rotated. A failure is left for the next write."""
         with suppress(RunError):
             self.write(b"")
 
@@ -91,6 +91,7 @@ class Appender:
         self._file.close()
 
     def _is_displaced(self) -> bool:
+        """Whether the open file was moved, deleted or replaced."""
         file = self._file
         return self._is_watched and (file.deleted or not (self._is_stdout or file.has_its_name))
 
@@ -129,7 +130,7 @@ class Appender:
             self._size = os.fstat(self.descriptor).st_size
 
     def _take_back(self, written: int) -> None:
-        """Remove the part that fitted on a full disk, since half a record spoils the next."""
+        """Undo a partial write, as on a full disk, since half a record would corrupt the next."""
         if written and self.is_file:
             with suppress(OSError):
                 end = os.lseek(self.descriptor, 0, os.SEEK_CUR)

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _LINKS_EXAMPLE = "per-device:links.csv"
+# The `,name=value` pairs that may follow the path in the arguments of `per-device`.
 _PARAMETERS = re.compile(r"(,\s*\w+\s*=[^,/]*)*$")
 
 
@@ -78,7 +79,7 @@ def _parse_links(path: str) -> tuple[str, dict[int, float]]:
 
 
 def _load(parse: Callable[[str], T], path: str, example: str) -> T:
-    """What `parse` makes of the file. It is parsed again only if its text has changed."""
+    """Return `parse(path)`, from a cache unless the file's text has changed."""
     if not path:
         raise InputError(f"the file is missing; write it like {example}")
     if Path(path).exists() and not Path(path).is_file():
@@ -88,6 +89,7 @@ def _load(parse: Callable[[str], T], path: str, example: str) -> T:
 
 @lru_cache(maxsize=4)
 def _cached(parse: Callable[[str], object], path: str, text: str) -> object:
+    """Memoise `parse(path)`. `text` serves only as part of the cache key."""
     return parse(path)
 
 

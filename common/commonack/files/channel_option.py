@@ -1,7 +1,7 @@
-"""From the text of `--uplink` or `--downlink`, such as "erasure:0.1", to a channel.
+"""Building a channel from the text of `--uplink` or `--downlink`, such as "erasure:0.1".
 
-It is apart from `commonack.channels` because some models are read from a file, and the cores, which
-use channels, must not depend on code that does I/O.
+This module is outside `commonack.channels` because some models are read from a file. The station
+and device cores use channels, and must not depend on code that does I/O.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from commonack.channels.base import ChannelModel, ContentionModel
 from commonack.errors import InputError
 from commonack.files import channel_files
 
-# Each builds its model from what follows the colon in the option, or raises InputError.
+# Each model's parser. It takes the text after the option's colon, and may raise InputError.
 MODELS: dict[str, Callable[[str], ChannelModel]] = {
     "none": erasure.parse_perfect,
     "erasure": erasure.parse,
@@ -22,7 +22,7 @@ MODELS: dict[str, Callable[[str], ChannelModel]] = {
     "aloha": aloha.parse,
     "irsa": irsa.parse,
 }
-# For the models that read a file: how to find its path in the same text.
+# For each model that reads a file, a function that extracts the path from the text after the colon.
 _FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": channel_files.path_of_links}
 
 

@@ -15,9 +15,10 @@ _HARDWARE = re.compile(
 
 
 def read_devices(table: Table) -> list[int]:
-    """Each row's identifier. Raises InputError."""
+    """The device identifier of each row. Raises InputError."""
     cells = [Cell(line, text.strip()) for line, text in table.columns["device"]]
     first_lines = {text: line for line, text in reversed(cells)}
+    # Read the column as hex only if every value looks like hex, and some value is not decimal.
     if all(map(_HARDWARE.fullmatch, first_lines)):
         if not all(map(str.isdecimal, first_lines)):
             return [_from_hardware(text) for _, text in cells]
@@ -43,7 +44,7 @@ def read_devices(table: Table) -> list[int]:
 
 
 def as_hardware_address(text: str) -> int | None:
-    """The identifier, if it is written like a MAC address, an EUI-64 or commonack's own output."""
+    """Parse a MAC address, an EUI-64 or a hex identifier as in `--output`; otherwise None."""
     return _from_hardware(text) if _HARDWARE.fullmatch(text) else None
 
 

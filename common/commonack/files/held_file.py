@@ -1,7 +1,7 @@
 """Noticing that an open file was moved, deleted or replaced (docs/operation.md, "Files").
 
 A process can go on writing to such a file, and nothing fails, but nobody will find the data. So
-every file that a daemon writes is compared with its name before each write.
+before each write, a daemon checks that the file's path still leads to the inode it has open.
 """
 
 import itertools
@@ -13,7 +13,7 @@ Identity = tuple[int, int]
 
 
 def identity_of(path: Path) -> Identity | None:
-    """The device and inode that have this name now, if any do."""
+    """The device and inode numbers of the file now at `path`, or None if there is none."""
     try:
         status = path.stat()
     except OSError:
@@ -28,7 +28,7 @@ def numbered_name(path: Path) -> Path:
 
 
 class HeldFile:
-    """An open descriptor, which it owns, and the name that it was opened by.
+    """Owns an open descriptor, and remembers the path and the inode that it was opened at.
 
     Its methods raise OSError.
     """
@@ -44,15 +44,16 @@ class HeldFile:
 
     @property
     def has_its_name(self) -> bool:
+        """Whether `path` still leads to the open file."""
         return identity_of(self.path) == self.identity
 
     @property
     def deleted(self) -> bool:
-        """Whether it has no name at all, so that its data ends with this process."""
+        """Whether the file has no links left, so that its data is lost when this process ends."""
         return not self._closed and not os.fstat(self.descriptor).st_nlink
 
     def make_successor(self) -> None:
-        """Make an empty file under its name, and the folder, unless they are there.
+        """Create an empty file at `path`, and its folder, if they are missing.
 
         They get the permissions that the old ones had, so that private data stays private.
         """

@@ -18,9 +18,9 @@ _logger = logging.getLogger("commonack")
 
 
 class JsonLines:
-    """Lines for an `Appender`, whose errors it raises.
+    """Writes objects as JSON lines through an `Appender`, and raises that class's errors.
 
-    A daemon's file is `urgent`: a reader that holds it up is warned of.
+    Daemons set `urgent`, which logs one warning if a slow reader blocks a write.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, urgent: bool = False) -> None:
@@ -29,11 +29,11 @@ class JsonLines:
         self._urgent = urgent
 
     def start_with(self, item: object) -> None:
-        """Make this the next line, and the first of every later file."""
+        """Make `item` the next line, and the first line of each file after a rotation."""
         self.file.start_with(self._encoder.encode_lines([item]))
 
     def write(self, items: Iterable[object]) -> None:
-        """Return once the operating system has taken every line."""
+        """Write one line for each item, and block until the operating system has taken them all."""
         data = self._encoder.encode_lines(items)
         while data := data[self._write_for(data, _WARN_SECONDS) :]:
             if self._urgent:
@@ -41,18 +41,18 @@ class JsonLines:
                 _logger.warning("%s is read too slowly; rounds stall until it is", self.file.name)
 
     def offer(self, items: Iterable[object], seconds: float) -> int:
-        """Write the lines that the reader makes room for in this time. Returns their number."""
+        """Write as many lines as the reader makes room for in `seconds`. Returns their number."""
         data = self._encoder.encode_lines(items)
         return data.count(b"\n", 0, self._write_for(data, seconds))
 
     def _write_for(self, data: bytes, seconds: float) -> int:
-        """Write whole lines until there is no room in time. Returns the bytes written."""
+        """Write whole lines, waiting for room for at most `seconds`. Returns the bytes written."""
         if self.file.is_file or not data:
             self.file.write(data)
             return len(data)
         descriptor, done, deadline = self.file.descriptor, 0, time.monotonic() + seconds
         while done < len(data) and wait_for_room(descriptor, max(deadline - time.monotonic(), 0)):
-            # As many whole lines as a pipe takes in one piece, or else one longer line.
+            # As many whole lines as fit in one atomic pipe write, or else one longer line.
             end = data.rfind(b"\n", done, done + ATOMIC_BYTES) + 1 or data.index(b"\n", done) + 1
             self.file.write(data[done:end])
             done = end
@@ -66,7 +66,7 @@ class JsonLines:
 
 
 def _end_last_line(path: Path) -> bytes:
-    """A line end if a crash left half a line, which would otherwise spoil the next one."""
+    """A newline if a crash left the file's last line unfinished, which would corrupt the next."""
     if not (path.is_file() and path.stat().st_size and os.access(path, os.R_OK)):
         return b""
     with path.open("rb") as file:

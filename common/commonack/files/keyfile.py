@@ -14,7 +14,7 @@ from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
 
 VERSION = 1
-# A key file's JSON, or a bare secret in hex or base64.
+# Matches a key given in place of a path: a key file's JSON, or a bare secret in hex or base64.
 _LIKE_A_KEY = re.compile(r"[{}]|_key\W*:|(^|/)\s*(0x)?[0-9a-fA-F]{32,}\s*$|[A-Za-z0-9+/]{43}=")
 
 _logger = logging.getLogger("commonack")
@@ -49,7 +49,7 @@ def format_key(key: RootKey | DeviceKey) -> str:
 
 def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
     """Write a new key file. Raises InputError rather than replace a file."""
-    # Linking a whole file into place means that no other process reads half a key.
+    # Write a temporary file and hard-link it into place, so that no process reads half a key.
     draft = Path(f"{path}.{os.urandom(4).hex()}.key")
     try:
         if os.path.lexists(path):
@@ -58,7 +58,7 @@ def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
         try:
             os.link(draft, path)
         except OSError:
-            # Either it exists by now, or this file system has no links.
+            # Either `path` exists by now, or this file system has no hard links.
             _create(Path(path), key)
         finally:
             draft.unlink()
@@ -92,7 +92,7 @@ def load_key(path: str | os.PathLike[str]) -> RootKey | DeviceKey:
 
 
 def _warn_if_public(path: Path) -> None:
-    # Reading by a group is left alone, since that is how a service is usually given a secret.
+    # A group-readable key gets no warning, since that is how a service is usually given a secret.
     if os.name == "posix" and path.is_file() and path.stat().st_mode & stat.S_IROTH:
         _logger.warning("every user of this machine can read the key %s; chmod 600 it", path)
 

@@ -21,7 +21,7 @@ VERSION = 1
 # Every record has this key, so a reader can tell it from a container's other output.
 TAG_FIELD = "commonack"
 
-# Every number has limits, so that a damaged one is skipped rather than computed with.
+# Every number is bounded, so that a reader skips a damaged record rather than compute with it.
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Mean = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Rate = Annotated[float, Meta(ge=1e-30, le=1)]
@@ -29,7 +29,7 @@ MessageName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}-[0-9a-f]{10}-[0-
 
 
 class _Record(Struct, tag_field=TAG_FIELD, kw_only=True):
-    """`source` names the process, and `n` numbers its records from 0."""
+    """The base of all records. `source` names the process, and `n` counts its records from 0."""
 
     source: str = ""
     n: Count = 0
@@ -52,9 +52,10 @@ class StationStarted(_Record, tag="station"):
 
 
 class RoundClosed(_Record, tag="round"):
-    """Of the `received` authentic uplinks, the model spared `decoded`, and its frames hold `k`.
+    """A station's counts for one round.
 
-    `empty` of those decoded carried no message.
+    Of the `received` authentic uplinks, `decoded` survived the channel model, and the round's
+    frames acknowledge `k`. `empty` of the decoded uplinks carried no message.
     """
 
     round: Count
@@ -72,7 +73,7 @@ class MessagesDecoded(_Record, tag="decoded"):
 
 
 class PoissonLoad(Struct, frozen=True):
-    """It has either `arrivals` or `senders`."""
+    """The settings of an agent's random traffic. Exactly one of `arrivals` and `senders` is set."""
 
     devices: Annotated[int, Meta(ge=1, le=1_000_000)]
     arrivals: Mean | None
@@ -93,12 +94,15 @@ class AgentStarted(_Record, tag="agent"):
     poisson: PoissonLoad | None
     decoded_gain_db: Annotated[float, Meta(ge=0, le=MAX_SNR_DB)] = 0
     file_digest: str | None = None
-    # It is None without repair.
+    # The doubt threshold of repair, or None without repair.
     confirm: Rate | None = None
 
 
 class MessageSettled(_Record, tag="outcome", omit_defaults=True):
-    """`first_round` and `round` are those of its first and last transmissions, if it had any."""
+    """A message's final outcome at its device.
+
+    `first_round` and `round` are the rounds of its first and last transmissions, if it had any.
+    """
 
     message: MessageName
     outcome: Literal["acked", "gave_up"]
@@ -112,13 +116,13 @@ class MessageSettled(_Record, tag="outcome", omit_defaults=True):
 
 
 class IncidentsCounted(_Record, tag="incidents"):
-    """Totals since the process started."""
+    """The total of each kind of incident since the process started."""
 
     counts: dict[str, Count]
 
 
 class Stopped(_Record, tag="stopped"):
-    """The last record of a process that ended in good order."""
+    """The last record of a process that shut down cleanly."""
 
 
 Record = (
@@ -134,10 +138,10 @@ RecordSink = Callable[[Sequence[Record]], None]
 
 
 class Log:
-    """Stamps one process's records and passes them to `sink`, if there is one.
+    """Sets `source` and `n` on one process's records, and passes them to `sink` if there is one.
 
     Attributes:
-        incidents: the writes that failed.
+        incidents: counts the writes that failed.
     """
 
     def __init__(self, sink: RecordSink | None) -> None:
@@ -168,11 +172,14 @@ class Log:
             self.write(IncidentsCounted(counts))
 
     def follow(self) -> None:
-        """Open its file again, if it has one that was rotated."""
+        """Reopen the log's file if it was rotated. A log without a file does nothing."""
 
 
 class _FileLog(Log):
-    """A daemon goes on serving while its log can't be written, and `report` notices the gap."""
+    """A log that is written as JSON lines.
+
+    A failed write doesn't stop the daemon. `report` notices the missing records.
+    """
 
     def __init__(self, lines: JsonLines) -> None:
         super().__init__(self._append)
@@ -187,14 +194,15 @@ class _FileLog(Log):
         self._lines.file.follow()
 
     def _append(self, records: Sequence[Record]) -> None:
-        # The first record has the settings, without which no later file could be read alone.
+        # The first record holds the settings. Repeat it after each rotation, so that every file can
+        # be read on its own.
         if records[0].n == 0:
             self._lines.start_with(records[0])
             records = records[1:]
         try:
             self._lines.write(records)
         except RunError as error:
-            # As for any command, the end of a pipe's reader is the end of its writer.
+            # A broken pipe ends the process, as it does for any Unix command.
             if isinstance(error.__cause__, BrokenPipeError):
                 raise
             self._health.fail(error)

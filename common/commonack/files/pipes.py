@@ -3,12 +3,13 @@
 import os
 import select
 
-# A pipe with any room takes this many bytes at once and in one piece. POSIX promises 512.
+# A pipe that polls as writable takes this many bytes atomically, without blocking. POSIX guarantees
+# at least 512.
 ATOMIC_BYTES: int = getattr(select, "PIPE_BUF", 512)
 
 
 def wait_for_room(descriptor: int, seconds: float | None) -> bool:
-    """Whether there is room within `seconds`. None waits for ever.
+    """Whether `descriptor` becomes writable within `seconds`. None waits for ever.
 
     Windows can't tell for a pipe, so there the answer is yes, and the write itself may wait.
     """

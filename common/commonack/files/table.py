@@ -13,10 +13,12 @@ from commonack.files.textfile import MEBIBYTE, read_text
 MAX_BYTES = 256 * MEBIBYTE
 MAX_LINES = 5_000_000
 _DELIMITERS = ",;\t|"
-# The header may follow this many lines of titles and notes.
+# The header is sought in this many lines, since titles and notes may precede it.
 _MAX_PREAMBLE = 20
+# The most characters of a line that are examined as a possible header.
 _MAX_HEADER = 65536
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
+# A number like 1,234, whose comma could be a decimal comma or a thousands separator.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -37,10 +39,10 @@ def _read_lines(path: str | PathLike[str]) -> list[str]:
 
 
 class Table:
-    """The `required` columns of a file, and those of `optional` that it has. Raises InputError.
+    """A CSV file's `required` columns, and those of `optional` that it has. Raises InputError.
 
-    It must also have exactly one of the columns `one_of`, if any are named. Column names match in
-    any letter case. Other columns and blank rows are ignored.
+    The file must also have exactly one of the columns `one_of`, if any are named. Column names
+    match in any letter case. Other columns and blank rows are ignored.
     """
 
     def __init__(
@@ -99,7 +101,7 @@ class Table:
         return [float(text.replace(",", ".")) for _, text in cells]
 
     def numbers_within(self, name: str, low: float, high: float) -> list[float]:
-        """Likewise, for a column with limits."""
+        """Like `numbers`, but raises InputError unless every value is from low to high."""
         values = self.numbers(name)
         for (line, text), value in zip(self.columns[name], values, strict=True):
             if not low <= value <= high:
@@ -109,6 +111,7 @@ class Table:
     def _find_header(
         self, lines: list[str], required: Sequence[str], one_of: Sequence[str]
     ) -> tuple[int, str, list[str]]:
+        """The header's line index, the delimiter, and the normalised column names."""
         for index, line in enumerate(lines[:_MAX_PREAMBLE]):
             for delimiter in _DELIMITERS:
                 cells = next(csv.reader([line[:_MAX_HEADER]], delimiter=delimiter), [])

@@ -1,4 +1,4 @@
-"""The one place where users' files become text, and where their text is made safe to show."""
+"""The one place that decodes users' text files, and escapes their text for display."""
 
 import codecs
 import os
@@ -7,7 +7,7 @@ from os import PathLike
 from commonack.errors import InputError
 
 MEBIBYTE = 2**20
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+# Byte-order marks. UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,7 +36,7 @@ def read_text(path: str | PathLike[str], most: int = MEBIBYTE) -> str:
 
 
 def read_standard_input(most: int) -> str:
-    """Like `read_text`. It reads descriptor 0, since Windows has no /dev/stdin."""
+    """Like `read_text`, for standard input. Uses descriptor 0, since Windows has no /dev/stdin."""
     return _decode(_read_bytes(0, "standard input", most), "standard input")
 
 

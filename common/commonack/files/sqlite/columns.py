@@ -1,4 +1,4 @@
-"""The columns that name a message, in the store and in the state file alike.
+"""The types of the columns that identify a message, in both the store and the state file.
 
 They are hex text, as in --output, because SQLite's integers end at 2^63. msgspec checks them with
 these types when rows are read, since users may edit the files.

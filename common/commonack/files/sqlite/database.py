@@ -10,14 +10,17 @@ from typing import Any, NamedTuple
 from commonack.errors import InputError, RunError
 from commonack.files.sqlite.side_files import check_wal, side_file
 
-# How long an opening waits for another program's lock.
+# How long to wait for another program's lock when opening a file.
 BUSY_SECONDS_AT_START = 5
-# A damaged file can give any of these.
+# Using a damaged file can raise any of these.
 _FAILURES = (sqlite3.Error, UnicodeError, MemoryError)
 
 
 class Format(NamedTuple):
-    """`magic` and `version` are the file's application_id and user_version."""
+    """A kind of database file. `magic` is its application_id, and `version` its user_version.
+
+    `tables` holds the SQL statements that set up a blank file.
+    """
 
     name: str
     magic: bytes
@@ -26,7 +29,7 @@ class Format(NamedTuple):
 
 
 class Database:
-    """An open file. Its methods raise RunError, with the file's name and SQLite's reason."""
+    """An open SQLite file. Its methods raise RunError, with the file's name and SQLite's reason."""
 
     def __init__(self, connection: sqlite3.Connection, name: str) -> None:
         self.name = name
@@ -38,7 +41,7 @@ class Database:
 
     @contextmanager
     def transaction(self, *, sync: bool) -> Iterator[sqlite3.Connection]:
-        """All of it is written or none. It survives a kill, and with `sync` a power cut too."""
+        """An atomic write. Once committed it survives a kill, and with `sync` a power cut too."""
         connection = self._connection
         with self._failing_to("write"):
             connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
@@ -60,7 +63,8 @@ def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[D
     file = locate(path, format)
     if not file.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
-    # SQLite reads through side files, which can't be made in a backup or on a read-only volume.
+    # SQLite needs -wal and -shm files even to read, and can't create them in a read-only folder,
+    # such as a backup. There, a file without a WAL is opened as immutable.
     at_rest = not os.access(file.parent, os.W_OK) and not side_file(file, "wal").exists()
     with ExitStack() as stack:
         with refusing(path, format):
@@ -72,6 +76,7 @@ def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[D
 
 
 def locate(path: str | os.PathLike[str], format: Format) -> Path:
+    """The database's real path. Raises InputError if what is there is not safe to open."""
     file = Path(os.path.realpath(path))
     with refusing(path, format):
         if path == "-" or (file.exists() and not file.is_file()):
@@ -105,7 +110,7 @@ def check_format(connection: sqlite3.Connection, path: object, format: Format) -
 
 @contextmanager
 def refusing(path: object, format: Format) -> Iterator[None]:
-    """At the start, trouble with the file is the user's to mend."""
+    """Turn errors in opening a database into InputError: at start-up, the user must fix them."""
     try:
         yield
     except RunError as error:

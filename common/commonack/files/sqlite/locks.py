@@ -1,7 +1,8 @@
 """The two locks that keep a second commonack from writing a database.
 
-One is on a -lock file beside it, and so guards the name. The other is on the database itself, and
-so goes on guarding a file that has been moved. Both raise BlockingIOError if another has the lock.
+One is on a -lock file beside the database, and so guards its path. The other is on the database's
+inode, and so still guards a file that has been moved. Taking either raises BlockingIOError if
+another process holds it.
 """
 
 import os
@@ -22,7 +23,7 @@ def lock_file(descriptor: int) -> None:
 
 @contextmanager
 def lock_inode(descriptor: int) -> Iterator[None]:
-    """Lock a database under any name that it may be moved to. Only Linux can, so others skip it."""
+    """Lock the database's inode, so that the lock survives a move. A no-op except on Linux."""
     _lock_first_byte(descriptor, held=True)
     try:
         yield
@@ -47,5 +48,5 @@ def _lock_first_byte(descriptor: int, *, held: bool) -> None:
         except BlockingIOError:
             raise
         except OSError:
-            # Some file systems lack such locks. The lock on the name still holds.
+            # Some file systems lack such locks. The -lock file still guards the path.
             return

@@ -1,21 +1,24 @@
 """Noticing that an open database was overwritten in place, as by `cp` or logrotate's copytruncate.
 
 Such a file keeps its name and its inode, and SQLite goes on writing changes that no longer fit it.
-In WAL mode, SQLite changes the file itself only in a checkpoint, and any connection's checkpoint
-shows in the -shm file (https://sqlite.org/walformat.html). So a change without one is foreign.
+In WAL mode, SQLite changes the main file only in a checkpoint, and any connection's checkpoint
+shows in the -shm file (https://sqlite.org/walformat.html). So a change without a checkpoint was not
+made by SQLite.
 """
 
 import os
 
 _SQLITE_HEADER = b"SQLite format 3\0"
-# The first four pages have the tables' roots, which differ between any two versions of a file.
+# Only the first four pages are compared. They hold the tables' root pages, which differ between any
+# two versions of a file.
 _COMPARED_BYTES = 16384
-# In the -shm file: the WAL's salt, and the frames that checkpoints have copied and set out to copy.
+# Fields of the -shm header: the WAL's salt, the number of WAL frames that checkpoints have copied,
+# and the number that they have attempted to copy.
 _SALT, _COPIED, _ATTEMPTED = slice(32, 40), slice(96, 100), slice(128, 132)
 
 
 class OverwriteWatch:
-    """Watches through descriptors of a database and of its -shm file."""
+    """Detects an overwrite, given descriptors of the database and of its -shm file (`index`)."""
 
     def __init__(self, database: int, index: int) -> None:
         self.seen = False
@@ -25,11 +28,13 @@ class OverwriteWatch:
         self._content = self._read_content()
 
     def check(self) -> bool:
-        """Whether it has been overwritten. Call it before each write, which may checkpoint."""
-        # Read on both sides of the content, since another program may checkpoint meanwhile.
+        """Whether the file was overwritten. Call it before each write, which may checkpoint."""
+        # Read the checkpoint state both before and after the content, since another program may
+        # checkpoint in between.
         before = self._read_checkpoints()
         content = self._read_content()
         _, copied, attempted = after = self._read_checkpoints()
+        # A change of content is legitimate if a checkpoint has run since, or is under way.
         explained = after != self._checkpoints or copied != attempted
         if not content[1].startswith(_SQLITE_HEADER) or not (content == self._content or explained):
             self.seen = True

@@ -1,7 +1,7 @@
 """The files beside a database: SQLite's -wal and -shm, and commonack's -lock.
 
 SQLite finds the write-ahead log (WAL) by the database's name alone, and the WAL holds the latest
-transactions. If the two are parted, SQLite discards the WAL, or applies it to the wrong database.
+transactions. If the two are separated, SQLite discards the WAL or applies it to the wrong database.
 """
 
 import os
@@ -18,7 +18,7 @@ def side_file(database: Path, kind: str) -> Path:
 
 
 def check_wal(database: Path, name: str) -> None:
-    """Raise InputError if there is a WAL whose database no longer has this name."""
+    """Raise InputError if a WAL was left behind by a database that was moved or replaced."""
     wal, lock = side_file(database, "wal"), side_file(database, "lock")
     if not _size(wal):
         return
@@ -32,7 +32,8 @@ def check_wal(database: Path, name: str) -> None:
     with suppress(OSError, UnicodeError):
         noted = lock.read_text().split()
     present = _inodes(database)
-    # A copy or a restored backup has new inodes for both, and is in order.
+    # The -lock file records the inodes of the database and the WAL. The same WAL with another
+    # database is a mismatch. A copy or a restored backup has new inodes for both, which is fine.
     if noted[1:] == present[1:] and noted != present:
         raise InputError(
             f"{name} was replaced, and {wal} belongs to the file that it replaced. {advice}. "
@@ -41,11 +42,14 @@ def check_wal(database: Path, name: str) -> None:
 
 
 class SideFiles:
-    """A writer's lock on a database's name. Raises BlockingIOError if another has it."""
+    """Holds a writer's lock on the -lock file, and tracks the inodes of all three side files.
+
+    Raises BlockingIOError if another writer has the lock.
+    """
 
     def __init__(self, database: Path) -> None:
         self._database = database
-        # A file of its own, since closing the database by another descriptor drops SQLite's locks.
+        # Lock a separate file, since closing any descriptor of the database drops SQLite's locks.
         self._lock = side_file(database, "lock").open("ab", buffering=0)
         self._identities: dict[Path, object] = {}
         try:
@@ -55,22 +59,23 @@ class SideFiles:
             raise
 
     def remember(self) -> None:
-        """Note which files they are, once SQLite has made its two."""
+        """Record the side files' inodes. Call it once SQLite has created the -wal and -shm."""
         paths = (side_file(self._database, kind) for kind in ("wal", "shm", "lock"))
         self._identities = {path: identity_of(path) for path in paths}
         self._lock.truncate(0)
-        # It serves only `check_wal`, so a full disk need not stop the start.
+        # Only `check_wal` reads these inode numbers, so a full disk need not prevent start-up.
         with suppress(OSError):
             self._lock.write(" ".join(_inodes(self._database)).encode())
             os.fsync(self._lock.fileno())
 
     @property
     def in_place(self) -> bool:
+        """Whether the lock is still held, and no side file was moved, deleted or replaced."""
         same = all(known and identity_of(path) == known for path, known in self._identities.items())
         return same and not self._lock.closed
 
     def remove(self) -> None:
-        """Free the names of the WAL and its index. The open connection can still use them."""
+        """Unlink the -wal and -shm if they are ours. The open connection can still use them."""
         for kind in ("wal", "shm"):
             path = side_file(self._database, kind)
             known = self._identities.pop(path, None)
@@ -78,6 +83,7 @@ class SideFiles:
                 path.unlink(missing_ok=True)
 
     def unlock(self) -> None:
+        """Release the lock. The recorded inodes are kept only if the WAL still holds data."""
         if not self._lock.closed and not _size(side_file(self._database, "wal")):
             with suppress(OSError):
                 self._lock.truncate(0)

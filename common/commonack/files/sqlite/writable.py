@@ -19,21 +19,22 @@ from commonack.files.sqlite.locks import lock_inode
 from commonack.files.sqlite.overwrite_watch import OverwriteWatch
 from commonack.files.sqlite.side_files import SideFiles, side_file
 
-# How long a write waits for another program's lock. A daemon's deadlines wait too.
+# How long a write waits for another program's lock. It is short, since the wait blocks the daemon.
 _BUSY_SECONDS = 0.05
-# Closing any descriptor of a file drops all the SQLite locks that the process has on it. So ours
-# wait here, beside the name of their WAL, while the program may have a connection of its own.
+# Descriptors whose closing is deferred, each with the path of its database's WAL. Closing any
+# descriptor of a file drops all the process's SQLite locks on it, and the embedding program may
+# have a connection of its own. So these stay open until the WAL is gone.
 _unclosed: list[tuple[Path, ExitStack]] = []
 
 
 class WritableDatabase(Database):
-    """A file that no other commonack is writing, which is made if it is missing.
+    """A database that is locked against other commonack writers, and created if it is missing.
 
-    Its owner checks `intact` before each write. If that is false, it calls `let_go` and then
-    `successor`, and decides what the new file needs of the old. Raises InputError.
+    The owner checks `intact` before each write. If that is false, the owner calls `let_go` and then
+    `successor`, and decides what to copy from the old file to the new. Raises InputError.
 
     Attributes:
-        set_aside: where `let_go` has put the file, if another program had overwritten it.
+        set_aside: where `let_go` has moved the file, if another program had overwritten it.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class WritableDatabase(Database):
             locks = stack.enter_context(ExitStack())
             connection = stack.enter_context(connect(file, "mode=rwc", patience))
             super().__init__(connection, f"the {format.name} {shown}")
-            # Before anything is changed or made, in case the file is someone else's.
+            # Check before changing or creating anything, in case the file is another program's.
             check_format(connection, shown, format)
             self._lock(Path(path), locks)
             # On macOS a plain fsync stops at the drive's cache. Other systems ignore this.
@@ -76,25 +77,26 @@ class WritableDatabase(Database):
 
     @property
     def intact(self) -> bool:
-        """Whether the next start would find what is written now."""
+        """Whether the file and its side files are undisturbed, so a restart would find a write."""
         return self._side_files.in_place and self.file.has_its_name and not self._overwritten()
 
     @property
     def lost(self) -> bool:
-        """Whether no file has its content, which therefore ends with this process."""
+        """Whether the file was deleted or overwritten, so its content ends with this process."""
         return self.file.deleted or self._watch.seen
 
     def checkpoint(self, *, wait: bool) -> bool:
-        """Copy the WAL into the file itself. Returns False if a reader keeps some of it back."""
+        """Copy the WAL into the main file. Returns False if a reader blocked part of the copy."""
         mode = "TRUNCATE" if wait else "PASSIVE"
         with self._failing_to("write"):
             [(_, logged, copied)] = self._connection.execute(f"PRAGMA wal_checkpoint({mode})")
         return bool(0 <= logged == copied)
 
     def let_go(self) -> None:
-        """Make the file whole without its side files, and free their names for a successor.
+        """Make the file complete without its side files, and free their paths for `successor`.
 
-        It can still be read, unless it has kept its name: then it is closed, to be opened anew.
+        The database stays readable, unless it is still at its path: then it is closed, so that it
+        can be reopened.
         """
         if self._closed:
             return
@@ -112,7 +114,7 @@ class WritableDatabase(Database):
             self.close()
 
     def successor(self) -> "WritableDatabase":
-        """The file that has its name now, which is made if there is none."""
+        """Open the database that is now at this one's path, creating it if there is none."""
         try:
             with refusing(self._shown, self._format):
                 self.file.make_successor()
@@ -146,14 +148,15 @@ class WritableDatabase(Database):
         return identity_of(self._real_path) == self.file.identity
 
     def _move_aside(self) -> None:
-        """Part an overwritten file from its WAL, which SQLite would otherwise write into it."""
+        """Separate an overwritten file from its WAL, which SQLite would otherwise write into it."""
         if self._is_at_real_path():
             self.set_aside = self._real_path.rename(numbered_name(self._real_path))
             with suppress(FileNotFoundError):
                 side_file(self._real_path, "wal").rename(side_file(self.set_aside, "wal.old"))
 
     def _close_descriptors(self) -> None:
-        # The last connection to close removes the WAL.
+        """Close our descriptors, or defer that in `_unclosed` while a connection may be open."""
+        # SQLite removes the WAL when the last connection closes, so no WAL means no connection.
         if hasattr(self, "file") and self._is_at_real_path():
             _unclosed.append((side_file(self._real_path, "wal"), self._descriptors))
         else:
