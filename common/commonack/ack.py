@@ -12,7 +12,7 @@ MAX_BITS = 2**24
 
 
 def check_bits(option: str, bits: int, most: int) -> None:
-    """Raise InputError unless `bits` is a valid B."""
+    """Raise InputError unless `bits` is a valid B: a multiple of 8, from 8 to `most`."""
     check_integer(option, bits, 8, most)
     if bits % 8:
         below = bits - bits % 8

@@ -29,7 +29,7 @@ class Drop(StrEnum):
 
 
 def without_secrets(text: str) -> str:
-    """A message that is safe to show, although it quotes a key that was given in a path's place."""
+    """Redact the keys in an error message, which may quote a key that was given as a path."""
     return _SECRET.sub(r"\1\2...", text)
 
 
@@ -51,7 +51,7 @@ class InputError(CommonackError, ValueError):
 
 
 class DatagramError(CommonackError, ValueError):
-    """A peer's bytes that are not a valid datagram. `reason` is the name they are counted by.
+    """A peer's bytes that are not a valid datagram. `reason` is the counter for the drop.
 
     `field` and `offset` say which part is at fault, if one is, and at which byte it starts.
     """
@@ -70,7 +70,7 @@ class RunError(CommonackError):
 
 
 class QueueFullError(CommonackError):
-    """An agent that has too many unsettled messages to take another. It goes on running."""
+    """An agent has too many unsettled messages to take another. The agent keeps running."""
 
 
 def check_range(option: str, value: float, low: float, high: float) -> None:

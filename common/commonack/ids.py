@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from commonack.errors import InputError
 
 MAX_DEVICE = 2**64 - 1
-# In a scheme that lists identifiers, the header's variant is an index into this.
+# Identifier widths. In a scheme that lists identifiers, the header's variant indexes this.
 ID_BITS = (32, 64)
 BOOT_BITS = 40
 SEQ_BITS = 24
@@ -14,7 +14,8 @@ SEQ_MASK = (1 << SEQ_BITS) - 1
 # A message number is boot * 2^SEQ_BITS + seq, so a seq that wraps carries into the boot.
 NUMBERS = 1 << BOOT_BITS + SEQ_BITS
 ROUNDS = 2**40
-# Each start of a station counts from a random round, so rounds closer than this are of one start.
+# A station starts at a random round each time, so two rounds that are closer than this are taken to
+# come from the same run of one station.
 SAME_START = 2**16
 
 
@@ -24,7 +25,7 @@ def distance(later: int, earlier: int, modulus: int) -> int:
 
 
 def id_bits(devices: Iterable[int]) -> int:
-    """32 if that is enough for all these identifiers, and otherwise 64."""
+    """The identifier width: 32 bits if all these identifiers fit, and otherwise 64."""
     return 64 if max(devices, default=0) >> 32 else 32
 
 
@@ -52,7 +53,7 @@ def format_message(device: int, number: int) -> str:
 
 
 def device_of(message: str) -> int:
-    """The device in a message's name."""
+    """The device identifier in a message name of the form DEVICE-BOOT-SEQ."""
     return int(message.partition("-")[0], 16)
 
 

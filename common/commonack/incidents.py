@@ -1,4 +1,4 @@
-"""What happened that no channel model ordered: its names, and what to tell people about it."""
+"""Incidents are drops and faults that no channel model caused. Their names and explanations."""
 
 from collections.abc import Mapping
 
@@ -66,15 +66,19 @@ NAMES = tuple(map(str, _EXPLANATIONS))
 
 
 def occurred(counts: Mapping[str, int]) -> dict[str, int]:
-    """The counts that are not zero, under plain strings."""
+    """The non-zero counts, with `Drop` keys turned into plain strings."""
     return {str(name): count for name, count in counts.items() if count}
 
 
 def explain(name: str, count: int) -> str:
-    """One line for people about a count."""
+    """One line for an operator: an incident's name, its count and what it means."""
     return f"{name} = {count}: {_EXPLANATIONS.get(name, 'counted by a later commonack')}"
 
 
 def deserves_warning(name: str, count: int) -> bool:
-    """A deferred uplink is not lost, and any busy machine causes a few."""
+    """Whether an incident's count is high enough to warn of.
+
+    Deferrals have a higher threshold: a deferred uplink is not lost, and any busy machine causes a
+    few.
+    """
     return count >= (100 if name == DEFERRED else 1)

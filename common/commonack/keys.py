@@ -1,4 +1,4 @@
-"""Keys, what derives from them, and what they compute (docs/protocol.md, "Keys")."""
+"""Root and device keys, their derivation, and the ciphers they key (docs/protocol.md, "Keys")."""
 
 import secrets
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ from commonack.ids import MAX_DEVICE, format_device
 ROOT_KEY_BYTES = 32
 AES_KEY_BYTES = 16
 UPLINK_TAG_BYTES = 8
-# The kind of token, and zeros that fill the block.
+# Prefixes of a token's AES block: one byte for the kind of token, then two of padding.
 _ACK_TOKEN, _GAP_TOKEN, _REQUEST_TAG = b"\0\0\0", b"\1\0\0", b"\2\0\0"
 
 
@@ -43,7 +43,7 @@ class DeviceKey:
         _check_length("group", self.group, AES_KEY_BYTES)
 
     def for_device(self, device: int) -> "DeviceKey":
-        """This key. Raises InputError if `device` is another device."""
+        """Return this key, as `RootKey.for_device` would. Raises InputError for another device."""
         if device != self.device:
             raise InputError(
                 f"this key serves only device 0x{format_device(self.device)}, not "
@@ -108,9 +108,9 @@ class DeviceCipher:
         return self._encrypt_block(_ACK_TOKEN + nonce)
 
     def gap_token(self, nonce: bytes) -> bytes:
-        """What stands for that uplink if the station lacks a message that it names."""
+        """The token to encode instead if the station lacks a message that the uplink asks about."""
         return self._encrypt_block(_GAP_TOKEN + nonce)
 
     def request_tag(self, cookie: bytes) -> bytes:
-        """What authenticates a request for frames by unicast."""
+        """The tag that authenticates a request for frames by unicast."""
         return self._encrypt_block(_REQUEST_TAG + cookie)[:UPLINK_TAG_BYTES]

@@ -7,19 +7,21 @@ from collections.abc import Hashable, Mapping
 from commonack.errors import RunError
 from commonack.incidents import deserves_warning, explain
 
-# A subject is warned of once in this many seconds, and so many subjects at most.
+# The length of a rate-limit window. Each subject gets at most one warning in a window.
 _QUIET_SECONDS = 600
+# The most subjects that get a warning in one window.
 _MOST_SUBJECTS = 20
 
 _logger = logging.getLogger("commonack")
 
 
 class JobHealth:
-    """The state of one job that may fail for a while, and is tried again.
+    """Tracks whether a job that is retried after failures, such as writing a log, is failing.
 
-    As a context manager it takes a RunError from its block as a failure, and a clean end as a
-    success. A cause is logged once for as long as it lasts, followed by `meanwhile`, and its end is
-    logged as `recovery`. `counts_as` may give a counter, and the name to count each failure under.
+    As a context manager it records and suppresses a RunError from its block, and counts a clean
+    exit as a success. A failure is logged once for as long as its cause lasts, followed by the text
+    `meanwhile`. The text `recovery` is logged when the job works again. `counts_as` may give a
+    counter, and the name to count each failure under.
 
     Attributes:
         problem: why the last attempt failed, if it did. /health shows it.
@@ -63,7 +65,7 @@ def problems_of(*jobs: JobHealth) -> list[str]:
 
 
 class LimitedWarnings:
-    """Warnings that each name a subject, such as a device, of which there may be millions."""
+    """Rate-limits warnings by their subject, such as a device, of which there may be millions."""
 
     def __init__(self) -> None:
         self._warned: set[Hashable] = set()
@@ -78,7 +80,7 @@ class LimitedWarnings:
 
 
 def warn_of_growth(before: Mapping[str, int], after: Mapping[str, int]) -> None:
-    """Warn when a count starts and each time it gains a digit, so that no flood fills a log."""
+    """Warn when an incident count leaves zero or gains a digit, so that no flood fills the log."""
     for name, count in after.items():
         previous = before.get(name, 0)
         gained_a_digit = not previous or len(str(count)) > len(str(previous))

@@ -12,9 +12,10 @@ from commonack.wire.segments import Split, split
 
 @dataclass(frozen=True)
 class Sizing:
-    """A round's frames share `ack_bits` equally. With `hold_fp`, each uses as few as keep ε_fp low.
+    """Works out a frame's capacity and length from the station's settings.
 
-    K and B are those of one frame throughout.
+    A round's frames share `ack_bits` equally. With `hold_fp`, each frame uses the fewest bits that
+    keep ε_fp at most `hold_fp`. K and B are those of one frame throughout.
     """
 
     scheme: Scheme
@@ -30,25 +31,25 @@ class Sizing:
         return split(self.ack_bits, self.tag_bytes, self.mtu)
 
     def frame_bytes(self, bits: int | None = None) -> int:
-        """A frame's length with this payload, or with the longest."""
+        """A frame's length with a payload of `bits` bits, by default the longest payload."""
         segments, longest = self.split
         return frame_size(longest if bits is None else bits, self.tag_bytes, segments)
 
     @cached_property
     def capacity(self) -> int:
-        """The largest K. Of more uplinks than that, a random subset is acknowledged."""
+        """The largest K of a frame. If more uplinks arrive, a random subset is acknowledged."""
         sizes = range(1, self.scheme.fit(self.split.bits, self.id_bits) + 1)
         return bisect_left(sizes, True, key=lambda k: not self.holds(k, self.split.bits))
 
     def bits(self, k: int) -> int:
-        """B for a K within the capacity."""
+        """The B of a frame that acknowledges `k` uplinks. `k` must be within the capacity."""
         if self.hold_fp is None:
             return self.split.bits
         lengths = range(8, self.split.bits, 8)
         return 8 + 8 * bisect_left(lengths, True, key=lambda bits: not k or self.holds(k, bits))
 
     def holds(self, k: int, bits: int) -> bool:
-        """Whether a payload acknowledges this many, at least one, within the limits on ε_fp."""
+        """Whether `bits` bits can acknowledge `k` >= 1 uplinks within the limits on ε_fp."""
         return (
             k <= self.scheme.fit(bits, self.id_bits)
             and self.scheme.believed_rate(k, bits) <= self.max_fp

@@ -9,8 +9,9 @@ The values depend on one another:
 
 # How late a frame may be. A round's deadline is never sooner than 1 - FRAME_SLACK after its start.
 FRAME_SLACK = 0.25
-# The window for an uplink, if the device heard the frame that opened the round, and if not.
+# The window for sending an uplink, if the device heard the frame that opened the round.
 HEARD = (0.0, 0.5)
+# The window if the device missed that frame.
 BLIND = (0.3, 0.6)
 # A device that wakes later than this keeps its uplink for the next round.
 LAST_SEND = 0.7

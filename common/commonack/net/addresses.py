@@ -10,16 +10,17 @@ LOOPBACK = "127.0.0.1"
 ANY = "0.0.0.0"
 DEFAULT_STATION = f"{LOOPBACK}:17440"
 DEFAULT_GROUP = "239.255.74.40:17441"
-# Site-local, so that a border router may forward it. The hop limit keeps it on the link until then.
+# Site-local scope, so that a border router may forward it. The default hop limit keeps it on the
+# local link.
 DEFAULT_GROUP_6 = "[ff15::4a28]:17441"
 DELIVERIES = ("auto", "multicast", "unicast")
 
-# What the socket module takes and gives.
+# An address tuple in the socket module's form.
 SocketAddress = tuple[Any, ...]
 
 
 class Address(NamedTuple):
-    """`host` is an address, with any %zone, or from `parse` it may be a name."""
+    """A host and a port. `host` is an IP address with an optional %zone, or from `parse` a name."""
 
     host: str
     port: int
@@ -29,6 +30,7 @@ class Address(NamedTuple):
 
     @classmethod
     def of(cls, address: SocketAddress) -> Self:
+        """Convert from the socket module's tuple. An IPv6 scope index becomes a %zone."""
         host, port, *rest = address
         zone = f"%{socket.if_indextoname(rest[1])}" if rest and rest[1] else ""
         return cls(host.partition("%")[0] + zone, port)
@@ -47,14 +49,14 @@ class Address(NamedTuple):
 
     @property
     def for_socket(self) -> SocketAddress:
-        """Raises OSError if its zone is no interface."""
+        """The tuple for the socket module. Raises OSError if the zone names no interface."""
         host, _, zone = self.host.partition("%")
         if not zone:
             return host, self.port
         return host, self.port, 0, int(zone) if zone.isdecimal() else socket.if_nametoindex(zone)
 
     def new_socket(self) -> socket.socket:
-        """A UDP socket of its family. Raises InputError if the machine lacks that."""
+        """A UDP socket of this address's family. Raises InputError if the machine lacks that."""
         try:
             family = socket.AF_INET6 if self.is_ipv6 else socket.AF_INET
             return socket.socket(family, socket.SOCK_DGRAM)
@@ -90,14 +92,15 @@ def parse(text: str, option: str, *, any_port: bool = False) -> Address:
             f"{text!r} is not HOST:PORT with a port from {lowest} to 65535", option=option
         )
     address = Address(host[1:-1] if bracketed else host, int(port))
-    # No name ends in a number, so this is no name that might appear later.
+    # No host name ends in a numeric label, so this is a bad IP address, not a name that might
+    # resolve later.
     if address.is_name and (bracketed or host.rpartition(".")[2].isdecimal()):
         raise InputError(f"{address.host!r} is not a valid address", option=option)
     return address
 
 
 def look_up(address: Address) -> list[Address]:
-    """What it stands for, IPv4 first; nothing if the name is unknown. It may block for seconds."""
+    """The IP addresses that `address` resolves to, IPv4 first, or none. May block for seconds."""
     if not address.is_name:
         return [address]
     try:
@@ -108,7 +111,7 @@ def look_up(address: Address) -> list[Address]:
 
 
 def resolve(text: str, option: str, *, any_port: bool = False) -> Address:
-    """Raises InputError."""
+    """Parse HOST:PORT, look the host up, and return its first address. Raises InputError."""
     address = parse(text, option, any_port=any_port)
     if not (found := look_up(address)):
         raise InputError(f"cannot find an address for {address.host!r}", option=option)
@@ -116,7 +119,7 @@ def resolve(text: str, option: str, *, any_port: bool = False) -> Address:
 
 
 def resolve_group(text: str | None, ipv6: bool = False) -> Address:
-    """The multicast group, or for None the default of that family. Raises InputError."""
+    """Resolve a multicast group; None gives the IPv4 or IPv6 default. Raises InputError."""
     group = resolve(text or (DEFAULT_GROUP_6 if ipv6 else DEFAULT_GROUP), "group")
     if not ipaddress.ip_address(group.host).is_multicast:
         raise InputError(

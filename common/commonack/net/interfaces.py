@@ -21,18 +21,22 @@ _IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 @dataclass(frozen=True)
 class Interface:
-    """With neither `address` nor `index`, the routing table chooses."""
+    """A network interface for multicast. Without `address` or `index`, the routing table picks."""
 
     name: str = "of the default route"
     address: str = ANY
     index: int = 0
 
     def place(self, group: Address) -> SocketAddress:
-        """What to bind or connect to. A link-local group means nothing without the interface."""
+        """The socket address to bind or connect to for `group`.
+
+        In IPv6 it includes the interface's index, without which a link-local group is ambiguous.
+        """
         host = group.host.partition("%")[0]
         return (host, group.port, 0, self.index) if group.is_ipv6 else (host, group.port)
 
     def send_from(self, sock: socket.socket, group: Address, ttl: int) -> None:
+        """Make `sock` send its multicast through this interface, with the hop limit `ttl`."""
         if group.is_ipv6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, self.index)
@@ -48,7 +52,7 @@ class Interface:
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, self._membership(group))
 
     def _membership(self, group: Address) -> bytes:
-        """An ipv6_mreq, an ip_mreq, or with an index Linux's ip_mreqn."""
+        """The packed membership request: ipv6_mreq, ip_mreq, or with an index Linux's ip_mreqn."""
         packed, index = ipaddress.ip_address(group.host).packed, struct.pack("@I", self.index)
         if group.is_ipv6:
             return packed + index
@@ -56,7 +60,7 @@ class Interface:
 
 
 def named_interface(option: str | None, group: Address) -> str | None:
-    """What `option` or the group's zone names: an interface or an address. Raises InputError.
+    """The interface name or IP address in `option`, or else in the group's zone. Raises InputError.
 
     A host's name is looked up here, once, so that `find_interface` never waits for a resolver.
     """
@@ -69,7 +73,7 @@ def named_interface(option: str | None, group: Address) -> str | None:
 
 
 def find_interface(text: str, group: Address) -> Interface:
-    """The one that has this name or this address now. Raises InputError."""
+    """The interface that currently has the name or IP address `text`. Raises InputError."""
     if index := _index_named(text):
         return _with_index(text, index, group)
     if Address(text, 0).is_name:
@@ -119,8 +123,8 @@ def _index_of(wanted: _IpAddress) -> int:
 
 
 def _local_addresses() -> Iterator[tuple[int, _IpAddress]]:
-    """Every address of this machine, after the index of its interface."""
-    # Imported here because few agents need it, and it would add ctypes to each.
+    """Every IP address of this machine, as (interface index, address)."""
+    # Imported here because few agents need it, and it would make every agent load ctypes.
     import ifaddr
 
     with suppress(OSError):

@@ -10,7 +10,10 @@ CHUNK = 16384
 
 
 class LineSplitter:
-    """Cuts bytes at LF or CRLF. Of a line over `longest` it keeps enough to show that it is."""
+    """Splits a byte stream into lines at LF or CRLF.
+
+    A line of over `longest` bytes may be truncated, but stays long enough to be seen as too long.
+    """
 
     def __init__(self, longest: int) -> None:
         self._longest = longest
@@ -26,7 +29,7 @@ class LineSplitter:
 
 
 async def read_chunk(descriptor: int) -> bytes:
-    """What has come, or nothing at the end. Raises OSError."""
+    """Wait for input and return up to CHUNK bytes, or b"" at end of file. Raises OSError."""
     if _can_block(descriptor):
         await _until_readable(descriptor)
     await asyncio.sleep(0)
@@ -34,7 +37,7 @@ async def read_chunk(descriptor: int) -> bytes:
 
 
 def _can_block(descriptor: int) -> bool:
-    """A regular file and the null device never block, and must not be waited for.
+    """Whether a read may block. A regular file or the null device can't, and must not be polled.
 
     macOS's kqueue accepts a regular file but stays silent at its end, and refuses the null device.
     """

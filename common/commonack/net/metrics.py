@@ -1,4 +1,4 @@
-"""A daemon's figures, and their Prometheus text."""
+"""A daemon's metrics, and their rendering in Prometheus's text format."""
 
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Distribution(NamedTuple):
-    """How many values were at most each bound, and their sum."""
+    """A histogram's snapshot: the cumulative count at each upper bound, and the values' sum."""
 
     buckets: list[tuple[str, float]]
     total: float
@@ -33,7 +33,11 @@ class Histogram:
 
 
 class Metric(NamedTuple):
-    """A `name` that ends in _total is a counter's. A mapping has a value for each of `label`."""
+    """One metric and its current value.
+
+    It is a counter if `name` ends in _total. If `value` is a mapping, each key is a value of the
+    label that `label` names.
+    """
 
     name: str
     help: str
@@ -42,13 +46,17 @@ class Metric(NamedTuple):
 
 
 def incidents_metric(side: str, counts: Mapping[str, int]) -> Metric:
-    """Every kind is there from the start, so that its first occurrence shows as an increase."""
+    """The counter of incidents, labelled by kind.
+
+    Kinds with a count of zero are included, so that a first occurrence shows as an increase.
+    """
     help = "Dropped datagrams, and other trouble that no channel model ordered."
     return Metric(f"{side}_incidents_total", help, {name: counts.get(name, 0) for name in NAMES})
 
 
 def expose(metrics: Sequence[Metric]) -> bytes:
-    # Only now, because it would add megabytes to each of many agents that nobody scrapes.
+    """Render `metrics` in Prometheus's text format."""
+    # Imported here because it would add megabytes to every agent, even those that nobody scrapes.
     from prometheus_client import core, generate_latest, registry
 
     class Snapshot(registry.Collector):

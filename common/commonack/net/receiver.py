@@ -20,14 +20,15 @@ from commonack.net.interfaces import Interface
 from commonack.net.tasks import Alarm
 from commonack.wire.prefix import MAX_DATAGRAM
 
-# Linux silently caps the request at net.core.rmem_max.
+# The socket buffer size to ask for. Linux silently caps a receive buffer at net.core.rmem_max.
 DEFAULT_BUFFER = 8 << 20
-# What Linux charges the buffer for a small datagram, in bytes.
+# The bytes of receive buffer that one small datagram uses up on Linux, overhead included.
 _CHARGE = 832
-# A sleep may fill a quarter of the buffer at this many datagrams a second, and last so long.
+# The peak rate, in datagrams a second, at which `let_fill` may fill a quarter of the buffer.
 _FASTEST_RATE = 100_000
+# The longest that `let_fill` sleeps, in seconds.
 _LONGEST_FILL = 0.05
-# The most datagrams that wait in memory while their owner is busy; 50 MB at the worst.
+# The most datagrams that `set_aside` queues in memory while the daemon is busy; 50 MB at worst.
 _MAX_SET_ASIDE = 32768
 # The most datagrams that one call reads, so that a flood can't hold up a deadline for ever.
 MAX_BATCH = 16384
@@ -37,16 +38,17 @@ _LINUX = sys.platform == "linux"
 _SO_TIMESTAMP, _SO_MEMINFO, _IP_MULTICAST_ALL = 29, 55, 49
 _TIMEVAL = struct.Struct("@ll")
 _MEMINFO = struct.Struct("@9I")
-# A longer wait in the buffer more likely means that the wall clock was set.
+# The greatest age, in seconds, that is believed of a datagram's kernel timestamp. A greater one
+# more likely means that the wall clock was set.
 _MAX_AGE = 5.0
-# How many datagrams are sent between two looks at what has come.
+# How many datagrams `send_all` sends between reads of the socket.
 _SEND_BATCH = 256
 
 Received = tuple[bytes, SocketAddress]
 
 
 class Arrived(NamedTuple):
-    """A datagram, and the loop's time at which it arrived, however long it then waited."""
+    """A datagram, its source, and the loop time at which it arrived, not when it was read."""
 
     datagram: bytes
     time: float
@@ -54,10 +56,11 @@ class Arrived(NamedTuple):
 
 
 class Receiver:
-    """A bound UDP socket, which it owns. It rings its `alarm` when it has data.
+    """Owns and reads a bound UDP socket, and rings `alarm` when there is data.
 
     Attributes:
-        address: where it receives, and `bound_to` the same with any zone as the system numbers it.
+        address: the local address that the socket is bound to.
+        bound_to: the same as the socket module's tuple, in which a zone is an interface index.
     """
 
     def __init__(self, sock: socket.socket, alarm: Alarm, buffer: int = DEFAULT_BUFFER) -> None:
@@ -72,7 +75,7 @@ class Receiver:
         self._fill_time = min(room / 4 / _FASTEST_RATE, _LONGEST_FILL)
 
     def replace(self, sock: socket.socket) -> None:
-        """Go on with another socket, since the network has changed under this one."""
+        """Close the socket and carry on with `sock`, after a change in the network."""
         self._earlier_drops, self._drops = self.kernel_drops(), 0
         self.close()
         self._take(sock)
@@ -89,11 +92,14 @@ class Receiver:
         with suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._buffer)
         self._loop.add_reader(sock, self.alarm.ring)
-        # It was bound a moment ago, so nothing has waited in it for long.
+        # The socket was bound a moment ago, so it counts as just emptied.
         self._emptied_at = self._loop.time()
 
     async def let_fill(self, deadline: float) -> None:
-        """Sleep briefly, whatever arrives. A wake for each datagram costs more than its reading."""
+        """Sleep briefly so that datagrams collect in the buffer, and can be read as a batch.
+
+        Waking up for each datagram would cost more than reading it.
+        """
         seconds = min(self._fill_time, deadline - self._loop.time())
         if seconds > 0 and len(self._aside) < self._batch // 4:
             self._loop.remove_reader(self._socket)
@@ -103,15 +109,15 @@ class Receiver:
                 self._loop.add_reader(self._socket, self.alarm.ring)
 
     def set_aside(self) -> None:
-        """Empty the socket for the next `drain`, in the middle of other work."""
+        """Move waiting datagrams into memory for the next `drain`. Call it during long work."""
         self._read(self._aside, _MAX_SET_ASIDE - len(self._aside))
         if self._aside:
             self.alarm.ring()
 
     def drain(self) -> Iterator[list[Received]]:
-        """The waiting datagrams, in batches. What comes while one is dealt with is set aside.
+        """Yield the waiting datagrams in batches. New arrivals are set aside after each batch.
 
-        An oversized datagram is cut to a length that is still too long.
+        An oversized datagram is truncated to MAX_DATAGRAM + 1 bytes, so it is still too long.
         """
         datagrams, self._aside = self._aside, []
         self._read(datagrams, MAX_BATCH)
@@ -125,7 +131,7 @@ class Receiver:
             datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
 
     def drain_timed(self) -> Iterator[Arrived]:
-        """Like `drain`, one at a time and with their times."""
+        """Like `drain`, but yield datagrams one at a time, each with its arrival time."""
         space = socket.CMSG_SPACE(_TIMEVAL.size)
         for _ in range(MAX_BATCH):
             now = self._loop.time()
@@ -138,12 +144,12 @@ class Receiver:
             if notes:
                 seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
                 age = time.time() - seconds - microseconds / 1e6
-            # The kernel stamps by the wall clock. An impossible age means that it has been set.
+            # Kernel timestamps use the wall clock. An impossible age means that the clock was set.
             possible = 0 < age < min(now - self._emptied_at, _MAX_AGE)
             yield Arrived(datagram, now - age if possible else now, source)
 
     def send(self, datagram: bytes, address: SocketAddress) -> bool:
-        """Whether the system took it at once."""
+        """Send without blocking. Returns whether the kernel accepted the datagram."""
         try:
             self._socket.sendto(datagram, address)
         except OSError:
@@ -153,7 +159,10 @@ class Receiver:
     async def send_all(
         self, datagrams: Sequence[bytes], addresses: Sequence[SocketAddress], patience: float
     ) -> int:
-        """Send each to each, and wait for room this many seconds in all. Returns how many went."""
+        """Send every datagram to every address, and return the number of successful sends.
+
+        Waits for room in the send buffer for at most `patience` seconds in all.
+        """
         sent, deadline = 0, self._loop.time() + patience
         for tried, (address, datagram) in enumerate(product(addresses, datagrams), 1):
             # TimeoutError is an OSError too.
@@ -165,12 +174,12 @@ class Receiver:
                         await self._loop.sock_sendto(self._socket, datagram, address)
                 sent += 1
             if not tried % _SEND_BATCH:
-                # The first agents answer while the last are still being served.
+                # The first agents' uplinks arrive while frames are still going to the last.
                 self.set_aside()
         return sent
 
     def kernel_drops(self) -> int:
-        """Datagrams lost to a full buffer while it was open; 0 where the system doesn't tell."""
+        """Datagrams lost to a full buffer, on replaced sockets too; 0 if the system can't tell."""
         if _LINUX:
             with suppress(OSError, struct.error):
                 info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
@@ -179,7 +188,7 @@ class Receiver:
 
 
 def listen(address: Address, buffer: int) -> closing[Receiver]:
-    """Receive what is sent to `address`; for [::], by IPv4 too. Raises InputError."""
+    """Receive datagrams sent to `address`. [::] accepts IPv4 too. Raises InputError."""
     return closing(Receiver(listening_socket(address), Alarm(), buffer))
 
 
@@ -199,10 +208,10 @@ def receive_on(host: str, alarm: Alarm) -> closing[Receiver]:
 
 
 def listening_socket(address: Address) -> socket.socket:
-    """The socket of `listen`."""
+    """Open and bind the socket that `listen` uses."""
     with _setting_up(address, f"cannot listen on {address}: {{}}", "listen") as sock:
         with suppress(OSError):
-            # For a round's copies to many subscribers.
+            # A large send buffer, to hold a round's unicast copies for many subscribers.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, DEFAULT_BUFFER)
             if address.is_ipv6:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
@@ -211,7 +220,7 @@ def listening_socket(address: Address) -> socket.socket:
 
 
 def member_socket(group: Address, interface: Interface) -> socket.socket:
-    """The socket of `join`."""
+    """Open the socket that `join` uses, as a member of the multicast group."""
     where = f"{group} on the interface {interface.name}"
     with _setting_up(group, f"cannot join {where}: {{}}; check --group and --interface") as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -229,7 +238,10 @@ def member_socket(group: Address, interface: Interface) -> socket.socket:
 def _setting_up(
     address: Address, problem: str, option: str | None = None
 ) -> Iterator[socket.socket]:
-    """A new socket, which is closed if the block fails. The reason goes in the problem's {}."""
+    """Yield a new socket for the block to configure.
+
+    On an OSError, close it and raise InputError with `problem`, whose {} is replaced by the reason.
+    """
     sock = address.new_socket()
     try:
         yield sock
@@ -239,5 +251,6 @@ def _setting_up(
 
 
 def _stamp_arrivals(sock: socket.socket) -> None:
+    """On Linux, have the kernel timestamp each datagram, for `drain_timed`."""
     if _LINUX:
         sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)

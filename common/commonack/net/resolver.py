@@ -5,16 +5,19 @@ import threading
 
 from commonack.net.addresses import Address, look_up
 
+# The interval between look-ups after one has failed, or after a call of `doubt`.
 _RETRY_SECONDS = 1.0
-# A name may move while frames still arrive, so it is also looked up this often without a cause.
+# The interval otherwise. A name's address may change even while frames still arrive.
 _REFRESH_SECONDS = 5.0
 
 
 class Resolver:
-    """Its owner polls it. A look-up runs in a thread, since it can take seconds.
+    """Keeps the address of a station's host name up to date.
+
+    The owner calls `poll` regularly. Each look-up runs in a thread, since it can take seconds.
 
     Attributes:
-        address: the station's, as last found.
+        address: the station's address, as last found.
         failed: whether the last look-up found nothing.
     """
 
@@ -32,22 +35,23 @@ class Resolver:
         return self._thread is not None
 
     def doubt(self, *, at_once: bool = False) -> None:
-        """The station has gone quiet or come back, so it may have moved."""
+        """Look the name up again soon: the station went quiet or came back, so may have moved."""
         self._in_doubt = self._is_name
         if at_once:
             self._asked_at = -math.inf
 
     def poll(self, now: float) -> None:
+        """Collect the result of a finished look-up, and start another if one is due."""
         if self._thread is not None and not self._thread.is_alive():
             self._thread, self.failed = None, not self._found
             self._in_doubt |= self.failed
-            # A name with several addresses gives them in any order.
+            # A name's addresses come in any order, so keep the current one while it is listed.
             if self._found and self.address not in self._found:
                 self.address = self._found[0]
         wait = _RETRY_SECONDS if self._in_doubt else _REFRESH_SECONDS
         if self._is_name and not self.busy and now >= self._asked_at + wait:
             self._in_doubt, self._asked_at = False, now
-            # A daemon, so that a look-up that hangs doesn't hold up a stop.
+            # A daemon thread, so that a look-up that hangs doesn't delay the process's exit.
             self._thread = threading.Thread(target=self._look_up, daemon=True)
             self._thread.start()
 

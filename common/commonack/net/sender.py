@@ -35,6 +35,7 @@ class Sender:
         """Why the network last refused a datagram, if it has since the previous call."""
         while True:
             try:
+                # Reading this property raises the oldest pending error, if there is one.
                 _ = self._stream.exception
             except OSError as error:
                 self._note(error)

@@ -20,16 +20,18 @@ _Response = tuple[HTTPStatus, str, bytes]
 
 
 class Watched(Protocol):
+    """A daemon that reports to /metrics and /health."""
+
     def _metrics(self) -> Sequence[Metric]:
-        """A snapshot, which later rounds don't change."""
+        """A snapshot of the daemon's metrics, which later rounds don't change."""
 
     def _problems(self) -> list[str]:
-        """What keeps it from its work just now."""
+        """The problems that currently keep the daemon from working; empty if it is healthy."""
 
 
 @asynccontextmanager
 async def serve_status(where: str | None, daemon: Watched) -> AsyncIterator[str | None]:
-    """Answer requests until the block ends, if `where` is given. Yields the address.
+    """Serve HTTP at `where` until the block ends. Yields the bound address, or None for None.
 
     Raises InputError.
     """
@@ -67,6 +69,7 @@ async def _converse(
 ) -> None:
     with suppress(OSError, EOFError, asyncio.LimitOverrunError):
         async with asyncio.timeout(_TIMEOUT_SECONDS):
+            # Doubling the list lets a request with no space in it unpack too.
             method, target, *_ = (await reader.readuntil(b"\r\n\r\n")).split(b" ", 2) * 2
             status, kind, body = await _respond(method, target.partition(b"?")[0], daemon)
             head = (

@@ -40,7 +40,7 @@ class Alarm:
 
 
 def run_daemon(main: Coroutine[Any, Any, None]) -> None:
-    """`asyncio.run` for a process that has deadlines to keep and nothing else to do."""
+    """`asyncio.run` for a dedicated daemon process, with garbage collection tuned for deadlines."""
     # A full collection pauses the process for as long as it takes to visit every device. Rounds
     # make no reference cycles, so collections can be rare.
     gc.freeze()
