@@ -1,4 +1,4 @@
-"""Delivered messages that wait for a reader who takes them at its own pace."""
+"""Queues of delivered messages, which a reader such as the MQTT publisher takes at its own pace."""
 
 from collections import deque
 from collections.abc import Collection, Iterable
@@ -16,7 +16,7 @@ MAX_IN_MEMORY = 100_000
 
 
 class RenumberedError(RunError):
-    """Another store has taken the store's name, so the ids that a reader has seen are void."""
+    """Another store has replaced this one, so the ids that a reader has seen are invalid."""
 
 
 class BacklogEntry(NamedTuple):
@@ -27,24 +27,27 @@ class BacklogEntry(NamedTuple):
 
 
 class Backlog(Protocol):
-    """A reader may skip a message that it can't take, which then waits apart.
+    """One reader's queue of messages, with a position that marks how far it has read.
 
-    The methods raise RunError, which may be a RenumberedError.
+    The reader may skip a message that it can't take. Skipped messages are kept separately, to be
+    retried. The methods raise RunError, which may be a RenumberedError.
     """
 
     def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
-        """The oldest messages after the reader's position, or after a later id."""
+        """Up to `most` messages, oldest first, after the reader's position or the id `after`."""
 
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
-        """The reader has had every message up to this id, but for the `skipped` ones."""
+        """Record that the reader has had every message up to this id, except those `skipped`."""
 
     def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]: ...
 
     def unskip(self, ids: Collection[int]) -> None:
-        """The reader has had these skipped messages after all."""
+        """Record that the reader has taken these skipped messages after all."""
 
 
 class MemoryBacklog:
+    """A Backlog in memory, for a station with no store. Check `room` before calling `extend`."""
+
     def __init__(self) -> None:
         self._messages: deque[Message] = deque()
         self._position = 0
@@ -83,7 +86,7 @@ class MemoryBacklog:
 
 
 class StoreBacklog:
-    """It goes on where the `reader` of this name left off, in this process or an earlier one."""
+    """A Backlog in the store, which keeps the named `reader`'s position across restarts."""
 
     def __init__(self, store: "Store", reader: str) -> None:
         self._store = store
@@ -93,7 +96,7 @@ class StoreBacklog:
         store.register(reader)
 
     def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
-        # A reader that passes no id in loses nothing by a change of ids.
+        # Renumbering matters only if the caller passed an id, which would be out of date.
         with suppress(RenumberedError) if after is None else nullcontext():
             self._check_ids()
         after = self._store.positions[self._reader] if after is None else after
@@ -105,7 +108,7 @@ class StoreBacklog:
         self._check_ids()
         self._store.positions[self._reader] = position
         self._unsaved_skips += skipped
-        # A position that is not saved costs only repeats, and only after a restart.
+        # Ignore a failure to save the position: it only causes duplicates after a restart.
         with suppress(RunError):
             if self._store.file.database.intact:
                 self._store.file.save_position(self._reader, position, self._unsaved_skips)
@@ -121,6 +124,7 @@ class StoreBacklog:
         file.unskip(self._reader, ids)
 
     def _check_ids(self) -> None:
+        """Raise RenumberedError if the store's ids have changed since the last check."""
         if self._renumberings != self._store.renumberings:
             self._renumberings, self._unsaved_skips = self._store.renumberings, []
             raise RenumberedError("another store has taken the name")

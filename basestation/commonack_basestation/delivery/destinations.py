@@ -1,7 +1,7 @@
-"""Everywhere that a station's messages go, opened and watched as one.
+"""The destinations of a station's messages, opened and monitored together.
 
-SQLite and paho are imported only if they are asked for. The command imports this module in every
-agent too, where they would add megabytes.
+SQLite and paho are imported only when an option needs them. The command imports this module in
+every agent too, where they would add megabytes.
 """
 
 from collections import Counter
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Destinations(NamedTuple):
-    """The `sink` takes each round's messages. Any `publisher` then takes them on to a broker."""
+    """The `sink` that takes each round's messages, and the MQTT `publisher`, if there is one."""
 
     sink: DirectSink
     publisher: "Publisher | None"
@@ -43,7 +43,7 @@ class Destinations(NamedTuple):
         ]
 
     def reload(self) -> None:
-        """Open a rotated store again, and offer the broker the messages that it has refused."""
+        """Reopen a rotated store, and retry the messages that the broker has refused."""
         self.sink.follow()
         if self.publisher:
             self.publisher.retry()
@@ -53,7 +53,7 @@ class Destinations(NamedTuple):
 async def open_destinations(
     deliver: Deliver, options: DeliveryOptions
 ) -> AsyncIterator[Destinations]:
-    """Raises InputError."""
+    """Open the sink, and any store and MQTT publisher that `options` ask for. Raises InputError."""
     keep, broker = options.keep_seconds(), options.broker()
     backlog: Backlog | None
     async with AsyncExitStack() as stack:

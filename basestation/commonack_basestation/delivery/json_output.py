@@ -18,8 +18,8 @@ PATIENCE_SECONDS = 0.25
 class JsonOutput:
     """A `deliver` function that appends JSON lines to a file, or discards messages without one.
 
-    If it is `urgent`, it raises StalledError rather than wait long for the file's reader, and while
-    a rotated file can't be opened again.
+    With `urgent`, it raises StalledError instead of waiting long for a slow reader, and also while
+    a rotated file can't be reopened.
     """
 
     def __init__(self, lines: JsonLines | None, urgent: bool) -> None:
@@ -37,7 +37,7 @@ class JsonOutput:
             taken = self._lines.offer(as_lines(messages), self._patience)
         except ReopenError as error:
             raise StalledError(0, str(error)) from None
-        # A reader that has stopped holds up one round, not every round.
+        # Once the reader takes nothing, stop waiting for it, so that it delays only one round.
         self._patience = PATIENCE_SECONDS if taken else 0
         if taken < len(messages):
             raise StalledError(taken, "the output is read too slowly")
@@ -57,7 +57,7 @@ def open_output(
 
 
 class _Line(msgspec.Struct, gc=False):
-    """The JSON encoder writes bytes in base64."""
+    """One line of the output. The JSON encoder writes `data` in base64."""
 
     device: str
     boot: str
@@ -68,6 +68,7 @@ class _Line(msgspec.Struct, gc=False):
 
 
 def as_lines(messages: Sequence[Message]) -> list[_Line]:
+    # Round each distinct time only once, since a round's messages all have the same time.
     times = {time: round(time, 6) for time in {message.time for message in messages}}
     return [
         _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)

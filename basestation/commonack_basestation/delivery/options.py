@@ -17,7 +17,7 @@ FilePath = str | os.PathLike[str]
 
 @dataclass(frozen=True, kw_only=True)
 class DeliveryOptions:
-    """Each field is the option of that name in docs/options.md."""
+    """The store and MQTT settings. Each field is the option of that name in docs/options.md."""
 
     store: FilePath | None
     keep: str | None

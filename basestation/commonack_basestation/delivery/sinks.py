@@ -16,10 +16,10 @@ from commonack_basestation.delivery.store_pruner import Pruner
 if TYPE_CHECKING:
     from commonack_basestation.delivery.store import Store
 
-# How many messages a round may hand on beyond its own, while the application catches up.
+# The most backlog messages that a round delivers on top of its own, while `deliver` catches up.
 _CATCH_UP = 5000
-# An application that has stalled is offered this many more than twice what it last took. Reading
-# a whole batch for it in each round would only waste the round's time.
+# While `deliver` is stalled, it is offered twice what it last took, plus this many. Reading a full
+# batch from the store in each round would only waste the round's time.
 _PROBE = 16
 _NO_ACKS = "nothing new is acknowledged meanwhile"
 
@@ -27,12 +27,13 @@ _logger = logging.getLogger("commonack")
 
 
 class DirectSink:
-    """Without a store, a message is safe once `deliver` has it.
+    """The MessageSink of a station with no store: a message is safe once `deliver` has taken it.
 
-    What it takes is also put in `unpublished`, if there is one, which must have room.
+    Messages are also queued for the MQTT broker in `unpublished`, if that is given. While that
+    backlog is full, no more are taken.
 
     Attributes:
-        delivered: the messages that `deliver` has taken.
+        delivered: how many messages `deliver` has taken.
     """
 
     knows_copies = False
@@ -47,7 +48,7 @@ class DirectSink:
 
     @property
     def problems(self) -> list[str]:
-        """Why it can't take or hand on messages just now."""
+        """Why messages can't be accepted or delivered at present, for /health."""
         is_full = self._unpublished is not None and not self._unpublished.room
         backlog = is_full and f"too many messages await the broker; {_NO_ACKS}"
         return [problem for problem in (self._stall, backlog) if problem]
@@ -69,19 +70,20 @@ class DirectSink:
         return False
 
     def follow(self) -> None:
-        """Check that its store is still under its name, although no message has come."""
+        """Reopen the store, if any, after a move or replacement, even when no message comes."""
 
     def tidy(self, most: int) -> bool:
-        """Copy or delete up to `most` rows of its store. Returns whether more are due now."""
+        """Copy or prune up to `most` rows of the store, if any. Returns whether more are due."""
         return False
 
     def count_unpublished(self) -> None:
-        """The station is stopping, so what still awaits the broker in memory is lost."""
+        """At shutdown, count and log the messages still queued for the broker, which are lost."""
         if self._unpublished is not None and (lost := self._unpublished.waiting):
             self.incidents[UNPUBLISHED] = lost
             _logger.error("messages never published: %d; --store would keep them", lost)
 
     def _hand_on(self, messages: Sequence[Message]) -> int:
+        """Pass messages to `deliver`. Returns how many it took."""
         taken = len(messages)
         try:
             if messages:
@@ -96,9 +98,10 @@ class DirectSink:
 
 
 class StoreSink(DirectSink):
-    """A message is safe once it is in the store, from which `deliver` gets it at its own pace.
+    """The MessageSink of a station with a store: a message is safe once it is stored.
 
-    With `keep`, it deletes the messages that are older than so many seconds.
+    `deliver` is fed from the store at its own pace. With `keep`, messages older than that many
+    seconds are deleted.
     """
 
     knows_copies = True
@@ -138,7 +141,7 @@ class StoreSink(DirectSink):
             most = min(most, 2 * self._last_taken + _PROBE)
         with self._reading:
             waiting = self._backlog.peek(most)
-        # Outside any `with`, since an error of the application's is none of the store's.
+        # Outside the `with` blocks, so that an error from `deliver` is not blamed on the store.
         taken = self._last_taken = self._hand_on([entry.message for entry in waiting])
         if taken:
             with self._reading:
@@ -164,6 +167,6 @@ class StoreSink(DirectSink):
             elif self._pruner:
                 more = self._pruner.step(most)
             if more:
-                # Now, so that no round's commit has to write all those pages back.
+                # Checkpoint here, so that no round's commit has to write all these pages back.
                 store.writable().database.checkpoint(wait=False)
         return more

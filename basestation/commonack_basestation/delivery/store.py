@@ -1,4 +1,4 @@
-"""`--store`: a station's messages, in whichever SQLite file has the store's name.
+"""`--store`: a station's messages, in whichever SQLite file is at the store's path.
 
 When the file is moved, deleted or replaced, a new one takes over (docs/operation.md, "The store").
 Ids go on rising from one file to the next, so readers keep their positions.
@@ -17,19 +17,21 @@ from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store_file import FORMAT, LAST_ID, StoreFile
 from commonack_basestation.delivery.store_handover import Handover, UnreadableError
 
-# With no rounds to keep, a handover copies this many rows at a time.
+# Rows that a handover copies at a time during shutdown, when there are no deadlines to meet.
 _ROWS_AT_STOP = 1000
 
 _logger = logging.getLogger("commonack")
 
 
 class Store:
-    """Its methods raise RunError if the file fails them.
+    """The message store, which carries on in a new file when its own is moved or replaced.
+
+    Its methods raise RunError if the file can't be read or written.
 
     Attributes:
-        file: the present file.
+        file: the current file.
         positions: the last id that each of this station's own readers has had.
-        renumberings: how often ids have changed, because another store took the name.
+        renumberings: how many times the ids have changed because another store replaced the file.
     """
 
     def __init__(self, file: StoreFile) -> None:
@@ -43,19 +45,20 @@ class Store:
         return bool(self._handovers)
 
     def add(self, messages: Sequence[Message]) -> list[Message]:
-        """As `StoreFile.add`, in a file that the next start will find."""
+        """Like `StoreFile.add`, but first make sure that the next start will find the file."""
         self.follow()
         return self.file.add(messages)
 
     def register(self, reader: str) -> None:
-        """It goes on where it left off, in this process or an earlier one."""
+        """Add a reader. It resumes from its saved position, even one from an earlier process."""
         saved = self.file.positions()
         self.positions[reader] = saved.get(reader, 0)
         if reader not in saved:
-            # So that --keep holds its messages back, even in a later start without it.
+            # Save it at once, so that --keep spares its unread messages even in a run without it.
             self.file.save_position(reader, 0)
 
     def after(self, position: int, most: int) -> list[BacklogEntry]:
+        """The messages after `position`, stopping before any that a handover has yet to copy."""
         up_to = min((one.limit_for(position) for one in self._handovers), default=LAST_ID)
         return self.file.after(position, most, up_to)
 
@@ -64,12 +67,13 @@ class Store:
         return self.file
 
     def follow(self) -> None:
-        """Change to a new file if the present one has lost its name, or a side file has."""
+        """Reopen the store if its file was moved, deleted or overwritten, or lost a side file."""
         old = self.file.database
         if old.intact:
             return
         old.let_go()
-        # A file that was moved back needs no copy of its own rows, and can't be opened twice.
+        # End the handover from a file that was moved back to the store's path. It needs no copy of
+        # its own rows, and can't be opened twice.
         for handover in [h for h in self._handovers if h.old.database.file.has_its_name]:
             self._end(handover)
         if old.file.has_its_name:
@@ -96,7 +100,10 @@ class Store:
         return self.handing_over
 
     def close(self) -> None:
-        """Save what only this process still has. Raises RunError if it can't."""
+        """Finish all handovers and close the files. Raises RunError if rows can't be saved.
+
+        The rows of a deleted file exist only while this process has it open.
+        """
         with ExitStack() as stack:
             stack.callback(self._close_files)
             try:
@@ -109,17 +116,22 @@ class Store:
                 self._copy(_ROWS_AT_STOP)
 
     def _change_to(self, new: StoreFile) -> None:
-        """The new file is empty, unless another store has taken the name."""
+        """Make `new` the current file, and start a handover from the old one.
+
+        The new file is empty, unless another store was moved to the path. In that case the old
+        file's ids are shifted up, to follow that store's.
+        """
         old = self.file
         last_id = max(self.positions.values(), default=0)
         saved: dict[str, int] = {}
-        # An overwritten file may be beyond reading.
+        # An overwritten file may be unreadable.
         with suppress(RunError):
             last_id, saved = max(last_id, old.last_id()), old.positions()
         with ExitStack() as stack:
             stack.callback(new.database.close)
             shift, theirs = new.last_id(), new.positions()
-            # A reader that lacks some of the other store's own rows starts with those.
+            # A reader with unread rows in the other store starts with those. Any other reader keeps
+            # its position, shifted to the new ids.
             positions = {
                 name: own if new.after(own := theirs.get(name, 0), 1) else position + shift
                 for name, position in (self.positions | saved).items()
@@ -139,6 +151,7 @@ class Store:
             self.renumberings += 1
 
     def _change_to_a_free_name(self) -> None:
+        """Switch to a new file with a numbered name, for when the store's own path is unusable."""
         path = numbered_name(self.file.database.file.path)
         try:
             self._change_to(StoreFile(WritableDatabase(path, FORMAT)))
@@ -147,7 +160,8 @@ class Store:
         _logger.warning("the store's name can't be used, so its messages are saved in %s", path)
 
     def _copy(self, most: int) -> None:
-        # Readers wait for unread rows, so those of every file go before the others of any.
+        """Run one step of a handover, and end the handover if it is complete or unreadable."""
+        # Prefer a handover that still has unread rows to copy, since readers are waiting for them.
         handover = max(self._handovers, key=lambda one: one.is_awaited)
         name = self.file.database.name
         try:

@@ -14,8 +14,7 @@ from commonack.ids import format_boot, format_device, split_number
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.backlog import BacklogEntry
 
-# AUTOINCREMENT never gives an id out again, so users may delete rows without upsetting a reader's
-# position.
+# AUTOINCREMENT never reuses an id, so users may delete rows without upsetting a reader's position.
 FORMAT = Format(
     "store",
     b"CAKs",
@@ -46,7 +45,7 @@ LAST_ID = 2**63 - 1
 
 
 class Age(NamedTuple):
-    """What pruning needs of a row. It is `skipped` while some reader has passed over it."""
+    """What pruning needs to know of a row. `skipped` means that a reader has yet to retry it."""
 
     id: int
     time: float
@@ -54,7 +53,7 @@ class Age(NamedTuple):
 
 
 class StoreFile:
-    """Its methods raise RunError if the file fails them."""
+    """The queries on one store file. They raise RunError if it can't be read or written."""
 
     def __init__(self, database: WritableDatabase) -> None:
         self.database = database
@@ -66,9 +65,9 @@ class StoreFile:
             raise
 
     def add(self, messages: Sequence[Message]) -> list[Message]:
-        """Make them durable, in one transaction. Those that it already has are left as they are.
+        """Store messages durably, in one transaction. Those already stored are left as they are.
 
-        Returns any of those whose stored payload is another.
+        Returns the changed copies: the messages that were already stored with a different payload.
         """
         rows = list(map(_row_of, messages))
         with self.database.transaction(sync=True) as connection:
@@ -101,17 +100,17 @@ class StoreFile:
         return _entries(self.database, f"{which}id <= ? ORDER BY id DESC", position, most)
 
     def last_id(self) -> int:
-        """The highest id that it has ever given out."""
+        """The highest id that this file has ever assigned or reserved."""
         query = "SELECT CAST(max(seq) AS INTEGER) FROM sqlite_sequence WHERE name = 'messages'"
         return self.database.read(query)[0][0] or 0
 
     def positions(self) -> dict[str, int]:
-        """How far each reader had come when it last said so."""
+        """Each reader's last saved position."""
         rows = self.database.read("SELECT name, CAST(position AS INTEGER) FROM readers")
         return {name: position or 0 for name, position in rows}
 
     def save_position(self, reader: str, position: int, skipped: Iterable[int] = ()) -> None:
-        """`skipped` has the ids that the reader has passed over on the way there."""
+        """Save a reader's position, and the ids that it `skipped` on the way there."""
         # Not synced: after a power cut a reader repeats a few messages, and misses none.
         with self.database.transaction(sync=False) as connection:
             connection.execute("REPLACE INTO readers VALUES (?, ?)", (reader, position))
@@ -141,7 +140,7 @@ class StoreFile:
             connection.executemany("REPLACE INTO readers VALUES (?, ?)", positions.items())
 
     def take_over(self, entries: Iterable[BacklogEntry], skips: Iterable[tuple[int, str]]) -> None:
-        """Add another file's messages under reserved ids, unless it has them already."""
+        """Insert another file's messages under reserved ids, ignoring any already stored."""
         with self.database.transaction(sync=True) as connection:
             connection.executemany(
                 f"INSERT OR IGNORE INTO messages (id, {_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)",
@@ -162,7 +161,10 @@ class StoreFile:
 
 
 def read_store(path: str | os.PathLike[str]) -> Iterator[list[Message]]:
-    """All its messages, a page at a time, so that no station waits. Raises InputError."""
+    """Yield a store's messages in pages, so as not to hold up a running station.
+
+    Raises InputError.
+    """
     with open_for_reading(path, FORMAT) as database:
         position = 0
         try:

@@ -1,4 +1,4 @@
-"""Copying rows from a store file that has lost its name into the one that has it now."""
+"""Copying rows from a store file that was moved, deleted or replaced into its successor."""
 
 from contextlib import suppress
 
@@ -8,11 +8,15 @@ from commonack_basestation.delivery.store_file import LAST_ID, StoreFile
 
 
 class UnreadableError(Exception):
-    """The old file can't be read any further. Its cause says why."""
+    """The old file can't be read any further. The exception's `__cause__` says why."""
 
 
 class Handover:
-    """It goes a few rows at a time, so that rounds keep their deadlines.
+    """A copy from an old store file, made a few rows at a time so that rounds keep their deadlines.
+
+    The rows after `position`, which some reader has not had, are copied first. The earlier rows
+    follow if the old file was deleted. If it was only moved they stay in it, except for those that
+    a reader skipped.
 
     The rows after `position`, which a reader still lacks, go first. The earlier ones follow if the
     old file was deleted. If it was only moved they stay in it, but for those that a reader skipped.
@@ -26,18 +30,19 @@ class Handover:
         self.old = old
         self.shift = shift
         self.copied = 0
-        # The unread rows are copied upwards from here, and then the others downwards.
+        # Two cursors. Unread rows are copied in rising order of id, after which `_upwards` is None.
+        # The earlier rows are then copied in falling order.
         self._upwards: int | None = position
         self._downwards = position
         self._last_id = last_id
 
     @property
     def is_awaited(self) -> bool:
-        """Whether rows that a reader lacks may have yet to arrive."""
+        """Whether unread rows may still be waiting to be copied."""
         return self._upwards is not None
 
     def limit_for(self, position: int) -> int:
-        """The new id that a reader at `position` must not pass, lest it miss such rows."""
+        """The highest new id that a reader at `position` can read without missing uncopied rows."""
         if self._upwards is None or position >= self._last_id + self.shift:
             return LAST_ID
         return self._upwards + self.shift
@@ -53,7 +58,7 @@ class Handover:
             raise UnreadableError from error
         if ids := [entry.id for entry in entries]:
             skips = []
-            # An overwritten file may have lost that table, and still have the messages.
+            # An overwritten file may have lost its `skipped` table but still have the messages.
             with suppress(RunError):
                 skips = self.old.skips_between(min(ids), max(ids))
             new.take_over(

@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _PART = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw]) ?"
-# Rows are normally in the order of their times. A whole sweep finds those that are not.
+# The longest interval between sweeps, in seconds. Rows are normally in time order, so pruning stops
+# at the first that is too new. A sweep scans on past it, to find old rows that are out of order.
 _LATEST_SWEEP = _UNITS["d"]
-# A smaller change of the wall clock is taken for drift, in seconds.
+# A change of the wall clock up to this many seconds is treated as drift, not as a step.
 _SMALLEST_STEP = 1
 
 _logger = logging.getLogger("commonack")
@@ -24,7 +25,7 @@ _logger = logging.getLogger("commonack")
 
 def parse_keep(text: str) -> float:
     """A duration such as 30d or 1h30m, in seconds. Raises InputError."""
-    # A capital M could mean months, and a bare number anything.
+    # Reject a capital M, which could mean months, and a bare number, which could mean any unit.
     spelt = str(text).strip().replace("M", "?").lower()
     if not re.fullmatch(f"({_PART})+", spelt):
         problem = f"{text!r} is not a duration; write it like 30d, with s, m (minutes), h, d or w"
@@ -44,7 +45,7 @@ class Pruner:
         self._keep = keep
         # Everything up to this id is deleted, or has to stay until the next sweep.
         self._done = 0
-        # How far a sweep has come, while one is under way.
+        # The last id that the current sweep has scanned, or None between sweeps.
         self._swept: int | None = None
         self._next_sweep = -math.inf
         self._clock_offset = time.time() - time.monotonic()
@@ -60,11 +61,13 @@ class Pruner:
             self._done = self._swept = 0
         start = self._done if self._swept is None else self._swept
         rows = file.ages(start, most)
+        # The slowest reader. Rows after its position must stay.
         reader, position = min(file.positions().items(), key=lambda item: item[1], default=("", 0))
         if old := [r.id for r in rows if r.time < cutoff and r.id <= position and not r.skipped]:
             file.delete(old)
             self.deleted += len(old)
-        # A row from the future was stamped by a wrong clock, and must not hold up the others.
+        # Find the first row that is unread or too new. A row dated in the future doesn't count: a
+        # wrong clock stamped it, and it must not hold up the others.
         waiting = next((r for r in rows if r.id > position or cutoff <= r.time <= now), None)
         if waiting and waiting.time < cutoff:
             self._warn_of(reader)
@@ -79,18 +82,18 @@ class Pruner:
         return True
 
     def _stepped(self, now: float) -> float:
-        """How much older than they are the wall clock's steps may make rows look, in seconds."""
+        """The seconds by which forward steps of the wall clock may have inflated the rows' ages."""
         monotonic = time.monotonic()
         step, self._clock_offset = now - monotonic - self._clock_offset, now - monotonic
         if step > _SMALLEST_STEP:
             self._steps.append((monotonic, step))
-        # By then, every row from before the step really is old.
+        # Forget a step after `keep` seconds, when every row from before it really is old enough.
         while self._steps and monotonic - self._steps[0][0] > self._keep:
             self._steps.popleft()
         return sum(size for _, size in self._steps)
 
     def _warn_of(self, reader: str) -> None:
-        # The station's own readers say for themselves why they are behind.
+        # Warn only of external readers. The station's own already report why they are behind.
         if reader not in self._store.positions and reader not in self._warned:
             self._warned.add(reader)
             _logger.warning(

@@ -16,29 +16,34 @@ from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.json_output import as_lines
 from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
 
-# A message is blamed once this many connections have ended while it alone was in flight. It is
-# then left out for so long, since each try costs the other messages a connection.
+# A message is blamed once _HANG_UPS connections have closed while it alone was in flight. It is
+# then withheld for up to _BLAME_SECONDS, since each attempt costs the other messages a connection.
 _HANG_UPS, _BLAME_SECONDS = 3, 600
-# Once a topic is denied, its other messages are not sent for this long. Some brokers hang up after
-# each denial, so trying them all would starve the other topics.
+# After the broker denies a topic with the reason _DENIAL, that topic's messages are withheld for
+# _DENIAL_SECONDS. Some brokers disconnect after each denial, so trying every message would starve
+# the other topics.
 _DENIAL, _DENIAL_SECONDS = "Not authorized", 10
 
 
 class Answer(Enum):
+    """The outcome of offering one message to the broker."""
+
     TAKEN = auto()
-    # It was not sent, since it is over the limit that the broker has stated.
+    # Not sent, since it exceeds the broker's stated maximum packet size.
     TOO_LARGE = auto()
-    # It was not sent, since the broker hangs up on it. MQTT 3.1.1 has no other way to refuse.
+    # Not sent, since it makes the broker disconnect, which is MQTT 3.1.1's only way to refuse.
     BLAMED = auto()
-    # The broker gave a reason, such as its access control list.
+    # Refused with a reason code, for example because of the broker's access control list.
     REFUSED = auto()
 
 
 class BatchSender:
-    """It outlasts connections, so that it can find a message that ends them.
+    """Publishes batches of messages, and withholds those that the broker is known to reject.
+
+    Its state outlives each connection, so that it can find a message that causes disconnections.
 
     Attributes:
-        published: the messages that a broker has taken.
+        published: how many messages the broker has accepted.
         refusal: the broker's reason for the last message that it refused.
     """
 
@@ -48,11 +53,11 @@ class BatchSender:
         self._network = network
         self._now = asyncio.get_running_loop().time
         self._warnings = LimitedWarnings()
-        # How many more messages go one at a time, because a connection ended under them.
+        # How many more messages to send singly, to find which one of a batch broke a connection.
         self._one_by_one = 0
         self._hang_ups: Counter[str] = Counter()
         self._forgive_at = -math.inf
-        # The devices whose topics were lately denied, and when they are all tried again.
+        # The devices whose topics were recently denied, and when to try them all again.
         self._denied: set[int] = set()
         self._denied_until = -math.inf
 
@@ -66,6 +71,7 @@ class BatchSender:
         return bool(self._hang_ups) and self._hang_ups[_name_of(entry.message)] >= _HANG_UPS
 
     def forgive(self) -> None:
+        """Forget which messages are blamed and which topics denied, so that all are tried again."""
         self._hang_ups, self._forgive_at = Counter(), self._now() + _BLAME_SECONDS
         self._denied.clear()
 
@@ -77,9 +83,10 @@ class BatchSender:
         *,
         insist: bool = False,
     ) -> None:
-        """With `insist`, even a message that is blamed or denied is sent.
+        """Publish `entries`, and record each one's outcome in `answers`, by id.
 
-        Raises RunError. `answers` is filled as they come, so that it has those before the error.
+        With `insist`, even a blamed message, or one for a denied topic, is sent. Raises RunError if
+        the connection fails; `answers` then holds the outcomes known so far.
         """
         if self._now() >= self._denied_until:
             self._denied.clear()
@@ -106,7 +113,7 @@ class BatchSender:
                 self._denied.add(entry.message.device)
                 self._denied_until = self._now() + _DENIAL_SECONDS
             elif refusal is None and entry.message.device in self._denied:
-                # The broker's rules have changed.
+                # A denied topic was accepted, so the broker's access rules have changed.
                 self._denied.clear()
 
         try:

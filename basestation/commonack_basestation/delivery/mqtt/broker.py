@@ -33,14 +33,17 @@ _SCHEMES = {
 
 
 class TlsFiles(NamedTuple):
-    """Each field is the option of that name, after `mqtt_`."""
+    """The paths given as --mqtt-ca, --mqtt-cert and --mqtt-key."""
 
     ca: Path | None = None
     cert: Path | None = None
     key: Path | None = None
 
     def context(self) -> ssl.SSLContext:
-        """Read the files anew, since certificates are renewed. Raises InputError."""
+        """Build a TLS context. Raises InputError.
+
+        The files are read on every call, since certificates get renewed.
+        """
         ca, cert, key = self
         if key and not cert:
             raise InputError("needs --mqtt-cert too", option="mqtt_key")
@@ -49,8 +52,8 @@ class TlsFiles(NamedTuple):
         except OSError as error:
             raise InputError(f"cannot use {ca}: {error.strerror}", option="mqtt_ca") from None
         if ca:
-            # From 3.13 Python refuses an authority that lacks certain extensions, as one made by
-            # mosquitto's manual does. The user has named this one, so it is trusted as before.
+            # From 3.13, Python rejects a CA certificate that lacks certain extensions, as one made
+            # by following mosquitto's manual does. The user chose this CA, so relax that check.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         try:
             if cert:
@@ -64,6 +67,8 @@ class TlsFiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Broker:
+    """Where and how to connect to an MQTT broker, and the network name to use in topics."""
+
     host: str
     port: int
     network: str
@@ -71,7 +76,7 @@ class Broker:
     username: str | None
     password: str | None = field(repr=False)
     tls: TlsFiles | None
-    # The query may hold a token.
+    # Kept out of the repr, since the path's query string may hold an access token.
     websocket_path: str | None = field(repr=False)
 
     def __str__(self) -> str:
@@ -79,14 +84,18 @@ class Broker:
 
 
 def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles) -> Broker:
-    """Raises InputError, which never repeats the URL, since that may hold a password."""
+    """Check the MQTT options, and build a Broker from them.
+
+    Raises InputError, whose text never includes the URL, since that may hold a password.
+    """
     try:
         parts = urlsplit(url.strip())
         scheme, host, port = _SCHEMES[parts.scheme], parts.hostname, parts.port
         if not host or port == 0 or not host.encode("idna") or parts.fragment:
             raise ValueError
         path = parts.path + (f"?{parts.query}" if parts.query else "")
-        # An @ in the path is the end of a password that has a / in it.
+        # Only WebSocket URLs may have a path. An @ in it is rejected, since that means that a
+        # password with an unescaped / has spilled into the path.
         if path.strip("/") and not (scheme.websockets and _fits_a_request(path)):
             raise ValueError
     except (KeyError, ValueError):
@@ -114,7 +123,7 @@ def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles)
         host=host,
         port=port or scheme.port,
         network=network,
-        # Every broker has to accept up to 23 letters and digits.
+        # The default has 23 letters and digits, the most that every broker must accept.
         client_id=client_id or f"commonack{secrets.token_hex(7)}",
         username=username,
         password=password,
@@ -128,4 +137,5 @@ def _is_name(text: str) -> bool:
 
 
 def _fits_a_request(path: str) -> bool:
+    """Whether `path` is safe to put in the HTTP request that opens a WebSocket."""
     return path.isascii() and path.isprintable() and not set(path) & set(" @")

@@ -24,7 +24,7 @@ from commonack.errors import InputError, RunError
 from commonack.net.tasks import Alarm
 from commonack_basestation.delivery.mqtt.broker import Broker
 
-# How many messages are in flight at once, and so how many an outage can repeat.
+# The most messages in flight at once, and so the most that an outage can duplicate.
 MAX_IN_FLIGHT = 100
 _TIMEOUT_SECONDS = 10
 _KEEPALIVE_SECONDS = 15
@@ -40,17 +40,18 @@ class Packet(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Its bytes as an MQTT 5 PUBLISH at QoS 1."""
-        # The topic's length, the packet's identifier, and an empty list of properties.
+        """The size in bytes of the whole MQTT 5 PUBLISH packet, at QoS 1."""
+        # The 5 bytes: topic length (2), packet identifier (2), and an empty property list (1).
         rest = len(self.topic.encode()) + len(self.payload) + 5
+        # The fixed header is one byte, and then the remaining length at 7 bits to a byte.
         return 1 + math.ceil(rest.bit_length() / 7) + rest
 
 
 class Connection:
-    """Its methods raise RunError once the connection has failed.
+    """One MQTT connection. Its methods raise RunError once it has failed.
 
     Attributes:
-        largest: the size of the largest packet that the broker says it takes.
+        largest: the broker's stated maximum packet size, in bytes.
     """
 
     def __init__(self, broker: Broker, version: MQTTProtocolVersion) -> None:
@@ -62,7 +63,7 @@ class Connection:
         self._accepted = False
         self._failure: str | None = None
         self._socket: Any = None
-        # What to tell of each unanswered packet's answer, by its identifier.
+        # The callback for each packet that awaits its PUBACK, by packet identifier.
         self._in_flight: dict[int, Callable[[str | None], None]] = {}
         self._client = client = Client(
             CallbackAPIVersion.VERSION2,
@@ -99,7 +100,11 @@ class Connection:
     async def publish(
         self, packets: Sequence[Packet], answered: Callable[[int, str | None], None]
     ) -> None:
-        """`answered` gets each packet's index, and the broker's reason if it refuses the packet."""
+        """Publish packets at QoS 1, and wait for all their PUBACKs.
+
+        `answered` is called with each packet's index, and the broker's reason for refusing it, or
+        None if it was accepted.
+        """
         for index, packet in enumerate(packets):
             await self._until(lambda: len(self._in_flight) < self._window)
             sent = self._client.publish(packet.topic, packet.payload, qos=1)
@@ -107,6 +112,7 @@ class Connection:
         await self._until(lambda: not self._in_flight)
 
     async def idle(self, seconds: float) -> None:
+        """Sleep, then let paho send any keepalive. Raises RunError if the connection has failed."""
         await asyncio.sleep(seconds)
         self._drive(self._client.loop_misc)
         await self._until(lambda: True)
@@ -117,12 +123,12 @@ class Connection:
         if (sock := self._socket) is not None:
             self._on_socket_close()
             sock.close()
-        # Otherwise the client and this object keep each other alive.
+        # Break the reference cycle between the client and this object.
         client = self._client
         client.on_connect = client.on_publish = client.on_disconnect = client.on_socket_close = None
 
     def _dial_in_a_thread(self) -> Future[None]:
-        """paho blocks while it connects. The thread is a daemon, so that it holds up no stop."""
+        """Connect in a thread, since paho blocks. It is a daemon thread, so it can't delay exit."""
         broker, client = self._broker, self._client
         done: Future[None] = Future()
 
@@ -144,6 +150,7 @@ class Connection:
         return done
 
     async def _until(self, condition: Callable[[], bool]) -> None:
+        """Wait until `condition` holds. Raises RunError on a failure or a timeout."""
         deadline = self._loop.time() + _TIMEOUT_SECONDS
         while not (self._failure or condition()):
             if self._loop.time() >= deadline:
@@ -155,11 +162,12 @@ class Connection:
 
     def _read(self) -> None:
         self._drive(self._client.loop_read)
-        # TLS and WebSockets may have read ahead, which the loop would not notice.
+        # TLS and WebSockets may have buffered more data, which the event loop would not notice.
         while not self._failure and getattr(self._socket, "pending", bool)():
             self._drive(self._client.loop_read)
 
     def _drive(self, step: Callable[[], object]) -> None:
+        """Run one paho call, record any failure, and watch the socket if paho has data to write."""
         try:
             step()
         except Exception as error:
@@ -203,9 +211,9 @@ class Connection:
 
 @asynccontextmanager
 async def connect(broker: Broker) -> AsyncIterator[Connection]:
-    """With MQTT 5, or with 3.1.1 if the broker knows no better. Raises RunError."""
-    # An old broker may hang up without a word, but so does one that is just stopping. Only a
-    # second hang-up is taken to mean the former.
+    """Connect with MQTT 5, or with 3.1.1 if the broker doesn't support 5. Raises RunError."""
+    # Try MQTT 5 twice. An old broker may disconnect without giving a reason, but so does one that
+    # is shutting down, so only a second disconnection is taken to mean an old broker.
     versions = [MQTTProtocolVersion.MQTTv5] * 2 + [MQTTProtocolVersion.MQTTv311]
     while True:
         with closing(Connection(broker, versions.pop(0))) as connection:

@@ -26,7 +26,8 @@ from commonack_basestation.delivery.mqtt.broker import Broker
 from commonack_basestation.delivery.mqtt.connection import Connection, connect
 
 _POLL_SECONDS = 0.05
-# The pauses between failed connections. They start again after one that published or lasted.
+# The backoff between failed connections. It resets after a connection that published a message or
+# lasted over _LASTING_SECONDS.
 _RETRY_SECONDS = (0.25, 0.5, 1, 2, 4)
 _LASTING_SECONDS = 10
 # How often the first refused message is tried again, and how often all the skipped ones are.
@@ -38,7 +39,10 @@ _FLUSH_SECONDS = 3
 
 
 class Publisher:
-    """A message leaves the backlog only when the broker has acknowledged it."""
+    """Publishes a backlog's messages to one broker, and reconnects after failures.
+
+    A message leaves the backlog only when the broker has acknowledged it.
+    """
 
     def __init__(self, broker: Broker, backlog: Backlog) -> None:
         self.incidents: Counter[str] = Counter()
@@ -58,12 +62,15 @@ class Publisher:
             meanwhile="they wait, and are tried again",
             recovery="the broker refuses no message now",
         )
-        # The messages at the head of the backlog that were not taken, and nor was any after them.
+        # The run of messages at the head of the backlog that the broker has not accepted. They
+        # become skipped messages once it accepts a later one.
         self._refused: list[BacklogEntry] = []
         self._retry_refused_at = self._retry_skipped_at = -math.inf
-        # Set while later messages await their turn, since a refusal may also end the connection.
+        # Set when later messages go before the next retry of the first refused one. A refusal may
+        # also close the connection, so retrying first every time would starve them.
         self._others_next = False
-        # How far a pass through the skipped messages has come, and whether nothing was refused.
+        # The last id retried in this pass over the skipped messages, and whether the pass has been
+        # free of refusals.
         self._retried_up_to, self._pass_is_clean = 0, True
 
     @property
@@ -72,12 +79,12 @@ class Publisher:
 
     @property
     def problems(self) -> list[str]:
-        """Why it can't publish just now."""
+        """Why messages can't be published at present, for /health."""
         problems = problems_of(self._connecting, self._refusing)
         return problems or ([] if self._has_connected else [f"not yet connected to {self._broker}"])
 
     async def run(self) -> None:
-        """Return once `stop` has been called and the backlog is empty."""
+        """Publish, reconnecting as needed, until `stop` is called and the backlog is empty."""
         failures = 0
         while True:
             started, published = self._now(), self.published
@@ -94,11 +101,11 @@ class Publisher:
                 failures = 0
             pause = _RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)]
             failures += 1
-            # At random, so that many stations don't return to a restarted broker together.
+            # Add jitter, so that many stations don't reconnect to a restarted broker together.
             await self._alarm.wait(self._now() + pause * random.uniform(0.75, 1))
 
     def retry(self) -> None:
-        """Try everything again now, since the operator may have mended the broker."""
+        """Retry all refused and skipped messages now, since the broker may have been fixed."""
         self._retry_refused_at = self._retry_skipped_at = -math.inf
         self._sender.forgive()
         self._alarm.ring()
@@ -108,7 +115,7 @@ class Publisher:
         self._alarm.ring()
 
     async def _publish_through(self, connection: Connection) -> None:
-        # The broker may have other settings now.
+        # Retry skipped messages on each new connection, as the broker's settings may have changed.
         self._retry_skipped_at = -math.inf
         while True:
             busy = await self._publish_waiting(connection)
@@ -118,7 +125,7 @@ class Publisher:
             await connection.idle(0 if busy else _POLL_SECONDS)
 
     async def _publish_waiting(self, connection: Connection) -> bool:
-        """Returns whether there was anything to do."""
+        """Publish the backlog's next batch. Returns whether there was anything to do."""
         refused = self._refused
         room = min(self._sender.batch_size, _MOST_REFUSED - len(refused))
         batch = self._backlog.peek(room, refused[-1].id if refused else None)
@@ -132,9 +139,9 @@ class Publisher:
         return bool(batch)
 
     async def _retry_first_refused(self, connection: Connection, *, others_wait: bool) -> bool:
-        """It goes before any later message, so that a mended broker gets them in order.
+        """Retry the oldest refused message, if that is due. Returns whether it was accepted.
 
-        Returns whether it was taken.
+        It goes before later messages, so that a broker that has been fixed gets them in order.
         """
         first = self._refused[0]
         if others_wait and (self._others_next or self._sender.is_blamed(first)):
@@ -152,6 +159,7 @@ class Publisher:
         return True
 
     def _advance(self, batch: list[BacklogEntry], answers: dict[int, Answer]) -> None:
+        """Move the backlog's position according to a batch's answers, by the module's table."""
         self._note_refusals(answers)
         self._others_next &= not answers
         position, skipped = None, set()
@@ -171,7 +179,7 @@ class Publisher:
             self.incidents[MQTT_SKIPS] += len(skipped)
 
     async def _publish_skipped(self, connection: Connection) -> bool:
-        """Go on with a pass through the skipped messages, if one is due. Returns whether it did."""
+        """Retry the next batch of skipped messages, if a pass is due. Returns whether it did."""
         if self._now() < self._retry_skipped_at:
             return False
         if not (batch := self._backlog.peek_skipped(self._sender.batch_size, self._retried_up_to)):
