@@ -16,7 +16,10 @@ from commonack_basestation.core.settings import RoundSettings
 
 @dataclass(frozen=True, kw_only=True)
 class StationConfig:
-    """Each field is the option of that name in docs/options.md. Raises InputError for a bad one."""
+    """A station's protocol settings. Raises InputError for a bad value.
+
+    Each field is the option of that name in docs/options.md.
+    """
 
     scheme: str = DEFAULT_SCHEME
     ack_bits: int = 1024
@@ -54,6 +57,9 @@ class StationConfig:
 
 
 def round_settings(config: StationConfig, seed: int) -> RoundSettings:
-    """The settings for a station's core. Raises InputError if the uplink's file is unreadable."""
+    """The settings for a station's core.
+
+    Raises InputError if the uplink model's file is unreadable.
+    """
     uplink = open_channel("uplink", config.uplink, config.airtime, seed)
     return RoundSettings(config.round_ms, config.sizing(32), uplink, seed)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.publisher import Publisher
     from commonack_basestation.link.pcap import Capture
 
-# How often the store's name and the listening address are checked, however long a round is.
+# How often to check for a moved store or a changed listening address, whatever the round length.
 _WATCH_SECONDS = 0.25
 
 
@@ -66,7 +66,7 @@ class BaseStation:
 
     @property
     def delivered(self) -> int:
-        """The messages that it has handed on."""
+        """How many messages have been passed to `deliver`."""
         return self._destinations.sink.delivered
 
     @property
@@ -78,8 +78,8 @@ class BaseStation:
     def reload(self) -> None:
         """Do what the command does at SIGHUP: read `deny` again, and reopen rotated files.
 
-        It also offers the broker any messages that it has refused. If `deny` can't be read, the
-        earlier list stands, and /health says so.
+        Messages that the MQTT broker has refused are also retried. If `deny` can't be read, the
+        earlier list stays in force, and /health says so.
         """
         self._denied.reload()
         self._deny()
@@ -131,7 +131,7 @@ class BaseStation:
     async def _close_round(self, loop: asyncio.AbstractEventLoop) -> None:
         core, link = self._core, self._link
         closed = core.close_round(time.time(), link.socket.set_aside, loop.time)
-        # The frames leave last, so nothing is acknowledged that was not handed on and recorded.
+        # Send the frames last, so that nothing is acknowledged before it is delivered and logged.
         if self._log.enabled:
             self._log.write(*round_records(closed))
         self.rounds += 1

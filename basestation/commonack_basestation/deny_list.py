@@ -15,14 +15,17 @@ VERSION = 1
 MAX_BYTES = 16 * MEBIBYTE
 _VERSION_LINE = re.compile(r"version\s*[= ]\s*(\S+)", re.IGNORECASE)
 _HEADER = re.compile(r'(^|[,;\t|])[ "]*device[ "]*($|[,;\t|])', re.IGNORECASE)
-# An identifier as commonack prints it, whose digits all happen to be decimal ones.
+# Ambiguous text: the length of an identifier as commonack prints it in hex, but all decimal digits.
 _PRINTED_DIGITS = re.compile(r"[0-9]{8}|[0-9]{16}")
 
 _logger = logging.getLogger("commonack")
 
 
 class DenyList:
-    """The devices in a file, or none without one. Raises InputError."""
+    """The denied devices, read from a file. With no file, the list is empty.
+
+    Raises InputError if the first read fails. A failed `reload` keeps the earlier list.
+    """
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.devices = frozenset[int]() if path is None else read_denied(path)
@@ -45,9 +48,10 @@ class DenyList:
 
 
 def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
-    """One identifier on each line, or a table with a `device` column. Raises InputError.
+    """Read a deny list: one identifier on each line, or a table with a `device` column.
 
-    Nothing is guessed and no line is passed over, since a mistake would let a device in.
+    Nothing is guessed and no bad line is skipped, since a mistake would let a device in. Raises
+    InputError.
     """
     try:
         return frozenset(_parse(cell, path) for cell in _cells(path))
@@ -56,6 +60,7 @@ def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
 
 
 def _cells(path: str | os.PathLike[str]) -> list[Cell]:
+    """The file's identifiers as text, each with its line number."""
     lines = re.split(r"\r\n?|\n", read_text(path, MAX_BYTES))
     cells = [
         Cell(number, text)

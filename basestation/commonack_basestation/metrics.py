@@ -20,6 +20,8 @@ _STAGES = {
 
 
 class RoundMetrics:
+    """Counters and histograms over all the rounds closed so far."""
+
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
         self._k = Histogram(0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
@@ -28,6 +30,7 @@ class RoundMetrics:
         self._last = 0, 0.0
 
     def observe(self, closed: ClosedRound, seconds: float) -> None:
+        """Record a round. `seconds` is the time from its deadline until its last frame was sent."""
         decoded = len(closed.decoded)
         self._counts.update(
             rounds=1,

@@ -53,11 +53,12 @@ async def serve(
     """Run a station for the length of an `async with` block.
 
     `deliver` is a plain function that gets each round's new messages before they are acknowledged.
-    It holds up the frame, so it should be quick. If it raises, they are not acknowledged, and the
-    block ends with that error. With a `store`, it starts with any stored messages that it has not
-    had yet. The keyword arguments are the options of docs/options.md.
+    The frame waits for it, so it should be quick. If it raises, the messages are not acknowledged,
+    and the block ends with that error. With a `store`, `deliver` first gets any stored messages
+    that it has not had yet. The keyword arguments are the options of docs/options.md.
 
-    Raises InputError for a bad argument or a device's key, and RunError if a file can't be kept.
+    Raises InputError for a bad argument, or a device's key in place of the root key. Raises
+    RunError if a file can't be maintained.
     """
     require_unix("a station")
     config = config or StationConfig()

@@ -1,1 +1,1 @@
-"""A station's rounds. Nothing here does I/O or reads a clock."""
+"""The station's protocol logic. Nothing here does I/O or reads a clock."""

@@ -1,7 +1,8 @@
-"""Catching a changed copy: an uplink with an earlier message's number, and another payload.
+"""Catching a changed copy: an uplink with an earlier message's number but a different payload.
 
-Firmware whose boot is fixed sends them after each restart. To acknowledge one as a copy would lose
-its payload silently. Only the latest messages are compared here; a store compares all the others.
+Firmware with a fixed boot sends changed copies after each restart. Acknowledging one as a duplicate
+would silently lose its payload. Only recent messages are compared here; the store, if there is one,
+compares the older ones.
 """
 
 from collections.abc import Sequence
@@ -11,13 +12,15 @@ from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
 from commonack_basestation.core.recent_map import RecentMap
 
-# At least this many messages are remembered, and as many devices with changed copies.
+# The minimum capacity of each table: messages with a payload hash, and devices with changed copies.
 REMEMBERED = 32768
 
 
 class ChangedCopies:
+    """Remembers recent payloads and changed copies, to tell those copies from true duplicates."""
+
     def __init__(self) -> None:
-        # A hash of each payload, by the device and the number as one integer.
+        # A hash of each delivered payload, keyed by device and number packed into one integer.
         self._hashes: RecentMap[int] = RecentMap(REMEMBERED)
         # The numbers of each device's latest changed copies.
         self._changed: RecentMap[tuple[int, ...]] = RecentMap(REMEMBERED)
@@ -25,6 +28,7 @@ class ChangedCopies:
     def remember(self, delivered: Sequence[Uplink], changed: Sequence[Uplink]) -> None:
         self._hashes.update({u.device << 64 | u.number: hash(u.payload) for u in delivered})
         for uplink in changed:
+            # Newest first, and only as many numbers as one uplink can ask about.
             numbers = dict.fromkeys([uplink.number, *(self._changed.get(uplink.device) or ())])
             self._changed.update({uplink.device: tuple(numbers)[: MASK_BITS + 1]})
 

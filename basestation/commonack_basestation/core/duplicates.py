@@ -1,6 +1,6 @@
 """Telling a retransmission from a new message.
 
-Every limit here errs the same way: a forgotten message may be delivered again, but a new one is
+Every limit here errs on the safe side: a forgotten message may be delivered again, but a new one is
 never taken for a duplicate.
 """
 
@@ -9,15 +9,16 @@ from collections import OrderedDict
 from commonack.ids import NUMBERS, distance
 
 MAX_DEVICES = 1_000_000
-# A window covers the numbers up to this far behind its newest.
+# A sliding window covers this many message numbers, ending at its newest.
 WINDOW = 256
-# One window for each recent boot; several, since two devices may share an identifier by mistake.
+# The most windows for one device. Each recent boot has its own, and several are kept because two
+# devices may share an identifier by mistake.
 MAX_WINDOWS = 4
 _ALL = (1 << WINDOW) - 1
 
 
 class DuplicateFilter:
-    """The message numbers lately delivered for each device."""
+    """Sliding windows of the message numbers recently delivered for each device."""
 
     def __init__(self, max_devices: int = MAX_DEVICES) -> None:
         self._max_devices = max_devices
@@ -29,7 +30,7 @@ class DuplicateFilter:
         if windows := self._windows.get(device):
             self._windows.move_to_end(device)
             newest, mask = windows[0]
-            # Nearly every message is the one after its device's last.
+            # Fast path: nearly every message directly follows its device's previous one.
             if number == newest + 1 and len(windows) == 1:
                 windows[0] = number, mask << 1 & _ALL | 1
                 return True
@@ -37,8 +38,9 @@ class DuplicateFilter:
             windows = self._windows[device] = []
             if len(self._windows) > self._max_devices:
                 self._windows.popitem(last=False)
-        # A copy that is older than its boot's window starts a second one behind it. So a window
-        # that covers the number must come before one that could be moved up to it.
+        # Choose the nearby window whose newest number is furthest ahead. A duplicate too old for
+        # its boot's window starts a second window behind the first, so a window that already covers
+        # the number must win over one that could slide forward to it.
         behind, index = max(
             (
                 (behind, index)
@@ -58,14 +60,14 @@ class DuplicateFilter:
         return True
 
     def forget(self, device: int, number: int) -> None:
-        """Take back `admit`, for a message that could not be delivered after all."""
+        """Undo `admit`, for a message that could not be delivered after all."""
         windows = self._windows.get(device, [])
         for index, (newest, mask) in enumerate(windows):
             if 0 <= (behind := distance(newest, number, NUMBERS)) < WINDOW:
                 windows[index] = newest, mask & ~(1 << behind)
 
     def unknown(self, device: int, number: int, wanted: int) -> list[int]:
-        """Of the numbers `number - i`, for each bit i of `wanted`, those that it doesn't have."""
+        """The numbers `number - i`, for each set bit i of `wanted`, that are not remembered."""
         for newest, mask in self._windows.get(device, ()):
             if abs(behind := distance(newest, number, NUMBERS)) < WINDOW:
                 wanted &= ~(mask >> behind if behind >= 0 else mask << -behind)

@@ -22,7 +22,10 @@ class SealedFrame(NamedTuple):
 
 
 class Framer:
-    """Builds frames that devices will believe, leaving out a random subset when it must."""
+    """Builds a round's frames, within B and the cap on false positives.
+
+    If the uplinks don't all fit those limits, a random subset of them is left unacknowledged.
+    """
 
     def __init__(self, group_key: bytes, settings: RoundSettings) -> None:
         self._mac = Mac(group_key)
@@ -51,7 +54,7 @@ class Framer:
                 u.cipher.gap_token(u.nonce) if u.gap else u.cipher.token(u.nonce) for u in uplinks
             ]
         else:
-            # An identifier can't tell of a gap, so its absence has to.
+            # A list of identifiers has no gap token, so it signals a gap by omitting the device.
             items = list({uplink.device for uplink in uplinks if not uplink.gap})
         k = min(len(items), sizing.capacity)
         bits = sizing.bits(k)
@@ -64,7 +67,8 @@ class Framer:
                 *(scheme.code, round, k, variant),
                 *(self._round_ms, sizing.tag_bytes, segment, self._segments),
             )
-            # A Bloom filter, or a late variant of a ribbon, can err more than planned. K = 0 can't.
+            # A Bloom filter, or a late ribbon variant, can exceed the planned false-positive rate.
+            # If it is over the cap, retry with fewer items. The loop ends, since K = 0 has rate 0.
             if (rate := scheme.decode(header, payload).false_positive_rate) <= sizing.max_fp:
                 return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate)
             k, step = max(k - step, 0), 2 * step

@@ -19,11 +19,13 @@ from commonack.wire.uplink import (
 
 MAX_UPLINKS_PER_ROUND = 2**17
 MAX_CACHED_CIPHERS = 2**17
-# An uplink at most this many rounds old is late. An older one is stale.
+# An uplink up to this many rounds old is dropped as late, and an older one as stale.
 LATE_ROUNDS = 16
 
 
 class Uplink(msgspec.Struct, gc=False):
+    """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes."""
+
     device: int
     number: int
     payload: bytes
@@ -40,7 +42,7 @@ class Inbox:
     """The authentic uplinks of the open round, and of the next, for devices that are ahead.
 
     Attributes:
-        denied: the devices whose uplinks it refuses.
+        denied: the devices whose uplinks are refused.
     """
 
     def __init__(self, key: RootKey, first_round: int) -> None:
@@ -51,8 +53,12 @@ class Inbox:
         self._rounds: list[dict[tuple[int, int], Uplink]] = [{}, {}]
 
     def add(self, datagram: bytes) -> None:
-        """Raises DatagramError, and changes nothing, unless this is a fresh, authentic uplink."""
+        """Authenticate an uplink, and file it under its round.
+
+        Raises DatagramError, and changes nothing, unless the datagram is a fresh, authentic uplink.
+        """
         first, device, number, short_round = read_uplink_header(datagram)
+        # The header has only the round's low bits. Find its offset from the open round.
         ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
         if ahead > 1:
             raise DatagramError(Drop.STALE, "the uplink is for another round")
@@ -70,6 +76,7 @@ class Inbox:
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
         uplink = uplinks[message] = Uplink(device, number, payload, len(datagram), nonce, cipher)
+        # The first byte has flags set, so the uplink may have a repair mask or be empty.
         if first != UPLINK:
             uplink.mask, uplink.empty = read_question(datagram)
         if not known:
@@ -78,7 +85,7 @@ class Inbox:
                 self._ciphers.popitem(last=False)
 
     def close_round(self) -> list[Uplink]:
-        """The open round's uplinks, in order of arrival. The next round opens."""
+        """Open the next round, and return the closed round's uplinks in order of arrival."""
         self._rounds.append({})
         self.round = (self.round + 1) % ROUNDS
         return list(self._rounds.pop(0).values())

@@ -25,7 +25,7 @@ Deliver = Callable[[Sequence[Message]], object]
 
 
 class StalledError(Exception):
-    """From a `Deliver` function that can take only the first `taken` messages just now."""
+    """Raised by a `Deliver` function that can take only the first `taken` messages for now."""
 
     def __init__(self, taken: int, reason: str) -> None:
         super().__init__(reason)
@@ -33,9 +33,9 @@ class StalledError(Exception):
 
 
 class Receipt(NamedTuple):
-    """The first `taken` messages are safe to acknowledge, but for the `changed` ones.
+    """A sink's answer: the first `taken` messages may be acknowledged, except the `changed` ones.
 
-    Those have the number of a message that the sink already had, and another payload.
+    A changed message has the number of one that the sink already had, but a different payload.
     """
 
     taken: int
@@ -43,16 +43,17 @@ class Receipt(NamedTuple):
 
 
 class MessageSink(Protocol):
-    """What a station's core entrusts new messages to.
+    """Where a station's core hands over new messages before it acknowledges them.
 
     Attributes:
-        knows_copies: whether it can be given a message again, without delivering it again.
+        knows_copies: whether the sink detects duplicates itself, so that it can be given a message
+            again without delivering it twice.
     """
 
     knows_copies: bool
 
     def take(self, messages: Sequence[Message]) -> Receipt:
-        """Called once a round."""
+        """Accept a round's new messages, and say which may be acknowledged. Called once a round."""
 
     def holds(self, device: int, number: int) -> bool:
-        """Whether it is sure that it has a message which the core doesn't remember."""
+        """Whether the sink certainly has a message. Asked when the core doesn't remember it."""

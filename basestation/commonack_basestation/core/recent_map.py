@@ -1,4 +1,4 @@
-"""A mapping that forgets its older entries, with no work for each."""
+"""A bounded mapping that evicts old entries in bulk, with no bookkeeping for each entry."""
 
 from collections.abc import Mapping
 from typing import Generic, TypeVar
@@ -7,7 +7,10 @@ V = TypeVar("V")
 
 
 class RecentMap(Generic[V]):
-    """It has at least the `size` keys that were written last, and up to about twice as many."""
+    """A map that holds at least the `size` most recently written keys, and up to about twice that.
+
+    It keeps two generations of entries, and drops the older when the newer is full.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size

@@ -1,7 +1,7 @@
-"""Noticing that two running devices have one identifier.
+"""Detecting two running devices that share one identifier.
 
-Each has a boot of its own. A restart also changes a device's boot, but never back, so the sign is
-two boots in one round, or a return to a boot that had been left.
+Each of the two has its own boot. A restart also changes a device's boot, but never back to an
+earlier one. So the evidence is two boots in one round, or a return to an earlier boot.
 """
 
 from collections.abc import Sequence
@@ -11,22 +11,28 @@ from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
 from commonack_basestation.core.recent_map import RecentMap
 
-# At least this many of the latest devices are remembered.
+# The minimum capacity of each table of recently heard devices and boots.
 REMEMBERED = 32768
-# An identifier counts as shared until it has been heard in this many rounds with no further sign.
+# An identifier counts as shared until it has been heard in this many rounds with no new evidence.
 CLEAN_ROUNDS = 16
 
 
 class SharedIds:
+    """Tracks each device's boots, to find the identifiers that two devices are using."""
+
     def __init__(self) -> None:
-        # Each device's latest number, and the boots that devices have left.
+        # Each device's latest message number, and the boots that devices have switched away from.
         self._latest: RecentMap[int] = RecentMap(REMEMBERED)
         self._left: RecentMap[bool] = RecentMap(REMEMBERED)
         # How many more clean rounds each shared identifier needs.
         self._doubts: RecentMap[int] = RecentMap(REMEMBERED)
 
     def find(self, uplinks: Sequence[Uplink]) -> tuple[set[int], set[int]]:
-        """The identifiers that this round shows to be shared, and all its doubtful ones."""
+        """Check a round's uplinks for shared identifiers.
+
+        Returns those that this round shows to be shared, and all of the round's identifiers that
+        count as shared, whether on this round's evidence or an earlier one's.
+        """
         shared = set()
         this_round: dict[int, int] = {}
         for uplink in uplinks:
@@ -46,7 +52,11 @@ class SharedIds:
 
 
 def _far_apart(one: int, other: int) -> bool:
-    """A seq that wraps carries into the boot, and repair goes back and forth across that point."""
+    """Whether two numbers are too far apart to come from one start of a device.
+
+    Different boots are not proof enough: a seq that wraps carries into the boot, and repair goes
+    back and forth across that point.
+    """
     return abs(distance(one, other, NUMBERS)) > 2 * MASK_BITS
 
 

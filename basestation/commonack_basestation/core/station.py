@@ -23,18 +23,25 @@ from commonack_basestation.core.message import Message, MessageSink
 from commonack_basestation.core.settings import RoundSettings
 from commonack_basestation.core.shared_ids import SharedIds
 
-# A frame has to be punctual by the clock of a device that heard any of this many before it.
+# How many earlier frames a frame's timing is checked against. A device may have set its clock by
+# any of them, so a frame that is late relative to any one counts as an overrun.
 _PUNCTUAL_FOR = 4
 
 
 @dataclass(frozen=True, slots=True)
 class ClosedRound:
-    """Of the `received` uplinks, `decoded` survived the channel; the new ones are `messages`.
+    """The result of one round: its frames, its new messages, and counts for the log and metrics.
 
-    Those that were `refused` are in neither: the sink had no room for them, or they are `changed`
-    copies. `empty` and `gaps` count among the decoded. `shared` has the identifiers that two
-    running devices used.
-    `k` and `bits` are its frames' totals, and `false_positive_rate` is the worst one's.
+    Attributes:
+        received: how many authentic uplinks arrived, before the channel model.
+        refused: how many survived the channel model but are left out of `decoded`, because the sink
+            had no room for them or they are `changed` copies.
+        shared: the identifiers that two running devices used.
+        decoded: the uplinks that survived the channel model and were not refused.
+        empty, gaps: how many of the decoded uplinks were empty, and how many found a gap.
+        messages: the new messages among the decoded uplinks.
+        k, bits: totals over the round's frames.
+        false_positive_rate: that of the worst frame.
     """
 
     round: int
@@ -55,7 +62,10 @@ class ClosedRound:
 
 
 class Station:
-    """`first_round` must be random for each start: it is what makes old uplinks useless."""
+    """The station's state machine: it collects uplinks, delivers messages and builds frames.
+
+    `first_round` must be random for each start, so that old uplinks can't be replayed.
+    """
 
     def __init__(
         self,
@@ -81,11 +91,11 @@ class Station:
         self._framer = Framer(key.group, settings)
 
     def deny(self, devices: Container[int]) -> None:
-        """Refuse these devices' uplinks from now on, and no others'."""
+        """Replace the set of devices whose uplinks are refused."""
         self._inbox.denied = devices
 
     def receive(self, datagram: bytes) -> None:
-        """Take any bytes. What is not a fresh, authentic uplink is counted in `incidents`."""
+        """Take any datagram. All but fresh, authentic uplinks are just counted in `incidents`."""
         try:
             self._inbox.add(datagram)
         except DatagramError as error:
@@ -94,9 +104,10 @@ class Station:
     def close_round(
         self, time: float, pause: Pause = no_pause, stopwatch: Callable[[], float] = float
     ) -> ClosedRound:
-        """End the open round, and call `pause` meanwhile.
+        """End the open round: deliver its new messages, and build its frames.
 
-        `time` only stamps its messages, and `stopwatch` only times the encoding.
+        `pause` is called between steps, so that the driver can drain its socket. `time` only stamps
+        the messages, and `stopwatch` only times the encoding.
         """
         round = self._inbox.round
         received = self._inbox.close_round()
@@ -138,7 +149,10 @@ class Station:
         )
 
     def frame_sent(self, now: float) -> None:
-        """Set the next deadline. After a slow frame it slips, so that devices keep their window."""
+        """Set the next deadline, and count an overrun if the frame was late.
+
+        A late frame pushes the deadline back, so that devices keep their window for sending.
+        """
         slack = FRAME_SLACK * self.period
         self.deadline = max(self.deadline, now - slack) + self.period
         # A steady delay is harmless, since devices set their clocks by the frames themselves.
@@ -166,7 +180,7 @@ class Station:
             keys = {(m.device, join_number(m.boot, m.seq)) for m in receipt.changed}
             changed += [uplink for uplink in new if _key_of(uplink) in keys]
             refused |= keys
-        # They count as never received, so that their devices send them again.
+        # Treat refused messages as never received, so that their retransmissions count as new.
         for key in refused:
             self._duplicates.forget(*key)
         if refused := refused | set(map(_key_of, changed)):
@@ -178,7 +192,10 @@ class Station:
         return messages, uplinks, changed
 
     def _sort_out_copies(self, uplinks: list[Uplink]) -> tuple[list[Uplink], list[Uplink]]:
-        """The uplinks for the sink, and the copies that are known to have another payload."""
+        """Return the uplinks to give the sink, and the changed copies. Duplicates are in neither.
+
+        A duplicate whose first payload is forgotten does go to a sink that can compare it.
+        """
         new, changed, admit = [], [], self._duplicates.admit
         for uplink in uplinks:
             if uplink.empty:
@@ -192,6 +209,7 @@ class Station:
         return new, changed
 
     def _holds_all(self, uplink: Uplink) -> bool:
+        """Whether the station has the uplink's own message and all that its mask asks about."""
         device, number, asked = uplink.device, uplink.number, uplink.mask << 1 | 1
         if self._changed_copies.any_changed(device, number, asked):
             return False

@@ -1,7 +1,8 @@
-"""The agents that get frames by unicast (docs/protocol.md, "Unicast"). It does no I/O.
+"""The agents that get frames by unicast (docs/protocol.md, "Unicast"). This module does no I/O.
 
-Frames go only to an address that has lately shown that it receives what is sent there. Until then
-it gets at most a short challenge for each longer request, so a forged source gains nothing.
+Frames go only to an address that has recently echoed a cookie, which proves that it receives what
+is sent there. Until then it gets at most one challenge for each request, and a challenge is shorter
+than a request, so a spoofed source address gains no amplification.
 """
 
 import hmac
@@ -14,17 +15,23 @@ from commonack.keys import DeviceCipher, Mac, RootKey
 from commonack.wire import subscription as wire
 
 MAX_SUBSCRIBERS = 10_000
-# Challenges in a second: to one host, and to how many hosts. Renewals don't count.
+# Rate limits for each second: the challenges to one host, and the number of hosts challenged.
+# Renewals of a live subscription are exempt.
 MAX_CHALLENGES = 64
 MAX_HOSTS = 10_000
+# A cookie starts with its time of issue, in ms since the station started, in this many bytes.
 _TIME_BYTES = 5
 
-# Where a request came from, as the driver spells it. The core only knows that the host is first.
+# A request's source, in the driver's own format. The core assumes only that the host comes first.
 Address = tuple[Any, ...]
 
 
 class Subscriptions:
-    """A device has one at most. `secret` is an AES key that is random for each start."""
+    """The table of unicast subscribers, and the cookie exchange that admits them.
+
+    A device has at most one subscription. `secret` is the AES key that authenticates cookies, and
+    is random for each start.
+    """
 
     def __init__(self, key: RootKey, secret: bytes, now: float) -> None:
         self._key = key

@@ -19,19 +19,21 @@ from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.link.multicaster import Multicaster
 from commonack_basestation.link.options import LinkOptions
 
-# The longest that a round waits for room in the socket's buffer, for all its subscribers.
+# The longest that one round's unicast copies, all together, wait for room in the send buffer.
 _PATIENCE_SECONDS = 0.1
 
 _logger = logging.getLogger("commonack")
 
 
 class FrameSender:
-    """Unicast leaves from the socket that uplinks come to, so that it passes the same NATs.
+    """Sends frames by multicast and unicast, and answers subscription requests.
+
+    Unicast is sent from the socket that receives uplinks, so that it gets through the same NATs.
 
     Attributes:
-        sent: the copies of frames, by how they went.
-        tap: it is shown each datagram that is sent, and where to.
-        subscribers: the addresses that got the last round's.
+        sent: how many copies of frames were sent, by multicast and by unicast.
+        tap: an optional callback that gets each datagram sent, and its destination.
+        subscribers: how many addresses the last round's frames were unicast to.
     """
 
     def __init__(
@@ -64,7 +66,10 @@ class FrameSender:
         self._subscriptions.deny(devices)
 
     def move(self) -> None:
-        """The station has another address, which may be on another interface."""
+        """Look up the multicast interfaces again before the next frame.
+
+        Call this when the station's address changes, since it may be on another interface.
+        """
         for multicaster in self.multicasters:
             multicaster.outdated = True
 
@@ -73,6 +78,7 @@ class FrameSender:
             await multicaster.close()
 
     def answer(self, request: bytes, source: SocketAddress) -> None:
+        """Handle a subscription request, and send back the challenge if one is due."""
         try:
             challenge = self._subscriptions.receive(request, source, self._now())
         except DatagramError as error:
@@ -104,7 +110,7 @@ class FrameSender:
 async def open_frame_sender(
     key: RootKey, socket: Receiver, group: Address, options: LinkOptions
 ) -> AsyncIterator[FrameSender]:
-    """Raises InputError."""
+    """Open a FrameSender, with the multicast sockets that `options` call for. Raises InputError."""
     delivery, interface = options.delivery, options.interface
     sender = FrameSender(key, socket, group, serves_unicast=delivery != "multicast")
 
@@ -120,7 +126,8 @@ async def open_frame_sender(
             def chosen() -> Interface:
                 return find_interface(named or socket.address.host, group)
 
-            # Listening everywhere, it serves the default route's network and this machine too.
+            # A station on the IPv4 wildcard address multicasts on both the default route's
+            # interface and loopback, to serve devices on this machine too.
             everywhere = chosen() == Interface() and not group.is_ipv6
             try:
                 await multicast_on(chosen)

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 
 class StationLink:
-    """Its owner calls `wait` and `receive` in turn, and `tend` a few times a second.
+    """The station's network I/O: the listening socket, the frame sender and any capture.
+
+    The owner calls `wait` and `receive` in turn, and `tend` a few times a second.
 
     Attributes:
         socket: where uplinks arrive.
@@ -89,7 +91,7 @@ class StationLink:
 async def open_sockets(
     key: RootKey, options: LinkOptions
 ) -> AsyncIterator[tuple[Listener, FrameSender]]:
-    """Raises InputError."""
+    """Open the socket for uplinks, and the sender of frames. Raises InputError."""
     name = addresses.parse(options.listen, "listen", any_port=True)
     address = addresses.resolve(options.listen, "listen", any_port=True)
     group = addresses.resolve_group(options.group, address.is_ipv6)

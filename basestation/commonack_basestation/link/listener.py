@@ -12,10 +12,11 @@ _logger = logging.getLogger("commonack")
 
 
 class Listener:
-    """A socket whose address has gone gives no error, and simply receives nothing.
+    """Watches the listening socket's address, and replaces the socket when necessary.
 
-    It works again when the address returns, unless that is link-local and its interface is a new
-    one, or `name` now stands for another address. Then the socket is replaced.
+    A socket whose address has gone gives no error, and simply receives nothing. It works again when
+    the address returns. A new socket is needed only if a link-local address returns on a new
+    interface, or `name` resolves to a different address.
     """
 
     def __init__(self, name: Address, socket: receiver.Receiver) -> None:
@@ -24,7 +25,7 @@ class Listener:
         self._resolver = Resolver(name._replace(port=socket.address.port), socket.address)
 
     def tend(self, now: float) -> bool:
-        """Returns whether the socket was replaced."""
+        """Check the address, and rebind if necessary. Returns whether the socket was replaced."""
         if self.health.problem:
             self._resolver.doubt()
         self._resolver.poll(now)
@@ -41,7 +42,10 @@ class Listener:
         return False
 
     def _is_bound_to(self, address: Address) -> bool:
-        """Raises RunError if this machine doesn't have the address."""
+        """Whether the socket is bound to `address`, including its current IPv6 zone index.
+
+        Raises RunError if this machine doesn't have the address.
+        """
         try:
             with address.new_socket() as probe:
                 probe.bind(address._replace(port=0).for_socket)

@@ -13,14 +13,16 @@ from commonack.problems import JobHealth
 
 
 class Multicaster:
-    """A socket is tied to its interface's index, so after any failure it opens a new one.
+    """Multicasts frames on one interface.
 
-    `find_interface` raises InputError while there is none.
+    A socket is tied to its interface's index, which changes if the interface is recreated, so a new
+    socket is opened after any failure. `find_interface` raises InputError while the interface is
+    missing.
 
     Attributes:
-        has_worked: whether it was ever open. Until then its failures are no health, since some
-            networks have no multicast.
-        outdated: set it to have the interface found again before the next frame.
+        has_worked: whether a socket was ever opened. Until then, failures are not reported to
+            /health, since some networks have no multicast.
+        outdated: set this to have the interface looked up again before the next frame.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class Multicaster:
         self._sender: Sender | None = None
 
     async def open(self) -> Sender:
-        """Raises InputError."""
+        """Return the sender, opening its socket first if necessary. Raises InputError."""
         if self._sender is None:
             opening = send_to(self._group, self._incidents, self._find_interface(), self._ttl)
             self._sender = await self._stack.enter_async_context(opening)
@@ -52,7 +54,7 @@ class Multicaster:
         await self._stack.aclose()
 
     async def send(self, frames: Sequence[bytes]) -> bool:
-        """Returns whether they left."""
+        """Multicast the frames. Returns whether they were sent without error."""
         if self.outdated:
             self.outdated = False
             await self.close()

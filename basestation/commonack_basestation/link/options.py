@@ -8,7 +8,10 @@ from commonack.net.addresses import check_delivery
 
 @dataclass(frozen=True, kw_only=True)
 class LinkOptions:
-    """Each field is the option of that name in docs/options.md. Raises InputError for a bad one."""
+    """The settings of a station's sockets. Raises InputError for a bad value.
+
+    Each field is the option of that name in docs/options.md.
+    """
 
     listen: str
     delivery: str

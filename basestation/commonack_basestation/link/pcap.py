@@ -18,6 +18,7 @@ from commonack.incidents import PCAP_ERRORS
 from commonack.net.addresses import SocketAddress
 from commonack.problems import JobHealth
 
+# pcap's LINKTYPE_RAW: packets start at the IP header.
 _RAW_IP = 101
 _MAGICS = (b"\xa1\xb2\xc3\xd4", b"\xd4\xc3\xb2\xa1")
 # Packets are written at the end of each round, and sooner if they fill this many bytes.
@@ -27,13 +28,13 @@ _logger = logging.getLogger("commonack")
 
 
 class Capture:
-    """An earlier capture is kept under a numbered name. Raises InputError.
+    """Writes datagrams to a pcap file. An existing capture is kept under a numbered name.
 
-    A station goes on serving while the file can't be written.
+    Raises InputError if the file can't be opened. Later write errors don't stop the station.
     """
 
     def __init__(self, path: str | os.PathLike[str], local: SocketAddress) -> None:
-        # A pipe's reader could stall the rounds.
+        # Refuse pipes, since a slow reader could stall the rounds.
         if path == STDOUT or (Path(path).exists() and not Path(path).is_file()):
             raise InputError(f"must be a regular file, and {path} is not", option="pcap")
         self.incidents: Counter[str] = Counter()
@@ -64,6 +65,7 @@ class Capture:
                 self._file.write(packets)
 
     def follow(self) -> None:
+        """Reopen the file if it was rotated."""
         self._file.follow()
 
     def close(self) -> None:
@@ -80,7 +82,7 @@ class Capture:
         self, datagram: bytes, source: SocketAddress, target: SocketAddress, peer: bytes
     ) -> None:
         udp = dpkt.udp.UDP(sport=source[1], dport=target[1], ulen=8 + len(datagram), data=datagram)
-        # The station's own address is left unspecified where the peer's is of the other family.
+        # If the station and the peer differ in IP version, write the station's address as zeros.
         src, dst = (
             host if len(host := _packed(end[0])) == len(peer) else bytes(len(peer))
             for end in (source, target)
@@ -97,12 +99,16 @@ class Capture:
 
 @lru_cache(maxsize=4096)
 def _packed(host: str) -> bytes:
+    """An IP address as bytes. An IPv4-mapped IPv6 address gives the 4 bytes of IPv4."""
     address = ipaddress.ip_address(host)
     return (getattr(address, "ipv4_mapped", None) or address).packed
 
 
 def _set_aside(path: Path) -> bytes:
-    """Each capture starts in an empty file, since a crash may have left half a packet."""
+    """Rename any existing capture, so that the new one starts in an empty file.
+
+    Appending is unsafe, since a crash may have left half a packet.
+    """
     if path.exists() and path.stat().st_size:
         with path.open("rb") as file:
             if file.read(4) not in _MAGICS:
