@@ -10,7 +10,7 @@ _DAEMONS = (["basestation"], ["device"], ["bridge"])
 
 
 def start() -> None:
-    # A rotation's SIGHUP must not end a daemon, not even one that is still starting.
+    # Ignore SIGHUP from the outset, so that log rotation can't kill a daemon that is starting up.
     if sys.argv[1:2] in _DAEMONS and hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
     with _without_system_openssl() if sys.argv[1:2] == ["device"] else nullcontext():
@@ -21,14 +21,16 @@ def start() -> None:
 
 @contextmanager
 def _without_system_openssl() -> Iterator[None]:
-    """Save each of many agents 4 MB. They use no TLS, and cryptography has an OpenSSL of its own.
+    """Keep the block's imports from loading the system's OpenSSL, which saves 4 MB in each agent.
 
-    asyncio and hashlib load the system's if they can, and work without it. What is imported later,
-    such as the library for /metrics, may still load it.
+    Agents use no TLS, and cryptography has an OpenSSL of its own. asyncio and hashlib load the
+    system's if they can, but work without it. Later imports, such as the library for /metrics, may
+    still load it.
     """
-    # Some distributions build Python without hashes of its own.
+    # Some distributions build Python without its built-in hashes, and hashlib then needs OpenSSL.
     can = find_spec("_md5") and find_spec("_sha3")
     hidden = [name for name in ("ssl", "_hashlib") if can and name not in sys.modules]
+    # A None entry in sys.modules makes importing that module raise ImportError.
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     yield
     for name in hidden:

@@ -58,6 +58,7 @@ def commonack() -> None:
 
 
 def _describe(error: click.UsageError) -> str:
+    """A usage error's text. A bad value is labelled with the flag, variable or file that set it."""
     if type(error) is click.BadParameter and error.ctx and error.param:
         name = error.param.name or ""
         if name in OPTIONS:
@@ -66,10 +67,11 @@ def _describe(error: click.UsageError) -> str:
 
 
 def main() -> None:
-    """Exit with 2 for a user's mistake, and with 1 for a failed run."""
+    """Run the command. The exit status is 2 for a user's mistake, and 1 for a failed run."""
     show_notices()
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # On Windows a pipe has a legacy code page, which may lack a letter of a user's file name.
+        # Escape characters that can't be encoded. On Windows a pipe uses a legacy code page, which
+        # may lack a character in a user's file name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = commonack.main(prog_name="commonack", standalone_mode=False)

@@ -1,1 +1,1 @@
-"""One module for each command. Heavy libraries are imported only by those that use them."""
+"""One module for each command. Heavy libraries are imported only by the commands that use them."""

@@ -27,7 +27,10 @@ Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 
 
 def compare(context: click.Context, runner: Runner, seed: int | None = None) -> None:
-    """A signal ends the experiments early; what they have measured is still shown."""
+    """Run one experiment for each scheme with `runner`, and print the results side by side.
+
+    A stop signal ends the experiments early; what they have measured is still shown.
+    """
     values = context.params
     experiments = experiments_of(context)
     streams = [name for name in ("output", "log") if values[name] == STDOUT]
@@ -76,7 +79,7 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
 
 
 def _unlogged(context: click.Context, seed: int | None) -> dict[str, object]:
-    """The settings that a log doesn't hold."""
+    """The settings that the HTML report shows but a log doesn't record."""
     values = context.params
     names = {"traffic": ("traffic", "speed"), "stdin": ("stdin",), "poisson": ("payload_bytes",)}
     shown = {name: values[name] for name in ("preset", *names[settings.message_source(context)])}
@@ -101,6 +104,7 @@ def _run_one(runner: Runner, experiment: Experiment, log: RecordSink, signals: l
 
 @contextmanager
 def _note_signals() -> Iterator[list[int]]:
+    """Catch stop signals during the block. Yields the list that their numbers are added to."""
     received: list[int] = []
     before = [signal.signal(n, lambda n, _: received.append(n)) for n in STOP_SIGNALS]
     try:

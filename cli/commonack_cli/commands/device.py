@@ -80,6 +80,7 @@ def device(context: click.Context, /, **values: Any) -> None:
     if first is None and isinstance(key, DeviceKey):
         first = key.device
     devices = settings.device_range(values, first, at_random=True)
+    # Fail early if the key can't serve the whole range: a device's key serves only that device.
     for end in devices[0], devices[-1]:
         key.for_device(end)
 
@@ -105,7 +106,7 @@ async def _run(
         relay = None
         if traffic is None:
             relay = StdinRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
-            # However the agent ends, it settles every message, and each line gets its answer.
+            # The agent settles every message however it ends, so answer the remaining lines then.
             stack.callback(relay.answer)
         async with open_agent(key, config, traffic, network, state, values["log"]) as agent:
             if relay:

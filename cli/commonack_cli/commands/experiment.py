@@ -31,7 +31,7 @@ commonack simulate --preset paper --scheme le,concat --rounds 100
 @options(
     *settings.EXPERIMENT_OPTIONS,
     *settings.LIVE_OPTIONS,
-    # A scenario that sets it is refused, rather than run without it.
+    # Unsupported here, but declared so that a scenario that sets it is refused, not ignored.
     decoded_gain_db={"hidden": True},
     listen={"default": None, "help": "The station's address.  [default: a free loopback port]"},
     group={"default": None, "help": "The multicast group for frames.  [default: a free port]"},

@@ -35,7 +35,8 @@ def new(file: str, if_missing: bool) -> None:
     try:
         save_key(RootKey.generate(), file)
     except InputError:
-        # It may have been made just now, by another container that started at the same time.
+        # Check for the file only after failing to create it, since another container that started
+        # at the same time may just have written it.
         if not (if_missing and Path(file).exists()):
             raise
         if not isinstance(load_key(file), RootKey):

@@ -27,6 +27,6 @@ def messages(file: str) -> None:
             for page in read_store(file):
                 deliver(page)
         except RunError as error:
-            # A reader such as `head` has seen enough.
+            # A broken pipe is no error: a reader such as `head` has seen enough.
             if not isinstance(error.__cause__, BrokenPipeError):
                 raise

@@ -11,7 +11,7 @@ from commonack_cli.options.definitions import AUTO
 from commonack_cli.options.origins import Origin, label, origin
 from commonack_cli.printing.notices import logger
 
-# They make no difference to a plan, and only pass into its command.
+# Options that don't affect a plan. They are accepted only to be repeated in the printed command.
 _PASSED_ON = (
     *("solver", "seed", "rounds", "repair", "confirm", "confirm_after", "output", "log", "report"),
     *settings.LIVE_OPTIONS,

@@ -30,7 +30,10 @@ class Command(GroupedHelp):
 
 
 def options(*names: str, **changes: dict[str, Any]) -> Callable[[F], F]:
-    """Give a command these options and --scenario. `changes` adjusts an option for it alone."""
+    """A decorator that gives a command the named options, and --scenario.
+
+    `changes` overrides an option's `click.option` arguments for this command only.
+    """
 
     def decorate(command: F) -> F:
         command = click.option(

@@ -53,7 +53,8 @@ def _choice(choices: tuple[str, ...], help: str, default: str | None) -> dict[st
 
 _MODELS = "none, erasure:P, rayleigh:snr_db=S, ge:p=P,r=R, trace:FILE, per-device:FILE"
 
-# What each preset gives the options that are not set. Its load is `settings.random_traffic`'s.
+# Each preset's values for the options that the user has not set. The preset's load is not here: it
+# is passed to `settings.random_traffic` as `default_senders`.
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "uplink": paper.UPLINK,

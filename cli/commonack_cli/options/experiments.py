@@ -22,6 +22,7 @@ from commonack_lab.running.experiment import Experiment
 
 
 def experiments_of(context: click.Context) -> list[Experiment]:
+    """One experiment for each scheme. With several, each gets its own --output file."""
     values = context.params
     stations, device = settings.station_configs(values), settings.device_config(context)
     traffic = _traffic(context, stations[0])
@@ -55,7 +56,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
 
 @contextmanager
 def needing_a_formula(remedy: str, option: str | None = None) -> Iterator[None]:
-    """Turn the lack of one into a user's error."""
+    """Turn a NoPredictionError, where the planner has no formula, into an InputError."""
     try:
         yield
     except NoPredictionError as error:

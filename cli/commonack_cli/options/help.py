@@ -8,15 +8,16 @@ import click
 from commonack_cli.options.definitions import GROUPS
 
 _COMMON, _GENERAL = "Common options", "General"
-# A longer name gets a line of its own, above its description.
+# The widest column of option names. A longer name gets its own line, above its description.
 _WIDEST_NAME = 26
 
 
 class GroupedHelp(click.Command):
-    """`examples` holds command lines, each after a # comment that says what it does.
+    """A command whose --help lists its options under headings, and ends with examples.
 
-    `common` names the options to list first, with spaces between. A command with only a few
-    options leaves it out, and has no groups.
+    `examples` holds command lines, each after a # comment that says what it does. `common` names
+    the options to list first, separated by spaces. A command with only a few options omits
+    `common`, and gets one plain list.
     """
 
     def __init__(self, *arguments: Any, examples: str, common: str = "", **more: Any) -> None:

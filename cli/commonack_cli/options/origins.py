@@ -11,7 +11,10 @@ from commonack_cli.options.definitions import OPTIONS, PREFIX, flag_name
 
 
 class Origin(IntEnum):
-    """In order of precedence. Only DEFAULT, for an option that nobody has set, is false."""
+    """The source of an option's value, in rising order of precedence.
+
+    Only DEFAULT is falsy, so an Origin's truth says whether the user set the option.
+    """
 
     DEFAULT = 0
     SCENARIO = 1

@@ -14,13 +14,15 @@ from commonack.files.channel_option import with_file
 from commonack.files.textfile import read_text
 
 VERSION = 1
+# The options whose values are paths, which are resolved relative to the scenario file.
 _FILES = (
     *("traffic", "key_file", "output", "log", "report", "out", "store", "state", "pcap"),
     *("deny", "mqtt_ca", "mqtt_cert", "mqtt_key"),
 )
 _CHANNELS = ("uplink", "downlink")
+# Captures the key or table name at the start of a TOML line.
 _KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
-# What people write by mistake, by the first pattern that matches the line.
+# Advice for common TOML mistakes. The first pattern that matches the bad line is used.
 _MISTAKES = {
     r"[^#]*\xa0": "replace the no-break space with a plain one",
     r"[^=]*$": "write name = value, and start a title or a note with #",
@@ -33,17 +35,18 @@ _MISTAKES = {
 
 
 class Scenario:
-    """A file that sets some of the options `names`. Raises InputError.
+    """A parsed scenario file, which may set any of the options in `names`. Raises InputError.
 
     Attributes:
-        values: each option's value as it would be typed. Paths are relative to the scenario.
+        values: each option's value as it would be typed on the command line. Relative paths are
+            resolved against the scenario's folder.
     """
 
     def __init__(self, path: str, names: Collection[str]) -> None:
         self.path = path
         self.values: dict[str, str] = {}
         self._lines = re.split(r"\r\n?|\n", read_text(path))
-        # A later version's options would otherwise be called misspelt.
+        # Check `version` first, or a later version's new options would be reported as misspelt.
         content = sorted(self._parse().items(), key=lambda item: _name_of(item[0]) != "version")
         for key, value in content:
             try:
@@ -65,7 +68,7 @@ class Scenario:
             found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
             if not found:
                 raise InputError(f"{self.path} is not valid TOML: {error}") from None
-            # A broker's URL may hold a password.
+            # Redact URLs before quoting the line, since a broker's URL may hold a password.
             line = re.sub(r"://.*", "://...", self._lines[int(found[2]) - 1]).strip()[:80]
             advice = (advice for pattern, advice in _MISTAKES.items() if re.match(pattern, line))
             raise InputError(
@@ -99,7 +102,7 @@ class Scenario:
         self.values[name] = text
 
     def _locate(self, file: str) -> str:
-        # Unlike Path's, this leaves the ~ of an unknown user as it is, as a shell does.
+        # Unlike Path.expanduser, os.path's leaves an unknown user's ~ alone, as a shell does.
         return str(Path(self.path).parent / os.path.expanduser(file))  # noqa: PTH111
 
 

@@ -37,7 +37,7 @@ EXPERIMENT_OPTIONS = [
     *TRAFFIC_OPTIONS,
     *("output", "log", "report", "json"),
 ]
-# What `run` takes beyond those. They are keyword arguments of `serve`.
+# The options that `run` takes in addition to EXPERIMENT_OPTIONS, as keyword arguments of `serve`.
 LIVE_OPTIONS = [
     *("listen", "delivery", "group", "receive_buffer", "store", "pcap"),
     *("mqtt", "network", "mqtt_client_id", "mqtt_ca", "mqtt_cert", "mqtt_key"),
@@ -51,7 +51,10 @@ _SOURCES = {
 
 
 def station_configs(values: Values) -> list[StationConfig]:
-    """One for each scheme named. A B that the planner is to choose fills one frame for now."""
+    """One StationConfig for each scheme in --scheme.
+
+    With --ack-bits auto, B is the most that fits one frame, until the planner chooses it.
+    """
     shared = {name: values[name] for name in STATION_OPTIONS}
     if values["ack_bits"] is None and values["hold_fp"] is None:
         shared["ack_bits"] = StationConfig.ack_bits
@@ -70,14 +73,15 @@ def device_config(context: click.Context) -> DeviceConfig:
 
 
 def message_source(context: click.Context) -> str:
-    """The key of `_SOURCES` whose options have the highest precedence."""
+    """Where messages come from: the key of `_SOURCES` whose options have the highest precedence."""
     given = [
         (origin(context, name), source, name)
         for source, names in _SOURCES.items()
         for name in names
         if origin(context, name) and context.params[name] is not False
     ]
-    # Variables and scenarios may hold Poisson settings that a traffic file simply outranks.
+    # At equal precedence, --traffic and --stdin beat Poisson settings. That is a conflict only
+    # between flags, since variables and scenarios may hold Poisson settings that go unused.
     given.sort(key=lambda item: (item[0], item[1] != "poisson"), reverse=True)
     level, source, name = given[0] if given else (Origin.DEFAULT, "poisson", "")
     for other_level, other_source, other in given:
@@ -97,14 +101,18 @@ def _conflict(context: click.Context, one: str, other: str) -> InputError:
 
 
 def device_range(values: Values, first: int | None, *, at_random: bool) -> range:
-    """Consecutive identifiers from `first`, or else from the lowest or a random place."""
+    """The identifiers for --devices, consecutive from `first`.
+
+    If `first` is None, they start at the bottom of the --id-bits range, or `at_random` within it.
+    """
     count = values["devices"]
     check_integer("devices", count, 1, MAX_DEVICES)
     if values["id_bits"] not in (32, 64):
         raise InputError(f"must be 32 or 64, not {values['id_bits']}", option="id_bits")
     if first is None:
         low, high = (1, 2**32) if values["id_bits"] == 32 else (2**32, 2**64)
-        # Whole blocks, so that two replicas of one size clash only if they draw the same one.
+        # Align a random start to a block of `count`, so that two replicas of the same size overlap
+        # only if they draw the same block.
         first = low + (count * secrets.randbelow((high - low) // count) if at_random else 0)
     check_integer("id", first, 0, MAX_DEVICE + 1 - count)
     return range(first, first + count)
@@ -115,7 +123,10 @@ def random_traffic(
     devices: range,
     default_senders: Callable[[RandomTraffic], float] | None = None,
 ) -> Poisson | TopUp:
-    """By --arrivals or --senders, whichever has the higher precedence."""
+    """Random traffic, at the load of --arrivals or --senders, whichever has higher precedence.
+
+    If neither is set, `default_senders`, if given, works out the value of --senders.
+    """
     values = context.params
     shared = {"first_device": devices.start, "devices": len(devices)}
     shared |= {name: values[name] for name in ("rounds", "payload_bytes")}
@@ -147,13 +158,14 @@ def file_traffic(context: click.Context, only: range | None = None) -> Replay:
 
 
 def files_named(values: Values, *names: str) -> dict[str, list[str]]:
+    """The paths of those named options that are set, in the form that `check_files` takes."""
     return {name: [values[name]] for name in names if values.get(name)}
 
 
 def check_files(
     context: click.Context, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()
 ) -> None:
-    """Raise InputError if a file to be written is one to be read, or is written twice."""
+    """Raise InputError if an output file is also an input, or is the output of two options."""
     read = ("traffic", "key_file", "deny", "mqtt_ca", "mqtt_cert", "mqtt_key")
     inputs = {name: context.params.get(name) for name in read}
     inputs |= {name: file_in(context.params.get(name, "")) for name in ("uplink", "downlink")}
@@ -169,4 +181,5 @@ def check_files(
 
 
 def _identity(path: str) -> object:
+    """A key that is equal for two paths to one file: its inode, or else its absolute path."""
     return identity_of(Path(path)) or Path(path).absolute()

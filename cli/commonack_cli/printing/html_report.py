@@ -12,7 +12,10 @@ from commonack_lab.results.summary import Result
 
 
 class HtmlReport:
-    """Raises InputError at once if `path` can't be written, so that no long run is made in vain."""
+    """Collects results, and writes them as the HTML page of --report.
+
+    Raises InputError at once if `path` can't be written, so that no long run is made in vain.
+    """
 
     def __init__(self, path: str | None) -> None:
         self._path = path
@@ -31,12 +34,12 @@ class HtmlReport:
                 Path(path).unlink()
 
     def add(self, results: Sequence[Result]) -> None:
-        """Keep what the page shows of them. Without a path that work is skipped."""
+        """Keep the details that the page shows of these results. Does nothing without a path."""
         if self._path is not None:
             self._trials += map(Details.of, results)
 
     def write(self, command: str, options: Mapping[str, object]) -> None:
-        """An earlier page is replaced only if there is a result."""
+        """Write the page. If there are no results, any existing page is left as it is."""
         if self._path is None or not self._trials:
             return
         # Imported here because matplotlib takes a second to load.

@@ -8,11 +8,12 @@ import msgspec
 from commonack.files.textfile import printable
 from commonack_lab.inspection.inspector import Inspection
 
+# The most characters of a value that are printed.
 _WIDEST = 64
 
 
 def show_inspections(inspections: Iterable[Inspection], *, as_json: bool) -> int:
-    """Returns how many have a fault."""
+    """Print each inspection, as text or a JSON line. Returns how many have a fault."""
     faults = 0
     for one in inspections:
         faults += one.fault is not None

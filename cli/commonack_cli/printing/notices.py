@@ -19,13 +19,14 @@ class _Handler(logging.Handler):
         # Users' text can hold anything, and must not reach a terminal as control codes.
         text = printable(without_secrets(record.getMessage()))
         try:
-            # Looked up each time, because a progress bar replaces it while it is shown.
+            # Look up sys.stderr each time, because a progress bar replaces it while it is shown.
             print(f"commonack: {level}{text}", file=sys.stderr, flush=True)
         except OSError:
             self.handleError(record)
 
 
 def show_notices() -> None:
+    """Send commonack's log messages, from INFO upwards, to standard error."""
     logger.handlers = [_Handler()]
     logger.setLevel(logging.INFO)
 

@@ -33,14 +33,18 @@ _SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
 _TARGET: dict[str, Callable[[Plan], str]] = {
     "Meets the target": lambda p: "yes" if p.meets_target else "no"
 }
-# What a plan's command states anew, doesn't take, or must not show.
+# Flags not copied into a plan's command: those that the plan sets, those that are only for `plan`
+# itself, and --mqtt, whose URL may hold a password.
 _NOT_REPEATED = ("scheme", "ack_bits", "max_tx", "target_failure", "json", "mqtt")
-# Of plans that fail within this factor of each other, the one with the shorter frame is better.
+# Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
 _AS_GOOD = 1.01
 
 
 def show_plans(plans: Sequence[Plan], target: float | None, *, as_json: bool) -> None:
-    """Raises RunError if there is a target, and no scheme meets it."""
+    """Print the plans, and the command that runs the best one.
+
+    Raises RunError if there is a target, and no scheme meets it.
+    """
     sections = _SECTIONS if target is None else [_TARGET, *_SECTIONS]
     show_by_scheme(plans, sections, as_json=as_json)
     for plan in plans:
@@ -66,7 +70,10 @@ def _bytes_a_round(plan: Plan) -> float:
 
 
 def command_for(context: click.Context, plan: Plan) -> str:
-    """The command that runs a plan. It repeats the flags and the scenario, but no variable."""
+    """The command line that runs a plan.
+
+    It repeats the user's flags and scenario, but not options set by environment variables.
+    """
     values = context.params
     words = ["commonack", "simulate" if values["decoded_gain_db"] else "run"]
     if scenario := scenario_file(context):

@@ -17,7 +17,7 @@ _LINE_SECONDS = 10
 def show_progress(
     name: str, expected: float | None, unit: str = "messages settled"
 ) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the number done."""
+    """Show progress during the block. Yields a function to call with the number done so far."""
     if not sys.stderr.isatty():
         yield _line_printer(name, expected, unit)
         return

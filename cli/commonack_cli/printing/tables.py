@@ -24,7 +24,10 @@ def show_by_scheme(
     as_json: bool,
     to_stderr: bool = False,
 ) -> None:
-    """Their warnings follow, on standard error."""
+    """Print summaries or plans as a table or JSON lines, then their warnings on standard error.
+
+    Each of the `sections` maps a row's label to the function that formats its cells.
+    """
     if as_json:
         with JsonLines(STDOUT) as lines:
             lines.write(columns)
