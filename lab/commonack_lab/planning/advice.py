@@ -1,4 +1,4 @@
-"""What a prediction means for a user, in words."""
+"""A plan's warnings, and the explanation of why it misses its target."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from commonack_lab.prediction.tally import Tally
 
 # A frame is swamped when it leaves out more than this share of the decoded uplinks.
 _LEFT_OUT = 0.05
-# Retransmissions take the blame for that when they are more than this share of the uplinks.
+# A warning blames retransmissions, not the load, when they exceed this share of the uplinks.
 _RETRANSMITTED = 0.2
 # Beyond this ε_fp, a plan that counts on a perfect uplink is worth a warning.
 _RISKY_FP = 0.01
@@ -45,7 +45,10 @@ def warnings_for(network: Network, load: Load | None, tally: Tally) -> Iterator[
 
 
 def why_missed(network: Network, tally: Tally, *, longer_frame: str, more_sends: str) -> str:
-    """The main cause of a plan's failure. The keywords say what stops each remedy."""
+    """Name the main cause of a plan's failure rate.
+
+    `longer_frame` and `more_sends` are clauses that say why a larger B or L is no remedy.
+    """
     cause = max(tally.never_sent, tally.false_acked, tally.gave_up)
     share = f"{tally.per_message(cause):.3g} of the messages"
     if cause == tally.never_sent:

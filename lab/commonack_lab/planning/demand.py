@@ -1,4 +1,4 @@
-"""Traffic, as the loads that a prediction takes."""
+"""Converting an experiment's traffic into the loads that a prediction takes."""
 
 import math
 from collections import Counter, defaultdict
@@ -17,23 +17,27 @@ from commonack_lab.prediction.loads import (
 from commonack_lab.prediction.network import Network
 from commonack_lab.prediction.tally import Tally
 
-# Rounds of a file whose loads are within this factor count as alike in the search.
+# The search groups a traffic file's rounds by load, in buckets that each span this factor.
 _ALIKE = 1.25
-# A load that lasts, or the new messages in the rounds of one burst.
+# A steady load, or the number of new messages in each round of one burst.
 Sample = Load | tuple[int, ...]
 
 
 def message_counts(traffic: RandomTraffic | Replay, *channels: Channel) -> Counter[tuple[int, int]]:
-    """How the messages divide among devices and payload sizes."""
+    """The relative number of messages for each (device, payload size)."""
     if isinstance(traffic, Replay):
         return Counter((row.device, len(row.payload)) for row in traffic.schedule)
+    # If all devices have the same links, the last stands for them all: it has the widest
+    # identifier.
     alike = all(isinstance(channel.model, LinkModel | ContentionModel) for channel in channels)
     devices = range(traffic.first_device, traffic.first_device + traffic.devices)
     return Counter((device, traffic.payload_bytes) for device in devices[-1 if alike else 0 :])
 
 
 class Demand:
-    """Random traffic is taken to go on for ever, and a file to be played once.
+    """The traffic to plan for, which predicts how a given network would fare under it.
+
+    Random traffic is taken to go on for ever, and a file to be played once.
 
     Attributes:
         load: the random traffic, or None for a file.
@@ -49,10 +53,11 @@ class Demand:
             self._samples = Counter([self.load])
 
     def estimate(self, network: Network) -> float:
-        """The failure, quickly: from a file's typical rounds, and as if no message had to wait.
+        """A quick estimate of the failure rate, for the search.
 
-        A variable frame can grow until it is lost, which a lower B prevents. It is therefore judged
-        by the worse of its steady states.
+        It uses only a file's typical rounds, and ignores queueing at the devices. A variable-length
+        frame can grow until it is lost, which a lower B prevents, so such a frame is judged by the
+        worse of its steady states.
         """
         congested = network.sizing.hold_fp is not None and not network.contention
         failures = [
@@ -64,7 +69,7 @@ class Demand:
         return fmean(failures, list(self._samples.values()))
 
     def predict(self, network: Network) -> Tally:
-        """Raises NoPredictionError."""
+        """The full prediction, for the chosen plan. Raises NoPredictionError."""
         if self.load is None:
             if network.has_memory:
                 check_queued_share(self._queued)
@@ -74,7 +79,7 @@ class Demand:
 
 
 def _first_rounds(traffic: Replay, period: float) -> tuple[Counter[int], float]:
-    """The new messages in each round, and the share that follow straight on their device's last."""
+    """The new messages in each round, and the share queued behind their device's previous one."""
     starts: Counter[int] = Counter()
     free_from: dict[int, int] = {}
     queued = 0
@@ -87,7 +92,10 @@ def _first_rounds(traffic: Replay, period: float) -> tuple[Counter[int], float]:
 
 
 def _samples(starts: Counter[int]) -> Counter[Sample]:
-    """A few typical rounds, and how many messages start in rounds like each."""
+    """Reduce a file's rounds to a few typical ones, weighted by the messages they stand for.
+
+    A round is a burst if it has over twice the mean load of the four rounds around it.
+    """
     groups: defaultdict[tuple[int, bool], list[tuple[int, float]]] = defaultdict(list)
     for round, count in starts.items():
         around = fmean(starts[round + step] for step in (-2, -1, 1, 2))

@@ -5,23 +5,26 @@ from collections.abc import Callable, Sequence
 
 Failure = Callable[[int], float]
 _FIRST_GRID = 24
-# Rounding makes the failure ragged, so the search refines several of the best places.
+# How many of the best lengths so far the search refines. One is not enough, since rounding gives
+# the failure rate many local minima.
 _KEPT = 3
 
 
 def best_length(lengths: Sequence[int], failure: Failure, near: int | None = None) -> int:
-    """The one of the ascending `lengths` with the least failure; the shortest, of equals.
+    """The length with the least failure, out of the ascending `lengths`. Ties go to the shortest.
 
-    Given one that it is `near`, the search is quicker, and keeps to that valley.
+    With `near`, a length close to the answer, the search is quicker but keeps to that local
+    minimum.
     """
     tried: set[int]
     if near is None:
-        # A geometric grid, since the valley's width is in proportion to its place.
+        # A geometric grid, since the dip around the minimum widens in proportion to B.
         tried = {round(len(lengths) ** (n / _FIRST_GRID)) - 1 for n in range(_FIRST_GRID + 1)}
     else:
         place, last = lengths.index(near), len(lengths) - 1
         tried = {0, place * 9 // 10, place, min(place * 11 // 10 + 1, last), last}
     while True:
+        # Bisect the intervals on both sides of the best lengths, until none can be split.
         order = sorted(tried)
         ranks = sorted(range(len(order)), key=lambda rank: failure(lengths[order[rank]]))
         between = {
@@ -35,6 +38,6 @@ def best_length(lengths: Sequence[int], failure: Failure, near: int | None = Non
 
 
 def shortest_length(lengths: Sequence[int], failure: Failure, most: float, enough: int) -> int:
-    """The shortest with a failure of at most `most`, given one that is `enough`."""
+    """The shortest length whose failure is at most `most`. `enough` is one known to qualify."""
     end = lengths.index(enough)
     return lengths[bisect_left(lengths, True, 0, end, key=lambda bits: failure(bits) <= most)]

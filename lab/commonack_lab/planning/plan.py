@@ -4,7 +4,7 @@ import msgspec
 
 
 class Plan(msgspec.Struct, kw_only=True):
-    """The fields are the keys of `plan --json` (docs/planning.md)."""
+    """The chosen B and L, and their predicted figures: `plan --json` in docs/planning.md."""
 
     scheme: str
     ack_bits: int

@@ -18,7 +18,7 @@ _WORST_UPLINK_LOSS = 0.95
 
 
 def senders_for(mean_k: float, station: StationConfig, traffic: RandomTraffic) -> float:
-    """The uplinks a round of which `mean_k` are decoded. Under contention, just `mean_k`."""
+    """The uplinks a round needed for `mean_k` to be decoded. Under contention, just `mean_k`."""
     uplink = open_channel("uplink", station.uplink, station.airtime)
     if isinstance(uplink.model, ContentionModel):
         return mean_k
@@ -28,7 +28,10 @@ def senders_for(mean_k: float, station: StationConfig, traffic: RandomTraffic) -
 
 
 class Planner:
-    """Plans the experiment's traffic and channels. Raises NoPredictionError, as do its methods."""
+    """Chooses B and L for an experiment's traffic and channels.
+
+    The constructor and `plan` raise NoPredictionError if the formulas don't cover the case.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         station, device = experiment.station, experiment.device
@@ -49,10 +52,11 @@ class Planner:
         max_tx: int | None,
         target: float | None = None,
     ) -> Plan:
-        """Without a target, the B with the least failure.
+        """Choose B and L for the station's scheme.
 
-        With one, the smallest L that can meet it, unless `max_tx` is given, and then the smallest
-        B; if there is none, what comes closest. Unless it may `choose_bits`, B is the station's.
+        Without a `target`, choose the B with the least failure at `max_tx`. With one, choose the
+        smallest L that can meet it, unless `max_tx` is given, and then the smallest B; if nothing
+        meets it, choose what comes closest. Without `choose_bits`, B stays the station's.
         """
         sizing = station.sizing(self._links.id_bits)
         lengths = candidate_lengths(sizing) if choose_bits else [sizing.ack_bits]

@@ -14,13 +14,15 @@ from commonack_lab.planning.minimum import best_length, shortest_length
 from commonack_lab.prediction.links import Links, NoPredictionError
 from commonack_lab.prediction.network import Network
 
-# The values of L that a search for a target tries in turn. More is not always better.
+# The values of L that a search for a target tries in turn. A larger L can fail more often, so
+# bisecting the whole range would not work.
 _LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48, 64, 128, MAX_TX_LIMIT)
-# From this L on, the best B changes little from one to the next, and the search ends if two of
-# them in a row gain nothing.
+# From this L on, the best B changes little, so the search for it starts from the previous L's.
+# Beyond it, the search for L ends once two values in a row bring no improvement.
 _MANY_TX = 6
-# A longer frame has to fail less by this share, and by this much, to be worth its bits.
+# The relative fall in the failure rate that justifies a larger B or L.
 _WORTHWHILE = 1e-3
+# A fall in the failure rate smaller than this never justifies a larger B.
 _NEGLIGIBLE = 1e-18
 
 
@@ -29,7 +31,8 @@ def candidate_lengths(sizing: Sizing) -> list[int]:
     one, most = (max_ack_bits(sizing.tag_bytes, sizing.mtu, n) for n in (1, MAX_SEGMENTS))
     lengths = list(range(8, one + 1, 8))
     if not sizing.scheme.keyed:
-        # To a list of identifiers, bits that add none are of no use.
+        # `concat` and `enum` gain nothing from bits that fit no further identifier, so keep only
+        # the shortest length for each capacity.
         shortest = {sizing.scheme.fit(bits, sizing.id_bits): bits for bits in reversed(lengths)}
         lengths = sorted(shortest.values())
     bits = one
@@ -40,7 +43,10 @@ def candidate_lengths(sizing: Sizing) -> list[int]:
 
 
 class Search:
-    """One scheme's failure over L and B. `more_sends` says what ended a search of L in vain."""
+    """Searches one scheme's values of L and B, and caches the failure rate of each pair.
+
+    If `fewest_transmissions` misses its target, `more_sends` says why a larger L is no remedy.
+    """
 
     def __init__(self, links: Links, demand: Demand, sizing: Sizing, lengths: list[int]) -> None:
         self.more_sends = "more transmissions don't help"
@@ -56,6 +62,7 @@ class Search:
         return Network(self._links, self._sizing(bits), max_tx)
 
     def best(self, max_tx: int) -> int:
+        """The smallest B whose failure rate is practically the least at this L."""
         return self.shortest(max_tx, self._least(max_tx)[0] * (1 + _WORTHWHILE) + _NEGLIGIBLE)
 
     def shortest(self, max_tx: int, target: float) -> int:
@@ -91,14 +98,17 @@ class Search:
         return next(max_tx for max_tx, failure in tried.items() if failure <= close)
 
     def _least(self, max_tx: int) -> tuple[float, int]:
-        """The least failure, and its B. Unless frames fade, a longer one is never worse."""
+        """The least failure rate at this L, and the B that gives it.
+
+        Unless the downlink fades, a longer frame is never worse, so that B is the longest.
+        """
         failure = partial(self._failure, max_tx)
         if self._links.fades and max_tx not in self._best:
             fewer = max((tx for tx in self._best if _MANY_TX <= tx < max_tx), default=0)
             near = self._best.get(fewer)
             bits = best_length(self._single, failure, near if near in self._single else None)
-            # The model gives each segment symbols of its own, so more of them would always seem
-            # free. They are therefore tried only if a whole datagram is too short.
+            # The fading model gives each segment its own symbols, so extra segments would always
+            # seem free. Try them only if a whole datagram is too short.
             if bits == self._single[-1]:
                 bits = best_length(self._lengths, failure, near)
             self._best[max_tx] = bits

@@ -1,1 +1,1 @@
-"""The failure of a running network, from its settings (docs/results.md, "The prediction")."""
+"""Predicting a network's failure rate from its settings (docs/results.md, "The prediction")."""

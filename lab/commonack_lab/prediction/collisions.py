@@ -1,7 +1,8 @@
-"""Why a retransmission collides more often than a new message does.
+"""Correlated collisions: under ALOHA, a retransmission collides more often than a new message.
 
-Whoever a message collided with sends again too, and causes further collisions. This follows those
-extra senders to first order, which is close unless they are many beside the slots.
+The uplinks that a message collided with are retransmitted too, and cause further collisions. This
+module counts those extra senders to first order, which is accurate while they are few compared with
+the slots.
 """
 
 import numpy as np
@@ -10,15 +11,19 @@ from commonack_lab.prediction.links import Floats
 
 
 def losses_by_transmission(loss: float, slots: int, senders: Floats, acked: float) -> Floats:
-    """`loss` is a new message's, and `senders` counts the others by their transmission.
+    """The chance that a message's first, second, ... L-th transmission is lost to a collision.
 
-    `acked` is the chance that a decoded uplink is not sent again.
+    `loss` is that chance for a new message, and `senders` counts the other senders by which
+    transmission they are on. `acked` is the chance that a decoded uplink is not retransmitted.
     """
     success = (1 - loss) * acked
     again = 1 - success
+    # `extras` counts the extra senders by their own transmission. `seen` is their total at each of
+    # this message's transmissions.
     extras, seen = np.zeros_like(senders), np.zeros_like(senders)
     if again > 0:
-        # Those in its own slot, given that it has to send again, beyond those of any other slot.
+        # Given that this message is retransmitted, its slot yields more retransmissions than an
+        # average slot. This is the excess, for each other sender.
         own_slot = (1 / again - again) / slots
         for sent in range(1, len(senders)):
             added = own_slot + seen[sent - 1] * success / slots

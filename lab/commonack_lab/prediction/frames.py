@@ -1,4 +1,4 @@
-"""What a round's frame does to a device, averaged over the number of others that were decoded."""
+"""A frame's effect on one device, averaged over the number of other devices that were decoded."""
 
 import math
 from functools import cache, lru_cache
@@ -13,12 +13,16 @@ from commonack_lab.prediction.links import Floats, Links
 
 
 class Verdicts(NamedTuple):
-    """The first three are for each class of devices."""
+    """The probabilities of a frame's wrong outcomes for a device, and its mean ε_fp, ε_fn and B.
 
-    # An undecoded device hears the frame, and is acknowledged.
+    The three arrays have an entry for each class of devices.
+    """
+
+    # The device was not decoded, but hears the frame and is acknowledged.
     false_ack: Floats
-    # A decoded device doesn't hear it; or it does, and is not acknowledged.
+    # The device was decoded, but doesn't hear the frame.
     unheard: Floats
+    # The device was decoded and hears the frame, but is not acknowledged.
     missed: Floats
     fp: float
     fn: float
@@ -26,6 +30,8 @@ class Verdicts(NamedTuple):
 
 
 class Frames:
+    """Computes and caches the `Verdicts` for one set of links and one frame sizing."""
+
     def __init__(self, links: Links, sizing: Sizing) -> None:
         self._links = links
         self._sizing = sizing
@@ -33,9 +39,10 @@ class Frames:
         self._cached = lru_cache(maxsize=4096)(self._average)
 
     def verdicts(self, trials: int, mean: float) -> Verdicts:
-        """For a binomial K. A device that sends is one of its trials, and sees the rest.
+        """The verdicts when K is binomial, with this number of trials and this mean.
 
-        Only those in its own segment count.
+        The sending device is one of the trials, so the others number one fewer. Only the devices in
+        its own segment count.
         """
         return self._cached(trials, float(f"{mean / self._sizing.split.segments:.6g}"))
 
@@ -46,7 +53,7 @@ class Frames:
     def _average(self, trials: int, mean: float) -> Verdicts:
         others, weights = _binomial(trials - 1, min(mean / trials, 1))
         capacity = self._sizing.capacity
-        # The frames for each number of others, and for one more if the device was decoded too.
+        # B and ε_fp at each K: the number of others, plus one if this device was decoded too.
         sizes, places = np.unique(np.minimum([*others, others[-1] + 1], capacity), False, True)
         bits, fp = np.array([self._frame(k) for k in sizes.tolist()])[places].T
         # A device that is left out may still be acknowledged by chance, which does no harm.
@@ -57,6 +64,7 @@ class Frames:
             [self._links.downlink_losses(self._sizing, int(length)) for length in lengths]
         )
 
+        # Sum `values` by frame length. `decoded` is 1 if this device adds to K, and otherwise 0.
         def by_length(values: Floats, decoded: int) -> Floats:
             indices = length_of[decoded : decoded + len(others)]
             return np.bincount(indices, values, len(lengths)).astype(float)
@@ -72,7 +80,7 @@ class Frames:
 
 
 def _binomial(n: int, p: float) -> tuple[NDArray[np.intp], Floats]:
-    """The values that matter, and their probabilities."""
+    """A binomial's values and their probabilities, without the negligible tails."""
     reach = 10 * math.sqrt(n * p) + 20
     values = np.arange(max(int(n * p - reach), 0), min(int(n * p + reach), n) + 1)
     logs = xlogy(values, p) + xlog1py(n - values, -p) - gammaln(values + 1)

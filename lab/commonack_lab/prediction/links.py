@@ -1,4 +1,4 @@
-"""A fleet's links, sorted into classes of devices whose losses follow the same law."""
+"""A fleet's links, grouped into classes of devices that have the same loss probabilities."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -26,10 +26,12 @@ class NoPredictionError(Exception):
 
 
 class States(NamedTuple):
-    """One direction's memory: `losses[transmission, state]`, with one row if all are the same.
+    """The states of one direction's channel. A channel without memory has a single state.
 
-    A message starts in each state with the probability in `shares`, and changes state between
-    transmissions by `moves`, if at all. A recording's `order` is the state at each of its places.
+    `losses[transmission, state]` is the loss probability, with one row if it is the same for every
+    transmission. `shares` is the probability that a message starts in each state. A Markov chain
+    has the transition matrix `moves`, which applies between transmissions. A recorded trace has
+    `order`, the state at each of its offsets.
     """
 
     shares: Floats
@@ -39,9 +41,10 @@ class States(NamedTuple):
 
 
 class Links:
-    """`messages` counts the messages of each device and payload size.
+    """The uplink and downlink loss probabilities of each class of devices.
 
-    A link's loss is either in its class or, if it has memory, in the states that all classes share.
+    `messages` maps (device, payload size) to a number of messages. The loss of a link without
+    memory belongs to its class; that of a link with memory is in `states`, which all classes share.
     With `gain_db`, a device whose uplink was decoded hears the frame with that much more SNR.
     """
 
@@ -74,7 +77,7 @@ class Links:
         self._states: dict[int, tuple[States, States]] = {}
 
     def downlink_losses(self, sizing: Sizing, payload_bits: int) -> Floats:
-        """`[decoded, class]`: the loss of a frame with this payload."""
+        """The chance of losing a frame with this payload, indexed `[was decoded, class]`."""
         bits = self._downlink.bits(sizing.frame_bytes(payload_bits), payload_bits // 8)
         if bits not in self._downlink_losses:
             losses = {
@@ -85,7 +88,7 @@ class Links:
         return self._downlink_losses[bits]
 
     def states(self, max_tx: int) -> tuple[States, States]:
-        """The uplink's and the downlink's. Raises NoPredictionError if they are too many."""
+        """The uplink's and the downlink's states. Raises NoPredictionError if they are too many."""
         if max_tx not in self._states:
             up, down = (_states(memory, max_tx) for memory in self._memories)
             if max_tx * len(self.shares) * len(up.shares) * len(down.shares) > MAX_CELLS:
@@ -95,7 +98,7 @@ class Links:
 
 
 def borrowed_links(channels: Iterable[Channel], devices: set[int]) -> list[str]:
-    """Warnings of devices that a channel's file doesn't list."""
+    """Warn of devices that a `per-device` file doesn't list, which use another device's row."""
     return [
         f"devices that the {channel.direction}'s file lacks, which borrow a row: {len(missing)}"
         for channel in channels
@@ -104,6 +107,7 @@ def borrowed_links(channels: Iterable[Channel], devices: set[int]) -> list[str]:
 
 
 def _class_loss(link: LinkModel, bits: int) -> float:
+    """The link's loss probability, or 0 if it has memory, since its `States` then hold the loss."""
     return 0 if link.memory else link.loss(bits)
 
 
@@ -112,7 +116,8 @@ def _states(memory: Chain | Cycle | None, rounds: int) -> States:
         return States(np.ones(1), np.zeros((1, 1)))
     if isinstance(memory, Chain):
         return States(np.array(memory.shares), np.array([memory.losses]), np.array(memory.moves))
-    # In a recording, a state is a distinct run of `rounds` entries.
+    # In a trace, a state is a distinct run of `rounds` consecutive entries. The loop lengthens the
+    # run at every offset by one entry at a time, and renumbers the distinct runs.
     losses = np.array(memory.losses)
     levels, entries = np.unique(losses, return_inverse=True)
     runs = np.zeros_like(entries)

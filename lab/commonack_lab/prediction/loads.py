@@ -1,4 +1,4 @@
-"""A network under each kind of load: through a whole run, or once it has settled."""
+"""Predictions for each kind of load: over a whole run, or in the steady state."""
 
 import math
 from collections import Counter
@@ -11,23 +11,25 @@ from commonack_lab.prediction.links import Floats, NoPredictionError
 from commonack_lab.prediction.network import UNLIMITED, Network
 from commonack_lab.prediction.tally import Tally
 
-# Messages are no longer followed once this little of them is left.
+# The network counts as empty once the expected number of messages in flight is this small.
 _NEGLIGIBLE = 1e-30
-# Rounds are alike once their new messages, uplinks and K differ by less than this share.
+# Two rounds count as alike if their new messages, uplinks and K agree to this relative tolerance.
 _SETTLED = 1e-6
 _MAX_ITERATIONS = 400
 # A second steady state is worth a warning if it fails this many times as often.
 _WORSE = 1.5
-# Messages from a file are taken to start in a random state of a channel with memory. One that waits
-# for its device's last doesn't, which shifts the failure by about the share that do.
+# The largest share of messages that may queue behind their device's previous one. On a channel with
+# memory, messages from a file are assumed to start in a random state. A queued one doesn't, which
+# shifts the failure rate by about the share that are queued.
 _MAX_QUEUED = 0.05
 
 
 @dataclass(frozen=True)
 class Load:
-    """A Poisson number of new messages a round; with `top_up`, of new and old together.
+    """Random traffic: a Poisson number of new messages a round, which queue at a busy device.
 
-    A busy device keeps its new messages waiting. With `exact`, the number is not random.
+    With `top_up`, `mean` counts new messages and retransmissions together. With `exact`, the number
+    of new messages is `mean` in every round.
     """
 
     mean: float
@@ -36,6 +38,7 @@ class Load:
     exact: bool = False
 
     def play(self, network: Network, flight: Floats) -> tuple[Tally, Floats]:
+        """Call `Network.play` with the population of senders that this load implies."""
         if self.top_up:
             return network.play(flight, UNLIMITED, top_up=True)
         if self.exact:
@@ -44,7 +47,10 @@ class Load:
 
 
 def allow_for_waiting(network: Network, load: Load) -> None:
-    """Refine the network for channels with memory. Raises NoPredictionError."""
+    """On channels with memory, correct the states that the network's new messages start in.
+
+    See queueing.py for why. Raises NoPredictionError.
+    """
     if network.has_memory and network.deaf < 1:
         tally, again = _settle(network, load, network.empty())
         if load.top_up:
@@ -55,7 +61,11 @@ def allow_for_waiting(network: Network, load: Load) -> None:
 
 
 def check_queued_share(share: float) -> None:
-    """For other traffic on such channels. Raises NoPredictionError if too many messages wait."""
+    """Raise NoPredictionError if too many messages queue behind their device's previous one.
+
+    This is for channels with memory, when the traffic is not a `Load` and so `allow_for_waiting`
+    can't correct for queueing.
+    """
     if share > _MAX_QUEUED:
         raise NoPredictionError(
             f"{share:.0%} of the messages follow straight on their device's last, and no formula "
@@ -64,7 +74,7 @@ def check_queued_share(share: float) -> None:
 
 
 def predict_run(network: Network, load: Load, rounds: int) -> Tally:
-    """From an empty network, through `rounds` rounds of load, until it has drained."""
+    """The totals of a run that starts empty, has `rounds` rounds of load, and then drains."""
     total, last = Tally(), Tally()
     flight, backlog, alike = network.empty(), 0.0, 0
     hearing = 1 - network.deaf
@@ -78,7 +88,7 @@ def predict_run(network: Network, load: Load, rounds: int) -> Tally:
         tally, again = load.play(network, flight)
         tally.never_sent = new * network.deaf
         flight = network.carry(flight, again)
-        # Once L rounds in a row are alike, so are all that follow, and one stands for them.
+        # L alike rounds in a row mean a steady state, so this one stands for all that follow.
         alike = alike + 1 if _alike(tally, last) and not backlog else 0
         times = rounds if rounds and alike >= network.max_tx else 1
         total.add(tally, times)
@@ -87,7 +97,7 @@ def predict_run(network: Network, load: Load, rounds: int) -> Tally:
 
 
 def predict_schedule(network: Network, starts: Mapping[int, int]) -> Tally:
-    """When it is known how many messages are first sent in each round."""
+    """The totals of a run in which `starts[round]` messages are first sent in each round."""
     total = Tally()
     for episode, times in Counter(_episodes(starts, network.max_tx)).items():
         flight, sizes = network.empty(), np.zeros(network.max_tx)
@@ -101,7 +111,10 @@ def predict_schedule(network: Network, starts: Mapping[int, int]) -> Tally:
 
 
 def _episodes(starts: Mapping[int, int], max_tx: int) -> Iterator[tuple[int, ...]]:
-    """The starts by round, cut wherever the network falls empty. Sparse traffic repeats a few."""
+    """Split the new messages per round into episodes, wherever the network falls empty.
+
+    Sparse traffic repeats a few distinct episodes, so each need be computed only once.
+    """
     episode: list[int] = []
     rounds = sorted(starts)
     for round, following in zip(rounds, [*rounds[1:], math.inf], strict=True):
@@ -114,16 +127,16 @@ def _episodes(starts: Mapping[int, int], max_tx: int) -> Iterator[tuple[int, ...
 
 
 def predict_steady(network: Network, load: Load, *, congested: bool = False) -> Tally:
-    """One round, long after the start.
+    """The totals of one round in the steady state.
 
-    A network can have two steady states. `congested` starts with every message being sent L times,
-    and so finds the worse one.
+    A network can have two steady states. With `congested`, the iteration starts from every message
+    being sent L times, and so finds the worse one.
     """
     return _with_deaf(network, _settle(network, load, network.empty() + congested)[0])
 
 
 def warn_of_collapse(network: Network, load: Load) -> list[str]:
-    """A warning, if the network also has a steady state that is much worse than the predicted."""
+    """A warning, if the network has a second steady state much worse than the predicted one."""
     calm, congested = (predict_steady(network, load, congested=state) for state in (False, True))
     if congested.uplinks < 1.1 * calm.uplinks or congested.failure < _WORSE * calm.failure:
         return []
@@ -134,6 +147,10 @@ def warn_of_collapse(network: Network, load: Load) -> list[str]:
 
 
 def _settle(network: Network, load: Load, again: Floats) -> tuple[Tally, Floats]:
+    """Iterate to a steady state, from a first guess at the retransmission probabilities `again`.
+
+    Returns one round's totals, and those probabilities, in that state.
+    """
     last = Tally()
     for _ in range(_MAX_ITERATIONS):
         lifetime = network.lifetime(again)
@@ -155,6 +172,7 @@ def _alike(one: Tally, other: Tally) -> bool:
 
 
 def _with_deaf(network: Network, tally: Tally) -> Tally:
+    """Add to `tally` the messages that are never sent, because their device hears no frame."""
     if network.deaf == 1:
         return Tally(never_sent=1)
     tally.never_sent = tally.started * network.deaf / (1 - network.deaf)

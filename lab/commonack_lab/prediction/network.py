@@ -1,8 +1,10 @@
-"""One round of a network, in expectation.
+"""The expected outcome of one round of a network.
 
-The messages in flight are an array: `[transmission, class, uplink state, downlink state]`. They set
-the distribution of K, which sets the round's ε_fp and ε_fn, which set how many are sent again. With
-one class, no memory and constant error rates, this is the paper's equation for Pr(fail).
+Throughout this module, `flight` is the expected number of messages in flight, as an array indexed
+`[transmission, class, uplink state, downlink state]`. It sets the distribution of K, which sets the
+round's ε_fp and ε_fn. Those set `again`, the probability that a message in each cell goes
+unacknowledged. With one class, no memory and constant error rates, this is the paper's equation for
+Pr(fail).
 """
 
 import numpy as np
@@ -20,14 +22,15 @@ UNLIMITED = 10**8
 
 
 class Network:
-    """Raises NoPredictionError if the channels have too many states.
+    """A model of a network with given links, B and L, which is stepped one round at a time.
+
+    With `repair`, a false positive only delays a message's next transmission. The model leaves out
+    the needless retransmissions after a gap, which matter once ε_fp is large. Raises
+    NoPredictionError if the channels have too many states.
 
     Attributes:
-        fresh: how new messages spread over classes and states.
+        fresh: the distribution of new messages over classes and channel states.
         deaf: the share of messages never sent, since their device hears no frame to start from.
-
-    With `repair`, a false positive only delays a message's next transmission. That leaves out the
-    needless copies after a gap, which matter once ε_fp is large.
     """
 
     def __init__(self, links: Links, sizing: Sizing, max_tx: int, repair: bool = False) -> None:
@@ -42,6 +45,7 @@ class Network:
         self._uplink_loss = links.uplink_losses[:, None, None] + up.losses[:, None, :, None]
         self._state_loss = down.losses[:, None, None, :]
 
+        # A device gives up unsent if it loses even the shortest frame SYNC_ROUNDS times in a row.
         shortest = links.downlink_losses(sizing, sizing.bits(0))[0] + down.shares @ down.losses[0]
         deaf = np.minimum(shortest, 1) ** SYNC_ROUNDS
         self.deaf = min(float(links.shares @ deaf), 1)
@@ -51,7 +55,7 @@ class Network:
         self.fresh = shares[:, None, None] * up.shares[:, None] * down.shares
 
     def allow_for_waiting(self, again: Floats, rate: float, *, queues: bool) -> None:
-        """Start messages in the states that a device's earlier ones leave them."""
+        """Reweight `fresh`, since a message can't start until its device's previous one ends."""
         mean_again = np.tensordot(self._class_shares, again[0], 1)
         weights = start_weights(self._states, mean_again, self.max_tx, rate, queues=queues)
         self.fresh = self.fresh * weights / (self.fresh * weights).sum()
@@ -62,10 +66,10 @@ class Network:
     def play(
         self, flight: Floats, population: int | Floats, *, top_up: bool = False
     ) -> tuple[Tally, Floats]:
-        """The round's totals, and each message's chance of going unacknowledged in it.
+        """Compute a round's totals, and each message's chance of going unacknowledged in it.
 
         `population` is the number of devices or, if it is known exactly, how many messages started
-        in each of the last rounds. With `top_up`, retransmissions don't add to the senders.
+        in each of the last L rounds. With `top_up`, retransmissions don't add to the senders.
         """
         if not self.contention:
             return self._acknowledge(flight, population, self._uplink_loss)
@@ -74,6 +78,7 @@ class Network:
         tally, again = self._acknowledge(flight, population, loss)
         if top_up or not tally.decoded:
             return tally, again
+        # Second pass: a retransmission collides more often than a new message (collisions.py).
         acked = min((flight * (1 - again)).sum() / tally.decoded, 1)
         others = by_transmission * (senders - 1) / senders
         losses = losses_by_transmission(loss, self.contention.slots, others, acked)
@@ -82,6 +87,7 @@ class Network:
     def _acknowledge(
         self, flight: Floats, population: int | Floats, lost: Floats | float
     ) -> tuple[Tally, Floats]:
+        """The work of `play`, once the uplink loss probability `lost` is known."""
         uplinks, decoded = float(flight.sum()), flight * (1 - lost)
         k, trials = float(decoded.sum()), _trials(decoded, population)
         if self.contention:
@@ -116,7 +122,7 @@ class Network:
         return following
 
     def lifetime(self, again: Floats) -> Floats:
-        """Where one new message is at each of its transmissions, if every round is alike."""
+        """The expected transmissions of one message in the steady state, indexed like `flight`."""
         flight = self.empty()
         flight[0] = self.fresh
         if all(moves is None for moves in self._moves):
@@ -127,16 +133,18 @@ class Network:
         return flight
 
     def _move(self, messages: Floats) -> Floats:
+        """Advance the channels' Markov chains by one round."""
         up, down = self._moves
         messages = messages if up is None else up.T @ messages
         return messages if down is None else messages @ down
 
 
 def _trials(messages: Floats, population: int | Floats) -> int:
-    """The trials of the binomial that stands for the number of these messages."""
+    """The number of trials of a binomial that approximates the count of these messages."""
     if isinstance(population, int):
         return population
-    # Each round's starters are a binomial of their own; this one has the variance of their sum.
+    # The messages left from each earlier round are a binomial of their own. Choose the trials so
+    # that a single binomial has the variance of their sum.
     left = messages.sum(axis=(1, 2, 3))[population > 0]
     spread = (left * left / population[population > 0]).sum()
     return min(max(round(left.sum() ** 2 / spread), 1), UNLIMITED) if spread else 1

@@ -1,7 +1,8 @@
-"""The channel states that messages start in, when they wait for one another.
+"""How queueing at a device biases the channel state that a message starts in.
 
-A device is busier in a burst of losses, so a message that arrives then tends to start after it.
-This follows one device's queue through the channels' states, and counts the starts in each.
+A device is busier during a burst of losses, so a message that arrives then tends to start after it.
+This module steps the distribution of one device's queue through the channels' states, and counts
+the messages that start in each.
 """
 
 from collections.abc import Callable
@@ -14,19 +15,21 @@ from commonack_lab.prediction.links import Floats, NoPredictionError, States
 
 _ROUNDS = 1000
 _LONGEST_QUEUE = 32
-# A recording is followed from several places at once.
+# Limits on the number of offsets ("places") from which a trace is followed in parallel.
 _FEWEST_PLACES, _MOST_PLACES = 32, 256
-# A queue that is full this often, and as often empty, is too short to stand for a real one.
+# If the modelled queue is both full and empty more than this share of the time, _LONGEST_QUEUE is
+# too short to stand for a real queue.
 _TOO_OFTEN = 0.05
 
 
 def start_weights(
     states: tuple[States, States], again: Floats, max_tx: int, rate: float, *, queues: bool
 ) -> Floats:
-    """`[uplink state, downlink state]`: how likely a start is in it, up to a factor.
+    """The relative rate at which messages start in each `[uplink state, downlink state]`.
 
-    `again` is the chance of going unacknowledged in each. A device gets `rate` messages a round;
-    unless it `queues`, only while it is idle. Raises NoPredictionError.
+    `again` is the chance of going unacknowledged in each pair of states. A device gets `rate`
+    messages a round; without `queues`, it gets them only while idle. Raises NoPredictionError if
+    bursts build a longer backlog than the model can hold.
     """
     recordings = [len(s.order) for s in states if s.order is not None]
     places = 1
@@ -38,7 +41,8 @@ def start_weights(
     shares = np.kron(*(np.ones(1) if s.moves is None else s.shares for s in states))
     arrive = _arrivals(rate) if queues else np.array([[1 - rate, rate], [0, 1]])
 
-    # [place, transmission, state of the chains, messages waiting]
+    # The chance that the device is sending (`busy`) or not (`free`), indexed [place, transmission,
+    # state of the chains, messages waiting]. `free` has no axis for the transmission.
     busy = np.zeros((places, max_tx, len(shares), len(arrive)))
     free = np.zeros_like(busy[:, 0])
     free[..., 0] = shares
@@ -66,7 +70,11 @@ def start_weights(
 
 
 def _states_at(states: States, ranks: NDArray[np.intp]) -> Callable[[int], NDArray[np.intp]]:
-    """For a round: `[place, state of the chain]`, as an index into all the states."""
+    """A function from a round to the channel's state numbers, as `[place, state of the chain]`.
+
+    A trace is in one state at each place, whose offset `ranks` sets. Any other channel may be in
+    any of its states.
+    """
     order = states.order
     if order is None:
         every = np.tile(np.arange(len(states.shares)), (len(ranks), 1))

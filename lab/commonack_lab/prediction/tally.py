@@ -6,7 +6,7 @@ from typing import Self
 
 @dataclass
 class Tally:
-    """The first four totals count messages, and the rest count uplinks."""
+    """Totals over some rounds. The first four fields count messages, and the rest uplinks."""
 
     started: float = 0
     false_acked: float = 0
