@@ -1,4 +1,4 @@
-"""The paper point, and the assumptions under which the paper evaluates it."""
+"""The "paper point": the paper's central setting, and its assumptions (docs/paper.md)."""
 
 MEAN_K = 100
 MAX_TX = 5

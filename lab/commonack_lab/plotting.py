@@ -29,7 +29,7 @@ _STYLE = {
 
 
 def add_legend(figure: Figure, columns: int | None = None, order: Sequence[str] = ()) -> None:
-    """One legend below all the panels, with each label once. `order` may list them."""
+    """Add one legend below all the panels, with each label once, in `order` if that is given."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()

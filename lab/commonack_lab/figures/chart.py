@@ -1,4 +1,4 @@
-"""A figure as data, and its two files."""
+"""A figure's data, and writing it as a CSV file and a PNG image."""
 
 import csv
 from collections.abc import Callable, Iterable, Sequence
@@ -14,7 +14,7 @@ _DOTS_PER_INCH = 130
 
 
 class Point(NamedTuple):
-    """A simulated point also has its 95% interval and its number of messages."""
+    """A point of a series. A simulated one also has its 95% interval and number of messages."""
 
     x: float
     y: float
@@ -24,7 +24,7 @@ class Point(NamedTuple):
 
 
 class Series(NamedTuple):
-    """`style` is a matplotlib line style, or a marker for simulated points."""
+    """A curve or a set of markers. `style` is a matplotlib line style, or a marker if simulated."""
 
     label: str
     colour: str
@@ -39,7 +39,7 @@ def curve(
 
 
 class Axis(NamedTuple):
-    """`column` is its name in the CSV file."""
+    """An axis of a chart. `column` is its name in the CSV file."""
 
     column: str
     label: str
@@ -49,7 +49,7 @@ class Axis(NamedTuple):
 
 @dataclass
 class Chart:
-    """`panels` maps each title to its series. They stand side by side, under one legend."""
+    """A figure of panels side by side, with one legend. `panels` maps each title to its series."""
 
     name: str
     title: str
@@ -59,7 +59,7 @@ class Chart:
     legend_columns: int = 4
 
     def write(self, folder: Path) -> None:
-        """Raises OSError."""
+        """Write NAME.csv and NAME.png in `folder`. Raises OSError."""
         self._write_csv(folder / f"{self.name}.csv")
         self._write_png(folder / f"{self.name}.png")
 

@@ -1,4 +1,4 @@
-"""Figures 1 and 4: what B buys, for a fixed and for a random K."""
+"""Figures 1 and 4: frame length and false positives, for a fixed and for a random K."""
 
 from functools import partial
 from typing import NamedTuple
@@ -57,7 +57,10 @@ def random_activity() -> Chart:
 
 
 class _Frame(NamedTuple):
-    """Each method takes the mean of a Poisson K, which is also its variance."""
+    """Figure 4's curves for a frame of `bits` bits that was sized for false positives of `fp`.
+
+    Each method takes the mean of a Poisson K, which is also its variance.
+    """
 
     bits: float
     fp: float

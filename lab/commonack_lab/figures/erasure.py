@@ -40,7 +40,10 @@ def retransmissions() -> Chart:
 
 
 def _at_target(ul: float, mean_k: int | None, target: float) -> float:
-    """The failure with B from Proposition 1; or, for None, with a K that always meets `target`."""
+    """The failure rate when Proposition 1 chooses B for a mean ε_fp of `target`.
+
+    If `mean_k` is None, K is fixed, and ε_fp is exactly `target`.
+    """
     fp = target
     if mean_k:
         bits = theory.bits_for_mean_fp(target, theory.Moments(mean_k, mean_k))

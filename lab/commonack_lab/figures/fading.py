@@ -26,7 +26,7 @@ def _point(
     max_tx: int = 5,
     bits: int | None = None,
 ) -> theory.OperatingPoint:
-    """The paper point, but for what is given."""
+    """The operating point for these settings, which default to the paper's central setting."""
     k = theory.poisson(mean_k)
     return theory.operating_point(scheme, k, ul=ul, max_tx=max_tx, snr_db=snr_db, bits=bits)
 

@@ -18,17 +18,17 @@ from commonack_lab.running.cpus import usable_cores
 from commonack_lab.running.experiment import Experiment
 from commonack_lab.running.simulator import simulate
 
-# A run is long enough once it should see this many failures, and not worth making for fewer than
-# the second number.
+# A run is long enough once it is expected to see this many failures.
 _ENOUGH_FAILURES = 100
+# A marker is left out if its run is expected to see fewer failures than this.
 _FEWEST_FAILURES = 3
-# K falls as a run drains, which flatters one of few rounds.
+# The fewest rounds to aim for. K falls as a run drains, so a short run understates the failure.
 _FEWEST_ROUNDS = 200
 _DEVICES = 2000
 
 
 class Marker(NamedTuple):
-    """`expected` is the failure by the formula, which decides only how long the run is."""
+    """A point to simulate. `expected` is the formula's failure rate, used only to size the run."""
 
     scheme: str
     snr_db: int
@@ -41,16 +41,17 @@ Simulate = Callable[[Sequence[Marker]], dict[Marker, Point]]
 
 
 def within_reach(marker: Marker, messages: int) -> bool:
+    """Whether a run of this many messages should see enough failures to be worth plotting."""
     return marker.expected * messages >= _FEWEST_FAILURES
 
 
 def measure_all(
     markers: Sequence[Marker], *, messages: int, seed: int
 ) -> Iterator[tuple[Marker, Point]]:
-    """Simulate each for at most about this many messages, on every core."""
+    """Simulate each marker for at most about this many messages, using every core."""
     if not markers:
         return
-    # Ctrl-C is left to this process, which ends the others.
+    # The workers ignore Ctrl-C. This process handles it, and terminates them.
     quiet = signal.signal, (signal.SIGINT, signal.SIG_IGN)
     with multiprocessing.get_context("spawn").Pool(
         min(usable_cores(), len(markers)), *quiet
@@ -74,7 +75,7 @@ def _measure(messages: int, seed: int, marker: Marker) -> tuple[Marker, Point]:
         rounds=math.ceil(min(wanted, messages) / marker.mean_k),
     )
     ledger = Ledger()
-    # Each marker has a seed of its own, so that their errors don't lean the same way.
+    # Each marker has its own seed, so that the markers' sampling errors are not correlated.
     own_seed = hash((seed, marker.snr_db, marker.mean_k))
     simulate(Experiment(station, device, traffic), ledger.add, seed=own_seed)
     [(summary, _)] = summarize(ledger)

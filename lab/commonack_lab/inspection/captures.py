@@ -10,12 +10,13 @@ import dpkt
 
 from commonack.errors import InputError
 
+# The magic numbers of pcap, nanosecond pcap and pcapng files, in both byte orders.
 MAGICS = tuple(
     magic[::order]
     for magic in (b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d", b"\x0a\x0d\x0d\x0a")
     for order in (1, -1)
 )
-# What dpkt raises for bytes that are not what they claim to be.
+# The exceptions that dpkt raises on malformed input.
 _DAMAGE = (
     dpkt.Error,
     struct.error,
@@ -30,7 +31,7 @@ _logger = logging.getLogger("commonack")
 
 
 class Packet(NamedTuple):
-    """`number` counts from 1, as Wireshark's does."""
+    """A captured UDP datagram. `number` counts packets from 1, as Wireshark does."""
 
     number: int
     ports: tuple[int, int]
@@ -41,7 +42,7 @@ def _raw_ip(data: bytes) -> Any:
     return dpkt.ip6.IP6(data) if data[0] >> 4 == 6 else dpkt.ip.IP(data)
 
 
-# From a packet of each link type to the IP packet in it.
+# For each pcap link type, a function that extracts the IP packet.
 _LINKS: dict[int, Callable[[bytes], Any]] = {
     **dict.fromkeys((0, 108), lambda data: _raw_ip(data[4:])),
     1: lambda data: dpkt.ethernet.Ethernet(data).data,
@@ -52,7 +53,10 @@ _LINKS: dict[int, Callable[[bytes], Any]] = {
 
 
 def read_capture(path: str) -> Iterator[Packet]:
-    """Raises InputError if it is no capture. One that is cut short is read up to there."""
+    """Yield a capture's UDP datagrams. A truncated file is read as far as it goes.
+
+    Raises InputError if the file's header is damaged or its link type is not supported.
+    """
     number = 0
     with Path(path).open("rb") as file:
         try:

@@ -1,4 +1,4 @@
-"""Judging datagrams with the readers that stations and devices use."""
+"""Validating datagrams with the same parsers that stations and devices use."""
 
 from collections import OrderedDict
 
@@ -14,7 +14,7 @@ from commonack.wire.prefix import UPLINK, read_flags
 from commonack.wire.segments import segment_of
 from commonack_lab.inspection.layout import Field, fields_of, kind_of
 
-# The rounds whose uplinks are remembered, so that their frames can be tested.
+# How many rounds of uplinks are remembered, so that later frames can be tested against them.
 _REMEMBERED = 32
 
 
@@ -26,7 +26,10 @@ class Fault(msgspec.Struct):
 
 
 class Inspection(msgspec.Struct, kw_only=True):
-    """The fields are the keys of `--json`. `unverified` says why its tag was not checked."""
+    """The findings for one datagram. The fields are the keys of `--json`.
+
+    `unverified` says why the datagram's tag was not checked.
+    """
 
     packet: int | None = None
     kind: str
@@ -37,17 +40,19 @@ class Inspection(msgspec.Struct, kw_only=True):
     unverified: str | None = None
     # An uplink's message, once it is decrypted.
     data: bytes | None = None
-    # A frame's. The lists name the messages of those uplinks before it that could be verified.
+    # For a frame: its ε_fp, and the messages whose token or gap token it acknowledges. Only
+    # verified uplinks that came before the frame are tested.
     false_positive_rate: float | None = None
     acknowledged: list[str] = []
     gaps: list[str] = []
 
 
 class Inspector:
-    """It takes datagrams in the order that they were sent.
+    """Parses and verifies datagrams, which must be given in the order that they were sent.
 
-    An uplink's tag depends on its whole round. That is taken to be the nearest to the last frame's,
-    or before any frame to `round`.
+    An uplink's tag depends on the full round number, but it carries only the low 16 bits. The
+    inspector takes the matching round nearest to the last verified frame's or, before any such
+    frame, to `round`.
     """
 
     def __init__(self, key: RootKey | DeviceKey | None, round: int | None) -> None:
@@ -60,6 +65,7 @@ class Inspector:
         try:
             match result.kind:
                 case "unknown":
+                    # Called only for its error, which says why the datagram is not ours.
                     read_flags(datagram, UPLINK)
                 case "uplink":
                     self._uplink(datagram, result)

@@ -1,4 +1,4 @@
-"""A datagram's fields as far as it has them, whether or not it is valid."""
+"""Splitting a datagram into its fields, even if it is truncated or invalid."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _NAMES = {scheme.code: name for name, scheme in SCHEMES.items()}
 
 
 class Field(NamedTuple):
-    """`offset` is that of the first byte which holds any of it. Bytes are given in hex."""
+    """A datagram's field. `offset` is its first byte's, and a byte string's `value` is hex."""
 
     offset: int
     name: str

@@ -1,4 +1,4 @@
-"""What `inspect` is given: hex, a file of hex lines, or a capture."""
+"""Reading the input of `inspect`: a hex string, a file of hex lines, or a capture."""
 
 import os
 import re
@@ -20,7 +20,10 @@ _USUAL_PORTS = {
 
 
 def inspect_source(source: str, inspector: Inspector) -> Iterator[Inspection]:
-    """Raises InputError if it is none of those, or holds no datagram."""
+    """Inspect each datagram in `source`: hex, a file's path, or "-" for standard input.
+
+    Raises InputError if `source` is none of those, or holds no datagram.
+    """
     is_file = os.path.exists(source)  # noqa: PTH110, since hex can be too long for a name
     if not is_file and source != _STDIN:
         if (datagram := from_hex(source)) is None:
@@ -56,7 +59,11 @@ def _lines(source: str, inspector: Inspector) -> Iterator[Inspection]:
 
 
 def _packets(source: str, inspector: Inspector) -> Iterator[Inspection]:
-    """A faulty datagram counts as commonack's if it goes to a port that the protocol uses."""
+    """Inspect a capture's datagrams, skipping those of other protocols.
+
+    A faulty datagram counts as commonack's if it goes to a default port, or to one that earlier
+    valid datagrams used.
+    """
     ports = set(_USUAL_PORTS)
     for packet in read_capture(source):
         inspection = inspector.inspect(packet.datagram)

@@ -1,4 +1,4 @@
-"""What the HTML report shows of a trial. It is far smaller than the trial, so it can be kept."""
+"""The data that the HTML report shows of a trial."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -16,9 +16,11 @@ _NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "po
 
 @dataclass(frozen=True)
 class Details:
-    """`settings` has the values that each option had in the logs, which may differ by process.
+    """An extract of a trial for the report, small enough to keep after the trial is discarded.
 
-    `decoded` and `acknowledged` are by round, and the counters by number of transmissions.
+    `settings` has the values that each option had in the logs, which may differ by process.
+    `decoded` and `acknowledged` count uplinks in each round. `acked` and `gave_up` count messages
+    by their number of transmissions.
     """
 
     summary: Summary
@@ -47,7 +49,7 @@ class Details:
 
 
 def _rounds_in_order(trial: Trial) -> list[log.RoundClosed]:
-    """From the first uplink to the last. A restarted station's rounds follow its predecessor's."""
+    """The rounds from the first uplink to the last, in order across the station's restarts."""
     runs = [sorted(station.rounds.values(), key=lambda r: r.n) for station in trial.stations]
     runs = sorted((run for run in runs if run), key=lambda run: run[0].time)
     rounds = [round for run in runs for round in run]

@@ -1,4 +1,4 @@
-"""Log records, sorted by the process that wrote them."""
+"""Log records, grouped by the process that wrote them."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from commonack.errors import InputError
 from commonack.files import log
 
-# Records, and names in them. A message makes a little over two, and a round one.
+# The most entries that a ledger holds. An entry is a record, or one message name in a record of
+# decoded messages. A message makes a little over two entries, and a round one.
 MAX_ENTRIES = 25_000_000
 
 
@@ -20,13 +21,13 @@ class Process:
         self.outcomes: list[log.MessageSettled] = []
         self.incidents: dict[str, int] = {}
         self.stopped = False
-        # It has every record numbered below `_next`, and those in `_beyond`.
+        # The records seen so far: all those numbered below `_next`, and those in `_beyond`.
         self._next = 0
         self._beyond: set[int] = set()
 
     @property
     def missing_records(self) -> int:
-        """The gaps in its numbering."""
+        """How many record numbers are missing below the highest one seen."""
         return max(self._beyond) + 1 - self._next - len(self._beyond) if self._beyond else 0
 
     @property
@@ -38,6 +39,7 @@ class Process:
         return isinstance(self.start, log.AgentStarted) and self.start.confirm is not None
 
     def has_whole_round(self, round: int) -> bool:
+        """Whether the log has this round's record, and the name of every message decoded in it."""
         closed = self.rounds.get(round)
         return closed is not None and closed.decoded - closed.empty == len(
             self.decoded.get(round, ())
@@ -67,6 +69,8 @@ class Process:
 
 
 class Ledger:
+    """The records of any number of logs, with one `Process` for each source."""
+
     def __init__(self) -> None:
         self.processes: defaultdict[str, Process] = defaultdict(Process)
         self._entries = 0
@@ -81,7 +85,7 @@ class Ledger:
         return sum(len(process.outcomes) for process in self.processes.values())
 
     def add(self, records: Iterable[log.Record]) -> None:
-        """Raises InputError past its limit."""
+        """File each record under its process. Raises InputError beyond MAX_ENTRIES."""
         for record in records:
             self.processes[record.source].add(record)
             self._entries += len(record.messages) if type(record) is log.MessagesDecoded else 1

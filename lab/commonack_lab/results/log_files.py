@@ -1,4 +1,4 @@
-"""Reading logs back, also from the middle of `docker compose logs`."""
+"""Reading log records from files, or from mixed output such as `docker compose logs`."""
 
 import gzip
 import io
@@ -17,7 +17,7 @@ from commonack.files.log import TAG_FIELD, VERSION, Record
 from commonack.files.textfile import detect_encoding
 
 STDIN = "-"
-# No record comes near this many characters, so the rest of such a line is skipped.
+# The most characters read from one line; the rest is skipped. No record comes near this length.
 _LONGEST_LINE = 2**20
 _KEY = re.compile(rf'"{TAG_FIELD}"\s*:')
 _RECORD_START = re.compile(rf'(?=\{{"{TAG_FIELD}":)')
@@ -29,6 +29,8 @@ _logger = logging.getLogger("commonack")
 
 
 class _Versioned(msgspec.Struct):
+    """Only a record's version, which can be read even if the rest has an unknown format."""
+
     version: int = VERSION
 
 
@@ -79,7 +81,7 @@ def _read_file(path: str) -> Iterator[Record]:
 
 
 def _record_texts(line: str) -> Iterator[str]:
-    """What looks like a record, without any prefix that Docker adds."""
+    """The parts of a line that look like records, without any prefix that Docker adds."""
     # A record cut short by a crash may be followed on its line by a whole one.
     for part in _RECORD_START.split(line):
         if "{" in part and _KEY.search(part):

@@ -29,7 +29,7 @@ _Decoded = dict[int | None, set[str]]
 
 
 class Summary(msgspec.Struct, kw_only=True):
-    """The fields are the keys of `--json`."""
+    """One trial's measured and predicted figures. The fields are the keys of `--json`."""
 
     scheme: str
     ack_bits: int
@@ -71,7 +71,7 @@ def summarize(ledger: Ledger) -> list[Result]:
 
 
 def stalled_stage(summary: Summary) -> str | None:
-    """Where the messages stopped, if none was delivered."""
+    """If no message was delivered, a sentence that says where they stopped. Otherwise None."""
     if summary.delivered:
         return None
     if not summary.offered:
@@ -95,12 +95,14 @@ def confidence_interval(failures: int, trials: int) -> tuple[float, float]:
 
 
 def _summarize(trial: Trial, arrived: set[str]) -> Summary:
+    """Summarise one trial. `arrived` names the messages that any station decoded, in any trial."""
     if trial.unjudged and not trial.outcomes:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
     decoded: _Decoded = {r: names for s in trial.stations for r, names in s.decoded.items()}
     delivered: set[str] = set().union(*decoded.values())
     acked = [o for o in trial.outcomes if o.outcome == "acked"]
-    # A confirmation is about the message, whichever of its copies arrived.
+    # A message confirmed under repair succeeds if any copy arrived. Any other must have been
+    # decoded in the round that acknowledged it.
     succeeded = sum(
         o.message in (arrived if o.message in trial.confirmed else decoded.get(o.round, ()))
         for o in acked
@@ -158,7 +160,7 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
 
 
 def _repaired(trial: Trial, decoded: _Decoded) -> int:
-    """The messages that reached the station only when they were resent after a gap."""
+    """Count the messages that reached the station only when they were resent after a gap."""
     resent_in = {o.message: o.resent_in for o in trial.outcomes if o.resent_in}
     copies = [(name, r) for r, names in decoded.items() for name in resent_in.keys() & names]
     needless = {name for name, round in copies if round not in resent_in[name]}
@@ -166,7 +168,7 @@ def _repaired(trial: Trial, decoded: _Decoded) -> int:
 
 
 def _gaps(trial: Trial, delivered: set[str]) -> Iterator[str]:
-    """What makes the figures describe less than a whole run."""
+    """Warnings that the figures cover less than a whole run, such as for missing log records."""
     reasons = Counter(outcome.reason for outcome in trial.outcomes)
     unexplained = len(delivered - {outcome.message for outcome in trial.outcomes})
     gaps = {

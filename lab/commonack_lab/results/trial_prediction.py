@@ -25,12 +25,15 @@ from commonack_lab.prediction.network import Network
 from commonack_lab.prediction.tally import Tally
 from commonack_lab.results.trials import Trial
 
+# Under repair, there is no prediction above this mean ε_fp.
 _MOST_FP_UNDER_REPAIR = 0.03
+# The most empty uplinks per ordinary uplink that a prediction ignores, where the load sets the
+# loss.
 _MOST_EMPTY = 0.1
 
 
 def predict_trial(trial: Trial) -> tuple[float, list[str]]:
-    """The failure, and warnings about how far it can be trusted.
+    """The predicted failure rate, and warnings about how far it can be trusted.
 
     Raises NoPredictionError, or InputError if the logged settings are impossible.
     """
@@ -75,7 +78,7 @@ def predict_trial(trial: Trial) -> tuple[float, list[str]]:
 
 
 def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
-    """Raise NoPredictionError if what the formula leaves out of repair would matter."""
+    """Raise NoPredictionError if the effects of repair that the model ignores would matter."""
     if tally.per_uplink(tally.fp_sum) > _MOST_FP_UNDER_REPAIR:
         raise NoPredictionError(f"repair has no formula above an ε_fp of {_MOST_FP_UNDER_REPAIR}")
     empty = sum(outcome.empty_uplinks for outcome in trial.outcomes)
@@ -85,6 +88,7 @@ def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
 
 
 def _agent_settings(trial: Trial) -> log.AgentStarted:
+    """The settings that all the agents share. Raises NoPredictionError if missing or unequal."""
     starts = [agent.start for agent in trial.agents if isinstance(agent.start, log.AgentStarted)]
     if len(starts) < len(trial.agents):
         raise NoPredictionError("a device's log lacks its first line, which holds its settings")
@@ -95,6 +99,7 @@ def _agent_settings(trial: Trial) -> log.AgentStarted:
 
 
 def _channel(direction: str, spec: str, start: log.StationStarted | log.AgentStarted) -> Channel:
+    """Reopen a logged channel model. Raises NoPredictionError if its file is gone or changed."""
     path = file_in(spec)
     try:
         channel = open_channel(direction, spec, start.airtime)
@@ -114,7 +119,7 @@ def _poisson_settings(trial: Trial) -> list[log.PoissonLoad | None]:
 
 
 def _random_load(trial: Trial) -> Load | None:
-    """The agents' load together, if all their devices have the same random traffic."""
+    """The agents' combined load, or None unless all their devices have the same random traffic."""
     loads = [
         Load(mean, poisson.devices, top_up=bool(poisson.senders))
         for poisson in _poisson_settings(trial)
@@ -128,18 +133,20 @@ def _random_load(trial: Trial) -> Load | None:
 
 
 def _rounds_of_whole_run(trial: Trial) -> int | None:
-    """The rounds of load, if there was one agent and one station, and neither ended early."""
+    """The number of rounds of load, if one agent and one station ran it to the end. Else None."""
     poisson, *others = _poisson_settings(trial)
     if others or len(trial.stations) > 1 or not (poisson and poisson.rounds):
         return None
     stopped = any(outcome.reason == "stopped" for outcome in trial.outcomes)
-    # A device starts one message a round, so a load well beyond that takes longer.
+    # A device starts at most one message a round, so a load well beyond that needs more of the
+    # station's rounds to finish.
     each = (poisson.arrivals or poisson.senders or 0) / poisson.devices
     too_short = len(trial.stations[0].rounds) <= poisson.rounds * max(each / 2, 1)
     return None if stopped or too_short else poisson.rounds
 
 
 def _queued_share(trial: Trial) -> float:
+    """The share of messages first sent in the round right after their device's previous one."""
     sent = [(device_of(o.message), o) for o in trial.outcomes if o.round is not None]
     freed = {(device, ((outcome.round or 0) + 1) % ROUNDS) for device, outcome in sent}
     return sum((device, outcome.first_round) in freed for device, outcome in sent) / len(sent)

@@ -12,10 +12,11 @@ from commonack_lab.results.ledger import Ledger, Process
 
 @dataclass
 class Trial:
-    """It has several stations if one was restarted.
+    """The processes and message outcomes under one set of station settings.
 
-    `unjudged` counts acknowledged messages that are not in `outcomes`, because no station's log
-    covers their round. `confirmed` names those in `outcomes` that were acknowledged under repair.
+    A trial has several stations if one was restarted. `unjudged` counts acknowledged messages that
+    are not in `outcomes`, because no station's log covers their round. `confirmed` names those in
+    `outcomes` that were acknowledged under repair.
     """
 
     settings: log.StationStarted
@@ -52,6 +53,7 @@ def split_trials(ledger: Ledger) -> list[Trial]:
         trial = _nearest(list(trials.values()), next(rounds, None))
         trial.agents.add(agent)
         for outcome in agent.outcomes:
+            # Only the station's log can tell a true ACK from a false one. Giving up needs no check.
             judged = outcome.outcome != "acked"
             if outcome.round is not None and outcome.round in owners:
                 trial, station = owners[outcome.round]
@@ -70,16 +72,19 @@ def split_trials(ledger: Ledger) -> list[Trial]:
 
 
 def _has_rounds_of(station: Process, outcome: log.MessageSettled) -> bool:
-    """Whether its log shows what became of a message, although it may be one of several parts."""
+    """Whether the station's log, which may be incomplete, shows what became of a message."""
     assert outcome.round is not None
     first = outcome.round if outcome.first_round is None else outcome.first_round
-    # The message may have arrived in a round that only an earlier part has.
+    # If the log is split into parts, the message may have arrived in a round of a missing part.
     cut = first not in station.rounds and 0 < distance(outcome.round, first, ROUNDS) < SAME_START
     return station.has_whole_round(outcome.round) and not (cut and station.has_gaps)
 
 
 def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:
-    """An agent that is killed just after it settles a message resumes it, and settles it again."""
+    """Keep one outcome for each message, preferring an acknowledgment.
+
+    An agent that is killed just after it settles a message resumes it, and settles it again.
+    """
     best: dict[str, log.MessageSettled] = {}
     for outcome in outcomes:
         if outcome.message not in best or outcome.outcome == "acked":
@@ -88,10 +93,12 @@ def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:
 
 
 def _nearest(trials: list[Trial], round: int | None) -> Trial:
+    """The trial with a station whose first logged round is closest to `round`."""
+
     def gap(trial: Trial) -> int:
         firsts = [next(iter(station.rounds)) for station in trial.stations if station.rounds]
         if round is None or not firsts:
-            # An agent that sent nothing most likely belongs to a station that has none yet.
+            # An agent that sent nothing most likely belongs to the trial with the fewest agents.
             return ROUNDS + len(trial.agents)
         return min(abs(distance(round, first, ROUNDS)) for first in firsts)
 

@@ -1,4 +1,4 @@
-"""How many processes this one may run side by side."""
+"""The number of CPU cores that this process may use."""
 
 import os
 

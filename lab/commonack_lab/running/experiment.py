@@ -32,7 +32,7 @@ class Experiment:
 
 
 def check_gain(gain_db: float, device: DeviceConfig) -> None:
-    """Raise InputError unless the downlink can have this gain."""
+    """Raise InputError if the gain is out of range, or the downlink has no SNR to raise."""
     check_range("decoded_gain_db", gain_db, 0, MAX_SNR_DB)
     if gain_db and not downlink_channel(device).link(0).has_snr:
         raise InputError(
@@ -41,5 +41,5 @@ def check_gain(gain_db: float, device: DeviceConfig) -> None:
         )
 
 
-# Asked regularly whether to end the experiment early.
+# A callback, polled during an experiment, that returns True to end it early.
 ShouldStop = Callable[[], bool]

@@ -26,9 +26,10 @@ from commonack_lab.running.worker import Job, Role
 
 _POLL_SECONDS = 0.1
 _STOP_SECONDS = 20
-# What one agent sends with time to spare, even on a slow core.
+# The message rate that one agent sustains with time to spare, even on a slow core.
 _MESSAGES_A_SECOND = 5000
-# Several agents can fill every core. They then yield to the station, whose socket would overflow.
+# The nice increment of agents when there are several. They can fill every core, and must yield to
+# the station, or its socket buffer would overflow.
 _NICENESS = 10
 _DECODER = msgspec.json.Decoder(Record)
 
@@ -77,7 +78,7 @@ def run_live(
 
 
 def _parts(experiment: Experiment) -> list[Experiment]:
-    """One for each agent. A heavy random load has several, up to one for each core."""
+    """Split the experiment among agents. A heavy random load gets several, at most one a core."""
     traffic = experiment.traffic
     if isinstance(traffic, Replay):
         return [experiment]
@@ -94,7 +95,10 @@ def _free_group(listen: str | None) -> str:
 
 
 class _Worker:
-    """A worker process and its log: a file, since a full pipe would stall its rounds."""
+    """A worker process, and the reader of its log.
+
+    The log is a file rather than a pipe, since a full pipe would stall the worker's rounds.
+    """
 
     def __init__(
         self, job: Job, process: subprocess.Popen[bytes], log: BufferedReader, sink: RecordSink
@@ -107,7 +111,7 @@ class _Worker:
         self._partial = b""
 
     def poll(self) -> bool:
-        """Pass on its new records. Returns whether it still runs, and raises if it failed."""
+        """Pass new records to the sink, and return whether the worker runs. Raises if it failed."""
         status = self._process.poll()
         whole, _, self._partial = (self._partial + self._log.read()).rpartition(b"\n")
         records: list[Record] = _DECODER.decode_lines(whole)
@@ -158,6 +162,7 @@ def _close_pipe(process: subprocess.Popen[bytes]) -> None:
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
+    """Close a worker's standard input, which tells it to stop, and kill it if it takes too long."""
     _close_pipe(process)
     try:
         process.wait(_STOP_SECONDS)

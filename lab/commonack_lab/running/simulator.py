@@ -1,4 +1,4 @@
-"""The station's and the devices' own cores, exchanging real datagrams in virtual time."""
+"""The simulator: the real station and device cores, exchanging datagrams in virtual time."""
 
 import random
 

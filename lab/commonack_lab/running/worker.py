@@ -30,7 +30,11 @@ Role = Literal["station", "fleet"]
 
 @dataclass(frozen=True)
 class Job:
-    """`station` is the address to listen on or send to. An error is pickled to `error_file`."""
+    """What a worker process is to run.
+
+    `station` is the address that the station listens on and the fleet sends to. `serving` has
+    further keyword arguments of `serve`. A worker that fails pickles its error to `error_file`.
+    """
 
     role: Role
     key: RootKey
@@ -80,7 +84,10 @@ async def _fleet(job: Job, stop: asyncio.Event) -> None:
 
 
 async def _require_log(job: Job, daemon: BaseStation | Agent) -> None:
-    """A daemon goes on without its log, but a run would measure nothing."""
+    """Raise RunError once a write to the daemon's log has failed.
+
+    A daemon would go on without its log, but the run would then measure nothing.
+    """
     while LOG_ERRORS not in daemon.incidents:  # noqa: ASYNC110
         await asyncio.sleep(1)
     raise RunError(f"cannot write the run's record in {job.log_file.parent}; is the disk full?")

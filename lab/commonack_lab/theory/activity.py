@@ -17,12 +17,15 @@ from commonack_lab.theory.arguments import (
 )
 from commonack_lab.theory.schemes import SchemeLike, mean_rates, rates_by_k
 
-# A rate that equals its threshold but for rounding doesn't exceed it.
+# A tolerance factor, so that rounding error doesn't push a rate over a threshold that it equals.
 _ROUNDING = 1 + 1e-12
 
 
 class Moments(NamedTuple):
-    """All that is known of K. Without a variance, devices are taken to be active independently."""
+    """The mean and variance of K, for when its distribution is unknown.
+
+    Without a variance, devices are taken to be active independently.
+    """
 
     mean: float
     variance: float | None = None
@@ -54,7 +57,10 @@ def chebyshev_bound(bits: float, fp: float, mean: float, variance: float) -> flo
 
 
 def chernoff_bound(bits: float, fp: float, mean: float) -> float:
-    """Proposition 3: the same, when devices are decoded independently of one another."""
+    """Proposition 3: a bound on the chance that 2^(-B/K) exceeds `fp`.
+
+    It holds when devices are decoded independently of one another.
+    """
     _check(bits, mean)
     excess = _largest_k(bits, fp) / mean - 1
     if excess == math.inf:
@@ -65,7 +71,7 @@ def chernoff_bound(bits: float, fp: float, mean: float) -> float:
 def exceedance_probability(
     bits: float, fp: float, k: RandomK, *, scheme: SchemeLike = "bound"
 ) -> float:
-    """The exact probability that a round's ε_fp exceeds `fp`, which those two bound."""
+    """The exact chance that a round's ε_fp exceeds `fp`, which Propositions 2 and 3 bound."""
     check_positive("fp", fp)
     return _exceedance(bits, fp, distribution(k), scheme)
 
@@ -115,6 +121,7 @@ def _require_bound(scheme: SchemeLike) -> None:
 
 
 def _fewest(enough: Callable[[int], bool]) -> int:
+    """The smallest B that is `enough`, by doubling and bisection. Raises InputError if none is."""
     high = 1
     while not enough(high):
         high *= 2

@@ -13,7 +13,7 @@ from commonack.errors import InputError, check_range
 DEFAULT_N = 2**32
 MAX_K = 10**7
 MAX_BITS = 10**15
-# The Poisson terms left out are far below any probability of interest.
+# Poisson terms smaller than this are dropped. They are far below any probability of interest.
 _SMALLEST_TERM = 1e-60
 
 Floats = NDArray[np.float64]
@@ -36,6 +36,7 @@ def poisson(mean: float) -> dict[int, float]:
 
 
 def distribution(k: RandomK) -> Distribution:
+    """Validate a fixed or random K, and return its values and their probabilities as arrays."""
     terms = k if isinstance(k, Mapping) else {k: 1.0}
     values = np.array([count("k", value, 0, MAX_K) for value in terms], dtype=float)
     weights = np.array(list(terms.values()), dtype=float)
@@ -45,7 +46,7 @@ def distribution(k: RandomK) -> Distribution:
 
 
 def count(name: str, value: float, low: int, high: int) -> int:
-    """`value` as a Python integer, whose arithmetic doesn't overflow as numpy's does."""
+    """Validate a whole number, and return it as a Python int, since numpy's can overflow."""
     check_range(name, value, low, high)
     if value != int(value):
         raise InputError(f"must be a whole number, not {value}", option=name)
@@ -53,6 +54,7 @@ def count(name: str, value: float, low: int, high: int) -> int:
 
 
 def sizes(k: int, n: int) -> tuple[int, int]:
+    """Validate K and N, and return them as Python ints."""
     n = count("n", n, 1, 2**1000)
     return count("k", k, 0, min(n, MAX_K)), n
 
@@ -63,5 +65,5 @@ def check_probabilities(**values: float) -> None:
 
 
 def check_positive(name: str, probability: float) -> None:
-    """For a probability whose logarithm is taken."""
+    """Raise InputError unless the probability is in range and above 0, so it has a logarithm."""
     check_range(name, probability, 1e-300, 1)

@@ -12,7 +12,11 @@ from commonack_lab.theory.arguments import check_positive, check_probabilities, 
 
 
 class _Round(NamedTuple):
-    """`floor` is the failure with no limit on L, and `log_again` is the paper's ln(l)."""
+    """The two terms of Pr(fail) that don't depend on L.
+
+    `floor` is the failure with no limit on L. `log_again` is the paper's ln(l), the logarithm of
+    the chance that a transmission goes unacknowledged.
+    """
 
     floor: float
     log_again: float
@@ -23,6 +27,7 @@ def _round(ul: float, dl: float, fp: float, fn: float) -> _Round:
     false_ack, success = ul * (1 - dl) * fp, (1 - ul) * (1 - dl) * (1 - fn)
     ends = false_ack + success
     again = dl + (1 - dl) * (ul * (1 - fp) + (1 - ul) * fn)
+    # `again` is 1 - `ends`. Work from whichever is smaller, to keep the precision.
     log_again = math.log1p(-ends) if ends < 0.5 else math.log(again) if again else -math.inf
     return _Round(false_ack / ends if ends else 1, log_again)
 
@@ -63,5 +68,6 @@ def transmissions_near_limit(rho: float, *, ul: float, dl: float, fp: float, fn:
 
 
 def _rounds_until(left: float, log_again: float) -> int:
-    # The allowance keeps 0.1^5 from counting as more than 1e-5.
+    """The fewest transmissions that leave at most a share `left` of messages unacknowledged."""
+    # The tolerance keeps rounding error from making 0.1^5 count as more than 1e-5.
     return max(math.ceil(math.log(left) / log_again * (1 - 1e-12)), 1)

@@ -22,7 +22,7 @@ def log2_binomial(n: int, k: int) -> float:
 
 
 def _floor(share: float, total: int) -> int:
-    """⌊share · total⌋ for the decimal that was written, so that 0.29 of 100 is 29."""
+    """⌊share · total⌋, taking `share` as an exact decimal, so that 0.29 of 100 is 29, not 28."""
     return math.floor(Fraction(str(share)) * total)
 
 
@@ -33,7 +33,7 @@ def error_free_bits(k: int, *, n: int = DEFAULT_N) -> int:
 
 
 def lower_bound_bits(k: int, fp: float, *, n: int = DEFAULT_N) -> float:
-    """No scheme without false negatives is shorter. It tends to K log2(1/ε_fp) as N grows."""
+    """A lower bound on B without false negatives. It tends to K log2(1/ε_fp) as N grows."""
     k, n = sizes(k, n)
     check_positive("fp", fp)
     saved = math.log2(math.e) * (1 - fp) * k * k / (fp * n + (1 - fp) * k)
@@ -43,7 +43,7 @@ def lower_bound_bits(k: int, fp: float, *, n: int = DEFAULT_N) -> float:
 def lower_bound_bits_with_fn(
     k: int, fp: float, fn: float, *, n: int = DEFAULT_N, closed_form: bool = False
 ) -> float:
-    """No scheme is shorter, even with false negatives. It holds for ε_fp below 1/2.
+    """A lower bound on B when false negatives are allowed too. It holds for ε_fp below 1/2.
 
     `closed_form` gives the paper's weaker bound without binomial coefficients.
     """
@@ -66,7 +66,7 @@ def lower_bound_bits_with_fn(
 
 
 def upper_bound_bits(k: int, fp: float, *, n: int = DEFAULT_N, closed_form: bool = False) -> float:
-    """Some scheme without false negatives is this short. It holds for K <= N ε_fp.
+    """A B that suffices for some scheme without false negatives. It holds for K <= N ε_fp.
 
     `closed_form` gives the paper's weaker bound without binomial coefficients.
     """

@@ -1,7 +1,8 @@
 """The paper's "Practical Schemes": their lengths and error rates.
 
-These are the formulas without the wire format's limits, such as 32 bits an equation, so that they
-reach rates which no real frame does. Within those limits, a test holds the two equal.
+These formulas ignore the wire format's limits, such as 32 bits an equation, so that they reach
+rates which no real frame does. Within those limits, a test checks that they agree with the real
+schemes.
 """
 
 import math
@@ -106,6 +107,7 @@ def mean_rates(scheme: SchemeLike, k: Distribution, bits: float, n: int) -> Erro
 
 
 def rates_by_k(scheme: SchemeLike, k: Floats, bits: float, n: int) -> tuple[Floats, Floats]:
+    """ε_fp and ε_fn at each of the values in `k`."""
     check_range("bits", bits, 1, MAX_BITS)
     none, some = np.zeros_like(k), np.maximum(k, 1)
     if callable(scheme):
@@ -114,7 +116,7 @@ def rates_by_k(scheme: SchemeLike, k: Floats, bits: float, n: int) -> tuple[Floa
     if scheme in _EXACT_BITS:
         fitting = _capacity(scheme, bits, count("n", n, 1, 2**1000), int(k.max()))
         return none, np.maximum(k - fitting, 0) / some
-    # With no bit for each device, a logarithm is -inf, and the rate comes out as 1.
+    # With fewer bits than devices, a logarithm is -inf, and the rate correctly comes out as 1.
     with np.errstate(divide="ignore"):
         return np.where(k > 0, _FALSE_POSITIVES[scheme](some, bits), 0), none
 
@@ -125,9 +127,11 @@ def _exact_bits(scheme: str, k: int, n: int) -> int:
 
 
 def _capacity(scheme: str, bits: float, n: int, most: int) -> int:
+    """How many devices, up to `most`, "concat" or "enum" can acknowledge in `bits` bits."""
     if most > n:
         raise InputError(f"cannot exceed n = {n}, but reaches {most}", option="k")
-    # Beyond N/2 a set is as short as its complement; the longest decides whether all fit.
+    # An `enum` code is longest at K = N/2, since a set costs as much as its complement. Search only
+    # up to there: if that K fits, every K does.
     rising = range(1, (min(most, n // 2) if scheme == "enum" else most) + 1)
     fitting = bisect_right(rising, bits, key=lambda k: _exact_bits(scheme, k, n))
     return most if fitting == len(rising) else fitting

@@ -8,8 +8,9 @@ from commonack_lab.theory.arguments import DEFAULT_N, MAX_BITS, RandomK, count, 
 from commonack_lab.theory.arq import failure_probability
 from commonack_lab.theory.schemes import SchemeLike, mean_rates
 
-# The search for B ends here, or where almost no frame gets through.
+# The largest B that the search tries.
 _LONGEST = 2**20
+# The search also ends at this ε_dl, where almost no frame gets through.
 _DEAF = 1 - 1e-9
 
 
@@ -46,7 +47,7 @@ def operating_point(
     overhead_bits: int = 0,
     n: int = DEFAULT_N,
 ) -> OperatingPoint:
-    """The joint choice: the multiple of 8 for B with the least failure, or else the `bits` given.
+    """The operating point at the multiple of 8 for B with the least failure, or at `bits`.
 
     As in the paper, ε_fp and ε_fn are averaged over K and then put into Pr(fail). `overhead_bits`
     are on air beside the payload, as a header and a tag are.
@@ -64,7 +65,8 @@ def operating_point(
     if bits is not None:
         return at(bits)
     best = point = at(8)
-    # No longer frame can fail less often than this one would if it made no errors.
+    # Outage alone gives a lower bound on the failure, which only rises with B. Stop once that bound
+    # reaches the best failure so far.
     while (
         failure_probability(ul=ul, dl=point.dl, max_tx=max_tx) < best.failure
         and point.dl < _DEAF

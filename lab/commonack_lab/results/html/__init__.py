@@ -18,7 +18,10 @@ def _as_text(value: object) -> str:
 
 
 def render_page(details: Sequence[Details], command: str, options: Mapping[str, object]) -> str:
-    """`options` are those of the `command` that the logs don't hold, such as a file's name."""
+    """Return the report's HTML.
+
+    `options` are the options of `command` that the logs don't record, such as a file's name.
+    """
     summaries = [detail.summary for detail in details]
     names = _distinct([summary.scheme for summary in summaries])
     settings = {
@@ -53,7 +56,7 @@ def render_page(details: Sequence[Details], command: str, options: Mapping[str, 
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
-    """Logs may hold several trials of one scheme."""
+    """Number any repeated names, since the logs may hold several trials of one scheme."""
     return [
         f"{name} ({names[:index].count(name) + 1})" if names.count(name) > 1 else name
         for index, name in enumerate(names)

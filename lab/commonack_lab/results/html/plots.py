@@ -1,4 +1,4 @@
-"""The HTML report's plots, each as a data: address of an SVG image."""
+"""The HTML report's plots, each returned as a `data:` URL of an SVG image."""
 
 import base64
 import io
@@ -16,7 +16,8 @@ from commonack_lab.results.summary import Summary
 
 # A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
 _MOST_POINTS = 400
-# A prediction far below all that was measured would flatten the rest.
+# The lowest rate on the failure axis. A prediction far below every measurement would otherwise
+# squeeze the other points together.
 _LOWEST_RATE = 1e-12
 
 
