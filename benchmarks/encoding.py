@@ -15,14 +15,20 @@ BITS_PER_KEY = 10
 
 
 def _encoder(scheme: str, k: int) -> Callable[[], object]:
-    """Each call is a new round, so that the mean includes the rounds that need another try."""
+    """A function that encodes K tokens.
+
+    Each call uses a new round, so that the mean time includes the rounds that need a retry.
+    """
     rng, rounds = random.Random(k), itertools.count()
     tokens = [rng.randbytes(16) for _ in range(k)]
     return lambda: encode_ack(tokens, bits=BITS_PER_KEY * k, scheme=scheme, round=next(rounds))
 
 
 def _galois(k: int) -> Callable[[], object]:
-    """It is given its matrix ready made, and has compiled its field."""
+    """A function that solves a K by K system with galois.
+
+    The matrix is built and the field is compiled beforehand, so neither is timed.
+    """
     field = galois.GF(2**BITS_PER_KEY)
     np.linalg.solve(field.Random((20, 20), seed=1), field.Random(20, seed=2))
     matrix, right = field.Random((k, k), seed=1), field.Random(k, seed=2)

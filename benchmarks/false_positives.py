@@ -12,7 +12,8 @@ CASES = [
     *((k, per_key) for k in (20, 100, 300, 1000) for per_key in (4, 4.56, 7.2, 8, 10.56)),
     *((k, per_key) for k in (20, 1000) for per_key in (13.6, 14)),
 ]
-# Enough for a standard error of 2.5%, and of less where false positives are common.
+# The false positives to aim for in each case, which give a standard error of 2.5%. Where they are
+# common, FEWEST_PROBES yields more, and so a smaller error.
 HITS = 1600
 FEWEST_PROBES = 500_000
 ROUNDS = 500

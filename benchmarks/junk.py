@@ -20,7 +20,7 @@ from commonack.net.addresses import resolve
 from commonack.wire.frame import read_header
 from commonack.wire.uplink import seal_uplink
 
-# Slow enough for the station to read them, rather than leave them to the kernel.
+# Junk datagrams per round: few enough that the station reads them before the kernel drops any.
 _A_ROUND = 2000
 
 
@@ -81,7 +81,7 @@ def flood(count: int) -> Flood:
 
 
 def _junk(key: RootKey, round: int, rng: random.Random) -> Iterator[bytes]:
-    """Most of it is an uplink that the station would deliver, were it not damaged."""
+    """One round's junk: random bytes, and valid uplinks truncated or with one bit flipped."""
     for _ in range(_A_ROUND // 4):
         cipher = DeviceCipher(key.for_device(rng.getrandbits(rng.choice([32, 64]))))
         payload, mask = rng.randbytes(rng.randrange(64)), rng.choice([0, 5, 2**20])

@@ -17,7 +17,7 @@ from commonack import RootKey, save_key
 from commonack_basestation.delivery.store import open_store
 
 OLD = 500_000
-# These are old too, but a reader has not had them.
+# Further old rows that one reader has not read yet, so `--keep` must not delete them.
 UNREAD = 1000
 _LOAD = "--devices", 2000, "--arrivals", 100, "--downlink", "erasure:0.1", "--max-tx", 8
 _LONGEST_SECONDS = 600
@@ -64,7 +64,10 @@ def _count(path: Path, condition: str) -> int:
 
 
 def _serve(folder: Path, options: list[str], seconds: float | None) -> tuple[float, dict[str, Any]]:
-    """For so many seconds, or until the rows are gone. Returns that time, and the log's counts."""
+    """Run a station under load for `seconds` or, if that is None, until the old rows are gone.
+
+    Returns the time taken, and the log's incident counts, number of rounds and longest round.
+    """
     (address, group), key, log = network_options(), folder / "key", folder / "log"
     for file in (key, log):
         file.unlink(missing_ok=True)

@@ -11,7 +11,7 @@ NONCE_BYTES = 13
 
 
 async def _coap(port: int, transports: list[str] | None) -> None:
-    """It answers each POST, and neither decrypts nor keeps it."""
+    """Run an aiocoap server that answers each POST, and neither decrypts nor stores it."""
     import aiocoap
     from aiocoap import resource
 
@@ -29,7 +29,7 @@ async def _coap(port: int, transports: list[str] | None) -> None:
 
 
 def _bare(port: int) -> None:
-    """It decrypts with one key, and does nothing more."""
+    """Run a loop that receives datagrams and decrypts them with one key, and does nothing more."""
     cipher = AESCCM(BARE_KEY, 8)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)

@@ -18,7 +18,7 @@ _ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("COMMONA
 
 @contextmanager
 def python(*arguments: object) -> Iterator[subprocess.Popen[str]]:
-    """A Python process that ends with the block. What it prints for people is discarded."""
+    """Run a Python process until the block ends. Its stdout is piped, and its stderr discarded."""
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=_ENVIRONMENT
@@ -44,12 +44,12 @@ def listen_to(group: str) -> socket.socket:
 
 
 def cpu_seconds(pid: int) -> float:
-    """User and system time together, of all its threads."""
+    """A process's user and system CPU time, summed over its threads."""
     threads = Path(f"/proc/{pid}/task").iterdir()
     return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
 
 
 def peak_megabytes(pid: int) -> float:
-    """Its largest resident size so far, in 10^6 bytes."""
+    """A process's peak resident size so far, in 10^6 bytes."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6

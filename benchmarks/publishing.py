@@ -39,7 +39,7 @@ def run() -> Iterator[Finding]:
 
 
 def _publish(folder: Path, port: int) -> tuple[float, float]:
-    """Messages a second, and CPU seconds for each."""
+    """Publish a stored backlog. Returns messages a second, and the station's CPU seconds each."""
     save_key(RootKey.generate(), folder / "key")
     with open_store(folder / "store") as store:
         store.add([Message(n, 0, 0, 0, 0, os.urandom(32)) for n in range(MESSAGES)])

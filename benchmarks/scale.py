@@ -14,7 +14,8 @@ RUN = (
     "run --devices 100000 --arrivals 10000 --rounds 30 --round-ms 1000 --ack-bits 160000 "
     "--uplink erasure:0.1 --downlink erasure:0.05 --max-tx 5 --json"
 )
-# Linux doubles a request, after capping it at net.core.rmem_max.
+# The small receive buffers to request. Linux doubles a request, after capping it at
+# net.core.rmem_max.
 SMALL = {"as with an rmem_max of 208 KiB": 208 * 1024, "208 KiB in all": 208 * 1024 // 2}
 
 

@@ -12,7 +12,7 @@ from benchmarks.finding import Finding
 from benchmarks.timing import seconds_each
 from commonack import decode_ack, encode_ack
 
-# What pyfusefilter's 8-bit filters have.
+# The false-positive rate of pyfusefilter's 8-bit filters, which the others are sized to match.
 RATE = 2**-8
 PROBES = 200_000
 
@@ -25,7 +25,7 @@ def _ribbon_bits(keys: Sequence[int]) -> int:
 
 
 def _bloom(keys: Sequence[int]) -> rbloom.Bloom:
-    # It can be serialized only with a hash of the caller's own.
+    # rbloom can serialise a filter only if the caller supplies the hash function.
     bloom = rbloom.Bloom(len(keys), RATE, lambda key: mmh3.hash128(key.to_bytes(8), signed=True))
     bloom.update(keys)
     return bloom

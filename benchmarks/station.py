@@ -27,7 +27,8 @@ from commonack.wire.frame import read_header
 from commonack.wire.uplink import seal_uplink
 
 K = 1000
-# They take turns. The first rounds, in which the station derives their keys, are not counted.
+# The devices take turns, K in each round. The first rounds, in which the station derives their
+# keys, are not counted.
 DEVICES = 10 * K
 ROUNDS = 40
 PAYLOAD = os.urandom(32)
@@ -57,6 +58,7 @@ def _send(client: socket.socket, datagrams: Sequence[bytes], *, coap: bool = Fal
 
 
 def _station() -> float:
+    """Measure a station's CPU seconds for each message."""
     key, (address, group) = RootKey.generate(), network_options()
     ciphers = [DeviceCipher(key.for_device(device)) for device in range(DEVICES)]
     with (
@@ -88,7 +90,7 @@ def _station() -> float:
 
 
 def _peer(name: str, datagrams: Sequence[bytes]) -> float:
-    """The first thousand warm it up."""
+    """Measure a peer's CPU seconds for each datagram, after a thousand that warm it up."""
     port = free_port()
     with (
         python("-m", "benchmarks.peers", name, port) as server,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 def seconds_each(
     functions: Mapping[str, Callable[[], object]], turns: int = 7, turn_seconds: float = 0.1
 ) -> dict[str, float]:
-    """Each one's CPU time for a call: the median over the turns of the mean within a turn."""
+    """Each function's CPU time for a call: the median over the turns of each turn's mean."""
     means: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(turns):
         for name, function in functions.items():
