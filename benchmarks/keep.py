@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks.finding import Finding
 from benchmarks.processes import COMMONACK, network_options, python
 from commonack import RootKey, save_key
-from commonack_basestation.delivery.store import open_store
+from commonack_basestation.delivery.store.store import open_store
 
 OLD = 500_000
 # Further old rows that one reader has not read yet, so `--keep` must not delete them.

@@ -15,7 +15,7 @@ from benchmarks.processes import COMMONACK, cpu_seconds, network_options, python
 from commonack import RootKey, save_key
 from commonack.net.addresses import free_port
 from commonack_basestation import Message
-from commonack_basestation.delivery.store import open_store
+from commonack_basestation.delivery.store.store import open_store
 
 MESSAGES = 30_000
 _LONGEST_SECONDS = 300

@@ -10,7 +10,7 @@ from commonack.keys import DeviceCipher, DeviceKey
 from commonack.net import addresses
 from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.delivery.sinks import StoreSink
-from commonack_basestation.delivery.store import open_store
+from commonack_basestation.delivery.store.store import open_store
 from commonack_device import DeviceConfig, connect
 from commonack_device.traffic.sources import Poisson
 from tests.support import (

@@ -14,7 +14,7 @@ from commonack.problems import LimitedWarnings, problems_of
 from commonack_basestation.core.station import ClosedRound, Station
 from commonack_basestation.delivery.destinations import Destinations
 from commonack_basestation.delivery.sinks import DirectSink
-from commonack_basestation.delivery.store_maintenance import maintain_store
+from commonack_basestation.delivery.store.maintenance import maintain_store
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import StationLink

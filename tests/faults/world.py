@@ -16,7 +16,7 @@ from commonack_basestation.config import round_settings
 from commonack_basestation.core.message import StalledError
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.sinks import DirectSink, StoreSink
-from commonack_basestation.delivery.store import open_store
+from commonack_basestation.delivery.store.store import open_store
 from commonack_device import state
 from commonack_device.core.outcome import message_key
 from tests.support import HASHING, KEY, new_fleet

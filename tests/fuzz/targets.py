@@ -17,8 +17,8 @@ from commonack.wire.frame import read_header
 from commonack.wire.subscription import read_request, seal_request
 from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.core.subscriptions import Subscriptions
-from commonack_basestation.delivery import store_file
-from commonack_basestation.delivery.store_file import read_store
+from commonack_basestation.delivery.store import store_file
+from commonack_basestation.delivery.store.store_file import read_store
 from commonack_basestation.deny_list import read_denied
 from commonack_cli.options.definitions import OPTIONS
 from commonack_cli.options.scenario import Scenario

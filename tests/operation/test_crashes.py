@@ -10,7 +10,7 @@ from collections import Counter
 
 import pytest
 
-from commonack_basestation.delivery.store_file import read_store
+from commonack_basestation.delivery.store.store_file import read_store
 from tests.operation.rig import text_of
 from tests.support import TIMEOUT, commonack, free_port, json_lines, wait_until
 

@@ -10,7 +10,7 @@ from commonack.errors import RunError
 from commonack_basestation.core.message import Message
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.store import Store
+    from commonack_basestation.delivery.store.store import Store
 
 MAX_IN_MEMORY = 100_000
 

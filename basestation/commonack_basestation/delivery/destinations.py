@@ -62,7 +62,7 @@ async def open_destinations(
             sink = DirectSink(deliver, backlog)
             stack.callback(sink.count_unpublished)
         else:
-            from commonack_basestation.delivery.store import open_store
+            from commonack_basestation.delivery.store.store import open_store
 
             store = stack.enter_context(open_store(options.store))
             sink = StoreSink(deliver, store, keep)

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
-from commonack_basestation.delivery.store_pruner import parse_keep
+from commonack_basestation.delivery.store.pruner import parse_keep
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.broker import Broker

@@ -11,10 +11,10 @@ from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, STORE_ERRORS, UNPUBL
 from commonack.problems import JobHealth, LimitedWarnings, problems_of
 from commonack_basestation.core.message import Deliver, Message, Receipt, StalledError
 from commonack_basestation.delivery.backlog import MemoryBacklog, StoreBacklog
-from commonack_basestation.delivery.store_pruner import Pruner
+from commonack_basestation.delivery.store.pruner import Pruner
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.store import Store
+    from commonack_basestation.delivery.store.store import Store
 
 # The most backlog messages that a round delivers on top of its own, while `deliver` catches up.
 _CATCH_UP = 5000

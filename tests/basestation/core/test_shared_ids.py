@@ -6,7 +6,7 @@ import pytest
 
 from commonack_basestation.core import changed_copies
 from commonack_basestation.delivery.sinks import StoreSink
-from commonack_basestation.delivery.store import open_store
+from commonack_basestation.delivery.store.store import open_store
 from tests.support import close_round, new_fleet, new_station, poll_until, token, uplink
 
 A, B = 1 << 24, 2 << 24

@@ -7,9 +7,9 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message, serve
-from commonack_basestation.delivery import store_pruner
-from commonack_basestation.delivery.store import open_store
-from commonack_basestation.delivery.store_pruner import Pruner, parse_keep
+from commonack_basestation.delivery.store import pruner
+from commonack_basestation.delivery.store.pruner import Pruner, parse_keep
+from commonack_basestation.delivery.store.store import open_store
 from tests.operation.rig import PATIENT, sql, stored
 from tests.support import KEY, wait_until
 
@@ -31,7 +31,7 @@ class Clocks:
 
 @pytest.fixture
 def clocks(monkeypatch):
-    monkeypatch.setattr(store_pruner, "time", clocks := Clocks())
+    monkeypatch.setattr(pruner, "time", clocks := Clocks())
     return clocks
 
 

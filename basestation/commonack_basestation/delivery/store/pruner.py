@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from commonack.errors import InputError
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.store import Store
+    from commonack_basestation.delivery.store.store import Store
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _PART = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw]) ?"

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from commonack.errors import RunError
 from commonack_basestation.delivery.backlog import BacklogEntry
-from commonack_basestation.delivery.store_file import LAST_ID, StoreFile
+from commonack_basestation.delivery.store.store_file import LAST_ID, StoreFile
 
 
 class UnreadableError(Exception):

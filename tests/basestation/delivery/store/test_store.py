@@ -11,8 +11,8 @@ from commonack_basestation import Message
 from commonack_basestation.delivery import json_output
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.delivery.sinks import DirectSink, StoreSink
-from commonack_basestation.delivery.store import open_store
-from commonack_basestation.delivery.store_file import read_store
+from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store_file import read_store
 from commonack_device.state import open_state
 from tests.support import close_round, gap_token, json_lines, new_station, token, uplink
 

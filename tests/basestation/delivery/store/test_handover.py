@@ -7,8 +7,8 @@ import pytest
 from commonack import InputError
 from commonack_basestation import Message
 from commonack_basestation.delivery.backlog import RenumberedError, StoreBacklog
-from commonack_basestation.delivery.store import open_store
-from commonack_basestation.delivery.store_file import read_store
+from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store_file import read_store
 from tests.operation.rig import sql
 
 

@@ -1,0 +1,1 @@
+"""`--store`: keeping delivered messages in SQLite, each once, before they are acknowledged."""
