@@ -33,7 +33,7 @@ from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.sinks import DirectSink
+from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_device import DeviceConfig
 from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet
@@ -87,10 +87,10 @@ def frame(
     return seal_frame(Mac(key.group), header, payload)
 
 
-def new_station(first_round=100, now=0.0, message_sink=None, **settings):
+def new_station(first_round=100, now=0.0, sink=None, **settings):
     config = StationConfig(**{"round_ms": 1000} | settings)
-    message_sink = message_sink or DirectSink(lambda messages: None)
-    return Station(KEY, round_settings(config, 1), message_sink, first_round=first_round, now=now)
+    sink = sink or DirectSink(lambda messages: None)
+    return Station(KEY, round_settings(config, 1), sink, first_round=first_round, now=now)
 
 
 def close_round(station, *datagrams):

@@ -9,7 +9,7 @@ import pytest
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.net import addresses
 from commonack.wire.uplink import nonce_of, read_uplink_header
-from commonack_basestation.delivery.sinks import StoreSink
+from commonack_basestation.delivery.store.sink import StoreSink
 from commonack_basestation.delivery.store.store import open_store
 from commonack_device import DeviceConfig, connect
 from commonack_device.traffic.sources import Poisson
@@ -89,8 +89,8 @@ def test_replaying_every_uplink_in_every_round_delivers_nothing_twice(tmp_path, 
     with open_store(tmp_path / "store.db") as store:
         # The second start's rounds share the first's low 16 bits, which an uplink shows.
         for first_round in (100, 2**16 + 100, 2**39):
-            message_sink = StoreSink(lambda messages: None, store) if with_store else None
-            station = new_station(first_round, now, message_sink)
+            sink = StoreSink(lambda messages: None, store) if with_store else None
+            station = new_station(first_round, now, sink)
             for _ in range(25):
                 now = station.deadline
                 recorded += [uplink for _, uplink in poll_until(fleet, now)]

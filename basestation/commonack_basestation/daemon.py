@@ -13,7 +13,7 @@ from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, problems_of
 from commonack_basestation.core.station import ClosedRound, Station
 from commonack_basestation.delivery.destinations import Destinations
-from commonack_basestation.delivery.sinks import DirectSink
+from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_basestation.delivery.store.maintenance import maintain_store
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.frame_sender import FrameSender
@@ -84,7 +84,7 @@ class BaseStation:
         self._denied.reload()
         self._deny()
         self._destinations.reload()
-        self._log.follow()
+        self._log.reopen_if_moved()
         self._link.reopen_capture()
 
     def _deny(self) -> None:
@@ -106,14 +106,14 @@ class BaseStation:
         """Notice a store that the operator has moved, and an address that has changed."""
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
-            self._destinations.sink.follow()
-            self._link.tend(asyncio.get_running_loop().time())
+            self._destinations.sink.reopen_if_moved()
+            self._link.maintain(asyncio.get_running_loop().time())
             self.address = str(self._link.socket.address)
 
     async def _run(self) -> None:
         async with (
             in_background(self._watch()),
-            in_background(maintain_store(self._core, self._destinations.sink.tidy)),
+            in_background(maintain_store(self._core, self._destinations.sink.maintenance_step)),
         ):
             await self._run_rounds()
 
@@ -130,7 +130,7 @@ class BaseStation:
 
     async def _close_round(self, loop: asyncio.AbstractEventLoop) -> None:
         core, link = self._core, self._link
-        closed = core.close_round(time.time(), link.socket.set_aside, loop.time)
+        closed = core.close_round(time.time(), link.socket.read_ahead, loop.time)
         # Send the frames last, so that nothing is acknowledged before it is delivered and logged.
         if self._log.enabled:
             self._log.write(*round_records(closed))

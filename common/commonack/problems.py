@@ -61,7 +61,7 @@ class JobHealth:
 
 
 def problems_of(*jobs: JobHealth) -> list[str]:
-    return [trouble.problem for trouble in jobs if trouble.problem]
+    return [job.problem for job in jobs if job.problem]
 
 
 class LimitedWarnings:

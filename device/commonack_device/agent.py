@@ -12,7 +12,7 @@ from commonack.net.metrics import Metric, incidents_metric
 from commonack_device.core.outcome import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.link.frame_watchdog import FrameWatchdog
-from commonack_device.link.link import TEND_SECONDS, Link
+from commonack_device.link.link import MAINTAIN_SECONDS, Link
 from commonack_device.log_records import outcome_record
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class Agent:
 
     async def drain(self) -> None:
         """Wait until every message is settled. Under repair, `confirm_after` is not waited for."""
-        hurry(self)
+        start_draining(self)
         await self._finished.wait()
 
     def _future(self, device: int, number: int) -> asyncio.Future[Outcome]:
@@ -146,13 +146,13 @@ class Agent:
             time = now()
             await self._poll(time)
             if time >= housekeeping:
-                await self._keep_house(time)
+                await self._maintain(time)
                 busy = link.resolver.busy
-                housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else TEND_SECONDS)
+                housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else MAINTAIN_SECONDS)
 
-    async def _keep_house(self, now: float) -> None:
+    async def _maintain(self, now: float) -> None:
         self._save(sync=True)
-        await self._link.tend(now)
+        await self._link.maintain(now)
         self._log.note_incidents(self.incidents)
         self._watchdog.check(self._link, now, self._fleet.incidents)
 
@@ -196,7 +196,7 @@ class Agent:
         self._log.write(Stopped())
 
 
-def hurry(agent: Agent) -> None:
+def start_draining(agent: Agent) -> None:
     """Declare that no message follows the traffic, so that devices confirm without waiting."""
     agent._fleet.draining = True
     agent._link.alarm.ring()
@@ -204,10 +204,10 @@ def hurry(agent: Agent) -> None:
 
 def reopen_files(agent: Agent) -> None:
     """Reopen the log now if it was rotated, without waiting for the next write."""
-    agent._log.follow()
+    agent._log.reopen_if_moved()
 
 
-def take_over_forgetting(agent: Agent) -> "State | None":
+def take_over_state_cleanup(agent: Agent) -> "State | None":
     """Stop the agent from removing settled messages from its state, and return that state.
 
     The caller must then `forget` each message, once it has reported the outcome.

@@ -80,13 +80,15 @@ async def open_agent(
     link = Link(key, network, now)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(link.close)
-        await link.tend(now)
+        await link.maintain(now)
         record = stack.enter_context(open_log(log))
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
         downlink = downlink_channel(config, seed)
         fleet = Fleet(key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state)
-        watch = FrameWatchdog(network.sync_timeout, now, spends=not config.wait_for_station)
+        watch = FrameWatchdog(
+            network.sync_timeout, now, uses_up_transmissions=not config.wait_for_station
+        )
         agent = Agent(fleet, own_device, link, watch, record, state)
         status = serve_status(network.metrics, agent)
         agent.metrics_address = await stack.enter_async_context(status)

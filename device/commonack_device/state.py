@@ -174,11 +174,11 @@ class State:
     def _move_to_a_new_file(self) -> None:
         """Write the whole state at its path again, and remove its messages from the old file."""
         old = self._database
-        old.let_go()
+        old.detach()
         # If the database is still at its path, only a side file (such as the WAL) was lost.
-        same_file = old.file.has_its_name
+        same_file = old.file.is_at_path
         if not same_file:
-            self._clear_the_name(old.file.path)
+            self._set_aside_other_file(old.file.path)
         with ExitStack() as stack:
             new = stack.enter_context(closing(old.successor()))
             if not same_file and new.read("SELECT 1 FROM messages LIMIT 1"):
@@ -195,7 +195,7 @@ class State:
             self._strip_copy(old.set_aside)
         _logger.warning("%s was moved, deleted or replaced; it has been written anew", new.name)
 
-    def _clear_the_name(self, path: Path) -> None:
+    def _set_aside_other_file(self, path: Path) -> None:
         """Rename any other file that has appeared at the state's path. It is never adopted."""
         try:
             if not (path.exists() and path.stat().st_size):

@@ -11,7 +11,7 @@ from commonack.files.jsonlines import JsonLines
 from commonack.ids import format_boot, format_device
 from commonack.net.line_stream import read_chunk
 from commonack.wire.uplink import MAX_PAYLOAD
-from commonack_device.agent import Agent, hurry, take_over_forgetting
+from commonack_device.agent import Agent, start_draining, take_over_state_cleanup
 from commonack_device.core.outcome import Outcome, Reason, message_key
 from commonack_device.traffic.stdin import STDIN, MessageSplitter, describe_long_line
 
@@ -42,7 +42,7 @@ class StdinRelay:
 
     def attach(self, agent: Agent) -> None:
         """Take on the agent's state and resumed messages. Call before it can settle anything."""
-        self._state = take_over_forgetting(agent)
+        self._state = take_over_state_cleanup(agent)
         for payload, future in agent.resumed:
             self._waiting.append(({"line": None, "data": payload}, future))
 
@@ -63,7 +63,7 @@ class StdinRelay:
                     for line in splitter.feed(chunk):
                         self._submit(agent, line)
                     if ended:
-                        hurry(agent)
+                        start_draining(agent)
                 self.answer()
         finally:
             if reading is not None:

@@ -140,6 +140,7 @@ async def test_a_port_in_use_is_explained(group):
         ({"deliver": asyncio.sleep}, "not a coroutine"),
         ({"listen": "17440"}, "not HOST:PORT"),
         ({"listen": "127.0.0.1:70000"}, "not HOST:PORT"),
+        ({"listen": "127.0.0.1:0000801234"}, "not HOST:PORT"),
         ({"listen": "::1:17440"}, "write IPv6 like"),
         ({"listen": "[::g]:17440"}, "not a valid address"),
         ({"listen": "127.0.0.256:17440"}, "not a valid address"),

@@ -15,7 +15,8 @@ from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
 from commonack_basestation.core.message import StalledError
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.sinks import DirectSink, StoreSink
+from commonack_basestation.delivery.direct_sink import DirectSink
+from commonack_basestation.delivery.store.sink import StoreSink
 from commonack_basestation.delivery.store.store import open_store
 from commonack_device import state
 from commonack_device.core.outcome import message_key
@@ -145,17 +146,17 @@ class _StationNode(_Node):
             round_ms=rng.choice([800, 1000]),
             mtu=rng.choice([32, 1232]),
         )
-        message_sink = DirectSink(self._deliver)
+        sink = DirectSink(self._deliver)
         if world.store:
             store = self.files.enter_context(open_store(world.folder / "store.db"))
             store.add = self._unreliable(store.add)
-            message_sink = StoreSink(self._deliver, store)
+            sink = StoreSink(self._deliver, store)
         # The first run starts just before the counter wraps.
         world.first_rounds.append(rng.randrange(ROUNDS) if world.first_rounds else ROUNDS - 20)
         self.core = Station(
             KEY,
             round_settings(config, 1),
-            message_sink,
+            sink,
             first_round=world.first_rounds[-1],
             now=self.clock,
         )

@@ -46,11 +46,11 @@ class MessageSink(Protocol):
     """Where a station's core hands over new messages before it acknowledges them.
 
     Attributes:
-        knows_copies: whether the sink detects duplicates itself, so that it can be given a message
+        deduplicates: whether the sink detects duplicates itself, so that it can be given a message
             again without delivering it twice.
     """
 
-    knows_copies: bool
+    deduplicates: bool
 
     def take(self, messages: Sequence[Message]) -> Receipt:
         """Accept a round's new messages, and say which may be acknowledged. Called once a round."""

@@ -23,9 +23,9 @@ class SharedIds:
     def __init__(self) -> None:
         # Each device's latest message number, and the boots that devices have switched away from.
         self._latest: RecentMap[int] = RecentMap(REMEMBERED)
-        self._left: RecentMap[bool] = RecentMap(REMEMBERED)
+        self._earlier_boots: RecentMap[bool] = RecentMap(REMEMBERED)
         # How many more clean rounds each shared identifier needs.
-        self._doubts: RecentMap[int] = RecentMap(REMEMBERED)
+        self._clean_rounds_left: RecentMap[int] = RecentMap(REMEMBERED)
 
     def find(self, uplinks: Sequence[Uplink]) -> tuple[set[int], set[int]]:
         """Check a round's uplinks for shared identifiers.
@@ -39,16 +39,18 @@ class SharedIds:
             device, number = uplink.device, uplink.number
             before = this_round[device] if device in this_round else self._latest.get(device)
             if before is not None and (before ^ number) >> SEQ_BITS and _far_apart(before, number):
-                if device in this_round or self._left.get(_boot_key(device, number)):
+                if device in this_round or self._earlier_boots.get(_boot_key(device, number)):
                     shared.add(device)
-                self._left.update({_boot_key(device, before): True})
+                self._earlier_boots.update({_boot_key(device, before): True})
             this_round[device] = number
         self._latest.update(this_round)
-        doubts = dict.fromkeys(shared, CLEAN_ROUNDS)
-        if self._doubts:
-            doubts = {d: left - 1 for d in this_round if (left := self._doubts.get(d))} | doubts
-        self._doubts.update(doubts)
-        return shared, set(doubts)
+        rounds_left = dict.fromkeys(shared, CLEAN_ROUNDS)
+        if self._clean_rounds_left:
+            rounds_left = {
+                d: left - 1 for d in this_round if (left := self._clean_rounds_left.get(d))
+            } | rounds_left
+        self._clean_rounds_left.update(rounds_left)
+        return shared, set(rounds_left)
 
 
 def _far_apart(one: int, other: int) -> bool:

@@ -25,7 +25,7 @@ from commonack_basestation.core.shared_ids import SharedIds
 
 # How many earlier frames a frame's timing is checked against. A device may have set its clock by
 # any of them, so a frame that is late relative to any one counts as an overrun.
-_PUNCTUAL_FOR = 4
+_OVERRUN_HISTORY = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,7 +81,7 @@ class Station:
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
         self.period = settings.round_ms / 1000
-        self._sent: deque[float] = deque(maxlen=_PUNCTUAL_FOR)
+        self._sent: deque[float] = deque(maxlen=_OVERRUN_HISTORY)
         self._inbox = Inbox(key, first_round)
         self._channel = settings.uplink
         self._duplicates = DuplicateFilter()
@@ -117,7 +117,7 @@ class Station:
             spared = list(compress(received, self._channel.spares(datagrams, round)))
         pause()
         messages, decoded, changed = self._deliver(spared, round, time)
-        shared, in_doubt = self._shared_ids.find(spared)
+        shared, suspect_ids = self._shared_ids.find(spared)
         if shared:
             self.incidents[SHARED_IDS] += len(shared)
         pause()
@@ -125,9 +125,9 @@ class Station:
         for uplink in asking:
             uplink.gap = not self._holds_all(uplink)
         answered = decoded
-        if self._lists_identifiers and in_doubt:
+        if self._lists_identifiers and suspect_ids:
             # A listed identifier would acknowledge both devices, whichever of them was heard.
-            answered = [uplink for uplink in decoded if uplink.device not in in_doubt]
+            answered = [uplink for uplink in decoded if uplink.device not in suspect_ids]
         started = stopwatch()
         frames, ks, bits, rates = zip(*self._framer.build(round, answered, pause), strict=True)
         return ClosedRound(
@@ -204,7 +204,7 @@ class Station:
                 new.append(uplink)
             elif (same := self._changed_copies.is_same(uplink)) is False:
                 changed.append(uplink)
-            elif same is None and self._sink.knows_copies:
+            elif same is None and self._sink.deduplicates:
                 new.append(uplink)
         return new, changed
 

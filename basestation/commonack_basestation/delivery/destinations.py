@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from commonack.net.metrics import Metric
 from commonack_basestation.core.message import Deliver
-from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog, StoreBacklog
+from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog
+from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_basestation.delivery.options import DeliveryOptions
-from commonack_basestation.delivery.sinks import DirectSink, StoreSink
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.publisher import Publisher
@@ -44,7 +44,7 @@ class Destinations(NamedTuple):
 
     def reload(self) -> None:
         """Reopen a rotated store, and retry the messages that the broker has refused."""
-        self.sink.follow()
+        self.sink.reopen_if_moved()
         if self.publisher:
             self.publisher.retry()
 
@@ -62,6 +62,8 @@ async def open_destinations(
             sink = DirectSink(deliver, backlog)
             stack.callback(sink.count_unpublished)
         else:
+            from commonack_basestation.delivery.store.backlog import StoreBacklog
+            from commonack_basestation.delivery.store.sink import StoreSink
             from commonack_basestation.delivery.store.store import open_store
 
             store = stack.enter_context(open_store(options.store))

@@ -42,10 +42,10 @@ class JsonOutput:
         if taken < len(messages):
             raise StalledError(taken, "the output is read too slowly")
 
-    def follow(self) -> None:
+    def reopen_if_moved(self) -> None:
         """Open the file again now, if it was rotated."""
         if self._lines:
-            self._lines.file.follow()
+            self._lines.file.reopen_if_moved()
 
 
 @contextmanager

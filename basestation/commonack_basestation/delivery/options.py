@@ -1,18 +1,20 @@
 """The options that say where a station's messages go."""
 
 import os
+import re
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
-from commonack_basestation.delivery.store.pruner import parse_keep
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.broker import Broker
 
 DEFAULT_NETWORK = "default"
 FilePath = str | os.PathLike[str]
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_PART = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw]) ?"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,3 +47,16 @@ class DeliveryOptions:
             raise InputError("needs the mqtt extra; pip install paho-mqtt", option="mqtt")
         files = TlsFiles(self.mqtt_ca, self.mqtt_cert, self.mqtt_key)
         return parse_broker(self.mqtt, self.network, self.mqtt_client_id, files)
+
+
+def parse_keep(text: str) -> float:
+    """A duration such as 30d or 1h30m, in seconds. Raises InputError."""
+    # Reject a capital M, which could mean months, and a bare number, which could mean any unit.
+    spelt = str(text).strip().replace("M", "?").lower()
+    if not re.fullmatch(f"({_PART})+", spelt):
+        problem = f"{text!r} is not a duration; write it like 30d, with s, m (minutes), h, d or w"
+        raise InputError(problem, option="keep")
+    seconds = sum(float(number) * _UNITS[unit] for number, unit in re.findall(_PART, spelt))
+    if seconds < 1:
+        raise InputError("must be at least 1s", option="keep")
+    return seconds

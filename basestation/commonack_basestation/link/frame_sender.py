@@ -65,7 +65,7 @@ class FrameSender:
     def deny(self, devices: Container[int]) -> None:
         self._subscriptions.deny(devices)
 
-    def move(self) -> None:
+    def refresh_interfaces(self) -> None:
         """Look up the multicast interfaces again before the next frame.
 
         Call this when the station's address changes, since it may be on another interface.

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class StationLink:
     """The station's network I/O: the listening socket, the frame sender and any capture.
 
-    The owner calls `wait` and `receive` in turn, and `tend` a few times a second.
+    The owner calls `wait` and `receive` in turn, and `maintain` a few times a second.
 
     Attributes:
         socket: where uplinks arrive.
@@ -56,7 +56,7 @@ class StationLink:
     async def wait(self, deadline: float) -> None:
         """Sleep until there is a batch of datagrams to read, or until `deadline`."""
         await self.socket.alarm.wait(deadline)
-        await self.socket.let_fill(deadline)
+        await self.socket.wait_for_batch(deadline)
 
     def receive(self, take_uplink: Callable[[bytes], None]) -> None:
         """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
@@ -70,10 +70,10 @@ class StationLink:
                 else:
                     take_uplink(datagram)
 
-    def tend(self, now: float) -> None:
+    def maintain(self, now: float) -> None:
         """Move to a new socket if the address that `--listen` stands for has changed."""
-        if self._listener.tend(now):
-            self.frames.move()
+        if self._listener.maintain(now):
+            self.frames.refresh_interfaces()
             if self._capture:
                 self._capture.local = self.socket.address
 
@@ -84,7 +84,7 @@ class StationLink:
     def reopen_capture(self) -> None:
         """Open the capture's file again, if it was rotated."""
         if self._capture:
-            self._capture.follow()
+            self._capture.reopen_if_moved()
 
 
 @asynccontextmanager

@@ -24,10 +24,10 @@ class Listener:
         self.health = JobHealth(meanwhile="no uplink arrives meanwhile", recovery="listening again")
         self._resolver = Resolver(name._replace(port=socket.address.port), socket.address)
 
-    def tend(self, now: float) -> bool:
+    def maintain(self, now: float) -> bool:
         """Check the address, and rebind if necessary. Returns whether the socket was replaced."""
         if self.health.problem:
-            self._resolver.doubt()
+            self._resolver.refresh_soon()
         self._resolver.poll(now)
         wanted = self._resolver.address or self.socket.address
         with self.health:

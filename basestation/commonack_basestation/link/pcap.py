@@ -51,7 +51,7 @@ class Capture:
         self._buffer = io.BytesIO()
         self._writer = dpkt.pcap.Writer(self._buffer, snaplen=65535, linktype=_RAW_IP)
         self._file.start_with(self._take_buffer())
-        self.follow()
+        self.reopen_if_moved()
 
     def received(self, datagram: bytes, source: SocketAddress) -> None:
         self._write(datagram, source, self.local, _packed(source[0]))
@@ -64,9 +64,9 @@ class Capture:
             with self._health:
                 self._file.write(packets)
 
-    def follow(self) -> None:
+    def reopen_if_moved(self) -> None:
         """Reopen the file if it was rotated."""
-        self._file.follow()
+        self._file.reopen_if_moved()
 
     def close(self) -> None:
         self.flush()

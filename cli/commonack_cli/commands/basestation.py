@@ -78,7 +78,7 @@ async def _serve(values: settings.Values) -> None:
                 return with_incidents(f"{station.delivered:,} delivered", station.incidents)
 
             def reload() -> None:
-                deliver.follow()
+                deliver.reopen_if_moved()
                 station.reload()
                 logger.info("SIGHUP: the files have been checked, and opened again if rotated")
 

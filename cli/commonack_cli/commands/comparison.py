@@ -69,7 +69,7 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
                     keep(summarize(_run_one(runner, experiment, log, received)))
         finally:
             show_results(summaries, as_json=values["json"], to_stderr=bool(streams))
-            page.write(context.info_name or "", _unlogged(context, seed))
+            page.write(context.info_name or "", _settings_not_logged(context, seed))
     if received:
         logger.warning("stopped early by %s", signal.Signals(received[0]).name)
         context.exit(128 + received[0])
@@ -78,7 +78,7 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
         require_published(summary.incidents)
 
 
-def _unlogged(context: click.Context, seed: int | None) -> dict[str, object]:
+def _settings_not_logged(context: click.Context, seed: int | None) -> dict[str, object]:
     """The settings that the HTML report shows but a log doesn't record."""
     values = context.params
     names = {"traffic": ("traffic", "speed"), "stdin": ("stdin",), "poisson": ("payload_bytes",)}

@@ -27,7 +27,7 @@ def figures(out: str, messages: int, seed: int) -> None:
     from commonack_lab.figures.chart import Chart, Point
 
     def simulate(wanted: Sequence[markers.Marker]) -> dict[markers.Marker, Point]:
-        reachable = [marker for marker in wanted if markers.within_reach(marker, messages)]
+        reachable = [marker for marker in wanted if markers.worth_simulating(marker, messages)]
         if left_out := len(wanted) - len(reachable):
             logger.info("leaving out %d markers whose failures need more --messages", left_out)
         points = {}

@@ -43,7 +43,7 @@ def plan(context: click.Context, /, **values: Any) -> None:
     that L. With --target-failure it finds the smallest L that can meet the target, unless
     --max-tx is given, and then the smallest B.
     """
-    from commonack_cli.options.experiments import experiments_of, needing_a_formula
+    from commonack_cli.options.experiments import experiments_of, missing_formula_as_input_error
     from commonack_cli.printing.plans import command_for, show_plans
     from commonack_cli.printing.progress import show_progress
     from commonack_lab.planning.planner import Planner
@@ -55,7 +55,7 @@ def plan(context: click.Context, /, **values: Any) -> None:
     max_tx = values["max_tx"] if target is None or origin(context, "max_tx") else None
     plans = []
     with (
-        needing_a_formula("simulate can measure it"),
+        missing_formula_as_input_error("simulate can measure it"),
         show_progress("plan", len(experiments), "schemes planned") as update,
     ):
         planner = Planner(experiments[0])

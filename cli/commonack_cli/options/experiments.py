@@ -40,7 +40,7 @@ def experiments_of(context: click.Context) -> list[Experiment]:
 def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
     """The same experiments, each with its best B."""
     planned = []
-    with needing_a_formula("give a number instead of auto", option="ack_bits"):
+    with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
         planner = Planner(experiments[0])
         for experiment in experiments:
             plan = planner.plan(
@@ -55,7 +55,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
 
 
 @contextmanager
-def needing_a_formula(remedy: str, option: str | None = None) -> Iterator[None]:
+def missing_formula_as_input_error(remedy: str, option: str | None = None) -> Iterator[None]:
     """Turn a NoPredictionError, where the planner has no formula, into an InputError."""
     try:
         yield

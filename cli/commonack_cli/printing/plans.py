@@ -37,7 +37,7 @@ _TARGET: dict[str, Callable[[Plan], str]] = {
 # itself, and --mqtt, whose URL may hold a password.
 _NOT_REPEATED = ("scheme", "ack_bits", "max_tx", "target_failure", "json", "mqtt")
 # Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
-_AS_GOOD = 1.01
+_TIE_FACTOR = 1.01
 
 
 def show_plans(plans: Sequence[Plan], target: float | None, *, as_json: bool) -> None:
@@ -61,7 +61,7 @@ def _best(plans: Sequence[Plan]) -> Plan:
     if plans[0].meets_target:
         return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
     least = min(plan.predicted_failure_rate for plan in plans)
-    close = [plan for plan in plans if plan.predicted_failure_rate <= _AS_GOOD * least + 1e-15]
+    close = [plan for plan in plans if plan.predicted_failure_rate <= _TIE_FACTOR * least + 1e-15]
     return min(close, key=_bytes_a_round)
 
 

@@ -76,7 +76,7 @@ class Appender:
             if not self._is_displaced():
                 return
 
-    def follow(self) -> None:
+    def reopen_if_moved(self) -> None:
         """Reopen the path now if the file was rotated. A failure is left for the next write."""
         with suppress(RunError):
             self.write(b"")
@@ -93,7 +93,7 @@ class Appender:
     def _is_displaced(self) -> bool:
         """Whether the open file was moved, deleted or replaced."""
         file = self._file
-        return self._is_watched and (file.deleted or not (self._is_stdout or file.has_its_name))
+        return self._is_watched and (file.deleted or not (self._is_stdout or file.is_at_path))
 
     def _was_cut(self) -> bool:
         has_name = self._is_watched and not self._is_stdout
@@ -101,7 +101,7 @@ class Appender:
 
     def _reopen(self) -> None:
         old = self._file
-        if self._is_stdout or (old.deleted and old.has_its_name):
+        if self._is_stdout or (old.deleted and old.is_at_path):
             raise ReopenError(f"{self.name} goes to a file that was deleted; restart commonack")
         try:
             if old.path.exists() and not old.path.is_file():

@@ -43,7 +43,7 @@ class HeldFile:
         self._closed = False
 
     @property
-    def has_its_name(self) -> bool:
+    def is_at_path(self) -> bool:
         """Whether `path` still leads to the open file."""
         return identity_of(self.path) == self.identity
 

@@ -171,7 +171,7 @@ class Log:
             self._counts = counts
             self.write(IncidentsCounted(counts))
 
-    def follow(self) -> None:
+    def reopen_if_moved(self) -> None:
         """Reopen the log's file if it was rotated. A log without a file does nothing."""
 
 
@@ -190,8 +190,8 @@ class _FileLog(Log):
             recovery="the log is written again",
         )
 
-    def follow(self) -> None:
-        self._lines.file.follow()
+    def reopen_if_moved(self) -> None:
+        self._lines.file.reopen_if_moved()
 
     def _append(self, records: Sequence[Record]) -> None:
         # The first record holds the settings. Repeat it after each rotation, so that every file can

@@ -87,7 +87,7 @@ def parse(text: str, option: str, *, any_port: bool = False) -> Address:
     lowest = 0 if any_port else 1
     if not bracketed and (":" in host or "[" in host):
         raise InputError(f"{text!r} is not HOST:PORT; write IPv6 like [::1]:17440", option=option)
-    if not (host and port.isdecimal() and lowest <= int(port[:6]) <= 65535):
+    if not (host and port.isdecimal() and len(port) < 20 and lowest <= int(port) <= 65535):
         raise InputError(
             f"{text!r} is not HOST:PORT with a port from {lowest} to 65535", option=option
         )

@@ -24,12 +24,12 @@ from commonack.wire.prefix import MAX_DATAGRAM
 DEFAULT_BUFFER = 8 << 20
 # The bytes of receive buffer that one small datagram uses up on Linux, overhead included.
 _CHARGE = 832
-# The peak rate, in datagrams a second, at which `let_fill` may fill a quarter of the buffer.
+# The peak rate, in datagrams a second, at which `wait_for_batch` may fill a quarter of the buffer.
 _FASTEST_RATE = 100_000
-# The longest that `let_fill` sleeps, in seconds.
+# The longest that `wait_for_batch` sleeps, in seconds.
 _LONGEST_FILL = 0.05
-# The most datagrams that `set_aside` queues in memory while the daemon is busy; 50 MB at worst.
-_MAX_SET_ASIDE = 32768
+# The most datagrams that `read_ahead` queues in memory while the daemon is busy; 50 MB at worst.
+_MAX_READ_AHEAD = 32768
 # The most datagrams that one call reads, so that a flood can't hold up a deadline for ever.
 MAX_BATCH = 16384
 
@@ -68,7 +68,7 @@ class Receiver:
         self._buffer = buffer
         self._loop = asyncio.get_running_loop()
         self._drops = self._earlier_drops = 0
-        self._aside: list[Received] = []
+        self._read_ahead: list[Received] = []
         self._take(sock)
         room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _CHARGE
         self._batch = max(room // 8, 1)
@@ -95,35 +95,35 @@ class Receiver:
         # The socket was bound a moment ago, so it counts as just emptied.
         self._emptied_at = self._loop.time()
 
-    async def let_fill(self, deadline: float) -> None:
+    async def wait_for_batch(self, deadline: float) -> None:
         """Sleep briefly so that datagrams collect in the buffer, and can be read as a batch.
 
         Waking up for each datagram would cost more than reading it.
         """
         seconds = min(self._fill_time, deadline - self._loop.time())
-        if seconds > 0 and len(self._aside) < self._batch // 4:
+        if seconds > 0 and len(self._read_ahead) < self._batch // 4:
             self._loop.remove_reader(self._socket)
             try:
                 await asyncio.sleep(seconds)
             finally:
                 self._loop.add_reader(self._socket, self.alarm.ring)
 
-    def set_aside(self) -> None:
+    def read_ahead(self) -> None:
         """Move waiting datagrams into memory for the next `drain`. Call it during long work."""
-        self._read(self._aside, _MAX_SET_ASIDE - len(self._aside))
-        if self._aside:
+        self._read(self._read_ahead, _MAX_READ_AHEAD - len(self._read_ahead))
+        if self._read_ahead:
             self.alarm.ring()
 
     def drain(self) -> Iterator[list[Received]]:
-        """Yield the waiting datagrams in batches. New arrivals are set aside after each batch.
+        """Yield the waiting datagrams in batches. New arrivals are read ahead after each batch.
 
         An oversized datagram is truncated to MAX_DATAGRAM + 1 bytes, so it is still too long.
         """
-        datagrams, self._aside = self._aside, []
+        datagrams, self._read_ahead = self._read_ahead, []
         self._read(datagrams, MAX_BATCH)
         for start in range(0, len(datagrams), self._batch):
             yield datagrams[start : start + self._batch]
-            self.set_aside()
+            self.read_ahead()
 
     def _read(self, datagrams: list[Received], most: int) -> None:
         with suppress(BlockingIOError):
@@ -175,7 +175,7 @@ class Receiver:
                 sent += 1
             if not tried % _SEND_BATCH:
                 # The first agents' uplinks arrive while frames are still going to the last.
-                self.set_aside()
+                self.read_ahead()
         return sent
 
     def kernel_drops(self) -> int:

@@ -5,7 +5,7 @@ import threading
 
 from commonack.net.addresses import Address, look_up
 
-# The interval between look-ups after one has failed, or after a call of `doubt`.
+# The interval between look-ups after one has failed, or after a call of `refresh_soon`.
 _RETRY_SECONDS = 1.0
 # The interval otherwise. A name's address may change even while frames still arrive.
 _REFRESH_SECONDS = 5.0
@@ -25,7 +25,7 @@ class Resolver:
         self.name = name
         self.address = found if name.is_name else name
         self.failed = False
-        self._is_name = self._in_doubt = name.is_name
+        self._is_name = self._refresh_soon = name.is_name
         self._asked_at = -math.inf
         self._thread: threading.Thread | None = None
         self._found: list[Address] = []
@@ -34,9 +34,9 @@ class Resolver:
     def busy(self) -> bool:
         return self._thread is not None
 
-    def doubt(self, *, at_once: bool = False) -> None:
+    def refresh_soon(self, *, at_once: bool = False) -> None:
         """Look the name up again soon: the station went quiet or came back, so may have moved."""
-        self._in_doubt = self._is_name
+        self._refresh_soon = self._is_name
         if at_once:
             self._asked_at = -math.inf
 
@@ -44,13 +44,13 @@ class Resolver:
         """Collect the result of a finished look-up, and start another if one is due."""
         if self._thread is not None and not self._thread.is_alive():
             self._thread, self.failed = None, not self._found
-            self._in_doubt |= self.failed
+            self._refresh_soon |= self.failed
             # A name's addresses come in any order, so keep the current one while it is listed.
             if self._found and self.address not in self._found:
                 self.address = self._found[0]
-        wait = _RETRY_SECONDS if self._in_doubt else _REFRESH_SECONDS
+        wait = _RETRY_SECONDS if self._refresh_soon else _REFRESH_SECONDS
         if self._is_name and not self.busy and now >= self._asked_at + wait:
-            self._in_doubt, self._asked_at = False, now
+            self._refresh_soon, self._asked_at = False, now
             # A daemon thread, so that a look-up that hangs doesn't delay the process's exit.
             self._thread = threading.Thread(target=self._look_up, daemon=True)
             self._thread.start()

@@ -19,7 +19,7 @@ _TIMEOUT_SECONDS = 10
 _Response = tuple[HTTPStatus, str, bytes]
 
 
-class Watched(Protocol):
+class StatusSource(Protocol):
     """A daemon that reports to /metrics and /health."""
 
     def _metrics(self) -> Sequence[Metric]:
@@ -30,7 +30,7 @@ class Watched(Protocol):
 
 
 @asynccontextmanager
-async def serve_status(where: str | None, daemon: Watched) -> AsyncIterator[str | None]:
+async def serve_status(where: str | None, daemon: StatusSource) -> AsyncIterator[str | None]:
     """Serve HTTP at `where` until the block ends. Yields the bound address, or None for None.
 
     Raises InputError.
@@ -65,7 +65,7 @@ async def serve_status(where: str | None, daemon: Watched) -> AsyncIterator[str 
 
 
 async def _converse(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, daemon: Watched
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, daemon: StatusSource
 ) -> None:
     with suppress(OSError, EOFError, asyncio.LimitOverrunError):
         async with asyncio.timeout(_TIMEOUT_SECONDS):
@@ -80,7 +80,7 @@ async def _converse(
             await writer.drain()
 
 
-async def _respond(method: bytes, path: bytes, daemon: Watched) -> _Response:
+async def _respond(method: bytes, path: bytes, daemon: StatusSource) -> _Response:
     if method not in (b"GET", b"HEAD"):
         return HTTPStatus.METHOD_NOT_ALLOWED, "text/plain", b"use GET\n"
     if path == b"/metrics":

@@ -18,12 +18,12 @@ from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node
 from commonack_device.link.frame_watchdog import FrameWatchdog
-from commonack_device.link.link import TEND_SECONDS, Incoming, Link
+from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
 from commonack_device.link.options import NetworkOptions
 
 # Hex of fewer bytes than this is logged as text: it is more likely a number that the firmware
 # prints than a bad uplink.
-_SHORTEST_ATTEMPT = 16
+_FEWEST_UPLINK_BYTES = 16
 
 _logger = logging.getLogger("commonack")
 
@@ -58,7 +58,7 @@ class Relay:
             # A node that starts up often sends a stray byte before its first line.
             text = line.decode(errors="replace").strip("\0\ufffd\ufeff")
             datagram = from_hex(text)
-            if datagram is None or len(datagram) < _SHORTEST_ATTEMPT:
+            if datagram is None or len(datagram) < _FEWEST_UPLINK_BYTES:
                 if text.strip():
                     _logger.info("%s: %s", node.name, text)
                 continue
@@ -83,13 +83,13 @@ class Relay:
     async def _listen(self, watchdog: FrameWatchdog) -> None:
         link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
         while True:
-            await link.alarm.wait(now() + TEND_SECONDS)
+            await link.alarm.wait(now() + MAINTAIN_SECONDS)
             for arrival in link.arrivals():
                 try:
                     self._pass_on(arrival)
                 except DatagramError as error:
                     self._counts[error.reason] += 1
-            await link.tend(now())
+            await link.maintain(now())
             warn_of_growth(warned_of, warned_of := self.incidents)
             watchdog.check(link, now(), self._counts)
 
@@ -125,7 +125,7 @@ async def open_relay(
         for node in nodes:
             stack.callback(node.close)
             await node.open()
-        await link.tend(now)
+        await link.maintain(now)
         relay = Relay(nodes, link, Mac(key.group) if key else None, mtu)
         async with in_background(relay._listen(FrameWatchdog(network.sync_timeout, now))):
             yield relay

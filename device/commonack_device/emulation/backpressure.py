@@ -8,9 +8,9 @@ import math
 
 # A round with more deferred uplinks than this means overload. Any busy machine defers a few.
 _FEW_DEFERRED = 100
-# The floor for `most_busy`, since no agent is too slow for this many devices.
+# The floor for `max_busy_devices`, since no agent is too slow for this many devices.
 _FEW_DEVICES = 200
-# The factor by which `most_busy` grows in each round without overload.
+# The factor by which `max_busy_devices` grows in each round without overload.
 _GROWTH = 1.5
 
 
@@ -20,16 +20,16 @@ class Backpressure:
     The owner counts each round's uplinks in `sent` and `deferred`, and then calls `end_round`.
 
     Attributes:
-        most_busy: the traffic is paused while this many devices have something to send.
+        max_busy_devices: the traffic is paused while this many devices have something to send.
     """
 
     def __init__(self) -> None:
-        self.most_busy = math.inf
+        self.max_busy_devices = math.inf
         self.sent = self.deferred = 0
 
     def end_round(self) -> None:
         if self.deferred > _FEW_DEFERRED:
-            self.most_busy = max(self.sent + self.deferred / 2, _FEW_DEVICES)
+            self.max_busy_devices = max(self.sent + self.deferred / 2, _FEW_DEVICES)
         else:
-            self.most_busy *= _GROWTH
+            self.max_busy_devices *= _GROWTH
         self.sent = self.deferred = 0

@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 
 # This many devices may always confirm at once, however light the traffic was.
-_FEW = 4
+_FEWEST_CONFIRMING = 4
 # The limit leaves each confirming device this many bits of B, however heavy the traffic was.
 _BITS_EACH = 4
 # The weight of the latest round in the moving average of the load.
@@ -51,7 +51,7 @@ class ConfirmationQueue:
         if not self._since:
             return math.inf
         due = next(iter(self._since.values())) + (0 if hurry else self._wait * self._period)
-        if len(self._confirming) < max(self._load, _FEW):
+        if len(self._confirming) < max(self._load, _FEWEST_CONFIRMING):
             return due
         return max(due, self._heard_at + _SILENT_ROUNDS * self._period)
 

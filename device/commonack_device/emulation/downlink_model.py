@@ -113,9 +113,9 @@ class DownlinkModel:
             raise DatagramError(reason, "the frame doesn't follow the last one")
         # A step in rounds too large for the elapsed time means a new station, not missed frames.
         if ahead is None or not 0 < ahead < 2 * elapsed / period + 2:
-            return self._fleet_clock.frame(now, None, period)
+            return self._fleet_clock.note_frame(now, None, period)
         # A frame also counts as missed if it comes after devices have stopped waiting for it.
         too_late = elapsed - ahead * period > max(self._fleet_clock.hold, timing.BLIND[0] * period)
         if missed := ahead - 1 + too_late:
             self._incidents[MISSED_FRAMES] += missed
-        return self._fleet_clock.frame(now, ahead, period)
+        return self._fleet_clock.note_frame(now, ahead, period)

@@ -112,7 +112,7 @@ class Fleet:
     def deadline(self) -> float:
         """When to call `poll` next; infinity if only a frame or a message can change anything."""
         return self._fleet_clock.real_time(
-            min(self._next_arrival(), self._next_timer(), self._next_turn())
+            min(self._next_arrival(), self._next_timer(), self._next_confirmation())
         )
 
     def submit(self, device_id: int, payload: bytes, now: float) -> int:
@@ -166,7 +166,11 @@ class Fleet:
         now = self._fleet_clock.fleet_time(now)
         uplinks = []
         for _ in range(_BATCH):
-            arrival, timer, turn = self._next_arrival(), self._next_timer(), self._next_turn()
+            arrival, timer, turn = (
+                self._next_arrival(),
+                self._next_timer(),
+                self._next_confirmation(),
+            )
             if min(arrival, timer, turn) > now:
                 break
             if turn <= now:
@@ -209,17 +213,17 @@ class Fleet:
         self.pending += 1
         self._confirmations.discard(device.id)
         if idle := device.id not in self._busy:
-            self._rouse(device)
+            self._activate(device)
         device.submit(entry, now)
         if idle:
             self._schedule(device, now)
 
     def _confirm(self, device: Device, now: float) -> None:
-        self._rouse(device)
+        self._activate(device)
         device.confirm(now)
         self._schedule(device, now)
 
-    def _rouse(self, device: Device) -> None:
+    def _activate(self, device: Device) -> None:
         """Mark an idle device busy, and set its clock by the last frame it would have heard."""
         self._busy[device.id] = device
         if frame := self._downlink.last_heard_by(device.id):
@@ -270,10 +274,12 @@ class Fleet:
             heapq.heappush(self._timers, (limit, device.id))
 
     def _next_arrival(self) -> float:
-        has_room = self.pending < MAX_PENDING and len(self._busy) < self._backpressure.most_busy
+        has_room = (
+            self.pending < MAX_PENDING and len(self._busy) < self._backpressure.max_busy_devices
+        )
         return self._traffic.deadline if has_room else math.inf
 
-    def _next_turn(self) -> float:
+    def _next_confirmation(self) -> float:
         """When the next resting device may start to confirm its held messages."""
         if not self._config.repair:
             return math.inf

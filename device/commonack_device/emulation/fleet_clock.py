@@ -36,7 +36,7 @@ class FleetClock:
             elapsed = max(elapsed, self._period + self.hold + _NUDGE)
         return self._real + elapsed
 
-    def frame(self, now: float, rounds: int | None, period: float) -> float:
+    def note_frame(self, now: float, rounds: int | None, period: float) -> float:
         """Note a frame's arrival, and return that moment in the fleet's time.
 
         `rounds` is how far it is after the last frame, or None if their rounds are unrelated.

@@ -18,12 +18,12 @@ _logger = logging.getLogger("commonack")
 class FrameWatchdog:
     """Warns once each time frames stop, and fails if none comes in the first `timeout` seconds.
 
-    A `timeout` of 0 waits for ever. `spends` says that devices go on sending during a silence, and
-    so use up their transmissions; the warning then mentions that.
+    A `timeout` of 0 waits for ever. `uses_up_transmissions` says that devices go on sending during
+    a silence, and so use up their transmissions; the warning then mentions that.
     """
 
-    def __init__(self, timeout: float, now: float, *, spends: bool = False) -> None:
-        self._spends = spends
+    def __init__(self, timeout: float, now: float, *, uses_up_transmissions: bool = False) -> None:
+        self._uses_up_transmissions = uses_up_transmissions
         self._timeout = timeout
         self._started = now
         self.silent = False
@@ -42,7 +42,7 @@ class FrameWatchdog:
             raise RunError(_describe(sockets, silence, incidents))
         silent = silence > max(_WARN_SECONDS, _WARN_ROUNDS * link.period)
         if silent and not self.silent:
-            cost = _COST if self._spends and last_frame is not None else ""
+            cost = _COST if self._uses_up_transmissions and last_frame is not None else ""
             _logger.warning("%s%s", _describe(sockets, silence, incidents), cost)
         elif self.silent and not silent:
             _logger.info("hearing frames")

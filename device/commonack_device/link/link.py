@@ -28,7 +28,7 @@ from commonack_device.link.subscriber import Subscriber
 # With --delivery auto, the link falls back to unicast once multicast has been silent for this many
 # seconds or this many rounds, whichever is longer.
 FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3
-TEND_SECONDS = 0.25
+MAINTAIN_SECONDS = 0.25
 # While multicast is silent, the link rejoins the group this often.
 _REJOIN_SECONDS = 1.0
 # `problems` reports a failed send for this many seconds or rounds, whichever is longer. The report
@@ -47,8 +47,8 @@ class Incoming(NamedTuple):
 class Link:
     """The sockets to a station, kept working as its address, the route and multicast change.
 
-    The owner calls `tend` every TEND_SECONDS, and `followed` for each frame that it accepts.
-    Without a `key` the link can't subscribe to unicast frames.
+    The owner calls `maintain` every MAINTAIN_SECONDS, and `followed` for each frame that it
+    accepts. Without a `key` the link can't subscribe to unicast frames.
 
     Attributes:
         period: the round length in the last frame, in seconds, or 0 before the first.
@@ -94,9 +94,9 @@ class Link:
         if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self.period):
             problems.append(self._send_failure)
         if self._station_filter.undecided(now) and (
-            complaint := self._station_filter.complaint(now)
+            conflict_warning := self._station_filter.conflict_warning(now)
         ):
-            problems.append(complaint)
+            problems.append(conflict_warning)
         return problems
 
     async def send(self, uplink: bytes) -> None:
@@ -116,7 +116,7 @@ class Link:
     def followed(self, arrival: Incoming, period: float) -> None:
         """Note that the owner accepted this frame, whose round length is `period` seconds."""
         if self.period and self._is_quiet(arrival.time):
-            self.resolver.doubt(at_once=True)
+            self.resolver.refresh_soon(at_once=True)
         self._frame_at, self.period = arrival.time, period
         if arrival.by_multicast:
             self._note_multicast(arrival.time)
@@ -129,14 +129,14 @@ class Link:
             if len(self._taken) > 2 * MAX_SEGMENTS:
                 self._taken.popitem(last=False)
 
-    async def tend(self, now: float) -> None:
+    async def maintain(self, now: float) -> None:
         """Look the station up, reopen the sockets if it or the route moved, rejoin and subscribe.
 
         Raises InputError if the station can't be found in time, or no sockets can be opened.
         """
         quiet, refused = self._is_quiet(now), self._check_uplinks(now)
         if quiet or refused:
-            self.resolver.doubt()
+            self.resolver.refresh_soon()
         self.resolver.poll(now)
         station = self.resolver.address
         if station is None:
@@ -161,7 +161,7 @@ class Link:
         by_multicast = receiver is self.sockets.multicast
         for datagram, time, source in receiver.drain_timed():
             if self._subscriber and not by_multicast and (cookie := read_challenge(datagram)):
-                self._ask(self._subscriber.answer(cookie))
+                self._send_request(self._subscriber.answer(cookie))
             elif self._is_own_stations(
                 arrival := Incoming(time, datagram, by_multicast), source[0]
             ):
@@ -176,8 +176,8 @@ class Link:
             same_host = host.partition("%")[0] == self.sockets.station.host.partition("%")[0]
             evidence = Evidence.SAME_HOST if same_host else Evidence.NONE
         admitted = self._station_filter.admits(arrival.datagram, host, evidence, arrival.time)
-        # Subscribe to learn which station is ours. Don't wait for `tend`, since each round on the
-        # wrong station's clock wastes a transmission.
+        # Subscribe to learn which station is ours. Don't wait for `maintain`, since each round on
+        # the wrong station's clock wastes a transmission.
         if self._station_filter.undecided(arrival.time):
             self._subscribe(arrival.time, None)
         return admitted
@@ -194,14 +194,14 @@ class Link:
         if self.sockets and silent and now - self._joined_at > _REJOIN_SECONDS:
             self._joined_at = now
             self.sockets.rejoin()
-        if complaint := self._station_filter.complaint(now):
-            self._warnings.warn(complaint, complaint, now)
+        if conflict_warning := self._station_filter.conflict_warning(now):
+            self._warnings.warn(conflict_warning, conflict_warning, now)
 
     def _subscribe(self, now: float, silence: float | None) -> None:
         if self._subscriber and (self._needs_unicast(now) or self._station_filter.undecided(now)):
-            self._ask(self._subscriber.request(now, silence))
+            self._send_request(self._subscriber.request(now, silence))
 
-    def _ask(self, request: bytes | None) -> None:
+    def _send_request(self, request: bytes | None) -> None:
         """Send a subscription request, if there is one."""
         if request and self.sockets and self.sockets.unicast:
             self._has_subscribed = True

@@ -94,7 +94,7 @@ class StationFilter:
         evidence = [run.evidence for run in live if not any(map(run.gave_way_to, live))]
         return evidence.count(max(evidence, default=Evidence.NONE)) > 1
 
-    def complaint(self, now: float) -> str | None:
+    def conflict_warning(self, now: float) -> str | None:
         """A warning for the user if several stations are certainly being heard, or else None."""
         runs = [run for run in self._live(now) if run.frames >= _ESTABLISHED]
         hosts = [a.host for a in runs if any(a is not b and a.overlaps(b) for b in runs)]

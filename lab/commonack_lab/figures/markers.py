@@ -40,7 +40,7 @@ class Marker(NamedTuple):
 Simulate = Callable[[Sequence[Marker]], dict[Marker, Point]]
 
 
-def within_reach(marker: Marker, messages: int) -> bool:
+def worth_simulating(marker: Marker, messages: int) -> bool:
     """Whether a run of this many messages should see enough failures to be worth plotting."""
     return marker.expected * messages >= _FEWEST_FAILURES
 

@@ -71,7 +71,7 @@ def read_capture(path: str) -> Iterator[Packet]:
         try:
             for number, (_, data) in enumerate(reader, 1):
                 if (udp := _udp_in(to_ip, data)) is not None:
-                    if len(udp.data) >= udp.ulen - 8:
+                    if 0 <= udp.ulen - 8 <= len(udp.data):
                         yield Packet(number, (udp.sport, udp.dport), udp.data[: udp.ulen - 8])
                     else:
                         cut += 1

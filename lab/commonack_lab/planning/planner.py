@@ -11,7 +11,7 @@ from commonack_lab.planning import advice
 from commonack_lab.planning.demand import Demand, message_counts
 from commonack_lab.planning.plan import Plan
 from commonack_lab.planning.search import Search, candidate_lengths
-from commonack_lab.prediction.links import Links, borrowed_links
+from commonack_lab.prediction.links import Links, warn_of_unlisted_devices
 from commonack_lab.running.experiment import Experiment
 
 _WORST_UPLINK_LOSS = 0.95
@@ -42,7 +42,7 @@ class Planner:
         messages = message_counts(experiment.traffic, *channels)
         self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)
         self._demand = Demand(experiment.traffic, station.round_ms)
-        self._borrowed = borrowed_links(channels, {device for device, _ in messages})
+        self._borrowed = warn_of_unlisted_devices(channels, {device for device, _ in messages})
 
     def plan(
         self,

@@ -97,7 +97,7 @@ class Links:
         return self._states[max_tx]
 
 
-def borrowed_links(channels: Iterable[Channel], devices: set[int]) -> list[str]:
+def warn_of_unlisted_devices(channels: Iterable[Channel], devices: set[int]) -> list[str]:
     """Warn of devices that a `per-device` file doesn't list, which use another device's row."""
     return [
         f"devices that the {channel.direction}'s file lacks, which borrow a row: {len(missing)}"

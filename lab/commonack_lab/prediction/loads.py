@@ -14,7 +14,7 @@ from commonack_lab.prediction.tally import Tally
 # The network counts as empty once the expected number of messages in flight is this small.
 _NEGLIGIBLE = 1e-30
 # Two rounds count as alike if their new messages, uplinks and K agree to this relative tolerance.
-_SETTLED = 1e-6
+_TOLERANCE = 1e-6
 _MAX_ITERATIONS = 400
 # A second steady state is worth a warning if it fails this many times as often.
 _WORSE = 1.5
@@ -52,7 +52,7 @@ def allow_for_waiting(network: Network, load: Load) -> None:
     See queueing.py for why. Raises NoPredictionError.
     """
     if network.has_memory and network.deaf < 1:
-        tally, again = _settle(network, load, network.empty())
+        tally, again = _steady_state(network, load, network.empty())
         if load.top_up:
             rate = tally.started / max(load.devices - tally.uplinks + tally.started, tally.started)
         else:
@@ -132,7 +132,7 @@ def predict_steady(network: Network, load: Load, *, congested: bool = False) -> 
     A network can have two steady states. With `congested`, the iteration starts from every message
     being sent L times, and so finds the worse one.
     """
-    return _with_deaf(network, _settle(network, load, network.empty() + congested)[0])
+    return _with_deaf(network, _steady_state(network, load, network.empty() + congested)[0])
 
 
 def warn_of_collapse(network: Network, load: Load) -> list[str]:
@@ -146,7 +146,7 @@ def warn_of_collapse(network: Network, load: Load) -> list[str]:
     ]
 
 
-def _settle(network: Network, load: Load, again: Floats) -> tuple[Tally, Floats]:
+def _steady_state(network: Network, load: Load, again: Floats) -> tuple[Tally, Floats]:
     """Iterate to a steady state, from a first guess at the retransmission probabilities `again`.
 
     Returns one round's totals, and those probabilities, in that state.
@@ -168,7 +168,7 @@ def _settle(network: Network, load: Load, again: Floats) -> tuple[Tally, Floats]
 
 def _alike(one: Tally, other: Tally) -> bool:
     pairs = (one.started, other.started), (one.uplinks, other.uplinks), (one.decoded, other.decoded)
-    return all(math.isclose(a, b, rel_tol=_SETTLED) for a, b in pairs)
+    return all(math.isclose(a, b, rel_tol=_TOLERANCE) for a, b in pairs)
 
 
 def _with_deaf(network: Network, tally: Tally) -> Tally:

@@ -31,7 +31,7 @@ class Process:
         return max(self._beyond) + 1 - self._next - len(self._beyond) if self._beyond else 0
 
     @property
-    def has_gaps(self) -> bool:
+    def lacks_records(self) -> bool:
         return bool(self._beyond)
 
     @property

@@ -119,10 +119,10 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
     warnings = [explain(*item) for item in sorted(incidents.items()) if deserves_warning(*item)]
     if lost_uplinks:
         warnings.append(f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model")
-    warnings += _gaps(trial, delivered)
+    warnings += _coverage_warnings(trial, delivered)
     try:
-        predicted, doubts = predict_trial(trial)
-        warnings += doubts
+        predicted, caveats = predict_trial(trial)
+        warnings += caveats
     except NoPredictionError as error:
         predicted = None
         warnings.append(f"no prediction: {error}")
@@ -167,11 +167,11 @@ def _repaired(trial: Trial, decoded: _Decoded) -> int:
     return len({name for name, _ in copies} - needless)
 
 
-def _gaps(trial: Trial, delivered: set[str]) -> Iterator[str]:
+def _coverage_warnings(trial: Trial, delivered: set[str]) -> Iterator[str]:
     """Warnings that the figures cover less than a whole run, such as for missing log records."""
     reasons = Counter(outcome.reason for outcome in trial.outcomes)
     unexplained = len(delivered - {outcome.message for outcome in trial.outcomes})
-    gaps = {
+    omissions = {
         "messages given up because their agent was stopped": reasons["stopped"],
         "messages given up unsent, because their device heard no frame": reasons["no_frames"],
         "acknowledged messages left out, because no station's log has their round": trial.unjudged,
@@ -186,4 +186,4 @@ def _gaps(trial: Trial, delivered: set[str]) -> Iterator[str]:
             not agent.stopped for agent in trial.agents
         ),
     }
-    return (f"{what}: {count}" for what, count in gaps.items() if count)
+    return (f"{what}: {count}" for what, count in omissions.items() if count)

@@ -12,7 +12,7 @@ from commonack.ids import ROUNDS, device_of
 from commonack.schemes import get_scheme
 from commonack.sizing import Sizing
 from commonack_device.config import DeviceConfig
-from commonack_lab.prediction.links import Links, NoPredictionError, borrowed_links
+from commonack_lab.prediction.links import Links, NoPredictionError, warn_of_unlisted_devices
 from commonack_lab.prediction.loads import (
     Load,
     allow_for_waiting,
@@ -61,7 +61,7 @@ def predict_trial(trial: Trial) -> tuple[float, list[str]]:
     )
     network = Network(links, sizing, max_tx, repair=agent.confirm is not None)
 
-    warnings = borrowed_links([uplink, downlink], {device for device, _ in messages})
+    warnings = warn_of_unlisted_devices([uplink, downlink], {device for device, _ in messages})
     load = _random_load(trial)
     if load:
         allow_for_waiting(network, load)

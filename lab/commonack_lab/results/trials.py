@@ -58,7 +58,7 @@ def split_trials(ledger: Ledger) -> list[Trial]:
             if outcome.round is not None and outcome.round in owners:
                 trial, station = owners[outcome.round]
                 trial.agents.add(agent)
-                judged = judged or _has_rounds_of(station, outcome)
+                judged = judged or _log_covers(station, outcome)
             if judged:
                 trial.outcomes.append(outcome)
                 if agent.repairs and outcome.outcome == "acked":
@@ -71,13 +71,13 @@ def split_trials(ledger: Ledger) -> list[Trial]:
     return [trial for trial in trials.values() if trial.agents]
 
 
-def _has_rounds_of(station: Process, outcome: log.MessageSettled) -> bool:
+def _log_covers(station: Process, outcome: log.MessageSettled) -> bool:
     """Whether the station's log, which may be incomplete, shows what became of a message."""
     assert outcome.round is not None
     first = outcome.round if outcome.first_round is None else outcome.first_round
     # If the log is split into parts, the message may have arrived in a round of a missing part.
     cut = first not in station.rounds and 0 < distance(outcome.round, first, ROUNDS) < SAME_START
-    return station.has_whole_round(outcome.round) and not (cut and station.has_gaps)
+    return station.has_whole_round(outcome.round) and not (cut and station.lacks_records)
 
 
 def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:

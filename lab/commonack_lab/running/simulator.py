@@ -8,8 +8,8 @@ from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack_basestation import log_records as station_records
 from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
+from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_basestation.delivery.json_output import open_output
-from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import log_records as agent_records
 from commonack_device.config import downlink_channel
 from commonack_device.core.outcome import Reason

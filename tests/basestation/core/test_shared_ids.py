@@ -5,7 +5,7 @@ import random
 import pytest
 
 from commonack_basestation.core import changed_copies
-from commonack_basestation.delivery.sinks import StoreSink
+from commonack_basestation.delivery.store.sink import StoreSink
 from commonack_basestation.delivery.store.store import open_store
 from tests.support import close_round, new_fleet, new_station, poll_until, token, uplink
 
@@ -67,7 +67,7 @@ def test_a_store_compares_a_copy_that_the_station_no_longer_can(memory_folder, m
     monkeypatch.setattr(changed_copies, "REMEMBERED", 1)
     delivered = []
     with open_store(memory_folder / "m.db") as store:
-        station = new_station(message_sink=StoreSink(delivered.extend, store))
+        station = new_station(sink=StoreSink(delivered.extend, store))
         for seq in range(5):
             close_round(station, uplink(7, seq, 100 + seq, b"old"))
         closed, ack = close_round(station, uplink(7, 0, 105, b"new"), uplink(7, 1, 105, b"old"))

@@ -10,8 +10,8 @@ from commonack import InputError
 from commonack_basestation import StationConfig, serve
 from commonack_basestation.delivery import backlog
 from commonack_basestation.delivery.backlog import MemoryBacklog
+from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
-from commonack_basestation.delivery.sinks import DirectSink
 from commonack_device import DeviceConfig, connect
 from tests.operation.rig import needs_broker
 from tests.support import (
@@ -124,7 +124,7 @@ def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_mes
     monkeypatch.setattr(backlog, "MAX_IN_MEMORY", 2)
     feed = MemoryBacklog()
     outlet = DirectSink(list, feed)
-    station = new_station(message_sink=outlet)
+    station = new_station(sink=outlet)
     assert close_round(station, *(uplink(device, 0, 100) for device in range(3)))[1].k == 2
     feed.advance(1)
     assert close_round(station, uplink(2, 0, 101))[1].k == 1

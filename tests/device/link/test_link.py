@@ -72,7 +72,7 @@ async def test_an_agent_that_started_first_takes_each_frame_once_and_stays_on_mu
         async with start(address, StationConfig(round_ms=30), group=group) as station:
             await eventually(lambda: not figure(agent, "agent_on_unicast"))
             # As if its last request had crossed the first multicast frame.
-            agent._link._ask(agent._link._subscriber.request(10**9, 0))
+            agent._link._send_request(agent._link._subscriber.request(10**9, 0))
             await eventually(lambda: figure(station, "station_frames_sent_total")["unicast"] > 5)
             await send(agent)
     assert "repeated" not in agent.incidents

@@ -23,7 +23,7 @@ def test_a_subscription_settles_which_station_is_its_own_even_through_a_silence(
     assert [ear.hear(OTHER, 0), ear.hear(OWN, 0.5), ear.stations.undecided(0.5)] == [True] * 3
     assert [ear.hear(OWN, 1.5, Evidence.UNICAST), ear.stations.undecided(1.5)] == [True, False]
     assert [(ear.hear(OTHER, t), ear.hear(OWN, t + 0.5)) for t in (2, 3)] == [(False, True)] * 2
-    assert "two stations" in ear.stations.complaint(4)
+    assert "two stations" in ear.stations.conflict_warning(4)
     assert not any(ear.hear(OTHER, now) for now in range(4, 200))
     assert (ear.hear(RESTARTED, 199.5), ear.hear(OTHER, 200)) == (True, False)
     assert ear.stations.undecided(200)
@@ -34,7 +34,7 @@ def test_a_restart_is_not_a_second_station():
     assert all(ear.hear(OWN, now, Evidence.UNICAST) for now in range(5))
     for now in range(4, 10):
         assert ear.hear(RESTARTED, now + 0.5)
-        assert (ear.stations.undecided(now + 0.5), ear.stations.complaint(now + 0.5)) == (
+        assert (ear.stations.undecided(now + 0.5), ear.stations.conflict_warning(now + 0.5)) == (
             False,
             None,
         )
@@ -47,7 +47,7 @@ def test_a_forged_frame_shuts_no_station_out_and_a_replayed_one_not_for_good():
     assert ear.hear(OWN, 1)
     ear.hear(OTHER, 1.5, Evidence.SAME_HOST)
     assert [now for now in range(2, 400) if ear.hear(OWN, now)] == list(range(302, 400))
-    assert ear.stations.complaint(399) is None
+    assert ear.stations.conflict_warning(399) is None
 
 
 @pytest.mark.parametrize("repair", [False, True])

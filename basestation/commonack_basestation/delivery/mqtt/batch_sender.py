@@ -56,7 +56,7 @@ class BatchSender:
         # How many more messages to send singly, to find which one of a batch broke a connection.
         self._one_by_one = 0
         self._hang_ups: Counter[str] = Counter()
-        self._forgive_at = -math.inf
+        self._clear_blame_at = -math.inf
         # The devices whose topics were recently denied, and when to try them all again.
         self._denied: set[int] = set()
         self._denied_until = -math.inf
@@ -66,13 +66,13 @@ class BatchSender:
         return 1 if self._one_by_one else MAX_IN_FLIGHT
 
     def is_blamed(self, entry: BacklogEntry) -> bool:
-        if self._now() >= self._forgive_at:
-            self.forgive()
+        if self._now() >= self._clear_blame_at:
+            self.clear_blame()
         return bool(self._hang_ups) and self._hang_ups[_name_of(entry.message)] >= _HANG_UPS
 
-    def forgive(self) -> None:
+    def clear_blame(self) -> None:
         """Forget which messages are blamed and which topics denied, so that all are tried again."""
-        self._hang_ups, self._forgive_at = Counter(), self._now() + _BLAME_SECONDS
+        self._hang_ups, self._clear_blame_at = Counter(), self._now() + _BLAME_SECONDS
         self._denied.clear()
 
     async def send(
@@ -93,9 +93,9 @@ class BatchSender:
         sent: list[tuple[BacklogEntry, Packet]] = []
         for entry in entries:
             packet = self._packet_of(entry.message)
-            if packet.size > connection.largest:
+            if packet.size > connection.max_packet_size:
                 answers[entry.id] = Answer.TOO_LARGE
-                self._warn(entry, packet, f"the broker takes at most {connection.largest}")
+                self._warn(entry, packet, f"the broker takes at most {connection.max_packet_size}")
             elif self.is_blamed(entry) and not insist:
                 answers[entry.id] = Answer.BLAMED
                 self._warn(entry, packet, "the broker hangs up on it")

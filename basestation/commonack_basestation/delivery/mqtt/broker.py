@@ -96,7 +96,7 @@ def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles)
         path = parts.path + (f"?{parts.query}" if parts.query else "")
         # Only WebSocket URLs may have a path. An @ in it is rejected, since that means that a
         # password with an unescaped / has spilled into the path.
-        if path.strip("/") and not (scheme.websockets and _fits_a_request(path)):
+        if path.strip("/") and not (scheme.websockets and _is_safe_http_path(path)):
             raise ValueError
     except (KeyError, ValueError):
         raise InputError(
@@ -136,6 +136,6 @@ def _is_name(text: str) -> bool:
     return 0 < len(text) <= _MAX_NAME and text.isprintable()
 
 
-def _fits_a_request(path: str) -> bool:
+def _is_safe_http_path(path: str) -> bool:
     """Whether `path` is safe to put in the HTTP request that opens a WebSocket."""
     return path.isascii() and path.isprintable() and not set(path) & set(" @")

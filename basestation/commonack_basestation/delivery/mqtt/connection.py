@@ -55,7 +55,7 @@ class Connection:
     """
 
     def __init__(self, broker: Broker, version: MQTTProtocolVersion) -> None:
-        self.largest = math.inf
+        self.max_packet_size = math.inf
         self._broker = broker
         self._loop = asyncio.get_running_loop()
         self._alarm = Alarm()
@@ -186,7 +186,7 @@ class Connection:
         self._accepted = not reason.is_failure
         if reason.is_failure:
             self._failure = str(reason)
-        self.largest = getattr(limits, "MaximumPacketSize", math.inf)
+        self.max_packet_size = getattr(limits, "MaximumPacketSize", math.inf)
         self._window = min(getattr(limits, "ReceiveMaximum", MAX_IN_FLIGHT), MAX_IN_FLIGHT)
         self._alarm.ring()
 

@@ -107,7 +107,7 @@ class Publisher:
     def retry(self) -> None:
         """Retry all refused and skipped messages now, since the broker may have been fixed."""
         self._retry_refused_at = self._retry_skipped_at = -math.inf
-        self._sender.forgive()
+        self._sender.clear_blame()
         self._alarm.ring()
 
     def stop(self) -> None:

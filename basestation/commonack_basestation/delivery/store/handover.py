@@ -37,7 +37,7 @@ class Handover:
         self._last_id = last_id
 
     @property
-    def is_awaited(self) -> bool:
+    def has_unread_rows(self) -> bool:
         """Whether unread rows may still be waiting to be copied."""
         return self._upwards is not None
 
@@ -61,7 +61,7 @@ class Handover:
             # An overwritten file may have lost its `skipped` table but still have the messages.
             with suppress(RunError):
                 skips = self.old.skips_between(min(ids), max(ids))
-            new.take_over(
+            new.insert_copied(
                 [BacklogEntry(id + self.shift, message) for id, message in entries],
                 [(id + self.shift, reader) for id, reader in skips],
             )

@@ -2,44 +2,24 @@
 
 import logging
 import math
-import re
 import time
 from collections import deque
-from typing import TYPE_CHECKING
 
-from commonack.errors import InputError
+from commonack_basestation.delivery.store.store import Store
 
-if TYPE_CHECKING:
-    from commonack_basestation.delivery.store.store import Store
-
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
-_PART = r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw]) ?"
 # The longest interval between sweeps, in seconds. Rows are normally in time order, so pruning stops
 # at the first that is too new. A sweep scans on past it, to find old rows that are out of order.
-_LATEST_SWEEP = _UNITS["d"]
+_MAX_SWEEP_INTERVAL = 86400
 # A change of the wall clock up to this many seconds is treated as drift, not as a step.
 _SMALLEST_STEP = 1
 
 _logger = logging.getLogger("commonack")
 
 
-def parse_keep(text: str) -> float:
-    """A duration such as 30d or 1h30m, in seconds. Raises InputError."""
-    # Reject a capital M, which could mean months, and a bare number, which could mean any unit.
-    spelt = str(text).strip().replace("M", "?").lower()
-    if not re.fullmatch(f"({_PART})+", spelt):
-        problem = f"{text!r} is not a duration; write it like 30d, with s, m (minutes), h, d or w"
-        raise InputError(problem, option="keep")
-    seconds = sum(float(number) * _UNITS[unit] for number, unit in re.findall(_PART, spelt))
-    if seconds < 1:
-        raise InputError("must be at least 1s", option="keep")
-    return seconds
-
-
 class Pruner:
     """Deletes the rows that are over `keep` seconds old, a few at a time."""
 
-    def __init__(self, store: "Store", keep: float) -> None:
+    def __init__(self, store: Store, keep: float) -> None:
         self.deleted = 0
         self._store = store
         self._keep = keep
@@ -78,7 +58,10 @@ class Pruner:
         if len(rows) == most and rows[-1].id < position:
             self._swept = rows[-1].id
         else:
-            self._swept, self._next_sweep = None, time.monotonic() + min(self._keep, _LATEST_SWEEP)
+            self._swept, self._next_sweep = (
+                None,
+                time.monotonic() + min(self._keep, _MAX_SWEEP_INTERVAL),
+            )
         return True
 
     def _stepped(self, now: float) -> float:

@@ -46,7 +46,7 @@ class Store:
 
     def add(self, messages: Sequence[Message]) -> list[Message]:
         """Like `StoreFile.add`, but first make sure that the next start will find the file."""
-        self.follow()
+        self.reopen_if_moved()
         return self.file.add(messages)
 
     def register(self, reader: str) -> None:
@@ -63,24 +63,24 @@ class Store:
         return self.file.after(position, most, up_to)
 
     def writable(self) -> StoreFile:
-        self.follow()
+        self.reopen_if_moved()
         return self.file
 
-    def follow(self) -> None:
+    def reopen_if_moved(self) -> None:
         """Reopen the store if its file was moved, deleted or overwritten, or lost a side file."""
         old = self.file.database
         if old.intact:
             return
-        old.let_go()
+        old.detach()
         # End the handover from a file that was moved back to the store's path. It needs no copy of
         # its own rows, and can't be opened twice.
-        for handover in [h for h in self._handovers if h.old.database.file.has_its_name]:
+        for handover in [h for h in self._handovers if h.old.database.file.is_at_path]:
             self._end(handover)
-        if old.file.has_its_name:
+        if old.file.is_at_path:
             self.file = StoreFile(old.successor())
             _logger.warning("a side file of %s was removed; it has been made anew", old.name)
             return
-        self._change_to(StoreFile(old.successor()))
+        self._hand_over_to(StoreFile(old.successor()))
         if old.set_aside:
             _logger.error(
                 "%s was overwritten while in use. That file is now %s, and what can still be read "
@@ -95,7 +95,7 @@ class Store:
     def hand_over(self, most: int) -> bool:
         """Copy up to `most` rows from an earlier file. Returns whether any may be left."""
         if self._handovers:
-            self.follow()
+            self.reopen_if_moved()
             self._copy(most)
         return self.handing_over
 
@@ -107,15 +107,15 @@ class Store:
         with ExitStack() as stack:
             stack.callback(self._close_files)
             try:
-                self.follow()
+                self.reopen_if_moved()
             except RunError:
                 if not (self.file.database.lost or self._handovers):
                     raise
-                self._change_to_a_free_name()
+                self._hand_over_to_a_free_name()
             while self._handovers:
                 self._copy(_ROWS_AT_STOP)
 
-    def _change_to(self, new: StoreFile) -> None:
+    def _hand_over_to(self, new: StoreFile) -> None:
         """Make `new` the current file, and start a handover from the old one.
 
         The new file is empty, unless another store was moved to the path. In that case the old
@@ -150,11 +150,11 @@ class Store:
             self.positions = {name: positions[name] for name in self.positions}
             self.renumberings += 1
 
-    def _change_to_a_free_name(self) -> None:
+    def _hand_over_to_a_free_name(self) -> None:
         """Switch to a new file with a numbered name, for when the store's own path is unusable."""
         path = numbered_name(self.file.database.file.path)
         try:
-            self._change_to(StoreFile(WritableDatabase(path, FORMAT)))
+            self._hand_over_to(StoreFile(WritableDatabase(path, FORMAT)))
         except InputError as error:
             raise RunError(f"the messages of a deleted store are lost: {error}") from None
         _logger.warning("the store's name can't be used, so its messages are saved in %s", path)
@@ -162,7 +162,7 @@ class Store:
     def _copy(self, most: int) -> None:
         """Run one step of a handover, and end the handover if it is complete or unreadable."""
         # Prefer a handover that still has unread rows to copy, since readers are waiting for them.
-        handover = max(self._handovers, key=lambda one: one.is_awaited)
+        handover = max(self._handovers, key=lambda one: one.has_unread_rows)
         name = self.file.database.name
         try:
             if handover.step(self.file, most):

@@ -139,7 +139,9 @@ class StoreFile:
             connection.execute("INSERT INTO sqlite_sequence VALUES ('messages', ?)", (last_id,))
             connection.executemany("REPLACE INTO readers VALUES (?, ?)", positions.items())
 
-    def take_over(self, entries: Iterable[BacklogEntry], skips: Iterable[tuple[int, str]]) -> None:
+    def insert_copied(
+        self, entries: Iterable[BacklogEntry], skips: Iterable[tuple[int, str]]
+    ) -> None:
         """Insert another file's messages under reserved ids, ignoring any already stored."""
         with self.database.transaction(sync=True) as connection:
             connection.executemany(

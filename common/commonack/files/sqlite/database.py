@@ -67,7 +67,7 @@ def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[D
     # such as a backup. There, a file without a WAL is opened as immutable.
     at_rest = not os.access(file.parent, os.W_OK) and not side_file(file, "wal").exists()
     with ExitStack() as stack:
-        with refusing(path, format):
+        with as_input_error(path, format):
             mode = "mode=ro&immutable=1" if at_rest else "mode=ro"
             connection = stack.enter_context(connect(file, mode, BUSY_SECONDS_AT_START))
             if check_format(connection, path, format):
@@ -78,7 +78,7 @@ def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[D
 def locate(path: str | os.PathLike[str], format: Format) -> Path:
     """The database's real path. Raises InputError if what is there is not safe to open."""
     file = Path(os.path.realpath(path))
-    with refusing(path, format):
+    with as_input_error(path, format):
         if path == "-" or (file.exists() and not file.is_file()):
             raise InputError(f"a {format.name} must be a regular file, and {path} is not")
         # SQLite takes a file of one byte for an empty one, and would overwrite it.
@@ -109,7 +109,7 @@ def check_format(connection: sqlite3.Connection, path: object, format: Format) -
 
 
 @contextmanager
-def refusing(path: object, format: Format) -> Iterator[None]:
+def as_input_error(path: object, format: Format) -> Iterator[None]:
     """Turn errors in opening a database into InputError: at start-up, the user must fix them."""
     try:
         yield

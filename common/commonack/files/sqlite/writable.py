@@ -10,10 +10,10 @@ from commonack.files.sqlite.database import (
     BUSY_SECONDS_AT_START,
     Database,
     Format,
+    as_input_error,
     check_format,
     connect,
     locate,
-    refusing,
 )
 from commonack.files.sqlite.locks import lock_inode
 from commonack.files.sqlite.overwrite_watch import OverwriteWatch
@@ -30,11 +30,11 @@ _unclosed: list[tuple[Path, ExitStack]] = []
 class WritableDatabase(Database):
     """A database that is locked against other commonack writers, and created if it is missing.
 
-    The owner checks `intact` before each write. If that is false, the owner calls `let_go` and then
+    The owner checks `intact` before each write. If that is false, the owner calls `detach` and then
     `successor`, and decides what to copy from the old file to the new. Raises InputError.
 
     Attributes:
-        set_aside: where `let_go` has moved the file, if another program had overwritten it.
+        set_aside: where `detach` has moved the file, if another program had overwritten it.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class WritableDatabase(Database):
         self._real_path = file = locate(path, format)
         self._descriptors = ExitStack()
         self._closed = False
-        with ExitStack() as stack, refusing(shown, format):
+        with ExitStack() as stack, as_input_error(shown, format):
             stack.callback(self._close_descriptors)
             locks = stack.enter_context(ExitStack())
             connection = stack.enter_context(connect(file, "mode=rwc", patience))
@@ -78,7 +78,7 @@ class WritableDatabase(Database):
     @property
     def intact(self) -> bool:
         """Whether the file and its side files are undisturbed, so a restart would find a write."""
-        return self._side_files.in_place and self.file.has_its_name and not self._overwritten()
+        return self._side_files.in_place and self.file.is_at_path and not self._overwritten()
 
     @property
     def lost(self) -> bool:
@@ -92,7 +92,7 @@ class WritableDatabase(Database):
             [(_, logged, copied)] = self._connection.execute(f"PRAGMA wal_checkpoint({mode})")
         return bool(0 <= logged == copied)
 
-    def let_go(self) -> None:
+    def detach(self) -> None:
         """Make the file complete without its side files, and free their paths for `successor`.
 
         The database stays readable, unless it is still at its path: then it is closed, so that it
@@ -110,13 +110,13 @@ class WritableDatabase(Database):
         except OSError as error:
             raise RunError(f"cannot let go of {self.name}: {error.strerror}") from None
         self._side_files.unlock()
-        if self.file.has_its_name:
+        if self.file.is_at_path:
             self.close()
 
     def successor(self) -> "WritableDatabase":
         """Open the database that is now at this one's path, creating it if there is none."""
         try:
-            with refusing(self._shown, self._format):
+            with as_input_error(self._shown, self._format):
                 self.file.make_successor()
             path, format = self.file.path, self._format
             return WritableDatabase(path, format, shown_as=self._shown, patience=_BUSY_SECONDS)

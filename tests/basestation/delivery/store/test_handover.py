@@ -6,7 +6,8 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message
-from commonack_basestation.delivery.backlog import RenumberedError, StoreBacklog
+from commonack_basestation.delivery.backlog import RenumberedError
+from commonack_basestation.delivery.store.backlog import StoreBacklog
 from commonack_basestation.delivery.store.store import open_store
 from commonack_basestation.delivery.store.store_file import read_store
 from tests.operation.rig import sql
@@ -45,7 +46,7 @@ def test_whatever_is_moved_or_deleted_each_reader_gets_each_message_once_and_in_
             elif chance < 0.1:
                 path.unlink()
             store.hand_over(rng.randrange(1, 12))
-        store.follow()
+        store.reopen_if_moved()
         while store.hand_over(50):
             pass
         for feed, seen in feeds.items():
@@ -90,7 +91,7 @@ def test_a_skip_that_cannot_be_saved_is_saved_later_and_repeats_nothing(path):
         feed.advance(3, skipped=[2])
         assert (take(feed, 1), store.file.positions()) == ([3], {"mqtt": 0})
         path.rename(path.with_name("old.db"))
-        store.follow()
+        store.reopen_if_moved()
         while store.hand_over(4):
             pass
         assert take(feed, 9) == [4, 5]

@@ -7,8 +7,9 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message, serve
+from commonack_basestation.delivery.options import parse_keep
 from commonack_basestation.delivery.store import pruner
-from commonack_basestation.delivery.store.pruner import Pruner, parse_keep
+from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.store import open_store
 from tests.operation.rig import PATIENT, sql, stored
 from tests.support import KEY, wait_until

@@ -8,9 +8,11 @@ import pytest
 
 from commonack import InputError
 from commonack_basestation import Message
+from commonack_basestation.core.message import StalledError
 from commonack_basestation.delivery import json_output
+from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_basestation.delivery.json_output import open_output
-from commonack_basestation.delivery.sinks import DirectSink, StoreSink
+from commonack_basestation.delivery.store.sink import StoreSink
 from commonack_basestation.delivery.store.store import open_store
 from commonack_basestation.delivery.store.store_file import read_store
 from commonack_device.state import open_state
@@ -25,7 +27,7 @@ def path(tmp_path):
 @contextmanager
 def stored_station(path, first_round=100, deliver=lambda messages: None):
     with open_store(path) as store:
-        yield new_station(first_round, message_sink=StoreSink(deliver, store))
+        yield new_station(first_round, sink=StoreSink(deliver, store))
 
 
 def stored(path):
@@ -121,9 +123,9 @@ def burst(round, numbers=range(200)):
 
 def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
     deliver, read = pipe
-    message_sink = DirectSink(deliver)
+    sink = DirectSink(deliver)
     station, unacknowledged, seen = (
-        new_station(message_sink=message_sink, ack_bits=6400),
+        new_station(sink=sink, ack_bits=6400),
         range(200),
         [],
     )
@@ -135,7 +137,7 @@ def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
         if not (unacknowledged := [n for n in unacknowledged if n not in acked]):
             break
     assert seen == list(range(200))
-    assert message_sink.incidents == {"output_stalls": round - 100}
+    assert sink.incidents == {"output_stalls": round - 100}
     assert round > 100
 
 
@@ -148,6 +150,23 @@ def test_with_a_store_a_slow_reader_holds_no_ack_back_and_catches_up(path, pipe)
             close_round(station)
             seen += read()
     assert seen == list(range(200))
+
+
+def test_a_reader_that_has_stopped_is_offered_only_a_few_rows_each_round(path):
+    offers, room = [], 0
+
+    def deliver(messages):
+        offers.append(len(messages))
+        if len(messages) > room:
+            raise StalledError(room, "the reader has stopped")
+
+    with stored_station(path, deliver=deliver) as station:
+        close_round(station, *burst(100))
+        close_round(station)
+        room = 200
+        for _ in range(3):
+            close_round(station)
+    assert offers == [200, 16, 16, 184]
 
 
 def make_state(path):
