@@ -54,7 +54,7 @@ async def open_destinations(
     deliver: Deliver, options: DeliveryOptions
 ) -> AsyncIterator[Destinations]:
     """Open the sink, and any store and MQTT publisher that `options` ask for. Raises InputError."""
-    keep, broker = options.keep_seconds(), options.broker()
+    broker = options.broker
     backlog: Backlog | None
     async with AsyncExitStack() as stack:
         if options.store is None:
@@ -67,7 +67,7 @@ async def open_destinations(
             from commonack_basestation.delivery.store.store import open_store
 
             store = stack.enter_context(open_store(options.store))
-            sink = StoreSink(deliver, store, keep)
+            sink = StoreSink(deliver, store, options.keep_seconds)
             backlog = StoreBacklog(store, "mqtt") if broker else None
         publisher = None
         if broker and backlog is not None:

@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -30,12 +31,18 @@ class DeliveryOptions:
     mqtt_cert: FilePath | None
     mqtt_key: FilePath | None
 
+    def __post_init__(self) -> None:
+        # Work both out now, so that a mistake is reported before anything is opened.
+        _ = self.keep_seconds, self.broker
+
+    @cached_property
     def keep_seconds(self) -> float | None:
         """How long the store keeps a message, or None for ever. Raises InputError."""
         if self.keep is not None and self.store is None:
             raise InputError("applies only with --store", option="keep")
         return None if self.keep is None else parse_keep(self.keep)
 
+    @cached_property
     def broker(self) -> "Broker | None":
         """The MQTT broker to publish to, if there is one. Raises InputError."""
         if self.mqtt is None:

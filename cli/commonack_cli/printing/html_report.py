@@ -25,7 +25,7 @@ class HtmlReport:
         if path is not None:
             existed = os.path.lexists(path)
             try:
-                Path(path).open("a").close()
+                Path(path).open("ab").close()
             except OSError as error:
                 raise InputError(
                     f"cannot write {path}: {error.strerror}", option="report"

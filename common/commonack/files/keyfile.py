@@ -69,9 +69,9 @@ def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
 
 
 def _create(path: Path, key: RootKey | DeviceKey) -> None:
-    with open(path, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         try:
-            file.write(format_key(key))
+            file.write(format_key(key).encode())
             file.flush()
             os.fsync(file.fileno())
         except OSError:

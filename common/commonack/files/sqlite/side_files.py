@@ -30,7 +30,7 @@ def check_wal(database: Path, name: str) -> None:
         raise InputError(f"{name} is gone or empty, but {wal} has its latest changes. {advice}")
     noted: list[str] = []
     with suppress(OSError, UnicodeError):
-        noted = lock.read_text().split()
+        noted = lock.read_text("ascii").split()
     present = _inodes(database)
     # The -lock file records the inodes of the database and the WAL. The same WAL with another
     # database is a mismatch. A copy or a restored backup has new inodes for both, which is fine.
