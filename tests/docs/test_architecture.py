@@ -1,47 +1,171 @@
-"""The tree keeps to docs/architecture.md."""
+"""The tree keeps to docs/architecture.md: what each folder may import, and that cores do no I/O."""
 
 import ast
+import re
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support import ROOT
 
+PACKAGES = {
+    "common": "commonack",
+    "basestation": "commonack_basestation",
+    "device": "commonack_device",
+    "lab": "commonack_lab",
+    "cli": "commonack_cli",
+}
+# The parts of `common` that do no I/O.
+BASICS = "common.errors common.ids common.incidents common.keys common.timing"
+PURE = f"{BASICS} common.sizing common.channels common.schemes common.wire"
+# What a package or a folder may import of the project, besides itself. `device.core` stands for
+# the folder device/commonack_device/core.
 MAY_IMPORT = {
-    "common/commonack": set(),
-    "basestation/commonack_basestation": {"commonack"},
-    "device/commonack_device": {"commonack"},
-    "lab/commonack_lab": {"commonack", "commonack_basestation", "commonack_device"},
-    "cli/commonack_cli": {
-        "commonack",
-        "commonack_basestation",
-        "commonack_device",
-        "commonack_lab",
-    },
+    "common": "",
+    "common.wire": BASICS,
+    "common.schemes": f"{BASICS} common.wire",
+    "common.channels": BASICS,
+    "common.files": f"{PURE} common.problems",
+    "common.net": f"{BASICS} common.wire",
+    "basestation": "common",
+    "basestation.core": PURE,
+    "basestation.link": "common basestation.core",
+    "basestation.delivery": "common basestation.core",
+    "device": "common",
+    "device.core": PURE,
+    "device.emulation": f"{PURE} device.core device.config device.traffic.sources",
+    "device.traffic": "common",
+    "device.link": "common device.core",
+    "device.bridge": "common device.link",
+    "lab": "common basestation device",
+    "lab.theory": PURE,
+    "lab.prediction": f"{PURE} lab.theory device.emulation.fleet",
+    "lab.running": "common basestation device",
+    "lab.results": "common device.config lab.prediction lab.plotting",
+    "lab.planning": "common basestation.config device lab.prediction lab.running.experiment",
+    "lab.figures": "common basestation.config device lab",
+    "lab.inspection": "common",
+    "cli": "common basestation device lab",
+    "cli.options": "common basestation device lab cli.printing.notices",
+    "cli.printing": "common lab cli.options",
+    "cli.commands": "common basestation device lab cli.options cli.printing",
 }
-CORES = {
-    "basestation/commonack_basestation": "core/*",
-    "device/commonack_device": "fleet device outbox repair resting downlink clock pace"
-    " link/subscriber",
+# Libraries that reach the system or its clock.
+SYSTEM = {
+    *("asyncio", "datetime", "logging", "os", "pathlib", "secrets", "select", "signal"),
+    *("socket", "sqlite3", "ssl", "subprocess", "sys", "threading", "time"),
 }
 
 
-def imports_of(file):
-    nodes = list(ast.walk(ast.parse(file.read_text())))
-    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    return {name.partition(".")[0] for name in names}
+def short_name(module):
+    package, dot, rest = module.partition(".")
+    return {name: folder for folder, name in PACKAGES.items()}.get(package, package) + dot + rest
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_point_one_way(package):
-    imported = set().union(*map(imports_of, (ROOT / package).rglob("*.py")))
-    own = {name for name in imported if name.startswith("commonack")}
-    assert own - {package.partition("/")[2]} == MAY_IMPORT[package]
+SOURCES = {
+    short_name(".".join(file.relative_to(ROOT / folder).with_suffix("").parts)).removesuffix(
+        ".__init__"
+    ): ast.parse(file.read_text("utf-8"))
+    for folder, package in PACKAGES.items()
+    for file in (ROOT / folder / package).rglob("*.py")
+}
 
 
-@pytest.mark.parametrize("package", CORES)
-def test_the_cores_import_nothing_for_io_or_time(package):
-    found = [list((ROOT / package).glob(f"{name}.py")) for name in CORES[package].split()]
-    assert all(found)
-    imported = set().union(*(imports_of(file) for files in found for file in files))
-    assert not imported & {"asyncio", "os", "pathlib", "secrets", "socket", "sqlite3", "time"}
+def imports_of(module):
+    """All of them, also those inside functions. The project's own have their short names."""
+    found = set()
+    for node in ast.walk(SOURCES[module]):
+        if isinstance(node, ast.Import):
+            found |= {short_name(alias.name) for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            parent = short_name(node.module)
+            members = {f"{parent}.{alias.name}" for alias in node.names}
+            found |= {member if member in SOURCES else parent for member in members}
+    return found
+
+
+IMPORTS = {module: imports_of(module) for module in SOURCES}
+
+
+def is_within(module, *folders):
+    return any(f"{module}.".startswith(f"{folder}.") for folder in folders)
+
+
+def modules_in(folder):
+    return [module for module in SOURCES if is_within(module, folder)]
+
+
+def reached_from(folder):
+    """Its modules and all that they import, however indirectly, with those folders' __init__."""
+    reached, waiting = set(), set(modules_in(folder))
+    while waiting:
+        reached.add(module := waiting.pop())
+        # A package's own __init__ is left out, since it has to import all that it exports.
+        parents = {parent} if "." in (parent := module.rpartition(".")[0]) else set()
+        waiting |= (IMPORTS[module] & SOURCES.keys() | parents) - reached
+    return reached
+
+
+def system_libraries(module):
+    return {name.partition(".")[0] for name in IMPORTS[module]} & SYSTEM
+
+
+def test_every_folder_has_a_rule_and_is_in_the_manual():
+    folders = {".".join(module.split(".")[:2]) for module in SOURCES if module.count(".") > 1}
+    assert folders | PACKAGES.keys() == MAY_IMPORT.keys()
+    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
+    assert [name for name in folders if f"`{name.partition('.')[2]}/`" not in manual] == []
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_a_folder_imports_only_what_it_may(folder):
+    forbidden = [
+        (module, name)
+        for module in modules_in(folder)
+        for name in IMPORTS[module] & SOURCES.keys()
+        if not is_within(name, folder, *MAY_IMPORT[folder].split())
+    ]
+    assert forbidden == []
+
+
+@pytest.mark.parametrize("core", ["basestation.core", "device.core"])
+def test_nothing_that_a_core_imports_does_io_or_reads_a_clock(core):
+    reached = reached_from(core)
+    assert {"common.wire.frame", "common.schemes.ribbon"} < reached
+    assert not [module for module in reached if is_within(module, "common.net", "common.files")]
+    # The one exception serves the public RootKey.generate, which none of them calls.
+    used = {module: names for module in reached if (names := system_libraries(module))}
+    assert used == {"common.keys": {"secrets"}}
+    calls = {
+        ast.unparse(node.func)
+        for module in reached
+        for node in ast.walk(SOURCES[module])
+        if isinstance(node, ast.Call)
+    }
+    assert not calls & {"open", "print", "input", "RootKey.generate"}
+
+
+def test_the_emulation_imports_no_system_library_either():
+    modules = [*modules_in("device.emulation"), "device.traffic.sources"]
+    assert [module for module in modules if system_libraries(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    own = {module: (names & SOURCES.keys()) - {module} for module, names in IMPORTS.items()}
+    assert len(list(TopologicalSorter(own).static_order())) == len(SOURCES)
+
+
+def test_no_files_of_the_c_library_call_each_other_in_a_circle():
+    files = {file.name: file.read_text() for file in (ROOT / "device/c/src").glob("*.c")}
+    homes = {
+        function: name
+        for name, text in files.items()
+        for function in re.findall(r"^(?!static)\w[\w ]* (commonack_\w+)\(", text, re.MULTILINE)
+    }
+    calls = {
+        name: {homes[f] for f in re.findall(r"(commonack_\w+)\(", text)} - {name}
+        for name, text in files.items()
+    }
+    assert "outbox.c" in calls["device.c"]
+    assert set(TopologicalSorter(calls).static_order()) == files.keys()
