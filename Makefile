@@ -1,14 +1,26 @@
 # Every target sets up what it needs in .venv, given only Python 3.11 or later.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak fuzz bench setup clean
+.PHONY: demo quick test lint soak fuzz bench setup clean
 
-demo: .venv/.runtime
+demo: $(VENV)/.runtime
 	$(BIN)/commonack run --scenario examples/weak-downlink.toml
 
+# The tests start hundreds of processes. Let each use cached bytecode, and only one core.
+quick test soak: export PYTHONDONTWRITEBYTECODE :=
+quick test soak: export OPENBLAS_NUM_THREADS := 1
+
+quick: setup
+	$(BIN)/pytest -n auto -m "not live and not slow"
+
+# Three passes, so that no busy test makes a daemon miss its deadlines. Live tests mostly wait, so
+# three of them fit on two cores.
 test: setup
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto -m "not live"
+	$(BIN)/pytest -n 3 -m "live and not alone"
+	$(BIN)/pytest -m alone
 
 lint: setup
 	$(BIN)/ruff check .
@@ -22,24 +34,24 @@ soak: setup
 
 # `make fuzz FUZZ_SECONDS=60 ONLY="frame"` is shorter.
 FUZZ_SECONDS ?= 600
-fuzz: .venv/.dev .venv/.fuzz
+fuzz: $(VENV)/.dev $(VENV)/.fuzz
 	$(BIN)/python -m tests.fuzz $(FUZZ_SECONDS) $(ONLY)
 
 # `make bench ONLY="size encoding"` runs just those.
-bench: .venv/.bench
+bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
-setup: .venv/.dev
+setup: $(VENV)/.dev
 
 clean:
-	rm -rf .venv .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist
+	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist
 
-.venv/.runtime: pyproject.toml
+$(VENV)/.runtime: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("commonack needs Python 3.11 or later; try make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-.venv/.dev .venv/.bench .venv/.fuzz: .venv/.%: .venv/.runtime
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.runtime
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@

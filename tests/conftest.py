@@ -15,6 +15,22 @@ pytest_plugins = ["tests.c.building"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# As in this process, so in every Python that the tests start.
+os.environ["PYTHONWARNINGS"] = "error"
+
+
+# A test that uses one of these fixtures gets that mark.
+MARKS = {"live": {"site", "group", "spawn", "hosts"}, "slow": {"build", "release"}}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark, fixtures in MARKS.items():
+            if fixtures & set(item.fixturenames):
+                item.add_marker(mark)
+        if item.get_closest_marker("alone"):
+            item.add_marker("live")
 
 
 def pytest_addoption(parser):

@@ -4,13 +4,17 @@ import asyncio
 import datetime
 import io
 import ipaddress
+import itertools
 import json
 import math
+import os
 import random
+import shutil
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import dpkt
@@ -49,6 +53,8 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
 VECTORS = ROOT / "conformance/vectors.json"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
+# The tests that use the default address or group run one after the other.
+uses_default_ports = pytest.mark.xdist_group("default ports")
 KEY = RootKey(bytes(range(32)))
 OTHER_KEY = RootKey(bytes(range(1, 33)))
 LOOPBACK = Interface("127.0.0.1", "127.0.0.1")
@@ -184,6 +190,15 @@ def make_certificate(path):
     path.write_bytes(certificate.public_bytes(pem) + private)
 
 
+def windows_clone(folder):
+    """The last commit, with the line ends that Git for Windows would give it."""
+    command = ["git", "clone", "--quiet", "--config", "core.autocrlf=true", ROOT, folder]
+    if not (shutil.which("git") and (ROOT / ".git").exists()):
+        pytest.skip("needs git, and a clone")
+    subprocess.run(command, check=True)
+    return folder
+
+
 def as_lines(records):
     return msgspec.json.Encoder().encode_lines(records).decode()
 
@@ -192,14 +207,32 @@ def json_lines(text):
     return [json.loads(line) for line in text.splitlines()]
 
 
-def free_port():
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+def _ports():
+    """Each worker has a block of its own, below the ports that the system hands out.
+
+    So nothing can take a port between `free_port` and its use, or while its daemon is restarted.
+    """
+    first = 20_000 + 500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 24)
+    return (first + n % 500 for n in itertools.count(os.getpid()))
+
+
+_PORTS = _ports()
+
+
+def free_port(kind=socket.SOCK_DGRAM):
+    while True:
+        with suppress(OSError), socket.socket(socket.AF_INET, kind) as probe:
+            probe.bind(("127.0.0.1", port := next(_PORTS)))
+            return port
 
 
 def join(group):
     return receiver.join(addresses.resolve_group(group), LOOPBACK, Alarm())
+
+
+def figure(daemon, name):
+    """One metric of a station or an agent that runs in this process."""
+    return next(metric.value for metric in daemon._metrics() if metric.name == name)
 
 
 def wait_until(condition, pause=0.02):
@@ -221,6 +254,6 @@ def commonack(*arguments, status=0, **options):
         options.setdefault("stdin", subprocess.DEVNULL)
     command = [*COMMAND, *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, **options)
-    assert "Traceback" not in result.stderr
+    assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
     return result

@@ -12,7 +12,17 @@ from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import read_header
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
-from tests.support import KEY, OTHER_KEY, TIMEOUT, eventually, free_port, join, uplink
+from tests.support import (
+    KEY,
+    OTHER_KEY,
+    TIMEOUT,
+    eventually,
+    figure,
+    free_port,
+    join,
+    uplink,
+    uses_default_ports,
+)
 
 FAST = StationConfig(round_ms=30)
 PATIENT = DeviceConfig(max_tx=255)
@@ -77,7 +87,8 @@ async def test_what_could_not_be_handed_on_is_not_acknowledged(group):
         with pytest.raises(OSError, match="application is full"):
             async with start(refuse, group, address):
                 await asyncio.sleep(TIMEOUT)
-        await asyncio.sleep(0.1)
+        sent = figure(agent, "agent_uplinks_sent_total")
+        await eventually(lambda: figure(agent, "agent_uplinks_sent_total") > sent)
     assert outcome.result().reason == "stopped"
 
 
@@ -152,6 +163,8 @@ async def test_a_port_in_use_is_explained(group):
         ({"ttl": 256}, "ttl"),
     ],
 )
+@pytest.mark.live
+@uses_default_ports
 async def test_a_bad_argument_is_explained(arguments, cause):
     with pytest.raises(InputError, match=cause):
         async with serve(**{"key": KEY, "deliver": print} | arguments):

@@ -10,6 +10,8 @@ from tests.support import TIMEOUT, assert_binomial, json_lines
 needs_docker = pytest.mark.skipif(
     not os.environ.get("TEST_DOCKER"), reason="needs a Docker engine, and TEST_DOCKER=1"
 )
+# These tests share one engine and their project names, so they run one after the other.
+ON_THE_ENGINE = [needs_docker, pytest.mark.live, pytest.mark.xdist_group("docker")]
 
 
 def output_of(*command, **options):

@@ -2,16 +2,17 @@
 
 import os
 import re
+import shutil
 import subprocess
 import time
 from collections import Counter
 
 import pytest
 
-from tests.containers.engine import assert_as_predicted, needs_docker, output_of, stored_messages
-from tests.support import ROOT, commonack, json_lines, wait_until
+from tests.containers.engine import ON_THE_ENGINE, assert_as_predicted, output_of, stored_messages
+from tests.support import ROOT, commonack, json_lines, wait_until, windows_clone
 
-pytestmark = needs_docker
+pytestmark = ON_THE_ENGINE
 SCENARIO = """
 round_ms = 200
 devices = 100
@@ -24,20 +25,34 @@ downlink = "erasure:0.2"
 """
 
 
-def experiment(folder, *arguments, **variables):
+@pytest.fixture(autouse=True)
+def _no_warnings_as_errors(monkeypatch):
+    """Compose v1 is a Python program too, and uses what has since been deprecated."""
+    monkeypatch.delenv("PYTHONWARNINGS")
+
+
+def has_compose_v2():
+    return subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
+
+
+def experiment(folder, *arguments, checkout=ROOT, **variables):
     folder.chmod(0o755)
-    command = [ROOT / "docker/experiment", *arguments]
+    command = [checkout / "docker/experiment", *arguments]
     options = {"cwd": folder, "env": os.environ | variables, "timeout": 900}
     return subprocess.run(command, capture_output=True, text=True, **options)
 
 
 def test_an_experiment_ends_with_the_predicted_summary_and_its_files(tmp_path):
+    """It runs the last commit as Git for Windows checks it out, under Compose v2."""
+    if not has_compose_v2():
+        pytest.skip("needs Compose v2")
+    checkout = windows_clone(tmp_path / "checkout")
     (tmp_path / "my run.toml").write_text(SCENARIO)
     (tmp_path / "losses.csv").write_text("loss\n0.25\n")
-    result = experiment(
-        tmp_path, "4", "--json", COMMONACK_SCENARIO="my run.toml", COMMONACK_MAX_TX="3"
-    )
+    variables = {"COMMONACK_SCENARIO": "my run.toml", "COMMONACK_MAX_TX": "3"}
+    result = experiment(tmp_path, "4", "--json", checkout=checkout, **variables)
     assert result.returncode == 0, result.stderr
+    assert "with `docker compose`" in result.stderr
     [summary] = json_lines(result.stdout)
     assert_as_predicted(summary, (1 - 0.75 * 0.8) ** 3, 4 * 10 * 60)
     assert "fallbacks" not in summary["incidents"]
@@ -48,6 +63,18 @@ def test_an_experiment_ends_with_the_predicted_summary_and_its_files(tmp_path):
     assert output_of(*left) == ""
 
 
+@pytest.mark.skipif(not shutil.which("docker-compose"), reason="needs Compose v1")
+def test_an_experiment_also_runs_under_compose_v1(tmp_path):
+    # A plug-in that fails hides the real one, wherever that is installed.
+    (plugins := tmp_path / "docker/cli-plugins").mkdir(parents=True)
+    (plugins / "docker-compose").symlink_to(shutil.which("false"))
+    variables = {"COMMONACK_ROUNDS": "5", "COMMONACK_ROUND_MS": "100"}
+    result = experiment(tmp_path, "1", "--json", DOCKER_CONFIG=str(plugins.parent), **variables)
+    assert result.returncode == 0, result.stderr
+    assert "with `docker-compose`" in result.stderr
+    assert json_lines(result.stdout)[0]["succeeded"] > 0
+
+
 def test_a_mistake_in_the_settings_is_shown_and_fails_the_experiment(tmp_path):
     result = experiment(tmp_path, "1", COMMONACK_ACK_BITS="9")
     assert result.returncode == 2
@@ -56,14 +83,8 @@ def test_a_mistake_in_the_settings_is_shown_and_fails_the_experiment(tmp_path):
 
 @pytest.fixture
 def compose():
-    has_plugin = (
-        subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
-    )
-    command = [
-        *(["docker", "compose"] if has_plugin else ["docker-compose"]),
-        "-p",
-        "commonack-test",
-    ]
+    command = ["docker", "compose"] if has_compose_v2() else ["docker-compose"]
+    command += ["-p", "commonack-test"]
 
     def compose(*arguments, **options):
         environment = os.environ | {"COMPOSE_HTTP_TIMEOUT": "600"} | options.pop("variables", {})
@@ -91,11 +112,18 @@ def test_restarting_containers_loses_nothing_that_was_reported_acked(compose, so
             output_of("docker", "inspect", "-f", f"{{{{{field}}}}}", station, *devices).split()
         )
 
+    def acked_in(container):
+        return output_of("docker", "logs", container).count('"outcome":"acked"')
+
     def run_for_a_while():
         for container in (station, *devices[: restarted + 1]):
             check = ["docker", "exec", container, "commonack-health"]
             wait_until(lambda check=check: not subprocess.run(check).returncode, pause=0.5)
-        time.sleep(30 if soak else 4)
+        for container in devices[: restarted + 1]:
+            before = acked_in(container)
+            wait_until(lambda c=container, before=before: acked_in(c) > before, pause=0.5)
+        if soak:
+            time.sleep(30)
 
     wait_until(lambda: inspect(".State.Health.Status") == {"healthy"}, pause=2)
     for kill in ([], ["-t", "0"]):

@@ -1,11 +1,14 @@
-"""What the container files must agree with. These need no Docker."""
+"""What the container files must agree with."""
 
 import re
+
+import pytest
 
 from commonack import load_key
 from commonack_cli.commands.basestation import basestation
 from commonack_cli.commands.device import device
-from tests.support import ROOT, TIMEOUT, commonack
+from tests.containers.engine import needs_docker, output_of
+from tests.support import ROOT, TIMEOUT, commonack, windows_clone
 
 COMPOSE = (ROOT / "docker-compose.yml").read_text()
 
@@ -24,6 +27,7 @@ def test_ports_are_published_only_on_loopback():
     assert "ports:" not in (ROOT / "docker-stack.yml").read_text()
 
 
+@pytest.mark.slow
 def test_the_default_scenario_runs():
     assert (
         '"offered"'
@@ -38,3 +42,21 @@ def test_containers_that_start_together_agree_on_one_key(tmp_path, spawn):
     assert sum("wrote a new root key" in message for message in messages) == 1
     assert load_key(tmp_path / "k")
     assert [file.name for file in tmp_path.iterdir()] == ["k"]
+
+
+@pytest.mark.slow
+def test_a_checkout_on_windows_has_the_very_bytes_that_were_committed(tmp_path):
+    listing = ["git", "-C", windows_clone(tmp_path / "checkout"), "ls-files", "--eol"]
+    rows = [line.split() for line in output_of(*listing).splitlines()]
+    assert ["i/lf", "w/lf", "docker/experiment"] in [[*row[:2], row[-1]] for row in rows]
+    assert [row for row in rows if row[0][2:] != row[1][2:]] == []
+
+
+@pytest.mark.slow
+@needs_docker
+def test_the_image_builds_and_runs_the_command():
+    """This also fills the build cache, so that no live test has to compete with a build."""
+    image = output_of("docker", "build", "--quiet", ROOT).strip()
+    assert "commonack, version" in output_of(
+        "docker", "run", "--rm", "--network=none", image, "--version"
+    )

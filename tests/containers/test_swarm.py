@@ -5,12 +5,12 @@ import subprocess
 
 import pytest
 
-from tests.containers.engine import assert_as_predicted, needs_docker, output_of
+from tests.containers.engine import ON_THE_ENGINE, assert_as_predicted, output_of
 from tests.support import ROOT, commonack, json_lines, wait_until
 
 WORKER = os.environ.get("DOCKER_HOST_2")
 pytestmark = [
-    needs_docker,
+    *ON_THE_ENGINE,
     pytest.mark.skipif(not WORKER, reason="needs a Swarm, and DOCKER_HOST_2"),
 ]
 STACK = "commonack-test"

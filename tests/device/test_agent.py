@@ -65,12 +65,23 @@ async def test_leaving_the_block_gives_up_what_is_unsettled(group):
         agent.send(b"x", device=1)
 
 
+async def until_stamped(sender, frames):
+    """The kernel starts to stamp arrivals a moment after the first socket asks for that."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(TIMEOUT):
+        while True:
+            await sender.send(b"probe")
+            await asyncio.sleep(0.02)
+            read_at = loop.time()
+            if any(arrived < read_at - 0.01 for _, arrived, _ in list(frames.drain_timed())):
+                return
+
+
 async def test_a_frames_time_is_when_it_arrived_not_when_it_was_read(group):
     address, loop = addresses.resolve_group(group), asyncio.get_running_loop()
     with join(group) as frames:
         async with send_to(address, Counter(), LOOPBACK) as sender:
-            # The kernel starts stamping a moment after the first socket asks for it.
-            await asyncio.sleep(0.1)
+            await until_stamped(sender, frames)
             await sender.send(b"frame")
             time.sleep(0.3)  # noqa: ASYNC251
             read_at = loop.time()
@@ -84,7 +95,7 @@ async def test_a_step_of_the_wall_clock_changes_no_frames_time(group, monkeypatc
     address, loop, wall = addresses.resolve_group(group), asyncio.get_running_loop(), time.time
     with join(group) as frames:
         async with send_to(address, Counter(), LOOPBACK) as sender:
-            await asyncio.sleep(0.1)
+            await until_stamped(sender, frames)
             sent_at = loop.time()
             await sender.send(b"frame")
             monkeypatch.setattr(time, "time", lambda: wall() + step)

@@ -9,11 +9,12 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, TIMEOUT, commonack, json_lines
+from tests.support import ROOT, TIMEOUT, commonack, json_lines, uses_default_ports
 
 EXAMPLES = ROOT / "examples"
 
 
+@pytest.mark.live
 def test_the_replay_delivers_its_eight_messages():
     result = commonack("run", "--scenario", EXAMPLES / "replay.toml", "--output", "-", "--seed", 1)
     texts = [base64.b64decode(message["data"]).decode() for message in json_lines(result.stdout)]
@@ -21,6 +22,7 @@ def test_the_replay_delivers_its_eight_messages():
 
 
 @pytest.mark.parametrize(("repair", "least", "most"), [("1", 0, 0), ("0", 0.005, 0.02)])
+@pytest.mark.slow
 def test_the_repair_scenario_loses_messages_only_without_repair(repair, least, most):
     options = ["--scenario", EXAMPLES / "repair.toml", "--json", "--seed", 1]
     result = commonack("simulate", *options, env=os.environ | {"COMMONACK_REPAIR": repair})
@@ -29,11 +31,15 @@ def test_the_repair_scenario_loses_messages_only_without_repair(repair, least, m
 
 
 @pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="the default ports may be in use")
+@pytest.mark.live
+@uses_default_ports
 def test_the_collector_gets_the_sensors_readings(tmp_path, key_file):
     commonack("keys", "device", "--key-file", key_file, "--id", 42, tmp_path / "sensor.key")
     options = {"cwd": tmp_path, "text": True}
     command = [sys.executable, EXAMPLES / "collector.py", key_file]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as collector:
+    # A shell starts a background job with SIGINT ignored, and the collector would inherit that.
+    hear_ctrl_c = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, **hear_ctrl_c, **options) as collector:
         try:
             sensor = [sys.executable, EXAMPLES / "sensor.py", "sensor.key"]
             assert subprocess.check_output(sensor, timeout=TIMEOUT, **options).count("arrived") == 3

@@ -14,9 +14,9 @@ from commonack_device.traffic.csv_file import read_traffic
 from commonack_lab import theory
 from commonack_lab.planning.plan import Plan
 from commonack_lab.results.summary import Summary
-from tests.support import ROOT, TIMEOUT, commonack
+from tests.support import ROOT, TIMEOUT, commonack, uses_default_ports
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):
@@ -25,6 +25,8 @@ def blocks(language):
 
 
 @pytest.mark.parametrize("program", blocks("python"), ids=lambda program: program.split("\n")[0])
+@pytest.mark.live
+@uses_default_ports
 def test_a_python_example_runs_without_warnings(program):
     command = [sys.executable, "-X", "dev", "-W", "error", "-c", program]
     result = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT)

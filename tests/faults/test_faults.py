@@ -6,6 +6,8 @@ A failure's seed is in its test's name: `pytest tests/faults --soak -k 'holds[12
 from collections import Counter
 from contextlib import closing
 
+import pytest
+
 from commonack_device.core.outcome import message_key
 from tests.faults.promises import check_promises, endure
 from tests.faults.world import World, key_of
@@ -18,6 +20,7 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", range(LONG if metafunc.config.option.soak else QUICK))
 
 
+@pytest.mark.slow
 def test_everything_settles_and_every_promise_holds(seed, memory_folder):
     with closing(World(seed, memory_folder)) as world:
         check_promises(world)

@@ -3,9 +3,7 @@
 import base64
 import getpass
 import gzip
-import itertools
 import json
-import os
 import re
 import shutil
 import signal
@@ -50,16 +48,6 @@ def sql(path, statement, *values):
 def stored(*paths):
     rows = (row for path in paths for row in sql(path, "SELECT data FROM messages ORDER BY id"))
     return [data.decode() for (data,) in rows]
-
-
-# Below the ports that the system hands out, so that no daemon takes that of a stopped broker.
-_TCP_PORTS = itertools.count(20_000 + os.getpid() % 100 * 100)
-
-
-def free_tcp_port():
-    while True:
-        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_TCP_PORTS))):
-            return port
 
 
 class Process:
@@ -232,7 +220,7 @@ class Broker:
 
     def __init__(self, site, prefix=()):
         self._site, self._prefix = site, prefix
-        self._open_port, self.port = free_tcp_port(), free_tcp_port()
+        self._open_port, self.port = (free_port(socket.SOCK_STREAM) for _ in range(2))
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._folder = site.folder / "broker"
         self._folder.mkdir()

@@ -9,8 +9,8 @@ from contextlib import suppress
 
 import pytest
 
-from tests.operation.rig import PATIENT, free_tcp_port, needs_broker, numbered, sql, stored
-from tests.support import ROOT, commonack, json_lines, make_certificate, wait_until
+from tests.operation.rig import PATIENT, needs_broker, numbered, sql, stored
+from tests.support import ROOT, commonack, free_port, json_lines, make_certificate, wait_until
 
 OPEN = "allow_anonymous true\n"
 LARGE = "x" * 1100
@@ -210,7 +210,7 @@ def test_reconnection_backs_off_and_a_silent_broker_holds_up_no_stop(site):
 
 
 def test_stopping_with_acked_messages_unpublished_and_no_store_is_a_failure(site, store):
-    url = f"mqtt://127.0.0.1:{free_tcp_port()}"
+    url = f"mqtt://127.0.0.1:{free_port(socket.SOCK_STREAM)}"
     sensor = site.sensor(*PATIENT)
     for options, status in [([], 1), (["--store", store], 0)]:
         station = site.station("--mqtt", url, *options)

@@ -61,6 +61,7 @@ def test_a_run_passes_between_two_hosts(tmp_path, key_file, hosts, listen, addre
     assert summary["offered"] == summary["succeeded"] == summary["delivered"] > 50
 
 
+@pytest.mark.live
 def test_on_ipv6_loopback_which_has_no_multicast_a_run_falls_back_and_says_so():
     result = commonack("run", "--listen", "[::1]:0", "--rounds", 5, "--round-ms", 40, "--json")
     [summary] = json_lines(result.stdout)

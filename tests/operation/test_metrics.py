@@ -6,7 +6,6 @@ import shutil
 import socket
 import sqlite3
 import subprocess
-import time
 from contextlib import closing
 from http.client import HTTPConnection
 from types import SimpleNamespace
@@ -29,6 +28,10 @@ def get(address, path, method="GET"):
 def samples(text):
     families = text_string_to_metric_families(text)
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+
+def rounds_of(station):
+    return samples(get(station.http, "/metrics")[1])["commonack_station_rounds_total",]
 
 
 def await_health(daemon, status):
@@ -67,7 +70,8 @@ def scraped(tmp_path, start):
     for _ in range(300):
         device.process.stdout.readline()
     # The last uplinks' round may still be open.
-    time.sleep(0.5)
+    closed = rounds_of(station)
+    wait_until(lambda: rounds_of(station) > closed + 2)
     texts = []
     for daemon in (device, station):
         texts.append(get(daemon.http, "/metrics")[1])

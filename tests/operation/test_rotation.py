@@ -160,6 +160,7 @@ def test_both_daemons_start_with_a_log_on_a_full_disk(site):
         assert daemon.messages.count("No space left on device") == 1
 
 
+@pytest.mark.slow
 def test_a_summary_warns_of_a_stations_log_that_has_lost_its_tail(tmp_path):
     log = tmp_path / "run.log"
     commonack("simulate", "--rounds", 20, "--seed", 1, "--log", log)

@@ -38,6 +38,7 @@ def service(site, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
+@pytest.mark.slow
 def test_systemd_accepts_the_unit():
     command = ["systemd-analyze", "verify", "--recursive-errors=yes", UNIT]
     result = subprocess.run(command, capture_output=True, text=True)

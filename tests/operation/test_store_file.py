@@ -10,6 +10,7 @@ import pytest
 from tests.operation.rig import PATIENT, numbered, sql, stored, texts_in
 from tests.support import commonack, json_lines, wait_until
 
+ANY_PORT = "--listen", "127.0.0.1:0"
 DONE = "has all that it needs of the old file"
 
 
@@ -108,7 +109,7 @@ def test_a_deleted_side_file_costs_nothing_even_if_the_station_is_killed(
     station, sensor = running
     store.with_name(f"m.db-{kind}").unlink()
     sensor.deliver(*numbered("after", 10))
-    second = commonack("basestation", "--key-file", site.key, "--store", store, status=2)
+    second = commonack("basestation", *site.basic, *ANY_PORT, "--store", store, status=2)
     assert "in use by another commonack" in second.stderr
     station.kill()
     assert sorted(stored(store)) == sorted(sensor.given)
@@ -214,7 +215,8 @@ def test_a_wal_without_its_database_is_explained_and_left_alone(site, running, s
     elif left == "another store":
         (site.folder / "other.db").rename(store)
     before = snapshot(store.parent)
-    refused = site.start("station", [*site.command, "basestation", *site.basic, "--store", store])
+    options = *site.basic, *ANY_PORT, "--store", store
+    refused = site.start("station", [*site.command, "basestation", *options])
     refused.finish(2)
     for messages in (refused.messages, commonack("messages", store, status=2).stderr):
         assert "Move the file that was m.db back, or rename m.db-wal" in messages

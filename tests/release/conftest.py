@@ -29,7 +29,8 @@ def release(tmp_path_factory):
 def released_python(release):
     """An interpreter that imports the release's packages, and today's dependencies."""
     python = ["env", "PYTHONPATH=" + ":".join(str(release / name) for name in PACKAGES)]
-    python += [sys.executable, "-P"]
+    # The release uses what later Pythons have deprecated.
+    python += ["PYTHONWARNINGS=ignore::DeprecationWarning", sys.executable, "-P"]
     where = [*python, "-c", "import commonack_cli, commonack_device as d; print(d.__file__)"]
     assert subprocess.check_output(where, text=True).startswith(str(release))
     return python

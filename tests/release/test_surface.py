@@ -30,17 +30,23 @@ def today():
     return surface(sys.executable, "-P")
 
 
+@pytest.mark.live
+@pytest.mark.xdist_group("surface")
 def test_nothing_that_the_release_had_is_missing(today):
     missing = {name: set(items) - set(today.get(name, ())) for name, items in PINNED.items()}
     assert {name: items for name, items in missing.items() if items} == {}
 
 
+@pytest.mark.live
+@pytest.mark.xdist_group("surface")
 def test_no_new_argument_is_required(today):
     calls = [name for name in PINNED if name.endswith("()")]
     added = [(name, p) for name in calls for p in today[name] if p not in PINNED[name]]
     assert [(name, p) for name, p in added if " = " not in p] == []
 
 
+@pytest.mark.live
+@pytest.mark.xdist_group("surface")
 def test_no_name_is_exported_by_accident(today):
     names = [name for name in PINNED if name.startswith("commonack") and not name.endswith("()")]
     added = {name: set(today[name]) - set(PINNED[name]) for name in names}
@@ -58,6 +64,7 @@ def test_each_flag_is_still_a_variable_and_a_scenario_key(name):
         )
 
 
+@pytest.mark.live
 def test_the_pinned_list_is_the_releases_own(released_python):
     assert surface(*released_python) == PINNED
 

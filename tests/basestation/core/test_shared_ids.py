@@ -55,6 +55,7 @@ def false_acks_of_twins(seed, scheme):
 
 
 @pytest.mark.parametrize("scheme", ["concat", "enum"])
+@pytest.mark.slow
 def test_twins_are_nearly_always_noticed_before_either_is_falsely_acknowledged(scheme, soak):
     # It takes five lost uplinks in a row, or nearly, so under one encounter in 200 is expected.
     encounters = 20_000 if soak else 400

@@ -19,6 +19,7 @@ from tests.support import (
     close_round,
     commonack,
     eventually,
+    figure,
     json_lines,
     make_certificate,
     new_station,
@@ -88,7 +89,7 @@ async def test_health_shows_an_outage_and_a_restarted_station_publishes_what_is_
     async with start(group, url, **options) as station:
         await deliver_one(station, group)
         await eventually(lambda: broker.received() and not station._problems())
-        await asyncio.sleep(0.2)
+        await eventually(lambda: figure(station, "station_messages_published_total"))
         broker.stop()
         await eventually(lambda: "cannot publish to the broker" in str(station._problems()))
         await deliver_one(station, group)

@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.junk import flood
 from commonack import save_key
-from tests.support import KEY, TIMEOUT, commonack, json_lines
+from tests.support import KEY, TIMEOUT, commonack, json_lines, uses_default_ports
 
 
 @pytest.fixture
@@ -123,12 +123,14 @@ def test_a_station_that_cannot_write_a_message_stops_without_acknowledging_it(st
 
 
 @pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="the default ports may be in use")
+@uses_default_ports
 def test_the_defaults_work_with_only_loopback_and_no_default_route(spawn, key_file):
     spawn("basestation", "--key-file", key_file).stderr.readline()
     result = commonack("device", "--key-file", key_file, "--stdin", "--max-tx", 255, input="a\n")
     assert json_lines(result.stdout)[0]["outcome"] == "acked"
 
 
+@pytest.mark.alone
 def test_a_flood_of_damaged_uplinks_stops_nothing_and_delivers_nothing():
     result = flood(40_000)
     assert result.survived

@@ -20,6 +20,8 @@ from tests.support import (
     wait_until,
 )
 
+pytestmark = pytest.mark.slow
+
 KEYS = {
     *("scheme", "ack_bits", "frame_bytes", "offered", "succeeded", "false_acked", "gave_up"),
     *("delivered", "silent_loss", "uplinks", "failure_rate", "failure_ci"),
@@ -38,6 +40,7 @@ def by_device(output):
     return messages
 
 
+@pytest.mark.live
 def test_a_live_run_compares_schemes_and_its_log_gives_the_same_summary(tmp_path):
     # These would shadow a careless import in the run's processes.
     for name in ("device.py", "common.py", "commonack.py"):
@@ -63,6 +66,7 @@ def test_a_live_run_compares_schemes_and_its_log_gives_the_same_summary(tmp_path
 
 
 @pytest.mark.parametrize("command", ["run", "simulate"])
+@pytest.mark.live
 def test_a_traffic_file_is_delivered_byte_for_byte(tmp_path, command):
     rows = [(n / 10, n % 7, bytes([n % 3]) * (n % 5)) for n in range(60)]
     text = "".join(f"{time},{device},{payload.hex()}\n" for time, device, payload in rows)
@@ -78,6 +82,7 @@ def test_a_traffic_file_is_delivered_byte_for_byte(tmp_path, command):
 
 
 @needs_data
+@pytest.mark.live
 def test_real_traffic_is_delivered_once_and_byte_for_byte(tmp_path):
     commonack(
         *("run", "--traffic", REAL_TRAFFIC, "--speed", 2000, "--round-ms", 100, "--scheme", "le"),
@@ -130,6 +135,7 @@ def test_the_preset_gives_the_papers_lengths_load_and_failures():
         assert_binomial(s["offered"] - s["succeeded"], s["offered"], paper[s["scheme"]])
 
 
+@pytest.mark.live
 def test_a_live_run_takes_the_preset_a_held_rate_and_a_channel_file(tmp_path):
     (tmp_path / "l.csv").write_text("lost\n" + "0\n" * 8 + "1\n" * 2)
     result = commonack(
@@ -143,6 +149,7 @@ def test_a_live_run_takes_the_preset_a_held_rate_and_a_channel_file(tmp_path):
     assert "trace:l.csv" in (tmp_path / "a.html").read_text()
 
 
+@pytest.mark.live
 def test_a_live_run_in_segments_delivers_every_message():
     result = commonack(
         *("run", "--ack-bits", 4000, "--mtu", 127, "--arrivals", 100, "--rounds", 10, "--json"),
@@ -153,6 +160,7 @@ def test_a_live_run_in_segments_delivers_every_message():
     assert s["offered"] == s["succeeded"] == s["delivered"] > 800
 
 
+@pytest.mark.alone
 def test_a_heavy_load_is_divided_among_agents_and_summarized_as_one(tmp_path):
     load = ["--devices", 3001, "--arrivals", 600, "--rounds", 3, "--ack-bits", 20_000]
     result = commonack("run", *load, "--max-tx", 50, "--log", tmp_path / "log", "--json")
@@ -180,12 +188,14 @@ def test_both_solvers_give_the_same_run():
     assert commonack(*command, "--solver", "galois").stdout == builtin
 
 
+@pytest.mark.live
 def test_a_run_that_delivers_nothing_exits_1_and_names_the_stage():
     result = commonack("run", "--uplink", "erasure:1", "--rounds", 3, "--json", status=1)
     assert json_lines(result.stdout)[0]["delivered"] == 0
     assert "the uplink model erased every uplink" in result.stderr
 
 
+@pytest.mark.alone
 def test_a_run_far_beyond_the_machine_still_ends_and_says_so(spawn):
     load = ["--devices", 20_000, "--arrivals", 10_000, "--rounds", 1, "--max-tx", 1]
     process = spawn("run", *load, "--round-ms", 10, "--scheme", "bloom", "--json")
@@ -195,6 +205,7 @@ def test_a_run_far_beyond_the_machine_still_ends_and_says_so(spawn):
     assert "raise --round-ms or lower the load" in stderr
 
 
+@pytest.mark.live
 def test_a_run_that_cannot_start_keeps_the_earlier_output(tmp_path):
     (tmp_path / "out").write_text("earlier\n")
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as taken:
@@ -238,6 +249,7 @@ def test_at_the_paper_point_repair_loses_nothing_silently_for_few_more_uplinks(s
     assert extra <= 0.05
 
 
+@pytest.mark.live
 def test_a_live_run_with_repair_stores_every_acked_message_at_an_fp_of_a_fifth(tmp_path):
     options = "--devices 60 --arrivals 20 --rounds 100 --round-ms 30 --max-tx 12 --hold-fp 0.2"
     result = commonack(

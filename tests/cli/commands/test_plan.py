@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import ROOT, commonack, json_lines
 
+pytestmark = pytest.mark.slow
+
 KEYS = {
     *("scheme", "ack_bits", "max_tx", "predicted_failure_rate", "false_ack_rate", "frame_bytes"),
     *(
@@ -51,6 +53,7 @@ def test_every_other_source_of_options_overrides_the_preset(tmp_path):
 
 
 @pytest.mark.parametrize(("gain", "command"), [(0, "run"), (2, "simulate")])
+@pytest.mark.live
 def test_the_printed_command_runs_the_plan(tmp_path, gain, command):
     (tmp_path / "my $links.csv").write_text("device,loss\n1,0.1\n")
     options = ["--uplink", "per-device:my $links.csv", "--downlink", "rayleigh:snr_db=-8"]

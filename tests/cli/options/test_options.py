@@ -5,7 +5,9 @@ import sys
 import pytest
 
 from commonack import load_key
-from tests.support import KEY, commonack, json_lines
+from tests.support import KEY, commonack, free_port, json_lines
+
+pytestmark = pytest.mark.slow
 
 SMALL = ["simulate", "--json", "--devices", 20, "--seed", 1]
 
@@ -157,7 +159,8 @@ def test_a_mistake_exits_2_with_one_message_and_harms_no_file(tmp_path, key_file
     }
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    result = commonack(*arguments.split(), status=2, cwd=tmp_path)
+    any_port = with_variables(LISTEN="127.0.0.1:0", GROUP=f"239.255.74.40:{free_port()}")
+    result = commonack(*arguments.split(), status=2, cwd=tmp_path, env=any_port)
     [message] = result.stderr.splitlines()
     assert cause in message
     assert result.stdout == ""

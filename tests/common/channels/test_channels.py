@@ -105,6 +105,7 @@ def test_a_bad_model_is_explained(spec, cause):
     ("p", "r", "bad", "good"),
     [(0.05, 0.2, 1, 0), (0.3, 0.1, 0.8, 0.1), (0.9, 0.8, 1, 0), (1, 1, 1, 0), (2e-9, 1e-9, 1, 0)],
 )
+@pytest.mark.slow
 def test_gilbert_elliott_patterns_are_those_of_walking_the_chain(p, r, bad, good, first_round):
     channel = open_channel("uplink", f"ge:p={p},r={r},1-h={bad},1-k={good}", "frame", 1)
     rounds = [(first_round + step) % 2**40 for step in range(4)]

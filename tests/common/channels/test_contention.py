@@ -27,6 +27,7 @@ def test_aloha_peaks_near_one_over_e_at_a_load_of_one():
 
 
 @pytest.mark.parametrize("spec", ["irsa:slots=10000", "irsa:slots=10000,x8=0.22,x2=0.5,x3=0.28"])
+@pytest.mark.slow
 def test_irsa_decodes_nearly_all_below_its_threshold_and_collapses_above(spec):
     assert decoded(spec, 9000, 3) > 0.99 * 9000 * 3
     assert decoded(spec, 9700, 3) < 0.5 * 9700 * 3

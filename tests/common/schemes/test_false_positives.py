@@ -38,6 +38,7 @@ def draw(kind, rng, count):
 
 @pytest.mark.parametrize("kind", ["random", "consecutive", "bytes"])
 @pytest.mark.parametrize(("scheme", "k", "bits", "formula"), CASES)
+@pytest.mark.slow
 def test_measured_rate_matches_the_formula(scheme, k, bits, formula, kind):
     assert SCHEMES[scheme].false_positive_rate(k, bits) == pytest.approx(formula)
     rng = random.Random(f"{scheme} {k} {kind}")
@@ -54,6 +55,7 @@ def test_measured_rate_matches_the_formula(scheme, k, bits, formula, kind):
 
 @pytest.mark.parametrize("scheme", HASHING)
 @pytest.mark.parametrize("step", [1, 256, 2**32])
+@pytest.mark.slow
 def test_a_false_positive_says_nothing_about_the_next_round(scheme, step):
     members, others = range(32), range(32, 432)
     bits = {"ribbon": 80, "le": 64, "bloom": 96, "hash": 224}[scheme]

@@ -68,6 +68,7 @@ def test_the_later_variants_work_too(monkeypatch, first, k, bits):
 @pytest.mark.parametrize(
     ("k", "bits", "rounds"), [(20, 88, 3000), (100, 696, 1000), (1000, 4560, 150)]
 )
+@pytest.mark.slow
 def test_most_rounds_take_one_elimination_and_few_a_fallback(k, bits, rounds):
     groups = Counter(
         read_header(encode_ack(range(k), bits=bits, round=round)).variant // 24

@@ -27,6 +27,7 @@ def play(traffic, most_a_round):
     return received, most_pending, station.incidents
 
 
+@pytest.mark.slow
 def test_it_sends_what_it_can_and_holds_the_rest_of_the_traffic_back():
     traffic = Poisson(devices=10**5, arrivals=1000, rounds=12)
     received, most_pending, incidents = play(traffic, lambda round: 300)
@@ -36,6 +37,7 @@ def test_it_sends_what_it_can_and_holds_the_rest_of_the_traffic_back():
     assert incidents == {}
 
 
+@pytest.mark.slow
 def test_after_a_stall_the_traffic_goes_on_at_its_own_rate():
     traffic = Poisson(devices=10**5, arrivals=500, rounds=20)
     received, _, _ = play(traffic, lambda round: 0 if 4 <= round < 8 else 10**6)

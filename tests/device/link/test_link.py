@@ -13,7 +13,7 @@ from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from commonack_device.link import link
 from commonack_device.link.subscriber import Subscriber
-from tests.support import KEY, TIMEOUT, eventually, free_port, join
+from tests.support import KEY, TIMEOUT, eventually, figure, free_port, join
 
 PATIENT = DeviceConfig(max_tx=255)
 
@@ -31,10 +31,6 @@ def start(listen="127.0.0.1:0", config=None, **options):
 async def send(agent, device=7):
     async with asyncio.timeout(TIMEOUT):
         assert (await agent.send(b"x", device)).acked
-
-
-def figure(daemon, name):
-    return next(metric.value for metric in daemon._metrics() if metric.name == name)
 
 
 @pytest.mark.parametrize(("listen", "host"), [("127.0.0.1",) * 2, ("0.0.0.0", "127.0.0.9")])
@@ -66,7 +62,7 @@ async def test_auto_falls_back_when_multicast_does_not_arrive_and_says_so(group,
 async def test_an_agent_that_started_first_takes_each_frame_once_and_stays_on_multicast(group):
     address = f"127.0.0.1:{free_port()}"
     async with connect(KEY, PATIENT, station=address, group=group) as agent:
-        await asyncio.sleep(1)
+        await eventually(lambda: agent._link._has_subscribed)
         async with start(address, StationConfig(round_ms=500), delivery="unicast"):
             await send(agent)
         async with start(address, StationConfig(round_ms=30), group=group) as station:
@@ -78,6 +74,7 @@ async def test_an_agent_that_started_first_takes_each_frame_once_and_stays_on_mu
     assert "repeated" not in agent.incidents
 
 
+@pytest.mark.live
 async def test_subscribers_find_a_restarted_station():
     address = f"127.0.0.1:{free_port()}"
     async with connect(KEY.for_device(7), PATIENT, station=address, delivery="unicast") as agent:
@@ -157,6 +154,7 @@ async def test_a_station_follows_the_name_that_it_listens_on(group, names, monke
             await send(agent)
 
 
+@pytest.mark.live
 async def test_a_name_that_never_appears_is_the_users_mistake(names):
     with pytest.raises(InputError, match=r"station: cannot find an address for 'typo\.test'"):
         async with connect(KEY, station="typo.test:1", sync_timeout=0.2):

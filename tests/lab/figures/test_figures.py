@@ -6,6 +6,8 @@ from matplotlib.image import imread
 
 from tests.support import assert_binomial, commonack
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("figures")]
+
 NAMES = [
     *("fig1-message-length", "fig3-retransmissions", "fig4-random-activity"),
     *("fig5-poisson-retransmissions", "fig6-failure-by-load", "fig7-failure-by-snr"),

@@ -41,6 +41,7 @@ def tshark(path, *fields):
     "options",
     ["--ack-bits 200", "--ack-bits 600 --mtu 50 --id-bits 64 --tag-bytes 4 --delivery unicast"],
 )
+@pytest.mark.live
 def test_wireshark_decodes_a_real_run_and_finds_each_rounds_k(tmp_path, options):
     files = ["--pcap", tmp_path / "run.pcap", "--log", tmp_path / "run.log"]
     commonack("run", *RUN.split(), *options.split(), *files)
@@ -65,6 +66,7 @@ def test_wireshark_decodes_a_real_run_and_finds_each_rounds_k(tmp_path, options)
 
 
 @needs_tshark
+@pytest.mark.slow
 def test_wireshark_agrees_with_the_vectors(tmp_path):
     shapeless = ("length", "version", "flags", "device", "segment", "round_ms", "scheme")
     vectors = [v for kind in ("uplinks", "requests", "frames") for v in FILE[kind] if v["hex"]]
@@ -141,6 +143,7 @@ DATAGRAMS = [
     ],
     ids=["pcap", "pcapng", "mixed", "cut short", "a terminal's log", "C arrays"],
 )
+@pytest.mark.slow
 def test_inspect_explains_a_round_however_it_was_saved(tmp_path, key_file, content):
     (tmp_path / "saved").write_bytes(content)
     text = commonack("inspect", "--key-file", key_file, tmp_path / "saved").stdout

@@ -39,6 +39,7 @@ class Case:
     ],
     ids=["steady", "sparse", "one burst"],
 )
+@pytest.mark.slow
 def test_the_search_finds_what_trying_every_length_would(scheme, setting):
     case = Case(scheme, **setting)
     best = min(case.failure(5, bits) for bits in range(32, 900, 8))

@@ -14,6 +14,8 @@ from commonack_lab.results.details import Details
 from commonack_lab.results.html import render_page
 from tests.support import TIMEOUT, as_lines, commonack, json_lines, results_of, simulated_records
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("html")]
+
 HOSTILE = "<img src=x onerror=document.title='x'><script>1<script>{{ 7*7 }}$a^$ &amp; é"
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 

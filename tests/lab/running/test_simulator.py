@@ -9,6 +9,8 @@ from commonack.files import log
 from commonack_device.traffic.sources import Arrival, Poisson, Replay, TopUp, divide
 from tests.support import HASHING, assert_binomial, simulated_records, summaries_of
 
+pytestmark = pytest.mark.slow
+
 STEADY = Poisson(devices=2000, arrivals=25, rounds=400)
 BURSTS = Replay([Arrival(burst, device, b"x") for burst in range(100) for device in range(80)])
 TWO_SIZES = Replay([Arrival(n / 200, n % 999, bytes(n % 2 * 40)) for n in range(8000)])

@@ -33,6 +33,7 @@ def take(feed, most):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_whatever_is_moved_or_deleted_each_reader_gets_each_message_once_and_in_order(path, seed):
     rng, files, count = random.Random(seed), [path], 0
     with open_store(path) as store:

@@ -1,0 +1,24 @@
+"""Runs `commonack` with the given arguments, and writes each datagram to the file `datagrams`.
+
+It runs under the release too, so it hooks into two functions that both versions have.
+"""
+
+import runpy
+from pathlib import Path
+
+from commonack.wire import frame, uplink
+
+
+def recording(seal, kind):
+    def record(*arguments):
+        datagram = seal(*arguments)
+        print(kind, datagram.hex(), file=file)
+        return datagram
+
+    return record
+
+
+frame.seal_frame = recording(frame.seal_frame, "frame")
+uplink.seal_uplink = recording(uplink.seal_uplink, "uplink")
+with Path("datagrams").open("w") as file:
+    runpy.run_module("commonack_cli", run_name="__main__")

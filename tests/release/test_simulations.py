@@ -1,0 +1,43 @@
+"""A seeded simulation exchanges the same bytes as under the release, and reports the same."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, TIMEOUT, json_lines
+
+LOSSY = "--devices 300 --arrivals 20 --rounds 40 --uplink erasure:0.2 --downlink erasure:0.2"
+SCENARIOS = {
+    "every scheme": f"{LOSSY} --scheme ribbon,le,bloom,hash,concat,enum --ack-bits 256",
+    "repair": f"{LOSSY} --scheme ribbon,le,bloom,hash --repair --hold-fp 0.1 --max-tx 12",
+    "segments": f"{LOSSY} --scheme ribbon,enum --ack-bits 2048 --mtu 64 --id-bits 64",
+    "fading and collisions": "--senders 60 --rounds 30 --uplink irsa:slots=80 "
+    "--downlink rayleigh:snr_db=-6,spread_db=2 --decoded-gain-db 1 --ack-bits 400",
+    "traffic file": "--traffic traffic.csv --uplink trace:loss.csv "
+    "--downlink per-device:links.csv --scheme le,concat",
+}
+
+
+def simulate(python, folder, options):
+    """The summaries, and the content of each file that it wrote."""
+    folder.mkdir()
+    (folder / "traffic.csv").write_bytes((ROOT / "examples/traffic.csv").read_bytes())
+    (folder / "loss.csv").write_text("lost\n0\n1\n1\n0\n0\n")
+    (folder / "links.csv").write_text("device,loss\n7,0.5\n2,0.1\n")
+    command = [*python, Path(__file__).with_name("simulation.py"), "simulate", *options.split()]
+    command += ["--seed", "7", "--json", "--output", "messages"]
+    summaries = json_lines(subprocess.check_output(command, cwd=folder, timeout=TIMEOUT))
+    return summaries, {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_uplinks_frames_messages_and_summary_are_the_releases(tmp_path, released_python, name):
+    summaries, files = simulate([sys.executable, "-P"], tmp_path / "today", SCENARIOS[name])
+    released, released_files = simulate(released_python, tmp_path / "release", SCENARIOS[name])
+    assert files["datagrams"].count(b"uplink") > sum(s["delivered"] for s in summaries) > 0
+    assert files["datagrams"].count(b"frame") > 5
+    assert files == released_files
+    for summary, expected in zip(summaries, released, strict=True):
+        assert summary.items() >= expected.items()
