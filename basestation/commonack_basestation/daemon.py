@@ -51,6 +51,7 @@ class BaseStation:
         publisher: "Publisher | None",
         denied: DenyList | None = None,
     ) -> None:
+        # These parameters are part of the public interface, so they are grouped only here.
         self.address = str(uplink.socket.address)
         self.group = downlink.group
         self.metrics_address: str | None = None

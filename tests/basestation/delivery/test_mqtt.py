@@ -123,13 +123,13 @@ async def test_tls_and_credentials(tmp_path, broker, group, caplog, password, tr
 
 def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_messages(monkeypatch):
     monkeypatch.setattr(backlog, "MAX_IN_MEMORY", 2)
-    feed = MemoryBacklog()
-    outlet = DirectSink(list, feed)
-    station = new_station(sink=outlet)
+    waiting = MemoryBacklog()
+    sink = DirectSink(list, waiting)
+    station = new_station(sink=sink)
     assert close_round(station, *(uplink(device, 0, 100) for device in range(3)))[1].k == 2
-    feed.advance(1)
+    waiting.advance(1)
     assert close_round(station, uplink(2, 0, 101))[1].k == 1
-    assert ([m.device for _, m in feed.peek(9)], outlet.incidents) == ([1, 2], {"mqtt_stalls": 1})
+    assert ([m.device for _, m in waiting.peek(9)], sink.incidents) == ([1, 2], {"mqtt_stalls": 1})
 
 
 @pytest.mark.parametrize(

@@ -26,9 +26,9 @@ def seqs_in(path):
     return [message.seq for page in read_store(path) for message in page]
 
 
-def take(feed, most):
-    if entries := feed.peek(most):
-        feed.advance(entries[-1].id)
+def take(reader, most):
+    if entries := reader.peek(most):
+        reader.advance(entries[-1].id)
     return [entry.message.seq for entry in entries]
 
 
@@ -37,11 +37,11 @@ def take(feed, most):
 def test_whatever_is_moved_or_deleted_each_reader_gets_each_message_once_and_in_order(path, seed):
     rng, files, count = random.Random(seed), [path], 0
     with open_store(path) as store:
-        feeds = {StoreBacklog(store, name): [] for name in ("output", "mqtt")}
+        readers = {StoreBacklog(store, name): [] for name in ("output", "mqtt")}
         for step in range(150):
             store.add(messages(range(count, count := count + rng.randrange(8))))
-            for pace, (feed, seen) in zip((9, 3), feeds.items(), strict=True):
-                seen += take(feed, rng.randrange(pace))
+            for pace, (reader, seen) in zip((9, 3), readers.items(), strict=True):
+                seen += take(reader, rng.randrange(pace))
             if (chance := rng.random()) < 0.05:
                 files.append(path.rename(path.with_name(f"{step}.db")))
             elif chance < 0.1:
@@ -50,8 +50,8 @@ def test_whatever_is_moved_or_deleted_each_reader_gets_each_message_once_and_in_
         store.reopen_if_moved()
         while store.hand_over(50):
             pass
-        for feed, seen in feeds.items():
-            assert seen + take(feed, count) == list(range(count))
+        for reader, seen in readers.items():
+            assert seen + take(reader, count) == list(range(count))
     assert {seq for file in files for seq in seqs_in(file)} == set(range(count))
 
 
@@ -73,30 +73,30 @@ def test_another_store_under_the_name_keeps_its_rows_and_its_readers_lose_none(p
     with open_store(other := path.with_name("other.db")) as store:
         store.add(messages(range(1000, 1005), device=8))
     with open_store(path) as store:
-        feed = StoreBacklog(store, "mqtt")
+        reader = StoreBacklog(store, "mqtt")
         store.add(messages(range(10)))
-        in_flight = feed.peek(3)
+        in_flight = reader.peek(3)
         other.replace(path)
         with pytest.raises(RenumberedError):
-            feed.advance(in_flight[-1].id)
+            reader.advance(in_flight[-1].id)
         while store.hand_over(4):
             pass
-        assert take(feed, 99) == [*range(1000, 1005), *range(10)]
+        assert take(reader, 99) == [*range(1000, 1005), *range(10)]
 
 
 def test_a_skip_that_cannot_be_saved_is_saved_later_and_repeats_nothing(path):
     with open_store(path) as store:
-        feed = StoreBacklog(store, "mqtt")
+        reader = StoreBacklog(store, "mqtt")
         store.add(messages(range(6)))
         sql(path, "CREATE TRIGGER t BEFORE INSERT ON skipped BEGIN SELECT RAISE(FAIL, 'full'); END")
-        feed.advance(3, skipped=[2])
-        assert (take(feed, 1), store.file.positions()) == ([3], {"mqtt": 0})
+        reader.advance(3, skipped=[2])
+        assert (take(reader, 1), store.file.positions()) == ([3], {"mqtt": 0})
         path.rename(path.with_name("old.db"))
         store.reopen_if_moved()
         while store.hand_over(4):
             pass
-        assert take(feed, 9) == [4, 5]
-        assert [entry.message.seq for entry in feed.peek_skipped(9, 0)] == [1]
+        assert take(reader, 9) == [4, 5]
+        assert [entry.message.seq for entry in reader.peek_skipped(9, 0)] == [1]
 
 
 def test_a_synced_transaction_asks_sqlite_to_wait_for_the_disk(path):
