@@ -44,10 +44,12 @@ def warnings_for(network: Network, load: Load | None, tally: Tally) -> Iterator[
     yield from warn_of_collapse(network, load)
 
 
-def why_missed(network: Network, tally: Tally, *, longer_frame: str, more_sends: str) -> str:
+def why_missed(
+    network: Network, tally: Tally, *, why_not_larger_b: str, why_not_larger_l: str
+) -> str:
     """Name the main cause of a plan's failure rate.
 
-    `longer_frame` and `more_sends` are clauses that say why a larger B or L is no remedy.
+    `why_not_larger_b` and `why_not_larger_l` are clauses that say why a larger B or L is no remedy.
     """
     cause = max(tally.never_sent, tally.false_acked, tally.gave_up)
     share = f"{tally.per_message(cause):.3g} of the messages"
@@ -55,14 +57,15 @@ def why_missed(network: Network, tally: Tally, *, longer_frame: str, more_sends:
         return f"{share} are never sent, since their devices hear no frame"
     if cause == tally.false_acked:
         return (
-            f"{share} are falsely acknowledged, which no retransmission mends, and {longer_frame}"
+            f"{share} are falsely acknowledged, which no retransmission mends, and "
+            f"{why_not_larger_b}"
         )
     if _leaves_many_out(tally):
-        return f"{share} are given up, since {_overflow(network, tally)}, and {longer_frame}"
+        return f"{share} are given up, since {_overflow(network, tally)}, and {why_not_larger_b}"
     lost, unheard = 1 - tally.per_uplink(tally.decoded), tally.unheard / (tally.decoded or 1)
     return (
         f"{share} are given up, since {lost:.0%} of the uplinks and {unheard:.0%} of their frames "
-        f"are lost, and {more_sends}"
+        f"are lost, and {why_not_larger_l}"
     )
 
 

@@ -73,15 +73,17 @@ class Planner:
         tally = self._demand.predict(network)
         reason = None
         if target is not None and tally.failure > target:
-            longer_frame = "--ack-bits is fixed"
+            why_not_larger_b = "--ack-bits is fixed"
             if choose_bits:
                 fades = self._links.fades and bits < lengths[-1]
-                longer_frame = "a longer frame " + ("is lost too often" if fades else "can't help")
+                why_not_larger_b = "a longer frame " + (
+                    "is lost too often" if fades else "can't help"
+                )
                 if bits == lengths[-1]:
-                    longer_frame = f"B can't exceed {MAX_SEGMENTS} segments"
-            more_sends = "--max-tx is fixed" if max_tx else search.more_sends
+                    why_not_larger_b = f"B can't exceed {MAX_SEGMENTS} segments"
+            why_not_larger_l = "--max-tx is fixed" if max_tx else search.why_not_larger_l
             reason = advice.why_missed(
-                network, tally, longer_frame=longer_frame, more_sends=more_sends
+                network, tally, why_not_larger_b=why_not_larger_b, why_not_larger_l=why_not_larger_l
             )
         mean_bits = tally.per_uplink(tally.bits_sum) or network.sizing.split.bits
         return Plan(

@@ -45,11 +45,12 @@ def candidate_lengths(sizing: Sizing) -> list[int]:
 class Search:
     """Searches one scheme's values of L and B, and caches the failure rate of each pair.
 
-    If `fewest_transmissions` misses its target, `more_sends` says why a larger L is no remedy.
+    If `fewest_transmissions` misses its target, `why_not_larger_l` says why a larger L is no
+    remedy.
     """
 
     def __init__(self, links: Links, demand: Demand, sizing: Sizing, lengths: list[int]) -> None:
-        self.more_sends = "more transmissions don't help"
+        self.why_not_larger_l = "more transmissions don't help"
         self._links = links
         self._lengths = lengths
         one_frame = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=1)
@@ -81,7 +82,7 @@ class Search:
             except NoPredictionError:
                 if not tried:
                     raise
-                self.more_sends = f"no L above {max(tried)} can be predicted"
+                self.why_not_larger_l = f"no L above {max(tried)} can be predicted"
                 break
             if failure <= target:
                 between = range(max(tried, default=0) + 1, max_tx)
@@ -93,7 +94,7 @@ class Search:
                 break
         else:
             if tried[MAX_TX_LIMIT] == min(tried.values()):
-                self.more_sends = f"L can't exceed {MAX_TX_LIMIT}"
+                self.why_not_larger_l = f"L can't exceed {MAX_TX_LIMIT}"
         close = min(tried.values()) * (1 + _WORTHWHILE)
         return next(max_tx for max_tx, failure in tried.items() if failure <= close)
 

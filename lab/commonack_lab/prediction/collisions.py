@@ -17,16 +17,16 @@ def losses_by_transmission(loss: float, slots: int, senders: Floats, acked: floa
     transmission they are on. `acked` is the chance that a decoded uplink is not retransmitted.
     """
     success = (1 - loss) * acked
-    again = 1 - success
+    unacked = 1 - success
     # `extras` counts the extra senders by their own transmission. `seen` is their total at each of
     # this message's transmissions.
     extras, seen = np.zeros_like(senders), np.zeros_like(senders)
-    if again > 0:
+    if unacked > 0:
         # Given that this message is retransmitted, its slot yields more retransmissions than an
         # average slot. This is the excess, for each other sender.
-        own_slot = (1 / again - again) / slots
+        own_slot = (1 / unacked - unacked) / slots
         for sent in range(1, len(senders)):
             added = own_slot + seen[sent - 1] * success / slots
-            extras[1:] = extras[:-1] * again + senders[:-1] * added
+            extras[1:] = extras[:-1] * unacked + senders[:-1] * added
             seen[sent] = extras.sum()
     return loss - (1 - loss) * np.expm1(-seen / slots)

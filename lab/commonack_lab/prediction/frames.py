@@ -12,7 +12,7 @@ from commonack.sizing import Sizing
 from commonack_lab.prediction.links import Floats, Links
 
 
-class Verdicts(NamedTuple):
+class FrameOutcomes(NamedTuple):
     """The probabilities of a frame's wrong outcomes for a device, and its mean ε_fp, ε_fn and B.
 
     The three arrays have an entry for each class of devices.
@@ -30,7 +30,7 @@ class Verdicts(NamedTuple):
 
 
 class Frames:
-    """Computes and caches the `Verdicts` for one set of links and one frame sizing."""
+    """Computes and caches the `FrameOutcomes` for one set of links and one frame sizing."""
 
     def __init__(self, links: Links, sizing: Sizing) -> None:
         self._links = links
@@ -38,8 +38,8 @@ class Frames:
         self._frame = cache(self._bits_and_fp)
         self._cached = lru_cache(maxsize=4096)(self._average)
 
-    def verdicts(self, trials: int, mean: float) -> Verdicts:
-        """The verdicts when K is binomial, with this number of trials and this mean.
+    def outcomes(self, trials: int, mean: float) -> FrameOutcomes:
+        """The outcomes when K is binomial, with this number of trials and this mean.
 
         The sending device is one of the trials, so the others number one fewer. Only the devices in
         its own segment count.
@@ -50,7 +50,7 @@ class Frames:
         bits = self._sizing.bits(k)
         return bits, self._sizing.scheme.false_positive_rate(k, bits)
 
-    def _average(self, trials: int, mean: float) -> Verdicts:
+    def _average(self, trials: int, mean: float) -> FrameOutcomes:
         others, weights = _binomial(trials - 1, min(mean / trials, 1))
         capacity = self._sizing.capacity
         # B and ε_fp at each K: the number of others, plus one if this device was decoded too.
@@ -69,7 +69,7 @@ class Frames:
             indices = length_of[decoded : decoded + len(others)]
             return np.bincount(indices, values, len(lengths)).astype(float)
 
-        return Verdicts(
+        return FrameOutcomes(
             false_ack=by_length(weights * fp[:-1], 0) @ (1 - losses[:, 0]),
             unheard=by_length(weights, 1) @ losses[:, 1],
             missed=by_length(weights * fn, 1) @ (1 - losses[:, 1]),

@@ -37,13 +37,13 @@ class Load:
     top_up: bool = False
     exact: bool = False
 
-    def play(self, network: Network, flight: Floats) -> tuple[Tally, Floats]:
-        """Call `Network.play` with the population of senders that this load implies."""
+    def step(self, network: Network, in_flight: Floats) -> tuple[Tally, Floats]:
+        """Call `Network.step` with the population of senders that this load implies."""
         if self.top_up:
-            return network.play(flight, UNLIMITED, top_up=True)
+            return network.step(in_flight, UNLIMITED, top_up=True)
         if self.exact:
-            return network.play(flight, np.full(network.max_tx, self.mean))
-        return network.play(flight, self.devices)
+            return network.step(in_flight, np.full(network.max_tx, self.mean))
+        return network.step(in_flight, self.devices)
 
 
 def allow_for_waiting(network: Network, load: Load) -> None:
@@ -51,13 +51,13 @@ def allow_for_waiting(network: Network, load: Load) -> None:
 
     See queueing.py for why. Raises NoPredictionError.
     """
-    if network.has_memory and network.deaf < 1:
-        tally, again = _steady_state(network, load, network.empty())
+    if network.has_memory and network.deaf_share < 1:
+        tally, unacked = _steady_state(network, load, network.empty())
         if load.top_up:
             rate = tally.started / max(load.devices - tally.uplinks + tally.started, tally.started)
         else:
             rate = load.mean / load.devices
-        network.allow_for_waiting(again, rate, queues=not load.top_up)
+        network.allow_for_waiting(unacked, rate, queues=not load.top_up)
 
 
 def check_queued_share(share: float) -> None:
@@ -76,18 +76,18 @@ def check_queued_share(share: float) -> None:
 def predict_run(network: Network, load: Load, rounds: int) -> Tally:
     """The totals of a run that starts empty, has `rounds` rounds of load, and then drains."""
     total, last = Tally(), Tally()
-    flight, backlog, alike = network.empty(), 0.0, 0
-    hearing = 1 - network.deaf
-    while rounds or backlog or flight.sum() > _NEGLIGIBLE:
-        busy = float(flight.sum())
+    in_flight, backlog, alike = network.empty(), 0.0, 0
+    hearing = 1 - network.deaf_share
+    while rounds or backlog or in_flight.sum() > _NEGLIGIBLE:
+        busy = float(in_flight.sum())
         new = (max(load.mean - busy, 0) if load.top_up else load.mean) if rounds else 0
         backlog += new * hearing
         starts = min(backlog, max(load.devices - busy, 0))
         backlog -= starts
-        flight[0] = starts * network.fresh
-        tally, again = load.play(network, flight)
-        tally.never_sent = new * network.deaf
-        flight = network.carry(flight, again)
+        in_flight[0] = starts * network.new_shares
+        tally, unacked = load.step(network, in_flight)
+        tally.never_sent = new * network.deaf_share
+        in_flight = network.carry(in_flight, unacked)
         # L alike rounds in a row mean a steady state, so this one stands for all that follow.
         alike = alike + 1 if _alike(tally, last) and not backlog else 0
         times = rounds if rounds and alike >= network.max_tx else 1
@@ -100,13 +100,13 @@ def predict_schedule(network: Network, starts: Mapping[int, int]) -> Tally:
     """The totals of a run in which `starts[round]` messages are first sent in each round."""
     total = Tally()
     for episode, times in Counter(_episodes(starts, network.max_tx)).items():
-        flight, sizes = network.empty(), np.zeros(network.max_tx)
+        in_flight, sizes = network.empty(), np.zeros(network.max_tx)
         for new in (*episode, *[0] * (network.max_tx - 1)):
-            flight[0], sizes = new * network.fresh, np.append(new, sizes[:-1])
-            if flight.sum() > _NEGLIGIBLE:
-                tally, again = network.play(flight, sizes)
+            in_flight[0], sizes = new * network.new_shares, np.append(new, sizes[:-1])
+            if in_flight.sum() > _NEGLIGIBLE:
+                tally, unacked = network.step(in_flight, sizes)
                 total.add(tally, times)
-                flight = network.carry(flight, again)
+                in_flight = network.carry(in_flight, unacked)
     return _with_deaf(network, total)
 
 
@@ -146,24 +146,24 @@ def warn_of_collapse(network: Network, load: Load) -> list[str]:
     ]
 
 
-def _steady_state(network: Network, load: Load, again: Floats) -> tuple[Tally, Floats]:
-    """Iterate to a steady state, from a first guess at the retransmission probabilities `again`.
+def _steady_state(network: Network, load: Load, unacked: Floats) -> tuple[Tally, Floats]:
+    """Iterate to a steady state, from a first guess at the retransmission probabilities `unacked`.
 
     Returns one round's totals, and those probabilities, in that state.
     """
     last = Tally()
     for _ in range(_MAX_ITERATIONS):
-        lifetime = network.lifetime(again)
+        lifetime = network.lifetime(unacked)
         transmissions = float(lifetime.sum())
         if load.top_up:
             starts = load.mean / transmissions
         else:
-            starts = min(load.mean * (1 - network.deaf), load.devices / transmissions)
-        tally, again = load.play(network, starts * lifetime)
+            starts = min(load.mean * (1 - network.deaf_share), load.devices / transmissions)
+        tally, unacked = load.step(network, starts * lifetime)
         if _alike(tally, last):
             break
         last = tally
-    return tally, again
+    return tally, unacked
 
 
 def _alike(one: Tally, other: Tally) -> bool:
@@ -173,7 +173,7 @@ def _alike(one: Tally, other: Tally) -> bool:
 
 def _with_deaf(network: Network, tally: Tally) -> Tally:
     """Add to `tally` the messages that are never sent, because their device hears no frame."""
-    if network.deaf == 1:
+    if network.deaf_share == 1:
         return Tally(never_sent=1)
-    tally.never_sent = tally.started * network.deaf / (1 - network.deaf)
+    tally.never_sent = tally.started * network.deaf_share / (1 - network.deaf_share)
     return tally

@@ -1,10 +1,10 @@
 """The expected outcome of one round of a network.
 
-Throughout this module, `flight` is the expected number of messages in flight, as an array indexed
-`[transmission, class, uplink state, downlink state]`. It sets the distribution of K, which sets the
-round's ε_fp and ε_fn. Those set `again`, the probability that a message in each cell goes
-unacknowledged. With one class, no memory and constant error rates, this is the paper's equation for
-Pr(fail).
+Throughout this module, `in_flight` is the expected number of messages in flight, as an array
+indexed `[transmission, class, uplink state, downlink state]`. It sets the distribution of K, which
+sets the round's ε_fp and ε_fn. Those set `unacked`, the probability that a message in each cell
+goes unacknowledged. With one class, no memory and constant error rates, this is the paper's
+equation for Pr(fail).
 """
 
 import numpy as np
@@ -29,8 +29,8 @@ class Network:
     NoPredictionError if the channels have too many states.
 
     Attributes:
-        fresh: the distribution of new messages over classes and channel states.
-        deaf: the share of messages never sent, since their device hears no frame to start from.
+        new_shares: the distribution of new messages over classes and channel states.
+        deaf_share: the share of messages never sent, since their device hears no first frame.
     """
 
     def __init__(self, links: Links, sizing: Sizing, max_tx: int, repair: bool = False) -> None:
@@ -47,24 +47,24 @@ class Network:
 
         # A device gives up unsent if it loses even the shortest frame SYNC_ROUNDS times in a row.
         shortest = links.downlink_losses(sizing, sizing.bits(0))[0] + down.shares @ down.losses[0]
-        deaf = np.minimum(shortest, 1) ** SYNC_ROUNDS
-        self.deaf = min(float(links.shares @ deaf), 1)
-        hearing = links.shares * (1 - deaf)
+        deaf_share = np.minimum(shortest, 1) ** SYNC_ROUNDS
+        self.deaf_share = min(float(links.shares @ deaf_share), 1)
+        hearing = links.shares * (1 - deaf_share)
         shares = hearing / hearing.sum() if hearing.any() else links.shares
         self._class_shares = shares
-        self.fresh = shares[:, None, None] * up.shares[:, None] * down.shares
+        self.new_shares = shares[:, None, None] * up.shares[:, None] * down.shares
 
-    def allow_for_waiting(self, again: Floats, rate: float, *, queues: bool) -> None:
-        """Reweight `fresh`, since a message can't start until its device's previous one ends."""
-        mean_again = np.tensordot(self._class_shares, again[0], 1)
-        weights = start_weights(self._states, mean_again, self.max_tx, rate, queues=queues)
-        self.fresh = self.fresh * weights / (self.fresh * weights).sum()
+    def allow_for_waiting(self, unacked: Floats, rate: float, *, queues: bool) -> None:
+        """Reweight `new_shares`, since a message waits until its device's previous one ends."""
+        mean_unacked = np.tensordot(self._class_shares, unacked[0], 1)
+        weights = start_weights(self._states, mean_unacked, self.max_tx, rate, queues=queues)
+        self.new_shares = self.new_shares * weights / (self.new_shares * weights).sum()
 
     def empty(self) -> Floats:
-        return np.zeros((self.max_tx, *self.fresh.shape))
+        return np.zeros((self.max_tx, *self.new_shares.shape))
 
-    def play(
-        self, flight: Floats, population: int | Floats, *, top_up: bool = False
+    def step(
+        self, in_flight: Floats, population: int | Floats, *, top_up: bool = False
     ) -> tuple[Tally, Floats]:
         """Compute a round's totals, and each message's chance of going unacknowledged in it.
 
@@ -72,65 +72,65 @@ class Network:
         in each of the last L rounds. With `top_up`, retransmissions don't add to the senders.
         """
         if not self.contention:
-            return self._acknowledge(flight, population, self._uplink_loss)
-        by_transmission, senders = flight.sum(axis=(1, 2, 3)), _trials(flight, population)
+            return self._acknowledge(in_flight, population, self._uplink_loss)
+        by_transmission, senders = in_flight.sum(axis=(1, 2, 3)), _trials(in_flight, population)
         loss = self.contention.loss(senders - 1, min(by_transmission.sum() / senders, 1)) or 0
-        tally, again = self._acknowledge(flight, population, loss)
+        tally, unacked = self._acknowledge(in_flight, population, loss)
         if top_up or not tally.decoded:
-            return tally, again
+            return tally, unacked
         # Second pass: a retransmission collides more often than a new message (collisions.py).
-        acked = min((flight * (1 - again)).sum() / tally.decoded, 1)
+        acked = min((in_flight * (1 - unacked)).sum() / tally.decoded, 1)
         others = by_transmission * (senders - 1) / senders
         losses = losses_by_transmission(loss, self.contention.slots, others, acked)
-        return self._acknowledge(flight, population, losses[:, None, None, None])
+        return self._acknowledge(in_flight, population, losses[:, None, None, None])
 
     def _acknowledge(
-        self, flight: Floats, population: int | Floats, lost: Floats | float
+        self, in_flight: Floats, population: int | Floats, lost: Floats | float
     ) -> tuple[Tally, Floats]:
-        """The work of `play`, once the uplink loss probability `lost` is known."""
-        uplinks, decoded = float(flight.sum()), flight * (1 - lost)
+        """The work of `step`, once the uplink loss probability `lost` is known."""
+        uplinks, decoded = float(in_flight.sum()), in_flight * (1 - lost)
         k, trials = float(decoded.sum()), _trials(decoded, population)
         if self.contention:
             trials = min(trials, self.contention.slots)
-        verdicts = self._frames.verdicts(trials, k)
+        outcomes = self._frames.outcomes(trials, k)
 
         audible = 1 - self._state_loss
-        false_ack = audible * verdicts.false_ack[:, None, None] * (not self._repair)
-        unheard = self._state_loss + audible * verdicts.unheard[:, None, None]
-        missed = audible * verdicts.missed[:, None, None]
-        again = np.broadcast_to(
-            lost * (1 - false_ack) + (1 - lost) * (unheard + missed), flight.shape
+        false_ack = audible * outcomes.false_ack[:, None, None] * (not self._repair)
+        unheard = self._state_loss + audible * outcomes.unheard[:, None, None]
+        missed = audible * outcomes.missed[:, None, None]
+        unacked = np.broadcast_to(
+            lost * (1 - false_ack) + (1 - lost) * (unheard + missed), in_flight.shape
         )
         tally = Tally(
-            started=float(flight[0].sum()),
-            false_acked=float((flight * lost * false_ack).sum()),
-            gave_up=float((flight[-1] * again[-1]).sum()),
+            started=float(in_flight[0].sum()),
+            false_acked=float((in_flight * lost * false_ack).sum()),
+            gave_up=float((in_flight[-1] * unacked[-1]).sum()),
             uplinks=uplinks,
             decoded=k,
             unheard=float((decoded * unheard).sum()),
             k_sum=uplinks * k,
-            fp_sum=uplinks * verdicts.fp,
-            fn_sum=uplinks * verdicts.fn,
-            bits_sum=uplinks * verdicts.bits,
+            fp_sum=uplinks * outcomes.fp,
+            fn_sum=uplinks * outcomes.fn,
+            bits_sum=uplinks * outcomes.bits,
         )
-        return tally, again
+        return tally, unacked
 
-    def carry(self, flight: Floats, again: Floats) -> Floats:
+    def carry(self, in_flight: Floats, unacked: Floats) -> Floats:
         """The next round's retransmissions."""
         following = self.empty()
-        following[1:] = self._move(flight[:-1] * again[:-1])
+        following[1:] = self._move(in_flight[:-1] * unacked[:-1])
         return following
 
-    def lifetime(self, again: Floats) -> Floats:
-        """The expected transmissions of one message in the steady state, indexed like `flight`."""
-        flight = self.empty()
-        flight[0] = self.fresh
+    def lifetime(self, unacked: Floats) -> Floats:
+        """One message's expected transmissions in the steady state, indexed like `in_flight`."""
+        in_flight = self.empty()
+        in_flight[0] = self.new_shares
         if all(moves is None for moves in self._moves):
-            flight[1:] = self.fresh * np.cumprod(again[:-1], axis=0)
+            in_flight[1:] = self.new_shares * np.cumprod(unacked[:-1], axis=0)
         else:
             for sent in range(1, self.max_tx):
-                flight[sent] = self._move(flight[sent - 1] * again[sent - 1])
-        return flight
+                in_flight[sent] = self._move(in_flight[sent - 1] * unacked[sent - 1])
+        return in_flight
 
     def _move(self, messages: Floats) -> Floats:
         """Advance the channels' Markov chains by one round."""

@@ -23,11 +23,11 @@ _TOO_OFTEN = 0.05
 
 
 def start_weights(
-    states: tuple[States, States], again: Floats, max_tx: int, rate: float, *, queues: bool
+    states: tuple[States, States], unacked: Floats, max_tx: int, rate: float, *, queues: bool
 ) -> Floats:
     """The relative rate at which messages start in each `[uplink state, downlink state]`.
 
-    `again` is the chance of going unacknowledged in each pair of states. A device gets `rate`
+    `unacked` is the chance of going unacknowledged in each pair of states. A device gets `rate`
     messages a round; without `queues`, it gets them only while idle. Raises NoPredictionError if
     bursts build a longer backlog than the model can hold.
     """
@@ -46,10 +46,10 @@ def start_weights(
     busy = np.zeros((places, max_tx, len(shares), len(arrive)))
     free = np.zeros_like(busy[:, 0])
     free[..., 0] = shares
-    starts, visits = np.zeros_like(again), np.zeros_like(again)
+    starts, visits = np.zeros_like(unacked), np.zeros_like(unacked)
     for round in range(_ROUNDS):
         cells = up_at(round)[:, :, None], down_at(round)[:, None, :]
-        shape = again[cells].shape
+        shape = unacked[cells].shape
         free, busy = free @ arrive, busy @ arrive if queues else busy
         busy[:, 0, :, :-1] = free[..., 1:]
         np.add.at(starts, cells, free[..., 1:].sum(axis=-1).reshape(shape))
@@ -57,7 +57,7 @@ def start_weights(
         free[..., 1:] = 0
         idle = free.sum() / places
         sending = np.zeros_like(busy)
-        sending[:, 1:] = busy[:, :-1] * again[cells].reshape(places, 1, -1, 1)
+        sending[:, 1:] = busy[:, :-1] * unacked[cells].reshape(places, 1, -1, 1)
         free += busy.sum(axis=1) - sending.sum(axis=1)
         free, busy = moves.T @ free, moves.T @ sending
     if queues and min(idle, (busy[..., -2:].sum() + free[..., -2:].sum()) / places) > _TOO_OFTEN:

@@ -127,4 +127,4 @@ def _fewest(enough: Callable[[int], bool]) -> int:
         high *= 2
         if high > MAX_BITS:
             raise InputError(f"no B up to {MAX_BITS:.0e} bits meets the target")
-    return bisect_left(range(high), True, high // 2 + 1, max(high, 1), key=enough)
+    return bisect_left(range(high), True, high // 2 + 1, high, key=enough)

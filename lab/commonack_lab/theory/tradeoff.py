@@ -11,7 +11,7 @@ from commonack_lab.theory.schemes import SchemeLike, mean_rates
 # The largest B that the search tries.
 _LONGEST = 2**20
 # The search also ends at this ε_dl, where almost no frame gets through.
-_DEAF = 1 - 1e-9
+_MOST_OUTAGE = 1 - 1e-9
 
 
 class OperatingPoint(NamedTuple):
@@ -69,7 +69,7 @@ def operating_point(
     # reaches the best failure so far.
     while (
         failure_probability(ul=ul, dl=point.dl, max_tx=max_tx) < best.failure
-        and point.dl < _DEAF
+        and point.dl < _MOST_OUTAGE
         and point.bits < _LONGEST
     ):
         point = at(point.bits + 8)
