@@ -13,13 +13,13 @@ quick test soak: export PYTHONDONTWRITEBYTECODE :=
 quick test soak: export OPENBLAS_NUM_THREADS := 1
 
 quick: setup
-	$(BIN)/pytest -n auto -m "not live and not slow"
+	$(BIN)/pytest -n auto --dist=worksteal -m "not live and not slow"
 
 # Three passes, so that no busy test makes a daemon miss its deadlines. Live tests mostly wait, so
-# three of them fit on two cores.
+# four of them fit on two cores.
 test: setup
 	$(BIN)/pytest -n auto -m "not live"
-	$(BIN)/pytest -n 3 -m "live and not alone"
+	$(BIN)/pytest -n 4 -m "live and not alone"
 	$(BIN)/pytest -m alone
 
 lint: setup

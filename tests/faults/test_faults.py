@@ -26,6 +26,7 @@ def test_everything_settles_and_every_promise_holds(seed, memory_folder):
         check_promises(world)
 
 
+@pytest.mark.slow
 def test_the_faults_all_happen_and_would_lose_messages_without_repair(memory_folder):
     faults, lost = Counter(), 0
     for seed in range(3):

@@ -29,6 +29,7 @@ def test_what_the_fuzzer_found_raises_only_the_documented_error(name, data):
     assert targets.TARGETS[name](data) in (True, False)
 
 
+@pytest.mark.slow
 def test_no_value_in_a_log_raises_an_undocumented_error():
     records = json_lines(targets.seeds("log")[2].decode())
     lasts = {record["commonack"]: record for record in records}

@@ -1,37 +1,29 @@
-"""The commands on a Python that lacks what Windows lacks. No Windows machine is involved."""
+"""The commands on a Python that lacks what Windows lacks. No Windows machine is involved.
+
+`figures` takes long, so tests/lab/figures runs it once, in this way, for all its checks.
+"""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from commonack import load_key
 from tests.operation.rig import whole_lines
+from tests.platforms.windows import LIKE_WINDOWS, WITHOUT_MODULES, commonack_on_windows
 from tests.support import KEY, ROOT, commonack, json_lines
 
 pytestmark = pytest.mark.slow
 
 RELEASED = ROOT / "tests/release/files"
-OWN_CODE = re.escape(str(ROOT)) + "/(common|basestation|device|lab|cli)/"
-WITHOUT_MODULES = {"PYTHONPATH": str(Path(__file__).parent / "reduced_python")}
-LIKE_WINDOWS = WITHOUT_MODULES | {"ALSO_WITHOUT_SIGHUP": "1", "PYTHONIOENCODING": "cp1252"}
 
 
 @pytest.fixture
 def on_windows(tmp_path):
-    # On Windows, a file that is opened without an encoding gets a legacy code page. Python can
-    # warn of that, and does so for some libraries too.
-    variables = {"PYTHONWARNDEFAULTENCODING": "1", "PYTHONWARNINGS": "always::EncodingWarning"}
-
     def run(*arguments, **options):
-        environment = os.environ | LIKE_WINDOWS | variables
-        result = commonack(*arguments, env=environment, cwd=tmp_path, **options)
-        assert not re.search(rf"{OWN_CODE}.*EncodingWarning", result.stderr)
-        return result
+        return commonack_on_windows(*arguments, cwd=tmp_path, **options)
 
     return run
 
@@ -97,12 +89,6 @@ def test_keys_are_made_and_exported(on_windows, tmp_path, key_file):
     on_windows("keys", "device", "--key-file", key_file, "--id", 42, "42.key")
     assert load_key(tmp_path / "new.key") != KEY
     assert load_key(tmp_path / "42.key") == KEY.for_device(42)
-
-
-def test_figures_are_drawn_with_simulated_markers(on_windows, tmp_path):
-    on_windows("figures", "--out", "figures", "--messages", 500)
-    assert len(list((tmp_path / "figures").iterdir())) == 14
-    assert "simulated" in (tmp_path / "figures/fig6-failure-by-load.csv").read_text("utf-8")
 
 
 @pytest.mark.parametrize("command", ["run", "basestation", "device", "bridge"])

@@ -28,6 +28,7 @@ def test_its_logs_give_the_same_summary(files):
     assert summary.items() >= whole_lines(files / "summary.json")[0].items()
 
 
+@pytest.mark.slow
 def test_its_scenario_gives_the_same_results(files):
     today = json_lines(
         commonack("simulate", "--scenario", files / "scenario.toml", "--json").stdout

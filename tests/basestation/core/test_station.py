@@ -22,6 +22,7 @@ from tests.support import (
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @given(k=st.integers(0, 120), tag_bytes=st.sampled_from([4, 8]))
+@pytest.mark.slow
 def test_frames_have_one_length_and_respect_the_cap_at_any_k(scheme, k, tag_bytes):
     station = new_station(scheme=scheme, ack_bits=128, tag_bytes=tag_bytes)
     closed, ack = close_round(station, *(uplink(device, 0, 100) for device in range(k)))

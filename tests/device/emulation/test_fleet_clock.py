@@ -29,6 +29,7 @@ def run_with_delays(delay):
 
 
 @pytest.mark.parametrize("longest", [0.02, 0.4])
+@pytest.mark.slow
 def test_late_frames_add_no_failures_and_no_load(longest):
     rng = random.Random(1)
     outcomes, rounds = run_with_delays(lambda: rng.uniform(0, longest))

@@ -4,7 +4,8 @@ from collections import defaultdict
 import pytest
 from matplotlib.image import imread
 
-from tests.support import assert_binomial, commonack
+from tests.platforms.windows import commonack_on_windows
+from tests.support import assert_binomial
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("figures")]
 
@@ -18,7 +19,8 @@ NAMES = [
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("figures") / "new" / "folder"
-    commonack("figures", "--out", folder, "--messages", 4000)
+    # As on Windows, which takes nothing from these checks and saves a second long run.
+    commonack_on_windows("figures", "--out", folder, "--messages", 4000)
     return folder
 
 

@@ -143,6 +143,7 @@ def test_a_gain_allows_a_longer_frame_but_not_one_that_new_devices_never_hear():
     assert Case(gain=10).failure(5, 1600) > 0.99
 
 
+@pytest.mark.slow
 def test_a_plan_for_a_file_is_what_its_run_measures():
     traffic = Replay([Arrival(n // 70 * 0.25, n % 3000, b"") for n in range(10_000)])
     setting = {"scheme": "bloom", "uplink": "erasure:0.3"}
