@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv, given only Python 3.11 or later.
 PYTHON ?= python3
-VENV ?= .venv
+# Not ?=, so that `make clean` never deletes a folder that the shell's own VENV names.
+VENV := .venv
 BIN := $(VENV)/bin
 
 .PHONY: demo quick test lint soak fuzz bench setup clean
