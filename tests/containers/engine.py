@@ -27,6 +27,7 @@ def stored_messages(container):
 
 
 def assert_as_predicted(summary, failure, messages):
+    """This needs a punctual station, so a test that calls it is marked `alone`."""
     assert summary["predicted_failure_rate"] == pytest.approx(failure, rel=0.01)
     # A busy machine loses a few uplinks besides, each of which can fail one message.
     slack = summary["lost_uplinks"] / (summary["offered"] * failure)

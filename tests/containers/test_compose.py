@@ -42,6 +42,7 @@ def experiment(folder, *arguments, checkout=ROOT, **variables):
     return subprocess.run(command, capture_output=True, text=True, **options)
 
 
+@pytest.mark.alone
 def test_an_experiment_ends_with_the_predicted_summary_and_its_files(tmp_path):
     """It runs the last commit as Git for Windows checks it out, under Compose v2."""
     if not has_compose_v2():

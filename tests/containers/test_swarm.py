@@ -21,6 +21,8 @@ def image_and_key():
     output_of("docker", "build", "-t", STACK, ROOT)
     with subprocess.Popen(["docker", "save", STACK], stdout=subprocess.PIPE) as image:
         output_of("docker", "-H", WORKER, "load", stdin=image.stdout)
+    # Write the image out now, since the station's syncs would otherwise wait behind it.
+    os.sync()
     key = output_of("docker", "run", "--rm", "--network", "none", STACK, "keys", "new", "-")
     output_of("docker", "secret", "create", "commonack-key", "-", input=key)
     yield
@@ -28,6 +30,7 @@ def image_and_key():
     output_of("docker", "secret", "rm", "commonack-key")
 
 
+@pytest.mark.alone
 def test_devices_on_both_nodes_give_the_predicted_summary(image_and_key):
     settings = {"round_ms": 200, "arrivals": 5, "rounds": 100, "max_tx": 2, "ack_bits": 2048}
     variables = {f"COMMONACK_{name.upper()}": str(value) for name, value in settings.items()}
