@@ -88,7 +88,7 @@ class State:
         rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
         spans = database.read("SELECT first, count, newest_id FROM rounds")
         self._spans = msgspec.convert(spans, list[_Span])
-        self.barred: Container[int] = _Rounds(self._spans)
+        self.used_before: Container[int] = _Rounds(self._spans)
         self.resumed: Sequence[Saved] = [
             Saved(int(device, 16), join_number(int(boot, 16), seq), data)
             for _, device, boot, seq, data in rows

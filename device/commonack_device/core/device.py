@@ -146,9 +146,9 @@ class Device:
         self._awaiting, self.deadline = False, math.inf
 
     def _transmit(self, round: int) -> bytes | None:
-        announcement = None if self._frames_are_keyed else self.outbox.announcement(round)
-        if uplink := announcement or self.outbox.uplink(round):
-            self._awaiting = not announcement
+        introduction = None if self._frames_are_keyed else self.outbox.introduction(round)
+        if uplink := introduction or self.outbox.uplink(round):
+            self._awaiting = not introduction
             self.last_round = round
             if not self._rounds_spent(round):
                 self._furthest_round = round

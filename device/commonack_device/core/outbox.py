@@ -23,10 +23,10 @@ class Entry(msgspec.Struct, gc=False, eq=False):
 
     number: int
     payload: bytes
-    # `barred` has the rounds in which an earlier process may have used this number, and `rounds`
-    # those in which this process has. The nonce is the number and the round, so avoiding both keeps
-    # nonces unique, even if replays turn the clock back.
-    barred: Container[int] = ()
+    # `used_before` has the rounds in which an earlier process may have used this number, and
+    # `rounds` those in which this process has. The nonce is the number and the round, so avoiding
+    # both keeps nonces unique, even if replays turn the clock back.
+    used_before: Container[int] = ()
     rounds: tuple[int, ...] = ()
     transmissions: int = 0
     # Transmissions that don't count towards L, because the station was away.
@@ -86,7 +86,7 @@ class Outbox:
     def confirm(self) -> None:
         pass
 
-    def announcement(self, round: int) -> bytes | None:
+    def introduction(self, round: int) -> bytes | None:
         """Any uplink to send ahead of messages while frames list identifiers. It gets no ACK."""
         return None
 
@@ -123,7 +123,7 @@ class Outbox:
 
     def _seal(self, entry: Entry, round: int, mask: int = 0, empty: bool = False) -> bytes | None:
         """Build an uplink and record it in `entry`. Returns None if its nonce may be a repeat."""
-        if round in entry.rounds or round in entry.barred:
+        if round in entry.rounds or round in entry.used_before:
             return None
         entry.rounds += (round,)
         if empty:

@@ -34,7 +34,7 @@ MAX_BACKOFF = 32
 # between them, since a gap may be a false positive.
 CONVINCING_GAPS = 4
 # While frames list identifiers, a device sends this many empty uplinks before its first message.
-ANNOUNCEMENTS = 4
+INTRODUCTIONS = 4
 
 
 def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
@@ -75,7 +75,7 @@ class RepairingOutbox(Outbox):
         # The held messages that the last uplink asked about, and the one that it carried, if any.
         self._asked: tuple[list[Entry], Entry | None] | None = None
         self._confirming = False
-        self._announcements = ANNOUNCEMENTS
+        self._introductions = INTRODUCTIONS
         self._fruitless = self._pause = 0
 
     @property
@@ -98,17 +98,17 @@ class RepairingOutbox(Outbox):
         """Send empty uplinks until all is settled, or until a new message can carry the mask."""
         self._confirming = True
 
-    def announcement(self, round: int) -> bytes | None:
+    def introduction(self, round: int) -> bytes | None:
         """An empty uplink that shows the station this boot, or None once enough have been sent.
 
         These go out before a listed identifier is taken as certain. If another device has the same
         identifier, the station then notices, and lists neither. The station doesn't acknowledge
-        announcements, since they ask about a message that it lacks.
+        introductions, since they ask about a message that it lacks.
         """
-        if not (self._announcements and self._queue):
+        if not (self._introductions and self._queue):
             return None
         uplink = self._seal(self._queue[0], round, empty=True)
-        self._announcements -= bool(uplink)
+        self._introductions -= bool(uplink)
         return uplink
 
     def uplink(self, round: int) -> bytes | None:

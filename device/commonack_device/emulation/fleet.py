@@ -96,7 +96,8 @@ class Fleet:
         self._outcomes: list[Outcome] = []
         if journal is not None:
             for device_id, number, payload in journal.resumed:
-                self._queue(self._device(device_id), Entry(number, payload, journal.barred), 0)
+                entry = Entry(number, payload, journal.used_before)
+                self._queue(self._device(device_id), entry, 0)
 
     @property
     def period(self) -> float:

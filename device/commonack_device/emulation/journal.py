@@ -17,12 +17,12 @@ class Journal(Protocol):
 
     Attributes:
         resumed: the messages that an earlier process left unsettled, oldest first.
-        barred: the rounds in which that process may have sent them. To send them in one again could
-            repeat a nonce.
+        used_before: the rounds in which that process may have sent them. To send them in one again
+            could repeat a nonce.
     """
 
     resumed: Sequence[Saved]
-    barred: Container[int]
+    used_before: Container[int]
 
     def accepted(self, message: Saved) -> None: ...
 
