@@ -32,6 +32,7 @@ from commonack.net.interfaces import Interface
 from commonack.net.tasks import Alarm
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.sizing import Sizing
+from commonack.wire.announcement import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
@@ -51,7 +52,9 @@ from commonack_lab.running.simulator import simulate
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
-VECTORS = ROOT / "conformance/vectors.json"
+VECTOR_FILES = [ROOT / "conformance" / name for name in ("vectors.json", "barring.json")]
+# The lists of both files. The first file's `devices` include the second's.
+VECTORS = json.loads(VECTOR_FILES[1].read_text()) | json.loads(VECTOR_FILES[0].read_text())
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 # The tests that use the default address or group run one after the other.
 uses_default_ports = pytest.mark.xdist_group("default ports")
@@ -91,6 +94,10 @@ def frame(
         SCHEMES[scheme].code, round, len(items), variant, round_ms, tag_bytes, *place
     )
     return seal_frame(Mac(key.group), header, payload)
+
+
+def announcement(round, probability, key=KEY):
+    return seal_announcement(Mac(key.group), Announcement(round, probability))
 
 
 def new_station(first_round=100, now=0.0, sink=None, **settings):
@@ -135,7 +142,7 @@ def play_rounds(station, fleet, rounds, *, lose_frames=()):
         station.frame_sent(now)
         messages += closed.messages
         if index not in lose_frames:
-            for datagram in closed.frames:
+            for datagram in closed.datagrams:
                 fleet.receive(datagram, now)
     return messages
 

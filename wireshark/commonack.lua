@@ -35,6 +35,8 @@ local fields = {
     segment = ProtoField.uint8("commonack.segment", "Segment number"),
     last_segment = ProtoField.uint8("commonack.last_segment", "Last segment"),
     bits = ProtoField.uint16("commonack.bits", "B"),
+
+    probability = ProtoField.double("commonack.probability", "Sending probability"),
 }
 commonack.fields = fields
 local malformed = ProtoExpert.new("commonack.malformed", "Malformed", expert.group.MALFORMED,
@@ -90,6 +92,16 @@ local function frame(data, first)
     }, summary
 end
 
+local function announcement(data)
+    if data:len() ~= 16 then return nil, "wrong length" end
+    local probability = (data(6, 2):uint() + 1) / 65536
+    return {
+        { "round", 1, 5 }, { "round_low", 4, 2 }, { "probability", 6, 2, probability },
+        { "tag", 8, 8 },
+    }, string.format("round %s, send with probability %.3g", tostring(data(1, 5):uint64()),
+        probability)
+end
+
 local function request(data)
     if data:len() ~= 30 then return nil, "wrong length" end
     return { { "device", 1, 8 }, { "cookie", 9, 13 }, { "tag", 22, 8 } }, "for unicast"
@@ -104,6 +116,7 @@ local function parse(data)
     if data:len() < data:reported_len() then return "unknown", nil, "not captured whole" end
     if bits(first, 6, 2) ~= 1 then return "unknown", nil, "not version 1" end
     if first == 0x50 then return "request", request(data) end
+    if first == 0x70 then return "announcement", announcement(data) end
     if first == 0x60 and data:len() == 14 then return "challenge", challenge() end
     if bits(first, 5, 1) == 1 then return "frame", frame(data, first) end
     return "uplink", uplink(data, first)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from commonack.ack import check_bits
+from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.files.channel_option import open_channel
 from commonack.schemes import DEFAULT_SCHEME, get_scheme
@@ -32,6 +33,7 @@ class StationConfig:
     uplink: str = "none"
     airtime: str = "frame"
     seed: int | None = None
+    barring: bool = False
 
     def __post_init__(self) -> None:
         check_round_ms(self.round_ms)
@@ -41,7 +43,7 @@ class StationConfig:
         if self.hold_fp is not None:
             check_fp("hold_fp", self.hold_fp)
         check_bits("ack_bits", self.ack_bits, max_ack_bits(self.tag_bytes, self.mtu))
-        open_channel("uplink", self.uplink, self.airtime)
+        uplink_channel(self)
         if not (sizing := self.sizing(32)).capacity:
             raise InputError(
                 f"{self.scheme} cannot acknowledge even one device in {sizing.split.bits} bits "
@@ -56,10 +58,15 @@ class StationConfig:
         )
 
 
+def uplink_channel(config: StationConfig, seed: int = 0) -> Channel:
+    """The model of uplink loss. Raises InputError if its option or its file is wrong."""
+    return open_channel("uplink", config.uplink, config.airtime, seed)
+
+
 def round_settings(config: StationConfig, seed: int) -> RoundSettings:
     """The settings for a station's core.
 
     Raises InputError if the uplink model's file is unreadable.
     """
-    uplink = open_channel("uplink", config.uplink, config.airtime, seed)
-    return RoundSettings(config.round_ms, config.sizing(32), uplink, seed)
+    uplink = uplink_channel(config, seed)
+    return RoundSettings(config.round_ms, config.sizing(32), uplink, seed, config.barring)

@@ -6,12 +6,11 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from commonack.files.log import Log
-from commonack.ids import format_device, format_message
 from commonack.incidents import occurred
 from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.tasks import in_background
-from commonack.problems import LimitedWarnings, problems_of
-from commonack_basestation.core.station import ClosedRound, Station
+from commonack.problems import problems_of
+from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.destinations import Destinations
 from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_basestation.delivery.store.maintenance import maintain_store
@@ -21,6 +20,7 @@ from commonack_basestation.link.link import StationLink
 from commonack_basestation.link.listener import Listener
 from commonack_basestation.log_records import round_records
 from commonack_basestation.metrics import RoundMetrics
+from commonack_basestation.round_warnings import RoundWarnings
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.publisher import Publisher
@@ -62,7 +62,7 @@ class BaseStation:
         self._log = log
         self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
-        self._warnings = LimitedWarnings()
+        self._warnings = RoundWarnings(core.period)
         self._deny()
 
     @property
@@ -121,39 +121,28 @@ class BaseStation:
     async def _run_rounds(self) -> None:
         loop, core = asyncio.get_running_loop(), self._core
         while True:
-            await self._link.wait(core.deadline)
+            await self._link.wait(core.deadline, promptly=core.lateness.watchful)
             # Read the clock before the socket: all that arrived by the deadline then counts.
-            due = loop.time() >= core.deadline
+            now = loop.time()
             self._link.receive(core.receive)
-            if due:
+            core.note_read(now)
+            if now >= core.deadline:
                 await self._close_round(loop)
-                self._log.note_incidents(self.incidents)
+                self._note_incidents()
+
+    def _note_incidents(self) -> None:
+        self._log.note_incidents(self.incidents, self._core.lateness.worst)
 
     async def _close_round(self, loop: asyncio.AbstractEventLoop) -> None:
         core, link = self._core, self._link
+        core.note_socket_drops(link.socket.kernel_drops())
         closed = core.close_round(time.time(), link.socket.read_ahead, loop.time)
         # Send the frames last, so that nothing is acknowledged before it is delivered and logged.
         if self._log.enabled:
             self._log.write(*round_records(closed))
         self.rounds += 1
-        await link.frames.send(closed.frames)
+        await link.frames.send(closed.datagrams)
         self._by_round.observe(closed, loop.time() - core.deadline)
         core.frame_sent(loop.time())
         link.flush_capture()
-        self._warn_of_devices(closed, loop.time())
-
-    def _warn_of_devices(self, closed: ClosedRound, now: float) -> None:
-        for uplink in closed.changed:
-            text = (
-                f"device 0x{format_device(uplink.device)} has sent another payload as the message "
-                f"{format_message(uplink.device, uplink.number)}, which is not acknowledged; its "
-                "firmware must draw a new random boot at each start"
-            )
-            self._warnings.warn(("changed", uplink.device), text, now)
-        for device in closed.shared:
-            text = (
-                f"device 0x{format_device(device)} is sending under two boots at once, so two "
-                "devices have this identifier; give each its own. Until then, concat and enum "
-                "acknowledge neither"
-            )
-            self._warnings.warn(("shared", device), text, now)
+        self._warnings.end_round(closed, core.lateness.worst, loop.time())

@@ -29,12 +29,22 @@ def start_record(
         hold_fp=config.hold_fp,
         mtu=config.mtu,
         file_digest=uplink.file_digest,
+        barring=config.barring,
     )
 
 
 def round_records(closed: ClosedRound) -> Iterator[Record]:
     names = [format_message(u.device, u.number) for u in closed.decoded if not u.empty]
-    time, decoded, empty = round(closed.time, 6), len(closed.decoded), closed.empty
-    yield RoundClosed(closed.round, time, closed.received, decoded, closed.k, closed.bits, empty)
+    yield RoundClosed(
+        round=closed.round,
+        time=round(closed.time, 6),
+        received=closed.received,
+        decoded=len(closed.decoded),
+        k=closed.k,
+        bits=closed.bits,
+        empty=closed.empty,
+        unresolved_slots=closed.unresolved_slots,
+        send_probability=closed.send_probability,
+    )
     for start in range(0, len(names), _MESSAGES_PER_LINE):
         yield MessagesDecoded(closed.round, names[start : start + _MESSAGES_PER_LINE])

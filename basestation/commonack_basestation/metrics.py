@@ -8,6 +8,8 @@ from commonack_basestation.core.station import ClosedRound
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 _STAGES = {
     "rounds": "Rounds closed.",
+    "rounds_barred": "Those after which devices were told to thin out.",
+    "unresolved_slots": "Slots of aloha or irsa that held a collision when decoding ended.",
     "uplinks_received": "Authentic uplinks that came in their round.",
     "uplinks_erased": "Those that the uplink model erased.",
     "uplinks_refused": "Those that the store or the output had no room for, and changed copies.",
@@ -28,12 +30,15 @@ class RoundMetrics:
         self._fp = Histogram(1e-9, 1e-6, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5)
         self._encoding, self._closing = Histogram(*_SECONDS), Histogram(*_SECONDS)
         self._last = 0, 0.0
+        self._send_probability = 1.0
 
     def observe(self, closed: ClosedRound, seconds: float) -> None:
         """Record a round. `seconds` is the time from its deadline until its last frame was sent."""
         decoded = len(closed.decoded)
         self._counts.update(
             rounds=1,
+            rounds_barred=int(closed.send_probability < 1),
+            unresolved_slots=closed.unresolved_slots,
             uplinks_received=closed.received,
             uplinks_erased=closed.received - closed.refused - decoded,
             uplinks_refused=closed.refused,
@@ -48,6 +53,7 @@ class RoundMetrics:
         self._encoding.observe(closed.encoding_seconds)
         self._closing.observe(seconds)
         self._last = closed.k, closed.false_positive_rate
+        self._send_probability = closed.send_probability
 
     def snapshot(self) -> list[Metric]:
         by_round = {
@@ -64,4 +70,5 @@ class RoundMetrics:
             ),
             Metric("station_k", "The last round's K.", self._last[0]),
             Metric("station_false_positive_rate", "The last round's, at worst.", self._last[1]),
+            Metric("station_send_probability", "The last announced, or 1.", self._send_probability),
         ]

@@ -108,6 +108,6 @@ async def serve(
         station.metrics_address = await stack.enter_async_context(serve_status(metrics, station))
         record.write(start_record(config, settings.uplink, station.address, station.group or ""))
         log_stack.callback(record.write, Stopped())
-        log_stack.callback(lambda: record.note_incidents(station.incidents))
+        log_stack.callback(station._note_incidents)
         async with in_background(station._run()):
             yield station

@@ -1,7 +1,9 @@
 """Incidents are drops and faults that no channel model caused. Their names and explanations."""
 
+import math
 from collections.abc import Mapping
 
+from commonack import timing
 from commonack.errors import Drop
 
 KERNEL_DROPS = "kernel_drops"
@@ -23,6 +25,9 @@ UNPUBLISHED = "unpublished"
 CHANGED_COPIES = "changed_copies"
 SHARED_IDS = "shared_ids"
 
+# A suggested round length is this many times what the measured round trip needs.
+_MARGIN = 1.1
+
 _SLOW_DOWN = "raise --round-ms or lower the load"
 _EXPLANATIONS: dict[str, str] = {
     Drop.MALFORMED: "datagrams of an impossible length or content",
@@ -31,7 +36,7 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.SHORT_TAG: "frames with 4-byte tags; to accept them, give devices --tag-bytes 4",
     Drop.UNKEYED: "concat or enum frames, which came among keyed ones or met --keyed-only",
     Drop.STALE: "datagrams for another round, as after a replay or a restart of the station",
-    Drop.LATE: f"uplinks that arrived after their round had closed; {_SLOW_DOWN}",
+    Drop.LATE: "uplinks that arrived after their round had closed; raise --round-ms",
     Drop.REPEATED: "second copies of a datagram",
     Drop.OVERFLOW: "uplinks or subscribers beyond the most that a station holds; lower the load",
     Drop.THROTTLED: "requests for unicast from a host that has asked too often this second",
@@ -73,6 +78,27 @@ def occurred(counts: Mapping[str, int]) -> dict[str, int]:
 def explain(name: str, count: int) -> str:
     """One line for an operator: an incident's name, its count and what it means."""
     return f"{name} = {count}: {_EXPLANATIONS.get(name, 'counted by a later commonack')}"
+
+
+def explain_lateness(late_s: float, period: float) -> str:
+    """Advice for an operator whose uplinks come up to `late_s` after rounds of `period` seconds."""
+    return (
+        f"uplinks arrive up to {1000 * late_s:.0f} ms after their round has closed, as with a "
+        f"round trip of {1000 * _round_trip(late_s, period):.0f} ms; "
+        f"--round-ms {fitting_round_ms(late_s, period)} would fit"
+    )
+
+
+def fitting_round_ms(late_s: float, period: float) -> int:
+    """A round length in which such uplinks are in time. It has a margin, and is a round number."""
+    needed = 1000 * _round_trip(late_s, period) / timing.LONGEST_ROUND_TRIP * _MARGIN
+    step = 10.0 ** math.floor(math.log10(needed)) / 2
+    return math.ceil(math.ceil(needed / step) * step)
+
+
+def _round_trip(late_s: float, period: float) -> float:
+    """The latest uplink is taken to have left at the very end of the window for sending."""
+    return late_s + (1 - timing.HEARD[1]) * period
 
 
 def deserves_warning(name: str, count: int) -> bool:

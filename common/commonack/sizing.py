@@ -1,13 +1,16 @@
 """How many uplinks a frame acknowledges, and in how many bits."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from commonack.schemes.base import Scheme
 from commonack.wire.frame import frame_size
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import Split, split
+
+# The ε_fp that barring keeps to in a burst. Each false positive may lose a message silently.
+CAREFUL_FP = 0.01
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,13 @@ class Sizing:
         """The largest K of a frame. If more uplinks arrive, a random subset is acknowledged."""
         sizes = range(1, self.scheme.fit(self.split.bits, self.id_bits) + 1)
         return bisect_left(sizes, True, key=lambda k: not self.holds(k, self.split.bits))
+
+    @cached_property
+    def careful_capacity(self) -> int:
+        """The largest K within CAREFUL_FP, unless `hold_fp` fixes ε_fp whatever K is."""
+        if self.hold_fp is not None or self.max_fp <= CAREFUL_FP:
+            return self.capacity
+        return min(max(replace(self, max_fp=CAREFUL_FP).capacity, 1), self.capacity)
 
     def bits(self, k: int) -> int:
         """The B of a frame that acknowledges `k` uplinks. `k` must be within the capacity."""

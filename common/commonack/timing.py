@@ -15,3 +15,5 @@ HEARD = (0.0, 0.5)
 BLIND = (0.3, 0.6)
 # A device that wakes later than this keeps its uplink for the next round.
 LAST_SEND = 0.7
+# The longest round trip with which an uplink from either window arrives within its round.
+LONGEST_ROUND_TRIP = 1 - BLIND[1]

@@ -5,7 +5,7 @@ STRICT := -std=c99 -pedantic -Wall -Wextra -Werror -Wshadow -Iinclude
 SANITIZE := -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
 LIBRARY := $(wildcard src/*.c)
 HEADERS := $(wildcard include/*.h src/*.h example/*.h)
-VECTORS := ../../conformance/vectors.json
+VECTORS := $(wildcard ../../conformance/*.json)
 M0 := arm-none-eabi-gcc -mcpu=cortex-m0 -mthumb -Os -DCOMMONACK_SCHEMES=0x40 -ffunction-sections
 FUZZ_SECONDS ?= 600
 
@@ -14,7 +14,7 @@ FUZZ_SECONDS ?= 600
 example: $(BUILD)/device
 
 test: $(BUILD)/vectors
-	$< $(VECTORS)
+	for file in $(VECTORS); do $< $$file || exit; done
 
 fuzz: $(BUILD)/fuzz
 	mkdir -p $(BUILD)/corpus
@@ -34,7 +34,8 @@ $(BUILD)/fuzz: tests/fuzz.c $(LIBRARY) $(HEADERS) | $(BUILD)
 	clang $(STRICT) $(SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.c,$^)
 
 # Everything that it needs is linked in, the compiler's helpers too.
-$(BUILD)/m0.elf: tests/footprint.c $(LIBRARY) $(HEADERS) | $(BUILD)
+$(BUILD)/m0-pacing.elf: M0 += -DCOMMONACK_BARRING=1 -DCOMMONACK_BACKOFF=1
+$(BUILD)/m0.elf $(BUILD)/m0-pacing.elf: tests/footprint.c $(LIBRARY) $(HEADERS) | $(BUILD)
 	$(M0) $(STRICT) -specs=nano.specs -nostartfiles \
 		-Wl,-e,commonack_poll,--gc-sections,--gc-keep-exported \
 		-o $@ $(filter %.c,$^)

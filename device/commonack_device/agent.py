@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from commonack.errors import InputError, RunError
 from commonack.files.log import Log, Stopped
 from commonack.incidents import occurred
-from commonack.net.metrics import Metric, incidents_metric
+from commonack.net.metrics import Distribution, Histogram, Metric, incidents_metric
 from commonack_device.core.outcome import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.link.frame_watchdog import FrameWatchdog
-from commonack_device.link.link import MAINTAIN_SECONDS, Link
+from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
 from commonack_device.log_records import outcome_record
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 DRAIN_SECONDS = 3.0
 # The housekeeping interval while a look-up of the station's name is running.
 _LOOK_UP_POLL_SECONDS = 0.01
+# In seconds, from the shortest round to a long backlog on a slow radio.
+_DELAY_BOUNDS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 180, 600, 3600)
 
 
 class Agent:
@@ -48,6 +50,7 @@ class Agent:
         self._watchdog = watch
         self._settled: Counter[Reason | None] = Counter()
         self._uplinks = self._frames = 0
+        self._delays = Histogram(*_DELAY_BOUNDS)
         self._log = log
         self._loop = asyncio.get_running_loop()
         self._futures: dict[tuple[int, int], asyncio.Future[Outcome]] = {}
@@ -110,7 +113,7 @@ class Agent:
     def _metrics(self) -> list[Metric]:
         fleet = self._fleet
         given_up = {str(r): self._settled[r] for r in Reason if r is not Reason.KEPT}
-        figures: dict[str, tuple[str, float | dict[str, int]]] = {
+        figures: dict[str, tuple[str, float | dict[str, int] | Distribution]] = {
             "messages_offered_total": ("Messages taken, resumed ones included.", fleet.offered),
             "messages_acked_total": ("Messages believed acknowledged.", self.acked),
             "messages_given_up_total": ("Messages given up.", given_up),
@@ -118,6 +121,9 @@ class Agent:
             "uplinks_sent_total": ("Uplinks sent, empty ones included.", self._uplinks),
             "frames_received_total": ("Fresh, authentic frames.", self._frames),
             "frames_erased_total": ("Busy devices' copies that the model erased.", fleet.erased),
+            "announcements_received_total": ("Fresh, authentic ones.", fleet.announcements),
+            "send_probability": ("What the station has announced, or 1.", fleet.send_probability),
+            "delay_seconds": ("From taking a message to its ACK.", self._delays.snapshot()),
             "on_unicast": ("1 while frames come only by unicast.", self._link.on_unicast),
         }
         metrics = [Metric(f"agent_{name}", *figure) for name, figure in figures.items()]
@@ -140,15 +146,21 @@ class Agent:
                 while fleet.deadline <= arrival.time:
                     await self._poll(arrival.time)
                     await asyncio.sleep(0)
-                if fleet.receive(arrival.datagram, arrival.time):
-                    self._frames += 1
-                    link.followed(arrival, fleet.period)
+                self._receive(arrival)
             time = now()
             await self._poll(time)
             if time >= housekeeping:
                 await self._maintain(time)
                 busy = link.resolver.busy
                 housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else MAINTAIN_SECONDS)
+
+    def _receive(self, arrival: Incoming) -> None:
+        announcements = self._fleet.announcements
+        if self._fleet.receive(arrival.datagram, arrival.time):
+            self._frames += 1
+            self._link.followed(arrival, self._fleet.period)
+        elif self._fleet.announcements > announcements:
+            self._link.drop_copies_of(arrival)
 
     async def _maintain(self, now: float) -> None:
         self._save(sync=True)
@@ -176,8 +188,12 @@ class Agent:
             self._finished.set()
         if settled := [outcome for outcome in outcomes if outcome.reason is not Reason.KEPT]:
             self._settled.update(outcome.reason for outcome in settled)
+            for outcome in settled:
+                if outcome.acked and outcome.delay_s is not None:
+                    self._delays.observe(outcome.delay_s)
             if self._log.enabled:
-                self._log.write(*map(outcome_record, settled))
+                last_round = self._fleet.last_round
+                self._log.write(*(outcome_record(outcome, last_round) for outcome in settled))
             if self._state is not None and self._forgets:
                 self._state.forget(map(message_key, settled))
 

@@ -30,6 +30,7 @@ class DeviceConfig:
     downlink: str = "none"
     airtime: str = "frame"
     seed: int | None = None
+    backoff: bool = False
 
     def __post_init__(self) -> None:
         check_integer("max_tx", self.max_tx, 1, MAX_TX_LIMIT)
@@ -45,7 +46,7 @@ def protocol_settings(config: DeviceConfig) -> ProtocolSettings:
     """The settings for a device's core."""
     confirm = config.confirm if config.repair else None
     return ProtocolSettings(
-        config.max_tx, confirm, config.max_fp, config.tag_bytes, config.keyed_only
+        config.max_tx, confirm, config.max_fp, config.tag_bytes, config.keyed_only, config.backoff
     )
 
 

@@ -26,10 +26,12 @@ def start_record(
         decoded_gain_db=gain_db,
         file_digest=downlink.file_digest,
         confirm=config.confirm if config.repair else None,
+        backoff=config.backoff,
     )
 
 
-def outcome_record(outcome: Outcome) -> MessageSettled:
+def outcome_record(outcome: Outcome, last_round: int | None) -> MessageSettled:
+    """The record of a message that was settled after the frame of `last_round`."""
     return MessageSettled(
         message=format_message(*message_key(outcome)),
         outcome="acked" if outcome.acked else "gave_up",
@@ -40,4 +42,6 @@ def outcome_record(outcome: Outcome) -> MessageSettled:
         round=outcome.round,
         empty_uplinks=outcome.empty_uplinks,
         resent_in=outcome.resent_in,
+        delay_s=None if outcome.delay_s is None else round(outcome.delay_s, 4),
+        settled_after=last_round,
     )

@@ -14,6 +14,7 @@ NEEDS = {
     "vectors": ("cc", "mbedtls/aes.h", "cjson/cJSON.h"),
     "fuzz": ("clang", "fuzzer/FuzzedDataProvider.h"),
     "m0.elf": ("arm-none-eabi-gcc", "string.h"),
+    "m0-pacing.elf": ("arm-none-eabi-gcc", "string.h"),
 }
 
 

@@ -1,78 +1,10 @@
 """The C device, under the sanitizers, in the fault simulation beside Python's."""
 
-import math
-import subprocess
-from collections import deque
 from contextlib import ExitStack, closing
 
-from commonack.files.keyfile import format_key
-from commonack.ids import split_number
-from commonack_device.core.outcome import Outcome, Reason
+from tests.c.puppet import Puppet
 from tests.faults.promises import check_promises
 from tests.faults.world import World
-from tests.support import KEY
-
-REASONS = [None, Reason.MAX_TX, Reason.UNCONFIRMED]
-# Its clock wraps in the middle of the faults.
-START_MS = 2**32 - 100_000
-
-
-class Puppet:
-    """As much of a fleet as the simulation uses, with one C device behind it."""
-
-    def __init__(self, program, device, rng, *, repair, max_tx, confirm_after):
-        random = rng.randbytes(9)
-        settings = [
-            format_key(KEY.for_device(device)),
-            random.hex(),
-            max_tx,
-            30 * repair,
-            confirm_after,
-        ]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-        # It ends with messages unsettled, which it has not freed.
-        quiet = {"ASAN_OPTIONS": "detect_leaks=0"}
-        self.process = subprocess.Popen([program, *map(str, settings)], env=quiet, **pipes)
-        self.deadline, self._device, self._next = math.inf, device, int.from_bytes(random[:5]) << 24
-        self._waiting, self._outcomes, self._pending = deque(), [], 0
-
-    @property
-    def finished(self):
-        return not self._pending
-
-    def submit(self, device, payload, now):
-        self._waiting.append(payload)
-        self._pending, self._next = self._pending + 1, self._next + 1
-        self._feed(now)
-        return self._next - 1
-
-    def receive(self, datagram, now):
-        self._call("r", now, datagram)
-        self._feed(now)
-
-    def poll(self, now):
-        _, uplink = self._call("p", now)
-        self._feed(now)
-        return [uplink] if uplink else []
-
-    def take_outcomes(self):
-        outcomes, self._outcomes = self._outcomes, []
-        self._pending -= len(outcomes)
-        return outcomes
-
-    def _feed(self, now):
-        while self._waiting and self._call("s", now, self._waiting[0])[0]:
-            self._waiting.popleft()
-
-    def _call(self, letter, now, data=b""):
-        milliseconds = int(1000 * now)
-        self.process.stdin.write(f"{letter} {(START_MS + milliseconds) % 2**32} {data.hex()}\n")
-        while (words := self.process.stdout.readline().split())[0] == "settled":
-            name = self._device, *split_number(int(words[1]))
-            self._outcomes.append(Outcome(*name, REASONS[int(words[2])], 0, 0, None, None))
-        wait = int(words[1])
-        self.deadline = math.inf if wait == 2**32 - 1 else (milliseconds + wait + 0.01) / 1000
-        return int(words[0]), bytes.fromhex("".join(words[2:]))
 
 
 def pytest_generate_tests(metafunc):
@@ -87,8 +19,7 @@ def test_a_c_device_keeps_every_promise_too(build, seed, memory_folder):
         for agent in world.agents[1:]:
             agent.devices = agent.devices[:1]
 
-            def new_core(*, repair, max_tx, confirm_after, device=agent.devices[0], **_):
-                settings = {"repair": repair, "max_tx": max_tx, "confirm_after": confirm_after}
+            def new_core(device=agent.devices[0], **settings):
                 puppet = Puppet(program, device, world.rng, **settings)
                 processes.enter_context(puppet.process)
                 return puppet

@@ -1,11 +1,12 @@
 """The C library by itself: the vectors under the sanitizers, a short fuzz, and its size."""
 
-import json
 import re
 import subprocess
 from functools import cache
 
-from tests.support import VECTORS
+import pytest
+
+from tests.support import VECTOR_FILES, VECTORS
 
 
 def output_of(*command):
@@ -14,13 +15,14 @@ def output_of(*command):
     return result.stdout + result.stderr
 
 
-def test_it_agrees_with_the_conformance_vectors(build):
-    passed = re.fullmatch(r"(\d+) passed, 0 failed\n", output_of(build("vectors"), VECTORS))
-    assert int(passed[1]) > 500
+@pytest.mark.parametrize(("file", "checks"), [(VECTOR_FILES[0], 500), (VECTOR_FILES[1], 40)])
+def test_it_agrees_with_the_conformance_vectors(build, file, checks):
+    passed = re.fullmatch(r"(\d+) passed, 0 failed\n", output_of(build("vectors"), file))
+    assert int(passed[1]) > checks
 
 
 def test_a_short_fuzz_from_the_vectors_finds_nothing(build, tmp_path):
-    for index, vector in enumerate(json.loads(VECTORS.read_text())["frames"]):
+    for index, vector in enumerate(VECTORS["frames"] + VECTORS["announcements"]):
         frame = bytes.fromhex(vector["hex"])
         (tmp_path / str(index)).write_bytes((0x1800 | len(frame)).to_bytes(2) + b"\0" + frame)
     options = ["-runs=20000", "-seed=1", f"-artifact_prefix={tmp_path}/"]
@@ -44,12 +46,13 @@ def deepest_stack(image):
     return max(map(depth, functions))
 
 
-def test_with_only_ribbon_it_fits_a_cortex_m0(build):
-    image = build("m0.elf")
+@pytest.mark.parametrize(("name", "most_code"), [("m0.elf", 6000), ("m0-pacing.elf", 6400)])
+def test_with_only_ribbon_it_fits_a_cortex_m0(build, name, most_code):
+    image = build(name)
     code, data, state = map(int, output_of("arm-none-eabi-size", image).split()[6:9])
     stack, symbols = deepest_stack(image), output_of("arm-none-eabi-nm", image)
     print(f"{code} bytes of code, {data + state} of state and {stack} of stack")
     assert {"commonack_receive", "commonack_submit", "commonack_init"} <= set(symbols.split())
     assert "malloc" not in symbols
-    assert code <= 6000
+    assert code <= most_code
     assert 100 < stack <= 512 - data - state

@@ -21,7 +21,7 @@ from commonack.schemes import decode_payload
 from commonack.schemes.field import POLYNOMIALS
 from commonack.wire.frame import FrameHeader
 from commonack.wire.subscription import seal_request
-from tests.support import KEY, ROOT, gap_token, new_station, uplink
+from tests.support import KEY, ROOT, announcement, gap_token, new_station, uplink
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
 EXAMPLES = dict(re.findall(r"^(\w+) *= (.+)$", PAGE.split("## Worked examples")[1], re.MULTILINE))
@@ -184,6 +184,13 @@ def test_the_requests_for_unicast(name, cookie):
     tag = Cipher(AES(raw("token_key")), ECB()).encryptor().update(b"\2\0\0" + cookie)[:8]
     assert parts(name) == [b"\x50" + (42).to_bytes(8), cookie, tag]
     assert raw(name) == seal_request(DeviceCipher(KEY.for_device(42)), cookie)
+
+
+def test_the_announcement():
+    body, tag = parts("announcement")
+    assert body == b"\x70" + ROUND.to_bytes(5) + (65536 // 4 - 1).to_bytes(2)
+    assert tag == cmac(raw("group_key"), body)[:8]
+    assert raw("announcement") == announcement(ROUND, 1 / 4)
 
 
 def test_the_token_and_its_stream():

@@ -28,17 +28,21 @@ def test_everything_settles_and_every_promise_holds(seed, memory_folder):
 
 @pytest.mark.slow
 def test_the_faults_all_happen_and_would_lose_messages_without_repair(memory_folder):
-    faults, lost = Counter(), 0
+    faults, lost, barred_rounds = Counter(), 0, 0
     for seed in range(3):
         (memory_folder / str(seed)).mkdir()
         with closing(World(seed, memory_folder / str(seed))) as world:
             world.repair, world.store, world.replays = False, True, True
+            world.barring, world.backoff = True, False
             endure(world)
         faults += world.faults
+        barred_rounds += world.barred_rounds
         acked = {message_key(outcome) for outcome in world.outcomes if outcome.acked}
         lost += len(acked - set(map(key_of, world.delivered)))
     assert set(faults) == {
         *("loss", "duplication", "delay", "corruption", "replay", "outage", "pause"),
         *("station restart", "agent restart", "slow reader", "full disk"),
+        "insider's announcement",
     }
     assert lost > 0
+    assert barred_rounds > 0

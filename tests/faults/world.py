@@ -20,7 +20,7 @@ from commonack_basestation.delivery.store.sink import StoreSink
 from commonack_basestation.delivery.store.store import open_store
 from commonack_device import state
 from commonack_device.core.outcome import message_key
-from tests.support import HASHING, KEY, new_fleet
+from tests.support import HASHING, KEY, announcement, new_fleet
 
 # In seconds, of which a round lasts about one.
 LONGEST_DELAY = 3
@@ -36,18 +36,21 @@ class World:
         outcomes: every outcome that an agent reported.
         delivered: every message that the application got.
         forgotten: the messages that were unsettled when an agent with no state file was killed.
-        uplinks: every datagram that a device sent.
+        uplinks, downlinks: every datagram that a device sent, and every one that was sent to them.
+        barred_rounds: the rounds after which the station told devices to thin out.
     """
 
     def __init__(self, seed, folder):
         self.rng = rng = random.Random(seed)
         self.folder = folder
         self.repair, self.store, self.state, self.replays = (rng.random() < 0.75 for _ in range(4))
+        self.barring, self.backoff = rng.random() < 0.5, rng.random() < 0.25
         # A replayed list of identifiers is a false ACK, as docs/security.md says.
         self.schemes = HASHING if self.replays else list(SCHEMES)
         self.now, self.faulty, self.faults = 0.0, True, Counter()
         self.offered, self.outcomes, self.delivered, self.forgotten = {}, [], [], set()
-        self.uplinks, self.frames, self.first_rounds = [], [], []
+        self.uplinks, self.downlinks, self.first_rounds = [], [], []
+        self.barred_rounds = 0
         self._rates = {
             fault: rng.choice([0.01, 0.05, 0.2])
             for fault in ("loss", "duplication", "delay", "corruption", "replay")
@@ -145,6 +148,7 @@ class _StationNode(_Node):
             ack_bits=bits,
             round_ms=rng.choice([800, 1000]),
             mtu=rng.choice([32, 1232]),
+            barring=world.barring,
         )
         sink = DirectSink(self._deliver)
         if world.store:
@@ -172,14 +176,18 @@ class _StationNode(_Node):
             return
         if self.dies("station restart", 0.01):
             return
-        frames = self.core.close_round(world.now).frames
+        closed = self.core.close_round(world.now)
+        datagrams = closed.datagrams
+        world.barred_rounds += closed.send_probability < 1
+        if world.happens("insider's announcement", 0.01):
+            datagrams = [*datagrams, announcement(closed.round, 0)]
         if self.dies("station restart", 0.01):
             return
         self.core.frame_sent(self.clock)
-        for frame in frames:
-            world.frames.append(frame)
+        for datagram in datagrams:
+            world.downlinks.append(datagram)
             for agent in world.agents:
-                world.transmit(frame, agent, world.frames)
+                world.transmit(datagram, agent, world.downlinks)
 
     def _deliver(self, messages):
         stalls = self.world.happens("slow reader", 0.05)
@@ -222,6 +230,7 @@ class _AgentNode(_Node):
             confirm_after=rng.choice([0, 10]),
             max_tx=rng.choice([3, 8, 30]),
             wait_for_station=rng.random() < 0.25,
+            backoff=world.backoff,
         )
 
     def offer(self, device):

@@ -79,6 +79,18 @@ def frame(data):
     return accepted
 
 
+def announcement(data):
+    """As it is, and with a right tag, for a device that has a message to send."""
+    fleet = new_fleet()
+    fleet.receive(support.frame(100), 0)
+    fleet.submit(7, b"x", 0)
+    for datagram in (data, data + Mac(KEY.group)(data)[:8]):
+        fleet.receive(datagram, 0)
+    poll_until(fleet, 3)
+    assert 0 < fleet.send_probability <= 1
+    return fleet.announcements > 0
+
+
 def traffic(data):
     with suppress(InputError):
         assert read_traffic(_saved(data))[0].time == 0
@@ -89,7 +101,7 @@ def traffic(data):
 def channel_file(data):
     for model in ("trace", "per-device"):
         with suppress(InputError):
-            open_channel("uplink", f"{model}:{_saved(data)}", "frame").spares([(7, 55, 32)], 100)
+            open_channel("uplink", f"{model}:{_saved(data)}", "frame").receive([(7, 55, 32)], 100)
             return True
     return False
 
@@ -99,7 +111,7 @@ def scenario(data):
         spec = Scenario(_saved(data), OPTIONS).values.get("uplink", "none")
         # A made-up path could name any file of this machine.
         if file_in(spec) is None:
-            open_channel("uplink", spec, "frame").spares([(7, 55, 32)], 100)
+            open_channel("uplink", spec, "frame").receive([(7, 55, 32)], 100)
         return True
     return False
 
@@ -155,8 +167,9 @@ def _small_database(format, *rows):
         return connection.serialize()
 
 
-_ALL = (uplink, frame, traffic, channel_file, scenario, key, deny, log, capture, database)
-TARGETS = {target.__name__: target for target in _ALL}
+_DATAGRAMS = (uplink, frame, announcement)
+_FILES = (traffic, channel_file, scenario, key, deny, log, capture, database)
+TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
 
 
 def seeds(name):
@@ -175,6 +188,7 @@ def seeds(name):
             *(support.frame(100, [7, 8], scheme=scheme, bits=128)[:-8] for scheme in SCHEMES),
             support.frame(100, place=(1, 2))[:-8],
         ],
+        "announcement": lambda: [support.announcement(100, 0.5)[:size] for size in (8, 16)],
         "traffic": lambda: [
             'time,device,payload\n0,7,a\n0.4,door,"b, c"\n',
             "Title\r\nTime;Device;payload_hex\r\n2026-01-31T08:00:00Z;70:b3:d5:7e:d0:01;0xff\r\n",

@@ -1,4 +1,4 @@
-"""Turning a round's decoded uplinks into its ACK frames."""
+"""Turning a round's decoded uplinks into its ACK frames, and sealing announcements."""
 
 import random
 from collections.abc import Sequence
@@ -8,9 +8,12 @@ from typing import NamedTuple
 from commonack.ids import ID_BITS, id_bits
 from commonack.keys import Mac
 from commonack.schemes.base import Item, Pause
+from commonack.sizing import Sizing
+from commonack.wire.announcement import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.segments import segment_of
 from commonack_basestation.core.inbox import Uplink
+from commonack_basestation.core.overload import Load, frame_load
 from commonack_basestation.core.settings import RoundSettings
 
 
@@ -34,19 +37,34 @@ class Framer:
         self._sizings = {width: replace(settings.sizing, id_bits=width) for width in ID_BITS}
         self._segments = settings.sizing.split.segments
 
-    def build(self, round: int, uplinks: Sequence[Uplink], pause: Pause) -> list[SealedFrame]:
-        """One frame for each segment."""
+    def load(self, uplinks: Sequence[Uplink]) -> Load:
+        """The load that these uplinks put on a round's frames."""
+        sizing, segments = self._sizing_for(uplinks), self._segments
+        # A frame of 32-bit identifiers may have no room at all for a 64-bit one.
+        capacities = (segments * max(k, 1) for k in (sizing.capacity, sizing.careful_capacity))
+        return frame_load(len(uplinks), *capacities)
+
+    def announce(self, round: int, probability: float) -> bytes:
+        return seal_announcement(self._mac, Announcement(round, probability))
+
+    def build(
+        self, round: int, uplinks: Sequence[Uplink], pause: Pause, careful: bool = False
+    ) -> list[SealedFrame]:
+        """One frame for each segment. `careful` leaves more uplinks out, to keep ε_fp low."""
         if self._segments == 1:
-            return [self._build(round, 0, uplinks, pause)]
+            return [self._build(round, 0, uplinks, pause, careful)]
         segments: list[list[Uplink]] = [[] for _ in range(self._segments)]
         for uplink in uplinks:
             segments[segment_of(uplink.device, round, self._segments)].append(uplink)
-        return [self._build(round, index, own, pause) for index, own in enumerate(segments)]
+        return [self._build(round, n, own, pause, careful) for n, own in enumerate(segments)]
+
+    def _sizing_for(self, uplinks: Sequence[Uplink]) -> Sizing:
+        return self._sizings[id_bits([uplink.device for uplink in uplinks])]
 
     def _build(
-        self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause
+        self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause, careful: bool
     ) -> SealedFrame:
-        sizing = self._sizings[id_bits([uplink.device for uplink in uplinks])]
+        sizing = self._sizing_for(uplinks)
         scheme = sizing.scheme
         items: list[Item]
         if scheme.keyed:
@@ -56,7 +74,7 @@ class Framer:
         else:
             # A list of identifiers has no gap token, so it signals a gap by omitting the device.
             items = list({uplink.device for uplink in uplinks if not uplink.gap})
-        k = min(len(items), sizing.capacity)
+        k = min(len(items), sizing.careful_capacity if careful else sizing.capacity)
         bits = sizing.bits(k)
         step = 1
         while True:

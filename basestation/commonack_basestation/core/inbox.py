@@ -43,11 +43,13 @@ class Inbox:
 
     Attributes:
         denied: the devices whose uplinks are refused.
+        rounds_behind: the most rounds by which an uplink was late, since the owner set it to 0.
     """
 
     def __init__(self, key: RootKey, first_round: int) -> None:
         self.round = first_round
         self.denied: Container[int] = ()
+        self.rounds_behind = 0
         self._key = key
         self._ciphers: OrderedDict[int, DeviceCipher] = OrderedDict()
         self._rounds: list[dict[tuple[int, int], Uplink]] = [{}, {}]
@@ -69,6 +71,7 @@ class Inbox:
         if device in self.denied:
             raise DatagramError(Drop.DENIED, "the station refuses this device")
         if ahead < 0:
+            self.rounds_behind = max(self.rounds_behind, -ahead)
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
         uplinks, message = self._rounds[ahead], (device, number)
         if message in uplinks:

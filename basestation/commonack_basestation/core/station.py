@@ -1,7 +1,7 @@
 """The station's core. It does no I/O and reads no clock.
 
-A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, sends the frames
-and calls `frame_sent`.
+A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, sends that round's
+`datagrams` and calls `frame_sent`.
 """
 
 from collections import Counter, deque
@@ -15,11 +15,14 @@ from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
 from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK
+from commonack_basestation.core.barring import Barring
 from commonack_basestation.core.changed_copies import ChangedCopies
 from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Uplink
+from commonack_basestation.core.lateness import Lateness
 from commonack_basestation.core.message import Message, MessageSink
+from commonack_basestation.core.overload import Load, SocketGauge, collision_load
 from commonack_basestation.core.settings import RoundSettings
 from commonack_basestation.core.shared_ids import SharedIds
 
@@ -42,6 +45,8 @@ class ClosedRound:
         messages: the new messages among the decoded uplinks.
         k, bits: totals over the round's frames.
         false_positive_rate: that of the worst frame.
+        announcement: the datagram that states `send_probability`, or None in a calm round.
+        overloaded: the resource that the station is barring for, if it is.
     """
 
     round: int
@@ -59,6 +64,18 @@ class ClosedRound:
     bits: int
     false_positive_rate: float
     encoding_seconds: float
+    unresolved_slots: int
+    announcement: bytes | None
+    send_probability: float
+    overloaded: str | None
+
+    @property
+    def datagrams(self) -> list[bytes]:
+        """What the station sends, in order.
+
+        An announcement comes last, so that a device that has just started knows its round.
+        """
+        return [*self.frames, self.announcement] if self.announcement else self.frames
 
 
 class Station:
@@ -77,6 +94,7 @@ class Station:
         now: float,
     ) -> None:
         self.incidents: Counter[str] = Counter()
+        self.lateness = Lateness()
         self._sink = sink
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
@@ -89,6 +107,8 @@ class Station:
         self._shared_ids = SharedIds()
         self._lists_identifiers = not settings.sizing.scheme.keyed
         self._framer = Framer(key.group, settings)
+        self._barring = Barring() if settings.barring else None
+        self._socket_gauge = SocketGauge()
 
     def deny(self, devices: Container[int]) -> None:
         """Replace the set of devices whose uplinks are refused."""
@@ -100,6 +120,17 @@ class Station:
             self._inbox.add(datagram)
         except DatagramError as error:
             self.incidents[error.reason] += 1
+            self._socket_gauge.rejected += 1
+
+    def note_read(self, now: float) -> None:
+        """Take the time at which the datagrams given to `receive` were read, for `lateness`."""
+        if self._inbox.rounds_behind:
+            self.lateness.note(self._inbox.rounds_behind, now)
+            self._inbox.rounds_behind = 0
+
+    def note_socket_drops(self, total: int) -> None:
+        """Take the number of datagrams that the driver's socket has dropped since it opened."""
+        self._socket_gauge.total_drops = total
 
     def close_round(
         self, time: float, pause: Pause = no_pause, stopwatch: Callable[[], float] = float
@@ -111,10 +142,11 @@ class Station:
         """
         round = self._inbox.round
         received = self._inbox.close_round()
-        spared = received
+        spared, unresolved_slots = received, 0
         if not self._channel.lossless:
             datagrams = [(u.device, u.size, len(u.payload)) for u in received]
-            spared = list(compress(received, self._channel.spares(datagrams, round)))
+            survives, unresolved_slots = self._channel.receive(datagrams, round)
+            spared = list(compress(received, survives))
         pause()
         messages, decoded, changed = self._deliver(spared, round, time)
         shared, suspect_ids = self._shared_ids.find(spared)
@@ -128,8 +160,13 @@ class Station:
         if self._lists_identifiers and suspect_ids:
             # A listed identifier would acknowledge both devices, whichever of them was heard.
             answered = [uplink for uplink in decoded if uplink.device not in suspect_ids]
+        probability, overloaded, careful = None, None, False
+        if barring := self._barring:
+            probability = barring.end_round(self._loads(len(received), spared, unresolved_slots))
+            overloaded, careful = barring.cause, barring.at_onset
         started = stopwatch()
-        frames, ks, bits, rates = zip(*self._framer.build(round, answered, pause), strict=True)
+        sealed = self._framer.build(round, answered, pause, careful)
+        frames, ks, bits, rates = zip(*sealed, strict=True)
         return ClosedRound(
             round=round,
             time=time,
@@ -146,6 +183,10 @@ class Station:
             bits=sum(bits),
             false_positive_rate=max(rates),
             encoding_seconds=stopwatch() - started,
+            unresolved_slots=unresolved_slots,
+            announcement=self._framer.announce(round, probability) if probability else None,
+            send_probability=probability or 1,
+            overloaded=overloaded,
         )
 
     def frame_sent(self, now: float) -> None:
@@ -153,6 +194,7 @@ class Station:
 
         A late frame pushes the deadline back, so that devices keep their window for sending.
         """
+        self.lateness.round_closed(self.deadline)
         slack = FRAME_SLACK * self.period
         self.deadline = max(self.deadline, now - slack) + self.period
         # A steady delay is harmless, since devices set their clocks by the frames themselves.
@@ -161,6 +203,17 @@ class Station:
             self.incidents[OVERRUNS] += 1
             self._sent.clear()
         self._sent.appendleft(now)
+
+    def _loads(self, from_socket: int, decoded: list[Uplink], unresolved_slots: int) -> list[Load]:
+        """The round's load on each resource.
+
+        `from_socket` counts the uplinks before the channel model. Only the socket's gauge may use
+        it, and only when there are drops, since a real radio can't count what it didn't decode.
+        """
+        loads = [self._framer.load(decoded), self._socket_gauge.end_round(from_socket)]
+        if contention := self._channel.contention:
+            loads.append(collision_load(contention, len(decoded), unresolved_slots))
+        return loads
 
     def _deliver(
         self, uplinks: list[Uplink], round: int, time: float

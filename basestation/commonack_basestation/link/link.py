@@ -1,5 +1,6 @@
 """A station's link to its devices: uplinks in, frames out, and an optional capture of both."""
 
+import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -17,6 +18,8 @@ from commonack_basestation.link.options import LinkOptions
 
 if TYPE_CHECKING:
     from commonack_basestation.link.pcap import Capture
+
+_PROMPT_SECONDS = 0.002
 
 
 class StationLink:
@@ -49,13 +52,20 @@ class StationLink:
     def metrics(self) -> list[Metric]:
         sent, subscribers = dict(self.frames.sent), self.frames.subscribers
         return [
-            Metric("station_frames_sent_total", "Copies of frames sent.", sent, "delivery"),
+            Metric(
+                "station_frames_sent_total", "Copies of frames and announcements.", sent, "delivery"
+            ),
             Metric("station_subscribers", "Agents that get frames by unicast.", subscribers),
         ]
 
-    async def wait(self, deadline: float) -> None:
-        """Sleep until there is a batch of datagrams to read, or until `deadline`."""
+    async def wait(self, deadline: float, *, promptly: bool) -> None:
+        """Sleep until there is a batch of datagrams to read, or until `deadline`.
+
+        With `promptly`, the batch is cut short, so that the time of reading is that of arrival.
+        """
         await self.socket.alarm.wait(deadline)
+        if promptly:
+            deadline = min(deadline, asyncio.get_running_loop().time() + _PROMPT_SECONDS)
         await self.socket.wait_for_batch(deadline)
 
     def receive(self, take_uplink: Callable[[bytes], None]) -> None:

@@ -133,7 +133,7 @@ async def _run(
     if finished and agent.gave_up and not agent.acked:
         raise RunError(
             "nothing was acknowledged; check --station, that no other station has this --group, "
-            "and the channel models"
+            "the channel models, and the station's warnings of late uplinks"
         )
 
 

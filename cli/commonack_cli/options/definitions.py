@@ -117,6 +117,10 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
             "While no frames come, keep messages and wait, rather than spend L."
         ),
     },
+    "Bursts": {
+        "barring": _flag("While the station is overloaded, it tells devices to thin out."),
+        "backoff": _flag("A device waits a random, growing number of rounds to send again."),
+    },
     "Channel models": {
         "uplink": _option(
             "MODEL", f"Uplink loss: {_MODELS}, aloha:slots=M, irsa:slots=M.", StationConfig.uplink

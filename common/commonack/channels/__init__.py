@@ -5,7 +5,13 @@
 
 from collections.abc import Sequence
 
-from commonack.channels.base import ChannelModel, ContentionModel, LinkModel, PerDeviceModel
+from commonack.channels.base import (
+    ChannelModel,
+    ContentionModel,
+    LinkModel,
+    PerDeviceModel,
+    Reception,
+)
 from commonack.channels.dice import Dice
 from commonack.channels.erasure import Erasure
 
@@ -19,6 +25,7 @@ class Channel:
     Attributes:
         name: the model's name in options, such as "erasure".
         lossless: whether it never loses a datagram, so that callers may skip it.
+        contention: the model, if uplinks collide on it.
         file_digest: identifies the contents of the model's file, if it came from one.
     """
 
@@ -29,6 +36,7 @@ class Channel:
         self.name = name
         self.model = model
         self.lossless = model == Erasure(0)
+        self.contention = model if isinstance(model, ContentionModel) else None
         self.file_digest: str | None = getattr(model, "file_digest", None)
         self._shared_link = model if isinstance(model, LinkModel) else None
         self._whole_frame = airtime == "frame"
@@ -47,11 +55,11 @@ class Channel:
         link = link.amplified(gain_db) if gain_db else link
         return link.erases(device, round, self.bits(size, payload_size), self._dice)
 
-    def spares(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> list[bool]:
-        """Whether each of a round's datagrams, given as (device, size, payload size), survives."""
-        if isinstance(self.model, ContentionModel):
-            return self.model.decodes([device for device, _, _ in datagrams], round, self._dice)
-        return [not self.erases(device, round, size, data) for device, size, data in datagrams]
+    def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Reception:
+        """Apply the model to a round's datagrams, each given as (device, size, payload size)."""
+        if self.contention:
+            return self.contention.receive([device for device, *_ in datagrams], round, self._dice)
+        return Reception([not self.erases(who, round, size, data) for who, size, data in datagrams])
 
     def bits(self, size: int, payload_size: int) -> int:
         """A datagram's bits on air."""

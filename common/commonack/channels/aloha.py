@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from commonack.channels.base import MAX_SLOTS, ContentionModel, parse_parameters, whole
+from commonack.channels.base import MAX_SLOTS, ContentionModel, Reception, parse_parameters, whole
 from commonack.channels.dice import Dice
 
 
@@ -13,10 +13,14 @@ from commonack.channels.dice import Dice
 class Aloha(ContentionModel):
     slots: int
 
-    def decodes(self, devices: Sequence[int], round: int, dice: Dice) -> list[bool]:
+    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Reception:
         chosen = [dice.at(device, round).randrange(self.slots) for device in devices]
         occupants = Counter(chosen)
-        return [occupants[slot] == 1 for slot in chosen]
+        decoded = [occupants[slot] == 1 for slot in chosen]
+        return Reception(decoded, len(occupants) - sum(decoded))
+
+    def asymptotic_loss(self, load: float) -> float:
+        return -math.expm1(-load)
 
     def loss(self, others: int, activity: float) -> float:
         if activity == self.slots:

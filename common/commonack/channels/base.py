@@ -72,14 +72,33 @@ class LinkModel(PerDeviceModel):
         return self
 
 
+class Reception(NamedTuple):
+    """What a receiver makes of a round: whether each uplink is decoded, and its unresolved slots.
+
+    A slot is unresolved if it still holds a collision when decoding ends. The receiver sees energy
+    there, but not how many devices sent.
+    """
+
+    decoded: list[bool]
+    unresolved_slots: int = 0
+
+
 class ContentionModel(ABC):
     """An uplink on which the devices of a round collide in `slots` slots."""
 
     slots: int
 
     @abstractmethod
-    def decodes(self, devices: Sequence[int], round: int, dice: Dice) -> list[bool]:
-        """Whether each of a round's uplinks is decoded."""
+    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Reception:
+        """Decode a round in which these devices send."""
+
+    def copies_of_lost(self, collided: float) -> float:
+        """The mean number of slots of a lost uplink, if each copy collides with this chance."""
+        return 1
+
+    @abstractmethod
+    def asymptotic_loss(self, load: float) -> float:
+        """The share of uplinks that is lost at `load` uplinks a slot, if the slots are many."""
 
     def loss(self, others: int, activity: float) -> float | None:
         """The probability that an uplink is lost, or None if the model has no formula for it.

@@ -2,14 +2,23 @@
 
 Each uplink is sent in a random number of slots. An uplink that is alone in any slot is decoded, and
 its other copies are cancelled, which may leave further uplinks alone. The loss has a formula only
-in the limit of infinitely many slots, so this model gives none.
+in the limit of infinitely many slots, which is too rough for a prediction.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 
-from commonack.channels.base import MAX_SLOTS, ContentionModel, parse_parameters, whole, within
+from commonack.channels.base import (
+    MAX_SLOTS,
+    ContentionModel,
+    Reception,
+    parse_parameters,
+    whole,
+    within,
+)
 from commonack.channels.dice import Dice
 from commonack.errors import InputError
 
@@ -18,6 +27,8 @@ _DEFAULT_COPIES = {2: 0.5, 3: 0.28, 8: 0.22}
 _COPIES = {f"x{copies}": copies for copies in range(1, 17)}
 # How far the sum of the shares may be from 1, since published distributions are rounded.
 _ROUNDING = 0.005
+# The rounds of cancellation that `asymptotic_loss` follows. More matter only at the very threshold.
+_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -28,7 +39,7 @@ class Irsa(ContentionModel):
     copies: tuple[int, ...]
     shares: tuple[float, ...]
 
-    def decodes(self, devices: Sequence[int], round: int, dice: Dice) -> list[bool]:
+    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Reception:
         chosen = [self._slots_of(device, round, dice) for device in devices]
         occupants: defaultdict[int, set[int]] = defaultdict(set)
         for uplink, slots in enumerate(chosen):
@@ -44,7 +55,21 @@ class Irsa(ContentionModel):
                     occupants[slot].remove(uplink)
                     if len(occupants[slot]) == 1:
                         clean.append(slot)
-        return decoded
+        return Reception(decoded, sum(map(bool, occupants.values())))
+
+    def copies_of_lost(self, collided: float) -> float:
+        lost = [share * collided**n for n, share in zip(self.copies, self.shares, strict=True)]
+        return fmean(self.copies, lost)
+
+    def asymptotic_loss(self, load: float) -> float:
+        """By density evolution. `collided` is the chance that a copy's slot is still unresolved."""
+        degrees = list(zip(self.copies, self.shares, strict=True))
+        collided = 1.0
+        for _ in range(_ITERATIONS):
+            # The mean number of other copies in a slot that can't be cancelled from elsewhere.
+            others = load * sum(n * share * collided ** (n - 1) for n, share in degrees)
+            collided = -math.expm1(-others)
+        return min(sum(share * collided**n for n, share in degrees), 1)
 
     def _slots_of(self, device: int, round: int, dice: Dice) -> list[int]:
         draws = dice.at(device, round)

@@ -25,6 +25,7 @@ TAG_FIELD = "commonack"
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Mean = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Rate = Annotated[float, Meta(ge=1e-30, le=1)]
+Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 MessageName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}-[0-9a-f]{10}-[0-9]+\Z")]
 
 
@@ -49,13 +50,15 @@ class StationStarted(_Record, tag="station"):
     hold_fp: Rate | None = None
     mtu: Annotated[int, Meta(ge=MIN_MTU, le=MAX_DATAGRAM)] = MAX_DATAGRAM
     file_digest: str | None = None
+    barring: bool = False
 
 
 class RoundClosed(_Record, tag="round"):
     """A station's counts for one round.
 
     Of the `received` authentic uplinks, `decoded` survived the channel model, and the round's
-    frames acknowledge `k`. `empty` of the decoded uplinks carried no message.
+    frames acknowledge `k`. `empty` of the decoded uplinks carried no message. `send_probability`
+    is what the station announced after the frames, or 1.
     """
 
     round: Count
@@ -65,6 +68,8 @@ class RoundClosed(_Record, tag="round"):
     k: Count
     bits: Count | None = None
     empty: Count = 0
+    unresolved_slots: Count = 0
+    send_probability: Rate = 1
 
 
 class MessagesDecoded(_Record, tag="decoded"):
@@ -96,12 +101,15 @@ class AgentStarted(_Record, tag="agent"):
     file_digest: str | None = None
     # The doubt threshold of repair, or None without repair.
     confirm: Rate | None = None
+    backoff: bool = False
 
 
 class MessageSettled(_Record, tag="outcome", omit_defaults=True):
     """A message's final outcome at its device.
 
     `first_round` and `round` are the rounds of its first and last transmissions, if it had any.
+    `delay_s` is the time from its arrival at the device until it was settled, and `settled_after`
+    is the round of the agent's last frame by then.
     """
 
     message: MessageName
@@ -113,12 +121,18 @@ class MessageSettled(_Record, tag="outcome", omit_defaults=True):
     round: Count | None
     empty_uplinks: Count = 0
     resent_in: tuple[Count, ...] = ()
+    delay_s: Seconds | None = None
+    settled_after: Count | None = None
 
 
-class IncidentsCounted(_Record, tag="incidents"):
-    """The total of each kind of incident since the process started."""
+class IncidentsCounted(_Record, tag="incidents", omit_defaults=True):
+    """The total of each kind of incident since the process started.
+
+    `late_s` is the longest that an uplink has come after its round, if a station has measured that.
+    """
 
     counts: dict[str, Count]
+    late_s: Seconds | None = None
 
 
 class Stopped(_Record, tag="stopped"):
@@ -163,13 +177,13 @@ class Log:
             self._written += 1
         self._sink(records)
 
-    def note_incidents(self, totals: Mapping[str, int]) -> None:
+    def note_incidents(self, totals: Mapping[str, int], late_s: float | None = None) -> None:
         """Record the totals, and warn of them, if they have changed."""
         counts = occurred(totals)
         if counts != self._counts:
             warn_of_growth(self._counts, counts)
             self._counts = counts
-            self.write(IncidentsCounted(counts))
+            self.write(IncidentsCounted(counts, late_s))
 
     def reopen_if_moved(self) -> None:
         """Reopen the log's file if it was rotated. A log without a file does nothing."""

@@ -13,8 +13,8 @@
 
 static const char USAGE[] =
     "usage: device --key-file FILE [--station ADDR:PORT] [--group ADDR:PORT] [--serial PORT]\n"
-    "              [--repair] [--max-tx L] [--loss P]\n"
-    "FILE is from `commonack keys device`. --loss discards that share of the frames.\n";
+    "              [--repair] [--backoff] [--max-tx L] [--loss P]\n"
+    "FILE is from `commonack keys device`. --loss discards that share of what arrives.\n";
 enum { SYNC_TIMEOUT_MS = 30000 };
 
 /* The library doesn't copy a message, so each stays here until it is settled. Numbers are
@@ -97,7 +97,7 @@ int main(int count, char **arguments) {
     static const struct option OPTIONS[] = {
         {"key-file", 1, 0, 'k'}, {"station", 1, 0, 's'}, {"group", 1, 0, 'g'},
         {"serial", 1, 0, 'p'},   {"repair", 0, 0, 'r'},  {"max-tx", 1, 0, 'm'},
-        {"loss", 1, 0, 'l'},     {0, 0, 0, 0},
+        {"loss", 1, 0, 'l'},     {"backoff", 0, 0, 'b'}, {0, 0, 0, 0},
     };
     static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
     static commonack_config config;
@@ -109,6 +109,7 @@ int main(int count, char **arguments) {
     const char *serial = NULL;
     uint8_t random[COMMONACK_RANDOM_BYTES];
     double loss = 0;
+    bool backoff = false;
     int option, max_tx = 5;
     FILE *file;
 
@@ -119,6 +120,7 @@ int main(int count, char **arguments) {
         case 'g': group = optarg; break;
         case 'p': serial = optarg; break;
         case 'r': config.confirm_bits = 30; break;
+        case 'b': backoff = true; break;
         case 'm': max_tx = atoi(optarg); break;
         case 'l': loss = atof(optarg); break;
         default: fail(2, USAGE);
@@ -143,6 +145,11 @@ int main(int count, char **arguments) {
     config.max_tx = (uint8_t)max_tx;
     if (getentropy(random, sizeof random)) fail(1, "no source of randomness");
     commonack_init(&device, &config, random);
+#if COMMONACK_BACKOFF
+    if (backoff) commonack_use_backoff(&device);
+#else
+    if (backoff) fail(2, "--backoff: this build lacks COMMONACK_BACKOFF");
+#endif
     run(&device, &config, &link, loss);
     return 0;
 }

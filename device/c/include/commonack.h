@@ -1,7 +1,7 @@
 /* A commonack device in C99 (docs/c-device.md). It has no heap, no I/O and no clock.
  *
- * Call commonack_submit with messages, commonack_receive with each frame, and commonack_poll when
- * commonack_wait says so. Times are milliseconds on any clock that counts up, and may wrap.
+ * Call commonack_submit with messages, commonack_receive with each datagram, and commonack_poll
+ * when commonack_wait says so. Times are milliseconds on any clock that counts up, and may wrap.
  *
  * Frames are untrusted. Everything else, the configuration and the pointers included, is trusted.
  * No function may be called for a device while another runs for it, as from a callback.
@@ -24,8 +24,24 @@ extern "C" {
 #define COMMONACK_CONCAT 4
 #define COMMONACK_RIBBON 6
 
-/* COMMONACK_SCHEMES and COMMONACK_WINDOW must be the same for the library and its caller.
- * In COMMONACK_SCHEMES, bit n is set if scheme n is compiled in. For only ribbon, use 0x40. */
+/* The next four settings must be the same for the library and its caller.
+ *
+ * COMMONACK_BARRING: 1 to obey an overloaded station's announcements. COMMONACK_BACKOFF: 1 to have
+ * commonack_use_backoff. Both are 1 by default, but 0 in a build that sets COMMONACK_SCHEMES, so
+ * that a build which was cut down to fit a chip doesn't grow unasked. */
+#ifdef COMMONACK_SCHEMES
+#define COMMONACK_FULL_BUILD 0
+#else
+#define COMMONACK_FULL_BUILD 1
+#endif
+#ifndef COMMONACK_BARRING
+#define COMMONACK_BARRING COMMONACK_FULL_BUILD
+#endif
+#ifndef COMMONACK_BACKOFF
+#define COMMONACK_BACKOFF COMMONACK_FULL_BUILD
+#endif
+
+/* Bit n is set if scheme n is compiled in. For only ribbon, use 0x40. */
 #ifndef COMMONACK_SCHEMES
 #define COMMONACK_SCHEMES 0x5E
 #endif
@@ -135,6 +151,15 @@ typedef struct {
 #if COMMONACK_SCHEMES >> COMMONACK_CONCAT & 1
     uint32_t keyed_at, keyed_for;
 #endif
+#if COMMONACK_BARRING
+    /* The low 32 bits of the last announcement's round, and the chance in 2^16 of sitting out. */
+    uint32_t barred_after;
+    uint16_t barred_chance;
+#endif
+#if COMMONACK_BACKOFF
+    uint16_t backoff_left;
+    bool backs_off;
+#endif
     uint16_t rest;
     uint8_t span_users[COMMONACK_SPANS], count, sent, fruitless, pause;
     bool planned, awaiting, sent_empty, jumped;
@@ -144,12 +169,19 @@ typedef struct {
 void commonack_init(commonack_device *device, const commonack_config *config,
                     const uint8_t random[COMMONACK_RANDOM_BYTES]);
 
+#if COMMONACK_BACKOFF
+/* Makes the device wait a random, growing number of rounds before it sends a message again. Call it
+ * after commonack_init. */
+void commonack_use_backoff(commonack_device *device);
+#endif
+
 /* Queues a message, whose bytes must stay as they are until it is settled. Returns false, and does
  * nothing, if the window is full or the message is too long. */
 bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t size, uint32_t now);
 
 /* Handles a received datagram, which may be any bytes. `now` is when it arrived. Returns
- * COMMONACK_OK for a frame that the device followed, or else why it was discarded. */
+ * COMMONACK_OK for a frame that the device followed or an announcement that it obeys, or else why
+ * the datagram was discarded. */
 commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
                                     uint32_t now);
 
@@ -178,6 +210,19 @@ commonack_verdict commonack_read_frame(const commonack_config *config, const uin
  * false positives is not applied. */
 bool commonack_frame_holds(const commonack_config *config, const commonack_frame *frame,
                            uint64_t number, bool gap);
+
+#if COMMONACK_BARRING
+/* An overloaded station's announcement: after `round`, send with a chance of `steps` in 2^16. */
+typedef struct {
+    uint64_t round;
+    uint32_t steps;
+} commonack_announcement;
+
+/* Parses and authenticates an announcement. It doesn't check whether it is stale. */
+commonack_verdict commonack_read_announcement(const commonack_config *config,
+                                              const uint8_t *datagram, size_t size,
+                                              commonack_announcement *announcement);
+#endif
 
 /* Builds a request for frames by unicast. `cookie` is from the station's challenge, or NULL for the
  * first request. */

@@ -93,9 +93,13 @@ static bool follow(commonack_device *device, const commonack_frame *frame, uint3
 commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
                                     uint32_t now) {
     commonack_frame frame;
-    commonack_verdict verdict = commonack_read_frame(device->config, datagram, size, &frame);
+    commonack_verdict verdict;
     unsigned cap = device->config->max_fp_bits ? device->config->max_fp_bits : DEFAULT_MAX_FP_BITS;
 
+#if COMMONACK_BARRING
+    if (size && datagram[0] == ANNOUNCEMENT) return commonack_obey(device, datagram, size, now);
+#endif
+    verdict = commonack_read_frame(device->config, datagram, size, &frame);
     if (verdict != COMMONACK_OK) return verdict;
     if (refuses_list(device, &frame, now)) return COMMONACK_UNKEYED;
     if (!follow(device, &frame, now)) return COMMONACK_STALE;
@@ -111,6 +115,7 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
         } else if (!device->awaiting) {
             commonack_outbox_unanswered(device);
         }
+        if (!device->awaiting) commonack_back_off(device);
     }
     plan(device, now, device->awaiting ? 2 : 1);
     return COMMONACK_OK;
@@ -148,10 +153,13 @@ size_t commonack_poll(commonack_device *device, uint32_t now) {
     size_t size = 0;
 
     if (commonack_wait(device, now)) return 0;
-    if (device->awaiting) commonack_outbox_unanswered(device);
+    if (device->awaiting) {
+        commonack_outbox_unanswered(device);
+        commonack_back_off(device);
+    }
     /* Claiming a round can give messages up, so the count is checked on both sides of it. */
-    if (device->count && into_round <= device->period * 7 / 10 && claim(device, round) &&
-        device->count)
+    if (device->count && !commonack_sits_out(device, round) &&
+        into_round <= device->period * 7 / 10 && claim(device, round) && device->count)
         size = commonack_outbox_uplink(device, round);
     device->awaiting = size != 0;
     plan(device, now, device->ahead + 1);

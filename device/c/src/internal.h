@@ -44,5 +44,29 @@ void commonack_outbox_test(commonack_device *device, const commonack_frame *fram
 void commonack_outbox_unanswered(commonack_device *device);
 /* Gives up any of the oldest `count` messages that are unsettled. */
 void commonack_outbox_abandon(commonack_device *device, unsigned count);
+#if COMMONACK_BACKOFF
+/* The transmissions so far of the message that is next to be sent, or 0 if none is. */
+unsigned commonack_outbox_tries(const commonack_device *device);
+#endif
+
+/* pacing.c. What is not compiled in becomes a macro that does nothing. */
+#if COMMONACK_BARRING
+/* An announcement's first byte. */
+#define ANNOUNCEMENT 0x70
+commonack_verdict commonack_obey(commonack_device *device, const uint8_t *datagram, size_t size,
+                                 uint32_t now);
+#endif
+#if COMMONACK_BACKOFF
+/* Starts the wait before the next message is sent again. Call it after each uplink's result. */
+void commonack_back_off(commonack_device *device);
+#else
+#define commonack_back_off(device) (void)0
+#endif
+#if COMMONACK_BARRING || COMMONACK_BACKOFF
+/* Whether to send nothing in this round. Ask once a round, since it counts the wait. */
+bool commonack_sits_out(commonack_device *device, uint64_t round);
+#else
+#define commonack_sits_out(device, round) false
+#endif
 
 #endif

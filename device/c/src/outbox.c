@@ -193,3 +193,13 @@ void commonack_outbox_abandon(commonack_device *device, unsigned count) {
         if (at(device, place)->state != SETTLED) finish(device, place, COMMONACK_UNCONFIRMED);
     tidy(device);
 }
+
+#if COMMONACK_BACKOFF
+unsigned commonack_outbox_tries(const commonack_device *device) {
+    unsigned place;
+
+    for (place = 0; place < device->count; place++)
+        if (device->messages[place].state == WAITING) return device->messages[place].transmissions;
+    return 0;
+}
+#endif

@@ -33,6 +33,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
 
     config.uplink = uplink;
     commonack_init(&device, &config, RANDOM);
+    if (size % 2) commonack_use_backoff(&device);
     unsettled = 0;
     while (size >= 3) {
         size_t length = (size_t)(data[0] & 7) << 8 | data[1];
@@ -41,7 +42,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         length = length < size - 3 ? length : size - 3;
         copy = malloc(length);
         memcpy(copy, data + 3, length);
-        if (data[0] & 8 && length > 18) memset(copy + length - 8, 0, 8);
+        if (data[0] & 8 && length >= 16) memset(copy + length - 8, 0, 8);
         if (data[0] & 16) unsettled += commonack_submit(&device, RANDOM, 1, now);
         /* Also past the cap on false positives, which the device would stop at. */
         if (commonack_read_frame(&config, copy, length, &frame) == COMMONACK_OK)

@@ -1,4 +1,4 @@
-/* usage: puppet KEYS RANDOM MAX_TX CONFIRM_BITS CONFIRM_AFTER
+/* usage: puppet KEYS RANDOM MAX_TX CONFIRM_BITS CONFIRM_AFTER BACKOFF
  *
  * A device in virtual time, for the fault simulation. A line is a letter, a time and hex: s
  * submits, r receives and p polls. The answer is a line for each outcome, and then one with the
@@ -25,7 +25,7 @@ int main(int count, char **arguments) {
     static char line[4096];
     uint8_t random[COMMONACK_RANDOM_BYTES];
 
-    if (count != 6 || !keys_parse(&own_keys, &config.id, arguments[1])) return 2;
+    if (count != 7 || !keys_parse(&own_keys, &config.id, arguments[1])) return 2;
     from_hex(arguments[2], random, sizeof random);
     config.max_tx = (uint8_t)atoi(arguments[3]);
     config.confirm_bits = (uint8_t)atoi(arguments[4]);
@@ -36,6 +36,7 @@ int main(int count, char **arguments) {
     config.uplink = uplink;
     config.uplink_size = sizeof uplink;
     commonack_init(&device, &config, random);
+    if (atoi(arguments[6])) commonack_use_backoff(&device);
 
     while (fgets(line, sizeof line, stdin)) {
         char *rest;

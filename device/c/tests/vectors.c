@@ -128,6 +128,24 @@ static void check_frame(const cJSON *vector) {
     free(datagram);
 }
 
+static void check_announcement(const cJSON *vector) {
+    size_t size;
+    uint8_t *datagram = bytes_of(vector, "hex", &size);
+    commonack_announcement found;
+    commonack_frame frame;
+    commonack_verdict verdict = commonack_read_announcement(&config, datagram, size, &found);
+
+    expect(vector, is(vector, "verdict", VERDICTS[verdict]), "verdict");
+    if (verdict == COMMONACK_OK) {
+        double probability = member(vector, "probability")->valuedouble;
+        expect(vector, found.round == hex_number(vector, "round"), "round");
+        expect(vector, ldexp(found.steps, -16) == probability, "probability");
+    }
+    verdict = commonack_read_frame(&config, datagram, size, &frame);
+    expect(vector, verdict != COMMONACK_OK, "verdict as a frame");
+    free(datagram);
+}
+
 int main(int count, char **arguments) {
     static char file[1 << 20];
     static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
@@ -149,6 +167,7 @@ int main(int count, char **arguments) {
         if (is(vector, "verdict", "ok")) check_request(vector);
     }
     cJSON_ArrayForEach (vector, member(root, "frames")) check_frame(vector);
+    cJSON_ArrayForEach (vector, member(root, "announcements")) check_announcement(vector);
     printf("%u passed, %u failed\n", passed, failed);
     return failed || !passed;
 }

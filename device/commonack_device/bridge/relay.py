@@ -12,6 +12,7 @@ from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
 from commonack.problems import warn_of_growth
+from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
 from commonack.wire.frame import open_any_frame
 from commonack.wire.hex_lines import from_hex
 from commonack.wire.segments import check_mtu
@@ -29,7 +30,7 @@ _logger = logging.getLogger("commonack")
 
 
 class Relay:
-    """Forwards the nodes' uplinks to the station, and the station's frames to every node.
+    """Forwards the nodes' uplinks to the station, and its frames and announcements to them all.
 
     `uplinks` and `frames` count what it has forwarded.
     """
@@ -94,14 +95,19 @@ class Relay:
             watchdog.check(link, now(), self._counts)
 
     def _pass_on(self, arrival: Incoming) -> None:
-        frame = arrival.datagram
-        header, _ = open_any_frame(self._group, frame)
-        self._link.followed(arrival, header.round_ms / 1000)
-        if len(frame) > self._mtu:
-            self._counts[OVERSIZE] += 1
-            return
-        self.frames += 1
-        line = frame.hex().encode() + b"\n"
+        datagram = arrival.datagram
+        if datagram.startswith(ANNOUNCEMENT):
+            # It is shorter than the smallest MTU, and the nodes check that it is fresh.
+            open_announcement(self._group, datagram)
+            self._link.drop_copies_of(arrival)
+        else:
+            header, _ = open_any_frame(self._group, datagram)
+            self._link.followed(arrival, header.round_ms / 1000)
+            if len(datagram) > self._mtu:
+                self._counts[OVERSIZE] += 1
+                return
+            self.frames += 1
+        line = datagram.hex().encode() + b"\n"
         self._counts[NODE_STALLS] += sum(not n.write(line) for n in self._nodes if n.is_open)
 
 

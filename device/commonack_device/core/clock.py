@@ -36,3 +36,9 @@ class RoundClock:
                 return False
         self.round, self.heard_at, self.period = round, now, period
         return True
+
+    def is_current(self, round: int, now: float) -> bool:
+        """Whether `round` is that of the last frame, or a later one that has begun by `now`."""
+        if not self.synchronised:
+            return False
+        return (round - self.round) % ROUNDS <= (now - self.heard_at) // self.period + 1

@@ -1,10 +1,11 @@
 """One device's core: when it sends, and which frame it tests. It does no I/O and reads no clock.
 
-A driver calls `submit` with messages, `hear` with each frame that reaches the device, and `wake`
-at `deadline`. The device's outbox decides what is sent, and what an answer means.
+A driver calls `submit` with messages, `hear` with each frame that reaches the device, and `wake` at
+`deadline`. The device's outbox decides what is sent, and what an answer means. Its pacing decides
+which rounds it sits out, and takes the station's announcements.
 
     state     event                              result
-    waiting   its deadline                       send; awaiting
+    waiting   its deadline                       send; awaiting. Or sit the round out; waiting
     awaiting  the frame of that round            the outbox tests it; waiting
     awaiting  a later frame                      unanswered; waiting
     awaiting  its deadline, and no frame yet     unanswered, and send by the device's own clock
@@ -24,6 +25,7 @@ from commonack.wire.uplink import check_payload
 from commonack_device.core.clock import RoundClock
 from commonack_device.core.outbox import Entry, Outbox
 from commonack_device.core.outcome import Outcome, Reason
+from commonack_device.core.pacing import Pacing
 from commonack_device.core.repair import RepairingOutbox
 from commonack_device.core.settings import ProtocolSettings
 
@@ -68,6 +70,8 @@ class Device:
             if settings.confirm is None
             else RepairingOutbox(*plain, settings.confirm, rng)
         )
+        self.pacing = Pacing(rng)
+        self._backoff = settings.backoff
         self._rng = rng
         self._next_number = boot << SEQ_BITS
         self._awaiting = False
@@ -79,7 +83,7 @@ class Device:
     @property
     def sends_again(self) -> bool:
         """Whether the device will send in the coming round, unless it is acknowledged first."""
-        return self.clock.synchronised and self.outbox.sends_again
+        return self.clock.synchronised and self.outbox.sends_again and not self.pacing.pause
 
     def new_entry(self, payload: bytes) -> Entry:
         """Give a message its number. Raises InputError if the payload is too long."""
@@ -106,11 +110,7 @@ class Device:
         self._frames_are_keyed = SCHEMES[frame.ack.scheme].keyed
         # The frame that opens the uplink's round may arrive late, after the uplink has left.
         if self._awaiting and (round + 1) % ROUNDS != self.last_round:
-            self._awaiting = False
-            if round == self.last_round and frame.believed:
-                self.outbox.test(frame.ack)
-            else:
-                self.outbox.unanswered()
+            self._conclude(frame.ack if round == self.last_round and frame.believed else None)
         self._plan(frame.heard_at)
 
     def wake(self, now: float) -> bytes | None:
@@ -118,16 +118,17 @@ class Device:
         if now < self.deadline:
             return None
         if self._awaiting:
-            self._awaiting = False
-            self.outbox.unanswered()
+            self._conclude(None)
         uplink = None
         if self.outbox.active:
-            too_late = now > self._start(self._ahead) + timing.LAST_SEND * self.clock.period
-            if too_late and self.deferrals < MAX_DEFERRALS:
+            round = (self.clock.round + self._ahead) % ROUNDS
+            if self.pacing.sits_out(round):
+                self.deferrals = 0
+            elif self._is_too_late(now) and self.deferrals < MAX_DEFERRALS:
                 self.deferrals += 1
             else:
                 self.deferrals = 0
-                uplink = self._transmit((self.clock.round + self._ahead) % ROUNDS)
+                uplink = self._transmit(round)
         self._plan(now, self._ahead + 1)
         return uplink
 
@@ -143,7 +144,20 @@ class Device:
     def abandon(self, reason: Reason) -> None:
         """Give up every unsettled message."""
         self.outbox.abandon(reason)
-        self._awaiting, self.deadline = False, math.inf
+        self._awaiting, self.deadline, self.pacing.pause = False, math.inf, 0
+
+    def _conclude(self, ack: Ack | None) -> None:
+        """End the wait for the last uplink's frame. `ack` is None if no usable frame came."""
+        self._awaiting = False
+        if ack is None:
+            self.outbox.unanswered()
+        else:
+            self.outbox.test(ack)
+        if self._backoff:
+            self.pacing.back_off(self.outbox.tries)
+
+    def _is_too_late(self, now: float) -> bool:
+        return now > self._start(self._ahead) + timing.LAST_SEND * self.clock.period
 
     def _transmit(self, round: int) -> bytes | None:
         introduction = None if self._frames_are_keyed else self.outbox.introduction(round)

@@ -1,4 +1,4 @@
-"""Deciding whether a datagram is a frame that a device may act on."""
+"""Deciding whether a datagram is a frame or an announcement that a device may act on."""
 
 import math
 
@@ -6,6 +6,7 @@ from commonack.errors import DatagramError, Drop
 from commonack.keys import Mac
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.schemes.base import Ack
+from commonack.wire.announcement import Announcement, open_announcement
 from commonack.wire.frame import FrameHeader, open_frame
 from commonack_device.core.settings import ProtocolSettings
 
@@ -34,6 +35,10 @@ class FrameCheck:
         elif now < self._refuses_lists_until:
             raise DatagramError(Drop.UNKEYED, "the frame lists identifiers")
         return header, ack
+
+    def open_announcement(self, datagram: bytes) -> Announcement:
+        """Raises DatagramError unless the datagram is an authentic announcement."""
+        return open_announcement(self._mac, datagram)
 
     def believes(self, ack: Ack) -> bool:
         """Whether the frame's ε_fp is within the cap. If not, it only sets the device's clock."""

@@ -79,6 +79,11 @@ class Outbox:
         queue = self._queue
         return bool(queue and (len(queue) > 1 or self._may_send(queue[0])))
 
+    @property
+    def tries(self) -> int:
+        """The transmissions so far of the message that is next to be sent, or 0 if none is."""
+        return self._queue[0].transmissions - self._queue[0].excused if self._queue else 0
+
     def add(self, entry: Entry) -> None:
         self._queue = self._queue or deque()
         self._queue.append(entry)

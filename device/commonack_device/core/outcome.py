@@ -25,7 +25,8 @@ class Outcome(msgspec.Struct, frozen=True, gc=False):
     arrived. `reason` is None if it was acknowledged. `first_round` and `round` are those of its
     first and last transmissions, or None if it was never sent. Under repair, `empty_uplinks` counts
     the empty uplinks sent with its number, and `resent_in` has the rounds of its transmissions
-    after a gap.
+    after a gap. `delay_s` is the seconds from when the agent took the message until it was settled,
+    or None if it was resumed from a state file.
     """
 
     device: int
@@ -38,6 +39,7 @@ class Outcome(msgspec.Struct, frozen=True, gc=False):
     round: int | None
     empty_uplinks: int = 0
     resent_in: tuple[int, ...] = ()
+    delay_s: float | None = None
 
     @property
     def acked(self) -> bool:

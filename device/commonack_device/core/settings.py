@@ -15,3 +15,4 @@ class ProtocolSettings(NamedTuple):
     max_fp: float
     tag_bytes: int
     keyed_only: bool
+    backoff: bool

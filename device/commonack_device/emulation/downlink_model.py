@@ -9,11 +9,18 @@ from commonack.channels import Channel
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, distance
 from commonack.incidents import MISSED_FRAMES
+from commonack.wire.announcement import (
+    ANNOUNCEMENT_BYTES,
+    LIFETIME_ROUNDS,
+    PROBABILITY_BYTES,
+    Announcement,
+)
 from commonack.wire.frame import FrameHeader
 from commonack.wire.segments import segment_of
 from commonack_device.core.clock import RoundClock
 from commonack_device.core.device import HeardFrame
 from commonack_device.core.frame_check import FrameCheck
+from commonack_device.core.pacing import send_probability
 from commonack_device.emulation.fleet_clock import FleetClock
 
 # How many rounds of frames are kept, so that a device that was idle can set its clock by one.
@@ -33,6 +40,7 @@ class _Round(NamedTuple):
 class DownlinkModel:
     """Checks a fleet's frames, keeps recent ones, and decides which devices each one reaches.
 
+    It does the same for a station's announcements.
     `clock` is in real time. The frames returned are in the fleet's time (see FleetClock).
     """
 
@@ -45,6 +53,12 @@ class DownlinkModel:
         self._fleet_clock = fleet_clock
         self._incidents = incidents
         self._history: deque[_Round] = deque(maxlen=HISTORY)
+        self._announcements: deque[Announcement] = deque(maxlen=LIFETIME_ROUNDS)
+
+    @property
+    def send_probability(self) -> float:
+        """The probability of sending in the open round, for a device that hears everything."""
+        return send_probability(next(iter(self._announcements), None), self.clock.round + 1)
 
     def accept(
         self, datagram: bytes, now: float, gains: Mapping[int, float]
@@ -66,6 +80,33 @@ class DownlinkModel:
         frame = HeardFrame(ack, self.clock.period, self._history[0].heard_at, believed)
         self._history[0].frames[header.segment] = frame, len(datagram)
         return header, frame, first
+
+    def accept_announcement(self, datagram: bytes, now: float) -> Announcement | None:
+        """Return a fresh, authentic announcement. For anything else it counts the reason."""
+        try:
+            announcement = self._check.open_announcement(datagram)
+            if not self.clock.is_current(announcement.round, now):
+                raise DatagramError(Drop.STALE, "the announcement is for another round")
+            if announcement in self._announcements:
+                raise DatagramError(Drop.REPEATED, "the announcement has been heard")
+        except DatagramError as error:
+            self._incidents[error.reason] += 1
+            return None
+        self._announcements.appendleft(announcement)
+        return announcement
+
+    def announcement_reaches(self, device: int, announcement: Announcement) -> bool:
+        """Whether the channel model delivers it. It meets the same fade as its round's frame."""
+        sizes = ANNOUNCEMENT_BYTES, PROBABILITY_BYTES
+        channel = self._channel
+        return channel.lossless or not channel.erases(device, announcement.round, *sizes)
+
+    def last_announcement_heard_by(self, device: int) -> Announcement | None:
+        """The latest announcement that this device would have heard, had it been listening."""
+        for announcement in self._announcements:
+            if self.announcement_reaches(device, announcement):
+                return announcement
+        return None
 
     def reaches(self, device: int, segment: int, age: int = 0) -> bool:
         """Whether the channel model delivers the frame of `age` rounds ago to this device."""

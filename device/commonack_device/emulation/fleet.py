@@ -14,6 +14,7 @@ from commonack.channels import Channel
 from commonack.errors import InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
+from commonack.wire.announcement import ANNOUNCEMENT
 from commonack.wire.segments import segment_of
 from commonack_device.config import DeviceConfig, protocol_settings
 from commonack_device.core.clock import SILENCE_FOR_JUMP
@@ -26,6 +27,7 @@ from commonack_device.emulation.confirmation_queue import ConfirmationQueue
 from commonack_device.emulation.downlink_model import DownlinkModel
 from commonack_device.emulation.fleet_clock import HOLD_SECONDS, FleetClock
 from commonack_device.emulation.journal import Journal, Saved
+from commonack_device.emulation.stopwatches import Stopwatches
 from commonack_device.emulation.traffic_schedule import TrafficSchedule
 from commonack_device.traffic.sources import MAX_DEVICES, Traffic
 
@@ -48,6 +50,7 @@ class Fleet:
     Attributes:
         offered: the number of messages taken so far, of which `pending` are unsettled.
         erased: the frames that the downlink model kept from a device that had something to send.
+        announcements: how many fresh, authentic announcements have come.
         draining: set it if nothing will be submitted after the traffic ends. Under repair, devices
             then confirm without waiting for a next message.
     """
@@ -65,7 +68,7 @@ class Fleet:
         journal: Journal | None = None,
     ) -> None:
         self.incidents: Counter[str] = Counter()
-        self.offered = self.pending = self.erased = 0
+        self.offered = self.pending = self.erased = self.announcements = 0
         self.draining = False
         self._key = key
         self._config = config
@@ -94,6 +97,7 @@ class Fleet:
         # A heap of (deadline, device). An entry whose device has another deadline is skipped.
         self._timers: list[tuple[float, int]] = []
         self._outcomes: list[Outcome] = []
+        self._stopwatches = Stopwatches()
         if journal is not None:
             for device_id, number, payload in journal.resumed:
                 entry = Entry(number, payload, journal.used_before)
@@ -103,6 +107,16 @@ class Fleet:
     def period(self) -> float:
         """The round length in seconds, or 0 before the first frame."""
         return self._downlink.clock.period
+
+    @property
+    def last_round(self) -> int | None:
+        """The round of the last frame, or None before the first."""
+        return self._downlink.clock.round if self.period else None
+
+    @property
+    def send_probability(self) -> float:
+        """What the station has announced for the open round, or 1."""
+        return self._downlink.send_probability
 
     @property
     def finished(self) -> bool:
@@ -122,14 +136,19 @@ class Fleet:
             raise QueueFullError(f"{MAX_PENDING:,} messages are unsettled; await some first")
         if len(self._devices) >= MAX_DEVICES and device_id not in self._devices:
             raise InputError(f"one agent runs at most {MAX_DEVICES:,} devices", option="device")
+        self._stopwatches.now = now
         return self._submit(device_id, payload, self._fleet_clock.fleet_time(now))
 
     def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> bool:
         """Take any bytes, and return whether they are a fresh, authentic frame.
 
-        If not, the reason is counted in `incidents`.
+        An announcement is obeyed. For anything else, the reason is counted in `incidents`.
         `gains` holds the dB by which a simulated station has raised some devices' SNR.
         """
+        if datagram.startswith(ANNOUNCEMENT):
+            self._receive_announcement(datagram, now)
+            return False
+        self._stopwatches.now = now
         last_heard, period = self._downlink.clock.heard_at, self.period
         accepted = self._downlink.accept(datagram, now, gains)
         if accepted is None:
@@ -164,7 +183,7 @@ class Fleet:
 
     def poll(self, now: float) -> list[bytes]:
         """Do a batch of what is due, and return the uplinks to send. Poll again at `deadline`."""
-        now = self._fleet_clock.fleet_time(now)
+        self._stopwatches.now, now = now, self._fleet_clock.fleet_time(now)
         uplinks = []
         for _ in range(_BATCH):
             arrival, timer, turn = (
@@ -201,9 +220,17 @@ class Fleet:
         self._busy.clear()
         self._unsynchronised.clear()
 
+    def _receive_announcement(self, datagram: bytes, now: float) -> None:
+        if announcement := self._downlink.accept_announcement(datagram, now):
+            self.announcements += 1
+            for device in self._busy.values():
+                if self._downlink.announcement_reaches(device.id, announcement):
+                    device.pacing.announcement = announcement
+
     def _submit(self, device_id: int, payload: bytes, now: float) -> int:
         device = self._device(device_id)
         entry = device.new_entry(payload)
+        self._stopwatches.start(device_id, entry.number)
         if self._journal is not None:
             self._journal.accepted(Saved(device_id, entry.number, payload))
         self._queue(device, entry, now)
@@ -225,8 +252,9 @@ class Fleet:
         self._schedule(device, now)
 
     def _activate(self, device: Device) -> None:
-        """Mark an idle device busy, and set its clock by the last frame it would have heard."""
+        """Mark an idle device busy, with the last frame and announcement it would have heard."""
         self._busy[device.id] = device
+        device.pacing.announcement = self._downlink.last_announcement_heard_by(device.id)
         if frame := self._downlink.last_heard_by(device.id):
             device.hear(frame)
 
@@ -243,7 +271,7 @@ class Fleet:
 
     def _settle(self, outcome: Outcome) -> None:
         self.pending -= 1
-        self._outcomes.append(outcome)
+        self._outcomes.append(self._stopwatches.stop(outcome))
 
     def _wake(self, device: Device, now: float) -> bytes | None:
         uplink = None

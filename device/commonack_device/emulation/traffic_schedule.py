@@ -35,8 +35,8 @@ class TrafficSchedule:
         if isinstance(traffic, TopUp):
             assert self._rng is not None
             sending = [device.id for device in busy.values() if device.sends_again]
-            deaf = [device.id for device in busy.values() if not device.clock.synchronised]
-            self._play(traffic.fill(self._rng, len(sending), {*sending, *deaf}), at)
+            unable = [d.id for d in busy.values() if d.pacing.pause or not d.clock.synchronised]
+            self._play(traffic.fill(self._rng, len(sending), {*sending, *unable}), at)
             self._rounds += 1
             if self._rounds == traffic.rounds:
                 self._traffic = None

@@ -75,8 +75,8 @@ class Link:
         self._warnings = LimitedWarnings()
         self._joined_at = now
         self._send_failure, self._send_failed_at = "", -math.inf
-        # Recently accepted frames, and whether each came by multicast. While a subscription
-        # overlaps with multicast, a frame may come both ways, and the duplicate is dropped.
+        # Recently accepted datagrams, and whether each came by multicast. While a subscription
+        # overlaps with multicast, one may come both ways, and the duplicate is dropped.
         self._taken: OrderedDict[bytes, bool] = OrderedDict()
 
     @property
@@ -124,6 +124,10 @@ class Link:
             self.on_unicast = True
             if self._network.delivery == "auto":
                 self._incidents[FALLBACKS] += 1
+        self.drop_copies_of(arrival)
+
+    def drop_copies_of(self, arrival: Incoming) -> None:
+        """Keep an accepted datagram from arriving again by the other kind of delivery."""
         if self._has_subscribed and self.sockets and self.sockets.multicast:
             self._taken[arrival.datagram] = arrival.by_multicast
             if len(self._taken) > 2 * MAX_SEGMENTS:

@@ -12,6 +12,7 @@ from enum import IntEnum
 from commonack.errors import DatagramError
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.keys import Mac
+from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
 from commonack.wire.frame import open_any_frame
 
 # The most runs that are tracked. The least recently heard is dropped first.
@@ -65,8 +66,11 @@ class StationFilter:
         self._runs: list[_Run] = []
 
     def admits(self, datagram: bytes, host: str, evidence: Evidence, now: float) -> bool:
-        """False for another station's frame. Invalid datagrams pass, for the owner to count."""
+        """False for another station's datagram. Invalid ones pass, for the owner to count."""
         try:
+            if datagram.startswith(ANNOUNCEMENT):
+                run = self._run_of(open_announcement(self._group_key, datagram).round)
+                return run is None or not self._is_outranked(run)
             header, _ = open_any_frame(self._group_key, datagram)
         except DatagramError:
             return True
@@ -75,18 +79,13 @@ class StationFilter:
             for run in self._runs
             if now - run.last_heard < max(_MEMORY_SECONDS, _MEMORY_ROUNDS * run.period)
         ]
-        related = (
-            r for r in self._runs if abs(distance(header.round, r.round, ROUNDS)) < SAME_START
-        )
-        if (run := next(related, None)) is None:
+        if (run := self._run_of(header.round)) is None:
             self._runs.sort(key=lambda run: run.last_heard, reverse=True)
             self._runs[_MOST_RUNS - 1 :] = [run := _Run(header.round, now)]
         run.frames += distance(header.round, run.round, ROUNDS) > 0 or not run.frames
         run.round, run.last_heard, run.period = header.round, now, header.round_ms / 1000
         run.evidence, run.host = max(run.evidence, evidence), host
-        return not any(
-            other.evidence > run.evidence and other.overlaps(run) for other in self._runs
-        )
+        return not self._is_outranked(run)
 
     def undecided(self, now: float) -> bool:
         """Whether several runs are live, with no evidence to pick out the agent's own station."""
@@ -102,6 +101,14 @@ class StationFilter:
             return None
         count, where = "two" if len(hosts) == 2 else len(hosts), " and ".join(sorted(set(hosts)))
         return f"hearing {count} stations with this key, at {where}; give each its own --group"
+
+    def _run_of(self, round: int) -> _Run | None:
+        related = (r for r in self._runs if abs(distance(round, r.round, ROUNDS)) < SAME_START)
+        return next(related, None)
+
+    def _is_outranked(self, run: _Run) -> bool:
+        """Whether a run that was heard at the same time is more likely the agent's own station."""
+        return any(other.evidence > run.evidence and other.overlaps(run) for other in self._runs)
 
     def _live(self, now: float) -> list[_Run]:
         return [run for run in self._runs if now - run.last_heard < _LIVE_ROUNDS * run.period]

@@ -9,6 +9,7 @@ from commonack.ids import ROUNDS, distance, format_message
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire import subscription, uplink
+from commonack.wire.announcement import open_announcement
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
 from commonack.wire.prefix import UPLINK, read_flags
 from commonack.wire.segments import segment_of
@@ -71,6 +72,8 @@ class Inspector:
                     self._uplink(datagram, result)
                 case "frame":
                     self._frame(datagram, result)
+                case "announcement":
+                    self._announcement(datagram, result)
                 case "request":
                     self._request(datagram, result)
         except DatagramError as error:
@@ -115,6 +118,13 @@ class Inspector:
                     result.acknowledged.append(format_message(device, number))
                 elif keyed and cipher.gap_token(nonce) in ack:
                     result.gaps.append(format_message(device, number))
+
+    def _announcement(self, datagram: bytes, result: Inspection) -> None:
+        open_announcement(Mac(self._key.group) if self._key else None, datagram)
+        if self._key is None:
+            result.unverified = "give --key-file"
+        else:
+            result.verified = True
 
     def _request(self, datagram: bytes, result: Inspection) -> None:
         device, cookie = subscription.read_request(datagram)

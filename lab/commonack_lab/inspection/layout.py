@@ -7,6 +7,12 @@ from commonack.errors import DatagramError
 from commonack.ids import BOOT_BITS, SEQ_BITS
 from commonack.keys import UPLINK_TAG_BYTES
 from commonack.schemes import SCHEMES
+from commonack.wire.announcement import (
+    ANNOUNCEMENT,
+    PROBABILITY_BYTES,
+    TAG_BYTES,
+    open_announcement,
+)
 from commonack.wire.frame import HEADER_BYTES, frame_size, read_header
 from commonack.wire.prefix import DOWNLINK, UPLINK, VERSION
 from commonack.wire.subscription import COOKIE_BYTES, REQUEST, read_challenge
@@ -20,12 +26,14 @@ class Field(NamedTuple):
 
     offset: int
     name: str
-    value: int | str
+    value: int | float | str
 
 
 def kind_of(datagram: bytes) -> str:
     if not datagram or datagram[0] >> 6 != VERSION:
         return "unknown"
+    if datagram.startswith(ANNOUNCEMENT):
+        return "announcement"
     if datagram[0] & DOWNLINK != UPLINK:
         return "challenge" if read_challenge(datagram) else "frame"
     return "request" if datagram.startswith(REQUEST) else "uplink"
@@ -39,6 +47,8 @@ def fields_of(datagram: bytes) -> list[Field]:
         case "frame":
             with suppress(DatagramError):
                 fields += _frame(datagram)
+        case "announcement":
+            fields += _announcement(datagram)
         case "request":
             fields += _cut(datagram, 1, device=8, cookie=COOKIE_BYTES, tag=UPLINK_TAG_BYTES)
         case "challenge":
@@ -52,7 +62,7 @@ def _cut(datagram: bytes, offset: int, **sizes: int) -> list[Field]:
     for name, size in sizes.items():
         if size > 0 and offset + size <= len(datagram):
             part = datagram[offset : offset + size]
-            value = int.from_bytes(part) if name in ("seq", "round_low") else part.hex()
+            value = int.from_bytes(part) if name in ("seq", "round", "round_low") else part.hex()
             fields.append(Field(offset, name, value))
         offset += max(size, 0)
     return fields
@@ -64,6 +74,13 @@ def _uplink(datagram: bytes) -> list[Field]:
     payload = len(datagram) - 1 - sum(header.values()) - mask_bytes - UPLINK_TAG_BYTES
     rest = _cut(datagram, 1, **header, mask=mask_bytes, payload=payload, tag=UPLINK_TAG_BYTES)
     return [Field(0, "empty", int(empty)), *rest]
+
+
+def _announcement(datagram: bytes) -> list[Field]:
+    fields = _cut(datagram, 1, round=5, probability=PROBABILITY_BYTES, tag=TAG_BYTES)
+    with suppress(DatagramError):
+        fields[1] = Field(6, "probability", open_announcement(None, datagram).probability)
+    return fields
 
 
 def _frame(datagram: bytes) -> list[Field]:

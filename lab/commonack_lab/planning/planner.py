@@ -1,10 +1,9 @@
 """The planner: the B and L that serve a load best, or that just meet a target."""
 
-from commonack.channels.base import ContentionModel
 from commonack.errors import check_range
 from commonack.files.channel_option import open_channel
 from commonack.wire.frame import MAX_SEGMENTS
-from commonack_basestation.config import StationConfig
+from commonack_basestation.config import StationConfig, uplink_channel
 from commonack_device.config import downlink_channel
 from commonack_device.traffic.sources import RandomTraffic
 from commonack_lab.planning import advice
@@ -19,8 +18,8 @@ _WORST_UPLINK_LOSS = 0.95
 
 def senders_for(mean_k: float, station: StationConfig, traffic: RandomTraffic) -> float:
     """The uplinks a round needed for `mean_k` to be decoded. Under contention, just `mean_k`."""
-    uplink = open_channel("uplink", station.uplink, station.airtime)
-    if isinstance(uplink.model, ContentionModel):
+    uplink = uplink_channel(station)
+    if uplink.contention:
         return mean_k
     perfect = open_channel("downlink", "none", station.airtime)
     links = Links(uplink, perfect, message_counts(traffic, uplink))
@@ -35,10 +34,7 @@ class Planner:
 
     def __init__(self, experiment: Experiment) -> None:
         station, device = experiment.station, experiment.device
-        channels = uplink, downlink = (
-            open_channel("uplink", station.uplink, station.airtime),
-            downlink_channel(device),
-        )
+        channels = uplink, downlink = uplink_channel(station), downlink_channel(device)
         messages = message_counts(experiment.traffic, *channels)
         self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)
         self._demand = Demand(experiment.traffic, station.round_ms)

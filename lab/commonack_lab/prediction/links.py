@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonack.channels import Channel
-from commonack.channels.base import Chain, ContentionModel, Cycle, LinkModel
+from commonack.channels.base import Chain, Cycle, LinkModel
 from commonack.channels.erasure import Erasure
 from commonack.channels.per_device import Listed
 from commonack.ids import id_bits
@@ -56,7 +56,7 @@ class Links:
         gain_db: float = 0,
     ) -> None:
         self.id_bits = id_bits(device for device, _ in messages)
-        self.contention = uplink.model if isinstance(uplink.model, ContentionModel) else None
+        self.contention = uplink.contention
         if self.contention and self.contention.loss(0, 0) is None:
             raise NoPredictionError(f"{uplink.name} has no formula for a finite number of slots")
         classes: Counter[tuple[LinkModel, int, LinkModel]] = Counter()

@@ -56,11 +56,12 @@ def simulate(
             station_log.write(*station_records.round_records(closed))
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
-            for frame in closed.frames:
-                fleet.receive(frame, now, gains)
+            for datagram in closed.datagrams:
+                fleet.receive(datagram, now, gains)
             if should_stop():
                 fleet.abandon(Reason.STOPPED)
-            agent_log.write(*map(agent_records.outcome_record, fleet.take_outcomes()))
+            outcomes = fleet.take_outcomes()
+            agent_log.write(*(agent_records.outcome_record(one, closed.round) for one in outcomes))
             if fleet.finished:
                 break
     for log, incidents in ((station_log, station.incidents), (agent_log, fleet.incidents)):

@@ -10,7 +10,7 @@ from tests.support import assert_binomial, new_station, uplink
 def decoded(spec, senders, rounds):
     channel = open_channel("uplink", spec, "frame", seed=1)
     datagrams = [(device, 55, 32) for device in range(senders)]
-    return sum(sum(channel.spares(datagrams, round)) for round in range(rounds))
+    return sum(sum(channel.receive(datagrams, round).decoded) for round in range(rounds))
 
 
 def test_aloha_peaks_near_one_over_e_at_a_load_of_one():

@@ -10,12 +10,12 @@ from commonack.ids import format_device
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire import subscription, uplink
+from commonack.wire.announcement import open_announcement, seal_announcement
 from commonack.wire.frame import open_frame, seal_frame
 from commonack.wire.segments import segment_of
 from tests.support import VECTORS
 
-FILE = json.loads(VECTORS.read_text())
-KEY = RootKey(bytes.fromhex(FILE["root_key"]))
+KEY = RootKey(bytes.fromhex(VECTORS["root_key"]))
 
 
 def cipher_of(device):
@@ -70,8 +70,19 @@ def read_frame(data, vector):
     }
 
 
-READERS = {"uplinks": read_uplink, "requests": read_request, "frames": read_frame}
-CASES = {f"{kind}: {v['name']}": (read, v) for kind, read in READERS.items() for v in FILE[kind]}
+def read_announcement(data, vector):
+    announcement = open_announcement(Mac(KEY.group), data)
+    assert seal_announcement(Mac(KEY.group), announcement) == data
+    return {"round": f"{announcement.round:010x}", "probability": announcement.probability}
+
+
+READERS = {
+    "uplinks": read_uplink,
+    "requests": read_request,
+    "frames": read_frame,
+    "announcements": read_announcement,
+}
+CASES = {f"{kind}: {v['name']}": (read, v) for kind, read in READERS.items() for v in VECTORS[kind]}
 
 
 @pytest.mark.parametrize(("read", "vector"), CASES.values(), ids=CASES)
@@ -83,8 +94,15 @@ def test_a_vector_gets_its_verdict(read, vector):
     assert {name: vector.get(name) for name in found} == found
 
 
+def test_no_announcement_passes_for_a_frame_whatever_its_first_byte():
+    for vector in (v for v in VECTORS["announcements"] if v["verdict"] == "ok"):
+        for first in range(256):
+            with pytest.raises(DatagramError):
+                open_frame(Mac(KEY.group), bytes([first]) + bytes.fromhex(vector["hex"])[1:], 4)
+
+
 def test_the_devices_keys_derive_from_the_root():
-    for entry in FILE["devices"]:
+    for entry in VECTORS["devices"]:
         assert (
             entry.items()
             <= json.loads(format_key(KEY.for_device(int(entry["device"], 16)))).items()
@@ -92,7 +110,7 @@ def test_the_devices_keys_derive_from_the_root():
 
 
 def test_every_scheme_and_result_has_a_vector():
-    frames = [vector for vector in FILE["frames"] if vector["verdict"] == "ok"]
+    frames = [vector for vector in VECTORS["frames"] if vector["verdict"] == "ok"]
     found = {(vector["scheme"], test["result"]) for vector in frames for test in vector["tests"]}
     for name, scheme in SCHEMES.items():
         results = ["hit", "miss", "other_segment", *["gap"] * scheme.keyed]

@@ -7,8 +7,10 @@ import tty
 
 import pytest
 
+from commonack.keys import Mac
+from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
 from commonack.wire.frame import read_header
-from tests.support import TIMEOUT, commonack, free_port, json_lines, uplink
+from tests.support import KEY, TIMEOUT, commonack, free_port, json_lines, uplink
 
 
 @pytest.fixture
@@ -84,6 +86,16 @@ def test_frames_over_the_mtu_are_held_back_and_explained(start_station, spawn):
     bridge = spawn("bridge", "--mtu", 127, *where)
     assert any("give the station the same --mtu" in line for line in bridge.stderr)
     assert stop(bridge)[0] == ""
+
+
+def test_announcements_reach_a_node_within_the_smallest_mtu(start_station, spawn, key_file):
+    _, where = start_station("--barring", "--ack-bits", 8, "--mtu", 32)
+    bridge = spawn("bridge", "--mtu", 32, "--key-file", key_file, *where)
+    while not (datagram := bytes.fromhex(bridge.stdout.readline())).startswith(ANNOUNCEMENT):
+        round = (read_header(datagram).round + 1) % 2**40
+        lines = (uplink(device, 0, round).hex() for device in range(20))
+        print(*lines, sep="\n", file=bridge.stdin, flush=True)
+    assert open_announcement(Mac(KEY.group), datagram).probability < 1
 
 
 def test_a_node_that_reads_nothing_stalls_nothing(start_station, spawn):

@@ -4,7 +4,16 @@ import pytest
 
 from commonack.keys import Mac
 from commonack_device.link.station_filter import Evidence, StationFilter
-from tests.support import KEY, OTHER_KEY, frame, new_fleet, new_station, play_rounds, poll_until
+from tests.support import (
+    KEY,
+    OTHER_KEY,
+    announcement,
+    frame,
+    new_fleet,
+    new_station,
+    play_rounds,
+    poll_until,
+)
 
 OWN, OTHER, RESTARTED = 100, 2**30, 2**35
 
@@ -27,6 +36,18 @@ def test_a_subscription_settles_which_station_is_its_own_even_through_a_silence(
     assert not any(ear.hear(OTHER, now) for now in range(4, 200))
     assert (ear.hear(RESTARTED, 199.5), ear.hear(OTHER, 200)) == (True, False)
     assert ear.stations.undecided(200)
+
+
+def test_another_stations_announcements_are_shut_out_with_its_frames():
+    ear = Ear()
+    for now in range(3):
+        ear.hear(OTHER, now)
+        ear.hear(OWN, now + 0.5, Evidence.UNICAST)
+    announcements = [announcement(first + 2, 0.1) for first in (OWN, OTHER)]
+    assert [ear.stations.admits(a, "host", Evidence.NONE, 2.5) for a in announcements] == [
+        True,
+        False,
+    ]
 
 
 def test_a_restart_is_not_a_second_station():

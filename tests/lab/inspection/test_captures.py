@@ -1,6 +1,5 @@
 """--pcap, and what Wireshark and `inspect` make of captures and of hex."""
 
-import json
 import shutil
 import subprocess
 from collections import Counter
@@ -11,6 +10,7 @@ import pytest
 from tests.support import (
     ROOT,
     VECTORS,
+    announcement,
     captured,
     commonack,
     frame,
@@ -21,7 +21,7 @@ from tests.support import (
 )
 
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")
-FILE = json.loads(VECTORS.read_text())
+KINDS = ("uplinks", "requests", "frames", "announcements")
 RUN = "--devices 200 --arrivals 15 --rounds 20 --round-ms 40 --uplink erasure:0.2 --repair"
 
 
@@ -69,16 +69,19 @@ def test_wireshark_decodes_a_real_run_and_finds_each_rounds_k(tmp_path, options)
 @pytest.mark.slow
 def test_wireshark_agrees_with_the_vectors(tmp_path):
     shapeless = ("length", "version", "flags", "device", "segment", "round_ms", "scheme")
-    vectors = [v for kind in ("uplinks", "requests", "frames") for v in FILE[kind] if v["hex"]]
+    vectors = [v for kind in KINDS for v in VECTORS[kind] if v["hex"]]
     (tmp_path / "v.pcap").write_bytes(captured(bytes.fromhex(v["hex"]) for v in vectors))
-    names = ["malformed", "device", "boot", "seq", "mask", "round", "k", "round_ms"]
+    names = ["malformed", "probability", "device", "boot", "seq", "mask", "round", "k", "round_ms"]
     rows = tshark(tmp_path / "v.pcap", *(f"commonack.{name}" for name in names))
-    for vector, (malformed, *values) in zip(vectors, rows, strict=True):
+    for vector, (malformed, probability, *values) in zip(vectors, rows, strict=True):
         assert bool(malformed) == (vector.get("field") in shapeless), vector["name"]
         device, boot, seq, mask, round, k, round_ms = (int(value or "0", 0) for value in values)
         if "number" in vector:
             expected = [int(vector[name], 16) for name in ("device", "number", "mask")]
             assert [device, boot << 24 | seq, mask] == expected
+        elif "probability" in vector:
+            assert round == int(vector["round"], 16)
+            assert float(probability) == pytest.approx(vector["probability"])
         elif "k" in vector:
             assert [round, k, round_ms] == [
                 int(vector["round"], 16),
@@ -110,7 +113,7 @@ def test_inspect_verifies_a_stations_capture_and_a_restart_keeps_it(
 
 
 def test_inspect_names_the_field_and_the_offset_at_fault_in_every_bad_vector(key_file):
-    bad = [v for kind in ("uplinks", "requests", "frames") for v in FILE[kind] if "field" in v]
+    bad = [v for kind in KINDS for v in VECTORS[kind] if "field" in v]
     # Inspect takes either direction and either length of tag, and needs some bytes.
     bad = [v for v in bad if v["hex"] and v["field"] != "direction" and v["verdict"] != "short_tag"]
     options = ["--json", "--key-file", key_file, "--round", "0x" + bad[0]["round"]]
@@ -150,6 +153,13 @@ def test_inspect_explains_a_round_however_it_was_saved(tmp_path, key_file, conte
     assert text.count("valid, and its tag is right") == 4
     assert "message: '\\x1b[2J'" in text
     assert "acknowledges: 00000007-0000000000-1\n  gap for: 00000008-0000000000-1" in text
+
+
+def test_inspect_explains_an_announcement(key_file):
+    result = commonack("inspect", "--json", "--key-file", key_file, announcement(9, 0.25).hex())
+    [found] = json_lines(result.stdout)
+    assert (found["kind"], found["verified"]) == ("announcement", True)
+    assert (found["fields"]["round"], found["fields"]["probability"]) == (9, 0.25)
 
 
 def test_inspect_says_why_a_tag_is_unchecked(key_file):
