@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from benchmarks.finding import Finding
 from benchmarks.processes import COMMONACK, python
 from commonack_lab import theory
-from commonack_lab.results.summary import confidence_interval
+from commonack_lab.results.intervals import binomial_interval
 
 SIMULATE = "simulate --preset paper --scheme ribbon --rounds 10000 --json --seed"
 
@@ -18,7 +18,7 @@ def run() -> Iterator[Finding]:
         summaries = [json.loads(run.communicate()[0]) for run in runs]
     offered = sum(summary["offered"] for summary in summaries)
     failures = offered - sum(summary["succeeded"] for summary in summaries)
-    low, high = confidence_interval(failures, offered)
+    low, high = binomial_interval(failures, offered)
     detail = f"{low:.3g} to {high:.3g}, from {offered:,} messages at B={summaries[0]['ack_bits']}"
     yield Finding("measured", failures / offered, detail, at_most=0.0013)
     for scheme in ("le", "bound"):

@@ -165,6 +165,13 @@ def summaries_of(records):
     return [result.summary for result in results_of(records)]
 
 
+def rounds_to_drain(outcomes):
+    """The rounds from a burst's first transmission until 99% of its messages have settled."""
+    first = min(outcome.first_round for outcome in outcomes)
+    settled = sorted(outcome.settled_after for outcome in outcomes)
+    return settled[math.ceil(0.99 * len(settled)) - 1] - first + 1
+
+
 def network(scheme, bits, uplink, downlink, max_tx, *, max_fp=0.25, airtime="frame", devices=1):
     """For a prediction. A channel is an option's text, or an erasure probability."""
     up, down = (

@@ -9,7 +9,9 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, TIMEOUT, commonack, json_lines, uses_default_ports
+from commonack_lab.results.details import Details
+from commonack_lab.results.log_files import read_log
+from tests.support import ROOT, TIMEOUT, commonack, json_lines, results_of, uses_default_ports
 
 EXAMPLES = ROOT / "examples"
 
@@ -28,6 +30,21 @@ def test_the_repair_scenario_loses_messages_only_without_repair(repair, least, m
     result = commonack("simulate", *options, env=os.environ | {"COMMONACK_REPAIR": repair})
     [summary] = json_lines(result.stdout)
     assert least <= summary["silent_loss"] / summary["offered"] <= most
+
+
+@pytest.mark.slow
+def test_the_alarm_drains_with_barring_and_collapses_without(tmp_path):
+    log, options = tmp_path / "log", ["--scenario", EXAMPLES / "alarm.toml", "--json", "--seed", 1]
+    commonack("simulate", *options, "--log", log, "--report", tmp_path / "alarm.html")
+    assert "Backlog by round" in (tmp_path / "alarm.html").read_text()
+    [details] = map(Details.of, results_of(read_log(str(log))))
+    peak = details.backlog.index(max(details.backlog))
+    assert details.backlog[peak] > 400 > 10 > max(details.backlog[peak + 60 :])
+    assert details.summary.delivered >= 0.995 * 800
+
+    result = commonack("simulate", *options, env=os.environ | {"COMMONACK_BARRING": "0"})
+    assert json_lines(result.stdout)[0]["delivered"] < 400
+    assert "--barring would make messages wait" in result.stderr
 
 
 @pytest.mark.skipif(len(socket.if_nameindex()) > 1, reason="the default ports may be in use")

@@ -106,6 +106,14 @@ def test_the_metrics_counts_equal_the_summarys(scraped):
         assert found[f"commonack_station_round_{name}_count",] == total("station_rounds")
         assert found[f"commonack_station_round_{name}_sum",] > 0
 
+    assert found["commonack_agent_delay_seconds_count",] == total("agent_messages_acked")
+    median = summary["delay_p50_s"]
+    buckets = {float(k[1]): v for k, v in found.items() if k[0].endswith("delay_seconds_bucket")}
+    assert all(
+        (count >= summary["succeeded"] / 2) == (edge >= median) for edge, count in buckets.items()
+    )
+    assert total("station_rounds_barred") == summary["barred_rounds"] == 0
+
     assert set(re.findall(r'[{,](\w+)="', "".join(texts))) == {"reason", "delivery", "le"}
     manual = (ROOT / "docs/monitoring.md").read_text()
     names = re.findall(r"# TYPE commonack_(?:station|agent)_(\w+)", "".join(texts))

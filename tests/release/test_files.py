@@ -7,6 +7,7 @@ import pytest
 
 from commonack import load_key
 from tests.operation.rig import PATIENT, stored, texts_in, whole_lines
+from tests.release.summaries import assert_same_summary
 from tests.support import KEY, commonack, json_lines, wait_until
 
 LINES = ["first", "", "café ☃"]
@@ -25,7 +26,7 @@ def test_its_keys_are_the_same_keys(files):
 def test_its_logs_give_the_same_summary(files):
     logs = files / "station.log", files / "device.log"
     [summary] = json_lines(commonack("report", "--json", *logs).stdout)
-    assert summary.items() >= whole_lines(files / "summary.json")[0].items()
+    assert_same_summary(summary, whole_lines(files / "summary.json")[0])
 
 
 @pytest.mark.slow
@@ -34,11 +35,7 @@ def test_its_scenario_gives_the_same_results(files):
         commonack("simulate", "--scenario", files / "scenario.toml", "--json").stdout
     )
     for summary, released in zip(today, whole_lines(files / "scenario-results.json"), strict=True):
-        assert summary.pop("predicted_failure_rate") == pytest.approx(
-            released.pop("predicted_failure_rate")
-        )
-        assert summary.pop("failure_ci") == pytest.approx(released.pop("failure_ci"))
-        assert summary.items() >= released.items()
+        assert_same_summary(summary, released)
 
 
 def test_its_capture_verifies_and_holds_the_messages(files):

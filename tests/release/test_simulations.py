@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.release.summaries import assert_same_summary
 from tests.support import ROOT, TIMEOUT, json_lines
 
 LOSSY = "--devices 300 --arrivals 20 --rounds 40 --uplink erasure:0.2 --downlink erasure:0.2"
@@ -40,4 +41,4 @@ def test_uplinks_frames_messages_and_summary_are_the_releases(tmp_path, released
     assert files["datagrams"].count(b"frame") > 5
     assert files == released_files
     for summary, expected in zip(summaries, released, strict=True):
-        assert summary.items() >= expected.items()
+        assert_same_summary(summary, expected)

@@ -12,10 +12,7 @@ from commonack_cli.options.origins import Origin, label, origin
 from commonack_cli.printing.notices import logger
 
 # Options that don't affect a plan. They are accepted only to be repeated in the printed command.
-_PASSED_ON = (
-    *("solver", "seed", "rounds", "repair", "confirm", "confirm_after", "output", "log", "report"),
-    *settings.LIVE_OPTIONS,
-)
+_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
 _COMMON = "arrivals uplink downlink max_tx target_failure scheme"
 _EXAMPLES = """
 # The best B of each scheme, for 50 messages a round on a weak downlink

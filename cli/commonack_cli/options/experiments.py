@@ -60,7 +60,8 @@ def missing_formula_as_input_error(remedy: str, option: str | None = None) -> It
     try:
         yield
     except NoPredictionError as error:
-        raise InputError(f"cannot plan, since {error}; {remedy}", option=option) from None
+        warnings = "".join(f". Even so, {warning}" for warning in error.warnings)
+        raise InputError(f"cannot plan, since {error}; {remedy}{warnings}", option=option) from None
 
 
 def _traffic(context: click.Context, station: StationConfig) -> Traffic:

@@ -45,6 +45,11 @@ def open_channel(direction: str, spec: str, airtime: str, seed: int = 0) -> Chan
     return Channel(direction, name, model, airtime, seed)
 
 
+def has_memory(spec: str) -> bool:
+    """Whether a device's losses come in bursts under this option. It reads no file."""
+    return _split(spec)[0] in ("ge", "trace")
+
+
 def file_in(spec: str) -> str | None:
     """The path in an option such as "trace:loss.csv", if it has one."""
     name, arguments = _split(spec)

@@ -13,7 +13,7 @@ from commonack_device.traffic.sources import TopUp
 from commonack_lab import paper
 from commonack_lab.figures.chart import Point
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.summary import summarize
+from commonack_lab.results.summary import NO_INTERVAL, summarize
 from commonack_lab.running.cpus import usable_cores
 from commonack_lab.running.experiment import Experiment
 from commonack_lab.running.simulator import simulate
@@ -78,6 +78,6 @@ def _measure(messages: int, seed: int, marker: Marker) -> tuple[Marker, Point]:
     # Each marker has its own seed, so that the markers' sampling errors are not correlated.
     own_seed = hash((seed, marker.snr_db, marker.mean_k))
     simulate(Experiment(station, device, traffic), ledger.add, seed=own_seed)
-    [(summary, _)] = summarize(ledger)
-    low, high = summary.failure_ci or (0, 1)
+    [(summary, *_)] = summarize(ledger)
+    low, high = summary.failure_ci or NO_INTERVAL
     return marker, Point(marker.mean_k, summary.failure_rate or 0, low, high, summary.offered)

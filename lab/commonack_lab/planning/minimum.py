@@ -37,7 +37,6 @@ def best_length(lengths: Sequence[int], failure: Failure, near: int | None = Non
         tried |= between
 
 
-def shortest_length(lengths: Sequence[int], failure: Failure, most: float, enough: int) -> int:
-    """The shortest length whose failure is at most `most`. `enough` is one known to qualify."""
-    end = lengths.index(enough)
-    return lengths[bisect_left(lengths, True, 0, end, key=lambda bits: failure(bits) <= most)]
+def shortest_length(lengths: Sequence[int], qualifies: Callable[[int], bool], enough: int) -> int:
+    """The shortest length that qualifies. `enough` is one that is known to."""
+    return lengths[bisect_left(lengths, True, 0, lengths.index(enough), key=qualifies)]

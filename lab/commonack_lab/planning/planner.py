@@ -1,16 +1,22 @@
 """The planner: the B and L that serve a load best, or that just meet a target."""
 
+from dataclasses import replace
+
 from commonack.errors import check_range
 from commonack.files.channel_option import open_channel
+from commonack.sizing import Sizing
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack_basestation.config import StationConfig, uplink_channel
 from commonack_device.config import downlink_channel
 from commonack_device.traffic.sources import RandomTraffic
 from commonack_lab.planning import advice
+from commonack_lab.planning.confirmations import confirmations_of
+from commonack_lab.planning.costs import Costs
 from commonack_lab.planning.demand import Demand, message_counts
 from commonack_lab.planning.plan import Plan
 from commonack_lab.planning.search import Search, candidate_lengths
-from commonack_lab.prediction.links import Links, warn_of_unlisted_devices
+from commonack_lab.planning.thinning import Thinning
+from commonack_lab.prediction.links import Links, NoPredictionError, warn_of_unlisted_devices
 from commonack_lab.running.experiment import Experiment
 
 _WORST_UPLINK_LOSS = 0.95
@@ -37,7 +43,15 @@ class Planner:
         channels = uplink, downlink = uplink_channel(station), downlink_channel(device)
         messages = message_counts(experiment.traffic, *channels)
         self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)
-        self._demand = Demand(experiment.traffic, station.round_ms)
+        self._max_tx = device.max_tx
+        self._options = advice.Options(station.barring, device.backoff)
+        thinning = confirmations = None
+        if uplink.contention and self._links.has_formula and any(self._options):
+            thinning = Thinning.of(uplink.contention, barring=station.barring)
+        if device.repair:
+            confirmations = confirmations_of(device, experiment.traffic, station.round_ms)
+        demand = Demand(experiment.traffic, station.round_ms, thinning)
+        self._costs = Costs(self._links, demand, confirmations)
         self._borrowed = warn_of_unlisted_devices(channels, {device for device, _ in messages})
 
     def plan(
@@ -50,13 +64,14 @@ class Planner:
     ) -> Plan:
         """Choose B and L for the station's scheme.
 
-        Without a `target`, choose the B with the least failure at `max_tx`. With one, choose the
+        Without a `target`, choose the B with the least cost at `max_tx`. With one, choose the
         smallest L that can meet it, unless `max_tx` is given, and then the smallest B; if nothing
         meets it, choose what comes closest. Without `choose_bits`, B stays the station's.
         """
         sizing = station.sizing(self._links.id_bits)
+        self._check_formula(sizing, max_tx or self._max_tx)
         lengths = candidate_lengths(sizing) if choose_bits else [sizing.ack_bits]
-        search = Search(self._links, self._demand, sizing, lengths)
+        search = Search(self._costs, sizing, lengths)
         if target is None:
             assert max_tx is not None
             chosen_tx, bits = max_tx, search.best(max_tx)
@@ -65,8 +80,9 @@ class Planner:
             chosen_tx = max_tx or search.fewest_transmissions(target)
             bits = search.shortest(chosen_tx, target)
 
-        network = search.network(chosen_tx, bits)
-        tally = self._demand.predict(network)
+        model = self._costs.model(replace(sizing, ack_bits=bits), chosen_tx)
+        network = model.network
+        tally, thinned_to = model.demand.predict(network)
         reason = None
         if target is not None and tally.failure > target:
             why_not_larger_b = "--ack-bits is fixed"
@@ -95,8 +111,23 @@ class Planner:
             false_positive_rate=tally.per_uplink(tally.fp_sum),
             false_negative_rate=tally.per_uplink(tally.fn_sum),
             downlink_loss=tally.unheard / tally.decoded if tally.decoded else 1,
-            uplinks_per_message=tally.per_message(tally.uplinks),
+            uplinks_per_message=tally.per_message(tally.uplinks) * (1 + model.empty_hits),
             meets_target=None if target is None else reason is None,
             reason=reason,
-            warnings=[*advice.warnings_for(network, self._demand.load, tally), *self._borrowed],
+            warnings=[
+                *advice.overload_warnings(model, tally, thinned_to, self._options),
+                *advice.other_warnings(model, tally),
+                *self._borrowed,
+            ],
         )
+
+    def _check_formula(self, sizing: Sizing, max_tx: int) -> None:
+        """Raise NoPredictionError if the uplink has no formula, with any warning of overload."""
+        try:
+            self._links.check_formula()
+        except NoPredictionError as error:
+            if not self._options.barring:
+                model = self._costs.model(sizing, max_tx)
+                tally, _ = model.demand.predict(model.network)
+                error.warnings = tuple(advice.overload_warnings(model, tally, None, self._options))
+            raise

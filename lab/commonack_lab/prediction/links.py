@@ -22,7 +22,12 @@ _TOO_MANY = "the channels have too many patterns of loss in {} rounds to follow;
 
 
 class NoPredictionError(Exception):
-    """The formulas don't cover the case. The message says why."""
+    """The formulas don't cover the case. The message says why.
+
+    `warnings` has any warnings of overload that rougher formulas could still give.
+    """
+
+    warnings: tuple[str, ...] = ()
 
 
 class States(NamedTuple):
@@ -57,8 +62,8 @@ class Links:
     ) -> None:
         self.id_bits = id_bits(device for device, _ in messages)
         self.contention = uplink.contention
-        if self.contention and self.contention.loss(0, 0) is None:
-            raise NoPredictionError(f"{uplink.name} has no formula for a finite number of slots")
+        self.has_formula = not self.contention or self.contention.loss(0, 0) is not None
+        self._uplink_name = uplink.name
         classes: Counter[tuple[LinkModel, int, LinkModel]] = Counter()
         for (device, payload), count in messages.items():
             bits = uplink.bits(uplink_overhead(id_bits([device])) + payload, payload)
@@ -75,6 +80,12 @@ class Links:
         self._gain_db = gain_db
         self._downlink_losses: dict[int, Floats] = {}
         self._states: dict[int, tuple[States, States]] = {}
+
+    def check_formula(self) -> None:
+        """Raise NoPredictionError if the uplink's model is fit only for warnings of overload."""
+        if not self.has_formula:
+            name = self._uplink_name
+            raise NoPredictionError(f"{name} has no formula for a finite number of slots")
 
     def downlink_losses(self, sizing: Sizing, payload_bits: int) -> Floats:
         """The chance of losing a frame with this payload, indexed `[was decoded, class]`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from commonack_lab.prediction.links import Floats, NoPredictionError
 from commonack_lab.prediction.network import UNLIMITED, Network
+from commonack_lab.prediction.overload import remedy
 from commonack_lab.prediction.tally import Tally
 
 # The network counts as empty once the expected number of messages in flight is this small.
@@ -135,15 +136,20 @@ def predict_steady(network: Network, load: Load, *, congested: bool = False) -> 
     return _with_deaf(network, _steady_state(network, load, network.empty() + congested)[0])
 
 
-def warn_of_collapse(network: Network, load: Load) -> list[str]:
+def warn_of_collapse(network: Network, load: Load, *, barring: bool) -> list[str]:
     """A warning, if the network has a second steady state much worse than the predicted one."""
     calm, congested = (predict_steady(network, load, congested=state) for state in (False, True))
     if congested.uplinks < 1.1 * calm.uplinks or congested.failure < _WORSE * calm.failure:
         return []
-    return [
+    # Barring doesn't notice a frame that has grown until it is lost, since that is no overload.
+    barring_helps = congested.failed_in_overload > 0
+    if barring and barring_helps:
+        return []
+    warning = (
         "a burst or an outage can leave retransmissions swamping the network for good, with a "
-        f"failure of {congested.failure:.3g} rather than the predicted"
-    ]
+        f"failure of {congested.failure:.3g}"
+    )
+    return [f"{warning}; {remedy(backoff_helps=False)}" if barring_helps else warning]
 
 
 def _steady_state(network: Network, load: Load, unacked: Floats) -> tuple[Tally, Floats]:

@@ -14,6 +14,7 @@ from commonack_device.emulation.fleet import SYNC_ROUNDS
 from commonack_lab.prediction.collisions import losses_by_transmission
 from commonack_lab.prediction.frames import Frames
 from commonack_lab.prediction.links import Floats, Links
+from commonack_lab.prediction.overload import is_overloaded
 from commonack_lab.prediction.queueing import start_weights
 from commonack_lab.prediction.tally import Tally
 
@@ -74,7 +75,10 @@ class Network:
         if not self.contention:
             return self._acknowledge(in_flight, population, self._uplink_loss)
         by_transmission, senders = in_flight.sum(axis=(1, 2, 3)), _trials(in_flight, population)
-        loss = self.contention.loss(senders - 1, min(by_transmission.sum() / senders, 1)) or 0
+        loss = self.contention.loss(senders - 1, min(by_transmission.sum() / senders, 1))
+        if loss is None:
+            load = float(by_transmission.sum()) / self.contention.slots
+            return self._acknowledge(in_flight, population, self.contention.asymptotic_loss(load))
         tally, unacked = self._acknowledge(in_flight, population, loss)
         if top_up or not tally.decoded:
             return tally, unacked
@@ -113,6 +117,8 @@ class Network:
             fn_sum=uplinks * outcomes.fn,
             bits_sum=uplinks * outcomes.bits,
         )
+        if is_overloaded(self.sizing, self.contention, uplinks, k):
+            tally.failed_in_overload = tally.false_acked + tally.gave_up
         return tally, unacked
 
     def carry(self, in_flight: Floats, unacked: Floats) -> Floats:

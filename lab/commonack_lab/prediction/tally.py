@@ -6,12 +6,14 @@ from typing import Self
 
 @dataclass
 class Tally:
-    """Totals over some rounds. The first four fields count messages, and the rest uplinks."""
+    """Totals over some rounds. The first five fields count messages, and the rest uplinks."""
 
     started: float = 0
     false_acked: float = 0
     gave_up: float = 0
     never_sent: float = 0
+    # Those falsely acknowledged or given up in an overloaded round.
+    failed_in_overload: float = 0
 
     uplinks: float = 0
     decoded: float = 0

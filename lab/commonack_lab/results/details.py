@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import msgspec
+import numpy as np
 
 from commonack.files import log
 from commonack.ids import device_of
@@ -12,6 +13,7 @@ from commonack_lab.results.summary import Result, Summary
 from commonack_lab.results.trials import Trial
 
 _NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson"}
+_DELAY_BINS = 50
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class Details:
 
     `settings` has the values that each option had in the logs, which may differ by process.
     `decoded` and `acknowledged` count uplinks in each round. `acked` and `gave_up` count messages
-    by their number of transmissions.
+    by their number of transmissions. `backlog` counts the unsettled messages in each round, and
+    `delays` is a histogram, as (counts, edges). Both are empty if the logs have no delays.
     """
 
     summary: Summary
@@ -29,12 +32,15 @@ class Details:
     agents: int
     decoded: list[int]
     acknowledged: list[int]
+    backlog: list[int]
+    send_probabilities: list[float]
+    delays: tuple[list[int], list[float]]
     acked: Counter[int]
     gave_up: Counter[int]
 
     @classmethod
     def of(cls, result: Result) -> Self:
-        summary, trial = result
+        summary, trial, delays = result
         rounds = _rounds_in_order(trial)
         return cls(
             summary=summary,
@@ -43,6 +49,9 @@ class Details:
             agents=len(trial.agents),
             decoded=[round.decoded for round in rounds],
             acknowledged=[round.k for round in rounds],
+            backlog=_backlog(trial, rounds),
+            send_probabilities=[round.send_probability for round in rounds],
+            delays=_histogram(delays),
             acked=Counter(o.transmissions for o in trial.outcomes if o.outcome == "acked"),
             gave_up=Counter(o.transmissions for o in trial.outcomes if o.outcome != "acked"),
         )
@@ -57,11 +66,29 @@ def _rounds_in_order(trial: Trial) -> list[log.RoundClosed]:
     return rounds[busy[0] : busy[-1] + 1] if busy else rounds
 
 
+def _backlog(trial: Trial, rounds: list[log.RoundClosed]) -> list[int]:
+    """For each round, the messages that had arrived at their devices and were unsettled in it."""
+    places = {closed.round: place for place, closed in enumerate(rounds)}
+    period, changes = trial.settings.round_ms / 1000, np.zeros(len(rounds) + 1, int)
+    for outcome in trial.outcomes:
+        if outcome.delay_s is not None and outcome.settled_after in places:
+            last = places[outcome.settled_after or 0]
+            changes[max(last + 1 - max(round(outcome.delay_s / period), 1), 0)] += 1
+            changes[last + 1] -= 1
+    return changes.cumsum()[:-1].tolist() if changes.any() else []
+
+
+def _histogram(delays: list[float]) -> tuple[list[int], list[float]]:
+    if not delays:
+        return [], []
+    counts, edges = np.histogram(delays, _DELAY_BINS, (0, max(delays) or 1))
+    return counts.tolist(), edges.tolist()
+
+
 def _settings(trial: Trial) -> dict[str, list[object]]:
     records: list[msgspec.Struct] = [trial.settings]
-    for agent in trial.agents:
-        if isinstance(agent.start, log.AgentStarted):
-            records += filter(None, [agent.start, agent.start.poisson])
+    for start in trial.agent_settings:
+        records += filter(None, [start, start.poisson])
     values: dict[str, set[object]] = {}
     for record in records:
         for name, value in msgspec.structs.asdict(record).items():

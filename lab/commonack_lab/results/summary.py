@@ -1,31 +1,33 @@
 """The summary: the station's record joined with the devices' (docs/results.md)."""
 
 from collections import Counter
-from collections.abc import Iterator
+from itertools import compress
 from statistics import fmean
 from typing import NamedTuple
 
 import msgspec
-from scipy.special import betaincinv
+import numpy as np
 
 from commonack.errors import Drop, InputError
-from commonack.incidents import (
-    DEFERRED,
-    KERNEL_DROPS,
-    OUTPUT_STALLS,
-    STORE_ERRORS,
-    deserves_warning,
-    explain,
-)
+from commonack.files.channel_option import has_memory
+from commonack.files.log import MessageSettled
+from commonack.incidents import DEFERRED, KERNEL_DROPS, OUTPUT_STALLS, STORE_ERRORS
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
-from commonack_lab.prediction.links import NoPredictionError
+from commonack_lab.results import caveats
+from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.trial_prediction import predict_trial
 from commonack_lab.results.trials import Trial, split_trials
 
 # The names of the messages decoded in each round.
 _Decoded = dict[int | None, set[str]]
+# The interval of a run that is too short for one. It is still a pair, as programs expect.
+NO_INTERVAL = (0.0, 1.0)
+_TOO_SHORT = (
+    "the run is too short for an interval, which needs new messages spread over "
+    f"{FEWEST_ROUNDS} rounds or more; compare several seeds instead"
+)
 
 
 class Summary(msgspec.Struct, kw_only=True):
@@ -50,6 +52,10 @@ class Summary(msgspec.Struct, kw_only=True):
     failure_rate: float | None
     failure_ci: tuple[float, float] | None
     predicted_failure_rate: float | None
+    delay_p50_s: float | None
+    delay_p95_s: float | None
+    delay_p99_s: float | None
+    barred_rounds: int
     late: int
     kernel_drops: int
     lost_uplinks: int
@@ -59,15 +65,18 @@ class Summary(msgspec.Struct, kw_only=True):
 
 
 class Result(NamedTuple):
+    """A trial's summary, and the delay in seconds of each message that succeeded."""
+
     summary: Summary
     trial: Trial
+    delays: list[float]
 
 
 def summarize(ledger: Ledger) -> list[Result]:
     """One result for each set of station settings. Raises InputError if logs are missing."""
     processes = ledger.processes.values()
     arrived: set[str] = set().union(*(names for p in processes for names in p.decoded.values()))
-    return [Result(_summarize(trial, arrived), trial) for trial in split_trials(ledger)]
+    return [_summarize(trial, arrived) for trial in split_trials(ledger)]
 
 
 def stalled_stage(summary: Summary) -> str | None:
@@ -81,56 +90,50 @@ def stalled_stage(summary: Summary) -> str | None:
     if not summary.uplinks:
         return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
     if summary.lost_uplinks == summary.uplinks:
-        slow = summary.late or summary.incidents.get(DEFERRED, 0) > summary.uplinks
-        advice = "raise --round-ms or lower the load" if slow else "check --station and the key"
+        advice = "raise --round-ms" if summary.late else "check --station and the key"
+        if summary.incidents.get(DEFERRED, 0) > summary.uplinks:
+            advice = "raise --round-ms or lower the load"
         return f"no uplink reached the station in its round; {advice}"
     return "the uplink model erased every uplink; check --uplink"
 
 
-def confidence_interval(failures: int, trials: int) -> tuple[float, float]:
-    """The exact (Clopper-Pearson) 95% interval of a binomial rate."""
-    low = betaincinv(failures, trials - failures + 1, 0.025) if failures else 0
-    high = betaincinv(failures + 1, trials - failures, 0.975) if failures < trials else 1
-    return float(low), float(high)
-
-
-def _summarize(trial: Trial, arrived: set[str]) -> Summary:
+def _summarize(trial: Trial, arrived: set[str]) -> Result:
     """Summarise one trial. `arrived` names the messages that any station decoded, in any trial."""
     if trial.unjudged and not trial.outcomes:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
     decoded: _Decoded = {r: names for s in trial.stations for r, names in s.decoded.items()}
     delivered: set[str] = set().union(*decoded.values())
     acked = [o for o in trial.outcomes if o.outcome == "acked"]
-    # A message confirmed under repair succeeds if any copy arrived. Any other must have been
-    # decoded in the round that acknowledged it.
-    succeeded = sum(
-        o.message in (arrived if o.message in trial.confirmed else decoded.get(o.round, ()))
-        for o in acked
-    )
+    has_failed = [not _has_succeeded(o, trial, decoded, arrived) for o in trial.outcomes]
+    successes = [o for o, failed in zip(trial.outcomes, has_failed, strict=True) if not failed]
+    succeeded = len(successes)
+    delays = [outcome.delay_s for outcome in successes if outcome.delay_s is not None]
     offered = len(trial.outcomes)
     empty_uplinks = sum(o.empty_uplinks for o in trial.outcomes)
     uplinks = sum(o.transmissions for o in trial.outcomes) + empty_uplinks
-    rounds = [r for station in trial.stations for r in station.rounds.values() if r.received]
+    rounds = [r for r in trial.rounds if r.received]
     lost_uplinks = max(uplinks - sum(r.received for r in rounds), 0)
     incidents: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
         incidents.update(process.incidents)
 
-    warnings = [explain(*item) for item in sorted(incidents.items()) if deserves_warning(*item)]
-    if lost_uplinks:
-        warnings.append(f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model")
-    warnings += _coverage_warnings(trial, delivered)
-    try:
-        predicted, caveats = predict_trial(trial)
-        warnings += caveats
-    except NoPredictionError as error:
-        predicted = None
-        warnings.append(f"no prediction: {error}")
+    specs = trial.settings.uplink, *(start.downlink for start in trial.agent_settings)
+    interval = failure_interval(
+        trial.outcomes, has_failed, bursty_links=any(map(has_memory, specs))
+    )
+    predicted, about_prediction = predict_trial(trial)
+    warnings = [
+        *caveats.incident_warnings(trial, incidents, lost_uplinks),
+        *caveats.coverage_warnings(trial, delivered),
+        *caveats.overload_warnings(trial, list(compress(trial.outcomes, has_failed))),
+        *([_TOO_SHORT] if offered and interval is None else []),
+        *about_prediction,
+    ]
 
     settings = trial.settings
     segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
     mean_bits = fmean([r.bits / segments if r.bits else bits for r in rounds] or [bits])
-    return Summary(
+    summary = Summary(
         scheme=settings.scheme,
         ack_bits=settings.ack_bits,
         frame_bytes=frame_size(bits, settings.tag_bytes, segments),
@@ -148,8 +151,12 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         uplinks=uplinks,
         empty_uplinks=empty_uplinks,
         failure_rate=(offered - succeeded) / offered if offered else None,
-        failure_ci=confidence_interval(offered - succeeded, offered) if offered else None,
+        failure_ci=(interval or NO_INTERVAL) if offered else None,
         predicted_failure_rate=predicted,
+        delay_p50_s=_percentile(delays, 50),
+        delay_p95_s=_percentile(delays, 95),
+        delay_p99_s=_percentile(delays, 99),
+        barred_rounds=sum(r.send_probability < 1 for r in trial.rounds),
         late=incidents[Drop.LATE],
         kernel_drops=incidents[KERNEL_DROPS],
         lost_uplinks=lost_uplinks,
@@ -157,6 +164,20 @@ def _summarize(trial: Trial, arrived: set[str]) -> Summary:
         incidents=dict(sorted(incidents.items())),
         warnings=warnings,
     )
+    return Result(summary, trial, delays)
+
+
+def _has_succeeded(
+    outcome: MessageSettled, trial: Trial, decoded: _Decoded, arrived: set[str]
+) -> bool:
+    """Whether a message's ACK was true.
+
+    One that was confirmed under repair succeeds if any copy arrived. Any other must have been
+    decoded in the round that acknowledged it.
+    """
+    if outcome.message in trial.confirmed:
+        return outcome.message in arrived
+    return outcome.outcome == "acked" and outcome.message in decoded.get(outcome.round, ())
 
 
 def _repaired(trial: Trial, decoded: _Decoded) -> int:
@@ -167,23 +188,6 @@ def _repaired(trial: Trial, decoded: _Decoded) -> int:
     return len({name for name, _ in copies} - needless)
 
 
-def _coverage_warnings(trial: Trial, delivered: set[str]) -> Iterator[str]:
-    """Warnings that the figures cover less than a whole run, such as for missing log records."""
-    reasons = Counter(outcome.reason for outcome in trial.outcomes)
-    unexplained = len(delivered - {outcome.message for outcome in trial.outcomes})
-    omissions = {
-        "messages given up because their agent was stopped": reasons["stopped"],
-        "messages given up unsent, because their device heard no frame": reasons["no_frames"],
-        "acknowledged messages left out, because no station's log has their round": trial.unjudged,
-        "delivered messages that no device's log accounts for": unexplained,
-        "records missing from the logs": sum(
-            process.missing_records for process in (*trial.stations, *trial.agents)
-        ),
-        "stations still running or killed, or whose log has lost its tail": sum(
-            not station.stopped for station in trial.stations
-        ),
-        "agents still running or killed, whose unsettled messages are not counted": sum(
-            not agent.stopped for agent in trial.agents
-        ),
-    }
-    return (f"{what}: {count}" for what, count in omissions.items() if count)
+def _percentile(values: list[float], percent: int) -> float | None:
+    """The least of the values that `percent` of them don't exceed, or None if there are none."""
+    return float(np.percentile(values, percent, method="inverted_cdf")) if values else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from commonack_lab.results.summary import Summary
+from commonack_lab.results.summary import NO_INTERVAL, Summary
 
 
 def format_rate(value: float | None) -> str:
@@ -14,7 +14,13 @@ def format_frame_bytes(segments: int, longest: int, mean: float) -> str:
     return each if segments == 1 else f"{segments} of {each}"
 
 
+def _seconds(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
+
+
 def _interval(summary: Summary) -> str:
+    if summary.failure_ci == NO_INTERVAL:
+        return "too short"
     return " to ".join(f"{end:.3g}" for end in summary.failure_ci or ()) or "-"
 
 
@@ -33,6 +39,12 @@ SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
         "Delivered": lambda s: f"{s.delivered:,}",
         "  by repair": lambda s: f"{s.repaired:,}" if s.repair else "-",
         "Silently lost": lambda s: f"{s.silent_loss:,}",
+    },
+    {
+        "Delay, median": lambda s: _seconds(s.delay_p50_s),
+        "  95% within": lambda s: _seconds(s.delay_p95_s),
+        "  99% within": lambda s: _seconds(s.delay_p99_s),
+        "Rounds barred": lambda s: f"{s.barred_rounds:,}",
     },
     {
         "ACK bits, B": lambda s: f"up to {s.ack_bits}" if s.hold_fp else str(s.ack_bits),

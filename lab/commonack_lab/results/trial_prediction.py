@@ -1,6 +1,7 @@
 """A trial's predicted failure, from its settings and its traffic, and never from its outcomes."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import msgspec
 
@@ -10,7 +11,6 @@ from commonack.files import log
 from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import ROUNDS, device_of
 from commonack.schemes import get_scheme
-from commonack.sizing import Sizing
 from commonack_device.config import DeviceConfig
 from commonack_lab.prediction.links import Links, NoPredictionError, warn_of_unlisted_devices
 from commonack_lab.prediction.loads import (
@@ -22,65 +22,68 @@ from commonack_lab.prediction.loads import (
     warn_of_collapse,
 )
 from commonack_lab.prediction.network import Network
+from commonack_lab.prediction.repair import MOST_FP_UNDER_REPAIR
 from commonack_lab.prediction.tally import Tally
 from commonack_lab.results.trials import Trial
 
-# Under repair, there is no prediction above this mean ε_fp.
-_MOST_FP_UNDER_REPAIR = 0.03
 # The most empty uplinks per ordinary uplink that a prediction ignores, where the load sets the
 # loss.
 _MOST_EMPTY = 0.1
 
 
-def predict_trial(trial: Trial) -> tuple[float, list[str]]:
-    """The predicted failure rate, and warnings about how far it can be trusted.
+def predict_trial(trial: Trial) -> tuple[float | None, list[str]]:
+    """The predicted failure rate if there is one, and warnings about how far it can be trusted.
 
-    Raises NoPredictionError, or InputError if the logged settings are impossible.
+    Raises InputError if the logged settings are impossible.
     """
+    warnings: list[str] = []
+    try:
+        return _predict(trial, warnings.extend), warnings
+    except NoPredictionError as error:
+        return None, [*warnings, f"no prediction: {error}"]
+
+
+def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
     station, agent = trial.settings, _agent_settings(trial)
-    scheme = get_scheme(station.scheme)
     max_tx = DeviceConfig(max_tx=agent.max_tx, max_fp=agent.max_fp).max_tx
     first_rounds = Counter(o.first_round for o in trial.outcomes if o.first_round is not None)
     if not first_rounds:
         raise NoPredictionError("no message was sent")
-    if agent.max_fp < station.max_fp and scheme.keyed:
+    if agent.max_fp < station.max_fp and get_scheme(station.scheme).keyed:
         raise NoPredictionError("the devices' --max-fp is below the station's")
+    if agent.backoff:
+        raise NoPredictionError("backoff has no formula")
+    if any(round.send_probability < 1 for round in trial.rounds):
+        raise NoPredictionError("the station barred devices in some rounds, which has no formula")
 
     uplink = _channel("uplink", station.uplink, station)
     downlink = _channel("downlink", agent.downlink, agent)
     messages = Counter((device_of(o.message), o.payload_bytes) for o in trial.outcomes)
     links = Links(uplink, downlink, messages, agent.decoded_gain_db)
-    sizing = Sizing(
-        scheme,
-        station.ack_bits,
-        station.max_fp,
-        station.hold_fp,
-        links.id_bits,
-        station.tag_bytes,
-        station.mtu,
-    )
+    sizing = trial.sizing(links.id_bits)
     network = Network(links, sizing, max_tx, repair=agent.confirm is not None)
 
-    warnings = warn_of_unlisted_devices([uplink, downlink], {device for device, _ in messages})
+    warn(warn_of_unlisted_devices([uplink, downlink], {device for device, _ in messages}))
     load = _random_load(trial)
     if load:
         allow_for_waiting(network, load)
-        warnings += warn_of_collapse(network, load)
+        warn(warn_of_collapse(network, load, barring=station.barring))
     elif links.has_memory:
         check_queued_share(_queued_share(trial))
+    links.check_formula()
     if load and (rounds := _rounds_of_whole_run(trial)):
         tally = predict_run(network, load, rounds)
     else:
         tally = predict_schedule(network, first_rounds)
     if agent.confirm is not None:
         _check_repair(trial, network, tally)
-    return tally.failure, warnings
+    return tally.failure
 
 
 def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
     """Raise NoPredictionError if the effects of repair that the model ignores would matter."""
-    if tally.per_uplink(tally.fp_sum) > _MOST_FP_UNDER_REPAIR:
-        raise NoPredictionError(f"repair has no formula above an ε_fp of {_MOST_FP_UNDER_REPAIR}")
+    if tally.per_uplink(tally.fp_sum) > MOST_FP_UNDER_REPAIR:
+        raise NoPredictionError(f"repair has no formula above an ε_fp of {MOST_FP_UNDER_REPAIR}")
     empty = sum(outcome.empty_uplinks for outcome in trial.outcomes)
     load_sets_loss = network.contention or trial.settings.hold_fp
     if load_sets_loss and empty > _MOST_EMPTY * sum(o.transmissions for o in trial.outcomes):
@@ -89,7 +92,7 @@ def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
 
 def _agent_settings(trial: Trial) -> log.AgentStarted:
     """The settings that all the agents share. Raises NoPredictionError if missing or unequal."""
-    starts = [agent.start for agent in trial.agents if isinstance(agent.start, log.AgentStarted)]
+    starts = trial.agent_settings
     if len(starts) < len(trial.agents):
         raise NoPredictionError("a device's log lacks its first line, which holds its settings")
     first, *others = (msgspec.structs.replace(s, source="", n=0, poisson=None) for s in starts)
@@ -115,7 +118,7 @@ def _channel(direction: str, spec: str, start: log.StationStarted | log.AgentSta
 
 
 def _poisson_settings(trial: Trial) -> list[log.PoissonLoad | None]:
-    return [a.start.poisson for a in trial.agents if isinstance(a.start, log.AgentStarted)]
+    return [start.poisson for start in trial.agent_settings]
 
 
 def _random_load(trial: Trial) -> Load | None:

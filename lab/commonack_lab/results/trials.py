@@ -1,5 +1,6 @@
 """Splitting a ledger into trials: the messages sent under one set of station settings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import msgspec
@@ -7,6 +8,8 @@ import msgspec
 from commonack.errors import InputError
 from commonack.files import log
 from commonack.ids import ROUNDS, SAME_START, distance
+from commonack.schemes import get_scheme
+from commonack.sizing import Sizing
 from commonack_lab.results.ledger import Ledger, Process
 
 
@@ -25,6 +28,22 @@ class Trial:
     outcomes: list[log.MessageSettled] = field(default_factory=list)
     unjudged: int = 0
     confirmed: set[str] = field(default_factory=set)
+
+    @property
+    def rounds(self) -> Iterator[log.RoundClosed]:
+        """The records of all its stations' rounds, in no order."""
+        return (round for station in self.stations for round in station.rounds.values())
+
+    @property
+    def agent_settings(self) -> list[log.AgentStarted]:
+        """The first records of those agents whose logs have one."""
+        return [agent.start for agent in self.agents if isinstance(agent.start, log.AgentStarted)]
+
+    def sizing(self, id_bits: int) -> Sizing:
+        """The size of the station's frames. Raises InputError for an unknown scheme."""
+        s = self.settings
+        scheme = get_scheme(s.scheme)
+        return Sizing(scheme, s.ack_bits, s.max_fp, s.hold_fp, id_bits, s.tag_bytes, s.mtu)
 
 
 def split_trials(ledger: Ledger) -> list[Trial]:

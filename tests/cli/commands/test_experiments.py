@@ -28,6 +28,7 @@ KEYS = {
     *("predicted_failure_rate", "late", "kernel_drops"),
     *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes", "segments"),
     *("repair", "repaired", "empty_uplinks"),
+    *("delay_p50_s", "delay_p95_s", "delay_p99_s", "barred_rounds"),
 }
 REAL_TRAFFIC = DATA / "saint-eynard-traffic.csv"
 
@@ -235,7 +236,7 @@ def test_a_signal_ends_a_run_with_the_summary_so_far(tmp_path, spawn, command, n
 def test_at_the_paper_point_repair_loses_nothing_silently_for_few_more_uplinks(soak):
     # 200 messages for each device; a million in all with --soak.
     devices = 5000 if soak else 250
-    size = ["--devices", devices, "--rounds", round(devices * 200 / 91.5)]
+    size = ["--devices", devices, "--rounds", round(devices * 200 / 91.5), "--ack-bits", 688]
     plain, repaired = (
         json_lines(
             commonack("simulate", "--preset", "paper", "--seed", 1, "--json", *size, *flag).stdout

@@ -89,3 +89,9 @@ def test_a_target_that_no_scheme_meets_exits_1_and_says_why():
     assert [plan["meets_target"] for plan in json_lines(result.stdout)] == [False] * 6
     assert "le can't meet the target: 0.00136 of the messages are falsely" in result.stderr
     assert "commonack run" not in commonack("plan", *options, status=1).stdout
+
+
+def test_where_there_is_no_plan_the_message_still_warns_of_a_collapse():
+    result = commonack("plan", "--uplink", "irsa:slots=200", "--arrivals", 80, status=2)
+    assert "Even so, a burst or an outage can leave" in result.stderr
+    assert "--barring" in result.stderr

@@ -100,9 +100,6 @@ def test_real_losses_fail_far_more_often_than_their_mean_suggests(uplink, mean_l
 
 
 def test_where_there_is_no_formula_there_is_no_guess(tmp_path):
-    with pytest.raises(NoPredictionError, match="irsa has no formula"):
-        network("le", 64, "irsa:200", 0, 5)
-
     entries = "\n".join(str(n.bit_count() % 2) for n in range(0, 30000, 7))
     (tmp_path / "t.csv").write_text("lost\n" + entries)
     with pytest.raises(NoPredictionError, match="too many patterns"):

@@ -72,7 +72,7 @@ def test_the_page_has_the_outcomes_the_settings_and_the_plots(hostile_run):
     assert page.rows["Failure, predicted"] == ["0.160", "0.160"]
     assert page.rows["scheme"] == ["le", "concat"]
     assert (page.rows["max_tx"], page.rows["seed"]) == (["2"], ["0"])
-    assert len(page.images) == 1 + 2 * 2
+    assert len(page.images) == 1 + 2 * 4
     assert not {"script", "link", "iframe", "object"} & page.tags
 
     assert page.rows["uplink"] == [f"per-device:{HOSTILE}.csv"]
@@ -114,7 +114,7 @@ def test_a_browser_shows_users_text_as_text(hostile_run, tmp_path):
     page = Page(dom.stdout)
     assert "<title>commonack simulate: le, concat</title>" in dom.stdout
     assert page.rows["uplink"] == [f"per-device:{HOSTILE}.csv"]
-    assert len(page.images) == 5
+    assert len(page.images) == 9
 
 
 def test_the_plots_hold_every_round_and_every_message():
@@ -135,17 +135,25 @@ def test_the_plots_hold_every_round_and_every_message():
 
 
 @pytest.mark.parametrize(
-    "run",
+    ("run", "images"),
     [
-        {"traffic": Replay([Arrival(0, 1, b"")])},
-        {"traffic": Poisson(devices=1, arrivals=1e-6, rounds=1)},
-        {"device": {"downlink": "erasure:1"}},
-        {"station": {"uplink": "irsa:slots=8"}},
+        ({"traffic": Replay([Arrival(0, 1, b"")])}, 5),
+        ({"traffic": Poisson(devices=1, arrivals=1e-6, rounds=1)}, 3),
+        ({"device": {"downlink": "erasure:1"}}, 4),
+        ({"station": {"uplink": "irsa:slots=8"}}, 5),
     ],
     ids=["one message", "no message", "nothing sent", "no prediction"],
 )
-def test_a_degenerate_run_still_has_a_page(run):
-    assert len(Page(render_page(details_of(simulated_records(**run)), "run", {})).images) == 3
+def test_a_degenerate_run_still_has_a_page(run, images):
+    page = Page(render_page(details_of(simulated_records(**run)), "run", {}))
+    assert len(page.images) == images
+
+
+def test_the_backlog_counts_each_message_from_its_arrival_until_it_is_settled():
+    # One device sends one message a round.
+    [details] = details_of(simulated_records(Replay([Arrival(0, 1, b"")] * 5)))
+    assert details.backlog == [5, 4, 3, 2, 1]
+    assert sum(details.delays[0]) == 5
 
 
 def test_a_long_run_and_two_trials_of_one_scheme():

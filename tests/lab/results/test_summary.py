@@ -5,10 +5,11 @@ import pytest
 
 from commonack import InputError
 from commonack.files import log
+from commonack_device.traffic.sources import Arrival, Replay
 from commonack_lab.results import ledger
 from commonack_lab.results.log_files import read_log
-from commonack_lab.results.summary import confidence_interval, stalled_stage
-from tests.support import as_lines, simulated_records, summaries_of
+from commonack_lab.results.summary import stalled_stage
+from tests.support import as_lines, results_of, simulated_records, summaries_of
 
 LOSSY = {"ack_bits": 40, "uplink": "erasure:0.3"}
 
@@ -52,7 +53,8 @@ def test_outcomes_come_from_joining_the_two_records(report):
     assert (s.offered, s.succeeded, s.false_acked, s.gave_up) == (4, 1, 2, 1)
     assert (s.delivered, s.silent_loss, s.uplinks, s.failure_rate) == (3, 1, 7, 0.75)
     assert (s.late, s.kernel_drops, s.lost_uplinks, s.frame_bytes) == (1, 2, 1, 26)
-    assert len(s.warnings) == 4
+    assert len(s.warnings) == 5
+    assert (s.delay_p50_s, s.barred_rounds, s.failure_ci) == (None, 0, (0, 1))
     assert "stations still running or killed, or whose log has lost its tail: 1" in s.warnings
 
 
@@ -141,10 +143,22 @@ def test_a_run_that_delivers_nothing_names_the_stage(settings, stage):
     assert stage in stalled_stage(summary)
 
 
-def test_the_interval_is_clopper_pearson():
-    assert confidence_interval(0, 100) == pytest.approx((0, 1 - 0.025**0.01))
-    assert confidence_interval(100, 100) == pytest.approx((0.025**0.01, 1))
-    assert confidence_interval(5, 10) == pytest.approx((0.1871, 0.8129), abs=1e-4)
+def test_delay_runs_from_a_messages_arrival_to_its_true_ack():
+    # One device sends one message a round, so the n-th of these waits n + 1/2 rounds of 0.1 s.
+    [s] = summaries_of(simulated_records(Replay([Arrival(0, 1, b"")] * 100)))
+    assert (s.delay_p50_s, s.delay_p95_s, s.delay_p99_s) == pytest.approx((5.05, 9.55, 9.95))
+
+
+def test_a_false_ack_has_no_delay():
+    station = {"ack_bits": 8, "uplink": "erasure:0.5"}
+    [result] = results_of(simulated_records(station=station))
+    assert result.summary.false_acked > 0 < result.summary.gave_up
+    assert len(result.delays) == result.summary.succeeded
+
+
+def test_the_summary_says_how_late_uplinks_were_and_which_round_length_would_fit(report):
+    [s] = report(VERSION_1.replace('"kernel_drops":2},', '"kernel_drops":2},"late_s":0.05,'))
+    assert [text for text in s.warnings if "up to 50 ms after" in text and "-ms 300 would" in text]
 
 
 def test_a_message_that_a_killed_agent_settles_again_counts_once():

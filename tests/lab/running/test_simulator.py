@@ -93,7 +93,8 @@ def test_measured_failure_matches_the_prediction(case):
     [summary] = summaries_of(records)
     assert summary.offered == summary.succeeded + summary.false_acked + summary.gave_up > 7000
     assert summary.silent_loss <= summary.false_acked
-    assert (summary.warnings, summary.incidents, summary.lost_uplinks) == ([], {}, 0)
+    assert (summary.incidents, summary.lost_uplinks) == ({}, 0)
+    assert [text for text in summary.warnings if not text.startswith("overload made")] == []
     # The prediction treats rounds as independent, which they are not quite in overload.
     failures = summary.offered - summary.succeeded
     assert_binomial(failures, summary.offered, summary.predicted_failure_rate, slack=0.03)
@@ -168,7 +169,7 @@ def test_without_a_formula_the_summary_says_so(traffic, uplink, cause):
     [summary] = summaries_of(simulated_records(traffic, station={"uplink": uplink}))
     assert summary.predicted_failure_rate is None
     assert summary.failure_rate is not None
-    assert [cause in warning for warning in summary.warnings] == [True]
+    assert cause in summary.warnings[-1]
 
 
 @pytest.mark.parametrize("content", [None, "lost\n1\n", "private text"])
@@ -203,7 +204,7 @@ def test_agents_of_unequal_size_are_predicted_as_one_load():
 def test_devices_that_a_file_lacks_are_counted():
     traffic = Replay([Arrival(0, device, b"") for device in range(98, 104)])
     [summary] = summaries_of(simulated_records(traffic, station={"uplink": "per-device:links.csv"}))
-    assert summary.warnings == ["devices that the uplink's file lacks, which borrow a row: 3"]
+    assert summary.warnings[-1] == "devices that the uplink's file lacks, which borrow a row: 3"
 
 
 def test_devices_that_never_hear_a_frame_count_as_failed():

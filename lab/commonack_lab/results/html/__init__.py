@@ -10,6 +10,8 @@ from commonack_lab.results.details import Details
 from commonack_lab.results.html import plots
 from commonack_lab.results.summary_rows import SECTIONS
 
+_PLOTS_OF_A_TRIAL = plots.k_by_round, plots.transmissions, plots.backlog, plots.delays
+
 
 def _as_text(value: object) -> str:
     if isinstance(value, list):
@@ -49,7 +51,7 @@ def render_page(details: Sequence[Details], command: str, options: Mapping[str, 
         options=options,
         failure=plots.failure(names, summaries),
         trials=[
-            (name, detail, plots.k_by_round(detail), plots.transmissions(detail))
+            (name, detail, {plot.__name__: plot(detail) for plot in _PLOTS_OF_A_TRIAL})
             for name, detail in zip(names, details, strict=True)
         ],
     )

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from commonack.files.textfile import printable
-from commonack_lab.plotting import BLUE, GREY, ORANGE, RED, add_legend, new_figure
+from commonack_lab.plotting import BLUE, GREEN, GREY, ORANGE, RED, add_legend, new_figure
 from commonack_lab.results.details import Details
-from commonack_lab.results.summary import Summary
+from commonack_lab.results.summary import NO_INTERVAL, Summary
 
 # A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
 _MOST_POINTS = 400
@@ -23,12 +23,17 @@ _LOWEST_RATE = 1e-12
 
 def failure(names: Sequence[str], summaries: Sequence[Summary]) -> str:
     """Measured failure with its interval, and the prediction, on a logarithmic scale."""
-    rates = [r for s in summaries for r in (*(s.failure_ci or ()), s.predicted_failure_rate) if r]
+    rates = [
+        rate
+        for s in summaries
+        for rate in (*(s.failure_ci or ()), s.failure_rate, s.predicted_failure_rate)
+        if rate
+    ]
     left = max(min(rates, default=1), _LOWEST_RATE) / 2
     with new_figure(9, 1.3 + 0.45 * len(names)) as figure:
         axes = figure.subplots()
         for row, summary in enumerate(summaries):
-            if summary.failure_ci:
+            if summary.failure_ci and summary.failure_ci != NO_INTERVAL:
                 ends = np.maximum(summary.failure_ci, left)
                 axes.plot(ends, [row, row], color=BLUE, linewidth=2, label="95% interval")
             if summary.failure_rate:
@@ -57,7 +62,45 @@ def k_by_round(details: Details) -> str:
         return _image(figure)
 
 
-def _plot_by_round(axes: Axes, values: Sequence[int], colour: str, label: str) -> None:
+def backlog(details: Details) -> str | None:
+    """The unsettled messages by round, with the probability of sending if the station barred."""
+    if not details.backlog:
+        return None
+    with new_figure(5.4, 3) as figure:
+        axes = figure.subplots()
+        _plot_by_round(axes, details.backlog, BLUE, "backlog")
+        axes.set(xlabel="Round", ylabel="Messages", ylim=(0, None))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        if min(details.send_probabilities) < 1:
+            right = axes.twinx()
+            _plot_by_round(right, details.send_probabilities, GREEN, "probability of sending")
+            right.set(ylabel="Probability", ylim=(0, 1.05))
+            right.grid(visible=False)
+            right.spines.right.set_visible(True)
+        return _image(figure)
+
+
+def delays(details: Details) -> str | None:
+    (counts, edges), summary = details.delays, details.summary
+    if not counts:
+        return None
+    with new_figure(4, 3) as figure:
+        axes = figure.subplots()
+        axes.stairs(counts, edges, fill=True, color=BLUE)
+        marks = (
+            (summary.delay_p50_s, "-", "50%"),
+            (summary.delay_p95_s, "--", "95%"),
+            (summary.delay_p99_s, ":", "99%"),
+        )
+        for delay, style, label in marks:
+            axes.axvline(delay or 0, color=RED, linestyle=style, linewidth=1.2, label=label)
+        axes.set(xlabel="Delay, s", ylabel="Messages", ylim=(0.5, 2 * max(*counts, 5)))
+        axes.set(yscale="log", xlim=(0, None))
+        return _image(figure)
+
+
+def _plot_by_round(axes: Axes, values: Sequence[float], colour: str, label: str) -> None:
     if not values:
         return
     starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
