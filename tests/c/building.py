@@ -15,6 +15,7 @@ NEEDS = {
     "fuzz": ("clang", "fuzzer/FuzzedDataProvider.h"),
     "m0.elf": ("arm-none-eabi-gcc", "string.h"),
     "m0-pacing.elf": ("arm-none-eabi-gcc", "string.h"),
+    "m0-radio.elf": ("arm-none-eabi-gcc", "string.h"),
 }
 
 

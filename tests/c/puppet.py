@@ -17,7 +17,9 @@ START_MS = 2**32 - 100_000
 class Puppet:
     """As much of a fleet as the tests use, with one C device behind it."""
 
-    def __init__(self, program, device, rng, *, repair, max_tx, confirm_after, backoff, **_):
+    def __init__(
+        self, program, device, rng, *, repair, max_tx, confirm_after, backoff, radio=(), **_
+    ):
         random = rng.randbytes(9)
         settings = [
             format_key(KEY.for_device(device)),
@@ -26,6 +28,7 @@ class Puppet:
             30 * repair,
             confirm_after,
             int(backoff),
+            *radio,
         ]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         # It ends with messages unsettled, which it has not freed.
@@ -70,4 +73,5 @@ class Puppet:
             self._outcomes.append(Outcome(*name, REASONS[int(words[2])], 0, 0, None, None))
         wait = int(words[1])
         self.deadline = math.inf if wait == 2**32 - 1 else (milliseconds + wait + 0.01) / 1000
-        return int(words[0]), bytes.fromhex("".join(words[2:]))
+        self.listens = words[2] == "1"
+        return int(words[0]), bytes.fromhex("".join(words[3:]))

@@ -46,8 +46,11 @@ def deepest_stack(image):
     return max(map(depth, functions))
 
 
-@pytest.mark.parametrize(("name", "most_code"), [("m0.elf", 6000), ("m0-pacing.elf", 6400)])
-def test_with_only_ribbon_it_fits_a_cortex_m0(build, name, most_code):
+@pytest.mark.parametrize(
+    ("name", "most_code", "most_ram"),
+    [("m0.elf", 6000, 512), ("m0-pacing.elf", 6400, 512), ("m0-radio.elf", 8500, 544)],
+)
+def test_with_only_ribbon_it_fits_a_cortex_m0(build, name, most_code, most_ram):
     image = build(name)
     code, data, state = map(int, output_of("arm-none-eabi-size", image).split()[6:9])
     stack, symbols = deepest_stack(image), output_of("arm-none-eabi-nm", image)
@@ -55,4 +58,4 @@ def test_with_only_ribbon_it_fits_a_cortex_m0(build, name, most_code):
     assert {"commonack_receive", "commonack_submit", "commonack_init"} <= set(symbols.split())
     assert "malloc" not in symbols
     assert code <= most_code
-    assert 100 < stack <= 512 - data - state
+    assert 100 < stack <= most_ram - data - state

@@ -14,7 +14,9 @@
 static const char USAGE[] =
     "usage: device --key-file FILE [--station ADDR:PORT] [--group ADDR:PORT] [--serial PORT]\n"
     "              [--repair] [--backoff] [--max-tx L] [--loss P]\n"
-    "FILE is from `commonack keys device`. --loss discards that share of what arrives.\n";
+    "              [--send-window SHARE] [--sleep MS]\n"
+    "FILE is from `commonack keys device`. --loss discards that share of what arrives.\n"
+    "With --sleep, the receiver is on only from MS before a frame that the device needs.\n";
 enum { SYNC_TIMEOUT_MS = 30000 };
 
 /* The library doesn't copy a message, so each stays here until it is settled. Numbers are
@@ -59,6 +61,29 @@ static void read_input(void) {
     current_line()[line_size++] = next;
 }
 
+static bool listens(const commonack_device *device) {
+#if COMMONACK_SLOW_RADIO
+    return commonack_listens(device, now());
+#else
+    return device != NULL;
+#endif
+}
+
+static void use_radio(commonack_device *device, double window, int sleep_ms) {
+#if COMMONACK_SLOW_RADIO
+    static commonack_radio slow;
+
+    if ((window && (window < 0.5 || window > 0.99)) || sleep_ms < 0) fail(2, USAGE);
+    slow.send_window_percent = (uint8_t)(100 * window + 0.5);
+    slow.listen_ms = (uint32_t)sleep_ms;
+    slow.clock_ppm = 100;
+    commonack_use_radio(device, &slow);
+#else
+    (void)device, (void)window, (void)sleep_ms;
+    fail(2, "--send-window and --sleep: this build lacks COMMONACK_SLOW_RADIO");
+#endif
+}
+
 static void run(commonack_device *device, const commonack_config *config, radio *link,
                 double loss) {
     uint32_t started = now();
@@ -76,7 +101,7 @@ static void run(commonack_device *device, const commonack_config *config, radio 
         if (ready[0].revents) {
             int got = radio_receive(link, frame);
             if (got < 0) fail(1, "the link has closed");
-            if (got && drand48() >= loss)
+            if (got && listens(device) && drand48() >= loss)
                 synchronised |=
                     commonack_receive(device, frame, (size_t)got, now()) == COMMONACK_OK;
         } else if ((size = commonack_poll(device, now())) != 0) {
@@ -88,6 +113,8 @@ static void run(commonack_device *device, const commonack_config *config, radio 
             line_size = 0;
             line_is_whole = false;
         }
+        /* The wait for a first frame starts with the first message, since a device may sleep. */
+        if (!submitted && !listens(device)) started = now();
         if (!synchronised && now() - started > SYNC_TIMEOUT_MS)
             fail(1, "no frames heard; check --group, the key, and that the scheme is not enum");
     }
@@ -97,7 +124,8 @@ int main(int count, char **arguments) {
     static const struct option OPTIONS[] = {
         {"key-file", 1, 0, 'k'}, {"station", 1, 0, 's'}, {"group", 1, 0, 'g'},
         {"serial", 1, 0, 'p'},   {"repair", 0, 0, 'r'},  {"max-tx", 1, 0, 'm'},
-        {"loss", 1, 0, 'l'},     {"backoff", 0, 0, 'b'}, {0, 0, 0, 0},
+        {"loss", 1, 0, 'l'},     {"backoff", 0, 0, 'b'}, {"send-window", 1, 0, 'w'},
+        {"sleep", 1, 0, 'z'},    {0, 0, 0, 0},
     };
     static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
     static commonack_config config;
@@ -108,9 +136,9 @@ int main(int count, char **arguments) {
     const char *key_file = "", *station = "127.0.0.1:17440", *group = "239.255.74.40:17441";
     const char *serial = NULL;
     uint8_t random[COMMONACK_RANDOM_BYTES];
-    double loss = 0;
+    double loss = 0, window = 0;
     bool backoff = false;
-    int option, max_tx = 5;
+    int option, max_tx = 5, sleep_ms = 0;
     FILE *file;
 
     while ((option = getopt_long(count, arguments, "", OPTIONS, NULL)) != -1) {
@@ -123,6 +151,8 @@ int main(int count, char **arguments) {
         case 'b': backoff = true; break;
         case 'm': max_tx = atoi(optarg); break;
         case 'l': loss = atof(optarg); break;
+        case 'w': window = atof(optarg); break;
+        case 'z': sleep_ms = atoi(optarg); break;
         default: fail(2, USAGE);
         }
     }
@@ -150,6 +180,7 @@ int main(int count, char **arguments) {
 #else
     if (backoff) fail(2, "--backoff: this build lacks COMMONACK_BACKOFF");
 #endif
+    if (window || sleep_ms) use_radio(&device, window, sleep_ms);
     run(&device, &config, &link, loss);
     return 0;
 }

@@ -24,11 +24,12 @@ extern "C" {
 #define COMMONACK_CONCAT 4
 #define COMMONACK_RIBBON 6
 
-/* The next four settings must be the same for the library and its caller.
+/* The next five settings must be the same for the library and its caller.
  *
  * COMMONACK_BARRING: 1 to obey an overloaded station's announcements. COMMONACK_BACKOFF: 1 to have
- * commonack_use_backoff. Both are 1 by default, but 0 in a build that sets COMMONACK_SCHEMES, so
- * that a build which was cut down to fit a chip doesn't grow unasked. */
+ * commonack_use_backoff. COMMONACK_SLOW_RADIO: 1 to have commonack_use_radio. All are 1 by default,
+ * but 0 in a build that sets COMMONACK_SCHEMES, so that a build which was cut down to fit a chip
+ * doesn't grow unasked. */
 #ifdef COMMONACK_SCHEMES
 #define COMMONACK_FULL_BUILD 0
 #else
@@ -39,6 +40,9 @@ extern "C" {
 #endif
 #ifndef COMMONACK_BACKOFF
 #define COMMONACK_BACKOFF COMMONACK_FULL_BUILD
+#endif
+#ifndef COMMONACK_SLOW_RADIO
+#define COMMONACK_SLOW_RADIO COMMONACK_FULL_BUILD
 #endif
 
 /* Bit n is set if scheme n is compiled in. For only ribbon, use 0x40. */
@@ -116,6 +120,25 @@ typedef struct {
     bool keyed_only;
 } commonack_config;
 
+#if COMMONACK_SLOW_RADIO
+/* What a slow radio needs of a device (docs/protocol.md, "Slow radios"). It may be in read-only
+ * memory, and must outlive the device. A field that is left at zero turns its feature off. */
+typedef struct {
+    /* An uplink's time on the air in ms, rounded up. It is given the config's context, and the size
+     * that commonack_poll returns, to which LoRa adds one byte. */
+    uint32_t (*airtime)(void *context, size_t size);
+    /* If not 0, the device sleeps. The receiver must be on this long before a frame has arrived: for
+     * the airtime of all a round's frames, and a margin for the gateway's jitter. */
+    uint32_t listen_ms;
+    /* How far the clock may be off, in millionths. */
+    uint16_t clock_ppm;
+    /* The duty cycle is 1 over this: 100 for 1%. */
+    uint16_t duty_divisor;
+    /* Uplinks are spread over this share of a round, from 50 to 99, and end inside it. */
+    uint8_t send_window_percent;
+} commonack_radio;
+#endif
+
 /* A probability, as mantissa * 2^exponent. It is rounded up, so never below the true value. */
 typedef struct {
     uint16_t mantissa;
@@ -160,6 +183,16 @@ typedef struct {
     uint16_t backoff_left;
     bool backs_off;
 #endif
+#if COMMONACK_SLOW_RADIO
+    const commonack_radio *radio;
+    /* The duty cycle's debt at `sent_at`. The receiver is on for `on_for` from `on_at`. */
+    uint32_t sent_at, debt, on_at, on_for;
+    /* The next uplink's place in its window, which is kept however often the uplink is planned, and
+     * its extra wait for the duty cycle. */
+    uint8_t draw, jitter;
+    /* The whole rounds that a sleeping device must still listen in vain before it takes a list. */
+    uint8_t refusals;
+#endif
     uint16_t rest;
     uint8_t span_users[COMMONACK_SPANS], count, sent, fruitless, pause;
     bool planned, awaiting, sent_empty, jumped;
@@ -173,6 +206,15 @@ void commonack_init(commonack_device *device, const commonack_config *config,
 /* Makes the device wait a random, growing number of rounds before it sends a message again. Call it
  * after commonack_init. */
 void commonack_use_backoff(commonack_device *device);
+#endif
+
+#if COMMONACK_SLOW_RADIO
+/* Fits the device's timing to a slow radio. Call it after commonack_init, before any message. */
+void commonack_use_radio(commonack_device *device, const commonack_radio *radio);
+
+/* Whether the receiver must be on now. It is always true unless the device sleeps. The answer holds
+ * for as long as commonack_wait says, or until another call. */
+bool commonack_listens(const commonack_device *device, uint32_t now);
 #endif
 
 /* Queues a message, whose bytes must stay as they are until it is settled. Returns false, and does
@@ -189,7 +231,8 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
  * none. */
 size_t commonack_poll(commonack_device *device, uint32_t now);
 
-/* The time until the next poll, or COMMONACK_NEVER. Any of the calls above may change it. */
+/* The time until the next poll, or COMMONACK_NEVER. Any of the calls above may change it. For a
+ * device that sleeps, it also ends when the receiver must be turned on or off. */
 uint32_t commonack_wait(const commonack_device *device, uint32_t now);
 
 /* Ends an idle device's wait for confirm_after, as before it powers down. */

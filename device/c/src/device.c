@@ -10,7 +10,7 @@
 
 #include "internal.h"
 
-enum { DEFAULT_MAX_FP_BITS = 2, SILENCE_FOR_REWIND = 8, SILENCE_FOR_LISTS = 8 };
+enum { DEFAULT_MAX_FP_BITS = 2, SILENCE_FOR_REWIND = 8 };
 #define RECENT_PAST ((uint32_t)1 << 24)
 #define LONGEST_SPAN ((uint32_t)1 << 30)
 
@@ -34,6 +34,13 @@ static void plan(commonack_device *device, uint32_t now, uint32_t soonest) {
 
     device->planned = period && device->count;
     if (!device->planned) return;
+#if COMMONACK_SLOW_RADIO
+    if (device->radio) {
+        ahead = (uint32_t)(last_round(device) - device->heard_round);
+        commonack_radio_plan(device, now, soonest, device->awaiting ? ahead : 0);
+        return;
+    }
+#endif
     ahead = elapsed / period + 1;
     for (ahead = ahead < soonest ? soonest : ahead;; ahead++) {
         opens = (ahead - 1) * period + (ahead == 1 ? 0 : period * 3 / 10);
@@ -102,6 +109,10 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
     verdict = commonack_read_frame(device->config, datagram, size, &frame);
     if (verdict != COMMONACK_OK) return verdict;
     if (refuses_list(device, &frame, now)) return COMMONACK_UNKEYED;
+#if COMMONACK_SLOW_RADIO
+    if (device->radio && !commonack_radio_admits(device, frame.scheme != COMMONACK_CONCAT))
+        return COMMONACK_UNKEYED;
+#endif
     if (!follow(device, &frame, now)) return COMMONACK_STALE;
     if (device->awaiting) {
         uint64_t behind = (last_round(device) - frame.round) & ROUND_MASK;
@@ -147,28 +158,49 @@ static bool claim(commonack_device *device, uint64_t round) {
     return true;
 }
 
+static uint32_t until_deadline(const commonack_device *device, uint32_t now) {
+    if (!device->planned) return COMMONACK_NEVER;
+    return (int32_t)(device->deadline - now) > 0 ? device->deadline - now : 0;
+}
+
+/* Whether it is still early enough in the round to send. */
+static bool is_in_time(commonack_device *device, uint32_t now) {
+    uint32_t into_round = now - device->heard_at - (device->ahead - 1) * device->period;
+
+#if COMMONACK_SLOW_RADIO
+    if (device->radio) return commonack_radio_woke(device, now, into_round);
+#endif
+    return into_round <= device->period * 7 / 10;
+}
+
 size_t commonack_poll(commonack_device *device, uint32_t now) {
     uint64_t round = (device->heard_round + device->ahead) & ROUND_MASK;
-    uint32_t into_round = now - device->heard_at - (device->ahead - 1) * device->period;
     size_t size = 0;
+    bool in_time;
 
-    if (commonack_wait(device, now)) return 0;
+    if (until_deadline(device, now)) return 0;
     if (device->awaiting) {
         commonack_outbox_unanswered(device);
         commonack_back_off(device);
     }
+    in_time = is_in_time(device, now);
     /* Claiming a round can give messages up, so the count is checked on both sides of it. */
-    if (device->count && !commonack_sits_out(device, round) &&
-        into_round <= device->period * 7 / 10 && claim(device, round) && device->count)
+    if (device->count && !commonack_sits_out(device, round) && in_time && claim(device, round) &&
+        device->count)
         size = commonack_outbox_uplink(device, round);
     device->awaiting = size != 0;
+#if COMMONACK_SLOW_RADIO
+    if (size && device->radio) commonack_radio_sent(device, size, now);
+#endif
     plan(device, now, device->ahead + 1);
     return size;
 }
 
 uint32_t commonack_wait(const commonack_device *device, uint32_t now) {
-    if (!device->planned) return COMMONACK_NEVER;
-    return (int32_t)(device->deadline - now) > 0 ? device->deadline - now : 0;
+#if COMMONACK_SLOW_RADIO
+    if (device->radio) return MIN(until_deadline(device, now), commonack_radio_wait(device, now));
+#endif
+    return until_deadline(device, now);
 }
 
 void commonack_confirm_now(commonack_device *device) {

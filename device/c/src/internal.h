@@ -8,6 +8,9 @@
 #define ROUND_MASK (((uint64_t)1 << 40) - 1)
 #define HAS_SCHEME(code) ((COMMONACK_SCHEMES >> (code)&1) != 0)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+/* Frames that list identifiers are refused for this many rounds after a keyed frame. */
+#define SILENCE_FOR_LISTS 8
 
 /* bytes.c */
 void commonack_put_be(uint8_t *out, unsigned size, uint64_t value);
@@ -44,6 +47,10 @@ void commonack_outbox_test(commonack_device *device, const commonack_frame *fram
 void commonack_outbox_unanswered(commonack_device *device);
 /* Gives up any of the oldest `count` messages that are unsettled. */
 void commonack_outbox_abandon(commonack_device *device, unsigned count);
+#if COMMONACK_SLOW_RADIO
+/* The most bytes that the next uplink may have. */
+size_t commonack_outbox_longest(const commonack_device *device);
+#endif
 #if COMMONACK_BACKOFF
 /* The transmissions so far of the message that is next to be sent, or 0 if none is. */
 unsigned commonack_outbox_tries(const commonack_device *device);
@@ -55,6 +62,10 @@ unsigned commonack_outbox_tries(const commonack_device *device);
 #define ANNOUNCEMENT 0x70
 commonack_verdict commonack_obey(commonack_device *device, const uint8_t *datagram, size_t size,
                                  uint32_t now);
+/* Whether an announcement holds for this round. */
+bool commonack_is_barred(const commonack_device *device, uint64_t round);
+#else
+#define commonack_is_barred(device, round) false
 #endif
 #if COMMONACK_BACKOFF
 /* Starts the wait before the next message is sent again. Call it after each uplink's result. */
@@ -67,6 +78,21 @@ void commonack_back_off(commonack_device *device);
 bool commonack_sits_out(commonack_device *device, uint64_t round);
 #else
 #define commonack_sits_out(device, round) false
+#endif
+
+/* radio.c. Call these only for a device that has a radio. */
+#if COMMONACK_SLOW_RADIO
+/* Sets the deadline and the times for listening. Rounds are counted from the last frame's. `awaited`
+ * is the round whose frame answers the last uplink, or 0. */
+void commonack_radio_plan(commonack_device *device, uint32_t now, uint32_t soonest,
+                          uint32_t awaited);
+/* Notes the deadline, and returns whether an uplink that starts now ends in time. */
+bool commonack_radio_woke(commonack_device *device, uint32_t now, uint32_t into_round);
+void commonack_radio_sent(commonack_device *device, size_t size, uint32_t now);
+/* Whether to take a frame. Time asleep doesn't count towards the refusal of lists. */
+bool commonack_radio_admits(commonack_device *device, bool keyed);
+/* The time until the receiver must be turned on or off, or COMMONACK_NEVER. */
+uint32_t commonack_radio_wait(const commonack_device *device, uint32_t now);
 #endif
 
 #endif

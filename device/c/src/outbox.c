@@ -203,3 +203,14 @@ unsigned commonack_outbox_tries(const commonack_device *device) {
     return 0;
 }
 #endif
+
+#if COMMONACK_SLOW_RADIO
+size_t commonack_outbox_longest(const commonack_device *device) {
+    unsigned place;
+
+    for (place = 0; place < device->count; place++)
+        if (device->messages[place].state == WAITING)
+            return COMMONACK_OVERHEAD + (size_t)device->messages[place].size;
+    return COMMONACK_OVERHEAD;
+}
+#endif

@@ -31,6 +31,10 @@ commonack_verdict commonack_obey(commonack_device *device, const uint8_t *datagr
     device->barred_chance = (uint16_t)(ALL_STEPS - heard.steps);
     return COMMONACK_OK;
 }
+
+bool commonack_is_barred(const commonack_device *device, uint64_t round) {
+    return device->barred_chance && (uint32_t)round - device->barred_after <= LIFETIME_ROUNDS;
+}
 #endif
 
 #if COMMONACK_BACKOFF
@@ -59,7 +63,7 @@ bool commonack_sits_out(commonack_device *device, uint64_t round) {
     }
 #endif
 #if COMMONACK_BARRING
-    if (device->barred_chance && (uint32_t)round - device->barred_after <= LIFETIME_ROUNDS)
+    if (commonack_is_barred(device, round))
         return commonack_random(&device->random, ALL_STEPS) < device->barred_chance;
 #endif
     (void)round;

@@ -20,10 +20,16 @@ static void settle(void *context, const uint8_t *payload, uint64_t number, commo
     if (!unsettled--) abort();
 }
 
+static uint32_t airtime(void *context, size_t size) {
+    (void)context;
+    return 50 * (uint32_t)size;
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     static const uint8_t RANDOM[COMMONACK_RANDOM_BYTES] = {1, 2, 3, 4, 5, 6, 7, 8, 9};
+    static const commonack_radio RADIO = {airtime, 3000, 100, 100, 85};
     uint8_t uplink[COMMONACK_OVERHEAD + 1];
     commonack_config config = {42, aes, settle, NULL, NULL, sizeof uplink,
                                1,  3,   12,     1,    true, false};
@@ -34,6 +40,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     config.uplink = uplink;
     commonack_init(&device, &config, RANDOM);
     if (size % 2) commonack_use_backoff(&device);
+    if (size % 3 == 0) commonack_use_radio(&device, &RADIO);
     unsettled = 0;
     while (size >= 3) {
         size_t length = (size_t)(data[0] & 7) << 8 | data[1];
@@ -48,6 +55,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         if (commonack_read_frame(&config, copy, length, &frame) == COMMONACK_OK)
             commonack_frame_holds(&config, &frame, data[2], data[0] & 32);
         commonack_receive(&device, copy, length, now);
+        commonack_listens(&device, now);
         if (commonack_wait(&device, now) != COMMONACK_NEVER)
             commonack_poll(&device, now += commonack_wait(&device, now));
         now += (uint32_t)data[2] << (data[0] >> 6) * 8;
