@@ -24,6 +24,11 @@ MQTT_SKIPS = "mqtt_skips"
 UNPUBLISHED = "unpublished"
 CHANGED_COPIES = "changed_copies"
 SHARED_IDS = "shared_ids"
+DUTY_CYCLE = "duty_cycle"
+CROWDED_ROUNDS = "crowded_rounds"
+TX_ERRORS = "tx_errors"
+MISSING_TX_ACKS = "missing_tx_acks"
+UNLISTED_GATEWAYS = "unlisted_gateways"
 
 # A suggested round length is this many times what the measured round trip needs.
 _MARGIN = 1.1
@@ -38,7 +43,7 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.STALE: "datagrams for another round, as after a replay or a restart of the station",
     Drop.LATE: "uplinks that arrived after their round had closed; raise --round-ms",
     Drop.REPEATED: "second copies of a datagram",
-    Drop.OVERFLOW: "uplinks or subscribers beyond the most that a station holds; lower the load",
+    Drop.OVERFLOW: "uplinks, subscribers or gateways beyond the most that are held; lower the load",
     Drop.THROTTLED: "requests for unicast from a host that has asked too often this second",
     Drop.OVER_MAX_FP: "frames too full to believe; give station and devices the same --max-fp",
     Drop.DENIED: "uplinks and requests from devices that --deny lists",
@@ -55,7 +60,7 @@ _EXPLANATIONS: dict[str, str] = {
     MQTT_ERRORS: "attempts to publish to the broker that failed",
     MQTT_STALLS: "rounds not wholly acknowledged, since too much awaits the broker; use --store",
     NODE_STALLS: "frames that a node had no room for; raise --baud or --round-ms, or lower B",
-    OVERSIZE: "frames longer than the bridge's --mtu; give the station the same --mtu",
+    OVERSIZE: "frames too long for the bridge's --mtu, or for a LoRa packet; lower the station's",
     STORE_ERRORS: "failures to write or read the store; what it lacks is not acknowledged",
     OUTPUT_STALLS: (
         "rounds whose messages --output could not take; without --store they are not acknowledged"
@@ -66,6 +71,11 @@ _EXPLANATIONS: dict[str, str] = {
     UNPUBLISHED: "acknowledged messages that the broker never got; --store would keep them",
     CHANGED_COPIES: "unacknowledged uplinks with an earlier message's number and another payload",
     SHARED_IDS: "times that two running devices had one identifier; give each its own",
+    DUTY_CYCLE: "frames and announcements that a gateway's duty cycle held back; raise --round-ms",
+    CROWDED_ROUNDS: "frames whose gateway's turn came too late in the round; raise --round-ms",
+    TX_ERRORS: "frames that a gateway refused to send",
+    MISSING_TX_ACKS: "frames for which a gateway never said whether it sent them",
+    UNLISTED_GATEWAYS: "datagrams from a gateway or an address that --gateways doesn't list",
 }
 NAMES = tuple(map(str, _EXPLANATIONS))
 

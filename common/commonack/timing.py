@@ -17,3 +17,6 @@ BLIND = (0.3, 0.6)
 LAST_SEND = 0.7
 # The longest round trip with which an uplink from either window arrives within its round.
 LONGEST_ROUND_TRIP = 1 - BLIND[1]
+
+# The seconds over which a radio's duty cycle is measured.
+DUTY_HOUR = 3600

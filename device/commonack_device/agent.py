@@ -13,7 +13,7 @@ from commonack_device.core.outcome import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
-from commonack_device.log_records import outcome_record
+from commonack_device.log_records import outcome_record, radio_records
 
 if TYPE_CHECKING:
     from commonack_device.state import State
@@ -209,7 +209,7 @@ class Agent:
         self._fleet.abandon(reason)
         self._publish()
         self._log.note_incidents(self.incidents)
-        self._log.write(Stopped())
+        self._log.write(*radio_records(self._fleet), Stopped())
 
 
 def start_draining(agent: Agent) -> None:

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 from commonack.channels import Channel
-from commonack.errors import check_integer, check_range
+from commonack.errors import InputError, check_integer, check_range
 from commonack.files.channel_option import open_channel
+from commonack.lora.cell import Cell, parse_cell
+from commonack.lora.packets import check_sf
+from commonack.lora.regions import DEFAULT_REGION, get_region
 from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.wire.frame import check_tag_bytes
 from commonack_device.core.settings import ProtocolSettings
@@ -31,6 +34,11 @@ class DeviceConfig:
     airtime: str = "frame"
     seed: int | None = None
     backoff: bool = False
+    send_window: float | None = None
+    radio: str | None = None
+    region: str = DEFAULT_REGION
+    sf: int | None = None
+    sleep: bool = False
 
     def __post_init__(self) -> None:
         check_integer("max_tx", self.max_tx, 1, MAX_TX_LIMIT)
@@ -40,6 +48,12 @@ class DeviceConfig:
         check_fp("max_fp", self.max_fp)
         check_tag_bytes(self.tag_bytes)
         downlink_channel(self)
+        if self.send_window is not None:
+            check_range("send_window", self.send_window, 0.5, 0.99)
+        if self.sf is not None:
+            check_sf("sf", self.sf)
+        if cell_of(self) is None and self.sleep:
+            raise InputError("applies only with --radio", option="sleep")
 
 
 def protocol_settings(config: DeviceConfig) -> ProtocolSettings:
@@ -53,3 +67,8 @@ def protocol_settings(config: DeviceConfig) -> ProtocolSettings:
 def downlink_channel(config: DeviceConfig, seed: int = 0) -> Channel:
     """The model of downlink loss. Raises InputError if its option or its file is wrong."""
     return open_channel("downlink", config.downlink, config.airtime, seed)
+
+
+def cell_of(config: DeviceConfig) -> Cell | None:
+    """The cell of the radio model, if there is one. Raises InputError if its option is wrong."""
+    return parse_cell(config.radio, get_region(config.region)) if config.radio else None

@@ -1,21 +1,33 @@
 """An agent's log records."""
 
 from commonack.channels import Channel
-from commonack.files.log import VERSION, AgentStarted, MessageSettled, PoissonLoad
+from commonack.files.log import (
+    VERSION,
+    AgentStarted,
+    MessageSettled,
+    PeriodicLoad,
+    PoissonLoad,
+    RadioMeasured,
+)
 from commonack.ids import format_message
-from commonack_device.config import DeviceConfig
+from commonack_device.config import DeviceConfig, cell_of
 from commonack_device.core.outcome import Outcome, message_key
-from commonack_device.traffic.sources import Poisson, TopUp, Traffic
+from commonack_device.emulation.fleet import Fleet
+from commonack_device.emulation.lora_fleet import LoraFleet
+from commonack_device.traffic.sources import Periodic, Poisson, TopUp, Traffic
 
 
 def start_record(
     config: DeviceConfig, downlink: Channel, traffic: Traffic | None, gain_db: float = 0
 ) -> AgentStarted:
-    poisson = None
+    poisson = periodic = None
     if isinstance(traffic, Poisson):
         poisson = PoissonLoad(traffic.devices, traffic.arrivals, traffic.rounds)
     elif isinstance(traffic, TopUp):
         poisson = PoissonLoad(traffic.devices, None, traffic.rounds, traffic.senders)
+    elif isinstance(traffic, Periodic):
+        periodic = PeriodicLoad(traffic.devices, traffic.seconds, traffic.rounds)
+    cell = cell_of(config)
     return AgentStarted(
         version=VERSION,
         max_tx=config.max_tx,
@@ -27,6 +39,12 @@ def start_record(
         file_digest=downlink.file_digest,
         confirm=config.confirm if config.repair else None,
         backoff=config.backoff,
+        periodic=periodic,
+        send_window=config.send_window,
+        radio=config.radio,
+        region=config.region if cell else None,
+        sf=config.sf or cell.frame_sf if cell else None,
+        sleep=config.sleep,
     )
 
 
@@ -45,3 +63,8 @@ def outcome_record(outcome: Outcome, last_round: int | None) -> MessageSettled:
         delay_s=None if outcome.delay_s is None else round(outcome.delay_s, 4),
         settled_after=last_round,
     )
+
+
+def radio_records(fleet: Fleet) -> list[RadioMeasured]:
+    """The record of a fleet's radio model, if it has one. Write it when the fleet has stopped."""
+    return [RadioMeasured(*fleet.totals())] if isinstance(fleet, LoraFleet) else []

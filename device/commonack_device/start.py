@@ -16,7 +16,7 @@ from commonack.net.status import serve_status
 from commonack.net.tasks import in_background, require_unix
 from commonack_device.agent import Agent
 from commonack_device.config import DeviceConfig, downlink_channel
-from commonack_device.emulation.fleet import Fleet
+from commonack_device.emulation.lora_fleet import fleet_class
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import Link
 from commonack_device.link.options import NetworkOptions
@@ -85,7 +85,9 @@ async def open_agent(
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
         downlink = downlink_channel(config, seed)
-        fleet = Fleet(key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state)
+        fleet = fleet_class(config)(
+            key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state
+        )
         watch = FrameWatchdog(
             network.sync_timeout, now, uses_up_transmissions=not config.wait_for_station
         )

@@ -17,7 +17,7 @@ PACKAGES = {
 }
 # The parts of `common` that do no I/O.
 BASICS = "common.errors common.ids common.incidents common.keys common.timing"
-PURE = f"{BASICS} common.sizing common.channels common.schemes common.wire"
+PURE = f"{BASICS} common.sizing common.channels common.schemes common.wire common.lora"
 # What a package or a folder may import of the project, besides itself. `device.core` stands for
 # the folder device/commonack_device/core.
 MAY_IMPORT = {
@@ -25,6 +25,7 @@ MAY_IMPORT = {
     "common.wire": BASICS,
     "common.schemes": f"{BASICS} common.wire",
     "common.channels": BASICS,
+    "common.lora": f"{BASICS} common.channels common.wire",
     "common.files": f"{PURE} common.problems",
     "common.net": f"{BASICS} common.wire",
     "basestation": "common",
@@ -36,12 +37,12 @@ MAY_IMPORT = {
     "device.emulation": f"{PURE} device.core device.config device.traffic.sources",
     "device.traffic": "common",
     "device.link": "common device.core",
-    "device.bridge": "common device.link",
+    "device.bridge": "common device.core device.link",
     "lab": "common basestation device",
     "lab.theory": PURE,
-    "lab.prediction": f"{PURE} lab.theory device.emulation.fleet",
+    "lab.prediction": f"{PURE} lab.theory device.emulation.fleet device.core.slow_radio",
     "lab.running": "common basestation device",
-    "lab.results": "common device.config lab.prediction lab.plotting",
+    "lab.results": "common device.config device.core.outcome lab.prediction lab.plotting",
     "lab.planning": "common basestation.config device lab.prediction lab.running.experiment",
     "lab.figures": "common basestation.config device lab",
     "lab.inspection": "common",

@@ -1,6 +1,8 @@
 """Each parser as a function that says whether it accepts some bytes, and must never raise."""
 
+import base64
 import os
+import random
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
@@ -23,8 +25,10 @@ from commonack_basestation.deny_list import read_denied
 from commonack_cli.options.definitions import OPTIONS
 from commonack_cli.options.scenario import Scenario
 from commonack_device import state
+from commonack_device.bridge.gateway.core import GatewayCore
+from commonack_device.bridge.gateway.settings import GatewaySettings
 from commonack_device.traffic.csv_file import read_traffic
-from commonack_device.traffic.sources import Poisson
+from commonack_device.traffic.sources import Periodic, Poisson
 from commonack_lab.inspection.inspector import Inspector
 from commonack_lab.inspection.sources import inspect_source
 from commonack_lab.results.ledger import Ledger
@@ -89,6 +93,23 @@ def announcement(data):
     poll_until(fleet, 3)
     assert 0 < fleet.send_probability <= 1
     return fleet.announcements > 0
+
+
+def forwarder(data):
+    """As a packet forwarder's datagram, to a gateway command that awaits a TX_ACK from it."""
+    settings, source = GatewaySettings.of("eu868", 7, None, None), ("127.0.0.1", 1)
+    core = GatewayCore(KEY.group, settings, random.Random(1))
+    core.from_gateway(b"\2ab\2" + data[4:12], source, 0)
+    core.from_station(support.frame(100, round_ms=2000), 0)
+    tokens = [request[1:3] for request, _ in core.poll(0.15)]
+    core.incidents.clear()
+    for datagram in (data, *(data[:1] + token + data[3:] for token in tokens)):
+        for uplink in core.from_gateway(datagram, source, 0.2).uplinks:
+            assert read_uplink_header(uplink)
+    accepted = not {"malformed", "foreign"} & core.incidents.keys()
+    core.from_station(support.frame(101, round_ms=2000), 2)
+    assert all(len(request) <= 1000 for request, _ in core.poll(3))
+    return accepted
 
 
 def traffic(data):
@@ -167,7 +188,7 @@ def _small_database(format, *rows):
         return connection.serialize()
 
 
-_DATAGRAMS = (uplink, frame, announcement)
+_DATAGRAMS = (uplink, frame, announcement, forwarder)
 _FILES = (traffic, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
 
@@ -178,6 +199,13 @@ def seeds(name):
     datagrams = [support.uplink(7, 5, 100), support.frame(100, [support.token(7, 5, 100)])]
     row = "INSERT INTO messages VALUES (1, '00000007', '0000000001', 0"
     tiny = Poisson(devices=2, arrivals=2, rounds=2)
+    runs = [
+        {"traffic": tiny, "station": {"uplink": model}, "device": device}
+        for model in models[:3]
+        for device in ({"downlink": model}, {"repair": True})
+    ]
+    in_a_cell = {"station": {"ack_bits": 64, "round_ms": 20_000}, "device": {"radio": "lora"}}
+    runs.append({"traffic": Periodic(devices=2, seconds=60, rounds=4)} | in_a_cell)
     found = {
         "uplink": lambda: [
             support.uplink(2**40, 5, 100),
@@ -189,6 +217,12 @@ def seeds(name):
             support.frame(100, place=(1, 2))[:-8],
         ],
         "announcement": lambda: [support.announcement(100, 0.5)[:size] for size in (8, 16)],
+        "forwarder": lambda: [
+            b"\2ab\2gateway1",
+            b'\2ab\5gateway1{"txpk_ack":{"error":"TOO_LATE","warn":"TX_POWER"}}',
+            b'\2ab\0gateway1{"stat":{},"rxpk":[{"tmst":4294967295,"stat":1,"size":25,"data":"%b"}]}'
+            % base64.b64encode(b"\xe0" + datagrams[0]),
+        ],
         "traffic": lambda: [
             'time,device,payload\n0,7,a\n0.4,door,"b, c"\n',
             "Title\r\nTime;Device;payload_hex\r\n2026-01-31T08:00:00Z;70:b3:d5:7e:d0:01;0xff\r\n",
@@ -216,12 +250,6 @@ def seeds(name):
             "Why;Device\nlost;70:b3:d5:7e:d0:01",
         ],
         "key": lambda: [format_key(KEY), format_key(KEY.for_device(7))],
-        "log": lambda: [
-            support.as_lines(
-                support.simulated_records(tiny, station={"uplink": model}, device=device)
-            )
-            for model in models[:3]
-            for device in ({"downlink": model}, {"repair": True})
-        ],
+        "log": lambda: [support.as_lines(support.simulated_records(**run)) for run in runs],
     }[name]()
     return [seed.encode() if isinstance(seed, str) else seed for seed in found]

@@ -9,6 +9,8 @@ from tests.support import ROOT, json_lines
 
 FOUND = [
     ("database", (ROOT / "tests/fuzz/found/out-of-memory.db").read_bytes()),
+    ("forwarder", b'\2ab\0gateway1{"a":' + b"[" * 60_000),
+    ("forwarder", b'\2ab\5gateway1{"txpk_ack":{"error":"\xff"}}'),
     ("key", b'{"a":' * 1200),
     ("log", b'{"commonack":"round","a":' + b"[" * 5000 + b"}"),
     ("scenario", b'log = "~8a"'),
@@ -29,12 +31,13 @@ def test_what_the_fuzzer_found_raises_only_the_documented_error(name, data):
     assert targets.TARGETS[name](data) in (True, False)
 
 
+@pytest.mark.parametrize(("seed", "load"), [(2, "poisson"), (-1, "periodic")])
 @pytest.mark.slow
-def test_no_value_in_a_log_raises_an_undocumented_error():
-    records = json_lines(targets.seeds("log")[2].decode())
+def test_no_value_in_a_log_raises_an_undocumented_error(seed, load):
+    records = json_lines(targets.seeds("log")[seed].decode())
     lasts = {record["commonack"]: record for record in records}
     verdicts = set()
-    for place in [*lasts.values(), lasts["agent"]["poisson"]]:
+    for place in [*lasts.values(), lasts["agent"][load]]:
         for key, original in list(place.items()):
             for place[key] in EXTREMES:
                 verdicts.add(targets.log("\n".join(map(json.dumps, records)).encode()))

@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 
 import click
 
@@ -21,7 +22,7 @@ from commonack_cli.printing.progress import show_progress
 from commonack_cli.printing.summaries import require_delivery, show_results
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.summary import Result, Summary, summarize
-from commonack_lab.running.experiment import Experiment, ShouldStop
+from commonack_lab.running.experiment import Experiment, ShouldStop, check_cell
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 
@@ -43,6 +44,8 @@ def compare(context: click.Context, runner: Runner, seed: int | None = None) -> 
     page = HtmlReport(values["report"])
     if values["ack_bits"] == AUTO:
         experiments = with_planned_bits(experiments)
+    for warning in dict.fromkeys(chain.from_iterable(map(check_cell, experiments))):
+        logger.warning("%s", warning)
     if len(set(outputs)) > 1:
         logger.info("each scheme's messages go to a file of its own: %s", ", ".join(outputs))
 

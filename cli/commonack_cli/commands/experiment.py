@@ -24,6 +24,8 @@ _SIMULATE_EXAMPLES = """
 commonack simulate --uplink erasure:0.1 --downlink erasure:0.1 --seed 1
 # Compare two schemes in the paper's setting
 commonack simulate --preset paper --scheme le,concat --rounds 100
+# Six hours of a LoRa cell
+commonack simulate --preset lora --devices 1000
 """
 
 
@@ -51,6 +53,8 @@ def run(context: click.Context, /, **values: Any) -> None:
             "a live device can't know that it was decoded; use simulate or plan",
             option="decoded_gain_db",
         )
+    if (hours := values["rounds"] * values["round_ms"] / 3_600_000) > 1 and values["radio"]:
+        logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
     network = {name: values[name] for name in settings.LIVE_OPTIONS}
     compare(context, functools.partial(run_live, **network))
 

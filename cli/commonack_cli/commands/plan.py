@@ -19,6 +19,8 @@ _EXAMPLES = """
 commonack plan --arrivals 50 --uplink erasure:0.1 --downlink rayleigh:snr_db=-5
 # The smallest L and B that fail at most one message in 1000
 commonack plan --scheme ribbon --uplink erasure:0.1 --target-failure 0.001
+# The round length, B and spreading factor for a small LoRa cell
+commonack plan --preset lora --radio lora:radius_m=3000 --devices 2000 --scheme ribbon
 """
 
 
@@ -38,15 +40,20 @@ def plan(context: click.Context, /, **values: Any) -> None:
 
     It takes the options of run, and finds each scheme's best B for that load, those channels and
     that L. With --target-failure it finds the smallest L that can meet the target, unless
-    --max-tx is given, and then the smallest B.
+    --max-tx is given, and then the smallest B. With --radio it also chooses the round length and
+    the frames' spreading factor.
     """
-    from commonack_cli.options.experiments import experiments_of, missing_formula_as_input_error
+    from commonack_cli.options.experiments import (
+        experiments_of,
+        missing_formula_as_input_error,
+        planner_for,
+    )
     from commonack_cli.printing.plans import command_for, show_plans
     from commonack_cli.printing.progress import show_progress
-    from commonack_lab.planning.planner import Planner
 
     experiments, target = experiments_of(context), values["target_failure"]
-    choose_bits = values["ack_bits"] == AUTO
+    # A B that only the preset has set is free too.
+    choose_bits = values["ack_bits"] == AUTO or not origin(context, "ack_bits")
     if not choose_bits and origin(context, "ack_bits") < Origin.FLAG:
         logger.info("%s fixes B; --ack-bits auto frees it", label(context, "ack_bits"))
     max_tx = values["max_tx"] if target is None or origin(context, "max_tx") else None
@@ -55,7 +62,7 @@ def plan(context: click.Context, /, **values: Any) -> None:
         missing_formula_as_input_error("simulate can measure it"),
         show_progress("plan", len(experiments), "schemes planned") as update,
     ):
-        planner = Planner(experiments[0])
+        planner = planner_for(experiments[0], choose_round=not origin(context, "round_ms"))
         for station in (experiment.station for experiment in experiments):
             found = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
             found.command = command_for(context, found)

@@ -6,6 +6,7 @@ import click
 
 from commonack.channels import AIRTIMES
 from commonack.ids import parse_device
+from commonack.lora.regions import DEFAULT_REGION, REGIONS
 from commonack.net.addresses import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_STATION, DELIVERIES
 from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.schemes import SCHEMES
@@ -53,7 +54,7 @@ def _choice(choices: tuple[str, ...], help: str, default: str | None) -> dict[st
 
 _MODELS = "none, erasure:P, rayleigh:snr_db=S, ge:p=P,r=R, trace:FILE, per-device:FILE"
 
-# Each preset's values for the options that the user has not set. The preset's load is not here: it
+# Each preset's values for the options that the user has not set. The paper's load is not here: it
 # is passed to `settings.random_traffic` as `default_senders`.
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
@@ -65,7 +66,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         "ack_bits": AUTO,
         "devices": 10_000,
         "rounds": 600,
-    }
+    },
+    # The reference cell of docs/lora.md, for six hours.
+    "lora": {
+        "radio": "lora",
+        "round_ms": 28_200,
+        "ack_bits": 360,
+        "send_window": 0.85,
+        "sleep": True,
+        "max_tx": 8,
+        "devices": 500,
+        "period": 600.0,
+        "payload_bytes": 23,
+        "rounds": 766,
+    },
 }
 
 # The options by their heading in --help. Each has the keyword arguments of its `click.option`.
@@ -129,6 +143,25 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
         "airtime": _choice(AIRTIMES, "The bits that set the fading rate.", StationConfig.airtime),
         "decoded_gain_db": _option("DB", "More downlink SNR for the devices just decoded.", 0.0),
     },
+    "LoRa": {
+        "radio": _option("MODEL", "A LoRa cell in both directions: lora, or lora:radius_m=R,..."),
+        "region": _choice(tuple(REGIONS), "Whose channels and duty cycles apply.", DEFAULT_REGION),
+        "sf": _option(
+            "N",
+            "The frames' spreading factor.  [default: the lowest that the whole cell hears]",
+            type=int,
+        ),
+        "send_window": _option(
+            "SHARE",
+            "Uplinks spread over this share of a round, as 0.85.  [default: 0.5]",
+            type=float,
+        ),
+        "sleep": _flag("With --radio, a device listens only for the frames that it needs."),
+        "gateways": _option(
+            "EUI[@ADDR],...", "Serve only these gateways, each from that address or network."
+        ),
+        "tx_power": _option("DBM", "The frames' power.  [default: the region's usual]", type=int),
+    },
     "Traffic": {
         "devices": _option("N", "The number of devices.", 1000),
         "id": _option("N", "A device identifier, decimal or 0x hex.", type=_parse_id),
@@ -143,6 +176,11 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
             "MEAN",
             "Instead of --arrivals: uplinks a round, of which new messages are what "
             "retransmissions leave.",
+            type=float,
+        ),
+        "period": _option(
+            "SECONDS",
+            "Instead of --arrivals: each device has one message in this time, and then drops it.",
             type=float,
         ),
         "rounds": _option("R", "Rounds of new messages; then they drain.", 100, type=int),
@@ -201,7 +239,7 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "General": {
         "preset": _choice(
-            tuple(PRESETS), "Defaults for the paper's setting and assumptions.", None
+            tuple(PRESETS), "Defaults for the paper's setting, or for a reference LoRa cell.", None
         ),
         "seed": _option(
             "N", "Seeds the traffic and the channel models.  [default: random]", type=int

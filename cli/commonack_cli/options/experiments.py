@@ -16,6 +16,7 @@ from commonack_cli.printing.notices import logger
 from commonack_device.traffic.sources import Replay, Traffic
 from commonack_device.traffic.stdin import read_lines
 from commonack_lab import paper
+from commonack_lab.planning.cell_planner import CellPlanner
 from commonack_lab.planning.planner import Planner, senders_for
 from commonack_lab.prediction.links import NoPredictionError
 from commonack_lab.running.experiment import Experiment
@@ -41,7 +42,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
     """The same experiments, each with its best B."""
     planned = []
     with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
-        planner = Planner(experiments[0])
+        planner = planner_for(experiments[0], choose_round=False)
         for experiment in experiments:
             plan = planner.plan(
                 experiment.station, choose_bits=True, max_tx=experiment.device.max_tx
@@ -52,6 +53,13 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
             station = replace(experiment.station, ack_bits=plan.ack_bits)
             planned.append(replace(experiment, station=station))
     return planned
+
+
+def planner_for(experiment: Experiment, *, choose_round: bool) -> Planner | CellPlanner:
+    """`choose_round` lets the planner of a radio's cell choose the round length."""
+    if experiment.device.radio:
+        return CellPlanner(experiment, choose_round=choose_round)
+    return Planner(experiment)
 
 
 @contextmanager
@@ -71,5 +79,6 @@ def _traffic(context: click.Context, station: StationConfig) -> Traffic:
     devices = settings.device_range(context.params, None, at_random=False)
     if source == "stdin":
         return Replay(read_lines(devices))
-    papers_load = partial(senders_for, paper.MEAN_K, station) if context.params["preset"] else None
+    is_paper = context.params["preset"] == "paper"
+    papers_load = partial(senders_for, paper.MEAN_K, station) if is_paper else None
     return settings.random_traffic(context, devices, papers_load)

@@ -20,14 +20,21 @@ from commonack_cli.options.origins import Origin, label, origin, scenario_file
 from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic.csv_file import read_traffic
-from commonack_device.traffic.sources import MAX_DEVICES, Poisson, RandomTraffic, Replay, TopUp
+from commonack_device.traffic.sources import (
+    MAX_DEVICES,
+    Periodic,
+    Poisson,
+    RandomTraffic,
+    Replay,
+    TopUp,
+)
 
 Values = Mapping[str, Any]
 
 STATION_OPTIONS = [field.name for field in dataclasses.fields(StationConfig)]
 DEVICE_OPTIONS = [field.name for field in dataclasses.fields(DeviceConfig)]
 TRAFFIC_OPTIONS = [
-    *("devices", "id_bits", "arrivals", "senders", "rounds", "payload_bytes"),
+    *("devices", "id_bits", "arrivals", "senders", "period", "rounds", "payload_bytes"),
     *("traffic", "speed", "stdin"),
 ]
 EXPERIMENT_OPTIONS = [
@@ -44,7 +51,7 @@ LIVE_OPTIONS = [
 ]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
-    "poisson": ("arrivals", "senders", "rounds", "payload_bytes"),
+    "poisson": ("arrivals", "senders", "period", "rounds", "payload_bytes"),
     "traffic": ("traffic",),
     "stdin": ("stdin",),
 }
@@ -69,6 +76,9 @@ def device_config(context: click.Context) -> DeviceConfig:
     for name in ("confirm", "confirm_after"):
         if origin(context, name) == Origin.FLAG and not values["repair"]:
             raise InputError("applies only with --repair", option=name)
+    for name in ("sf", "region"):
+        if origin(context, name) == Origin.FLAG and not values["radio"]:
+            raise InputError("applies only with --radio", option=name)
     return DeviceConfig(**{name: values[name] for name in DEVICE_OPTIONS})
 
 
@@ -122,21 +132,25 @@ def random_traffic(
     context: click.Context,
     devices: range,
     default_senders: Callable[[RandomTraffic], float] | None = None,
-) -> Poisson | TopUp:
-    """Random traffic, at the load of --arrivals or --senders, whichever has higher precedence.
+) -> Poisson | TopUp | Periodic:
+    """Random traffic, at the load of whichever of its three options has the highest precedence.
 
-    If neither is set, `default_senders`, if given, works out the value of --senders.
+    If none is set, `default_senders`, if given, works out the value of --senders.
     """
     values = context.params
     shared = {"first_device": devices.start, "devices": len(devices)}
     shared |= {name: values[name] for name in ("rounds", "payload_bytes")}
-    arrivals, senders = origin(context, "arrivals"), origin(context, "senders")
-    if arrivals > senders:
-        return Poisson(arrivals=values["arrivals"], **shared)
-    if senders > arrivals:
-        return TopUp(senders=values["senders"], **shared)
-    if arrivals:
-        raise _conflict(context, "arrivals", "senders")
+    given = [name for name in ("arrivals", "senders", "period") if values[name] is not None]
+    given.sort(key=lambda name: origin(context, name), reverse=True)
+    if len(given) > 1 and origin(context, given[0]) == origin(context, given[1]):
+        raise _conflict(context, *given[:2])
+    match given:
+        case ["arrivals", *_]:
+            return Poisson(arrivals=values["arrivals"], **shared)
+        case ["senders", *_]:
+            return TopUp(senders=values["senders"], **shared)
+        case ["period", *_]:
+            return Periodic(seconds=values["period"], **shared)
     if default_senders:
         return TopUp(senders=default_senders(RandomTraffic(**shared)), **shared)
     return Poisson(arrivals=min(len(devices) / 10, 50), **shared)

@@ -26,6 +26,7 @@ Count = Annotated[int, Meta(ge=0, le=2**53)]
 Mean = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Rate = Annotated[float, Meta(ge=1e-30, le=1)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
+TotalSeconds = Annotated[float, Meta(ge=0, le=1e18)]
 MessageName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}-[0-9a-f]{10}-[0-9]+\Z")]
 
 
@@ -90,6 +91,14 @@ class PoissonLoad(Struct, frozen=True):
             raise ValueError("a load has either arrivals or senders")
 
 
+class PeriodicLoad(Struct, frozen=True):
+    """The settings of an agent's traffic under `--period`."""
+
+    devices: Annotated[int, Meta(ge=1, le=1_000_000)]
+    period: Annotated[float, Meta(ge=1e-3, le=1e8)]
+    rounds: Count | None
+
+
 class AgentStarted(_Record, tag="agent"):
     version: int
     max_tx: Count
@@ -102,6 +111,13 @@ class AgentStarted(_Record, tag="agent"):
     # The doubt threshold of repair, or None without repair.
     confirm: Rate | None = None
     backoff: bool = False
+    periodic: PeriodicLoad | None = None
+    send_window: Annotated[float, Meta(ge=0.5, le=0.99)] | None = None
+    # The remaining fields are None or False without a radio model.
+    radio: str | None = None
+    region: str | None = None
+    sf: Annotated[int, Meta(ge=7, le=12)] | None = None
+    sleep: bool = False
 
 
 class MessageSettled(_Record, tag="outcome", omit_defaults=True):
@@ -135,6 +151,21 @@ class IncidentsCounted(_Record, tag="incidents", omit_defaults=True):
     late_s: Seconds | None = None
 
 
+class RadioMeasured(_Record, tag="radio"):
+    """The totals of an agent's radio model, which ran for `seconds`.
+
+    `sending_s` and `listening_s` are summed over its `devices`, and `downlink_s` is the gateway's
+    airtime. `losses` counts the uplinks that the gateway didn't decode, by cause.
+    """
+
+    devices: Count
+    seconds: Seconds
+    sending_s: TotalSeconds
+    listening_s: TotalSeconds
+    downlink_s: Seconds
+    losses: dict[str, Count]
+
+
 class Stopped(_Record, tag="stopped"):
     """The last record of a process that shut down cleanly."""
 
@@ -146,6 +177,7 @@ Record = (
     | AgentStarted
     | MessageSettled
     | IncidentsCounted
+    | RadioMeasured
     | Stopped
 )
 RecordSink = Callable[[Sequence[Record]], None]

@@ -130,13 +130,16 @@ class Receiver:
             # What was read before the error stays in the list.
             datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
 
-    def drain_timed(self) -> Iterator[Arrived]:
-        """Like `drain`, but yield datagrams one at a time, each with its arrival time."""
+    def drain_timed(self, longest: int = MAX_DATAGRAM) -> Iterator[Arrived]:
+        """Like `drain`, but yield datagrams one at a time, each with its arrival time.
+
+        `longest` is the most bytes that the protocol's datagrams have.
+        """
         space = socket.CMSG_SPACE(_TIMEVAL.size)
         for _ in range(MAX_BATCH):
             now = self._loop.time()
             try:
-                datagram, notes, _, source = self._socket.recvmsg(MAX_DATAGRAM + 1, space)
+                datagram, notes, _, source = self._socket.recvmsg(longest + 1, space)
             except BlockingIOError:
                 self._emptied_at = now
                 return

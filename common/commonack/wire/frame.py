@@ -1,6 +1,7 @@
 """The ACK frame's header and tag (docs/protocol.md, "ACK frame"). Schemes own the payload."""
 
 import hmac
+import math
 from typing import NamedTuple
 
 from commonack.errors import DatagramError, Drop, InputError, check_integer
@@ -45,6 +46,12 @@ def check_round_ms(round_ms: int) -> None:
             f"frames state the round length to three digits; use {nearest} for {round_ms}",
             option="round_ms",
         )
+
+
+def round_ms_at_least(milliseconds: float) -> int:
+    """The shortest round length that a header can state, and that is no shorter than this."""
+    step = next(10**e for e in range(4) if milliseconds <= (_MANTISSAS - 1) * 10**e)
+    return int(max(math.ceil(milliseconds / step) * step, MIN_ROUND_MS))
 
 
 def check_tag_bytes(tag_bytes: int) -> None:

@@ -24,6 +24,8 @@ _HEADER_BYTES = {
     for flags in range(_NO_UPLINK)
 }
 _SHORTEST = _NARROW.size + UPLINK_TAG_BYTES
+# The most that an uplink adds to its payload: with a wide identifier, and the longest mask.
+MOST_OVERHEAD = max(_HEADER_BYTES.values()) + UPLINK_TAG_BYTES
 
 
 def check_payload(payload: bytes) -> None:

@@ -2,7 +2,8 @@
 
 A driver calls `submit` with messages, `hear` with each frame that reaches the device, and `wake` at
 `deadline`. The device's outbox decides what is sent, and what an answer means. Its pacing decides
-which rounds it sits out, and takes the station's announcements.
+which rounds it sits out, and takes the station's announcements. On a slow radio, its `radio` picks
+the times for sending, and says when the receiver must be on.
 
     state     event                              result
     waiting   its deadline                       send; awaiting. Or sit the round out; waiting
@@ -25,9 +26,10 @@ from commonack.wire.uplink import check_payload
 from commonack_device.core.clock import RoundClock
 from commonack_device.core.outbox import Entry, Outbox
 from commonack_device.core.outcome import Outcome, Reason
-from commonack_device.core.pacing import Pacing
+from commonack_device.core.pacing import Pacing, send_probability
 from commonack_device.core.repair import RepairingOutbox
 from commonack_device.core.settings import ProtocolSettings
+from commonack_device.core.slow_radio import RadioSettings, SlowRadio
 
 # The most times in a row that a device defers an uplink because it woke too late. It then sends
 # however late it is, so that an overloaded agent still finishes.
@@ -57,6 +59,7 @@ class Device:
         boot: int,
         rng: random.Random,
         settle: Callable[[Outcome], None],
+        radio: RadioSettings | None = None,
     ) -> None:
         self.id = key.device
         self.clock = RoundClock()
@@ -71,6 +74,7 @@ class Device:
             else RepairingOutbox(*plain, settings.confirm, rng)
         )
         self.pacing = Pacing(rng)
+        self.radio = SlowRadio(radio, rng) if radio else None
         self._backoff = settings.backoff
         self._rng = rng
         self._next_number = boot << SEQ_BITS
@@ -97,6 +101,15 @@ class Device:
         if self.deadline == math.inf:
             self._plan(now)
 
+    def supersede(self) -> None:
+        """Give up the messages that have no ACK yet. The caller then submits a newer one."""
+        if self.outbox.drop_queue(Reason.SUPERSEDED):
+            self._awaiting, self.deadline, self.pacing.pause = False, math.inf, 0
+
+    def listens(self, start: float, end: float) -> bool:
+        """Whether the receiver is on for all of this time."""
+        return not self.radio or any(on <= start and end <= off for on, off in self.radio.listening)
+
     def confirm(self, now: float) -> None:
         """Stop waiting for a next message, and confirm the held ones with empty uplinks."""
         self.outbox.confirm()
@@ -104,10 +117,12 @@ class Device:
 
     def hear(self, frame: HeardFrame) -> None:
         """Follow a frame, test it against any uplink that awaits it, and plan the next send."""
-        round = frame.ack.round
+        round, keyed = frame.ack.round, SCHEMES[frame.ack.scheme].keyed
+        if self.radio and not self.radio.admits(keyed):
+            return
         if not self.clock.follow(round, frame.period, frame.heard_at):
             return
-        self._frames_are_keyed = SCHEMES[frame.ack.scheme].keyed
+        self._frames_are_keyed = keyed
         # The frame that opens the uplink's round may arrive late, after the uplink has left.
         if self._awaiting and (round + 1) % ROUNDS != self.last_round:
             self._conclude(frame.ack if round == self.last_round and frame.believed else None)
@@ -117,6 +132,8 @@ class Device:
         """Act on the deadline. Returns an uplink to send at once, if there is one."""
         if now < self.deadline:
             return None
+        if self.radio:
+            self.radio.woke(now)
         if self._awaiting:
             self._conclude(None)
         uplink = None
@@ -129,6 +146,8 @@ class Device:
             else:
                 self.deferrals = 0
                 uplink = self._transmit(round)
+        if uplink and self.radio:
+            self.radio.sent(len(uplink), now)
         self._plan(now, self._ahead + 1)
         return uplink
 
@@ -145,6 +164,8 @@ class Device:
         """Give up every unsettled message."""
         self.outbox.abandon(reason)
         self._awaiting, self.deadline, self.pacing.pause = False, math.inf, 0
+        if self.radio:
+            self.radio.rest()
 
     def _conclude(self, ack: Ack | None) -> None:
         """End the wait for the last uplink's frame. `ack` is None if no usable frame came."""
@@ -157,7 +178,10 @@ class Device:
             self.pacing.back_off(self.outbox.tries)
 
     def _is_too_late(self, now: float) -> bool:
-        return now > self._start(self._ahead) + timing.LAST_SEND * self.clock.period
+        start, period = self._start(self._ahead), self.clock.period
+        if self.radio:
+            return self.radio.is_too_late(now - start, period, self.outbox.longest_uplink)
+        return now > start + timing.LAST_SEND * period
 
     def _transmit(self, round: int) -> bytes | None:
         introduction = None if self._frames_are_keyed else self.outbox.introduction(round)
@@ -184,6 +208,10 @@ class Device:
         clock = self.clock
         if not (clock.period and self.outbox.active):
             self.deadline = math.inf
+            if self.radio and self.outbox.active:
+                self.radio.await_first_frame(now)
+            elif self.radio:
+                self.radio.rest()
             return
         ahead = max(int((now - clock.heard_at) / clock.period) + 1, soonest)
         # Skip the rounds already sent in. A stalled station falls behind the device's clock and
@@ -191,6 +219,9 @@ class Device:
         # answers.
         if not self._frames_are_keyed:
             ahead += self._rounds_spent(clock.round + ahead)
+        if self.radio:
+            self._plan_for_radio(self.radio, now, ahead)
+            return
         while True:
             low, high = timing.HEARD if ahead == 1 else timing.BLIND
             start = self._start(ahead)
@@ -202,3 +233,16 @@ class Device:
         opens = now if now > opens else opens
         # After a deferral, aim early in the window, so that the uplink isn't deferred again.
         self.deadline = opens + (closes - opens) * self._rng.random() / (1 + 3 * self.deferrals)
+
+    def _plan_for_radio(self, radio: SlowRadio, now: float, soonest: int) -> None:
+        clock, last_sent = self.clock, None
+        if self.last_round is not None:
+            last_sent = (self.last_round - clock.round) % ROUNDS
+        self._ahead, self.deadline = radio.plan(
+            clock,
+            now,
+            soonest=soonest + (soonest == last_sent),
+            awaited=last_sent if self._awaiting else None,
+            barred=send_probability(self.pacing.announcement, clock.round + soonest) < 1,
+            size=self.outbox.longest_uplink,
+        )

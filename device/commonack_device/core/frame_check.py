@@ -12,7 +12,7 @@ from commonack_device.core.settings import ProtocolSettings
 
 # After a keyed frame, frames that list identifiers are refused for this many rounds. A later one is
 # taken to be from a station that was restarted with another scheme.
-_SILENCE_FOR_LISTS = 8
+SILENCE_FOR_LISTS = 8
 
 
 class FrameCheck:
@@ -30,7 +30,7 @@ class FrameCheck:
         # Any holder of the group key can list a device's identifier, and so forge its ACK. A
         # station that uses a keyed scheme sends no lists, so they are refused while it is heard.
         if SCHEMES[ack.scheme].keyed:
-            until = now + _SILENCE_FOR_LISTS * (header.round_ms / 1000)
+            until = now + SILENCE_FOR_LISTS * (header.round_ms / 1000)
             self._refuses_lists_until = max(self._refuses_lists_until, until)
         elif now < self._refuses_lists_until:
             raise DatagramError(Drop.UNKEYED, "the frame lists identifiers")

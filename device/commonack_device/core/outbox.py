@@ -14,7 +14,7 @@ from commonack.ids import split_number
 from commonack.keys import DeviceCipher
 from commonack.schemes import SCHEMES
 from commonack.schemes.base import Ack
-from commonack.wire.uplink import nonce_of, seal_uplink
+from commonack.wire.uplink import MOST_OVERHEAD, nonce_of, seal_uplink
 from commonack_device.core.outcome import Outcome, Reason
 
 
@@ -84,6 +84,11 @@ class Outbox:
         """The transmissions so far of the message that is next to be sent, or 0 if none is."""
         return self._queue[0].transmissions - self._queue[0].excused if self._queue else 0
 
+    @property
+    def longest_uplink(self) -> int:
+        """The most bytes that the next uplink may have."""
+        return MOST_OVERHEAD + (len(self._queue[0].payload) if self._queue else 0)
+
     def add(self, entry: Entry) -> None:
         self._queue = self._queue or deque()
         self._queue.append(entry)
@@ -120,8 +125,14 @@ class Outbox:
         self._queue[0].excused += 1
 
     def abandon(self, reason: Reason) -> None:
+        self.drop_queue(reason)
+
+    def drop_queue(self, reason: Reason) -> bool:
+        """Give up the messages that have no ACK, and return whether there were any."""
+        had_any = bool(self._queue)
         while self._queue:
             self._finish(self._take_head(), reason)
+        return had_any
 
     def _may_send(self, entry: Entry) -> bool:
         return entry.transmissions - entry.excused < self._max_tx

@@ -22,6 +22,7 @@ from commonack_device.core.device import Device
 from commonack_device.core.frame_check import FrameCheck
 from commonack_device.core.outbox import Entry
 from commonack_device.core.outcome import Outcome, Reason
+from commonack_device.core.slow_radio import RadioSettings
 from commonack_device.emulation.backpressure import Backpressure
 from commonack_device.emulation.confirmation_queue import ConfirmationQueue
 from commonack_device.emulation.downlink_model import DownlinkModel
@@ -29,7 +30,7 @@ from commonack_device.emulation.fleet_clock import HOLD_SECONDS, FleetClock
 from commonack_device.emulation.journal import Journal, Saved
 from commonack_device.emulation.stopwatches import Stopwatches
 from commonack_device.emulation.traffic_schedule import TrafficSchedule
-from commonack_device.traffic.sources import MAX_DEVICES, Traffic
+from commonack_device.traffic.sources import MAX_DEVICES, Periodic, Traffic
 
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000
@@ -45,7 +46,7 @@ class Fleet:
     """Runs many devices: gives them their traffic and frames, and keeps their timers.
 
     `new_boot` supplies each device's boot, and `seed` drives the traffic. `hold` is the longest
-    wait for an overdue frame (see FleetClock).
+    wait for an overdue frame (see FleetClock), unless another `clock` is given.
 
     Attributes:
         offered: the number of messages taken so far, of which `pending` are unsettled.
@@ -65,6 +66,7 @@ class Fleet:
         seed: int,
         new_boot: Callable[[], int],
         hold: float = HOLD_SECONDS,
+        clock: FleetClock | None = None,
         journal: Journal | None = None,
     ) -> None:
         self.incidents: Counter[str] = Counter()
@@ -78,10 +80,11 @@ class Fleet:
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
         # Devices, timers and traffic all run on this clock, which pauses while a frame is overdue.
-        self._fleet_clock = FleetClock(math.inf if config.wait_for_station else hold)
+        self._fleet_clock = clock or FleetClock(math.inf if config.wait_for_station else hold)
         check = FrameCheck(key.group, self._settings)
         self._downlink = DownlinkModel(check, downlink, self._fleet_clock, self.incidents)
         self._traffic = TrafficSchedule(traffic, seed)
+        self._supersedes = isinstance(traffic, Periodic)
         self._backpressure = Backpressure()
         self._devices: dict[int, Device] = {}
         # The devices that have something to send. Only these are given frames and timers.
@@ -111,7 +114,7 @@ class Fleet:
     @property
     def last_round(self) -> int | None:
         """The round of the last frame, or None before the first."""
-        return self._downlink.clock.round if self.period else None
+        return self._downlink.clock.round if self._downlink.clock.synchronised else None
 
     @property
     def send_probability(self) -> float:
@@ -167,7 +170,7 @@ class Fleet:
         for device in self._listeners[header.segment]:
             if device.id not in self._busy:
                 continue
-            if self._downlink.reaches(device.id, header.segment):
+            if self._can_hear(device) and self._downlink.reaches(device.id, header.segment):
                 device.hear(frame)
             else:
                 self.erased += 1
@@ -224,7 +227,8 @@ class Fleet:
         if announcement := self._downlink.accept_announcement(datagram, now):
             self.announcements += 1
             for device in self._busy.values():
-                if self._downlink.announcement_reaches(device.id, announcement):
+                reaches = self._downlink.announcement_reaches(device.id, announcement)
+                if reaches and self._can_hear(device):
                     device.pacing.announcement = announcement
 
     def _submit(self, device_id: int, payload: bytes, now: float) -> int:
@@ -242,8 +246,10 @@ class Fleet:
         self._confirmations.discard(device.id)
         if idle := device.id not in self._busy:
             self._activate(device)
+        elif self._supersedes:
+            device.supersede()
         device.submit(entry, now)
-        if idle:
+        if idle or self._supersedes:
             self._schedule(device, now)
 
     def _confirm(self, device: Device, now: float) -> None:
@@ -252,8 +258,11 @@ class Fleet:
         self._schedule(device, now)
 
     def _activate(self, device: Device) -> None:
-        """Mark an idle device busy, with the last frame and announcement it would have heard."""
         self._busy[device.id] = device
+        self._catch_up(device)
+
+    def _catch_up(self, device: Device) -> None:
+        """Give an idle device the last frame and announcement that it would have heard."""
         device.pacing.announcement = self._downlink.last_announcement_heard_by(device.id)
         if frame := self._downlink.last_heard_by(device.id):
             device.hear(frame)
@@ -266,8 +275,17 @@ class Fleet:
                 boot=self._new_boot(),
                 rng=self._rng,
                 settle=self._settle,
+                radio=self._radio_of(device_id),
             )
         return self._devices[device_id]
+
+    def _radio_of(self, device_id: int) -> RadioSettings | None:
+        window = self._config.send_window
+        return None if window is None else RadioSettings(send_window=window)
+
+    def _can_hear(self, device: Device) -> bool:
+        """Whether the device's radio takes the datagram at hand, before any channel model."""
+        return True
 
     def _settle(self, outcome: Outcome) -> None:
         self.pending -= 1

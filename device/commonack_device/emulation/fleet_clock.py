@@ -47,3 +47,19 @@ class FleetClock:
             self._fleet = max(self.fleet_time(now), self._fleet + rounds * self._period)
         self._real, self._period = now, period
         return self._fleet
+
+
+class UnpacedClock(FleetClock):
+    """A fleet's time that is always the real time, as airtimes and duty cycles need."""
+
+    def __init__(self) -> None:
+        super().__init__(HOLD_SECONDS)
+
+    def fleet_time(self, now: float) -> float:
+        return now
+
+    def real_time(self, fleet_time: float) -> float:
+        return fleet_time
+
+    def note_frame(self, now: float, rounds: int | None, period: float) -> float:
+        return now

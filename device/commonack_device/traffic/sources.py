@@ -1,10 +1,10 @@
-"""Where an agent's messages come from: a random load, or a schedule to replay."""
+"""Where an agent's messages come from: a random or periodic load, or a schedule to replay."""
 
 import math
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass, fields, replace
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 from commonack.errors import InputError, check_integer, check_range
@@ -117,6 +117,39 @@ class TopUp(RandomTraffic):
             yield Arrival(0, device, rng.randbytes(self.payload_bytes))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Periodic(RandomTraffic):
+    """Each device has one message in every `seconds`, at a phase of its own.
+
+    A message that has no ACK when its device's next one comes is given up.
+    """
+
+    seconds: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("period", self.seconds, 0.001, 100_000_000)
+
+    @property
+    def expected_messages(self) -> float | None:
+        return None
+
+    def as_poisson(self, round_seconds: float) -> Poisson:
+        """Poisson traffic with the same mean, which is much alike if the devices are many."""
+        arrivals = min(max(self.devices * round_seconds / self.seconds, 1e-6), 1e6)
+        shared = {field.name: getattr(self, field.name) for field in fields(RandomTraffic)}
+        return Poisson(arrivals=arrivals, **shared)
+
+    def generate(self, period: float, seed: int) -> Iterator[Arrival]:
+        rng, end = self.generator(seed), (self.rounds or math.inf) * period
+        phases = sorted((rng.random(), self.first_device + n) for n in range(self.devices))
+        for cycle in count():
+            for phase, device in phases:
+                if (time := (cycle + phase) * self.seconds) >= end:
+                    return
+                yield Arrival(time, device, rng.randbytes(self.payload_bytes))
+
+
 @dataclass(frozen=True)
 class Replay:
     """Messages in order of time, played `speed` times faster."""
@@ -136,16 +169,17 @@ class Replay:
             yield Arrival(time / self.speed, device, payload)
 
 
-Traffic = Poisson | TopUp | Replay
+Traffic = Poisson | TopUp | Periodic | Replay
 
 
-def divide(traffic: Poisson | TopUp, parts: int) -> list[Traffic]:
+def divide(traffic: Poisson | TopUp | Periodic, parts: int) -> list[Traffic]:
     """Split a load among `parts` agents, each with its own range of devices."""
     edges = [traffic.devices * part // parts for part in range(parts + 1)]
     divided: list[Traffic] = []
     for low, high in pairwise(edges):
         share: dict[str, Any] = {"first_device": traffic.first_device + low, "devices": high - low}
-        load = "arrivals" if isinstance(traffic, Poisson) else "senders"
-        share[load] = traffic.mean * (high - low) / traffic.devices
+        if not isinstance(traffic, Periodic):
+            load = "arrivals" if isinstance(traffic, Poisson) else "senders"
+            share[load] = traffic.mean * (high - low) / traffic.devices
         divided.append(replace(traffic, **share))
     return divided

@@ -4,11 +4,13 @@ import math
 
 from commonack_device.config import DeviceConfig
 from commonack_device.emulation.fleet import TRAFFIC_REST
-from commonack_device.traffic.sources import Replay, Traffic
+from commonack_device.traffic.sources import Poisson, Replay, TopUp
 from commonack_lab.prediction.repair import Confirmations
 
 
-def confirmations_of(device: DeviceConfig, traffic: Traffic, round_ms: int) -> Confirmations:
+def confirmations_of(
+    device: DeviceConfig, traffic: Poisson | TopUp | Replay, round_ms: int
+) -> Confirmations:
     rest = TRAFFIC_REST if device.confirm_after is None else device.confirm_after
     if not isinstance(traffic, Replay):
         rate = traffic.mean / traffic.devices

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 from commonack.channels import Channel
 from commonack.channels.base import ContentionModel, LinkModel
-from commonack_device.traffic.sources import RandomTraffic, Replay, TopUp, Traffic
+from commonack_device.traffic.sources import Poisson, RandomTraffic, Replay, TopUp
 from commonack_lab.planning.thinning import Thinning
 from commonack_lab.prediction.loads import (
     Load,
@@ -70,7 +70,9 @@ class Demand:
         load: the random traffic, or None for a file.
     """
 
-    def __init__(self, traffic: Traffic, round_ms: int, thinning: Thinning | None = None) -> None:
+    def __init__(
+        self, traffic: Poisson | TopUp | Replay, round_ms: int, thinning: Thinning | None = None
+    ) -> None:
         self.load: Load | None = None
         self._thinning = thinning
         if isinstance(traffic, Replay):

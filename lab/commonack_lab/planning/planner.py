@@ -1,5 +1,6 @@
 """The planner: the B and L that serve a load best, or that just meet a target."""
 
+import math
 from dataclasses import replace
 
 from commonack.errors import check_range
@@ -8,7 +9,7 @@ from commonack.sizing import Sizing
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack_basestation.config import StationConfig, uplink_channel
 from commonack_device.config import downlink_channel
-from commonack_device.traffic.sources import RandomTraffic
+from commonack_device.traffic.sources import Periodic, RandomTraffic
 from commonack_lab.planning import advice
 from commonack_lab.planning.confirmations import confirmations_of
 from commonack_lab.planning.costs import Costs
@@ -39,9 +40,14 @@ class Planner:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        station, device = experiment.station, experiment.device
+        station, device, traffic = experiment.station, experiment.device, experiment.traffic
+        # A message under `--period` has only so many rounds before the next one comes.
+        self._rounds_a_message = math.inf
+        if isinstance(traffic, Periodic):
+            self._rounds_a_message = 1000 * traffic.seconds / station.round_ms
+            traffic = traffic.as_poisson(station.round_ms / 1000)
         channels = uplink, downlink = uplink_channel(station), downlink_channel(device)
-        messages = message_counts(experiment.traffic, *channels)
+        messages = message_counts(traffic, *channels)
         self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)
         self._max_tx = device.max_tx
         self._options = advice.Options(station.barring, device.backoff)
@@ -49,8 +55,8 @@ class Planner:
         if uplink.contention and self._links.has_formula and any(self._options):
             thinning = Thinning.of(uplink.contention, barring=station.barring)
         if device.repair:
-            confirmations = confirmations_of(device, experiment.traffic, station.round_ms)
-        demand = Demand(experiment.traffic, station.round_ms, thinning)
+            confirmations = confirmations_of(device, traffic, station.round_ms)
+        demand = Demand(traffic, station.round_ms, thinning)
         self._costs = Costs(self._links, demand, confirmations)
         self._borrowed = warn_of_unlisted_devices(channels, {device for device, _ in messages})
 
@@ -80,6 +86,8 @@ class Planner:
             chosen_tx = max_tx or search.fewest_transmissions(target)
             bits = search.shortest(chosen_tx, target)
 
+        if chosen_tx + 1 > self._rounds_a_message:
+            raise NoPredictionError(f"--period leaves no time for {chosen_tx} transmissions")
         model = self._costs.model(replace(sizing, ack_bits=bits), chosen_tx)
         network = model.network
         tally, thinned_to = model.demand.predict(network)
@@ -97,21 +105,12 @@ class Planner:
             reason = advice.why_missed(
                 network, tally, why_not_larger_b=why_not_larger_b, why_not_larger_l=why_not_larger_l
             )
-        mean_bits = tally.per_uplink(tally.bits_sum) or network.sizing.split.bits
-        return Plan(
-            scheme=station.scheme,
-            ack_bits=bits,
+        return Plan.of(
+            network.sizing,
+            tally,
+            model.empty_hits,
             max_tx=chosen_tx,
-            predicted_failure_rate=tally.failure,
-            false_ack_rate=tally.per_message(tally.false_acked),
-            frame_bytes=network.sizing.frame_bytes(),
-            segments=network.sizing.split.segments,
-            mean_frame_bytes=round(network.sizing.frame_bytes(0) + mean_bits / 8, 2),
-            mean_k=round(tally.per_uplink(tally.k_sum), 2),
-            false_positive_rate=tally.per_uplink(tally.fp_sum),
-            false_negative_rate=tally.per_uplink(tally.fn_sum),
-            downlink_loss=tally.unheard / tally.decoded if tally.decoded else 1,
-            uplinks_per_message=tally.per_message(tally.uplinks) * (1 + model.empty_hits),
+            round_ms=station.round_ms,
             meets_target=None if target is None else reason is None,
             reason=reason,
             warnings=[

@@ -12,7 +12,7 @@ from commonack.ids import device_of
 from commonack_lab.results.summary import Result, Summary
 from commonack_lab.results.trials import Trial
 
-_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson"}
+_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson", "periodic"}
 _DELAY_BINS = 50
 
 
@@ -88,7 +88,7 @@ def _histogram(delays: list[float]) -> tuple[list[int], list[float]]:
 def _settings(trial: Trial) -> dict[str, list[object]]:
     records: list[msgspec.Struct] = [trial.settings]
     for start in trial.agent_settings:
-        records += filter(None, [start, start.poisson])
+        records += filter(None, [start, start.poisson, start.periodic])
     values: dict[str, set[object]] = {}
     for record in records:
         for name, value in msgspec.structs.asdict(record).items():

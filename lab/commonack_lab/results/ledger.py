@@ -21,6 +21,7 @@ class Process:
         self.outcomes: list[log.MessageSettled] = []
         self.incidents: dict[str, int] = {}
         self.late_s = 0.0
+        self.radio: log.RadioMeasured | None = None
         self.stopped = False
         # The records seen so far: all those numbered below `_next`, and those in `_beyond`.
         self._next = 0
@@ -64,6 +65,8 @@ class Process:
                 for name, count in record.counts.items():
                     self.incidents[name] = max(count, self.incidents.get(name, 0))
                 self.late_s = max(self.late_s, record.late_s or 0)
+            case log.RadioMeasured():
+                self.radio = record
             case log.Stopped():
                 self.stopped = True
             case _:

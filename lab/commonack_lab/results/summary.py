@@ -17,6 +17,7 @@ from commonack.wire.segments import split
 from commonack_lab.results import caveats
 from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.radio_use import RadioUse
 from commonack_lab.results.trial_prediction import predict_trial
 from commonack_lab.results.trials import Trial, split_trials
 
@@ -56,6 +57,9 @@ class Summary(msgspec.Struct, kw_only=True):
     delay_p95_s: float | None
     delay_p99_s: float | None
     barred_rounds: int
+    downlink_duty_cycle: float | None
+    energy_mj_per_message: float | None
+    radio_losses: dict[str, int] | None
     late: int
     kernel_drops: int
     lost_uplinks: int
@@ -87,6 +91,10 @@ def stalled_stage(summary: Summary) -> str | None:
         return "the traffic offered no message"
     if STORE_ERRORS in summary.incidents or OUTPUT_STALLS in summary.incidents:
         return "the station could not write the messages; check --store and --output"
+    if summary.radio_losses is not None and not summary.uplinks:
+        return "no device heard a frame, so none sent; check --sf and the radius in --radio"
+    if summary.radio_losses and sum(summary.radio_losses.values()) == summary.uplinks:
+        return f"the radio model lost every uplink, as {', '.join(summary.radio_losses)}"
     if not summary.uplinks:
         return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
     if summary.lost_uplinks == summary.uplinks:
@@ -112,15 +120,17 @@ def _summarize(trial: Trial, arrived: set[str]) -> Result:
     empty_uplinks = sum(o.empty_uplinks for o in trial.outcomes)
     uplinks = sum(o.transmissions for o in trial.outcomes) + empty_uplinks
     rounds = [r for r in trial.rounds if r.received]
-    lost_uplinks = max(uplinks - sum(r.received for r in rounds), 0)
+    radio = RadioUse.of(trial, len(delivered))
+    on_the_air = sum((radio.losses or {}).values())
+    lost_uplinks = max(uplinks - on_the_air - sum(r.received for r in rounds), 0)
     incidents: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
         incidents.update(process.incidents)
 
     specs = trial.settings.uplink, *(start.downlink for start in trial.agent_settings)
-    interval = failure_interval(
-        trial.outcomes, has_failed, bursty_links=any(map(has_memory, specs))
-    )
+    # In a radio's cell, a device keeps its distance and its spreading factor.
+    bursty_links = any(map(has_memory, specs)) or radio.losses is not None
+    interval = failure_interval(trial.outcomes, has_failed, bursty_links=bursty_links)
     predicted, about_prediction = predict_trial(trial)
     warnings = [
         *caveats.incident_warnings(trial, incidents, lost_uplinks),
@@ -157,6 +167,9 @@ def _summarize(trial: Trial, arrived: set[str]) -> Result:
         delay_p95_s=_percentile(delays, 95),
         delay_p99_s=_percentile(delays, 99),
         barred_rounds=sum(r.send_probability < 1 for r in trial.rounds),
+        downlink_duty_cycle=radio.downlink_duty_cycle,
+        energy_mj_per_message=radio.energy_mj_per_message,
+        radio_losses=radio.losses,
         late=incidents[Drop.LATE],
         kernel_drops=incidents[KERNEL_DROPS],
         lost_uplinks=lost_uplinks,

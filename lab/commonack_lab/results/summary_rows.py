@@ -1,6 +1,6 @@
 """A summary as the rows of a table, for the terminal and for the HTML report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from commonack_lab.results.summary import NO_INTERVAL, Summary
 
@@ -22,6 +22,19 @@ def _interval(summary: Summary) -> str:
     if summary.failure_ci == NO_INTERVAL:
         return "too short"
     return " to ".join(f"{end:.3g}" for end in summary.failure_ci or ()) or "-"
+
+
+def format_share(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2%}"
+
+
+def _energy(summary: Summary) -> str:
+    energy = summary.energy_mj_per_message
+    return "-" if energy is None else f"{energy:,.1f} mJ"
+
+
+def _lost_on_the_air(summary: Summary) -> str:
+    return "-" if summary.radio_losses is None else f"{sum(summary.radio_losses.values()):,}"
 
 
 # An indented row is a part of the one above it.
@@ -56,3 +69,14 @@ SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
         "Kernel drops": lambda s: f"{s.kernel_drops:,}",
     },
 ]
+_RADIO: dict[str, Callable[[Summary], str]] = {
+    "Gateway's duty cycle": lambda s: format_share(s.downlink_duty_cycle),
+    "Energy a message": _energy,
+    "Uplinks lost on the air": _lost_on_the_air,
+}
+
+
+def sections_for(summaries: Sequence[Summary]) -> list[dict[str, Callable[[Summary], str]]]:
+    """SECTIONS, and the radio's rows if any of these summaries has one."""
+    has_radio = any(summary.radio_losses is not None for summary in summaries)
+    return [*SECTIONS, _RADIO] if has_radio else SECTIONS

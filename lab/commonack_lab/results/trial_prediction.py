@@ -9,9 +9,15 @@ from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.files import log
 from commonack.files.channel_option import file_in, open_channel
-from commonack.ids import ROUNDS, device_of
+from commonack.ids import ROUNDS, device_of, id_bits
+from commonack.lora.cell import parse_cell
+from commonack.lora.regions import DEFAULT_REGION, get_region
 from commonack.schemes import get_scheme
+from commonack.wire.frame import check_round_ms
+from commonack.wire.uplink import uplink_overhead
 from commonack_device.config import DeviceConfig
+from commonack_device.core.outcome import Reason
+from commonack_lab.prediction.cell import CellLoad, CellModel
 from commonack_lab.prediction.links import Links, NoPredictionError, warn_of_unlisted_devices
 from commonack_lab.prediction.loads import (
     Load,
@@ -59,6 +65,10 @@ def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
     uplink = _channel("uplink", station.uplink, station)
     downlink = _channel("downlink", agent.downlink, agent)
     messages = Counter((device_of(o.message), o.payload_bytes) for o in trial.outcomes)
+    if agent.radio:
+        return _predict_cell(trial, agent, max(messages), uplink, downlink)
+    if any(outcome.reason == Reason.SUPERSEDED for outcome in trial.outcomes):
+        raise NoPredictionError("messages were given up for their devices' next ones")
     links = Links(uplink, downlink, messages, agent.decoded_gain_db)
     sizing = trial.sizing(links.id_bits)
     network = Network(links, sizing, max_tx, repair=agent.confirm is not None)
@@ -80,6 +90,25 @@ def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
     return tally.failure
 
 
+def _predict_cell(
+    trial: Trial, agent: log.AgentStarted, message: tuple[int, int], *channels: Channel
+) -> float:
+    """`message` is a device and a payload's size, which are typical of all."""
+    periodic = trial.agent_settings[0].periodic
+    if not periodic or len(trial.agents) > 1 or agent.confirm is not None:
+        raise NoPredictionError("--radio has a formula only for --period, without --repair")
+    cell = parse_cell(agent.radio or "", get_region(agent.region or DEFAULT_REGION))
+    bits, period = id_bits([message[0]]), trial.settings.round_ms / 1000
+    check_round_ms(trial.settings.round_ms)
+    size = uplink_overhead(bits) + message[1]
+    model = CellModel(
+        cell, CellLoad(periodic.devices, periodic.period, size, agent.send_window), *channels
+    )
+    return model.predict(
+        trial.sizing(bits), agent.sf or cell.frame_sf, period, agent.max_tx
+    ).failure
+
+
 def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
     """Raise NoPredictionError if the effects of repair that the model ignores would matter."""
     if tally.per_uplink(tally.fp_sum) > MOST_FP_UNDER_REPAIR:
@@ -95,7 +124,9 @@ def _agent_settings(trial: Trial) -> log.AgentStarted:
     starts = trial.agent_settings
     if len(starts) < len(trial.agents):
         raise NoPredictionError("a device's log lacks its first line, which holds its settings")
-    first, *others = (msgspec.structs.replace(s, source="", n=0, poisson=None) for s in starts)
+    first, *others = (
+        msgspec.structs.replace(s, source="", n=0, poisson=None, periodic=None) for s in starts
+    )
     if any(other != first for other in others):
         raise NoPredictionError("the devices don't all have the same settings")
     return first

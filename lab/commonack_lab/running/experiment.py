@@ -1,14 +1,18 @@
 """What `run` and `simulate` have in common."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_range
+from commonack.ids import id_bits
+from commonack.lora.downlink import Downlink
 from commonack.schemes import SCHEMES
+from commonack.wire.uplink import uplink_overhead
 from commonack_basestation.config import StationConfig
-from commonack_device.config import DeviceConfig, downlink_channel
-from commonack_device.traffic.sources import Traffic
+from commonack_device.config import DeviceConfig, cell_of, downlink_channel
+from commonack_device.traffic.sources import Replay, Traffic
 
 
 @dataclass(frozen=True)
@@ -43,3 +47,30 @@ def check_gain(gain_db: float, device: DeviceConfig) -> None:
 
 # A callback, polled during an experiment, that returns True to end it early.
 ShouldStop = Callable[[], bool]
+
+
+def check_cell(experiment: Experiment) -> list[str]:
+    """Warnings about an experiment's radio. Raises InputError if its frames don't fit a round."""
+    station, device, traffic = experiment.station, experiment.device, experiment.traffic
+    cell = cell_of(device)
+    if cell is None:
+        return []
+    sizing, sf = station.sizing(32), device.sf or cell.frame_sf
+    frames = Downlink(cell.region, sf, sizing.frame_bytes(), sizing.split.segments)
+    frames.check(station.round_ms)
+    widest = 1 - 1000 * frames.delay / station.round_ms
+    if device.send_window and device.send_window > widest:
+        raise InputError(
+            f"the frames take {frames.delay:.3g} s of each round, so it can be at most "
+            f"{math.floor(100 * widest) / 100}",
+            option="send_window",
+        )
+    if isinstance(traffic, Replay):
+        sizes = (
+            uplink_overhead(id_bits([row.device])) + len(row.payload) for row in traffic.schedule
+        )
+        longest = max(sizes, default=0)
+    else:
+        longest = uplink_overhead(id_bits([traffic.first_device])) + traffic.payload_bytes
+    problem = cell.problem(sf, longest)
+    return [f"some devices of the cell will fail, since {problem}"] if problem else []

@@ -19,7 +19,7 @@ from commonack.errors import RunError
 from commonack.files.log import Record, RecordSink, StationStarted
 from commonack.keys import RootKey
 from commonack.net import addresses
-from commonack_device.traffic.sources import Replay, divide
+from commonack_device.traffic.sources import Periodic, Replay, divide
 from commonack_lab.running.cpus import usable_cores
 from commonack_lab.running.experiment import Experiment, ShouldStop
 from commonack_lab.running.worker import Job, Role
@@ -80,9 +80,12 @@ def run_live(
 def _parts(experiment: Experiment) -> list[Experiment]:
     """Split the experiment among agents. A heavy random load gets several, at most one a core."""
     traffic = experiment.traffic
-    if isinstance(traffic, Replay):
+    # The devices of a radio model share its air, so they stay in one process.
+    if isinstance(traffic, Replay) or experiment.device.radio:
         return [experiment]
-    rate = min(traffic.mean, traffic.devices) * 1000 / experiment.station.round_ms
+    period = experiment.station.round_ms / 1000
+    load = traffic.as_poisson(period) if isinstance(traffic, Periodic) else traffic
+    rate = min(load.mean, traffic.devices) / period
     agents = min(math.ceil(rate / _MESSAGES_A_SECOND), usable_cores(), traffic.devices)
     if agents == 1:
         return [experiment]

@@ -13,7 +13,7 @@ from commonack_basestation.delivery.json_output import open_output
 from commonack_device import log_records as agent_records
 from commonack_device.config import downlink_channel
 from commonack_device.core.outcome import Reason
-from commonack_device.emulation.fleet import Fleet
+from commonack_device.emulation.lora_fleet import fleet_class
 from commonack_lab.running.experiment import Experiment, ShouldStop
 
 
@@ -28,7 +28,7 @@ def simulate(
     first_round = rng.randrange(ROUNDS)
     settings = round_settings(experiment.station, seed)
     downlink = downlink_channel(experiment.device, seed)
-    fleet = Fleet(
+    fleet = fleet_class(experiment.device)(
         key,
         experiment.device,
         downlink,
@@ -60,10 +60,11 @@ def simulate(
                 fleet.receive(datagram, now, gains)
             if should_stop():
                 fleet.abandon(Reason.STOPPED)
-            outcomes = fleet.take_outcomes()
-            agent_log.write(*(agent_records.outcome_record(one, closed.round) for one in outcomes))
+            outcomes, last_round = fleet.take_outcomes(), fleet.last_round
+            agent_log.write(*(agent_records.outcome_record(one, last_round) for one in outcomes))
             if fleet.finished:
                 break
+    agent_log.write(*agent_records.radio_records(fleet))
     for log, incidents in ((station_log, station.incidents), (agent_log, fleet.incidents)):
         log.note_incidents(incidents)
         log.write(Stopped())

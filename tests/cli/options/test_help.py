@@ -39,7 +39,9 @@ def test_every_option_is_listed_once_and_no_list_is_long(name):
     assert max(map(len, lists)) <= 11
 
 
-@pytest.mark.parametrize("name", ["run", "simulate", "plan", "basestation", "device", "bridge"])
+@pytest.mark.parametrize(
+    "name", ["run", "simulate", "plan", "basestation", "device", "bridge", "gateway"]
+)
 def test_the_common_options_come_first_and_the_others_in_named_groups(name):
     first, *groups, last = sections_of(name)
     assert (first, last) == ("Common options", "Examples")

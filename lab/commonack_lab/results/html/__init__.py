@@ -8,7 +8,7 @@ import jinja2
 from commonack.files.textfile import printable
 from commonack_lab.results.details import Details
 from commonack_lab.results.html import plots
-from commonack_lab.results.summary_rows import SECTIONS
+from commonack_lab.results.summary_rows import sections_for
 
 _PLOTS_OF_A_TRIAL = plots.k_by_round, plots.transmissions, plots.backlog, plots.delays
 
@@ -44,7 +44,7 @@ def render_page(details: Sequence[Details], command: str, options: Mapping[str, 
         names=names,
         sections=[
             {row: [cell(summary) for summary in summaries] for row, cell in section.items()}
-            for section in SECTIONS
+            for section in sections_for(summaries)
         ],
         warnings=[(name, w) for name, s in zip(names, summaries, strict=True) for w in s.warnings],
         settings=settings,

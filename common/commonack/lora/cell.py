@@ -1,0 +1,139 @@
+"""A LoRa cell's settings, from `--radio lora:...`, and each device's place in it."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+from commonack.channels.base import parse_parameters, whole, within
+from commonack.errors import InputError
+from commonack.lora.packets import CODE_RATE, SPREADING_FACTORS, airtime
+from commonack.lora.regions import Region
+
+# The weakest packet that is received at each spreading factor, in dBm. Like the table of isolation
+# below, these are the values of ns-3's lorawan module.
+GATEWAY_SENSITIVITY = {7: -130, 8: -132.5, 9: -135, 10: -137.5, 11: -140, 12: -142.5}
+DEVICE_SENSITIVITY = {7: -124, 8: -127, 9: -130, 10: -133, 11: -135, 12: -137}
+# The dB of energy that a packet needs over the interference of another spreading factor. A row is
+# the interferer's factor, and a column the packet's. The diagonal is a cell's `capture_db`.
+_ISOLATION_DB = (
+    (0, -24, -27, -30, -33, -36),
+    (-16, 0, -27, -30, -33, -36),
+    (-18, -20, 0, -30, -33, -36),
+    (-19, -22, -23, 0, -33, -36),
+    (-19, -22, -25, -26, 0, -36),
+    (-20, -22, -25, -28, -29, 0),
+)
+# A device's power in milliwatts: 28 mA, 11.2 mA and 1.5 µA at 3.3 V.
+_SENDING_MW, _LISTENING_MW, _ASLEEP_MW = 92.4, 36.96, 0.00495
+
+_EXAMPLE = "lora:radius_m=3000,channels=8"
+
+
+class Place(NamedTuple):
+    """A device's spreading factor, and the power at which it and the gateway hear each other."""
+
+    sf: int
+    dbm: float
+
+    def hears(self, sf: int) -> bool:
+        return self.dbm >= DEVICE_SENSITIVITY[sf]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell:
+    """One gateway, with devices spread evenly over a disc. docs/lora.md explains each field."""
+
+    region: Region
+    radius_m: float = 6400
+    power_dbm: float = 14
+    loss_db: float = 7.7
+    exponent: float = 3.76
+    channels: int
+    demodulators: int = 8
+    capture_db: float = 6
+    duty: float
+    uplink_sf: int | None = None
+    code_rate: int = CODE_RATE
+    clock_ppm: float = 100
+
+    def place(self, share: float) -> Place:
+        """The place that is farther from the gateway than this share of the devices."""
+        metres = max(self.radius_m * math.sqrt(share), 1)
+        dbm = self.power_dbm - self.loss_db - 10 * self.exponent * math.log10(metres)
+        return Place(self.uplink_sf or _lowest_sf(dbm), dbm)
+
+    @property
+    def frame_sf(self) -> int:
+        """The lowest spreading factor that the farthest device hears, or else the highest."""
+        return _lowest_sf(self.place(1).dbm)
+
+    def problem(self, frame_sf: int, uplink_bytes: int) -> str | None:
+        """Why the farthest devices can't take part, or None if they can."""
+        edge = self.place(1)
+        if not edge.hears(frame_sf):
+            margin = edge.dbm - DEVICE_SENSITIVITY[frame_sf]
+            reach = self.radius_m * 10 ** (margin / 10 / self.exponent)
+            return f"frames at SF{frame_sf} reach {reach:,.0f} m of its {self.radius_m:,.0f}"
+        if (surplus := uplink_bytes - self.region.longest_datagram(edge.sf)) > 0:
+            return (
+                f"its farthest devices send at SF{edge.sf}, where {self.region.name} allows "
+                f"{self.region.longest_packets[edge.sf]} bytes, and an uplink has {surplus} more"
+            )
+        return None
+
+    def uplink_airtime(self, sf: int, size: int) -> float:
+        return airtime(sf, size, self.code_rate)
+
+    def needed_ratio(self, sf: int, interfering_sf: int) -> float:
+        """The least ratio of a packet's energy to that of interference at one spreading factor."""
+        first = SPREADING_FACTORS[0]
+        isolation = _ISOLATION_DB[interfering_sf - first][sf - first]
+        return float(10 ** ((self.capture_db if sf == interfering_sf else isolation) / 10))
+
+
+def energy_mj(sending: float, listening: float, seconds: float) -> float:
+    """A radio's energy over `seconds`, for the rest of which it sleeps."""
+    asleep = max(seconds - sending - listening, 0)
+    return _SENDING_MW * sending + _LISTENING_MW * listening + _ASLEEP_MW * asleep
+
+
+def _lowest_sf(dbm: float) -> int:
+    heard = (sf for sf in SPREADING_FACTORS if dbm >= DEVICE_SENSITIVITY[sf])
+    return next(heard, SPREADING_FACTORS[-1])
+
+
+def parse_cell(spec: str, region: Region) -> Cell:
+    """The cell that `--radio` describes. Raises InputError."""
+    name, _, arguments = spec.partition(":")
+    if name.strip().lower() != "lora":
+        raise InputError(f"no radio {name!r}; write lora, or like {_EXAMPLE}", option="radio")
+    names = [field.name for field in fields(Cell) if field.name != "region"]
+    try:
+        given = parse_parameters(arguments, names, _EXAMPLE, first_required=False)
+        return _checked(given, region)
+    except InputError as error:
+        raise InputError(error.problem, option="radio") from None
+
+
+def _checked(given: dict[str, float], region: Region) -> Cell:
+    def number(name: str, default: float, low: float, high: float) -> float:
+        return within(name, given.get(name, default), low, high)
+
+    def integer(name: str, default: int, low: int, high: int) -> int:
+        return whole(name, float(number(name, default, low, high)), high)
+
+    lowest_sf, highest_sf = SPREADING_FACTORS[0], SPREADING_FACTORS[-1]
+    return Cell(
+        region=region,
+        radius_m=number("radius_m", Cell.radius_m, 1, 1_000_000),
+        power_dbm=number("power_dbm", Cell.power_dbm, -30, 40),
+        loss_db=number("loss_db", Cell.loss_db, 0, 200),
+        exponent=number("exponent", Cell.exponent, 1, 10),
+        channels=integer("channels", region.uplink_channels, 1, 128),
+        demodulators=integer("demodulators", Cell.demodulators, 1, 1024),
+        capture_db=number("capture_db", Cell.capture_db, 0, 300),
+        duty=number("duty", region.uplink_duty, 0.001, 1),
+        uplink_sf=integer("uplink_sf", 0, lowest_sf, highest_sf) if "uplink_sf" in given else None,
+        code_rate=integer("code_rate", CODE_RATE, 5, 8),
+        clock_ppm=number("clock_ppm", Cell.clock_ppm, 0, 50_000),
+    )

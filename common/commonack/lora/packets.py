@@ -1,0 +1,34 @@
+"""A datagram as a LoRa packet: its first byte, and its time on the air."""
+
+from functools import cache
+
+from commonack.errors import check_integer
+
+# LoRaWAN's proprietary message type. Without it, an uplink's 0x40 would pass for a LoRaWAN uplink.
+PROPRIETARY = b"\xe0"
+SPREADING_FACTORS = range(7, 13)
+BANDWIDTH_KHZ = 125
+# The code rate is 4 over this.
+CODE_RATE = 5
+
+# The preamble's 8 symbols, 4.25 to synchronise, and the 8 of the first block, with the header.
+_FIXED_SYMBOLS = 20.25
+# From this spreading factor on, a symbol carries two bits less, to tolerate a crystal's drift.
+_LOW_RATE_SF = 11
+
+
+def check_sf(option: str, sf: int) -> None:
+    check_integer(option, sf, SPREADING_FACTORS[0], SPREADING_FACTORS[-1])
+
+
+@cache
+def airtime(sf: int, size: int, code_rate: int = CODE_RATE) -> float:
+    """The seconds that a packet of `size` bytes takes, with an explicit header and a CRC."""
+    bits, bits_a_block = 8 * size - 4 * sf + 28 + 16, 4 * (sf - 2 * (sf >= _LOW_RATE_SF))
+    blocks = max(-(-bits // bits_a_block), 0)
+    return (_FIXED_SYMBOLS + blocks * code_rate) * (1 << sf) / (1000 * BANDWIDTH_KHZ)
+
+
+def on_air(datagram_size: int) -> int:
+    """The length of the packet that carries a datagram."""
+    return len(PROPRIETARY) + datagram_size

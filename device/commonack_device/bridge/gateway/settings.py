@@ -1,0 +1,76 @@
+"""The settings of `commonack gateway`, and its list of allowed gateways."""
+
+import re
+from collections.abc import Mapping
+from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from typing import NamedTuple, Self
+
+from commonack.errors import InputError, check_integer
+from commonack.lora.packets import check_sf
+from commonack.lora.regions import Region, get_region
+
+MAX_GATEWAYS = 64
+
+_Network = IPv4Network | IPv6Network
+_EUI = re.compile(r"(?:0x|eui-)?((?:[0-9a-f]{2}[:-]?){7}[0-9a-f]{2})", re.IGNORECASE)
+_EXAMPLE = "aa555a0000000001@192.0.2.7"
+
+
+class GatewaySettings(NamedTuple):
+    """`allowed` has the networks that each listed gateway may send from, or None for any.
+
+    If it is empty, every gateway is served.
+    """
+
+    region: Region
+    sf: int
+    dbm: int
+    allowed: Mapping[int, list[_Network] | None]
+
+    @classmethod
+    def of(cls, region: str, sf: int, tx_power: int | None, gateways: str | None) -> Self:
+        """From the options of those names. Raises InputError."""
+        rules = get_region(region)
+        check_sf("sf", sf)
+        dbm = rules.usual_dbm if tx_power is None else tx_power
+        check_integer("tx_power", dbm, 0, rules.most_dbm)
+        return cls(rules, sf, dbm, {} if gateways is None else parse_gateways(gateways))
+
+    def allows(self, eui: int, host: str) -> bool:
+        if not self.allowed:
+            return True
+        networks = self.allowed.get(eui, [])
+        address = ip_address(host.partition("%")[0])
+        # A socket for both families shows an IPv4 source as an IPv6 address.
+        if isinstance(address, IPv6Address) and address.ipv4_mapped:
+            address = address.ipv4_mapped
+        return networks is None or any(address in network for network in networks)
+
+
+def parse_gateways(text: str) -> dict[int, list[_Network] | None]:
+    """Parse `--gateways`. A gateway may be listed more than once. Raises InputError."""
+    allowed: dict[int, list[_Network] | None] = {}
+    for entry in re.split(r"[,;\s]+", re.sub(r"\s*@\s*", "@", text).strip(",; \t\r\n")):
+        name, pinned, address = entry.partition("@")
+        if not (found := _EUI.fullmatch(name)):
+            raise _error(f"{name!r} is not a gateway's EUI of 16 hex digits")
+        eui = int(re.sub("[:-]", "", found[1]), 16)
+        networks = allowed.setdefault(eui, [] if pinned else None)
+        if bool(pinned) == (networks is None):
+            raise _error(f"{name} is listed both with an address and without")
+        if networks is not None:
+            networks.append(_parse_network(address))
+    if len(allowed) > MAX_GATEWAYS:
+        raise _error(f"it lists {len(allowed)} gateways, and the most is {MAX_GATEWAYS}")
+    return allowed
+
+
+def _parse_network(text: str) -> _Network:
+    try:
+        return ip_network(text.removeprefix("[").removesuffix("]"), strict=False)
+    except ValueError:
+        raise _error(f"{text!r} is not an IP address or network, without a port") from None
+
+
+def _error(problem: str) -> InputError:
+    return InputError(f"{problem}; write an entry like {_EXAMPLE}", option="gateways")
