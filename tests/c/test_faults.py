@@ -20,7 +20,9 @@ def test_a_c_device_keeps_every_promise_too(build, seed, memory_folder):
             agent.devices = agent.devices[:1]
 
             def new_core(device=agent.devices[0], **settings):
-                puppet = Puppet(program, device, world.rng, **settings)
+                # A third of the runs have a wide window, and a third also sleep's timing.
+                radio = [(), (1, 0, 100, 2, 70), (1, 100, 20_000, 0, 70)][seed % 3]
+                puppet = Puppet(program, device, world.rng, radio=radio, **settings)
                 processes.enter_context(puppet.process)
                 return puppet
 

@@ -88,7 +88,7 @@ class Downlink(NamedTuple):
             return None
         fitting = self.shortest_round_ms()
         return (
-            f"at SF{sf} they take {self.airtime:.3g} s, which is {share:.0%} of a "
+            f"at SF{sf} they take {self.airtime:.3g} s, which is {share:.1%} of a "
             f"round of {round_ms} ms, and {region.name} allows {region.downlink_duty:.0%}; "
             + (f"--round-ms {fitting} would fit" if fitting else "lower --ack-bits")
         )

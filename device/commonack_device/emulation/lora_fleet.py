@@ -84,6 +84,7 @@ class LoraFleet(Fleet):
         self._frames: Downlink | None = None
         self._transmissions: deque[_Transmission] = deque()
         self._on_air = _Transmission(-math.inf, -math.inf, b"", {})
+        self._time = -math.inf
         self._first_frame_at: float | None = None
         self._downlink_s = self._last_round_end = 0.0
         super().__init__(key, config, downlink, traffic, seed=seed, clock=UnpacedClock(), **more)
@@ -131,13 +132,17 @@ class LoraFleet(Fleet):
         return header is not None
 
     def poll(self, now: float) -> list[bytes]:
-        # Keep to the order in which things were due, however late this call is.
-        if (frame_at := self._next_frame()) <= min(now, super().deadline):
-            self._on_air = self._transmissions.popleft()
-            super().receive(self._on_air.datagram, frame_at, self._on_air.gains)
-        elif (due := super().deadline) <= now:
-            super().poll(min(now, max(frame_at, due)))
-        return self._air.take_decoded(now)
+        # Each event happens at the time that it was due, however late this call is. Uplinks that
+        # were merely handled together would otherwise collide.
+        frame_at, due = self._next_frame(), super().deadline
+        if min(frame_at, due) <= now:
+            self._time = max(self._time, min(frame_at, due))
+            if frame_at <= due:
+                self._on_air = self._transmissions.popleft()
+                super().receive(self._on_air.datagram, frame_at, self._on_air.gains)
+            else:
+                super().poll(self._time)
+        return self._air.take_decoded(min(now, super().deadline))
 
     def _note_frames(self, frames: Downlink, now: float) -> None:
         if self._first_frame_at is None:

@@ -159,10 +159,10 @@ def test_the_report_and_the_log_hold_the_radios_figures(tmp_path):
 @pytest.mark.live
 def test_a_live_run_passes_through_the_radio():
     options = "--radio lora:radius_m=2000,duty=0.1 --round-ms 1200 --ack-bits 256 --send-window 0.7"
-    load = "--devices", 60, "--period", 6, "--rounds", 10, "--json"
+    load = "--devices", 30, "--period", 6, "--rounds", 10, "--json"
     [s] = json_lines(preset("run", *options.split(), *load).stdout)
-    assert s["offered"] == 120
-    assert s["delivered"] >= 80, s
+    assert s["offered"] == 60
+    assert s["delivered"] >= 50, s
     assert s["radio_losses"]["interference"] > 0
     assert s["downlink_duty_cycle"] == pytest.approx(0.1027 / 1.2, rel=0.02)
     assert 10 < s["energy_mj_per_message"] < 100

@@ -16,6 +16,8 @@ from commonack_device.bridge.gateway.settings import GatewaySettings
 
 # A packet that is to go "at once" leaves this many seconds later. Older forwarders wait longer.
 _IMMEDIATE_DELAY, _LONGEST_IMMEDIATE_DELAY = 0.08, 1.0
+# A frame that ended later than this share of the round would leave devices too little to send in.
+_LATEST_FRAME = 0.75
 # How long a gateway's TX_ACK is waited for.
 _ANSWER_SECONDS = 2.0
 # The errors of a packet that was timed by a wrong reading of the gateway's clock.
@@ -78,10 +80,7 @@ class Transmitter:
     ) -> None:
         """Plan a datagram's packets. `frames` describes the frames that came at `round_start`."""
         seconds = airtime(frames.sf, on_air(len(datagram)))
-        # Later than this, a frame would leave devices too little of the round to send in.
-        latest_end = round_start + max(timing.LONGEST_ROUND_TRIP * period, frames.delay + GAP)
-        if not is_frame:
-            latest_end = round_start + period
+        latest_end = round_start + (_LATEST_FRAME if is_frame else 1) * period
         guard = _guard(frames, len(forwarders), period)
         for forwarder in forwarders:
             gap = GAP if forwarder is self._last else GAP + guard

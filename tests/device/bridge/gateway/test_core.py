@@ -264,7 +264,7 @@ def test_only_what_is_authentic_and_fresh_is_sent():
             12,
             360,
             10_000,
-            "28% of a round of 10000 ms, and EU868 allows 10%; --round-ms 28200 would",
+            "27.9% of a round of 10000 ms, and EU868 allows 10%; --round-ms 28200 would",
         ),
         (12, 1024, 100, "--mtu 63 with --ack-bits 360 and --round-ms 28200 would fit"),
         (7, 1896, 10_000, "255 bytes are too many for SF7 in EU868; --mtu 254"),
@@ -324,12 +324,19 @@ def test_announcements_get_only_the_airtime_that_frames_leave():
 
 
 def test_gateways_whose_turn_would_come_too_late_are_left_out_and_reported():
-    forwarders = [Forwarder(f"{n:016x}") for n in range(5)]
+    forwarders = [Forwarder(f"{n:016x}") for n in range(9)]
     net = Network(*forwarders, sf=12)
     net.play(2, 28_200, 360)
-    assert [len(one.sent) for one in forwarders] == [2, 2, 2, 0, 0]
-    assert [bool(one.held_back) for one in net.core.forwarders] == [False] * 3 + [True] * 2
+    assert [len(one.sent) for one in forwarders] == [2] * 7 + [0] * 2
+    assert [bool(one.held_back) for one in net.core.forwarders] == [False] * 7 + [True] * 2
     assert_apart(*forwarders)
+
+
+def test_two_gateways_fit_the_shortest_round_that_one_may_have():
+    net = Network(a := Forwarder(A), b := Forwarder(B))
+    net.play(10, 570, 8)
+    assert (len(a.sent), len(b.sent), net.core.incidents) == (10, 10, {})
+    assert_apart(a, b)
 
 
 def test_a_silent_gateway_gets_no_more_frames():
