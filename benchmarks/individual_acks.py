@@ -76,8 +76,9 @@ class IndividualAcks:
     def run(self, seconds: float) -> Figures:
         for number in range(len(self._devices)):
             first = self._rng.random() * self._period
-            for cycle in range(round(seconds / self._period)):
+            for cycle in range(cycles := round(seconds / self._period)):
                 self._at(first + cycle * self._period, self._arrive, number)
+            self._at(first + cycles * self._period, self._expire, number)
         while self._events:
             self._now, _, action, number = heapq.heappop(self._events)
             action(number)
@@ -99,6 +100,9 @@ class IndividualAcks:
         if not device.is_busy:
             self._plan(number, self._now)
 
+    def _expire(self, number: int) -> None:
+        self._devices[number].arrived_at, self._devices[number].is_pending = self._now, False
+
     def _plan(self, number: int, soonest: float) -> None:
         device = self._devices[number]
         device.is_busy = device.is_pending and device.tries < self._max_tx
@@ -113,6 +117,8 @@ class IndividualAcks:
 
     def _send(self, number: int) -> None:
         device = self._devices[number]
+        if not device.is_pending:
+            return
         message = number, device.arrived_at
         seconds = self._air.send(message, device.place, self._size, self._now)
         device.tries += 1

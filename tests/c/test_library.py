@@ -3,10 +3,11 @@
 import re
 import subprocess
 from functools import cache
+from itertools import product
 
 import pytest
 
-from tests.support import VECTOR_FILES, VECTORS
+from tests.support import ROOT, VECTOR_FILES, VECTORS
 
 
 def output_of(*command):
@@ -27,6 +28,15 @@ def test_a_short_fuzz_from_the_vectors_finds_nothing(build, tmp_path):
         (tmp_path / str(index)).write_bytes((0x1800 | len(frame)).to_bytes(2) + b"\0" + frame)
     options = ["-runs=20000", "-seed=1", f"-artifact_prefix={tmp_path}/"]
     assert "Done 20000 runs" in output_of(build("fuzz"), *options, tmp_path)
+
+
+@pytest.mark.parametrize("options", list(product("01", repeat=3)), ids="".join)
+def test_the_example_builds_with_any_of_the_options(build, tmp_path, options):
+    build("device")
+    names = ("BARRING", "BACKOFF", "SLOW_RADIO")
+    flags = " ".join(f"-DCOMMONACK_{name}={on}" for name, on in zip(names, options, strict=True))
+    output_of("make", "-C", ROOT / "device/c", f"BUILD={tmp_path}", f"CFLAGS={flags}")
+    assert (tmp_path / "device").exists()
 
 
 def deepest_stack(image):

@@ -101,10 +101,14 @@ class Device:
         if self.deadline == math.inf:
             self._plan(now)
 
-    def supersede(self) -> None:
-        """Give up the messages that have no ACK yet. The caller then submits a newer one."""
-        if self.outbox.drop_queue(Reason.SUPERSEDED):
+    def supersede(self) -> bool:
+        """Give up the messages that have no ACK yet, and return whether there were any.
+
+        If so, the caller must then call `submit` or `confirm`.
+        """
+        if had_any := self.outbox.drop_queue(Reason.SUPERSEDED):
             self._awaiting, self.deadline, self.pacing.pause = False, math.inf, 0
+        return had_any
 
     def listens(self, start: float, end: float) -> bool:
         """Whether the receiver is on for all of this time."""

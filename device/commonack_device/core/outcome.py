@@ -14,7 +14,7 @@ class Reason(StrEnum):
     NO_FRAMES = "no_frames"
     STOPPED = "stopped"
     UNCONFIRMED = "unconfirmed"
-    # Under `--period`, the device's next message came first.
+    # Under `--period`, the device's next message was due first.
     SUPERSEDED = "superseded"
     # Not given up for good: the agent has stopped, and its state file has the message.
     KEPT = "kept"

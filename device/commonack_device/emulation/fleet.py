@@ -30,7 +30,7 @@ from commonack_device.emulation.fleet_clock import HOLD_SECONDS, FleetClock
 from commonack_device.emulation.journal import Journal, Saved
 from commonack_device.emulation.stopwatches import Stopwatches
 from commonack_device.emulation.traffic_schedule import TrafficSchedule
-from commonack_device.traffic.sources import MAX_DEVICES, Periodic, Traffic
+from commonack_device.traffic.sources import MAX_DEVICES, Arrival, Expiry, Periodic, Traffic
 
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000
@@ -199,8 +199,7 @@ class Fleet:
             if turn <= now:
                 self._confirm(self._devices[self._confirmations.take()], now)
             elif arrival < timer:
-                _, device_id, payload = self._traffic.take()
-                self._submit(device_id, payload, now)
+                self._take_arrival(self._traffic.take(), now)
             elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
                 uplinks.append(uplink)
         self._backpressure.sent += len(uplinks)
@@ -230,6 +229,13 @@ class Fleet:
                 reaches = self._downlink.announcement_reaches(device.id, announcement)
                 if reaches and self._can_hear(device):
                     device.pacing.announcement = announcement
+
+    def _take_arrival(self, arrival: Arrival, now: float) -> None:
+        if not isinstance(arrival, Expiry):
+            self._submit(arrival.device, arrival.payload, now)
+        elif (device := self._busy.get(arrival.device)) and device.supersede():
+            device.confirm(now)
+            self._schedule(device, now)
 
     def _submit(self, device_id: int, payload: bytes, now: float) -> int:
         device = self._device(device_id)

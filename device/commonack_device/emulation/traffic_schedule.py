@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from commonack import timing
 from commonack_device.core.device import Device
-from commonack_device.traffic.sources import Arrival, TopUp, Traffic
+from commonack_device.traffic.sources import Arrival, Expiry, TopUp, Traffic
 
 
 class TrafficSchedule:
@@ -27,7 +27,8 @@ class TrafficSchedule:
 
     @property
     def finished(self) -> bool:
-        return self._traffic is None and self._next is None
+        """Whether no message is left. Expiries may be, but nobody need wait for them."""
+        return self._traffic is None and (self._next is None or isinstance(self._next, Expiry))
 
     def open_round(self, at: float, period: float, busy: Mapping[int, Device]) -> None:
         """Schedule traffic after a frame at time `at`, once the `busy` devices have handled it."""

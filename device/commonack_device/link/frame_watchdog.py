@@ -19,10 +19,19 @@ class FrameWatchdog:
     """Warns once each time frames stop, and fails if none comes in the first `timeout` seconds.
 
     A `timeout` of 0 waits for ever. `uses_up_transmissions` says that devices go on sending during
-    a silence, and so use up their transmissions; the warning then mentions that.
+    a silence, and so use up their transmissions; the warning then mentions that. Until the first
+    frame states the round length, a silence is warned of after `patience` seconds.
     """
 
-    def __init__(self, timeout: float, now: float, *, uses_up_transmissions: bool = False) -> None:
+    def __init__(
+        self,
+        timeout: float,
+        now: float,
+        *,
+        uses_up_transmissions: bool = False,
+        patience: float = _WARN_SECONDS,
+    ) -> None:
+        self._patience = patience
         self._uses_up_transmissions = uses_up_transmissions
         self._timeout = timeout
         self._started = now
@@ -40,7 +49,8 @@ class FrameWatchdog:
         silence = now - (self._started if last_frame is None else last_frame)
         if last_frame is None and 0 < self._timeout < silence:
             raise RunError(_describe(sockets, silence, incidents))
-        silent = silence > max(_WARN_SECONDS, _WARN_ROUNDS * link.period)
+        usual = max(_WARN_SECONDS, _WARN_ROUNDS * link.period)
+        silent = silence > (self._patience if last_frame is None else usual)
         if silent and not self.silent:
             cost = _COST if self._uses_up_transmissions and last_frame is not None else ""
             _logger.warning("%s%s", _describe(sockets, silence, incidents), cost)

@@ -22,6 +22,10 @@ class Arrival(NamedTuple):
     payload: bytes
 
 
+class Expiry(Arrival):
+    """After periodic traffic has ended, the time at which a device's next message was due."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class RandomTraffic:
     """Random messages from consecutive devices, for `rounds` rounds or else without end."""
@@ -121,7 +125,7 @@ class TopUp(RandomTraffic):
 class Periodic(RandomTraffic):
     """Each device has one message in every `seconds`, at a phase of its own.
 
-    A message that has no ACK when its device's next one comes is given up.
+    A message that has no ACK when its device's next one is due is given up, the last one too.
     """
 
     seconds: float
@@ -145,9 +149,13 @@ class Periodic(RandomTraffic):
         phases = sorted((rng.random(), self.first_device + n) for n in range(self.devices))
         for cycle in count():
             for phase, device in phases:
-                if (time := (cycle + phase) * self.seconds) >= end:
+                time = (cycle + phase) * self.seconds
+                if time < end:
+                    yield Arrival(time, device, rng.randbytes(self.payload_bytes))
+                elif time < end + self.seconds:
+                    yield Expiry(time, device, b"")
+                else:
                     return
-                yield Arrival(time, device, rng.randbytes(self.payload_bytes))
 
 
 @dataclass(frozen=True)

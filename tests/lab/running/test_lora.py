@@ -8,7 +8,7 @@ import pytest
 
 from commonack.files import log
 from commonack.lora.air import Air
-from commonack_device.traffic.sources import Arrival, Periodic, Replay
+from commonack_device.traffic.sources import Arrival, Expiry, Periodic, Replay
 from tests.support import commonack, json_lines, results_of, simulated_records, summaries_of
 
 pytestmark = pytest.mark.slow
@@ -134,15 +134,24 @@ def test_with_a_period_an_unacknowledged_message_gives_way_to_the_next():
     [(summary, trial, delays)] = results_of(records)
     reasons = Counter(outcome.reason for outcome in trial.outcomes)
     assert (summary.offered, set(reasons)) == (400, {None, "superseded"})
-    assert sorted(delays)[-21] <= 0.35
+    assert max(delays) <= 0.35
     assert summary.predicted_failure_rate is None
     assert (summary.downlink_duty_cycle, summary.energy_mj_per_message) == (None, None)
     assert not any(isinstance(record, log.RadioMeasured) for record in records)
 
 
+@pytest.mark.parametrize("repair", [False, True])
+def test_a_run_does_not_wait_out_a_long_period_once_all_is_settled(repair):
+    traffic = Periodic(devices=1000, seconds=100, rounds=10)
+    [(summary, trial, _)] = results_of(simulated_records(traffic, device={"repair": repair}))
+    assert summary.succeeded == summary.offered > 0
+    assert len(list(trial.rounds)) < 20
+
+
 def test_each_device_has_one_message_in_each_period_at_its_own_phase():
-    arrivals = list(Periodic(devices=50, seconds=7, rounds=210).generate(0.1, 1))
-    assert arrivals == sorted(arrivals)
+    events = list(Periodic(devices=50, seconds=7, rounds=210).generate(0.1, 1))
+    assert events == sorted(events)
+    arrivals = [event for event in events if not isinstance(event, Expiry)]
     phases = {(device, round(time % 7, 6)) for time, device, _ in arrivals}
     assert (len(arrivals), len(phases), len({phase for _, phase in phases})) == (150, 50, 50)
 

@@ -30,6 +30,8 @@ from commonack_device.link.options import NetworkOptions
 _BATCH = 32
 # The receive buffer to ask for. It is small, since a datagram that has waited long is of no use.
 _BUFFER_BYTES = 1 << 20
+# A first frame is not missed before this, since a round at SF12 takes about half a minute.
+_FIRST_FRAME_SECONDS = 45
 
 _logger = logging.getLogger("commonack")
 
@@ -168,7 +170,7 @@ async def open_gateway(
         stack.callback(socket.close)
         await link.maintain(now)
         core = GatewayCore(key.group, settings, random.SystemRandom())
-        watchdog = FrameWatchdog(network.sync_timeout, now)
+        watchdog = FrameWatchdog(network.sync_timeout, now, patience=_FIRST_FRAME_SECONDS)
         daemon = GatewayDaemon(core, settings, socket, link, watchdog)
         status = serve_status(network.metrics, daemon)
         daemon.metrics_address = await stack.enter_async_context(status)

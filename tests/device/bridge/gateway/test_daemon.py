@@ -98,13 +98,13 @@ def address_of(gateway):
     return gateway.await_message("forwarders on (.*?);")[1]
 
 
-@pytest.mark.live
+@pytest.mark.alone
 def test_c_and_python_devices_deliver_each_message_once_through_two_gateways(site, build):
     program = build("device")
     station = site.station("--ack-bits", 256, "--round-ms", 1600)
     gateway = start_gateway(site, "--sf", 7, "--gateways", f"{A}@127.0.0.1,{B}", "--tx-power", 20)
     server, now = address_of(gateway), time.monotonic()
-    a = Forwarder(A, tmst=2**32 - 12_000_000, now=now)
+    a = Forwarder(A, tmst=2**32 - 16_000_000, now=now)
     b = Forwarder(B, tmst=10**9, now=now, most_dbm=14)
     with closing(Air(server, [a, b], loss=0.35)) as air:
         where = "--station", air.address, "--group", air.group, "--repair", *PATIENT
@@ -134,7 +134,7 @@ def test_c_and_python_devices_deliver_each_message_once_through_two_gateways(sit
     assert sorted(texts_in(station.out)) == offered
     assert [a["outcome"] for device in devices for a in whole_lines(device.out)] == ["acked"] * 200
     assert_apart(a, b)
-    wrapped_at = now + 12
+    wrapped_at = now + 16
     assert {sent.start > wrapped_at for sent in a.sent if sent.timed} == {False, True}
     assert {sent.start > restarted_at for sent in b.sent if sent.timed} == {False, True}
     assert min(ignored.values()) > 50
