@@ -14,6 +14,7 @@ from commonack import DatagramError, InputError, RunError, decode_ack, encode_ac
 from commonack.files.channel_option import file_in, open_channel
 from commonack.files.keyfile import format_key
 from commonack.keys import DeviceCipher, Mac
+from commonack.net.line_stream import LineSplitter
 from commonack.schemes import SCHEMES
 from commonack.wire.frame import read_header
 from commonack.wire.subscription import read_request, seal_request
@@ -27,6 +28,7 @@ from commonack_cli.options.scenario import Scenario
 from commonack_device import state
 from commonack_device.bridge.gateway.core import GatewayCore
 from commonack_device.bridge.gateway.settings import GatewaySettings
+from commonack_device.bridge.node_lines import may_hide_an_uplink, uplink_in
 from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import Periodic, Poisson
 from commonack_lab.inspection.inspector import Inspector
@@ -112,6 +114,20 @@ def forwarder(data):
     return accepted
 
 
+def serial(data):
+    """As a node's output, in chunks whose size the first byte sets."""
+    splitter, size = LineSplitter(200, lone_cr=True), data[0] + 1 if data else 1
+    chunks = [data[at : at + size] for at in range(0, len(data), size)]
+    lines = [line for chunk in [*chunks, b""] for line in splitter.feed(chunk)]
+    assert [line[:201] for line in lines] == [line[:201] for line in data.splitlines()]
+    found = False
+    for text in (line.decode(errors="replace") for line in lines):
+        may_hide_an_uplink(text)
+        with suppress(DatagramError):
+            found |= uplink_in(text) is not None
+    return found
+
+
 def traffic(data):
     with suppress(InputError):
         assert read_traffic(_saved(data))[0].time == 0
@@ -188,7 +204,7 @@ def _small_database(format, *rows):
         return connection.serialize()
 
 
-_DATAGRAMS = (uplink, frame, announcement, forwarder)
+_DATAGRAMS = (uplink, frame, announcement, forwarder, serial)
 _FILES = (traffic, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
 
@@ -222,6 +238,10 @@ def seeds(name):
             b'\2ab\5gateway1{"txpk_ack":{"error":"TOO_LATE","warn":"TX_POWER"}}',
             b'\2ab\0gateway1{"stat":{},"rxpk":[{"tmst":4294967295,"stat":1,"size":25,"data":"%b"}]}'
             % base64.b64encode(b"\xe0" + datagrams[0]),
+        ],
+        "serial": lambda: [
+            "boot\r\x1b[32m[INFO: App ] {}\x1b[0m\r\n> {}\n".format(*map(bytes.hex, datagrams)),
+            "1760000000.5;m3-1;" + ", ".join(map(hex, datagrams[0])),
         ],
         "traffic": lambda: [
             'time,device,payload\n0,7,a\n0.4,door,"b, c"\n',

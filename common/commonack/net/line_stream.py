@@ -10,22 +10,31 @@ CHUNK = 16384
 
 
 class LineSplitter:
-    """Splits a byte stream into lines at LF or CRLF.
+    """Splits a byte stream into lines at LF or CRLF, and with `lone_cr` also at a CR alone.
 
     A line of over `longest` bytes may be truncated, but stays long enough to be seen as too long.
     """
 
-    def __init__(self, longest: int) -> None:
+    def __init__(self, longest: int, *, lone_cr: bool = False) -> None:
         self._longest = longest
+        self._lone_cr = lone_cr
         self._rest = b""
+        self._after_cr = False
 
     def feed(self, chunk: bytes) -> list[bytes]:
         """The lines that `chunk` completes. An empty chunk is the end of the input."""
-        *lines, rest = (self._rest + chunk).split(b"\n")
+        text = self._with_lf_ends(chunk) if self._lone_cr else chunk
+        *lines, rest = (self._rest + text).split(b"\n")
         self._rest = rest[: self._longest + 2]
         if rest and not chunk:
             lines.append(rest)
         return [line.removesuffix(b"\r") for line in lines]
+
+    def _with_lf_ends(self, chunk: bytes) -> bytes:
+        """A CR ends its line at once. The LF that may follow, even in the next chunk, ends none."""
+        text = chunk.removeprefix(b"\n") if self._after_cr else chunk
+        self._after_cr = chunk.endswith(b"\r")
+        return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 async def read_chunk(descriptor: int) -> bytes:

@@ -15,8 +15,8 @@ from commonack.wire.prefix import MAX_DATAGRAM
 from commonack_device.bridge.serial_port import check_baud, open_serial_port
 
 STANDARD, TCP = "-", "tcp://"
-# Room for a datagram whose every byte is written like "0x40, ".
-_LONGEST_LINE = 6 * MAX_DATAGRAM
+# Room for a datagram whose every byte is written like "0x40, ", and for a log prefix.
+_LONGEST_LINE = 6 * MAX_DATAGRAM + 256
 _CONNECT_SECONDS = 5
 _RETRY_SECONDS = 1
 
@@ -64,7 +64,7 @@ class Node:
         """
         while True:
             assert self._descriptors
-            splitter = LineSplitter(_LONGEST_LINE)
+            splitter = LineSplitter(_LONGEST_LINE, lone_cr=True)
             with suppress(OSError):
                 while True:
                     chunk = await read_chunk(self._descriptors[0])

@@ -7,24 +7,24 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 
-from commonack.errors import DatagramError, InputError
+from commonack.errors import DatagramError, Drop, InputError
 from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
-from commonack.problems import warn_of_growth
+from commonack.problems import LimitedWarnings, warn_of_growth
 from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
 from commonack.wire.frame import open_any_frame
-from commonack.wire.hex_lines import from_hex
 from commonack.wire.segments import check_mtu
-from commonack.wire.uplink import read_uplink_header
 from commonack_device.bridge.node import Node
+from commonack_device.bridge.node_lines import may_hide_an_uplink, uplink_in
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
 from commonack_device.link.options import NetworkOptions
 
-# Hex of fewer bytes than this is logged as text: it is more likely a number that the firmware
-# prints than a bad uplink.
-_FEWEST_UPLINK_BYTES = 16
+_LINE_ADVICE = (
+    "that line was not sent. If it holds an uplink, print the uplink alone on a line, as pairs of "
+    "hex digits; the bridge then sends it, or says what is wrong with it"
+)
 
 _logger = logging.getLogger("commonack")
 
@@ -42,6 +42,7 @@ class Relay:
         self._group = group
         self._mtu = mtu
         self._counts: Counter[str] = Counter()
+        self._warnings = LimitedWarnings()
 
     @property
     def incidents(self) -> dict[str, int]:
@@ -56,23 +57,26 @@ class Relay:
 
     async def _read(self, node: Node) -> None:
         async for line in node.lines():
-            # A node that starts up often sends a stray byte before its first line.
             text = line.decode(errors="replace").strip("\0\ufffd\ufeff")
-            datagram = from_hex(text)
-            if datagram is None or len(datagram) < _FEWEST_UPLINK_BYTES:
-                if text.strip():
-                    _logger.info("%s: %s", node.name, text)
-                continue
             try:
-                read_uplink_header(datagram)
+                uplink = uplink_in(text)
             except DatagramError as error:
-                # Ignore a frame silently, since many nodes' shells echo the lines they are sent.
+                # Ignore a frame silently, since it is only the node's echo.
                 if error.field != "direction":
                     self._counts[error.reason] += 1
                     where = f"{error.field} at byte {error.offset}"
                     _logger.warning("%s: a bad uplink: %s: %s", node.name, where, error)
-            else:
-                await self._send(datagram)
+                continue
+            if uplink:
+                await self._send(uplink)
+            elif text.strip():
+                self._show(node, text)
+
+    def _show(self, node: Node, text: str) -> None:
+        _logger.info("%s: %s", node.name, text)
+        if may_hide_an_uplink(text):
+            now = asyncio.get_running_loop().time()
+            self._warnings.warn(node.name, f"{node.name}: {_LINE_ADVICE}", now)
 
     async def _send(self, uplink: bytes) -> None:
         if self._link.sockets:
@@ -83,9 +87,12 @@ class Relay:
 
     async def _listen(self, watchdog: FrameWatchdog) -> None:
         link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
+        drops = [Drop.MALFORMED, Drop.BAD_TAG] if self._group else [Drop.MALFORMED]
         while True:
             await link.alarm.wait(now() + MAINTAIN_SECONDS)
             for arrival in link.arrivals():
+                if await link.answer_relay_query(arrival, drops):
+                    continue
                 try:
                     self._pass_on(arrival)
                 except DatagramError as error:

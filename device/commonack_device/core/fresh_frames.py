@@ -10,6 +10,9 @@ from commonack_device.core.clock import RoundClock
 class FreshFrames:
     """Follows a station as a device does, and passes each frame and announcement once."""
 
+    # The reasons for which it discards a frame.
+    DROPS = (Drop.MALFORMED, Drop.BAD_TAG, Drop.STALE)
+
     def __init__(self, group_key: bytes) -> None:
         self.clock = RoundClock()
         self._mac = Mac(group_key)

@@ -5,7 +5,7 @@ import logging
 import math
 import secrets
 from collections import Counter, OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from commonack.net.resolver import Resolver
 from commonack.net.tasks import Alarm
 from commonack.problems import LimitedWarnings
 from commonack.wire.frame import MAX_SEGMENTS
+from commonack.wire.relay_query import RELAY_QUERY, pack_relay_answer
 from commonack.wire.subscription import read_challenge
 from commonack_device.core.clock import SILENCE_FOR_JUMP
 from commonack_device.link.options import NetworkOptions
@@ -112,6 +113,12 @@ class Link:
                 yield arrival
             elif arrival.by_multicast:
                 self._note_multicast(arrival.time)
+
+    async def answer_relay_query(self, arrival: Incoming, drops: Iterable[Drop]) -> bool:
+        """If `commonack check` is asking, tell it why this relay discards frames. Returns if so."""
+        if is_query := arrival.datagram == RELAY_QUERY:
+            await self.send(pack_relay_answer(drops))
+        return is_query
 
     def followed(self, arrival: Incoming, period: float) -> None:
         """Note that the owner accepted this frame, whose round length is `period` seconds."""

@@ -1,6 +1,7 @@
 """`commonack bridge`, with the test as the node."""
 
 import os
+import re
 import signal
 import socket
 import tty
@@ -10,7 +11,7 @@ import pytest
 from commonack.keys import Mac
 from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
 from commonack.wire.frame import read_header
-from tests.support import KEY, TIMEOUT, commonack, free_port, json_lines, uplink
+from tests.support import KEY, ROOT, TIMEOUT, commonack, free_port, json_lines, uplink
 
 
 @pytest.fixture
@@ -108,3 +109,20 @@ def test_a_node_that_reads_nothing_stalls_nothing(start_station, spawn):
 def test_it_ends_with_its_standard_input(start_station):
     _, where = start_station()
     assert "stopped: 1 uplinks" in commonack("bridge", *where, input=uplink(7, 0, 0).hex()).stderr
+
+
+def test_lines_that_end_in_cr_are_sent_and_a_hidden_uplink_gets_advice_once(start_station):
+    _, where = start_station()
+    lines = [f"\x1b[32m> {uplink(7, n, 0).hex()}\x1b[0m" for n in range(3)]
+    lines += [f"sent {uplink(7, n, 0).hex()} at last" for n in range(2)]
+    messages = commonack("bridge", *where, input="\r".join(lines) + "\r").stderr
+    assert "stopped: 3 uplinks" in messages
+    assert messages.count("print the uplink alone on a line") == 1
+
+
+def test_the_advised_mtu_fits_a_line_of_128_characters(start_station, spawn):
+    manual = (ROOT / "docs/testbeds.md").read_text("utf-8")
+    [mtu] = re.findall(r"RIOT and Contiki-NG.*?`--mtu (\d+)`", manual, re.DOTALL)
+    _, where = start_station("--mtu", mtu, "--ack-bits", 8 * 3 * (int(mtu) - 20))
+    line = spawn("bridge", "--mtu", mtu, *where).stdout.readline()
+    assert len(line) == 2 * int(mtu) + 1 < 128

@@ -22,6 +22,7 @@ from commonack_device.bridge.gateway.core import GatewayCore
 from commonack_device.bridge.gateway.forwarder_protocol import LONGEST_DATAGRAM, Ignored, format_eui
 from commonack_device.bridge.gateway.settings import GatewaySettings
 from commonack_device.bridge.gateway.transmitter import Outgoing
+from commonack_device.core.fresh_frames import FreshFrames
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Link
 from commonack_device.link.options import NetworkOptions
@@ -107,6 +108,8 @@ class GatewayDaemon:
         while True:
             await link.alarm.wait(min(core.deadline, housekeeping))
             for arrival in link.arrivals():
+                if await link.answer_relay_query(arrival, FreshFrames.DROPS):
+                    continue
                 if not core.from_station(arrival.datagram, arrival.time):
                     continue
                 if arrival.datagram.startswith(ANNOUNCEMENT):
