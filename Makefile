@@ -31,7 +31,7 @@ lint: setup
 # The fault simulation with many seeds, repair with a million messages, large bursts, and ten minutes
 # of an operator's actions. `make soak ONLY=operators` runs just the last.
 soak: setup
-	$(BIN)/pytest --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or operators)"
+	$(BIN)/pytest --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or neither_loss or faulty_build_exits or operators)"
 
 # `make fuzz FUZZ_SECONDS=60 ONLY="frame"` is shorter.
 FUZZ_SECONDS ?= 600

@@ -3,8 +3,9 @@
 -- It uses arithmetic in place of bit operators, which differ between Wireshark's Lua versions.
 
 local commonack = Proto("commonack", "Common message acknowledgments")
-local USUAL_PORTS = { 17440, 17441 }
-local MAX_DATAGRAM, MAX_PAYLOAD, LATE_ROUNDS = 1232, 1200, 16
+local USUAL_PORTS = { [17440] = true, [17441] = true }
+local USUAL_GROUPS = { ["239.255.74.40"] = true, ["ff15::4a28"] = true }
+local MAX_DATAGRAM, MAX_PAYLOAD = 1232, 1200
 local SCHEMES = { "le", "bloom", "hash", "concat", "enum", "ribbon" }
 local MASK_BYTES = { [0] = 0, 1, 2, 4 }
 
@@ -45,6 +46,10 @@ commonack.experts = { malformed }
 
 local function bits(value, lowest, count)
     return math.floor(value / 2 ^ lowest) % math.floor(2 ^ count)
+end
+
+local function is_zeros(data, offset, size)
+    return data:raw(offset, size) == string.rep("\0", size)
 end
 
 -- Each layout gives the fields' places and a summary, or nil and what is wrong.
@@ -89,6 +94,7 @@ local function frame(data, first)
         { "bits", 10 + extra, payload, 8 * payload }, { "payload", 10 + extra, payload },
         { "tag", 10 + extra + payload, tag },
         round_low = data(4, 2):uint(),
+        is_idle = bits(word, 18, 14) == 0 and is_zeros(data, 10 + extra, payload),
     }, summary
 end
 
@@ -122,9 +128,16 @@ local function parse(data)
     return "uplink", uplink(data, first)
 end
 
--- The low bits of the rounds that this capture has frames for.
-local rounds_seen = {}
-function commonack.init() rounds_seen = {} end
+-- What the capture has shown so far: the low bits of the rounds that frames have closed, and for each
+-- endpoint whether it is commonack's, and what was last sent to it.
+local rounds_seen, endpoints = {}, {}
+function commonack.init() rounds_seen, endpoints = {}, {} end
+
+local function endpoint(address, port)
+    local name = tostring(address) .. " " .. port
+    endpoints[name] = endpoints[name] or { ours = USUAL_PORTS[port], claimed = {} }
+    return endpoints[name]
+end
 
 function commonack.dissector(data, packet, tree)
     local kind, layout, summary = parse(data)
@@ -148,21 +161,40 @@ function commonack.dissector(data, packet, tree)
     return data:len()
 end
 
-local function follows_a_frame(round_low)
-    for behind = 0, LATE_ROUNDS do
-        if rounds_seen[(round_low - behind) % 65536] then return true end
+-- Weighs one datagram as evidence for its endpoint, and returns whether to claim it. Shape alone says
+-- little: a CoAP GET and a quarter of all QUIC packets pass for uplinks, and text for frames.
+local function is_evidence(data, packet, to)
+    local kind, layout = parse(data)
+    local last_round, was_in_step = to.round, to.in_step
+    to.round, to.in_step = nil, false
+    if not layout or not data:raw():find("[^%g%s]") then return false end
+    if kind == "request" then
+        to.ours = is_zeros(data, 9, 13)
+    elseif kind == "frame" then
+        to.round = data(1, 5):uint64():tonumber()
+        local step = to.round - (last_round or to.round)
+        to.ours = step == 1 or step == 2 or layout.is_idle or USUAL_GROUPS[tostring(packet.dst)]
+    elseif kind == "uplink" then
+        local low = layout.round_low
+        to.in_step = (rounds_seen[(low - 1) % 65536] or rounds_seen[low]) and low
+        -- Two uplinks in a row for different current rounds settle it. Until then one is claimed
+        -- only if nothing else has come to this endpoint just before.
+        to.ours = to.in_step and was_in_step and was_in_step ~= low
+        return to.in_step and was_in_step ~= false
     end
-    return false
+    return to.ours
 end
 
--- On other ports. Much else looks like an uplink, so one must also belong to a round that was seen.
+-- On other ports. Wireshark reads packets again and in any order, so each is weighed only once.
 local function recognise(data, packet, tree)
-    local kind, layout = parse(data)
-    if not layout then return false end
-    if kind == "uplink" and not follows_a_frame(layout.round_low) then return false end
+    local to, from = endpoint(packet.dst, packet.dst_port), endpoint(packet.src, packet.src_port)
+    if not (to.ours or from.ours or packet.visited) then
+        to.claimed[packet.number] = is_evidence(data, packet, to) or nil
+    end
+    if not (to.ours or from.ours or to.claimed[packet.number]) then return false end
     commonack.dissector(data, packet, tree)
     return true
 end
 
 commonack:register_heuristic("udp", recognise)
-for _, port in ipairs(USUAL_PORTS) do DissectorTable.get("udp.port"):add(port, commonack) end
+for port in pairs(USUAL_PORTS) do DissectorTable.get("udp.port"):add(port, commonack) end

@@ -62,7 +62,7 @@ class BaseStation:
         self._log = log
         self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
-        self._warnings = RoundWarnings(core.period)
+        self._warnings = RoundWarnings(core.period, core.rejects.explain)
         self._deny()
 
     @property

@@ -10,6 +10,7 @@ from commonack.errors import CommonackError, InputError
 from commonack_cli.commands import (
     basestation,
     bridge,
+    check,
     device,
     experiment,
     figures,
@@ -50,7 +51,7 @@ commonack run --help
             bridge.bridge,
             gateway.gateway,
         ],
-        "Looking inside": [messages.messages, inspect.inspect],
+        "Looking inside": [messages.messages, inspect.inspect, check.check],
     },
     examples=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

@@ -21,6 +21,7 @@ class Drop(StrEnum):
     STALE = "stale"
     LATE = "late"
     REPEATED = "repeated"
+    REUSED_NONCE = "reused_nonce"
     OVERFLOW = "overflow"
     THROTTLED = "throttled"
     OVER_MAX_FP = "over_max_fp"

@@ -40,9 +40,10 @@ _EXPLANATIONS: dict[str, str] = {
     Drop.BAD_TAG: "datagrams that were forged, damaged or made with another network's key",
     Drop.SHORT_TAG: "frames with 4-byte tags; to accept them, give devices --tag-bytes 4",
     Drop.UNKEYED: "concat or enum frames, which came among keyed ones or met --keyed-only",
-    Drop.STALE: "datagrams for another round, as after a replay or a restart of the station",
-    Drop.LATE: "uplinks that arrived after their round had closed; raise --round-ms",
+    Drop.STALE: "datagrams for another round: replays, a restarted station, or faulty firmware",
+    Drop.LATE: "uplinks that came after their round: too short a --round-ms, or faulty firmware",
     Drop.REPEATED: "second copies of a datagram",
+    Drop.REUSED_NONCE: "uplinks that differ from an earlier one with the same number and round",
     Drop.OVERFLOW: "uplinks, subscribers or gateways beyond the most that are held; lower the load",
     Drop.THROTTLED: "requests for unicast from a host that has asked too often this second",
     Drop.OVER_MAX_FP: "frames too full to believe; give station and devices the same --max-fp",
@@ -95,7 +96,7 @@ def explain_lateness(late_s: float, period: float) -> str:
     return (
         f"uplinks arrive up to {1000 * late_s:.0f} ms after their round has closed, as with a "
         f"round trip of {1000 * _round_trip(late_s, period):.0f} ms; "
-        f"--round-ms {fitting_round_ms(late_s, period)} would fit"
+        f"--round-ms {fitting_round_ms(late_s, period)} would fit, unless firmware sends them late"
     )
 
 

@@ -71,10 +71,14 @@ class LimitedWarnings:
         self._warned: set[Hashable] = set()
         self._since = 0.0
 
-    def warn(self, subject: Hashable, text: str, now: float) -> None:
+    def allows(self, subject: Hashable, now: float) -> bool:
+        """Whether `warn` would log. Ask first if the text is costly to make."""
         if not self._warned or now - self._since > _QUIET_SECONDS:
             self._warned, self._since = set(), now
-        if subject not in self._warned and len(self._warned) < _MOST_SUBJECTS:
+        return subject not in self._warned and len(self._warned) < _MOST_SUBJECTS
+
+    def warn(self, subject: Hashable, text: str, now: float) -> None:
+        if self.allows(subject, now):
             self._warned.add(subject)
             _logger.warning("%s", text)
 

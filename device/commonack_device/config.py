@@ -41,7 +41,7 @@ class DeviceConfig:
     sleep: bool = False
 
     def __post_init__(self) -> None:
-        check_integer("max_tx", self.max_tx, 1, MAX_TX_LIMIT)
+        check_max_tx(self.max_tx)
         check_range("confirm", self.confirm, 1e-30, 0.1)
         if self.confirm_after is not None:
             check_integer("confirm_after", self.confirm_after, 0, 1_000_000_000)
@@ -54,6 +54,10 @@ class DeviceConfig:
             check_sf("sf", self.sf)
         if cell_of(self) is None and self.sleep:
             raise InputError("applies only with --radio", option="sleep")
+
+
+def check_max_tx(max_tx: int) -> None:
+    check_integer("max_tx", max_tx, 1, MAX_TX_LIMIT)
 
 
 def protocol_settings(config: DeviceConfig) -> ProtocolSettings:

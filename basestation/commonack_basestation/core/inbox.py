@@ -16,6 +16,7 @@ from commonack.wire.uplink import (
     read_question,
     read_uplink_header,
 )
+from commonack_basestation.core.subscriptions import Address
 
 MAX_UPLINKS_PER_ROUND = 2**17
 MAX_CACHED_CIPHERS = 2**17
@@ -24,7 +25,10 @@ LATE_ROUNDS = 16
 
 
 class Uplink(msgspec.Struct, gc=False):
-    """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes."""
+    """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes.
+
+    `source` is where it came from, if the driver has said. It serves only for warnings.
+    """
 
     device: int
     number: int
@@ -32,6 +36,7 @@ class Uplink(msgspec.Struct, gc=False):
     size: int
     nonce: bytes
     cipher: DeviceCipher
+    source: Address | None
     mask: int = 0
     empty: bool = False
     # Whether the station lacks a message that the uplink asks about.
@@ -54,7 +59,7 @@ class Inbox:
         self._ciphers: OrderedDict[int, DeviceCipher] = OrderedDict()
         self._rounds: list[dict[tuple[int, int], Uplink]] = [{}, {}]
 
-    def add(self, datagram: bytes) -> None:
+    def add(self, datagram: bytes, source: Address | None) -> None:
         """Authenticate an uplink, and file it under its round.
 
         Raises DatagramError, and changes nothing, unless the datagram is a fresh, authentic uplink.
@@ -74,11 +79,17 @@ class Inbox:
             self.rounds_behind = max(self.rounds_behind, -ahead)
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
         uplinks, message = self._rounds[ahead], (device, number)
-        if message in uplinks:
+        if earlier := uplinks.get(message):
+            if (earlier.payload, earlier.mask, earlier.empty) != (
+                payload,
+                *read_question(datagram),
+            ):
+                raise DatagramError(Drop.REUSED_NONCE, "another uplink had this number and round")
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
-        uplink = uplinks[message] = Uplink(device, number, payload, len(datagram), nonce, cipher)
+        uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source)
+        uplinks[message] = uplink
         # The first byte has flags set, so the uplink may have a repair mask or be empty.
         if first != UPLINK:
             uplink.mask, uplink.empty = read_question(datagram)

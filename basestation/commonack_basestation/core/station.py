@@ -5,7 +5,7 @@ A driver passes each datagram to `receive`. At `deadline` it calls `close_round`
 """
 
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from itertools import compress
 
@@ -23,8 +23,10 @@ from commonack_basestation.core.inbox import Inbox, Uplink
 from commonack_basestation.core.lateness import Lateness
 from commonack_basestation.core.message import Message, MessageSink
 from commonack_basestation.core.overload import Load, SocketGauge, collision_load
+from commonack_basestation.core.rejects import Reject, Rejects
 from commonack_basestation.core.settings import RoundSettings
 from commonack_basestation.core.shared_ids import SharedIds
+from commonack_basestation.core.subscriptions import Address
 
 # How many earlier frames a frame's timing is checked against. A device may have set its clock by
 # any of them, so a frame that is late relative to any one counts as an overrun.
@@ -39,7 +41,8 @@ class ClosedRound:
         received: how many authentic uplinks arrived, before the channel model.
         refused: how many survived the channel model but are left out of `decoded`, because the sink
             had no room for them or they are `changed` copies.
-        shared: the identifiers that two running devices used.
+        shared: the uplinks under identifiers that two running devices used.
+        rejects: some of the discarded uplinks, which may point to faulty firmware.
         decoded: the uplinks that survived the channel model and were not refused.
         empty, gaps: how many of the decoded uplinks were empty, and how many found a gap.
         messages: the new messages among the decoded uplinks.
@@ -54,7 +57,8 @@ class ClosedRound:
     received: int
     refused: int
     changed: list[Uplink]
-    shared: Collection[int]
+    shared: list[Uplink]
+    rejects: list[Reject]
     decoded: list[Uplink]
     empty: int
     gaps: int
@@ -95,6 +99,7 @@ class Station:
     ) -> None:
         self.incidents: Counter[str] = Counter()
         self.lateness = Lateness()
+        self.rejects = Rejects(key)
         self._sink = sink
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
@@ -114,13 +119,14 @@ class Station:
         """Replace the set of devices whose uplinks are refused."""
         self._inbox.denied = devices
 
-    def receive(self, datagram: bytes) -> None:
+    def receive(self, datagram: bytes, source: Address | None = None) -> None:
         """Take any datagram. All but fresh, authentic uplinks are just counted in `incidents`."""
         try:
-            self._inbox.add(datagram)
+            self._inbox.add(datagram, source)
         except DatagramError as error:
             self.incidents[error.reason] += 1
             self._socket_gauge.rejected += 1
+            self.rejects.add(error, datagram, source, self._inbox.round)
 
     def note_read(self, now: float) -> None:
         """Take the time at which the datagrams given to `receive` were read, for `lateness`."""
@@ -173,7 +179,8 @@ class Station:
             received=len(received),
             refused=len(spared) - len(decoded),
             changed=changed,
-            shared=shared,
+            shared=[uplink for uplink in spared if uplink.device in shared] if shared else [],
+            rejects=self.rejects.end_round(received),
             decoded=decoded,
             empty=sum(uplink.empty for uplink in asking),
             gaps=sum(uplink.gap for uplink in asking),

@@ -11,7 +11,7 @@ from collections.abc import Container
 from typing import Any
 
 from commonack.errors import DatagramError, Drop
-from commonack.keys import DeviceCipher, Mac, RootKey
+from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.wire import subscription as wire
 
 MAX_SUBSCRIBERS = 10_000
@@ -33,7 +33,7 @@ class Subscriptions:
     is random for each start.
     """
 
-    def __init__(self, key: RootKey, secret: bytes, now: float) -> None:
+    def __init__(self, key: RootKey | DeviceKey, secret: bytes, now: float) -> None:
         self._key = key
         self._denied: Container[int] = ()
         self._mac = Mac(secret)

@@ -10,7 +10,7 @@ from itertools import product
 
 from commonack.errors import DatagramError, InputError
 from commonack.incidents import SEND_ERRORS
-from commonack.keys import AES_KEY_BYTES, RootKey
+from commonack.keys import AES_KEY_BYTES, DeviceKey, RootKey
 from commonack.net.addresses import LOOPBACK, Address, SocketAddress
 from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
@@ -37,7 +37,7 @@ class FrameSender:
     """
 
     def __init__(
-        self, key: RootKey, socket: Receiver, group: Address, serves_unicast: bool
+        self, key: RootKey | DeviceKey, socket: Receiver, group: Address, serves_unicast: bool
     ) -> None:
         self.tap: Callable[[bytes, SocketAddress], None] | None = None
         self._group = group
@@ -108,7 +108,7 @@ class FrameSender:
 
 @asynccontextmanager
 async def open_frame_sender(
-    key: RootKey, socket: Receiver, group: Address, options: LinkOptions
+    key: RootKey | DeviceKey, socket: Receiver, group: Address, options: LinkOptions
 ) -> AsyncIterator[FrameSender]:
     """Open a FrameSender, with the multicast sockets that `options` call for. Raises InputError."""
     delivery, interface = options.delivery, options.interface

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 from commonack.incidents import KERNEL_DROPS
-from commonack.keys import RootKey
+from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses, receiver
 from commonack.net.metrics import Metric
 from commonack.problems import problems_of
@@ -68,7 +68,7 @@ class StationLink:
             deadline = min(deadline, asyncio.get_running_loop().time() + _PROMPT_SECONDS)
         await self.socket.wait_for_batch(deadline)
 
-    def receive(self, take_uplink: Callable[[bytes], None]) -> None:
+    def receive(self, take_uplink: Callable[[bytes, addresses.SocketAddress], None]) -> None:
         """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
         capture, request = self._capture, REQUEST[0]
         for batch in self.socket.drain():
@@ -78,7 +78,7 @@ class StationLink:
                 if datagram and datagram[0] == request:
                     self.frames.answer(datagram, source)
                 else:
-                    take_uplink(datagram)
+                    take_uplink(datagram, source)
 
     def maintain(self, now: float) -> None:
         """Move to a new socket if the address that `--listen` stands for has changed."""
@@ -99,7 +99,7 @@ class StationLink:
 
 @asynccontextmanager
 async def open_sockets(
-    key: RootKey, options: LinkOptions
+    key: RootKey | DeviceKey, options: LinkOptions
 ) -> AsyncIterator[tuple[Listener, FrameSender]]:
     """Open the socket for uplinks, and the sender of frames. Raises InputError."""
     name = addresses.parse(options.listen, "listen", any_port=True)

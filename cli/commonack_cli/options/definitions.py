@@ -31,6 +31,13 @@ def _parse_round(text: str) -> int:
     return int(str(text), 16 if "x" in str(text).lower() else 10)
 
 
+def _parse_ports(text: str) -> tuple[int, ...]:
+    words = [word.strip() for word in str(text).split(",")]
+    if not all(word.isdecimal() and 0 < int(word) < 2**16 for word in words):
+        raise ValueError(f"{text!r} is not a list of ports; write it like 5000,5001")
+    return tuple(map(int, words))
+
+
 def _parse_bits(text: str) -> int | str:
     if str(text).strip().lower() == AUTO:
         return AUTO
@@ -224,6 +231,7 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
         "log": _option("FILE", "The record for `commonack report`; - is standard output."),
         "pcap": _option("FILE", "Capture every datagram, for Wireshark or `commonack inspect`."),
         "report": _option("FILE", "Also write the result as one self-contained HTML page."),
+        "junit": _option("FILE", "Also write the verdicts as JUnit XML, for a CI server."),
         "json": _flag("Print only the summary, as one JSON line for each scheme."),
         "out": _option("DIR", "The folder for the pictures and their data.", required=True),
     },
@@ -249,6 +257,9 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
         ),
         "round": _option(
             "N", "A round near the uplinks', if no frame comes before them.", type=_parse_round
+        ),
+        "ports": _option(
+            "N[,N...]", "Take all that goes to these UDP ports for commonack's.", type=_parse_ports
         ),
         "messages": _option("N", "The most messages to simulate for one marker.", 40_000),
     },

@@ -17,7 +17,7 @@ VERSION = 1
 # The options whose values are paths, which are resolved relative to the scenario file.
 _FILES = (
     *("traffic", "key_file", "output", "log", "report", "out", "store", "state", "pcap"),
-    *("deny", "mqtt_ca", "mqtt_cert", "mqtt_key"),
+    *("junit", "deny", "mqtt_ca", "mqtt_cert", "mqtt_key"),
 )
 _CHANNELS = ("uplink", "downlink")
 # Captures the key or table name at the start of a TOML line.

@@ -7,6 +7,7 @@ import msgspec
 
 from commonack.files.textfile import printable
 from commonack_lab.inspection.inspector import Inspection
+from commonack_lab.inspection.rules import Finding
 
 # The most characters of a value that are printed.
 _WIDEST = 64
@@ -36,14 +37,22 @@ def _lines(one: Inspection) -> Iterator[str]:
         yield f"  false positives: {one.false_positive_rate:.3g}"
     for what, names in (("acknowledges", one.acknowledged), ("gap for", one.gaps)):
         yield from (f"  {what}: {name}" for name in names)
+    for finding in one.findings:
+        if not (one.fault and one.fault.message == finding.detail):
+            yield f"  {finding.rule}: {finding.detail}{_see(finding)}"
     if fault := one.fault:
-        yield f"  BAD ({fault.reason}): {fault.field} at byte {fault.offset}: {fault.message}"
+        see = next((_see(found) for found in one.findings if found.detail == fault.message), "")
+        yield f"  BAD ({fault.reason}): {fault.field} at byte {fault.offset}: {fault.message}{see}"
     elif one.verified:
         yield "  valid, and its tag is right"
     else:
         yield "  well formed" + (
             f"; its tag is unchecked: {one.unverified}" if one.unverified else ""
         )
+
+
+def _see(finding: Finding) -> str:
+    return f" (see packet {finding.earlier})" if finding.earlier else ""
 
 
 def _shortened(text: str) -> str:

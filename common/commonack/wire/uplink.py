@@ -83,6 +83,11 @@ def describe_flags(first: int) -> tuple[int, int, bool]:
     return 8 if first & _WIDE_ID else 4, _MASK_BYTES[(first & _MASK_SIZE) >> 1], first & _EMPTY != 0
 
 
+def header_of(datagram: bytes) -> bytes:
+    """All that precedes an uplink's payload. `read_uplink_header` must have accepted it."""
+    return datagram[: _HEADER_BYTES[datagram[0]]]
+
+
 def read_question(datagram: bytes) -> tuple[int, bool]:
     """An uplink's mask, and whether it is empty. `read_uplink_header` must have accepted it."""
     first = datagram[0]

@@ -1,7 +1,8 @@
-"""The UDP datagrams in a pcap or pcapng file."""
+"""The UDP datagrams in a capture, out of whatever links, VLANs and tunnels carry them."""
 
-import logging
+import ipaddress
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,13 +10,8 @@ from typing import Any, NamedTuple
 import dpkt
 
 from commonack.errors import InputError
+from commonack_lab.inspection.packets import DamageError, Packet, read_packets
 
-# The magic numbers of pcap, nanosecond pcap and pcapng files, in both byte orders.
-MAGICS = tuple(
-    magic[::order]
-    for magic in (b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d", b"\x0a\x0d\x0d\x0a")
-    for order in (1, -1)
-)
 # The exceptions that dpkt raises on malformed input.
 _DAMAGE = (
     dpkt.Error,
@@ -25,65 +21,136 @@ _DAMAGE = (
     AttributeError,
     ArithmeticError,
     MemoryError,
+    RecursionError,
 )
+_IP_TYPES = (0x0800, 0x86DD)
+_VLAN_TYPES = (0x8100, 0x88A8, 0x9100)
+# VXLAN carries a Docker Swarm's overlay network. Its header has 8 bytes.
+_VXLAN_PORT, _VXLAN_BYTES = 4789, 8
+_TUNNELS = (dpkt.ip.IP, dpkt.ip6.IP6, dpkt.gre.GRE, dpkt.ethernet.Ethernet)
+# The IP protocol numbers of UDP and of those tunnels, which dpkt leaves as bytes if it can't parse.
+_CARRIERS = (17, 4, 41, 47)
+_IPV6_FRAGMENT = 44
 
-_logger = logging.getLogger("commonack")
+# Why a packet is skipped, as a user reads it after a count.
+_NOT_UDP, _FRAGMENT = "not UDP", "IP fragments"
+_CUT, _DAMAGED = "not captured whole", "with damaged or incomplete headers"
 
 
-class Packet(NamedTuple):
+class Endpoint(NamedTuple):
+    """An IP address, as its 4 or 16 bytes, and a port."""
+
+    host: bytes
+    port: int
+
+    def __str__(self) -> str:
+        address = ipaddress.ip_address(self.host)
+        return f"{address}:{self.port}" if address.version == 4 else f"[{address}]:{self.port}"
+
+
+class Captured(NamedTuple):
     """A captured UDP datagram. `number` counts packets from 1, as Wireshark does."""
 
     number: int
-    ports: tuple[int, int]
+    time: float
+    source: Endpoint
+    destination: Endpoint
     datagram: bytes
 
 
-def _raw_ip(data: bytes) -> Any:
+class _SkipError(Exception):
+    """A packet holds no whole UDP datagram. The argument says why."""
+
+
+class Capture:
+    """A pcap or pcapng file, which may be read several times.
+
+    Attributes:
+        skipped: the packets of the last reading that held no UDP datagram, by cause.
+        damaged_after: the last good packet's number, if the file is damaged or cut short.
+    """
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.skipped: Counter[str] = Counter()
+        self.damaged_after: int | None = None
+
+    def __iter__(self) -> Iterator[Captured]:
+        """Raises InputError if the file is damaged before its first packet."""
+        self.skipped, number = Counter(), 0
+        with Path(self.path).open("rb") as file:
+            try:
+                for number, packet in enumerate(read_packets(file), 1):
+                    try:
+                        yield Captured(number, packet.time, *_datagram_in(packet))
+                    except _SkipError as cause:
+                        self.skipped[str(cause)] += 1
+            except DamageError:
+                if not number:
+                    raise InputError(f"{self.path} is damaged before its first packet") from None
+                self.damaged_after = number
+
+
+def _ip(data: bytes) -> Any:
     return dpkt.ip6.IP6(data) if data[0] >> 4 == 6 else dpkt.ip.IP(data)
 
 
+def _after_type(type_at: int, header_bytes: int) -> Callable[[bytes], Any]:
+    """A reader for a link whose header names its payload by an EtherType."""
+
+    def read(data: bytes) -> Any:
+        (kind,), at = struct.unpack_from(">H", data, type_at), header_bytes
+        while kind in _VLAN_TYPES:
+            (kind,), at = struct.unpack_from(">H", data, at + 2), at + 4
+        if kind not in _IP_TYPES:
+            raise _SkipError(_NOT_UDP)
+        return _ip(data[at:])
+
+    return read
+
+
+_ethernet = _after_type(12, 14)
 # For each pcap link type, a function that extracts the IP packet.
 _LINKS: dict[int, Callable[[bytes], Any]] = {
-    **dict.fromkeys((0, 108), lambda data: _raw_ip(data[4:])),
-    1: lambda data: dpkt.ethernet.Ethernet(data).data,
-    **dict.fromkeys((12, 14, 101, 228, 229), _raw_ip),
-    113: lambda data: dpkt.sll.SLL(data).data,
-    276: lambda data: dpkt.sll2.SLL2(data).data,
+    **dict.fromkeys((0, 108), lambda data: _ip(data[4:])),
+    1: _ethernet,
+    **dict.fromkeys((12, 14, 101, 228, 229), _ip),
+    113: _after_type(14, 16),
+    276: _after_type(0, 20),
 }
 
 
-def read_capture(path: str) -> Iterator[Packet]:
-    """Yield a capture's UDP datagrams. A truncated file is read as far as it goes.
-
-    Raises InputError if the file's header is damaged or its link type is not supported.
-    """
-    number = 0
-    with Path(path).open("rb") as file:
-        try:
-            reader = dpkt.pcap.UniversalReader(file)
-        except _DAMAGE:
-            raise InputError(f"{path} has a damaged header") from None
-        if not (to_ip := _LINKS.get(reader.datalink())):
-            raise InputError(
-                f"{path} has link type {reader.datalink()}; capture at an IP interface"
-            )
-        cut = 0
-        try:
-            for number, (_, data) in enumerate(reader, 1):
-                if (udp := _udp_in(to_ip, data)) is not None:
-                    if 0 <= udp.ulen - 8 <= len(udp.data):
-                        yield Packet(number, (udp.sport, udp.dport), udp.data[: udp.ulen - 8])
-                    else:
-                        cut += 1
-        except _DAMAGE:
-            _logger.warning("%s is damaged or cut short after packet %d", path, number)
-        if cut:
-            _logger.warning("%s: skipped %d datagrams that were not captured whole", path, cut)
-
-
-def _udp_in(to_ip: Callable[[bytes], Any], data: bytes) -> Any:
+def _datagram_in(packet: Packet) -> tuple[Endpoint, Endpoint, bytes]:
+    """The source, the destination and the payload. Raises _SkipError."""
+    if packet.link_type not in _LINKS:
+        raise _SkipError(f"of the unknown link type {packet.link_type}")
     try:
-        udp = to_ip(data).data
+        ip, udp = _innermost(_LINKS[packet.link_type](packet.data))
+        if udp.dport == _VXLAN_PORT:
+            ip, udp = _innermost(_ethernet(udp.data[_VXLAN_BYTES:]))
     except _DAMAGE:
-        return None
-    return udp if isinstance(udp, dpkt.udp.UDP) else None
+        raise _SkipError(_DAMAGED) from None
+    if not 0 <= udp.ulen - 8 <= len(udp.data):
+        raise _SkipError(_CUT if udp.ulen >= 8 else _DAMAGED)
+    return Endpoint(ip.src, udp.sport), Endpoint(ip.dst, udp.dport), udp.data[: udp.ulen - 8]
+
+
+def _innermost(ip: Any) -> tuple[Any, Any]:
+    """The UDP datagram inside any tunnels, and the IP packet around it. Raises _SkipError."""
+    layer = ip
+    while isinstance(layer, _TUNNELS):
+        if isinstance(layer, dpkt.ip.IP | dpkt.ip6.IP6):
+            ip = layer
+            if _is_fragment(ip):
+                raise _SkipError(_FRAGMENT)
+        layer = layer.data
+    if isinstance(layer, dpkt.udp.UDP):
+        return ip, layer
+    is_unparsed = isinstance(ip.data, bytes) and getattr(ip, "p", None) in _CARRIERS
+    raise _SkipError(_DAMAGED if is_unparsed else _NOT_UDP)
+
+
+def _is_fragment(ip: Any) -> bool:
+    if isinstance(ip, dpkt.ip.IP):
+        return bool(ip.mf or ip.offset)
+    return _IPV6_FRAGMENT in ip.extension_hdrs

@@ -1,22 +1,41 @@
 """Validating datagrams with the same parsers that stations and devices use."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 
 import msgspec
 
-from commonack.errors import DatagramError
+from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, distance, format_message
+from commonack.incidents import CHANGED_COPIES
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire import subscription, uplink
 from commonack.wire.announcement import open_announcement
+from commonack.wire.diagnosis import find_mistake
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
 from commonack.wire.prefix import UPLINK, read_flags
 from commonack.wire.segments import segment_of
+from commonack_lab.inspection.devices import Devices
+from commonack_lab.inspection.history import Sent
 from commonack_lab.inspection.layout import Field, fields_of, kind_of
+from commonack_lab.inspection.rules import RULE_OF_FIELD, Finding, Rule
+from commonack_lab.inspection.timeline import LastFrame, Timeline
 
 # How many rounds of uplinks are remembered, so that later frames can be tested against them.
 _REMEMBERED = 32
+# A search for the mistake behind a wrong tag is slow, so a device and a whole input get this many.
+_DIAGNOSES_EACH, _DIAGNOSES = 8, 1000
+_TAG_RULES = set(RULE_OF_FIELD.values())
+_UNEXPLAINED = Finding(
+    Rule.UPLINK_TAG, "no usual mistake explains its tag; is the key the right one?"
+)
+# The broken rules for which a station discards an uplink, with its reason and the field at fault.
+_DISCARDS = {
+    Rule.UNIQUE_NONCE: (Drop.REUSED_NONCE.value, "seq"),
+    Rule.SAME_PAYLOAD: (CHANGED_COPIES, "seq"),
+    Rule.SEND_WINDOW: (Drop.LATE.value, "round_low"),
+    Rule.UPLINK_ROUND: (Drop.STALE.value, "round_low"),
+}
 
 
 class Fault(msgspec.Struct):
@@ -46,23 +65,40 @@ class Inspection(msgspec.Struct, kw_only=True):
     false_positive_rate: float | None = None
     acknowledged: list[str] = []
     gaps: list[str] = []
+    # For an uplink: the rules that its device seems to have broken, and how.
+    findings: list[Finding] = []
+    # In a capture: when it was captured, in seconds since 1970, and its sender's address.
+    time: float | None = None
+    source: str | None = None
 
 
 class Inspector:
-    """Parses and verifies datagrams, which must be given in the order that they were sent.
+    """Parses and verifies datagrams, and follows each device through those that have a `packet`.
 
-    An uplink's tag depends on the full round number, but it carries only the low 16 bits. The
-    inspector takes the matching round nearest to the last verified frame's or, before any such
-    frame, to `round`.
+    Datagrams must be given in the order that they were sent. An uplink's tag depends on the full
+    round number, but it carries only the low 16 bits. The inspector takes the matching round
+    nearest to the last frame's or, before any frame, to `round`. `max_tx` is the devices' L.
     """
 
-    def __init__(self, key: RootKey | DeviceKey | None, round: int | None) -> None:
-        self._key = key
-        self._round = round
+    def __init__(self, key: RootKey | DeviceKey | None, round: int | None, max_tx: int = 5) -> None:
+        self.key = key
+        self.devices = Devices(max_tx)
+        self._timeline = Timeline(round)
         self._uplinks: OrderedDict[int, dict[tuple[int, int], DeviceCipher]] = OrderedDict()
+        self._diagnosed: Counter[int] = Counter()
 
-    def inspect(self, datagram: bytes) -> Inspection:
-        result = Inspection(kind=kind_of(datagram), size=len(datagram), fields=fields_of(datagram))
+    def inspect(
+        self,
+        datagram: bytes,
+        packet: int | None = None,
+        time: float | None = None,
+        source: str | None = None,
+    ) -> Inspection:
+        """`packet` is the datagram's place in a capture or a file, and `source` its sender."""
+        kind, fields = kind_of(datagram), fields_of(datagram)
+        result = Inspection(
+            packet=packet, time=time, source=source, kind=kind, size=len(datagram), fields=fields
+        )
         try:
             match result.kind:
                 case "unknown":
@@ -81,7 +117,7 @@ class Inspector:
         return result
 
     def _cipher(self, device: int, result: Inspection) -> DeviceCipher | None:
-        key = self._key
+        key = self.key
         if key is None or (isinstance(key, DeviceKey) and key.device != device):
             result.unverified = "give --key-file" if key is None else "the key is another device's"
             return None
@@ -89,39 +125,84 @@ class Inspector:
 
     def _uplink(self, datagram: bytes, result: Inspection) -> None:
         _, device, number, low = uplink.read_uplink_header(datagram)
-        if not (cipher := self._cipher(device, result)):
+        cipher = self._cipher(device, result)
+        if not self._timeline.frames:
+            unknown = "its whole round is unknown; give --round, or a frame before it"
+            result.unverified = result.unverified or unknown
             return
-        if self._round is None:
-            result.unverified = "its whole round is unknown; give --round, or a frame before it"
-            return
-        round = (self._round + distance(low, self._round, uplink.SHORT_ROUNDS)) % ROUNDS
-        payload = uplink.open_uplink(cipher, datagram, uplink.nonce_of(number, round))
-        result.verified, result.data = True, None if uplink.read_question(datagram)[1] else payload
-        self._uplinks.setdefault(round, {})[device, number] = cipher
-        if len(self._uplinks) > _REMEMBERED:
-            self._uplinks.popitem(last=False)
+        followed, last = self.devices[device], self._timeline.frames[0]
+        followed.source, followed.uplinks = result.source, followed.uplinks + 1
+        mask, empty = uplink.read_question(datagram)
+        if cipher:
+            last, payload = self._open(cipher, datagram, result)
+            result.verified, result.data = True, None if empty else payload
+            self._uplinks.setdefault(last.whole_round(low), {})[device, number] = cipher
+            if len(self._uplinks) > _REMEMBERED:
+                self._uplinks.popitem(last=False)
+        round = last.whole_round(low)
+        # Without its tag, an uplink that is far from the frames may be for another station.
+        if result.packet and (cipher or abs(distance(round, last.round, ROUNDS)) < _REMEMBERED):
+            sent = Sent(
+                result.packet, result.time, datagram, number, round, mask, empty, result.data
+            )
+            result.findings = [*followed.history.add(sent), *filter(None, [last.judge(sent)])]
+            for finding in result.findings:
+                followed.note(finding, result.packet)
+                result.fault = result.fault or _fault_of(finding, result.fields)
+
+    def _open(
+        self, cipher: DeviceCipher, datagram: bytes, result: Inspection
+    ) -> tuple[LastFrame, bytes]:
+        """The last frame of the station that an uplink is for, and the uplink's payload.
+
+        If its tag is wrong for every station, this looks for the cause, and raises DatagramError.
+        """
+        _, device, number, low = uplink.read_uplink_header(datagram)
+        for last in self._timeline.frames:
+            try:
+                nonce = uplink.nonce_of(number, last.whole_round(low))
+                return last, uplink.open_uplink(cipher, datagram, nonce)
+            except DatagramError as error:
+                failure = error
+        if self._diagnosed[device] < _DIAGNOSES_EACH and self._diagnosed.total() < _DIAGNOSES:
+            assert self.key
+            self._diagnosed[device] += 1
+            open_round = self._timeline.frames[0].open_round(result.time)
+            if mistake := find_mistake(self.key, datagram, open_round):
+                result.findings = [Finding(RULE_OF_FIELD[mistake.field], mistake.text)]
+        if result.packet:
+            followed = self.devices[device]
+            known = [first for rule, (_, first) in followed.firsts.items() if rule in _TAG_RULES]
+            followed.note([*result.findings, *known, _UNEXPLAINED][0], result.packet)
+        raise failure
 
     def _frame(self, datagram: bytes, result: Inspection) -> None:
         header, payload = read_frame(datagram)
         ack = decode_payload(header, payload)
         result.false_positive_rate = ack.false_positive_rate
-        if self._key is None:
+        if self.key is None:
             result.unverified = "give --key-file"
-            return
-        open_frame(Mac(self._key.group), datagram, min(TAG_SIZES))
-        result.verified, self._round = True, header.round
+        else:
+            open_frame(Mac(self.key.group), datagram, min(TAG_SIZES))
+            result.verified = True
+        period = header.round_ms / 1000
+        self._timeline.add(LastFrame(header.round, result.packet, result.time, period))
         keyed = SCHEMES[ack.scheme].keyed
         for (device, number), cipher in self._uplinks.get(header.round, {}).items():
             if segment_of(device, header.round, header.segments) == header.segment:
                 nonce = uplink.nonce_of(number, header.round)
-                if (cipher.token(nonce) if keyed else device) in ack:
-                    result.acknowledged.append(format_message(device, number))
-                elif keyed and cipher.gap_token(nonce) in ack:
-                    result.gaps.append(format_message(device, number))
+                hit = (cipher.token(nonce) if keyed else device) in ack
+                gap = not hit and keyed and cipher.gap_token(nonce) in ack
+                if hit or gap:
+                    names = result.acknowledged if hit else result.gaps
+                    names.append(format_message(device, number))
+                if result.packet:
+                    history = self.devices[device].history
+                    history.answer(number, header.round, result.packet, hit=hit, gap=gap)
 
     def _announcement(self, datagram: bytes, result: Inspection) -> None:
-        open_announcement(Mac(self._key.group) if self._key else None, datagram)
-        if self._key is None:
+        open_announcement(Mac(self.key.group) if self.key else None, datagram)
+        if self.key is None:
             result.unverified = "give --key-file"
         else:
             result.verified = True
@@ -131,3 +212,12 @@ class Inspector:
         if cipher := self._cipher(device, result):
             subscription.check_request(cipher, datagram, cookie)
             result.verified = True
+
+
+def _fault_of(finding: Finding, fields: list[Field]) -> Fault | None:
+    """The fault for a finding that makes a station discard the uplink, or None for any other."""
+    if finding.rule not in _DISCARDS:
+        return None
+    reason, name = _DISCARDS[finding.rule]
+    offset = next(field.offset for field in fields if field.name == name)
+    return Fault(reason, name, offset, finding.detail)

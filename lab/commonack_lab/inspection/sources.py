@@ -1,28 +1,38 @@
 """Reading the input of `inspect`: a hex string, a file of hex lines, or a capture."""
 
+import logging
 import os
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from commonack.errors import InputError
 from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import read_standard_input, read_text
-from commonack.net import addresses
-from commonack.wire.hex_lines import from_hex
-from commonack_lab.inspection.captures import MAGICS, read_capture
+from commonack.wire.hex_lines import from_hex, hex_at_end
+from commonack_lab.inspection.captures import Capture
+from commonack_lab.inspection.flows import USUAL_PORTS, find_endpoints
 from commonack_lab.inspection.inspector import Inspection, Inspector
+from commonack_lab.inspection.layout import kind_of
+from commonack_lab.inspection.packets import MAGICS
 
 _STDIN = "-"
-_USUAL_PORTS = {
-    addresses.parse(text, "").port for text in (addresses.DEFAULT_STATION, addresses.DEFAULT_GROUP)
-}
+# After a prefix, hex of fewer bytes than the shortest datagram's is taken for a number.
+_FEWEST_BYTES = 14
+# The most ports of other protocols that are named.
+_NAMED_PORTS = 3
+
+_logger = logging.getLogger("commonack")
 
 
-def inspect_source(source: str, inspector: Inspector) -> Iterator[Inspection]:
+def inspect_source(
+    source: str, inspector: Inspector, ports: Collection[int] = ()
+) -> Iterator[Inspection]:
     """Inspect each datagram in `source`: hex, a file's path, or "-" for standard input.
 
-    Raises InputError if `source` is none of those, or holds no datagram.
+    In a capture, all that goes to one of `ports` counts as commonack's. Raises InputError if
+    `source` is none of those, or holds no datagram.
     """
     is_file = os.path.exists(source)  # noqa: PTH110, since hex can be too long for a name
     if not is_file and source != _STDIN:
@@ -31,9 +41,10 @@ def inspect_source(source: str, inspector: Inspector) -> Iterator[Inspection]:
         yield inspector.inspect(datagram)
         return
     found = False
-    for inspection in (_packets if _is_capture(source) else _lines)(source, inspector):
+    is_capture = _is_capture(source)
+    for one in _packets(source, inspector, ports) if is_capture else _lines(source, inspector):
         found = True
-        yield inspection
+        yield one
     if not found:
         name = "standard input" if source == _STDIN else source
         raise InputError(f"{name} holds no line of hex, and no packet of commonack's")
@@ -52,25 +63,35 @@ def _is_capture(source: str) -> bool:
 def _lines(source: str, inspector: Inspector) -> Iterator[Inspection]:
     text = read_standard_input(MAX_BYTES) if source == _STDIN else read_text(source, MAX_BYTES)
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
-        if datagram := from_hex(line):
-            inspection = inspector.inspect(datagram)
-            inspection.packet = number
-            yield inspection
+        if datagram := _datagram_in(line):
+            yield inspector.inspect(datagram, packet=number)
 
 
-def _packets(source: str, inspector: Inspector) -> Iterator[Inspection]:
-    """Inspect a capture's datagrams, skipping those of other protocols.
+def _datagram_in(line: str) -> bytes | None:
+    """A datagram after a prompt or a log prefix, or else the whole line if it is hex."""
+    at_end = hex_at_end(line) or b""
+    is_one = len(at_end) >= _FEWEST_BYTES and kind_of(at_end) != "unknown"
+    return at_end if is_one else from_hex(line)
 
-    A faulty datagram counts as commonack's if it goes to a default port, or to one that earlier
-    valid datagrams used.
-    """
-    ports = set(_USUAL_PORTS)
-    for packet in read_capture(source):
-        inspection = inspector.inspect(packet.datagram)
-        inspection.packet = packet.number
-        if not inspection.fault and inspection.kind == "frame":
-            ports.update(packet.ports)
-        elif not inspection.fault:
-            ports.add(packet.ports[1])
-        if packet.ports[1] in ports:
-            yield inspection
+
+def _packets(source: str, inspector: Inspector, ports: Collection[int]) -> Iterator[Inspection]:
+    """Inspect commonack's datagrams in a capture, and say what else it holds."""
+    capture = Capture(source)
+    endpoints = find_endpoints(capture, inspector.key, {*USUAL_PORTS, *ports})
+    others: Counter[int] = Counter()
+    for number, time, sender, receiver, datagram in capture:
+        if receiver in endpoints or sender in endpoints:
+            yield inspector.inspect(datagram, packet=number, time=time, source=str(sender))
+        else:
+            others[receiver.port] += 1
+    causes = [f"{count} {cause}" for cause, count in capture.skipped.most_common()]
+    if others:
+        named = ", ".join(str(port) for port, _ in others.most_common(_NAMED_PORTS))
+        more = " and others" if len(others) > _NAMED_PORTS else ""
+        causes.append(
+            f"{others.total()} of other protocols, to UDP port {named}{more} (see --ports)"
+        )
+    if causes:
+        _logger.warning("%s: skipped packets: %s", source, "; ".join(causes))
+    if capture.damaged_after:
+        _logger.warning("%s is damaged or cut short after packet %d", source, capture.damaged_after)

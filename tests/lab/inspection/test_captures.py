@@ -25,9 +25,9 @@ KINDS = ("uplinks", "requests", "frames", "announcements")
 RUN = "--devices 200 --arrivals 15 --rounds 20 --round-ms 40 --uplink erasure:0.2 --repair"
 
 
-def tshark(path, *fields):
+def tshark(path, *fields, options=()):
     """A row for each packet."""
-    options = ["-X", f"lua_script:{ROOT}/wireshark/commonack.lua", "-T", "fields"]
+    options = [*options, "-X", f"lua_script:{ROOT}/wireshark/commonack.lua", "-T", "fields"]
     # Otherwise another protocol may claim a random port.
     options += ["-o", "udp.try_heuristic_first:TRUE", "-o", "udp.check_checksum:TRUE"]
     command = ["tshark", "-r", path, *options, *(word for f in fields for word in ("-e", f))]

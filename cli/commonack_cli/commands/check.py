@@ -1,0 +1,131 @@
+"""`commonack check`."""
+
+import random
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from commonack.errors import InputError, RunError
+from commonack.files.keyfile import load_key
+from commonack.net.receiver import DEFAULT_BUFFER
+from commonack.net.tasks import on_hangup, require_unix, run_daemon, stop_on_signals, until
+from commonack_basestation.link.options import LinkOptions
+from commonack_cli.options import settings
+from commonack_cli.options.command import Command, options
+from commonack_cli.printing.notices import logger
+from commonack_device.config import DeviceConfig
+
+if TYPE_CHECKING:
+    from commonack_lab.checking.verdicts import Verdict
+
+_NETWORK = ("listen", "delivery", "group", "interface", "ttl")
+_EXPECTED = ("max_tx", "repair", "confirm", "max_fp", "tag_bytes")
+_COMMON = "key_file listen id max_tx repair round_ms json junit"
+_EXAMPLES = """
+# Check a program, which is given its messages as lines of standard input
+commonack check --key-file sensor.key -- device/c/build/device --key-file sensor.key
+# Check a board behind `commonack bridge`, and reset it when asked
+commonack check --key-file sensor.key --repair --mtu 63 --junit report.xml
+"""
+
+
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
+@click.argument("command", metavar="[-- COMMAND...]", nargs=-1)
+@options(
+    "key_file",
+    *_NETWORK,
+    "id",
+    *_EXPECTED,
+    "round_ms",
+    "mtu",
+    "sync_timeout",
+    "json",
+    "junit",
+    key_file={"help": "The device's key, or the network's."},
+    id={"help": "The device to check.  [default: the key's, or the first that is heard]"},
+    max_tx={"help": "The device's L."},
+    repair={"help": "The device repairs, so try those rules too."},
+    confirm={"help": "With --repair, the device's threshold for the doubt."},
+    max_fp={"help": "The device's cap on a frame's false-positive rate."},
+    tag_bytes={"help": "The shortest tag that the device is set to accept."},
+    mtu={"help": "The longest frame to send."},
+    sync_timeout={"help": "How long to wait for an uplink or a reset; 0 waits for ever."},
+    json={"help": "Print one JSON line for each rule."},
+)
+@click.pass_context
+def check(context: click.Context, /, command: tuple[str, ...], **values: Any) -> None:
+    """Play the station to one device, and judge it by each rule of the protocol.
+
+    The device must keep having messages to send. If it is a COMMAND, that is started, restarted,
+    and given lines of standard input. The exit status is 1 if a rule fails.
+    """
+    require_unix("a check")
+    from commonack_cli.printing.verdicts import as_junit, show_verdicts
+
+    settings.check_files(context, settings.files_named(values, "junit"))
+    if values["junit"]:
+        _require_writable(values["junit"])
+    verdicts: list[Verdict] = []
+    try:
+        run_daemon(_run(command, values, verdicts))
+    finally:
+        if verdicts:
+            show_verdicts(verdicts, as_json=values["json"])
+            if values["junit"]:
+                _write(values["junit"], as_junit(verdicts))
+    if failed := [one.rule for one in verdicts if one.verdict == "fail"]:
+        raise RunError(f"the device fails {', '.join(failed)}")
+
+
+async def _run(
+    command: tuple[str, ...], values: settings.Values, verdicts: list["Verdict"]
+) -> None:
+    """Fill `verdicts`. Raises RunError after that, if a signal has stopped the check."""
+    from commonack_lab.checking.live import open_link
+    from commonack_lab.checking.script import Check
+    from commonack_lab.checking.setup import CheckSettings
+
+    setup = CheckSettings(
+        key=load_key(values["key_file"]),
+        device=values["id"],
+        expected=DeviceConfig(**{name: values[name] for name in _EXPECTED}),
+        round_ms=values["round_ms"],
+        mtu=values["mtu"],
+        patience=values["sync_timeout"],
+    )
+    network = LinkOptions(receive_buffer=DEFAULT_BUFFER, **{n: values[n] for n in _NETWORK})
+    # The command is in a session of its own, so a closed terminal must end it through us.
+    with stop_on_signals() as stop, on_hangup(stop.set):
+        async with open_link(setup.key, network, command) as link:
+            frames = f"frames go to {link.group}" if link.group else "frames go by unicast"
+            logger.info("waiting for a device on %s; %s", link.address, frames)
+            checking = Check(setup, link, random.Random(), _show_progress)
+            finished = await until(stop, checking.run())
+    verdicts += checking.results()
+    if not finished:
+        raise RunError("the check was stopped before its end")
+
+
+def _show_progress(verdict: "Verdict") -> None:
+    if sys.stderr.isatty():
+        logger.info("%s: %s", verdict.rule, verdict.verdict)
+
+
+def _require_writable(path: str) -> None:
+    """Fail now, and not after the check. An earlier report stays until then."""
+    if path == "-":
+        raise InputError("give a file, since the verdicts go to standard output", option="junit")
+    is_new = not Path(path).exists()
+    _write(path, b"", "ab")
+    if is_new:
+        Path(path).unlink()
+
+
+def _write(path: str, content: bytes, mode: str = "wb") -> None:
+    try:
+        with Path(path).open(mode) as file:
+            file.write(content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}", option="junit") from None

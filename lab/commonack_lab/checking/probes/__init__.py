@@ -1,0 +1,1 @@
+"""The probes. Each tries one rule, and returns why it passed or raises RuleError or SkipError."""
