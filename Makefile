@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test lint soak fuzz bench setup clean
+.PHONY: demo quick test lint soak fuzz bench setup aes clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/commonack run --scenario examples/weak-downlink.toml
@@ -43,6 +43,10 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 setup: $(VENV)/.dev
+
+# Downloads the AES for the C library's tests on emulated boards, which are skipped without it.
+aes: $(VENV)/.runtime
+	$(MAKE) -C device/c aes PIP=$(abspath $(BIN))/pip
 
 clean:
 	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist

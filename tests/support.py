@@ -52,9 +52,10 @@ from commonack_lab.running.simulator import simulate
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
-VECTOR_FILES = [ROOT / "conformance" / name for name in ("vectors.json", "barring.json")]
-# The lists of both files. The first file's `devices` include the second's.
-VECTORS = json.loads(VECTOR_FILES[1].read_text()) | json.loads(VECTOR_FILES[0].read_text())
+VECTOR_FILES = [ROOT / f"conformance/{name}.json" for name in ("vectors", "barring", "behaviour")]
+_FIRST, _BARRING, BEHAVIOUR = (json.loads(file.read_text()) for file in VECTOR_FILES)
+# The lists of all the files. The first file's `devices` include the others'.
+VECTORS = _BARRING | _FIRST | {"frames": _FIRST["frames"] + BEHAVIOUR["frames"]}
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 # The tests that use the default address or group run one after the other.
 uses_default_ports = pytest.mark.xdist_group("default ports")

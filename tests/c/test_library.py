@@ -1,22 +1,16 @@
 """The C library by itself: the vectors under the sanitizers, a short fuzz, and its size."""
 
 import re
-import subprocess
 from functools import cache
 from itertools import product
 
 import pytest
 
-from tests.support import ROOT, VECTOR_FILES, VECTORS
+from tests.c.building import C_ROOT, output_of
+from tests.support import VECTOR_FILES, VECTORS
 
 
-def output_of(*command):
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout + result.stderr
-
-
-@pytest.mark.parametrize(("file", "checks"), [(VECTOR_FILES[0], 500), (VECTOR_FILES[1], 40)])
+@pytest.mark.parametrize(("file", "checks"), list(zip(VECTOR_FILES, (500, 40, 70), strict=True)))
 def test_it_agrees_with_the_conformance_vectors(build, file, checks):
     passed = re.fullmatch(r"(\d+) passed, 0 failed\n", output_of(build("vectors"), file))
     assert int(passed[1]) > checks
@@ -35,7 +29,7 @@ def test_the_example_builds_with_any_of_the_options(build, tmp_path, options):
     build("device")
     names = ("BARRING", "BACKOFF", "SLOW_RADIO")
     flags = " ".join(f"-DCOMMONACK_{name}={on}" for name, on in zip(names, options, strict=True))
-    output_of("make", "-C", ROOT / "device/c", f"BUILD={tmp_path}", f"CFLAGS={flags}")
+    output_of("make", "-C", C_ROOT, f"BUILD={tmp_path}", f"CFLAGS={flags}")
     assert (tmp_path / "device").exists()
 
 

@@ -46,6 +46,7 @@ MAY_IMPORT = {
     "lab.planning": "common basestation.config device lab.prediction lab.running.experiment",
     "lab.figures": "common basestation.config device lab",
     "lab.inspection": "common",
+    "lab.checking": "common basestation.link device.config device.core.frame_check lab.inspection",
     "cli": "common basestation device lab",
     "cli.options": "common basestation device lab cli.printing.notices",
     "cli.printing": "common lab cli.options",

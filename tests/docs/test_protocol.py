@@ -21,6 +21,7 @@ from commonack.schemes import decode_payload
 from commonack.schemes.field import POLYNOMIALS
 from commonack.wire.frame import FrameHeader
 from commonack.wire.subscription import seal_request
+from conformance.generator.ribbon import work_out
 from tests.support import KEY, ROOT, announcement, gap_token, new_station, uplink
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
@@ -84,31 +85,13 @@ def ribbon_variant():
     return int.from_bytes(raw("ribbon_frame")[6:10]) >> 12 & 63
 
 
-def in_ribbon(token, round, k, v, payload):
-    """The page's rules, bit by bit."""
-    z = elements(payload, 1, 8 * len(payload))
-    m = k + max(k - 1024, 0) // 32 + max(v - 47, 0) * (1 + k // 256)
-    b, t = min(len(z) // m, 32), min(m, 8)
-    r = 0 if b == 32 or v >= 48 else len(z) % m
-    prefix = murmur(round.to_bytes(5) + b"\1" + token) + bytes([v // 24 if v < 48 else v])
-    stream = b"".join(murmur(prefix + j.to_bytes(2)) for j in range(3))
-    bits = elements(stream, 1, 384)
-    u, s = int.from_bytes(stream[32:35], "little"), int.from_bytes(stream[45:], "little")
-
-    def band(a, n):
-        start = max(min(u * n // 2**24 - 88, n - 128), 0)
-        return sum(bits[128 + i] & z[a + start + i] for i in range(min(n, 128))) % 2
-
-    def tail(a):
-        return sum(bits[32 + 3 * (v % 24) + i] & z[a + i] for i in range(t)) % 2
-
-    has_extra = (s + v * 0x9E3779) % 2**24 < r * 2**24 // m
-    planes = all(tail(p * m) ^ band(p * m + t, m - t) == bits[p] for p in range(b))
-    return planes and (not has_extra or band(b * m, r) == bits[127])
-
-
 def test_the_ribbon_example():
-    assert in_ribbon(raw("token"), ROUND, 3, ribbon_variant(), parts("ribbon_frame")[1])
+    values = work_out(raw("token"), ROUND, 3, ribbon_variant(), parts("ribbon_frame")[1])
+    assert values["acknowledged"]
+    assert "m = {m}, b = {b}, r = {r} and t = {t}".format(**values) in PAGE
+    for name in ("c", "tail", "e", "u", "s", "planes", "extra"):
+        assert EXAMPLES[f"ribbon_{name}"] == str(values[name])
+    assert numbers("ribbon_has_extra") == [values["has_extra"]]
 
 
 @pytest.mark.parametrize("variant", [0, 23, 24, 47, 48, 63])
@@ -119,7 +102,7 @@ def test_the_ribbon_rules_give_the_products_verdict_on_any_payload(k, bits, vari
     ack = decode_payload(FrameHeader(6, ROUND, k, variant), payload)
     tokens = [rng.randbytes(16) for _ in range(40)]
     assert [token in ack for token in tokens] == [
-        in_ribbon(token, ROUND, k, variant, payload) for token in tokens
+        work_out(token, ROUND, k, variant, payload)["acknowledged"] for token in tokens
     ]
 
 

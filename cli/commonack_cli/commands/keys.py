@@ -7,7 +7,7 @@ import click
 
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
-from commonack.files.keyfile import format_key, load_key, save_key
+from commonack.files.keyfile import format_c_header, format_key, load_key, save_key, save_secret
 from commonack.ids import format_device
 from commonack.keys import RootKey
 from commonack_cli.options.command import Command, options
@@ -21,6 +21,8 @@ commonack keys new network.key
 _DEVICE_EXAMPLE = """
 # Export the keys of device 42
 commonack keys device --key-file network.key --id 42 sensor.key
+# The same, for firmware to include
+commonack keys device --key-file network.key --id 42 --c-header device_keys.h
 """
 
 
@@ -47,17 +49,19 @@ def new(file: str, if_missing: bool) -> None:
 
 @click.command(cls=Command, examples=_DEVICE_EXAMPLE)
 @click.argument("file", default=STDOUT)
+@click.option("--c-header", is_flag=True, help="Write a header for C firmware, not a key file.")
 @options("key_file", "id", id={"required": True})
-def device(file: str, **values: Any) -> None:
+def device(file: str, c_header: bool, **values: Any) -> None:
     """Write the keys of device --id to FILE, or to standard output.
 
     They let it send as itself and check frames, and reveal nothing of any other device's keys.
     """
     key = load_key(values["key_file"]).for_device(values["id"])
+    text = format_c_header(key) if c_header else format_key(key)
     if file == STDOUT:
-        click.echo(format_key(key), nl=False)
+        click.echo(text, nl=False)
         return
-    save_key(key, file)
+    save_secret(text, file)
     logger.info("wrote the keys of device 0x%s to %s", format_device(key.device), file)
 
 

@@ -14,6 +14,15 @@ from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
 
 VERSION = 1
+C_HEADER_VERSION = 1
+_C_HEADER = """\
+/* One device's keys, from `commonack keys device`. Keep this file out of version control. */
+#define COMMONACK_KEYS_VERSION {version}
+#define COMMONACK_DEVICE_ID 0x{device}ull
+/* The initialiser of a uint8_t[3][16], which a commonack_key indexes. */
+#define COMMONACK_DEVICE_KEYS {{ \\
+{keys}}}
+"""
 # Matches a key given in place of a path: a key file's JSON, or a bare secret in hex or base64.
 _LIKE_A_KEY = re.compile(r"[{}]|_key\W*:|(^|/)\s*(0x)?[0-9a-fA-F]{32,}\s*$|[A-Za-z0-9+/]{43}=")
 
@@ -47,19 +56,34 @@ def format_key(key: RootKey | DeviceKey) -> str:
     return msgspec.json.format(msgspec.json.encode(content)).decode() + "\n"
 
 
+def format_c_header(key: DeviceKey) -> str:
+    """A device's keys as a C header, in the order of `commonack_key`."""
+    rows = (", ".join(f"{byte:#04x}" for byte in one) for one in (key.uplink, key.token, key.group))
+    return _C_HEADER.format(
+        version=C_HEADER_VERSION,
+        device=format_device(key.device),
+        keys="".join(f"    {{{row}}}, \\\n" for row in rows),
+    )
+
+
 def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
     """Write a new key file. Raises InputError rather than replace a file."""
+    save_secret(format_key(key), path)
+
+
+def save_secret(text: str, path: str | os.PathLike[str]) -> None:
+    """Write a new file that only its owner can read. Raises InputError rather than replace one."""
     # Write a temporary file and hard-link it into place, so that no process reads half a key.
     draft = Path(f"{path}.{os.urandom(4).hex()}.key")
     try:
         if os.path.lexists(path):
             raise FileExistsError
-        _create(draft, key)
+        _create(draft, text)
         try:
             os.link(draft, path)
         except OSError:
             # Either `path` exists by now, or this file system has no hard links.
-            _create(Path(path), key)
+            _create(Path(path), text)
         finally:
             draft.unlink()
     except FileExistsError:
@@ -68,10 +92,10 @@ def save_key(key: RootKey | DeviceKey, path: str | os.PathLike[str]) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _create(path: Path, key: RootKey | DeviceKey) -> None:
+def _create(path: Path, text: str) -> None:
     with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         try:
-            file.write(format_key(key).encode())
+            file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
         except OSError:

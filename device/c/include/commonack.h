@@ -24,7 +24,8 @@ extern "C" {
 #define COMMONACK_CONCAT 4
 #define COMMONACK_RIBBON 6
 
-/* The next five settings must be the same for the library and its caller.
+/* The next five settings must be the same for the library and its caller. If they would give
+ * commonack_device another layout, the call of commonack_init fails to link.
  *
  * COMMONACK_BARRING: 1 to obey an overloaded station's announcements. COMMONACK_BACKOFF: 1 to have
  * commonack_use_backoff. COMMONACK_SLOW_RADIO: 1 to have commonack_use_radio. All are 1 by default,
@@ -53,6 +54,9 @@ extern "C" {
 /* The most messages that are unsettled at once, up to 32. Each takes 16 bytes on a 32-bit CPU. */
 #ifndef COMMONACK_WINDOW
 #define COMMONACK_WINDOW 6
+#endif
+#if COMMONACK_WINDOW < 1 || COMMONACK_WINDOW > 32
+#error "COMMONACK_WINDOW must be from 1 to 32"
 #endif
 
 #define COMMONACK_MAX_PAYLOAD 1200
@@ -271,6 +275,65 @@ commonack_verdict commonack_read_announcement(const commonack_config *config,
  * first request. */
 void commonack_seal_request(const commonack_config *config, const uint8_t *cookie,
                             uint8_t request[COMMONACK_REQUEST_BYTES]);
+
+/* The rest is private. A call of commonack_init goes to a function whose name spells out the layout
+ * of commonack_device, such as commonack_init_window00110_concat_barring_backoff_radio. So a caller
+ * with other settings than the library's fails to link, and can't have its memory overwritten. A
+ * setting may be any expression, so each bit of it is turned into a token first. */
+#if COMMONACK_WINDOW & 1
+#define COMMONACK_W0 1
+#else
+#define COMMONACK_W0 0
+#endif
+#if COMMONACK_WINDOW & 2
+#define COMMONACK_W1 1
+#else
+#define COMMONACK_W1 0
+#endif
+#if COMMONACK_WINDOW & 4
+#define COMMONACK_W2 1
+#else
+#define COMMONACK_W2 0
+#endif
+#if COMMONACK_WINDOW & 8
+#define COMMONACK_W3 1
+#else
+#define COMMONACK_W3 0
+#endif
+#if COMMONACK_WINDOW & 16
+#define COMMONACK_W4 1
+#else
+#define COMMONACK_W4 0
+#endif
+#if COMMONACK_SCHEMES >> COMMONACK_CONCAT & 1
+#define COMMONACK_IF_CONCAT _concat
+#else
+#define COMMONACK_IF_CONCAT
+#endif
+#if COMMONACK_BARRING
+#define COMMONACK_IF_BARRING _barring
+#else
+#define COMMONACK_IF_BARRING
+#endif
+#if COMMONACK_BACKOFF
+#define COMMONACK_IF_BACKOFF _backoff
+#else
+#define COMMONACK_IF_BACKOFF
+#endif
+#if COMMONACK_SLOW_RADIO
+#define COMMONACK_IF_RADIO _radio
+#else
+#define COMMONACK_IF_RADIO
+#endif
+#define COMMONACK_JOIN(a, b, c, d, e, f, g, h, i) commonack_init_window##a##b##c##d##e##f##g##h##i
+#define COMMONACK_NAME(a, b, c, d, e, f, g, h, i) COMMONACK_JOIN(a, b, c, d, e, f, g, h, i)
+#define COMMONACK_INIT_FOR_LAYOUT                                                                  \
+    COMMONACK_NAME(COMMONACK_W4, COMMONACK_W3, COMMONACK_W2, COMMONACK_W1, COMMONACK_W0,           \
+                   COMMONACK_IF_CONCAT, COMMONACK_IF_BARRING, COMMONACK_IF_BACKOFF,                \
+                   COMMONACK_IF_RADIO)
+void COMMONACK_INIT_FOR_LAYOUT(commonack_device *device, const commonack_config *config,
+                               const uint8_t random[COMMONACK_RANDOM_BYTES]);
+#define commonack_init(...) COMMONACK_INIT_FOR_LAYOUT(__VA_ARGS__)
 
 #ifdef __cplusplus
 }

@@ -2,7 +2,9 @@
  * underestimates a false-positive rate or a doubt. */
 #include "internal.h"
 
-enum { ONE = 0x8000, ONE_BITS = 15 };
+/* Not an enum, whose values must fit an int, which may have 16 bits. */
+#define ONE 0x8000u
+#define ONE_BITS 15
 
 commonack_chance commonack_power_of_two(int exponent) {
     commonack_chance chance;

@@ -14,13 +14,19 @@ enum { DEFAULT_MAX_FP_BITS = 2, SILENCE_FOR_REWIND = 8 };
 #define RECENT_PAST ((uint32_t)1 << 24)
 #define LONGEST_SPAN ((uint32_t)1 << 30)
 
-void commonack_init(commonack_device *device, const commonack_config *config,
-                    const uint8_t random[COMMONACK_RANDOM_BYTES]) {
+void COMMONACK_INIT_FOR_LAYOUT(commonack_device *device, const commonack_config *config,
+                               const uint8_t random[COMMONACK_RANDOM_BYTES]) {
     memset(device, 0, sizeof *device);
     device->config = config;
     device->oldest = commonack_get_be(random, 5) << 24;
     device->random = (uint32_t)commonack_get_be(random + 5, 4) | 1;
     device->jumped = true;
+}
+
+/* The plain name, for callers in other languages. The parentheses keep the header's macro out. */
+void(commonack_init)(commonack_device *device, const commonack_config *config,
+                     const uint8_t random[COMMONACK_RANDOM_BYTES]) {
+    COMMONACK_INIT_FOR_LAYOUT(device, config, random);
 }
 
 static uint64_t last_round(const commonack_device *device) {

@@ -8,10 +8,6 @@
 
 #include "internal.h"
 
-#if COMMONACK_WINDOW < 1 || COMMONACK_WINDOW > 32
-#error "COMMONACK_WINDOW must be from 1 to 32"
-#endif
-
 /* A message's state. WAITING: to be sent, or sent again. HELD: acknowledged, but still in doubt. */
 enum { SETTLED, WAITING, HELD };
 enum { DEFAULT_MAX_TX = 5, MAX_TESTS = 255, EXTRA_ATTEMPTS = 15, CONVINCING_GAPS = 4 };

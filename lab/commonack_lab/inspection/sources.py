@@ -71,7 +71,11 @@ def _datagram_in(line: str) -> bytes | None:
     """A datagram after a prompt or a log prefix, or else the whole line if it is hex."""
     at_end = hex_at_end(line) or b""
     is_one = len(at_end) >= _FEWEST_BYTES and kind_of(at_end) != "unknown"
-    return at_end if is_one else from_hex(line)
+    if is_one:
+        return at_end
+    # A short line with lone digits, such as `0,1,7`, is a table's row.
+    whole = from_hex(line)
+    return None if len(whole or b"") < _FEWEST_BYTES and re.search(r"\b\d\b", line) else whole
 
 
 def _packets(source: str, inspector: Inspector, ports: Collection[int]) -> Iterator[Inspection]:

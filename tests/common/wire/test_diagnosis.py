@@ -1,4 +1,4 @@
-"""Naming the mistake behind an invalid uplink. The uplinks are made here, by the protocol's page."""
+"""Naming the mistake behind an invalid uplink. The uplinks are made by the protocol's page."""
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESCCM

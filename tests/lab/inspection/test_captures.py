@@ -139,7 +139,7 @@ DATAGRAMS = [
     [
         captured(DATAGRAMS),
         captured(DATAGRAMS, dpkt.pcapng, port=5000),
-        captured([b"\0\1 some other protocol", *DATAGRAMS], port=5000),
+        captured([b"\0\1 some other protocol"], port=53) + captured(DATAGRAMS, port=5000)[24:],
         captured([*DATAGRAMS, bytes(99)])[:-50],
         "\r\n".join(["booting", *(d.hex(":").upper() for d in DATAGRAMS)]).encode("utf-16"),
         "\n".join(", ".join(f"{byte:#04x}" for byte in d) for d in DATAGRAMS).encode(),

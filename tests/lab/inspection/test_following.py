@@ -5,7 +5,7 @@ import pytest
 from commonack_lab.inspection.inspector import Inspector
 from tests.support import KEY, captured, commonack, frame, gap_token, json_lines, token, uplink
 
-FIRST = 2**32
+FIRST = 0x1122330000
 
 
 def inspected(*datagrams, key=KEY):

@@ -1,0 +1,1 @@
+"""`python -m conformance.generator` writes conformance/behaviour.json."""

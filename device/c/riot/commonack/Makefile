@@ -1,0 +1,5 @@
+MODULE := commonack
+SRC := $(notdir $(wildcard $(CURDIR)/../../src/*.c))
+vpath %.c $(CURDIR)/../../src
+
+include $(RIOTBASE)/Makefile.base

@@ -1,0 +1,4 @@
+name: commonack
+build:
+  cmake: zephyr
+  kconfig: zephyr/Kconfig
