@@ -38,11 +38,11 @@ def output_of(*command, **options):
     return result.stdout + result.stderr
 
 
-def in_qemu(image, serial="stdio"):
-    """The command that runs firmware on a micro:bit."""
+def in_qemu(image):
+    """The command that runs firmware on a micro:bit, whose serial port is its input and output."""
     require("qemu-system-arm")
     machine = ["-M", "microbit", "-nodefaults", "-display", "none", "-no-reboot"]
-    return ["qemu-system-arm", *machine, "-serial", serial, "-kernel", image]
+    return ["qemu-system-arm", *machine, "-serial", "stdio", "-kernel", image]
 
 
 @pytest.fixture(scope="session")

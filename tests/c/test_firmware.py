@@ -1,11 +1,12 @@
 """Firmware on emulated boards, through its serial port and the bridge."""
 
 import base64
+import os
 import re
+import shlex
 import shutil
 import subprocess
 from contextlib import ExitStack
-from socket import SOCK_STREAM
 
 import pytest
 
@@ -87,23 +88,21 @@ def test_firmware_in_qemu_is_acknowledged_by_a_station(build, network, spawn, st
     assert messages[-1]["round"] - messages[0]["round"] < 3 * 30
 
 
-def test_firmware_in_qemu_passes_the_check(build, network, spawn):
-    port = f"127.0.0.1:{free_port(SOCK_STREAM)}"
-    emulator = in_qemu(build("sensor-m0.elf"), f"tcp:{port},server=on,wait=off,nodelay=on")
-    spawn(*network[1], f"tcp://{port}")
-    verdicts = json_lines(
-        commonack("check", *network[0], "--json", "--repair", "--", *emulator).stdout
-    )
-    assert [one["rule"] for one in verdicts if one["verdict"] != "pass"] == ["enum"]
+def test_firmware_in_qemu_passes_the_check(build, network, tmp_path):
+    os.mkfifo(tmp_path / "frames")
+    parts = in_qemu(build("sensor-m0.elf")), [*COMMAND, *network[1]]
+    board, bridge = (shlex.join(map(str, part)) for part in parts)
+    command = ["--", "sh", "-c", f"{board} <frames | {bridge} >frames"]
+    output = commonack("check", *network[0], "--json", "--repair", *command, cwd=tmp_path).stdout
+    assert [one["rule"] for one in json_lines(output) if one["verdict"] != "pass"] == ["enum"]
 
 
 def test_the_sketch_fits_an_uno_and_is_acknowledged(build, sketch, network, spawn, start, tmp_path):
     image, printed = sketch
-    print(printed)
     assert not re.search(r"(libraries/commonack|Bridge\.ino)\S* warning", printed)
     assert int(re.search(r"leaving (\d+) bytes for local", printed)[1]) > 900
     output, log = tmp_path / "out", tmp_path / "bridge"
-    spawn("basestation", *network[0], "--mtu", 63, "--round-ms", 500, "--output", output)
+    spawn("basestation", *network[0], "--ack-bits", 360, "--round-ms", 500, "--output", output)
     connect(start, network[1], [build("run-avr"), "atmega328p", image, "--real-time"], log)
     wait_until(lambda: log.read_text().count("acknowledged") >= 3)
     assert [(m["device"], m["seq"]) for m in delivered(output)[:3]] == [

@@ -3,8 +3,11 @@
 // It needs the library tiny-AES-c, and this device's keys beside it:
 //
 //   commonack keys device --key-file network.key --id 42 --c-header device_keys.h
-//   commonack basestation --key-file network.key --mtu 63 --round-ms 500
+//   commonack basestation --key-file network.key --ack-bits 360 --round-ms 500
 //   commonack bridge /dev/ttyACM0 --mtu 63
+//
+// 360 bits make one frame of 63 bytes. Segments would overrun an Uno's serial buffer, since the next
+// one arrives while the last is being checked.
 #include <EEPROM.h>
 #include <commonack.h>
 extern "C" {
