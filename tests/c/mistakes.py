@@ -262,7 +262,7 @@ def build_with(mistake, program, folder):
         text = (source / name).read_text()
         assert old in text, old
         (source / name).write_text(text.replace(old, new))
-    (source / "commonack.h").unlink(missing_ok=True)
+    (source / "commonack.h").unlink()
     example = ROOT / "device/c/example"
     mains = {
         "puppet": [ROOT / "device/c/tests/puppet.c", example / "keys.c"],

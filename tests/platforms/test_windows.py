@@ -91,7 +91,7 @@ def test_keys_are_made_and_exported(on_windows, tmp_path, key_file):
     assert load_key(tmp_path / "42.key") == KEY.for_device(42)
 
 
-@pytest.mark.parametrize("command", ["run", "basestation", "device", "bridge", "gateway"])
+@pytest.mark.parametrize("command", ["run", "basestation", "device", "bridge", "gateway", "check"])
 def test_a_command_with_sockets_says_in_one_line_to_use_wsl_or_docker(
     on_windows, key_file, command
 ):
