@@ -5,8 +5,10 @@ import os
 import re
 
 from commonack.errors import InputError
-from commonack.files.device_column import as_hardware_address
-from commonack.files.table import Cell, Table
+from commonack.files.tables.columns import Need
+from commonack.files.tables.csv_table import read_csv
+from commonack.files.tables.device_column import as_hardware_address
+from commonack.files.tables.table import Cell
 from commonack.files.textfile import MEBIBYTE, read_text
 from commonack.ids import parse_device
 from commonack.problems import JobHealth
@@ -61,7 +63,8 @@ def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
 
 def _cells(path: str | os.PathLike[str]) -> list[Cell]:
     """The file's identifiers as text, each with its line number."""
-    lines = re.split(r"\r\n?|\n", read_text(path, MAX_BYTES))
+    content = read_text(path, MAX_BYTES)
+    lines = re.split(r"\r\n?|\n", content)
     cells = [
         Cell(number, text)
         for number, line in enumerate(lines, 1)
@@ -78,7 +81,7 @@ def _cells(path: str | os.PathLike[str]) -> list[Cell]:
     for cell in cells[: cells.index(header)]:
         if re.fullmatch(r"(0x)?[0-9a-f:-]+", cell.text, re.IGNORECASE):
             raise InputError(f"{path}, line {cell.line}: a device comes before the header")
-    column = Table(path, ["device"]).columns["device"]
+    column = read_csv(path, content, [Need(["device"])]).columns["device"]
     return [cell for cell in column if not lines[cell.line - 1].lstrip().startswith("#")]
 
 

@@ -14,7 +14,7 @@ from commonack_device.config import DeviceConfig, cell_of
 from commonack_device.core.outcome import Outcome, message_key
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.emulation.lora_fleet import LoraFleet
-from commonack_device.traffic.sources import Periodic, Poisson, TopUp, Traffic
+from commonack_device.traffic.sources import Periodic, Poisson, Replay, TopUp, Traffic
 
 
 def start_record(
@@ -40,6 +40,7 @@ def start_record(
         confirm=config.confirm if config.repair else None,
         backoff=config.backoff,
         periodic=periodic,
+        traffic=traffic.read if isinstance(traffic, Replay) else None,
         send_window=config.send_window,
         radio=config.radio,
         region=config.region if cell else None,

@@ -10,7 +10,7 @@ from commonack import incidents
 from commonack.errors import Drop
 from commonack.files.channel_option import MODELS
 from commonack_cli.options.definitions import OPTIONS, flag_name
-from commonack_device.traffic.csv_file import read_traffic
+from commonack_device.traffic.traffic_file import read_traffic
 from commonack_lab import theory
 from commonack_lab.planning.plan import Plan
 from commonack_lab.results.summary import Summary
@@ -36,7 +36,7 @@ def test_a_python_example_runs_without_warnings(program):
 
 def test_the_traffic_example_reads(tmp_path):
     (tmp_path / "t.csv").write_text(blocks("csv")[0])
-    assert [row.device for row in read_traffic(tmp_path / "t.csv")] == [7, 12]
+    assert [row.device for row in read_traffic(tmp_path / "t.csv")[0]] == [7, 12]
 
 
 def test_every_option_summary_key_and_incident_is_documented():

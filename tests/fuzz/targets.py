@@ -1,6 +1,8 @@
 """Each parser as a function that says whether it accepts some bytes, and must never raise."""
 
 import base64
+import gzip
+import json
 import os
 import random
 import sqlite3
@@ -29,14 +31,15 @@ from commonack_device import state
 from commonack_device.bridge.gateway.core import GatewayCore
 from commonack_device.bridge.gateway.settings import GatewaySettings
 from commonack_device.bridge.node_lines import may_hide_an_uplink, uplink_in
-from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import Periodic, Poisson
+from commonack_device.traffic.traffic_file import read_traffic
 from commonack_lab.inspection.inspector import Inspector
 from commonack_lab.inspection.sources import inspect_source
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import summarize
 from tests import support
+from tests.device.traffic import exports
 from tests.support import KEY, ROOT, new_fleet, new_station, poll_until
 
 # A file in memory, which has a path and leaves nothing behind.
@@ -130,9 +133,15 @@ def serial(data):
 
 def traffic(data):
     with suppress(InputError):
-        assert read_traffic(_saved(data))[0].time == 0
+        assert read_traffic(_saved(data))[0][0].time == 0
         return True
     return False
+
+
+def export(data):
+    with suppress(InputError):
+        read_traffic(_saved(data), "device=node.id.0")
+    return traffic(data)
 
 
 def channel_file(data):
@@ -205,7 +214,7 @@ def _small_database(format, *rows):
 
 
 _DATAGRAMS = (uplink, frame, announcement, forwarder, serial)
-_FILES = (traffic, channel_file, scenario, key, deny, log, capture, database)
+_FILES = (traffic, export, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
 
 
@@ -247,11 +256,21 @@ def seeds(name):
             'time,device,payload\n0,7,a\n0.4,door,"b, c"\n',
             "Title\r\nTime;Device;payload_hex\r\n2026-01-31T08:00:00Z;70:b3:d5:7e:d0:01;0xff\r\n",
             "time\tdevice\tpayload\n1,5\t0x2a\tx\n".encode("utf-16"),
+            "Timestamp,devEUI,size\n23/01/2024 6:13 PM CET,eui-70b3d57ed0001a2b,12\n",
+            "date,time,device,payload_base64\n23 Jan 2024,18:13:02,26011234,AQID\n",
+            "time,device,payload\n1760000000000,1,a\n20260314085958,2,b\n250 ms,3,c\n",
+            gzip.compress(b"time,device,payload\n0,7,a\n"),
+        ],
+        "export": lambda: [
+            *(json.dumps({"result": events}) for events in exports.EVENTS.values()),
+            'up/1 {"time":1e3,"node":{"id":[7]},"device":7,"payload":{"a":null}}\n',
         ],
         "channel_file": lambda: [
             "received\n1\nno\n0.5\n",
             "device;loss\n7;0,25\n8;1\n",
             "device,snr_db\n7,-5\nroof,1e1\n",
+            "round,device,received\n2,7,1\n1,7,0\n1,8,0\n",
+            '{"node_count": 3}\ndatetime,src,dst,channel,pdr,tx_count\nx,1,0,11,0.5,9\nx,,,,1,1\n',
         ],
         "scenario": lambda: [
             (ROOT / "examples/weak-downlink.toml").read_bytes(),

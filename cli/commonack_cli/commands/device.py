@@ -87,6 +87,8 @@ def device(context: click.Context, /, **values: Any) -> None:
     traffic: Traffic | None = None
     if source == "traffic":
         traffic = settings.file_traffic(context, None if first is None else devices)
+        for warning in traffic.read.warnings if traffic.read else ():
+            logger.warning("%s", warning)
     elif source == "poisson":
         traffic = settings.random_traffic(context, devices)
     run_daemon(_run(values, key, config, devices, traffic))

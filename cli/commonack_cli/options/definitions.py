@@ -192,7 +192,12 @@ GROUPS: dict[str, dict[str, dict[str, Any]]] = {
         ),
         "rounds": _option("R", "Rounds of new messages; then they drain.", 100, type=int),
         "payload_bytes": _option("N", "The size of each random message.", Poisson.payload_bytes),
-        "traffic": _option("FILE", "Replay a CSV of time, device, and payload or payload_hex."),
+    },
+    "Traffic from a file": {
+        "traffic": _option("FILE", "Replay a CSV of time, device and payload, or a JSON export."),
+        "columns": _option(
+            "time=A,...", "The file's columns or JSON paths for time, device and payload."
+        ),
         "speed": _option("X", "Replay --traffic this many times faster.", 1.0),
         "stdin": _flag("Send each line of standard input as a message."),
     },

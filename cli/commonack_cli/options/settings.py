@@ -19,7 +19,6 @@ from commonack_cli.options.definitions import AUTO, flag_name
 from commonack_cli.options.origins import Origin, label, origin, scenario_file
 from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
-from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import (
     MAX_DEVICES,
     Periodic,
@@ -35,7 +34,7 @@ STATION_OPTIONS = [field.name for field in dataclasses.fields(StationConfig)]
 DEVICE_OPTIONS = [field.name for field in dataclasses.fields(DeviceConfig)]
 TRAFFIC_OPTIONS = [
     *("devices", "id_bits", "arrivals", "senders", "period", "rounds", "payload_bytes"),
-    *("traffic", "speed", "stdin"),
+    *("traffic", "columns", "speed", "stdin"),
 ]
 EXPERIMENT_OPTIONS = [
     "preset",
@@ -101,8 +100,9 @@ def message_source(context: click.Context) -> str:
             and (level == Origin.FLAG or other_source != "poisson")
         ):
             raise _conflict(context, name, other)
-    if source != "traffic" and origin(context, "speed") == Origin.FLAG:
-        raise InputError("applies only to --traffic", option="speed")
+    for name in ("columns", "speed"):
+        if source != "traffic" and origin(context, name) == Origin.FLAG:
+            raise InputError("applies only to --traffic", option=name)
     return source
 
 
@@ -161,11 +161,16 @@ def file_traffic(context: click.Context, only: range | None = None) -> Replay:
     path = context.params["traffic"]
     if only is None and origin(context, "devices") == Origin.FLAG:
         raise InputError("--traffic names its own devices, so --devices doesn't apply")
-    schedule = [row for row in read_traffic(path) if only is None or row.device in only]
+    # Imported here, since an agent with other traffic has no memory to spare for the readers.
+    from commonack_device.traffic.traffic_file import read_traffic
+
+    arrivals, read = read_traffic(path, context.params["columns"])
+    logger.info("%s: read %s", path, read)
+    schedule = [row for row in arrivals if only is None or row.device in only]
     if only is not None and not schedule:
         last = f" to {only[-1]}" if len(only) > 1 else ""
         raise InputError(f"{path} has no message from device {only[0]}{last}")
-    replay = Replay(schedule, context.params["speed"])
+    replay = Replay(schedule, context.params["speed"], read)
     if (hours := schedule[-1].time / replay.speed / 3600) > 1:
         logger.info("%s spans %s hours at this --speed", path, f"{hours:,.1f}")
     return replay

@@ -99,6 +99,22 @@ class PeriodicLoad(Struct, frozen=True):
     rounds: Count | None
 
 
+class TrafficRead(Struct, frozen=True):
+    """What was made of a traffic file. `skipped` counts its other events, by their kind."""
+
+    format: str
+    messages: Count
+    devices: Count
+    skipped: dict[str, Count]
+    notes: list[str]
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        kinds = ", ".join(f"{count:,} {kind}" for kind, count in self.skipped.items())
+        read = f"{self.messages:,} messages from {self.devices:,} devices, as {self.format}"
+        return "; ".join([read, *[f"skipped events: {kinds}"] * bool(kinds), *self.notes])
+
+
 class AgentStarted(_Record, tag="agent"):
     version: int
     max_tx: Count
@@ -112,6 +128,7 @@ class AgentStarted(_Record, tag="agent"):
     confirm: Rate | None = None
     backoff: bool = False
     periodic: PeriodicLoad | None = None
+    traffic: TrafficRead | None = None
     send_window: Annotated[float, Meta(ge=0.5, le=0.99)] | None = None
     # The remaining fields are None or False without a radio model.
     radio: str | None = None

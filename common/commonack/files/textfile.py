@@ -1,18 +1,28 @@
 """The one place that decodes users' text files, and escapes their text for display."""
 
 import codecs
+import io
 import os
+import zlib
 from os import PathLike
 
 from commonack.errors import InputError
 
 MEBIBYTE = 2**20
+GZIP_MAGIC = b"\x1f\x8b"
 # Byte-order marks. UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# The first bytes of the files that people most often give in place of text.
+_ARCHIVES = (
+    (b"PK\3\4", "a ZIP archive or a workbook"),
+    (b"\xfd7zXZ", "packed with xz"),
+    (b"\x28\xb5\x2f\xfd", "packed with zstd"),
+    (GZIP_MAGIC, "packed twice"),
 )
 
 
@@ -29,8 +39,8 @@ def detect_encoding(start: bytes) -> str:
 def read_text(path: str | PathLike[str], most: int = MEBIBYTE) -> str:
     """Read a UTF-8 file, or one with a byte-order mark. Line endings are left as they are.
 
-    Raises InputError if it can't be read, or has over `most` bytes. A legacy code page is refused,
-    not guessed.
+    It may be compressed with gzip. Raises InputError if it can't be read, or has over `most` bytes,
+    packed or unpacked. A legacy code page is refused, not guessed.
     """
     return _decode(_read_bytes(path, path, most), path)
 
@@ -41,6 +51,8 @@ def read_standard_input(most: int) -> str:
 
 
 def _decode(data: bytearray, name: object) -> str:
+    if kind := next((kind for mark, kind in _ARCHIVES if data.startswith(mark)), None):
+        raise InputError(f"{name} is {kind}; give plain text, which may be packed with gzip")
     encoding = detect_encoding(bytes(data[:4]))
     try:
         text = data.decode(encoding)
@@ -60,8 +72,23 @@ def _read_bytes(source: str | PathLike[str] | int, name: object, most: int) -> b
             size = os.fstat(file.fileno()).st_size
             while max(size, len(data)) <= most:
                 if not (chunk := file.read(65536)):
-                    return data
+                    return _unpack(data, name, most) if data.startswith(GZIP_MAGIC) else data
                 data += chunk
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     raise InputError(f"{name} is larger than the limit of {most // MEBIBYTE} MiB")
+
+
+def _unpack(packed: bytearray, name: object, most: int) -> bytearray:
+    # Imported here, since a device agent seldom needs it and has little memory to spare.
+    import gzip
+
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(packed)) as file:
+            # Seeking unpacks without keeping anything, so a bomb is refused in little memory.
+            if file.seek(most + 1) > most:
+                raise InputError(f"{name} unpacks to more than the limit of {most // MEBIBYTE} MiB")
+            file.rewind()
+            return bytearray(file.read())
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a damaged or incomplete gzip file: {error}") from None

@@ -5,11 +5,14 @@ import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import count, pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from commonack.errors import InputError, check_integer, check_range
 from commonack.ids import MAX_DEVICE
 from commonack.wire.uplink import MAX_PAYLOAD
+
+if TYPE_CHECKING:
+    from commonack.files.log import TrafficRead
 
 MAX_DEVICES = 1_000_000
 
@@ -160,10 +163,11 @@ class Periodic(RandomTraffic):
 
 @dataclass(frozen=True)
 class Replay:
-    """Messages in order of time, played `speed` times faster."""
+    """Messages in order of time, played `speed` times faster. A file's come with `read`."""
 
     schedule: Sequence[Arrival]
     speed: float = 1.0
+    read: "TrafficRead | None" = None
 
     def __post_init__(self) -> None:
         check_range("speed", self.speed, 1e-6, 1_000_000_000)

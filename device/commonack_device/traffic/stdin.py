@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 
 from commonack.errors import InputError
-from commonack.files.table import MAX_BYTES, MAX_LINES
+from commonack.files.tables.table import MAX_BYTES, MAX_LINES
 from commonack.files.textfile import MEBIBYTE, detect_encoding
 from commonack.net.line_stream import CHUNK, LineSplitter
 from commonack.wire.uplink import MAX_PAYLOAD

@@ -1,16 +1,20 @@
 """The UDP datagrams in a capture, out of whatever links, VLANs and tunnels carry them."""
 
+import gzip
 import ipaddress
 import struct
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import dpkt
 
 from commonack.errors import InputError
-from commonack_lab.inspection.packets import DamageError, Packet, read_packets
+from commonack.files.textfile import GZIP_MAGIC
+from commonack_lab.inspection.packets import MAGICS, DamageError, Packet, read_packets
 
 # The exceptions that dpkt raises on malformed input.
 _DAMAGE = (
@@ -23,6 +27,7 @@ _DAMAGE = (
     MemoryError,
     RecursionError,
 )
+_BAD_GZIP = (EOFError, zlib.error, gzip.BadGzipFile)
 _IP_TYPES = (0x0800, 0x86DD)
 _VLAN_TYPES = (0x8100, 0x88A8, 0x9100)
 # VXLAN carries a Docker Swarm's overlay network. Its header has 8 bytes.
@@ -63,7 +68,7 @@ class _SkipError(Exception):
 
 
 class Capture:
-    """A pcap or pcapng file, which may be read several times.
+    """A pcap or pcapng file, perhaps packed with gzip. It may be read several times.
 
     Attributes:
         skipped: the packets of the last reading that held no UDP datagram, by cause.
@@ -78,17 +83,35 @@ class Capture:
     def __iter__(self) -> Iterator[Captured]:
         """Raises InputError if the file is damaged before its first packet."""
         self.skipped, number = Counter(), 0
-        with Path(self.path).open("rb") as file:
+        with _open(self.path) as file:
             try:
                 for number, packet in enumerate(read_packets(file), 1):
                     try:
                         yield Captured(number, packet.time, *_datagram_in(packet))
                     except _SkipError as cause:
                         self.skipped[str(cause)] += 1
-            except DamageError:
+            except (DamageError, *_BAD_GZIP):
                 if not number:
                     raise InputError(f"{self.path} is damaged before its first packet") from None
                 self.damaged_after = number
+
+
+def is_capture(path: str) -> bool:
+    """Raises InputError if the file can't be read."""
+    try:
+        with _open(path) as file:
+            return file.read(4) in MAGICS
+    except _BAD_GZIP:
+        return False
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _open(path: str) -> Iterator[BinaryIO]:
+    with Path(path).open("rb") as file:
+        is_packed = file.peek(2).startswith(GZIP_MAGIC)
+        yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if is_packed else file
 
 
 def _ip(data: bytes) -> Any:

@@ -8,14 +8,13 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from commonack.errors import InputError
-from commonack.files.table import MAX_BYTES
+from commonack.files.tables.table import MAX_BYTES
 from commonack.files.textfile import read_standard_input, read_text
 from commonack.wire.hex_lines import from_hex, hex_at_end
-from commonack_lab.inspection.captures import Capture
+from commonack_lab.inspection.captures import Capture, is_capture
 from commonack_lab.inspection.flows import USUAL_PORTS, find_endpoints
 from commonack_lab.inspection.inspector import Inspection, Inspector
 from commonack_lab.inspection.layout import kind_of
-from commonack_lab.inspection.packets import MAGICS
 
 _STDIN = "-"
 # After a prefix, hex of fewer bytes than the shortest datagram's is taken for a number.
@@ -41,23 +40,13 @@ def inspect_source(
         yield inspector.inspect(datagram)
         return
     found = False
-    is_capture = _is_capture(source)
-    for one in _packets(source, inspector, ports) if is_capture else _lines(source, inspector):
+    has_packets = source != _STDIN and Path(source).is_file() and is_capture(source)
+    for one in _packets(source, inspector, ports) if has_packets else _lines(source, inspector):
         found = True
         yield one
     if not found:
         name = "standard input" if source == _STDIN else source
         raise InputError(f"{name} holds no line of hex, and no packet of commonack's")
-
-
-def _is_capture(source: str) -> bool:
-    try:
-        if source == _STDIN or not Path(source).is_file():
-            return False
-        with Path(source).open("rb") as file:
-            return file.read(4) in MAGICS
-    except OSError as error:
-        raise InputError(f"cannot read {source}: {error.strerror}") from None
 
 
 def _lines(source: str, inspector: Inspector) -> Iterator[Inspection]:

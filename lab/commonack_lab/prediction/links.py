@@ -72,6 +72,9 @@ class Links:
         self.shares = np.array(list(classes.values())) / classes.total()
         self.uplink_losses = np.array([_class_loss(up, bits) for up, bits, _ in classes])
         self._downlinks = [down for _, _, down in classes]
+        for ends in zip(*((up, down) for up, _, down in classes), strict=True):
+            if len(set(ends)) > 1 and ends[0].memory:
+                raise NoPredictionError("devices with traces of their own have no formula")
         self._memories = (next(iter(classes))[0].memory, self._downlinks[0].memory)
         self.has_memory = self._memories != (None, None)
         self.fades = self._downlinks[0].has_snr

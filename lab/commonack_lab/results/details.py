@@ -13,6 +13,7 @@ from commonack_lab.results.summary import Result, Summary
 from commonack_lab.results.trials import Trial
 
 _NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson", "periodic"}
+_NOT_SETTINGS |= {"traffic"}
 _DELAY_BINS = 50
 
 

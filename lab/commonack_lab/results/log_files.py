@@ -14,7 +14,7 @@ import msgspec
 
 from commonack.errors import InputError
 from commonack.files.log import TAG_FIELD, VERSION, Record
-from commonack.files.textfile import detect_encoding
+from commonack.files.textfile import GZIP_MAGIC, detect_encoding
 
 STDIN = "-"
 # The most characters read from one line; the rest is skipped. No record comes near this length.
@@ -23,7 +23,6 @@ _KEY = re.compile(rf'"{TAG_FIELD}"\s*:')
 _RECORD_START = re.compile(rf'(?=\{{"{TAG_FIELD}":)')
 # After rotation, a log is called NAME.log.2.gz or NAME.log-20260131, for instance.
 _LOG_NAME = re.compile(r"\.(jsonl|log)([.-][0-9][0-9_.-]*)?(\.gz)?\Z")
-_GZIP_MAGIC = b"\x1f\x8b"
 _DECODER = msgspec.json.Decoder(Record)
 _logger = logging.getLogger("commonack")
 
@@ -92,7 +91,7 @@ def _lines(path: str) -> Iterator[str]:
     try:
         with nullcontext(sys.stdin.buffer) if path == STDIN else Path(path).open("rb") as file:
             assert isinstance(file, io.BufferedReader)
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == GZIP_MAGIC else file
             text = io.TextIOWrapper(stream, detect_encoding(stream.peek(4)), errors="replace")
             try:
                 while line := text.readline(_LONGEST_LINE):

@@ -10,7 +10,7 @@ import numpy as np
 
 from commonack.errors import Drop, InputError
 from commonack.files.channel_option import has_memory
-from commonack.files.log import MessageSettled
+from commonack.files.log import MessageSettled, TrafficRead
 from commonack.incidents import DEFERRED, KERNEL_DROPS, OUTPUT_STALLS, STORE_ERRORS
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
@@ -64,6 +64,7 @@ class Summary(msgspec.Struct, kw_only=True):
     kernel_drops: int
     lost_uplinks: int
     mean_k: float
+    traffic: TrafficRead | None
     incidents: dict[str, int]
     warnings: list[str]
 
@@ -132,7 +133,9 @@ def _summarize(trial: Trial, arrived: set[str]) -> Result:
     bursty_links = any(map(has_memory, specs)) or radio.losses is not None
     interval = failure_interval(trial.outcomes, has_failed, bursty_links=bursty_links)
     predicted, about_prediction = predict_trial(trial)
+    traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
     warnings = [
+        *(traffic.warnings if traffic else ()),
         *caveats.incident_warnings(trial, incidents, lost_uplinks),
         *caveats.coverage_warnings(trial, delivered),
         *caveats.overload_warnings(trial, list(compress(trial.outcomes, has_failed))),
@@ -174,6 +177,7 @@ def _summarize(trial: Trial, arrived: set[str]) -> Result:
         kernel_drops=incidents[KERNEL_DROPS],
         lost_uplinks=lost_uplinks,
         mean_k=round(sum(r.decoded for r in rounds) / max(len(rounds), 1), 2),
+        traffic=traffic,
         incidents=dict(sorted(incidents.items())),
         warnings=warnings,
     )

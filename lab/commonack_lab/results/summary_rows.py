@@ -74,9 +74,15 @@ _RADIO: dict[str, Callable[[Summary], str]] = {
     "Energy a message": _energy,
     "Uplinks lost on the air": _lost_on_the_air,
 }
+_TRAFFIC: dict[str, Callable[[Summary], str]] = {
+    "Messages read": lambda s: f"{s.traffic.messages:,}" if s.traffic else "-",
+    "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
+    "Other events skipped": lambda s: f"{sum(s.traffic.skipped.values()):,}" if s.traffic else "-",
+}
 
 
 def sections_for(summaries: Sequence[Summary]) -> list[dict[str, Callable[[Summary], str]]]:
-    """SECTIONS, and the radio's rows if any of these summaries has one."""
+    """SECTIONS, and the rows of a radio and of a traffic file if any of these summaries has one."""
     has_radio = any(summary.radio_losses is not None for summary in summaries)
-    return [*SECTIONS, _RADIO] if has_radio else SECTIONS
+    has_file = any(summary.traffic for summary in summaries)
+    return [*SECTIONS, *[_RADIO] * has_radio, *[_TRAFFIC] * has_file]

@@ -125,7 +125,8 @@ def _agent_settings(trial: Trial) -> log.AgentStarted:
     if len(starts) < len(trial.agents):
         raise NoPredictionError("a device's log lacks its first line, which holds its settings")
     first, *others = (
-        msgspec.structs.replace(s, source="", n=0, poisson=None, periodic=None) for s in starts
+        msgspec.structs.replace(s, source="", n=0, poisson=None, periodic=None, traffic=None)
+        for s in starts
     )
     if any(other != first for other in others):
         raise NoPredictionError("the devices don't all have the same settings")

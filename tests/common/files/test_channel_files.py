@@ -1,5 +1,6 @@
 """The models that come from a file: trace and per-device."""
 
+import gzip
 from collections import Counter
 
 import pytest
@@ -8,7 +9,8 @@ from commonack import InputError
 from commonack.channels.erasure import Erasure
 from commonack.channels.rayleigh import Rayleigh
 from commonack.files.channel_option import file_in, open_channel, with_file
-from tests.support import assert_binomial
+from commonack_device.traffic.sources import Poisson
+from tests.support import assert_binomial, simulated_records, summaries_of
 
 
 @pytest.fixture
@@ -73,12 +75,12 @@ def test_each_device_has_its_own_snr(load):
     ("model", "content", "parameters", "cause"),
     [
         ("trace", "", "", "is empty"),
-        ("trace", "1\n0\n", "", "no header row with the columns received or lost or loss"),
+        ("trace", "1\n0\n", "", "lacks received or lost or loss"),
         ("trace", "received\n", "", "a header but no rows"),
         ("trace", "received\n1\n2\n", "", "line 3: received must be from 0 to 1, not 2"),
         ("trace", "received\n1\nmaybe\n", "", "line 3: received 'maybe' is not a number"),
         ("trace", "received,lost\n1,0\n", "", "line 1: there are columns received and lost"),
-        ("per-device", "device,pdr\n1,0.5\n", "", "the columns device and loss or snr_db"),
+        ("per-device", "device,pdr\n1,0.5\n", "", "lacks loss or snr_db"),
         ("per-device", "device,loss\n1,12\n", "", "line 2: loss must be from 0 to 1, not 12"),
         ("per-device", "device,loss\n1,12%\n", "", "line 2: loss '12%' is not a number"),
         ("per-device", "device,loss\n,0.1\n", "", "line 2: the device is missing"),
@@ -105,3 +107,39 @@ def test_a_bad_file_is_refused_with_its_line_and_cause(load, model, content, par
 def test_the_path_in_an_option(spec, path, moved):
     assert file_in(spec) == path
     assert with_file(spec, lambda path: f"dir/{path}") == moved
+
+
+K7 = """{"location": "attic", "node_count": 3, "channels": [11, 26]}
+datetime,src,dst,channel,mean_rssi,pdr,tx_count
+2025-06-01 08:00:00,5,0,11,-70.5,1.0,300
+2025-06-01 08:00:01,5,0,26,-72.0,0.6,100
+2025-06-01 08:00:02,9,0,,,0.25,100
+2025-06-01 08:00:03,,,11,-80.0,0.5,100
+"""
+
+
+@pytest.mark.parametrize(
+    ("content", "losses"),
+    [
+        (K7.encode(), {5: 0.1, 9: 0.75}),
+        (gzip.compress(K7.encode()), {5: 0.1, 9: 0.75}),
+        (K7.replace(",100\n", "\n").encode(), {5: 0.2, 9: 0.75}),
+        (K7.replace(",9,0,", ",5,9,").encode(), {1: 0.1, 2: 0.75}),
+    ],
+    ids=["plain", "packed", "without counts", "two links from one node"],
+)
+def test_each_link_of_a_k7_file_has_its_mean_loss(tmp_path, content, losses):
+    (tmp_path / "links.k7").write_bytes(content)
+    links = open_channel("uplink", f"per-device:{tmp_path}/links.k7", "frame").model.links
+    assert {device: link.loss(0) for device, link in links.items()} == losses
+
+
+def test_a_trace_with_several_devices_gives_each_its_own_rows_in_order_of_round(tmp_path):
+    (tmp_path / "t.csv").write_text("round,node,lost\n2,1,0\n1,2,1\n1,1,1\n3,1,0\n2,2,1\n")
+    spec = f"trace:{tmp_path}/t.csv"
+    channel = open_channel("uplink", spec, "frame")
+    assert [channel.link(device).losses for device in (1, 2)] == [[1, 0, 0], [1, 1]]
+    traffic = Poisson(devices=2, arrivals=0.1, rounds=4000)
+    [summary] = summaries_of(simulated_records(traffic, station={"uplink": spec}))
+    assert_binomial(summary.gave_up, summary.offered, 0.5)
+    assert summary.predicted_failure_rate is None

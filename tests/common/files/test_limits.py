@@ -1,12 +1,15 @@
 """Input beyond the stated limits is refused at once."""
 
+import gzip
+import tracemalloc
+
 import pytest
 
 from commonack import InputError, load_key
-from commonack.files import table
 from commonack.files.channel_option import open_channel
-from commonack_device.traffic import csv_file
-from commonack_device.traffic.csv_file import read_traffic
+from commonack.files.tables import table
+from commonack_device.traffic import traffic_file
+from commonack_device.traffic.traffic_file import read_traffic
 
 ROWS = "time,device,payload\n0,1,a\n0,2,a\n0,3,a\n"
 
@@ -30,7 +33,7 @@ def test_a_huge_file_is_refused_unread(tmp_path, read, limit):
 def test_a_table_may_have_as_many_lines_as_the_limit_and_no_more(tmp_path, monkeypatch, end):
     (tmp_path / "t.csv").write_bytes(ROWS.replace("\n", end).encode())
     monkeypatch.setattr(table, "MAX_LINES", 4)
-    assert len(read_traffic(tmp_path / "t.csv")) == 3
+    assert len(read_traffic(tmp_path / "t.csv")[0]) == 3
     monkeypatch.setattr(table, "MAX_LINES", 3)
     with pytest.raises(InputError, match="limit of 3 lines"):
         read_traffic(tmp_path / "t.csv")
@@ -38,6 +41,51 @@ def test_a_table_may_have_as_many_lines_as_the_limit_and_no_more(tmp_path, monke
 
 def test_traffic_from_more_devices_than_an_agent_runs_is_refused(tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text(ROWS)
-    monkeypatch.setattr(csv_file, "MAX_DEVICES", 2)
+    monkeypatch.setattr(traffic_file, "MAX_DEVICES", 2)
     with pytest.raises(InputError, match="limit of 2 devices"):
         read_traffic(tmp_path / "t.csv")
+
+
+def peak_mib_of_refusal(path, problem):
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=problem):
+            read_traffic(path)
+        return tracemalloc.get_traced_memory()[1] / 2**20
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.slow
+def test_a_gzip_bomb_is_refused_in_little_memory(tmp_path):
+    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(2**24)) * 600)
+    assert peak_mib_of_refusal(tmp_path / "bomb.gz", "unpacks to more than the limit") < 40
+
+
+@pytest.mark.parametrize(
+    ("start", "repeated", "problem"),
+    [
+        ("", "[", "nested too deeply"),
+        ("", '{"a":', "nested too deeply"),
+        ("", '{"result":[', "nested too deeply"),
+        ('{"data":[', "0,", "longer than the limit of 1 MiB"),
+        ('[{"time":"', "x", "longer than the limit of 1 MiB"),
+        ("[{},", "0,", "must be a JSON object"),
+    ],
+)
+def test_hostile_json_is_refused_in_memory_that_follows_from_its_size(
+    tmp_path, start, repeated, problem
+):
+    (tmp_path / "t.json").write_text(start + repeated * (2**23 // len(repeated)))
+    assert peak_mib_of_refusal(tmp_path / "t.json", problem) < 5 * 8
+
+
+def test_there_is_a_limit_on_events_even_if_they_share_a_line(tmp_path, monkeypatch):
+    (tmp_path / "t.json").write_text(
+        "[" + ",".join(['{"time":0,"device":1,"payload":""}'] * 4) + "]"
+    )
+    monkeypatch.setattr(table, "MAX_LINES", 4)
+    assert len(read_traffic(tmp_path / "t.json")[0]) == 4
+    monkeypatch.setattr(table, "MAX_LINES", 3)
+    with pytest.raises(InputError, match="limit of 3 events"):
+        read_traffic(tmp_path / "t.json")

@@ -1,3 +1,4 @@
+import gzip
 import math
 import statistics
 from collections import Counter
@@ -7,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack import InputError
-from commonack_device.traffic.csv_file import read_traffic
 from commonack_device.traffic.sources import Poisson
 from commonack_device.traffic.stdin import MessageSplitter
+from commonack_device.traffic.traffic_file import read_traffic
 
 CLEAN = 'time,device,payload\n0.5,7,21.5 °C\n1.25,12,"open, café"\n1300.5,7,21.5 °C\n'
 EXPECTED = [
@@ -24,7 +25,7 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "traffic.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_traffic(path)
+        return read_traffic(path)[0]
 
     return read
 
@@ -55,6 +56,8 @@ def test_replicas_with_one_seed_have_their_own_traffic():
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        gzip.compress(CLEAN.encode("utf-16")),
+        '{"site": "roof"}\n' + CLEAN,
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         "Sensor export\n\n" + CLEAN.replace("\n1.25", "\n,,\n\n1.25"),
@@ -65,7 +68,7 @@ def test_replicas_with_one_seed_have_their_own_traffic():
         "time,device,payload\n2026-01-31T23:59:59.5Z,7,21.5 °C\n"
         '2026-02-01 01:00:00.25+01:00,12,"open, café"\n2026-02-01T00:21:39.5Z,7,21.5 °C\n',
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_file_reads_the_same_however_it_was_saved(read, content):
     assert read(content) == EXPECTED
@@ -82,6 +85,9 @@ def test_payloads_are_kept_byte_for_byte(read):
         (["10", "0x10", "007"], [10, 16, 7]),
         (["0000002a", "00000010"], [42, 16]),
         (["70-B3-D5-7E-D0-00-00-01", "70b3d57ed0000001"], [0x70B3D57ED0000001] * 2),
+        (["70B3D57ED0001A2B", "70b3d57ed0001a2b", "abc"], [0x70B3D57ED0001A2B] * 2 + [0xBA7816BF]),
+        (["eui-0004000000000001", "00 04 00 00 00 00 00 01"], [0x0004000000000001] * 2),
+        (["260b00af", "26011234", "7", "26:0B:00:AF"], [0x260B00AF, 0x26011234, 7, 0x260B00AF]),
         (["abc", "5", " abc "], [0xBA7816BF, 5, 0xBA7816BF]),
     ],
 )
@@ -94,8 +100,12 @@ def test_devices_are_numbers_hardware_addresses_or_names(read, column, ids):
     ("content", "cause"),
     [
         ("", "is empty"),
-        ("when,who,what\n1,2,3\n", "no header row with the columns time and device"),
-        ("time,device\n1,2\n", "needs a column named payload"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged or incomplete gzip"),
+        (b"PK\3\4", "a ZIP archive or a workbook"),
+        ("tiem,devce,paylod\n", "time .*'tiem'.* device .*'devce'.* payload .*'paylod'"),
+        ("time,device,payload_size\n0,7,1201\n", "line 2: .* from 0 to 1200"),
+        ("when,who,what\n1,2,3\n", "no header row .* lacks time.*, and device.*, and payload"),
+        ("time,device\n1,2\n", "lacks payload.*--columns"),
         ("time,device,payload\n", "no messages"),
         ("time,device,payload,time\n1,2,3,4\n", "line 1: there are two columns named time"),
         (CLEAN.encode("cp1252"), "line 2: not UTF-8"),
@@ -105,7 +115,7 @@ def test_devices_are_numbers_hardware_addresses_or_names(read, column, ids):
         (CLEAN + "nan,7,a\n", "line 5: time 'nan' is not a number"),
         (CLEAN + '"1,5",7,a\n', "line 5: .* decimals or thousands"),
         ('time,device,payload\n"1,234",7,a\n', "line 2: .* decimals or thousands"),
-        ("time,device,payload\n01/02/2026,7,a\n", "line 2: cannot read the time"),
+        ("time,device,payload\nnoon,7,a\n", "line 2: cannot read the time"),
         ("time,device,payload\n2026-01-01,7,a\n2026-01-01T01:00Z,7,a\n", "line 3: .* time zone"),
         (CLEAN + "2,,a\n", "line 5: the device is missing"),
         (CLEAN + "2,-1,a\n", "line 5: '-1' is not a device"),
@@ -117,7 +127,7 @@ def test_devices_are_numbers_hardware_addresses_or_names(read, column, ids):
         ("time,device,payload_hex\n0,7,abc\n", "line 2: .* not pairs of hex digits"),
         ("time,device,payload,payload_hex\n0,7,a,00\n", "line 2: both"),
     ],
-    ids=range(23),
+    ids=range(27),
 )
 def test_a_bad_file_is_refused_with_its_line_and_cause(read, content, cause):
     with pytest.raises(InputError, match=cause):

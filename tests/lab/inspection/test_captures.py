@@ -1,5 +1,6 @@
 """--pcap, and what Wireshark and `inspect` make of captures and of hex."""
 
+import gzip
 import shutil
 import subprocess
 from collections import Counter
@@ -143,8 +144,9 @@ DATAGRAMS = [
         captured([*DATAGRAMS, bytes(99)])[:-50],
         "\r\n".join(["booting", *(d.hex(":").upper() for d in DATAGRAMS)]).encode("utf-16"),
         "\n".join(", ".join(f"{byte:#04x}" for byte in d) for d in DATAGRAMS).encode(),
+        gzip.compress(captured(DATAGRAMS, dpkt.pcapng)),
     ],
-    ids=["pcap", "pcapng", "mixed", "cut short", "a terminal's log", "C arrays"],
+    ids=["pcap", "pcapng", "mixed", "cut short", "a terminal's log", "C arrays", "gzip"],
 )
 @pytest.mark.slow
 def test_inspect_explains_a_round_however_it_was_saved(tmp_path, key_file, content):

@@ -1,0 +1,1 @@
+"""Reading users' tables: CSV files and JSON events, and their columns of times and devices."""
