@@ -1,4 +1,4 @@
-"""Runs `commonack` with the given arguments, and writes each datagram to the file `datagrams`.
+"""Runs `commonack` with the given arguments, and writes its datagrams to the file `datagrams`.
 
 It runs under the release too, so it hooks into two functions that both versions have.
 """
@@ -12,7 +12,9 @@ from commonack.wire import frame, uplink
 def recording(seal, kind):
     def record(*arguments):
         datagram = seal(*arguments)
-        print(kind, datagram.hex(), file=file)
+        # The simulator passes over most frames with K = 0.
+        if kind == "uplink" or arguments[1].k:
+            print(kind, datagram.hex(), file=file)
         return datagram
 
     return record

@@ -18,6 +18,8 @@ SCENARIOS = {
     "--downlink rayleigh:snr_db=-6,spread_db=2 --decoded-gain-db 1 --ack-bits 400",
     "traffic file": "--traffic traffic.csv --uplink trace:loss.csv "
     "--downlink per-device:links.csv --scheme le,concat",
+    "sparse traffic": "--devices 9 --arrivals 0.01 --rounds 3000 --downlink ge:p=0.1,r=0.05 "
+    "--uplink erasure:0.3 --repair --confirm-after 70 --ack-bits 16",
 }
 
 

@@ -98,6 +98,10 @@ class Inbox:
             if len(self._ciphers) > MAX_CACHED_CIPHERS:
                 self._ciphers.popitem(last=False)
 
+    @property
+    def is_empty(self) -> bool:
+        return not any(self._rounds)
+
     def close_round(self) -> list[Uplink]:
         """Open the next round, and return the closed round's uplinks in order of arrival."""
         self._rounds.append({})

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from itertools import compress
 
 from commonack.errors import DatagramError
-from commonack.ids import SEQ_BITS, SEQ_MASK, join_number
+from commonack.ids import ROUNDS, SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
 from commonack.schemes.base import Pause, no_pause
-from commonack.timing import FRAME_SLACK
+from commonack.timing import FRAME_SLACK, after_rounds
 from commonack_basestation.core.barring import Barring
 from commonack_basestation.core.changed_copies import ChangedCopies
 from commonack_basestation.core.duplicates import DuplicateFilter
@@ -210,6 +210,17 @@ class Station:
             self.incidents[OVERRUNS] += 1
             self._sent.clear()
         self._sent.appendleft(now)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether a round without uplinks would change nothing but the round and the deadline."""
+        return self._inbox.is_empty and not (self._barring and self._barring.cause)
+
+    def skip_rounds(self, rounds: int) -> None:
+        """Pass over rounds without uplinks or frames, as a simulator may while `is_idle`."""
+        self._inbox.round = (self._inbox.round + rounds) % ROUNDS
+        self.deadline = after_rounds(self.deadline, self.period, rounds)
+        self._sent.clear()
 
     def _loads(self, from_socket: int, decoded: list[Uplink], unresolved_slots: int) -> list[Load]:
         """The round's load on each resource.

@@ -73,6 +73,13 @@ class RoundClosed(_Record, tag="round"):
     send_probability: Rate = 1
 
 
+class RoundsSkipped(_Record, tag="skipped"):
+    """The simulator has passed over so many idle `rounds` after `round`. They have no records."""
+
+    round: Count
+    rounds: Count
+
+
 class MessagesDecoded(_Record, tag="decoded"):
     round: Count
     messages: list[MessageName]
@@ -190,6 +197,7 @@ class Stopped(_Record, tag="stopped"):
 Record = (
     StationStarted
     | RoundClosed
+    | RoundsSkipped
     | MessagesDecoded
     | AgentStarted
     | MessageSettled

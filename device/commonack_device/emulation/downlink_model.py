@@ -1,7 +1,9 @@
 """An agent's view of the downlink: each frame is checked once, then erased device by device."""
 
+import copy
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import NamedTuple
 
 from commonack import timing
@@ -28,13 +30,18 @@ HISTORY = 64
 
 
 class _Round(NamedTuple):
-    """One round's frames so far, and their lengths, by segment. All share one arrival time."""
+    """One round's frames so far, and their lengths, by segment. All share one arrival time.
+
+    `skipped` counts the rounds after it that a simulator has passed over. Their frames were as
+    empty as its own.
+    """
 
     number: int
     segments: int
     heard_at: float
     gains: Mapping[int, float]
     frames: dict[int, tuple[HeardFrame, int]]
+    skipped: int = 0
 
 
 class DownlinkModel:
@@ -108,22 +115,39 @@ class DownlinkModel:
                 return announcement
         return None
 
-    def reaches(self, device: int, segment: int, age: int = 0) -> bool:
-        """Whether the channel model delivers the frame of `age` rounds ago to this device."""
-        if self._channel.lossless:
-            return True
-        round = self._history[age]
-        frame, size = round.frames[segment]
-        gain_db = round.gains.get(device, 0)
-        return not self._channel.erases(device, round.number, size, frame.ack.bits // 8, gain_db)
+    def reaches(self, device: int, segment: int) -> bool:
+        """Whether the channel model delivers the latest round's frame to this device."""
+        return self._channel.lossless or self._reaches(device, segment, self._history[0], 0)
 
     def last_heard_by(self, device: int) -> HeardFrame | None:
         """The latest recent frame that this device would have heard, had it been listening."""
-        for age, round in enumerate(self._history):
-            segment = segment_of(device, round.number, round.segments)
-            if segment in round.frames and self.reaches(device, segment, age):
-                return round.frames[segment][0]
+        for round, later in islice(self._recent_rounds(), HISTORY):
+            segment = segment_of(device, (round.number + later) % ROUNDS, round.segments)
+            if segment in round.frames and self._reaches(device, segment, round, later):
+                frame = round.frames[segment][0]
+                return _repeated(frame, later) if later else frame
         return None
+
+    def skip_rounds(self, rounds: int) -> None:
+        """Go on as if the latest round, which acknowledged nobody, had been repeated on time."""
+        clock, latest = self.clock, self._history[0]
+        self._history[0] = latest._replace(skipped=latest.skipped + rounds)
+        clock.round = (clock.round + rounds) % ROUNDS
+        clock.heard_at = timing.after_rounds(clock.heard_at, clock.period, rounds)
+        self._fleet_clock.skip_rounds(rounds)
+
+    def _recent_rounds(self) -> Iterator[tuple[_Round, int]]:
+        """Each round, the latest first, as one that was played and how much later it is."""
+        for round in self._history:
+            for later in range(round.skipped, -1, -1):
+                yield round, later
+
+    def _reaches(self, device: int, segment: int, round: _Round, later: int) -> bool:
+        if self._channel.lossless:
+            return True
+        frame, size = round.frames[segment]
+        number, gain_db = (round.number + later) % ROUNDS, round.gains.get(device, 0)
+        return not self._channel.erases(device, number, size, frame.ack.bits // 8, gain_db)
 
     def _continues_round(self, header: FrameHeader) -> bool:
         """Whether the frame is a segment of the latest round that has not been heard yet."""
@@ -160,3 +184,12 @@ class DownlinkModel:
         if missed := ahead - 1 + too_late:
             self._incidents[MISSED_FRAMES] += missed
         return self._fleet_clock.note_frame(now, ahead, period)
+
+
+def _repeated(frame: HeardFrame, later: int) -> HeardFrame:
+    """An empty frame as it would have come that many rounds later."""
+    ack = copy.copy(frame.ack)
+    ack.round = (ack.round + later) % ROUNDS
+    return frame._replace(
+        ack=ack, heard_at=timing.after_rounds(frame.heard_at, frame.period, later)
+    )

@@ -133,6 +133,18 @@ class Fleet:
             min(self._next_arrival(), self._next_timer(), self._next_confirmation())
         )
 
+    @property
+    def idle_until(self) -> float:
+        """The fleet's time before which empty frames would change only its clocks. It may be 0."""
+        is_limited = self._backpressure.max_busy_devices < math.inf
+        if self._busy or self._traffic.needs_frames or is_limited:
+            return 0
+        return min(self._next_arrival(), self._next_confirmation())
+
+    def skip_rounds(self, rounds: int) -> None:
+        """Pass over rounds after an empty frame. A simulator may, and stop before `idle_until`."""
+        self._downlink.skip_rounds(rounds)
+
     def submit(self, device_id: int, payload: bytes, now: float) -> int:
         """Queue a message, and return its number. Raises InputError or QueueFullError."""
         if self.pending >= MAX_PENDING:

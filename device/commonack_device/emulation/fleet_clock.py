@@ -9,10 +9,14 @@ change its result. With an infinite `hold`, this is also how a fleet waits out a
 
 import math
 
+from commonack.timing import after_rounds
+
 # The longest wait for an overdue frame, in seconds. After it, devices go on by their own clocks.
 HOLD_SECONDS = 0.5
 # Makes sure that rounding never leaves the fleet's time just short of a deadline.
 _NUDGE = 1e-6
+# After 30 years of simulated time, a float is too coarse for that.
+_RELATIVE_NUDGE = 1e-15
 
 
 class FleetClock:
@@ -31,7 +35,7 @@ class FleetClock:
 
     def real_time(self, fleet_time: float) -> float:
         """When the fleet's time reaches `fleet_time`, if no frame comes first."""
-        elapsed = fleet_time - self._fleet + _NUDGE
+        elapsed = fleet_time - self._fleet + max(_NUDGE, _RELATIVE_NUDGE * fleet_time)
         if elapsed > self._period:
             elapsed = max(elapsed, self._period + self.hold + _NUDGE)
         return self._real + elapsed
@@ -47,6 +51,11 @@ class FleetClock:
             self._fleet = max(self.fleet_time(now), self._fleet + rounds * self._period)
         self._real, self._period = now, period
         return self._fleet
+
+    def skip_rounds(self, rounds: int) -> None:
+        """Go on as if so many more frames had come on time."""
+        self._real = after_rounds(self._real, self._period, rounds)
+        self._fleet = after_rounds(self._fleet, self._period, rounds)
 
 
 class UnpacedClock(FleetClock):

@@ -97,6 +97,11 @@ class LoraFleet(Fleet):
     def deadline(self) -> float:
         return min(super().deadline, self._air.deadline, self._next_frame())
 
+    @property
+    def idle_until(self) -> float:
+        """Never later than 0, since an empty frame too takes airtime and energy."""
+        return 0
+
     def totals(self) -> RadioTotals:
         """The totals from the first frame until the last has had its round."""
         devices = max(self._population, len(self._places))

@@ -30,6 +30,11 @@ class TrafficSchedule:
         """Whether no message is left. Expiries may be, but nobody need wait for them."""
         return self._traffic is None and (self._next is None or isinstance(self._next, Expiry))
 
+    @property
+    def needs_frames(self) -> bool:
+        """Whether a coming frame may bring messages that `deadline` doesn't foresee."""
+        return self._traffic is not None
+
     def open_round(self, at: float, period: float, busy: Mapping[int, Device]) -> None:
         """Schedule traffic after a frame at time `at`, once the `busy` devices have handled it."""
         traffic = self._traffic

@@ -1,19 +1,21 @@
 """The data that the HTML report shows of a trial."""
 
+from bisect import bisect_right
 from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Self
 
 import msgspec
 import numpy as np
 
 from commonack.files import log
-from commonack.ids import device_of
+from commonack.ids import ROUNDS, device_of
 from commonack_lab.results.summary import Result, Summary
 from commonack_lab.results.trials import Trial
 
-_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "poisson", "periodic"}
-_NOT_SETTINGS |= {"traffic"}
+_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "traffic"}
+_NOT_SETTINGS |= {"poisson", "periodic"}
 _DELAY_BINS = 50
 
 
@@ -25,12 +27,14 @@ class Details:
     `decoded` and `acknowledged` count uplinks in each round. `acked` and `gave_up` count messages
     by their number of transmissions. `backlog` counts the unsettled messages in each round, and
     `delays` is a histogram, as (counts, edges). Both are empty if the logs have no delays.
+    An entry of a list by round stands for as many rounds as `lengths` says: 1, or a skipped run.
     """
 
     summary: Summary
     settings: dict[str, list[object]]
     devices: int
     agents: int
+    lengths: list[int]
     decoded: list[int]
     acknowledged: list[int]
     backlog: list[int]
@@ -42,15 +46,16 @@ class Details:
     @classmethod
     def of(cls, result: Result) -> Self:
         summary, trial, delays = result
-        rounds = _rounds_in_order(trial)
+        rounds, lengths = _with_skipped(trial, _rounds_in_order(trial))
         return cls(
             summary=summary,
             settings=_settings(trial),
             devices=len({device_of(outcome.message) for outcome in trial.outcomes}),
             agents=len(trial.agents),
+            lengths=lengths,
             decoded=[round.decoded for round in rounds],
             acknowledged=[round.k for round in rounds],
-            backlog=_backlog(trial, rounds),
+            backlog=_backlog(trial, rounds, lengths),
             send_probabilities=[round.send_probability for round in rounds],
             delays=_histogram(delays),
             acked=Counter(o.transmissions for o in trial.outcomes if o.outcome == "acked"),
@@ -67,14 +72,30 @@ def _rounds_in_order(trial: Trial) -> list[log.RoundClosed]:
     return rounds[busy[0] : busy[-1] + 1] if busy else rounds
 
 
-def _backlog(trial: Trial, rounds: list[log.RoundClosed]) -> list[int]:
+def _with_skipped(
+    trial: Trial, played: list[log.RoundClosed]
+) -> tuple[list[log.RoundClosed], list[int]]:
+    """The rounds with an entry for each run of skipped ones, and the length of each entry."""
+    skipped = {round: n for station in trial.stations for round, n in station.skipped.items()}
+    rounds, lengths = [], []
+    for closed in played:
+        rounds.append(closed)
+        lengths.append(1)
+        if skipped.get(closed.round):
+            rounds.append(msgspec.structs.replace(closed, round=(closed.round + 1) % ROUNDS))
+            lengths.append(skipped[closed.round])
+    return rounds, lengths
+
+
+def _backlog(trial: Trial, rounds: list[log.RoundClosed], lengths: list[int]) -> list[int]:
     """For each round, the messages that had arrived at their devices and were unsettled in it."""
     places = {closed.round: place for place, closed in enumerate(rounds)}
+    ends = list(accumulate(lengths))
     period, changes = trial.settings.round_ms / 1000, np.zeros(len(rounds) + 1, int)
     for outcome in trial.outcomes:
         if outcome.delay_s is not None and outcome.settled_after in places:
             last = places[outcome.settled_after or 0]
-            changes[max(last + 1 - max(round(outcome.delay_s / period), 1), 0)] += 1
+            changes[bisect_right(ends, ends[last] - max(round(outcome.delay_s / period), 1))] += 1
             changes[last + 1] -= 1
     return changes.cumsum()[:-1].tolist() if changes.any() else []
 

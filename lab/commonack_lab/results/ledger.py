@@ -17,6 +17,8 @@ class Process:
     def __init__(self) -> None:
         self.start: log.StationStarted | log.AgentStarted | None = None
         self.rounds: dict[int, log.RoundClosed] = {}
+        # The idle rounds that a simulator passed over, by the round before them.
+        self.skipped: dict[int, int] = {}
         self.decoded: dict[int, set[str]] = {}
         self.outcomes: list[log.MessageSettled] = []
         self.incidents: dict[str, int] = {}
@@ -59,6 +61,8 @@ class Process:
                 self.outcomes.append(record)
             case log.RoundClosed():
                 self.rounds[record.round] = record
+            case log.RoundsSkipped():
+                self.skipped[record.round] = record.rounds
             case log.MessagesDecoded():
                 self.decoded.setdefault(record.round, set()).update(record.messages)
             case log.IncidentsCounted():

@@ -176,7 +176,10 @@ def _rounds_of_whole_run(trial: Trial) -> int | None:
     # A device starts at most one message a round, so a load well beyond that needs more of the
     # station's rounds to finish.
     each = (poisson.arrivals or poisson.senders or 0) / poisson.devices
-    too_short = len(trial.stations[0].rounds) <= poisson.rounds * max(each / 2, 1)
+    [station] = trial.stations
+    too_short = len(station.rounds) + sum(station.skipped.values()) <= poisson.rounds * max(
+        each / 2, 1
+    )
     return None if stopped or too_short else poisson.rounds
 
 

@@ -1,10 +1,13 @@
 """The simulator: the real station and device cores, exchanging datagrams in virtual time."""
 
+import math
 import random
 
-from commonack.files.log import Log, RecordSink, Stopped
+from commonack.errors import InputError
+from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
+from commonack.timing import after_rounds
 from commonack_basestation import log_records as station_records
 from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
@@ -15,6 +18,12 @@ from commonack_device.config import downlink_channel
 from commonack_device.core.outcome import Reason
 from commonack_device.emulation.lora_fleet import fleet_class
 from commonack_lab.running.experiment import Experiment, ShouldStop
+
+# A shorter run of idle rounds is played, so that the log of a busy network has every round.
+FEWEST_SKIPPED = 16
+# The longest time that is simulated, in years. Much later, a float can't time a round.
+_MOST_YEARS = 1000
+_YEAR = 365.25 * 86400
 
 
 def simulate(
@@ -64,7 +73,29 @@ def simulate(
             agent_log.write(*(agent_records.outcome_record(one, last_round) for one in outcomes))
             if fleet.finished:
                 break
+            is_idle = not (closed.received or closed.announcement) and station.is_idle
+            if is_idle and (rounds := _rounds_to_skip(now, station.period, fleet.idle_until)):
+                station.skip_rounds(rounds)
+                fleet.skip_rounds(rounds)
+                station_log.write(RoundsSkipped(closed.round, rounds))
     agent_log.write(*agent_records.radio_records(fleet))
     for log, incidents in ((station_log, station.incidents), (agent_log, fleet.incidents)):
         log.note_incidents(incidents)
         log.write(Stopped())
+
+
+def _rounds_to_skip(now: float, period: float, idle_until: float) -> int:
+    """How many rounds after the frame at `now` to pass over. The last frames are left to be played.
+
+    Raises InputError if the next event is beyond the longest time.
+    """
+    end = idle_until - 2 * period
+    if not now < end < math.inf:
+        return 0
+    if end > _MOST_YEARS * _YEAR:
+        raise InputError(f"the traffic goes on for over {_MOST_YEARS} years; check its times")
+    rounds = int((end - now) / period)
+    # Rounding makes a long run of rounds drift from its product.
+    while rounds >= FEWEST_SKIPPED and (excess := after_rounds(now, period, rounds) - end) > 0:
+        rounds -= math.ceil(excess / period)
+    return rounds if rounds >= FEWEST_SKIPPED else 0

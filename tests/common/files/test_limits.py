@@ -77,7 +77,8 @@ def test_hostile_json_is_refused_in_memory_that_follows_from_its_size(
     tmp_path, start, repeated, problem
 ):
     (tmp_path / "t.json").write_text(start + repeated * (2**23 // len(repeated)))
-    assert peak_mib_of_refusal(tmp_path / "t.json", problem) < 5 * 8
+    # Besides the text, it holds the values of one event of at most 1 MiB.
+    assert peak_mib_of_refusal(tmp_path / "t.json", problem) < 3 * 8 + 80
 
 
 def test_there_is_a_limit_on_events_even_if_they_share_a_line(tmp_path, monkeypatch):

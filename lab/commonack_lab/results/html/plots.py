@@ -53,9 +53,9 @@ def failure(names: Sequence[str], summaries: Sequence[Summary]) -> str:
 def k_by_round(details: Details) -> str:
     with new_figure(5.4, 3) as figure:
         axes = figure.subplots()
-        _plot_by_round(axes, details.decoded, BLUE, "decoded")
+        _plot_by_round(axes, details.decoded, details.lengths, BLUE, "decoded")
         if details.acknowledged != details.decoded:
-            _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
+            _plot_by_round(axes, details.acknowledged, details.lengths, ORANGE, "in the frame")
         axes.set(xlabel="Round", ylabel="K", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -68,13 +68,15 @@ def backlog(details: Details) -> str | None:
         return None
     with new_figure(5.4, 3) as figure:
         axes = figure.subplots()
-        _plot_by_round(axes, details.backlog, BLUE, "backlog")
+        _plot_by_round(axes, details.backlog, details.lengths, BLUE, "backlog")
         axes.set(xlabel="Round", ylabel="Messages", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
         if min(details.send_probabilities) < 1:
             right = axes.twinx()
-            _plot_by_round(right, details.send_probabilities, GREEN, "probability of sending")
+            _plot_by_round(
+                right, details.send_probabilities, details.lengths, GREEN, "probability of sending"
+            )
             right.set(ylabel="Probability", ylim=(0, 1.05))
             right.grid(visible=False)
             right.spines.right.set_visible(True)
@@ -100,14 +102,21 @@ def delays(details: Details) -> str | None:
         return _image(figure)
 
 
-def _plot_by_round(axes: Axes, values: Sequence[float], colour: str, label: str) -> None:
+def _plot_by_round(
+    axes: Axes, values: Sequence[float], lengths: Sequence[int], colour: str, label: str
+) -> None:
+    """Each value holds for as many rounds as its length."""
     if not values:
         return
-    starts = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
-    means = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
-    lows, highs = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    edges, heights = np.cumsum([0, *lengths], dtype=float), np.array(values)
+    starts = np.arange(0, edges[-1], -(-edges[-1] // _MOST_POINTS))
+    ends = np.append(starts[1:], edges[-1])
+    areas = np.append(0, np.cumsum(heights * lengths))
+    means = (np.interp(ends, edges, areas) - np.interp(starts, edges, areas)) / (ends - starts)
+    spans = zip(edges.searchsorted(starts, "right") - 1, edges.searchsorted(ends), strict=True)
+    lows, highs = np.array([(heights[a:b].min(), heights[a:b].max()) for a, b in spans]).T
     axes.fill_between(starts + 1, lows, highs, color=colour, alpha=0.25, linewidth=0)
-    marker = "." if len(values) < 30 else ""
+    marker = "." if edges[-1] < 30 else ""
     axes.plot(starts + 1, means, color=colour, linewidth=1, marker=marker, label=label)
 
 
