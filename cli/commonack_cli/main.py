@@ -20,11 +20,12 @@ from commonack_cli.commands import (
     messages,
     plan,
     report,
+    sweep,
 )
-from commonack_cli.options.definitions import OPTIONS
 from commonack_cli.options.help import CommandGroups
-from commonack_cli.options.origins import label, warn_of_misspelt_variables
+from commonack_cli.options.origins import given_in, warn_of_misspelt_variables
 from commonack_cli.printing.notices import logger, show_notices
+from commonack_lab.options.definitions import OPTIONS
 
 _EXAMPLES = """
 # Start here. It needs no key or file
@@ -40,6 +41,7 @@ commonack run --help
         "Experiments": [
             experiment.run,
             experiment.simulate,
+            sweep.sweep,
             plan.plan,
             report.report,
             figures.figures,
@@ -70,7 +72,7 @@ def _describe(error: click.UsageError) -> str:
     if type(error) is click.BadParameter and error.ctx and error.param:
         name = error.param.name or ""
         if name in OPTIONS:
-            return f"{label(error.ctx, name)}: {error.message}"
+            return f"{given_in(error.ctx).label(name)}: {error.message}"
     return error.format_message()
 
 

@@ -1,12 +1,14 @@
-"""A figure's data, and writing it as a CSV file and a PNG image."""
+"""A figure's data, and drawing it or writing it as a CSV file."""
 
 import csv
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from commonack_lab.plotting import add_legend, new_figure
 
@@ -39,12 +41,16 @@ def curve(
 
 
 class Axis(NamedTuple):
-    """An axis of a chart. `column` is its name in the CSV file."""
+    """An axis of a chart. `column` is its name in the CSV file.
+
+    Without `limits` it fits the data. With `ticks`, its values are places in that list.
+    """
 
     column: str
     label: str
-    limits: tuple[float, float]
+    limits: tuple[float, float] | None
     scale: Literal["linear", "log"] = "linear"
+    ticks: Sequence[str] = ()
 
 
 @dataclass
@@ -61,7 +67,9 @@ class Chart:
     def write(self, folder: Path) -> None:
         """Write NAME.csv and NAME.png in `folder`. Raises OSError."""
         self._write_csv(folder / f"{self.name}.csv")
-        self._write_png(folder / f"{self.name}.png")
+        with self.draw() as figure:
+            path = folder / f"{self.name}.png"
+            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata={"Software": None})
 
     def _write_csv(self, path: Path) -> None:
         with path.open("w", encoding="utf-8", newline="") as file:
@@ -71,18 +79,25 @@ class Chart:
                 for series in all_series:
                     rows.writerows([panel, series.label, *point] for point in series.points)
 
-    def _write_png(self, path: Path) -> None:
+    @contextmanager
+    def draw(self) -> Iterator[Figure]:
+        """The chart as a figure. Save it within the block."""
         with new_figure(max(4.2 * len(self.panels) + 1, 8), 5) as figure:
             grid = figure.subplots(1, len(self.panels), sharey=True, squeeze=False)[0]
             for axes, (title, all_series) in zip(grid, self.panels.items(), strict=True):
                 axes.set(title=title, xlabel=self.x.label, xscale=self.x.scale, yscale=self.y.scale)
                 for series in all_series:
                     _draw(axes, series)
-                axes.set(xlim=self.x.limits, ylim=self.y.limits)
+                if self.x.ticks:
+                    axes.set_xticks(range(len(self.x.ticks)), self.x.ticks, rotation=20, ha="right")
+                if self.x.limits:
+                    axes.set_xlim(self.x.limits)
+            if self.y.limits:
+                grid[0].set_ylim(self.y.limits)
             grid[0].set_ylabel(self.y.label)
             figure.suptitle(self.title, wrap=True)
             add_legend(figure, self.legend_columns, self._labels_by_colour())
-            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata={"Software": None})
+            yield figure
 
     def _labels_by_colour(self) -> list[str]:
         every = [series for all_series in self.panels.values() for series in all_series]

@@ -1,5 +1,7 @@
 """The look that all plots share. Nothing here touches matplotlib's global state or a screen."""
 
+import base64
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -44,3 +46,10 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
     """A figure of this many inches. Save it within the block."""
     with style.context(["default", _STYLE]):
         yield Figure((width, height), layout="constrained")
+
+
+def as_data_url(figure: Figure) -> str:
+    """The figure as an SVG image that a page can hold."""
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

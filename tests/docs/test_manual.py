@@ -9,9 +9,10 @@ import pytest
 from commonack import incidents
 from commonack.errors import Drop
 from commonack.files.channel_option import MODELS
-from commonack_cli.options.definitions import OPTIONS, flag_name
 from commonack_device.traffic.traffic_file import read_traffic
 from commonack_lab import theory
+from commonack_lab.options.definitions import OPTIONS
+from commonack_lab.options.option import flag_name
 from commonack_lab.planning.plan import Plan
 from commonack_lab.results.summary import Summary
 from tests.support import ROOT, TIMEOUT, commonack, uses_default_ports

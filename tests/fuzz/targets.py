@@ -25,8 +25,6 @@ from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.delivery.store import store_file
 from commonack_basestation.delivery.store.store_file import read_store
 from commonack_basestation.deny_list import read_denied
-from commonack_cli.options.definitions import OPTIONS
-from commonack_cli.options.scenario import Scenario
 from commonack_device import state
 from commonack_device.bridge.gateway.core import GatewayCore
 from commonack_device.bridge.gateway.settings import GatewaySettings
@@ -35,6 +33,8 @@ from commonack_device.traffic.sources import Periodic, Poisson
 from commonack_device.traffic.traffic_file import read_traffic
 from commonack_lab.inspection.inspector import Inspector
 from commonack_lab.inspection.sources import inspect_source
+from commonack_lab.options.definitions import OPTIONS
+from commonack_lab.options.scenario import Scenario
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import summarize

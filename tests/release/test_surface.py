@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from commonack_cli.main import commonack as commands
-from commonack_cli.options.definitions import OPTIONS
+from commonack_lab.options.definitions import OPTIONS
 from tests.support import TIMEOUT
 
 HERE = Path(__file__).parent

@@ -13,9 +13,8 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.json_output import open_output
 from commonack_basestation.start import serve
-from commonack_cli.options import settings
 from commonack_cli.options.command import Command, options
-from commonack_cli.options.definitions import AUTO
+from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import (
     logger,
     require_published,
@@ -23,6 +22,8 @@ from commonack_cli.printing.notices import (
     show_status,
     with_incidents,
 )
+from commonack_lab.options import settings
+from commonack_lab.options.presets import AUTO
 
 _SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
@@ -56,7 +57,9 @@ def basestation(context: click.Context, /, **values: Any) -> None:
     rotated at any time. SIGHUP reopens them, and reads --deny again.
     """
     require_unix("a station")
-    settings.check_files(context, settings.files_named(values, "store", "pcap", "output", "log"))
+    settings.check_files(
+        given_in(context), settings.files_named(values, "store", "pcap", "output", "log")
+    )
     run_daemon(_serve(values))
 
 

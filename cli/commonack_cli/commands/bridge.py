@@ -8,9 +8,9 @@ from commonack.errors import InputError
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, require_unix, run_daemon, stop_on_signals, until
 from commonack_cli.options.command import Command, options
-from commonack_cli.options.settings import Values
 from commonack_cli.printing.notices import logger, show_status, with_incidents
 from commonack_device.link.options import NetworkOptions
+from commonack_lab.options.settings import Values
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
 _COMMON = "station baud mtu key_file"

@@ -12,10 +12,11 @@ from commonack.files.keyfile import load_key
 from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.net.tasks import on_hangup, require_unix, run_daemon, stop_on_signals, until
 from commonack_basestation.link.options import LinkOptions
-from commonack_cli.options import settings
 from commonack_cli.options.command import Command, options
+from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
+from commonack_lab.options import settings
 
 if TYPE_CHECKING:
     from commonack_lab.checking.verdicts import Verdict
@@ -64,7 +65,7 @@ def check(context: click.Context, /, command: tuple[str, ...], **values: Any) ->
     require_unix("a check")
     from commonack_cli.printing.verdicts import as_junit, show_verdicts
 
-    settings.check_files(context, settings.files_named(values, "junit"))
+    settings.check_files(given_in(context), settings.files_named(values, "junit"))
     if values["junit"]:
         _require_writable(values["junit"])
     verdicts: list[Verdict] = []

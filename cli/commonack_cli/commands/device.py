@@ -20,9 +20,8 @@ from commonack.net.tasks import (
     stop_on_signals,
     until,
 )
-from commonack_cli.options import settings
 from commonack_cli.options.command import Command, options
-from commonack_cli.options.origins import Origin, origin
+from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
 from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
@@ -30,6 +29,8 @@ from commonack_device.link.options import NetworkOptions
 from commonack_device.start import open_agent, state_at
 from commonack_device.stdin_relay import StdinRelay
 from commonack_device.traffic.sources import Replay, Traffic
+from commonack_lab.options import settings
+from commonack_lab.options.given import Origin
 
 _NETWORK = [field.name for field in dataclasses.fields(NetworkOptions)]
 _COMMON = "key_file station stdin devices arrivals max_tx repair state"
@@ -62,14 +63,15 @@ def device(context: click.Context, /, **values: Any) -> None:
     outcome as JSON, in input order.
     """
     require_unix("a device agent")
-    source = settings.message_source(context)
+    given = given_in(context)
+    source = settings.message_source(given)
     if source == "stdin" and values["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
-    settings.check_files(context, settings.files_named(values, "state", "log"))
-    config = settings.device_config(context)
+    settings.check_files(given, settings.files_named(values, "state", "log"))
+    config = settings.device_config(given)
     if (
         config.wait_for_station
-        and origin(context, "sync_timeout") == Origin.FLAG
+        and given.origin("sync_timeout") == Origin.FLAG
         and values["sync_timeout"]
     ):
         raise InputError(
@@ -86,11 +88,10 @@ def device(context: click.Context, /, **values: Any) -> None:
 
     traffic: Traffic | None = None
     if source == "traffic":
-        traffic = settings.file_traffic(context, None if first is None else devices)
-        for warning in traffic.read.warnings if traffic.read else ():
-            logger.warning("%s", warning)
+        traffic = settings.file_traffic(given, None if first is None else devices)
+        settings.warn_of_reading(traffic)
     elif source == "poisson":
-        traffic = settings.random_traffic(context, devices)
+        traffic = settings.random_traffic(given, devices)
     run_daemon(_run(values, key, config, devices, traffic))
 
 

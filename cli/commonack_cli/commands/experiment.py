@@ -1,16 +1,19 @@
 """`commonack run` and `commonack simulate`."""
 
-import functools
-import secrets
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from commonack.errors import InputError
-from commonack.net.tasks import require_unix
-from commonack_cli.options import settings
+from commonack.files.appender import STDOUT
 from commonack_cli.options.command import Command, options
-from commonack_cli.printing.notices import logger
+from commonack_cli.options.origins import given_in
+from commonack_cli.printing.notices import logger, require_published
+from commonack_cli.signals import exit_if_stopped, note_signals
+from commonack_lab.options.definitions import RUN_DEFAULTS, RunOptions, SimulateOptions, names_of
+
+if TYPE_CHECKING:
+    from commonack_lab.comparison import Comparison
 
 _COMMON = "scheme ack_bits max_tx devices arrivals rounds uplink downlink repair report"
 _RUN_EXAMPLES = """
@@ -31,11 +34,15 @@ commonack simulate --preset lora --devices 1000
 
 @click.command(cls=Command, common=_COMMON, examples=_RUN_EXAMPLES)
 @options(
-    *settings.EXPERIMENT_OPTIONS,
-    *settings.LIVE_OPTIONS,
+    *names_of(RunOptions),
+    "stdin",
+    "json",
     # Unsupported here, but declared so that a scenario that sets it is refused, not ignored.
     decoded_gain_db={"hidden": True},
-    listen={"default": None, "help": "The station's address.  [default: a free loopback port]"},
+    listen={
+        "default": RUN_DEFAULTS["listen"],
+        "help": "The station's address.  [default: a free loopback port]",
+    },
     group={"default": None, "help": "The multicast group for frames.  [default: a free port]"},
 )
 @click.pass_context
@@ -44,33 +51,44 @@ def run(context: click.Context, /, **values: Any) -> None:
 
     They are separate processes, with a fresh key. Prints measured beside predicted failure.
     """
-    from commonack_cli.commands.comparison import compare
-    from commonack_lab.running.live import run_live
-
-    require_unix("a live run, unlike `simulate`,")
-    if values["decoded_gain_db"]:
-        raise InputError(
-            "a live device can't know that it was decoded; use simulate or plan",
-            option="decoded_gain_db",
-        )
-    if (hours := values["rounds"] * values["round_ms"] / 3_600_000) > 1 and values["radio"]:
-        logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
-    network = {name: values[name] for name in settings.LIVE_OPTIONS}
-    compare(context, functools.partial(run_live, **network))
+    _compare(context, live=True)
 
 
 @click.command(cls=Command, common=f"{_COMMON} seed", examples=_SIMULATE_EXAMPLES)
-@options(*settings.EXPERIMENT_OPTIONS)
+@options(*names_of(SimulateOptions), "stdin", "json")
 @click.pass_context
 def simulate(context: click.Context, /, **values: Any) -> None:
     """Do what run does in virtual time, with no sockets.
 
     The same code exchanges the same datagrams. A --seed gives the same result each time.
     """
-    from commonack_cli.commands.comparison import compare
-    from commonack_lab.running import simulator
-
-    seed = secrets.randbelow(10**9) if values["seed"] is None else values["seed"]
-    compare(context, functools.partial(simulator.simulate, seed=seed), seed=seed)
+    comparison = _compare(context, live=False)
     if values["seed"] is None and not values["json"]:
-        logger.info("--seed %d repeats this result", seed)
+        logger.info("--seed %d repeats this result", comparison.seed)
+
+
+def _compare(context: click.Context, *, live: bool) -> "Comparison":
+    """Run each scheme, and print the results side by side.
+
+    A stop signal ends the experiments early; what they have measured is still shown.
+    """
+    from commonack_cli.printing.progress import show_progress
+    from commonack_cli.printing.summaries import require_delivery, show_results
+    from commonack_lab.comparison import Comparison
+
+    given = given_in(context)
+    streams = [name for name in ("output", "log") if given[name] == STDOUT]
+    if streams and given["json"]:
+        raise InputError("--json takes standard output, so give a file", option=streams[0])
+    comparison = Comparison(given, live=live)
+    with note_signals() as received:
+        try:
+            comparison.run(lambda: bool(received), show_progress)
+        finally:
+            show_results(comparison.summaries, as_json=given["json"], to_stderr=bool(streams))
+            comparison.write_report()
+    exit_if_stopped(context, received)
+    require_delivery(comparison.summaries)
+    for summary in comparison.summaries:
+        require_published(summary.incidents)
+    return comparison

@@ -16,15 +16,22 @@ commonack figures --out figures
 
 
 @click.command(cls=Command, examples=_EXAMPLES)
-@options("out", "messages", "seed", seed={"default": 1, "help": "Seeds the simulated markers."})
+@options(
+    "out",
+    "messages",
+    "seed",
+    out={"help": "The folder for the pictures and their data."},
+    messages={"default": 40_000, "help": "The most messages to simulate for one marker."},
+    seed={"default": 1, "help": "Seeds the simulated markers."},
+)
 def figures(out: str, messages: int, seed: int) -> None:
     """Draw the paper's figures, each as a PNG with its data as CSV.
 
     The markers of Figure 6 come from the simulator, and take about a minute.
     """
     from commonack_cli.printing.progress import show_progress
+    from commonack_lab.chart import Chart, Point
     from commonack_lab.figures import coding, erasure, fading, markers
-    from commonack_lab.figures.chart import Chart, Point
 
     def simulate(wanted: Sequence[markers.Marker]) -> dict[markers.Marker, Point]:
         reachable = [marker for marker in wanted if markers.worth_simulating(marker, messages)]

@@ -7,9 +7,9 @@ import click
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, on_hangup, require_unix, run_daemon, stop_on_signals
 from commonack_cli.options.command import Command, options
-from commonack_cli.options.settings import Values
 from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
 from commonack_device.link.options import NetworkOptions
+from commonack_lab.options.settings import Values
 
 # The port that packet forwarders use by convention.
 _DEFAULT_LISTEN = "127.0.0.1:1700"

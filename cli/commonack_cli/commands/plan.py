@@ -4,12 +4,10 @@ from typing import Any
 
 import click
 
-from commonack.schemes import SCHEMES
-from commonack_cli.options import settings
 from commonack_cli.options.command import Command, options
-from commonack_cli.options.definitions import AUTO
-from commonack_cli.options.origins import Origin, label, origin
-from commonack_cli.printing.notices import logger
+from commonack_cli.options.origins import given_in
+from commonack_lab.options import settings
+from commonack_lab.options.definitions import PLAN_DEFAULTS, PlanOptions, names_of
 
 # Options that don't affect a plan. They are accepted only to be repeated in the printed command.
 _PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
@@ -26,11 +24,11 @@ commonack plan --preset lora --radio lora:radius_m=3000 --devices 2000 --scheme 
 
 @click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
-    "target_failure",
-    *settings.EXPERIMENT_OPTIONS,
-    *settings.LIVE_OPTIONS,
-    scheme={"default": ",".join(SCHEMES), "help": "The schemes to plan."},
-    ack_bits={"default": AUTO, "help": "Keep this B, rather than choose one."},
+    *names_of(PlanOptions),
+    "stdin",
+    "json",
+    scheme={"default": PLAN_DEFAULTS["scheme"], "help": "The schemes to plan."},
+    ack_bits={"default": PLAN_DEFAULTS["ack_bits"], "help": "Keep this B, rather than choose one."},
     json={"help": "Print only the plans, as one JSON line for each scheme."},
     **{name: {"hidden": True} for name in _PASSED_ON},
 )
@@ -43,29 +41,9 @@ def plan(context: click.Context, /, **values: Any) -> None:
     --max-tx is given, and then the smallest B. With --radio it also chooses the round length and
     the frames' spreading factor.
     """
-    from commonack_cli.options.experiments import (
-        experiments_of,
-        missing_formula_as_input_error,
-        planner_for,
-    )
-    from commonack_cli.printing.plans import command_for, show_plans
+    from commonack_cli.printing.plans import show_plans
     from commonack_cli.printing.progress import show_progress
+    from commonack_lab.plans import make_plans
 
-    experiments, target = experiments_of(context), values["target_failure"]
-    # A B that only the preset has set is free too.
-    choose_bits = values["ack_bits"] == AUTO or not origin(context, "ack_bits")
-    if not choose_bits and origin(context, "ack_bits") < Origin.FLAG:
-        logger.info("%s fixes B; --ack-bits auto frees it", label(context, "ack_bits"))
-    max_tx = values["max_tx"] if target is None or origin(context, "max_tx") else None
-    plans = []
-    with (
-        missing_formula_as_input_error("simulate can measure it"),
-        show_progress("plan", len(experiments), "schemes planned") as update,
-    ):
-        planner = planner_for(experiments[0], choose_round=not origin(context, "round_ms"))
-        for station in (experiment.station for experiment in experiments):
-            found = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
-            found.command = command_for(context, found)
-            plans.append(found)
-            update(len(plans))
-    show_plans(plans, target, as_json=values["json"])
+    plans = make_plans(given_in(context), show_progress)
+    show_plans(plans, values["target_failure"], as_json=values["json"])

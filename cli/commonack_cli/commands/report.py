@@ -2,8 +2,9 @@
 
 import click
 
-from commonack_cli.options import settings
 from commonack_cli.options.command import Command, options
+from commonack_cli.options.origins import given_in
+from commonack_lab.options import settings
 
 _EXAMPLES = """
 # Summarize a station's and a device's logs, also as a page
@@ -21,14 +22,14 @@ def report(context: click.Context, paths: tuple[str, ...], report: str | None, j
     A PATH is a file from --log, a folder of them, or - for standard input, as in
     `docker compose logs | commonack report -`.
     """
-    from commonack_cli.printing.html_report import HtmlReport
     from commonack_cli.printing.summaries import require_delivery, show_results
     from commonack_lab.results.ledger import Ledger
     from commonack_lab.results.log_files import log_files, read_log
+    from commonack_lab.results.report_file import HtmlReport
     from commonack_lab.results.summary import summarize
 
     logs = [file for path in paths for file in log_files(path)]
-    settings.check_files(context, settings.files_named(context.params, "report"), logs)
+    settings.check_files(given_in(context), settings.files_named(context.params, "report"), logs)
     page = HtmlReport(report)
     ledger = Ledger()
     for path in paths:

@@ -5,11 +5,12 @@ from typing import Any, TypeVar
 
 import click
 
-from commonack.errors import InputError
-from commonack_cli.options.definitions import OPTIONS, PREFIX, PRESETS, flag_name
 from commonack_cli.options.help import GroupedHelp
-from commonack_cli.options.origins import label, origin
-from commonack_cli.options.scenario import Scenario
+from commonack_cli.options.origins import given_in
+from commonack_lab.options.definitions import OPTIONS
+from commonack_lab.options.given import PREFIX
+from commonack_lab.options.option import Option, flag_name
+from commonack_lab.options.scenario import Scenario
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,15 +19,9 @@ class Command(GroupedHelp):
     """A command that applies its --preset, and whose errors name an option as the user wrote it."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        for name, value in PRESETS.get(ctx.params.get("preset", ""), {}).items():
-            if not origin(ctx, name):
-                ctx.params[name] = value
-        try:
+        ctx.params.update(given_in(ctx).with_preset())
+        with given_in(ctx).labelling_errors():
             return super().invoke(ctx)
-        except InputError as error:
-            if error.option is None or error.option not in ctx.params:
-                raise
-            raise InputError(error.problem, option=label(ctx, error.option)) from None
 
 
 def options(*names: str, **changes: dict[str, Any]) -> Callable[[F], F]:
@@ -46,7 +41,7 @@ def options(*names: str, **changes: dict[str, Any]) -> Callable[[F], F]:
             callback=_load_scenario,
         )(command)
         for name in reversed(names):
-            settings = OPTIONS[name] | changes.get(name, {})
+            settings = _for_click(OPTIONS[name]) | changes.get(name, {})
             if settings.get("default") is None:
                 settings.pop("default", None)
             command = click.option(
@@ -57,7 +52,20 @@ def options(*names: str, **changes: dict[str, Any]) -> Callable[[F], F]:
     return decorate
 
 
+def _for_click(option: Option) -> dict[str, Any]:
+    """The arguments of `click.option`."""
+    if option.parse is bool:
+        return {"help": option.help, "is_flag": True}
+    kind = click.Choice(option.choices, case_sensitive=False) if option.choices else option.parse
+    return {
+        **{"metavar": option.metavar, "help": option.help, "default": option.default},
+        **{"type": kind, "required": option.required, "multiple": option.repeats},
+    }
+
+
 def _load_scenario(context: click.Context, _: click.Parameter, path: str | None) -> None:
     if path is not None:
         scenario = context.meta["scenario"] = Scenario(path, OPTIONS)
-        context.default_map = scenario.values
+        context.default_map = scenario.values_for(
+            [one.name or "" for one in context.command.params]
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from commonack_cli.options.definitions import GROUPS
+from commonack_lab.options.definitions import GROUPS, OPTIONS
 
 _COMMON, _GENERAL = "Common options", "General"
 # The widest column of option names. A longer name gets its own line, above its description.
@@ -34,8 +34,9 @@ class GroupedHelp(click.Command):
         sections: dict[str, list[tuple[str, str]]]
         if self.common:
             sections = {_COMMON: [rows.pop(name) for name in self.common]}
-            for heading, options in GROUPS.items():
-                sections[heading] = [rows.pop(name) for name in options if name in rows]
+            sections |= {group.name: [] for group in GROUPS}
+            for name in (name for name in OPTIONS if name in rows):
+                sections[OPTIONS[name].group].append(rows.pop(name))
             # --scenario and --help, which are in no group.
             sections[_GENERAL] += rows.values()
         else:

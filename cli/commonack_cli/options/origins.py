@@ -1,26 +1,13 @@
-"""Where an option's value came from. A flag beats a variable, which beats the scenario."""
+"""From click's parsing to the lab's `Given`. A flag beats a variable, which beats the scenario."""
 
 import difflib
 import logging
 import os
-from enum import IntEnum
 
 import click
 
-from commonack_cli.options.definitions import OPTIONS, PREFIX, flag_name
-
-
-class Origin(IntEnum):
-    """The source of an option's value, in rising order of precedence.
-
-    Only DEFAULT is falsy, so an Origin's truth says whether the user set the option.
-    """
-
-    DEFAULT = 0
-    SCENARIO = 1
-    VARIABLE = 2
-    FLAG = 3
-
+from commonack_lab.options.definitions import OPTIONS
+from commonack_lab.options.given import PREFIX, Given, Origin
 
 _ORIGINS = {
     "COMMANDLINE": Origin.FLAG,
@@ -29,23 +16,12 @@ _ORIGINS = {
 }
 
 
-def origin(context: click.Context, name: str) -> Origin:
-    source = context.get_parameter_source(name)
-    return _ORIGINS.get(source.name if source else "", Origin.DEFAULT)
-
-
-def label(context: click.Context, name: str) -> str:
-    """An option as the user wrote it, for an error message."""
-    match origin(context, name):
-        case Origin.VARIABLE:
-            return f"{flag_name(name)} (from {PREFIX}{name.upper()})"
-        case Origin.SCENARIO:
-            return f"{flag_name(name)} (from {context.meta['scenario'].place_of(name)})"
-    return flag_name(name)
-
-
-def scenario_file(context: click.Context) -> str | None:
-    return context.meta["scenario"].path if "scenario" in context.meta else None
+def given_in(context: click.Context) -> Given:
+    """A command's options, as far as click has parsed them."""
+    names = [parameter.name for parameter in context.command.params if parameter.name]
+    sources = {name: context.get_parameter_source(name) for name in names}
+    origins = {n: _ORIGINS[s.name] for n, s in sources.items() if s and s.name in _ORIGINS}
+    return Given(context.params, origins, context.meta.get("scenario"), as_flags=True)
 
 
 def warn_of_misspelt_variables() -> None:

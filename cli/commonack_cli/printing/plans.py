@@ -1,46 +1,16 @@
 """Printing plans, with a command that runs the best one."""
 
-import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import click
 
 from commonack.errors import RunError
 from commonack.files.textfile import printable
-from commonack_cli.options.definitions import flag_name
-from commonack_cli.options.origins import Origin, origin, scenario_file
 from commonack_cli.printing.notices import logger
 from commonack_cli.printing.tables import show_by_scheme
+from commonack_lab.plan_rows import sections_for
 from commonack_lab.planning.plan import Plan
-from commonack_lab.results.summary_rows import format_frame_bytes, format_rate, format_share
 
-_SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
-    {
-        "ACK bits, B": lambda p: str(p.ack_bits),
-        "Transmissions, L": lambda p: str(p.max_tx),
-        "Failure, predicted": lambda p: format_rate(p.predicted_failure_rate),
-        "  falsely acked": lambda p: format_rate(p.false_ack_rate),
-    },
-    {
-        "Frame bytes": lambda p: format_frame_bytes(p.segments, p.frame_bytes, p.mean_frame_bytes),
-        "Mean K": lambda p: f"{p.mean_k:.1f}",
-        "False positives": lambda p: format_rate(p.false_positive_rate),
-        "False negatives": lambda p: format_rate(p.false_negative_rate),
-        "Frames lost": lambda p: format_rate(p.downlink_loss),
-        "Uplinks a message": lambda p: f"{p.uplinks_per_message:.2f}",
-    },
-]
-_CELL: dict[str, Callable[[Plan], str]] = {
-    "Round": lambda p: f"{p.round_ms / 1000:g} s",
-    "Frames' spreading factor": lambda p: str(p.sf),
-    "Gateway's duty cycle": lambda p: format_share(p.downlink_duty_cycle),
-}
-_TARGET: dict[str, Callable[[Plan], str]] = {
-    "Meets the target": lambda p: "yes" if p.meets_target else "no"
-}
-# Flags not copied into a plan's command: those that are only for `plan` itself, and --mqtt, whose
-# URL may hold a password.
-_NOT_REPEATED = ("target_failure", "json", "mqtt")
 # Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
 _TIE_FACTOR = 1.01
 
@@ -50,9 +20,7 @@ def show_plans(plans: Sequence[Plan], target: float | None, *, as_json: bool) ->
 
     Raises RunError if no scheme meets the target, or if none delivers most of a cell's messages.
     """
-    sections = _SECTIONS if target is None else [_TARGET, *_SECTIONS]
-    sections = [*sections, _CELL] if plans[0].sf else sections
-    show_by_scheme(plans, sections, as_json=as_json)
+    show_by_scheme(plans, sections_for(plans), as_json=as_json)
     for plan in plans:
         if plan.reason and target is not None:
             logger.info("%s can't meet the target: %s", plan.scheme, plan.reason)
@@ -75,24 +43,3 @@ def _best(plans: Sequence[Plan]) -> Plan:
 
 def _bytes_a_round(plan: Plan) -> float:
     return plan.segments * plan.mean_frame_bytes
-
-
-def command_for(context: click.Context, plan: Plan) -> str:
-    """The command line that runs a plan.
-
-    It repeats the user's flags and scenario, but not options set by environment variables.
-    """
-    values = context.params
-    words = ["commonack", "simulate" if values["decoded_gain_db"] or plan.sf else "run"]
-    if scenario := scenario_file(context):
-        words += ["--scenario", scenario]
-    chosen = {"scheme": plan.scheme, "ack_bits": plan.ack_bits, "max_tx": plan.max_tx}
-    if plan.sf:
-        chosen |= {"round_ms": plan.round_ms, "sf": plan.sf}
-    for name, value in values.items():
-        if origin(context, name) == Origin.FLAG and name not in (*chosen, *_NOT_REPEATED):
-            text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-            words += [flag_name(name)] if value is True else [flag_name(name), text]
-    for name, value in chosen.items():
-        words += [flag_name(name), str(value)]
-    return shlex.join(words)

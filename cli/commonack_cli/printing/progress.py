@@ -14,9 +14,7 @@ _LINE_SECONDS = 10
 
 
 @contextmanager
-def show_progress(
-    name: str, expected: float | None, unit: str = "messages settled"
-) -> Iterator[Callable[[int], None]]:
+def show_progress(name: str, expected: float | None, unit: str) -> Iterator[Callable[[int], None]]:
     """Show progress during the block. Yields a function to call with the number done so far."""
     if not sys.stderr.isatty():
         yield _line_printer(name, expected, unit)

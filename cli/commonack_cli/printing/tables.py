@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from commonack.files.appender import STDOUT
@@ -32,7 +32,7 @@ def show_by_scheme(
         with JsonLines(STDOUT) as lines:
             lines.write(columns)
     elif columns:
-        table = Table(box=box.HORIZONTALS, show_edge=False, padding=(0, 1, 0, 0))
+        table = new_table()
         table.add_column(no_wrap=True)
         for column in columns:
             table.add_column(Text(column.scheme), justify="right", overflow="fold")
@@ -40,10 +40,18 @@ def show_by_scheme(
             for name, cell in section.items():
                 table.add_row(name, *map(cell, columns))
             table.add_section()
-        console = Console(stderr=to_stderr)
-        if not console.is_terminal:
-            console.width = 200
-        console.print(table)
+        print_table(table, to_stderr=to_stderr)
     for column in columns:
         for warning in column.warnings:
             logger.warning("%s: %s", column.scheme, warning)
+
+
+def new_table(*columns: Column) -> Table:
+    return Table(*columns, box=box.HORIZONTALS, show_edge=False, padding=(0, 1, 0, 0))
+
+
+def print_table(table: Table, *, to_stderr: bool = False) -> None:
+    console = Console(stderr=to_stderr)
+    if not console.is_terminal:
+        console.width = 200
+    console.print(table)

@@ -8,6 +8,7 @@ from commonack.channels.dice import Dice
 from commonack.errors import InputError
 
 MAX_SLOTS = 10**9
+GIVEN_TWICE = "is given twice"
 
 
 class Chain(NamedTuple):
@@ -126,7 +127,7 @@ def parse_parameters(
         if name not in names:
             raise InputError(f"no parameter {typed!r}; there are {', '.join(names)}")
         if name in values:
-            raise InputError(f"{name} is given twice")
+            raise InputError(f"{name} {GIVEN_TWICE}")
         try:
             values[name] = float(text)
         except ValueError:

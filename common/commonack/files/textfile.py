@@ -4,6 +4,9 @@ import codecs
 import io
 import os
 import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from os import PathLike
 
 from commonack.errors import InputError
@@ -24,6 +27,7 @@ _ARCHIVES = (
     (b"\x28\xb5\x2f\xfd", "packed with zstd"),
     (GZIP_MAGIC, "packed twice"),
 )
+_held: ContextVar[Mapping[str, str]] = ContextVar("held")
 
 
 def printable(text: str) -> str:
@@ -42,7 +46,22 @@ def read_text(path: str | PathLike[str], most: int = MEBIBYTE) -> str:
     It may be compressed with gzip. Raises InputError if it can't be read, or has over `most` bytes,
     packed or unpacked. A legacy code page is refused, not guessed.
     """
+    if (held := _held.get({}).get(os.fspath(path))) is not None:
+        return held
     return _decode(_read_bytes(path, path, most), path)
+
+
+@contextmanager
+def files_from(texts: Mapping[str, str]) -> Iterator[None]:
+    """Within the block, `read_text` takes these paths' text from here, and not from the disk.
+
+    So a sweep's workers need not share its files, and don't notice if one is edited meanwhile.
+    """
+    token = _held.set(texts)
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 def read_standard_input(most: int) -> str:

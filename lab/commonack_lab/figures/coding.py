@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 from commonack_lab import theory
-from commonack_lab.figures.chart import Axis, Chart, curve
+from commonack_lab.chart import Axis, Chart, curve
 from commonack_lab.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 
 

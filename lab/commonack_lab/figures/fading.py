@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from commonack_lab import theory
-from commonack_lab.figures.chart import Axis, Chart, Series, curve
+from commonack_lab.chart import Axis, Chart, Series, curve
 from commonack_lab.figures.markers import Marker, Simulate
 from commonack_lab.plotting import BLUE, GREY, ORANGE, RED
 

@@ -1,22 +1,19 @@
 """Figure 6's markers: whole runs of the simulator under the paper's assumptions."""
 
 import math
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from contextlib import closing
+from typing import NamedTuple
 
-from commonack_basestation.config import StationConfig
-from commonack_device.config import DeviceConfig
-from commonack_device.traffic.sources import TopUp
+from commonack.errors import RunError
 from commonack_lab import paper
-from commonack_lab.figures.chart import Point
-from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.summary import NO_INTERVAL, summarize
+from commonack_lab.chart import Point
+from commonack_lab.options.definitions import ExperimentOptions, names_of
+from commonack_lab.options.given import Given
+from commonack_lab.results.summary import NO_INTERVAL
 from commonack_lab.running.cpus import usable_cores
-from commonack_lab.running.experiment import Experiment
-from commonack_lab.running.simulator import simulate
+from commonack_lab.sweeping.local import run_locally
+from commonack_lab.sweeping.task import Task
 
 # A run is long enough once it is expected to see this many failures.
 _ENOUGH_FAILURES = 100
@@ -49,35 +46,28 @@ def measure_all(
     markers: Sequence[Marker], *, messages: int, seed: int
 ) -> Iterator[tuple[Marker, Point]]:
     """Simulate each marker for at most about this many messages, using every core."""
-    if not markers:
-        return
-    # The workers ignore Ctrl-C. This process handles it, and terminates them.
-    quiet = signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    with multiprocessing.get_context("spawn").Pool(
-        min(usable_cores(), len(markers)), *quiet
-    ) as pool:
-        longest_first = sorted(markers, key=lambda marker: marker.expected)
-        yield from pool.imap_unordered(partial(_measure, messages, seed), longest_first)
+    longest_first = sorted(markers, key=lambda marker: marker.expected)
+    tasks = [_task(marker, messages, seed) for marker in longest_first]
+    with closing(run_locally(tasks, {}, usable_cores())) as results:
+        for index, measured in results:
+            if "error" in measured:
+                raise RunError(f"cannot simulate a marker: {measured['error']}")
+            marker, (low, high) = longest_first[index], measured["failure_ci"] or NO_INTERVAL
+            failure = measured["failure_rate"] or 0
+            yield marker, Point(marker.mean_k, failure, low, high, measured["offered"])
 
 
-def _measure(messages: int, seed: int, marker: Marker) -> tuple[Marker, Point]:
-    assumptions: dict[str, Any] = {"max_fp": paper.MAX_FP, "airtime": paper.AIRTIME}
-    station = StationConfig(
-        scheme=marker.scheme, ack_bits=marker.bits, uplink=paper.UPLINK, **assumptions
-    )
-    device = DeviceConfig(
-        max_tx=paper.MAX_TX, downlink=paper.downlink(marker.snr_db), **assumptions
-    )
+def _task(marker: Marker, messages: int, seed: int) -> Task:
     wanted = max(_ENOUGH_FAILURES / marker.expected, _FEWEST_ROUNDS * marker.mean_k)
-    traffic = TopUp(
-        devices=_DEVICES,
-        senders=marker.mean_k / (1 - paper.UPLINK_LOSS),
-        rounds=math.ceil(min(wanted, messages) / marker.mean_k),
-    )
-    ledger = Ledger()
-    # Each marker has its own seed, so that the markers' sampling errors are not correlated.
-    own_seed = hash((seed, marker.snr_db, marker.mean_k))
-    simulate(Experiment(station, device, traffic), ledger.add, seed=own_seed)
-    [(summary, *_)] = summarize(ledger)
-    low, high = summary.failure_ci or NO_INTERVAL
-    return marker, Point(marker.mean_k, summary.failure_rate or 0, low, high, summary.offered)
+    options = {
+        "preset": "paper",
+        "scheme": marker.scheme,
+        "ack_bits": marker.bits,
+        "downlink": paper.downlink(marker.snr_db),
+        "devices": _DEVICES,
+        "senders": marker.mean_k / (1 - paper.UPLINK_LOSS),
+        "rounds": math.ceil(min(wanted, messages) / marker.mean_k),
+        # Each marker has its own seed, so that the markers' sampling errors are not correlated.
+        "seed": hash((seed, marker.snr_db, marker.mean_k)),
+    }
+    return Task(Given.from_arguments(names_of(ExperimentOptions), options))

@@ -1,40 +1,42 @@
-"""From the options of `run`, `simulate` and `plan` to one experiment for each scheme."""
+"""From the options of a run or a plan to one experiment for each scheme."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import click
-
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack_basestation.config import StationConfig
-from commonack_cli.options import settings
-from commonack_cli.printing.notices import logger
 from commonack_device.traffic.sources import Replay, Traffic
 from commonack_device.traffic.stdin import read_lines
 from commonack_lab import paper
+from commonack_lab.options import settings
+from commonack_lab.options.given import Given
 from commonack_lab.planning.cell_planner import CellPlanner
 from commonack_lab.planning.planner import Planner, senders_for
 from commonack_lab.prediction.links import NoPredictionError
 from commonack_lab.running.experiment import Experiment
 
+_logger = logging.getLogger("commonack")
 
-def experiments_of(context: click.Context) -> list[Experiment]:
+
+def experiments_of(
+    given: Given, read: settings.ReadReplay = settings.read_replay
+) -> list[Experiment]:
     """One experiment for each scheme. With several, each gets its own --output file."""
-    values = context.params
-    stations, device = settings.station_configs(values), settings.device_config(context)
-    traffic = _traffic(context, stations[0])
+    stations, device = settings.station_configs(given), settings.device_config(given)
+    traffic = _traffic(given, stations[0], read)
     experiments = []
     for station in stations:
-        output = values["output"]
+        output = given.get("output")
         if len(stations) > 1 and output and output != STDOUT:
             path = Path(output)
             if path.is_file() or not path.exists():
                 output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
-        experiments.append(Experiment(station, device, traffic, output, values["decoded_gain_db"]))
+        experiments.append(Experiment(station, device, traffic, output, given["decoded_gain_db"]))
     return experiments
 
 
@@ -47,9 +49,9 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
             plan = planner.plan(
                 experiment.station, choose_bits=True, max_tx=experiment.device.max_tx
             )
-            logger.info("%s: the planner chose --ack-bits %d", plan.scheme, plan.ack_bits)
+            _logger.info("%s: the planner chose --ack-bits %d", plan.scheme, plan.ack_bits)
             for warning in plan.warnings:
-                logger.warning("%s: %s", plan.scheme, warning)
+                _logger.warning("%s: %s", plan.scheme, warning)
             station = replace(experiment.station, ack_bits=plan.ack_bits)
             planned.append(replace(experiment, station=station))
     return planned
@@ -72,13 +74,13 @@ def missing_formula_as_input_error(remedy: str, option: str | None = None) -> It
         raise InputError(f"cannot plan, since {error}; {remedy}{warnings}", option=option) from None
 
 
-def _traffic(context: click.Context, station: StationConfig) -> Traffic:
-    source = settings.message_source(context)
+def _traffic(given: Given, station: StationConfig, read: settings.ReadReplay) -> Traffic:
+    source = settings.message_source(given)
     if source == "traffic":
-        return settings.file_traffic(context)
-    devices = settings.device_range(context.params, None, at_random=False)
+        return settings.file_traffic(given, read=read)
+    devices = settings.device_range(given, None, at_random=False)
     if source == "stdin":
         return Replay(read_lines(devices))
-    is_paper = context.params["preset"] == "paper"
+    is_paper = given["preset"] == "paper"
     papers_load = partial(senders_for, paper.MEAN_K, station) if is_paper else None
-    return settings.random_traffic(context, devices, papers_load)
+    return settings.random_traffic(given, devices, papers_load)

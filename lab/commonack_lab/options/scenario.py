@@ -12,6 +12,7 @@ from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.channel_option import with_file
 from commonack.files.textfile import read_text
+from commonack_lab.options.option import name_of, split_varied
 
 VERSION = 1
 # The options whose values are paths, which are resolved relative to the scenario file.
@@ -40,24 +41,38 @@ class Scenario:
     Attributes:
         values: each option's value as it would be typed on the command line. Relative paths are
             resolved against the scenario's folder.
+        varied: what a sweep varies, as (name, values). They are those of `vary`, and the arrays.
     """
 
     def __init__(self, path: str, names: Collection[str]) -> None:
         self.path = path
         self.values: dict[str, str] = {}
+        self.varied: list[tuple[str, object]] = []
+        self._arrays: set[str] = set()
         self._lines = re.split(r"\r\n?|\n", read_text(path))
         # Check `version` first, or a later version's new options would be reported as misspelt.
-        content = sorted(self._parse().items(), key=lambda item: _name_of(item[0]) != "version")
+        content = sorted(self._parse().items(), key=lambda item: name_of(item[0]) != "version")
         for key, value in content:
             try:
                 self._add(key, value, names)
             except (ValueError, RecursionError) as error:
-                raise InputError(f"{self.place_of(_name_of(key))}: {error}") from None
+                raise InputError(f"{self.place_of(name_of(key))}: {error}") from None
+
+    def values_for(self, names: Collection[str]) -> dict[str, str]:
+        """The values of these options. If `vary` is among them, arrays are left to `varied`."""
+        left_out = self._arrays if "vary" in names else ()
+        return {n: text for n, text in self.values.items() if n in names and n not in left_out}
+
+    def resolve(self, name: str, text: str) -> str:
+        """An option's value, with any path in it made relative to the scenario."""
+        if name in _FILES and text != STDOUT:
+            return self._locate(text)
+        return with_file(text, self._locate) if name in _CHANNELS else text
 
     def place_of(self, name: str) -> str:
         """The file, and the last line that sets this option."""
         for number, line in reversed(list(enumerate(self._lines, 1))):
-            if (key := _KEY.match(line)) and _name_of(key[1]) == name:
+            if (key := _KEY.match(line)) and name_of(key[1]) == name:
                 return f"{self.path}, line {number}"
         return self.path
 
@@ -77,12 +92,15 @@ class Scenario:
             ) from None
 
     def _add(self, key: str, value: object, names: Collection[str]) -> None:
-        name = _name_of(key)
+        name = name_of(key)
         if name == "version":
             if value not in (VERSION, str(VERSION)):
                 raise InputError(
                     f"it has version {value!r}; this commonack reads version {VERSION}"
                 )
+            return
+        if name == "vary":
+            self.varied += split_varied(value)
             return
         if isinstance(value, dict):
             raise InputError(f"[{key}] is a table; put every option at the top level")
@@ -95,16 +113,11 @@ class Scenario:
         text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
         if "\0" in text:
             raise InputError(f"{name} holds a NUL character")
-        if name in _FILES and text != STDOUT:
-            text = self._locate(text)
-        elif name in _CHANNELS:
-            text = with_file(text, self._locate)
-        self.values[name] = text
+        self.values[name] = self.resolve(name, text)
+        if isinstance(value, list) and name != "columns":
+            self._arrays.add(name)
+            self.varied.append((name, value))
 
     def _locate(self, file: str) -> str:
         # Unlike Path.expanduser, os.path's leaves an unknown user's ~ alone, as a shell does.
         return str(Path(self.path).parent / os.path.expanduser(file))  # noqa: PTH111
-
-
-def _name_of(key: str) -> str:
-    return key.strip().lower().replace("-", "_").lstrip("_")

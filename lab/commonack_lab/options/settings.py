@@ -1,12 +1,11 @@
-"""From a command's options to the library's settings."""
+"""From the options to the settings of a station, of devices and of their traffic."""
 
 import dataclasses
+import logging
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
-
-import click
 
 from commonack.errors import InputError, check_integer
 from commonack.files.appender import STDOUT
@@ -15,9 +14,6 @@ from commonack.files.held_file import identity_of
 from commonack.ids import MAX_DEVICE
 from commonack.wire.segments import max_ack_bits
 from commonack_basestation.config import StationConfig
-from commonack_cli.options.definitions import AUTO, flag_name
-from commonack_cli.options.origins import Origin, label, origin, scenario_file
-from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
 from commonack_device.traffic.sources import (
     MAX_DEVICES,
@@ -26,9 +22,15 @@ from commonack_device.traffic.sources import (
     RandomTraffic,
     Replay,
     TopUp,
+    Traffic,
 )
+from commonack_lab.options.definitions import RunOptions, SimulateOptions
+from commonack_lab.options.given import Given, Origin
+from commonack_lab.options.option import flag_name
+from commonack_lab.options.presets import AUTO
 
 Values = Mapping[str, Any]
+ReadReplay = Callable[[str, str | None], Replay]
 
 STATION_OPTIONS = [field.name for field in dataclasses.fields(StationConfig)]
 DEVICE_OPTIONS = [field.name for field in dataclasses.fields(DeviceConfig)]
@@ -36,17 +38,9 @@ TRAFFIC_OPTIONS = [
     *("devices", "id_bits", "arrivals", "senders", "period", "rounds", "payload_bytes"),
     *("traffic", "columns", "speed", "stdin"),
 ]
-EXPERIMENT_OPTIONS = [
-    "preset",
-    *dict.fromkeys([*STATION_OPTIONS, *DEVICE_OPTIONS]),
-    "decoded_gain_db",
-    *TRAFFIC_OPTIONS,
-    *("output", "log", "report", "json"),
-]
-# The options that `run` takes in addition to EXPERIMENT_OPTIONS, as keyword arguments of `serve`.
+# The options that only a live run takes. Each is a keyword argument of `serve`.
 LIVE_OPTIONS = [
-    *("listen", "delivery", "group", "receive_buffer", "store", "pcap"),
-    *("mqtt", "network", "mqtt_client_id", "mqtt_ca", "mqtt_cert", "mqtt_key"),
+    name for name in RunOptions.__annotations__ if name not in SimulateOptions.__annotations__
 ]
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
@@ -54,6 +48,8 @@ _SOURCES = {
     "traffic": ("traffic",),
     "stdin": ("stdin",),
 }
+
+_logger = logging.getLogger("commonack")
 
 
 def station_configs(values: Values) -> list[StationConfig]:
@@ -70,44 +66,43 @@ def station_configs(values: Values) -> list[StationConfig]:
     return [StationConfig(**shared | {"scheme": scheme}) for scheme in schemes]
 
 
-def device_config(context: click.Context) -> DeviceConfig:
-    values = context.params
+def device_config(given: Given) -> DeviceConfig:
     for name in ("confirm", "confirm_after"):
-        if origin(context, name) == Origin.FLAG and not values["repair"]:
+        if given.origin(name) == Origin.FLAG and not given["repair"]:
             raise InputError("applies only with --repair", option=name)
     for name in ("sf", "region"):
-        if origin(context, name) == Origin.FLAG and not values["radio"]:
+        if given.origin(name) == Origin.FLAG and not given["radio"]:
             raise InputError("applies only with --radio", option=name)
-    return DeviceConfig(**{name: values[name] for name in DEVICE_OPTIONS})
+    return DeviceConfig(**{name: given[name] for name in DEVICE_OPTIONS})
 
 
-def message_source(context: click.Context) -> str:
+def message_source(given: Given) -> str:
     """Where messages come from: the key of `_SOURCES` whose options have the highest precedence."""
-    given = [
-        (origin(context, name), source, name)
+    stated = [
+        (given.origin(name), source, name)
         for source, names in _SOURCES.items()
         for name in names
-        if origin(context, name) and context.params[name] is not False
+        if given.origin(name) and given.get(name) is not False
     ]
     # At equal precedence, --traffic and --stdin beat Poisson settings. That is a conflict only
     # between flags, since variables and scenarios may hold Poisson settings that go unused.
-    given.sort(key=lambda item: (item[0], item[1] != "poisson"), reverse=True)
-    level, source, name = given[0] if given else (Origin.DEFAULT, "poisson", "")
-    for other_level, other_source, other in given:
+    stated.sort(key=lambda item: (item[0], item[1] != "poisson"), reverse=True)
+    level, source, name = stated[0] if stated else (Origin.DEFAULT, "poisson", "")
+    for other_level, other_source, other in stated:
         if (
             other_source != source
             and other_level == level
             and (level == Origin.FLAG or other_source != "poisson")
         ):
-            raise _conflict(context, name, other)
+            raise _conflict(given, name, other)
     for name in ("columns", "speed"):
-        if source != "traffic" and origin(context, name) == Origin.FLAG:
+        if source != "traffic" and given.origin(name) == Origin.FLAG:
             raise InputError("applies only to --traffic", option=name)
     return source
 
 
-def _conflict(context: click.Context, one: str, other: str) -> InputError:
-    return InputError(f"{label(context, one)} and {label(context, other)} can't be combined")
+def _conflict(given: Given, one: str, other: str) -> InputError:
+    return InputError(f"{given.label(one)} and {given.label(other)} can't be combined")
 
 
 def device_range(values: Values, first: int | None, *, at_random: bool) -> range:
@@ -129,7 +124,7 @@ def device_range(values: Values, first: int | None, *, at_random: bool) -> range
 
 
 def random_traffic(
-    context: click.Context,
+    given: Given,
     devices: range,
     default_senders: Callable[[RandomTraffic], float] | None = None,
 ) -> Poisson | TopUp | Periodic:
@@ -137,43 +132,54 @@ def random_traffic(
 
     If none is set, `default_senders`, if given, works out the value of --senders.
     """
-    values = context.params
     shared = {"first_device": devices.start, "devices": len(devices)}
-    shared |= {name: values[name] for name in ("rounds", "payload_bytes")}
-    given = [name for name in ("arrivals", "senders", "period") if values[name] is not None]
-    given.sort(key=lambda name: origin(context, name), reverse=True)
-    if len(given) > 1 and origin(context, given[0]) == origin(context, given[1]):
-        raise _conflict(context, *given[:2])
-    match given:
+    shared |= {name: given[name] for name in ("rounds", "payload_bytes")}
+    stated = [name for name in ("arrivals", "senders", "period") if given[name] is not None]
+    stated.sort(key=lambda name: given.origin(name), reverse=True)
+    if len(stated) > 1 and given.origin(stated[0]) == given.origin(stated[1]):
+        raise _conflict(given, *stated[:2])
+    match stated:
         case ["arrivals", *_]:
-            return Poisson(arrivals=values["arrivals"], **shared)
+            return Poisson(arrivals=given["arrivals"], **shared)
         case ["senders", *_]:
-            return TopUp(senders=values["senders"], **shared)
+            return TopUp(senders=given["senders"], **shared)
         case ["period", *_]:
-            return Periodic(seconds=values["period"], **shared)
+            return Periodic(seconds=given["period"], **shared)
     if default_senders:
         return TopUp(senders=default_senders(RandomTraffic(**shared)), **shared)
     return Poisson(arrivals=min(len(devices) / 10, 50), **shared)
 
 
-def file_traffic(context: click.Context, only: range | None = None) -> Replay:
-    """The traffic file's messages, or `only` those of some devices."""
-    path = context.params["traffic"]
-    if only is None and origin(context, "devices") == Origin.FLAG:
-        raise InputError("--traffic names its own devices, so --devices doesn't apply")
+def read_replay(path: str, columns: str | None) -> Replay:
+    """A traffic file's messages, at their true speed."""
     # Imported here, since an agent with other traffic has no memory to spare for the readers.
     from commonack_device.traffic.traffic_file import read_traffic
 
-    arrivals, read = read_traffic(path, context.params["columns"])
-    logger.info("%s: read %s", path, read)
-    schedule = [row for row in arrivals if only is None or row.device in only]
+    arrivals, read = read_traffic(path, columns)
+    _logger.info("%s: read %s", path, read)
+    return Replay(arrivals, read=read)
+
+
+def file_traffic(given: Given, only: range | None = None, read: ReadReplay = read_replay) -> Replay:
+    """The traffic file's messages, or `only` those of some devices."""
+    path = given["traffic"]
+    if only is None and given.origin("devices") == Origin.FLAG:
+        raise InputError("--traffic names its own devices, so --devices doesn't apply")
+    whole = read(path, given["columns"])
+    schedule = [row for row in whole.schedule if only is None or row.device in only]
     if only is not None and not schedule:
         last = f" to {only[-1]}" if len(only) > 1 else ""
         raise InputError(f"{path} has no message from device {only[0]}{last}")
-    replay = Replay(schedule, context.params["speed"], read)
+    replay = Replay(schedule, given["speed"], whole.read)
     if (hours := schedule[-1].time / replay.speed / 3600) > 1:
-        logger.info("%s spans %s hours at this --speed", path, f"{hours:,.1f}")
+        _logger.info("%s spans %s hours at this --speed", path, f"{hours:,.1f}")
     return replay
+
+
+def warn_of_reading(traffic: Traffic | None) -> None:
+    """Log the doubts about a traffic file, where no summary will show them."""
+    for warning in traffic.read.warnings if isinstance(traffic, Replay) and traffic.read else ():
+        _logger.warning("%s", warning)
 
 
 def files_named(values: Values, *names: str) -> dict[str, list[str]]:
@@ -181,14 +187,16 @@ def files_named(values: Values, *names: str) -> dict[str, list[str]]:
     return {name: [values[name]] for name in names if values.get(name)}
 
 
-def check_files(
-    context: click.Context, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()
-) -> None:
-    """Raise InputError if an output file is also an input, or is the output of two options."""
+def input_files(values: Values) -> dict[str, str | None]:
+    """The file that each option reads, or None."""
     read = ("traffic", "key_file", "deny", "mqtt_ca", "mqtt_cert", "mqtt_key")
-    inputs = {name: context.params.get(name) for name in read}
-    inputs |= {name: file_in(context.params.get(name, "")) for name in ("uplink", "downlink")}
-    inputs["scenario"] = scenario_file(context)
+    inputs = {name: values.get(name) for name in read}
+    return inputs | {name: file_in(values.get(name, "")) for name in ("uplink", "downlink")}
+
+
+def check_files(given: Given, outputs: Mapping[str, list[str]], logs: Iterable[str] = ()) -> None:
+    """Raise InputError if an output file is also an input, or is the output of two options."""
+    inputs = input_files(given) | {"scenario": given.scenario_file}
     taken = {_identity(path): name for name, path in inputs.items() if path}
     taken |= {_identity(path): "log" for path in logs}
     for name, paths in outputs.items():

@@ -1,12 +1,12 @@
 """The file of --report."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
 from commonack.files.appender import STDOUT
-from commonack_cli.printing.notices import logger
 from commonack_lab.results.details import Details
 from commonack_lab.results.summary import Result
 
@@ -50,4 +50,4 @@ class HtmlReport:
             Path(self._path).write_text(page, "utf-8")
         except OSError as error:
             raise RunError(f"cannot write {self._path}: {error.strerror}") from None
-        logger.info("wrote %s", self._path)
+        logging.getLogger("commonack").info("wrote %s", self._path)

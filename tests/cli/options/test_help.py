@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from commonack_cli.main import commonack
-from commonack_cli.options.definitions import GROUPS
+from commonack_lab.options.definitions import GROUPS
 
 
 def with_subcommands(command, words=()):
@@ -45,7 +45,7 @@ def test_every_option_is_listed_once_and_no_list_is_long(name):
 def test_the_common_options_come_first_and_the_others_in_named_groups(name):
     first, *groups, last = sections_of(name)
     assert (first, last) == ("Common options", "Examples")
-    assert groups == [heading for heading in GROUPS if heading in groups] != []
+    assert groups == [group.name for group in GROUPS if group.name in groups] != []
 
 
 def test_every_command_is_listed_under_a_heading():

@@ -19,6 +19,19 @@ def _as_text(value: object) -> str:
     return printable(str(value).removesuffix(".0") if isinstance(value, float) else str(value))
 
 
+def fill_template(name: str, /, **values: object) -> str:
+    """A template of this folder, in which every value is shown as text."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__name__, "."),
+        autoescape=True,
+        finalize=_as_text,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return templates.get_template(name).render(version=version("commonack"), **values)
+
+
 def render_page(details: Sequence[Details], command: str, options: Mapping[str, object]) -> str:
     """Return the report's HTML.
 
@@ -30,17 +43,9 @@ def render_page(details: Sequence[Details], command: str, options: Mapping[str, 
         name: [detail.settings.get(name, ["-"]) for detail in details]
         for name in dict.fromkeys(name for detail in details for name in detail.settings)
     }
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__name__, "."),
-        autoescape=True,
-        finalize=_as_text,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return templates.get_template("page.html").render(
+    return fill_template(
+        "page.html",
         command=command,
-        version=version("commonack"),
         names=names,
         sections=[
             {row: [cell(summary) for summary in summaries] for row, cell in section.items()}

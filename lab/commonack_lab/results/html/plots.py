@@ -1,7 +1,5 @@
 """The HTML report's plots, each returned as a `data:` URL of an SVG image."""
 
-import base64
-import io
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +8,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from commonack.files.textfile import printable
-from commonack_lab.plotting import BLUE, GREEN, GREY, ORANGE, RED, add_legend, new_figure
+from commonack_lab.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    add_legend,
+    as_data_url,
+    new_figure,
+)
 from commonack_lab.results.details import Details
 from commonack_lab.results.summary import NO_INTERVAL, Summary
 
@@ -138,6 +145,4 @@ def transmissions(details: Details) -> str:
 
 def _image(figure: Figure) -> str:
     add_legend(figure)
-    svg = io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    return as_data_url(figure)

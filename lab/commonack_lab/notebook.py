@@ -1,0 +1,78 @@
+"""The results of the Python calls, which a notebook shows as tables."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any, TypeVar
+
+import msgspec
+
+from commonack.files.textfile import printable
+from commonack_lab import plan_rows
+from commonack_lab.planning import plan
+from commonack_lab.results import summary, summary_rows
+from commonack_lab.sweeping.rows import Row, overview, warnings_of
+
+# A longer sweep is shown by its first rows only.
+_MOST_ROWS = 200
+
+
+class Summary(summary.Summary):
+    """One scheme's result. Its attributes are the keys of `--json` (docs/results.md)."""
+
+    def _repr_html_(self) -> str:
+        return ByScheme([self])._repr_html_()
+
+
+class Plan(plan.Plan):
+    """One scheme's plan. Its attributes are the keys of `plan --json` (docs/planning.md)."""
+
+    def _repr_html_(self) -> str:
+        return ByScheme([self])._repr_html_()
+
+
+T = TypeVar("T", Summary, Plan)
+
+
+class ByScheme(list[T]):
+    """A summary or a plan for each scheme, in the order given."""
+
+    def _repr_html_(self) -> str:
+        has_plans = any(isinstance(one, Plan) for one in self)
+        sections_for: Any = plan_rows.sections_for if has_plans else summary_rows.sections_for
+        rows = [["", *(one.scheme for one in self)]]
+        for section in sections_for(self):
+            rows += [[name, *map(cell, self)] for name, cell in section.items()]
+        return _html(rows, [(one.scheme, text) for one in self for text in one.warnings])
+
+
+class Rows(list[Row]):
+    """A sweep's rows, as the dictionaries that `pandas.DataFrame` takes."""
+
+    def __init__(self, rows: Iterable[Row] = (), varied: Sequence[str] = ()) -> None:
+        super().__init__(rows)
+        self._varied = varied
+
+    def _repr_html_(self) -> str:
+        notes = warnings_of(self._varied, self)
+        if len(self) > _MOST_ROWS:
+            notes.append(("Rows", f"{_MOST_ROWS} of {len(self):,} are shown"))
+        return _html(overview(self._varied, self[:_MOST_ROWS]), notes)
+
+
+def shown(results: Iterable[msgspec.Struct], kind: type[T]) -> ByScheme[T]:
+    return ByScheme(kind(**msgspec.structs.asdict(one)) for one in results)
+
+
+def _html(rows: Sequence[Sequence[str]], notes: Sequence[tuple[str, str]]) -> str:
+    def text(cell: str) -> str:
+        # A notebook would typeset what stands between two dollar signs.
+        return escape(printable(cell)).replace("$", "<span>$</span>")
+
+    header, *body = (
+        "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in row) + "</tr>"
+        for number, row in enumerate(rows)
+        for tag in ["td" if number else "th"]
+    )
+    items = "".join(f"<li><b>{text(name)}</b>: {text(note)}</li>" for name, note in notes)
+    table = f"<table><thead>{header}</thead><tbody>{''.join(body)}</tbody></table>"
+    return table + (f"<ul>{items}</ul>" if items else "")
