@@ -6,7 +6,7 @@ local commonack = Proto("commonack", "Common message acknowledgments")
 local USUAL_PORTS = { [17440] = true, [17441] = true }
 local USUAL_GROUPS = { ["239.255.74.40"] = true, ["ff15::4a28"] = true }
 local MAX_DATAGRAM, MAX_PAYLOAD = 1232, 1200
-local SCHEMES = { "le", "bloom", "hash", "concat", "enum", "ribbon" }
+local SCHEMES = { "le", "bloom", "hash", "concat", "enum", "ribbon", "plug-in" }
 local MASK_BYTES = { [0] = 0, 1, 2, 4 }
 
 local fields = {

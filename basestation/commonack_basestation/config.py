@@ -6,7 +6,8 @@ from commonack.ack import check_bits
 from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.files.channel_option import open_channel
-from commonack.schemes import DEFAULT_SCHEME, get_scheme
+from commonack.plugins import get_scheme
+from commonack.schemes import DEFAULT_SCHEME
 from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.sizing import Sizing
 from commonack.wire.frame import check_round_ms, check_tag_bytes

@@ -1,13 +1,17 @@
 """Common message acknowledgments: one short frame that acknowledges many devices."""
 
 from commonack.ack import decode_ack, encode_ack
+from commonack.channels.plugin import ChannelPlugin
 from commonack.errors import CommonackError, DatagramError, InputError, QueueFullError, RunError
 from commonack.files.keyfile import load_key, save_key
 from commonack.keys import DeviceKey, RootKey
+from commonack.scheme_check import check_scheme
 from commonack.schemes.base import Ack
+from commonack.schemes.plugin import SchemePlugin
 
 __all__ = [
     "Ack",
+    "ChannelPlugin",
     "CommonackError",
     "DatagramError",
     "DeviceKey",
@@ -15,6 +19,8 @@ __all__ = [
     "QueueFullError",
     "RootKey",
     "RunError",
+    "SchemePlugin",
+    "check_scheme",
     "decode_ack",
     "encode_ack",
     "load_key",

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 from commonack.errors import DatagramError, Drop, InputError, check_integer
 from commonack.ids import ROUNDS, id_bits
-from commonack.schemes import DEFAULT_SCHEME, decode_payload, get_scheme
+from commonack.plugins import get_scheme, plugins_among
+from commonack.schemes import DEFAULT_SCHEME, decode_payload
 from commonack.schemes.base import Ack, Item, check_identifier
 from commonack.wire.frame import HEADER_BYTES, FrameHeader, pack_header, read_header
 
@@ -40,6 +41,7 @@ def encode_ack(
     if isinstance(ids, bytes | bytearray | str):
         raise InputError("must be a collection of identifiers; put one in a list", option="ids")
     encoder = get_scheme(scheme, solver)
+    check_integer("bits", bits, encoder.least_bits, MAX_BITS)
     items: set[Item] = {
         bytes(item)
         if encoder.keyed and isinstance(item, bytes | bytearray | memoryview)
@@ -53,10 +55,11 @@ def encode_ack(
     return pack_header(FrameHeader(encoder.code, round, len(items), variant)) + payload
 
 
-def decode_ack(data: bytes) -> Ack:
+def decode_ack(data: bytes, *, scheme: str | None = None) -> Ack:
     """Read the result of `encode_ack`, for testing with `identifier in ack`.
 
-    Raises DatagramError if `data` is malformed. It has no tag, so damage can go unnoticed.
+    `scheme` is needed only to name a plug-in. Raises DatagramError if `data` is malformed. It has
+    no tag, so damage can go unnoticed.
     """
     if not isinstance(data, bytes | bytearray | memoryview):
         raise InputError(f"must be bytes, not {type(data).__name__}", option="data")
@@ -66,4 +69,4 @@ def decode_ack(data: bytes) -> Ack:
         raise DatagramError(Drop.FOREIGN, "this is a station's frame, which needs keys to read")
     if not HEADER_BYTES < len(data) <= HEADER_BYTES + MAX_BITS // 8:
         raise DatagramError(Drop.MALFORMED, f"a payload of {len(data) - HEADER_BYTES} bytes")
-    return decode_payload(header, data[HEADER_BYTES:])
+    return decode_payload(header, data[HEADER_BYTES:], plugins_among(scheme))

@@ -1,6 +1,8 @@
 """The exception tree, and the reasons for which a datagram is dropped."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 
 # The secrets in the text of a key file, and in a PEM private key, even if the text is cut short.
@@ -72,6 +74,15 @@ class RunError(CommonackError):
 
 class QueueFullError(CommonackError):
     """An agent has too many unsettled messages to take another. The agent keeps running."""
+
+
+@contextmanager
+def blaming_plugin(name: str) -> Iterator[None]:
+    """Turn whatever a plug-in's code raises into a RunError that names it."""
+    try:
+        yield
+    except Exception as error:
+        raise RunError(f"the plug-in {name} failed: {error!r}") from error
 
 
 def check_range(option: str, value: float, low: float, high: float) -> None:

@@ -36,7 +36,8 @@ _MARGIN = 1.1
 _SLOW_DOWN = "raise --round-ms or lower the load"
 _EXPLANATIONS: dict[str, str] = {
     Drop.MALFORMED: "datagrams of an impossible length or content",
-    Drop.FOREIGN: "datagrams of another protocol, version or direction",
+    Drop.FOREIGN: "datagrams of another protocol, version or direction, "
+    "or of a plug-in that --scheme doesn't name",
     Drop.BAD_TAG: "datagrams that were forged, damaged or made with another network's key",
     Drop.SHORT_TAG: "frames with 4-byte tags; to accept them, give devices --tag-bytes 4",
     Drop.UNKEYED: "concat or enum frames, which came among keyed ones or met --keyed-only",

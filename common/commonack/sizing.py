@@ -55,8 +55,10 @@ class Sizing:
         """The B of a frame that acknowledges `k` uplinks. `k` must be within the capacity."""
         if self.hold_fp is None:
             return self.split.bits
-        lengths = range(8, self.split.bits, 8)
-        return 8 + 8 * bisect_left(lengths, True, key=lambda bits: not k or self.holds(k, bits))
+        lengths = range(self.scheme.least_bits, self.split.bits, 8)
+        return lengths.start + 8 * bisect_left(
+            lengths, True, key=lambda bits: not k or self.holds(k, bits)
+        )
 
     def holds(self, k: int, bits: int) -> bool:
         """Whether `bits` bits can acknowledge `k` >= 1 uplinks within the limits on ε_fp."""

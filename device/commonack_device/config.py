@@ -1,4 +1,4 @@
-"""A device's settings. The scheme, B and the round length are not set, but learnt from frames."""
+"""A device's settings. It learns B, the round length and any built-in scheme from frames."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from commonack.files.channel_option import open_channel
 from commonack.lora.cell import Cell, parse_cell
 from commonack.lora.packets import check_sf
 from commonack.lora.regions import DEFAULT_REGION, get_region
+from commonack.plugins import plugins_among
 from commonack.schemes.base import DEFAULT_MAX_FP, check_fp
 from commonack.wire.frame import check_tag_bytes
 from commonack_device.core.settings import ProtocolSettings
@@ -39,6 +40,7 @@ class DeviceConfig:
     region: str = DEFAULT_REGION
     sf: int | None = None
     sleep: bool = False
+    scheme: str | None = None
 
     def __post_init__(self) -> None:
         check_max_tx(self.max_tx)
@@ -47,6 +49,7 @@ class DeviceConfig:
             check_integer("confirm_after", self.confirm_after, 0, 1_000_000_000)
         check_fp("max_fp", self.max_fp)
         check_tag_bytes(self.tag_bytes)
+        plugins_among(self.scheme)
         downlink_channel(self)
         if self.send_window is not None:
             check_range("send_window", self.send_window, 0.5, 0.99)
@@ -64,7 +67,8 @@ def protocol_settings(config: DeviceConfig) -> ProtocolSettings:
     """The settings for a device's core."""
     confirm = config.confirm if config.repair else None
     return ProtocolSettings(
-        config.max_tx, confirm, config.max_fp, config.tag_bytes, config.keyed_only, config.backoff
+        *(config.max_tx, confirm, config.max_fp, config.tag_bytes),
+        *(config.keyed_only, config.backoff, plugins_among(config.scheme)),
     )
 
 

@@ -1,6 +1,6 @@
 """The results of the Python calls, which a notebook shows as tables."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any, TypeVar
 
@@ -20,14 +20,14 @@ class Summary(summary.Summary):
     """One scheme's result. Its attributes are the keys of `--json` (docs/results.md)."""
 
     def _repr_html_(self) -> str:
-        return ByScheme([self])._repr_html_()
+        return _by_scheme([self])
 
 
 class Plan(plan.Plan):
     """One scheme's plan. Its attributes are the keys of `plan --json` (docs/planning.md)."""
 
     def _repr_html_(self) -> str:
-        return ByScheme([self])._repr_html_()
+        return _by_scheme([self])
 
 
 T = TypeVar("T", Summary, Plan)
@@ -37,12 +37,7 @@ class ByScheme(list[T]):
     """A summary or a plan for each scheme, in the order given."""
 
     def _repr_html_(self) -> str:
-        has_plans = any(isinstance(one, Plan) for one in self)
-        sections_for: Any = plan_rows.sections_for if has_plans else summary_rows.sections_for
-        rows = [["", *(one.scheme for one in self)]]
-        for section in sections_for(self):
-            rows += [[name, *map(cell, self)] for name, cell in section.items()]
-        return _html(rows, [(one.scheme, text) for one in self for text in one.warnings])
+        return _by_scheme(self)
 
 
 class Rows(list[Row]):
@@ -61,6 +56,15 @@ class Rows(list[Row]):
 
 def shown(results: Iterable[msgspec.Struct], kind: type[T]) -> ByScheme[T]:
     return ByScheme(kind(**msgspec.structs.asdict(one)) for one in results)
+
+
+def _by_scheme(results: Sequence[Any]) -> str:
+    has_plans = any(isinstance(one, Plan) for one in results)
+    sections: list[dict[str, Callable[[Any], str]]]
+    sections = plan_rows.sections_for(results) if has_plans else summary_rows.sections_for(results)
+    rows = [["", *(one.scheme for one in results)]]
+    rows += [[name, *map(cell, results)] for part in sections for name, cell in part.items()]
+    return _html(rows, [(one.scheme, text) for one in results for text in one.warnings])
 
 
 def _html(rows: Sequence[Sequence[str]], notes: Sequence[tuple[str, str]]) -> str:

@@ -16,10 +16,11 @@ HERE = Path(__file__).parent
 PINNED = json.loads((HERE / "files/surface.json").read_text())
 # Every new name is a promise too, so it has to be added here on purpose.
 NEW_NAMES = {
+    "commonack": {"ChannelPlugin", "SchemePlugin", "check_scheme"},
     "commonack_basestation.BaseStation": {"reload"},
     "commonack_device.DeviceConfig": {
         *("wait_for_station", "backoff", "send_window"),
-        *("radio", "region", "sf", "sleep"),
+        *("radio", "region", "sf", "sleep", "scheme"),
     },
     "commonack_device.Outcome": {"delay_s"},
     "commonack_basestation.StationConfig": {"barring"},

@@ -52,6 +52,7 @@ commonack device --key-file network.key --devices 500 --downlink erasure:0.1
     "state",
     "log",
     id={"help": "The first device's identifier, decimal or 0x hex.  [default: random]"},
+    scheme={"default": None, "help": "Plug-ins whose frames to accept, besides the built-in ones."},
     devices={"default": 1},
     rounds={"default": None, "help": "Rounds of new messages.  [default: endless]"},
 )

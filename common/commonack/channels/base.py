@@ -40,6 +40,9 @@ class PerDeviceModel(ABC):
 class LinkModel(PerDeviceModel):
     """A rule for erasing datagrams that each device follows independently, and its loss formula."""
 
+    # Whether `loss` and `memory` say all that a prediction needs.
+    has_formula = True
+
     def link(self, device: int) -> "LinkModel":
         return self
 

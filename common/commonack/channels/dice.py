@@ -22,6 +22,10 @@ class Dice(random.Random):
         self._device, self._round, self._draws = device, round, 0
         return self
 
+    def stream(self, device: int, round: int) -> random.Random:
+        """Like `at`, but a generator of its own, whose every method may be used."""
+        return random.Random(murmur(_POINT.pack(self._salt, device % 2**64, round % 2**64, 0))[0])
+
     def first(self, device: int, round: int) -> float:
         """The first draw of `at(device, round)`, computed faster and without changing any state."""
         return (murmur(_POINT.pack(self._salt, device, round, 1))[0] >> 11) * 2.0**-53

@@ -6,8 +6,10 @@ and device cores use channels, and must not depend on code that does I/O.
 
 from collections.abc import Callable
 
+from commonack import plugins
 from commonack.channels import AIRTIMES, Channel, aloha, erasure, gilbert_elliott, irsa, rayleigh
 from commonack.channels.base import ChannelModel, ContentionModel
+from commonack.channels.plugin import PluggedLink
 from commonack.errors import InputError
 from commonack.files import channel_files
 
@@ -31,13 +33,8 @@ def open_channel(direction: str, spec: str, airtime: str, seed: int = 0) -> Chan
     if airtime not in AIRTIMES:
         raise InputError(f"must be {' or '.join(AIRTIMES)}, not {airtime!r}", option="airtime")
     name, arguments = _split(spec)
-    if name not in MODELS:
-        raise InputError(
-            f"no channel model {name!r}; choose from {', '.join(MODELS)}, as in erasure:0.1",
-            option=direction,
-        )
     try:
-        model = MODELS[name](arguments)
+        model = MODELS[name](arguments) if name in MODELS else _plugged(name, arguments)
     except InputError as error:
         raise InputError(error.problem, option=direction) from None
     if direction != "uplink" and isinstance(model, ContentionModel):
@@ -45,9 +42,17 @@ def open_channel(direction: str, spec: str, airtime: str, seed: int = 0) -> Chan
     return Channel(direction, name, model, airtime, seed)
 
 
+def _plugged(name: str, arguments: str) -> ChannelModel:
+    if kind := plugins.channel_plugin(name):
+        return PluggedLink(name, kind, arguments)
+    choices = ", ".join(dict.fromkeys([*MODELS, *plugins.installed(plugins.CHANNEL_GROUP)]))
+    raise InputError(f"no channel model {name!r}; choose from {choices}, as in erasure:0.1")
+
+
 def has_memory(spec: str) -> bool:
-    """Whether a device's losses come in bursts under this option. It reads no file."""
-    return _split(spec)[0] in ("ge", "trace")
+    """Whether a device's losses may come in bursts under this option. It reads no file."""
+    name = _split(spec)[0]
+    return name in ("ge", "trace") or name not in MODELS
 
 
 def file_in(spec: str) -> str | None:

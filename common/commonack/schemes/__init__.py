@@ -1,12 +1,15 @@
 """The table of schemes."""
 
-from commonack.errors import DatagramError, Drop, InputError
+from collections.abc import Sequence
+
+from commonack.errors import DatagramError, Drop
 from commonack.schemes.base import Ack, Scheme
 from commonack.schemes.bloom import Bloom
 from commonack.schemes.concat import Concatenation
 from commonack.schemes.enumerative import Enumerative
 from commonack.schemes.hash import Hashes
 from commonack.schemes.le import LinearEquations
+from commonack.schemes.plugin import ID_BYTES, PLUGIN_CODE, PluggedScheme
 from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import FrameHeader
 
@@ -25,19 +28,24 @@ DEFAULT_SCHEME = Ribbon.name
 _BY_CODE = {scheme.code: scheme for scheme in SCHEMES.values()}
 
 
-def get_scheme(name: str, solver: str = "builtin") -> Scheme:
-    """The scheme with this name. Only `le` uses the solver.
+def is_keyed(name: str) -> bool:
+    """Whether the scheme of this name encodes tokens, as every plug-in does."""
+    return name not in SCHEMES or SCHEMES[name].keyed
 
-    Raises InputError for an unknown scheme or solver.
+
+def decode_payload(
+    header: FrameHeader, payload: bytes, plugins: Sequence[PluggedScheme] = ()
+) -> Ack:
+    """Decode by the scheme that the frame names: a built-in one, or one of `plugins`.
+
+    Raises DatagramError.
     """
-    if name not in SCHEMES:
-        raise InputError(f"no scheme {name!r}; choose from {', '.join(SCHEMES)}", option="scheme")
-    equations = LinearEquations(solver)
-    return equations if name == equations.name else SCHEMES[name]
-
-
-def decode_payload(header: FrameHeader, payload: bytes) -> Ack:
-    """Decode by the scheme that the header names. Raises DatagramError."""
-    if header.scheme not in _BY_CODE:
+    if header.scheme in _BY_CODE:
+        return _BY_CODE[header.scheme].decode(header, payload)
+    if header.scheme != PLUGIN_CODE:
         raise DatagramError(Drop.FOREIGN, f"there is no scheme {header.scheme}", "scheme", 0)
-    return _BY_CODE[header.scheme].decode(header, payload)
+    for plugin in plugins:
+        if payload.startswith(plugin.identifier):
+            return plugin.decode(header, payload)
+    problem = f"it is of the plug-in {payload[:ID_BYTES].hex()}, which has not been named"
+    raise DatagramError(Drop.FOREIGN, problem, "scheme", 0)

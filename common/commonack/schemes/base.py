@@ -55,10 +55,12 @@ class Ack(ABC):
 class Scheme(ABC):
     """One way to fit K acknowledgments into B bits: its encoder, its decoder and its formula."""
 
-    name: ClassVar[str]
+    name: str
     code: ClassVar[int]
     # A keyed scheme encodes secret tokens; the others encode device identifiers.
     keyed: ClassVar[bool] = True
+    # The shortest payload, which a frame has even if it acknowledges nobody.
+    least_bits: ClassVar[int] = 8
 
     @abstractmethod
     def encode(

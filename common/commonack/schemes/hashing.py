@@ -29,11 +29,16 @@ def _labels(variant: int, blocks: int) -> list[bytes]:
     return [bytes([variant]) + j.to_bytes(2) for j in range(blocks)]
 
 
+def digest(item: Item, round: int) -> bytes:
+    """The 16 bytes that an item's stream is made from."""
+    return murmur(round.to_bytes(5) + _tagged(item), MURMUR_SEED)
+
+
 def bit_stream(item: Item, round: int, variant: int, bits: int) -> int:
     """The first `bits` bits of an item's stream; the first is the least significant."""
-    digest = murmur(round.to_bytes(5) + _tagged(item), MURMUR_SEED)
+    start = digest(item, round)
     blocks = [
-        murmur(digest + label, MURMUR_SEED) for label in _labels(variant, -(-bits // _BLOCK_BITS))
+        murmur(start + label, MURMUR_SEED) for label in _labels(variant, -(-bits // _BLOCK_BITS))
     ]
     return int.from_bytes(b"".join(blocks), "little") & ((1 << bits) - 1)
 

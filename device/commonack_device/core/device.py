@@ -20,7 +20,7 @@ from typing import NamedTuple
 from commonack import timing
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, SEQ_BITS
 from commonack.keys import DeviceCipher, DeviceKey
-from commonack.schemes import SCHEMES
+from commonack.schemes import is_keyed
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import check_payload
 from commonack_device.core.clock import RoundClock
@@ -121,7 +121,7 @@ class Device:
 
     def hear(self, frame: HeardFrame) -> None:
         """Follow a frame, test it against any uplink that awaits it, and plan the next send."""
-        round, keyed = frame.ack.round, SCHEMES[frame.ack.scheme].keyed
+        round, keyed = frame.ack.round, is_keyed(frame.ack.scheme)
         if self.radio and not self.radio.admits(keyed):
             return
         if not self.clock.follow(round, frame.period, frame.heard_at):

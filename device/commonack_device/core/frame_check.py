@@ -4,7 +4,7 @@ import math
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import Mac
-from commonack.schemes import SCHEMES, decode_payload
+from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.base import Ack
 from commonack.wire.announcement import Announcement, open_announcement
 from commonack.wire.frame import FrameHeader, open_frame
@@ -26,10 +26,10 @@ class FrameCheck:
     def open(self, datagram: bytes, now: float) -> tuple[FrameHeader, Ack]:
         """The frame's header and its ACK. Raises DatagramError if it must be ignored."""
         header, payload = open_frame(self._mac, datagram, self._settings.tag_bytes)
-        ack = decode_payload(header, payload)
+        ack = decode_payload(header, payload, self._settings.plugins)
         # Any holder of the group key can list a device's identifier, and so forge its ACK. A
         # station that uses a keyed scheme sends no lists, so they are refused while it is heard.
-        if SCHEMES[ack.scheme].keyed:
+        if is_keyed(ack.scheme):
             until = now + SILENCE_FOR_LISTS * (header.round_ms / 1000)
             self._refuses_lists_until = max(self._refuses_lists_until, until)
         elif now < self._refuses_lists_until:

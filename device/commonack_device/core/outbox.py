@@ -12,7 +12,7 @@ import msgspec
 
 from commonack.ids import split_number
 from commonack.keys import DeviceCipher
-from commonack.schemes import SCHEMES
+from commonack.schemes import is_keyed
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import MOST_OVERHEAD, nonce_of, seal_uplink
 from commonack_device.core.outcome import Outcome, Reason
@@ -153,7 +153,7 @@ class Outbox:
         return seal_uplink(self._cipher, entry.number, round, entry.payload, mask)
 
     def _is_in(self, ack: Ack, entry: Entry) -> bool:
-        if SCHEMES[ack.scheme].keyed:
+        if is_keyed(ack.scheme):
             return self._cipher.token(nonce_of(entry.number, ack.round)) in ack
         return self._cipher.device in ack
 

@@ -17,7 +17,7 @@ from collections.abc import Callable
 
 from commonack.ids import NUMBERS, distance
 from commonack.keys import DeviceCipher
-from commonack.schemes import SCHEMES
+from commonack.schemes import is_keyed
 from commonack.schemes.base import DEFAULT_MAX_FP, Ack
 from commonack.wire.uplink import MASK_BITS, nonce_of
 from commonack_device.core.outbox import Entry, Outbox
@@ -129,7 +129,7 @@ class RepairingOutbox(Outbox):
     def test(self, ack: Ack) -> None:
         assert self._asked
         (asked, head), self._asked = self._asked, None
-        own, rate, keyed = head or asked[-1], ack.false_positive_rate, SCHEMES[ack.scheme].keyed
+        own, rate, keyed = head or asked[-1], ack.false_positive_rate, is_keyed(ack.scheme)
         hit = self._is_in(ack, own)
         gap = bool(asked) and not hit
         if gap and keyed:

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+from commonack.schemes.plugin import PluggedScheme
+
 
 class ProtocolSettings(NamedTuple):
     """The options that affect a device's protocol, each in the field of its name.
 
-    `confirm` is None without repair. The core takes this in place of a DeviceConfig, which does
-    I/O: it reads the files of channel models.
+    `confirm` is None without repair, and `plugins` are those that `scheme` names. The core takes
+    this in place of a DeviceConfig, which does I/O: it reads the files of channel models.
     """
 
     max_tx: int
@@ -16,3 +18,4 @@ class ProtocolSettings(NamedTuple):
     tag_bytes: int
     keyed_only: bool
     backoff: bool
+    plugins: tuple[PluggedScheme, ...] = ()

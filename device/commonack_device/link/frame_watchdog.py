@@ -66,6 +66,10 @@ def _describe(sockets: Sockets, silence: float, incidents: Mapping[str, int]) ->
         advice = "the station's frames list identifiers, which --keyed-only refuses"
     elif incidents.get(Drop.BAD_TAG):
         advice = "what arrives has a wrong tag; check that --key-file is the station's network"
+    elif incidents.get(Drop.FOREIGN):
+        advice = (
+            "what arrives is foreign; if the station's scheme is a plug-in, name it in --scheme"
+        )
     elif sockets.unicast:
         advice = "check that a station runs at --station, with this key and a --delivery that fits"
     else:

@@ -8,7 +8,9 @@ from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, distance, format_message
 from commonack.incidents import CHANGED_COPIES
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
-from commonack.schemes import SCHEMES, decode_payload
+from commonack.plugins import plugins_for
+from commonack.schemes import decode_payload, is_keyed
+from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire import subscription, uplink
 from commonack.wire.announcement import open_announcement
 from commonack.wire.diagnosis import find_mistake
@@ -178,7 +180,9 @@ class Inspector:
 
     def _frame(self, datagram: bytes, result: Inspection) -> None:
         header, payload = read_frame(datagram)
-        ack = decode_payload(header, payload)
+        ack = decode_payload(
+            header, payload, plugins_for(payload) if header.scheme == PLUGIN_CODE else ()
+        )
         result.false_positive_rate = ack.false_positive_rate
         if self.key is None:
             result.unverified = "give --key-file"
@@ -187,7 +191,7 @@ class Inspector:
             result.verified = True
         period = header.round_ms / 1000
         self._timeline.add(LastFrame(header.round, result.packet, result.time, period))
-        keyed = SCHEMES[ack.scheme].keyed
+        keyed = is_keyed(ack.scheme)
         for (device, number), cipher in self._uplinks.get(header.round, {}).items():
             if segment_of(device, header.round, header.segments) == header.segment:
                 nonce = uplink.nonce_of(number, header.round)

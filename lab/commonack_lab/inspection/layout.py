@@ -7,6 +7,7 @@ from commonack.errors import DatagramError
 from commonack.ids import BOOT_BITS, SEQ_BITS
 from commonack.keys import UPLINK_TAG_BYTES
 from commonack.schemes import SCHEMES
+from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire.announcement import (
     ANNOUNCEMENT,
     PROBABILITY_BYTES,
@@ -18,7 +19,7 @@ from commonack.wire.prefix import DOWNLINK, UPLINK, VERSION
 from commonack.wire.subscription import COOKIE_BYTES, REQUEST, read_challenge
 from commonack.wire.uplink import describe_flags
 
-_NAMES = {scheme.code: name for name, scheme in SCHEMES.items()}
+_NAMES = {scheme.code: name for name, scheme in SCHEMES.items()} | {PLUGIN_CODE: "plug-in"}
 
 
 class Field(NamedTuple):

@@ -74,7 +74,7 @@ class SchemeOption(TypedDict, total=False):
         str | Sequence[str],
         _FRAMES.value(
             "A[,B...]",
-            f"How a frame encodes its ACKs: {', '.join(SCHEMES)}. "
+            f"How a frame encodes its ACKs: {', '.join(SCHEMES)}, or a plug-in. "
             "run and simulate compare several.",
             StationConfig.scheme,
         ),

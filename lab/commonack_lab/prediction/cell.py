@@ -155,6 +155,6 @@ def _erlang_loss(load: float, servers: int) -> float:
 
 def _mean_loss(channel: Channel, size: int) -> float:
     model = channel.model
-    if not isinstance(model, LinkModel) or model.memory or model.has_snr:
+    if not isinstance(model, LinkModel) or model.memory or model.has_snr or not model.has_formula:
         raise NoPredictionError(f"{channel.name} has no formula together with --radio")
     return model.loss(8 * size)

@@ -73,6 +73,8 @@ class Links:
         self.uplink_losses = np.array([_class_loss(up, bits) for up, bits, _ in classes])
         self._downlinks = [down for _, _, down in classes]
         for ends in zip(*((up, down) for up, _, down in classes), strict=True):
+            if not ends[0].has_formula:
+                raise NoPredictionError("a plug-in with its own `erases` has no formula")
             if len(set(ends)) > 1 and ends[0].memory:
                 raise NoPredictionError("devices with traces of their own have no formula")
         self._memories = (next(iter(classes))[0].memory, self._downlinks[0].memory)

@@ -12,7 +12,7 @@ from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import ROUNDS, device_of, id_bits
 from commonack.lora.cell import parse_cell
 from commonack.lora.regions import DEFAULT_REGION, get_region
-from commonack.schemes import get_scheme
+from commonack.schemes import is_keyed
 from commonack.wire.frame import check_round_ms
 from commonack.wire.uplink import uplink_overhead
 from commonack_device.config import DeviceConfig
@@ -55,7 +55,7 @@ def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
     first_rounds = Counter(o.first_round for o in trial.outcomes if o.first_round is not None)
     if not first_rounds:
         raise NoPredictionError("no message was sent")
-    if agent.max_fp < station.max_fp and get_scheme(station.scheme).keyed:
+    if agent.max_fp < station.max_fp and is_keyed(station.scheme):
         raise NoPredictionError("the devices' --max-fp is below the station's")
     if agent.backoff:
         raise NoPredictionError("backoff has no formula")

@@ -8,7 +8,7 @@ import msgspec
 from commonack.errors import InputError
 from commonack.files import log
 from commonack.ids import ROUNDS, SAME_START, distance
-from commonack.schemes import get_scheme
+from commonack.plugins import get_scheme
 from commonack.sizing import Sizing
 from commonack_lab.results.ledger import Ledger, Process
 

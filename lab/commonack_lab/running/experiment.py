@@ -8,7 +8,7 @@ from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_range
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
-from commonack.schemes import SCHEMES
+from commonack.schemes import is_keyed
 from commonack.wire.uplink import uplink_overhead
 from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig, cell_of, downlink_channel
@@ -31,7 +31,7 @@ class Experiment:
 
     def __post_init__(self) -> None:
         check_gain(self.decoded_gain_db, self.device)
-        if self.device.keyed_only and not SCHEMES[self.station.scheme].keyed:
+        if self.device.keyed_only and not is_keyed(self.station.scheme):
             raise InputError(f"devices would refuse {self.station.scheme}", option="keyed_only")
 
 

@@ -75,7 +75,9 @@ def test_wireshark_agrees_with_the_vectors(tmp_path):
     names = ["malformed", "probability", "device", "boot", "seq", "mask", "round", "k", "round_ms"]
     rows = tshark(tmp_path / "v.pcap", *(f"commonack.{name}" for name in names))
     for vector, (malformed, probability, *values) in zip(vectors, rows, strict=True):
-        assert bool(malformed) == (vector.get("field") in shapeless), vector["name"]
+        # Scheme 7 is some plug-in's, which has a frame's shape.
+        is_shapeless = vector.get("field") in shapeless and vector["name"] != "scheme 7"
+        assert bool(malformed) == is_shapeless, vector["name"]
         device, boot, seq, mask, round, k, round_ms = (int(value or "0", 0) for value in values)
         if "number" in vector:
             expected = [int(vector[name], 16) for name in ("device", "number", "mask")]

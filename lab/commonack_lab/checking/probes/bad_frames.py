@@ -3,6 +3,7 @@
 from commonack.errors import Drop
 from commonack.keys import Mac
 from commonack.schemes import SCHEMES
+from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire.frame import MIN_ROUND_MS, pack_header
 from commonack_lab.checking.frames import KEYED, LISTS, Shape
 from commonack_lab.checking.trials import Reply, Trials
@@ -10,7 +11,6 @@ from commonack_lab.checking.verdicts import SkipError
 from commonack_lab.inspection.history import Sent
 
 _TAG_BYTES = 8
-_RESERVED_SCHEME = 7
 # The schemes in which variant 2 is not defined.
 _FEW_VARIANTS = ("bloom", "hash")
 # K = B gives every keyed scheme an ε_fp of about 1/2 or more.
@@ -59,7 +59,7 @@ async def frame_format(trials: Trials) -> str:
         body[0] += 0x40
         return [bytes(body) + Mac(station.group_key)(bytes(body))[:_TAG_BYTES]]
 
-    faults = {"the reserved scheme 7": _changed(trials, scheme=_RESERVED_SCHEME)}
+    faults = {"an unknown plug-in's scheme": _changed(trials, scheme=PLUGIN_CODE)}
     for scheme in [scheme for scheme in _FEW_VARIANTS if scheme in trials.schemes][:1]:
         faults[f"an undefined variant of {scheme}"] = _changed(trials, Shape(scheme), variant=2)
     if await trials.reaches_device(Drop.MALFORMED):

@@ -8,6 +8,8 @@ from commonack_lab.inspection.history import Sent
 
 # How far beyond L a message's transmissions are counted.
 _EXCESS = 8
+# How often they are counted. A link that loses a tenth gives no full count in 1 check of 40,000.
+_COUNTS = 12
 # A restarted device may first send this many messages that it had saved.
 _MOST_RESUMED = 64
 
@@ -49,7 +51,7 @@ async def own_round(trials: Trials) -> str:
 async def max_tx(trials: Trials) -> str:
     limit, most = trials.expected.max_tx, 0
     # A lost uplink makes the count too low, so a low one is taken again.
-    for _ in range(4):
+    for _ in range(_COUNTS):
         count, packets = await _unanswered_transmissions(trials)
         if count > limit:
             amount = f"at least {count}" if count == limit + _EXCESS else count

@@ -38,7 +38,10 @@ async def list_frames(trials: Trials, scheme: str) -> AsyncIterator[None]:
     try:
         for _ in range(SILENCE_FOR_LISTS + 1 if before[0].scheme in KEYED else 0):
             await station.play()
-        yield
+        # A device that refuses these frames runs on the clock of the last one that it took. If that
+        # one was held up, all its uplinks here are late through no fault of its own.
+        with station.disturbing():
+            yield
     except SilenceError:
         # Some devices send only while they hear frames that they accept.
         pass
