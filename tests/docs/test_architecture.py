@@ -24,7 +24,7 @@ MAY_IMPORT = {
     "common": "",
     "common.wire": BASICS,
     "common.schemes": f"{BASICS} common.wire",
-    "common.channels": BASICS,
+    "common.channels": f"{BASICS} common.wire",
     "common.lora": f"{BASICS} common.channels common.wire",
     "common.files": f"{PURE} common.plugins common.problems",
     "common.net": f"{BASICS} common.wire",

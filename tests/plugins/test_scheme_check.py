@@ -26,6 +26,7 @@ def with_decode(change):
     return lambda sound: {"decode": lambda payload, k: change(payload, *sound.decode(payload, k))}
 
 
+NOISE = random.Random(1)
 FAULTS = {
     "a rate that trusts the sender": (
         with_decode(lambda payload, holds, rate: (holds, min(rate, 0.9))),
@@ -49,9 +50,7 @@ FAULTS = {
     ),
     "a short payload": (lambda sound: {"encode": lambda items, bits: b""}, "gave 0 bytes"),
     "a random payload": (
-        lambda sound: {
-            "encode": lambda items, bits, rng=random.Random(1): rng.randbytes(bits // 8)
-        },
+        lambda sound: {"encode": lambda items, bits: NOISE.randbytes(bits // 8)},
         "two payloads for one input",
     ),
     "a hopeful formula": (

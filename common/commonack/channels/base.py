@@ -71,6 +71,11 @@ class LinkModel(PerDeviceModel):
         """Whether a gain in SNR makes a difference."""
         return False
 
+    @property
+    def depends_on_length(self) -> bool:
+        """Whether a longer datagram may be lost more often."""
+        return self.has_snr
+
     def amplified(self, gain_db: float) -> "LinkModel":
         """This link with a higher SNR, and the same fades."""
         return self

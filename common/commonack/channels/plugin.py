@@ -8,6 +8,7 @@ from random import Random
 from commonack.channels.base import LinkModel, parse_parameters
 from commonack.channels.dice import Dice
 from commonack.errors import InputError, blaming_plugin
+from commonack.wire.prefix import MAX_DATAGRAM
 
 
 class ChannelPlugin(ABC):
@@ -67,3 +68,7 @@ class PluggedLink(LinkModel):
             if not 0 <= (loss := self._plugin.loss(bits)) <= 1:
                 raise ValueError(f"a loss must be from 0 to 1, not {loss!r}")
             return float(loss)
+
+    @property
+    def depends_on_length(self) -> bool:
+        return len({self.loss(8 * size) for size in (1, 32, 256, MAX_DATAGRAM)}) > 1

@@ -79,7 +79,7 @@ class Links:
                 raise NoPredictionError("devices with traces of their own have no formula")
         self._memories = (next(iter(classes))[0].memory, self._downlinks[0].memory)
         self.has_memory = self._memories != (None, None)
-        self.fades = self._downlinks[0].has_snr
+        self.fades = self._downlinks[0].depends_on_length
         self.mean_uplink_loss = float(self.shares @ [up.loss(bits) for up, bits, _ in classes])
         self._downlink = downlink
         self._gain_db = gain_db
