@@ -7,7 +7,7 @@ from benchmarks.finding import Finding
 
 NAMES = (
     *("size", "encoding", "memory", "station", "scale"),
-    *("false_positives", "paper_point", "junk", "keep", "publishing", "lora"),
+    *("false_positives", "paper_point", "junk", "keep", "publishing", "lora", "workbench"),
 )
 
 

@@ -50,6 +50,7 @@ class Comparison:
         others = settings.files_named(given, "log", "report", "store", "pcap")
         settings.check_files(given, {"output": self._outputs} | others)
         self._page = HtmlReport(given.get("report"))
+        settings.log_reading(given, experiments[0].traffic, with_warnings=False)
         is_auto = given["ack_bits"] == AUTO
         self._experiments = with_planned_bits(experiments) if is_auto else experiments
         for warning in dict.fromkeys(chain.from_iterable(map(check_cell, self._experiments))):

@@ -11,7 +11,7 @@ from commonack_lab.options.experiments import (
 from commonack_lab.options.given import Given, Origin
 from commonack_lab.options.option import as_text, flag_name
 from commonack_lab.options.presets import AUTO
-from commonack_lab.options.settings import warn_of_reading
+from commonack_lab.options.settings import log_reading
 from commonack_lab.planning.plan import Plan
 from commonack_lab.progress import Progress, no_progress
 
@@ -25,7 +25,7 @@ _logger = logging.getLogger("commonack")
 def make_plans(given: Given, progress: Progress = no_progress) -> list[Plan]:
     """Raises InputError, also if the options describe a case that has no formula."""
     experiments, target = experiments_of(given), given["target_failure"]
-    warn_of_reading(experiments[0].traffic)
+    log_reading(given, experiments[0].traffic)
     # A B that only the preset has set is free too.
     choose_bits = given["ack_bits"] == AUTO or not given.origin("ack_bits")
     if not choose_bits and given.origin("ack_bits") < Origin.FLAG:

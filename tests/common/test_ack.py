@@ -16,6 +16,7 @@ rounds = st.integers(0, 2**40 - 1)
 
 def test_the_exported_names():
     assert set(commonack.__all__) == {
+        *("ChannelPlugin", "SchemePlugin", "check_scheme"),
         *("encode_ack", "decode_ack", "Ack", "RootKey", "DeviceKey", "load_key", "save_key"),
         *("CommonackError", "InputError", "DatagramError", "RunError", "QueueFullError"),
     }

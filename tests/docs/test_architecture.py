@@ -52,7 +52,7 @@ MAY_IMPORT = {
     "cli": "common basestation device lab",
     "cli.options": "common basestation device lab cli.printing.notices",
     "cli.printing": "common lab cli.options",
-    "cli.commands": "common basestation device lab cli.options cli.printing",
+    "cli.commands": "common basestation device lab cli.options cli.printing cli.signals",
 }
 # Libraries that reach the system or its clock.
 SYSTEM = {

@@ -135,3 +135,10 @@ def test_what_needs_those_modules_is_refused_in_one_line(
 ):
     [message] = without_modules(*arguments.split(), status=2).stderr.splitlines()
     assert cause in message
+
+
+def test_a_sweep_works_and_resumes(on_windows, tmp_path):
+    options = ["--vary", "max_tx=1,2", "--rounds", 5, "--out", tmp_path / "out", "--json"]
+    first, again = (on_windows("sweep", *options) for _ in range(2))
+    assert (first.stdout.count("\n"), first.stdout) == (2, again.stdout)
+    assert "has 2 of the 2 points" in again.stderr

@@ -90,7 +90,7 @@ def device(context: click.Context, /, **values: Any) -> None:
     traffic: Traffic | None = None
     if source == "traffic":
         traffic = settings.file_traffic(given, None if first is None else devices)
-        settings.warn_of_reading(traffic)
+        settings.log_reading(given, traffic)
     elif source == "poisson":
         traffic = settings.random_traffic(given, devices)
     run_daemon(_run(values, key, config, devices, traffic))

@@ -156,7 +156,6 @@ def read_replay(path: str, columns: str | None) -> Replay:
     from commonack_device.traffic.traffic_file import read_traffic
 
     arrivals, read = read_traffic(path, columns)
-    _logger.info("%s: read %s", path, read)
     return Replay(arrivals, read=read)
 
 
@@ -176,10 +175,12 @@ def file_traffic(given: Given, only: range | None = None, read: ReadReplay = rea
     return replay
 
 
-def warn_of_reading(traffic: Traffic | None) -> None:
-    """Log the doubts about a traffic file, where no summary will show them."""
-    for warning in traffic.read.warnings if isinstance(traffic, Replay) and traffic.read else ():
-        _logger.warning("%s", warning)
+def log_reading(given: Given, traffic: Traffic | None, *, with_warnings: bool = True) -> None:
+    """Say what was made of a traffic file. Leave out the warnings if a summary will show them."""
+    if isinstance(traffic, Replay) and traffic.read:
+        _logger.info("%s: read %s", given["traffic"], traffic.read)
+        for warning in traffic.read.warnings if with_warnings else ():
+            _logger.warning("%s", warning)
 
 
 def files_named(values: Values, *names: str) -> dict[str, list[str]]:

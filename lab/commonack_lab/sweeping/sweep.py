@@ -131,6 +131,7 @@ class Sweep:
                     _logger.warning("%s", warning)
             if given["until_failures"] and isinstance(experiment.traffic, Replay):
                 raise InputError("a file's traffic can't be lengthened", option="until_failures")
+        settings.log_reading(options, experiment.traffic, with_warnings=False)
         return Task(options, given["until_failures"], given["messages"])
 
     def _settings(self) -> dict[str, Any]:

@@ -40,7 +40,8 @@ def test_every_option_is_listed_once_and_no_list_is_long(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["run", "simulate", "plan", "basestation", "device", "bridge", "gateway", "check"]
+    "name",
+    ["run", "simulate", "plan", "basestation", "device", "bridge", "gateway", "check", "sweep"],
 )
 def test_the_common_options_come_first_and_the_others_in_named_groups(name):
     first, *groups, last = sections_of(name)
