@@ -1,6 +1,6 @@
 """`commonack basestation`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,9 +10,6 @@ from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, on_hangup, require_unix, run_daemon, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
-from commonack_basestation.daemon import BaseStation
-from commonack_basestation.delivery.json_output import open_output
-from commonack_basestation.start import serve
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import (
@@ -24,6 +21,9 @@ from commonack_cli.printing.notices import (
 )
 from commonack_lab.options import settings
 from commonack_lab.options.presets import AUTO
+
+if TYPE_CHECKING:
+    from commonack_basestation.daemon import BaseStation
 
 _SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
@@ -64,6 +64,9 @@ def basestation(context: click.Context, /, **values: Any) -> None:
 
 
 async def _serve(values: settings.Values) -> None:
+    from commonack_basestation.delivery.json_output import open_output
+    from commonack_basestation.start import serve
+
     if values["ack_bits"] == AUTO:
         raise InputError(
             "a station doesn't know its load; give it the B that `commonack plan` finds",
@@ -93,7 +96,7 @@ async def _serve(values: settings.Values) -> None:
     require_published(station.incidents)
 
 
-def _announce(station: BaseStation, config: StationConfig, delivery: str) -> None:
+def _announce(station: "BaseStation", config: StationConfig, delivery: str) -> None:
     logger.info(
         "listening on %s; sending %s ACKs of %s%d bits to %s every %d ms",
         *(station.address, config.scheme, "up to " if config.hold_fp else "", config.ack_bits),

@@ -118,7 +118,11 @@ class TrafficRead(Struct, frozen=True):
 
     def __str__(self) -> str:
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in self.skipped.items())
-        read = f"{self.messages:,} messages from {self.devices:,} devices, as {self.format}"
+        messages, devices = (
+            f"{count:,} {noun}{'s' * (count != 1)}"
+            for count, noun in ((self.messages, "message"), (self.devices, "device"))
+        )
+        read = f"{messages} from {devices}, as {self.format}"
         return "; ".join([read, *[f"skipped events: {kinds}"] * bool(kinds), *self.notes])
 
 

@@ -134,7 +134,6 @@ class DownlinkModel:
         self._history[0] = latest._replace(skipped=latest.skipped + rounds)
         clock.round = (clock.round + rounds) % ROUNDS
         clock.heard_at = timing.after_rounds(clock.heard_at, clock.period, rounds)
-        self._fleet_clock.skip_rounds(rounds)
 
     def _recent_rounds(self) -> Iterator[tuple[_Round, int]]:
         """Each round, the latest first, as one that was played and how much later it is."""

@@ -144,6 +144,7 @@ class Fleet:
     def skip_rounds(self, rounds: int) -> None:
         """Pass over rounds after an empty frame. A simulator may, and stop before `idle_until`."""
         self._downlink.skip_rounds(rounds)
+        self._confirmations.note_frame(self._fleet_clock.skip_rounds(rounds), self.period, 0, 0)
 
     def submit(self, device_id: int, payload: bytes, now: float) -> int:
         """Queue a message, and return its number. Raises InputError or QueueFullError."""

@@ -52,10 +52,11 @@ class FleetClock:
         self._real, self._period = now, period
         return self._fleet
 
-    def skip_rounds(self, rounds: int) -> None:
-        """Go on as if so many more frames had come on time."""
+    def skip_rounds(self, rounds: int) -> float:
+        """Go on as if so many more frames had come on time. Returns the last one's fleet time."""
         self._real = after_rounds(self._real, self._period, rounds)
         self._fleet = after_rounds(self._fleet, self._period, rounds)
+        return self._fleet
 
 
 class UnpacedClock(FleetClock):

@@ -20,7 +20,9 @@ from commonack_device.emulation.lora_fleet import fleet_class
 from commonack_lab.running.experiment import Experiment, ShouldStop
 
 # A shorter run of idle rounds is played, so that the log of a busy network has every round.
-FEWEST_SKIPPED = 16
+FEWEST_SKIPPED = 4
+# A round that ends within this share of its length before the next event is played.
+_MARGIN = 0.01
 # The longest time that is simulated, in years. Much later, a float can't time a round.
 _MOST_YEARS = 1000
 _YEAR = 365.25 * 86400
@@ -85,12 +87,11 @@ def simulate(
 
 
 def _rounds_to_skip(now: float, period: float, idle_until: float) -> int:
-    """How many rounds after the frame at `now` to pass over. The last frames are left to be played.
+    """How many rounds after the frame at `now` to pass over, all of them before `idle_until`.
 
     Raises InputError if the next event is beyond the longest time.
     """
-    end = idle_until - 2 * period
-    if not now < end < math.inf:
+    if not now < (end := idle_until - _MARGIN * period) < math.inf:
         return 0
     if end > _MOST_YEARS * _YEAR:
         raise InputError(f"the traffic goes on for over {_MOST_YEARS} years; check its times")
