@@ -5,6 +5,7 @@ read no COMMONACK_* variable.
 """
 
 import inspect
+import logging
 import os
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -108,7 +109,9 @@ def sweep(
     lists = [
         n for n, v in arguments.items() if is_list(v) and n not in ("vary", "scheme", "columns")
     ]
-    pairs = [(name, arguments.pop(name)) for name in lists] + split_varied(options.get("vary", ()))
+    pairs = [(name, arguments.pop(name)) for name in lists] + split_varied(
+        options.get("vary") or ()
+    )
     given = Given.from_arguments(names_of(SweepOptions), arguments | {"vary": pairs}, scenario)
     with given.labelling_errors():
         work = Sweep(given)
@@ -126,6 +129,8 @@ def _compare(given: Given, *, live: bool) -> ByScheme[Summary]:
         comparison = Comparison(given, live=live)
         comparison.run()
         comparison.write_report()
+    if not live and given["seed"] is None:
+        logging.getLogger("commonack").info("seed=%d repeats this result", comparison.seed)
     return shown(comparison.summaries, Summary)
 
 

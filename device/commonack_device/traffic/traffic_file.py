@@ -12,7 +12,7 @@ from commonack.files.tables.columns import MissingColumnsError, Need, parse_chos
 from commonack.files.tables.csv_table import find_header, read_csv
 from commonack.files.tables.device_column import DEVICE, read_devices
 from commonack.files.tables.json_events import looks_like_json
-from commonack.files.tables.table import MAX_BYTES, Table
+from commonack.files.tables.table import MAX_BYTES, Table, is_number
 from commonack.files.tables.time_column import DATE, TIME, read_times
 from commonack.files.textfile import read_text
 from commonack.wire.uplink import MAX_PAYLOAD, check_payload
@@ -83,10 +83,11 @@ def _from_base64(text: str) -> bytes:
 
 
 def _from_size(text: str) -> bytes:
-    size = re.fullmatch(r"\s*(?:([0-9]{1,9})(?:[.,]0+)?)?\s*", text)
-    if not size or int(size[1] or 0) > MAX_PAYLOAD:
+    digits = re.sub(r",0{1,2}$", "", text.strip()) or "0"
+    size = float(digits) if is_number(digits) and "," not in digits else -1
+    if not (0 <= size <= MAX_PAYLOAD and size == int(size)):
         raise InputError(f"payload_size {text[:40]!r} is not a number from 0 to {MAX_PAYLOAD}")
-    return _zeros(int(size[1] or 0))
+    return _zeros(int(size))
 
 
 def _from_text(text: str) -> bytes:

@@ -76,7 +76,7 @@ def test_a_columns_name_settles_its_unit_and_order(header, texts, gap):
     ("texts", "advice"),
     [
         (["0", "5000000000"], "time_ms"),
-        (["45000.250000", "45000.750116"], "time_days"),
+        (["45000.25", "45000.750116"], "time_days"),
         (["20240131", "20240201"], "2026-01-31"),
     ],
 )

@@ -35,6 +35,7 @@ SAVED = {
         [{"id": 1, "body": json.dumps(e)} for e in events]
     ),
     "mosquitto_sub -v": lambda events: lines_of(events, "v3/app@ttn/devices/a/up {}\n"),
+    "with remarks": lambda events: f"# of Monday\n```json\n{lines_of(events)}```\n",
     "gzip": lambda events: gzip.compress(lines_of(events).encode("utf-16")),
 }
 
@@ -85,7 +86,9 @@ def test_columns_names_those_of_a_csv_file(read):
 
 
 def test_other_programs_names_are_taken_with_a_note(read):
-    arrivals, account = read("Time (ms),Dev Addr,payload_size\n250,26011234,2\n1750,26011235,0\n")
+    arrivals, account = read(
+        "Time (ms),Dev Addr,payload_size\n250,26011234,2.0E+0\n1750,26011235,0\n"
+    )
     assert arrivals == [(0, 0x26011234, b"\0\0"), (1.5, 0x26011235, b"")]
     assert account.notes == ["Time (ms) is taken as time_ms", "Dev Addr is taken as device_hex"]
 

@@ -18,8 +18,10 @@ _WINDOWS = (4096, 65536, MEBIBYTE)
 _MAX_NESTING = 8
 # `mosquitto_sub -v` puts a topic before each object, and server-sent events a word.
 _PREFIX = r'[^\s{\["]{1,500}[ \t]+(?=\{)'
-_START = re.compile(rf'\s*(\[\s*[\[{{\]]|({_PREFIX})?\{{\s*["}}])')
-_BETWEEN = re.compile(rf"[\s,\x1a\x1e\ufeff]*({_PREFIX})?")
+# A comment, or the fence of a block that was copied from a page.
+_REMARK = r"(?:#|//|```)[^\r\n]*+"
+_START = re.compile(rf'(?:\s++|{_REMARK})*+(\[\s*[\[{{\]]|({_PREFIX})?\{{\s*["}}])')
+_BETWEEN = re.compile(rf"(?:[\s,\x1a\x1e\ufeff]++|{_REMARK})*+({_PREFIX})?")
 _GAP = re.compile(r"[\s,:]*")
 
 

@@ -40,7 +40,7 @@ _WITH_UNIT = re.compile(r"(.*[0-9])\s*([^\W\d_]+)")
 _FIRST_UNIX, _LAST_UNIX = 946_684_800, 4_102_444_800
 _UNIX_UNITS = ("s", "ms", "us", "ns")
 # The same years as a spreadsheet counts them, in days.
-_SPREADSHEET_DAY = re.compile(r"(3[7-9]|[4-6][0-9])[0-9]{3}\.[0-9]{5,}")
+_FIRST_DAY, _LAST_DAY = 36_526, 73_050
 # A date and a time as one number, to the minute, the second or the millisecond.
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(?:(\d\d)(\d{3}|\.\d+)?)?")
 _COMPACT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
@@ -111,7 +111,9 @@ def _guess_units(table: Table, texts: Sequence[str]) -> list[str]:
             "read as seconds, the times span over a century; for another unit, name the column "
             "time_ms, time_us or time_ns"
         )
-    elif all(map(_SPREADSHEET_DAY.fullmatch, texts)):
+    elif _FIRST_DAY <= min(values) <= max(values) <= _LAST_DAY and any(
+        round(v, 4) != v for v in values
+    ):
         table.warnings.append(
             "times are read as seconds; if they are a spreadsheet's days, name the column time_days"
         )
