@@ -7,7 +7,7 @@ from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.timing import BLIND
 from commonack.wire.frame import MAX_ROUND_MS, round_ms_at_least
 from commonack_lab.checking.frames import Answer
-from commonack_lab.checking.trials import Trials
+from commonack_lab.checking.trials import ATTEMPTS, Trials
 from commonack_lab.checking.verdicts import RuleError, SkipError
 from commonack_lab.inspection.history import Sent
 
@@ -81,11 +81,13 @@ async def round_length(trials: Trials) -> str:
     evidence: list[str] = []
     try:
         with station.disturbing():
-            if await trials.in_two_of_three(runs_ahead):
-                raise RuleError("it keeps its round length when frames state another", evidence)
+            # A device that misses the first long round's frame runs ahead too, so once is no proof.
+            for _ in range(ATTEMPTS):
+                if not await runs_ahead():
+                    return f"it follows a change to rounds {_STRETCH} times as long, and back"
     finally:
         station.round_ms = usual
-    return f"it follows a change to rounds that are {_STRETCH} times as long, and back"
+    raise RuleError("it keeps its round length when frames state another", evidence)
 
 
 async def station_restart(trials: Trials) -> str:
