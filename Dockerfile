@@ -1,4 +1,5 @@
-FROM python:3.11-slim AS build
+# This stage has a compiler for the kernel, and the final image has none.
+FROM python:3.11 AS build
 COPY . /source
 RUN python -m venv /opt/commonack && /opt/commonack/bin/pip install --no-cache-dir '/source[mqtt]'
 

@@ -49,9 +49,9 @@ aes: $(VENV)/.runtime
 	$(MAKE) -C device/c aes PIP=$(abspath $(BIN))/pip
 
 clean:
-	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist
+	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist common/commonack/*.so
 
-$(VENV)/.runtime: pyproject.toml
+$(VENV)/.runtime: pyproject.toml hatch_build.py $(wildcard common/kernel/*)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("commonack needs Python 3.11 or later; try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .

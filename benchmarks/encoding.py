@@ -8,7 +8,7 @@ import galois
 import numpy as np
 
 from benchmarks.finding import Finding
-from benchmarks.timing import seconds_each
+from benchmarks.timing import in_python, seconds_each
 from commonack import encode_ack
 
 BITS_PER_KEY = 10
@@ -37,13 +37,15 @@ def _galois(k: int) -> Callable[[], object]:
 
 def run() -> Iterator[Finding]:
     for k, turns, targets in (
-        (100, 15, {"le": 5, "ribbon": 25}),
+        (100, 15, {"le": 50, "ribbon": 25}),
         (1000, 3, {"le": None, "ribbon": 1000}),
     ):
         functions = {"galois": _galois(k)} | {scheme: _encoder(scheme, k) for scheme in targets}
+        functions |= {f"{scheme} in Python": in_python(_encoder(scheme, k)) for scheme in targets}
         times = seconds_each(functions, turns, turn_seconds=0.3)
         for scheme, target in targets.items():
             detail = f"{times[scheme] * 1e3:.3g} ms against {times['galois'] * 1e3:,.0f} ms"
+            detail += f"; {times[f'{scheme} in Python'] * 1e3:.3g} ms without the kernel"
             ratio = times["galois"] / times[scheme]
             yield Finding(f"K={k}: {scheme}, times faster", ratio, detail, at_least=target)
 

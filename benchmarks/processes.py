@@ -17,11 +17,15 @@ _ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("COMMONA
 
 
 @contextmanager
-def python(*arguments: object) -> Iterator[subprocess.Popen[str]]:
+def python(*arguments: object, **variables: str) -> Iterator[subprocess.Popen[str]]:
     """Run a Python process until the block ends. Its stdout is piped, and its stderr discarded."""
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env=_ENVIRONMENT
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        text=True,
+        env=_ENVIRONMENT | variables,
     ) as process:
         try:
             yield process

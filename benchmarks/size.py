@@ -9,7 +9,7 @@ import pyfusefilter
 import rbloom
 
 from benchmarks.finding import Finding
-from benchmarks.timing import seconds_each
+from benchmarks.timing import in_python, seconds_each
 from commonack import decode_ack, encode_ack
 
 # The false-positive rate of pyfusefilter's 8-bit filters, which the others are sized to match.
@@ -50,7 +50,12 @@ def _compare(k: int) -> Iterator[Finding]:
     xor, fuse = pyfusefilter.Xor8(keys), pyfusefilter.Fuse8(keys)
     sizes = [len(data), len(bloom.save_bytes()), len(xor.serialize()), len(fuse.serialize())]
     filters: list[Any] = [decode_ack(data), bloom, xor, fuse]
-    times = seconds_each(builders)
+    times = seconds_each(builders | {"pure": in_python(builders["ribbon"])})
+    ratio, detail = (
+        times["ribbon"] / times["pyfusefilter Xor8"],
+        f"{times['pure'] * 1e3:.3g} ms without the kernel",
+    )
+    yield Finding(f"K={k}: ribbon's time over Xor8's", ratio, detail, at_most=1)
     for name, size, built in zip(builders, sizes, filters, strict=True):
         assert all(key in built for key in keys)
         rate = sum(other in built for other in others) / PROBES

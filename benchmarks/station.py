@@ -1,6 +1,7 @@
 """A station's CPU time a message, against an aiocoap server and a bare decrypting loop."""
 
 import os
+import select
 import socket
 import statistics
 import tempfile
@@ -18,6 +19,7 @@ from benchmarks.processes import (
     cpu_seconds,
     listen_to,
     network_options,
+    peak_megabytes,
     python,
 )
 from commonack import RootKey, save_key
@@ -57,10 +59,10 @@ def _send(client: socket.socket, datagrams: Sequence[bytes], *, coap: bool = Fal
             time.sleep(0.0001)
 
 
-def _station() -> float:
-    """Measure a station's CPU seconds for each message."""
+def measure_station(devices: int = DEVICES, **variables: str) -> tuple[float, float]:
+    """A station's CPU seconds for each message once it has heard all devices, and its peak MB."""
     key, (address, group) = RootKey.generate(), network_options()
-    ciphers = [DeviceCipher(key.for_device(device)) for device in range(DEVICES)]
+    cipher_of = DeviceCipher.maker(key)
     with (
         tempfile.TemporaryDirectory() as folder,
         listen_to(group) as frames,
@@ -71,22 +73,35 @@ def _station() -> float:
         output = Path(folder, "out")
         options = "--key-file", Path(folder, "key"), "--listen", address, "--group", group
         with python(
-            *COMMONACK, "basestation", *options, "--ack-bits", 9712, "--output", output
+            *COMMONACK, "basestation", *options, "--ack-bits", 9712, "--output", output, **variables
         ) as hub:
-            for turn in range(-DEVICES // K, ROUNDS):
+
+            def send_round(first: int, count: int) -> None:
                 round = read_header(frames.recv(2048)).round + 1
-                if not turn:
-                    start, before = cpu_seconds(hub.pid), output.read_bytes().count(b"\n")
-                number, first = divmod(turn * K + DEVICES, DEVICES)
-                senders = ciphers[first : first + K]
-                _send(client, [seal_uplink(cipher, number, round, PAYLOAD) for cipher in senders])
+                turns = (divmod(sent, devices) for sent in range(first, first + count))
+                _send(client, [seal_uplink(cipher_of(d), n, round, PAYLOAD) for n, d in turns])
+
+            def delivered() -> int:
+                return output.read_bytes().count(b"\n")
+
+            sent = 0
+            while sent < devices:
+                send_round(sent, count := min(devices - sent, max(K, devices // 300)))
+                sent += count
             frames.recv(2048)
-            spent, messages = (
-                cpu_seconds(hub.pid) - start,
-                output.read_bytes().count(b"\n") - before,
-            )
+            before = delivered()
+            # Counting a long output takes some rounds, whose frames are now out of date.
+            while select.select([frames], [], [], 0)[0]:
+                frames.recv(2048)
+            start = cpu_seconds(hub.pid)
+            for turn in range(ROUNDS):
+                send_round(sent + turn * K, K)
+            frames.recv(2048)
+            spent, megabytes = cpu_seconds(hub.pid) - start, peak_megabytes(hub.pid)
+            messages = delivered() - before
+    assert before > 0.99 * devices, "the machine did not keep up"
     assert messages > 0.9 * K * ROUNDS, "the machine did not keep up"
-    return spent / messages
+    return spent / messages, megabytes
 
 
 def _peer(name: str, datagrams: Sequence[bytes]) -> float:
@@ -111,11 +126,18 @@ def run() -> Iterator[Finding]:
     nonces = [n.to_bytes(peers.NONCE_BYTES) for n in range(40_000)]
     sealed = [nonce + AESCCM(peers.BARE_KEY, 8).encrypt(nonce, PAYLOAD, None) for nonce in nonces]
     turns = [
-        (_station(), _peer("coap", posts), _peer("simple-coap", posts), _peer("bare", sealed))
+        (
+            *(measure_station()[0], measure_station(COMMONACK_PURE_PYTHON="1")[0]),
+            *(_peer("coap", posts), _peer("simple-coap", posts), _peer("bare", sealed)),
+        )
         for _ in range(TURNS)
     ]
-    station, coap, simple, bare = (statistics.median(t) * 1e6 for t in zip(*turns, strict=True))
+    station, pure, coap, simple, bare = (
+        statistics.median(t) * 1e6 for t in zip(*turns, strict=True)
+    )
     against = f"µs against {station:.3g} µs"
-    yield Finding("aiocoap over the station", coap / station, f"{coap:.3g} {against}", at_least=15)
+    yield Finding("aiocoap over the station", coap / station, f"{coap:.3g} {against}", at_least=30)
     yield Finding("  with its simplesocketserver", simple / station, f"{simple:.3g} {against}")
-    yield Finding("the station over the bare loop", station / bare, f"the loop takes {bare:.3g} µs")
+    yield Finding("  over the station without the kernel", coap / pure, f"that takes {pure:.3g} µs")
+    detail = f"the loop takes {bare:.3g} µs"
+    yield Finding("the station over the bare loop", station / bare, detail, at_most=2)

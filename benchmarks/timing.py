@@ -3,6 +3,9 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from unittest import mock
+
+from commonack import kernel
 
 
 def seconds_each(
@@ -18,3 +21,8 @@ def seconds_each(
                 calls += 1
             means[name].append(spent / calls)
     return {name: statistics.median(values) for name, values in means.items()}
+
+
+def in_python(function: Callable[[], object]) -> Callable[[], object]:
+    """The same function, without the compiled kernel."""
+    return mock.patch.object(kernel, "in_use", False)(function)

@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from commonack import kernel
 from commonack.errors import CommonackError, InputError
 from commonack_cli.commands import (
     basestation,
@@ -27,6 +28,9 @@ from commonack_cli.options.origins import given_in, warn_of_misspelt_variables
 from commonack_cli.printing.notices import logger, show_notices
 from commonack_lab.options.definitions import OPTIONS
 
+_KERNEL = "kernel: " + (
+    "compiled" if kernel.in_use else f"Python, since {kernel.absence}".replace("%", "%%")
+)
 _EXAMPLES = """
 # Start here. It needs no key or file
 commonack run
@@ -58,7 +62,7 @@ commonack run --help
     examples=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="commonack")
+@click.version_option(package_name="commonack", message=f"%(prog)s, version %(version)s\n{_KERNEL}")
 def commonack() -> None:
     """Acknowledge many devices with one short multicast frame.
 

@@ -1,12 +1,14 @@
 """ACKs without keys or sockets: a set of identifiers to bytes, and back."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from commonack.errors import DatagramError, Drop, InputError, check_integer
-from commonack.ids import ROUNDS, id_bits
+from commonack.ids import MAX_DEVICE, ROUNDS, id_bits
 from commonack.plugins import get_scheme, plugins_among
 from commonack.schemes import DEFAULT_SCHEME, decode_payload
 from commonack.schemes.base import Ack, Item, check_identifier
+from commonack.schemes.hashing import plain
 from commonack.wire.frame import HEADER_BYTES, FrameHeader, pack_header, read_header
 
 MAX_BITS = 2**24
@@ -42,17 +44,22 @@ def encode_ack(
         raise InputError("must be a collection of identifiers; put one in a list", option="ids")
     encoder = get_scheme(scheme, solver)
     check_integer("bits", bits, encoder.least_bits, MAX_BITS)
-    items: set[Item] = {
-        bytes(item)
-        if encoder.keyed and isinstance(item, bytes | bytearray | memoryview)
-        else check_identifier(item)
-        for item in ids
-    }
-    fit = encoder.fit(bits, id_bits(item for item in items if isinstance(item, int)))
+    items = _distinct(list(ids), keyed=encoder.keyed)
+    numbers = [] if encoder.keyed else map(check_identifier, items)
+    fit = encoder.fit(bits, id_bits(numbers))
     if len(items) > fit:
         raise InputError(f"{scheme} fits {fit} identifiers in {bits} bits, not {len(items)}")
     variant, payload = encoder.encode(list(items), bits, round)
     return pack_header(FrameHeader(encoder.code, round, len(items), variant)) + payload
+
+
+def _distinct(ids: list[Any], *, keyed: bool) -> set[Item]:
+    """The identifiers as integers, or as bytes if they may be. Raises InputError."""
+    kinds = set(map(type, ids))
+    # Checking each item in Python would take as long as encoding it.
+    if (kinds == {bytes} and keyed) or (kinds == {int} and 0 <= min(ids) <= max(ids) <= MAX_DEVICE):
+        return set(ids)
+    return set(map(plain if keyed else check_identifier, ids))
 
 
 def decode_ack(data: bytes, *, scheme: str | None = None) -> Ack:

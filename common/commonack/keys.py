@@ -1,6 +1,7 @@
 """Root and device keys, their derivation, and the ciphers they key (docs/protocol.md, "Keys")."""
 
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -10,6 +11,7 @@ from cryptography.hazmat.primitives.ciphers.algorithms import AES
 from cryptography.hazmat.primitives.ciphers.modes import ECB
 from cryptography.hazmat.primitives.cmac import CMAC
 from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from commonack.errors import InputError, check_integer
@@ -20,6 +22,8 @@ AES_KEY_BYTES = 16
 UPLINK_TAG_BYTES = 8
 # Prefixes of a token's AES block: one byte for the kind of token, then two of padding.
 _ACK_TOKEN, _GAP_TOKEN, _REQUEST_TAG = b"\0\0\0", b"\1\0\0", b"\2\0\0"
+_DEVICE_LABEL = b"commonack 1 device"
+_ECB = ECB()
 
 
 def _check_length(name: str, key: bytes, length: int) -> None:
@@ -71,7 +75,7 @@ class RootKey:
     def for_device(self, device: int) -> DeviceKey:
         """One device's keys. Raises InputError unless `device` fits 64 bits."""
         check_integer("device", device, 0, MAX_DEVICE)
-        both = self._derive(b"commonack 1 device" + device.to_bytes(8), 2 * AES_KEY_BYTES)
+        both = self._derive(_DEVICE_LABEL + device.to_bytes(8), 2 * AES_KEY_BYTES)
         return DeviceKey(device, both[:AES_KEY_BYTES], both[AES_KEY_BYTES:], self.group)
 
     def _derive(self, info: bytes, length: int) -> bytes:
@@ -98,10 +102,28 @@ class DeviceCipher:
     __slots__ = ("_encrypt_block", "ccm", "device")
 
     def __init__(self, key: DeviceKey) -> None:
-        self.device = key.device
-        self.ccm = AESCCM(key.uplink, UPLINK_TAG_BYTES)
+        self._set_up(key.device, key.uplink, key.token)
+
+    @classmethod
+    def maker(cls, root: RootKey) -> Callable[[int], "DeviceCipher"]:
+        """A function from a valid identifier to `cls(root.for_device(it))`, in half the time."""
+        keyed = HMAC(root.secret, SHA256())
+
+        def make(device: int) -> DeviceCipher:
+            # Both keys are HKDF-Expand's first block, which is the HMAC of its info and a 1.
+            mac, cipher = keyed.copy(), cls.__new__(cls)
+            mac.update(_DEVICE_LABEL + (device << 8 | 1).to_bytes(9))
+            both = mac.finalize()
+            cipher._set_up(device, both[:AES_KEY_BYTES], both[AES_KEY_BYTES:])
+            return cipher
+
+        return make
+
+    def _set_up(self, device: int, uplink_key: bytes, token_key: bytes) -> None:
+        self.device = device
+        self.ccm = AESCCM(uplink_key, UPLINK_TAG_BYTES)
         # A token's input is always one block, for which AES itself is a pseudorandom function.
-        self._encrypt_block = Cipher(AES(key.token), ECB()).encryptor().update
+        self._encrypt_block = Cipher(AES(token_key), _ECB).encryptor().update
 
     def token(self, nonce: bytes) -> bytes:
         """The secret that stands for the uplink with this nonce in a hashing scheme."""

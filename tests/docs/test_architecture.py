@@ -16,7 +16,7 @@ PACKAGES = {
     "cli": "commonack_cli",
 }
 # The parts of `common` that do no I/O.
-BASICS = "common.errors common.ids common.incidents common.keys common.timing"
+BASICS = "common.errors common.kernel common.ids common.incidents common.keys common.timing"
 PURE = f"{BASICS} common.sizing common.channels common.schemes common.wire common.lora"
 # What a package or a folder may import of the project, besides itself. `device.core` stands for
 # the folder device/commonack_device/core.

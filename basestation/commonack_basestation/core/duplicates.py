@@ -17,27 +17,58 @@ MAX_WINDOWS = 4
 _ALL = (1 << WINDOW) - 1
 
 
+# A window is its newest number, and a mask whose bit i stands for newest - i.
+_Window = tuple[int, int]
+# A station keeps a million devices' windows, so they are packed. Nearly every device has a single
+# window, whose mask is a run of ones. That is one integer, with the run's length above the number's
+# 64 bits. Any other device has a tuple of integers, each with a window's mask in that place.
+_Packed = int | tuple[int, ...]
+_LAST_NUMBER, _FULL_RUN, _LONGER_RUN = NUMBERS - 1, WINDOW * NUMBERS, NUMBERS + 1
+
+
+def _pack(windows: list[_Window]) -> _Packed:
+    (newest, mask), *others = windows
+    if not (others or mask & mask + 1):
+        return mask.bit_length() * NUMBERS + newest
+    return tuple(mask * NUMBERS + newest for newest, mask in windows)
+
+
+def _unpack(packed: _Packed) -> list[_Window]:
+    if isinstance(packed, int):
+        return [(packed % NUMBERS, (1 << packed // NUMBERS) - 1)]
+    return [(window % NUMBERS, window // NUMBERS) for window in packed]
+
+
 class DuplicateFilter:
     """Sliding windows of the message numbers recently delivered for each device."""
 
     def __init__(self, max_devices: int = MAX_DEVICES) -> None:
         self._max_devices = max_devices
-        # A window is its newest number, and a mask whose bit i stands for newest - i.
-        self._windows: OrderedDict[int, list[tuple[int, int]]] = OrderedDict()
+        # The device that has been silent for longest comes first.
+        self._devices: OrderedDict[int, _Packed] = OrderedDict()
 
     def admit(self, device: int, number: int) -> bool:
         """Remember a message. Returns whether it is new."""
-        if windows := self._windows.get(device):
-            self._windows.move_to_end(device)
-            newest, mask = windows[0]
-            # Fast path: nearly every message directly follows its device's previous one.
-            if number == newest + 1 and len(windows) == 1:
-                windows[0] = number, mask << 1 & _ALL | 1
-                return True
-        else:
-            windows = self._windows[device] = []
-            if len(self._windows) > self._max_devices:
-                self._windows.popitem(last=False)
+        devices = self._devices
+        if (packed := devices.get(device)) is None:
+            devices[device] = NUMBERS + number
+            if len(devices) > self._max_devices:
+                devices.popitem(last=False)
+            return True
+        devices.move_to_end(device)
+        # Fast path: nearly every message directly follows its device's previous one.
+        if type(packed) is int and (packed & _LAST_NUMBER) + 1 == number:
+            devices[device] = packed + (1 if packed >= _FULL_RUN else _LONGER_RUN)
+            return True
+        is_new = self._admit_to(windows := _unpack(packed), number)
+        devices[device] = _pack(windows)
+        return is_new
+
+    def _admit_to(self, windows: list[_Window], number: int) -> bool:
+        newest, mask = windows[0]
+        if number == newest + 1 and len(windows) == 1:
+            windows[0] = number, mask << 1 & _ALL | 1
+            return True
         # Choose the nearby window whose newest number is furthest ahead. A duplicate too old for
         # its boot's window starts a second window behind the first, so a window that already covers
         # the number must win over one that could slide forward to it.
@@ -61,14 +92,15 @@ class DuplicateFilter:
 
     def forget(self, device: int, number: int) -> None:
         """Undo `admit`, for a message that could not be delivered after all."""
-        windows = self._windows.get(device, [])
+        windows = _unpack(self._devices.get(device, ()))
         for index, (newest, mask) in enumerate(windows):
             if 0 <= (behind := distance(newest, number, NUMBERS)) < WINDOW:
                 windows[index] = newest, mask & ~(1 << behind)
+                self._devices[device] = _pack(windows)
 
     def unknown(self, device: int, number: int, wanted: int) -> list[int]:
         """The numbers `number - i`, for each set bit i of `wanted`, that are not remembered."""
-        for newest, mask in self._windows.get(device, ()):
+        for newest, mask in _unpack(self._devices.get(device, ())):
             if abs(behind := distance(newest, number, NUMBERS)) < WINDOW:
                 wanted &= ~(mask >> behind if behind >= 0 else mask << -behind)
         return [(number - i) % NUMBERS for i in range(wanted.bit_length()) if wanted >> i & 1]

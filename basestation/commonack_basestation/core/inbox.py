@@ -13,6 +13,7 @@ from commonack.wire.uplink import (
     SHORT_ROUNDS,
     nonce_of,
     open_uplink,
+    open_usual_uplink,
     read_question,
     read_uplink_header,
 )
@@ -55,7 +56,7 @@ class Inbox:
         self.round = first_round
         self.denied: Container[int] = ()
         self.rounds_behind = 0
-        self._key = key
+        self._new_cipher = DeviceCipher.maker(key)
         self._ciphers: OrderedDict[int, DeviceCipher] = OrderedDict()
         self._rounds: list[dict[tuple[int, int], Uplink]] = [{}, {}]
 
@@ -64,13 +65,26 @@ class Inbox:
 
         Raises DatagramError, and changes nothing, unless the datagram is a fresh, authentic uplink.
         """
+        if usual := open_usual_uplink(datagram, self.round, self._ciphers):
+            cipher, number, nonce, payload = usual
+            uplinks, message = self._rounds[0], (device := cipher.device, number)
+            if not (
+                device in self.denied or message in uplinks or len(uplinks) >= MAX_UPLINKS_PER_ROUND
+            ):
+                uplinks[message] = Uplink(
+                    device, number, payload, len(datagram), nonce, cipher, source
+                )
+                return
+        self._add_any(datagram, source)
+
+    def _add_any(self, datagram: bytes, source: Address | None) -> None:
         first, device, number, short_round = read_uplink_header(datagram)
         # The header has only the round's low bits. Find its offset from the open round.
         ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
         if ahead > 1:
             raise DatagramError(Drop.STALE, "the uplink is for another round")
         known = self._ciphers.get(device)
-        cipher = known or DeviceCipher(self._key.for_device(device))
+        cipher = known or self._new_cipher(device)
         nonce = nonce_of(number, (self.round + ahead) % ROUNDS)
         payload = open_uplink(cipher, datagram, nonce)
         if device in self.denied:

@@ -1,6 +1,6 @@
 """A bounded mapping that evicts old entries in bulk, with no bookkeeping for each entry."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Generic, TypeVar
 
 V = TypeVar("V")
@@ -23,6 +23,9 @@ class RecentMap(Generic[V]):
     def get(self, key: int) -> V | None:
         value = self._newer.get(key)
         return self._older.get(key) if value is None else value
+
+    def get_each(self, keys: Collection[int]) -> Iterator[V | None]:
+        return map(self._newer.get, keys, map(self._older.get, keys))
 
     def update(self, entries: Mapping[int, V]) -> None:
         if len(self._newer) >= self._size:

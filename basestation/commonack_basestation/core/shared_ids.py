@@ -33,6 +33,24 @@ class SharedIds:
         Returns those that this round shows to be shared, and all of the round's identifiers that
         count as shared, whether on this round's evidence or an earlier one's.
         """
+        this_round = {uplink.device: uplink.number for uplink in uplinks}
+        # Nearly always, each device sends once and under the boot that it had.
+        pairs = zip(self._latest.get_each(this_round), this_round.values(), strict=True)
+        boots_changed = any((old ^ new) >> SEQ_BITS for old, new in pairs if old is not None)
+        shared = (
+            self._compare(uplinks) if boots_changed or len(this_round) < len(uplinks) else set()
+        )
+        self._latest.update(this_round)
+        rounds_left = dict.fromkeys(shared, CLEAN_ROUNDS)
+        if self._clean_rounds_left:
+            rounds_left = {
+                d: left - 1 for d in this_round if (left := self._clean_rounds_left.get(d))
+            } | rounds_left
+        self._clean_rounds_left.update(rounds_left)
+        return shared, set(rounds_left)
+
+    def _compare(self, uplinks: Sequence[Uplink]) -> set[int]:
+        """Note each change of boot, and return the identifiers that one shows to be shared."""
         shared = set()
         this_round: dict[int, int] = {}
         for uplink in uplinks:
@@ -43,14 +61,7 @@ class SharedIds:
                     shared.add(device)
                 self._earlier_boots.update({_boot_key(device, before): True})
             this_round[device] = number
-        self._latest.update(this_round)
-        rounds_left = dict.fromkeys(shared, CLEAN_ROUNDS)
-        if self._clean_rounds_left:
-            rounds_left = {
-                d: left - 1 for d in this_round if (left := self._clean_rounds_left.get(d))
-            } | rounds_left
-        self._clean_rounds_left.update(rounds_left)
-        return shared, set(rounds_left)
+        return shared
 
 
 def _far_apart(one: int, other: int) -> bool:

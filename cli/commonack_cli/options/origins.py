@@ -25,7 +25,7 @@ def given_in(context: click.Context) -> Given:
 
 
 def warn_of_misspelt_variables() -> None:
-    known = [name.upper() for name in (*OPTIONS, "scenario")]
+    known = [name.upper() for name in (*OPTIONS, "scenario", "pure_python")]
     for variable in os.environ:
         name = variable.removeprefix(PREFIX)
         if name != variable and name not in known:

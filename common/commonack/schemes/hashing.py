@@ -23,6 +23,13 @@ def _tagged(item: Item) -> bytes:
     return b"\x00" + check_identifier(item).to_bytes(8)
 
 
+def plain(item: Item) -> Item:
+    """An item as bytes or a Python integer, as the kernel takes it. Raises InputError."""
+    return (
+        bytes(item) if isinstance(item, bytes | bytearray | memoryview) else check_identifier(item)
+    )
+
+
 @lru_cache(maxsize=64)
 def _labels(variant: int, blocks: int) -> list[bytes]:
     """For each block, the suffix that is hashed with the digest: the variant and its own index."""

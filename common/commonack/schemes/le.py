@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+from commonack import kernel
 from commonack.errors import InputError, RunError
 from commonack.schemes import field
 from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
-from commonack.schemes.hashing import bit_stream
+from commonack.schemes.hashing import bit_stream, plain
 from commonack.wire.frame import VARIANTS, FrameHeader
 
 SOLVERS = ("builtin", "galois")
@@ -40,16 +41,26 @@ class LinearEquations(Scheme):
     ) -> tuple[int, bytes]:
         if not items:
             return 0, bytes(bits // 8)
-        k = len(items)
-        b = _degree(k, bits)
+        if kernel.in_use and self._solve is field.solve:
+            solved = kernel.native.encode_le(list(items), bits, round, pause)
+        else:
+            solved = self._try_variants(items, bits, round, pause)
         # Equations need only be consistent, not of full rank. That holds 61% of the time at
         # b = 1, the worst case, so all 64 trials fail with a probability below 1e-26.
+        if solved is None:
+            raise RunError(f"none of {VARIANTS} sets of equations had a solution")
+        return solved
+
+    def _try_variants(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause
+    ) -> tuple[int, bytes] | None:
+        k, b = len(items), _degree(len(items), bits)
         for trial in range(VARIANTS):
             rows = [bit_stream(item, round, trial, (k + 1) * b) for item in items]
             solution = self._solve(rows, b, pause)
             if solution is not None:
                 return trial, solution.to_bytes(bits // 8, "little")
-        raise RunError(f"none of {VARIANTS} sets of equations had a solution")
+        return None
 
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
         check_header(header, max_k=8 * len(payload), variants=VARIANTS)
@@ -76,6 +87,10 @@ class _Solution(Ack):
         return field.Vectors(self._b, self.k + 1).dot_masks(solution | 1 << used)
 
     def __contains__(self, item: Item) -> bool:
+        if kernel.in_use and self.k:
+            return kernel.native.is_in_le(
+                self._payload, self.k, self._trial, self.round, plain(item)
+            )
         row = bit_stream(item, self.round, self._trial, (self.k + 1) * self._b)
         return self.k > 0 and not any((row & mask).bit_count() & 1 for mask in self._masks)
 

@@ -10,14 +10,15 @@ columns. The other columns are eliminated once, and trying a variant means solvi
 equations.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+from commonack import kernel
 from commonack.errors import RunError
 from commonack.schemes.banded import BAND, BandedSystem
 from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
-from commonack.schemes.hashing import block_hasher
+from commonack.schemes.hashing import block_hasher, plain
 from commonack.wire.frame import MAX_K, VARIANTS, FrameHeader
 
 # An item hashes to three 128-bit blocks, named `own`, `band` and `place` below. `own` holds a
@@ -68,6 +69,7 @@ class _Shape(NamedTuple):
         return 2.0**-self.planes * (1 - self.share / _FRACTION / 2)
 
 
+@lru_cache(maxsize=256)
 def _shape(k: int, bits: int, variant: int) -> _Shape:
     columns = k + max(k - _TIGHT_K, 0) // 32 + max(variant - _FALLBACK + 1, 0) * (1 + k // 256)
     planes, extra = divmod(bits, columns)
@@ -142,6 +144,19 @@ class Ribbon(Scheme):
     ) -> tuple[int, bytes]:
         if not items:
             return 0, bytes(bits // 8)
+        if kernel.in_use:
+            solved = kernel.native.encode_ribbon(list(items), bits, round)
+        else:
+            solved = self._solve(items, bits, round, pause)
+        # Practically impossible: each spare column about halves a fallback's chance of failing,
+        # and the fallbacks have at least 136 spare columns between them.
+        if solved is None:
+            raise RunError(f"none of {VARIANTS} sets of equations had a solution")
+        return solved
+
+    def _solve(
+        self, items: Sequence[Item], bits: int, round: int, pause: Pause
+    ) -> tuple[int, bytes] | None:
         for variant in range(VARIANTS):
             if not variant or _seed(variant) != _seed(variant - 1):
                 shape = _shape(len(items), bits, variant)
@@ -156,9 +171,7 @@ class Ribbon(Scheme):
                     rest = system.solve(1 << plane | tail << _tail_at(variant))
                     payload |= (rest << shape.tail | tail) << plane * shape.columns
                 return variant, payload.to_bytes(bits // 8, "little")
-        # Practically unreachable: each spare column about halves a fallback's chance of failing,
-        # and the fallbacks have at least 136 spare columns between them.
-        raise RunError(f"none of {VARIANTS} sets of equations had a solution")
+        return None
 
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
         check_header(header, max_k=MAX_K, variants=VARIANTS)
@@ -175,9 +188,12 @@ class _Planes(Ack):
     def __init__(self, header: FrameHeader, payload: bytes) -> None:
         super().__init__(Ribbon.name, header, payload)
         self._variant = header.variant
-        self._blocks = block_hasher(self.round, _seed(header.variant))
         self._payload = payload
         self._shape = _shape(max(self.k, 1), self.bits, header.variant)
+
+    @cached_property
+    def _blocks(self) -> Callable[[Item], tuple[int, int, int]]:
+        return block_hasher(self.round, _seed(self._variant))
 
     @cached_property
     def _planes(self) -> tuple[list[tuple[int, int]], int, int]:
@@ -194,6 +210,9 @@ class _Planes(Ack):
         return planes, shape.columns - shape.tail, payload >> shape.planes * shape.columns
 
     def __contains__(self, item: Item) -> bool:
+        if kernel.in_use and self.k:
+            frame = self._payload, self.k, self._variant, self.round
+            return kernel.native.is_in_ribbon(*frame, plain(item))
         planes, columns, extra = self._planes
         own, band, place = self._blocks(item)
         start = _start(place, columns)

@@ -1,6 +1,7 @@
 """The uplink: one encrypted message, valid in one round (docs/protocol.md, "Uplink")."""
 
 import struct
+from collections.abc import Mapping
 
 from cryptography.exceptions import InvalidTag
 
@@ -23,7 +24,9 @@ _HEADER_BYTES = {
     UPLINK | flags: _LAYOUTS[flags & _WIDE_ID].size + _MASK_BYTES[(flags & _MASK_SIZE) >> 1]
     for flags in range(_NO_UPLINK)
 }
-_SHORTEST = _NARROW.size + UPLINK_TAG_BYTES
+_NARROW_BYTES = _NARROW.size
+_SHORTEST = _NARROW_BYTES + UPLINK_TAG_BYTES
+_LONGEST = _SHORTEST + MAX_PAYLOAD
 # The most that an uplink adds to its payload: with a wide identifier, and the longest mask.
 MOST_OVERHEAD = max(_HEADER_BYTES.values()) + UPLINK_TAG_BYTES
 
@@ -64,7 +67,7 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
     Raises DatagramError unless the datagram has an uplink's shape.
     """
     # Fast path for the usual uplink: a 32-bit identifier, no mask, and not empty.
-    if _SHORTEST <= len(datagram) <= _SHORTEST + MAX_PAYLOAD and datagram[0] == UPLINK:
+    if _SHORTEST <= len(datagram) <= _LONGEST and datagram[0] == UPLINK:
         return _NARROW.unpack_from(datagram)
     flags = read_flags(datagram, UPLINK)
     if flags & _NO_UPLINK:
@@ -103,6 +106,34 @@ def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
     except InvalidTag:
         offset = len(datagram) - UPLINK_TAG_BYTES
         raise DatagramError(Drop.BAD_TAG, "the uplink's tag is wrong", "tag", offset) from None
+
+
+def open_usual_uplink(
+    datagram: bytes, round: int, ciphers: Mapping[int, DeviceCipher]
+) -> tuple[DeviceCipher, int, bytes, bytes] | None:
+    """The cipher, number, nonce and payload of the usual uplink, in one call for a busy station.
+
+    That is an authentic one for this round, from a narrow identifier in `ciphers`, with a message
+    and no mask. For any other datagram it returns None, and the functions above say what it is.
+    """
+    if _SHORTEST <= len(datagram) <= _LONGEST:
+        first, device, number, short_round = _NARROW.unpack_from(datagram)
+        if (
+            first == UPLINK
+            and short_round == round % SHORT_ROUNDS
+            and (cipher := ciphers.get(device))
+        ):
+            nonce, size = (number << 40 | round).to_bytes(13), _NARROW_BYTES
+            try:
+                return (
+                    cipher,
+                    number,
+                    nonce,
+                    cipher.ccm.decrypt(nonce, datagram[size:], datagram[:size]),
+                )
+            except InvalidTag:
+                return None
+    return None
 
 
 def nonce_of(number: int, round: int) -> bytes:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from commonack import decode_ack, encode_ack
+from commonack import decode_ack, encode_ack, kernel
 from commonack.schemes import SCHEMES, ribbon
 from commonack.schemes.banded import BAND, BandedSystem
 from commonack.wire.frame import read_header
@@ -56,12 +56,14 @@ def test_no_false_negatives_at_any_size(k, per_key):
 @pytest.mark.parametrize("first", [24, 48, 63])
 @pytest.mark.parametrize(("k", "bits"), [(1, 8), (30, 32), (30, 200), (1000, 9712)])
 def test_the_later_variants_work_too(monkeypatch, first, k, bits):
+    monkeypatch.setattr(kernel, "in_use", False)
     solve = ribbon._solve_tails
     monkeypatch.setattr(
         ribbon, "_solve_tails", lambda *given: solve(*given) if given[-1] >= first else None
     )
     data = encode_ack(range(k), bits=bits)
     assert read_header(data).variant >= first
+    monkeypatch.undo()
     assert all(device in decode_ack(data) for device in range(k))
 
 

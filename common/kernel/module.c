@@ -1,0 +1,180 @@
+/* The extension commonack._kernel. _kernel.pyi describes its functions.
+ *
+ * Every argument is checked here, so the other files can trust theirs. It keeps to the stable ABI,
+ * so one build serves every Python from 3.11.
+ */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "kernel.h"
+
+#define ROUNDS ((long long)1 << 40)
+/* The longest payload, as for encode_ack. */
+#define MAX_BITS (1 << 24)
+/* Encoding fewer items is quicker than handing the GIL over. */
+enum { FEWEST_WITHOUT_GIL = 32 };
+
+static bool require(bool condition, const char *problem) {
+    if (!condition) PyErr_SetString(PyExc_ValueError, problem);
+    return condition;
+}
+
+static bool check_frame(long long round, Py_ssize_t k, Py_ssize_t bits, int variant) {
+    return require(round >= 0 && round < ROUNDS, "the round is out of range") &&
+           require(k >= 1 && k <= MAX_K, "K is out of range") &&
+           require(bits >= 8 && bits <= MAX_BITS && bits % 8 == 0, "B is out of range") &&
+           require(variant >= 0 && variant < VARIANTS, "the variant is out of range");
+}
+
+static bool check_le(Py_ssize_t k, Py_ssize_t bits) {
+    return require(k <= bits, "K is larger than B");
+}
+
+static bool digest_of(PyObject *item, uint64_t round, block *digest) {
+    if (PyBytes_Check(item)) {
+        *digest = digest_of_bytes(round, (const uint8_t *)PyBytes_AsString(item),
+                                  (size_t)PyBytes_Size(item));
+        return true;
+    }
+    unsigned long long number = PyLong_AsUnsignedLongLong(item);
+    *digest = digest_of_number(round, number);
+    return number != (unsigned long long)-1 || !PyErr_Occurred();
+}
+
+/* One encoding's items and result. `thread` is set while the GIL is released. */
+typedef struct {
+    block *digests;
+    size_t k;
+    PyObject *payload, *pause;
+    uint8_t *bytes;
+    PyThreadState *thread;
+} encoding;
+
+static PyObject *end_encoding(encoding *e, int variant) {
+    PyObject *result = NULL;
+
+    if (e->thread) PyEval_RestoreThread(e->thread);
+    if (variant >= 0) result = Py_BuildValue("iO", variant, e->payload);
+    else if (variant == NO_SOLUTION) result = Py_NewRef(Py_None);
+    else if (variant == NO_MEMORY) PyErr_NoMemory();
+    Py_XDECREF(e->payload);
+    free(e->digests);
+    return result;
+}
+
+/* Hashes the items, and releases the GIL. Returns 0, or what to give end_encoding. */
+static int start_encoding(encoding *e, PyObject *items, Py_ssize_t bits, long long round) {
+    e->k = (size_t)PyList_Size(items);
+    if (!(e->digests = malloc(e->k * sizeof *e->digests))) return NO_MEMORY;
+    for (size_t i = 0; i < e->k; i++) {
+        PyObject *item = PyList_GetItem(items, (Py_ssize_t)i);
+        if (!item || !digest_of(item, (uint64_t)round, &e->digests[i])) return INTERRUPTED;
+    }
+    if (!(e->payload = PyBytes_FromStringAndSize(NULL, bits / 8))) return INTERRUPTED;
+    e->bytes = memset(PyBytes_AsString(e->payload), 0, (size_t)bits / 8);
+    if (e->k >= FEWEST_WITHOUT_GIL) e->thread = PyEval_SaveThread();
+    return 0;
+}
+
+static bool call_pause(void *context) {
+    encoding *e = context;
+    PyObject *result = NULL;
+
+    if (e->thread) PyEval_RestoreThread(e->thread);
+    if (!PyErr_CheckSignals()) result = PyObject_CallNoArgs(e->pause);
+    Py_XDECREF(result);
+    if (e->thread) e->thread = PyEval_SaveThread();
+    return result != NULL;
+}
+
+static PyObject *encode_ribbon(PyObject *module, PyObject *arguments) {
+    encoding e = {0};
+    PyObject *items;
+    Py_ssize_t bits;
+    long long round;
+    int failure;
+
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "O!nL", &PyList_Type, &items, &bits, &round) ||
+        !check_frame(round, PyList_Size(items), bits, 0))
+        return NULL;
+    if ((failure = start_encoding(&e, items, bits, round))) return end_encoding(&e, failure);
+    return end_encoding(&e, ribbon_encode(e.digests, e.k, e.bytes, (size_t)bits));
+}
+
+static PyObject *encode_le(PyObject *module, PyObject *arguments) {
+    encoding e = {0};
+    PyObject *items;
+    Py_ssize_t bits;
+    long long round;
+    int failure;
+
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "O!nLO", &PyList_Type, &items, &bits, &round, &e.pause) ||
+        !check_frame(round, PyList_Size(items), bits, 0) ||
+        !check_le(PyList_Size(items), bits))
+        return NULL;
+    if ((failure = start_encoding(&e, items, bits, round))) return end_encoding(&e, failure);
+    return end_encoding(&e, le_encode(e.digests, e.k, e.bytes, (size_t)bits, call_pause, &e));
+}
+
+/* The arguments of a membership test. */
+typedef struct {
+    block digest;
+    const uint8_t *payload;
+    Py_ssize_t k, size;
+    int variant;
+} question;
+
+static bool parse_question(PyObject *arguments, question *q) {
+    PyObject *item;
+    long long round;
+
+    return PyArg_ParseTuple(arguments, "y#niLO", &q->payload, &q->size, &q->k, &q->variant, &round,
+                            &item) &&
+           check_frame(round, q->k, q->size <= MAX_BITS ? 8 * q->size : 0, q->variant) &&
+           digest_of(item, (uint64_t)round, &q->digest);
+}
+
+static PyObject *is_in_ribbon(PyObject *module, PyObject *arguments) {
+    question q;
+
+    (void)module;
+    if (!parse_question(arguments, &q)) return NULL;
+    return PyBool_FromLong(
+        ribbon_holds(q.digest, (size_t)q.k, (unsigned)q.variant, q.payload, 8 * (size_t)q.size));
+}
+
+static PyObject *is_in_le(PyObject *module, PyObject *arguments) {
+    question q;
+
+    (void)module;
+    if (!parse_question(arguments, &q) || !check_le(q.k, 8 * q.size)) return NULL;
+    return PyBool_FromLong(
+        le_holds(q.digest, (size_t)q.k, (unsigned)q.variant, q.payload, 8 * (size_t)q.size));
+}
+
+static PyMethodDef functions[] = {
+    {"encode_ribbon", encode_ribbon, METH_VARARGS, NULL},
+    {"encode_le", encode_le, METH_VARARGS, NULL},
+    {"is_in_ribbon", is_in_ribbon, METH_VARARGS, NULL},
+    {"is_in_le", is_in_le, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, .m_name = "commonack._kernel", .m_methods = functions,
+};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    const char *off = getenv("COMMONACK_PURE_PYTHON");
+
+    if (off && *off && strcmp(off, "0")) {
+        PyErr_SetString(PyExc_ImportError, "COMMONACK_PURE_PYTHON is set");
+        return NULL;
+    }
+    return PyModule_Create(&definition);
+}
