@@ -11,8 +11,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from benchmarks.finding import Finding
 from benchmarks.processes import COMMONACK, network_options, python
+from benchmarks.store import message
 from commonack import RootKey, save_key
 from commonack_basestation.delivery.store.store import open_store
 
@@ -41,19 +44,11 @@ def run() -> Iterator[Finding]:
 
 
 def _fill(path: Path) -> None:
-    with open_store(path):
-        pass
-    # Devices take turns in a scattered order, so that each deletion touches another index page.
-    rows = (
-        (f"{n * 2654435761 % 100_000:08x}", n // 100_000, os.urandom(32))
-        for n in range(OLD + UNREAD)
-    )
-    with closing(sqlite3.connect(path)) as connection, connection:
-        connection.executemany(
-            "INSERT INTO messages VALUES (NULL, ?, '0000000000', ?, 0, 0, ?)", rows
-        )
-        positions = [("output", OLD + UNREAD), ("slow", OLD)]
-        connection.executemany("INSERT INTO readers VALUES (?, ?)", positions)
+    with open_store(path) as store:
+        for first in range(0, OLD + UNREAD, 1000):
+            store.add([replace(message(n), time=0) for n in range(first, first + 1000)])
+        store.file.save_position("output", OLD + UNREAD)
+        store.file.save_position("slow", OLD)
 
 
 def _count(path: Path, condition: str) -> int:

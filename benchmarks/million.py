@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Iterator
 
 from benchmarks.finding import Finding
-from benchmarks.station import measure_station
+from benchmarks.load import measure_station
 
 MILLION = 1_000_000
 

@@ -207,7 +207,11 @@ def _small_database(format, *rows):
     """With small pages, so that the fuzzer's changes mostly land on something."""
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
         magic = int.from_bytes(format.magic)
-        pragmas = ["page_size = 512", f"application_id = {magic}", "user_version = 1"]
+        pragmas = [
+            "page_size = 512",
+            f"application_id = {magic}",
+            f"user_version = {format.version}",
+        ]
         for statement in [*(f"PRAGMA {pragma}" for pragma in pragmas), *format.tables, *rows]:
             connection.execute(statement)
         return connection.serialize()

@@ -13,10 +13,11 @@ LIKE_WINDOWS = WITHOUT_MODULES | {"ALSO_WITHOUT_SIGHUP": "1", "PYTHONIOENCODING"
 
 def commonack_on_windows(*arguments, **options):
     # On Windows, a file that is opened without an encoding gets a legacy code page. Python can
-    # warn of that, and does so for some libraries too.
+    # warn of that, and does so for some libraries too. filelock warns of having no system lock,
+    # which it does have on a real Windows.
     variables = {
         "PYTHONWARNDEFAULTENCODING": "1",
-        "PYTHONWARNINGS": "error,always::EncodingWarning",
+        "PYTHONWARNINGS": "error,always::EncodingWarning,ignore:only soft file lock",
     }
     result = commonack(*arguments, env=os.environ | LIKE_WINDOWS | variables, **options)
     assert not re.search(rf"{OWN_CODE}.*EncodingWarning", result.stderr)

@@ -67,10 +67,10 @@ def test_the_c_example_delivers_every_line(
     assert sorted(texts_in(hub.out)) == sorted(lines)
 
 
-def test_the_release_can_take_back_todays_store_and_state_file(site, tmp_path, released_command):
+def test_the_release_can_take_back_todays_state_file(site, tmp_path, released_command):
     store, state = ("--store", tmp_path / "m.db"), ("--state", tmp_path / "s.db")
     for word, command in [("today", COMMAND), ("release", released_command), ("again", COMMAND)]:
-        station = site.station(*store, command=command)
+        station = site.station(*store)
         sensor = site.sensor(*state, *PATIENT, command=command)
         sensor.deliver(word)
         station.kill()
@@ -84,3 +84,11 @@ def test_the_release_can_take_back_todays_store_and_state_file(site, tmp_path, r
         "left by release",
         "again",
     }
+
+
+def test_the_release_refuses_todays_store_and_says_why(site, tmp_path, released_command):
+    site.station("--store", tmp_path / "m.db").stop()
+    command = [*released_command, "messages", tmp_path / "m.db"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 2
+    assert "version 2 store; upgrade commonack" in result.stderr

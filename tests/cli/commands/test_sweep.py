@@ -38,7 +38,7 @@ def rows_in(folder):
 
 def saved(folder):
     points = folder / "points.jsonl"
-    return points.read_text().count("\n") if points.exists() else 0
+    return points.read_text().count("}\n") if points.exists() else 0
 
 
 def children_of(process):

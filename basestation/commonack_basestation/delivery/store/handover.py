@@ -18,9 +18,6 @@ class Handover:
     follow if the old file was deleted. If it was only moved they stay in it, except for those that
     a reader skipped.
 
-    The rows after `position`, which a reader still lacks, go first. The earlier ones follow if the
-    old file was deleted. If it was only moved they stay in it, but for those that a reader skipped.
-
     Attributes:
         shift: what is added to an old id to give the new one.
         copied: how many rows have been copied.

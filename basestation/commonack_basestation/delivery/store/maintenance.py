@@ -1,4 +1,4 @@
-"""Running the store's handovers and pruning in short slices, so that no round is late."""
+"""Running the store's handovers and deletions in short slices, so that no round is late."""
 
 import asyncio
 from collections.abc import Callable

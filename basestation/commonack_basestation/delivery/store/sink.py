@@ -82,11 +82,13 @@ class StoreSink(DirectSink):
 
     def maintenance_step(self, most: int) -> bool:
         store, more = self._store, False
-        if self._reopening.problem or not (store.handing_over or self._pruner):
+        if self._reopening.problem:
             return False
         with self._maintaining:
             if store.handing_over:
                 more = store.hand_over(most)
+            elif store.file.database.intact and store.file.index.drop_deleted(most):
+                more = True
             elif self._pruner:
                 more = self._pruner.step(most)
             if more:

@@ -15,7 +15,8 @@ from commonack.files.sqlite.writable import WritableDatabase
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store.handover import Handover, UnreadableError
-from commonack_basestation.delivery.store.store_file import FORMAT, LAST_ID, StoreFile
+from commonack_basestation.delivery.store.schema import FORMAT
+from commonack_basestation.delivery.store.store_file import LAST_ID, StoreFile
 
 # Rows that a handover copies at a time during shutdown, when there are no deadlines to meet.
 _ROWS_AT_STOP = 1000

@@ -1,5 +1,6 @@
-"""One store file: its format and its queries (docs/files.md, "The store")."""
+"""The queries on one store file (docs/files.md, "The store")."""
 
+import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -8,40 +9,23 @@ import msgspec
 
 from commonack.errors import InputError, RunError
 from commonack.files.sqlite.columns import BootColumn, DeviceColumn
-from commonack.files.sqlite.database import Database, Format, open_for_reading
+from commonack.files.sqlite.database import Database, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import format_boot, format_device, split_number
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.backlog import BacklogEntry
+from commonack_basestation.delivery.store.ceilings import Name
+from commonack_basestation.delivery.store.name_index import NameIndex
+from commonack_basestation.delivery.store.schema import FORMAT
 
-# AUTOINCREMENT never reuses an id, so users may delete rows without upsetting a reader's position.
-FORMAT = Format(
-    "store",
-    b"CAKs",
-    1,
-    [
-        """CREATE TABLE messages (
-            id INTEGER PRIMARY KEY AUTOINCREMENT,
-            device TEXT NOT NULL,
-            boot TEXT NOT NULL,
-            seq INTEGER NOT NULL,
-            round INTEGER NOT NULL,
-            time REAL NOT NULL,
-            data BLOB NOT NULL,
-            UNIQUE (device, boot, seq)
-        )""",
-        "CREATE TABLE readers (name TEXT PRIMARY KEY, position INTEGER NOT NULL)",
-    ],
-)
-# A version 1 file may lack this table, and a program that doesn't know it can ignore it.
-_SKIPPED = """CREATE TABLE IF NOT EXISTS skipped (
-    id INTEGER NOT NULL, reader TEXT NOT NULL, PRIMARY KEY (id, reader)
-) WITHOUT ROWID"""
 _COLUMNS = "device, boot, seq, round, time, data"
-_BY_NAME = "FROM messages WHERE device = ? AND boot = ? AND seq = ?"
 _Row = tuple[int, DeviceColumn, BootColumn, int, int, float, bytes]
 _PAGE = 5000
 LAST_ID = 2**63 - 1
+# Indexing reports its progress after this many parts. An ordinary start reads only two.
+_PARTS_BETWEEN_REPORTS = 4
+
+_logger = logging.getLogger("commonack")
 
 
 class Age(NamedTuple):
@@ -58,8 +42,12 @@ class StoreFile:
     def __init__(self, database: WritableDatabase) -> None:
         self.database = database
         try:
-            with database.transaction(sync=False) as connection:
-                connection.execute(_SKIPPED)
+            self.index = NameIndex(database)
+            parts = list(self.index.incomplete_parts())
+            for done, part in enumerate(parts):
+                if done and done % _PARTS_BETWEEN_REPORTS == 0:
+                    _logger.info("%s: indexed %d%%", database.name, 100 * done // len(parts))
+                self.index.load(part)
         except RunError:
             database.close()
             raise
@@ -69,26 +57,26 @@ class StoreFile:
 
         Returns the changed copies: the messages that were already stored with a different payload.
         """
-        rows = list(map(_row_of, messages))
+        new: dict[Name, tuple[object, ...]] = {}
+        changed, payload_of = [], self.index.payload
         with self.database.transaction(sync=True) as connection:
-            added = connection.executemany(
-                f"INSERT INTO messages ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)"
-                " ON CONFLICT (device, boot, seq) DO NOTHING",
-                rows,
-            ).rowcount
-            if added == len(rows):
-                return []
-            differs = f"SELECT 1 {_BY_NAME} AND data != ?"
-            return [
-                message
-                for message, row in zip(messages, rows, strict=True)
-                if connection.execute(differs, (*row[:3], message.data)).fetchone()
-            ]
+            for message, row in zip(messages, map(_row_of, messages), strict=True):
+                name = row[:3]
+                stored = new[name][-1] if name in new else payload_of(name)
+                if stored is None:
+                    new[name] = row
+                elif stored != message.data:
+                    changed.append(message)
+            first_id = self.last_id() + 1
+            connection.executemany(
+                f"INSERT INTO messages ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)", new.values()
+            )
+            self.index.add(connection, first_id, LAST_ID)
+        return changed
 
     def holds(self, device: int, number: int) -> bool:
         boot, seq = split_number(number)
-        name = format_device(device), format_boot(boot), seq
-        return bool(self.database.read(f"SELECT 1 {_BY_NAME}", *name))
+        return self.index.payload((format_device(device), format_boot(boot), seq)) is not None
 
     def after(self, position: int, most: int, up_to: int = LAST_ID) -> list[BacklogEntry]:
         """The messages that follow a position, oldest first."""
@@ -144,10 +132,12 @@ class StoreFile:
     ) -> None:
         """Insert another file's messages under reserved ids, ignoring any already stored."""
         with self.database.transaction(sync=True) as connection:
+            rows = {id: _row_of(message) for id, message in entries}
             connection.executemany(
                 f"INSERT OR IGNORE INTO messages (id, {_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)",
-                [(id, *_row_of(message)) for id, message in entries],
+                [(id, *row) for id, row in rows.items() if self.index.payload(row[:3]) is None],
             )
+            self.index.add(connection, min(rows, default=1), max(rows, default=0))
             connection.executemany("REPLACE INTO skipped VALUES (?, ?)", skips)
 
     def ages(self, position: int, most: int) -> list[Age]:

@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,13 +19,16 @@ _FAILURES = (sqlite3.Error, UnicodeError, MemoryError)
 class Format(NamedTuple):
     """A kind of database file. `magic` is its application_id, and `version` its user_version.
 
-    `tables` holds the SQL statements that set up a blank file.
+    `tables` holds the SQL statements that set up a blank file. `migrations` has a function for
+    each earlier version, from 1, which turns a file of that version into one of the next. It gets
+    a connection in a transaction, and the file's name for messages.
     """
 
     name: str
     magic: bytes
     version: int
     tables: Sequence[str]
+    migrations: Sequence[Callable[[sqlite3.Connection, str], None]] = ()
 
 
 class Database:
@@ -59,7 +62,7 @@ class Database:
 
 @contextmanager
 def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[Database]:
-    """Open a file, even while it is being written. Raises InputError."""
+    """Open a file as it is, in any version, even while it is being written. Raises InputError."""
     file = locate(path, format)
     if not file.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
@@ -70,7 +73,7 @@ def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[D
         with as_input_error(path, format):
             mode = "mode=ro&immutable=1" if at_rest else "mode=ro"
             connection = stack.enter_context(connect(file, mode, BUSY_SECONDS_AT_START))
-            if check_format(connection, path, format):
+            if not read_version(connection, path, format):
                 raise InputError(f"{path} is empty, not a commonack {format.name}")
         yield Database(connection, f"the {format.name} {path}")
 
@@ -93,19 +96,19 @@ def connect(file: Path, mode: str, patience: float) -> closing[sqlite3.Connectio
     return closing(sqlite3.connect(uri, timeout=patience, isolation_level=None, uri=True))
 
 
-def check_format(connection: sqlite3.Connection, path: object, format: Format) -> bool:
-    """Whether the file is blank. Raises InputError if it has another format or version."""
+def read_version(connection: sqlite3.Connection, path: object, format: Format) -> int:
+    """The file's version, or 0 if it is blank. Raises InputError for another or a later format."""
     magic, version, tables = connection.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master)"
         " FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if not (magic or version or tables):
-        return True
+        return 0
     if magic != int.from_bytes(format.magic):
         raise InputError(f"{path} is a database, but not a commonack {format.name}")
-    if version != format.version:
+    if not 1 <= version <= format.version:
         raise InputError(f"{path} is a version {version} {format.name}; upgrade commonack")
-    return False
+    return int(version)
 
 
 @contextmanager

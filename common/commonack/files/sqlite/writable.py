@@ -11,9 +11,9 @@ from commonack.files.sqlite.database import (
     Database,
     Format,
     as_input_error,
-    check_format,
     connect,
     locate,
+    read_version,
 )
 from commonack.files.sqlite.locks import lock_inode
 from commonack.files.sqlite.overwrite_watch import OverwriteWatch
@@ -29,6 +29,8 @@ _unclosed: list[tuple[Path, ExitStack]] = []
 
 class WritableDatabase(Database):
     """A database that is locked against other commonack writers, and created if it is missing.
+
+    A file of an earlier version is migrated in one transaction, so a kill leaves it as it was.
 
     The owner checks `intact` before each write. If that is false, the owner calls `detach` and then
     `successor`, and decides what to copy from the old file to the new. Raises InputError.
@@ -57,17 +59,12 @@ class WritableDatabase(Database):
             connection = stack.enter_context(connect(file, "mode=rwc", patience))
             super().__init__(connection, f"the {format.name} {shown}")
             # Check before changing or creating anything, in case the file is another program's.
-            check_format(connection, shown, format)
+            read_version(connection, shown, format)
             self._lock(Path(path), locks)
             # On macOS a plain fsync stops at the drive's cache. Other systems ignore this.
             connection.execute("PRAGMA fullfsync = ON")
             connection.execute("PRAGMA journal_mode = WAL")
-            is_blank = check_format(connection, shown, format)
-            with self.transaction(sync=True):
-                for table in format.tables if is_blank else ():
-                    connection.execute(table)
-                connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
-                connection.execute(f"PRAGMA user_version = {format.version}")
+            self._bring_up_to_date()
             connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
             self._side_files.remember()
             index = os.open(side_file(file, "shm"), os.O_RDONLY)
@@ -126,6 +123,17 @@ class WritableDatabase(Database):
     def close(self) -> None:
         self._closed = True
         self._resources.close()
+
+    def _bring_up_to_date(self) -> None:
+        format = self._format
+        with self.transaction(sync=True) as connection:
+            version = read_version(connection, self._shown, format)
+            for table in () if version else format.tables:
+                connection.execute(table)
+            for migrate in format.migrations[version - 1 :] if version else ():
+                migrate(connection, self.name)
+            connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
+            connection.execute(f"PRAGMA user_version = {format.version}")
 
     def _lock(self, path: Path, locks: ExitStack) -> None:
         try:

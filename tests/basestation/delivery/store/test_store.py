@@ -176,7 +176,7 @@ def make_state(path):
 
 def make_later(path):
     with open_store(path):
-        execute(path, "PRAGMA user_version = 2")
+        execute(path, "PRAGMA user_version = 3")
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def make_later(path):
         (lambda path: path.write_text("x"), "is not a commonack store"),
         (lambda path: execute(path, "CREATE TABLE messages (text)"), "not a commonack store"),
         (make_state, "not a commonack store"),
-        (make_later, "version 2 store; upgrade"),
+        (make_later, "version 3 store; upgrade"),
     ],
     ids=["text", "one byte", "foreign", "state", "later"],
 )

@@ -1,0 +1,190 @@
+"""Finding a stored message by its name: its device, boot and sequence number.
+
+An ordinary index would be written in random order, so that a large store would rewrite a page of
+it for every message. This one is written in order, as in a log-structured merge tree:
+
+- The messages are cut by id into parts of 2^PART_BITS.
+- The names of the newest messages are held in memory, in the temporary table `unfiled`. A restart
+  reads them again from `messages`.
+- Once a part is full, its names are filed in `commonack_names`, in sorted order. Each new message
+  pays for filing one, so that no round takes much longer than another.
+- `commonack_boots` has each boot's highest filed sequence number, and the parts of its names.
+
+A name counts only while its row is in `messages`, so users may delete rows.
+"""
+
+import sqlite3
+from collections.abc import Iterator
+
+from commonack.files.sqlite.database import Database
+from commonack.ids import SEQ_MASK
+from commonack_basestation.delivery.store.ceilings import Ceilings, Name
+
+# This is part of the format: a file's parts can't be read with another value.
+PART_BITS = 18
+
+_KEY = "part, device, boot, seq, id"
+_NAME_COLUMNS = f"""(
+    part INTEGER, device TEXT, boot TEXT, seq INTEGER, id INTEGER, PRIMARY KEY ({_KEY})
+) WITHOUT ROWID"""
+# The prefix keeps these apart from any tables that a user has added to a version 1 file.
+TABLES = (
+    f"CREATE TABLE commonack_names {_NAME_COLUMNS}",
+    """CREATE TABLE commonack_boots (
+        device TEXT, boot TEXT, seq INTEGER, first_part INTEGER, last_part INTEGER,
+        PRIMARY KEY (device, boot)
+    ) WITHOUT ROWID""",
+    # The parts that have filed names. A `complete` one has no unfiled names.
+    "CREATE TABLE commonack_parts (part INTEGER PRIMARY KEY, complete INTEGER NOT NULL)",
+)
+
+# CROSS JOIN fixes the order of the loops, so that every step is a look-up by key.
+_NAMED = """n.part = p.part AND n.device = ?1 AND n.boot = ?2 AND n.seq = ?3
+    AND m.id = n.id AND m.device = ?1 AND m.boot = ?2 AND m.seq = ?3"""
+_UNFILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
+    FROM unfiled_parts p CROSS JOIN unfiled n CROSS JOIN messages m WHERE {_NAMED}"""
+_FILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
+    FROM commonack_boots b CROSS JOIN commonack_parts p
+    CROSS JOIN commonack_names n CROSS JOIN messages m
+    WHERE b.device = ?1 AND b.boot = ?2 AND b.seq >= ?3
+    AND p.part BETWEEN b.first_part AND b.last_part AND {_NAMED} ORDER BY p.part DESC LIMIT 1"""
+# A row that a user has edited may have a name that no message can have, and that can't be read.
+_POSSIBLE = f"device || boot NOT GLOB '*[^0-9a-f]*' AND seq BETWEEN 0 AND {SEQ_MASK}"
+
+_FIRST_UNFILED = f"(SELECT {_KEY} FROM unfiled ORDER BY {_KEY} LIMIT :count)"
+# Here and below, SQLite needs the + to use the whole key in a comparison with a subquery.
+_FILING = (
+    f"INSERT OR IGNORE INTO commonack_names SELECT * FROM {_FIRST_UNFILED}",
+    f"INSERT OR IGNORE INTO commonack_parts SELECT DISTINCT part, 0 FROM {_FIRST_UNFILED}",
+    f"""INSERT INTO commonack_boots SELECT device, boot, seq, part, part FROM {_FIRST_UNFILED}
+    WHERE {_POSSIBLE} ON CONFLICT (device, boot) DO UPDATE SET seq = max(seq, excluded.seq),
+    first_part = min(first_part, excluded.first_part),
+    last_part = max(last_part, excluded.last_part)""",
+    f"""DELETE FROM unfiled WHERE ({_KEY}) <= (
+        SELECT +part, +device, +boot, +seq, +id FROM unfiled
+        ORDER BY {_KEY} LIMIT 1 OFFSET :count - 1
+    )""",
+)
+_IS_FILED = "(NOT EXISTS (SELECT 1 FROM unfiled n WHERE n.part = p.part))"
+# A handover can add rows to a part that was complete, so that flag changes both ways.
+_MARKING = (
+    f"""UPDATE commonack_parts AS p SET complete = NOT complete
+    WHERE part IN unfiled_parts AND complete != {_IS_FILED}""",
+    f"DELETE FROM unfiled_parts AS p WHERE {_IS_FILED}",
+)
+
+_FIRST_OF_PART = (
+    f"(SELECT {_KEY} FROM commonack_names WHERE part = :part ORDER BY {_KEY} LIMIT :most)"
+)
+_DROPPING = (
+    f"""DELETE FROM commonack_boots AS b
+    WHERE (device, boot) IN (SELECT +device, +boot FROM {_FIRST_OF_PART})
+    AND NOT EXISTS (
+        SELECT 1 FROM commonack_parts p CROSS JOIN commonack_names n
+        WHERE p.part BETWEEN first_part AND last_part AND p.part != :part
+        AND n.part = p.part AND n.device = b.device AND n.boot = b.boot
+    )""",
+    f"""DELETE FROM commonack_names WHERE part = :part AND (device, boot, seq, id) <= (
+        SELECT +device, +boot, +seq, +id FROM {_FIRST_OF_PART}
+        ORDER BY device DESC, boot DESC, seq DESC, id DESC LIMIT 1
+    )""",
+    f"DELETE FROM commonack_parts WHERE part = :part AND NOT EXISTS {_FIRST_OF_PART}",
+)
+
+
+class NameIndex:
+    """The index of one store file. Its methods raise RunError.
+
+    The owner first calls `load` for each of the `incomplete_parts`.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._ceilings = Ceilings()
+        database.read("PRAGMA temp_store = MEMORY")
+        with database.transaction(sync=False) as connection:
+            connection.execute(f"CREATE TEMP TABLE unfiled {_NAME_COLUMNS}")
+            connection.execute("CREATE TEMP TABLE unfiled_parts (part INTEGER PRIMARY KEY)")
+            self._raise_ceilings(connection, "commonack_boots WHERE")
+
+    def incomplete_parts(self) -> Iterator[int]:
+        """The parts with messages whose names may not be filed, oldest first."""
+        complete = set(self._database.read("SELECT part FROM commonack_parts WHERE complete"))
+        following = f"SELECT min(id) >> {PART_BITS} FROM messages WHERE id > ?"
+        last_id = 0
+        while (part := self._database.read(following, last_id)[0][0]) is not None:
+            if (part,) not in complete:
+                yield part
+            last_id = _ids_of(part)[1]
+
+    def load(self, part: int) -> None:
+        """Read a part's unfiled names into memory. Older ones are filed to make room."""
+        with self._database.transaction(sync=False) as connection:
+            self._hold(connection, *_ids_of(part))
+            [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
+            self._file(connection, max(held - (1 << PART_BITS), 0))
+
+    def payload(self, name: Name) -> bytes | None:
+        """The payload of the stored message with this name, or None if there is none."""
+        if not self._ceilings.may_hold(name):
+            return None
+        read = self._database.read
+        found = read(_UNFILED_PAYLOAD, *name) or read(_FILED_PAYLOAD, *name)
+        return found[0][0] if found else None
+
+    def add(self, connection: sqlite3.Connection, first_id: int, last_id: int) -> None:
+        """Index the rows with these ids, in the transaction that has inserted them."""
+        self._file(connection, self._hold(connection, first_id, last_id))
+
+    def drop_deleted(self, most: int) -> bool:
+        """Delete up to `most` names of a part that has no messages left, if there is one."""
+        emptied = self._database.read(
+            f"""SELECT part FROM commonack_parts WHERE part NOT IN unfiled_parts AND NOT EXISTS (
+                SELECT 1 FROM messages
+                WHERE id BETWEEN part << {PART_BITS} AND (part << {PART_BITS}) + ?
+            ) LIMIT 1""",
+            (1 << PART_BITS) - 1,
+        )
+        for (part,) in emptied:
+            with self._database.transaction(sync=False) as connection:
+                for statement in _DROPPING:
+                    connection.execute(statement, {"part": part, "most": most})
+        return bool(emptied)
+
+    def _hold(self, connection: sqlite3.Connection, *ids: int) -> int:
+        """Take the unfiled names of a range of ids into memory. Returns their number."""
+        rows, part = "messages m WHERE id BETWEEN ? AND ?", f"m.id >> {PART_BITS}"
+        self._raise_ceilings(connection, f"{rows} AND", *ids)
+        connection.execute(
+            f"INSERT OR IGNORE INTO unfiled_parts SELECT DISTINCT {part} FROM {rows}", ids
+        )
+        return connection.execute(
+            f"""INSERT OR IGNORE INTO unfiled SELECT {part}, device, boot, seq, id FROM {rows}
+            AND NOT EXISTS (
+                SELECT 1 FROM commonack_names n WHERE n.part = {part}
+                AND n.device = m.device AND n.boot = m.boot AND n.seq = m.seq AND n.id = m.id
+            )""",
+            ids,
+        ).rowcount
+
+    def _raise_ceilings(self, connection: sqlite3.Connection, source: str, *values: int) -> None:
+        query = f"SELECT device, boot, CAST(seq AS INTEGER) FROM {source} {_POSSIBLE}"
+        self._ceilings.raise_to(connection.execute(query, values))
+
+    def _file(self, connection: sqlite3.Connection, most: int) -> None:
+        """File up to `most` names, of any part but the newest."""
+        [(count,)] = connection.execute(
+            """SELECT count(*) FROM (
+                SELECT 1 FROM unfiled WHERE part < (SELECT max(part) FROM unfiled_parts) LIMIT ?
+            )""",
+            (most,),
+        )
+        for statement in _FILING if count else ():
+            connection.execute(statement, {"count": count})
+        for statement in _MARKING:
+            connection.execute(statement)
+
+
+def _ids_of(part: int) -> tuple[int, int]:
+    """A part's first and last id."""
+    return part << PART_BITS, (part + 1 << PART_BITS) - 1

@@ -1,0 +1,133 @@
+"""The index of names, with parts of eight ids so that a few messages fill many."""
+
+import sqlite3
+from contextlib import closing
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from commonack import RunError
+from commonack.ids import join_number
+from commonack_basestation import Message
+from commonack_basestation.delivery.store import ceilings, name_index
+from commonack_basestation.delivery.store.sink import StoreSink
+from commonack_basestation.delivery.store.store import open_store
+
+
+@pytest.fixture(autouse=True)
+def small_parts(monkeypatch):
+    monkeypatch.setattr(name_index, "PART_BITS", 3)
+    monkeypatch.setattr(ceilings, "_SLOTS", 4)
+
+
+def sql(path, statement, *values):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        return connection.execute(statement, values).fetchall()
+
+
+def message(device, boot, seq, data=b"x"):
+    return Message(device, boot, seq, 0, 0, data)
+
+
+def name_of(message):
+    return message.device, message.boot, message.seq
+
+
+def in_turns(count, first=0):
+    return [message(n % 5, 1, n // 5) for n in range(first, first + count)]
+
+
+def holds(store, device, boot, seq):
+    return store.file.holds(device, join_number(boot, seq))
+
+
+def finish_maintenance(store):
+    sink = StoreSink(lambda messages: None, store)
+    while sink.maintenance_step(3):
+        pass
+    assert not sink.problems
+
+
+NAMES = [(device, boot, seq) for device in range(3) for boot in range(2) for seq in range(9)]
+BATCHES = st.lists(st.tuples(st.sampled_from(NAMES), st.sampled_from([b"", b"b"])), max_size=20)
+DELETIONS = st.tuples(st.integers(0, 60), st.integers(0, 30))
+STEPS = st.one_of(BATCHES, BATCHES, DELETIONS, st.sampled_from(["tidy", "unlink", "read"]))
+
+
+@settings(max_examples=150, deadline=None, suppress_health_check=list(HealthCheck))
+@given(runs=st.lists(st.lists(STEPS, max_size=10), max_size=4))
+def test_the_store_behaves_as_with_a_unique_index(tmp_path_factory, runs):
+    path, expected = tmp_path_factory.mktemp("store") / "db", {}
+    for steps in runs:
+        with open_store(path) as store:
+            for step in steps:
+                if isinstance(step, list):
+                    batch = [message(*name, data) for name, data in step]
+                    changed = [
+                        m for m in batch if expected.setdefault(name_of(m), m.data) != m.data
+                    ]
+                    assert store.add(batch) == changed
+                elif isinstance(step, tuple):
+                    which = "FROM messages WHERE id BETWEEN ?1 AND ?1 + ?2"
+                    for device, boot, seq in sql(path, f"SELECT device, boot, seq {which}", *step):
+                        del expected[int(device, 16), int(boot, 16), seq]
+                    sql(path, f"DELETE {which}", *step)
+                elif step == "read":
+                    assert {name for name in NAMES if holds(store, *name)} == expected.keys()
+                else:
+                    if step == "unlink":
+                        path.unlink()
+                        store.reopen_if_moved()
+                    finish_maintenance(store)
+            assert {name for name in NAMES if holds(store, *name)} == expected.keys()
+        assert sql(path, "SELECT count(*) FROM messages") == [(len(expected),)]
+
+
+def test_memory_holds_only_a_parts_worth_of_names(tmp_path):
+    for run in range(3):
+        with open_store(tmp_path / "db") as store:
+            for first in range(run * 99, run * 99 + 99, 3):
+                store.add(in_turns(3, first))
+                [(held,)] = store.file.database.read("SELECT count(*) FROM unfiled")
+                assert held <= 8 + 3
+    assert sql(tmp_path / "db", "SELECT count(*) FROM commonack_names") == [(297 - held,)]
+
+
+def test_the_names_of_deleted_messages_go_too(tmp_path):
+    with open_store(path := tmp_path / "db") as store:
+        for boot in range(20):
+            store.add([message(7, boot, seq) for seq in range(5)])
+        sql(path, "DELETE FROM messages WHERE id != 42 AND id < 88")
+        finish_maintenance(store)
+        assert sql(path, "SELECT DISTINCT part FROM commonack_names") == [(42 // 8,), (88 // 8,)]
+        boots = [int(boot, 16) for (boot,) in sql(path, "SELECT boot FROM commonack_boots")]
+        assert boots == [7, 8, 9, 17, 18]
+        assert holds(store, 7, 8, 1)
+
+
+def test_a_write_that_fails_leaves_no_trace_in_the_index(tmp_path):
+    with open_store(path := tmp_path / "db") as store:
+        store.add(in_turns(12))
+        sql(
+            path,
+            "CREATE TRIGGER t AFTER INSERT ON commonack_names BEGIN SELECT RAISE(ABORT, 'no'); END",
+        )
+        with pytest.raises(RunError, match=r": no$"):
+            store.add(in_turns(12, 12))
+        sql(path, "DROP TRIGGER t")
+        assert [holds(store, *name_of(m)) for m in in_turns(24)] == [True] * 12 + [False] * 12
+        assert store.add(in_turns(24)) == []
+    assert sql(path, "SELECT count(*) FROM messages") == [(24,)]
+
+
+@pytest.mark.parametrize("change", ["device = CAST(x'ff' AS TEXT)", "seq = 'x'", "seq = 1e99"])
+def test_an_edited_row_does_not_stop_the_index(tmp_path, change):
+    with open_store(path := tmp_path / "db") as store:
+        store.add(in_turns(3))
+    sql(path, f"UPDATE messages SET {change} WHERE id = 2")
+    for _ in range(2):
+        with open_store(path) as store:
+            for one in in_turns(30, 3):
+                store.add([one])
+    assert sql(path, "SELECT count(*) FROM messages") == [(33,)]
