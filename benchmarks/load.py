@@ -14,7 +14,6 @@ from benchmarks.processes import (
     cpu_seconds,
     listen_to,
     network_options,
-    peak_megabytes,
     python,
 )
 from commonack import RootKey, save_key
@@ -23,8 +22,6 @@ from commonack.wire.frame import read_header
 from commonack.wire.uplink import seal_uplink
 
 K = 1000
-# The devices take turns, K in each round.
-DEVICES = 10 * K
 ROUNDS = 40
 ROUND_SECONDS = 0.1
 PAYLOAD = os.urandom(32)
@@ -53,7 +50,7 @@ class LoadedStation:
     def __init__(
         self, key: RootKey, devices: int, client: socket.socket, frames: socket.socket, output: Path
     ) -> None:
-        self.pid = self.sent = 0
+        self.pid = self.sent = self._lines = self._counted_bytes = 0
         self._cipher_of = DeviceCipher.maker(key)
         self._devices = devices
         self._client, self._frames, self._output = client, frames, output
@@ -61,23 +58,27 @@ class LoadedStation:
     def send_round(self, count: int, burst: int = BURST) -> None:
         """Wait for a frame, and send `count` uplinks in the round that follows it."""
         round = read_header(self._frames.recv(2048)).round + 1
-        turns = (divmod(n, self._devices) for n in range(self.sent, self.sent + count))
-        send(
-            self._client,
-            [seal_uplink(self._cipher_of(d), n, round, PAYLOAD) for n, d in turns],
-            burst,
-        )
+        uplinks = []
+        for sent in range(self.sent, self.sent + count):
+            number, turn = divmod(sent, self._devices)
+            # Each pass takes the devices in another order, so that no cache is favoured.
+            device = turn * pow(7919, number + 1, self._devices) % self._devices
+            uplinks.append(seal_uplink(self._cipher_of(device), number, round, PAYLOAD))
+        send(self._client, uplinks, burst)
         self.sent += count
 
     def wait_for_frame(self) -> None:
         self._frames.recv(2048)
 
     def delivered(self) -> int:
-        count = self._output.read_bytes().count(b"\n")
-        # Counting a long output takes some rounds, whose frames are now out of date.
+        """The messages delivered so far. It also discards the frames that have come meanwhile."""
+        with self._output.open("rb") as file:
+            file.seek(self._counted_bytes)
+            self._lines += file.read().count(b"\n")
+            self._counted_bytes = file.tell()
         while select.select([self._frames], [], [], 0)[0]:
             self._frames.recv(2048)
-        return count
+        return self._lines
 
 
 @contextmanager
@@ -99,16 +100,10 @@ def loaded_station(devices: int, *options: object, **variables: str) -> Iterator
             station = LoadedStation(key, devices, client, frames, output)
             station.pid = process.pid
             while station.sent < devices:
-                station.send_round(min(devices - station.sent, max(K, devices // 300)))
+                station.send_round(min(devices - station.sent, max(K, devices // 500)), 100)
             station.wait_for_frame()
             assert station.delivered() > 0.99 * devices, "the machine did not keep up"
             yield station
-
-
-def measure_station(devices: int = DEVICES, **variables: str) -> tuple[float, float]:
-    """A station's CPU seconds for each message once it has heard all devices, and its peak MB."""
-    with loaded_station(devices, **variables) as station:
-        return measure_cost(station), peak_megabytes(station.pid)
 
 
 def measure_cost(station: LoadedStation) -> float:
@@ -119,7 +114,8 @@ def measure_cost(station: LoadedStation) -> float:
     station.wait_for_frame()
     spent = cpu_seconds(station.pid) - start
     messages = station.delivered() - before
-    assert messages > 0.9 * K * ROUNDS, "the machine did not keep up"
+    # An uplink that a busy machine makes late only adds to the cost of the others.
+    assert messages > 0.5 * K * ROUNDS, "the machine did not keep up"
     return spent / messages
 
 

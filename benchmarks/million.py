@@ -4,14 +4,17 @@ import statistics
 from collections.abc import Iterator
 
 from benchmarks.finding import Finding
-from benchmarks.load import measure_station
+from benchmarks.load import loaded_station, measure_cost
+from benchmarks.processes import peak_megabytes
 
-MILLION = 1_000_000
+TURNS = 5
 
 
 def run() -> Iterator[Finding]:
-    before, (many, megabytes), after = (measure_station(n) for n in (10_000, MILLION, 10_000))
-    few = statistics.mean([before[0], after[0]])
+    with loaded_station(1_000_000) as large, loaded_station(10_000) as small:
+        turns = [(measure_cost(large), measure_cost(small)) for _ in range(TURNS)]
+        megabytes, fewer = peak_megabytes(large.pid), peak_megabytes(small.pid)
+    many, few = (statistics.median(costs) for costs in zip(*turns, strict=True))
     detail = f"{many * 1e6:.3g} µs against {few * 1e6:.3g} µs"
     yield Finding("CPU time a message, over that with 10,000", many / few, detail, at_most=2)
-    yield Finding("peak resident MB", megabytes, f"{before[1]:.0f} with 10,000", at_most=400)
+    yield Finding("peak resident MB", megabytes, f"{fewer:.0f} with 10,000", at_most=400)

@@ -8,11 +8,16 @@ from cryptography.hazmat.primitives.ciphers.aead import AESCCM
 
 from benchmarks import peers
 from benchmarks.finding import Finding
-from benchmarks.load import BURST, PAYLOAD, client_of, measure_station, send
+from benchmarks.load import BURST, PAYLOAD, client_of, loaded_station, measure_cost, send
 from benchmarks.processes import cpu_seconds, python
 from commonack.net.addresses import free_port
 
 TURNS = 5
+
+
+def _station(**variables: str) -> float:
+    with loaded_station(10_000, **variables) as station:
+        return measure_cost(station)
 
 
 def _post(client: socket.socket, datagrams: Sequence[bytes]) -> None:
@@ -47,7 +52,7 @@ def run() -> Iterator[Finding]:
     sealed = [nonce + AESCCM(peers.BARE_KEY, 8).encrypt(nonce, PAYLOAD, None) for nonce in nonces]
     turns = [
         (
-            *(measure_station()[0], measure_station(COMMONACK_PURE_PYTHON="1")[0]),
+            *(_station(), _station(COMMONACK_PURE_PYTHON="1")),
             *(_peer("coap", posts), _peer("simple-coap", posts), _peer("bare", sealed)),
         )
         for _ in range(TURNS)

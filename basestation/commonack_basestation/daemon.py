@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import Counter
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from commonack.files.log import Log
@@ -112,9 +113,12 @@ class BaseStation:
             self.address = str(self._link.socket.address)
 
     async def _run(self) -> None:
+        sink = self._destinations.sink
         async with (
             in_background(self._watch()),
-            in_background(maintain_store(self._core, self._destinations.sink.maintenance_step)),
+            in_background(maintain_store(self._core, sink.maintenance_step))
+            if sink.needs_maintenance
+            else nullcontext(),
         ):
             await self._run_rounds()
 
@@ -124,7 +128,7 @@ class BaseStation:
             await self._link.wait(core.deadline, promptly=core.lateness.watchful)
             # Read the clock before the socket: all that arrived by the deadline then counts.
             now = loop.time()
-            self._link.receive(core.receive)
+            self._link.receive(core.receive_all)
             core.note_read(now)
             if now >= core.deadline:
                 await self._close_round(loop)

@@ -5,6 +5,7 @@ range. An encoder returns the variant and the payload, or None if no variant has
 """
 
 from collections.abc import Callable
+from typing import Any
 
 def encode_ribbon(
     items: list[int | bytes], bits: int, round: int, /
@@ -16,3 +17,11 @@ def is_in_ribbon(
     payload: bytes, k: int, variant: int, round: int, item: int | bytes, /
 ) -> bool: ...
 def is_in_le(payload: bytes, k: int, variant: int, round: int, item: int | bytes, /) -> bool: ...
+def split_usual_uplink(
+    datagram: bytes, round: int, /
+) -> tuple[int, int, bytes, bytes, bytes] | None: ...
+
+# Only on Linux. It appends up to `most` waiting datagrams with their sources. Raises OSError.
+def read_datagrams(
+    datagrams: list[tuple[bytes, Any]], socket: int, longest: int, most: int, /
+) -> None: ...

@@ -99,14 +99,15 @@ class Mac:
 class DeviceCipher:
     """One device's keys, ready for use on either side of the link."""
 
-    __slots__ = ("_encrypt_block", "ccm", "device")
+    __slots__ = ("_kept", "_token_key", "ccm", "device")
 
     def __init__(self, key: DeviceKey) -> None:
         self._set_up(key.device, key.uplink, key.token)
+        self.keep()
 
     @classmethod
     def maker(cls, root: RootKey) -> Callable[[int], "DeviceCipher"]:
-        """A function from a valid identifier to `cls(root.for_device(it))`, in half the time."""
+        """A fast function from a valid identifier to its cipher, for one uplink or until `keep`."""
         keyed = HMAC(root.secret, SHA256())
 
         def make(device: int) -> DeviceCipher:
@@ -119,20 +120,28 @@ class DeviceCipher:
 
         return make
 
+    def keep(self) -> None:
+        """Make tokens ten times cheaper from now on, at the cost of a kilobyte."""
+        self._kept = self._block_cipher()
+
     def _set_up(self, device: int, uplink_key: bytes, token_key: bytes) -> None:
         self.device = device
         self.ccm = AESCCM(uplink_key, UPLINK_TAG_BYTES)
+        self._token_key = token_key
+        self._kept: Callable[[bytes], bytes] | None = None
+
+    def _block_cipher(self) -> Callable[[bytes], bytes]:
         # A token's input is always one block, for which AES itself is a pseudorandom function.
-        self._encrypt_block = Cipher(AES(token_key), _ECB).encryptor().update
+        return Cipher(AES(self._token_key), _ECB).encryptor().update
 
     def token(self, nonce: bytes) -> bytes:
         """The secret that stands for the uplink with this nonce in a hashing scheme."""
-        return self._encrypt_block(_ACK_TOKEN + nonce)
+        return (self._kept or self._block_cipher())(_ACK_TOKEN + nonce)
 
     def gap_token(self, nonce: bytes) -> bytes:
         """The token to encode instead if the station lacks a message that the uplink asks about."""
-        return self._encrypt_block(_GAP_TOKEN + nonce)
+        return (self._kept or self._block_cipher())(_GAP_TOKEN + nonce)
 
     def request_tag(self, cookie: bytes) -> bytes:
         """The tag that authenticates a request for frames by unicast."""
-        return self._encrypt_block(_REQUEST_TAG + cookie)[:UPLINK_TAG_BYTES]
+        return (self._kept or self._block_cipher())(_REQUEST_TAG + cookie)[:UPLINK_TAG_BYTES]

@@ -1,26 +1,18 @@
 /* The extension commonack._kernel. _kernel.pyi describes its functions.
  *
- * Every argument is checked here, so the other files can trust theirs. It keeps to the stable ABI,
- * so one build serves every Python from 3.11.
+ * The arguments of the schemes' functions are checked here, so their files can trust them.
  */
-#define Py_LIMITED_API 0x030B0000
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "module.h"
+
 #include <stdlib.h>
 #include <string.h>
 
 #include "kernel.h"
 
-#define ROUNDS ((long long)1 << 40)
 /* The longest payload, as for encode_ack. */
 #define MAX_BITS (1 << 24)
 /* Encoding fewer items is quicker than handing the GIL over. */
 enum { FEWEST_WITHOUT_GIL = 32 };
-
-static bool require(bool condition, const char *problem) {
-    if (!condition) PyErr_SetString(PyExc_ValueError, problem);
-    return condition;
-}
 
 static bool check_frame(long long round, Py_ssize_t k, Py_ssize_t bits, int variant) {
     return require(round >= 0 && round < ROUNDS, "the round is out of range") &&
@@ -162,6 +154,10 @@ static PyMethodDef functions[] = {
     {"encode_le", encode_le, METH_VARARGS, NULL},
     {"is_in_ribbon", is_in_ribbon, METH_VARARGS, NULL},
     {"is_in_le", is_in_le, METH_VARARGS, NULL},
+    {"split_usual_uplink", (PyCFunction)(void (*)(void))split_usual_uplink, METH_FASTCALL, NULL},
+#ifdef __linux__
+    {"read_datagrams", read_datagrams, METH_VARARGS, NULL},
+#endif
     {NULL, NULL, 0, NULL},
 };
 

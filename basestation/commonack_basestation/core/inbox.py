@@ -1,10 +1,12 @@
 """Authenticating uplinks, and sorting them into their rounds."""
 
 from collections import OrderedDict
-from collections.abc import Container
+from collections.abc import Container, Iterable, Iterator
 
 import msgspec
+from cryptography.exceptions import InvalidTag
 
+from commonack import kernel
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS
 from commonack.keys import DeviceCipher, RootKey
@@ -13,16 +15,22 @@ from commonack.wire.uplink import (
     SHORT_ROUNDS,
     nonce_of,
     open_uplink,
-    open_usual_uplink,
     read_question,
     read_uplink_header,
+    split_usual_uplink,
 )
 from commonack_basestation.core.subscriptions import Address
 
 MAX_UPLINKS_PER_ROUND = 2**17
-MAX_CACHED_CIPHERS = 2**17
+MAX_CACHED_CIPHERS = 100_000
+# A full cache takes only one in this many new ciphers. If it took all, devices that send in turn
+# would each be evicted just before their next uplink.
+_ADMITTED_ONE_IN = 16
 # An uplink up to this many rounds old is dropped as late, and an older one as stale.
 LATE_ROUNDS = 16
+
+# A datagram and its source, if the driver knows that.
+Received = tuple[bytes, Address | None]
 
 
 class Uplink(msgspec.Struct, gc=False):
@@ -58,26 +66,37 @@ class Inbox:
         self.rounds_behind = 0
         self._new_cipher = DeviceCipher.maker(key)
         self._ciphers: OrderedDict[int, DeviceCipher] = OrderedDict()
-        self._rounds: list[dict[tuple[int, int], Uplink]] = [{}, {}]
+        self._misses = 0
+        # Each round's uplinks, by their device and number packed into one integer.
+        self._rounds: list[dict[int, Uplink]] = [{}, {}]
+
+    def add_usual(self, batch: Iterable[Received]) -> Iterator[Received]:
+        """A fast path for nearly all uplinks. Yields each other datagram, in turn, for `add`."""
+        split = kernel.native.split_usual_uplink if kernel.in_use else split_usual_uplink
+        round, uplinks, cached, denied = self.round, self._rounds[0], self._ciphers.get, self.denied
+        for datagram, source in batch:
+            if (fields := split(datagram, round)) and len(uplinks) < MAX_UPLINKS_PER_ROUND:
+                device, number, nonce, sealed, header = fields
+                if (message := device << 64 | number) not in uplinks and device not in denied:
+                    cipher = (known := cached(device)) or self._new_cipher(device)
+                    try:
+                        payload = cipher.ccm.decrypt(nonce, sealed, header)
+                    except InvalidTag:
+                        pass
+                    else:
+                        uplinks[message] = Uplink(
+                            device, number, payload, len(datagram), nonce, cipher, source
+                        )
+                        if not known:
+                            self._cache(cipher)
+                        continue
+            yield datagram, source
 
     def add(self, datagram: bytes, source: Address | None) -> None:
         """Authenticate an uplink, and file it under its round.
 
         Raises DatagramError, and changes nothing, unless the datagram is a fresh, authentic uplink.
         """
-        if usual := open_usual_uplink(datagram, self.round, self._ciphers):
-            cipher, number, nonce, payload = usual
-            uplinks, message = self._rounds[0], (device := cipher.device, number)
-            if not (
-                device in self.denied or message in uplinks or len(uplinks) >= MAX_UPLINKS_PER_ROUND
-            ):
-                uplinks[message] = Uplink(
-                    device, number, payload, len(datagram), nonce, cipher, source
-                )
-                return
-        self._add_any(datagram, source)
-
-    def _add_any(self, datagram: bytes, source: Address | None) -> None:
         first, device, number, short_round = read_uplink_header(datagram)
         # The header has only the round's low bits. Find its offset from the open round.
         ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
@@ -92,7 +111,7 @@ class Inbox:
         if ahead < 0:
             self.rounds_behind = max(self.rounds_behind, -ahead)
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
-        uplinks, message = self._rounds[ahead], (device, number)
+        uplinks, message = self._rounds[ahead], device << 64 | number
         if earlier := uplinks.get(message):
             if (earlier.payload, earlier.mask, earlier.empty) != (
                 payload,
@@ -108,9 +127,16 @@ class Inbox:
         if first != UPLINK:
             uplink.mask, uplink.empty = read_question(datagram)
         if not known:
-            self._ciphers[device] = cipher
-            if len(self._ciphers) > MAX_CACHED_CIPHERS:
-                self._ciphers.popitem(last=False)
+            self._cache(cipher)
+
+    def _cache(self, cipher: DeviceCipher) -> None:
+        if len(self._ciphers) >= MAX_CACHED_CIPHERS:
+            self._misses += 1
+            if self._misses % _ADMITTED_ONE_IN:
+                return
+            self._ciphers.popitem(last=False)
+        cipher.keep()
+        self._ciphers[cipher.device] = cipher
 
     @property
     def is_empty(self) -> bool:

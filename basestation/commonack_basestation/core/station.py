@@ -5,7 +5,7 @@ A driver passes each datagram to `receive`. At `deadline` it calls `close_round`
 """
 
 from collections import Counter, deque
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from itertools import compress
 
@@ -19,7 +19,7 @@ from commonack_basestation.core.barring import Barring
 from commonack_basestation.core.changed_copies import ChangedCopies
 from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
-from commonack_basestation.core.inbox import Inbox, Uplink
+from commonack_basestation.core.inbox import Inbox, Received, Uplink
 from commonack_basestation.core.lateness import Lateness
 from commonack_basestation.core.message import Message, MessageSink
 from commonack_basestation.core.overload import Load, SocketGauge, collision_load
@@ -121,12 +121,17 @@ class Station:
 
     def receive(self, datagram: bytes, source: Address | None = None) -> None:
         """Take any datagram. All but fresh, authentic uplinks are just counted in `incidents`."""
-        try:
-            self._inbox.add(datagram, source)
-        except DatagramError as error:
-            self.incidents[error.reason] += 1
-            self._socket_gauge.rejected += 1
-            self.rejects.add(error, datagram, source, self._inbox.round)
+        self.receive_all([(datagram, source)])
+
+    def receive_all(self, batch: Iterable[Received]) -> None:
+        """Like `receive` for each datagram, but faster."""
+        for datagram, source in self._inbox.add_usual(batch):
+            try:
+                self._inbox.add(datagram, source)
+            except DatagramError as error:
+                self.incidents[error.reason] += 1
+                self._socket_gauge.rejected += 1
+                self.rejects.add(error, datagram, source, self._inbox.round)
 
     def note_read(self, now: float) -> None:
         """Take the time at which the datagrams given to `receive` were read, for `lateness`."""

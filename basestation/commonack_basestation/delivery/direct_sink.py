@@ -25,7 +25,7 @@ class DirectSink:
         delivered: how many messages `deliver` has taken.
     """
 
-    deduplicates = False
+    deduplicates = needs_maintenance = False
 
     def __init__(self, deliver: Deliver, unpublished: MemoryBacklog | None = None) -> None:
         self.delivered = 0

@@ -68,17 +68,18 @@ class StationLink:
             deadline = min(deadline, asyncio.get_running_loop().time() + _PROMPT_SECONDS)
         await self.socket.wait_for_batch(deadline)
 
-    def receive(self, take_uplink: Callable[[bytes, addresses.SocketAddress], None]) -> None:
+    def receive(self, take_uplinks: Callable[[list[receiver.Received]], None]) -> None:
         """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
         capture, request = self._capture, REQUEST[0]
         for batch in self.socket.drain():
-            for datagram, source in batch:
-                if capture:
-                    capture.received(datagram, source)
-                if datagram and datagram[0] == request:
-                    self.frames.answer(datagram, source)
-                else:
-                    take_uplink(datagram, source)
+            if capture:
+                for received in batch:
+                    capture.received(*received)
+            if requests := [one for one in batch if one[0] and one[0][0] == request]:
+                for received in requests:
+                    self.frames.answer(*received)
+                batch = [one for one in batch if not one[0] or one[0][0] != request]
+            take_uplinks(batch)
 
     def maintain(self, now: float) -> None:
         """Move to a new socket if the address that `--listen` stands for has changed."""

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Self
 
@@ -40,10 +40,11 @@ class JsonLines:
                 self._urgent = False
                 _logger.warning("%s is read too slowly; rounds stall until it is", self.file.name)
 
-    def offer(self, items: Iterable[object], seconds: float) -> int:
+    def offer(self, items: Collection[object], seconds: float) -> int:
         """Write as many lines as the reader makes room for in `seconds`. Returns their number."""
         data = self._encoder.encode_lines(items)
-        return data.count(b"\n", 0, self._write_for(data, seconds))
+        written = self._write_for(data, seconds)
+        return len(items) if written == len(data) else data.count(b"\n", 0, written)
 
     def _write_for(self, data: bytes, seconds: float) -> int:
         """Write whole lines, waiting for room for at most `seconds`. Returns the bytes written."""

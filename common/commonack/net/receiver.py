@@ -14,6 +14,7 @@ from contextlib import closing, contextmanager, suppress
 from itertools import product, repeat
 from typing import NamedTuple
 
+from commonack import kernel
 from commonack.errors import InputError
 from commonack.net.addresses import Address, SocketAddress, reason
 from commonack.net.interfaces import Interface
@@ -126,6 +127,9 @@ class Receiver:
             self.read_ahead()
 
     def _read(self, datagrams: list[Received], most: int) -> None:
+        if _LINUX and kernel.in_use:
+            kernel.native.read_datagrams(datagrams, self._socket.fileno(), MAX_DATAGRAM + 1, most)
+            return
         with suppress(BlockingIOError):
             # What was read before the error stays in the list.
             datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))

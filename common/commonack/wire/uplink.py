@@ -1,7 +1,6 @@
 """The uplink: one encrypted message, valid in one round (docs/protocol.md, "Uplink")."""
 
 import struct
-from collections.abc import Mapping
 
 from cryptography.exceptions import InvalidTag
 
@@ -108,31 +107,18 @@ def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
         raise DatagramError(Drop.BAD_TAG, "the uplink's tag is wrong", "tag", offset) from None
 
 
-def open_usual_uplink(
-    datagram: bytes, round: int, ciphers: Mapping[int, DeviceCipher]
-) -> tuple[DeviceCipher, int, bytes, bytes] | None:
-    """The cipher, number, nonce and payload of the usual uplink, in one call for a busy station.
+def split_usual_uplink(datagram: bytes, round: int) -> tuple[int, int, bytes, bytes, bytes] | None:
+    """The device and number of the usual uplink, then the three arguments that decrypt it.
 
-    That is an authentic one for this round, from a narrow identifier in `ciphers`, with a message
-    and no mask. For any other datagram it returns None, and the functions above say what it is.
+    That is one for this round, from a narrow identifier, with a message and no mask. For any other
+    datagram it returns None, and the functions above say what it is. It saves a busy station
+    several calls, and the compiled kernel has it too.
     """
     if _SHORTEST <= len(datagram) <= _LONGEST:
         first, device, number, short_round = _NARROW.unpack_from(datagram)
-        if (
-            first == UPLINK
-            and short_round == round % SHORT_ROUNDS
-            and (cipher := ciphers.get(device))
-        ):
-            nonce, size = (number << 40 | round).to_bytes(13), _NARROW_BYTES
-            try:
-                return (
-                    cipher,
-                    number,
-                    nonce,
-                    cipher.ccm.decrypt(nonce, datagram[size:], datagram[:size]),
-                )
-            except InvalidTag:
-                return None
+        if first == UPLINK and short_round == round % SHORT_ROUNDS:
+            nonce = (number << 40 | round).to_bytes(13)
+            return device, number, nonce, datagram[_NARROW_BYTES:], datagram[:_NARROW_BYTES]
     return None
 
 

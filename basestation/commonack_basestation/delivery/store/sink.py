@@ -25,7 +25,7 @@ class StoreSink(DirectSink):
     seconds are deleted.
     """
 
-    deduplicates = True
+    deduplicates = needs_maintenance = True
 
     def __init__(self, deliver: Deliver, store: Store, keep: float | None = None) -> None:
         super().__init__(deliver)
