@@ -100,6 +100,7 @@ class DeviceCipher:
     """One device's keys, ready for use on either side of the link."""
 
     __slots__ = ("_kept", "_token_key", "ccm", "device")
+    _kept: Callable[[bytes], bytes] | None
 
     def __init__(self, key: DeviceKey) -> None:
         self._set_up(key.device, key.uplink, key.token)
@@ -128,7 +129,7 @@ class DeviceCipher:
         self.device = device
         self.ccm = AESCCM(uplink_key, UPLINK_TAG_BYTES)
         self._token_key = token_key
-        self._kept: Callable[[bytes], bytes] | None = None
+        self._kept = None
 
     def _block_cipher(self) -> Callable[[bytes], bytes]:
         # A token's input is always one block, for which AES itself is a pseudorandom function.

@@ -105,9 +105,7 @@ class Comparison:
                 ledger.add(records)
                 update(ledger.settled)
 
-            self._runner(experiment, sink, lambda: should_stop() or ledger.nearly_full)
-        if ledger.nearly_full:
-            _logger.warning("stopped early, at the limit of what one summary can hold")
+            self._runner(experiment, sink, should_stop)
         return ledger
 
 

@@ -38,8 +38,9 @@ def test_the_alarm_drains_with_barring_and_collapses_without(tmp_path):
     commonack("simulate", *options, "--log", log, "--report", tmp_path / "alarm.html")
     assert "Backlog by round" in (tmp_path / "alarm.html").read_text()
     [details] = map(Details.of, results_of(read_log(str(log))))
-    peak = details.backlog.index(max(details.backlog))
-    assert details.backlog[peak] > 400 > 10 > max(details.backlog[peak + 60 :])
+    backlog = details.backlog.highs
+    peak = backlog.index(max(backlog))
+    assert backlog[peak] > 400 > 10 > max(backlog[peak + 60 // details.backlog.width :])
     assert details.summary.delivered >= 0.995 * 800
 
     result = commonack("simulate", *options, env=os.environ | {"COMMONACK_BARRING": "0"})

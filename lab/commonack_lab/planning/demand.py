@@ -111,7 +111,7 @@ class Demand:
             Estimate.of(
                 self._steady(network, sample, congested)[0]
                 if isinstance(sample, Load)
-                else predict_schedule(network, dict(enumerate(sample)))
+                else predict_schedule(network, enumerate(sample))
             )
             for sample in self._samples
         ]
@@ -128,7 +128,7 @@ class Demand:
             return self._steady(network, self.load)
         if network.has_memory:
             check_queued_share(self._queued)
-        tally = predict_schedule(network, self._starts) if self._starts else Tally()
+        tally = predict_schedule(network, sorted(self._starts.items())) if self._starts else Tally()
         if not (self._thinning and self._in_bursts):
             return tally, None
         draining = predict_steady(network, self._thinning.draining)

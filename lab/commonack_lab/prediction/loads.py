@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -97,8 +98,8 @@ def predict_run(network: Network, load: Load, rounds: int) -> Tally:
     return total
 
 
-def predict_schedule(network: Network, starts: Mapping[int, int]) -> Tally:
-    """The totals of a run in which `starts[round]` messages are first sent in each round."""
+def predict_schedule(network: Network, starts: Iterable[tuple[int, int]]) -> Tally:
+    """The totals of a run. `starts` has, in order, rounds and the messages first sent in them."""
     total = Tally()
     for episode, times in Counter(_episodes(starts, network.max_tx)).items():
         in_flight, sizes = network.empty(), np.zeros(network.max_tx)
@@ -111,15 +112,14 @@ def predict_schedule(network: Network, starts: Mapping[int, int]) -> Tally:
     return _with_deaf(network, total)
 
 
-def _episodes(starts: Mapping[int, int], max_tx: int) -> Iterator[tuple[int, ...]]:
+def _episodes(starts: Iterable[tuple[int, int]], max_tx: int) -> Iterator[tuple[int, ...]]:
     """Split the new messages per round into episodes, wherever the network falls empty.
 
     Sparse traffic repeats a few distinct episodes, so each need be computed only once.
     """
     episode: list[int] = []
-    rounds = sorted(starts)
-    for round, following in zip(rounds, [*rounds[1:], math.inf], strict=True):
-        episode.append(starts[round])
+    for (round, new), (following, _) in pairwise(chain(starts, [(math.inf, 0)])):
+        episode.append(new)
         if following - round < max_tx:
             episode += [0] * int(following - round - 1)
         else:

@@ -1,12 +1,10 @@
 """A summary's warnings of incidents, of gaps in the logs, and of overload."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 from commonack import incidents
 from commonack.files.channel_option import file_in, open_channel
-from commonack.files.log import MessageSettled
-from commonack.ids import device_of, id_bits
+from commonack.ids import id_bits
 from commonack_lab.prediction import overload
 from commonack_lab.results.trials import Trial
 
@@ -24,17 +22,16 @@ def incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int
         yield f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model"
 
 
-def coverage_warnings(trial: Trial, delivered: set[str]) -> Iterator[str]:
+def coverage_warnings(trial: Trial) -> Iterator[str]:
     """Warnings that the figures cover less than a whole run, such as for missing log records."""
-    reasons = Counter(outcome.reason for outcome in trial.outcomes)
-    unexplained = len(delivered - {outcome.message for outcome in trial.outcomes})
+    counts, reasons = trial.counts, trial.counts.reasons
     omissions = {
         "messages given up because their agent was stopped": reasons["stopped"],
         "messages given up unsent, because their device heard no frame": reasons["no_frames"],
-        "acknowledged messages left out, because no station's log has their round": trial.unjudged,
-        "delivered messages that no device's log accounts for": unexplained,
+        "acknowledged messages left out, because no station's log has their round": counts.unjudged,
+        "delivered messages that no device's log accounts for": counts.unexplained,
         "records missing from the logs": sum(
-            process.missing_records for process in (*trial.stations, *trial.agents)
+            process.numbers.missing for process in (*trial.stations, *trial.agents)
         ),
         "stations still running or killed, or whose log has lost its tail": sum(
             not station.stopped for station in trial.stations
@@ -46,36 +43,34 @@ def coverage_warnings(trial: Trial, delivered: set[str]) -> Iterator[str]:
     return (f"{what}: {count}" for what, count in omissions.items() if count)
 
 
-def overload_warnings(trial: Trial, failed: Sequence[MessageSettled]) -> Iterator[str]:
-    """A warning, if many of the `failed` messages ended in rounds that barring would have eased.
+def overload_warnings(trial: Trial) -> Iterator[str]:
+    """A warning, if many of the failed messages ended in rounds that barring would have eased.
 
     Backoff turns those failures into delay, so under it a long overload is warned of too.
     There is none under `--senders`, which sets the load of every round on purpose.
     """
-    station, agents = trial.settings, trial.agent_settings
+    station, agents, counts = trial.settings, trial.agent_settings, trial.counts
     backoff = any(agent.backoff for agent in agents)
     if station.barring or any(a.poisson and a.poisson.senders for a in agents):
         return
-    if not (failed or backoff):
+    if counts.succeeded == counts.offered and not backoff:
         return
     contention = None
     if file_in(station.uplink) is None:
         contention = open_channel("uplink", station.uplink, station.airtime).contention
-    sizing = trial.sizing(id_bits({device_of(outcome.message) for outcome in trial.outcomes}))
-    overloaded = {
-        closed.round
-        for closed in trial.rounds
-        if overload.is_overloaded(sizing, contention, closed.received, closed.decoded)
-    }
-    count = sum(outcome.round in overloaded for outcome in failed)
-    if overload.deserves_warning(count, len(trial.outcomes)):
+    sizing, overloaded, count = trial.sizing(id_bits(counts.devices)), 0, 0
+    for closed in trial.rounds:
+        if overload.is_overloaded(sizing, contention, closed.received, closed.decoded):
+            overloaded += 1
+            count += counts.failed_by_last_round[closed.round]
+    if overload.deserves_warning(count, counts.offered):
         backoff_helps = not (backoff or any(agent.poisson for agent in agents))
         yield (
-            f"overload made {count:,} messages fail, and lasted {len(overloaded):,} of the rounds; "
+            f"overload made {count:,} messages fail, and lasted {overloaded:,} of the rounds; "
             f"{overload.remedy(backoff_helps=backoff_helps)}"
         )
-    elif backoff and len(overloaded) >= _LONG_OVERLOAD:
+    elif backoff and overloaded >= _LONG_OVERLOAD:
         yield (
-            f"overload lasted {len(overloaded):,} of the rounds despite backoff; "
+            f"overload lasted {overloaded:,} of the rounds despite backoff; "
             "--barring would get more through in them"
         )

@@ -1,16 +1,14 @@
 """The data that the HTML report shows of a trial."""
 
-from bisect import bisect_right
 from collections import Counter
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import chain, pairwise
 from typing import Self
 
 import msgspec
-import numpy as np
 
-from commonack.files import log
-from commonack.ids import ROUNDS, device_of
+from commonack_lab.results.ledger.scratch import Totals
+from commonack_lab.results.series import Series
 from commonack_lab.results.summary import Result, Summary
 from commonack_lab.results.trials import Trial
 
@@ -24,87 +22,81 @@ class Details:
     """An extract of a trial for the report, small enough to keep after the trial is discarded.
 
     `settings` has the values that each option had in the logs, which may differ by process.
-    `decoded` and `acknowledged` count uplinks in each round. `acked` and `gave_up` count messages
-    by their number of transmissions. `backlog` counts the unsettled messages in each round, and
-    `delays` is a histogram, as (counts, edges). Both are empty if the logs have no delays.
-    An entry of a list by round stands for as many rounds as `lengths` says: 1, or a skipped run.
+    `rounds` counts from the first uplink to the last. `decoded` and `acknowledged` count each
+    one's uplinks. `acked` and `gave_up` count messages by their number of transmissions.
+    `backlog` counts the unsettled messages in each round, and `delays` is a histogram, as (counts,
+    edges). If the logs have no delays, the one is None and the other empty.
     """
 
     summary: Summary
     settings: dict[str, list[object]]
     devices: int
     agents: int
-    lengths: list[int]
-    decoded: list[int]
-    acknowledged: list[int]
-    backlog: list[int]
-    send_probabilities: list[float]
+    rounds: int
+    decoded: Series
+    acknowledged: Series
+    backlog: Series | None
+    send_probabilities: Series
     delays: tuple[list[int], list[float]]
     acked: Counter[int]
     gave_up: Counter[int]
 
     @classmethod
     def of(cls, result: Result) -> Self:
-        summary, trial, delays = result
-        rounds, lengths = _with_skipped(trial, _rounds_in_order(trial))
+        summary, trial = result
+        first, end = _busy_places(trial)
+        decoded, acknowledged, probabilities = (Series(first, end) for _ in range(3))
+        for (place, closed), (following, _) in pairwise(chain(trial.timeline, [(end, None)])):
+            assert closed is not None
+            # The simulator logs only the first of a run of idle rounds.
+            until = place + 1 if closed.received else following
+            decoded.add(place, until, closed.decoded)
+            acknowledged.add(place, until, closed.k)
+            probabilities.add(place, until, closed.send_probability)
         return cls(
             summary=summary,
             settings=_settings(trial),
-            devices=len({device_of(outcome.message) for outcome in trial.outcomes}),
+            devices=len(trial.counts.devices),
             agents=len(trial.agents),
-            lengths=lengths,
-            decoded=[round.decoded for round in rounds],
-            acknowledged=[round.k for round in rounds],
-            backlog=_backlog(trial, rounds, lengths),
-            send_probabilities=[round.send_probability for round in rounds],
-            delays=_histogram(delays),
-            acked=Counter(o.transmissions for o in trial.outcomes if o.outcome == "acked"),
-            gave_up=Counter(o.transmissions for o in trial.outcomes if o.outcome != "acked"),
+            rounds=end - first,
+            decoded=decoded,
+            acknowledged=acknowledged,
+            backlog=_backlog(trial.counts.backlog_changes, first, end),
+            send_probabilities=probabilities,
+            delays=_histogram(trial.counts.delays),
+            acked=trial.counts.acked,
+            gave_up=trial.counts.gave_up,
         )
 
 
-def _rounds_in_order(trial: Trial) -> list[log.RoundClosed]:
-    """The rounds from the first uplink to the last, in order across the station's restarts."""
-    runs = [sorted(station.rounds.values(), key=lambda r: r.n) for station in trial.stations]
-    runs = sorted((run for run in runs if run), key=lambda run: run[0].time)
-    rounds = [round for run in runs for round in run]
-    busy = [index for index, round in enumerate(rounds) if round.received]
-    return rounds[busy[0] : busy[-1] + 1] if busy else rounds
+def _busy_places(trial: Trial) -> tuple[int, int]:
+    """The place of the first round with an uplink, and the one after the last."""
+    busy = (place for place, closed in trial.timeline if closed.received)
+    if (first := next(busy, None)) is None:
+        return 0, trial.timeline.length
+    return first, max(busy, default=first) + 1
 
 
-def _with_skipped(
-    trial: Trial, played: list[log.RoundClosed]
-) -> tuple[list[log.RoundClosed], list[int]]:
-    """The rounds with an entry for each run of skipped ones, and the length of each entry."""
-    skipped = {round: n for station in trial.stations for round, n in station.skipped.items()}
-    rounds, lengths = [], []
-    for closed in played:
-        rounds.append(closed)
-        lengths.append(1)
-        if skipped.get(closed.round):
-            rounds.append(msgspec.structs.replace(closed, round=(closed.round + 1) % ROUNDS))
-            lengths.append(skipped[closed.round])
-    return rounds, lengths
-
-
-def _backlog(trial: Trial, rounds: list[log.RoundClosed], lengths: list[int]) -> list[int]:
+def _backlog(changes: Totals, first: int, end: int) -> Series | None:
     """For each round, the messages that had arrived at their devices and were unsettled in it."""
-    places = {closed.round: place for place, closed in enumerate(rounds)}
-    ends = list(accumulate(lengths))
-    period, changes = trial.settings.round_ms / 1000, np.zeros(len(rounds) + 1, int)
-    for outcome in trial.outcomes:
-        if outcome.delay_s is not None and outcome.settled_after in places:
-            last = places[outcome.settled_after or 0]
-            changes[bisect_right(ends, ends[last] - max(round(outcome.delay_s / period), 1))] += 1
-            changes[last + 1] -= 1
-    return changes.cumsum()[:-1].tolist() if changes.any() else []
+    series, unsettled, since = Series(first, end), 0, None
+    for place, change in changes:
+        series.add(first if since is None else since, place, unsettled)
+        unsettled, since = unsettled + change, place
+    if since is None:
+        return None
+    series.add(since, end, 0)
+    return series
 
 
-def _histogram(delays: list[float]) -> tuple[list[int], list[float]]:
-    if not delays:
+def _histogram(delays: Totals) -> tuple[list[int], list[float]]:
+    longest = max((delay for delay, _ in delays), default=None)
+    if longest is None:
         return [], []
-    counts, edges = np.histogram(delays, _DELAY_BINS, (0, max(delays) or 1))
-    return counts.tolist(), edges.tolist()
+    counts, width = [0] * _DELAY_BINS, longest / _DELAY_BINS or 1 / _DELAY_BINS
+    for delay, count in delays:
+        counts[min(int(delay / width), _DELAY_BINS - 1)] += count
+    return counts, [width * edge for edge in range(_DELAY_BINS + 1)]
 
 
 def _settings(trial: Trial) -> dict[str, list[object]]:

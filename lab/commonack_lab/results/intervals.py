@@ -6,15 +6,15 @@ design effect, which is the number of messages that are worth one independent tr
 """
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+import operator
+from collections import defaultdict
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from commonack.files.log import MessageSettled
-from commonack.ids import device_of
+from commonack_lab.results.ledger.scratch import Totals
+from commonack_lab.results.message_counts import MessageCounts
 
 # A run is too short for an interval unless its messages were first sent in this many rounds.
 FEWEST_ROUNDS = 10
@@ -36,72 +36,64 @@ def binomial_interval(failures: float, trials: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def failure_interval(
-    outcomes: Sequence[MessageSettled], failed: Sequence[bool], *, bursty_links: bool
-) -> tuple[float, float] | None:
+def failure_interval(counts: MessageCounts, *, bursty_links: bool) -> tuple[float, float] | None:
     """The interval, or None if the run is too short to give one.
 
-    `failed` has an entry for each outcome. `bursty_links` says that a device's losses come in
-    bursts, which may outlast a batch of rounds, so each device is then taken as a group too.
+    `bursty_links` says that a device's losses come in bursts, which may outlast a batch of rounds,
+    so each device is then taken as a group too.
     """
-    is_sent = [outcome.first_round is not None for outcome in outcomes]
-    sent = [outcome for outcome in outcomes if outcome.first_round is not None]
-    batches = _batches([outcome.first_round or 0 for outcome in sent])
-    if batches is None:
+    batches = _batches(counts.by_first_round)
+    if len(batches) < _FEWEST_GROUPS:
         return None
     groupings = [batches]
     if bursty_links:
-        groupings.append(_numbered([device_of(outcome.message) for outcome in sent]))
+        groupings.append([counts.by_device[device] for device in sorted(counts.by_device)])
 
-    failures = np.array(failed, float)[is_sent]
-    transmissions = np.array([outcome.transmissions for outcome in sent], float)
+    squares = sum(sent**2 * count for sent, count in (counts.acked + counts.gave_up).items())
     effect = 1.0
     for groups in groupings:
-        if (size := int(groups.max()) + 1) >= _FEWEST_GROUPS:
+        if len(groups) >= _FEWEST_GROUPS:
+            sizes, failures, transmissions = np.array(groups, float).T
             seen = max(
-                _design_effect(failures, groups),
-                _design_effect(transmissions, groups) ** _RETRANSMISSION_POWER,
+                _design_effect(sizes, failures, failures.sum()),
+                _design_effect(sizes, transmissions, squares) ** _RETRANSMISSION_POWER,
             )
             # Student's t allows for the effect being estimated from so few groups.
-            effect = max(effect, seen * (stdtrit(size - 1, 0.975) / ndtri(0.975)) ** 2)
+            effect = max(effect, seen * (stdtrit(len(groups) - 1, 0.975) / ndtri(0.975)) ** 2)
     # At worst all the failures that were seen are one event, which limits how low the truth can be.
-    count, low_effect = sum(failed), min(effect, max(sum(failed), 1))
-    low, _ = binomial_interval(count / low_effect, len(failed) / low_effect)
-    _, high = binomial_interval(count / effect, len(failed) / effect)
+    failed = counts.offered - counts.succeeded
+    low_effect = min(effect, max(failed, 1))
+    low, _ = binomial_interval(failed / low_effect, counts.offered / low_effect)
+    _, high = binomial_interval(failed / effect, counts.offered / effect)
     return low, high
 
 
-def _batches(first_rounds: list[int]) -> NDArray[np.intp] | None:
-    """Each message's batch, or None if there are too few.
+def _batches(by_first_round: Totals) -> list[list[int]]:
+    """The totals of each batch, or none if there are too few rounds.
 
     A batch is a span of whole rounds. Each has about as many messages as the others.
     """
-    sizes = Counter(first_rounds)
-    if len(sizes) < FEWEST_ROUNDS:
-        return None
-    wanted = min(max(math.isqrt(len(sizes)), _FEWEST_BATCHES), _MOST_BATCHES)
-    batch_of, earlier = {}, 0
-    for round in sorted(sizes):
-        batch_of[round] = earlier * wanted // len(first_rounds)
-        earlier += sizes[round]
-    batches = _numbered([batch_of[round] for round in first_rounds])
-    return batches if batches.max() + 1 >= _FEWEST_GROUPS else None
+    rounds = messages = earlier = 0
+    for _, size, _, _ in by_first_round:
+        rounds, messages = rounds + 1, messages + size
+    if rounds < FEWEST_ROUNDS:
+        return []
+    wanted = min(max(math.isqrt(rounds), _FEWEST_BATCHES), _MOST_BATCHES)
+    batches: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0, 0])
+    for _, *totals in by_first_round:
+        batch = batches[earlier * wanted // messages]
+        batch[:] = map(operator.add, batch, totals)
+        earlier += totals[0]
+    return list(batches.values())
 
 
-def _numbered(labels: list[int]) -> NDArray[np.intp]:
-    """The labels as numbers from 0, with none left out."""
-    return np.unique(np.array(labels, np.uint64), return_inverse=True)[1]
+def _design_effect(sizes: NDArray[np.float64], sums: NDArray[np.float64], squares: float) -> float:
+    """The variance of some values' mean, as a multiple of what independent values would give.
 
-
-def _design_effect(values: NDArray[np.float64], groups: NDArray[np.intp]) -> float:
-    """The variance of the values' mean, as a multiple of what independent values would give.
-
-    The values are whole numbers. Summing them before dividing makes the result the same in any
-    order of the log's records.
+    It takes the number and the sum of the values in each group, and the sum of all their squares.
     """
-    if values.min() == values.max():
+    mean = sums.sum() / sizes.sum()
+    if (spread := squares - mean * sums.sum()) <= 0:
         return 0
-    mean = values.mean()
-    by_group = np.bincount(groups, values) - mean * np.bincount(groups)
-    between = len(by_group) / (len(by_group) - 1) * (by_group @ by_group)
-    return float(between / (values @ values - mean * values.sum()))
+    by_group = sums - mean * sizes
+    return float(len(sums) / (len(sums) - 1) * (by_group @ by_group) / spread)

@@ -1,28 +1,26 @@
 """The summary: the station's record joined with the devices' (docs/results.md)."""
 
 from collections import Counter
-from itertools import compress
-from statistics import fmean
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import msgspec
-import numpy as np
 
 from commonack.errors import Drop, InputError
 from commonack.files.channel_option import has_memory
-from commonack.files.log import MessageSettled, TrafficRead
+from commonack.files.log import TrafficRead
 from commonack.incidents import DEFERRED, KERNEL_DROPS, OUTPUT_STALLS, STORE_ERRORS
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
 from commonack_lab.results import caveats
 from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.ledger.scratch import Totals
 from commonack_lab.results.radio_use import RadioUse
+from commonack_lab.results.splitting import split_trials
 from commonack_lab.results.trial_prediction import predict_trial
-from commonack_lab.results.trials import Trial, split_trials
+from commonack_lab.results.trials import Trial
 
-# The names of the messages decoded in each round.
-_Decoded = dict[int | None, set[str]]
 # The interval of a run that is too short for one. It is still a pair, as programs expect.
 NO_INTERVAL = (0.0, 1.0)
 _TOO_SHORT = (
@@ -70,18 +68,36 @@ class Summary(msgspec.Struct, kw_only=True):
 
 
 class Result(NamedTuple):
-    """A trial's summary, and the delay in seconds of each message that succeeded."""
-
     summary: Summary
     trial: Trial
-    delays: list[float]
+
+
+@dataclass
+class _RoundTotals:
+    """How many rounds were `barred` and how many `busy`, and the sums over the busy ones."""
+
+    barred: int = 0
+    busy: int = 0
+    received: int = 0
+    decoded: int = 0
+    bits: int = 0
+
+    @classmethod
+    def of(cls, trial: Trial, usual_bits: int) -> Self:
+        totals = cls()
+        for closed in trial.rounds:
+            totals.barred += closed.send_probability < 1
+            if closed.received:
+                totals.busy += 1
+                totals.received += closed.received
+                totals.decoded += closed.decoded
+                totals.bits += closed.bits or usual_bits
+        return totals
 
 
 def summarize(ledger: Ledger) -> list[Result]:
     """One result for each set of station settings. Raises InputError if logs are missing."""
-    processes = ledger.processes.values()
-    arrived: set[str] = set().union(*(names for p in processes for names in p.decoded.values()))
-    return [_summarize(trial, arrived) for trial in split_trials(ledger)]
+    return [Result(_summarize(trial), trial) for trial in split_trials(ledger)]
 
 
 def stalled_stage(summary: Summary) -> str | None:
@@ -106,24 +122,17 @@ def stalled_stage(summary: Summary) -> str | None:
     return "the uplink model erased every uplink; check --uplink"
 
 
-def _summarize(trial: Trial, arrived: set[str]) -> Result:
-    """Summarise one trial. `arrived` names the messages that any station decoded, in any trial."""
-    if trial.unjudged and not trial.outcomes:
+def _summarize(trial: Trial) -> Summary:
+    counts, settings = trial.counts, trial.settings
+    if counts.unjudged and not counts.offered:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
-    decoded: _Decoded = {r: names for s in trial.stations for r, names in s.decoded.items()}
-    delivered: set[str] = set().union(*decoded.values())
-    acked = [o for o in trial.outcomes if o.outcome == "acked"]
-    has_failed = [not _has_succeeded(o, trial, decoded, arrived) for o in trial.outcomes]
-    successes = [o for o, failed in zip(trial.outcomes, has_failed, strict=True) if not failed]
-    succeeded = len(successes)
-    delays = [outcome.delay_s for outcome in successes if outcome.delay_s is not None]
-    offered = len(trial.outcomes)
-    empty_uplinks = sum(o.empty_uplinks for o in trial.outcomes)
-    uplinks = sum(o.transmissions for o in trial.outcomes) + empty_uplinks
-    rounds = [r for r in trial.rounds if r.received]
-    radio = RadioUse.of(trial, len(delivered))
+    offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
+    uplinks = counts.transmissions + counts.empty_uplinks
+    segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
+    rounds = _RoundTotals.of(trial, segments * bits)
+    radio = RadioUse.of(trial, counts.delivered)
     on_the_air = sum((radio.losses or {}).values())
-    lost_uplinks = max(uplinks - on_the_air - sum(r.received for r in rounds), 0)
+    lost_uplinks = max(uplinks - on_the_air - rounds.received, 0)
     incidents: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
         incidents.update(process.incidents)
@@ -131,22 +140,20 @@ def _summarize(trial: Trial, arrived: set[str]) -> Result:
     specs = trial.settings.uplink, *(start.downlink for start in trial.agent_settings)
     # In a radio's cell, a device keeps its distance and its spreading factor.
     bursty_links = any(map(has_memory, specs)) or radio.losses is not None
-    interval = failure_interval(trial.outcomes, has_failed, bursty_links=bursty_links)
+    interval = failure_interval(counts, bursty_links=bursty_links)
     predicted, about_prediction = predict_trial(trial)
     traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
     warnings = [
         *(traffic.warnings if traffic else ()),
         *caveats.incident_warnings(trial, incidents, lost_uplinks),
-        *caveats.coverage_warnings(trial, delivered),
-        *caveats.overload_warnings(trial, list(compress(trial.outcomes, has_failed))),
+        *caveats.coverage_warnings(trial),
+        *caveats.overload_warnings(trial),
         *([_TOO_SHORT] if offered and interval is None else []),
         *about_prediction,
     ]
 
-    settings = trial.settings
-    segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
-    mean_bits = fmean([r.bits / segments if r.bits else bits for r in rounds] or [bits])
-    summary = Summary(
+    mean_bits = rounds.bits / segments / rounds.busy if rounds.busy else bits
+    return Summary(
         scheme=settings.scheme,
         ack_bits=settings.ack_bits,
         frame_bytes=frame_size(bits, settings.tag_bytes, segments),
@@ -155,56 +162,39 @@ def _summarize(trial: Trial, arrived: set[str]) -> Result:
         mean_frame_bytes=round(frame_size(0, settings.tag_bytes, segments) + mean_bits / 8, 2),
         offered=offered,
         succeeded=succeeded,
-        false_acked=len(acked) - succeeded,
-        gave_up=offered - len(acked),
-        delivered=len(delivered),
-        silent_loss=sum(o.message not in arrived for o in acked),
+        false_acked=acked - succeeded,
+        gave_up=offered - acked,
+        delivered=counts.delivered,
+        silent_loss=counts.silent_loss,
         repair=any(agent.repairs for agent in trial.agents),
-        repaired=_repaired(trial, decoded),
+        repaired=counts.repaired,
         uplinks=uplinks,
-        empty_uplinks=empty_uplinks,
+        empty_uplinks=counts.empty_uplinks,
         failure_rate=(offered - succeeded) / offered if offered else None,
         failure_ci=(interval or NO_INTERVAL) if offered else None,
         predicted_failure_rate=predicted,
-        delay_p50_s=_percentile(delays, 50),
-        delay_p95_s=_percentile(delays, 95),
-        delay_p99_s=_percentile(delays, 99),
-        barred_rounds=sum(r.send_probability < 1 for r in trial.rounds),
+        delay_p50_s=_percentile(counts.delays, 50),
+        delay_p95_s=_percentile(counts.delays, 95),
+        delay_p99_s=_percentile(counts.delays, 99),
+        barred_rounds=rounds.barred,
         downlink_duty_cycle=radio.downlink_duty_cycle,
         energy_mj_per_message=radio.energy_mj_per_message,
         radio_losses=radio.losses,
         late=incidents[Drop.LATE],
         kernel_drops=incidents[KERNEL_DROPS],
         lost_uplinks=lost_uplinks,
-        mean_k=round(sum(r.decoded for r in rounds) / max(len(rounds), 1), 2),
+        mean_k=round(rounds.decoded / max(rounds.busy, 1), 2),
         traffic=traffic,
         incidents=dict(sorted(incidents.items())),
         warnings=warnings,
     )
-    return Result(summary, trial, delays)
 
 
-def _has_succeeded(
-    outcome: MessageSettled, trial: Trial, decoded: _Decoded, arrived: set[str]
-) -> bool:
-    """Whether a message's ACK was true.
-
-    One that was confirmed under repair succeeds if any copy arrived. Any other must have been
-    decoded in the round that acknowledged it.
-    """
-    if outcome.message in trial.confirmed:
-        return outcome.message in arrived
-    return outcome.outcome == "acked" and outcome.message in decoded.get(outcome.round, ())
-
-
-def _repaired(trial: Trial, decoded: _Decoded) -> int:
-    """Count the messages that reached the station only when they were resent after a gap."""
-    resent_in = {o.message: o.resent_in for o in trial.outcomes if o.resent_in}
-    copies = [(name, r) for r, names in decoded.items() for name in resent_in.keys() & names]
-    needless = {name for name, round in copies if round not in resent_in[name]}
-    return len({name for name, _ in copies} - needless)
-
-
-def _percentile(values: list[float], percent: int) -> float | None:
-    """The least of the values that `percent` of them don't exceed, or None if there are none."""
-    return float(np.percentile(values, percent, method="inverted_cdf")) if values else None
+def _percentile(counts: Totals, percent: int) -> float | None:
+    """The least key that `percent` of the counts don't exceed, or None if there is none."""
+    wanted, seen = percent * sum(count for _, count in counts), 0
+    for value, count in counts:
+        seen += count
+        if 100 * seen >= wanted:
+            return float(value)
+    return None

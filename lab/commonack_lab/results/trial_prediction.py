@@ -1,6 +1,5 @@
 """A trial's predicted failure, from its settings and its traffic, and never from its outcomes."""
 
-from collections import Counter
 from collections.abc import Callable
 
 import msgspec
@@ -9,7 +8,7 @@ from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.files import log
 from commonack.files.channel_option import file_in, open_channel
-from commonack.ids import ROUNDS, device_of, id_bits
+from commonack.ids import id_bits
 from commonack.lora.cell import parse_cell
 from commonack.lora.regions import DEFAULT_REGION, get_region
 from commonack.schemes import is_keyed
@@ -52,8 +51,8 @@ def predict_trial(trial: Trial) -> tuple[float | None, list[str]]:
 def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
     station, agent = trial.settings, _agent_settings(trial)
     max_tx = DeviceConfig(max_tx=agent.max_tx, max_fp=agent.max_fp).max_tx
-    first_rounds = Counter(o.first_round for o in trial.outcomes if o.first_round is not None)
-    if not first_rounds:
+    counts = trial.counts
+    if not counts.by_device:
         raise NoPredictionError("no message was sent")
     if agent.max_fp < station.max_fp and is_keyed(station.scheme):
         raise NoPredictionError("the devices' --max-fp is below the station's")
@@ -64,27 +63,26 @@ def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
 
     uplink = _channel("uplink", station.uplink, station)
     downlink = _channel("downlink", agent.downlink, agent)
-    messages = Counter((device_of(o.message), o.payload_bytes) for o in trial.outcomes)
     if agent.radio:
-        return _predict_cell(trial, agent, max(messages), uplink, downlink)
-    if any(outcome.reason == Reason.SUPERSEDED for outcome in trial.outcomes):
+        return _predict_cell(trial, agent, max(counts.sizes), uplink, downlink)
+    if counts.reasons[Reason.SUPERSEDED]:
         raise NoPredictionError("messages were given up for their devices' next ones")
-    links = Links(uplink, downlink, messages, agent.decoded_gain_db)
+    links = Links(uplink, downlink, dict(sorted(counts.sizes.items())), agent.decoded_gain_db)
     sizing = trial.sizing(links.id_bits)
     network = Network(links, sizing, max_tx, repair=agent.confirm is not None)
 
-    warn(warn_of_unlisted_devices([uplink, downlink], {device for device, _ in messages}))
+    warn(warn_of_unlisted_devices([uplink, downlink], counts.devices))
     load = _random_load(trial)
     if load:
         allow_for_waiting(network, load)
         warn(warn_of_collapse(network, load, barring=station.barring))
     elif links.has_memory:
-        check_queued_share(_queued_share(trial))
+        check_queued_share(counts.queued / sum(size for size, _, _ in counts.by_device.values()))
     links.check_formula()
     if load and (rounds := _rounds_of_whole_run(trial)):
         tally = predict_run(network, load, rounds)
     else:
-        tally = predict_schedule(network, first_rounds)
+        tally = predict_schedule(network, (row[:2] for row in counts.by_first_round))
     if agent.confirm is not None:
         _check_repair(trial, network, tally)
     return tally.failure
@@ -113,9 +111,8 @@ def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
     """Raise NoPredictionError if the effects of repair that the model ignores would matter."""
     if tally.per_uplink(tally.fp_sum) > MOST_FP_UNDER_REPAIR:
         raise NoPredictionError(f"repair has no formula above an ε_fp of {MOST_FP_UNDER_REPAIR}")
-    empty = sum(outcome.empty_uplinks for outcome in trial.outcomes)
     load_sets_loss = network.contention or trial.settings.hold_fp
-    if load_sets_loss and empty > _MOST_EMPTY * sum(o.transmissions for o in trial.outcomes):
+    if load_sets_loss and trial.counts.empty_uplinks > _MOST_EMPTY * trial.counts.transmissions:
         raise NoPredictionError("repair's empty uplinks add much to the load, which sets the loss")
 
 
@@ -172,19 +169,10 @@ def _rounds_of_whole_run(trial: Trial) -> int | None:
     poisson, *others = _poisson_settings(trial)
     if others or len(trial.stations) > 1 or not (poisson and poisson.rounds):
         return None
-    stopped = any(outcome.reason == "stopped" for outcome in trial.outcomes)
+    stopped = trial.counts.reasons[Reason.STOPPED]
     # A device starts at most one message a round, so a load well beyond that needs more of the
     # station's rounds to finish.
     each = (poisson.arrivals or poisson.senders or 0) / poisson.devices
     [station] = trial.stations
-    too_short = len(station.rounds) + sum(station.skipped.values()) <= poisson.rounds * max(
-        each / 2, 1
-    )
+    too_short = station.rounds <= poisson.rounds * max(each / 2, 1)
     return None if stopped or too_short else poisson.rounds
-
-
-def _queued_share(trial: Trial) -> float:
-    """The share of messages first sent in the round right after their device's previous one."""
-    sent = [(device_of(o.message), o) for o in trial.outcomes if o.round is not None]
-    freed = {(device, ((outcome.round or 0) + 1) % ROUNDS) for device, outcome in sent}
-    return sum((device, outcome.first_round) in freed for device, outcome in sent) / len(sent)

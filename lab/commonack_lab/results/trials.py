@@ -1,38 +1,76 @@
-"""Splitting a ledger into trials: the messages sent under one set of station settings."""
+"""A trial: the messages sent under one set of station settings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from itertools import accumulate
 
-import msgspec
-
-from commonack.errors import InputError
 from commonack.files import log
-from commonack.ids import ROUNDS, SAME_START, distance
+from commonack.files.channel_option import has_memory
+from commonack.ids import ROUNDS
 from commonack.plugins import get_scheme
 from commonack.sizing import Sizing
-from commonack_lab.results.ledger import Ledger, Process
+from commonack_lab.results.ledger import Ledger
+from commonack_lab.results.ledger.process import Process
+from commonack_lab.results.message_counts import MessageCounts
 
 
-@dataclass
+class Timeline:
+    """The rounds of some stations, one station after another. A round's place counts from 0."""
+
+    def __init__(self, ledger: Ledger, stations: list[Process]) -> None:
+        self._ledger = ledger
+        firsts = [
+            (station.first_round, station.span) for station in stations if station.first_round
+        ]
+        firsts.sort(key=lambda first: first[0].time)
+        *places, self.length = accumulate((span for _, span in firsts), initial=0)
+        # Each station's first round and its place, by the station's source.
+        self._starts = {
+            first.source: (first.round, place)
+            for (first, _), place in zip(firsts, places, strict=True)
+        }
+
+    def __iter__(self) -> Iterator[tuple[int, log.RoundClosed]]:
+        """The records of the rounds in order, each with its place."""
+        for source, (first, place) in self._starts.items():
+            for closed in self._ledger.rounds.of_station(source, first, self._span_of(source)):
+                yield place + (closed.round - first) % ROUNDS, closed
+
+    def place_of(self, round: int) -> int | None:
+        for source, _ in self._ledger.rounds.find(round):
+            if source in self._starts:
+                first, place = self._starts[source]
+                return place + (round - first) % ROUNDS
+        return None
+
+    def _span_of(self, source: str) -> int:
+        return self._ledger.processes[source].span
+
+
 class Trial:
-    """The processes and message outcomes under one set of station settings.
+    """The processes under one set of station settings, and the `counts` of their messages.
 
-    A trial has several stations if one was restarted. `unjudged` counts acknowledged messages that
-    are not in `outcomes`, because no station's log covers their round. `confirmed` names those in
-    `outcomes` that were acknowledged under repair.
+    A trial has several stations if one was restarted.
     """
 
-    settings: log.StationStarted
-    stations: list[Process] = field(default_factory=list)
-    agents: set[Process] = field(default_factory=set)
-    outcomes: list[log.MessageSettled] = field(default_factory=list)
-    unjudged: int = 0
-    confirmed: set[str] = field(default_factory=set)
+    def __init__(
+        self, ledger: Ledger, settings: log.StationStarted, stations: list[Process]
+    ) -> None:
+        self.settings = settings
+        self.stations = stations
+        self.agents: set[Process] = set()
+        self.timeline = Timeline(ledger, stations)
+        starts = (process.start for process in ledger.processes.values())
+        downlinks = {start.downlink for start in starts if isinstance(start, log.AgentStarted)}
+        self.counts = MessageCounts(
+            ledger.scratch,
+            self.timeline.place_of,
+            max(settings.round_ms, 1) / 1000,
+            with_queued=any(map(has_memory, [settings.uplink, *downlinks])),
+        )
 
     @property
     def rounds(self) -> Iterator[log.RoundClosed]:
-        """The records of all its stations' rounds, in no order."""
-        return (round for station in self.stations for round in station.rounds.values())
+        return (closed for _, closed in self.timeline)
 
     @property
     def agent_settings(self) -> list[log.AgentStarted]:
@@ -44,81 +82,3 @@ class Trial:
         s = self.settings
         scheme = get_scheme(s.scheme)
         return Sizing(scheme, s.ack_bits, s.max_fp, s.hold_fp, id_bits, s.tag_bytes, s.mtu)
-
-
-def split_trials(ledger: Ledger) -> list[Trial]:
-    """The trials that devices took part in. Raises InputError if one side has no log."""
-    trials: dict[bytes, Trial] = {}
-    owners: dict[int, tuple[Trial, Process]] = {}
-    agents = []
-    for process in ledger.processes.values():
-        if isinstance(process.start, log.StationStarted):
-            settings = msgspec.structs.replace(process.start, source="", n=0, listen="", group="")
-            trial = trials.setdefault(msgspec.json.encode(settings), Trial(settings))
-            trial.stations.append(process)
-            owners.update(dict.fromkeys(process.rounds, (trial, process)))
-        elif process.rounds:
-            raise InputError("a station's log lacks its first line, which holds its settings")
-        elif process.start or process.outcomes:
-            agents.append(process)
-    if not trials:
-        raise InputError("there is no station's log among these; add the one from its --log")
-    if not agents:
-        raise InputError("there is no device's log among these; add the ones from their --log")
-
-    for agent in agents:
-        # Round numbers start at random, so a round identifies its station.
-        rounds = (outcome.round for outcome in agent.outcomes if outcome.round is not None)
-        trial = _nearest(list(trials.values()), next(rounds, None))
-        trial.agents.add(agent)
-        for outcome in agent.outcomes:
-            # Only the station's log can tell a true ACK from a false one. Giving up needs no check.
-            judged = outcome.outcome != "acked"
-            if outcome.round is not None and outcome.round in owners:
-                trial, station = owners[outcome.round]
-                trial.agents.add(agent)
-                judged = judged or _log_covers(station, outcome)
-            if judged:
-                trial.outcomes.append(outcome)
-                if agent.repairs and outcome.outcome == "acked":
-                    trial.confirmed.add(outcome.message)
-            else:
-                trial.unjudged += 1
-    for trial in trials.values():
-        if len(trial.agents) > 1:
-            trial.outcomes = _once_each(trial.outcomes)
-    return [trial for trial in trials.values() if trial.agents]
-
-
-def _log_covers(station: Process, outcome: log.MessageSettled) -> bool:
-    """Whether the station's log, which may be incomplete, shows what became of a message."""
-    assert outcome.round is not None
-    first = outcome.round if outcome.first_round is None else outcome.first_round
-    # If the log is split into parts, the message may have arrived in a round of a missing part.
-    cut = first not in station.rounds and 0 < distance(outcome.round, first, ROUNDS) < SAME_START
-    return station.has_whole_round(outcome.round) and not (cut and station.lacks_records)
-
-
-def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:
-    """Keep one outcome for each message, preferring an acknowledgment.
-
-    An agent that is killed just after it settles a message resumes it, and settles it again.
-    """
-    best: dict[str, log.MessageSettled] = {}
-    for outcome in outcomes:
-        if outcome.message not in best or outcome.outcome == "acked":
-            best[outcome.message] = outcome
-    return list(best.values())
-
-
-def _nearest(trials: list[Trial], round: int | None) -> Trial:
-    """The trial with a station whose first logged round is closest to `round`."""
-
-    def gap(trial: Trial) -> int:
-        firsts = [next(iter(station.rounds)) for station in trial.stations if station.rounds]
-        if round is None or not firsts:
-            # An agent that sent nothing most likely belongs to the trial with the fewest agents.
-            return ROUNDS + len(trial.agents)
-        return min(abs(distance(round, first, ROUNDS)) for first in firsts)
-
-    return min(trials, key=gap)

@@ -19,7 +19,7 @@ def every_way(network):
         predict_run(network, Load(10, 1000, top_up=True), 300).failure,
         predict_steady(network, Load(10, 1000)).failure,
         predict_steady(network, Load(10, exact=True), congested=True).failure,
-        predict_schedule(network, {5: 10, 6: 3, 8: 1, 2**39: 1}).failure,
+        predict_schedule(network, [(5, 10), (6, 3), (8, 1), (2**39, 1)]).failure,
     ]
 
 

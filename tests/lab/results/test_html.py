@@ -123,8 +123,8 @@ def test_the_plots_hold_every_round_and_every_message():
     )
     [details] = details_of(records[::-1])
     summary = details.summary
-    assert [details] == details_of(records)
-    assert max(details.acknowledged) == 8 < max(details.decoded)
+    assert render_page([details], "run", {}) == render_page(details_of(records), "run", {})
+    assert max(details.acknowledged.highs) == 8 < max(details.decoded.highs)
     assert (details.acked.total(), dict(details.gave_up)) == (
         summary.succeeded,
         {5: summary.gave_up},
@@ -152,7 +152,7 @@ def test_a_degenerate_run_still_has_a_page(run, images):
 def test_the_backlog_counts_each_message_from_its_arrival_until_it_is_settled():
     # One device sends one message a round.
     [details] = details_of(simulated_records(Replay([Arrival(0, 1, b"")] * 5)))
-    assert details.backlog == [5, 4, 3, 2, 1]
+    assert details.backlog.means == [5, 4, 3, 2, 1]
     assert sum(details.delays[0]) == 5
 
 

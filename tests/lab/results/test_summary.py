@@ -6,7 +6,6 @@ import pytest
 from commonack import InputError
 from commonack.files import log
 from commonack_device.traffic.sources import Arrival, Replay
-from commonack_lab.results import ledger
 from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import stalled_stage
 from tests.support import as_lines, results_of, simulated_records, summaries_of
@@ -153,7 +152,7 @@ def test_a_false_ack_has_no_delay():
     station = {"ack_bits": 8, "uplink": "erasure:0.5"}
     [result] = results_of(simulated_records(station=station))
     assert result.summary.false_acked > 0 < result.summary.gave_up
-    assert len(result.delays) == result.summary.succeeded
+    assert sum(count for _, count in result.trial.counts.delays) == result.summary.succeeded
 
 
 def test_the_summary_says_how_late_uplinks_were_and_which_round_length_would_fit(report):
@@ -169,14 +168,3 @@ def test_a_message_that_a_killed_agent_settles_again_counts_once():
     again = [msgspec.structs.replace(r, source="b", n=n) for n, r in enumerate([start, outcome])]
     [summary] = summaries_of(records + again)
     assert (summary.offered, summary.succeeded) == (whole.offered, whole.succeeded)
-
-
-def test_logs_beyond_the_limit_are_refused_and_a_run_ends_before_it(monkeypatch):
-    records, book = simulated_records(), ledger.Ledger()
-    monkeypatch.setattr(ledger, "MAX_ENTRIES", 300)
-    for record in records:
-        if not book.nearly_full:
-            book.add([record])
-    assert book.nearly_full
-    with pytest.raises(InputError, match="over the limit of what one summary can hold"):
-        book.add(records)

@@ -28,10 +28,11 @@ class Run:
             station={"uplink": uplink, "ack_bits": ack_bits, "barring": barring},
             device={"downlink": "erasure:0.1", "max_tx": 8, "backoff": backoff},
         )
-        [(self.summary, trial, _)] = results_of(records)
+        [(self.summary, _)] = results_of(records)
+        outcomes = [record for record in records if isinstance(record, log.MessageSettled)]
         self.rounds = [record for record in records if isinstance(record, log.RoundClosed)]
         self.undelivered = 1 - self.summary.delivered / self.summary.offered
-        self.drain = rounds_to_drain([o for o in trial.outcomes if o.message >= f"{10**6:08x}"])
+        self.drain = rounds_to_drain([o for o in outcomes if o.message >= f"{10**6:08x}"])
         self.advice = " ".join(text for text in self.summary.warnings if "--ba" in text)
         print(
             f"{uplink}, {self.summary.offered} messages, {barring=}, {backoff=}: "
@@ -133,4 +134,5 @@ def test_at_the_paper_point_barring_changes_nothing(soak):
     )
     print(plain.summary)
     assert plain.summary.false_acked > 0
-    assert (plain.summary, plain.delays) == (barring.summary, barring.delays)
+    assert plain.summary == barring.summary
+    assert list(plain.trial.counts.delays) == list(barring.trial.counts.delays)

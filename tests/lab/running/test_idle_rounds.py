@@ -58,8 +58,7 @@ def test_every_record_is_as_if_the_idle_rounds_were_played(monkeypatch, traffic,
     assert one.summary == other.summary
     one, other = Details.of(one), Details.of(other)
     for name in ("decoded", "backlog"):
-        pairs = zip(getattr(one, name), one.lengths, strict=True)
-        assert [value for value, length in pairs for _ in range(length)] == getattr(other, name)
+        assert vars(getattr(one, name)) == vars(getattr(other, name))
 
 
 @pytest.mark.parametrize("years", [0.3, 900])

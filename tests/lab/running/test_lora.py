@@ -131,10 +131,9 @@ def test_barring_spreads_a_burst_that_would_overfill_the_frame():
 def test_with_a_period_an_unacknowledged_message_gives_way_to_the_next():
     traffic = Periodic(devices=20, seconds=0.35, rounds=70)
     records = simulated_records(traffic, station={"uplink": "erasure:0.6"}, device={"max_tx": 50})
-    [(summary, trial, delays)] = results_of(records)
-    reasons = Counter(outcome.reason for outcome in trial.outcomes)
-    assert (summary.offered, set(reasons)) == (400, {None, "superseded"})
-    assert max(delays) <= 0.35
+    [(summary, trial)] = results_of(records)
+    assert (summary.offered, set(trial.counts.reasons)) == (400, {None, "superseded"})
+    assert max(delay for delay, _ in trial.counts.delays) <= 0.35
     assert summary.predicted_failure_rate is None
     assert (summary.downlink_duty_cycle, summary.energy_mj_per_message) == (None, None)
     assert not any(isinstance(record, log.RadioMeasured) for record in records)
@@ -143,7 +142,7 @@ def test_with_a_period_an_unacknowledged_message_gives_way_to_the_next():
 @pytest.mark.parametrize("repair", [False, True])
 def test_a_run_does_not_wait_out_a_long_period_once_all_is_settled(repair):
     traffic = Periodic(devices=1000, seconds=100, rounds=10)
-    [(summary, trial, _)] = results_of(simulated_records(traffic, device={"repair": repair}))
+    [(summary, trial)] = results_of(simulated_records(traffic, device={"repair": repair}))
     assert summary.succeeded == summary.offered > 0
     assert len(list(trial.rounds)) < 20
 

@@ -19,10 +19,9 @@ from commonack_lab.plotting import (
     new_figure,
 )
 from commonack_lab.results.details import Details
+from commonack_lab.results.series import Series
 from commonack_lab.results.summary import NO_INTERVAL, Summary
 
-# A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
-_MOST_POINTS = 400
 # The lowest rate on the failure axis. A prediction far below every measurement would otherwise
 # squeeze the other points together.
 _LOWEST_RATE = 1e-12
@@ -60,9 +59,9 @@ def failure(names: Sequence[str], summaries: Sequence[Summary]) -> str:
 def k_by_round(details: Details) -> str:
     with new_figure(5.4, 3) as figure:
         axes = figure.subplots()
-        _plot_by_round(axes, details.decoded, details.lengths, BLUE, "decoded")
-        if details.acknowledged != details.decoded:
-            _plot_by_round(axes, details.acknowledged, details.lengths, ORANGE, "in the frame")
+        _plot_by_round(axes, details.decoded, BLUE, "decoded")
+        if not np.array_equal(details.acknowledged.means, details.decoded.means, equal_nan=True):
+            _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
         axes.set(xlabel="Round", ylabel="K", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -75,15 +74,13 @@ def backlog(details: Details) -> str | None:
         return None
     with new_figure(5.4, 3) as figure:
         axes = figure.subplots()
-        _plot_by_round(axes, details.backlog, details.lengths, BLUE, "backlog")
+        _plot_by_round(axes, details.backlog, BLUE, "backlog")
         axes.set(xlabel="Round", ylabel="Messages", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        if min(details.send_probabilities) < 1:
+        if any(low < 1 for low in details.send_probabilities.lows):
             right = axes.twinx()
-            _plot_by_round(
-                right, details.send_probabilities, details.lengths, GREEN, "probability of sending"
-            )
+            _plot_by_round(right, details.send_probabilities, GREEN, "probability of sending")
             right.set(ylabel="Probability", ylim=(0, 1.05))
             right.grid(visible=False)
             right.spines.right.set_visible(True)
@@ -109,22 +106,13 @@ def delays(details: Details) -> str | None:
         return _image(figure)
 
 
-def _plot_by_round(
-    axes: Axes, values: Sequence[float], lengths: Sequence[int], colour: str, label: str
-) -> None:
-    """Each value holds for as many rounds as its length."""
-    if not values:
+def _plot_by_round(axes: Axes, series: Series, colour: str, label: str) -> None:
+    if not series.means:
         return
-    edges, heights = np.cumsum([0, *lengths], dtype=float), np.array(values)
-    starts = np.arange(0, edges[-1], -(-edges[-1] // _MOST_POINTS))
-    ends = np.append(starts[1:], edges[-1])
-    areas = np.append(0, np.cumsum(heights * lengths))
-    means = (np.interp(ends, edges, areas) - np.interp(starts, edges, areas)) / (ends - starts)
-    spans = zip(edges.searchsorted(starts, "right") - 1, edges.searchsorted(ends), strict=True)
-    lows, highs = np.array([(heights[a:b].min(), heights[a:b].max()) for a, b in spans]).T
-    axes.fill_between(starts + 1, lows, highs, color=colour, alpha=0.25, linewidth=0)
-    marker = "." if edges[-1] < 30 else ""
-    axes.plot(starts + 1, means, color=colour, linewidth=1, marker=marker, label=label)
+    rounds = 1 + np.arange(len(series.means), dtype=float) * series.width
+    axes.fill_between(rounds, series.lows, series.highs, color=colour, alpha=0.25, linewidth=0)
+    marker = "." if len(rounds) < 30 else ""
+    axes.plot(rounds, series.means, color=colour, linewidth=1, marker=marker, label=label)
 
 
 def transmissions(details: Details) -> str:
@@ -133,8 +121,8 @@ def transmissions(details: Details) -> str:
         bars = (details.acked, -0.2, BLUE, "acknowledged"), (details.gave_up, 0.2, GREY, "given up")
         for counts, shift, colour, label in bars:
             if counts:
-                places = [sent + shift for sent in counts]
-                axes.bar(places, list(counts.values()), 0.4, color=colour, label=label)
+                places, heights = np.array(sorted(counts.items()), float).T
+                axes.bar(places + shift, heights, 0.4, color=colour, label=label)
         sent = [*details.acked, *details.gave_up] or [1]
         most = max([*details.acked.values(), *details.gave_up.values(), 5])
         axes.set(xlabel="Transmissions", ylabel="Messages", ylim=(0.5, 2 * most), yscale="log")
