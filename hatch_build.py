@@ -21,9 +21,11 @@ def compile_kernel(root: Path, target: Path) -> str | None:
     command = [
         *shlex.split(compiler),
         *("-std=gnu11", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", *linking),
+        # Fused arithmetic would round differently from Python's.
+        "-ffp-contract=off",
         *shlex.split(os.environ.get("CFLAGS", "")),
         *(f"-I{sysconfig.get_path(name)}" for name in ("include", "platinclude")),
-        *("-o", str(target), *sorted(map(str, (root / "common/kernel").glob("*.c")))),
+        *("-o", str(target), *sorted(map(str, (root / "common/kernel").glob("*.c"))), "-lm"),
     ]
     try:
         result = subprocess.run(command, capture_output=True, text=True, errors="replace")

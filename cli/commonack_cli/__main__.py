@@ -1,5 +1,7 @@
 """Where the command starts, before anything else is imported."""
 
+import gc
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -13,6 +15,11 @@ def start() -> None:
     # Ignore SIGHUP from the outset, so that log rotation can't kill a daemon that is starting up.
     if sys.argv[1:2] in _DAEMONS and hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    if sys.argv[1:2] == ["simulate"]:
+        # These shorten the imports, which are a quarter of a short simulation. Its matrices are
+        # too small for threads.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        gc.set_threshold(100_000)
     with _without_system_openssl() if sys.argv[1:2] == ["device"] else nullcontext():
         from commonack_cli.main import main
 

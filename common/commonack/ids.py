@@ -48,8 +48,7 @@ def format_boot(boot: int) -> str:
 
 def format_message(device: int, number: int) -> str:
     """A message's name in logs: DEVICE-BOOT-SEQ."""
-    boot, seq = split_number(number)
-    return f"{format_device(device)}-{format_boot(boot)}-{seq}"
+    return f"{format_device(device)}-{(number >> SEQ_BITS).to_bytes(5).hex()}-{number & SEQ_MASK}"
 
 
 def device_of(message: str) -> int:

@@ -87,3 +87,7 @@ block stream_block(block digest, unsigned variant, unsigned index) {
 
     return finish(absorb((block){SEED, SEED}, digest), label, 16 + 3);
 }
+
+uint64_t dice_word(block salt, block point, uint32_t draw) {
+    return finish(absorb(absorb((block){0, 0}, salt), point), (block){draw, 0}, 2 * 16 + 4).low;
+}

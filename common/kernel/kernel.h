@@ -1,4 +1,4 @@
-/* The hot loops of commonack's schemes. Each file follows the Python module that it names, which is
+/* The hot loops of commonack's schemes and models. Each file follows the Python module that it names, which is
  * the reference, and gives the same bytes. None of them touches Python. */
 #ifndef KERNEL_H
 #define KERNEL_H
@@ -37,6 +37,11 @@ static inline void set_bit(uint8_t *bytes, size_t at, unsigned bit) {
 block digest_of_bytes(uint64_t round, const uint8_t *item, size_t size);
 block digest_of_number(uint64_t round, uint64_t item);
 block stream_block(block digest, unsigned variant, unsigned index);
+/* After channels/dice.py. A point is a device and a round. */
+uint64_t dice_word(block salt, block point, uint32_t draw);
+
+/* dice.c. A draw from the Gamma distribution with a scale of 1, and a finite shape above 1. */
+double gamma_draw(block salt, block point, double shape);
 
 /* ribbon.c. An encoder takes 1 to MAX_K items and a payload of zeros, and returns the variant. */
 int ribbon_encode(const block *digests, size_t k, uint8_t *payload, size_t bits);

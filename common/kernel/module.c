@@ -149,11 +149,29 @@ static PyObject *is_in_le(PyObject *module, PyObject *arguments) {
         le_holds(q.digest, (size_t)q.k, (unsigned)q.variant, q.payload, 8 * (size_t)q.size));
 }
 
+static PyObject *draw_gamma(PyObject *module, PyObject *const *arguments, Py_ssize_t count) {
+    unsigned long long words[4];
+    double shape;
+
+    (void)module;
+    if (!require(count == 5, "a salt's two words, a device, a round and a shape are needed"))
+        return NULL;
+    for (int i = 0; i < 4; i++)
+        if ((words[i] = PyLong_AsUnsignedLongLong(arguments[i])) == ULLONG_MAX && PyErr_Occurred())
+            return NULL;
+    shape = PyFloat_AsDouble(arguments[4]);
+    if (PyErr_Occurred() || !require(shape > 1 && shape <= 1e9, "the shape is out of range"))
+        return NULL;
+    return PyFloat_FromDouble(
+        gamma_draw((block){words[0], words[1]}, (block){words[2], words[3]}, shape));
+}
+
 static PyMethodDef functions[] = {
     {"encode_ribbon", encode_ribbon, METH_VARARGS, NULL},
     {"encode_le", encode_le, METH_VARARGS, NULL},
     {"is_in_ribbon", is_in_ribbon, METH_VARARGS, NULL},
     {"is_in_le", is_in_le, METH_VARARGS, NULL},
+    {"draw_gamma", (PyCFunction)(void (*)(void))draw_gamma, METH_FASTCALL, NULL},
     {"split_usual_uplink", (PyCFunction)(void (*)(void))split_usual_uplink, METH_FASTCALL, NULL},
 #ifdef __linux__
     {"read_datagrams", read_datagrams, METH_VARARGS, NULL},

@@ -1,6 +1,7 @@
 """Running an experiment for each scheme in turn, and writing the files that its options name."""
 
 import functools
+import gc
 import logging
 import secrets
 from collections.abc import Callable, Sequence
@@ -77,6 +78,9 @@ class Comparison:
                     files[log_file].write(records)
 
             for experiment in self._experiments:
+                if self.summaries:
+                    # The last experiment's devices refer to their fleet, so only this frees them.
+                    gc.collect()
                 if not should_stop():
                     results = summarize(self._run_one(experiment, log, should_stop, progress))
                     self.summaries += [result.summary for result in results]

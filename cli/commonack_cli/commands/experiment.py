@@ -6,6 +6,7 @@ import click
 
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
+from commonack.net.tasks import collect_garbage_rarely
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger, require_published
@@ -81,6 +82,7 @@ def _compare(context: click.Context, *, live: bool) -> "Comparison":
     if streams and given["json"]:
         raise InputError("--json takes standard output, so give a file", option=streams[0])
     comparison = Comparison(given, live=live)
+    collect_garbage_rarely()
     with note_signals() as received:
         try:
             comparison.run(lambda: bool(received), show_progress)

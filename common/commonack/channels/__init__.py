@@ -53,7 +53,8 @@ class Channel:
         """Whether this device's datagram of `size` bytes is lost in this round."""
         link = self._shared_link or self.link(device)
         link = link.amplified(gain_db) if gain_db else link
-        return link.erases(device, round, self.bits(size, payload_size), self._dice)
+        bits = 8 * (size if self._whole_frame else payload_size)
+        return link.erases(device, round, bits, self._dice)
 
     def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Reception:
         """Apply the model to a round's datagrams, each given as (device, size, payload size)."""

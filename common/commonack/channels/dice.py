@@ -6,6 +6,8 @@ import struct
 
 from mmh3 import mmh3_x64_128_utupledigest as murmur
 
+from commonack import kernel
+
 # The hash input for one draw: salt, device, round, and the draw's number in its stream.
 _POINT = struct.Struct("<16sQQI")
 
@@ -16,6 +18,7 @@ class Dice(random.Random):
     def __init__(self, seed: str) -> None:
         super().__init__(0)
         self._salt = hashlib.sha256(seed.encode()).digest()
+        self._salt_words: tuple[int, int] = struct.unpack_from("<QQ", self._salt)
         self._device = self._round = self._draws = 0
 
     def at(self, device: int, round: int) -> random.Random:
@@ -29,6 +32,13 @@ class Dice(random.Random):
     def first(self, device: int, round: int) -> float:
         """The first draw of `at(device, round)`, computed faster and without changing any state."""
         return (murmur(_POINT.pack(self._salt, device, round, 1))[0] >> 11) * 2.0**-53
+
+    def gamma(self, device: int, round: int, shape: int) -> float:
+        """The first draw of `at(device, round)` from a Gamma distribution with a scale of 1."""
+        if kernel.in_use and shape > 1:
+            low, high = self._salt_words
+            return kernel.native.draw_gamma(low, high, device, round, shape)
+        return self.at(device, round).gammavariate(shape, 1)
 
     def random(self) -> float:
         self._draws += 1

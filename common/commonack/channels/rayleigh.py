@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 
 from commonack.channels.base import LinkModel, PerDeviceModel, parse_parameters, whole, within
@@ -33,7 +34,7 @@ class Rayleigh(LinkModel):
         return True
 
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
-        snr = dice.at(device, round).gammavariate(self.antennas, self._scale())
+        snr = dice.gamma(device, round, self.antennas) * self._scale
         return math.log2(1 + snr) < bits / self.symbols
 
     def loss(self, bits: float) -> float:
@@ -41,11 +42,12 @@ class Rayleigh(LinkModel):
         from scipy.special import gammainc
 
         needed_snr = math.expm1(min(bits / self.symbols, _HOPELESS_RATE) * math.log(2))
-        return float(gammainc(self.antennas, needed_snr / self._scale()))
+        return float(gammainc(self.antennas, needed_snr / self._scale))
 
     def amplified(self, gain_db: float) -> "Rayleigh":
         return Rayleigh(self.snr_db + gain_db, self.antennas, self.symbols)
 
+    @cached_property
     def _scale(self) -> float:
         return 10 ** (self.snr_db / 10) / self.antennas
 

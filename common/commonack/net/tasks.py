@@ -41,11 +41,16 @@ class Alarm:
 
 def run_daemon(main: Coroutine[Any, Any, None]) -> None:
     """`asyncio.run` for a dedicated daemon process, with garbage collection tuned for deadlines."""
+    collect_garbage_rarely()
+    asyncio.run(main)
+
+
+def collect_garbage_rarely() -> None:
+    """Tune the collector of a process that is dedicated to running rounds."""
     # A full collection pauses the process for as long as it takes to visit every device. Rounds
     # make no reference cycles, so collections can be rare.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
-    asyncio.run(main)
 
 
 @asynccontextmanager

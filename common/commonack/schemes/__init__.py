@@ -1,5 +1,6 @@
 """The table of schemes."""
 
+import functools
 from collections.abc import Sequence
 
 from commonack.errors import DatagramError, Drop
@@ -28,6 +29,7 @@ DEFAULT_SCHEME = Ribbon.name
 _BY_CODE = {scheme.code: scheme for scheme in SCHEMES.values()}
 
 
+@functools.lru_cache
 def is_keyed(name: str) -> bool:
     """Whether the scheme of this name encodes tokens, as every plug-in does."""
     return name not in SCHEMES or SCHEMES[name].keyed

@@ -25,9 +25,10 @@ def _tagged(item: Item) -> bytes:
 
 def plain(item: Item) -> Item:
     """An item as bytes or a Python integer, as the kernel takes it. Raises InputError."""
-    return (
-        bytes(item) if isinstance(item, bytes | bytearray | memoryview) else check_identifier(item)
-    )
+    if type(item) is bytes:
+        return item
+    is_bytes = isinstance(item, bytes | bytearray | memoryview)
+    return bytes(item) if is_bytes else check_identifier(item)
 
 
 @lru_cache(maxsize=64)

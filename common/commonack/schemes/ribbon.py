@@ -211,8 +211,8 @@ class _Planes(Ack):
 
     def __contains__(self, item: Item) -> bool:
         if kernel.in_use and self.k:
-            frame = self._payload, self.k, self._variant, self.round
-            return kernel.native.is_in_ribbon(*frame, plain(item))
+            is_in = kernel.native.is_in_ribbon
+            return is_in(self._payload, self.k, self._variant, self.round, plain(item))
         planes, columns, extra = self._planes
         own, band, place = self._blocks(item)
         start = _start(place, columns)

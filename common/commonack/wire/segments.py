@@ -1,6 +1,7 @@
 """Splitting a round's ACK into equal frames, and choosing the one that answers a device."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
 
 from mmh3 import mmh3_x64_128_utupledigest as murmur
 
@@ -9,6 +10,8 @@ from commonack.wire.frame import MAX_SEGMENTS, frame_size
 from commonack.wire.prefix import MAX_DATAGRAM, MURMUR_SEED
 
 MIN_MTU = 32
+
+T = TypeVar("T")
 
 
 class Split(NamedTuple):
@@ -46,3 +49,13 @@ def segment_of(device: int, round: int, segments: int) -> int:
         return 0
     word, _ = murmur(round.to_bytes(5) + b"\x02" + device.to_bytes(8), MURMUR_SEED)
     return (word & 0xFFFFFFFF) * segments >> 32
+
+
+def by_segment(devices: Mapping[int, T], round: int, segments: int) -> list[list[T]]:
+    """For each segment, the values of the devices that it answers in this round."""
+    if segments == 1:
+        return [list(devices.values())]
+    answered: list[list[T]] = [[] for _ in range(segments)]
+    for device, value in devices.items():
+        answered[segment_of(device, round, segments)].append(value)
+    return answered

@@ -52,7 +52,7 @@ def seal_uplink(
     the message `number - 1 - i`.
     """
     wide = cipher.device >> 32 != 0
-    size_code = min((mask.bit_length() + 7) // 8, 3)
+    size_code = min((mask.bit_length() + 7) // 8, 3) if mask else 0
     first = UPLINK | wide | size_code << 1 | (_EMPTY if payload is None else 0)
     header = _LAYOUTS[wide].pack(first, cipher.device, number, round % SHORT_ROUNDS)
     if mask:

@@ -1,6 +1,6 @@
 """Following a station's rounds (docs/protocol.md, "Following a station")."""
 
-from commonack.ids import ROUNDS, distance
+from commonack.ids import ROUNDS
 
 # Rounds of silence needed before a device follows a frame whose round number is out of sequence.
 SILENCE_FOR_JUMP = 1.5
@@ -29,9 +29,9 @@ class RoundClock:
 
     def follow(self, round: int, period: float, now: float) -> bool:
         """Set the clock by an authentic frame. Returns False for a stale one, which is ignored."""
-        ahead = distance(round, self.round, ROUNDS)
-        if self.synchronised and ahead not in (1, 2):
-            needed = _SILENCE_FOR_REWIND if -_RECENT_PAST < ahead <= 0 else SILENCE_FOR_JUMP
+        ahead = (round - self.round) % ROUNDS
+        if ahead not in (1, 2) and self.period:
+            needed = _SILENCE_FOR_REWIND if -ahead % ROUNDS < _RECENT_PAST else SILENCE_FOR_JUMP
             if now - self.heard_at < needed * self.period:
                 return False
         self.round, self.heard_at, self.period = round, now, period

@@ -51,6 +51,28 @@ class Device:
     `boot` must be random for each start. `settle` is called once with each message's outcome.
     """
 
+    __slots__ = (
+        *(
+            "_ahead",
+            "_awaiting",
+            "_backoff",
+            "_frames_are_keyed",
+            "_furthest_round",
+            "_next_number",
+        ),
+        *(
+            "_rng",
+            "clock",
+            "deadline",
+            "deferrals",
+            "id",
+            "last_round",
+            "outbox",
+            "pacing",
+            "radio",
+        ),
+    )
+
     def __init__(
         self,
         key: DeviceKey,
@@ -217,7 +239,8 @@ class Device:
             elif self.radio:
                 self.radio.rest()
             return
-        ahead = max(int((now - clock.heard_at) / clock.period) + 1, soonest)
+        ahead = int((now - clock.heard_at) / clock.period) + 1
+        ahead = soonest if soonest > ahead else ahead
         # Skip the rounds already sent in. A stalled station falls behind the device's clock and
         # still holds its uplinks for them, and a list of identifiers can't say which of two it
         # answers.
@@ -228,7 +251,7 @@ class Device:
             return
         while True:
             low, high = timing.HEARD if ahead == 1 else timing.BLIND
-            start = self._start(ahead)
+            start = clock.heard_at + (ahead - 1) * clock.period
             opens, closes = start + low * clock.period, start + high * clock.period
             if now < closes and (clock.round + ahead) % ROUNDS != self.last_round:
                 break

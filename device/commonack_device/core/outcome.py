@@ -4,7 +4,7 @@ from enum import StrEnum
 
 import msgspec
 
-from commonack.ids import join_number
+from commonack.ids import SEQ_BITS
 
 
 class Reason(StrEnum):
@@ -50,4 +50,4 @@ class Outcome(msgspec.Struct, frozen=True, gc=False):
 
 def message_key(outcome: Outcome) -> tuple[int, int]:
     """The device and the message number."""
-    return outcome.device, join_number(outcome.boot, outcome.seq)
+    return outcome.device, outcome.boot << SEQ_BITS | outcome.seq

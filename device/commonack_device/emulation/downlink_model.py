@@ -2,8 +2,7 @@
 
 import copy
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
-from itertools import islice
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from commonack import timing
@@ -121,11 +120,16 @@ class DownlinkModel:
 
     def last_heard_by(self, device: int) -> HeardFrame | None:
         """The latest recent frame that this device would have heard, had it been listening."""
-        for round, later in islice(self._recent_rounds(), HISTORY):
-            segment = segment_of(device, (round.number + later) % ROUNDS, round.segments)
-            if segment in round.frames and self._reaches(device, segment, round, later):
-                frame = round.frames[segment][0]
-                return _repeated(frame, later) if later else frame
+        rounds_left = HISTORY
+        for round in self._history:
+            # The rounds that were skipped after this one come first, the latest of them first.
+            for later in range(round.skipped, -1, -1):
+                segment = segment_of(device, (round.number + later) % ROUNDS, round.segments)
+                if segment in round.frames and self._reaches(device, segment, round, later):
+                    frame = round.frames[segment][0]
+                    return _repeated(frame, later) if later else frame
+                if not (rounds_left := rounds_left - 1):
+                    return None
         return None
 
     def skip_rounds(self, rounds: int) -> None:
@@ -134,12 +138,6 @@ class DownlinkModel:
         self._history[0] = latest._replace(skipped=latest.skipped + rounds)
         clock.round = (clock.round + rounds) % ROUNDS
         clock.heard_at = timing.after_rounds(clock.heard_at, clock.period, rounds)
-
-    def _recent_rounds(self) -> Iterator[tuple[_Round, int]]:
-        """Each round, the latest first, as one that was played and how much later it is."""
-        for round in self._history:
-            for later in range(round.skipped, -1, -1):
-                yield round, later
 
     def _reaches(self, device: int, segment: int, round: _Round, later: int) -> bool:
         if self._channel.lossless:

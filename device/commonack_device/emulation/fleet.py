@@ -15,7 +15,7 @@ from commonack.errors import InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack.wire.announcement import ANNOUNCEMENT
-from commonack.wire.segments import segment_of
+from commonack.wire.segments import by_segment
 from commonack_device.config import DeviceConfig, protocol_settings
 from commonack_device.core.clock import SILENCE_FOR_JUMP
 from commonack_device.core.device import Device
@@ -40,6 +40,10 @@ TRAFFIC_REST = 1000
 SYNC_ROUNDS = 200
 # The most steps in one `poll`, so that its caller's `now` stays close to the truth.
 _BATCH = 64
+
+# When a fleet's next step is due, when its next confirmation is, and whether an arrival comes
+# before the next timer.
+_Step = tuple[float, float, bool]
 
 
 class Fleet:
@@ -129,9 +133,7 @@ class Fleet:
     @property
     def deadline(self) -> float:
         """When to call `poll` next; infinity if only a frame or a message can change anything."""
-        return self._fleet_clock.real_time(
-            min(self._next_arrival(), self._next_timer(), self._next_confirmation())
-        )
+        return self._fleet_clock.real_time(self._next_step()[0])
 
     @property
     def idle_until(self) -> float:
@@ -177,9 +179,7 @@ class Fleet:
             self._backpressure.end_round()
             bits = frame.ack.bits * header.segments
             self._confirmations.note_frame(frame.heard_at, frame.period, bits, len(self._busy))
-            self._listeners = [[] for _ in range(header.segments)]
-            for device in self._busy.values():
-                self._listeners[segment_of(device.id, header.round, header.segments)].append(device)
+            self._listeners = by_segment(self._busy, header.round, header.segments)
         for device in self._listeners[header.segment]:
             if device.id not in self._busy:
                 continue
@@ -192,30 +192,25 @@ class Fleet:
             self._schedule(device, frame.heard_at)
         if header.segment == header.segments - 1:
             # A frame makes most timers stale, and rebuilding the heap is cheaper than popping them.
-            self._timers = [(self._due(device), device.id) for device in self._busy.values()]
+            limit = self._unsynchronised.get
+            self._timers = [(limit(id, device.deadline), id) for id, device in self._busy.items()]
             heapq.heapify(self._timers)
             self._traffic.open_round(frame.heard_at, frame.period, self._busy)
         return True
 
     def poll(self, now: float) -> list[bytes]:
         """Do a batch of what is due, and return the uplinks to send. Poll again at `deadline`."""
-        self._stopwatches.now, now = now, self._fleet_clock.fleet_time(now)
-        uplinks = []
-        for _ in range(_BATCH):
-            arrival, timer, turn = (
-                self._next_arrival(),
-                self._next_timer(),
-                self._next_confirmation(),
-            )
-            if min(arrival, timer, turn) > now:
-                break
-            if turn <= now:
-                self._confirm(self._devices[self._confirmations.take()], now)
-            elif arrival < timer:
-                self._take_arrival(self._traffic.take(), now)
-            elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
-                uplinks.append(uplink)
-        self._backpressure.sent += len(uplinks)
+        uplinks: list[bytes] = []
+        self._poll(now, uplinks, self._next_step())
+        return uplinks
+
+    def poll_until(self, now: float, end: float) -> list[bytes]:
+        """In virtual time, poll at each `deadline` before `end`. Returns all the uplinks."""
+        uplinks: list[bytes] = []
+        step, real_time = self._next_step(), self._fleet_clock.real_time
+        while (deadline := real_time(step[0])) < end:
+            now = deadline if deadline > now else now
+            step = self._poll(now, uplinks, step)
         return uplinks
 
     def take_outcomes(self) -> list[Outcome]:
@@ -234,6 +229,22 @@ class Fleet:
             self._confirmations.discard(device_id)
         self._busy.clear()
         self._unsynchronised.clear()
+
+    def _poll(self, now: float, uplinks: list[bytes], step: _Step) -> _Step:
+        """Take a batch of steps, starting with the one given. Returns the one after them."""
+        self._stopwatches.now, now = now, self._fleet_clock.fleet_time(now)
+        steps_left = _BATCH
+        while steps_left and step[0] <= now:
+            _, turn, is_arrival = step
+            if turn <= now:
+                self._confirm(self._devices[self._confirmations.take()], now)
+            elif is_arrival:
+                self._take_arrival(self._traffic.take(), now)
+            elif uplink := self._wake(self._devices[heapq.heappop(self._timers)[1]], now):
+                uplinks.append(uplink)
+                self._backpressure.sent += 1
+            step, steps_left = self._next_step(), steps_left - 1
+        return step
 
     def _receive_announcement(self, datagram: bytes, now: float) -> None:
         if announcement := self._downlink.accept_announcement(datagram, now):
@@ -287,8 +298,8 @@ class Fleet:
             device.hear(frame)
 
     def _device(self, device_id: int) -> Device:
-        if device_id not in self._devices:
-            self._devices[device_id] = Device(
+        if (device := self._devices.get(device_id)) is None:
+            device = self._devices[device_id] = Device(
                 self._key.for_device(device_id),
                 self._settings,
                 boot=self._new_boot(),
@@ -296,7 +307,7 @@ class Fleet:
                 settle=self._settle,
                 radio=self._radio_of(device_id),
             )
-        return self._devices[device_id]
+        return device
 
     def _radio_of(self, device_id: int) -> RadioSettings | None:
         window = self._config.send_window
@@ -339,6 +350,12 @@ class Fleet:
             limit = self._unsynchronised[device.id] = now + SYNC_ROUNDS * self.period
             heapq.heappush(self._timers, (limit, device.id))
 
+    def _next_step(self) -> _Step:
+        arrival, timer = self._next_arrival(), self._next_timer()
+        turn = self._next_confirmation() if self._config.repair else math.inf
+        first = arrival if arrival < timer else timer
+        return first if first < turn else turn, turn, arrival < timer
+
     def _next_arrival(self) -> float:
         has_room = (
             self.pending < MAX_PENDING and len(self._busy) < self._backpressure.max_busy_devices
@@ -352,13 +369,11 @@ class Fleet:
         closing = self.draining and self._traffic.finished
         return self._confirmations.deadline(hurry=closing or self.pending >= MAX_PENDING)
 
-    def _due(self, device: Device) -> float:
-        return self._unsynchronised.get(device.id, device.deadline)
-
     def _next_timer(self) -> float:
         while self._timers:
             time, device_id = self._timers[0]
-            if (device := self._busy.get(device_id)) and time == self._due(device):
+            device = self._busy.get(device_id)
+            if device and time == self._unsynchronised.get(device_id, device.deadline):
                 return time
             heapq.heappop(self._timers)
         return math.inf

@@ -35,7 +35,8 @@ class FleetClock:
 
     def real_time(self, fleet_time: float) -> float:
         """When the fleet's time reaches `fleet_time`, if no frame comes first."""
-        elapsed = fleet_time - self._fleet + max(_NUDGE, _RELATIVE_NUDGE * fleet_time)
+        nudge = _RELATIVE_NUDGE * fleet_time
+        elapsed = fleet_time - self._fleet + (nudge if nudge > _NUDGE else _NUDGE)
         if elapsed > self._period:
             elapsed = max(elapsed, self._period + self.hold + _NUDGE)
         return self._real + elapsed

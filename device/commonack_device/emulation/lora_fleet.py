@@ -149,6 +149,12 @@ class LoraFleet(Fleet):
                 super().poll(self._time)
         return self._air.take_decoded(min(now, super().deadline))
 
+    def poll_until(self, now: float, end: float) -> list[bytes]:
+        uplinks = []
+        while (deadline := self.deadline) < end:
+            uplinks += self.poll(now := max(now, deadline))
+        return uplinks
+
     def _note_frames(self, frames: Downlink, now: float) -> None:
         if self._first_frame_at is None:
             self._first_frame_at = now

@@ -1,6 +1,6 @@
 """Timing each message, from when an agent takes it until it is settled."""
 
-import msgspec
+from msgspec.structs import replace
 
 from commonack_device.core.outcome import Outcome, message_key
 
@@ -28,4 +28,4 @@ class Stopwatches:
         if started is None:
             return outcome
         # A frame is dated by its arrival, which may be before a message that it gives up.
-        return msgspec.structs.replace(outcome, delay_s=max(self.now - started, 0.0))
+        return replace(outcome, delay_s=self.now - started if self.now > started else 0.0)

@@ -2,6 +2,7 @@
 
 import math
 import random
+from itertools import repeat
 
 from commonack.errors import InputError
 from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
@@ -58,10 +59,7 @@ def simulate(
         )
         now = 0.0
         while True:
-            while (deadline := fleet.deadline) < station.deadline:
-                now = max(now, deadline)
-                for uplink in fleet.poll(now):
-                    station.receive(uplink)
+            station.receive_all(zip(fleet.poll_until(now, station.deadline), repeat(None)))
             now = station.deadline
             closed = station.close_round(now)
             station_log.write(*station_records.round_records(closed))

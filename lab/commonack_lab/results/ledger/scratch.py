@@ -17,10 +17,12 @@ class Scratch:
     """
 
     def __init__(self) -> None:
-        self._connection = sqlite3.connect("", check_same_thread=False)
+        self._connection = sqlite3.connect("", isolation_level=None, check_same_thread=False)
         weakref.finalize(self, self._connection.close)
         self._tables = count()
         self.write("PRAGMA journal_mode = OFF")
+        # One transaction that never ends, since nothing has to outlast this object.
+        self.write("BEGIN")
 
     def new_table(self, definition: str) -> str:
         """Create a table, and return its name."""
