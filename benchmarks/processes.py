@@ -4,16 +4,23 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from commonack.net.addresses import LOOPBACK, free_port, resolve_group
 from commonack.net.interfaces import Interface
 
 COMMONACK = ("-m", "commonack_cli")
-# Options in the environment would change what is measured.
-_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("COMMONACK_")}
+# Options in the environment would change what is measured, and so would compiling at each start.
+_UNWANTED = "COMMONACK_", "PYTHONDONTWRITEBYTECODE"
+_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_UNWANTED)}
+# A child's peak memory starts at its parent's size, so this small parent runs what is measured.
+_MEASURE = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(*resource.getrusage(resource.RUSAGE_CHILDREN)[:3])"""
 
 
 @contextmanager
@@ -31,6 +38,21 @@ def python(*arguments: object, **variables: str) -> Iterator[subprocess.Popen[st
             yield process
         finally:
             process.terminate()
+
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+
+
+def usage_of(*arguments: object, **variables: str) -> Usage:
+    """Run a commonack command to its end. `megabytes` is its peak resident size."""
+    started = time.perf_counter()
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *COMMONACK, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, check=True, env=_ENVIRONMENT | variables)
+    user, system, kibibytes = map(float, result.stdout.split())
+    return Usage(time.perf_counter() - started, user + system, kibibytes * 1024 / 1e6)
 
 
 def network_options() -> tuple[str, str]:

@@ -10,6 +10,7 @@ from benchmarks import peers
 from benchmarks.finding import Finding
 from benchmarks.load import BURST, PAYLOAD, client_of, loaded_station, measure_cost, send
 from benchmarks.processes import cpu_seconds, python
+from benchmarks.release import released_code
 from commonack.net.addresses import free_port
 
 TURNS = 5
@@ -50,14 +51,15 @@ def run() -> Iterator[Finding]:
     posts = [b"\x42\x02" + 2 * n.to_bytes(2) + b"\xb1m\xff" + PAYLOAD for n in range(10_000)]
     nonces = [n.to_bytes(peers.NONCE_BYTES) for n in range(40_000)]
     sealed = [nonce + AESCCM(peers.BARE_KEY, 8).encrypt(nonce, PAYLOAD, None) for nonce in nonces]
-    turns = [
-        (
-            *(_station(), _station(COMMONACK_PURE_PYTHON="1")),
-            *(_peer("coap", posts), _peer("simple-coap", posts), _peer("bare", sealed)),
-        )
-        for _ in range(TURNS)
-    ]
-    station, pure, coap, simple, bare = (
+    with released_code() as released:
+        turns = [
+            (
+                *(_station(), _station(COMMONACK_PURE_PYTHON="1"), _station(**released)),
+                *(_peer("coap", posts), _peer("simple-coap", posts), _peer("bare", sealed)),
+            )
+            for _ in range(TURNS)
+        ]
+    station, pure, before, coap, simple, bare = (
         statistics.median(t) * 1e6 for t in zip(*turns, strict=True)
     )
     against = f"µs against {station:.3g} µs"
@@ -66,3 +68,5 @@ def run() -> Iterator[Finding]:
     yield Finding("  over the station without the kernel", coap / pure, f"that takes {pure:.3g} µs")
     detail = f"the loop takes {bare:.3g} µs"
     yield Finding("the station over the bare loop", station / bare, detail, at_most=2)
+    detail = f"{pure:.3g} µs against {before:.3g} µs"
+    yield Finding("the station without the kernel, over 0.1.0", pure / before, detail, at_most=1)

@@ -1,5 +1,5 @@
-/* The hot loops of commonack's schemes and models. Each file follows the Python module that it names, which is
- * the reference, and gives the same bytes. None of them touches Python. */
+/* The hot loops of commonack's schemes and models. Each file follows the Python module that it
+ * names, which is the reference, and gives the same bytes. None of them touches Python. */
 #ifndef KERNEL_H
 #define KERNEL_H
 

@@ -57,6 +57,6 @@ def test_a_checkout_on_windows_has_the_very_bytes_that_were_committed(tmp_path):
 def test_the_image_builds_and_runs_the_command():
     """This also fills the build cache, so that no live test has to compete with a build."""
     image = output_of("docker", "build", "--quiet", ROOT).strip()
-    assert "commonack, version" in output_of(
-        "docker", "run", "--rm", "--network=none", image, "--version"
-    )
+    run = "docker", "run", "--rm", "--network=none"
+    assert output_of(*run, image, "--version").endswith("\nkernel: compiled\n")
+    assert output_of(*run, "--entrypoint=sh", image, "-c", "command -v cc gcc || true") == ""

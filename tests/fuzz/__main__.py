@@ -4,14 +4,17 @@ An input that fails is left in .fuzz/. Once it is mended, add it to test_found.p
 """
 
 import logging
+import os
 import subprocess
 import sys
 import warnings
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import atheris
 
 WORK = Path(".fuzz")
+COMMAND = [sys.executable, "-m", "tests.fuzz"]
 # Pieces that random mutation would take long to find.
 WORDS = [
     *("nan", "inf", "1e308", "1e-320", "-0", "9" * 30, "9" * 5000, "null", "true", "0x", "~x"),
@@ -21,7 +24,9 @@ WORDS = [
 
 def fuzz(name, seconds):
     packages = ["commonack", "commonack_basestation", "commonack_device", "commonack_cli"]
-    with atheris.instrument_imports(include=[*packages, "commonack_lab", "tomllib", "dpkt"]):
+    # The kernel reports its own coverage, and tracing the Python beside it would only slow it.
+    traced = ["tests"] if name == "kernel" else [*packages, "commonack_lab", "tomllib", "dpkt"]
+    with atheris.instrument_imports(include=traced):
         from tests.fuzz import targets
 
     logging.disable()
@@ -39,13 +44,25 @@ def fuzz(name, seconds):
     atheris.Fuzz()
 
 
+def fuzz_kernel(seconds):
+    """In a new process, on a build by clang that has sanitizers and reports its coverage."""
+    from tests.common.kernel.builds import sanitized
+
+    runtime = Path(atheris.path(), "asan_with_fuzzer.so")
+    with TemporaryDirectory() as folder:
+        variables = sanitized(Path(folder), "clang", "address,undefined,fuzzer-no-link", runtime)
+        return subprocess.run([*COMMAND, seconds, "kernel"], env=variables).returncode
+
+
 def main(seconds, *names):
+    if names == ("kernel",) and "asan" not in os.environ.get("LD_PRELOAD", ""):
+        return fuzz_kernel(seconds)
     if len(names) == 1:
         return fuzz(names[0], seconds)
     from tests.fuzz.targets import TARGETS
 
     # The fuzzer ends its process, so each parser has one.
-    command = [sys.executable, "-m", "tests.fuzz", seconds]
+    command = [*COMMAND, seconds]
     failed = [name for name in names or TARGETS if subprocess.run([*command, name]).returncode]
     return f"failed: {', '.join(failed)}" if failed else None
 

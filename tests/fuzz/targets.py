@@ -15,6 +15,7 @@ import dpkt
 from commonack import DatagramError, InputError, RunError, decode_ack, encode_ack, load_key
 from commonack.files.channel_option import file_in, open_channel
 from commonack.files.keyfile import format_key
+from commonack.kernel import in_use
 from commonack.keys import DeviceCipher, Mac
 from commonack.net.line_stream import LineSplitter
 from commonack.schemes import SCHEMES
@@ -40,6 +41,7 @@ from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import summarize
 from tests import support
 from tests.device.traffic import exports
+from tests.fuzz import kernel
 from tests.support import KEY, ROOT, new_fleet, new_station, poll_until
 
 # A file in memory, which has a path and leaves nothing behind.
@@ -220,6 +222,8 @@ def _small_database(format, *rows):
 _DATAGRAMS = (uplink, frame, announcement, forwarder, serial)
 _FILES = (traffic, export, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
+if in_use:
+    TARGETS["kernel"] = kernel.compare_with_python
 
 
 def seeds(name):
@@ -236,6 +240,7 @@ def seeds(name):
     in_a_cell = {"station": {"ack_bits": 64, "round_ms": 20_000}, "device": {"radio": "lora"}}
     runs.append({"traffic": Periodic(devices=2, seconds=60, rounds=4)} | in_a_cell)
     found = {
+        "kernel": lambda: kernel.SEEDS,
         "uplink": lambda: [
             support.uplink(2**40, 5, 100),
             *(support.uplink(7, 5, 100, p, mask=m) for p in (b"x", None) for m in (0, 2**20)),

@@ -4,7 +4,6 @@ import os
 import random
 import sys
 import threading
-from contextlib import contextmanager
 from unittest import mock
 
 import pytest
@@ -14,19 +13,14 @@ from hypothesis import strategies as st
 from commonack import decode_ack, encode_ack, kernel
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire.frame import MAX_K, FrameHeader
+from tests.common.kernel.builds import in_python, needs_kernel
 from tests.support import commonack
 
-pytestmark = pytest.mark.skipif(not kernel.in_use, reason="needs the compiled kernel")
+pytestmark = needs_kernel
 
 ITEMS = st.integers(0, 2**64 - 1) | st.binary(max_size=70)
 ROUNDS = st.integers(0, 2**40 - 1)
 NAMES = st.sampled_from(["ribbon", "le"])
-
-
-@contextmanager
-def in_python():
-    with mock.patch.object(kernel, "in_use", False):
-        yield
 
 
 def assert_same_encoding(items, **options):
