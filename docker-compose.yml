@@ -58,6 +58,17 @@ services:
     # Only so that `up device` starts a station too. A device waits for one by itself.
     depends_on: ["basestation"]
 
+  # The station's live page. `docker compose port page 9464` says where it is published.
+  page:
+    build: .
+    entrypoint: ["commonack-page"]
+    init: true
+    cap_drop: ["ALL"]
+    ports:
+      - 127.0.0.1:${PAGE_PORT:-}:9464
+    # Docker publishes no port from an internal network.
+    networks: ["default", "monitoring"]
+
   prometheus:
     profiles: ["monitoring"]
     image: prom/prometheus:v3.5.0
@@ -65,7 +76,6 @@ services:
       - ./docker/prometheus.yml:/etc/prometheus/prometheus.yml:ro
     ports:
       - 127.0.0.1:9090:9090
-    # Docker publishes no port from an internal network.
     networks: ["default", "monitoring"]
 
 networks:

@@ -6,7 +6,7 @@ import sys
 from benchmarks.finding import Finding
 
 NAMES = (
-    *("size", "encoding", "memory", "station", "million", "store", "simulator", "scale"),
+    *("size", "encoding", "memory", "station", "page", "million", "store", "simulator", "scale"),
     *("false_positives", "paper_point", "junk", "keep", "publishing", "lora", "workbench"),
 )
 

@@ -106,16 +106,16 @@ def loaded_station(devices: int, *options: object, **variables: str) -> Iterator
             yield station
 
 
-def measure_cost(station: LoadedStation) -> float:
-    """The station's CPU seconds for each message, over ROUNDS rounds of K."""
+def measure_cost(station: LoadedStation, rounds: int = ROUNDS) -> float:
+    """The station's CPU seconds for each message, over some rounds of K."""
     before, start = station.delivered(), cpu_seconds(station.pid)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         station.send_round(K)
     station.wait_for_frame()
     spent = cpu_seconds(station.pid) - start
     messages = station.delivered() - before
     # An uplink that a busy machine makes late only adds to the cost of the others.
-    assert messages > 0.5 * K * ROUNDS, "the machine did not keep up"
+    assert messages > 0.5 * K * rounds, "the machine did not keep up"
     return spent / messages
 
 

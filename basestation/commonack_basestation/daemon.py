@@ -11,6 +11,7 @@ from commonack.incidents import occurred
 from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.tasks import in_background
 from commonack.problems import problems_of
+from commonack_basestation.config import StationConfig
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.destinations import Destinations
 from commonack_basestation.delivery.direct_sink import DirectSink
@@ -21,6 +22,7 @@ from commonack_basestation.link.link import StationLink
 from commonack_basestation.link.listener import Listener
 from commonack_basestation.log_records import round_records
 from commonack_basestation.metrics import RoundMetrics
+from commonack_basestation.page.view import StationView
 from commonack_basestation.round_warnings import RoundWarnings
 
 if TYPE_CHECKING:
@@ -37,7 +39,7 @@ class BaseStation:
     Attributes:
         address: where it receives uplinks, as HOST:PORT.
         group: where it multicasts frames, or None if it doesn't.
-        metrics_address: where it answers /metrics and /health, or None.
+        metrics_address: where it serves the live page, /metrics and /health, or None.
         rounds: the rounds that it has closed.
     """
 
@@ -64,6 +66,7 @@ class BaseStation:
         self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
         self._warnings = RoundWarnings(core.period, core.rejects.explain)
+        self._view: StationView | None = None
         self._deny()
 
     @property
@@ -88,6 +91,12 @@ class BaseStation:
         self._destinations.reload()
         self._log.reopen_if_moved()
         self._link.reopen_capture()
+
+    def _open_view(self, config: StationConfig) -> StationView:
+        """Start keeping what the live page shows."""
+        self._view = StationView(self, self._core, self._denied, config)
+        self._core.rejects.tap = self._link.frames.tap_refused = self._view.discards.add
+        return self._view
 
     def _deny(self) -> None:
         self._core.deny(self._denied.devices)
@@ -132,10 +141,10 @@ class BaseStation:
             core.note_read(now)
             if now >= core.deadline:
                 await self._close_round(loop)
-                self._note_incidents()
 
-    def _note_incidents(self) -> None:
-        self._log.note_incidents(self.incidents, self._core.lateness.worst)
+    def _note_incidents(self) -> dict[str, int]:
+        self._log.note_incidents(incidents := self.incidents, self._core.lateness.worst)
+        return incidents
 
     async def _close_round(self, loop: asyncio.AbstractEventLoop) -> None:
         core, link = self._core, self._link
@@ -150,3 +159,6 @@ class BaseStation:
         core.frame_sent(loop.time())
         link.flush_capture()
         self._warnings.end_round(closed, core.lateness.worst, loop.time())
+        incidents = self._note_incidents()
+        if self._view:
+            self._view.observe(closed, incidents)

@@ -6,7 +6,7 @@ from commonack.channels import Channel
 from commonack.files.log import VERSION, MessagesDecoded, Record, RoundClosed, StationStarted
 from commonack.ids import format_message
 from commonack_basestation.config import StationConfig
-from commonack_basestation.core.station import ClosedRound
+from commonack_basestation.core.closed_round import ClosedRound
 
 # Keeps a line far below 16 KiB, where Docker's log drivers split it.
 _MESSAGES_PER_LINE = 100

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from commonack.net.metrics import Histogram, Metric
-from commonack_basestation.core.station import ClosedRound
+from commonack_basestation.core.closed_round import ClosedRound
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
 _STAGES = {

@@ -2,16 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 
 from commonack.errors import Drop
 from commonack.ids import format_device, format_message
 from commonack.incidents import explain_lateness, fitting_round_ms
-from commonack.net.addresses import Address, SocketAddress
+from commonack.net.addresses import SocketAddress, format_source
 from commonack.problems import LimitedWarnings
 from commonack_basestation.core import overload
+from commonack_basestation.core.closed_round import ClosedRound
 from commonack_basestation.core.rejects import Reject
-from commonack_basestation.core.station import ClosedRound
 
 _OVERLOADS = {
     overload.COLLISIONS: "too many uplinks collide",
@@ -55,8 +54,9 @@ class RoundWarnings:
         for uplink in closed.shared:
             text = (
                 f"device 0x{format_device(uplink.device)} is sending under two boots at once, so "
-                f"two devices have this identifier, one of them at {_where(uplink.source)}; give "
-                "each its own. Until then, concat and enum acknowledge neither"
+                f"two devices have this identifier, one of them at "
+                f"{format_source(uplink.source)}; give each its own. Until then, concat and enum "
+                "acknowledge neither"
             )
             self._about_devices.warn(("shared", uplink.device), text, now)
 
@@ -64,7 +64,7 @@ class RoundWarnings:
         """Warn of one at most, since explaining it takes time from the round."""
         for reject in rejects:
             limit, device = self._about_rejects[reject.reason], reject.device
-            subject = _where(reject.source).rpartition(":")[0] if device is None else device
+            subject = format_source(reject.source).rpartition(":")[0] if device is None else device
             if limit.allows(subject, now):
                 limit.warn(subject, f"{_name(device, reject.source)} {self._explain(reject)}", now)
                 return
@@ -72,12 +72,4 @@ class RoundWarnings:
 
 def _name(device: int | None, source: SocketAddress | None) -> str:
     who = "a sender" if device is None else f"device 0x{format_device(device)}"
-    return f"{who} at {_where(source)}"
-
-
-def _where(source: SocketAddress | None) -> str:
-    # An IPv6 address's interface may have gone since.
-    with suppress(OSError):
-        if source:
-            return str(Address.of(source))
-    return "an unknown address"
+    return f"{who} at {format_source(source)}"

@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing, nullcontext
 
 from commonack.errors import InputError
 from commonack.files.log import Stopped, open_log
@@ -23,6 +23,8 @@ from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.link import open_sockets
 from commonack_basestation.link.options import LinkOptions
 from commonack_basestation.log_records import start_record
+from commonack_basestation.page.hosts import AllowedHosts
+from commonack_basestation.page.routes import LivePage
 
 
 @asynccontextmanager
@@ -49,6 +51,7 @@ async def serve(
     keep: str | None = None,
     deny: FilePath | None = None,
     mqtt_client_id: str | None = None,
+    page_hosts: str | None = None,
 ) -> AsyncIterator[BaseStation]:
     """Run a station for the length of an `async with` block.
 
@@ -85,7 +88,7 @@ async def serve(
         mqtt_key=mqtt_key,
     )
     settings = round_settings(config, secrets.randbits(64) if config.seed is None else config.seed)
-    denied = DenyList(deny)
+    denied, hosts = DenyList(deny), AllowedHosts(metrics, page_hosts)
 
     async with AsyncExitStack() as stack:
         listener, frames = await stack.enter_async_context(open_sockets(key, link_options))
@@ -105,9 +108,15 @@ async def serve(
         now = asyncio.get_running_loop().time()
         core = Station(key, settings, sink, first_round=secrets.randbelow(ROUNDS), now=now)
         station = BaseStation(core, listener, frames, sink, record, capture, publisher, denied)
-        station.metrics_address = await stack.enter_async_context(serve_status(metrics, station))
+        page = None if metrics is None else LivePage(station._open_view(config), hosts)
+        if page:
+            status = serve_status(metrics, station, page.respond)
+            station.metrics_address = await stack.enter_async_context(status)
         record.write(start_record(config, settings.uplink, station.address, station.group or ""))
         log_stack.callback(record.write, Stopped())
         log_stack.callback(station._note_incidents)
-        async with in_background(station._run()):
+        async with (
+            in_background(station._run()),
+            in_background(page.send_updates()) if page else nullcontext(),
+        ):
             yield station

@@ -87,9 +87,13 @@ def occurred(counts: Mapping[str, int]) -> dict[str, int]:
     return {str(name): count for name, count in counts.items() if count}
 
 
+def meaning(name: str) -> str:
+    return _EXPLANATIONS.get(name, "counted by a later commonack")
+
+
 def explain(name: str, count: int) -> str:
     """One line for an operator: an incident's name, its count and what it means."""
-    return f"{name} = {count}: {_EXPLANATIONS.get(name, 'counted by a later commonack')}"
+    return f"{name} = {count}: {meaning(name)}"
 
 
 def explain_lateness(late_s: float, period: float) -> str:

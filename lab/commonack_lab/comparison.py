@@ -14,7 +14,7 @@ from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import require_unix
 from commonack_lab.options import settings
 from commonack_lab.options.experiments import experiments_of, with_planned_bits
-from commonack_lab.options.given import Given
+from commonack_lab.options.given import Given, Origin
 from commonack_lab.options.presets import AUTO
 from commonack_lab.progress import Progress, no_progress
 from commonack_lab.results.ledger import Ledger
@@ -23,8 +23,10 @@ from commonack_lab.results.summary import Summary, summarize
 from commonack_lab.running import simulator
 from commonack_lab.running.experiment import Experiment, ShouldStop, check_cell
 from commonack_lab.running.live import run_live
+from commonack_lab.running.page_link import RunPage
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
+_SHOWN_LIVE = "offered", "failure_rate", "failure_ci", "predicted_failure_rate", "silent_loss"
 
 _logger = logging.getLogger("commonack")
 
@@ -41,8 +43,10 @@ class Comparison:
         self.seed: int | None = given["seed"]
         self.summaries: list[Summary] = []
         self._given, self._command = given, "run" if live else "simulate"
+        is_flag = given.origin("metrics") == Origin.FLAG
+        self._live_page = RunPage(given.get("metrics"), insist=is_flag)
         if live:
-            self._runner = _live_runner(given)
+            self._runner = _live_runner(given, self._live_page)
         else:
             self.seed = secrets.randbelow(10**9) if self.seed is None else self.seed
             self._runner = functools.partial(simulator.simulate, seed=self.seed)
@@ -102,6 +106,7 @@ class Comparison:
         self, experiment: Experiment, log: RecordSink, should_stop: ShouldStop, progress: Progress
     ) -> Ledger:
         ledger, expected = Ledger(), experiment.traffic.expected_messages
+        self._live_page.measure = functools.partial(_outcomes_so_far, experiment, ledger)
         with progress(experiment.station.scheme, expected, "messages settled") as update:
 
             def sink(records: Sequence[Record]) -> None:
@@ -113,7 +118,18 @@ class Comparison:
         return ledger
 
 
-def _live_runner(given: Given) -> Runner:
+def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object] | None:
+    """What the live page shows of a run that is under way."""
+    if not ledger.settled:
+        return None
+    [(summary, _)] = summarize(ledger)
+    device = experiment.device
+    return {name: getattr(summary, name) for name in _SHOWN_LIVE} | {
+        "settings": {"max_tx": device.max_tx, "downlink": device.downlink, "repair": device.repair}
+    }
+
+
+def _live_runner(given: Given, page: RunPage) -> Runner:
     require_unix("a live run, unlike `simulate`,")
     if given["decoded_gain_db"]:
         raise InputError(
@@ -122,4 +138,5 @@ def _live_runner(given: Given) -> Runner:
         )
     if (hours := given["rounds"] * given["round_ms"] / 3_600_000) > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
-    return functools.partial(run_live, **{name: given[name] for name in settings.LIVE_OPTIONS})
+    options = {name: given[name] for name in settings.LIVE_OPTIONS if name != "metrics"}
+    return functools.partial(run_live, page=page, **options)

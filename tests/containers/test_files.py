@@ -23,7 +23,8 @@ def test_every_option_of_the_daemons_is_set_or_passed_in():
 
 def test_ports_are_published_only_on_loopback():
     published = re.findall(r"ports:\n((?: +- .*\n)+)", COMPOSE)
-    assert [ports.split() for ports in published] == [["-", "127.0.0.1:9090:9090"]]
+    expected = ["127.0.0.1:${PAGE_PORT:-}:9464", "127.0.0.1:9090:9090"]
+    assert [ports.split() for ports in published] == [["-", port] for port in expected]
     assert "ports:" not in (ROOT / "docker-stack.yml").read_text()
 
 

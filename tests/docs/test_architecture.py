@@ -32,6 +32,7 @@ MAY_IMPORT = {
     "basestation.core": PURE,
     "basestation.link": "common basestation.core",
     "basestation.delivery": "common basestation.core",
+    "basestation.page": "common basestation.config basestation.core basestation.deny_list",
     "device": "common",
     "device.core": PURE,
     "device.emulation": f"{PURE} device.core device.config device.traffic.sources",

@@ -159,7 +159,7 @@ def test_odd_and_idle_clients_stop_nothing(start):
             with socket.create_connection((host, port)) as client:
                 client.sendall(junk)
         assert get(station.http, "/health?x=1", "HEAD") == (200, "")
-        assert (get(station.http, "/")[0], get(station.http, "/metrics", "POST")[0]) == (404, 405)
+        assert (get(station.http, "/x")[0], get(station.http, "/metrics", "POST")[0]) == (404, 405)
         station.process.terminate()
         assert station.process.wait(TIMEOUT) == 0
     assert len(station.process.stderr.readlines()) == 1

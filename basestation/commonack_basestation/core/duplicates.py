@@ -47,6 +47,9 @@ class DuplicateFilter:
         # The device that has been silent for longest comes first.
         self._devices: OrderedDict[int, _Packed] = OrderedDict()
 
+    def __contains__(self, device: int) -> bool:
+        return device in self._devices
+
     def admit(self, device: int, number: int) -> bool:
         """Remember a message. Returns whether it is new."""
         devices = self._devices

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 from commonack.ids import ID_BITS, id_bits
@@ -18,10 +19,13 @@ from commonack_basestation.core.settings import RoundSettings
 
 
 class SealedFrame(NamedTuple):
+    """`answered` has the uplinks that the frame was built from."""
+
     datagram: bytes
     k: int
     bits: int
     false_positive_rate: float
+    answered: Sequence[Uplink]
 
 
 class Framer:
@@ -88,5 +92,9 @@ class Framer:
             # A Bloom filter, or a late ribbon variant, can exceed the planned false-positive rate.
             # If it is over the cap, retry with fewer items. The loop ends, since K = 0 has rate 0.
             if (rate := scheme.decode(header, payload).false_positive_rate) <= sizing.max_fp:
-                return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate)
+                break
             k, step = max(k - step, 0), 2 * step
+        if k < len(uplinks):
+            kept, own = set(chosen), items if scheme.keyed else [u.device for u in uplinks]
+            uplinks = list(compress(uplinks, map(kept.__contains__, own)))
+        return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate, uplinks)

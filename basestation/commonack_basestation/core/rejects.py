@@ -1,7 +1,7 @@
 """A sample of the uplinks that a station discards, and what each says about its device."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from commonack.errors import DatagramError, Drop
@@ -21,6 +21,8 @@ _PASSING, _STREAK = (Drop.LATE, Drop.STALE), 4
 _MOST_STREAKS = 1024
 _TRY_CHECK = "`commonack check` tests its firmware"
 
+DiscardTap = Callable[[DatagramError, bytes, Address | None], None]
+
 
 class Reject(NamedTuple):
     """A discarded datagram. `device` is the one that it claims to be from, if it is well formed."""
@@ -37,9 +39,14 @@ class Reject(NamedTuple):
 
 
 class Rejects:
-    """Keeps a few of each round's discarded uplinks, so that a flood costs no more than those."""
+    """Keeps a few of each round's discarded uplinks, so that a flood costs no more than those.
+
+    Attributes:
+        tap: an optional callback that gets every one.
+    """
 
     def __init__(self, key: RootKey) -> None:
+        self.tap: DiscardTap | None = None
         self._key = key
         self._sample: dict[Drop, list[Reject]] = {reason: [] for reason in _TELLING}
         self._streaks: Counter[int | None] = Counter()
@@ -47,6 +54,8 @@ class Rejects:
     def add(
         self, error: DatagramError, datagram: bytes, source: Address | None, round: int
     ) -> None:
+        if self.tap:
+            self.tap(error, datagram, source)
         kept = self._sample.get(error.reason)
         if kept is not None and len(kept) < _SAMPLE:
             kept.append(Reject(error.reason, str(error), datagram, source, round))

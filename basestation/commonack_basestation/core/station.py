@@ -6,7 +6,6 @@ A driver passes each datagram to `receive`. At `deadline` it calls `close_round`
 
 from collections import Counter, deque
 from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass
 from itertools import compress
 
 from commonack.errors import DatagramError
@@ -17,13 +16,14 @@ from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK, after_rounds
 from commonack_basestation.core.barring import Barring
 from commonack_basestation.core.changed_copies import ChangedCopies
+from commonack_basestation.core.closed_round import ClosedRound
 from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Received, Uplink
 from commonack_basestation.core.lateness import Lateness
 from commonack_basestation.core.message import Message, MessageSink
 from commonack_basestation.core.overload import Load, SocketGauge, collision_load
-from commonack_basestation.core.rejects import Reject, Rejects
+from commonack_basestation.core.rejects import Rejects
 from commonack_basestation.core.settings import RoundSettings
 from commonack_basestation.core.shared_ids import SharedIds
 from commonack_basestation.core.subscriptions import Address
@@ -31,55 +31,6 @@ from commonack_basestation.core.subscriptions import Address
 # How many earlier frames a frame's timing is checked against. A device may have set its clock by
 # any of them, so a frame that is late relative to any one counts as an overrun.
 _OVERRUN_HISTORY = 4
-
-
-@dataclass(frozen=True, slots=True)
-class ClosedRound:
-    """The result of one round: its frames, its new messages, and counts for the log and metrics.
-
-    Attributes:
-        received: how many authentic uplinks arrived, before the channel model.
-        refused: how many survived the channel model but are left out of `decoded`, because the sink
-            had no room for them or they are `changed` copies.
-        shared: the uplinks under identifiers that two running devices used.
-        rejects: some of the discarded uplinks, which may point to faulty firmware.
-        decoded: the uplinks that survived the channel model and were not refused.
-        empty, gaps: how many of the decoded uplinks were empty, and how many found a gap.
-        messages: the new messages among the decoded uplinks.
-        k, bits: totals over the round's frames.
-        false_positive_rate: that of the worst frame.
-        announcement: the datagram that states `send_probability`, or None in a calm round.
-        overloaded: the resource that the station is barring for, if it is.
-    """
-
-    round: int
-    time: float
-    received: int
-    refused: int
-    changed: list[Uplink]
-    shared: list[Uplink]
-    rejects: list[Reject]
-    decoded: list[Uplink]
-    empty: int
-    gaps: int
-    messages: list[Message]
-    frames: list[bytes]
-    k: int
-    bits: int
-    false_positive_rate: float
-    encoding_seconds: float
-    unresolved_slots: int
-    announcement: bytes | None
-    send_probability: float
-    overloaded: str | None
-
-    @property
-    def datagrams(self) -> list[bytes]:
-        """What the station sends, in order.
-
-        An announcement comes last, so that a device that has just started knows its round.
-        """
-        return [*self.frames, self.announcement] if self.announcement else self.frames
 
 
 class Station:
@@ -115,9 +66,17 @@ class Station:
         self._barring = Barring() if settings.barring else None
         self._socket_gauge = SocketGauge()
 
+    @property
+    def open_round(self) -> int:
+        return self._inbox.round
+
     def deny(self, devices: Container[int]) -> None:
         """Replace the set of devices whose uplinks are refused."""
         self._inbox.denied = devices
+
+    def remembers(self, device: int) -> bool:
+        """Whether it has decoded a message of this device, and has not had to forget that."""
+        return device in self._duplicates
 
     def receive(self, datagram: bytes, source: Address | None = None) -> None:
         """Take any datagram. All but fresh, authentic uplinks are just counted in `incidents`."""
@@ -177,16 +136,17 @@ class Station:
             overloaded, careful = barring.cause, barring.at_onset
         started = stopwatch()
         sealed = self._framer.build(round, answered, pause, careful)
-        frames, ks, bits, rates = zip(*sealed, strict=True)
+        frames, ks, bits, rates, by_frame = zip(*sealed, strict=True)
         return ClosedRound(
             round=round,
             time=time,
-            received=len(received),
-            refused=len(spared) - len(decoded),
+            arrived=received,
+            spared=spared,
             changed=changed,
             shared=[uplink for uplink in spared if uplink.device in shared] if shared else [],
             rejects=self.rejects.end_round(received),
             decoded=decoded,
+            answered=by_frame,
             empty=sum(uplink.empty for uplink in asking),
             gaps=sum(uplink.gap for uplink in asking),
             messages=messages,

@@ -15,6 +15,7 @@ from commonack.net.addresses import LOOPBACK, Address, SocketAddress
 from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
 from commonack.problems import JobHealth, problems_of
+from commonack_basestation.core.rejects import DiscardTap
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.link.multicaster import Multicaster
 from commonack_basestation.link.options import LinkOptions
@@ -33,6 +34,7 @@ class FrameSender:
     Attributes:
         sent: how many copies of frames were sent, by multicast and by unicast.
         tap: an optional callback that gets each datagram sent, and its destination.
+        tap_refused: an optional callback that gets each request that is refused.
         subscribers: how many addresses the last round's frames were unicast to.
     """
 
@@ -40,6 +42,7 @@ class FrameSender:
         self, key: RootKey | DeviceKey, socket: Receiver, group: Address, serves_unicast: bool
     ) -> None:
         self.tap: Callable[[bytes, SocketAddress], None] | None = None
+        self.tap_refused: DiscardTap | None = None
         self._group = group
         self.incidents: Counter[str] = Counter()
         self.sent = {"multicast": 0, "unicast": 0}
@@ -83,6 +86,8 @@ class FrameSender:
             challenge = self._subscriptions.receive(request, source, self._now())
         except DatagramError as error:
             self.incidents[error.reason] += 1
+            if self.tap_refused:
+                self.tap_refused(error, request, source)
             return
         if challenge and self._serves_unicast:
             self.incidents[SEND_ERRORS] += not self._socket.send(challenge, source)

@@ -7,6 +7,7 @@ import click
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.keyfile import load_key
+from commonack.net.status import page_url
 from commonack.net.tasks import in_background, on_hangup, require_unix, run_daemon, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
@@ -25,7 +26,7 @@ from commonack_lab.options.presets import AUTO
 if TYPE_CHECKING:
     from commonack_basestation.daemon import BaseStation
 
-_SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "metrics", "log")
+_SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "log")
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
 _EXAMPLES = """
 # Print the messages of devices on this machine
@@ -102,6 +103,8 @@ def _announce(station: "BaseStation", config: StationConfig, delivery: str) -> N
         *(station.address, config.scheme, "up to " if config.hold_fp else "", config.ack_bits),
         *(_audience(station.group, delivery), config.round_ms),
     )
+    if station.metrics_address:
+        logger.info("the live page is at %s", page_url(station.metrics_address))
     show_metrics_address(station.metrics_address)
 
 

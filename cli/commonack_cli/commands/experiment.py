@@ -44,6 +44,7 @@ commonack simulate --preset lora --devices 1000
         "default": RUN_DEFAULTS["listen"],
         "help": "The station's address.  [default: a free loopback port]",
     },
+    metrics={"help": "Where to serve the live page and /metrics.  [default: a free loopback port]"},
     group={"default": None, "help": "The multicast group for frames.  [default: a free port]"},
 )
 @click.pass_context

@@ -2,6 +2,7 @@
 
 import ipaddress
 import socket
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 from commonack.errors import InputError
@@ -62,6 +63,15 @@ class Address(NamedTuple):
             return socket.socket(family, socket.SOCK_DGRAM)
         except OSError as error:
             raise InputError(f"cannot open a socket for {self}: {reason(error)}") from None
+
+
+def format_source(source: SocketAddress | None) -> str:
+    """A datagram's source, for people."""
+    # An IPv6 address's interface may have gone since.
+    with suppress(OSError):
+        if source:
+            return str(Address.of(source))
+    return "an unknown address"
 
 
 def reason(error: OSError) -> str:

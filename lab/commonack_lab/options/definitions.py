@@ -34,6 +34,7 @@ GROUPS = (
     _TRAFFIC := Group("Traffic"),
     _REPLAY := Group("Traffic from a file"),
     _NETWORK := Group("Network"),
+    _MONITORING := Group("Monitoring"),
     _FILES := Group("Files and results"),
     _MQTT := Group("MQTT"),
     _SWEEPS := Group("Sweeps"),
@@ -287,6 +288,14 @@ class RunOptions(SimulateOptions, total=False):
     receive_buffer: Annotated[
         int, _NETWORK.value("BYTES", "The station's request to the kernel.", DEFAULT_BUFFER)
     ]
+    metrics: Annotated[
+        str | None,
+        _MONITORING.value("HOST:PORT", "Serve /metrics, /health and a station's live page here."),
+    ]
+    page_hosts: Annotated[
+        str | None,
+        _MONITORING.value("NAME[,NAME...]", "Host names that the live page also answers to."),
+    ]
     store: Annotated[
         _Path | None,
         _FILES.value("FILE", "Keep delivered messages in SQLite, each once, before their ACK."),
@@ -384,9 +393,6 @@ class _CommandOptions(TypedDict, total=False):
         ),
     ]
     baud: Annotated[int, _NETWORK.value("N", "The speed of serial ports.", 115_200)]
-    metrics: Annotated[
-        str, _NETWORK.value("HOST:PORT", "Serve Prometheus's /metrics, and /health, over HTTP.")
-    ]
     keep: Annotated[
         str,
         _FILES.value(

@@ -22,6 +22,7 @@ from commonack.net import addresses
 from commonack_device.traffic.sources import Periodic, Replay, divide
 from commonack_lab.running.cpus import usable_cores
 from commonack_lab.running.experiment import Experiment, ShouldStop
+from commonack_lab.running.page_link import PageFiles, RunPage
 from commonack_lab.running.worker import Job, Role
 
 _POLL_SECONDS = 0.1
@@ -42,6 +43,7 @@ def run_live(
     listen: str | None = None,
     delivery: str = "auto",
     group: str | None = None,
+    page: RunPage | None = None,
     **serving: Any,
 ) -> None:
     """Run until the traffic has ended and drained, and pass both sides' logs to `sink`.
@@ -53,7 +55,8 @@ def run_live(
     key = RootKey.generate()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="commonack-")))
-        frames_to = group or _free_group(listen)
+        frames_to, page_files = group or _free_group(listen), PageFiles(folder)
+        serving["metrics"] = page.choose_address() if page else None
 
         def start(
             role: Role, address: str, number: int = 0, part: Experiment = experiment
@@ -64,12 +67,15 @@ def run_live(
             return stack.enter_context(_spawn(job, sink))
 
         station = start("station", listen or f"{addresses.LOOPBACK}:0")
-        while station.address is None:
+        while station.address is None or (page and not page.find_address(page_files)):
             station.require_running()
             time.sleep(_POLL_SECONDS / 5)
         fleets = [start("fleet", station.address, *part) for part in enumerate(_parts(experiment))]
         while sum(fleet.poll() for fleet in fleets) and not should_stop():
+            # The station's log is read last, so that it covers every outcome that has been read.
             station.require_running()
+            if page:
+                page.update(page_files)
             time.sleep(_POLL_SECONDS)
         for fleet in fleets:
             fleet.ask_to_stop()

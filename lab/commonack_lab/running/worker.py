@@ -24,6 +24,7 @@ from commonack_device.agent import Agent, wind_down
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, NetworkOptions
 from commonack_device.start import open_agent
 from commonack_lab.running.experiment import Experiment
+from commonack_lab.running.page_link import PageFiles
 
 Role = Literal["station", "fleet"]
 
@@ -64,6 +65,10 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
             ) as station,
             in_background(_require_log(job, station)),
         ):
+            if station._view and station.metrics_address:
+                files = PageFiles(job.log_file.parent)
+                station._view.outcomes = files.take_outcomes
+                files.announce(station.metrics_address)
             await stop.wait()
 
 

@@ -2,7 +2,6 @@
 
 import base64
 import os
-import shutil
 import subprocess
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -12,12 +11,12 @@ import pytest
 from commonack_device.traffic.sources import Arrival, Poisson, Replay
 from commonack_lab.results.details import Details
 from commonack_lab.results.html import render_page
+from tests.browser import BROWSER, needs_browser
 from tests.support import TIMEOUT, as_lines, commonack, json_lines, results_of, simulated_records
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("html")]
 
 HOSTILE = "<img src=x onerror=document.title='x'><script>1<script>{{ 7*7 }}$a^$ &amp; é"
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 def details_of(records):
@@ -103,7 +102,7 @@ def test_text_in_a_log_stays_text(tmp_path):
     assert "script" not in page.tags
 
 
-@pytest.mark.skipif(not BROWSER, reason="needs chromium")
+@needs_browser
 def test_a_browser_shows_users_text_as_text(hostile_run, tmp_path):
     folder, _ = hostile_run
     command = [BROWSER, "--headless", "--disable-gpu", "--disable-quic", "--no-first-run"]

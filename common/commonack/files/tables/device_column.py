@@ -53,6 +53,21 @@ def as_hardware_address(text: str) -> int | None:
     return int(_digits(text), 16) if _HARDWARE.fullmatch(text) else None
 
 
+def possible_devices(text: str) -> list[int]:
+    """The identifiers that one typed value may stand for, the likeliest first.
+
+    Raises InputError if it is empty, or a number that is no identifier.
+    """
+    text = text.strip()
+    address = as_hardware_address(text.replace(" ", ":"))
+    if address is not None:
+        return [address, int(text)] if text.isdecimal() else [address]
+    if _HEX.fullmatch(text) and not text.isdecimal():
+        return [int(text, 16), _hash_name(text)]
+    meaning = _number_or_name(text)
+    return [meaning if isinstance(meaning, int) else _hash_name(meaning)]
+
+
 def _digits(address: str) -> str:
     return re.sub("[ :-]", "", address.lower().removeprefix("eui-"))
 

@@ -1,0 +1,103 @@
+"""The live page's routes: its files, a stream of the station's state, and the search."""
+
+import asyncio
+import json
+from collections.abc import AsyncGenerator
+from http import HTTPStatus
+from importlib import resources
+from urllib.parse import parse_qs
+
+import msgspec
+
+from commonack.errors import InputError
+from commonack.net.http import TIMEOUT_SECONDS, Request, Response, refusal
+from commonack.net.status import not_found
+from commonack_basestation.page.charts import MAX_POINTS
+from commonack_basestation.page.hosts import AllowedHosts
+from commonack_basestation.page.view import StationView
+
+# Open pages must leave most of the server's connections to /metrics, /health and searches.
+MAX_STREAMS = 24
+_UPDATE_SECONDS = 1
+# An update repeats this many points, so that a browser that stalls, but is not dropped, lacks none.
+_REPEATED_POINTS = TIMEOUT_SECONDS + 2
+_CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_HEADERS = (
+    "Content-Security-Policy: default-src 'none'; script-src 'self'; style-src 'self'; "
+    "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'\r\n"
+    "Cross-Origin-Resource-Policy: same-origin\r\n"
+    "X-Content-Type-Options: nosniff\r\n"
+    "Cache-Control: no-store\r\n"
+)
+_WRONG_HOST = "this page answers to IP addresses and localhost; allow a name with --page-hosts"
+
+
+class LivePage:
+    """The owner passes requests to `respond`, and keeps `send_updates` running."""
+
+    def __init__(self, view: StationView, hosts: AllowedHosts) -> None:
+        self._view, self._hosts = view, hosts
+        self._files = _read_files()
+        self._streams = 0
+        self._update, self._updated = b"", asyncio.Event()
+
+    async def respond(self, request: Request) -> Response:
+        if request.path not in (*self._files, "/page/events", "/page/device"):
+            return await not_found(request)
+        if request.host not in self._hosts:
+            return refusal(HTTPStatus.FORBIDDEN, _WRONG_HOST)
+        if request.path == "/page/events":
+            return Response(HTTPStatus.OK, "text/event-stream", self._events(), _HEADERS)
+        if request.path == "/page/device":
+            return Response(HTTPStatus.OK, "application/json", self._search(request), _HEADERS)
+        return self._files[request.path]
+
+    async def send_updates(self) -> None:
+        """Build one update a second, however many pages are open, and none if there is no page."""
+        while True:
+            await asyncio.sleep(_UPDATE_SECONDS)
+            if self._streams:
+                self._update = _event(self._view.state(_REPEATED_POINTS))
+                self._updated.set()
+                self._updated.clear()
+
+    async def _events(self) -> AsyncGenerator[bytes, None]:
+        """Server-sent events. A slow browser skips updates, so nothing queues up for it."""
+        if self._streams >= MAX_STREAMS:
+            yield _event({"full": True})
+            return
+        self._streams += 1
+        try:
+            yield _event(self._view.state(MAX_POINTS))
+            while True:
+                await self._updated.wait()
+                yield self._update
+        finally:
+            self._streams -= 1
+
+    def _search(self, request: Request) -> bytes:
+        text = parse_qs(request.query).get("id", [""])[0][:200]
+        try:
+            return msgspec.json.encode(self._view.search.answer(text))
+        except InputError as error:
+            return msgspec.json.encode({"error": error.problem})
+
+
+def _event(content: object) -> bytes:
+    try:
+        text = msgspec.json.encode(content)
+    except UnicodeEncodeError:
+        # A setting or a problem names a file whose name is not UTF-8.
+        text = json.dumps(content, default=msgspec.to_builtins).encode()
+    return b"data: " + text + b"\n\n"
+
+
+def _read_files() -> dict[str, Response]:
+    files = {}
+    for file in (resources.files("commonack_basestation.page") / "static").iterdir():
+        if kind := _CONTENT_TYPES.get(file.name.rpartition(".")[2]):
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            content_type = f"{kind}; charset=utf-8"
+            files[path] = Response(HTTPStatus.OK, content_type, file.read_bytes(), _HEADERS)
+    return files

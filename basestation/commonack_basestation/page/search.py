@@ -1,0 +1,192 @@
+"""The answer to "is my node heard, and if not, why?"."""
+
+import asyncio
+from itertools import groupby, islice, pairwise
+from typing import Literal
+
+import msgspec
+
+from commonack.errors import Drop
+from commonack.files.tables.device_column import possible_devices
+from commonack.ids import format_boot, format_device, split_number
+from commonack.net.addresses import format_source
+from commonack_basestation.core.rejects import Reject
+from commonack_basestation.core.station import Station
+from commonack_basestation.deny_list import DenyList
+from commonack_basestation.page.discards import Discard, Discards
+from commonack_basestation.page.heard import Fate, Heard, HeardUplinks
+
+_SHOWN_UPLINKS = 8
+_RECENT_SECONDS = 30
+# A diagnosis takes milliseconds from the rounds, so the next one waits this long.
+_DIAGNOSIS_PAUSE = 0.25
+
+# Each fate's name in the table, and what to say if it is that of the device's last uplink.
+_FATES = {
+    Fate.ACKNOWLEDGED: ("acknowledged", "Its last uplink was decoded, and the frame answered it."),
+    Fate.ERASED: ("erased", "Its last uplink arrived, but the model in --uplink erased it."),
+    Fate.REFUSED: (
+        "not stored",
+        "The store, the output or the broker had no room for its last uplink, so that was not "
+        "acknowledged. The station's health gives the cause.",
+    ),
+    Fate.CHANGED: (
+        "changed copy",
+        "It sent another payload under an earlier message's number, which is not acknowledged. "
+        "Its firmware must draw a new random boot at each start.",
+    ),
+    Fate.LEFT_OUT: (
+        "left out",
+        "Its last uplink was decoded, but the frame had no room for its ACK. Raise --ack-bits, or "
+        "use --barring.",
+    ),
+    Fate.GAP: (
+        "gap",
+        "It asked about a message that the station lacks, and was told to send that again.",
+    ),
+}
+# What the sender of a discarded datagram has done. `problem` serves for the other reasons.
+_DISCARDS = {
+    Drop.DENIED: "is listed in --deny",
+    Drop.LATE: "has sent an uplink that came after its round had closed: --round-ms is too short "
+    "for its path, or its firmware sends late",
+    Drop.BAD_TAG: "has sent a datagram with a wrong tag, most likely under a wrong key",
+    Drop.STALE: "has sent an uplink for another round: it has not yet noticed a restart, it "
+    "follows another station, or that is a replay",
+}
+_WRONG_KEY = (
+    "has asked for frames under a wrong key, so it can't verify any and sends no uplink. Give "
+    "it keys from this station's --key-file"
+)
+_MISSED_ACK = (
+    "It sent a message again after that had been acknowledged, so it missed a frame. If that is "
+    "frequent, its downlink is weak. Under --repair, such uplinks may only be confirmations."
+)
+_SHARED = (
+    "It sends under two boots in turn, most likely because two running devices have this "
+    "identifier. Give each its own."
+)
+_SILENCE = (
+    "A device sends only when it has a message, and only after it has verified a frame.",
+    "Check that it is running, that its --station is this station's address, that frames reach "
+    "it (--group, or a bridge or gateway), and that its key is of this network.",
+)
+
+
+class Note(msgspec.Struct):
+    text: str
+    unverified: bool = False
+
+
+class UplinkRow(msgspec.Struct):
+    age: float
+    boot: str
+    seq: int
+    address: str
+    fate: str
+
+
+class Answer(msgspec.Struct):
+    device: str
+    decimal: str
+    verdict: Literal["acknowledged", "unacknowledged", "heard earlier", "not heard"]
+    notes: list[Note]
+    uplinks: list[UplinkRow]
+
+
+def describe(discard: Discard) -> str:
+    """What its sender has done, as the rest of a sentence."""
+    if discard.is_request and discard.reason == Drop.BAD_TAG:
+        return _WRONG_KEY
+    usual = _DISCARDS.get(
+        discard.reason, f"has sent a datagram that was dropped: {discard.problem}"
+    )
+    return discard.diagnosis or usual
+
+
+class Search:
+    def __init__(
+        self, core: Station, denied: DenyList, heard: HeardUplinks, discards: Discards
+    ) -> None:
+        self._core, self._denied, self._heard, self._discards = core, denied, heard, discards
+        self._next_diagnosis = 0.0
+
+    def answer(self, text: str) -> Answer:
+        """Raises InputError if the text can't name a device."""
+        now, devices = asyncio.get_running_loop().time(), possible_devices(text)
+        device = next(filter(self._is_known, devices), devices[0]) if devices[1:] else devices[0]
+        uplinks = list(islice(self._heard.of(device), _SHOWN_UPLINKS))
+        answer = Answer(f"0x{format_device(device)}", str(device), "not heard", [], [])
+        answer.uplinks = [_row(uplink, now) for uplink in uplinks]
+        dropped = self._discards.authentic.get(device)
+        claimed = self._discards.unverified.get(device)
+        if device in self._denied.devices:
+            answer.notes = [Note("It is listed in --deny, so its uplinks are refused.")]
+        elif dropped and not (uplinks and uplinks[0].time >= dropped.time):
+            answer.notes = [Note(_sentence("It", dropped, now))]
+        elif uplinks:
+            is_answered = uplinks[0].fate == Fate.ACKNOWLEDGED
+            answer.verdict = "acknowledged" if is_answered else "unacknowledged"
+            answer.notes = [Note(_FATES[uplinks[0].fate][1])]
+            answer.notes += [Note(_MISSED_ACK)] * _missed_an_ack(uplinks)
+            answer.notes += [Note(_SHARED)] * _boots_alternate(uplinks)
+        elif self._core.remembers(device):
+            answer.verdict, seconds = "heard earlier", now - (self._heard.since or now)
+            answer.notes = [Note(f"It has sent no uplink in the last {seconds:,.0f} seconds.")]
+        elif not claimed:
+            answer.notes = [Note("No uplink has come under this identifier."), *map(Note, _SILENCE)]
+            if stranger := self._agent_with_a_wrong_key(now):
+                text = _sentence("An agent that may be this device's", stranger, now)
+                answer.notes.insert(1, Note(text, unverified=True))
+        if claimed:
+            self._diagnose(claimed, now)
+            who = "A sender with this identifier"
+            answer.notes.append(Note(_sentence(who, claimed, now), unverified=True))
+        return answer
+
+    def _is_known(self, device: int) -> bool:
+        tables = self._denied.devices, self._discards.authentic, self._discards.unverified
+        is_listed = self._core.remembers(device) or any(device in table for table in tables)
+        return is_listed or any(self._heard.of(device))
+
+    def _agent_with_a_wrong_key(self, now: float) -> Discard | None:
+        """An agent with a root key signs its requests with a random 64-bit identifier."""
+        for discard in reversed(self._discards.unverified.values()):
+            is_wide = (discard.device or 0) >> 32
+            if discard.is_request and is_wide and now - discard.time < _RECENT_SECONDS:
+                return discard
+        return None
+
+    def _diagnose(self, discard: Discard, now: float) -> None:
+        """Look for a usual mistake of firmware behind an uplink's wrong tag."""
+        is_wanted = discard.reason == Drop.BAD_TAG and not (discard.is_request or discard.diagnosis)
+        if is_wanted and now >= self._next_diagnosis:
+            self._next_diagnosis = now + _DIAGNOSIS_PAUSE
+            reject = Reject(discard.reason, "", discard.datagram, None, discard.open_round)
+            discard.diagnosis = self._core.rejects.explain(reject)
+
+
+def _row(uplink: Heard, now: float) -> UplinkRow:
+    boot, seq = split_number(uplink.number)
+    fate = _FATES[uplink.fate][0]
+    return UplinkRow(now - uplink.time, format_boot(boot), seq, format_source(uplink.source), fate)
+
+
+def _missed_an_ack(uplinks: list[Heard]) -> bool:
+    return any(
+        later.number == earlier.number and earlier.fate == Fate.ACKNOWLEDGED
+        for later, earlier in pairwise(uplinks)
+    )
+
+
+def _boots_alternate(uplinks: list[Heard]) -> bool:
+    """Whether a boot comes back after another."""
+    boots = [boot for boot, _ in groupby(split_number(uplink.number)[0] for uplink in uplinks)]
+    return len(boots) > len(set(boots))
+
+
+def _sentence(who: str, discard: Discard, now: float) -> str:
+    return (
+        f"{who} {describe(discard)}. Discarded so far: {discard.count:,}, the last "
+        f"{now - discard.time:,.0f} s ago from {format_source(discard.source)}."
+    )

@@ -1,0 +1,57 @@
+"""The compose experiment's live page, on a real Docker engine."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+from tests.browser import needs_browser
+from tests.containers.engine import ON_THE_ENGINE, output_of
+from tests.support import ROOT, TIMEOUT
+
+pytestmark = ON_THE_ENGINE
+# A command prefix that runs a program where the engine's published ports are, if that isn't here.
+BESIDE_THE_ENGINE = shlex.split(os.environ.get("TEST_DOCKER_EXEC", ""))
+VISIT = """
+import re, sys
+from playwright.sync_api import expect
+from tests.browser import open_page
+
+with open_page(sys.argv[1]) as page:
+    expect(page.locator("#totals")).to_contain_text(re.compile(r" [1-9][0-9,]* delivered"))
+    print(page.get_by_role("status").inner_text(), page.errors)
+"""
+
+
+@needs_browser
+def test_the_page_is_published_on_loopback_and_the_rest_stays_internal(tmp_path, monkeypatch):
+    # Compose v1 is a Python program too, and uses what has since been deprecated.
+    monkeypatch.delenv("PYTHONWARNINGS")
+    monkeypatch.setenv("COMMONACK_ROUNDS", "100000")
+    tmp_path.chmod(0o755)
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([ROOT / "docker/experiment", "1"], cwd=tmp_path, **pipes) as experiment:
+        try:
+            lines = (re.search("the live page is at (.*)", line) for line in experiment.stderr)
+            url = next(filter(None, lines))[1]
+            names = output_of("docker", "ps", "-q", "--filter", "name=commonack-experiment").split()
+            services = {
+                one["Config"]["Labels"]["com.docker.compose.service"]: one["NetworkSettings"]
+                for one in json.loads(output_of("docker", "inspect", *names))
+            }
+            [published] = services.pop("page")["Ports"]["9464/tcp"]
+            assert url == f"http://{published['HostIp']}:{published['HostPort']}/"
+            assert published["HostIp"] == "127.0.0.1"
+            assert services.keys() == {"basestation", "device"}
+            for service in services.values():
+                [network] = service["Networks"]
+                assert json.loads(output_of("docker", "network", "inspect", network))[0]["Internal"]
+                assert not any(service["Ports"].values())
+            visit = *BESIDE_THE_ENGINE, sys.executable, "-c", VISIT, url
+            assert output_of(*visit, cwd=ROOT) == "Healthy []\n"
+        finally:
+            experiment.terminate()
+            said = experiment.communicate(timeout=TIMEOUT)[1]
+    assert experiment.returncode == 0, said
