@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test lint soak fuzz bench setup aes clean
+.PHONY: demo quick test lint docs soak fuzz bench setup aes clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/commonack run --scenario examples/weak-downlink.toml
@@ -28,6 +28,11 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/python -m docs.generate
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
+	@echo "open site/index.html"
+
 # The fault simulation with many seeds, repair with a million messages, large bursts, and ten minutes
 # of an operator's actions. `make soak ONLY=operators` runs just the last.
 soak: setup
@@ -49,7 +54,7 @@ aes: $(VENV)/.runtime
 	$(MAKE) -C device/c aes PIP=$(abspath $(BIN))/pip
 
 clean:
-	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist common/commonack/*.so
+	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache .fuzz dist site common/commonack/*.so
 
 $(VENV)/.runtime: pyproject.toml hatch_build.py $(wildcard common/kernel/*)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("commonack needs Python 3.11 or later; try make PYTHON=python3.11")'
@@ -57,6 +62,6 @@ $(VENV)/.runtime: pyproject.toml hatch_build.py $(wildcard common/kernel/*)
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.runtime
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.runtime
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@

@@ -1,5 +1,5 @@
 # docker compose up --build --scale device=20
-# docs/containers.md explains the settings, and how to read the result.
+# docs/how-to/containers.md explains the settings, and how to read the result.
 
 x-service: &service
   build: .

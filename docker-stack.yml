@@ -1,5 +1,5 @@
 # docker stack deploy -c docker-stack.yml commonack
-# docs/containers.md says how to make the image and the secret first.
+# docs/how-to/containers.md says how to make the image and the secret first.
 version: "3.8"
 
 x-service: &service

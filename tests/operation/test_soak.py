@@ -122,7 +122,7 @@ class Operator:
         self.station.stop()
 
     def _recover(self, moved):
-        """The steps of docs/operation.md, "Recovery"."""
+        """The steps of docs/how-to/long-running.md for a kill during a handover."""
         self.recoveries += 1
         wal = self.store.with_name("m.db-wal")
         if wal.exists() and not self.store.exists():

@@ -1,1 +1,1 @@
-"""LoRa (docs/lora.md): airtime, regions, duty cycles and the radio model. No I/O."""
+"""LoRa (docs/lora-model.md): airtime, regions, duty cycles and the radio model. No I/O."""

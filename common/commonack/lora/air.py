@@ -1,4 +1,4 @@
-"""The uplinks of a cell on the air, and which of them its gateway decodes (docs/lora.md)."""
+"""The uplinks of a cell on the air, and which of them its gateway decodes (docs/lora-model.md)."""
 
 import heapq
 import math

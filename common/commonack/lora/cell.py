@@ -41,7 +41,7 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """One gateway, with devices spread evenly over a disc. docs/lora.md explains each field."""
+    """One gateway, with devices spread evenly over a disc. docs/lora-model.md has each field."""
 
     region: Region
     radius_m: float = 6400

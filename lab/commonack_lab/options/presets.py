@@ -20,7 +20,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "devices": 10_000,
         "rounds": 600,
     },
-    # The reference cell of docs/lora.md, for six hours.
+    # The reference cell of docs/lora-model.md, for six hours.
     "lora": {
         "radio": "lora",
         "round_ms": 28_200,

@@ -1,4 +1,4 @@
-"""The predicted failure of periodic traffic in a LoRa cell (docs/lora.md, "Planning a cell").
+"""The predicted failure of periodic traffic in a LoRa cell (docs/lora-model.md, "Planning a cell").
 
 Devices are taken at evenly spread places. An uplink is lost to any one interferer that overlaps it
 for long enough, so the sum of several weak ones is left out.

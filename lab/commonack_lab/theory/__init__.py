@@ -1,6 +1,6 @@
 """The paper's analysis (docs/theory.md).
 
-Arguments have the paper's meaning throughout:
+Arguments have the paper's meaning throughout::
 
     k       K, the decoded devices: a number or, where it may be random, a mapping from each K to
             its probability, such as `poisson(100)`

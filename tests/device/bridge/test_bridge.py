@@ -121,7 +121,7 @@ def test_lines_that_end_in_cr_are_sent_and_a_hidden_uplink_gets_advice_once(star
 
 
 def test_the_advised_mtu_fits_a_line_of_128_characters(start_station, spawn):
-    manual = (ROOT / "docs/testbeds.md").read_text("utf-8")
+    manual = (ROOT / "docs/how-to/testbed.md").read_text("utf-8")
     [mtu] = re.findall(r"RIOT and Contiki-NG.*?`--mtu (\d+)`", manual, re.DOTALL)
     _, where = start_station("--mtu", mtu, "--ack-bits", 8 * 3 * (int(mtu) - 20))
     line = spawn("bridge", "--mtu", mtu, *where).stdout.readline()

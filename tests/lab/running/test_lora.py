@@ -1,4 +1,4 @@
-"""Whole LoRa cells, with the real cores behind the radio model (docs/lora.md)."""
+"""Whole LoRa cells, with the real cores behind the radio model (docs/lora-model.md)."""
 
 import shlex
 from collections import Counter, defaultdict

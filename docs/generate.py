@@ -1,0 +1,95 @@
+"""python -m docs.generate: write the tables of options.md from the options' definitions."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from commonack_cli.main import commonack
+from commonack_lab.options.definitions import GROUPS, OPTIONS
+from commonack_lab.options.option import flag_name
+
+PAGE = Path(__file__).with_name("options.md")
+_PLACE = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+_STATED_DEFAULT = re.compile(r"(.*?)(?:  \[default: (.*)\])?", re.DOTALL)
+# What a help text means as code: options, models, names in capitals, and addresses.
+_CODE = re.compile(r"`.*?`|(--[a-z][a-z-]+|\S*[a-z\]]:[^\s]*[^\s,.]|COMMONACK_\*|\w+=\S*[^\s,.])")
+
+
+def with_current_tables(page: str) -> str:
+    """Raises KeyError unless the page has a place for each table."""
+    tables = _tables()
+    page = _PLACE.sub(lambda place: f"{place[1]}\n{tables.pop(place[2])}\n{place[3]}", page)
+    if tables:
+        raise KeyError(f"{PAGE.name} has no place for {', '.join(tables)}")
+    return page
+
+
+def _tables() -> dict[str, str]:
+    commands = dict(_commands_of(commonack))
+    taken = {
+        name: {o.name: o for o in command.params if isinstance(o, click.Option) and not o.hidden}
+        for name, command in commands.items()
+    }
+    rows: dict[str, list[list[str]]] = {group.name: [] for group in GROUPS}
+    usual = {}
+    for name, option in OPTIONS.items():
+        values = option.metavar or "|".join(option.choices)
+        usual[name] = _cells(name, values, option.default, option.help)
+        takers = ", ".join(command for command, own in taken.items() if name in own)
+        rows[option.group].append([*usual[name], takers])
+    differences = [
+        [f"`{command}`", *cells]
+        for command, own in taken.items()
+        for name, one in own.items()
+        if name and name != "scenario"
+        if (cells := _click_cells(name, one))[1:] != usual.get(name, [])[1:]
+    ]
+    jobs = ([f"`{_usage(n, c)}`", _prose(c.get_short_help_str(100))] for n, c in commands.items())
+    return {
+        "Commands": _table(["Command", "Job"], jobs),
+        **{name: _table(["Option", "Default", "Meaning", "In"], own) for name, own in rows.items()},
+        "Differences": _table(["Command", "Option", "Default", "Meaning"], differences),
+    }
+
+
+def _commands_of(group: click.Group, prefix: str = "") -> Iterator[tuple[str, click.Command]]:
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from _commands_of(command, f"{name} ")
+        else:
+            yield prefix + name, command
+
+
+def _usage(name: str, command: click.Command) -> str:
+    return " ".join([name, *command.collect_usage_pieces(click.Context(command))[1:]])
+
+
+def _click_cells(name: str, option: click.Option) -> list[str]:
+    default = option.default if isinstance(option.default, str | int | float) else None
+    return _cells(name, option.metavar or "", default, option.help or "")
+
+
+def _cells(name: str, values: str, default: object, help: str) -> list[str]:
+    """An option's flag, default and meaning. A help text may end with its default in words."""
+    parts = _STATED_DEFAULT.fullmatch(help)
+    assert parts
+    has_value = default is not None and default is not False
+    shown = _prose(parts[2]) if parts[2] else f"`{default}`" if has_value else ""
+    return [f"`{flag_name(name)} {values}".rstrip() + "`", shown, _prose(parts[1])]
+
+
+def _prose(text: str) -> str:
+    return _CODE.sub(lambda match: f"`{match[1]}`" if match[1] else match[0], text)
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "".join(
+        "| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines
+    )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(with_current_tables(PAGE.read_text("utf-8")), "utf-8")
