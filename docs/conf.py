@@ -18,6 +18,8 @@ root_doc = "docs/index"
 include_patterns = ["docs/**.md", "CHANGELOG.md", "CONTRIBUTING.md"]
 exclude_patterns = [".*", "site"]
 myst_heading_anchors = 3
+# Otherwise the two hyphens of an option in a docstring would become a dash.
+smartquotes = False
 default_role = "code"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True

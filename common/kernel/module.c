@@ -122,12 +122,14 @@ typedef struct {
 } question;
 
 static bool parse_question(PyObject *arguments, question *q) {
-    PyObject *item;
+    PyObject *payload, *item;
     long long round;
 
-    return PyArg_ParseTuple(arguments, "y#niLO", &q->payload, &q->size, &q->k, &q->variant, &round,
-                            &item) &&
-           check_frame(round, q->k, q->size <= MAX_BITS ? 8 * q->size : 0, q->variant) &&
+    if (!PyArg_ParseTuple(arguments, "SniLO", &payload, &q->k, &q->variant, &round, &item))
+        return false;
+    q->payload = (const uint8_t *)PyBytes_AsString(payload);
+    q->size = PyBytes_Size(payload);
+    return check_frame(round, q->k, q->size <= MAX_BITS ? 8 * q->size : 0, q->variant) &&
            digest_of(item, (uint64_t)round, &q->digest);
 }
 

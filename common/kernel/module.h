@@ -1,10 +1,9 @@
 /* What the files that touch Python share. They keep to the stable ABI, so one build serves every
- * Python from 3.11. */
+ * Python from 3.11. They use no format with a #, which 3.11 refuses in a build made with 3.13. */
 #ifndef MODULE_H
 #define MODULE_H
 
 #define Py_LIMITED_API 0x030B0000
-#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <stdbool.h>
 #include <stdint.h>

@@ -10,6 +10,7 @@ from commonack.errors import Drop
 from commonack.files.tables.device_column import possible_devices
 from commonack.ids import format_boot, format_device, split_number
 from commonack.net.addresses import format_source
+from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.rejects import Reject
 from commonack_basestation.core.station import Station
 from commonack_basestation.deny_list import DenyList
@@ -122,7 +123,7 @@ class Search:
         claimed = self._discards.unverified.get(device)
         if device in self._denied.devices:
             answer.notes = [Note("It is listed in --deny, so its uplinks are refused.")]
-        elif dropped and not (uplinks and uplinks[0].time >= dropped.time):
+        elif dropped and _outweighs(dropped, uplinks):
             answer.notes = [Note(_sentence("It", dropped, now))]
         elif uplinks:
             is_answered = uplinks[0].fate == Fate.ACKNOWLEDGED
@@ -130,6 +131,8 @@ class Search:
             answer.notes = [Note(_FATES[uplinks[0].fate][1])]
             answer.notes += [Note(_MISSED_ACK)] * _missed_an_ack(uplinks)
             answer.notes += [Note(_SHARED)] * _boots_alternate(uplinks)
+            if dropped and dropped.time >= uplinks[-1].time:
+                answer.notes.append(Note(_sentence("It also", dropped, now)))
         elif self._core.remembers(device):
             answer.verdict, seconds = "heard earlier", now - (self._heard.since or now)
             answer.notes = [Note(f"It has sent no uplink in the last {seconds:,.0f} seconds.")]
@@ -170,6 +173,19 @@ def _row(uplink: Heard, now: float) -> UplinkRow:
     boot, seq = split_number(uplink.number)
     fate = _FATES[uplink.fate][0]
     return UplinkRow(now - uplink.time, format_boot(boot), seq, format_source(uplink.source), fate)
+
+
+def _outweighs(dropped: Discard, uplinks: list[Heard]) -> bool:
+    """Whether an authentic datagram that was dropped is the latest news of its device.
+
+    Anyone can replay a request, or an uplink that was heard, so those never are.
+    """
+    if not uplinks:
+        return True
+    if dropped.is_request or dropped.time <= uplinks[0].time:
+        return False
+    number = read_uplink_header(dropped.datagram)[2]
+    return all(uplink.number != number for uplink in uplinks)
 
 
 def _missed_an_ack(uplinks: list[Heard]) -> bool:

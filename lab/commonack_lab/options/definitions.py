@@ -230,7 +230,7 @@ class ExperimentOptions(TypedDict, total=False):
         float | None,
         _TRAFFIC.value(
             "SECONDS",
-            "Instead of --arrivals: each device has one message in this time, and then drops it.",
+            "Instead of --arrivals: each device has a new message this often, in place of its last.",
             parse=float,
         ),
     ]

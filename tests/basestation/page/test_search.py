@@ -148,6 +148,16 @@ async def test_forgeries_neither_displace_nor_outvote_what_is_authentic():
     ]
 
 
+async def test_a_replay_leaves_a_device_heard_but_a_new_message_that_is_late_does_not():
+    station = Watched()
+    station.round(uplink(7, 0, 100))
+    station.round(uplink(7, 0, 100))
+    assert station.find(7).verdict == "acknowledged"
+    assert "It also has sent an uplink that came after" in station.find(7).notes[1].text
+    station.round(uplink(7, 1, 101))
+    assert station.find(7).verdict == "not heard"
+
+
 async def test_its_memory_is_bounded_and_a_device_beyond_it_was_heard_earlier(monkeypatch):
     monkeypatch.setattr(heard, "KEPT_UPLINKS", 100)
     station = Watched()
