@@ -230,7 +230,7 @@ class ExperimentOptions(TypedDict, total=False):
         float | None,
         _TRAFFIC.value(
             "SECONDS",
-            "Instead of --arrivals: each device has a new message this often, in place of its last.",
+            "Instead of --arrivals: each device has a message this often, in place of its last.",
             parse=float,
         ),
     ]
