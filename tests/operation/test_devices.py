@@ -1,5 +1,6 @@
 """Devices that are misconfigured or stolen, and keys that are handled carelessly."""
 
+import re
 import socket
 from contextlib import contextmanager
 
@@ -62,7 +63,8 @@ def test_new_payloads_under_old_numbers_are_not_acknowledged_and_the_device_is_n
         # After a false positive, repair must not take the old message for the new one.
         assert send(station, [(2, b"c")], mask=1) == [(False, True)]
     assert station.incidents("changed_copies") >= 2
-    assert station.messages.count("device 0x00000007 has sent another payload") == 1
+    named = r"device 0x00000007 at 127\.0\.0\.1:\d+ has sent another payload"
+    assert len(re.findall(named, station.messages)) == 1
     assert (stored(tmp_path / "m.db") if options else texts_in(station.out)) == ["a", "b", "c"]
 
 
