@@ -44,5 +44,8 @@ def sweep(context: click.Context, /, **values: Any) -> None:
     rows = work.rows
     show_rows([axis.name for axis in work.axes], rows, as_json=values["json"])
     exit_if_stopped(context, received)
-    if failed := sum(bool(row["error"]) for row in rows):
-        raise RunError(f"{failed} of the {len(rows)} points failed; the column `error` says why")
+    if errors := [row["error"] for row in rows if row["error"]]:
+        raise RunError(
+            f"{len(errors)} of the {len(rows)} points failed, and the column `error` of "
+            f"results.csv says why. The first: {errors[0]}"
+        )

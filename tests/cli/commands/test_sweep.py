@@ -211,6 +211,7 @@ def test_a_failed_point_has_its_error_and_users_text_stays_text(tmp_path):
     result = commonack("sweep", *options, cwd=tmp_path, status=1)
     assert "1 of the 3 points failed" in result.stderr
     rows = rows_in(tmp_path / "out")
+    assert rows[2]["error"].removeprefix("'") in result.stderr
     assert [row["traffic"] for row in rows] == ["'" + name for name in names]
     assert [(row["downlink.snr_db"], row["offered"]) for row in rows] == [("-1", "1")] * 2 + [
         ("-1", "")
