@@ -13,7 +13,7 @@ pytestmark = [
     *ON_THE_ENGINE,
     pytest.mark.skipif(not WORKER, reason="needs a Swarm, and DOCKER_HOST_2"),
 ]
-STACK = "commonack-test"
+STACK = "commonack-swarm-test"
 
 
 @pytest.fixture
