@@ -1,9 +1,11 @@
 """python -m benchmarks [NAME...]. It exits 1 if a target is missed."""
 
+import compileall
 import importlib
 import sys
 
 from benchmarks.finding import Finding
+from benchmarks.release import PACKAGES
 
 NAMES = (
     *("size", "encoding", "memory", "station", "page", "million", "store", "simulator", "scale"),
@@ -15,6 +17,9 @@ def main(names: list[str]) -> int:
     if unknown := set(names) - set(NAMES):
         print(f"no benchmark {min(unknown)!r}; choose from {', '.join(NAMES)}", file=sys.stderr)
         return 2
+    # In a new clone, the first process would otherwise be measured while it compiles the modules.
+    for package in PACKAGES:
+        compileall.compile_dir(package, quiet=1)
     missed = 0
     for name in names or NAMES:
         module = importlib.import_module(f"benchmarks.{name}")
