@@ -41,6 +41,10 @@ class Address(NamedTuple):
         return ":" in self.host
 
     @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if self.is_ipv6 else socket.AF_INET
+
+    @property
     def is_name(self) -> bool:
         try:
             ipaddress.ip_address(self.host)
@@ -59,8 +63,7 @@ class Address(NamedTuple):
     def new_socket(self) -> socket.socket:
         """A UDP socket of this address's family. Raises InputError if the machine lacks that."""
         try:
-            family = socket.AF_INET6 if self.is_ipv6 else socket.AF_INET
-            return socket.socket(family, socket.SOCK_DGRAM)
+            return socket.socket(self.family, socket.SOCK_DGRAM)
         except OSError as error:
             raise InputError(f"cannot open a socket for {self}: {reason(error)}") from None
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import msgspec
 
 from commonack.errors import CommonackError, InputError
+from commonack.files.whole_file import write_whole
 from commonack.net import addresses
 from commonack.net.status import page_url
 
@@ -30,7 +31,7 @@ class PageFiles:
         )
 
     def announce(self, address: str) -> None:
-        _replace(self.address, address.encode())
+        write_whole(self.address, address.encode(), sync=False)
 
     def take_outcomes(self) -> object:
         """The latest outcomes, or None. The call also asks for newer ones."""
@@ -81,7 +82,7 @@ class RunPage:
             # The page goes without if the disk is full, or the logs are too short to join.
             with suppress(OSError, CommonackError):
                 files.watched.unlink()
-                _replace(files.outcomes, msgspec.json.encode(self.measure()))
+                write_whole(files.outcomes, msgspec.json.encode(self.measure()), sync=False)
             pause = max((time.monotonic() - started) / _SHARE, _SHORTEST_PAUSE)
             self._next_measure = started + pause
 
@@ -89,13 +90,6 @@ class RunPage:
 def _is_free(text: str) -> bool:
     with suppress(InputError, OSError):
         address = addresses.resolve(text, "metrics", any_port=True)
-        family = socket.AF_INET6 if address.is_ipv6 else socket.AF_INET
-        socket.create_server(address.for_socket, family=family).close()
+        socket.create_server(address.for_socket, family=address.family).close()
         return True
     return False
-
-
-def _replace(file: Path, content: bytes) -> None:
-    """Write a file so that its reader never sees a part of it."""
-    (draft := file.with_suffix(".new")).write_bytes(content)
-    draft.replace(file)

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from commonack.errors import InputError, RunError
 from commonack.files.textfile import MEBIBYTE, read_text
+from commonack.files.whole_file import write_whole
 from commonack_lab.sweeping.task import Measured
 
 VERSION = 1
@@ -46,13 +47,8 @@ class Folder:
 
     def replace(self, name: str, content: bytes) -> None:
         """Write a file whole, so that no reader sees half of it. Raises RunError."""
-        draft = self.path / f"{name}.new"
         with _writing(self.path / name):
-            with draft.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.path / name)
+            write_whole(self.path / name, content, sync=True)
 
 
 @contextmanager
