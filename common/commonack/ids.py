@@ -51,11 +51,6 @@ def format_message(device: int, number: int) -> str:
     return f"{format_device(device)}-{(number >> SEQ_BITS).to_bytes(5).hex()}-{number & SEQ_MASK}"
 
 
-def device_of(message: str) -> int:
-    """The device identifier in a message name of the form DEVICE-BOOT-SEQ."""
-    return int(message.partition("-")[0], 16)
-
-
 def parse_device(text: str) -> int:
     """Read an identifier as people type it: decimal, or hex after 0x. Raises InputError."""
     text = text.strip().lower()

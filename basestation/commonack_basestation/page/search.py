@@ -8,7 +8,7 @@ import msgspec
 
 from commonack.errors import Drop
 from commonack.files.tables.device_column import possible_devices
-from commonack.ids import format_boot, format_device, split_number
+from commonack.ids import format_boot, format_device, id_bits, split_number
 from commonack.net.addresses import format_source
 from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.rejects import Reject
@@ -129,8 +129,10 @@ class Search:
             is_answered = uplinks[0].fate == Fate.ACKNOWLEDGED
             answer.verdict = "acknowledged" if is_answered else "unacknowledged"
             answer.notes = [Note(_FATES[uplinks[0].fate][1])]
-            answer.notes += [Note(_MISSED_ACK)] * _missed_an_ack(uplinks)
-            answer.notes += [Note(_SHARED)] * _boots_alternate(uplinks)
+            if _missed_an_ack(uplinks):
+                answer.notes.append(Note(_MISSED_ACK))
+            if _boots_alternate(uplinks):
+                answer.notes.append(Note(_SHARED))
             if dropped and dropped.time >= uplinks[-1].time:
                 answer.notes.append(Note(_sentence("It also", dropped, now)))
         elif self._core.remembers(device):
@@ -155,7 +157,7 @@ class Search:
     def _agent_with_a_wrong_key(self, now: float) -> Discard | None:
         """An agent with a root key signs its requests with a random 64-bit identifier."""
         for discard in reversed(self._discards.unverified.values()):
-            is_wide = (discard.device or 0) >> 32
+            is_wide = id_bits([discard.device or 0]) == 64
             if discard.is_request and is_wide and now - discard.time < _RECENT_SECONDS:
                 return discard
         return None
