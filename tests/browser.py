@@ -1,5 +1,6 @@
 """Chromium, with a record of what it complains of and what it asks for."""
 
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -8,6 +9,11 @@ import pytest
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(not BROWSER, reason="needs chromium")
 PATIENCE_MS = 60_000
+
+
+def url_of(process):
+    lines = (re.search("the live page is at (.*)", line) for line in process.stderr)
+    return next(filter(None, lines))[1]
 
 
 @contextmanager

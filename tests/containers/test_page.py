@@ -2,12 +2,11 @@
 
 import json
 import os
-import re
 import shlex
 import subprocess
 import sys
 
-from tests.browser import needs_browser
+from tests.browser import needs_browser, url_of
 from tests.containers.engine import ON_THE_ENGINE, output_of
 from tests.support import ROOT, TIMEOUT
 
@@ -34,8 +33,7 @@ def test_the_page_is_published_on_loopback_and_the_rest_stays_internal(tmp_path,
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([ROOT / "docker/experiment", "1"], cwd=tmp_path, **pipes) as experiment:
         try:
-            lines = (re.search("the live page is at (.*)", line) for line in experiment.stderr)
-            url = next(filter(None, lines))[1]
+            url = url_of(experiment)
             names = output_of("docker", "ps", "-q", "--filter", "name=commonack-experiment").split()
             services = {
                 one["Config"]["Labels"]["com.docker.compose.service"]: one["NetworkSettings"]

@@ -6,16 +6,11 @@ import signal
 from playwright.sync_api import expect
 
 from commonack import save_key
-from tests.browser import needs_browser, open_page, search
+from tests.browser import needs_browser, open_page, search, url_of
 from tests.support import OTHER_KEY, TIMEOUT, free_port
 
 pytestmark = needs_browser
 HOSTILE = "<img src=x onerror=alert(1)>"
-
-
-def url_of(process):
-    lines = (re.search("the live page is at (.*)", line) for line in process.stderr)
-    return next(filter(None, lines))[1]
 
 
 def has_points(at_least):
