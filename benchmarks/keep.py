@@ -17,7 +17,7 @@ from benchmarks.finding import Finding
 from benchmarks.processes import COMMONACK, network_options, python
 from benchmarks.store import message
 from commonack import RootKey, save_key
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store import Store
 
 OLD = 500_000
 # Further old rows that one reader has not read yet, so `--keep` must not delete them.
@@ -44,11 +44,11 @@ def run() -> Iterator[Finding]:
 
 
 def _fill(path: Path) -> None:
-    with open_store(path) as store:
+    with closing(Store(path)) as store:
         for first in range(0, OLD + UNREAD, 1000):
-            store.add([replace(message(n), time=0) for n in range(first, first + 1000)])
-        store.file.save_position("output", OLD + UNREAD)
-        store.file.save_position("slow", OLD)
+            store.file.add([replace(message(n), time=0) for n in range(first, first + 1000)])
+        store.file.save_readers({"output": OLD + UNREAD}, {})
+        store.file.save_readers({"slow": OLD}, {})
 
 
 def _count(path: Path, condition: str) -> int:

@@ -15,7 +15,7 @@ from benchmarks.processes import COMMONACK, cpu_seconds, network_options, python
 from commonack import RootKey, save_key
 from commonack.net.addresses import free_port
 from commonack_basestation import Message
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store import Store
 
 MESSAGES = 30_000
 _LONGEST_SECONDS = 300
@@ -41,9 +41,9 @@ def run() -> Iterator[Finding]:
 def _publish(folder: Path, port: int) -> tuple[float, float]:
     """Publish a stored backlog. Returns messages a second, and the station's CPU seconds each."""
     save_key(RootKey.generate(), folder / "key")
-    with open_store(folder / "store") as store:
-        store.add([Message(n, 0, 0, 0, 0, os.urandom(32)) for n in range(MESSAGES)])
-        store.file.save_position("output", MESSAGES)
+    with closing(Store(folder / "store")) as store:
+        store.file.add([Message(n, 0, 0, 0, 0, os.urandom(32)) for n in range(MESSAGES)])
+        store.file.save_readers({"output": MESSAGES}, {})
     address, group = network_options()
     options = "--key-file", folder / "key", "--listen", address, "--group", group
     readers = "--store", folder / "store", "--mqtt", f"mqtt://127.0.0.1:{port}"

@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks.finding import Finding
 from benchmarks.load import highest_rate, loaded_station
 from commonack_basestation import Message
-from commonack_basestation.delivery.store.store import Store, open_store
+from commonack_basestation.delivery.store.store import Store
 
 ROWS, DEVICES, K = 5_000_000, 100_000, 1000
 # The large store takes this many turns, each beside a new empty store. Together they cover two
@@ -47,10 +47,10 @@ def run() -> Iterator[Finding]:
         _fill(path)
         yield Finding("seconds to migrate it from version 1", _seconds_to_open(path))
         large, empty = [0.0, 0.0], [0.0, 0.0]
-        with open_store(path) as store:
+        with closing(Store(path)) as store:
             for turn in range(TURNS):
                 _store_rounds(store, ROWS + turn * ROUNDS * K, large)
-                with open_store(Path(name, f"empty{turn}")) as new:
+                with closing(Store(Path(name, f"empty{turn}"))) as new:
                     _store_rounds(new, 0, empty)
         count = TURNS * ROUNDS
         detail = f"{1e3 * large[0] / count:.3g} ms against {1e3 * empty[0] / count:.3g} ms"
@@ -58,12 +58,12 @@ def run() -> Iterator[Finding]:
         detail = f"{large[1] / count / K:.0f} bytes a message against {empty[1] / count / K:.0f}"
         yield Finding("bytes written, likewise", large[1] / empty[1], detail, at_most=2)
         yield Finding("seconds to restart", _seconds_to_open(path), at_most=5)
-        with open_store(path) as store:
-            last, started = store.file.last_id(), time.perf_counter()
-            store.add([message(n) for n in range(0, last, last // K)])
+        with closing(Store(path)) as store:
+            last, started = store.file.last_id, time.perf_counter()
+            store.file.add([message(n) for n in range(0, last, last // K)])
             detail = f"of {K}, oldest to newest, in {1e3 * (time.perf_counter() - started):.0f} ms"
-            yield Finding("copies stored again", store.file.last_id() - last, detail, at_most=0)
-            store.file.save_position("output", last)
+            yield Finding("copies stored again", store.file.last_id - last, detail, at_most=0)
+            store.file.save_readers({"output": last}, {})
         with loaded_station(DEVICES, "--store", path) as station:
             yield Finding("messages a second that a station holds with it", highest_rate(station))
 
@@ -78,7 +78,7 @@ def _fill(path: Path) -> None:
 
 def _seconds_to_open(path: Path) -> float:
     started = time.perf_counter()
-    with open_store(path):
+    with closing(Store(path)):
         return time.perf_counter() - started
 
 
@@ -87,7 +87,7 @@ def _store_rounds(store: Store, first: int, totals: list[float]) -> None:
     rounds = [[message(first + r * K + n) for n in range(K)] for r in range(ROUNDS)]
     started, written = time.perf_counter(), _bytes_written()
     for messages in rounds:
-        store.add(messages)
+        store.file.add(messages)
     store.file.database.checkpoint(wait=False)
     totals[0] += time.perf_counter() - started
     totals[1] += _bytes_written() - written

@@ -37,8 +37,8 @@ from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
+from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.direct_sink import DirectSink
 from commonack_device import DeviceConfig
 from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet
@@ -101,18 +101,34 @@ def announcement(round, probability, key=KEY):
     return seal_announcement(Mac(key.group), Announcement(round, probability))
 
 
-def new_station(first_round=100, now=0.0, sink=None, **settings):
-    config = StationConfig(**{"round_ms": 1000} | settings)
-    sink = sink or DirectSink(lambda messages: None)
-    return Station(KEY, round_settings(config, 1), sink, first_round=first_round, now=now)
+def new_station(first_round=100, now=0.0, has_store=False, **settings):
+    config = round_settings(StationConfig(**{"round_ms": 1000} | settings), 1)
+    return Station(KEY, config, first_round=first_round, now=now, has_store=has_store)
 
 
-def close_round(station, *datagrams):
+def keep_all(batch):
+    return Receipt(batch, len(batch.messages))
+
+
+def keeping_in(store):
+    return lambda batch: store.keep(batch)[0]
+
+
+def both_steps(station, time=0, keep=keep_all):
+    """End a round, and build its frames. `keep` gives a batch's receipt."""
+    return station.build_frames([keep(station.end_round(time))])
+
+
+def ack_of(closed):
+    return decode_payload(*open_frame(Mac(KEY.group), closed.frames[0], 4))
+
+
+def close_round(station, *datagrams, keep=keep_all):
     """The round that these datagrams make, and its first frame's ACK."""
     for datagram in datagrams:
         station.receive(datagram)
-    closed = station.close_round(0)
-    return closed, decode_payload(*open_frame(Mac(KEY.group), closed.frames[0], 4))
+    closed = both_steps(station, keep=keep)
+    return closed, ack_of(closed)
 
 
 def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, journal=None, **settings):
@@ -139,7 +155,7 @@ def play_rounds(station, fleet, rounds, *, lose_frames=()):
         now = station.deadline
         for _, datagram in poll_until(fleet, now):
             station.receive(datagram)
-        closed = station.close_round(now)
+        closed = both_steps(station, now)
         station.frame_sent(now)
         messages += closed.messages
         if index not in lose_frames:

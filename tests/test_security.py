@@ -3,21 +3,24 @@
 import asyncio
 import random
 import socket
+from contextlib import closing
 
 import pytest
 
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.net import addresses
 from commonack.wire.uplink import nonce_of, read_uplink_header
-from commonack_basestation.delivery.store.sink import StoreSink
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store import Store
 from commonack_device import DeviceConfig, connect
 from commonack_device.traffic.sources import Poisson
 from tests.support import (
     HASHING,
     KEY,
     assert_binomial,
+    both_steps,
     frame,
+    keep_all,
+    keeping_in,
     new_fleet,
     new_station,
     poll_until,
@@ -86,17 +89,16 @@ def test_an_insider_cannot_switch_a_device_to_a_list_that_names_it(
 def test_replaying_every_uplink_in_every_round_delivers_nothing_twice(tmp_path, with_store):
     fleet = new_fleet(Poisson(devices=5, arrivals=1, rounds=40), repair=True)
     recorded, delivered, now = [], [], 0
-    with open_store(tmp_path / "store.db") as store:
+    with closing(Store(tmp_path / "store.db")) as store:
         # The second start's rounds share the first's low 16 bits, which an uplink shows.
         for first_round in (100, 2**16 + 100, 2**39):
-            sink = StoreSink(lambda messages: None, store) if with_store else None
-            station = new_station(first_round, now, sink)
+            station = new_station(first_round, now, with_store)
             for _ in range(25):
                 now = station.deadline
                 recorded += [uplink for _, uplink in poll_until(fleet, now)]
                 for uplink in recorded * 2:
                     station.receive(uplink)
-                closed = station.close_round(now)
+                closed = both_steps(station, now, keeping_in(store) if with_store else keep_all)
                 station.frame_sent(now)
                 fleet.receive(closed.frames[0], now)
                 delivered += [(m.device, m.seq) for m in closed.messages]

@@ -1,21 +1,26 @@
 """The asyncio daemon: the station's core on real sockets."""
 
 import asyncio
+import concurrent.futures
+import math
 import time
-from collections import Counter
-from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from typing import TYPE_CHECKING, TypeVar
 
 from commonack.files.log import Log
-from commonack.incidents import occurred
+from commonack.files.worker import Worker
+from commonack.incidents import occurred, total
 from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.tasks import in_background
 from commonack.problems import problems_of
+from commonack.timing import LAST_SEND
 from commonack_basestation.config import StationConfig
+from commonack_basestation.core.closed_round import ClosedRound
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.destinations import Destinations
-from commonack_basestation.delivery.direct_sink import DirectSink
-from commonack_basestation.delivery.store.maintenance import maintain_store
+from commonack_basestation.delivery.errand import Errand
+from commonack_basestation.delivery.keeper import Keeper
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import StationLink
@@ -29,8 +34,18 @@ if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt.publisher import Publisher
     from commonack_basestation.link.pcap import Capture
 
-# How often to check for a moved store or a changed listening address, whatever the round length.
+T = TypeVar("T")
+
+# How often to check for a changed listening address, whatever the round length.
 _WATCH_SECONDS = 0.25
+# So many new messages are worth a commit of their own at any time in a round.
+_EARLY_MESSAGES = 250
+# Fewer wait until most devices have sent, but at least until this long before the round's end.
+_EARLIEST_SECONDS = 2
+# How long `reload` waits for the list of denied devices. A slower read takes effect when it ends.
+_RELOAD_SECONDS = 0.05
+# /health fails once a round's frames are this much overdue.
+_STUCK_SECONDS = 5
 
 
 class BaseStation:
@@ -48,7 +63,7 @@ class BaseStation:
         core: Station,
         uplink: Listener,
         downlink: FrameSender,
-        outlet: DirectSink,
+        outlet: Keeper,
         log: Log,
         capture: "Capture | None",
         publisher: "Publisher | None",
@@ -61,8 +76,12 @@ class BaseStation:
         self.rounds = 0
         self._core = core
         self._link = StationLink(uplink, downlink, capture)
+        self._keeper = outlet
         self._destinations = Destinations(outlet, publisher)
         self._log = log
+        self._logging = Errand(core.period)
+        self._now = asyncio.get_running_loop().time
+        self._losses = 0
         self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
         self._warnings = RoundWarnings(core.period, core.rejects.explain)
@@ -72,13 +91,13 @@ class BaseStation:
     @property
     def delivered(self) -> int:
         """How many messages have been passed to `deliver`."""
-        return self._destinations.sink.delivered
+        return self._keeper.collector.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
         parts = self._core, self._destinations, self._link, self._log
-        return occurred(sum((part.incidents for part in parts), Counter[str]()))
+        return occurred(total(*(part.incidents for part in parts)))
 
     def reload(self) -> None:
         """Do what the command does at SIGHUP: read `deny` again, and reopen rotated files.
@@ -86,7 +105,8 @@ class BaseStation:
         Messages that the MQTT broker has refused are also retried. If `deny` can't be read, the
         earlier list stays in force, and /health says so.
         """
-        self._denied.reload()
+        with closing(Worker("deny")) as worker:
+            concurrent.futures.wait([worker.submit(self._denied.reload)], _RELOAD_SECONDS)
         self._deny()
         self._destinations.reload()
         self._log.reopen_if_moved()
@@ -99,8 +119,9 @@ class BaseStation:
         return self._view
 
     def _deny(self) -> None:
-        self._core.deny(self._denied.devices)
-        self._link.frames.deny(self._denied.devices)
+        self._denied_now = self._denied.devices
+        self._core.deny(self._denied_now)
+        self._link.frames.deny(self._denied_now)
 
     def _metrics(self) -> list[Metric]:
         return [
@@ -111,54 +132,99 @@ class BaseStation:
         ]
 
     def _problems(self) -> list[str]:
-        return self._link.problems + problems_of(self._denied.health) + self._destinations.problems
-
-    async def _watch(self) -> None:
-        """Notice a store that the operator has moved, and an address that has changed."""
-        while True:
-            await asyncio.sleep(_WATCH_SECONDS)
-            self._destinations.sink.reopen_if_moved()
-            self._link.maintain(asyncio.get_running_loop().time())
-            self.address = str(self._link.socket.address)
-
-    async def _run(self) -> None:
-        sink = self._destinations.sink
-        async with (
-            in_background(self._watch()),
-            in_background(maintain_store(self._core, sink.maintenance_step))
-            if sink.needs_maintenance
-            else nullcontext(),
-        ):
-            await self._run_rounds()
-
-    async def _run_rounds(self) -> None:
-        loop, core = asyncio.get_running_loop(), self._core
-        while True:
-            await self._link.wait(core.deadline, promptly=core.lateness.watchful)
-            # Read the clock before the socket: all that arrived by the deadline then counts.
-            now = loop.time()
-            self._link.receive(core.receive_all)
-            core.note_read(now)
-            if now >= core.deadline:
-                await self._close_round(loop)
+        problems = self._link.problems + problems_of(self._denied.health)
+        if (overdue := self._now() - self._core.deadline) > _STUCK_SECONDS:
+            problems.append(f"a frame has waited for {overdue:.0f} s, for `deliver` or its encoder")
+        return problems + self._destinations.problems
 
     def _note_incidents(self) -> dict[str, int]:
         self._log.note_incidents(incidents := self.incidents, self._core.lateness.worst)
         return incidents
 
-    async def _close_round(self, loop: asyncio.AbstractEventLoop) -> None:
+    async def _watch(self) -> None:
+        """Notice a changed address, and a list of denied devices that was slow to read."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._link.maintain(self._now())
+            self.address = str(self._link.socket.address)
+            if self._denied.devices is not self._denied_now:
+                self._deny()
+
+    async def _run(self) -> None:
+        with closing(Worker("encoder")) as encoder:
+            try:
+                async with in_background(self._watch()):
+                    while True:
+                        end_time = await self._collect_uplinks()
+                        await self._send_frames(await self._close_round(end_time, encoder))
+            finally:
+                await self._logging.close()
+
+    async def _collect_uplinks(self) -> float:
+        """Read uplinks until the deadline, and store what can be stored ahead of it.
+
+        Returns the round's end in Unix seconds, which is the time of all its messages.
+        """
+        core, keeper = self._core, self._keeper
+        if self._losses != keeper.losses:
+            self._losses = keeper.losses
+            core.forget_messages()
+        store_at = core.deadline - min((1 - LAST_SEND) * core.period, _EARLIEST_SECONDS)
+        end_time = None
+        while True:
+            wake_at = store_at if keeper.has_store and self._now() < store_at else core.deadline
+            await self._link.wait(wake_at, promptly=core.lateness.watchful)
+            # Read the clock before the socket: all that arrived by the deadline then counts.
+            now = self._now()
+            self._read_uplinks()
+            if now >= core.deadline:
+                return end_time or time.time()
+            fewest = 1 if now >= store_at else _EARLY_MESSAGES
+            if core.work_ahead() >= fewest and keeper.takes_early_batch:
+                end_time = end_time or time.time() + core.deadline - self._now()
+                keeper.start(core.take_batch(end_time))
+
+    def _read_uplinks(self) -> None:
+        now = self._now()
+        self._link.receive(self._core.receive_all)
+        self._core.note_read(now)
+
+    async def _close_round(self, end_time: float, encoder: Worker) -> ClosedRound:
+        core, socket = self._core, self._link.socket
+        core.note_socket_drops(socket.kernel_drops())
+        keeping = self._keeper.end_round(core.end_round(end_time))
+        receipts = await self._reading_during(keeping, self._read_uplinks)
+        # Some schemes take long to encode, so a thread does that. It has the core to itself, while
+        # new datagrams wait in memory, where there is more room than in the socket.
+        building = encoder.run(core.build_frames, receipts, self._now)
+        return await self._reading_during(building, socket.read_ahead)
+
+    async def _reading_during(self, work: Awaitable[T], read: Callable[[], None]) -> T:
+        """Await `work`, and call `read` whenever datagrams are waiting meanwhile."""
+        task, alarm = asyncio.ensure_future(work), self._link.socket.alarm
+        task.add_done_callback(lambda _: alarm.ring())
+        try:
+            while not task.done():
+                await alarm.wait(math.inf)
+                read()
+        finally:
+            task.cancel()
+        return task.result()
+
+    async def _send_frames(self, closed: ClosedRound) -> None:
         core, link = self._core, self._link
-        core.note_socket_drops(link.socket.kernel_drops())
-        closed = core.close_round(time.time(), link.socket.read_ahead, loop.time)
         # Send the frames last, so that nothing is acknowledged before it is delivered and logged.
         if self._log.enabled:
             self._log.write(*round_records(closed))
+            if self._logging.is_idle:
+                self._logging.start(self._log.flush())
+            await self._logging.wait()
         self.rounds += 1
         await link.frames.send(closed.datagrams)
-        self._by_round.observe(closed, loop.time() - core.deadline)
-        core.frame_sent(loop.time())
+        self._by_round.observe(closed, self._now() - core.deadline)
+        core.frame_sent(self._now())
         link.flush_capture()
-        self._warnings.end_round(closed, core.lateness.worst, loop.time())
+        self._warnings.end_round(closed, core.lateness.worst, self._now())
         incidents = self._note_incidents()
         if self._view:
             self._view.observe(closed, incidents)

@@ -14,9 +14,9 @@ from commonack.net import addresses, receiver
 from commonack.net.status import serve_status
 from commonack.net.tasks import in_background, require_unix
 from commonack_basestation.config import StationConfig, round_settings
-from commonack_basestation.core.message import Deliver
 from commonack_basestation.core.station import Station
 from commonack_basestation.daemon import BaseStation
+from commonack_basestation.delivery.collector import Deliver
 from commonack_basestation.delivery.destinations import open_destinations
 from commonack_basestation.delivery.options import DEFAULT_NETWORK, DeliveryOptions, FilePath
 from commonack_basestation.deny_list import DenyList
@@ -55,10 +55,11 @@ async def serve(
 ) -> AsyncIterator[BaseStation]:
     """Run a station for the length of an `async with` block.
 
-    `deliver` is a plain function that gets each round's new messages before they are acknowledged.
-    The frame waits for it, so it should be quick. If it raises, the messages are not acknowledged,
-    and the block ends with that error. With a `store`, `deliver` first gets any stored messages
-    that it has not had yet. The keyword arguments are the options of docs/options.md.
+    `deliver` gets each round's new messages before they are acknowledged. It is called on the event
+    loop, and if it returns a coroutine, as an `async def` does, that is awaited. The frame waits
+    for it, so it should be quick. If it raises, the messages are not acknowledged, and the block
+    ends with that error. With a `store`, `deliver` first gets any stored messages that it has not
+    had yet. The keyword arguments are the options of docs/options.md.
 
     Raises InputError for a bad argument, or a device's key in place of the root key. Raises
     RunError if a file can't be maintained.
@@ -67,8 +68,10 @@ async def serve(
     config = config or StationConfig()
     if not isinstance(key, RootKey):
         raise InputError("a station needs the network's root key, not one device's key")
-    if not callable(deliver) or inspect.iscoroutinefunction(deliver):
-        raise InputError("must be a plain function, not a coroutine", option="deliver")
+    # Calling a generator function runs none of its code, so the messages would be lost.
+    is_generator = inspect.isgeneratorfunction(deliver) or inspect.isasyncgenfunction(deliver)
+    if not callable(deliver) or is_generator:
+        raise InputError("must be a plain or an async function, without yield", option="deliver")
     link_options = LinkOptions(
         listen=listen,
         delivery=delivery,
@@ -95,8 +98,8 @@ async def serve(
         # The log closes after the destinations, so that its final counts include the messages
         # that the broker never got.
         log_stack = await stack.enter_async_context(AsyncExitStack())
-        sink, publisher = await stack.enter_async_context(
-            open_destinations(deliver, delivery_options)
+        keeper, publisher = await stack.enter_async_context(
+            open_destinations(deliver, delivery_options, config.round_ms / 1000)
         )
         capture = None
         if pcap is not None:
@@ -104,10 +107,11 @@ async def serve(
             from commonack_basestation.link.pcap import Capture
 
             capture = stack.enter_context(closing(Capture(pcap, listener.socket.address)))
-        record = log_stack.enter_context(open_log(log))
+        record = log_stack.enter_context(open_log(log, exclusive=True))
         now = asyncio.get_running_loop().time()
-        core = Station(key, settings, sink, first_round=secrets.randbelow(ROUNDS), now=now)
-        station = BaseStation(core, listener, frames, sink, record, capture, publisher, denied)
+        first_round = secrets.randbelow(ROUNDS)
+        core = Station(key, settings, first_round=first_round, now=now, has_store=keeper.has_store)
+        station = BaseStation(core, listener, frames, keeper, record, capture, publisher, denied)
         page = None if metrics is None else LivePage(station._open_view(config), hosts)
         if page:
             status = serve_status(metrics, station, page.respond)

@@ -4,15 +4,12 @@ An item is bytes, or an integer of up to 64 bits. There are 1 to 16,383 items, o
 range. An encoder returns the variant and the payload, or None if no variant has a solution.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 def encode_ribbon(
     items: list[int | bytes], bits: int, round: int, /
 ) -> tuple[int, bytes] | None: ...
-def encode_le(
-    items: list[int | bytes], bits: int, round: int, pause: Callable[[], None], /
-) -> tuple[int, bytes] | None: ...
+def encode_le(items: list[int | bytes], bits: int, round: int, /) -> tuple[int, bytes] | None: ...
 def is_in_ribbon(
     payload: bytes, k: int, variant: int, round: int, item: int | bytes, /
 ) -> bool: ...

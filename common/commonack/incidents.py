@@ -1,6 +1,7 @@
 """Incidents are drops and faults that no channel model caused. Their names and explanations."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 
 from commonack import timing
@@ -80,6 +81,11 @@ _EXPLANATIONS: dict[str, str] = {
     UNLISTED_GATEWAYS: "datagrams from a gateway or an address that --gateways doesn't list",
 }
 NAMES = tuple(map(str, _EXPLANATIONS))
+
+
+def total(*counts: Mapping[str, int]) -> Counter[str]:
+    """The sum of several parts' counts. Each is copied first, as another thread may change it."""
+    return sum((Counter(dict(part)) for part in counts), Counter[str]())
 
 
 def occurred(counts: Mapping[str, int]) -> dict[str, int]:

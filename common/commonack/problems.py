@@ -1,6 +1,7 @@
 """Telling an operator about a daemon's trouble, without filling the log."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Hashable, Mapping
 
@@ -21,19 +22,27 @@ class JobHealth:
     As a context manager it records and suppresses a RunError from its block, and counts a clean
     exit as a success. A failure is logged once for as long as its cause lasts, followed by the text
     `meanwhile`. The text `recovery` is logged when the job works again. `counts_as` may give a
-    counter, and the name to count each failure under.
+    counter, and the name to count each failure under. A success counts only once `steady_seconds`
+    have passed without a failure, so that a job which works now and then doesn't fill the log.
 
     Attributes:
         problem: why the last attempt failed, if it did. /health shows it.
     """
 
     def __init__(
-        self, *, meanwhile: str, recovery: str, counts_as: tuple[Counter[str], str] | None = None
+        self,
+        *,
+        meanwhile: str,
+        recovery: str,
+        counts_as: tuple[Counter[str], str] | None = None,
+        steady_seconds: float = 0,
     ) -> None:
         self.problem: str | None = None
         self._counts_as = counts_as
         self._meanwhile = meanwhile
         self._recovery = recovery
+        self._steady_seconds = steady_seconds
+        self._steady_at = 0.0
 
     def fail(self, cause: object) -> None:
         if self._counts_as:
@@ -43,11 +52,12 @@ class JobHealth:
         if problem != self.problem:
             _logger.warning("%s", problem)
         self.problem = problem
+        self._steady_at = time.monotonic() + self._steady_seconds
 
     def succeed(self) -> None:
-        if self.problem:
+        if self.problem and time.monotonic() >= self._steady_at:
             _logger.info("%s", self._recovery)
-        self.problem = None
+            self.problem = None
 
     def __enter__(self) -> None:
         pass

@@ -47,10 +47,10 @@ double gamma_draw(block salt, block point, double shape);
 int ribbon_encode(const block *digests, size_t k, uint8_t *payload, size_t bits);
 bool ribbon_holds(block digest, size_t k, unsigned variant, const uint8_t *payload, size_t bits);
 
-/* le.c. K is at most `bits`. `pause` is called now and then in long work, and returns false to end
- * it. */
-int le_encode(const block *digests, size_t k, uint8_t *payload, size_t bits, bool (*pause)(void *),
-              void *context);
+/* le.c. K is at most `bits`. `goes_on` is called now and then in long work, and returns false to
+ * end it. */
+int le_encode(const block *digests, size_t k, uint8_t *payload, size_t bits,
+              bool (*goes_on)(void *), void *context);
 bool le_holds(block digest, size_t k, unsigned variant, const uint8_t *payload, size_t bits);
 
 #endif

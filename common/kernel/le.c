@@ -10,8 +10,8 @@
 
 /* A multiple of the pivot row is looked up by each DIGIT bits of its factor. */
 enum { DIGIT = 4, MULTIPLES = 1 << DIGIT, MAX_DIGITS = 32 / DIGIT };
-/* `pause` is called after about this many words have been added, which takes a few ms. */
-enum { PAUSE_WORDS = 4000000 };
+/* `goes_on` is called after about this many words have been added, which takes a few ms. */
+enum { WORDS_BETWEEN_CHECKS = 4000000 };
 
 typedef struct {
     uint64_t polynomial, lowest_bits;
@@ -128,7 +128,7 @@ static inline void add_multiple(const layout *l, uint64_t *restrict words, size_
 
 /* Brings the rows to echelon form, with each pivot 1 and in `columns`. Returns the rank. */
 static long eliminate(const layout *l, uint64_t **rows, size_t *columns, uint64_t *tables,
-                      bool (*pause)(void *), void *context) {
+                      bool (*goes_on)(void *), void *context) {
     size_t rank = 0, work = 0;
 
     for (size_t column = 0; column < l->k; column++) {
@@ -146,8 +146,8 @@ static long eliminate(const layout *l, uint64_t **rows, size_t *columns, uint64_
         for (size_t row = rank; row < l->k; row++)
             add_multiple(l, rows[row] + first, count, tables,
                          rows[row][first] >> shift & low_bits(l->b));
-        if ((work += (l->k - rank) * count * l->digits) > PAUSE_WORDS) {
-            if (!pause(context)) return INTERRUPTED;
+        if ((work += (l->k - rank) * count * l->digits) > WORDS_BETWEEN_CHECKS) {
+            if (!goes_on(context)) return INTERRUPTED;
             work = 0;
         }
     }
@@ -174,8 +174,8 @@ static bool substitute(const layout *l, uint64_t **rows, const size_t *columns, 
     return true;
 }
 
-int le_encode(const block *digests, size_t k, uint8_t *payload, size_t bits, bool (*pause)(void *),
-              void *context) {
+int le_encode(const block *digests, size_t k, uint8_t *payload, size_t bits,
+              bool (*goes_on)(void *), void *context) {
     layout l = layout_of(k, bits);
     size_t table_rows = l.digits * MULTIPLES;
     uint64_t *matrix = malloc(((k + table_rows) * l.words + k) * sizeof *matrix);
@@ -189,7 +189,8 @@ int le_encode(const block *digests, size_t k, uint8_t *payload, size_t bits, boo
 
         for (size_t i = 0; i < k; i++)
             fill_row(&l, rows[i] = matrix + i * l.words, stream_of(digests[i], variant));
-        if ((rank = eliminate(&l, rows, columns, tables, pause, context)) < 0) result = INTERRUPTED;
+        rank = eliminate(&l, rows, columns, tables, goes_on, context);
+        if (rank < 0) result = INTERRUPTED;
         else if (substitute(&l, rows, columns, (size_t)rank, rights, payload)) result = (int)variant;
     }
     free(matrix), free(rows), free(columns);

@@ -40,7 +40,7 @@ static bool digest_of(PyObject *item, uint64_t round, block *digest) {
 typedef struct {
     block *digests;
     size_t k;
-    PyObject *payload, *pause;
+    PyObject *payload;
     uint8_t *bytes;
     PyThreadState *thread;
 } encoding;
@@ -71,15 +71,15 @@ static int start_encoding(encoding *e, PyObject *items, Py_ssize_t bits, long lo
     return 0;
 }
 
-static bool call_pause(void *context) {
+/* Runs Python's signal handlers, so that Ctrl-C can end a long encoding. */
+static bool goes_on(void *context) {
     encoding *e = context;
-    PyObject *result = NULL;
+    bool is_interrupted;
 
     if (e->thread) PyEval_RestoreThread(e->thread);
-    if (!PyErr_CheckSignals()) result = PyObject_CallNoArgs(e->pause);
-    Py_XDECREF(result);
+    is_interrupted = PyErr_CheckSignals();
     if (e->thread) e->thread = PyEval_SaveThread();
-    return result != NULL;
+    return !is_interrupted;
 }
 
 static PyObject *encode_ribbon(PyObject *module, PyObject *arguments) {
@@ -105,12 +105,12 @@ static PyObject *encode_le(PyObject *module, PyObject *arguments) {
     int failure;
 
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "O!nLO", &PyList_Type, &items, &bits, &round, &e.pause) ||
+    if (!PyArg_ParseTuple(arguments, "O!nL", &PyList_Type, &items, &bits, &round) ||
         !check_frame(round, PyList_Size(items), bits, 0) ||
         !check_le(PyList_Size(items), bits))
         return NULL;
     if ((failure = start_encoding(&e, items, bits, round))) return end_encoding(&e, failure);
-    return end_encoding(&e, le_encode(e.digests, e.k, e.bytes, (size_t)bits, call_pause, &e));
+    return end_encoding(&e, le_encode(e.digests, e.k, e.bytes, (size_t)bits, goes_on, &e));
 }
 
 /* The arguments of a membership test. */

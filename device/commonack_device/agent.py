@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from commonack.errors import InputError, RunError
 from commonack.files.log import Log, Stopped
-from commonack.incidents import occurred
+from commonack.incidents import occurred, total
 from commonack.net.metrics import Distribution, Histogram, Metric, incidents_metric
 from commonack_device.core.outcome import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet
@@ -73,7 +73,7 @@ class Agent:
     @property
     def incidents(self) -> dict[str, int]:
         """Counts of dropped datagrams and other incidents, by the names in docs/results.md."""
-        return occurred(self._fleet.incidents + self._link.incidents + self._log.incidents)
+        return occurred(total(self._fleet.incidents, self._link.incidents, self._log.incidents))
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:
         """Queue a message now; await the result to learn how it ended.

@@ -164,8 +164,6 @@ class State:
         with database.transaction(sync=sync) as connection:
             connection.executemany("REPLACE INTO messages VALUES (?, ?, ?, ?, ?)", rows)
             connection.executemany("DELETE FROM messages WHERE id = ?", self._removed)
-            # This always writes a page, so a sync also covers the unsynced commits before it.
-            connection.execute(f"PRAGMA user_version = {FORMAT.version}")
             connection.execute("DELETE FROM rounds")
             connection.executemany("INSERT INTO rounds VALUES (?, ?, ?)", self._spans)
         self._added, self._removed = [], []
@@ -176,7 +174,7 @@ class State:
         old = self._database
         old.detach()
         # If the database is still at its path, only a side file (such as the WAL) was lost.
-        same_file = old.file.is_at_path
+        same_file = old.file.is_at_path and not old.overwritten
         if not same_file:
             self._set_aside_other_file(old.file.path)
         with ExitStack() as stack:
@@ -187,12 +185,11 @@ class State:
             stack.pop_all()
         self._database = new
         with closing(old):
-            if not (same_file or old.lost):
+            if not (same_file or old.file.deleted or old.overwritten):
                 self._remove_own_messages(old)
-        if old.set_aside:
+        if old.old_wal:
             with suppress(OSError):
-                side_file(old.set_aside, "wal.old").unlink()
-            self._strip_copy(old.set_aside)
+                old.old_wal.unlink()
         _logger.warning("%s was moved, deleted or replaced; it has been written anew", new.name)
 
     def _set_aside_other_file(self, path: Path) -> None:

@@ -1,6 +1,7 @@
 """The daemon on real sockets, with the agent or a bare socket as its peer."""
 
 import asyncio
+import select
 import socket
 import sys
 
@@ -22,6 +23,7 @@ from tests.support import (
     join,
     uplink,
     uses_default_ports,
+    wait_until,
 )
 
 FAST = StationConfig(round_ms=30)
@@ -114,10 +116,11 @@ async def test_a_burst_is_received_or_counted_as_kernel_drops(group):
 async def test_what_comes_while_a_frame_is_encoded_outlasts_a_small_buffer(group, monkeypatch):
     encode, bursts = Ribbon.encode, iter(range(200))
 
-    def slow_encode(scheme, items, bits, round, pause):
+    def slow_encode(scheme, items, bits, round):
         for _ in bursts:
             send_from_a_new_port(station, *[b"junk"] * 10)
-            pause()
+            # Only the event loop, in another thread, can make room for the next burst.
+            wait_until(lambda: not select.select([station._link.socket._socket], [], [], 0)[0], 0)
         return encode(scheme, items, bits, round)
 
     async with serve(
@@ -148,7 +151,7 @@ async def test_a_port_in_use_is_explained(group):
     ("arguments", "cause"),
     [
         ({"key": KEY.for_device(1)}, "root key"),
-        ({"deliver": asyncio.sleep}, "not a coroutine"),
+        ({"deliver": lambda messages: (yield)}, "without yield"),
         ({"listen": "17440"}, "not HOST:PORT"),
         ({"listen": "127.0.0.1:70000"}, "not HOST:PORT"),
         ({"listen": "127.0.0.1:0000801234"}, "not HOST:PORT"),

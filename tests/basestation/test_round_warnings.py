@@ -5,7 +5,7 @@ import pytest
 from commonack.keys import DeviceCipher
 from commonack.wire.uplink import nonce_of
 from commonack_basestation.round_warnings import RoundWarnings
-from tests.support import KEY, OTHER_KEY, new_station, uplink
+from tests.support import KEY, OTHER_KEY, both_steps, new_station, uplink
 
 SOURCE = ("192.0.2.7", 4000)
 NAME = "device 0x00000007 at 192.0.2.7:4000"
@@ -20,7 +20,7 @@ def warnings_of(caplog):
         for round in range(0x1122334455, 0x1122334455 + rounds):
             for datagram in uplinks_in(round):
                 station.receive(datagram, SOURCE)
-            warnings.end_round(station.close_round(0), None, round)
+            warnings.end_round(both_steps(station), None, round)
         return caplog.messages
 
     return play

@@ -22,7 +22,7 @@ from commonack.schemes.field import POLYNOMIALS
 from commonack.wire.frame import FrameHeader
 from commonack.wire.subscription import seal_request
 from conformance.generator.ribbon import work_out
-from tests.support import KEY, ROOT, announcement, gap_token, new_station, uplink
+from tests.support import KEY, ROOT, announcement, both_steps, gap_token, new_station, uplink
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
 EXAMPLES = dict(re.findall(r"^(\w+) *= (.+)$", PAGE.split("## Worked examples")[1], re.MULTILINE))
@@ -122,7 +122,7 @@ def test_the_segments():
     station = new_station(ROUND, round_ms=100, scheme="concat", ack_bits=192, mtu=32)
     for device in (44, 42, 43):
         station.receive(uplink(device, NUMBER, ROUND, b"hello"))
-    assert station.close_round(0).frames == [raw("segment_0"), raw("segment_1")]
+    assert both_steps(station).frames == [raw("segment_0"), raw("segment_1")]
 
 
 def test_the_table_of_polynomials():
@@ -196,7 +196,7 @@ def test_the_frames(name):
     station = new_station(ROUND, **{"round_ms": 100} | settings)
     for device in () if empty else (44, 42, 43):
         station.receive(uplink(device, NUMBER, ROUND, b"hello"))
-    assert station.close_round(0).frames == [raw(name)]
+    assert both_steps(station).frames == [raw(name)]
 
 
 @pytest.mark.parametrize(("name", "b"), [("le_frame", 10), ("le_32_frame", 32)])

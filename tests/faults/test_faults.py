@@ -41,7 +41,7 @@ def test_the_faults_all_happen_and_would_lose_messages_without_repair(memory_fol
         lost += len(acked - set(map(key_of, world.delivered)))
     assert set(faults) == {
         *("loss", "duplication", "delay", "corruption", "replay", "outage", "pause"),
-        *("station restart", "agent restart", "slow reader", "full disk"),
+        *("station restart", "agent restart", "slow reader", "full disk", "slow disk"),
         "insider's announcement",
     }
     assert lost > 0

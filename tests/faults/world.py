@@ -13,11 +13,9 @@ from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
-from commonack_basestation.core.message import StalledError
+from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.direct_sink import DirectSink
-from commonack_basestation.delivery.store.sink import StoreSink
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store import Store
 from commonack_device import state
 from commonack_device.core.outcome import message_key
 from tests.support import HASHING, KEY, announcement, new_fleet
@@ -150,24 +148,26 @@ class _StationNode(_Node):
             mtu=rng.choice([32, 1232]),
             barring=world.barring,
         )
-        sink = DirectSink(self._deliver)
+        self._store, self._slow_batches, self._receipts = None, [], []
         if world.store:
-            store = self.files.enter_context(open_store(world.folder / "store.db"))
-            store.add = self._unreliable(store.add)
-            sink = StoreSink(self._deliver, store)
+            store = Store(world.folder / "store.db", ["output"])
+            self._store = self.files.enter_context(closing(store))
+            store.file.add = self._unreliable(store.file.add)
         # The first run starts just before the counter wraps.
         world.first_rounds.append(rng.randrange(ROUNDS) if world.first_rounds else ROUNDS - 20)
         self.core = Station(
             KEY,
             round_settings(config, 1),
-            sink,
             first_round=world.first_rounds[-1],
             now=self.clock,
+            has_store=world.store,
         )
 
     def receive(self, datagram):
         if self.core:
             self.core.receive(datagram)
+            if self.world.rng.random() < 0.2 and self.core.work_ahead():
+                self._keep(self.core.take_batch(self.world.now))
 
     def act(self):
         world = self.world
@@ -176,7 +176,13 @@ class _StationNode(_Node):
             return
         if self.dies("station restart", 0.01):
             return
-        closed = self.core.close_round(world.now)
+        self._keep(self.core.end_round(world.now))
+        if self.dies("station restart", 0.005):
+            return
+        if self._store:
+            self._deliver_stored()
+        closed = self.core.build_frames(self._receipts)
+        self._receipts = []
         datagrams = closed.datagrams
         world.barred_rounds += closed.send_probability < 1
         if world.happens("insider's announcement", 0.01):
@@ -189,16 +195,32 @@ class _StationNode(_Node):
             for agent in world.agents:
                 world.transmit(datagram, agent, world.downlinks)
 
+    def _keep(self, batch):
+        """A slow disk keeps the batch, and gives its receipt, only with a later one."""
+        self._slow_batches.append(batch)
+        if self.world.happens("slow disk", 0.5 if len(self._slow_batches) > 1 else 0.05):
+            return
+        for batch in self._slow_batches:
+            if self._store:
+                self._receipts.append(self._store.keep(batch)[0])
+            else:
+                self._receipts.append(Receipt(batch, self._deliver(batch.messages)))
+        self._slow_batches = []
+
+    def _deliver_stored(self):
+        page = self._store.read("output", 1000)
+        if taken := self._deliver(page.messages):
+            self._store.advance("output", page.end._replace(id=page.ids[taken - 1]))
+
     def _deliver(self, messages):
-        stalls = self.world.happens("slow reader", 0.05)
+        stalls = messages and self.world.happens("slow reader", 0.05)
         taken = self.world.rng.randrange(len(messages)) if stalls else len(messages)
         self.world.delivered += messages[:taken]
-        if stalls:
-            raise StalledError(taken, "the reader is slow")
+        return taken
 
     def _unreliable(self, add):
         def maybe_add(messages):
-            if self.world.happens("full disk", 0.05):
+            if self.world.happens("full disk", 0.2):
                 raise RunError("the disk is full")
             return add(messages)
 

@@ -42,7 +42,7 @@ from commonack_lab.results.summary import summarize
 from tests import support
 from tests.device.traffic import exports
 from tests.fuzz import kernel
-from tests.support import KEY, ROOT, new_fleet, new_station, poll_until
+from tests.support import KEY, ROOT, both_steps, new_fleet, new_station, poll_until
 
 # A file in memory, which has a path and leaves nothing behind.
 _DESCRIPTOR = os.memfd_create("input")
@@ -68,7 +68,7 @@ def uplink(data):
         ccm = DeviceCipher(KEY.for_device(device)).ccm
         header = data[:size]
         station.receive(header + ccm.encrypt(nonce_of(number, round), data[size:-8], header))
-    return station.close_round(0).received > 0
+    return both_steps(station).received > 0
 
 
 def frame(data):

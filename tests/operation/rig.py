@@ -45,6 +45,15 @@ def sql(path, statement, *values):
         return connection.execute(statement, values).fetchall()
 
 
+def restore(backup, path):
+    """As `.restore` does in the sqlite3 command."""
+    with (
+        closing(sqlite3.connect(backup)) as source,
+        closing(sqlite3.connect(path, timeout=TIMEOUT)) as target,
+    ):
+        source.backup(target)
+
+
 def stored(*paths):
     rows = (row for path in paths for row in sql(path, "SELECT data FROM messages ORDER BY id"))
     return [data.decode() for (data,) in rows]

@@ -5,11 +5,12 @@ would silently lose its payload. Only recent messages are compared here; the sto
 compares the older ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from commonack.ids import NUMBERS
 from commonack.wire.uplink import MASK_BITS
 from commonack_basestation.core.inbox import Uplink
+from commonack_basestation.core.message import MessageKey
 from commonack_basestation.core.recent_map import RecentMap
 
 # The minimum capacity of each table: messages with a payload hash, and devices with changed copies.
@@ -25,12 +26,14 @@ class ChangedCopies:
         # The numbers of each device's latest changed copies.
         self._changed: RecentMap[tuple[int, ...]] = RecentMap(REMEMBERED)
 
-    def remember(self, delivered: Sequence[Uplink], changed: Sequence[Uplink]) -> None:
-        self._hashes.update({u.device << 64 | u.number: hash(u.payload) for u in delivered})
-        for uplink in changed:
+    def note_new(self, uplinks: Sequence[Uplink]) -> None:
+        self._hashes.update({u.device << 64 | u.number: hash(u.payload) for u in uplinks})
+
+    def note_changed(self, changed: Iterable[MessageKey]) -> None:
+        for device, number in changed:
             # Newest first, and only as many numbers as one uplink can ask about.
-            numbers = dict.fromkeys([uplink.number, *(self._changed.get(uplink.device) or ())])
-            self._changed.update({uplink.device: tuple(numbers)[: MASK_BITS + 1]})
+            numbers = dict.fromkeys([number, *(self._changed.get(device) or ())])
+            self._changed.update({device: tuple(numbers)[: MASK_BITS + 1]})
 
     def is_same(self, copy: Uplink) -> bool | None:
         """Whether a copy has the payload that was delivered, or None if that is forgotten."""

@@ -20,7 +20,7 @@ class ClosedRound:
         decoded: the spared uplinks that were not `refused`.
         answered: for each frame, the decoded uplinks that it was built from.
         empty, gaps: how many of the decoded uplinks were empty, and how many found a gap.
-        messages: the new messages among the decoded uplinks.
+        messages: the new messages that became safe in this round.
         k, bits: totals over the round's frames.
         false_positive_rate: that of the worst frame.
         announcement: the datagram that states `send_probability`, or None in a calm round.
@@ -55,7 +55,7 @@ class ClosedRound:
 
     @property
     def refused(self) -> int:
-        """How many spared uplinks the sink had no room for, or were `changed` copies."""
+        """How many spared uplinks had a message that was not safe, or were `changed` copies."""
         return len(self.spared) - len(self.decoded)
 
     @property

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from commonack.ids import ID_BITS, id_bits
 from commonack.keys import Mac
-from commonack.schemes.base import Item, Pause
+from commonack.schemes.base import Item
 from commonack.sizing import Sizing
 from commonack.wire.announcement import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, seal_frame
@@ -52,29 +52,27 @@ class Framer:
         return seal_announcement(self._mac, Announcement(round, probability))
 
     def build(
-        self, round: int, uplinks: Sequence[Uplink], pause: Pause, careful: bool = False
+        self, round: int, uplinks: Sequence[Uplink], careful: bool = False
     ) -> list[SealedFrame]:
         """One frame for each segment. `careful` leaves more uplinks out, to keep ε_fp low."""
         if self._segments == 1:
-            return [self._build(round, 0, uplinks, pause, careful)]
+            return [self._build(round, 0, uplinks, careful)]
         segments: list[list[Uplink]] = [[] for _ in range(self._segments)]
         for uplink in uplinks:
             segments[segment_of(uplink.device, round, self._segments)].append(uplink)
-        return [self._build(round, n, own, pause, careful) for n, own in enumerate(segments)]
+        return [self._build(round, n, own, careful) for n, own in enumerate(segments)]
 
     def _sizing_for(self, uplinks: Sequence[Uplink]) -> Sizing:
         return self._sizings[id_bits([uplink.device for uplink in uplinks])]
 
     def _build(
-        self, round: int, segment: int, uplinks: Sequence[Uplink], pause: Pause, careful: bool
+        self, round: int, segment: int, uplinks: Sequence[Uplink], careful: bool
     ) -> SealedFrame:
         sizing = self._sizing_for(uplinks)
         scheme = sizing.scheme
         items: list[Item]
         if scheme.keyed:
-            items = [
-                u.cipher.gap_token(u.nonce) if u.gap else u.cipher.token(u.nonce) for u in uplinks
-            ]
+            items = [u.cipher.gap_token(u.nonce) if u.gap else u.token for u in uplinks]
         else:
             # A list of identifiers has no gap token, so it signals a gap by omitting the device.
             items = list({uplink.device for uplink in uplinks if not uplink.gap})
@@ -82,9 +80,8 @@ class Framer:
         bits = sizing.bits(k)
         step = 1
         while True:
-            pause()
             chosen = items if k == len(items) else self._rng.sample(items, k)
-            variant, payload = scheme.encode(chosen, bits, round, pause)
+            variant, payload = scheme.encode(chosen, bits, round)
             header = FrameHeader(
                 *(scheme.code, round, k, variant),
                 *(self._round_ms, sizing.tag_bytes, segment, self._segments),

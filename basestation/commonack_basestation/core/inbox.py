@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Container, Iterable, Iterator
+from itertools import islice
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -50,6 +51,8 @@ class Uplink(msgspec.Struct, gc=False):
     empty: bool = False
     # Whether the station lacks a message that the uplink asks about.
     gap: bool = False
+    # What stands for the uplink in a keyed scheme's frame, once it has survived the channel.
+    token: bytes = b""
 
 
 class Inbox:
@@ -142,8 +145,11 @@ class Inbox:
     def is_empty(self) -> bool:
         return not any(self._rounds)
 
-    def close_round(self) -> list[Uplink]:
-        """Open the next round, and return the closed round's uplinks in order of arrival."""
-        self._rounds.append({})
+    def after(self, count: int) -> list[Uplink]:
+        """The open round's uplinks in order of arrival, without the first `count`."""
+        uplinks = self._rounds[0]
+        return list(islice(reversed(uplinks.values()), len(uplinks) - count))[::-1]
+
+    def open_next_round(self) -> None:
+        self._rounds = [self._rounds[1], {}]
         self.round = (self.round + 1) % ROUNDS
-        return list(self._rounds.pop(0).values())

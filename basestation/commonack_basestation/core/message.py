@@ -1,7 +1,7 @@
-"""What a station hands to the application."""
+"""What a station's core hands over to be kept, and the receipt that it gets back."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import msgspec
 
@@ -10,7 +10,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     """A delivered message. `device`, `boot` and `seq` together identify it.
 
     `seq` counts from 0 at each start of the device, and `boot` tells those starts apart.
-    `time` is when its round closed, in Unix seconds.
+    `time` is the end of its round, in Unix seconds.
     """
 
     device: int
@@ -21,39 +21,29 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     data: bytes
 
 
-Deliver = Callable[[Sequence[Message]], object]
+# A message's device and number.
+MessageKey = tuple[int, int]
 
 
-class StalledError(Exception):
-    """Raised by a `Deliver` function that can take only the first `taken` messages for now."""
+class Batch(NamedTuple):
+    """New messages, which no frame acknowledges until a Receipt says that they are safe.
 
-    def __init__(self, taken: int, reason: str) -> None:
-        super().__init__(reason)
-        self.taken = taken
+    `questions` names earlier messages that devices have asked about under repair, and that the core
+    doesn't remember. A store may know them.
+    """
+
+    messages: Sequence[Message] = ()
+    questions: Sequence[MessageKey] = ()
 
 
 class Receipt(NamedTuple):
-    """A sink's answer: the first `taken` messages may be acknowledged, except the `changed` ones.
+    """The answer to a batch: its first `taken` messages are safe, except for the `changed` ones.
 
-    A changed message has the number of one that the sink already had, but a different payload.
+    A changed message has the number of one that was kept earlier, but a different payload. `held`
+    names the messages among the batch's questions that were kept earlier.
     """
 
+    batch: Batch
     taken: int
     changed: Sequence[Message] = ()
-
-
-class MessageSink(Protocol):
-    """Where a station's core hands over new messages before it acknowledges them.
-
-    Attributes:
-        deduplicates: whether the sink detects duplicates itself, so that it can be given a message
-            again without delivering it twice.
-    """
-
-    deduplicates: bool
-
-    def take(self, messages: Sequence[Message]) -> Receipt:
-        """Accept a round's new messages, and say which may be acknowledged. Called once a round."""
-
-    def holds(self, device: int, number: int) -> bool:
-        """Whether the sink certainly has a message. Asked when the core doesn't remember it."""
+    held: Collection[MessageKey] = ()

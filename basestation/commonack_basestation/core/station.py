@@ -1,18 +1,27 @@
 """The station's core. It does no I/O and reads no clock.
 
-A driver passes each datagram to `receive`. At `deadline` it calls `close_round`, sends that round's
-`datagrams` and calls `frame_sent`.
+A driver passes each datagram to `receive`, and closes each round in two steps:
+
+1. At `deadline` it calls `end_round`, which hands back the Batch of messages that must be kept.
+2. It keeps them in its own way, and gives the Receipt to `build_frames`. It sends the result's
+   `datagrams`, and calls `frame_sent`.
+
+A frame acknowledges only the messages that a receipt has called safe. So a driver need not wait for
+a slow disk: it may give a receipt in a later round, which then acknowledges the retransmissions.
+
+A driver that is short of time also calls `work_ahead` while the round runs, and may start keeping
+the messages that have come so far with `take_batch`.
 """
 
 from collections import Counter, deque
 from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass, field
 from itertools import compress
 
 from commonack.errors import DatagramError
-from commonack.ids import ROUNDS, SEQ_BITS, SEQ_MASK, join_number
+from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
-from commonack.schemes.base import Pause, no_pause
 from commonack.timing import FRAME_SLACK, after_rounds
 from commonack_basestation.core.barring import Barring
 from commonack_basestation.core.changed_copies import ChangedCopies
@@ -21,9 +30,9 @@ from commonack_basestation.core.duplicates import DuplicateFilter
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.inbox import Inbox, Received, Uplink
 from commonack_basestation.core.lateness import Lateness
-from commonack_basestation.core.message import Message, MessageSink
+from commonack_basestation.core.message import Batch, Message, MessageKey, Receipt
 from commonack_basestation.core.overload import Load, SocketGauge, collision_load
-from commonack_basestation.core.rejects import Rejects
+from commonack_basestation.core.rejects import Reject, Rejects
 from commonack_basestation.core.settings import RoundSettings
 from commonack_basestation.core.shared_ids import SharedIds
 from commonack_basestation.core.subscriptions import Address
@@ -33,30 +42,53 @@ from commonack_basestation.core.subscriptions import Address
 _OVERRUN_HISTORY = 4
 
 
-class Station:
-    """The station's state machine: it collects uplinks, delivers messages and builds frames.
+@dataclass
+class _Round:
+    """What is known of a round before its frames are built. ClosedRound explains the fields."""
 
-    `first_round` must be random for each start, so that old uplinks can't be replayed.
+    number: int
+    time: float = 0
+    arrived: list[Uplink] = field(default_factory=list)
+    spared: list[Uplink] = field(default_factory=list)
+    changed: list[Uplink] = field(default_factory=list)
+    rejects: list[Reject] = field(default_factory=list)
+    unresolved_slots: int = 0
+    # The spared uplinks that ask about earlier messages, under repair.
+    asking: list[Uplink] = field(default_factory=list)
+    # The uplinks with a new message that is in no batch yet.
+    new: list[Uplink] = field(default_factory=list)
+
+
+class Station:
+    """The station's state machine: it collects uplinks, hands over messages and builds frames.
+
+    `first_round` must be random for each start, so that old uplinks can't be replayed. `has_store`
+    says that the driver recognises a message which it has kept before, so that a doubtful copy can
+    be handed over without being delivered twice.
     """
 
     def __init__(
         self,
         key: RootKey,
         settings: RoundSettings,
-        sink: MessageSink,
         *,
         first_round: int,
         now: float,
+        has_store: bool = False,
     ) -> None:
         self.incidents: Counter[str] = Counter()
         self.lateness = Lateness()
         self.rejects = Rejects(key)
-        self._sink = sink
+        self._has_store = has_store
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
         self.period = settings.round_ms / 1000
         self._sent: deque[float] = deque(maxlen=_OVERRUN_HISTORY)
         self._inbox = Inbox(key, first_round)
+        self._round = _Round(first_round)
+        self._ended: _Round | None = None
+        # The batches that have no receipt yet.
+        self._unanswered: list[Batch] = []
         self._channel = settings.uplink
         self._duplicates = DuplicateFilter()
         self._changed_copies = ChangedCopies()
@@ -77,6 +109,10 @@ class Station:
     def remembers(self, device: int) -> bool:
         """Whether it has decoded a message of this device, and has not had to forget that."""
         return device in self._duplicates
+
+    def forget_messages(self) -> None:
+        """Treat each message from now on as new. Call it if kept messages have been lost."""
+        self._duplicates = DuplicateFilter()
 
     def receive(self, datagram: bytes, source: Address | None = None) -> None:
         """Take any datagram. All but fresh, authentic uplinks are just counted in `incidents`."""
@@ -102,49 +138,74 @@ class Station:
         """Take the number of datagrams that the driver's socket has dropped since it opened."""
         self._socket_gauge.total_drops = total
 
-    def close_round(
-        self, time: float, pause: Pause = no_pause, stopwatch: Callable[[], float] = float
-    ) -> ClosedRound:
-        """End the open round: deliver its new messages, and build its frames.
+    def work_ahead(self) -> int:
+        """Sort the uplinks that have come so far. Returns how many new messages await a batch.
 
-        `pause` is called between steps, so that the driver can drain its socket. `time` only stamps
-        the messages, and `stopwatch` only times the encoding.
+        Nothing can be done ahead if uplinks collide, since each one's fate depends on all the rest.
         """
-        round = self._inbox.round
-        received = self._inbox.close_round()
-        spared, unresolved_slots = received, 0
-        if not self._channel.lossless:
-            datagrams = [(u.device, u.size, len(u.payload)) for u in received]
-            survives, unresolved_slots = self._channel.receive(datagrams, round)
-            spared = list(compress(received, survives))
-        pause()
-        messages, decoded, changed = self._deliver(spared, round, time)
+        if not (self._channel.contention or self._ended):
+            self._sort_arrivals()
+        return len(self._round.new)
+
+    def take_batch(self, time: float) -> Batch:
+        """Hand over the new messages that `work_ahead` has found, stamped with `time`."""
+        return self._hand_over(time, [])
+
+    def end_round(self, time: float) -> Batch:
+        """End the open round, and hand over the rest of its new messages, stamped with `time`.
+
+        Uplinks for the next round may be received before `build_frames` is called.
+        """
+        self._sort_arrivals()
+        ended = self._ended = self._round
+        ended.time, ended.rejects = time, self.rejects.end_round(ended.arrived)
+        batch = self._hand_over(time, [key for u in ended.asking for key in self._unknown(u)])
+        self.lateness.round_closed(self.deadline)
+        self._inbox.open_next_round()
+        self._round = _Round(self._inbox.round)
+        return batch
+
+    def build_frames(
+        self, receipts: Iterable[Receipt], stopwatch: Callable[[], float] = float
+    ) -> ClosedRound:
+        """Build the frames of the round that has ended. `stopwatch` only times the encoding.
+
+        `receipts` are those that the driver has got since the last call, for batches of any round.
+        """
+        assert self._ended, "no round has ended"
+        ended, self._ended, receipts = self._ended, None, list(receipts)
+        messages, unsafe = self._read_receipts(receipts, ended)
+        spared = decoded = ended.spared
+        asking = ended.asking
+        if unsafe:
+            decoded = [u for u in spared if (u.device, u.number) not in unsafe]
+            asking = [u for u in asking if (u.device, u.number) not in unsafe]
+        held = {key for receipt in receipts for key in receipt.held}
+        for uplink in asking:
+            uplink.gap = not self._holds_all(uplink, held, unsafe)
         shared, suspect_ids = self._shared_ids.find(spared)
         if shared:
             self.incidents[SHARED_IDS] += len(shared)
-        pause()
-        asking = [uplink for uplink in decoded if uplink.mask or uplink.empty]
-        for uplink in asking:
-            uplink.gap = not self._holds_all(uplink)
         answered = decoded
         if self._lists_identifiers and suspect_ids:
             # A listed identifier would acknowledge both devices, whichever of them was heard.
             answered = [uplink for uplink in decoded if uplink.device not in suspect_ids]
         probability, overloaded, careful = None, None, False
         if barring := self._barring:
-            probability = barring.end_round(self._loads(len(received), spared, unresolved_slots))
+            loads = self._loads(len(ended.arrived), spared, ended.unresolved_slots)
+            probability = barring.end_round(loads)
             overloaded, careful = barring.cause, barring.at_onset
         started = stopwatch()
-        sealed = self._framer.build(round, answered, pause, careful)
+        sealed = self._framer.build(ended.number, answered, careful)
         frames, ks, bits, rates, by_frame = zip(*sealed, strict=True)
         return ClosedRound(
-            round=round,
-            time=time,
-            arrived=received,
+            round=ended.number,
+            time=ended.time,
+            arrived=ended.arrived,
             spared=spared,
-            changed=changed,
+            changed=ended.changed,
             shared=[uplink for uplink in spared if uplink.device in shared] if shared else [],
-            rejects=self.rejects.end_round(received),
+            rejects=ended.rejects,
             decoded=decoded,
             answered=by_frame,
             empty=sum(uplink.empty for uplink in asking),
@@ -155,8 +216,8 @@ class Station:
             bits=sum(bits),
             false_positive_rate=max(rates),
             encoding_seconds=stopwatch() - started,
-            unresolved_slots=unresolved_slots,
-            announcement=self._framer.announce(round, probability) if probability else None,
+            unresolved_slots=ended.unresolved_slots,
+            announcement=self._framer.announce(ended.number, probability) if probability else None,
             send_probability=probability or 1,
             overloaded=overloaded,
         )
@@ -166,7 +227,6 @@ class Station:
 
         A late frame pushes the deadline back, so that devices keep their window for sending.
         """
-        self.lateness.round_closed(self.deadline)
         slack = FRAME_SLACK * self.period
         self.deadline = max(self.deadline, now - slack) + self.period
         # A steady delay is harmless, since devices set their clocks by the frames themselves.
@@ -183,7 +243,7 @@ class Station:
 
     def skip_rounds(self, rounds: int) -> None:
         """Pass over rounds without uplinks or frames, as a simulator may while `is_idle`."""
-        self._inbox.round = (self._inbox.round + rounds) % ROUNDS
+        self._round.number = self._inbox.round = (self._inbox.round + rounds) % ROUNDS
         self.deadline = after_rounds(self.deadline, self.period, rounds)
         self._sent.clear()
 
@@ -198,60 +258,87 @@ class Station:
             loads.append(collision_load(contention, len(decoded), unresolved_slots))
         return loads
 
-    def _deliver(
-        self, uplinks: list[Uplink], round: int, time: float
-    ) -> tuple[list[Message], list[Uplink], list[Uplink]]:
-        """Give the sink the new messages.
-
-        Returns those that it took, the uplinks that may be acknowledged, and the changed copies.
-        """
-        new, changed = self._sort_out_copies(uplinks)
-        messages = [
-            Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
-            for u in new
-        ]
-        receipt = self._sink.take(messages)
-        refused = {_key_of(uplink) for uplink in new[receipt.taken :]}
-        if receipt.changed:
-            keys = {(m.device, join_number(m.boot, m.seq)) for m in receipt.changed}
-            changed += [uplink for uplink in new if _key_of(uplink) in keys]
-            refused |= keys
-        # Treat refused messages as never received, so that their retransmissions count as new.
-        for key in refused:
-            self._duplicates.forget(*key)
-        if refused := refused | set(map(_key_of, changed)):
-            messages = [m for m, u in zip(messages, new, strict=True) if _key_of(u) not in refused]
-            new, uplinks = ([u for u in us if _key_of(u) not in refused] for us in (new, uplinks))
-        self._changed_copies.remember(new, changed)
-        if changed:
-            self.incidents[CHANGED_COPIES] += len(changed)
-        return messages, uplinks, changed
-
-    def _sort_out_copies(self, uplinks: list[Uplink]) -> tuple[list[Uplink], list[Uplink]]:
-        """Return the uplinks to give the sink, and the changed copies. Duplicates are in neither.
-
-        A duplicate whose first payload is forgotten does go to a sink that can compare it.
-        """
-        new, changed, admit = [], [], self._duplicates.admit
-        for uplink in uplinks:
+    def _sort_arrivals(self) -> None:
+        """Apply the channel model to the unsorted uplinks, and find their new messages."""
+        round = self._round
+        spared = arrived = self._inbox.after(len(round.arrived))
+        if not self._channel.lossless:
+            datagrams = [(u.device, u.size, len(u.payload)) for u in arrived]
+            survives, round.unresolved_slots = self._channel.receive(datagrams, round.number)
+            spared = list(compress(arrived, survives))
+        round.arrived += arrived
+        round.spared += spared
+        new, admit, is_keyed = [], self._duplicates.admit, not self._lists_identifiers
+        for uplink in spared:
+            if is_keyed:
+                uplink.token = uplink.cipher.token(uplink.nonce)
+            if uplink.mask or uplink.empty:
+                round.asking.append(uplink)
             if uplink.empty:
                 continue
             if admit(uplink.device, uplink.number):
                 new.append(uplink)
             elif (same := self._changed_copies.is_same(uplink)) is False:
-                changed.append(uplink)
-            elif same is None and self._sink.deduplicates:
+                round.changed.append(uplink)
+            elif same is None and self._has_store:
+                # The first payload is forgotten, so only the store can compare this one.
                 new.append(uplink)
-        return new, changed
+        self._changed_copies.note_new(new)
+        round.new += new
 
-    def _holds_all(self, uplink: Uplink) -> bool:
-        """Whether the station has the uplink's own message and all that its mask asks about."""
+    def _hand_over(self, time: float, questions: list[MessageKey]) -> Batch:
+        round, new, self._round.new = self._round.number, self._round.new, []
+        messages = [
+            Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
+            for u in new
+        ]
+        batch = Batch(messages, questions)
+        if messages:
+            self._unanswered.append(batch)
+        return batch
+
+    def _read_receipts(
+        self, receipts: list[Receipt], ended: _Round
+    ) -> tuple[list[Message], set[MessageKey]]:
+        """Return the round's new messages that are safe, and the keys of all that are not."""
+        safe: list[Message] = []
+        refused: set[MessageKey] = set()
+        changed: set[MessageKey] = set()
+        for receipt in receipts:
+            messages = receipt.batch.messages
+            self._unanswered = [batch for batch in self._unanswered if batch is not receipt.batch]
+            refused.update(map(_key_of, messages[receipt.taken :]))
+            changed.update(map(_key_of, receipt.changed))
+            if messages and messages[0].round == ended.number:
+                safe += messages[: receipt.taken]
+        # Treat these as never received, so that their retransmissions count as new.
+        for key in refused | changed:
+            self._duplicates.forget(*key)
+        if changed := changed | {(u.device, u.number) for u in ended.changed}:
+            safe = [message for message in safe if _key_of(message) not in changed]
+            ended.changed = [u for u in ended.spared if (u.device, u.number) in changed]
+            self.incidents[CHANGED_COPIES] += len(changed)
+            self._changed_copies.note_changed(changed)
+        waiting = {_key_of(message) for batch in self._unanswered for message in batch.messages}
+        return safe, refused | changed | waiting
+
+    def _unknown(self, uplink: Uplink) -> list[MessageKey]:
+        """The messages that an uplink asks about, its own included, that are not remembered."""
+        numbers = self._duplicates.unknown(uplink.device, uplink.number, uplink.mask << 1 | 1)
+        return [(uplink.device, number) for number in numbers]
+
+    def _holds_all(self, uplink: Uplink, held: set[MessageKey], unsafe: set[MessageKey]) -> bool:
+        """Whether the uplink's own message is safe, and all that its mask asks about."""
         device, number, asked = uplink.device, uplink.number, uplink.mask << 1 | 1
         if self._changed_copies.any_changed(device, number, asked):
             return False
-        unknown = self._duplicates.unknown(device, number, asked)
-        return all(self._sink.holds(device, number) for number in unknown)
+        if unsafe and any(
+            asked >> i & 1 and (device, (number - i) % NUMBERS) in unsafe
+            for i in range(asked.bit_length())
+        ):
+            return False
+        return held.issuperset(self._unknown(uplink))
 
 
-def _key_of(uplink: Uplink) -> tuple[int, int]:
-    return uplink.device, uplink.number
+def _key_of(message: Message) -> MessageKey:
+    return message.device, join_number(message.boot, message.seq)

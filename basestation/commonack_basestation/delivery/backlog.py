@@ -26,16 +26,16 @@ class Backlog(Protocol):
     """One reader's queue of messages, with a position that marks how far it has read.
 
     The reader may skip a message that it can't take. Skipped messages are kept separately, to be
-    retried. The methods raise RunError, which may be a RenumberedError.
+    retried. The coroutines raise RunError, which may be a RenumberedError.
     """
 
-    def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
+    async def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
         """Up to `most` messages, oldest first, after the reader's position or the id `after`."""
 
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
         """Record that the reader has had every message up to this id, except those `skipped`."""
 
-    def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]: ...
+    async def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]: ...
 
     def unskip(self, ids: Collection[int]) -> None:
         """Record that the reader has taken these skipped messages after all."""
@@ -60,7 +60,7 @@ class MemoryBacklog:
     def extend(self, messages: Iterable[Message]) -> None:
         self._messages.extend(messages)
 
-    def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
+    async def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
         after = self._position if after is None else after
         messages = islice(self._messages, start := after - self._position, start + most)
         return list(map(BacklogEntry._make, enumerate(messages, after + 1)))
@@ -72,7 +72,7 @@ class MemoryBacklog:
             if self._position in skipped:
                 self._skipped[self._position] = message
 
-    def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]:
+    async def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]:
         later = (BacklogEntry(id, message) for id, message in self._skipped.items() if id > after)
         return list(islice(later, most))
 

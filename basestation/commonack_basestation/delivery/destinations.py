@@ -6,13 +6,14 @@ every agent too, where they would add megabytes.
 
 from collections import Counter
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from typing import TYPE_CHECKING, NamedTuple
 
+from commonack.incidents import total
 from commonack.net.metrics import Metric
-from commonack_basestation.core.message import Deliver
 from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog
-from commonack_basestation.delivery.direct_sink import DirectSink
+from commonack_basestation.delivery.collector import Deliver, collector_for
+from commonack_basestation.delivery.keeper import DirectKeeper, Keeper
 from commonack_basestation.delivery.options import DeliveryOptions
 
 if TYPE_CHECKING:
@@ -20,21 +21,21 @@ if TYPE_CHECKING:
 
 
 class Destinations(NamedTuple):
-    """The `sink` that takes each round's messages, and the MQTT `publisher`, if there is one."""
+    """The `keeper` that takes each round's messages, and the MQTT `publisher`, if there is one."""
 
-    sink: DirectSink
+    keeper: Keeper
     publisher: "Publisher | None"
 
     @property
     def incidents(self) -> Counter[str]:
-        return sum((part.incidents for part in self if part), Counter[str]())
+        return total(*(part.incidents for part in self if part))
 
     @property
     def problems(self) -> list[str]:
-        return self.sink.problems + (self.publisher.problems if self.publisher else [])
+        return self.keeper.problems + (self.publisher.problems if self.publisher else [])
 
     def metrics(self) -> list[Metric]:
-        delivered, pruned = self.sink.delivered, self.sink.pruned
+        delivered, pruned = self.keeper.collector.delivered, self.keeper.pruned
         published = self.publisher.published if self.publisher else 0
         return [
             Metric("station_messages_delivered_total", "Messages handed on.", delivered),
@@ -43,35 +44,36 @@ class Destinations(NamedTuple):
         ]
 
     def reload(self) -> None:
-        """Reopen a rotated store, and retry the messages that the broker has refused."""
-        self.sink.reopen_if_moved()
+        """Reopen a rotated output, and retry the messages that the broker has refused."""
+        self.keeper.collector.reopen_if_moved()
         if self.publisher:
             self.publisher.retry()
 
 
 @asynccontextmanager
 async def open_destinations(
-    deliver: Deliver, options: DeliveryOptions
+    deliver: Deliver, options: DeliveryOptions, period: float
 ) -> AsyncIterator[Destinations]:
-    """Open the sink, and any store and MQTT publisher that `options` ask for. Raises InputError."""
+    """Open what `options` ask for, for rounds of `period` seconds. Raises InputError."""
     broker = options.broker
+    keeper: Keeper
     backlog: Backlog | None
     async with AsyncExitStack() as stack:
+        collector = collector_for(deliver, has_store=options.store is not None)
+        stack.enter_context(closing(collector))
         if options.store is None:
             backlog = MemoryBacklog() if broker else None
-            sink = DirectSink(deliver, backlog)
-            stack.callback(sink.count_unpublished)
+            keeper = DirectKeeper(collector, period, backlog)
+            stack.callback(keeper.count_unpublished)
         else:
-            from commonack_basestation.delivery.store.backlog import StoreBacklog
-            from commonack_basestation.delivery.store.sink import StoreSink
-            from commonack_basestation.delivery.store.store import open_store
+            from commonack_basestation.delivery.store_keeper import StoreBacklog, open_store_keeper
 
-            store = stack.enter_context(open_store(options.store))
-            sink = StoreSink(deliver, store, options.keep_seconds)
-            backlog = StoreBacklog(store, "mqtt") if broker else None
+            keeper = await stack.enter_async_context(open_store_keeper(collector, period, options))
+            backlog = StoreBacklog(keeper.store, keeper.worker)
         publisher = None
         if broker and backlog is not None:
             from commonack_basestation.delivery.mqtt.publisher import publishing
 
             publisher = await stack.enter_async_context(publishing(broker, backlog))
-        yield Destinations(sink, publisher)
+        await stack.enter_async_context(keeper.running())
+        yield Destinations(keeper, publisher)

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
-from commonack.incidents import KERNEL_DROPS
+from commonack.incidents import KERNEL_DROPS, total
 from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses, receiver
 from commonack.net.metrics import Metric
@@ -42,8 +42,8 @@ class StationLink:
 
     @property
     def incidents(self) -> Counter[str]:
-        counts = self.frames.incidents + Counter({KERNEL_DROPS: self.socket.kernel_drops()})
-        return counts + self._capture.incidents if self._capture else counts
+        captured = self._capture.incidents if self._capture else {}
+        return total(self.frames.incidents, {KERNEL_DROPS: self.socket.kernel_drops()}, captured)
 
     @property
     def problems(self) -> list[str]:

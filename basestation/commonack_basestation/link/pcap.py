@@ -14,6 +14,7 @@ import dpkt
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT, Appender
 from commonack.files.held_file import numbered_name
+from commonack.files.worker import Spool
 from commonack.incidents import PCAP_ERRORS
 from commonack.net.addresses import SocketAddress
 from commonack.problems import JobHealth
@@ -34,7 +35,7 @@ class Capture:
     """
 
     def __init__(self, path: str | os.PathLike[str], local: SocketAddress) -> None:
-        # Refuse pipes, since a slow reader could stall the rounds.
+        # Refuse pipes, since each capture needs a file that it can start afresh.
         if path == STDOUT or (Path(path).exists() and not Path(path).is_file()):
             raise InputError(f"must be a regular file, and {path} is not", option="pcap")
         self.incidents: Counter[str] = Counter()
@@ -43,14 +44,16 @@ class Capture:
             counts_as=(self.incidents, PCAP_ERRORS),
             meanwhile="the capture lacks these packets, and all else goes on",
             recovery="the capture is written again",
+            steady_seconds=1,
         )
         try:
-            self._file = Appender(path, _set_aside)
+            self._file = Appender(path, _set_aside, exclusive=True)
         except InputError as error:
             raise InputError(error.problem, option="pcap") from None
         self._buffer = io.BytesIO()
         self._writer = dpkt.pcap.Writer(self._buffer, snaplen=65535, linktype=_RAW_IP)
         self._file.start_with(self._take_buffer())
+        self._spool = Spool("capture", self._append)
         self.reopen_if_moved()
 
     def received(self, datagram: bytes, source: SocketAddress) -> None:
@@ -60,17 +63,20 @@ class Capture:
         self._write(datagram, self.local, target, _packed(target[0]))
 
     def flush(self) -> None:
-        if packets := self._take_buffer():
-            with self._health:
-                self._file.write(packets)
+        if (packets := self._take_buffer()) and not self._spool.put(packets):
+            self._health.fail(f"too many packets wait for {self._file.name}")
 
     def reopen_if_moved(self) -> None:
         """Reopen the file if it was rotated."""
-        self._file.reopen_if_moved()
+        self._spool.worker.submit(self._file.reopen_if_moved)
 
     def close(self) -> None:
         self.flush()
-        self._file.close()
+        self._spool.close(self._file.close)
+
+    def _append(self, packets: bytes) -> None:
+        with self._health:
+            self._file.write(packets)
 
     def _take_buffer(self) -> bytes:
         data = self._buffer.getvalue()

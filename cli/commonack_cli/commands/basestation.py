@@ -1,5 +1,7 @@
 """`commonack basestation`."""
 
+from contextlib import closing
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -7,8 +9,10 @@ import click
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.keyfile import load_key
+from commonack.files.worker import Worker
+from commonack.keys import DeviceKey, RootKey
 from commonack.net.status import page_url
-from commonack.net.tasks import in_background, on_hangup, require_unix, run_daemon, stop_on_signals
+from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_cli.options.command import Command, options
@@ -16,6 +20,7 @@ from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import (
     logger,
     require_published,
+    run_in_service,
     show_metrics_address,
     show_status,
     with_incidents,
@@ -25,6 +30,7 @@ from commonack_lab.options.presets import AUTO
 
 if TYPE_CHECKING:
     from commonack_basestation.daemon import BaseStation
+    from commonack_basestation.delivery.collector import Deliver
 
 _SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "log")
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
@@ -55,18 +61,13 @@ def basestation(context: click.Context, /, **values: Any) -> None:
     """Run a base station until SIGINT or SIGTERM.
 
     It appends to --output and --log, so a restart loses nothing in them, and its files may be
-    rotated at any time. SIGHUP reopens them, and reads --deny again.
+    rotated at any time. SIGHUP reopens them, and reads --deny again. A new key needs a restart.
     """
     require_unix("a station")
     settings.check_files(
         given_in(context), settings.files_named(values, "store", "pcap", "output", "log")
     )
-    run_daemon(_serve(values))
-
-
-async def _serve(values: settings.Values) -> None:
-    from commonack_basestation.delivery.json_output import open_output
-    from commonack_basestation.start import serve
+    from commonack_basestation.delivery.collector import open_output
 
     if values["ack_bits"] == AUTO:
         raise InputError(
@@ -77,17 +78,26 @@ async def _serve(values: settings.Values) -> None:
     if others:
         raise InputError("a station runs one scheme; `run` compares several", option="scheme")
     key = load_key(values["key_file"])
+    # Opening a named pipe waits for its reader, so it is done while signals still end the process.
+    with open_output(values["output"], exclusive=True) as deliver:
+        run_in_service(_serve(values, key, deliver, config))
+
+
+async def _serve(
+    values: settings.Values, key: RootKey | DeviceKey, deliver: "Deliver", config: StationConfig
+) -> None:
+    from commonack_basestation.start import serve
+
     given = {name: values[name] for name in _SERVING}
-    with stop_on_signals() as stop, open_output(values["output"], urgent=True) as deliver:
+    with stop_on_signals() as stop, closing(Worker("key check")) as worker:
         async with serve(key, deliver, config, **given) as station:
 
             def status() -> str:
                 return with_incidents(f"{station.delivered:,} delivered", station.incidents)
 
             def reload() -> None:
-                deliver.reopen_if_moved()
                 station.reload()
-                logger.info("SIGHUP: the files have been checked, and opened again if rotated")
+                worker.submit(_check_key_file, values["key_file"], key)
 
             with on_hangup(reload):
                 _announce(station, config, values["delivery"])
@@ -95,6 +105,20 @@ async def _serve(values: settings.Values) -> None:
                     await stop.wait()
     logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())
     require_published(station.incidents)
+
+
+def _check_key_file(path: str, key: RootKey | DeviceKey) -> None:
+    """Finish a SIGHUP by saying whether the key in use is still the file's."""
+    problem = None
+    try:
+        # A key that came from a pipe can't be read again.
+        if not Path(path).is_fifo() and load_key(path) != key:
+            problem = f"{path} has another key now"
+    except InputError as error:
+        problem = str(error)
+    if problem:
+        logger.warning("%s; the old key stays in use until the station is restarted", problem)
+    logger.info("SIGHUP: rotated files are opened again, and any --deny is read again")
 
 
 def _announce(station: "BaseStation", config: StationConfig, delivery: str) -> None:

@@ -6,9 +6,9 @@ import click
 
 from commonack.errors import InputError
 from commonack.files.keyfile import load_key
-from commonack.net.tasks import in_background, require_unix, run_daemon, stop_on_signals, until
+from commonack.net.tasks import in_background, require_unix, stop_on_signals, until
 from commonack_cli.options.command import Command, options
-from commonack_cli.printing.notices import logger, show_status, with_incidents
+from commonack_cli.printing.notices import logger, run_in_service, show_status, with_incidents
 from commonack_device.link.options import NetworkOptions
 from commonack_lab.options.settings import Values
 
@@ -42,7 +42,7 @@ def bridge(nodes: tuple[str, ...], **values: Any) -> None:
     require_unix("the bridge")
     if len(set(nodes)) < len(nodes):
         raise InputError("a node is given twice")
-    run_daemon(_run(nodes or ("-",), values))
+    run_in_service(_run(nodes or ("-",), values))
 
 
 async def _run(names: tuple[str, ...], values: Values) -> None:

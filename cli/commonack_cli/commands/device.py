@@ -16,13 +16,18 @@ from commonack.net.tasks import (
     in_background,
     on_hangup,
     require_unix,
-    run_daemon,
     stop_on_signals,
     until,
 )
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
-from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
+from commonack_cli.printing.notices import (
+    logger,
+    run_in_service,
+    show_metrics_address,
+    show_status,
+    with_incidents,
+)
 from commonack_device.agent import reopen_files, wind_down
 from commonack_device.config import DeviceConfig
 from commonack_device.link.options import NetworkOptions
@@ -93,7 +98,7 @@ def device(context: click.Context, /, **values: Any) -> None:
         settings.log_reading(given, traffic)
     elif source == "poisson":
         traffic = settings.random_traffic(given, devices)
-    run_daemon(_run(values, key, config, devices, traffic))
+    run_in_service(_run(values, key, config, devices, traffic))
 
 
 async def _run(

@@ -5,9 +5,15 @@ from typing import Any
 import click
 
 from commonack.files.keyfile import load_key
-from commonack.net.tasks import in_background, on_hangup, require_unix, run_daemon, stop_on_signals
+from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
 from commonack_cli.options.command import Command, options
-from commonack_cli.printing.notices import logger, show_metrics_address, show_status, with_incidents
+from commonack_cli.printing.notices import (
+    logger,
+    run_in_service,
+    show_metrics_address,
+    show_status,
+    with_incidents,
+)
 from commonack_device.link.options import NetworkOptions
 from commonack_lab.options.settings import Values
 
@@ -39,7 +45,7 @@ def gateway(**values: Any) -> None:
     duty cycle. It exits 2 if the station's frames can't be sent, and says what would fit.
     """
     require_unix("the gateway command")
-    run_daemon(_run(values))
+    run_in_service(_run(values))
 
 
 async def _run(values: Values) -> None:

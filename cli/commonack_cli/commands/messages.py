@@ -19,7 +19,7 @@ def messages(file: str) -> None:
 
     The lines are those of --output. The station may be running.
     """
-    from commonack_basestation.delivery.json_output import open_output
+    from commonack_basestation.delivery.collector import open_output
     from commonack_basestation.delivery.store.store_file import read_store
 
     with open_output(STDOUT) as deliver:

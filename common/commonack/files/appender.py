@@ -4,12 +4,12 @@ import os
 import stat
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
-from commonack.files.held_file import HeldFile
-from commonack.files.pipes import wait_for_room
+from commonack.files.held_file import HeldFile, lock_file, sync, sync_path
+from commonack.files.pipes import unread_bytes, wait_for_room
 
 STDOUT = "-"
 # Without O_BINARY, Windows would turn each LF into CRLF.
@@ -25,27 +25,39 @@ class Appender:
 
     If a regular file is moved, deleted, replaced or truncated, its path is opened again. `prepare`
     is called with the path before each opening, and returns any bytes that must precede the
-    `header`. Raises InputError if the first opening fails.
+    `header`. An `exclusive` file is locked, so that no other such Appender can open it. Raises
+    InputError if the first opening fails.
 
     Attributes:
         header: the bytes that are written first after each reopening.
         is_file: false for a pipe, a socket or a device.
+        written: how many bytes have been written, to this file and to the rotated ones.
     """
 
-    def __init__(self, path: str | os.PathLike[str], prepare: Callable[[Path], bytes]) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        prepare: Callable[[Path], bytes],
+        *,
+        exclusive: bool = False,
+    ) -> None:
         self.name = "standard output" if path == STDOUT else os.fspath(path)
         self.header = b""
+        self.written = self._synced = 0
         self._prepare = prepare
         self._is_stdout = path == STDOUT
+        self._is_exclusive = exclusive
+        self._sync_error: OSError | None = None
+        self._is_name_synced = self._is_stdout
         try:
-            self._unwritten = b"" if self._is_stdout else prepare(Path(path))
-            descriptor = (
-                os.dup(sys.stdout.fileno()) if self._is_stdout else os.open(path, _FLAGS, 0o666)
-            )
-            self._file = HeldFile(Path(os.devnull if self._is_stdout else path), descriptor)
+            if self._is_stdout:
+                self._file = HeldFile(Path(os.devnull), os.dup(sys.stdout.fileno()))
+                self._unwritten = b""
+            else:
+                self._file, self._unwritten = self._open(Path(path))
         except OSError as error:
             raise InputError(f"cannot write {self.name}: {error.strerror}") from None
-        status = os.fstat(descriptor)
+        status = os.fstat(self.descriptor)
         self.is_file = stat.S_ISREG(status.st_mode)
         self._size = status.st_size
         # Two kinds of file can't be rotated, so are not watched: a temporary file that never had a
@@ -81,6 +93,20 @@ class Appender:
         with suppress(RunError):
             self.write(b"")
 
+    def confirm(self) -> int:
+        """How many of the `written` bytes have really left this process's care.
+
+        A file's bytes count once they would survive a power cut, and a pipe's once they have been
+        read. Raises RunError if those since the last call may be lost.
+        """
+        if not self.is_file:
+            return self.written - unread_bytes(self.descriptor)
+        self._sync()
+        if error := self._sync_error:
+            self._sync_error = None
+            raise RunError(f"cannot sync {self.name}: {error.strerror}")
+        return self.written
+
     def clear(self) -> None:
         """Empty the file. Standard output, pipes and devices are left as they are."""
         if self.is_file and not self._is_stdout:
@@ -89,6 +115,48 @@ class Appender:
 
     def close(self) -> None:
         self._file.close()
+
+    def _open(self, path: Path, old: HeldFile | None = None) -> tuple[HeldFile, bytes]:
+        """The open file, and what `prepare` returned. Raises OSError or InputError."""
+        # Try the lock before `prepare`, which must not touch a file that another process writes.
+        if self._is_exclusive and path.is_file() and not (old and old.is_at_path):
+            with path.open("ab") as existing:
+                self._lock(existing.fileno())
+        start = self._prepare(path)
+        if old and old.is_at_path:
+            return old, start
+        if old:
+            old.make_successor(path)
+        with ExitStack() as stack:
+            file = stack.enter_context(closing(HeldFile(path, os.open(path, _FLAGS, 0o666))))
+            if self._is_exclusive and path.is_file():
+                self._lock(file.descriptor)
+            stack.pop_all()
+        return file, start
+
+    def _lock(self, descriptor: int) -> None:
+        try:
+            lock_file(descriptor)
+        except BlockingIOError:
+            problem = f"{self.name} is in use by another commonack; give each its own"
+            raise InputError(problem) from None
+        except OSError:
+            # Some file systems have no locks, and the file is of use without one.
+            return
+
+    def _sync(self) -> None:
+        """Put what was written on the disk. A failure is kept for `confirm`."""
+        try:
+            if self._synced < self.written:
+                sync(self.descriptor)
+                self._synced = self.written
+                if not self._is_name_synced:
+                    # The folder may be unreadable, or have been removed.
+                    with suppress(PermissionError, FileNotFoundError):
+                        sync_path(self._file.path.parent)
+                    self._is_name_synced = True
+        except OSError as error:
+            self._sync_error = error
 
     def _is_displaced(self) -> bool:
         """Whether the open file was moved, deleted or replaced."""
@@ -106,14 +174,15 @@ class Appender:
         try:
             if old.path.exists() and not old.path.is_file():
                 raise ReopenError(f"{self.name} is no longer a regular file")
-            start = self._prepare(old.path)
-            old.make_successor()
-            self._file = HeldFile(old.path, os.open(old.path, _FLAGS, 0o666))
+            self._sync()
+            self._file, start = self._open(old.path, old)
         except OSError as error:
             raise ReopenError(f"cannot open {self.name} again: {error.strerror}") from None
         except InputError as error:
             raise ReopenError(error.problem) from None
-        old.close()
+        if self._file is not old:
+            old.close()
+            self._is_name_synced = False
         self._size, self._unwritten = os.fstat(self.descriptor).st_size, start + self.header
 
     def _append(self, data: bytes) -> None:
@@ -126,6 +195,7 @@ class Appender:
             except OSError as error:
                 self._take_back(len(data) - len(rest))
                 raise RunError(f"cannot write {self.name}: {error.strerror}") from error
+        self.written += len(data)
         if self.is_file:
             self._size = os.fstat(self.descriptor).st_size
 

@@ -23,26 +23,31 @@ class JsonLines:
     Daemons set `urgent`, which logs one warning if a slow reader blocks a write.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, urgent: bool = False) -> None:
-        self.file = Appender(path, _end_last_line)
-        self._encoder = msgspec.json.Encoder()
+    def __init__(
+        self, path: str | os.PathLike[str], *, urgent: bool = False, exclusive: bool = False
+    ) -> None:
+        self.file = Appender(path, _end_last_line, exclusive=exclusive)
+        self.encode = msgspec.json.Encoder().encode_lines
         self._urgent = urgent
 
     def start_with(self, item: object) -> None:
         """Make `item` the next line, and the first line of each file after a rotation."""
-        self.file.start_with(self._encoder.encode_lines([item]))
+        self.file.start_with(self.encode([item]))
 
     def write(self, items: Iterable[object]) -> None:
         """Write one line for each item, and block until the operating system has taken them all."""
-        data = self._encoder.encode_lines(items)
+        self.write_encoded(self.encode(items))
+
+    def write_encoded(self, data: bytes) -> None:
+        """Like `write`, for lines that `encode` has made."""
         while data := data[self._write_for(data, _WARN_SECONDS) :]:
             if self._urgent:
                 self._urgent = False
-                _logger.warning("%s is read too slowly; rounds stall until it is", self.file.name)
+                _logger.warning("%s is read too slowly", self.file.name)
 
     def offer(self, items: Collection[object], seconds: float) -> int:
         """Write as many lines as the reader makes room for in `seconds`. Returns their number."""
-        data = self._encoder.encode_lines(items)
+        data = self.encode(items)
         written = self._write_for(data, seconds)
         return len(items) if written == len(data) else data.count(b"\n", 0, written)
 

@@ -1,10 +1,11 @@
 """The record that stations and agents keep for `commonack report` (docs/files.md, "Logs")."""
 
+import logging
 import os
 import secrets
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -12,6 +13,7 @@ from msgspec import Meta, Struct
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import RunError
 from commonack.files.jsonlines import JsonLines
+from commonack.files.worker import Spool
 from commonack.incidents import LOG_ERRORS, occurred
 from commonack.problems import JobHealth, warn_of_growth
 from commonack.wire.prefix import MAX_DATAGRAM
@@ -20,6 +22,8 @@ from commonack.wire.segments import MIN_MTU
 VERSION = 1
 # Every record has this key, so a reader can tell it from a container's other output.
 TAG_FIELD = "commonack"
+
+_logger = logging.getLogger("commonack")
 
 # Every number is bounded, so that a reader skips a damaged record rather than compute with it.
 Count = Annotated[int, Meta(ge=0, le=2**53)]
@@ -249,33 +253,49 @@ class Log:
     def reopen_if_moved(self) -> None:
         """Reopen the log's file if it was rotated. A log without a file does nothing."""
 
+    async def flush(self) -> None:
+        """Wait until the records so far are in the log's file, if it has one."""
+
 
 class _FileLog(Log):
-    """A log that is written as JSON lines.
+    """A log that a thread writes as JSON lines.
 
-    A failed write doesn't stop the daemon. `report` notices the missing records.
+    Neither a failed write nor a slow reader stops the daemon. `report` notices missing records.
     """
 
     def __init__(self, lines: JsonLines) -> None:
-        super().__init__(self._append)
+        super().__init__(self._queue)
         self._lines = lines
+        self._spool = Spool("log", self._append)
         self._health = JobHealth(
             counts_as=(self.incidents, LOG_ERRORS),
             meanwhile="the log lacks these records, and all else goes on",
             recovery="the log is written again",
+            steady_seconds=1,
         )
 
     def reopen_if_moved(self) -> None:
-        self._lines.file.reopen_if_moved()
+        self._spool.worker.submit(self._lines.file.reopen_if_moved)
 
-    def _append(self, records: Sequence[Record]) -> None:
+    async def flush(self) -> None:
+        await self._spool.flush()
+
+    def close(self) -> None:
+        if not self._spool.close(self._lines.file.close):
+            _logger.warning("%s takes nothing, so it lacks the last records", self._lines.file.name)
+
+    def _queue(self, records: Sequence[Record]) -> None:
         # The first record holds the settings. Repeat it after each rotation, so that every file can
         # be read on its own.
         if records[0].n == 0:
-            self._lines.start_with(records[0])
+            self._spool.worker.submit(self._lines.start_with, records[0])
             records = records[1:]
+        if not self._spool.put(self._lines.encode(records)):
+            self._health.fail(f"too many records wait for {self._lines.file.name}")
+
+    def _append(self, data: bytes) -> None:
         try:
-            self._lines.write(records)
+            self._lines.write_encoded(data)
         except RunError as error:
             # A broken pipe ends the process, as it does for any Unix command.
             if isinstance(error.__cause__, BrokenPipeError):
@@ -286,10 +306,13 @@ class _FileLog(Log):
 
 
 @contextmanager
-def open_log(path: str | os.PathLike[str] | None) -> Iterator[Log]:
-    """A log that appends to `path`; "-" is standard output, and None keeps no record."""
+def open_log(path: str | os.PathLike[str] | None, *, exclusive: bool = False) -> Iterator[Log]:
+    """A log that appends to `path`; "-" is standard output, and None keeps no record.
+
+    An `exclusive` log is refused if another such log has the file. Raises InputError.
+    """
     if path is None:
         yield Log(None)
         return
-    with JsonLines(path, urgent=True) as lines:
-        yield _FileLog(lines)
+    with closing(_FileLog(JsonLines(path, urgent=True, exclusive=exclusive))) as log:
+        yield log

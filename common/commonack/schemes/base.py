@@ -1,7 +1,7 @@
 """The base classes of every scheme: `Scheme` encodes and decodes, and `Ack` tests membership."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
 from commonack.errors import DatagramError, Drop, InputError, check_range
@@ -10,14 +10,7 @@ from commonack.wire.frame import MAX_K, FrameHeader
 # What a payload acknowledges: a device identifier, or any bytes, such as a token.
 Item = int | bytes
 
-# A callback that encoders call now and then in long work, so that a station can drain its socket.
-Pause = Callable[[], None]
-
 DEFAULT_MAX_FP = 0.25
-
-
-def no_pause() -> None:
-    pass
 
 
 def check_fp(option: str, rate: float) -> None:
@@ -63,9 +56,7 @@ class Scheme(ABC):
     least_bits: ClassVar[int] = 8
 
     @abstractmethod
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         """The header's variant and the payload. `items` must be distinct, and at most `fit`."""
 
     @abstractmethod

@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 
-from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
+from commonack.schemes.base import Ack, Item, Scheme, check_header
 from commonack.schemes.hashing import bit_stream
 from commonack.wire.frame import MAX_K, FrameHeader
 
@@ -33,9 +33,7 @@ class Bloom(Scheme):
     name = "bloom"
     code = 2
 
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         hashes = _hash_count(len(items), bits)
         payload = bytearray(bits // 8)
         for item in items:

@@ -6,8 +6,6 @@ then one XOR, and multiplying a whole vector by x takes a few integer operations
 
 from collections.abc import Sequence
 
-from commonack.schemes.base import Pause, no_pause
-
 # For each b, a primitive polynomial with the fewest terms. Bit i is the coefficient of x^i.
 POLYNOMIALS = {
     1: 0x3, 2: 0x7, 3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x83, 8: 0x11D,
@@ -18,8 +16,6 @@ POLYNOMIALS = {
     29: 0x20000005, 30: 0x40000053, 31: 0x80000009, 32: 0x1000000C5,
 }  # fmt: skip
 MAX_DEGREE = max(POLYNOMIALS)
-# `solve` stops calling `pause` once only this many rows remain, as they take a few milliseconds.
-_PAUSE_FROM = 100
 
 
 class Vectors:
@@ -83,7 +79,7 @@ class Vectors:
         ]
 
 
-def solve(rows: Sequence[int], b: int, pause: Pause = no_pause) -> int | None:
+def solve(rows: Sequence[int], b: int) -> int | None:
     """Solve K equations in K unknowns; each row is K coefficients, then the right-hand side.
 
     Returns the solution in which every free unknown of the echelon form is zero, or None if the
@@ -95,8 +91,6 @@ def solve(rows: Sequence[int], b: int, pause: Pause = no_pause) -> int | None:
     remaining = list(rows)
     pivots: dict[int, int] = {}
     for column in range(k):
-        if len(remaining) > _PAUSE_FROM:
-            pause()
         index = next((i for i, row in enumerate(remaining) if row & element), None)
         if index is None:
             remaining = [row >> b for row in remaining]

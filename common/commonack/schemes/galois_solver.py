@@ -5,7 +5,6 @@ from typing import Any
 
 import galois
 
-from commonack.schemes.base import Pause, no_pause
 from commonack.schemes.field import POLYNOMIALS
 
 # The least K for which galois's JIT compiler is used. Compiling takes seconds for each field, and b
@@ -23,8 +22,8 @@ def _field(b: int, compiled: bool) -> Any:
     )
 
 
-def solve(rows: Sequence[int], b: int, pause: Pause = no_pause) -> int | None:
-    """The same contract as `commonack.schemes.field.solve`, but it never pauses."""
+def solve(rows: Sequence[int], b: int) -> int | None:
+    """The same contract as `commonack.schemes.field.solve`."""
     k, element = len(rows), (1 << b) - 1
     field = _field(b, compiled=k >= _COMPILE_FROM)
     matrix = field([[row >> j * b & element for j in range(k + 1)] for row in rows])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
+from commonack.schemes.base import Ack, Item, Scheme, check_header
 from commonack.schemes.hashing import bit_stream
 from commonack.wire.frame import FrameHeader
 
@@ -18,9 +18,7 @@ class Hashes(Scheme):
     name = "hash"
     code = 3
 
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         width = _width(len(items), bits)
         # Sorted, so that a hash's place doesn't tell whose uplink it answers.
         hashes = sorted(bit_stream(item, round, 0, width) for item in items)

@@ -6,7 +6,7 @@ from functools import cached_property
 from commonack import kernel
 from commonack.errors import InputError, RunError
 from commonack.schemes import field
-from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
+from commonack.schemes.base import Ack, Item, Scheme, check_header
 from commonack.schemes.hashing import bit_stream, plain
 from commonack.wire.frame import VARIANTS, FrameHeader
 
@@ -17,7 +17,7 @@ def _degree(k: int, bits: int) -> int:
     return min(bits // k, field.MAX_DEGREE)
 
 
-def _load_solver(name: str) -> Callable[[Sequence[int], int, Pause], int | None]:
+def _load_solver(name: str) -> Callable[[Sequence[int], int], int | None]:
     if name == "builtin":
         return field.solve
     if name != "galois":
@@ -36,15 +36,13 @@ class LinearEquations(Scheme):
     def __init__(self, solver: str = "builtin") -> None:
         self._solve = _load_solver(solver)
 
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         if not items:
             return 0, bytes(bits // 8)
         if kernel.in_use and self._solve is field.solve:
-            solved = kernel.native.encode_le(list(items), bits, round, pause)
+            solved = kernel.native.encode_le(list(items), bits, round)
         else:
-            solved = self._try_variants(items, bits, round, pause)
+            solved = self._try_variants(items, bits, round)
         # Equations need only be consistent, not of full rank. That holds 61% of the time at
         # b = 1, the worst case, so all 64 trials fail with a probability below 1e-26.
         if solved is None:
@@ -52,12 +50,12 @@ class LinearEquations(Scheme):
         return solved
 
     def _try_variants(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause
+        self, items: Sequence[Item], bits: int, round: int
     ) -> tuple[int, bytes] | None:
         k, b = len(items), _degree(len(items), bits)
         for trial in range(VARIANTS):
             rows = [bit_stream(item, round, trial, (k + 1) * b) for item in items]
-            solution = self._solve(rows, b, pause)
+            solution = self._solve(rows, b)
             if solution is not None:
                 return trial, solution.to_bytes(bits // 8, "little")
         return None

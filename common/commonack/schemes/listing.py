@@ -9,11 +9,9 @@ from commonack.ids import ID_BITS, id_bits
 from commonack.schemes.base import (
     Ack,
     Item,
-    Pause,
     Scheme,
     check_header,
     check_identifier,
-    no_pause,
 )
 from commonack.wire.frame import FrameHeader, frame_size
 
@@ -34,9 +32,7 @@ class Listing(Scheme):
     def reader(self, payload: bytes, k: int, width: int) -> Reader | None:
         """A lazy decoder for the payload, or None if no set of K identifiers encodes to it."""
 
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         devices = sorted(map(check_identifier, items))
         width = id_bits(devices)
         return ID_BITS.index(width), self.write(devices, width, bits)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from commonack.errors import DatagramError, Drop, blaming_plugin
-from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
+from commonack.schemes.base import Ack, Item, Scheme, check_header
 from commonack.schemes.hashing import digest
 from commonack.wire.frame import HEADER_BYTES, MAX_K, FrameHeader
 
@@ -59,9 +59,7 @@ class PluggedScheme(Scheme):
         self.identifier = identifier_of(name)
         self._plugin = plugin
 
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         size = (bits - _ID_BITS) // 8
         if not items:
             return 0, self.identifier + bytes(size)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from commonack import kernel
 from commonack.errors import RunError
 from commonack.schemes.banded import BAND, BandedSystem
-from commonack.schemes.base import Ack, Item, Pause, Scheme, check_header, no_pause
+from commonack.schemes.base import Ack, Item, Scheme, check_header
 from commonack.schemes.hashing import block_hasher, plain
 from commonack.wire.frame import MAX_K, VARIANTS, FrameHeader
 
@@ -139,31 +139,25 @@ class Ribbon(Scheme):
     name = "ribbon"
     code = 6
 
-    def encode(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause = no_pause
-    ) -> tuple[int, bytes]:
+    def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         if not items:
             return 0, bytes(bits // 8)
         if kernel.in_use:
             solved = kernel.native.encode_ribbon(list(items), bits, round)
         else:
-            solved = self._solve(items, bits, round, pause)
+            solved = self._solve(items, bits, round)
         # Practically impossible: each spare column about halves a fallback's chance of failing,
         # and the fallbacks have at least 136 spare columns between them.
         if solved is None:
             raise RunError(f"none of {VARIANTS} sets of equations had a solution")
         return solved
 
-    def _solve(
-        self, items: Sequence[Item], bits: int, round: int, pause: Pause
-    ) -> tuple[int, bytes] | None:
+    def _solve(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes] | None:
         for variant in range(VARIANTS):
             if not variant or _seed(variant) != _seed(variant - 1):
                 shape = _shape(len(items), bits, variant)
                 blocks = list(map(block_hasher(round, _seed(variant)), items))
-                pause()
                 system = _eliminate(blocks, shape.columns - shape.tail, _EXTRA_BIT + 1)
-                pause()
             tails = _solve_tails(system.conditions, shape, variant)
             if tails is not None and (extra := _solve_extra(blocks, shape, variant)) is not None:
                 payload = extra << shape.planes * shape.columns

@@ -11,9 +11,9 @@ from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.timing import after_rounds
 from commonack_basestation import log_records as station_records
 from commonack_basestation.config import round_settings
+from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
-from commonack_basestation.delivery.direct_sink import DirectSink
-from commonack_basestation.delivery.json_output import open_output
+from commonack_basestation.delivery.collector import open_output
 from commonack_device import log_records as agent_records
 from commonack_device.config import downlink_channel
 from commonack_device.core.outcome import Reason
@@ -52,7 +52,7 @@ def simulate(
     gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
-        station = Station(key, settings, DirectSink(deliver), first_round=first_round, now=0)
+        station = Station(key, settings, first_round=first_round, now=0)
         station_log.write(station_records.start_record(experiment.station, settings.uplink))
         agent_log.write(
             agent_records.start_record(experiment.device, downlink, experiment.traffic, gain_db)
@@ -61,7 +61,9 @@ def simulate(
         while True:
             station.receive_all(zip(fleet.poll_until(now, station.deadline), repeat(None)))
             now = station.deadline
-            closed = station.close_round(now)
+            batch = station.end_round(now)
+            deliver(batch.messages)
+            closed = station.build_frames([Receipt(batch, taken=len(batch.messages))])
             station_log.write(*station_records.round_records(closed))
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}

@@ -18,7 +18,7 @@ from commonack.incidents import LOG_ERRORS
 from commonack.keys import RootKey
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
 from commonack_basestation.daemon import BaseStation
-from commonack_basestation.delivery.json_output import open_output
+from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.start import serve
 from commonack_device.agent import Agent, wind_down
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, NetworkOptions
@@ -51,7 +51,7 @@ class Job:
 
 async def _station(job: Job, stop: asyncio.Event) -> None:
     config = job.experiment.station
-    with open_output(job.experiment.output, urgent=True) as deliver:
+    with open_output(job.experiment.output, exclusive=True) as deliver:
         async with (
             serve(
                 job.key,

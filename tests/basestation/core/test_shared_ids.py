@@ -1,13 +1,22 @@
 """Two devices with one identifier, and changed copies, against the station's core."""
 
 import random
+from contextlib import closing
 
 import pytest
 
 from commonack_basestation.core import changed_copies
-from commonack_basestation.delivery.store.sink import StoreSink
-from commonack_basestation.delivery.store.store import open_store
-from tests.support import close_round, new_fleet, new_station, poll_until, token, uplink
+from commonack_basestation.delivery.store.store import Store
+from tests.support import (
+    both_steps,
+    close_round,
+    keeping_in,
+    new_fleet,
+    new_station,
+    poll_until,
+    token,
+    uplink,
+)
 
 A, B = 1 << 24, 2 << 24
 
@@ -45,7 +54,7 @@ def false_acks_of_twins(seed, scheme):
             for _, datagram in poll_until(fleet, now):
                 if rng.random() > 0.2:
                     station.receive(datagram)
-        closed = station.close_round(now)
+        closed = both_steps(station, now)
         station.frame_sent(now)
         delivered |= {(message.boot, message.seq) for message in closed.messages}
         for fleet in fleets:
@@ -66,11 +75,11 @@ def test_twins_are_nearly_always_noticed_before_either_is_falsely_acknowledged(s
 
 def test_a_store_compares_a_copy_that_the_station_no_longer_can(memory_folder, monkeypatch):
     monkeypatch.setattr(changed_copies, "REMEMBERED", 1)
-    delivered = []
-    with open_store(memory_folder / "m.db") as store:
-        station = new_station(sink=StoreSink(delivered.extend, store))
+    with closing(Store(memory_folder / "m.db")) as store:
+        station, keep = new_station(has_store=True), keeping_in(store)
         for seq in range(5):
-            close_round(station, uplink(7, seq, 100 + seq, b"old"))
-        closed, ack = close_round(station, uplink(7, 0, 105, b"new"), uplink(7, 1, 105, b"old"))
+            close_round(station, uplink(7, seq, 100 + seq, b"old"), keep=keep)
+        copies = uplink(7, 0, 105, b"new"), uplink(7, 1, 105, b"old")
+        closed, ack = close_round(station, *copies, keep=keep)
     assert [token(7, seq, 105) in ack for seq in (0, 1)] == [False, True]
-    assert ([u.number for u in closed.changed], len(delivered)) == ([0], 5)
+    assert ([u.number for u in closed.changed], store.end.id) == ([0], 5)

@@ -8,12 +8,16 @@ from commonack import InputError
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_basestation.core import inbox
+from commonack_basestation.core.message import Receipt
 from tests.support import (
     OTHER_KEY,
+    ack_of,
     assert_binomial,
+    both_steps,
     close_round,
     frame,
     gap_token,
+    keep_all,
     new_station,
     token,
     uplink,
@@ -38,7 +42,7 @@ def test_a_frame_that_holds_a_rate_grows_with_k_and_then_takes_a_subset(k, bits,
     station = new_station(scheme="le", hold_fp=0.01, ack_bits=400)
     for device in range(k):
         station.receive(uplink(device, 0, 100))
-    closed = station.close_round(0)
+    closed = both_steps(station)
     assert (len(closed.frames[0]), closed.k, len(closed.messages)) == (
         18 + bits // 8,
         acknowledged,
@@ -182,7 +186,7 @@ def test_a_slow_frame_slips_the_schedule_and_a_surprising_one_is_counted(
     station = new_station()
     for delay in delays:
         now = station.deadline + delay
-        station.close_round(now)
+        both_steps(station, now)
         station.frame_sent(now)
         assert station.deadline >= now + 0.75 - 1e-9
     assert station.incidents["overruns"] == overruns
@@ -204,3 +208,64 @@ def test_a_slow_frame_slips_the_schedule_and_a_surprising_one_is_counted(
 def test_impossible_settings_are_refused(settings, cause):
     with pytest.raises(InputError, match=cause):
         StationConfig(**settings)
+
+
+def test_a_message_is_acknowledged_only_once_its_receipt_has_come():
+    station = new_station()
+    station.receive(uplink(7, 0, 100))
+    slow = station.end_round(0)
+    assert station.build_frames([]).k == 0
+    # Neither its retransmission nor a question about it is answered as if it were safe.
+    closed, ack = close_round(station, uplink(7, 0, 101), uplink(7, 1, 101, mask=1))
+    assert (closed.k, gap_token(7, 1, 101) in ack) == (1, True)
+    station.receive(uplink(7, 0, 102))
+    batch = station.end_round(0)
+    assert batch.messages == []
+    assert token(7, 0, 102) in ack_of(station.build_frames([keep_all(slow), keep_all(batch)]))
+
+
+def test_a_copy_of_a_message_that_is_refused_late_is_not_acknowledged_and_counts_as_new():
+    station = new_station()
+    station.receive(uplink(7, 0, 100))
+    slow = station.end_round(0)
+    station.build_frames([])
+    station.receive(uplink(7, 0, 101))
+    station.end_round(0)
+    assert station.build_frames([Receipt(slow, 0)]).k == 0
+    assert len(close_round(station, uplink(7, 0, 102))[0].messages) == 1
+
+
+def test_uplinks_that_come_between_the_two_steps_belong_to_the_next_round():
+    station = new_station()
+    station.receive(uplink(7, 1, 100, mask=1))
+    batch = station.end_round(0)
+    station.receive(uplink(7, 0, 101))
+    assert station.work_ahead() == 0
+    assert gap_token(7, 1, 100) in ack_of(station.build_frames([keep_all(batch)]))
+    assert [message.seq for message in close_round(station)[0].messages] == [0]
+
+
+@pytest.mark.parametrize(
+    ("model", "is_early"),
+    [("none", True), ("erasure:0.3", True), ("ge:p=0.3,r=0.3", True), ("aloha:slots=40", False)],
+)
+def test_working_ahead_changes_no_frame(model, is_early):
+    plain, early = new_station(uplink=model), new_station(uplink=model)
+    for round in range(100, 110):
+        uplinks = [uplink(device, round // 2, round, mask=device % 2) for device in range(30)]
+        receipts = []
+        for datagram in uplinks:
+            early.receive(datagram)
+            if early.work_ahead() >= 2:
+                receipts.append(keep_all(early.take_batch(0)))
+        assert bool(receipts) == is_early or round % 2
+        receipts.append(keep_all(early.end_round(0)))
+        closed, expected = early.build_frames(receipts), close_round(plain, *uplinks)[0]
+        assert (closed.frames, closed.messages) == (expected.frames, expected.messages)
+
+
+def test_after_a_loss_a_copy_is_handed_over_again():
+    station = new_station()
+    close_round(station, uplink(7, 0, 100))
+    station.forget_messages()
+    assert len(close_round(station, uplink(7, 0, 101))[0].messages) == 1

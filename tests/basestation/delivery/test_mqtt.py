@@ -10,13 +10,13 @@ from commonack import InputError
 from commonack_basestation import StationConfig, serve
 from commonack_basestation.delivery import backlog
 from commonack_basestation.delivery.backlog import MemoryBacklog
-from commonack_basestation.delivery.direct_sink import DirectSink
+from commonack_basestation.delivery.collector import Collector
+from commonack_basestation.delivery.keeper import DirectKeeper
 from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
 from commonack_device import DeviceConfig, connect
 from tests.operation.rig import needs_broker
 from tests.support import (
     KEY,
-    close_round,
     commonack,
     eventually,
     figure,
@@ -121,15 +121,22 @@ async def test_tls_and_credentials(tmp_path, broker, group, caplog, password, tr
     gc.collect()
 
 
-def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_messages(monkeypatch):
+async def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_messages(
+    monkeypatch,
+):
     monkeypatch.setattr(backlog, "MAX_IN_MEMORY", 2)
-    waiting = MemoryBacklog()
-    sink = DirectSink(list, waiting)
-    station = new_station(sink=sink)
-    assert close_round(station, *(uplink(device, 0, 100) for device in range(3)))[1].k == 2
+    station, waiting = new_station(), MemoryBacklog()
+    keeper = DirectKeeper(Collector(list, has_store=False), 1, waiting)
+
+    async def k_of(*uplinks):
+        station.receive_all((datagram, None) for datagram in uplinks)
+        return station.build_frames(await keeper.end_round(station.end_round(0))).k
+
+    assert await k_of(*(uplink(device, 0, 100) for device in range(3))) == 2
     waiting.advance(1)
-    assert close_round(station, uplink(2, 0, 101))[1].k == 1
-    assert ([m.device for _, m in waiting.peek(9)], sink.incidents) == ([1, 2], {"mqtt_stalls": 1})
+    assert await k_of(uplink(2, 0, 101)) == 1
+    assert [m.device for _, m in await waiting.peek(9)] == [1, 2]
+    assert keeper.incidents == {"mqtt_stalls": 1}
 
 
 @pytest.mark.parametrize(

@@ -12,20 +12,20 @@ from commonack.errors import Drop
 from commonack.keys import DeviceCipher
 from commonack.wire.subscription import seal_request
 from commonack_basestation import StationConfig
-from commonack_basestation.core.message import StalledError
-from commonack_basestation.delivery.direct_sink import DirectSink
+from commonack_basestation.core.message import Receipt
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.page import heard
 from commonack_basestation.page.discards import MAX_SENDERS
 from commonack_basestation.page.view import StationView
-from tests.support import KEY, OTHER_KEY, close_round, new_station, token, uplink
+from tests.support import KEY, OTHER_KEY, close_round, keep_all, new_station, token, uplink
 
 SOURCE = "192.0.2.7", 4000
 
 
 class Watched:
-    def __init__(self, sink=None, denied=(), **settings):
-        self.core, deny_list = new_station(sink=sink, **settings), DenyList(None)
+    def __init__(self, keep=keep_all, denied=(), **settings):
+        self.core, deny_list = new_station(**settings), DenyList(None)
+        self._keep = keep
         deny_list.devices = frozenset(denied)
         self.core.deny(denied)
         daemon = SimpleNamespace(address="", group=None, rounds=0, delivered=0, _problems=list)
@@ -34,7 +34,7 @@ class Watched:
 
     def round(self, *datagrams):
         self.core.receive_all((datagram, SOURCE) for datagram in datagrams)
-        closed, ack = close_round(self.core)
+        closed, ack = close_round(self.core, keep=self._keep)
         self.view.observe(closed, {})
         return ack
 
@@ -43,10 +43,6 @@ class Watched:
 
     def fates(self, device):
         return [row.fate for row in self.find(device).uplinks]
-
-
-def stall(messages):
-    raise StalledError(0, "full")
 
 
 async def test_a_device_that_is_heard_has_its_uplinks_listed_and_a_missed_ack_is_noticed():
@@ -64,7 +60,7 @@ async def test_a_device_that_is_heard_has_its_uplinks_listed_and_a_missed_ack_is
     ("settings", "datagrams", "fate"),
     [
         ({"uplink": "erasure:1"}, [uplink(7, 0, 100)], "erased"),
-        ({"sink": DirectSink(stall)}, [uplink(7, 0, 100)], "not stored"),
+        ({"keep": lambda batch: Receipt(batch, 0)}, [uplink(7, 0, 100)], "not stored"),
         ({}, [uplink(7, 0, 100), uplink(7, 0, 101, b"other")], "changed copy"),
         ({}, [uplink(7, 9, 100, mask=1)], "gap"),
         ({"scheme": "concat"}, [uplink(7, 9, 100, mask=1)], "gap"),

@@ -4,7 +4,7 @@ import pytest
 
 from commonack import InputError
 from commonack.files.channel_option import open_channel
-from tests.support import assert_binomial, new_station, uplink
+from tests.support import assert_binomial, both_steps, new_station, uplink
 
 
 def decoded(spec, senders, rounds):
@@ -45,7 +45,7 @@ def test_a_station_decides_at_the_end_of_the_round(spec):
     for round, senders in enumerate([1, 2, 0], 100):
         for device in range(senders):
             station.receive(uplink(device, round, round))
-        closed = station.close_round(0)
+        closed = both_steps(station)
         counts.append((closed.received, closed.k, len(closed.messages)))
     assert counts == [(1, 1, 1), (2, 0, 0), (0, 0, 0)]
 

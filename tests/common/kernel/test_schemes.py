@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 import sys
 import threading
 from unittest import mock
@@ -92,7 +93,7 @@ def test_any_payload_acknowledges_the_same_items(scheme, payload, k, variant, ro
         ("encode_ribbon", ([1, -1], 8, 0)),
         ("encode_ribbon", ([1, "a"], 8, 0)),
         ("encode_ribbon", ([1] * (MAX_K + 1), 8, 0)),
-        ("encode_le", (list(range(9)), 8, 0, print)),
+        ("encode_le", (list(range(9)), 8, 0)),
         ("is_in_ribbon", (b"", 1, 0, 0, 1)),
         ("is_in_ribbon", (b"a", 0, 0, 0, 1)),
         ("is_in_ribbon", (b"a", 1, 64, 0, 1)),
@@ -105,11 +106,15 @@ def test_a_bad_argument_raises(name, arguments):
         getattr(kernel.native, name)(*arguments)
 
 
-def test_long_work_pauses_and_ends_at_the_pauses_error():
-    pause = mock.Mock(side_effect=[None, KeyError("stop")])
-    with pytest.raises(KeyError, match="stop"):
-        SCHEMES["le"].encode(list(range(1000)), 8000, 0, pause)
-    assert pause.call_count == 2
+def test_a_signal_ends_long_work():
+    """Without the signal, this encoding would take minutes."""
+    before = signal.signal(signal.SIGALRM, mock.Mock(side_effect=KeyError("stop")))
+    signal.setitimer(signal.ITIMER_REAL, 0.2)
+    try:
+        with pytest.raises(KeyError, match="stop"):
+            SCHEMES["le"].encode(list(range(6000)), 6000 * 32, 0)
+    finally:
+        signal.signal(signal.SIGALRM, before)
 
 
 def test_another_thread_runs_during_an_encoding():

@@ -18,6 +18,7 @@ from tests.support import (
     KEY,
     OTHER_KEY,
     assert_binomial,
+    both_steps,
     frame,
     new_fleet,
     new_station,
@@ -268,7 +269,7 @@ def test_reordered_repeated_and_lost_frames_cause_no_false_outcome():
         for _, datagram in poll_until(fleet, now):
             for _ in range(rng.choice([0, 1, 1, 2])):
                 station.receive(datagram)
-        closed = station.close_round(now)
+        closed = both_steps(station, now)
         station.frame_sent(now)
         delivered += [(m.device, m.seq) for m in closed.messages]
         old_frames.append(closed.frames[0])

@@ -12,7 +12,16 @@ from commonack_device.core.outcome import Reason
 from commonack_device.core.repair import weigh
 from commonack_device.emulation import fleet as fleet_module
 from commonack_device.traffic.sources import Arrival, Replay
-from tests.support import frame, gap_token, new_fleet, new_station, play_rounds, poll_until, token
+from tests.support import (
+    both_steps,
+    frame,
+    gap_token,
+    new_fleet,
+    new_station,
+    play_rounds,
+    poll_until,
+    token,
+)
 
 
 class Script:
@@ -157,7 +166,7 @@ def test_when_the_traffic_ends_devices_confirm_in_turn_at_the_load_that_it_had()
     while not fleet.finished:
         for _, datagram in poll_until(fleet, station.deadline):
             station.receive(datagram)
-        now, closed = station.deadline, station.close_round(0)
+        now, closed = station.deadline, both_steps(station)
         station.frame_sent(now)
         fleet.receive(closed.frames[0], now)
         loads.append(closed.received)

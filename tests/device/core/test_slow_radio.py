@@ -14,7 +14,7 @@ from commonack_device.core.device import Device, HeardFrame
 from commonack_device.core.frame_check import FrameCheck
 from commonack_device.core.slow_radio import RadioSettings
 from tests.c.puppet import Puppet
-from tests.support import KEY, announcement, assert_binomial, frame, new_station
+from tests.support import KEY, announcement, assert_binomial, both_steps, frame, new_station
 
 # The reference cell's round, its frame's airtime, and what a sleeping device allows for that.
 PERIOD, FRAME, LISTEN = 28.2, 2.8, 2.95
@@ -131,7 +131,7 @@ class World:
             self._on_since = self.now
 
     def _close_round(self):
-        closed, start = self.station.close_round(self.now), self.now
+        closed, start = both_steps(self.station, self.now), self.now
         self.station.frame_sent(self.now)
         for datagram in self.replace(closed.round, closed.datagrams):
             end = start + (FRAME if datagram[0] != 0x70 else 1.3)

@@ -3,7 +3,7 @@
 import pytest
 
 from commonack_device.traffic.sources import Poisson, TopUp, divide
-from tests.support import new_fleet, new_station
+from tests.support import both_steps, new_fleet, new_station
 
 
 def play(traffic, most_a_round):
@@ -18,7 +18,7 @@ def play(traffic, most_a_round):
                 sent += 1
             if sent >= most_a_round(len(received)) and fleet.deadline > end - 1e-3:
                 break
-        closed = station.close_round(end)
+        closed = both_steps(station, end)
         station.frame_sent(end)
         fleet.receive(closed.frames[0], end)
         received.append(closed.received)

@@ -6,7 +6,15 @@ import pytest
 
 from commonack_device.emulation.fleet_clock import HOLD_SECONDS
 from commonack_device.traffic.sources import Poisson
-from tests.support import assert_binomial, frame, new_fleet, new_station, poll_until, token
+from tests.support import (
+    assert_binomial,
+    both_steps,
+    frame,
+    new_fleet,
+    new_station,
+    poll_until,
+    token,
+)
 
 
 def run_with_delays(delay):
@@ -17,7 +25,7 @@ def run_with_delays(delay):
     while not fleet.finished:
         for _, datagram in poll_until(fleet, station.deadline):
             station.receive(datagram)
-        closed = station.close_round(station.deadline)
+        closed = both_steps(station, station.deadline)
         sent_at = station.deadline + delay()
         assert poll_until(fleet, sent_at) == []
         station.frame_sent(sent_at)

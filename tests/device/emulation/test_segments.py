@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from commonack.schemes import SCHEMES
 from commonack.wire.frame import frame_size, read_header
 from commonack.wire.segments import max_ack_bits, segment_of, split
-from tests.support import assert_binomial, new_fleet, new_station, poll_until
+from tests.support import assert_binomial, both_steps, new_fleet, new_station, poll_until
 
 DEVICES = range(60)
 
@@ -44,13 +44,13 @@ def one_round(scheme="ribbon", downlink="none", devices=DEVICES):
     """A fleet whose devices have each sent in round 101, and the frames that close it at time 1."""
     station = new_station(scheme=scheme, ack_bits=6400, mtu=220)
     fleet = new_fleet(downlink=downlink, max_tx=1)
-    for frame in station.close_round(0).frames:
+    for frame in both_steps(station).frames:
         fleet.receive(frame, 0)
     for device in devices:
         fleet.submit(device, b"x", 0)
     for _, datagram in poll_until(fleet, 1):
         station.receive(datagram)
-    return fleet, station.close_round(1).frames
+    return fleet, both_steps(station, 1).frames
 
 
 def acked(fleet):
@@ -78,7 +78,7 @@ def test_a_lost_segment_costs_only_its_own_devices_and_a_repeated_one_nothing():
     poll_until(fleet, 2)
     assert (fleet.pending, acked(fleet)) == (0, set())
 
-    fleet.receive(new_station(102, ack_bits=6400, mtu=220).close_round(2).frames[0], 2)
+    fleet.receive(both_steps(new_station(102, ack_bits=6400, mtu=220), 2).frames[0], 2)
     assert fleet.incidents == {"repeated": 1, "missed_frames": 1}
 
 
@@ -92,7 +92,7 @@ def test_a_device_has_one_chance_of_its_segment_however_many_there_are():
 
 def test_a_new_device_starts_only_from_a_segment_of_its_own():
     fleet = new_fleet()
-    fleet.receive(new_station(ack_bits=6400, mtu=220).close_round(0).frames[1], 0)
+    fleet.receive(both_steps(new_station(ack_bits=6400, mtu=220)).frames[1], 0)
     for device in DEVICES:
         fleet.submit(device, b"x", 0)
     assert len(poll_until(fleet, 1)) == sum(segment_of(device, 100, 4) == 1 for device in DEVICES)

@@ -13,7 +13,7 @@ from commonack.ids import format_device, format_message, join_number
 from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.backlog import BacklogEntry
-from commonack_basestation.delivery.json_output import as_lines
+from commonack_basestation.delivery.collector import as_lines
 from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
 
 # A message is blamed once _HANG_UPS connections have closed while it alone was in flight. It is

@@ -128,7 +128,7 @@ class Publisher:
         """Publish the backlog's next batch. Returns whether there was anything to do."""
         refused = self._refused
         room = min(self._sender.batch_size, _MOST_REFUSED - len(refused))
-        batch = self._backlog.peek(room, refused[-1].id if refused else None)
+        batch = await self._backlog.peek(room, refused[-1].id if refused else None)
         if refused and await self._retry_first_refused(connection, others_wait=bool(batch)):
             return True
         answers: dict[int, Answer] = {}
@@ -182,7 +182,8 @@ class Publisher:
         """Retry the next batch of skipped messages, if a pass is due. Returns whether it did."""
         if self._now() < self._retry_skipped_at:
             return False
-        if not (batch := self._backlog.peek_skipped(self._sender.batch_size, self._retried_up_to)):
+        batch = await self._backlog.peek_skipped(self._sender.batch_size, self._retried_up_to)
+        if not batch:
             if self._pass_is_clean and not self._refused:
                 self._refusing.succeed()
             self._retried_up_to, self._pass_is_clean = 0, True

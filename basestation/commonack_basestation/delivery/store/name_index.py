@@ -10,18 +10,26 @@ it for every message. This one is written in order, as in a log-structured merge
   pays for filing one, so that no round takes much longer than another.
 - `commonack_boots` has each boot's highest filed sequence number, and the parts of its names.
 
+A new message needs no look-up at all, since its sequence number is nearly always above the highest
+that is stored of its boot. An upper bound on that is held in memory.
+
 A name counts only while its row is in `messages`, so users may delete rows.
 """
 
 import sqlite3
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator
 
-from commonack.files.sqlite.database import Database
+from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import SEQ_MASK
-from commonack_basestation.delivery.store.ceilings import Ceilings, Name
+
+# A message's device and boot, as the store writes them, and its sequence number.
+Name = tuple[str, str, int]
 
 # This is part of the format: a file's parts can't be read with another value.
 PART_BITS = 18
+# The size of the table of upper bounds. With 100,000 devices, one in twenty shares its slot.
+_SLOTS = 2**21
 
 _KEY = "part, device, boot, seq, id"
 _NAME_COLUMNS = f"""(
@@ -50,6 +58,7 @@ _FILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
     AND p.part BETWEEN b.first_part AND b.last_part AND {_NAMED} ORDER BY p.part DESC LIMIT 1"""
 # A row that a user has edited may have a name that no message can have, and that can't be read.
 _POSSIBLE = f"device || boot NOT GLOB '*[^0-9a-f]*' AND seq BETWEEN 0 AND {SEQ_MASK}"
+_NAMES = f"SELECT device, boot, CAST(seq AS INTEGER) FROM {{}} {_POSSIBLE}"
 
 _FIRST_UNFILED = f"(SELECT {_KEY} FROM unfiled ORDER BY {_KEY} LIMIT :count)"
 # Here and below, SQLite needs the + to use the whole key in a comparison with a subquery.
@@ -66,7 +75,7 @@ _FILING = (
     )""",
 )
 _IS_FILED = "(NOT EXISTS (SELECT 1 FROM unfiled n WHERE n.part = p.part))"
-# A handover can add rows to a part that was complete, so that flag changes both ways.
+# Release 0.2.0 could add rows to a part that was complete, so that flag changes both ways.
 _MARKING = (
     f"""UPDATE commonack_parts AS p SET complete = NOT complete
     WHERE part IN unfiled_parts AND complete != {_IS_FILED}""",
@@ -98,14 +107,16 @@ class NameIndex:
     The owner first calls `load` for each of the `incomplete_parts`.
     """
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: WritableDatabase) -> None:
         self._database = database
-        self._ceilings = Ceilings()
+        # Boots that hash to one slot share the highest of their bounds. That costs the others a
+        # look-up, but never gives a wrong answer.
+        self._bounds = array("i", [-1]) * _SLOTS
         database.read("PRAGMA temp_store = MEMORY")
         with database.transaction(sync=False) as connection:
             connection.execute(f"CREATE TEMP TABLE unfiled {_NAME_COLUMNS}")
             connection.execute("CREATE TEMP TABLE unfiled_parts (part INTEGER PRIMARY KEY)")
-            self._raise_ceilings(connection, "commonack_boots WHERE")
+            self._raise_bounds(connection.execute(_NAMES.format("commonack_boots WHERE")))
 
     def incomplete_parts(self) -> Iterator[int]:
         """The parts with messages whose names may not be filed, oldest first."""
@@ -120,24 +131,29 @@ class NameIndex:
     def load(self, part: int) -> None:
         """Read a part's unfiled names into memory. Older ones are filed to make room."""
         with self._database.transaction(sync=False) as connection:
+            rows = _NAMES.format("messages WHERE id BETWEEN ? AND ? AND")
+            self._raise_bounds(connection.execute(rows, _ids_of(part)))
             self._hold(connection, *_ids_of(part))
             [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
             self._file(connection, max(held - (1 << PART_BITS), 0))
 
     def payload(self, name: Name) -> bytes | None:
         """The payload of the stored message with this name, or None if there is none."""
-        if not self._ceilings.may_hold(name):
+        if name[2] > self._bounds[hash(name[:2]) % _SLOTS]:
             return None
         read = self._database.read
         found = read(_UNFILED_PAYLOAD, *name) or read(_FILED_PAYLOAD, *name)
         return found[0][0] if found else None
 
-    def add(self, connection: sqlite3.Connection, first_id: int, last_id: int) -> None:
-        """Index the rows with these ids, in the transaction that has inserted them."""
+    def add(
+        self, connection: sqlite3.Connection, first_id: int, last_id: int, names: Iterable[Name]
+    ) -> None:
+        """Index the rows with these ids and names, in the transaction that has inserted them."""
+        self._raise_bounds(names)
         self._file(connection, self._hold(connection, first_id, last_id))
 
-    def drop_deleted(self, most: int) -> bool:
-        """Delete up to `most` names of a part that has no messages left, if there is one."""
+    def emptied_part(self) -> int | None:
+        """A part that has names but no messages left, if there is one."""
         emptied = self._database.read(
             f"""SELECT part FROM commonack_parts WHERE part NOT IN unfiled_parts AND NOT EXISTS (
                 SELECT 1 FROM messages
@@ -145,16 +161,16 @@ class NameIndex:
             ) LIMIT 1""",
             (1 << PART_BITS) - 1,
         )
-        for (part,) in emptied:
-            with self._database.transaction(sync=False) as connection:
-                for statement in _DROPPING:
-                    connection.execute(statement, {"part": part, "most": most})
-        return bool(emptied)
+        return emptied[0][0] if emptied else None
+
+    def drop(self, connection: sqlite3.Connection, part: int, most: int) -> None:
+        """Delete up to `most` names of an emptied part."""
+        for statement in _DROPPING:
+            connection.execute(statement, {"part": part, "most": most})
 
     def _hold(self, connection: sqlite3.Connection, *ids: int) -> int:
         """Take the unfiled names of a range of ids into memory. Returns their number."""
         rows, part = "messages m WHERE id BETWEEN ? AND ?", f"m.id >> {PART_BITS}"
-        self._raise_ceilings(connection, f"{rows} AND", *ids)
         connection.execute(
             f"INSERT OR IGNORE INTO unfiled_parts SELECT DISTINCT {part} FROM {rows}", ids
         )
@@ -167,9 +183,11 @@ class NameIndex:
             ids,
         ).rowcount
 
-    def _raise_ceilings(self, connection: sqlite3.Connection, source: str, *values: int) -> None:
-        query = f"SELECT device, boot, CAST(seq AS INTEGER) FROM {source} {_POSSIBLE}"
-        self._ceilings.raise_to(connection.execute(query, values))
+    def _raise_bounds(self, names: Iterable[Name]) -> None:
+        bounds = self._bounds
+        for device, boot, seq in names:
+            if seq > bounds[slot := hash((device, boot)) % _SLOTS]:
+                bounds[slot] = seq
 
     def _file(self, connection: sqlite3.Connection, most: int) -> None:
         """File up to `most` names, of any part but the newest."""

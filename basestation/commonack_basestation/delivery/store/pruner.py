@@ -4,8 +4,9 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Collection
 
-from commonack_basestation.delivery.store.store import Store
+from commonack_basestation.delivery.store.store_file import StoreFile
 
 # The longest interval between sweeps, in seconds. Rows are normally in time order, so pruning stops
 # at the first that is too new. A sweep scans on past it, to find old rows that are out of order.
@@ -19,9 +20,8 @@ _logger = logging.getLogger("commonack")
 class Pruner:
     """Deletes the rows that are over `keep` seconds old, a few at a time."""
 
-    def __init__(self, store: Store, keep: float) -> None:
+    def __init__(self, keep: float, own_readers: Collection[str]) -> None:
         self.deleted = 0
-        self._store = store
         self._keep = keep
         # Everything up to this id is deleted, or has to stay until the next sweep.
         self._done = 0
@@ -31,11 +31,12 @@ class Pruner:
         self._clock_offset = time.time() - time.monotonic()
         # The wall clock's forward steps: when each happened, and its size.
         self._steps: deque[tuple[float, float]] = deque()
-        self._warned: set[str] = set()
+        # The station's own readers need no warning, since they report why they are behind.
+        self._warned = set(own_readers)
 
-    def step(self, most: int) -> bool:
+    def step(self, file: StoreFile, most: int) -> bool:
         """Look at up to `most` rows. Returns whether more are due now. Raises RunError."""
-        file, now = self._store.writable(), time.time()
+        now = time.time()
         cutoff = now - self._keep - self._stepped(now)
         if self._swept is None and time.monotonic() >= self._next_sweep:
             self._done = self._swept = 0
@@ -76,8 +77,7 @@ class Pruner:
         return sum(size for _, size in self._steps)
 
     def _warn_of(self, reader: str) -> None:
-        # Warn only of external readers. The station's own already report why they are behind.
-        if reader not in self._store.positions and reader not in self._warned:
+        if reader not in self._warned:
             self._warned.add(reader)
             _logger.warning(
                 "--keep leaves old messages that the reader %r has not had; if it is gone for "

@@ -73,6 +73,5 @@ def _copy_messages(connection: sqlite3.Connection, name: str) -> None:
         )
 
 
-FORMAT = Format(
-    "store", b"CAKs", 2, [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES], [_from_version_1]
-)
+_TABLES = [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES]
+FORMAT = Format("store", b"CAKs", 2, _TABLES, [_from_version_1], reserve=256 * 1024)

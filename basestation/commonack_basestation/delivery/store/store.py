@@ -1,194 +1,295 @@
 """`--store`: a station's messages, in whichever SQLite file is at the store's path.
 
-When the file is moved, deleted or replaced, a new one takes over (docs/operation.md, "The store").
-Ids go on rising from one file to the next, so readers keep their positions.
+A message is safe once it is committed to the file that the path leads to, so the file is checked
+before and after each commit. If it is not as the station left it, nothing more is written to it.
+The station first finishes with it: a moved file is made whole, and a deleted one is put back. Then
+it opens what is at the path as a start would, and copies into that the rows which its readers still
+lack. A WAL is removed only once its rows are in a file that has a name. A file that was overwritten
+in place is not opened again, since the other program may still be writing it.
 """
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
+from typing import NamedTuple, TypeVar
 
 from commonack.errors import InputError, RunError
-from commonack.files.held_file import numbered_name
 from commonack.files.sqlite.writable import WritableDatabase
-from commonack_basestation.core.message import Message
+from commonack.incidents import STORE_ERRORS
+from commonack.problems import JobHealth
+from commonack_basestation.core.message import Batch, Message, Receipt
 from commonack_basestation.delivery.backlog import BacklogEntry
-from commonack_basestation.delivery.store.handover import Handover, UnreadableError
+from commonack_basestation.delivery.collector import NO_ACKS
+from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.schema import FORMAT
-from commonack_basestation.delivery.store.store_file import LAST_ID, StoreFile
+from commonack_basestation.delivery.store.store_file import Skips, StoreFile
 
-# Rows that a handover copies at a time during shutdown, when there are no deadlines to meet.
-_ROWS_AT_STOP = 1000
+T = TypeVar("T")
+
+# The rows that a step of pruning looks at, and how many if the WAL had no room for those.
+_STEP_ROWS = 500, 20
+# A failing store is reported to work again only after this long without a failure.
+_STEADY_SECONDS = 2
 
 _logger = logging.getLogger("commonack")
 
 
-class Store:
-    """The message store, which carries on in a new file when its own is moved or replaced.
+class Place(NamedTuple):
+    """An id, and the value of `Store.numbering` under which it is valid."""
 
-    Its methods raise RunError if the file can't be read or written.
+    numbering: int
+    id: int
+
+
+class Page(NamedTuple):
+    """The messages after the place `start`, up to `end`. `ids` are in the numbering of `end`."""
+
+    start: Place | None
+    end: Place
+    ids: Sequence[int]
+    messages: Sequence[Message]
+
+
+class Store:
+    """The message store. Only one thread may call its methods, and they may wait for the disk.
+
+    `readers` are the station's own. With `keep`, messages are deleted after that many seconds. The
+    file is made if it is missing. Raises InputError.
 
     Attributes:
-        file: the current file.
-        positions: the last id that each of this station's own readers has had.
-        renumberings: how many times the ids have changed because another store replaced the file.
+        numbering: rises when another store takes the path, which changes the ids.
+        losses: rises when another program has destroyed messages.
+        writing, upkeep: the health of storing messages, and of saving positions and pruning.
     """
 
-    def __init__(self, file: StoreFile) -> None:
-        self.file = file
-        self.positions: dict[str, int] = {}
-        self.renumberings = 0
-        self._handovers: list[Handover] = []
+    def __init__(
+        self, path: str | os.PathLike[str], readers: Collection[str] = (), keep: float | None = None
+    ) -> None:
+        self.numbering = self.losses = 0
+        self.incidents: Counter[str] = Counter()
+        self.writing = self._health(NO_ACKS, "the store works again")
+        self.upkeep = self._health(
+            "no position is saved and nothing is pruned meanwhile", "the store is tended again"
+        )
+        self.pruner = None if keep is None else Pruner(keep, readers)
+        try:
+            self.file = StoreFile(WritableDatabase(path, FORMAT))
+        except RunError as error:
+            raise InputError(str(error)) from None
+        # A position beyond the last id would make its reader pass over new messages.
+        saved = self.file.first_positions
+        self._positions = {name: min(saved.get(name, 0), self.file.last_id) for name in readers}
+        self._unsaved_skips: Skips = {}
+        self._is_saved = self._is_finished = False
+        # This syncs any rows that a killed station left unsynced, before they are relied on.
+        self.keep(Batch())
+        self._save_readers()
 
     @property
-    def handing_over(self) -> bool:
-        return bool(self._handovers)
+    def end(self) -> Place:
+        return Place(self.numbering, self.file.last_id)
 
-    def add(self, messages: Sequence[Message]) -> list[Message]:
-        """Like `StoreFile.add`, but first make sure that the next start will find the file."""
-        self.reopen_if_moved()
-        return self.file.add(messages)
-
-    def register(self, reader: str) -> None:
-        """Add a reader. It resumes from its saved position, even one from an earlier process."""
-        saved = self.file.positions()
-        self.positions[reader] = saved.get(reader, 0)
-        if reader not in saved:
-            # Save it at once, so that --keep spares its unread messages even in a run without it.
-            self.file.save_position(reader, 0)
-
-    def after(self, position: int, most: int) -> list[BacklogEntry]:
-        """The messages after `position`, stopping before any that a handover has yet to copy."""
-        up_to = min((one.limit_for(position) for one in self._handovers), default=LAST_ID)
-        return self.file.after(position, most, up_to)
-
-    def writable(self) -> StoreFile:
-        self.reopen_if_moved()
-        return self.file
-
-    def reopen_if_moved(self) -> None:
-        """Reopen the store if its file was moved, deleted or overwritten, or lost a side file."""
-        old = self.file.database
-        if old.intact:
-            return
-        old.detach()
-        # End the handover from a file that was moved back to the store's path. It needs no copy of
-        # its own rows, and can't be opened twice.
-        for handover in [h for h in self._handovers if h.old.database.file.is_at_path]:
-            self._end(handover)
-        if old.file.is_at_path:
-            self.file = StoreFile(old.successor())
-            _logger.warning("a side file of %s was removed; it has been made anew", old.name)
-            return
-        self._hand_over_to(StoreFile(old.successor()))
-        if old.set_aside:
-            _logger.error(
-                "%s was overwritten while in use. That file is now %s, and what can still be read "
-                "of the store goes to a new one",
-                *(old.name, old.set_aside),
+    def keep(self, batch: Batch) -> tuple[Receipt, Page | None]:
+        """Store a batch's messages and answer its questions. An empty batch tests the disk."""
+        receipt, page = Receipt(batch, 0), None
+        if batch.messages or not batch.questions:
+            with self.writing:
+                ids, new, changed = self._write(lambda: self.file.add(batch.messages))
+                receipt = Receipt(batch, len(batch.messages), changed)
+                page = Page(Place(self.numbering, ids.start - 1), self.end, ids, new)
+        # A question without an answer only makes its device send that message again.
+        with suppress(RunError):
+            receipt = receipt._replace(
+                held=[key for key in batch.questions if self.file.holds(key)]
             )
-        elif old.lost:
-            _logger.warning("%s was deleted or replaced; its messages are being saved", old.name)
-        else:
-            _logger.info("%s was moved, and is whole; a new one takes over", old.name)
+        return receipt, page
 
-    def hand_over(self, most: int) -> bool:
-        """Copy up to `most` rows from an earlier file. Returns whether any may be left."""
-        if self._handovers:
-            self.reopen_if_moved()
-            self._copy(most)
-        return self.handing_over
+    def read(self, reader: str, most: int, start: Place | None = None) -> Page:
+        """Up to `most` messages after `start` if it is valid, or else after the reader's position.
+
+        Raises RunError.
+        """
+        after = start.id if start and start.numbering == self.numbering else self._positions[reader]
+        entries = [] if self.file.database.closed else self.file.after(after, most)
+        ids = [entry.id for entry in entries]
+        is_all = len(ids) < most and not self.file.database.closed
+        end = self.end if is_all else Place(self.numbering, max(ids, default=after))
+        return Page(start, end, ids, [entry.message for entry in entries])
+
+    def read_skipped(self, reader: str, most: int, after: int) -> list[BacklogEntry]:
+        """Up to `most` of the messages after an id that a reader has skipped. Raises RunError."""
+        entries = [] if self.file.database.closed else self.file.skipped_after(reader, after, most)
+        return [entry for entry in entries if self._unsaved_skips.get((entry.id, reader), True)]
+
+    def advance(self, reader: str, place: Place, skipped: Collection[int] = ()) -> None:
+        """Record that a reader has had every message up to `place`, except those `skipped`."""
+        if place.numbering == self.numbering:
+            self._positions[reader] = place.id
+            self._unsaved_skips |= {(id, reader): True for id in skipped}
+            self._is_saved = False
+            self._save_readers()
+
+    def unskip(self, reader: str, numbering: int, ids: Collection[int]) -> None:
+        """Record that a reader has had these skipped messages after all."""
+        if numbering == self.numbering:
+            self._unsaved_skips |= {(id, reader): False for id in ids}
+            self._is_saved = False
+            self._save_readers()
+
+    def maintain(self) -> bool:
+        """Do a short step of what is due without messages. Returns whether more is due at once."""
+        if self.writing.problem or not self.file.is_as_left:
+            self.keep(Batch())
+        self._save_readers()
+        if self._is_saved and self.file.is_as_left:
+            sizes = iter(_STEP_ROWS)
+            with self.upkeep:
+                return self._write(lambda: self._prune(next(sizes)))
+        return False
 
     def close(self) -> None:
-        """Finish all handovers and close the files. Raises RunError if rows can't be saved.
-
-        The rows of a deleted file exist only while this process has it open.
-        """
-        with ExitStack() as stack:
-            stack.callback(self._close_files)
-            try:
-                self.reopen_if_moved()
-            except RunError:
-                if not (self.file.database.lost or self._handovers):
-                    raise
-                self._hand_over_to_a_free_name()
-            while self._handovers:
-                self._copy(_ROWS_AT_STOP)
-
-    def _hand_over_to(self, new: StoreFile) -> None:
-        """Make `new` the current file, and start a handover from the old one.
-
-        The new file is empty, unless another store was moved to the path. In that case the old
-        file's ids are shifted up, to follow that store's.
-        """
-        old = self.file
-        last_id = max(self.positions.values(), default=0)
-        saved: dict[str, int] = {}
-        # An overwritten file may be unreadable.
-        with suppress(RunError):
-            last_id, saved = max(last_id, old.last_id()), old.positions()
-        with ExitStack() as stack:
-            stack.callback(new.database.close)
-            shift, theirs = new.last_id(), new.positions()
-            # A reader with unread rows in the other store starts with those. Any other reader keeps
-            # its position, shifted to the new ids.
-            positions = {
-                name: own if new.after(own := theirs.get(name, 0), 1) else position + shift
-                for name, position in (self.positions | saved).items()
-            }
-            new.reserve(last_id + shift, positions)
-            stack.pop_all()
-        for handover in self._handovers:
-            handover.shift += shift
-        unread_after = min(
-            (saved.get(name, position) for name, position in self.positions.items()),
-            default=last_id,
-        )
-        self._handovers.append(Handover(old, unread_after, last_id, shift))
-        self.file = new
-        if shift:
-            self.positions = {name: positions[name] for name in self.positions}
-            self.renumberings += 1
-
-    def _hand_over_to_a_free_name(self) -> None:
-        """Switch to a new file with a numbered name, for when the store's own path is unusable."""
-        path = numbered_name(self.file.database.file.path)
-        try:
-            self._hand_over_to(StoreFile(WritableDatabase(path, FORMAT)))
-        except InputError as error:
-            raise RunError(f"the messages of a deleted store are lost: {error}") from None
-        _logger.warning("the store's name can't be used, so its messages are saved in %s", path)
-
-    def _copy(self, most: int) -> None:
-        """Run one step of a handover, and end the handover if it is complete or unreadable."""
-        # Prefer a handover that still has unread rows to copy, since readers are waiting for them.
-        handover = max(self._handovers, key=lambda one: one.has_unread_rows)
-        name = self.file.database.name
-        try:
-            if handover.step(self.file, most):
+        """Raises RunError if the operator has to reunite the file with its WAL."""
+        if not self.file.is_as_left:
+            self.keep(Batch())
+        self._save_readers()
+        with closing(self.file.database) as database:
+            if self.file.is_as_left or database.closed:
                 return
-            _logger.info("%s has all that it needs of the old file: %d rows", name, handover.copied)
-        except UnreadableError as error:
-            _logger.error("only %d rows could be saved: %s", handover.copied, error.__cause__)
-        self._end(handover)
+            if database.side_files.owns(wal := database.side_files.wal):
+                raise RunError(
+                    f"{wal} has the latest messages of {database.name}, which has left its path. "
+                    "They belong together: put it beside that file, under its name plus -wal"
+                )
+            if min(self._positions.values(), default=0) < self.file.last_id:
+                _logger.warning("the readers lack messages that only the former %s has", wal.stem)
 
-    def _end(self, handover: Handover) -> None:
-        self._handovers.remove(handover)
-        handover.old.database.close()
+    def _health(self, meanwhile: str, recovery: str) -> JobHealth:
+        return JobHealth(
+            meanwhile=meanwhile,
+            recovery=recovery,
+            counts_as=(self.incidents, STORE_ERRORS),
+            steady_seconds=_STEADY_SECONDS,
+        )
 
-    def _close_files(self) -> None:
-        for handover in list(self._handovers):
-            self._end(handover)
-        self.file.database.close()
+    def _save_readers(self) -> None:
+        """Save the positions if they have changed. A failure only causes later duplicates."""
+        if not self._is_saved and self.file.is_as_left:
+            with self.upkeep:
+                self._write(lambda: self.file.save_readers(self._positions, self._unsaved_skips))
+                self._is_saved, self._unsaved_skips = True, {}
+
+    def _prune(self, most: int) -> bool:
+        if self.pruner and self.pruner.step(self.file, most):
+            return True
+        return self.file.drop_deleted_names(most)
+
+    def _write(self, action: Callable[[], T]) -> T:
+        """Do a write to the file that is at the path, with a second try. Raises RunError."""
+        self._follow_path()
+        with suppress(RunError):
+            result = action()
+            if self.file.is_as_left:
+                return result
+        self._follow_path()
+        # After a checkpoint the WAL starts from its beginning, where it has room on a full disk.
+        self.file.database.checkpoint(wait=False)
+        result = action()
+        if not self.file.is_as_left:
+            raise RunError(f"{self.file.database.name} keeps changing")
+        return result
+
+    def _follow_path(self) -> None:
+        """Change to the file that is at the path now, unless that is ours as we left it."""
+        if self.file.is_as_left:
+            return
+        old = self.file.database
+        if not self._is_finished:
+            self._finish_with_file()
+            self._is_finished = True
+        old.detach()
+        if old.overwritten and old.file.is_at_path:
+            raise RunError(
+                f"{old.name} was overwritten while in use. To use what is there now, restart the "
+                "station; to start a new store, move that file away"
+            )
+        with ExitStack() as on_failure:
+            new = StoreFile(on_failure.enter_context(closing(old.successor())))
+            if not new.continues(self.file):
+                self._carry_over_to(new)
+            on_failure.pop_all()
+        old.close()
+        self.file, self._is_saved, self._is_finished = new, False, False
+        _logger.info("%s is open again", old.name)
+
+    def _finish_with_file(self) -> None:
+        """Make the old file whole if that is possible, and say what has become of it."""
+        old = self.file.database
+        if old.overwritten or self.file.was_rewritten:
+            old.detach()
+            self.losses += 1
+            lacking = {name: self.file.last_id - id for name, id in self._positions.items()}
+            _logger.error(
+                "%s was %s by another program, so messages up to id %d may be lost. %s",
+                old.name,
+                "overwritten" if old.overwritten else "restored or rewritten",
+                self.file.last_id,
+                "; ".join(f"{name} may lack the last {count}" for name, count in lacking.items()),
+            )
+        elif old.file.deleted:
+            self._put_back()
+        else:
+            old.detach()
+            change = "lost a side file" if old.file.is_at_path else "was moved"
+            _logger.info("%s %s, and is whole without its side files", old.name, change)
+
+    def _put_back(self) -> None:
+        old = self.file.database
+        gone = f"{old.name} was deleted, replaced or moved to another disk"
+        try:
+            copy = old.put_back()
+        except RunError as error:
+            wal = old.side_files.wal
+            step = f"put {wal} beside it under its name plus -wal, " * old.side_files.owns(wal)
+            raise RunError(
+                f"{gone}; {error}. Either mend that, or, if you have moved the file, stop the "
+                f"station, {step}and start it with the new path"
+            ) from None
+        _logger.warning(
+            "%s. All its messages are now in %s; a moved copy may lack some", gone, copy
+        )
+
+    def _carry_over_to(self, new: StoreFile) -> None:
+        """Give another file the readers' positions, and the rows that they lack.
+
+        Ids go on rising. If the new file is not empty, the old ids are shifted past its own.
+        """
+        old, shift = self.file, new.last_id
+        positions, skips = dict(self._positions), dict(self._unsaved_skips)
+        with suppress(RunError):
+            positions, skips = old.positions() | positions, old.skips() | skips
+        for name, position in positions.items():
+            # A reader with unread rows in the other file starts with those.
+            theirs = new.first_positions.get(name, 0)
+            positions[name] = theirs if new.after(theirs, 1) else position + shift
+        skipped = {id for (id, _), is_skipped in skips.items() if is_skipped}
+        unread_after = min(self._positions.values(), default=old.last_id)
+        new.take_over(
+            _shifted(old.unread(unread_after, skipped), shift),
+            old.last_id + shift,
+            positions,
+            {(id + shift, reader): is_skipped for (id, reader), is_skipped in skips.items()},
+        )
+        self._positions = {name: positions[name] for name in self._positions}
+        self._unsaved_skips = {}
+        self.numbering += bool(shift)
 
 
-@contextmanager
-def open_store(path: str | os.PathLike[str]) -> Iterator[Store]:
-    """A station's store, which is made if it is missing. Raises InputError."""
+def _shifted(pages: Iterator[list[BacklogEntry]], shift: int) -> Iterator[list[BacklogEntry]]:
+    """An old file's rows under their new ids. A damaged file must not keep the new one from use."""
     try:
-        store = Store(StoreFile(WritableDatabase(path, FORMAT)))
+        for page in pages:
+            yield [BacklogEntry(id + shift, message) for id, message in page]
     except RunError as error:
-        raise InputError(str(error)) from None
-    with closing(store):
-        yield store
+        _logger.error("%s; readers will lack the old file's remaining messages", error)

@@ -13,7 +13,7 @@ from commonack.files.sqlite.side_files import check_wal, side_file
 # How long to wait for another program's lock when opening a file.
 BUSY_SECONDS_AT_START = 5
 # Using a damaged file can raise any of these.
-_FAILURES = (sqlite3.Error, UnicodeError, MemoryError)
+_FAILURES = (sqlite3.Error, UnicodeError, MemoryError, OSError)
 
 
 class Format(NamedTuple):
@@ -21,7 +21,8 @@ class Format(NamedTuple):
 
     `tables` holds the SQL statements that set up a blank file. `migrations` has a function for
     each earlier version, from 1, which turns a file of that version into one of the next. It gets
-    a connection in a transaction, and the file's name for messages.
+    a connection in a transaction, and the file's name for messages. `reserve` is the disk space, in
+    bytes, that a writer holds for the WAL, so that it can still delete rows once the disk is full.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Format(NamedTuple):
     version: int
     tables: Sequence[str]
     migrations: Sequence[Callable[[sqlite3.Connection, str], None]] = ()
+    reserve: int = 0
 
 
 class Database:
@@ -41,16 +43,6 @@ class Database:
     def read(self, query: str, *values: object) -> list[Any]:
         with self._failing_to("read"):
             return self._connection.execute(query, values).fetchall()
-
-    @contextmanager
-    def transaction(self, *, sync: bool) -> Iterator[sqlite3.Connection]:
-        """An atomic write. Once committed it survives a kill, and with `sync` a power cut too."""
-        connection = self._connection
-        with self._failing_to("write"):
-            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
-            with connection:
-                connection.execute("BEGIN IMMEDIATE")
-                yield connection
 
     @contextmanager
     def _failing_to(self, action: str) -> Iterator[None]:
@@ -118,7 +110,7 @@ def as_input_error(path: object, format: Format) -> Iterator[None]:
         yield
     except RunError as error:
         raise InputError(str(error)) from None
-    except (*_FAILURES, OSError) as error:
+    except _FAILURES as error:
         raise InputError(f"cannot open the {format.name} {path}: {_reason(error)}") from None
 
 

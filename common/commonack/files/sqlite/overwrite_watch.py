@@ -8,7 +8,8 @@ made by SQLite.
 
 import os
 
-_SQLITE_HEADER = b"SQLite format 3\0"
+# The header's format versions, which are both 2 in WAL mode. A backup usually has 1.
+_VERSIONS, _WAL_MODE = slice(18, 20), b"\2\2"
 # Only the first four pages are compared. They hold the tables' root pages, which differ between any
 # two versions of a file.
 _COMPARED_BYTES = 16384
@@ -25,24 +26,26 @@ class OverwriteWatch:
         self._database = database
         self._index = index
         self._checkpoints = self._read_checkpoints()
-        self._content = self._read_content()
+        self._size, self._content = self._read_file()
 
     def check(self) -> bool:
-        """Whether the file was overwritten. Call it before each write, which may checkpoint."""
+        """Whether the file was overwritten. Call it around each write, which may checkpoint."""
         # Read the checkpoint state both before and after the content, since another program may
         # checkpoint in between.
         before = self._read_checkpoints()
-        content = self._read_content()
+        size, content = self._read_file()
         _, copied, attempted = after = self._read_checkpoints()
-        # A change of content is legitimate if a checkpoint has run since, or is under way.
-        explained = after != self._checkpoints or copied != attempted
-        if not content[1].startswith(_SQLITE_HEADER) or not (content == self._content or explained):
-            self.seen = True
-        self._checkpoints, self._content = before, content
+        # The writer adds zeros to the end of the file, to claim room. Any other change is
+        # legitimate only if a checkpoint has run since the last check, or is under way.
+        is_same = size >= self._size and content == self._content
+        is_explained = after != self._checkpoints or copied != attempted
+        self.seen |= content[_VERSIONS] != _WAL_MODE or not (is_same or is_explained)
+        self._checkpoints, self._size, self._content = before, size, content
         return self.seen
 
-    def _read_content(self) -> tuple[int, bytes]:
-        return os.fstat(self._database).st_size, os.pread(self._database, _COMPARED_BYTES, 0)
+    def _read_file(self) -> tuple[int, bytes]:
+        content = os.pread(self._database, _COMPARED_BYTES, 0)
+        return os.fstat(self._database).st_size, content.ljust(_COMPARED_BYTES, b"\0")
 
     def _read_checkpoints(self) -> tuple[bytes, bytes, bytes]:
         header = os.pread(self._index, _ATTEMPTED.stop, 0)

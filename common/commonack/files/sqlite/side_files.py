@@ -9,8 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from commonack.errors import InputError
-from commonack.files.held_file import identity_of
-from commonack.files.sqlite.locks import lock_file
+from commonack.files.held_file import identity_of, lock_file, numbered_name
 
 
 def side_file(database: Path, kind: str) -> Path:
@@ -41,14 +40,31 @@ def check_wal(database: Path, name: str) -> None:
         )
 
 
+def claim_room(descriptor: int, size: int) -> None:
+    """Give a file disk space for `size` bytes, without changing what it has. Raises OSError."""
+    # macOS has no such call.
+    if hasattr(os, "posix_fallocate") and (have := os.fstat(descriptor).st_size) < size:
+        os.posix_fallocate(descriptor, have, size - have)
+
+
+def free_reserve(database: Path) -> None:
+    """Give back the room that a closed database's -lock file holds, for SQLite's side files."""
+    if not side_file(database, "wal").exists():
+        with suppress(OSError):
+            os.truncate(side_file(database, "lock"), 0)
+
+
 class SideFiles:
     """Holds a writer's lock on the -lock file, and tracks the inodes of all three side files.
 
+    `reserve` bytes of the disk are held in the WAL, or in the -lock file while there is no WAL.
     Raises BlockingIOError if another writer has the lock.
     """
 
-    def __init__(self, database: Path) -> None:
+    def __init__(self, database: Path, reserve: int) -> None:
+        self.wal = side_file(database, "wal")
         self._database = database
+        self._reserve = reserve
         # Lock a separate file, since closing any descriptor of the database drops SQLite's locks.
         self._lock = side_file(database, "lock").open("ab", buffering=0)
         self._identities: dict[Path, object] = {}
@@ -71,22 +87,38 @@ class SideFiles:
     @property
     def in_place(self) -> bool:
         """Whether the lock is still held, and no side file was moved, deleted or replaced."""
-        same = all(known and identity_of(path) == known for path, known in self._identities.items())
-        return same and not self._lock.closed
+        return all(map(self.owns, self._identities)) and not self._lock.closed
+
+    def owns(self, path: Path) -> bool:
+        """Whether this path still leads to the side file that was there."""
+        known = self._identities.get(path)
+        return known is not None and identity_of(path) == known
+
+    def hold_reserve(self) -> None:
+        """Grow the WAL to the reserve, if there is room. SQLite ignores the zeros at its end."""
+        if 0 < _size(self.wal) < self._reserve:
+            with suppress(OSError), self.wal.open("r+b") as wal:
+                claim_room(wal.fileno(), self._reserve)
+
+    def set_wal_aside(self) -> Path | None:
+        """Rename the WAL, so that SQLite can't apply it to another file. Returns its new name."""
+        if not self.owns(self.wal):
+            return None
+        return self.wal.rename(numbered_name(side_file(self._database, "wal.old")))
 
     def remove(self) -> None:
         """Unlink the -wal and -shm if they are ours. The open connection can still use them."""
-        for kind in ("wal", "shm"):
-            path = side_file(self._database, kind)
-            known = self._identities.pop(path, None)
-            if known and identity_of(path) == known:
+        for path in (self.wal, side_file(self._database, "shm")):
+            if self.owns(path):
+                del self._identities[path]
                 path.unlink(missing_ok=True)
 
     def unlock(self) -> None:
         """Release the lock. The recorded inodes are kept only if the WAL still holds data."""
-        if not self._lock.closed and not _size(side_file(self._database, "wal")):
+        if not self._lock.closed and not _size(self.wal):
             with suppress(OSError):
                 self._lock.truncate(0)
+                claim_room(self._lock.fileno(), self._reserve)
         self._lock.close()
 
 

@@ -1,11 +1,16 @@
 """A database that one daemon writes, and that an operator may move or replace meanwhile."""
 
+import errno
 import os
-from contextlib import ExitStack, suppress
+import sqlite3
+import struct
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
-from commonack.files.held_file import HeldFile, identity_of, numbered_name
+from commonack.files.held_file import HeldFile, identity_of, numbered_name, sync_path
 from commonack.files.sqlite.database import (
     BUSY_SECONDS_AT_START,
     Database,
@@ -15,11 +20,10 @@ from commonack.files.sqlite.database import (
     locate,
     read_version,
 )
-from commonack.files.sqlite.locks import lock_inode
 from commonack.files.sqlite.overwrite_watch import OverwriteWatch
-from commonack.files.sqlite.side_files import SideFiles, side_file
+from commonack.files.sqlite.side_files import SideFiles, claim_room, free_reserve, side_file
 
-# How long a write waits for another program's lock. It is short, since the wait blocks the daemon.
+# How long a write waits for another program's lock. It is short, since a round waits for the write.
 _BUSY_SECONDS = 0.05
 # Descriptors whose closing is deferred, each with the path of its database's WAL. Closing any
 # descriptor of a file drops all the process's SQLite locks on it, and the embedding program may
@@ -36,7 +40,7 @@ class WritableDatabase(Database):
     `successor`, and decides what to copy from the old file to the new. Raises InputError.
 
     Attributes:
-        set_aside: where `detach` has moved the file, if another program had overwritten it.
+        old_wal: where `detach` has put the WAL, if another program had overwritten the file.
     """
 
     def __init__(
@@ -47,26 +51,30 @@ class WritableDatabase(Database):
         shown_as: str | None = None,
         patience: float = BUSY_SECONDS_AT_START,
     ) -> None:
-        self.set_aside: Path | None = None
+        self.old_wal: Path | None = None
+        self.closed = False
         self._format = format
         self._shown = shown = shown_as or os.fspath(path)
         self._real_path = file = locate(path, format)
         self._descriptors = ExitStack()
-        self._closed = False
+        free_reserve(file)
         with ExitStack() as stack, as_input_error(shown, format):
             stack.callback(self._close_descriptors)
             locks = stack.enter_context(ExitStack())
             connection = stack.enter_context(connect(file, "mode=rwc", patience))
             super().__init__(connection, f"the {format.name} {shown}")
             # Check before changing or creating anything, in case the file is another program's.
-            read_version(connection, shown, format)
+            version = read_version(connection, shown, format)
             self._lock(Path(path), locks)
             # On macOS a plain fsync stops at the drive's cache. Other systems ignore this.
             connection.execute("PRAGMA fullfsync = ON")
             connection.execute("PRAGMA journal_mode = WAL")
-            self._bring_up_to_date()
+            if version < format.version:
+                self._bring_up_to_date()
+            # This waits for another program's write lock, and has SQLite create its side files.
+            connection.executescript("BEGIN IMMEDIATE; COMMIT")
             connection.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
-            self._side_files.remember()
+            self.side_files.remember()
             index = os.open(side_file(file, "shm"), os.O_RDONLY)
             self._descriptors.callback(os.close, index)
             self._watch = OverwriteWatch(self.file.descriptor, index)
@@ -75,54 +83,99 @@ class WritableDatabase(Database):
     @property
     def intact(self) -> bool:
         """Whether the file and its side files are undisturbed, so a restart would find a write."""
-        return self._side_files.in_place and self.file.is_at_path and not self._overwritten()
+        return not self.overwritten and self.side_files.in_place and self.file.is_at_path
 
     @property
-    def lost(self) -> bool:
-        """Whether the file was deleted or overwritten, so its content ends with this process."""
-        return self.file.deleted or self._watch.seen
+    def overwritten(self) -> bool:
+        with self._failing_to("read"):
+            return self._watch.seen or (not self.closed and self._watch.check())
+
+    @contextmanager
+    def transaction(self, *, sync: bool, spare_pages: int = 0) -> Iterator[sqlite3.Connection]:
+        """An atomic write. Once committed it survives a kill, and with `sync` a power cut too.
+
+        It fails unless the main file gets room for all that is in the WAL, and for `spare_pages`
+        more. So a checkpoint never needs new disk space, and the WAL can always be used again.
+        """
+        connection = self._connection
+        with self._failing_to("write"):
+            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            with connection:
+                connection.execute("BEGIN IMMEDIATE")
+                yield connection
+                if sync:
+                    # This always writes a page, so the sync also covers all earlier commits.
+                    connection.execute(f"PRAGMA user_version = {self._format.version}")
+                page_size, pages, free = self._pages()
+                claim_room(self.file.descriptor, page_size * (pages + max(spare_pages - free, 0)))
+        self.side_files.hold_reserve()
 
     def checkpoint(self, *, wait: bool) -> bool:
         """Copy the WAL into the main file. Returns False if a reader blocked part of the copy."""
         mode = "TRUNCATE" if wait else "PASSIVE"
         with self._failing_to("write"):
+            self._connection.execute("PRAGMA synchronous = FULL")
             [(_, logged, copied)] = self._connection.execute(f"PRAGMA wal_checkpoint({mode})")
         return bool(0 <= logged == copied)
+
+    def put_back(self) -> Path:
+        """Copy a deleted database to its path, or beside it if that is taken, and `detach` it."""
+        path = Path(os.path.realpath(self.file.path))
+        copy = numbered_name(path)
+        with self._failing_to("put back"), ExitStack() as on_failure:
+            on_failure.callback(copy.unlink, missing_ok=True)
+            self.file.make_successor(copy)
+            page_size, pages, free = self._pages()
+            disk = os.statvfs(copy)
+            # A copy that can't fit would fill the disk for other programs at every attempt.
+            if disk.f_bavail * disk.f_frsize < page_size * (pages - free):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            self._connection.execute("VACUUM INTO ?", (os.fspath(copy),))
+            sync_path(copy)
+            sync_path(copy.parent)
+            on_failure.pop_all()
+            self.detach()
+            return copy if os.path.lexists(path) else copy.rename(path)
 
     def detach(self) -> None:
         """Make the file complete without its side files, and free their paths for `successor`.
 
-        The database stays readable, unless it is still at its path: then it is closed, so that it
-        can be reopened.
+        The WAL of a deleted file is removed, so the owner must have its rows elsewhere by now. The
+        database stays readable, unless it was overwritten or is at its path: then it is closed.
         """
-        if self._closed:
+        if self.closed:
             return
-        try:
-            if self._overwritten():
-                self._move_aside()
-            elif not (self.file.deleted or self.checkpoint(wait=True)):
+        with self._failing_to("let go of"):
+            if self.overwritten:
+                self._close_without_checkpoint()
+                return
+            if not (self.file.deleted or self.checkpoint(wait=True)):
                 raise RunError(f"{self.name} was moved, and waits for another program to finish")
             if not self._is_at_real_path():
-                self._side_files.remove()
-        except OSError as error:
-            raise RunError(f"cannot let go of {self.name}: {error.strerror}") from None
-        self._side_files.unlock()
+                self.side_files.remove()
+        self.side_files.unlock()
         if self.file.is_at_path:
             self.close()
 
     def successor(self) -> "WritableDatabase":
         """Open the database that is now at this one's path, creating it if there is none."""
         try:
-            with as_input_error(self._shown, self._format):
-                self.file.make_successor()
             path, format = self.file.path, self._format
+            with as_input_error(self._shown, format):
+                self.file.make_successor(path)
             return WritableDatabase(path, format, shown_as=self._shown, patience=_BUSY_SECONDS)
         except InputError as error:
             raise RunError(str(error)) from None
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         self._resources.close()
+
+    def _pages(self) -> tuple[int, int, int]:
+        """The size of a page, the number of pages, and how many of them are free."""
+        query = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
+        size, count, free = self._connection.execute(query).fetchone()
+        return size, count, free
 
     def _bring_up_to_date(self) -> None:
         format = self._format
@@ -133,34 +186,33 @@ class WritableDatabase(Database):
             for migrate in format.migrations[version - 1 :] if version else ():
                 migrate(connection, self.name)
             connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
-            connection.execute(f"PRAGMA user_version = {format.version}")
 
     def _lock(self, path: Path, locks: ExitStack) -> None:
+        """Lock the -lock file, which guards the path, and the inode, which guards a moved file."""
         try:
-            self._side_files = SideFiles(self._real_path)
-            locks.callback(self._side_files.unlock)
+            self.side_files = SideFiles(self._real_path, self._format.reserve)
+            locks.callback(self.side_files.unlock)
             self.file = HeldFile(path, os.open(self._real_path, os.O_RDWR))
             self._descriptors.callback(self.file.close)
-            locks.enter_context(lock_inode(self.file.descriptor))
+            _lock_inode(self.file.descriptor, held=True)
+            locks.callback(_lock_inode, self.file.descriptor, held=False)
         except BlockingIOError:
             problem = f"{self.name} is in use by another commonack; give each its own"
             raise InputError(problem) from None
 
-    def _overwritten(self) -> bool:
-        try:
-            return not self._closed and self._watch.check()
-        except OSError as error:
-            raise RunError(f"cannot read {self.name}: {error.strerror}") from None
-
     def _is_at_real_path(self) -> bool:
         return identity_of(self._real_path) == self.file.identity
 
-    def _move_aside(self) -> None:
-        """Separate an overwritten file from its WAL, which SQLite would otherwise write into it."""
-        if self._is_at_real_path():
-            self.set_aside = self._real_path.rename(numbered_name(self._real_path))
-            with suppress(FileNotFoundError):
-                side_file(self._real_path, "wal").rename(side_file(self.set_aside, "wal.old"))
+    def _close_without_checkpoint(self) -> None:
+        """Close an overwritten file, whose new content a checkpoint of the old WAL would damage."""
+        self.old_wal = self.old_wal or self.side_files.set_wal_aside()
+        self.side_files.remove()
+        # SQLite checkpoints when it closes a file, unless the file has left its path.
+        path = self._real_path
+        aside = path.rename(numbered_name(path)) if self._is_at_real_path() else None
+        self.close()
+        if aside and not os.path.lexists(path):
+            aside.rename(path)
 
     def _close_descriptors(self) -> None:
         """Close our descriptors, or defer that in `_unclosed` while a connection may be open."""
@@ -172,3 +224,24 @@ class WritableDatabase(Database):
         for entry in [entry for entry in _unclosed if not entry[0].exists()]:
             _unclosed.remove(entry)
             entry[1].close()
+
+
+def _lock_inode(descriptor: int, *, held: bool) -> None:
+    """Set or clear an "open file description" lock on the first byte. Only Linux has them.
+
+    A whole-file lock could clash with SQLite's own, which start at 1 GiB. An ordinary byte lock
+    would be dropped whenever the process closed any descriptor of the file.
+    """
+    if sys.platform == "linux":
+        import fcntl
+
+        kind = fcntl.F_WRLCK if held else fcntl.F_UNLCK
+        # A struct flock: its type, where its start counts from, its start, its length, and a pid.
+        request = struct.pack("@hhqqi4x", kind, os.SEEK_SET, 0, 1, 0)
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
+        except BlockingIOError:
+            raise
+        except OSError:
+            # Some file systems lack such locks. The -lock file still guards the path.
+            return

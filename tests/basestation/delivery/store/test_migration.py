@@ -12,8 +12,9 @@ from msgspec.structs import replace
 
 from commonack import InputError
 from commonack_basestation import Message
+from commonack_basestation.core.message import Batch
 from commonack_basestation.delivery.store import name_index, schema
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store import Store
 from commonack_basestation.delivery.store.store_file import read_store
 from tests.support import ROOT
 
@@ -22,14 +23,14 @@ SMALL_STEPS = {schema: ("_ROWS_BETWEEN_REPORTS", 300), name_index: ("PART_BITS",
 # writes to the WAL before the commit, as it does with a large file.
 KILLED = """
 import logging, os, signal, sys
+from commonack_basestation.core.message import Batch
 from commonack_basestation.delivery.store import name_index, schema, store
 schema._ROWS_BETWEEN_REPORTS, name_index.PART_BITS = 300, 6
 lines = iter(range(int(sys.argv[2]), -1, -1))
 logger = logging.getLogger("commonack")
 logger.setLevel("INFO")
 logger.addFilter(lambda record: next(lines) or os.kill(os.getpid(), signal.SIGKILL))
-with store.open_store(sys.argv[1]):
-    pass
+store.Store(sys.argv[1]).close()
 """
 
 
@@ -60,9 +61,9 @@ def path(tmp_path, monkeypatch):
 
 
 def check_upgraded(path, messages):
-    with open_store(path) as store:
+    with closing(Store(path)) as store:
         altered = replace(messages[0], data=b"altered")
-        assert store.add([*messages, altered]) == [altered]
+        assert store.keep(Batch([*messages, altered]))[0].changed == [altered]
     assert stored(path) == messages
     assert sql(path, "PRAGMA user_version") == [(2,)]
     assert sql(path, "PRAGMA integrity_check") == [("ok",)]
@@ -87,8 +88,8 @@ def test_rows_ids_and_positions_are_kept_and_progress_is_shown(path, caplog):
 def test_ids_go_on_rising_in_a_store_that_was_emptied(path):
     [(last,)] = sql(path, "SELECT max(id) FROM messages")
     sql(path, "DELETE FROM messages")
-    with open_store(path) as store:
-        store.add([Message(1, 2, 3, 4, 5, b"")])
+    with closing(Store(path)) as store:
+        store.file.add([Message(1, 2, 3, 4, 5, b"")])
     assert sql(path, "SELECT id FROM messages") == [(last + 1,)]
 
 
@@ -103,8 +104,8 @@ def test_what_a_user_has_added_is_kept(path):
         CREATE TABLE seen (id);;
         CREATE TRIGGER see AFTER INSERT ON Messages BEGIN INSERT INTO seen VALUES (new.seq); END""",
     )
-    with open_store(path) as store:
-        store.add([Message(1, 2, 9999, 4, 5, b"ab")])
+    with closing(Store(path)) as store:
+        store.file.add([Message(1, 2, 9999, 4, 5, b"ab")])
     assert sql(path, "SELECT * FROM notes") == [("read", 4000), ("new", 2)]
     assert sql(path, "SELECT * FROM seen") == [(9999,)]
     assert sql(path, "SELECT name FROM pragma_index_list('messages')") == [("by_time",)]
@@ -113,7 +114,7 @@ def test_what_a_user_has_added_is_kept(path):
 def test_a_users_table_with_a_name_of_ours_is_named_and_nothing_changes(path):
     messages = stored(path)
     sql(path, "CREATE TABLE commonack_parts (mine)")
-    with pytest.raises(InputError, match="commonack_parts already exists"), open_store(path):
+    with pytest.raises(InputError, match="commonack_parts already exists"), closing(Store(path)):
         pass
     assert (stored(path), sql(path, "PRAGMA user_version")) == (messages, [(1,)])
 

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from commonack import RunError
 from commonack.ids import join_number
 from commonack_basestation import Message
-from commonack_basestation.delivery.store import ceilings, name_index
-from commonack_basestation.delivery.store.sink import StoreSink
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store import name_index
+from commonack_basestation.delivery.store.store import Store
 
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(name_index, "PART_BITS", 3)
-    monkeypatch.setattr(ceilings, "_SLOTS", 4)
+    monkeypatch.setattr(name_index, "_SLOTS", 4)
+    monkeypatch.setattr("commonack_basestation.delivery.store.store._STEP_ROWS", (3, 3))
 
 
 def sql(path, statement, *values):
@@ -39,14 +39,22 @@ def in_turns(count, first=0):
 
 
 def holds(store, device, boot, seq):
-    return store.file.holds(device, join_number(boot, seq))
+    return store.file.holds((device, join_number(boot, seq)))
 
 
 def finish_maintenance(store):
-    sink = StoreSink(lambda messages: None, store)
-    while sink.maintenance_step(3):
+    while store.maintain():
         pass
-    assert not sink.problems
+    assert not store.incidents
+
+
+def add(store, messages):
+    """Returns the changed copies."""
+    return store.file.add(messages)[2]
+
+
+def open_store(path):
+    return closing(Store(path))
 
 
 NAMES = [(device, boot, seq) for device in range(3) for boot in range(2) for seq in range(9)]
@@ -67,7 +75,7 @@ def test_the_store_behaves_as_with_a_unique_index(tmp_path_factory, runs):
                     changed = [
                         m for m in batch if expected.setdefault(name_of(m), m.data) != m.data
                     ]
-                    assert store.add(batch) == changed
+                    assert add(store, batch) == changed
                 elif isinstance(step, tuple):
                     which = "FROM messages WHERE id BETWEEN ?1 AND ?1 + ?2"
                     for device, boot, seq in sql(path, f"SELECT device, boot, seq {which}", *step):
@@ -78,7 +86,6 @@ def test_the_store_behaves_as_with_a_unique_index(tmp_path_factory, runs):
                 else:
                     if step == "unlink":
                         path.unlink()
-                        store.reopen_if_moved()
                     finish_maintenance(store)
             assert {name for name in NAMES if holds(store, *name)} == expected.keys()
         assert sql(path, "SELECT count(*) FROM messages") == [(len(expected),)]
@@ -88,7 +95,7 @@ def test_memory_holds_only_a_parts_worth_of_names(tmp_path):
     for run in range(3):
         with open_store(tmp_path / "db") as store:
             for first in range(run * 99, run * 99 + 99, 3):
-                store.add(in_turns(3, first))
+                add(store, in_turns(3, first))
                 [(held,)] = store.file.database.read("SELECT count(*) FROM unfiled")
                 assert held <= 8 + 3
     assert sql(tmp_path / "db", "SELECT count(*) FROM commonack_names") == [(297 - held,)]
@@ -97,7 +104,7 @@ def test_memory_holds_only_a_parts_worth_of_names(tmp_path):
 def test_the_names_of_deleted_messages_go_too(tmp_path):
     with open_store(path := tmp_path / "db") as store:
         for boot in range(20):
-            store.add([message(7, boot, seq) for seq in range(5)])
+            add(store, [message(7, boot, seq) for seq in range(5)])
         sql(path, "DELETE FROM messages WHERE id != 42 AND id < 88")
         finish_maintenance(store)
         assert sql(path, "SELECT DISTINCT part FROM commonack_names") == [(42 // 8,), (88 // 8,)]
@@ -108,26 +115,26 @@ def test_the_names_of_deleted_messages_go_too(tmp_path):
 
 def test_a_write_that_fails_leaves_no_trace_in_the_index(tmp_path):
     with open_store(path := tmp_path / "db") as store:
-        store.add(in_turns(12))
+        add(store, in_turns(12))
         sql(
             path,
             "CREATE TRIGGER t AFTER INSERT ON commonack_names BEGIN SELECT RAISE(ABORT, 'no'); END",
         )
         with pytest.raises(RunError, match=r": no$"):
-            store.add(in_turns(12, 12))
+            add(store, in_turns(12, 12))
         sql(path, "DROP TRIGGER t")
         assert [holds(store, *name_of(m)) for m in in_turns(24)] == [True] * 12 + [False] * 12
-        assert store.add(in_turns(24)) == []
+        assert add(store, in_turns(24)) == []
     assert sql(path, "SELECT count(*) FROM messages") == [(24,)]
 
 
 @pytest.mark.parametrize("change", ["device = CAST(x'ff' AS TEXT)", "seq = 'x'", "seq = 1e99"])
 def test_an_edited_row_does_not_stop_the_index(tmp_path, change):
     with open_store(path := tmp_path / "db") as store:
-        store.add(in_turns(3))
+        add(store, in_turns(3))
     sql(path, f"UPDATE messages SET {change} WHERE id = 2")
     for _ in range(2):
         with open_store(path) as store:
             for one in in_turns(30, 3):
-                store.add([one])
+                add(store, [one])
     assert sql(path, "SELECT count(*) FROM messages") == [(33,)]

@@ -10,7 +10,7 @@ from commonack_basestation import Message, serve
 from commonack_basestation.delivery.options import parse_keep
 from commonack_basestation.delivery.store import pruner
 from commonack_basestation.delivery.store.pruner import Pruner
-from commonack_basestation.delivery.store.store import open_store
+from commonack_basestation.delivery.store.store import Store
 from tests.operation.rig import PATIENT, sql, stored
 from tests.support import KEY, wait_until
 
@@ -38,20 +38,20 @@ def clocks(monkeypatch):
 
 @pytest.fixture
 def store(memory_folder):
-    with open_store(memory_folder / "m.db") as store:
-        yield store
+    with closing(Store(memory_folder / "m.db")) as store:
+        yield store.file
 
 
 def add(store, clocks, *ages):
     """Rows of these ages in days, which the output has had."""
-    first = store.file.last_id()
+    first = store.last_id
     times = enumerate((clocks.time() - age * DAY for age in ages), first + 1)
     store.add([Message(7, 0, seq, 0, time, b"") for seq, time in times])
-    store.file.save_position("output", first + len(ages))
+    store.save_readers({"output": first + len(ages)}, {})
 
 
 def left_by(pruner, store):
-    while pruner.step(3):
+    while pruner.step(store, 3):
         pass
     return [entry.id for entry in store.after(0, 1000)]
 
@@ -78,7 +78,7 @@ async def test_keep_needs_a_store():
 
 def test_rows_are_deleted_as_they_come_of_age(store, clocks):
     add(store, clocks, *range(40, 20, -1))
-    pruner = Pruner(store, 30.5 * DAY)
+    pruner = Pruner(30.5 * DAY, ())
     assert left_by(pruner, store) == list(range(11, 21))
     clocks.elapsed += 0.6 * DAY
     assert (left_by(pruner, store), pruner.deleted) == (list(range(12, 21)), 11)
@@ -86,32 +86,32 @@ def test_rows_are_deleted_as_they_come_of_age(store, clocks):
 
 def test_no_row_is_deleted_that_any_reader_lacks(store, clocks, caplog):
     add(store, clocks, *[9] * 20)
-    store.file.save_position("mqtt", 15, skipped=[2, 3, 4, 5])
-    store.file.save_position("billing", 10)
-    pruner = Pruner(store, DAY)
+    store.save_readers({"mqtt": 15}, {(id, "mqtt"): True for id in (2, 3, 4, 5)})
+    store.save_readers({"billing": 10}, {})
+    pruner = Pruner(DAY, ())
     assert left_by(pruner, store) == [2, 3, 4, 5, *range(11, 21)]
     assert caplog.text.count("the reader 'billing' has not had") == 1
-    store.file.save_position("billing", 20)
+    store.save_readers({"billing": 20}, {})
     assert left_by(pruner, store) == [2, 3, 4, 5, *range(16, 21)]
-    store.file.unskip("mqtt", [3])
+    store.save_readers({}, {(3, "mqtt"): False})
     clocks.elapsed += DAY
     assert left_by(pruner, store) == [2, 4, 5, *range(16, 21)]
 
 
 def test_rows_out_of_order_hold_up_no_others(store, clocks):
     add(store, clocks, *[-3650] * 5, 9, *[0] * 5, 9, 9)
-    assert left_by(Pruner(store, DAY), store) == [*range(1, 6), *range(7, 12)]
+    assert left_by(Pruner(DAY, ()), store) == [*range(1, 6), *range(7, 12)]
 
 
 @pytest.mark.parametrize("steps", [[3650], [-3650, 3650], [31, -31]])
 def test_a_step_of_the_wall_clock_deletes_nothing_early_and_keeps_nothing_for_good(
     store, clocks, steps
 ):
-    pruner = Pruner(store, 30 * DAY)
+    pruner = Pruner(30 * DAY, ())
     add(store, clocks, 0)
     for step in steps:
         clocks.offset += step * DAY
-        pruner.step(3)
+        pruner.step(store, 3)
         add(store, clocks, 0)
     clocks.elapsed += 29 * DAY
     # A row that was stamped ten years early can't be told from an old one once the step is over.

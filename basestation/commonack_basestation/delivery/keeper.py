@@ -1,0 +1,139 @@
+"""Making a core's batches safe, and writing their receipts."""
+
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, UNPUBLISHED, total
+from commonack.problems import LimitedWarnings, problems_of
+from commonack_basestation.core.message import Batch, Receipt
+from commonack_basestation.delivery.backlog import MemoryBacklog
+from commonack_basestation.delivery.collector import NO_ACKS, Collector
+from commonack_basestation.delivery.errand import Errand
+
+_logger = logging.getLogger("commonack")
+
+
+class Keeper(ABC):
+    """Keeps one batch at a time. A batch that comes while a slow one is being kept is refused.
+
+    Its devices send again, so no queue can grow behind a slow disk.
+    """
+
+    has_store = False
+
+    def __init__(self, collector: Collector, keeping: Errand) -> None:
+        self.collector = collector
+        self._keeping = keeping
+        self._receipts: list[Receipt] = []
+        self._incidents: Counter[str] = Counter()
+        self._warnings = LimitedWarnings()
+
+    @property
+    def incidents(self) -> Counter[str]:
+        return total(self._incidents, self.collector.incidents)
+
+    @property
+    def problems(self) -> list[str]:
+        """Why messages can't be kept or delivered at present, for /health."""
+        return problems_of(self.collector.health)
+
+    @property
+    def losses(self) -> int:
+        """How many times another program has destroyed messages that were kept."""
+        return 0
+
+    @property
+    def pruned(self) -> int:
+        return 0
+
+    @property
+    def takes_early_batch(self) -> bool:
+        """Whether `start` may be called now, before the round has ended."""
+        return self.has_store and self._keeping.is_idle
+
+    def start(self, batch: Batch) -> None:
+        self._keeping.start(self._keep(batch))
+
+    async def end_round(self, batch: Batch) -> list[Receipt]:
+        """Keep a round's last batch. Returns the receipts so far, once its frames may be built."""
+        if not await self._keeping.wait():
+            self._receipts.append(Receipt(batch, 0))
+        elif self._has_work(batch):
+            self.start(batch)
+            await self._keeping.wait()
+        receipts, self._receipts = self._receipts, []
+        return receipts
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        try:
+            yield
+        finally:
+            await self._keeping.close()
+
+    @abstractmethod
+    def _has_work(self, batch: Batch) -> bool: ...
+
+    @abstractmethod
+    async def _keep(self, batch: Batch) -> None:
+        """Make the batch safe as far as possible, and add its receipt to `_receipts`."""
+
+    def _report(self, slowness: str | None, incident: str) -> None:
+        """Count a round that met a slow job, and warn of it now and then."""
+        if slowness:
+            self._incidents[incident] += 1
+            self._warnings.warn(slowness, slowness, time.monotonic())
+
+    def _slow_output(self, errand: Errand) -> str | None:
+        text = (
+            f"writing to {self.collector.name} takes over {errand.patience:.2g} s; check its disk"
+        )
+        return text if errand.is_slow else None
+
+
+class DirectKeeper(Keeper):
+    """The Keeper of a station with no store: a message is safe once the collector has taken it.
+
+    Messages are also queued for the MQTT broker in `unpublished`, if that is given. While that
+    backlog is full, no more are taken.
+    """
+
+    def __init__(
+        self, collector: Collector, period: float, unpublished: MemoryBacklog | None = None
+    ) -> None:
+        super().__init__(collector, Errand(period, holds_frames=collector.holds_frames))
+        self._unpublished = unpublished
+
+    @property
+    def problems(self) -> list[str]:
+        is_full = self._unpublished is not None and not self._unpublished.room
+        backlog = f"too many messages await the broker; {NO_ACKS}" if is_full else None
+        return [*super().problems, *filter(None, [self._slow_output(self._keeping), backlog])]
+
+    async def end_round(self, batch: Batch) -> list[Receipt]:
+        receipts = await super().end_round(batch)
+        self._report(self._slow_output(self._keeping), OUTPUT_STALLS)
+        return receipts
+
+    def count_unpublished(self) -> None:
+        """At shutdown, count and log the messages still queued for the broker, which are lost."""
+        if self._unpublished is not None and (lost := self._unpublished.waiting):
+            self._incidents[UNPUBLISHED] = lost
+            _logger.error("messages never published: %d; --store would keep them", lost)
+
+    def _has_work(self, batch: Batch) -> bool:
+        return bool(batch.messages)
+
+    async def _keep(self, batch: Batch) -> None:
+        messages = batch.messages
+        if self._unpublished is not None and len(messages) > self._unpublished.room:
+            self._incidents[MQTT_STALLS] += 1
+            messages = messages[: self._unpublished.room]
+        taken = await self.collector.take(messages) if messages else 0
+        if self._unpublished is not None:
+            self._unpublished.extend(messages[:taken])
+        self._receipts.append(Receipt(batch, taken))
