@@ -1,6 +1,6 @@
 # The library as the target commonack::device, for add_subdirectory and FetchContent.
 cmake_minimum_required(VERSION 3.13...3.25)
-project(commonack VERSION 0.2.0 LANGUAGES C)
+project(commonack VERSION 0.3.0 LANGUAGES C)
 
 include(sources.cmake)
 add_library(commonack STATIC ${COMMONACK_SOURCES})

@@ -76,4 +76,4 @@ def test_the_pinned_list_is_the_releases_own(released_python):
 
 
 def test_the_version_has_moved_on():
-    assert version("commonack") == "0.2.0"
+    assert version("commonack") == "0.3.0"
