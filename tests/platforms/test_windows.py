@@ -17,7 +17,7 @@ from tests.support import KEY, ROOT, commonack, json_lines
 
 pytestmark = pytest.mark.slow
 
-RELEASED = ROOT / "tests/release/files"
+RELEASED = ROOT / "tests/release/files/0.1.0"
 
 
 @pytest.fixture

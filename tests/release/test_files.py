@@ -15,7 +15,7 @@ LINES = ["first", "", "café ☃"]
 
 @pytest.fixture
 def files(tmp_path):
-    return shutil.copytree(Path(__file__).parent / "files", tmp_path / "files")
+    return shutil.copytree(Path(__file__).parent / "files/0.1.0", tmp_path / "files")
 
 
 def test_its_keys_are_the_same_keys(files):

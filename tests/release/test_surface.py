@@ -13,7 +13,7 @@ from commonack_lab.options.definitions import OPTIONS
 from tests.support import TIMEOUT
 
 HERE = Path(__file__).parent
-PINNED = json.loads((HERE / "files/surface.json").read_text())
+PINNED = json.loads((HERE / "files/0.1.0/surface.json").read_text())
 # Every new name is a promise too, so it has to be added here on purpose.
 NEW_NAMES = {
     "commonack": {"ChannelPlugin", "SchemePlugin", "check_scheme"},

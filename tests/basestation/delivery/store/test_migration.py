@@ -49,7 +49,7 @@ def stored(path):
 def path(tmp_path, monkeypatch):
     for module, setting in SMALL_STEPS.items():
         monkeypatch.setattr(module, *setting)
-    path = shutil.copy(ROOT / "tests/release/files/stopped.db", tmp_path / "db")
+    path = shutil.copy(ROOT / "tests/release/files/0.1.0/stopped.db", tmp_path / "db")
     sql(
         path,
         """WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 999)
