@@ -1,41 +1,40 @@
-import io
-import subprocess
-import sys
-import tarfile
+import functools
+import shutil
 
 import pytest
 
-from tests.support import ROOT
+from tests.release.releases import COMMITS, FILES, command_of, python_of, unpack
 
-RELEASE = "8804f91"
-PACKAGES = ("common", "basestation", "device", "lab", "cli")
+
+@pytest.fixture(params=COMMITS)
+def version(request):
+    """Each release in turn, unless the test has a parameter of this name, as from `only`."""
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def tree_of(tmp_path_factory):
+    """Unpacks each release once."""
+    return functools.cache(lambda version: unpack(version, tmp_path_factory.mktemp("release")))
+
+
+@pytest.fixture
+def release(tree_of, version):
     """The release's tree, from the repository's history."""
-    try:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"needs git, and a clone that has the commit {RELEASE}")
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extraction_filter = getattr(tarfile, "data_filter", None)
-        tar.extractall(folder)
-    return folder
+    return tree_of(version)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def released_python(release):
-    """An interpreter that imports the release's packages, and today's dependencies."""
-    python = ["env", "PYTHONPATH=" + ":".join(str(release / name) for name in PACKAGES)]
-    # The release uses what later Pythons have deprecated.
-    python += ["PYTHONWARNINGS=ignore::DeprecationWarning", sys.executable, "-P"]
-    where = [*python, "-c", "import commonack_cli, commonack_device as d; print(d.__file__)"]
-    assert subprocess.check_output(where, text=True).startswith(str(release))
-    return python
+    return python_of(release)
 
 
-@pytest.fixture(scope="session")
-def released_command(released_python):
-    return [*released_python, "-m", "commonack_cli"]
+@pytest.fixture
+def released_command(release):
+    return command_of(release)
+
+
+@pytest.fixture
+def files(tmp_path, version):
+    """A copy of the files that the release wrote."""
+    return shutil.copytree(FILES / version, tmp_path / "files")

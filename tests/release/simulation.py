@@ -1,6 +1,6 @@
 """Runs `commonack` with the given arguments, and writes its datagrams to the file `datagrams`.
 
-It runs under the release too, so it hooks into two functions that both versions have.
+It runs under the releases too, so it hooks into two functions that every version has.
 """
 
 import runpy

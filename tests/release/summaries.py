@@ -1,4 +1,4 @@
-"""Comparing today's summary with the release's."""
+"""Comparing today's summary with a release's."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""A burst over real sockets: Python and C devices thin out, beside released ones that don't."""
+"""A burst over real sockets: Python and C devices thin out, beside those of 0.1.0 that don't."""
 
 from statistics import fmean, stdev
 
@@ -9,6 +9,7 @@ from commonack.files.log import MessageSettled
 from commonack_lab.results.log_files import read_log
 from tests.lab.running.test_bursts import Run, burst
 from tests.operation.rig import Sensor, numbered, text_of, whole_lines
+from tests.release.releases import only
 from tests.support import KEY, rounds_to_drain, wait_until
 
 UPLINK = "aloha:slots=200"
@@ -27,6 +28,7 @@ def assert_like(measured, simulated):
     assert abs(measured - fmean(simulated)) <= 6 * stdev(simulated) * 1.1**0.5, simulated
 
 
+@only("0.1.0")
 @pytest.mark.alone
 def test_a_live_burst_drains_as_a_simulated_one_beside_released_devices(
     site, build, released_command

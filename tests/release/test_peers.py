@@ -1,11 +1,13 @@
-"""The release's devices against today's station, and today's against the release's."""
+"""A release's devices against today's station, and today's against the release's."""
 
+import shutil
 import subprocess
 
 import pytest
 
 from commonack import save_key
-from tests.operation.rig import PATIENT, Sensor, numbered, stored, texts_in, whole_lines
+from tests.operation.rig import PATIENT, Sensor, numbered, stored, text_of, texts_in, whole_lines
+from tests.release.releases import only, since
 from tests.support import COMMAND, KEY, ROOT, commonack, json_lines, wait_until
 
 LOSSY = "--uplink", "erasure:0.2"
@@ -19,14 +21,17 @@ def sides(request, released_command):
 
 
 @pytest.mark.parametrize(
-    ("options", "delivery"),
+    ("version", "options", "delivery"),
     [
-        ("--scheme ribbon --hold-fp 0.05", "multicast"),
-        ("--scheme le --hold-fp 0.05", "unicast"),
-        ("--scheme bloom --hold-fp 0.05", "auto"),
-        ("--scheme hash --hold-fp 0.05", "auto"),
-        ("--scheme concat --mtu 60", "auto"),
-        ("--scheme enum", "auto"),
+        ("0.1.0", "--scheme ribbon --hold-fp 0.05", "multicast"),
+        ("0.1.0", "--scheme le --hold-fp 0.05", "unicast"),
+        ("0.1.0", "--scheme bloom --hold-fp 0.05", "auto"),
+        ("0.1.0", "--scheme hash --hold-fp 0.05", "auto"),
+        ("0.1.0", "--scheme concat --mtu 60", "auto"),
+        ("0.1.0", "--scheme enum", "auto"),
+        # The simulations show that 0.2.0 has the same frames in the other schemes.
+        ("0.2.0", "--scheme ribbon --hold-fp 0.05", "multicast"),
+        ("0.2.0", "--scheme concat --mtu 60", "unicast"),
     ],
 )
 def test_an_agent_delivers_every_line_once(site, tmp_path, sides, options, delivery):
@@ -40,6 +45,17 @@ def test_an_agent_delivers_every_line_once(site, tmp_path, sides, options, deliv
     assert sorted(texts_in(station.out)) == sorted(lines)
     [summary] = json_lines(commonack("report", "--json", *logs).stdout)
     assert summary["succeeded"] == summary["delivered"] == 100
+
+
+@only(*since("0.2.0"))
+def test_an_agent_obeys_the_stations_announcements(site, sides):
+    station = site.station("--uplink", "aloha:slots=20", "--barring", command=sides[0])
+    sensor = site.sensor("--devices", 150, *PATIENT, command=sides[1])
+    lines = sensor.deliver(*numbered("line", 150))
+    assert sensor.metric("announcements_received_total") > 0
+    assert sensor.incidents("malformed") == 0
+    station.stop()
+    assert sorted(texts_in(station.out)) == sorted(lines)
 
 
 @pytest.mark.parametrize(
@@ -86,6 +102,26 @@ def test_the_release_can_take_back_todays_state_file(site, tmp_path, released_co
     }
 
 
+@only(*since("0.2.0"))
+def test_the_release_can_take_back_todays_store(site, files, tmp_path, released_command):
+    """Each station is sent the same two messages, from a copy of one state file, and a new one."""
+    store, expected = tmp_path / "m.db", []
+    for word, command in [("today", COMMAND), ("release", released_command), ("again", COMMAND)]:
+        station = site.station("--store", store, command=command)
+        state = shutil.copy(files / "state.db", tmp_path / f"{word}.db")
+        sensor = site.sensor("--key-file", files / "device.json", "--state", state, *PATIENT)
+        sensor.deliver(word)
+        sensor.finish()
+        station.stop()
+        assert sensor.acked() == ["unsettled", "also unsettled", word]
+        assert texts_in(station.out) == ([word] if expected else sensor.acked())
+        expected += texts_in(station.out)
+    lines = json_lines(subprocess.check_output([*released_command, "messages", store]))
+    assert [text_of(line) for line in lines] == expected
+    assert json_lines(commonack("messages", store).stdout) == lines
+
+
+@only("0.1.0")
 def test_the_release_refuses_todays_store_and_says_why(site, tmp_path, released_command):
     site.station("--store", tmp_path / "m.db").stop()
     command = [*released_command, "messages", tmp_path / "m.db"]

@@ -1,4 +1,4 @@
-"""A seeded simulation exchanges the same bytes as under the release, and reports the same."""
+"""A seeded simulation exchanges the same bytes as under a release, and reports the same."""
 
 import subprocess
 import sys
@@ -10,6 +10,7 @@ from tests.release.summaries import assert_same_summary
 from tests.support import ROOT, TIMEOUT, json_lines
 
 LOSSY = "--devices 300 --arrivals 20 --rounds 40 --uplink erasure:0.2 --downlink erasure:0.2"
+CROWDED = "--devices 300 --arrivals 20 --rounds 30 --uplink aloha:slots=30 --downlink erasure:0.1"
 SCENARIOS = {
     "every scheme": f"{LOSSY} --scheme ribbon,le,bloom,hash,concat,enum --ack-bits 256",
     "repair": f"{LOSSY} --scheme ribbon,le,bloom,hash --repair --hold-fp 0.1 --max-tx 12",
@@ -20,6 +21,17 @@ SCENARIOS = {
     "--downlink per-device:links.csv --scheme le,concat",
     "sparse traffic": "--devices 9 --arrivals 0.01 --rounds 3000 --downlink ge:p=0.1,r=0.05 "
     "--uplink erasure:0.3 --repair --confirm-after 70 --ack-bits 16",
+    "barring": f"{CROWDED} --barring --scheme ribbon,le",
+    "backoff": f"{CROWDED} --backoff --repair",
+    "lora": "--preset lora --devices 100 --rounds 60",
+}
+# A later release repeats only a few of an earlier one's scenarios, which saves time.
+CASES = {
+    "0.1.0": [
+        *("every scheme", "repair", "segments"),
+        *("fading and collisions", "traffic file", "sparse traffic"),
+    ],
+    "0.2.0": ["every scheme", "traffic file", "barring", "backoff", "lora"],
 }
 
 
@@ -35,12 +47,15 @@ def simulate(python, folder, options):
     return summaries, {file.name: file.read_bytes() for file in folder.iterdir()}
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize(
+    ("version", "name"), [(version, name) for version in CASES for name in CASES[version]]
+)
 def test_uplinks_frames_messages_and_summary_are_the_releases(tmp_path, released_python, name):
     summaries, files = simulate([sys.executable, "-P"], tmp_path / "today", SCENARIOS[name])
     released, released_files = simulate(released_python, tmp_path / "release", SCENARIOS[name])
     assert files["datagrams"].count(b"uplink") > sum(s["delivered"] for s in summaries) > 0
     assert files["datagrams"].count(b"frame") > 5
     assert files == released_files
+    assert any(summary["barred_rounds"] for summary in summaries) == (name == "barring")
     for summary, expected in zip(summaries, released, strict=True):
         assert_same_summary(summary, expected)
