@@ -9,6 +9,7 @@ from commonack.errors import Drop
 KERNEL_DROPS = "kernel_drops"
 OVERRUNS = "overruns"
 MISSED_FRAMES = "missed_frames"
+OVERDUE = "overdue"
 DEFERRED = "deferred"
 SEND_ERRORS = "send_errors"
 STORE_ERRORS = "store_errors"
@@ -56,6 +57,7 @@ _EXPLANATIONS: dict[str, str] = {
     ),
     OVERRUNS: f"rounds whose frame left late; {_SLOW_DOWN}",
     MISSED_FRAMES: "frames that reached an agent late or never",
+    OVERDUE: "datagrams that waited for over a round while an agent or a relay was held up",
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
     SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
     FALLBACKS: "times that an agent heard no multicast, and fell back to unicast",

@@ -1,6 +1,7 @@
 """The asyncio agent: one device or thousands on real sockets."""
 
 import asyncio
+import math
 from collections import Counter
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 DRAIN_SECONDS = 3.0
 # The housekeeping interval while a look-up of the station's name is running.
 _LOOK_UP_POLL_SECONDS = 0.01
+# An uplink's frame arrives within this many rounds of it, even if the frame is somewhat late.
+_ANSWER_ROUNDS = 2
 # In seconds, from the shortest round to a long backlog on a slow radio.
 _DELAY_BOUNDS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 180, 600, 3600)
 
@@ -50,6 +53,7 @@ class Agent:
         self._watchdog = watch
         self._settled: Counter[Reason | None] = Counter()
         self._uplinks = self._frames = 0
+        self._last_sent_at = -math.inf
         self._delays = Histogram(*_DELAY_BOUNDS)
         self._log = log
         self._loop = asyncio.get_running_loop()
@@ -141,9 +145,10 @@ class Agent:
             await link.alarm.wait(min(fleet.deadline, housekeeping))
             # Handle frames and deadlines in the order that they happened. A device then never times
             # out on a frame that is already in the socket's buffer, and a backlog of frames never
-            # starves its timers.
-            for arrival in link.arrivals():
-                while fleet.deadline <= arrival.time:
+            # starves its timers. An overdue frame may still hold an ACK, but nothing is sent for
+            # its round.
+            for arrival in link.arrivals(self._last_sent_at + _ANSWER_ROUNDS * fleet.period):
+                while fleet.deadline <= arrival.time and not link.is_overdue(arrival):
                     await self._poll(arrival.time)
                     await asyncio.sleep(0)
                 self._receive(arrival)
@@ -173,6 +178,8 @@ class Agent:
             self._save(sync=True)
         for uplink in uplinks:
             await self._link.send(uplink)
+        if uplinks:
+            self._last_sent_at = self._loop.time()
         self._uplinks += len(uplinks)
         self._publish()
 

@@ -5,6 +5,7 @@ deadline, and so that a flood waits in the kernel's bounded buffer.
 """
 
 import asyncio
+import math
 import socket
 import struct
 import sys
@@ -39,9 +40,6 @@ _LINUX = sys.platform == "linux"
 _SO_TIMESTAMP, _SO_MEMINFO, _IP_MULTICAST_ALL = 29, 55, 49
 _TIMEVAL = struct.Struct("@ll")
 _MEMINFO = struct.Struct("@9I")
-# The greatest age, in seconds, that is believed of a datagram's kernel timestamp. A greater one
-# more likely means that the wall clock was set.
-_MAX_AGE = 5.0
 # How many datagrams `send_all` sends between reads of the socket.
 _SEND_BATCH = 256
 
@@ -134,10 +132,14 @@ class Receiver:
             # What was read before the error stays in the list.
             datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
 
-    def drain_timed(self, longest: int = MAX_DATAGRAM) -> Iterator[Arrived]:
+    def drain_timed(
+        self, longest: int = MAX_DATAGRAM, *, held_up_after: float = math.inf
+    ) -> Iterator[Arrived]:
         """Like `drain`, but yield datagrams one at a time, each with its arrival time.
 
-        `longest` is the most bytes that the protocol's datagrams have.
+        `longest` is the most bytes that the protocol's datagrams have. A datagram without a usable
+        timestamp counts as new, unless the socket has not been emptied for `held_up_after` seconds.
+        It then counts as being as old as it can be.
         """
         space = socket.CMSG_SPACE(_TIMEVAL.size)
         for _ in range(MAX_BATCH):
@@ -152,8 +154,10 @@ class Receiver:
                 seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
                 age = time.time() - seconds - microseconds / 1e6
             # Kernel timestamps use the wall clock. An impossible age means that the clock was set.
-            possible = 0 < age < min(now - self._emptied_at, _MAX_AGE)
-            yield Arrived(datagram, now - age if possible else now, source)
+            greatest_age = now - self._emptied_at
+            if not 0 < age < greatest_age:
+                age = greatest_age if greatest_age > held_up_after else 0
+            yield Arrived(datagram, now - age, source)
 
     def send(self, datagram: bytes, address: SocketAddress) -> bool:
         """Send without blocking. Returns whether the kernel accepted the datagram."""

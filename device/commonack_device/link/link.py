@@ -1,5 +1,6 @@
 """An agent's link to its station: finding it, and getting its frames by multicast or unicast."""
 
+import asyncio
 import heapq
 import logging
 import math
@@ -10,7 +11,7 @@ from contextlib import AsyncExitStack, suppress
 from typing import NamedTuple
 
 from commonack.errors import Drop, InputError
-from commonack.incidents import FALLBACKS, KERNEL_DROPS, SEND_ERRORS
+from commonack.incidents import FALLBACKS, KERNEL_DROPS, OVERDUE, SEND_ERRORS
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net import addresses
 from commonack.net.receiver import Receiver
@@ -30,6 +31,8 @@ from commonack_device.link.subscriber import Subscriber
 # seconds or this many rounds, whichever is longer.
 FALLBACK_SECONDS, _FALLBACK_ROUNDS = 2.0, 3
 MAINTAIN_SECONDS = 0.25
+# An owner that has not read the sockets for this long was held up, since it wakes to `maintain`.
+_HELD_UP_SECONDS = 4 * MAINTAIN_SECONDS
 # While multicast is silent, the link rejoins the group this often.
 _REJOIN_SECONDS = 1.0
 # `problems` reports a failed send for this many seconds or rounds, whichever is longer. The report
@@ -104,15 +107,26 @@ class Link:
         assert self.sockets, "no device sends before it has heard a frame"
         await self.sockets.uplink.send(uplink)
 
-    def arrivals(self) -> Iterator[Incoming]:
-        """The received datagrams that may be the station's frames, in order of arrival."""
+    def arrivals(self, answers_until: float = -math.inf) -> Iterator[Incoming]:
+        """The received datagrams that may be the station's frames, in order of arrival.
+
+        Overdue ones are passed over, unless they arrived before `answers_until`.
+        """
         receivers = self.sockets.receivers if self.sockets else []
         for arrival in heapq.merge(*map(self._read, receivers)):
+            if arrival.time >= answers_until and self.is_overdue(arrival):
+                self._incidents[OVERDUE] += 1
+                continue
             taken_by_multicast = self._taken.get(arrival.datagram)
             if taken_by_multicast is None or taken_by_multicast == arrival.by_multicast:
                 yield arrival
             elif arrival.by_multicast:
                 self._note_multicast(arrival.time)
+
+    def is_overdue(self, arrival: Incoming) -> bool:
+        """Whether a datagram has waited for so long that the round which it opened is over."""
+        waited = asyncio.get_running_loop().time() - arrival.time
+        return waited > (self.period or _HELD_UP_SECONDS)
 
     async def answer_relay_query(self, arrival: Incoming, drops: Iterable[Drop]) -> bool:
         """If `commonack check` is asking, tell it why this relay discards frames. Returns if so."""
@@ -170,7 +184,7 @@ class Link:
     def _read(self, receiver: Receiver) -> Iterator[Incoming]:
         assert self.sockets
         by_multicast = receiver is self.sockets.multicast
-        for datagram, time, source in receiver.drain_timed():
+        for datagram, time, source in receiver.drain_timed(held_up_after=_HELD_UP_SECONDS):
             if self._subscriber and not by_multicast and (cookie := read_challenge(datagram)):
                 self._send_request(self._subscriber.answer(cookie))
             elif self._is_own_stations(
