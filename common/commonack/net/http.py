@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import dataclass
+from enum import IntEnum, auto
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -13,6 +15,11 @@ MAX_CONNECTIONS = 64
 # The time that a client has to ask and be answered, and then to take each part of a stream.
 TIMEOUT_SECONDS = 10
 _MAX_REQUEST_BYTES = 16384
+# The most connections accepted in one turn of the event loop. It is small, so that a prompt client
+# is answered before enough others have come to push it out.
+_ACCEPTS_AT_ONCE = 4
+# The most connections that wait in the kernel to be accepted.
+_BACKLOG = 1024
 
 
 class Request(NamedTuple):
@@ -39,6 +46,21 @@ class Response(NamedTuple):
 Handler = Callable[[Request], Awaitable[Response]]
 
 
+class _Stage(IntEnum):
+    """What a connection is doing. A full server drops the oldest one of the lowest stage."""
+
+    AWAITING_CLIENT = auto()
+    ANSWERING = auto()
+    STREAMING = auto()
+
+
+@dataclass
+class _Client:
+    reader: asyncio.StreamReader
+    writer: asyncio.StreamWriter
+    stage: _Stage = _Stage.AWAITING_CLIENT
+
+
 def refusal(status: HTTPStatus, advice: str) -> Response:
     return Response(status, "text/plain", f"{advice}\n".encode())
 
@@ -46,47 +68,63 @@ def refusal(status: HTTPStatus, advice: str) -> Response:
 @asynccontextmanager
 async def serve_http(address: addresses.Address, handler: Handler) -> AsyncIterator[str]:
     """Answer GET and HEAD until the block ends. Yields the bound address. Raises InputError."""
-    connections: set[asyncio.Task[None]] = set()
+    # The tasks that have not ended, and the clients that have not been dropped, oldest first.
+    tasks: set[asyncio.Task[None]] = set()
+    clients: dict[asyncio.Task[None], _Client] = {}
+
+    def forget(task: asyncio.Task[None]) -> None:
+        tasks.remove(task)
+        clients.pop(task, None)
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(connections) >= MAX_CONNECTIONS:
-            writer.close()
-            return
+        if len(clients) >= MAX_CONNECTIONS:
+            dropped = min(clients, key=lambda task: clients[task].stage)
+            del clients[dropped]
+            dropped.cancel()
         # With no buffer allowed, `drain` waits until the kernel has it all. What is left after that
         # is for a client that doesn't read, and `close` would keep it for ever.
         writer.transport.set_write_buffer_limits(0)
-        task = asyncio.create_task(_converse(reader, writer, handler))
-        connections.add(task)
-        task.add_done_callback(connections.remove)
+        client = _Client(reader, writer)
+        task = asyncio.create_task(_converse(client, handler))
+        tasks.add(task)
+        clients[task] = client
+        task.add_done_callback(forget)
         task.add_done_callback(lambda _: writer.transport.abort())
 
     try:
-        server = await asyncio.start_server(accept, *address, limit=_MAX_REQUEST_BYTES)
+        server = await asyncio.start_server(
+            accept, *address, limit=_MAX_REQUEST_BYTES, backlog=_ACCEPTS_AT_ONCE
+        )
     except OSError as error:
         problem = f"cannot listen on {address}: {addresses.reason(error).rpartition(': ')[2]}"
         raise InputError(problem, option="metrics") from None
     try:
+        # asyncio's `backlog` also sets the length of the kernel's queue, so set that again.
+        with server.sockets[0].dup() as listener:
+            listener.listen(_BACKLOG)
         yield str(addresses.Address.of(server.sockets[0].getsockname()))
     finally:
         server.close()
-        for task in connections:
+        for task in tasks:
             task.cancel()
-        await asyncio.gather(*connections, return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _converse(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handler: Handler
-) -> None:
+async def _converse(client: _Client, handler: Handler) -> None:
+    reader, writer = client.reader, client.writer
     with suppress(OSError, EOFError, asyncio.LimitOverrunError):
         async with asyncio.timeout(TIMEOUT_SECONDS):
             request = _parse(await reader.readuntil(b"\r\n\r\n"))
             response = refusal(HTTPStatus.METHOD_NOT_ALLOWED, "use GET")
             if request.method in ("GET", "HEAD"):
+                client.stage = _Stage.ANSWERING
                 response = await handler(request)
+                client.stage = _Stage.AWAITING_CLIENT
             body = b"" if request.method == "HEAD" else response.body
             writer.write(_head_of(response) + (body if isinstance(body, bytes) else b""))
             await writer.drain()
         if not isinstance(body, bytes):
+            client.stage = _Stage.STREAMING
             await _stream(body, writer)
 
 
