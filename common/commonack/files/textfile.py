@@ -93,9 +93,17 @@ def _read_bytes(source: str | PathLike[str] | int, name: object, most: int) -> b
                 if not (chunk := file.read(65536)):
                     return _unpack(data, name, most) if data.startswith(GZIP_MAGIC) else data
                 data += chunk
+                if b"\0" in chunk and not _may_hold_nul(data):
+                    # `_decode` refuses this, so the rest need not be read.
+                    return data
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     raise InputError(f"{name} is larger than the limit of {most // MEBIBYTE} MiB")
+
+
+def _may_hold_nul(data: bytearray) -> bool:
+    """Whether a file starts as gzip, UTF-16 or UTF-32 does, in which zero bytes are usual."""
+    return data.startswith(GZIP_MAGIC) or any(data.startswith(mark) for mark, _ in _MARKS)
 
 
 def _unpack(packed: bytearray, name: object, most: int) -> bytearray:

@@ -23,6 +23,21 @@ _FILES = (
 _CHANNELS = ("uplink", "downlink")
 # Captures the key or table name at the start of a TOML line.
 _KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
+# The most parts in one dotted name, and in all of a file's names. tomllib needs a kilobyte for each
+# part, and its time and memory grow with the square of a name's length.
+_MAX_NAME_PARTS, _MAX_PARTS = 8, 10_000
+# Matches the marks that divide or end a name, and also strings and comments, to step over them.
+_TOKEN = re.compile(
+    r"""
+      "{3} (?: [^"\\] | \\. | "(?!"") )*+ "{0,5}
+    | '{3} (?: [^'] | '(?!'') )*+ '{0,5}
+    | " (?: [^"\\\n] | \\. )*+ "?
+    | ' [^'\n]* '?
+    | \# [^\n]*
+    | [.=,\]\n]
+    """,
+    re.VERBOSE | re.DOTALL,
+)
 # Advice for common TOML mistakes. The first pattern that matches the bad line is used.
 _MISTAKES = {
     r"[^#]*\xa0": "replace the no-break space with a plain one",
@@ -77,8 +92,10 @@ class Scenario:
         return self.path
 
     def _parse(self) -> dict[str, Any]:
+        text = "\n".join(self._lines) + "\n"
+        self._check_names(text)
         try:
-            return tomllib.loads("\n".join(self._lines) + "\n")
+            return tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
             if not found:
@@ -90,6 +107,25 @@ class Scenario:
                 f"{self.path}, line {found[2]}: {line!r} is not valid TOML: "
                 + next(advice, found[1])
             ) from None
+
+    def _check_names(self, text: str) -> None:
+        """Refuse names that would be too costly to parse, in keys, headers and inline tables."""
+        parts, total = 1, 0
+        for token in _TOKEN.finditer(text):
+            if token[0] == ".":
+                parts += 1
+            elif token[0] in ("=", "]"):
+                parts, total = 1, total + parts
+            elif token[0] in (",", "\n"):
+                parts = 1
+            if parts > _MAX_NAME_PARTS:
+                line = text.count("\n", 0, token.start()) + 1
+                raise InputError(
+                    f"{self.path}, line {line}: a dotted name has over {_MAX_NAME_PARTS} parts; "
+                    "if it is text, put it in straight quotes"
+                )
+            if total > _MAX_PARTS:
+                raise InputError(f"{self.path} is over the limit of {_MAX_PARTS:,} names")
 
     def _add(self, key: str, value: object, names: Collection[str]) -> None:
         name = name_of(key)

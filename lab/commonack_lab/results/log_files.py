@@ -3,7 +3,9 @@
 import gzip
 import io
 import logging
+import os
 import re
+import stat
 import sys
 import zlib
 from collections.abc import Iterator
@@ -14,7 +16,8 @@ import msgspec
 
 from commonack.errors import InputError
 from commonack.files.log import TAG_FIELD, VERSION, Record
-from commonack.files.textfile import GZIP_MAGIC, detect_encoding
+from commonack.files.tables.table import MAX_BYTES, MAX_LINES
+from commonack.files.textfile import GZIP_MAGIC, MEBIBYTE, detect_encoding
 
 STDIN = "-"
 # The most characters read from one line; the rest is skipped. No record comes near this length.
@@ -61,7 +64,7 @@ def _name(path: str) -> str:
 
 def _read_file(path: str) -> Iterator[Record]:
     damaged = []
-    for number, line in enumerate(_lines(path), 1):
+    for number, line in _record_lines(path):
         for text in _record_texts(line):
             try:
                 version = msgspec.json.decode(text, type=_Versioned).version
@@ -87,20 +90,36 @@ def _record_texts(line: str) -> Iterator[str]:
             yield part[part.index("{") : part.rfind("}") + 1]
 
 
-def _lines(path: str) -> Iterator[str]:
+def _record_lines(path: str) -> Iterator[tuple[int, str]]:
+    """The lines that may hold records, each with its number."""
     try:
         with nullcontext(sys.stdin.buffer) if path == STDIN else Path(path).open("rb") as file:
             assert isinstance(file, io.BufferedReader)
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == GZIP_MAGIC else file
             text = io.TextIOWrapper(stream, detect_encoding(stream.peek(4)), errors="replace")
+            may_be_endless = not stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             try:
-                while line := text.readline(_LONGEST_LINE):
-                    yield line
-                    while len(line) == _LONGEST_LINE and not line.endswith("\n"):
-                        line = text.readline(_LONGEST_LINE)
+                yield from _search(text, _name(path), limited=may_be_endless)
             finally:
                 text.detach()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         _logger.warning("%s can't be unpacked to its end: %s", _name(path), error)
     except OSError as error:
         raise InputError(f"cannot read {_name(path)}: {error.strerror}") from None
+
+
+def _search(text: io.TextIOWrapper, name: str, *, limited: bool) -> Iterator[tuple[int, str]]:
+    """Find the lines with a record's key. If `limited`, give up when the first is too far in."""
+    number, size, starts_line = 0, 0, True
+    while piece := text.readline(_LONGEST_LINE):
+        number += starts_line
+        size += len(piece)
+        if starts_line and _KEY.search(piece):
+            limited = False
+            yield number, piece
+        elif limited and (size > MAX_BYTES or number > MAX_LINES):
+            raise InputError(
+                f"{name} holds no log records in its first {MAX_LINES:,} lines or "
+                f"{MAX_BYTES // MEBIBYTE} MiB; if they come later, save it as a file"
+            )
+        starts_line = piece.endswith("\n")

@@ -61,3 +61,32 @@ def test_a_mistake_is_refused_with_its_line_and_cause(read, line, cause):
     with pytest.raises(InputError, match=r"s\.toml, line 4: ") as refusal:
         read(CLEAN + line)
     assert cause in str(refusal.value)
+
+
+@pytest.mark.parametrize("part", ["a", '"a"', " 'a=,]' ", '"#"'])
+@pytest.mark.parametrize("line", ["{} = 1", "[{}]", "[[{}]]", "x = {{{} = 1}}", "x = [{{{} = 1}}]"])
+def test_a_long_dotted_name_is_refused_before_it_is_parsed(read, line, part):
+    with pytest.raises(InputError, match="line 4: a dotted name has over 8 parts"):
+        read(CLEAN + line.format(".".join([part] * 2000)))
+
+
+def test_a_file_of_too_many_names_is_refused_before_it_is_parsed(read):
+    with pytest.raises(InputError, match="limit of 10,000 names"):
+        read("".join(f"[a{n}.b.c.d]\n" for n in range(3000)))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "# {}",
+        'network = "\\"{}"',
+        "network = '{}'",
+        'network = """\n"{}\n{}""""',
+        "network = '''\n'{}\n{}''''",
+        f"max_fp = {[0.5] * 50}",
+        "[vary]\ndownlink.snr_db = [1.5, 2.5]",
+    ],
+    ids=range(7),
+)
+def test_other_dots_are_no_long_name(read, line):
+    assert read(CLEAN + line.replace("{}", "a." * 50))["ack_bits"] == "512"

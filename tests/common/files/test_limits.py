@@ -1,6 +1,7 @@
 """Input beyond the stated limits is refused at once."""
 
 import gzip
+import subprocess
 import tracemalloc
 
 import pytest
@@ -10,6 +11,8 @@ from commonack.files.channel_option import open_channel
 from commonack.files.tables import table
 from commonack_device.traffic import traffic_file
 from commonack_device.traffic.traffic_file import read_traffic
+from commonack_lab.results import log_files
+from tests.support import as_lines, simulated_records
 
 ROWS = "time,device,payload\n0,1,a\n0,2,a\n0,3,a\n"
 
@@ -90,3 +93,26 @@ def test_there_is_a_limit_on_events_even_if_they_share_a_line(tmp_path, monkeypa
     monkeypatch.setattr(table, "MAX_LINES", 3)
     with pytest.raises(InputError, match="limit of 3 events"):
         read_traffic(tmp_path / "t.json")
+
+
+def test_endless_zeros_are_refused_in_little_memory():
+    assert peak_mib_of_refusal("/dev/zero", "is binary") < 1
+
+
+def read_log_from(*command):
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as writer:
+        return list(log_files.read_log(f"/dev/fd/{writer.stdout.fileno()}"))
+
+
+@pytest.mark.parametrize("junk", [b"y\n" * 2000, bytes(2**22)], ids=["lines", "zeros"])
+def test_only_a_stream_must_have_a_log_record_near_its_start(tmp_path, monkeypatch, junk):
+    monkeypatch.setattr(log_files, "MAX_LINES", 1000)
+    monkeypatch.setattr(log_files, "MAX_BYTES", 2**21)
+    records, late, early = simulated_records()[:3], tmp_path / "late", tmp_path / "early"
+    log = as_lines(records).encode()
+    late.write_bytes(junk + b"\n" + log)
+    early.write_bytes(log + late.read_bytes())
+    assert len(list(log_files.read_log(str(late)))) == 3
+    assert len(read_log_from("cat", early)) == 6
+    with pytest.raises(InputError, match="no log records in its first 1,000 lines or 2 MiB"):
+        read_log_from("cat", late)
