@@ -193,13 +193,13 @@ class Site:
 
     def station(self, *options, command=COMMAND, **more):
         """Later options override these."""
-        own = ["--listen", self.address, "--round-ms", 30, *self._shared]
+        own = ["--listen", self.address, "--round-ms", 30, *self._shared(options)]
         station = self.start("station", [*command, "basestation", *own, *options], **more)
         station.await_message("serving http")
         return station
 
     def device(self, *options, command=COMMAND, kind=Process, **more):
-        own = ["--station", self.address, *self._shared]
+        own = ["--station", self.address, *self._shared(options)]
         device = self.start("device", [*command, "device", *own, *options], kind, **more)
         device.await_message("serving http")
         return device
@@ -210,9 +210,9 @@ class Site:
     def close(self):
         self._stack.close()
 
-    @property
-    def _shared(self):
-        return [*self.basic, "--metrics", "127.0.0.1:0"]
+    def _shared(self, options):
+        basic = ["--group", self.group] if "--key-file" in options else self.basic
+        return [*basic, "--metrics", "127.0.0.1:0"]
 
 
 class Broker:

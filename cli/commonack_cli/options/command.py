@@ -18,6 +18,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Command(GroupedHelp):
     """A command that applies its --preset, and whose errors name an option as the user wrote it."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # Of any other repeated flag the last one wins. Two keys look like a way to accept both,
+        # and using only one would shut the other's devices out.
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        if sum(parameter.name == "key_file" for parameter in given) > 1:
+            raise click.UsageError("--key-file is given more than once; give one key", ctx)
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         ctx.params.update(given_in(ctx).with_preset())
         with given_in(ctx).labelling_errors():

@@ -209,3 +209,17 @@ def test_the_daemons_import_no_heavy_library():
         "print([name for name in heavy if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize(
+    "command", ["basestation", "device", "bridge", "gateway", "check", "inspect 00", "keys device"]
+)
+def test_a_second_key_file_is_refused(command):
+    result = commonack(*command.split(), "--key-file", "a.key", "--key-file=b.key", status=2)
+    assert "--key-file is given more than once" in result.stderr
+
+
+def test_a_key_file_flag_beats_its_variable_and_other_flags_may_be_repeated(key_file):
+    command = "keys", "device", "--key-file", key_file, "--id"
+    repeated = commonack(*command, 1, "--id", 2, env=with_variables(KEY_FILE="missing.key"))
+    assert repeated.stdout == commonack(*command, 2).stdout
