@@ -4,6 +4,7 @@ import re
 import signal
 import socket
 import threading
+import time
 from collections import Counter
 from contextlib import suppress
 
@@ -104,6 +105,49 @@ def test_one_oversized_message_is_reported_and_kept_and_the_others_arrive(
     station.hang_up()
     broker.await_texts([LARGE])
     wait_until(lambda: stored(store) == [])
+
+
+@needs_broker
+@pytest.mark.parametrize(
+    ("version", "cause"), [("5", "it allows only QoS 0"), ("3.1.1", "it closed the connection")]
+)
+def test_a_broker_without_qos_1_is_reported_once_and_gets_everything_when_mended(
+    site, broker, store, request, version, cause
+):
+    url = broker.url
+    if version == "3.1.1":
+        request.addfinalizer((old := OldBroker(broker, b"\x20\2\0\1")).close)
+        url = old.url
+    broker.start(f"{OPEN}max_qos 0")
+    broker.subscribe()
+    station, sensor = site.station("--store", store, "--mqtt", url), site.sensor(*PATIENT)
+    sensor.deliver(*numbered("line", 3))
+    # These are enough failures for the first message to be blamed for them.
+    wait_until(lambda: station.incidents("mqtt_errors") >= 6)
+    assert cause in station.problems()
+    assert station.messages.count(cause) == station.messages.count("warning: cannot publish") == 1
+    assert station.messages.count("connected to") <= 1
+    assert not re.search("publishing goes on|waits unpublished", station.messages)
+    broker.stop()
+    broker.start()
+    broker.await_texts(sensor.given)
+    station.await_health()
+    assert station.messages.count("publishing goes on") == 1
+
+
+def test_a_broker_that_drops_each_idle_connection_is_reported_once(site):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        station = site.station("--mqtt", "mqtt://{}:{}".format(*server.getsockname()))
+        for linger in (0, 0.2, 0, 0.2):
+            with server.accept()[0] as connection:
+                assert b"MQTT\5" in connection.recv(4096)
+                connection.sendall(b"\x20\3\0\0\0")
+                time.sleep(linger)
+        with server.accept()[0]:
+            assert "it closed the connection" in station.problems()
+            assert station.messages.count("cannot publish") == 1
+            assert station.messages.count("connected to") == 1
+            assert "publishing goes on" not in station.messages
 
 
 def acl(site, *topics):

@@ -56,6 +56,9 @@ class BatchSender:
         # How many more messages to send singly, to find which one of a batch broke a connection.
         self._one_by_one = 0
         self._hang_ups: Counter[str] = Counter()
+        # The messages whose hang-ups all came after the broker last took one. The broker may have
+        # been hanging up on everything, so each gets another try once it takes a message again.
+        self._doubtful: set[str] = set()
         self._clear_blame_at = -math.inf
         # The devices whose topics were recently denied, and when to try them all again.
         self._denied: set[int] = set()
@@ -73,6 +76,7 @@ class BatchSender:
     def clear_blame(self) -> None:
         """Forget which messages are blamed and which topics denied, so that all are tried again."""
         self._hang_ups, self._clear_blame_at = Counter(), self._now() + _BLAME_SECONDS
+        self._doubtful.clear()
         self._denied.clear()
 
     async def send(
@@ -98,7 +102,8 @@ class BatchSender:
                 self._warn(entry, packet, f"the broker takes at most {connection.max_packet_size}")
             elif self.is_blamed(entry) and not insist:
                 answers[entry.id] = Answer.BLAMED
-                self._warn(entry, packet, "the broker hangs up on it")
+                if _name_of(entry.message) not in self._doubtful:
+                    self._warn(entry, packet, "the broker hangs up on it")
             elif entry.message.device in self._denied and not insist:
                 answers[entry.id] = Answer.REFUSED
             else:
@@ -109,6 +114,9 @@ class BatchSender:
             answers[entry.id] = Answer.TAKEN if refusal is None else Answer.REFUSED
             self.published += refusal is None
             self.refusal = refusal or self.refusal
+            while refusal is None and self._doubtful:
+                name = self._doubtful.pop()
+                self._hang_ups[name] = min(self._hang_ups[name], _HANG_UPS - 1)
             if refusal == _DENIAL:
                 self._denied.add(entry.message.device)
                 self._denied_until = self._now() + _DENIAL_SECONDS
@@ -122,7 +130,10 @@ class BatchSender:
             unanswered = [entry for entry, _ in sent if entry.id not in answers]
             self._one_by_one = max(self._one_by_one, len(unanswered))
             if len(sent) == len(unanswered) == 1:
-                self._hang_ups[_name_of(unanswered[0].message)] += 1
+                name = _name_of(unanswered[0].message)
+                if not self._hang_ups[name]:
+                    self._doubtful.add(name)
+                self._hang_ups[name] += 1
             raise
         self._one_by_one = max(self._one_by_one - len(sent), 0)
 

@@ -5,7 +5,6 @@ limits in the CONNACK.
 """
 
 import asyncio
-import logging
 import math
 import socket
 import threading
@@ -30,8 +29,7 @@ _TIMEOUT_SECONDS = 10
 _KEEPALIVE_SECONDS = 15
 _HUNG_UP = "it closed the connection"
 _OLD_PROTOCOL = "Unsupported protocol version"
-
-_logger = logging.getLogger("commonack")
+_ONLY_QOS_0 = "it allows only QoS 0, which confirms nothing; allow QoS 1 (mosquitto's max_qos)"
 
 
 class Packet(NamedTuple):
@@ -52,10 +50,12 @@ class Connection:
 
     Attributes:
         largest: the broker's stated maximum packet size, in bytes.
+        version: the version of MQTT, as it is written.
     """
 
     def __init__(self, broker: Broker, version: MQTTProtocolVersion) -> None:
         self.max_packet_size = math.inf
+        self.version = "5" if version is MQTTProtocolVersion.MQTTv5 else "3.1.1"
         self._broker = broker
         self._loop = asyncio.get_running_loop()
         self._alarm = Alarm()
@@ -63,6 +63,8 @@ class Connection:
         self._accepted = False
         self._failure: str | None = None
         self._socket: Any = None
+        self._on_lasting: Callable[[], None] | None = None
+        self._lasting_at = math.inf
         # The callback for each packet that awaits its PUBACK, by packet identifier.
         self._in_flight: dict[int, Callable[[str | None], None]] = {}
         self._client = client = Client(
@@ -95,7 +97,16 @@ class Connection:
             with suppress(OSError):
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._loop.add_reader(sock, self._read)
-        await self._until(lambda: self._accepted)
+        try:
+            await self._until(lambda: self._accepted)
+        except RunError:
+            # A broker that accepts and hangs up at once was reached. The next call raises.
+            if not self._accepted:
+                raise
+
+    def once_it_lasts(self, seconds: float, callback: Callable[[], None]) -> None:
+        """Have `idle` call `callback` once, if the connection still works after `seconds`."""
+        self._on_lasting, self._lasting_at = callback, self._loop.time() + seconds
 
     async def publish(
         self, packets: Sequence[Packet], answered: Callable[[int, str | None], None]
@@ -116,6 +127,9 @@ class Connection:
         await asyncio.sleep(seconds)
         self._drive(self._client.loop_misc)
         await self._until(lambda: True)
+        if self._on_lasting and self._loop.time() >= self._lasting_at:
+            self._on_lasting()
+            self._on_lasting = None
 
     def close(self) -> None:
         if self._socket is not None:
@@ -123,7 +137,8 @@ class Connection:
         if (sock := self._socket) is not None:
             self._on_socket_close()
             sock.close()
-        # Break the reference cycle between the client and this object.
+        # Break the reference cycles between this object and its callbacks.
+        self._on_lasting = None
         client = self._client
         client.on_connect = client.on_publish = client.on_disconnect = client.on_socket_close = None
 
@@ -183,9 +198,12 @@ class Connection:
     def _on_connect(
         self, _: Client, __: object, ___: object, reason: ReasonCode, limits: Properties | None
     ) -> None:
-        self._accepted = not reason.is_failure
         if reason.is_failure:
             self._failure = str(reason)
+        elif getattr(limits, "MaximumQoS", 1) == 0:
+            self._failure = _ONLY_QOS_0
+        else:
+            self._accepted = True
         self.max_packet_size = getattr(limits, "MaximumPacketSize", math.inf)
         self._window = min(getattr(limits, "ReceiveMaximum", MAX_IN_FLIGHT), MAX_IN_FLIGHT)
         self._alarm.ring()
@@ -223,6 +241,5 @@ async def connect(broker: Broker) -> AsyncIterator[Connection]:
                 if versions and str(error) in (_HUNG_UP, _OLD_PROTOCOL):
                     continue
                 raise
-            _logger.info("connected to %s with MQTT %s", broker, "5" if versions else "3.1.1")
             yield connection
             return

@@ -10,11 +10,13 @@ no other.
 """
 
 import asyncio
+import logging
 import math
 import random
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 from commonack.errors import RunError
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
@@ -30,12 +32,17 @@ _POLL_SECONDS = 0.05
 # lasted over _LASTING_SECONDS.
 _RETRY_SECONDS = (0.25, 0.5, 1, 2, 4)
 _LASTING_SECONDS = 10
+# After a broker drops a connection, the next must last this long to count as a recovery. It exceeds
+# the waits between retries, so a broker that drops every connection is reported only once.
+_TRIAL_SECONDS = 5
 # How often the first refused message is tried again, and how often all the skipped ones are.
 _REFUSED_RETRY_SECONDS, _SKIPPED_RETRY_SECONDS = 2, 10
 # Past this many refusals in a row, no later message is tried.
 _MOST_REFUSED = 5000
 # How long a stopping station goes on publishing; well within Docker's grace period.
 _FLUSH_SECONDS = 3
+
+_logger = logging.getLogger("commonack")
 
 
 class Publisher:
@@ -85,17 +92,28 @@ class Publisher:
 
     async def run(self) -> None:
         """Publish, reconnecting as needed, until `stop` is called and the backlog is empty."""
-        failures = 0
+
+        def note_success(version: str) -> None:
+            _logger.info("connected to %s with MQTT %s", self._broker, version)
+            self._has_connected = True
+            self._connecting.succeed()
+
+        failures, was_dropped = 0, False
         while True:
             started, published = self._now(), self.published
+            connection = None
             try:
                 async with connect(self._broker) as connection:
-                    self._has_connected = True
-                    self._connecting.succeed()
+                    if was_dropped:
+                        succeed = partial(note_success, connection.version)
+                        connection.once_it_lasts(_TRIAL_SECONDS, succeed)
+                    else:
+                        note_success(connection.version)
                     return await self._publish_through(connection)
             except RenumberedError:
                 self._refused, self._retried_up_to = [], 0
             except RunError as error:
+                was_dropped = connection is not None
                 self._connecting.fail(f"cannot publish to {self._broker}: {error}")
             if self.published > published or self._now() - started > _LASTING_SECONDS:
                 failures = 0
