@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from commonack.channels.base import ContentionModel
 from commonack.channels.capacity import Levels, contention_levels, estimate_senders
+from commonack.wire.prefix import MAX_DATAGRAM
 
 COLLISIONS, FRAME, SOCKET = "collisions", "frame", "socket"
 
@@ -17,6 +18,9 @@ _FEW_DROPS = 0.01
 # A socket's room depends on how busy the machine is, so the estimate grows by this factor in each
 # round without drops.
 _ROOM_GROWTH = 1.05
+# How many uplinks fit in the buffer space of the largest UDP datagram. An oversized datagram is
+# truncated when it is read, so each is taken to be the largest.
+_OVERSIZED_WEIGHT = 80
 
 
 class Load(NamedTuple):
@@ -48,22 +52,33 @@ class SocketGauge:
 
     Attributes:
         total_drops: the owner sets it to the socket's count of drops.
-        rejected: the owner counts here each datagram that is not a fresh, authentic uplink.
     """
 
     def __init__(self) -> None:
-        self.total_drops = self.rejected = 0
-        self._earlier_drops = 0
+        self.total_drops = self._earlier_drops = 0
+        self._rejected = self._oversized = self._earlier_oversized = 0
         self._room = math.inf
+
+    def note_rejected(self, size: int) -> None:
+        """Count a datagram of `size` bytes that is not a fresh, authentic uplink."""
+        if size > MAX_DATAGRAM:
+            self._oversized += 1
+        else:
+            self._rejected += 1
 
     def end_round(self, received: int) -> Load:
         """The load of a round in which the socket delivered `received` authentic uplinks.
 
-        Drops are ignored if most of what was read is not authentic. That is a flood, which barring
-        can't reduce, and with which an outsider could otherwise slow every device down.
+        Drops are ignored if junk took up most of the buffer. That is a flood, which barring can't
+        reduce, and with which an outsider could otherwise slow every device down. Short of a flood,
+        oversized junk still accounts for as many drops as it had room for.
         """
-        dropped, is_flood = self.total_drops - self._earlier_drops, self.rejected >= received
-        self._earlier_drops, self.rejected = self.total_drops, 0
+        # Junk may be read just before a round ends, and its drops be counted just after.
+        crowded_out = _OVERSIZED_WEIGHT * max(self._oversized, self._earlier_oversized)
+        dropped = self.total_drops - self._earlier_drops - crowded_out
+        is_flood = self._rejected + crowded_out >= received
+        self._earlier_drops, self._earlier_oversized = self.total_drops, self._oversized
+        self._rejected = self._oversized = 0
         if dropped > _FEW_DROPS * received and not is_flood:
             self._room, uplinks = received, received + dropped
         else:

@@ -89,7 +89,7 @@ class Station:
                 self._inbox.add(datagram, source)
             except DatagramError as error:
                 self.incidents[error.reason] += 1
-                self._socket_gauge.rejected += 1
+                self._socket_gauge.note_rejected(len(datagram))
                 self.rejects.add(error, datagram, source, self._inbox.round)
 
     def note_read(self, now: float) -> None:

@@ -82,6 +82,30 @@ def test_drops_in_a_flood_of_junk_bar_nobody():
     assert cell.play(100, *[b"junk"] * 200).announcement is None
 
 
+# What the receiver leaves of any longer datagram.
+OVERSIZED = bytes(1233)
+
+
+@pytest.mark.parametrize(
+    ("senders", "junk_read", "drops"), [(20, 3, 10), (300, 13, 50), (1000, 3, 127)]
+)
+def test_drops_that_oversized_junk_explains_bar_nobody(senders, junk_read, drops):
+    cell = Cell(scheme="bloom", ack_bits=32768)
+    cell.station.note_socket_drops(drops)
+    assert cell.play(senders, *[OVERSIZED] * junk_read).announcement is None
+    # The rest of the junk is dropped after the round has closed.
+    cell.station.note_socket_drops(2 * drops)
+    assert cell.play(senders).announcement is None
+    cell.station.note_socket_drops(3 * drops)
+    assert cell.play(senders).overloaded == "socket"
+
+
+def test_a_little_oversized_junk_hides_no_overload():
+    cell = Cell(**ROOMY)
+    cell.station.note_socket_drops(300)
+    assert cell.play(200, OVERSIZED).overloaded == "socket"
+
+
 def test_a_frame_keeps_its_false_positives_low_at_the_onset_of_a_burst():
     plain, barring = (Cell(barring=barring).play(2000) for barring in (False, True))
     assert barring.false_positive_rate < 0.011 < 0.2 < plain.false_positive_rate
