@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 from commonack import save_key
+from tests.operation.disks import FaultySyncs, small_disk
 from tests.operation.rig import Broker, Site
 from tests.support import COMMAND, KEY, free_port
 
@@ -24,7 +25,9 @@ MARKS = {"live": {"site", "group", "spawn", "hosts"}, "slow": {"build", "release
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.option.soak:
+        items[:] = [item for item in items if not item.get_closest_marker("soak_only")]
     for item in items:
         for mark, fixtures in MARKS.items():
             if fixtures & set(item.fixturenames):
@@ -87,6 +90,17 @@ def spawn():
 def site(tmp_path):
     with closing(Site(tmp_path)) as site:
         yield site
+
+
+@pytest.fixture
+def disk(tmp_path):
+    with small_disk(tmp_path / "disk", megabytes=2) as disk:
+        yield disk
+
+
+@pytest.fixture
+def syncs(tmp_path):
+    return FaultySyncs(tmp_path)
 
 
 @pytest.fixture

@@ -175,7 +175,10 @@ class BaseStation:
             wake_at = store_at if keeper.has_store and self._now() < store_at else core.deadline
             await self._link.wait(wake_at, promptly=core.lateness.watchful)
             # Read the clock before the socket: all that arrived by the deadline then counts.
+            # So too with the drops, which are then judged along with any junk that caused them.
             now = self._now()
+            if now >= core.deadline:
+                core.note_socket_drops(self._link.socket.kernel_drops())
             self._read_uplinks()
             if now >= core.deadline:
                 return end_time or time.time()
@@ -191,7 +194,6 @@ class BaseStation:
 
     async def _close_round(self, end_time: float, encoder: Worker) -> ClosedRound:
         core, socket = self._core, self._link.socket
-        core.note_socket_drops(socket.kernel_drops())
         keeping = self._keeper.end_round(core.end_round(end_time))
         receipts = await self._reading_during(keeping, self._read_uplinks)
         # Some schemes take long to encode, so a thread does that. It has the core to itself, while

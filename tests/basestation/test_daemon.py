@@ -11,6 +11,7 @@ from commonack import InputError
 from commonack.net import addresses
 from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import read_header
+from commonack.wire.subscription import REQUEST
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from tests.support import (
@@ -172,3 +173,35 @@ async def test_a_bad_argument_is_explained(arguments, cause):
     with pytest.raises(InputError, match=cause):
         async with serve(**{"key": KEY, "deliver": print} | arguments):
             pass
+
+
+async def test_while_a_collector_is_awaited_no_frame_leaves_and_health_says_so(group, monkeypatch):
+    monkeypatch.setattr("commonack_basestation.daemon._STUCK_SECONDS", 0.5)
+    queue = asyncio.Queue(1)
+    queue.put_nowait("full")
+    async with (
+        start(lambda messages: queue.put(messages), group) as station,
+        connect(KEY, PATIENT, station=station.address, group=group) as agent,
+    ):
+        outcome = agent.send(b"x", device=7)
+        await eventually(lambda: "for `deliver`" in str(station._problems()))
+        send_from_a_new_port(station, b"junk")
+        await eventually(lambda: junk_counted(station))
+        assert (outcome.done(), queue.get_nowait()) == (False, "full")
+        assert (await outcome).acked
+        assert [message.data for message in queue.get_nowait()] == [b"x"]
+
+
+@pytest.mark.parametrize("first_byte", [b"\x40", REQUEST])
+async def test_large_junk_that_overflows_the_socket_bars_nobody(group, first_byte):
+    config = StationConfig(round_ms=100, barring=True)
+    where = {"listen": "127.0.0.1:0", "group": group, "receive_buffer": 104 * 1024}
+    with join(group) as frames:
+        async with serve(KEY, list, config, **where) as station:
+            for number in range(10):
+                round = ((await next_header(frames)).round + 1) % 2**40
+                uplinks = [uplink(device, number, round) for device in range(50)]
+                junk = [first_byte * 65_000] * 13
+                send_from_a_new_port(station, *uplinks[:25], *junk, *uplinks[25:])
+    assert station.incidents["kernel_drops"] >= 50
+    assert figure(station, "station_rounds_barred_total") == 0

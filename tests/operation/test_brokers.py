@@ -99,7 +99,8 @@ def test_one_oversized_message_is_reported_and_kept_and_the_others_arrive(
     station = site.station(*options, "--keep", "1s")
     wait_until(lambda: stored(store) == [LARGE])
     store.rename(store.with_name("old.db"))
-    station.await_message("has all that it needs of the old file: 1 rows")
+    station.await_message("finished with the old file")
+    assert stored(store) == [LARGE]
     broker.stop()
     broker.start()
     station.hang_up()

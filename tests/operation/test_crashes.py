@@ -105,11 +105,13 @@ def test_a_station_with_no_room_says_why_acknowledges_nothing_and_recovers(tmp_p
     refused = commonack(*sides[1], "--stdin", input="a\n", status=1)
     limit_files(station, resource.RLIM_INFINITY)
     commonack(*sides[1], "--stdin", "--max-tx", 255, input="b\n")
+    messages = ""
+    while "the store works again" not in messages:
+        messages += next(station.stderr)
     station.terminate()
-    output, messages = station.communicate(timeout=TIMEOUT)
+    output, _ = station.communicate(timeout=TIMEOUT)
     assert json_lines(refused.stdout)[0]["outcome"] == "gave_up"
     assert "store.db: disk I/O error; nothing new is acknowledged" in messages
-    assert "the store works again" in messages
     assert list(map(text_of, json_lines(output))) == ["b"]
     assert commonack("messages", tmp_path / "store.db").stdout == output
 

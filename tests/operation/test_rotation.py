@@ -8,8 +8,9 @@ import shutil
 import dpkt
 import pytest
 
+from commonack import save_key
 from tests.operation.rig import PATIENT, numbered, texts_in, whole_lines
-from tests.support import commonack, json_lines, wait_until
+from tests.support import KEY, OTHER_KEY, commonack, json_lines, wait_until
 
 
 def rename_create_compress(file):
@@ -169,3 +170,16 @@ def test_a_summary_warns_of_a_stations_log_that_has_lost_its_tail(tmp_path):
     station = json_lines(lines[0])[0]["source"]
     log.write_text("".join(line for n, line in enumerate(lines) if n < 500 or station not in line))
     assert any("whose log has lost its tail: 1" in text for text in report(log)["warnings"])
+
+
+@pytest.mark.parametrize("change", ["same", "replaced", "deleted"])
+def test_sighup_says_that_a_new_key_needs_a_restart(site, change):
+    station, sensor = site.station(), site.sensor(*PATIENT)
+    site.key.unlink()
+    if change != "deleted":
+        save_key(KEY if change == "same" else OTHER_KEY, site.key)
+    station.hang_up()
+    station.await_message("SIGHUP")
+    is_warned = "the old key stays in use until the station is restarted" in station.messages
+    assert is_warned == (change != "same")
+    sensor.deliver("under the old key")

@@ -1,45 +1,107 @@
 """An operator's soak: real processes on a lossy channel, and a bad week in a seeded random order.
 
-The seed fixes the actions, but not how they fall among the processes' own steps.
+Some actions start a condition that lasts through the next ones, such as a full disk. After each
+cycle of actions all conditions end, and the station must recover. The seed fixes the order of the
+actions, but not how they fall among the processes' own steps.
 """
 
 import gzip
 import itertools
 import json
+import os
 import random
+import re
+import shutil
+import sqlite3
 import threading
 import time
-from collections import Counter
-from contextlib import suppress
+from collections import Counter, defaultdict
+from contextlib import closing, suppress
+
+import pytest
 
 from tests.hosts import two_hosts
-from tests.operation.rig import Broker, needs_broker, sql, stored, text_of
-from tests.support import wait_until
+from tests.operation.disks import small_disk
+from tests.operation.rig import Broker, needs_broker, restore, sql, stored, text_of
+from tests.release.releases import command_of, unpack
+from tests.support import COMMAND, TIMEOUT, wait_until
 
-# The seconds and the actions that a run has at least.
-SHORT, LONG = (0, 36), (600, 100)
+# The least number of actions in a run.
+SHORT, LONG = 36, 500
 LINES_A_SECOND = 100
 SENSORS = 2
-HANDED_OVER = "has all that it needs of the old file"
+RECOVERY_SECONDS = 60
+# What a station says, in today's words and in those of 0.2.0.
+FINISHED = "finished with the old file|has all that it needs of the old file"
+DELETED = "was deleted"
+RESTORED = r"was restored .* up to id (\d+) may be lost"
 UNREAD = """SELECT (SELECT count(*) FROM skipped) + count(*) FROM messages
     WHERE id > (SELECT min(position) FROM readers)"""
+PLACES = "files", "output", "broker"
+
+
+def comes_true(condition, seconds):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True
+
+
+class PipeReader:
+    """The program behind an --output pipe. It keeps all that it reads, and may get stuck or die."""
+
+    def __init__(self, path, copy):
+        self.is_stuck = self.is_dead = False
+        os.mkfifo(path)
+        pipe = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self._thread = threading.Thread(target=self._read, args=[pipe, copy], daemon=True)
+        self._thread.start()
+
+    def die(self):
+        self.is_dead = True
+        self._thread.join()
+
+    def _read(self, pipe, copy):
+        with copy.open("ab", buffering=0) as file:
+            while not self.is_dead:
+                time.sleep(0.02)
+                with suppress(BlockingIOError):
+                    file.write(b"" if self.is_stuck else os.read(pipe, 2**20))
+        os.close(pipe)
 
 
 class Operator:
-    """Each method that `ACTIONS` names is one thing that happens to a network."""
+    """Each method that `ACTIONS` names is one thing that happens to a network.
 
-    def __init__(self, site, hosts, rng):
-        self.site, self.hosts, self.rng, self.folder = site, hosts, rng, site.folder
-        self.store, self.output = self.folder / "m.db", self.folder / "out.jsonl"
-        self.stores, self.ended_sensors, self.recoveries = [self.store], [], 0
+    One that can't be done at the moment, such as moving a store that is gone, returns False.
+
+    Attributes:
+        excused: for each place, the lines that the operator destroyed, as the station said.
+        unseen: how many more were stored in the instant before such an act.
+        faults: what the station did wrong, apart from losing messages.
+    """
+
+    def __init__(self, site, hosts, disk, syncs, command):
+        self.site, self.hosts, self.disk, self.syncs = site, hosts, disk, syncs
+        self.command, self.rng, self.folder = command, random.Random(2), site.folder
+        self.store, self.backup = disk.folder / "m.db", self.folder / "backup"
+        self.archived, self.unfinished, self.ended_sensors = [], [], []
+        self.excused, self.unseen, self.faults = defaultdict(set), 0, []
         self._names, self._lock = itertools.count(), threading.Lock()
-        # Before the station has noticed a move, while it hands over, and afterwards.
+        # Before the station has noticed a move, while it deals with it, and afterwards.
         self._kill_delays = itertools.cycle([0, 0.06, 0.02, 0.3, 0.04, 0.12])
+        # The last change of the store's file, until the station has finished with it.
+        self._moved = self._destroyed = self._finished_before = None
+        self._finished_when_settled, self._may_drop_wal = 0, False
+        self.station = self.reader = None
         hosts.connect("lan", 1)
         self.broker = Broker(site, hosts[0])
         self.broker.start()
         self.broker.subscribe()
-        self.station = self._start_station()
+        self.supervise()
+        self.back_up()
         self.sensors = [self._start_sensor(n) for n in range(SENSORS)]
 
     def feed(self, stop):
@@ -52,37 +114,142 @@ class Operator:
                         *(f"{index} {n} {i}" for i in range(LINES_A_SECOND // SENSORS // 10))
                     )
 
+    def supervise(self):
+        """Archive the files that the station has finished with, and restart it if it has ended."""
+        if self.station and self.station.popen.poll() is not None:
+            if not (self.reader and self.reader.is_dead):
+                self.faults.append(f"it ended by itself: {self.station.messages[-300:]}")
+            self._clear_up()
+        if self.station:
+            self._archive_if_finished()
+        else:
+            self._start_station()
+
+    def recover(self):
+        """End every condition, and require the station to become healthy and acknowledge."""
+        self.disk.free()
+        self.syncs.mend()
+        self._start_broker()
+        if self.reader:
+            self.reader.is_stuck = False
+        if not comes_true(self._is_working, RECOVERY_SECONDS):
+            self.faults.append(f"it did not recover: {self.station and self.station.problems()}")
+            self.kill_station()
+
+    def finish(self):
+        for sensor in self.sensors:
+            sensor.finish()
+        comes_true(lambda: sql(self.store, UNREAD) == [(0,)], RECOVERY_SECONDS)
+        self.station.stop()
+        # These are the guide's steps for a station that ended just after a move.
+        for file in self.unfinished:
+            apart = "--listen", "127.0.0.1:0", "--delivery", "unicast"
+            readers = "--output", self.folder / "out.jsonl", "--mqtt", self.broker.url
+            with suppress(AssertionError, sqlite3.DatabaseError):
+                station = self.site.station("--store", file, *apart, *readers, prefix=self.hosts[0])
+                wait_until(lambda file=file: sql(file, UNREAD) == [(0,)])
+                station.stop()
+        if self.reader:
+            self.reader.die()
+
+    # Conditions.
+
+    def fill_or_free_disk(self):
+        self.disk.free() if self.disk.is_filled else self.disk.fill()
+
+    def slow_down_or_mend_syncs(self):
+        self.syncs.mend() if self.syncs.are_faulty else self.syncs.slow_down(0.4)
+
+    def fail_or_mend_syncs(self):
+        self.syncs.mend() if self.syncs.are_faulty else self.syncs.fail()
+
+    def stop_or_start_broker(self):
+        if not self._start_broker():
+            self.broker.stop()
+
+    def block_or_unblock_reader(self):
+        if not self.reader:
+            return False
+        self.reader.is_stuck = not self.reader.is_stuck
+        return True
+
+    # Acts on the store.
+
+    def back_up(self):
+        if not self._is_settled():
+            return False
+        self.backup.unlink(missing_ok=True)
+        sql(self.store, "VACUUM INTO ?", str(self.backup))
+        return True
+
+    def restore_through_sqlite(self):
+        if not self._is_settled():
+            return False
+        with closing(sqlite3.connect(self.store, timeout=TIMEOUT)) as connection:
+            at_risk, last_id = self._at_risk(connection)
+        before = len(re.findall(RESTORED, self.station.messages))
+        try:
+            restore(self.backup, self.store)
+        except sqlite3.OperationalError:
+            return False
+        if said := self._says(RESTORED, before):
+            self._excuse(at_risk)
+            self.unseen += max(int(said) - last_id, 0)
+            self._finished_before = self._finished_when_settled
+        return True
+
+    def restore_with_mv(self):
+        if self.disk.is_filled or not self._is_settled():
+            return False
+        copy = shutil.copy(self.backup, self.disk.folder / "copy")
+        self._destroy(lambda: copy.replace(self.store))
+        return True
+
+    def delete_store(self):
+        if not self._is_settled():
+            return False
+        self._destroy(lambda: [file.unlink() for file in list(self.disk.folder.glob("m.db*"))])
+        return True
+
+    def move_store(self):
+        if not self._is_settled():
+            return False
+        self._finished_before = self._finished_when_settled
+        self._moved = self.store.rename(self.disk.folder / f"old{next(self._names)}.db")
+        return True
+
+    def move_store_and_kill_station(self):
+        if not self.move_store():
+            return False
+        time.sleep(next(self._kill_delays))
+        return self.kill_station()
+
+    def move_store_to_another_disk_and_stop(self):
+        if not self._is_settled():
+            return False
+        self._finished_before = self._finished_when_settled
+        moved = shutil.move(self.store, self.folder / f"moved{next(self._names)}.db")
+        self.station.popen.terminate()
+        self.station.popen.wait(TIMEOUT)
+        # A store that was put back makes the moved copy needless.
+        self._moved = None if self._is_finished() else moved
+        self._clear_up()
+        return True
+
+    # Other acts.
+
     def rotate(self):
         """As logrotate does, but without delaycompress, and at times without SIGHUP."""
         for name in ("out.jsonl", "station.log", "station.pcap"):
             with suppress(FileNotFoundError):
-                old = (self.folder / name).rename(self.folder / f"{name}.{next(self._names)}")
-                old.with_name(f"{old.name}.gz").write_bytes(gzip.compress(old.read_bytes()))
+                old = (self.disk.folder / name).rename(self.disk.folder / "rotated")
+                packed = self.folder / f"{name}.{next(self._names)}.gz"
+                packed.write_bytes(gzip.compress(old.read_bytes(), 1))
                 old.unlink()
 
     def hang_up(self):
-        for daemon in (self.station, *self.sensors):
+        for daemon in filter(None, (self.station, *self.sensors)):
             daemon.hang_up()
-
-    def move_store(self):
-        done = self.station.messages.count(HANDED_OVER)
-        self._move_store()
-        self.station.await_message(HANDED_OVER, done + 1)
-
-    def delete_store(self):
-        done = self.station.messages.count(HANDED_OVER)
-        for suffix in ("-wal", "-shm", "-lock", ""):
-            self.store.with_name(f"m.db{suffix}").unlink(missing_ok=True)
-        self.station.await_message(HANDED_OVER, done + 1)
-
-    def move_store_and_kill_station(self):
-        done = self.station.messages.count(HANDED_OVER)
-        moved = self._move_store()
-        time.sleep(next(self._kill_delays))
-        self.station.kill()
-        if self.station.messages.count(HANDED_OVER) == done:
-            self._recover(moved)
-        self.station = self._start_station()
 
     def move_state(self):
         index = self.rng.randrange(SENSORS)
@@ -91,20 +258,26 @@ class Operator:
         state.rename(self.folder / f"old-state{next(self._names)}.db")
         sensor.await_message("written anew", done + 1)
 
-    def stop_or_start_broker(self):
-        """It stays away during other actions, so that those meet a backlog."""
-        if not self._start_broker():
-            self.broker.stop()
-
     def recreate_interface(self):
         self.hosts.disconnect("lan")
         time.sleep(self.rng.choice([0, 0.3, 2]))
         self.hosts.connect("lan", 1)
 
     def kill_station(self):
+        if not self.station:
+            return False
         self.station.kill()
-        time.sleep(self.rng.choice([0, 1, 4]))
-        self.station = self._start_station()
+        self._clear_up()
+        time.sleep(self.rng.choice([0, 0, 1, 4]))
+        return True
+
+    def kill_reader(self):
+        if not self.reader or self.reader.is_dead:
+            return False
+        self.reader.is_stuck = True
+        time.sleep(0.3)
+        self.reader.die()
+        return True
 
     def kill_sensor(self):
         index = self.rng.randrange(SENSORS)
@@ -113,30 +286,86 @@ class Operator:
             self.ended_sensors.append(self.sensors[index])
             self.sensors[index] = self._start_sensor(index)
 
-    def finish(self):
-        self._start_broker()
-        for sensor in self.sensors:
-            sensor.finish()
-        wait_until(lambda: sql(self.store, UNREAD) == [(0,)])
-        self.station.await_health()
-        self.station.stop()
+    def _is_working(self):
+        self.supervise()
+        with suppress(Exception):
+            before = self.station.metric("uplinks_acknowledged_total")
+            time.sleep(0.3)
+            is_acknowledging = self.station.metric("uplinks_acknowledged_total") > before
+            return is_acknowledging and not self.station.problems() and self._is_settled()
+        return False
 
-    def _recover(self, moved):
-        """The steps of docs/how-to/long-running.md for a kill during a handover."""
-        self.recoveries += 1
-        wal = self.store.with_name("m.db-wal")
-        if wal.exists() and not self.store.exists():
-            wal.rename(f"{moved}-wal")
-        self._start_broker()
-        apart = "--listen", "127.0.0.1:0", "--delivery", "unicast"
-        readers = "--output", self.output, "--mqtt", self.broker.url
-        station = self.site.station("--store", moved, *apart, *readers, prefix=self.hosts[0])
-        wait_until(lambda: sql(moved, UNREAD) == [(0,)])
-        station.stop()
+    def _finished(self):
+        return len(re.findall(FINISHED, self.station.messages))
 
-    def _move_store(self):
-        self.stores.append(self.store.rename(self.folder / f"old{next(self._names)}.db"))
-        return self.stores[-1]
+    def _is_finished(self):
+        return self._finished_before is None or self._finished() > self._finished_before
+
+    def _is_settled(self):
+        """Whether a station runs, and has finished with the last change of its store's file."""
+        if not (self.station and comes_true(self._is_finished, 0.5) and self.store.exists()):
+            return False
+        self._archive_if_finished()
+        self._finished_when_settled = self._finished()
+        return True
+
+    def _says(self, pattern, before):
+        """The station's next match of this pattern, or None if it says no such thing soon."""
+        comes_true(lambda: len(re.findall(pattern, self.station.messages)) > before, 5)
+        return next(iter(re.findall(pattern, self.station.messages)[before:]), None)
+
+    def _at_risk(self, connection):
+        """For each place, the lines of which the store has the only copy. Also its last id."""
+        connection.execute("BEGIN")
+        positions = dict(connection.execute("SELECT name, position FROM readers"))
+        rows = connection.execute("SELECT id, CAST(data AS TEXT) FROM messages").fetchall()
+        [(last_id,)] = connection.execute("SELECT CAST(total(seq) AS INT) FROM sqlite_sequence")
+        connection.rollback()
+        firsts = 0, positions.get("output", 0), positions.get("mqtt", 0)
+        at_risk = [{text for id, text in rows if id > first} for first in firsts]
+        return dict(zip(PLACES, at_risk, strict=True)), last_id
+
+    def _excuse(self, at_risk):
+        for place, texts in at_risk.items():
+            self.excused[place] |= texts
+
+    def _destroy(self, act):
+        """Its messages are excused only if the station says so, and ends before it saves them."""
+        before = self.station.messages.count(DELETED)
+        self._finished_before = self._finished_when_settled
+        with closing(sqlite3.connect(self.store, timeout=TIMEOUT)) as connection:
+            connection.execute("SELECT * FROM readers").fetchall()
+            act()
+            at_risk, _ = self._at_risk(connection)
+        self._destroyed = at_risk if self._says(DELETED, before) else {}
+
+    def _archive(self, file):
+        """Move a store that no station has open to the large disk, with any WAL."""
+        self.archived.append(target := self.folder / f"archive{next(self._names)}.db")
+        for suffix in ("", "-wal"):
+            with suppress(FileNotFoundError):
+                shutil.move(f"{file}{suffix}", f"{target}{suffix}")
+        return target
+
+    def _archive_if_finished(self):
+        if self._is_finished():
+            for file in filter(None, [self._moved, *self.disk.folder.glob("m.*.db")]):
+                self._archive(file)
+            self._moved = self._destroyed = self._finished_before = None
+
+    def _clear_up(self):
+        """Do what the guide says for a station that has ended."""
+        self._archive_if_finished()
+        if self._moved:
+            self.unfinished.append(target := self._archive(self._moved))
+            if not self.store.exists():
+                with suppress(FileNotFoundError):
+                    shutil.move(f"{self.store}-wal", f"{target}-wal")
+        self._excuse(self._destroyed or {})
+        for partial_copy in list(self.disk.folder.glob("m.*.db*")):
+            partial_copy.unlink()
+        self._may_drop_wal = self._destroyed is not None
+        self.station = self._moved = self._destroyed = self._finished_before = None
 
     def _start_broker(self):
         if stopped := self.broker.process.popen.poll() is not None:
@@ -144,54 +373,94 @@ class Operator:
         return stopped
 
     def _start_station(self):
-        return self.site.station(
-            *("--listen", "10.0.1.1:17440", "--round-ms", 50, "--uplink", "erasure:0.2"),
-            *("--hold-fp", 0.02, "--store", self.store, "--output", self.output),
-            *("--log", self.folder / "station.log", "--pcap", self.folder / "station.pcap"),
-            *("--mqtt", self.broker.url),
-            prefix=self.hosts[0],
-        )
+        """It may fail to start on a faulty disk, and is then started again later."""
+        if self.reader:
+            self.reader.die()
+        self.reader, output = None, self.disk.folder / "out.jsonl"
+        if self.rng.random() < 0.6:
+            output = self.folder / f"pipe{next(self._names)}"
+            self.reader = PipeReader(output, self.folder / f"out.jsonl.{output.name}")
+        try:
+            self.station = self.site.station(
+                *("--listen", "10.0.1.1:17440", "--round-ms", 50, "--uplink", "erasure:0.2"),
+                *("--hold-fp", 0.02, "--store", self.store, "--output", output),
+                *("--log", self.disk.folder / "station.log", "--mqtt", self.broker.url),
+                *("--pcap", self.disk.folder / "station.pcap"),
+                command=self.command,
+                prefix=self.hosts[0],
+                env=self.syncs.environment,
+            )
+        except AssertionError as refusal:
+            if "gone for good, delete m.db-wal" in str(refusal) and self._may_drop_wal:
+                self.store.with_name("m.db-wal").unlink()
 
     def _start_sensor(self, index):
         return self.site.sensor(
-            *("--station", "10.0.1.1:17440", "--id", 1000 * (index + 1), "--devices", 40),
+            *("--station", "10.0.1.1:17440", "--id", 1000 * (index + 1), "--devices", 100),
             *("--state", self.folder / f"state{index}.db", "--repair", "--wait-for-station"),
             *("--downlink", "erasure:0.1", "--max-tx", 30),
             prefix=self.hosts[1],
         )
 
 
+CONDITIONS = [
+    Operator.fill_or_free_disk,
+    Operator.slow_down_or_mend_syncs,
+    Operator.fail_or_mend_syncs,
+    Operator.stop_or_start_broker,
+    Operator.block_or_unblock_reader,
+]
 ACTIONS = [
-    *(Operator.rotate, Operator.rotate, Operator.hang_up, Operator.move_store),
-    *(Operator.delete_store, Operator.move_store_and_kill_station, Operator.move_state),
-    *(Operator.stop_or_start_broker, Operator.stop_or_start_broker, Operator.recreate_interface),
-    *(Operator.kill_station, Operator.kill_sensor),
+    *CONDITIONS,
+    *CONDITIONS,
+    Operator.back_up,
+    Operator.restore_through_sqlite,
+    Operator.restore_with_mv,
+    Operator.delete_store,
+    Operator.move_store,
+    Operator.move_store_and_kill_station,
+    Operator.move_store_to_another_disk_and_stop,
+    Operator.rotate,
+    Operator.hang_up,
+    Operator.move_state,
+    Operator.recreate_interface,
+    Operator.kill_station,
+    Operator.kill_reader,
+    Operator.kill_sensor,
 ]
 
 
-def output_texts(folder):
+def output_texts(*folders):
     texts = []
-    for file in folder.glob("out.jsonl*"):
+    for file in (file for folder in folders for file in folder.glob("out.jsonl*")):
         data = gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
         # A kill may cut a line short.
         texts += [text_of(json.loads(line)) for line in data.splitlines() if line.endswith(b"}")]
     return texts
 
 
-@needs_broker
-def test_an_operators_soak_loses_no_acked_message(site, soak):
-    seconds, least_actions = LONG if soak else SHORT
+def readable_texts(store):
+    try:
+        return Counter(stored(store))
+    except sqlite3.DatabaseError:
+        return Counter()
+
+
+def soak_with(command, site, syncs, least_actions):
+    """Returns the number of acknowledged lines that each place lacks, and the station's faults."""
     rng, done, stop = random.Random(1), Counter(), threading.Event()
-    with two_hosts() as hosts:
-        operator = Operator(site, hosts, random.Random(2))
+    with two_hosts() as hosts, small_disk(site.folder / "disk", megabytes=48) as disk:
+        operator = Operator(site, hosts, disk, syncs, command)
         feeder, started = threading.Thread(target=operator.feed, args=[stop]), time.monotonic()
         feeder.start()
         try:
-            while done.total() < least_actions or time.monotonic() < started + seconds:
+            while done.total() < least_actions:
                 for action in rng.sample(ACTIONS, len(ACTIONS)):
-                    time.sleep(rng.uniform(0, 3 if soak else 1))
-                    action(operator)
-                    done[action.__name__] += 1
+                    time.sleep(rng.uniform(0, 0.8))
+                    operator.supervise()
+                    done[action.__name__] += action(operator) is not False
+                operator.recover()
+            operator.recover()
         finally:
             stop.set()
             feeder.join()
@@ -199,18 +468,41 @@ def test_an_operators_soak_loses_no_acked_message(site, soak):
         operator.finish()
         sensors = operator.ended_sensors + operator.sensors
         acked = {line for sensor in sensors for line in sensor.acked()}
-        operator.broker.await_texts(acked)
+        wanted = {place: acked - operator.excused[place] for place in PLACES}
+        comes_true(
+            lambda: len(wanted["broker"] - {*operator.broker.texts()}) <= operator.unseen, 20
+        )
+        stores = [readable_texts(store) for store in (operator.store, *operator.archived)]
+        found = {
+            "files": set().union(*stores),
+            "output": set(output_texts(site.folder, disk.folder)),
+            "broker": set(operator.broker.texts()),
+        }
 
     given = {line for sensor in sensors for line in sensor.given}
-    gave_up = {line for s in sensors for line, reason in s.answers().items() if reason} - acked
-    stores = [Counter(stored(store)) for store in operator.stores]
-    in_stores, written = sum(stores, Counter()), output_texts(site.folder)
-    print(f"{elapsed:.0f} s, {done.total()} actions, {operator.recoveries} recoveries: {done}")
-    print(f"{len(given)} given, {len(acked)} acked, {len(gave_up)} given up")
-    print(f"{len(in_stores)} stored, in {in_stores.total()} rows of {len(stores)} files")
-    print(f"{len(written)} lines of output, {len(operator.broker.texts())} at the subscriber")
-    assert acked <= in_stores.keys() <= given
+    missing = {place: len(wanted[place] - found[place]) for place in PLACES}
+    destroyed = {place: len(acked - found[place]) - missing[place] for place in PLACES}
+    print(f"{elapsed:.0f} s, {done.total()} actions: {dict(done)}")
+    print(f"{len(given)} given, {len(acked)} acked, {len(stores)} files")
+    print(f"destroyed by the operator, as the station said: {destroyed}")
+    print(f"missing otherwise: {missing}, of which {operator.unseen} may be its work too")
+    print(f"faults: {operator.faults}")
+    assert all(texts <= given for texts in found.values())
     assert {count for store in stores for count in store.values()} == {1}
-    assert acked <= set(written) <= given
-    assert len(acked) > max(0.99 * len(given), 20_000 * soak)
+    assert len(acked) > 0.25 * len(given)
     assert not any("Traceback" in file.read_text() for file in site.folder.rglob("*.err"))
+    lost = {place: count for place, count in missing.items() if count > operator.unseen}
+    return lost, operator.faults
+
+
+@needs_broker
+def test_an_operators_soak_loses_no_acked_message(site, syncs, soak):
+    assert soak_with(COMMAND, site, syncs, LONG if soak else SHORT) == ({}, [])
+
+
+@needs_broker
+@pytest.mark.soak_only
+def test_an_operators_soak_finds_the_losses_of_release_0_2_0(site, syncs, tmp_path_factory):
+    command = command_of(unpack("0.2.0", tmp_path_factory.mktemp("release")))
+    lost, _ = soak_with(command, site, syncs, 100)
+    assert lost

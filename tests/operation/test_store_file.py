@@ -1,5 +1,6 @@
 """What an operator may do to the store of a running station."""
 
+import re
 import shutil
 import sqlite3
 import stat
@@ -7,11 +8,11 @@ from contextlib import closing
 
 import pytest
 
-from tests.operation.rig import PATIENT, numbered, sql, stored, texts_in
-from tests.support import commonack, json_lines, wait_until
+from tests.operation.rig import PATIENT, needs_broker, numbered, restore, sql, stored, texts_in
+from tests.support import ROOT, commonack, json_lines, wait_until
 
 ANY_PORT = "--listen", "127.0.0.1:0"
-DONE = "has all that it needs of the old file"
+DONE = "finished with the old file"
 
 
 @pytest.fixture
@@ -57,6 +58,7 @@ def move_and_create(store):
 @pytest.mark.parametrize("move", [move_alone, move_with_side_files, move_folder, move_and_create])
 def test_after_a_move_every_acked_message_is_in_one_of_the_files(running, store, move, tmp_path):
     station, sensor = running
+    wait_until(lambda: sql(store, "SELECT position FROM readers") == [(40,)])
     moved = move(store)
     after = sensor.deliver(*numbered("after", 40))
     assert station.problems() == ""
@@ -88,9 +90,8 @@ def replace_by_backup(store):
         delete_all,
         lambda store: store.unlink(),
         lambda store: shutil.rmtree(store.parent, ignore_errors=True),
-        replace_by_backup,
     ],
-    ids=["all", "file", "folder", "replaced"],
+    ids=["all", "file", "folder"],
 )
 def test_after_a_deletion_what_the_station_still_holds_is_saved(running, store, delete):
     station, sensor = running
@@ -100,6 +101,17 @@ def test_after_a_deletion_what_the_station_still_holds_is_saved(running, store, 
     station.kill()
     assert sorted(stored(store)) == sorted(texts_in(station.out)) == sorted(sensor.given)
     assert stat.S_IMODE(store.parent.stat().st_mode) == 0o700
+
+
+def test_a_store_that_is_replaced_is_saved_beside_the_one_that_takes_its_name(running, store):
+    station, sensor = running
+    replace_by_backup(store)
+    after = sensor.deliver(*numbered("after", 40))
+    station.await_message("its messages are all in .*m.1.db now")
+    station.kill()
+    assert sorted(stored(store.with_name("m.1.db"))) == sorted(sensor.given[:40])
+    assert set(after) < set(stored(store))
+    assert set(texts_in(station.out)) == set(sensor.given)
 
 
 @pytest.mark.parametrize("kind", ["wal", "shm", "lock"])
@@ -130,26 +142,79 @@ def test_a_store_that_is_moved_back_takes_over_again(running, store):
     moved.replace(store)
     sensor.deliver(*numbered("after", 10))
     station.stop()
-    assert sorted(stored(store)) == sorted(texts_in(station.out)) == sorted(sensor.given)
+    assert set(stored(store, store.with_name("m.1.db"))) == set(sensor.given)
+    assert set(texts_in(station.out)) == set(sensor.given)
 
 
-@pytest.mark.parametrize("content", ["nothing", "older copy"])
-def test_a_store_that_is_overwritten_in_place_is_set_aside(site, store, tmp_path, content):
-    site.station("--store", store).stop()
-    other = store.read_bytes() if content == "older copy" else b""
+@pytest.mark.parametrize("content", ["nothing", "older copy", "backup"])
+@pytest.mark.parametrize("remedy", ["restart", "move it away"])
+def test_a_store_that_is_overwritten_in_place_stops_acks_and_is_left_as_it_is(
+    site, store, content, remedy
+):
     sensor = site.sensor("--repair", *PATIENT)
-    for word in ("first", "second"):
-        station = site.station("--store", store)
-        sensor.deliver(word)
-        if word == "first":
-            station.stop()
-    store.write_bytes(other)
-    sensor.deliver("third")
-    station.await_message(DONE)
-    station.await_message("was overwritten while in use. That file is now .*m.1.db")
+    station = site.station("--store", store)
+    sensor.deliver("first")
     station.stop()
-    assert stored(store) == ["first", "second", "third"]
-    assert store.with_name("m.1.db").read_bytes() == other
+    sql(store, "VACUUM INTO ?", str(backup := site.folder / "backup.db"))
+    other = {"nothing": b"", "older copy": store.read_bytes(), "backup": backup.read_bytes()}
+    station = site.station("--store", store)
+    sensor.deliver("second")
+    sql(store, "PRAGMA wal_checkpoint")
+    sensor.deliver("third")
+    store.write_bytes(other[content])
+    station.await_problem("was overwritten while in use. To use what is there now, restart")
+    assert site.sensor("--max-tx", 3).send("refused") == []
+    assert "messages up to id 3 may be lost" in station.messages
+    assert b"third" in store.with_name("m.db-wal.1.old").read_bytes()
+    if remedy == "restart":
+        station.stop()
+        assert store.read_bytes() == other[content]
+        site.station("--store", store)
+    else:
+        assert move_alone(store).read_bytes() == other[content]
+    sensor.deliver("fourth")
+    kept = ["first"] if remedy == "restart" and content != "nothing" else []
+    assert stored(store) == [*kept, "fourth"]
+
+
+@needs_broker
+def test_messages_that_follow_a_restore_reach_the_output_and_the_broker(site, broker, store):
+    broker.start()
+    broker.subscribe()
+    station = site.station("--store", store, "--mqtt", broker.url, "--keep", "1s")
+    sensor = site.sensor("--devices", 50, "--repair", *PATIENT)
+    sql(store, "VACUUM INTO ?", str(backup := site.folder / "backup.db"))
+    broker.await_texts(sensor.deliver(*numbered("before", 300)))
+    restore(backup, store)
+    broker.await_texts(after := sensor.deliver(*numbered("after", 300)))
+    station.stop()
+    assert set(after) < set(texts_in(station.out))
+    assert "was restored or rewritten by another program" in station.messages
+
+
+def test_the_guides_backup_ends_while_messages_are_stored_and_can_be_restored(site, store):
+    guide = (ROOT / "docs/how-to/long-running.md").read_text()
+    [statement] = re.findall(r'messages.db "(.*) \'/srv/backup/messages.db\'"', guide)
+    station = site.station("--store", store, "--round-ms", 10)
+    site.device("--devices", 20, "--arrivals", 5)
+    site.sensor("--repair", *PATIENT).deliver("before")
+    with closing(sqlite3.connect(store)) as connection:
+        rounds = []
+
+        def wait_for_a_commit():
+            """`.backup` would start again each time."""
+            if len(rounds) < 5:
+                rounds.append(delivered := station.metric("messages_delivered_total"))
+                wait_until(lambda: station.metric("messages_delivered_total") > delivered)
+
+        connection.set_progress_handler(wait_for_a_commit, 50)
+        connection.execute(f"{statement} ?", [str(backup := site.folder / "backup.db")])
+    assert (len(rounds), station.problems()) == (5, "")
+    station.stop()
+    delete_all(store)
+    shutil.copy(backup, store)
+    site.station("--store", store).stop()
+    assert sql(store, "SELECT count(*) FROM messages WHERE data = ?", b"before") == [(1,)]
 
 
 def test_other_programs_may_checkpoint_vacuum_and_touch_the_store(running, store):
@@ -175,7 +240,7 @@ def test_while_its_name_is_taken_nothing_is_acknowledged_and_health_says_why(sit
     sensor.deliver("after")
     station.await_health()
     station.stop()
-    assert sorted(stored(store)) == sorted(sensor.given)
+    assert set(stored(store.with_name("m.1.db"), store)) == set(sensor.given)
 
 
 def test_a_deleted_store_whose_name_is_taken_is_saved_beside_it_at_the_stop(running, store):
@@ -184,7 +249,7 @@ def test_a_deleted_store_whose_name_is_taken_is_saved_beside_it_at_the_stop(runn
     notes.replace(store)
     station.stop()
     assert sorted(stored(store.with_name("m.1.db"))) == sorted(sensor.given)
-    assert "its messages are saved in" in station.messages
+    assert "its messages are all in" in station.messages
 
 
 def test_a_move_waits_for_a_program_that_is_reading_an_older_state(running, store):
@@ -197,7 +262,7 @@ def test_a_move_waits_for_a_program_that_is_reading_an_older_state(running, stor
         station.await_problem("waits for another program to finish")
     sensor.deliver("after")
     station.kill()
-    assert sorted(stored(moved, store)) == sorted(sensor.given)
+    assert set(stored(moved, store)) == set(sensor.given)
 
 
 def snapshot(folder):

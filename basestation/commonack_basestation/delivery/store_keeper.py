@@ -4,6 +4,7 @@ Every call of the Store is a job for one thread, which alone touches the file.
 """
 
 import asyncio
+import logging
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, closing, suppress
@@ -31,6 +32,8 @@ _IDLE_SECONDS = 0.25
 _CATCH_UP = 5000
 # The rows that one job reads for the collector. A commit may have to wait for it.
 _PAGE = 1000
+
+_logger = logging.getLogger("commonack")
 
 
 class StoreKeeper(Keeper):
@@ -107,11 +110,15 @@ class StoreKeeper(Keeper):
 
     async def _keep(self, batch: Batch) -> None:
         receipt, page = await self.worker.run(self.store.keep, batch)
-        self._receipts.append(receipt)
         # The collector gets new messages from memory, unless it is too far behind.
         most = _CATCH_UP if self.collector.health.problem else MAX_UPLINKS_PER_ROUND
         if page and len(self._unread) < most:
             self._queue(page)
+        if not self._unread:
+            # The page did not follow the last one if the store's file has changed.
+            with suppress(RunError):
+                await self._read_more()
+        self._receipts.append(receipt)
 
     def _slow_store(self) -> str | None:
         if not self._keeping.is_slow or self.store.writing.problem:
@@ -218,4 +225,9 @@ async def open_store_keeper(
         try:
             yield StoreKeeper(collector, period, store, worker)
         finally:
-            await asyncio.shield(worker.run(store.close))
+            # There is no time limit, since the thread may be putting a deleted store back.
+            closed = worker.run(store.close)
+            if not (await asyncio.wait([closed], timeout=STOP_SECONDS))[0]:
+                name = store.file.database.name
+                _logger.warning("waiting for %s; unless it was deleted, a kill loses nothing", name)
+            await asyncio.shield(closed)

@@ -11,6 +11,7 @@ from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses, receiver
 from commonack.net.metrics import Metric
 from commonack.problems import problems_of
+from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.subscription import REQUEST
 from commonack_basestation.link.frame_sender import FrameSender, open_frame_sender
 from commonack_basestation.link.listener import Listener
@@ -70,15 +71,16 @@ class StationLink:
 
     def receive(self, take_uplinks: Callable[[list[receiver.Received]], None]) -> None:
         """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
-        capture, request = self._capture, REQUEST[0]
+        capture = self._capture
         for batch in self.socket.drain():
             if capture:
                 for received in batch:
                     capture.received(*received)
-            if requests := [one for one in batch if one[0] and one[0][0] == request]:
+            # An oversized datagram goes to the core, which weighs junk against the socket's drops.
+            if requests := [one for one in batch if one[0][:1] == REQUEST and _fits(one[0])]:
                 for received in requests:
                     self.frames.answer(*received)
-                batch = [one for one in batch if not one[0] or one[0][0] != request]
+                batch = [one for one in batch if one[0][:1] != REQUEST or not _fits(one[0])]
             take_uplinks(batch)
 
     def maintain(self, now: float) -> None:
@@ -96,6 +98,10 @@ class StationLink:
         """Open the capture's file again, if it was rotated."""
         if self._capture:
             self._capture.reopen_if_moved()
+
+
+def _fits(datagram: bytes) -> bool:
+    return len(datagram) <= MAX_DATAGRAM
 
 
 @asynccontextmanager

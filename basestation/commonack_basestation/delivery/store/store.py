@@ -82,7 +82,9 @@ class Store:
         saved = self.file.first_positions
         self._positions = {name: min(saved.get(name, 0), self.file.last_id) for name in readers}
         self._unsaved_skips: Skips = {}
-        self._is_saved = self._is_finished = False
+        self._is_saved = False
+        # The steps that are done since the file was found changed. The others are tried again.
+        self._is_reported = self._is_put_back = False
         # This syncs any rows that a killed station left unsynced, before they are relied on.
         self.keep(Batch())
         self._save_readers()
@@ -205,9 +207,12 @@ class Store:
         if self.file.is_as_left:
             return
         old = self.file.database
-        if not self._is_finished:
-            self._finish_with_file()
-            self._is_finished = True
+        if not self._is_reported:
+            self._report_change()
+            self._is_reported = True
+        if old.file.deleted and not (self._is_put_back or old.overwritten):
+            self._put_back()
+            self._is_put_back = True
         old.detach()
         if old.overwritten and old.file.is_at_path:
             raise RunError(
@@ -220,14 +225,13 @@ class Store:
                 self._carry_over_to(new)
             on_failure.pop_all()
         old.close()
-        self.file, self._is_saved, self._is_finished = new, False, False
-        _logger.info("%s is open again", old.name)
+        self.file = new
+        self._is_saved = self._is_reported = self._is_put_back = False
+        _logger.info("finished with the old file; %s is open again", old.name)
 
-    def _finish_with_file(self) -> None:
-        """Make the old file whole if that is possible, and say what has become of it."""
+    def _report_change(self) -> None:
         old = self.file.database
         if old.overwritten or self.file.was_rewritten:
-            old.detach()
             self.losses += 1
             lacking = {name: self.file.last_id - id for name, id in self._positions.items()}
             _logger.error(
@@ -238,26 +242,29 @@ class Store:
                 "; ".join(f"{name} may lack the last {count}" for name, count in lacking.items()),
             )
         elif old.file.deleted:
-            self._put_back()
+            _logger.warning(
+                "%s was deleted, replaced or moved to another disk. Until it is put back, this "
+                "process may have the only copy of its messages",
+                old.name,
+            )
         else:
-            old.detach()
-            change = "lost a side file" if old.file.is_at_path else "was moved"
-            _logger.info("%s %s, and is whole without its side files", old.name, change)
+            _logger.info(
+                "%s %s", old.name, "lost a side file" if old.file.is_at_path else "was moved"
+            )
 
     def _put_back(self) -> None:
         old = self.file.database
-        gone = f"{old.name} was deleted, replaced or moved to another disk"
         try:
             copy = old.put_back()
         except RunError as error:
             wal = old.side_files.wal
             step = f"put {wal} beside it under its name plus -wal, " * old.side_files.owns(wal)
             raise RunError(
-                f"{gone}; {error}. Either mend that, or, if you have moved the file, stop the "
+                f"{error}. Either mend that, or, if you have moved the file, stop the "
                 f"station, {step}and start it with the new path"
             ) from None
         _logger.warning(
-            "%s. All its messages are now in %s; a moved copy may lack some", gone, copy
+            "its messages are all in %s now; a copy on another disk may lack some", copy
         )
 
     def _carry_over_to(self, new: StoreFile) -> None:
