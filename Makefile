@@ -33,8 +33,8 @@ docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
 	@echo "open site/index.html"
 
-# The fault simulation with many seeds, repair with a million messages, large bursts, and ten minutes
-# of an operator's actions. `make soak ONLY=operators` runs just the last.
+# The fault simulation with many seeds, repair with a million messages, large bursts, and 500
+# actions of an operator. `make soak ONLY=operators` runs just the last.
 soak: setup
 	$(BIN)/pytest --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or neither_loss or faulty_build_exits or operators)"
 

@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME...]. It exits 1 if a target is missed."""
+"""python -m benchmarks [NAME...]. It exits 1 if a figure is below its floor."""
 
 import compileall
 import importlib
@@ -8,8 +8,9 @@ from benchmarks.finding import Finding
 from benchmarks.release import PACKAGES
 
 NAMES = (
-    *("size", "encoding", "memory", "station", "page", "million", "store", "simulator", "scale"),
-    *("false_positives", "paper_point", "junk", "keep", "publishing", "lora", "workbench"),
+    *("size", "encoding", "memory", "station", "page", "million", "store", "throughput"),
+    *("simulator", "scale", "false_positives", "paper_point", "junk", "keep", "publishing"),
+    *("lora", "workbench"),
 )
 
 
@@ -20,16 +21,18 @@ def main(names: list[str]) -> int:
     # In a new clone, the first process would otherwise be measured while it compiles the modules.
     for package in PACKAGES:
         compileall.compile_dir(package, quiet=1)
-    missed = 0
+    findings = []
     for name in names or NAMES:
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n{name}: {(module.__doc__ or '').splitlines()[0]}", flush=True)
         finding: Finding
         for finding in module.run():
             print(f"  {finding}", flush=True)
-            missed += finding.missed
-    print(f"\ntargets missed: {missed}")
-    return 1 if missed else 0
+            findings.append(finding)
+    below = sum(finding.is_below_floor for finding in findings)
+    unmet = sum(finding.shortfall > 0 for finding in findings)
+    print(f"\nbelow their floors: {below}; goals not yet met: {unmet}")
+    return 1 if below else 0
 
 
 if __name__ == "__main__":

@@ -7,7 +7,11 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
+from urllib.request import urlopen
+
+from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.processes import (
     COMMONACK,
@@ -18,7 +22,8 @@ from benchmarks.processes import (
 )
 from commonack import RootKey, save_key
 from commonack.keys import DeviceCipher
-from commonack.wire.frame import read_header
+from commonack.net.addresses import LOOPBACK
+from commonack.wire.frame import FrameHeader, read_header
 from commonack.wire.uplink import seal_uplink
 
 K = 1000
@@ -27,6 +32,8 @@ ROUND_SECONDS = 0.1
 PAYLOAD = os.urandom(32)
 # Every server gets its messages this many at a time, about as a fleet sends them.
 BURST = 8
+# `send_rounds` sends a round's uplinks in this many bursts.
+_PARTS = 25
 
 
 @contextmanager
@@ -50,25 +57,53 @@ class LoadedStation:
     def __init__(
         self, key: RootKey, devices: int, client: socket.socket, frames: socket.socket, output: Path
     ) -> None:
-        self.pid = self.sent = self._lines = self._counted_bytes = 0
-        self._cipher_of = DeviceCipher.maker(key)
+        self.pid = self.sent = self._lines = self._counted_bytes = self._acknowledged = 0
+        self._cipher_of = lru_cache(20_000)(DeviceCipher.maker(key))
         self._devices = devices
         self._client, self._frames, self._output = client, frames, output
 
     def send_round(self, count: int, burst: int = BURST) -> None:
-        """Wait for a frame, and send `count` uplinks in the round that follows it."""
-        round = read_header(self._frames.recv(2048)).round + 1
-        uplinks = []
-        for sent in range(self.sent, self.sent + count):
-            number, turn = divmod(sent, self._devices)
-            # Each pass takes the devices in another order, so that no cache is favoured.
-            device = turn * pow(7919, number + 1, self._devices) % self._devices
-            uplinks.append(seal_uplink(self._cipher_of(device), number, round, PAYLOAD))
-        send(self._client, uplinks, burst)
-        self.sent += count
+        """Wait for a round's frames, and send `count` uplinks in the round that follows them."""
+        round = self.wait_for_frame().round + 1
+        send(self._client, self._seal(round, count), burst)
 
-    def wait_for_frame(self) -> None:
-        self._frames.recv(2048)
+    def send_rounds(self, rounds: int, count: int) -> tuple[int, float]:
+        """Send `count` uplinks in each of some rounds, spread over its first half as devices do.
+
+        Returns the sum of the frames' K, and the seconds that they fell behind in all. Each round's
+        uplinks are sealed in the round before.
+        """
+        round = self.wait_for_frame().round + 2
+        uplinks = self._seal(round, count)
+        self.wait_for_frame()
+        before, started = self._acknowledged, time.monotonic()
+        for turn in range(1, rounds + 1):
+            opened = time.monotonic()
+            for part in range(_PARTS):
+                time.sleep(max(opened + part / _PARTS * ROUND_SECONDS / 2 - time.monotonic(), 0))
+                for uplink in uplinks[part::_PARTS]:
+                    self._client.send(uplink)
+            uplinks = self._seal(round + turn, count if turn < rounds else 0)
+            self.wait_for_frame()
+        return self._acknowledged - before, time.monotonic() - started - rounds * ROUND_SECONDS
+
+    def _seal(self, round: int, count: int) -> list[bytes]:
+        uplinks, devices = [], self._devices
+        for sent in range(self.sent, self.sent + count):
+            number, turn = divmod(sent, devices)
+            # Each pass takes the devices in another order, so that no cache is favoured.
+            device = turn * pow(7919, number + 1, devices) % devices
+            uplinks.append(seal_uplink(self._cipher_of(device), number, round, PAYLOAD))
+        self.sent += count
+        return uplinks
+
+    def wait_for_frame(self) -> FrameHeader:
+        """Wait for the last frame of a round."""
+        while True:
+            header = read_header(self._frames.recv(2048))
+            self._acknowledged += header.k
+            if header.segment == header.segments - 1:
+                return header
 
     def delivered(self) -> int:
         """The messages delivered so far. It also discards the frames that have come meanwhile."""
@@ -119,21 +154,9 @@ def measure_cost(station: LoadedStation, rounds: int = ROUNDS) -> float:
     return spent / messages
 
 
-def highest_rate(station: LoadedStation) -> float:
-    """The most messages a second of which the station delivers all, with its rounds on time."""
-    count = K // 2
-    # A second try allows for one stall of the machine.
-    while _holds(station, count) or _holds(station, count):
-        count += K // 2
-    return (count - K // 2) / ROUND_SECONDS
-
-
-def _holds(station: LoadedStation, count: int) -> bool:
-    before = station.delivered()
-    station.send_round(count, count // 50)
-    started = time.monotonic()
-    for _ in range(ROUNDS):
-        station.send_round(count, count // 50)
-    on_time = time.monotonic() - started < (ROUNDS + 1) * ROUND_SECONDS
-    station.wait_for_frame()
-    return on_time and station.delivered() - before == (ROUNDS + 1) * count
+def overruns(port: int) -> float:
+    """How many rounds' frames have left late, by a station's /metrics."""
+    with urlopen(f"http://{LOOPBACK}:{port}/metrics") as response:
+        families = list(text_string_to_metric_families(response.read().decode()))
+    samples = (sample for family in families for sample in family.samples)
+    return next(sample.value for sample in samples if sample.labels.get("reason") == "overruns")

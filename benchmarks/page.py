@@ -5,12 +5,9 @@ import statistics
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from urllib.request import urlopen
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.finding import Finding
-from benchmarks.load import loaded_station, measure_cost
+from benchmarks.load import loaded_station, measure_cost, overruns
 from commonack.net.addresses import LOOPBACK, free_port
 
 PAGES = 5
@@ -42,13 +39,6 @@ def _read_all(client: socket.socket) -> None:
             pass
 
 
-def _overruns(port: int) -> float:
-    with urlopen(f"http://{LOOPBACK}:{port}/metrics") as response:
-        families = list(text_string_to_metric_families(response.read().decode()))
-    samples = (sample for family in families for sample in family.samples)
-    return next(sample.value for sample in samples if sample.labels.get("reason") == "overruns")
-
-
 def run() -> Iterator[Finding]:
     watched_port, other_port = free_port(), free_port()
     with (
@@ -57,11 +47,11 @@ def run() -> Iterator[Finding]:
         loaded_station(10_000) as plain,
     ):
         # The first scrape loads a library, so both stations get one.
-        before, _ = _overruns(watched_port), _overruns(other_port)
+        before, _ = overruns(watched_port), overruns(other_port)
         with _pages_open(watched_port):
             stations = watched, unwatched, plain
             turns = [[measure_cost(one, ROUNDS) for one in stations] for _ in range(TURNS)]
-        late = _overruns(watched_port) - before
+        late = overruns(watched_port) - before
     for n, what, target in ((1, "no page open", 1.05), (2, "no --metrics", None)):
         ratios = [turn[0] / turn[n] for turn in turns]
         low, median, high = statistics.quantiles(ratios)

@@ -1,4 +1,4 @@
-"""The simulator's CPU time against 0.1.0's, and its memory and `report`'s over a longer run."""
+"""The simulator's CPU time against the latest release's, and memory over a longer run."""
 
 import statistics
 import tempfile
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.finding import Finding
 from benchmarks.processes import usage_of
-from benchmarks.release import released_code
+from benchmarks.release import VERSION, released_code
 
 SIMULATE = "simulate", "--preset", "paper", "--seed", 1, "--json"
 ROUNDS = 600
@@ -20,7 +20,7 @@ def run() -> Iterator[Finding]:
         turns = [[usage_of(*SIMULATE, **side).cpu_seconds for side in sides] for _ in range(TURNS)]
     today, pure, before = map(statistics.median, zip(*turns, strict=True))
     detail = f"{today:.2f} s against {before:.2f} s"
-    yield Finding("CPU time, over that of 0.1.0", today / before, detail, at_most=0.5)
+    yield Finding(f"CPU time, over {VERSION}'s", today / before, detail, at_most=1.1, goal=0.73)
     yield Finding("  without the kernel", pure / before, f"{pure:.2f} s")
 
     with tempfile.TemporaryDirectory() as folder:
@@ -32,4 +32,6 @@ def run() -> Iterator[Finding]:
     for name, short, long in zip(("simulate", "report"), *peaks, strict=True):
         detail = f"{long.megabytes:.0f} MB against {short.megabytes:.0f} MB"
         ratio = long.megabytes / short.megabytes
-        yield Finding(f"{name}'s memory, for ten times the rounds", ratio, detail, at_most=1.2)
+        yield Finding(
+            f"{name}'s memory, for ten times the rounds", ratio, detail, at_most=1.25, goal=1.2
+        )

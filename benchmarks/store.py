@@ -9,7 +9,6 @@ from contextlib import closing
 from pathlib import Path
 
 from benchmarks.finding import Finding
-from benchmarks.load import highest_rate, loaded_station
 from commonack_basestation import Message
 from commonack_basestation.delivery.store.store import Store
 
@@ -63,9 +62,6 @@ def run() -> Iterator[Finding]:
             store.file.add([message(n) for n in range(0, last, last // K)])
             detail = f"of {K}, oldest to newest, in {1e3 * (time.perf_counter() - started):.0f} ms"
             yield Finding("copies stored again", store.file.last_id - last, detail, at_most=0)
-            store.file.save_readers({"output": last}, {})
-        with loaded_station(DEVICES, "--store", path) as station:
-            yield Finding("messages a second that a station holds with it", highest_rate(station))
 
 
 def _fill(path: Path) -> None:

@@ -66,7 +66,7 @@ _EXPLANATIONS: dict[str, str] = {
     MQTT_STALLS: "rounds not wholly acknowledged, since too much awaits the broker; use --store",
     NODE_STALLS: "frames that a node had no room for; raise --baud or --round-ms, or lower B",
     OVERSIZE: "frames too long for a bridge or a LoRa packet; give the station the same --mtu",
-    STORE_ERRORS: "failures to write or read the store; what it lacks is not acknowledged",
+    STORE_ERRORS: "slow or failed writes and reads of the store; what it lacks is not acknowledged",
     OUTPUT_STALLS: (
         "rounds whose messages --output could not take; without --store they are not acknowledged"
     ),

@@ -5,9 +5,11 @@ import itertools
 import logging
 from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
 from commonack.files.jsonlines import JsonLines
+from commonack.files.worker import STOP_SECONDS, Worker
 from commonack.ids import format_boot, format_device
 from commonack.net.line_stream import read_chunk
 from commonack.wire.uplink import MAX_PAYLOAD
@@ -28,13 +30,17 @@ class StdinRelay:
     """Sends standard input's lines as they come, from `devices` in turn.
 
     A line that is too long is answered with `gave_up`, and counted in `refused`. Resumed messages
-    are answered first, and a message leaves the state file only once it has been answered.
+    are answered first, and a message leaves the state file only once it has been answered. A
+    thread writes the answers, so that a slow reader holds up only the input.
     """
 
     def __init__(self, devices: Iterable[int], answers: JsonLines) -> None:
         self.refused = 0
         self._devices = itertools.cycle(devices)
         self._answers = answers
+        self._worker = Worker("answers")
+        # The writes that are under way, each with the messages that it answers.
+        self._writes: deque[tuple[Future[None], list[tuple[int, int]]]] = deque()
         self._lines = 0
         self._state: State | None = None
         # For each unanswered line: its answer's first fields, and its outcome, or None if too long.
@@ -64,13 +70,32 @@ class StdinRelay:
                         self._submit(agent, line)
                     if ended:
                         start_draining(agent)
-                self.answer()
+                self._answer()
+                while self._writes:
+                    await asyncio.shield(asyncio.wrap_future(self._writes[0][0]))
+                    self._finish_write()
         finally:
             if reading is not None:
                 reading.cancel()
 
-    def answer(self) -> None:
-        """Answer the settled lines, up to the first unsettled one."""
+    def close(self) -> None:
+        """Answer the lines that have been settled since `run`, unless nobody reads the answers."""
+        self._answer()
+        self._worker.close()
+        try:
+            while self._writes:
+                self._finish_write()
+        except TimeoutError:
+            _logger.warning("the last answers are not written, since nobody reads them")
+
+    def _finish_write(self) -> None:
+        write, answered = self._writes.popleft()
+        write.result(STOP_SECONDS)
+        if self._state is not None:
+            self._state.forget(answered)
+
+    def _answer(self) -> None:
+        """Start to write the answers of the settled lines, up to the first unsettled one."""
         answers, answered = [], []
         while self._waiting:
             start, future = self._waiting[0]
@@ -82,9 +107,8 @@ class StdinRelay:
             if outcome is None or outcome.reason is not Reason.KEPT:
                 answers.append(start | _describe(outcome))
                 answered += [message_key(outcome)] if outcome else []
-        self._answers.write(answers)
-        if self._state is not None:
-            self._state.forget(answered)
+        if answers:
+            self._writes.append((self._worker.submit(self._answers.write, answers), answered))
 
     def _submit(self, agent: Agent, line: bytes) -> None:
         self._lines += 1

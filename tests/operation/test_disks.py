@@ -168,6 +168,14 @@ def test_nothing_is_acknowledged_while_syncs_fail(site, tmp_path, syncs):
     assert stored(tmp_path / "m.db") == ["before", "after"]
 
 
+def test_a_store_that_could_not_be_made_while_syncs_failed_can_be_made_later(site, syncs):
+    store = "--store", site.folder / "m.db"
+    syncs.fail()
+    arguments = "basestation", *site.basic, "--listen", site.address, *store
+    assert "disk I/O error" in commonack(*arguments, status=2, env=syncs.environment).stderr
+    site.station(*store).stop()
+
+
 @pytest.mark.parametrize("option", ["--output", "--log", "--pcap"])
 def test_a_second_station_is_refused_the_file_of_the_first_also_after_a_rotation(site, option):
     file = site.folder / "file"

@@ -29,9 +29,9 @@ def start_stuck(site, full_pipe):
     """Starts a command as with `2>&1 | sleep infinity`."""
     started = []
 
-    def start(*arguments):
+    def start(*arguments, stdin=None):
         command = [*site.command, *map(str, [*arguments, *site.basic])]
-        started.append(subprocess.Popen(command, stdout=full_pipe, stderr=full_pipe))
+        started.append(subprocess.Popen(command, stdin=stdin, stdout=full_pipe, stderr=full_pipe))
         return started[-1]
 
     yield start
@@ -51,9 +51,13 @@ def test_a_station_whose_pipes_are_not_read_acknowledges_and_can_be_stopped(
     assert station.wait(TIMEOUT) == 0
 
 
-def test_an_agent_whose_pipes_are_not_read_sends_and_can_be_stopped(site, start_stuck):
+@pytest.mark.parametrize("options", [["--log", "-"], ["--stdin"]])
+def test_an_agent_whose_pipes_are_not_read_sends_and_can_be_stopped(site, start_stuck, options):
     station = site.station()
-    agent = start_stuck("device", "--station", site.address, "--devices", 100, "--log", "-")
+    (lines := site.folder / "lines").write_text("line\n" * 1000)
+    with lines.open() as stdin:
+        arguments = "--station", site.address, "--devices", 100, *options
+        agent = start_stuck("device", *arguments, stdin=stdin)
     wait_until(lambda: station.metric("messages_delivered_total") > 200)
     agent.terminate()
     assert agent.wait(TIMEOUT) == 0

@@ -116,7 +116,7 @@ async def _run(
         if traffic is None:
             relay = StdinRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # The agent settles every message however it ends, so answer the remaining lines then.
-            stack.callback(relay.answer)
+            stack.callback(relay.close)
         async with open_agent(key, config, traffic, network, state, values["log"]) as agent:
             if relay:
                 relay.attach(agent)

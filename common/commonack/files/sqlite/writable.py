@@ -68,7 +68,9 @@ class WritableDatabase(Database):
             self._lock(Path(path), locks)
             # On macOS a plain fsync stops at the drive's cache. Other systems ignore this.
             connection.execute("PRAGMA fullfsync = ON")
-            connection.execute("PRAGMA journal_mode = WAL")
+            # A failure to change the mode shows only once the whole result has been read.
+            if self.read("PRAGMA journal_mode = WAL") != [("wal",)]:
+                raise InputError(f"{self.name} needs a local disk, on which SQLite can use a WAL")
             if version < format.version:
                 self._bring_up_to_date()
             # This waits for another program's write lock, and has SQLite create its side files.
