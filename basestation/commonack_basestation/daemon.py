@@ -38,10 +38,16 @@ T = TypeVar("T")
 
 # How often to check for a changed listening address, whatever the round length.
 _WATCH_SECONDS = 0.25
+# How soon uplinks are read while their lateness is being measured.
+_PROMPT_SECONDS = 0.002
+# With a store, they are read at least this often, so that its thread can work meanwhile.
+_READS_A_ROUND = 20
 # So many new messages are worth a commit of their own at any time in a round.
 _EARLY_MESSAGES = 250
 # Fewer wait until most devices have sent, but at least until this long before the round's end.
 _EARLIEST_SECONDS = 2
+# An encoding that takes less than this is not worth handing to another thread.
+_QUICK_SECONDS = 0.002
 # How long `reload` waits for the list of denied devices. A slower read takes effect when it ends.
 _RELOAD_SECONDS = 0.05
 # /health fails once a round's frames are this much overdue.
@@ -82,6 +88,8 @@ class BaseStation:
         self._logging = Errand(core.period)
         self._now = asyncio.get_running_loop().time
         self._losses = 0
+        # A round of up to this many uplinks is expected to be quick to encode, as the last was.
+        self._quick_uplinks = 0
         self._denied = denied or DenyList(None)
         self._by_round = RoundMetrics()
         self._warnings = RoundWarnings(core.period, core.rejects.explain)
@@ -173,7 +181,7 @@ class BaseStation:
         end_time = None
         while True:
             wake_at = store_at if keeper.has_store and self._now() < store_at else core.deadline
-            await self._link.wait(wake_at, promptly=core.lateness.watchful)
+            await self._link.wait(wake_at, self._gathering_seconds())
             # Read the clock before the socket: all that arrived by the deadline then counts.
             # So too with the drops, which are then judged along with any junk that caused them.
             now = self._now()
@@ -185,7 +193,15 @@ class BaseStation:
             fewest = 1 if now >= store_at else _EARLY_MESSAGES
             if core.work_ahead() >= fewest and keeper.takes_early_batch:
                 end_time = end_time or time.time() + core.deadline - self._now()
-                keeper.start(core.take_batch(end_time))
+                commit = keeper.start(core.take_batch(end_time))
+                # Wake when it ends, to start the next even if no more uplinks come.
+                commit.add_done_callback(lambda _: self._link.socket.alarm.ring())
+
+    def _gathering_seconds(self) -> float:
+        """The longest that uplinks may wait in the socket, so as to be read many at a time."""
+        if self._core.lateness.watchful:
+            return _PROMPT_SECONDS
+        return self._core.period / _READS_A_ROUND if self._keeper.has_store else math.inf
 
     def _read_uplinks(self) -> None:
         now = self._now()
@@ -194,21 +210,28 @@ class BaseStation:
 
     async def _close_round(self, end_time: float, encoder: Worker) -> ClosedRound:
         core, socket = self._core, self._link.socket
+        uplinks = core.open_uplinks
         keeping = self._keeper.end_round(core.end_round(end_time))
         receipts = await self._reading_during(keeping, self._read_uplinks)
-        # Some schemes take long to encode, so a thread does that. It has the core to itself, while
-        # new datagrams wait in memory, where there is more room than in the socket.
-        building = encoder.run(core.build_frames, receipts, self._now)
-        return await self._reading_during(building, socket.read_ahead)
+        if uplinks <= self._quick_uplinks:
+            closed = core.build_frames(receipts, self._now)
+        else:
+            # The encoding may take long, so a thread does it. That has the core to itself, while
+            # new datagrams wait in memory, where there is more room than in the socket.
+            building = encoder.run(core.build_frames, receipts, self._now)
+            closed = await self._reading_during(building, socket.read_ahead)
+        self._quick_uplinks = 2 * uplinks if closed.encoding_seconds < _QUICK_SECONDS else 0
+        return closed
 
     async def _reading_during(self, work: Awaitable[T], read: Callable[[], None]) -> T:
         """Await `work`, and call `read` whenever datagrams are waiting meanwhile."""
         task, alarm = asyncio.ensure_future(work), self._link.socket.alarm
         task.add_done_callback(lambda _: alarm.ring())
         try:
+            await alarm.wait(math.inf)
             while not task.done():
-                await alarm.wait(math.inf)
                 read()
+                await alarm.wait(math.inf)
         finally:
             task.cancel()
         return task.result()

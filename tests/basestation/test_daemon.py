@@ -118,16 +118,18 @@ async def test_what_comes_while_a_frame_is_encoded_outlasts_a_small_buffer(group
     encode, bursts = Ribbon.encode, iter(range(200))
 
     def slow_encode(scheme, items, bits, round):
-        for _ in bursts:
+        for _ in bursts if items else ():
             send_from_a_new_port(station, *[b"junk"] * 10)
             # Only the event loop, in another thread, can make room for the next burst.
             wait_until(lambda: not select.select([station._link.socket._socket], [], [], 0)[0], 0)
         return encode(scheme, items, bits, round)
 
-    async with serve(
-        KEY, print, FAST, listen="127.0.0.1:0", group=group, receive_buffer=8192
-    ) as station:
+    async with (
+        serve(KEY, print, FAST, listen="127.0.0.1:0", group=group, receive_buffer=8192) as station,
+        connect(KEY, PATIENT, station=station.address, group=group) as agent,
+    ):
         monkeypatch.setattr(Ribbon, "encode", slow_encode)
+        agent.send(b"x", device=7)
         await eventually(lambda: junk_counted(station) >= 2000)
     assert "kernel_drops" not in station.incidents
 

@@ -21,13 +21,13 @@ class ChangedCopies:
     """Remembers recent payloads and changed copies, to tell those copies from true duplicates."""
 
     def __init__(self) -> None:
-        # A hash of each delivered payload, keyed by device and number packed into one integer.
+        # A hash of each delivered payload, by its uplink's key.
         self._hashes: RecentMap[int] = RecentMap(REMEMBERED)
         # The numbers of each device's latest changed copies.
         self._changed: RecentMap[tuple[int, ...]] = RecentMap(REMEMBERED)
 
     def note_new(self, uplinks: Sequence[Uplink]) -> None:
-        self._hashes.update({u.device << 64 | u.number: hash(u.payload) for u in uplinks})
+        self._hashes.update({uplink.key: hash(uplink.payload) for uplink in uplinks})
 
     def note_changed(self, changed: Iterable[MessageKey]) -> None:
         for device, number in changed:
@@ -37,7 +37,7 @@ class ChangedCopies:
 
     def is_same(self, copy: Uplink) -> bool | None:
         """Whether a copy has the payload that was delivered, or None if that is forgotten."""
-        known = self._hashes.get(copy.device << 64 | copy.number)
+        known = self._hashes.get(copy.key)
         return None if known is None else known == hash(copy.payload)
 
     def any_changed(self, device: int, number: int, asked: int) -> bool:

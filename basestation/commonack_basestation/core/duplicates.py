@@ -44,7 +44,8 @@ class DuplicateFilter:
 
     def __init__(self, max_devices: int = MAX_DEVICES) -> None:
         self._max_devices = max_devices
-        # The device that has been silent for longest comes first.
+        self._ordered_from = max_devices // 2
+        # The device that has been silent for longest comes first, once the table is half full.
         self._devices: OrderedDict[int, _Packed] = OrderedDict()
 
     def __contains__(self, device: int) -> bool:
@@ -58,7 +59,9 @@ class DuplicateFilter:
             if len(devices) > self._max_devices:
                 devices.popitem(last=False)
             return True
-        devices.move_to_end(device)
+        # The order costs as much as all the rest, and only a table that is filling up needs it.
+        if len(devices) > self._ordered_from:
+            devices.move_to_end(device)
         # Fast path: nearly every message directly follows its device's previous one.
         if type(packed) is int and (packed & _LAST_NUMBER) + 1 == number:
             devices[device] = packed + (1 if packed >= _FULL_RUN else _LONGER_RUN)

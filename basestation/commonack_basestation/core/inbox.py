@@ -38,6 +38,7 @@ class Uplink(msgspec.Struct, gc=False):
     """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes.
 
     `source` is where it came from, if the driver has said. It serves only for warnings.
+    `key` is its device and number, packed into one integer.
     """
 
     device: int
@@ -47,6 +48,7 @@ class Uplink(msgspec.Struct, gc=False):
     nonce: bytes
     cipher: DeviceCipher
     source: Address | None
+    key: int
     mask: int = 0
     empty: bool = False
     # Whether the station lacks a message that the uplink asks about.
@@ -70,8 +72,11 @@ class Inbox:
         self._new_cipher = DeviceCipher.maker(key)
         self._ciphers: OrderedDict[int, DeviceCipher] = OrderedDict()
         self._misses = 0
-        # Each round's uplinks, by their device and number packed into one integer.
+        # Each round's uplinks, by their keys.
         self._rounds: list[dict[int, Uplink]] = [{}, {}]
+
+    def __len__(self) -> int:
+        return len(self._rounds[0])
 
     def add_usual(self, batch: Iterable[Received]) -> Iterator[Received]:
         """A fast path for nearly all uplinks. Yields each other datagram, in turn, for `add`."""
@@ -88,7 +93,7 @@ class Inbox:
                         pass
                     else:
                         uplinks[message] = Uplink(
-                            device, number, payload, len(datagram), nonce, cipher, source
+                            device, number, payload, len(datagram), nonce, cipher, source, message
                         )
                         if not known:
                             self._cache(cipher)
@@ -124,7 +129,7 @@ class Inbox:
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
-        uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source)
+        uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source, message)
         uplinks[message] = uplink
         # The first byte has flags set, so the uplink may have a repair mask or be empty.
         if first != UPLINK:

@@ -1,6 +1,6 @@
 """A bounded mapping that evicts old entries in bulk, with no bookkeeping for each entry."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Generic, TypeVar
 
 V = TypeVar("V")
@@ -24,8 +24,10 @@ class RecentMap(Generic[V]):
         value = self._newer.get(key)
         return self._older.get(key) if value is None else value
 
-    def get_each(self, keys: Collection[int]) -> Iterator[V | None]:
-        return map(self._newer.get, keys, map(self._older.get, keys))
+    def get_each(self, defaults: Mapping[int, V]) -> Iterator[V]:
+        """The value of each key of `defaults`, or else its default."""
+        older = map(self._older.get, defaults, defaults.values())
+        return map(self._newer.get, defaults, older)
 
     def update(self, entries: Mapping[int, V]) -> None:
         if len(self._newer) >= self._size:

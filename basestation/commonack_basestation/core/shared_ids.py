@@ -5,6 +5,7 @@ earlier one. So the evidence is two boots in one round, or a return to an earlie
 """
 
 from collections.abc import Sequence
+from operator import xor
 
 from commonack.ids import NUMBERS, SEQ_BITS, distance
 from commonack.wire.uplink import MASK_BITS
@@ -35,8 +36,8 @@ class SharedIds:
         """
         this_round = {uplink.device: uplink.number for uplink in uplinks}
         # Nearly always, each device sends once and under the boot that it had.
-        pairs = zip(self._latest.get_each(this_round), this_round.values(), strict=True)
-        boots_changed = any((old ^ new) >> SEQ_BITS for old, new in pairs if old is not None)
+        differences = map(xor, self._latest.get_each(this_round), this_round.values())
+        boots_changed = max(differences, default=0) >> SEQ_BITS
         shared = (
             self._compare(uplinks) if boots_changed or len(this_round) < len(uplinks) else set()
         )

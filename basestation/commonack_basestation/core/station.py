@@ -102,6 +102,11 @@ class Station:
     def open_round(self) -> int:
         return self._inbox.round
 
+    @property
+    def open_uplinks(self) -> int:
+        """How many authentic uplinks the open round has so far."""
+        return len(self._inbox)
+
     def deny(self, devices: Container[int]) -> None:
         """Replace the set of devices whose uplinks are refused."""
         self._inbox.denied = devices

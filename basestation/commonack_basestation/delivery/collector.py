@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from operator import attrgetter
 
 import msgspec
 
@@ -154,7 +155,7 @@ class _Line(msgspec.Struct, gc=False):
 
 def as_lines(messages: Sequence[Message]) -> list[_Line]:
     # Round each distinct time only once, since a round's messages all have the same time.
-    times = {time: round(time, 6) for time in {message.time for message in messages}}
+    times = {time: round(time, 6) for time in set(map(attrgetter("time"), messages))}
     return [
         _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)
         for m in messages

@@ -47,11 +47,12 @@ class Errand:
     def patience(self) -> float:
         return self._patience
 
-    def start(self, job: Coroutine[Any, Any, None]) -> None:
+    def start(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         assert self._task is None, "the last job has not ended"
         self._started = self._now()
         self._task = asyncio.create_task(job)
         self._task.add_done_callback(self._note_end)
+        return self._task
 
     async def wait(self) -> bool:
         """Wait for the job until the patience is used up. Returns `is_idle`."""

@@ -1,5 +1,6 @@
 """Making a core's batches safe, and writing their receipts."""
 
+import asyncio
 import logging
 import time
 from abc import ABC, abstractmethod
@@ -55,8 +56,8 @@ class Keeper(ABC):
         """Whether `start` may be called now, before the round has ended."""
         return self.has_store and self._keeping.is_idle
 
-    def start(self, batch: Batch) -> None:
-        self._keeping.start(self._keep(batch))
+    def start(self, batch: Batch) -> asyncio.Task[None]:
+        return self._keeping.start(self._keep(batch))
 
     async def end_round(self, batch: Batch) -> list[Receipt]:
         """Keep a round's last batch. Returns the receipts so far, once its frames may be built."""

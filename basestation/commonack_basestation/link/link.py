@@ -20,8 +20,6 @@ from commonack_basestation.link.options import LinkOptions
 if TYPE_CHECKING:
     from commonack_basestation.link.pcap import Capture
 
-_PROMPT_SECONDS = 0.002
-
 
 class StationLink:
     """The station's network I/O: the listening socket, the frame sender and any capture.
@@ -59,15 +57,14 @@ class StationLink:
             Metric("station_subscribers", "Agents that get frames by unicast.", subscribers),
         ]
 
-    async def wait(self, deadline: float, *, promptly: bool) -> None:
+    async def wait(self, deadline: float, gathering_seconds: float) -> None:
         """Sleep until there is a batch of datagrams to read, or until `deadline`.
 
-        With `promptly`, the batch is cut short, so that the time of reading is that of arrival.
+        After the first datagram, it waits at most `gathering_seconds` for more.
         """
         await self.socket.alarm.wait(deadline)
-        if promptly:
-            deadline = min(deadline, asyncio.get_running_loop().time() + _PROMPT_SECONDS)
-        await self.socket.wait_for_batch(deadline)
+        now = asyncio.get_running_loop().time()
+        await self.socket.wait_for_batch(min(deadline, now + gathering_seconds))
 
     def receive(self, take_uplinks: Callable[[list[receiver.Received]], None]) -> None:
         """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""

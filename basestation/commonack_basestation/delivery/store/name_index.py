@@ -59,6 +59,10 @@ _FILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
 # A row that a user has edited may have a name that no message can have, and that can't be read.
 _POSSIBLE = f"device || boot NOT GLOB '*[^0-9a-f]*' AND seq BETWEEN 0 AND {SEQ_MASK}"
 _NAMES = f"SELECT device, boot, CAST(seq AS INTEGER) FROM {{}} {_POSSIBLE}"
+_IS_UNFILED = """NOT EXISTS (
+    SELECT 1 FROM commonack_names n WHERE n.part = m.id >> :bits
+    AND n.device = m.device AND n.boot = m.boot AND n.seq = m.seq AND n.id = m.id
+)"""
 
 _FIRST_UNFILED = f"(SELECT {_KEY} FROM unfiled ORDER BY {_KEY} LIMIT :count)"
 # Here and below, SQLite needs the + to use the whole key in a comparison with a subquery.
@@ -133,7 +137,7 @@ class NameIndex:
         with self._database.transaction(sync=False) as connection:
             rows = _NAMES.format("messages WHERE id BETWEEN ? AND ? AND")
             self._raise_bounds(connection.execute(rows, _ids_of(part)))
-            self._hold(connection, *_ids_of(part))
+            self._hold(connection, _ids_of(part), _IS_UNFILED)
             [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
             self._file(connection, max(held - (1 << PART_BITS), 0))
 
@@ -150,7 +154,7 @@ class NameIndex:
     ) -> None:
         """Index the rows with these ids and names, in the transaction that has inserted them."""
         self._raise_bounds(names)
-        self._file(connection, self._hold(connection, first_id, last_id))
+        self._file(connection, self._hold(connection, (first_id, last_id)))
 
     def emptied_part(self) -> int | None:
         """A part that has names but no messages left, if there is one."""
@@ -168,20 +172,15 @@ class NameIndex:
         for statement in _DROPPING:
             connection.execute(statement, {"part": part, "most": most})
 
-    def _hold(self, connection: sqlite3.Connection, *ids: int) -> int:
-        """Take the unfiled names of a range of ids into memory. Returns their number."""
-        rows, part = "messages m WHERE id BETWEEN ? AND ?", f"m.id >> {PART_BITS}"
+    def _hold(self, connection: sqlite3.Connection, ids: tuple[int, int], which: str = "1") -> int:
+        """Take the names of a range of ids into memory, if they meet `which`. Returns how many."""
+        rows = "messages m WHERE id BETWEEN :first AND :last"
+        values = {"first": ids[0], "last": ids[1], "bits": PART_BITS}
         connection.execute(
-            f"INSERT OR IGNORE INTO unfiled_parts SELECT DISTINCT {part} FROM {rows}", ids
+            f"INSERT OR IGNORE INTO unfiled_parts SELECT DISTINCT id >> :bits FROM {rows}", values
         )
-        return connection.execute(
-            f"""INSERT OR IGNORE INTO unfiled SELECT {part}, device, boot, seq, id FROM {rows}
-            AND NOT EXISTS (
-                SELECT 1 FROM commonack_names n WHERE n.part = {part}
-                AND n.device = m.device AND n.boot = m.boot AND n.seq = m.seq AND n.id = m.id
-            )""",
-            ids,
-        ).rowcount
+        names = f"SELECT id >> :bits, device, boot, seq, id FROM {rows} AND {which}"
+        return connection.execute(f"INSERT OR IGNORE INTO unfiled {names}", values).rowcount
 
     def _raise_bounds(self, names: Iterable[Name]) -> None:
         bounds = self._bounds
