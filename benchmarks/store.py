@@ -84,6 +84,7 @@ def _store_rounds(store: Store, first: int, totals: list[float]) -> None:
     started, written = time.perf_counter(), _bytes_written()
     for messages in rounds:
         store.file.add(messages)
+        store.maintain()
     store.file.database.checkpoint(wait=False)
     totals[0] += time.perf_counter() - started
     totals[1] += _bytes_written() - written

@@ -13,9 +13,9 @@ from commonack.net.addresses import LOOPBACK, free_port
 DEVICES = 20_000
 ROUNDS = 50
 # The load starts at this many uplinks a round, and rises by this factor.
-FIRST, STEP = 400, 1.15
-# A side has reached its limit once it has failed this often at one load.
-TRIES = 3
+FIRST, STEP = 460, 1.15
+# The machine has slow spells, so a side is at its limit only once it fails this often at one load.
+TRIES = 5
 # Enough for every uplink of the highest load to be acknowledged, in five frames.
 ACK_BITS = 48_000
 

@@ -41,7 +41,7 @@ _WATCH_SECONDS = 0.25
 # How soon uplinks are read while their lateness is being measured.
 _PROMPT_SECONDS = 0.002
 # With a store, they are read at least this often, so that its thread can work meanwhile.
-_READS_A_ROUND = 20
+_READS_A_ROUND = 40
 # So many new messages are worth a commit of their own at any time in a round.
 _EARLY_MESSAGES = 250
 # Fewer wait until most devices have sent, but at least until this long before the round's end.

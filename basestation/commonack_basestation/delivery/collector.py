@@ -22,6 +22,8 @@ from commonack_basestation.core.message import Message
 NO_ACKS = "nothing new is acknowledged meanwhile"
 # How long a write waits for a pipe's reader. It is less than a round waits for the write.
 PATIENCE_SECONDS = 0.2
+# A reader that has stopped is offered only this many lines a round, until it takes one.
+_PROBE = 100
 
 Deliver = Callable[[Sequence[Message]], object]
 
@@ -94,8 +96,10 @@ class OutputCollector(Collector):
         self._patience = PATIENCE_SECONDS
 
     async def take(self, messages: Sequence[Message]) -> int:
+        offered = messages if self._patience else messages[:_PROBE]
+        data = self._lines.encode(as_lines(offered))
         try:
-            taken, self.written = await self._worker.run(self._offer, messages)
+            taken, self.written = await self._worker.run(self._offer, data, len(offered))
         except RunError as error:
             # A reader that has gone ends the station, as it does any Unix command. So does a file
             # that can't be written, unless a store keeps the messages until it can.
@@ -120,8 +124,9 @@ class OutputCollector(Collector):
     def close(self) -> None:
         self._worker.close()
 
-    def _offer(self, messages: Sequence[Message]) -> tuple[int, int]:
-        taken = self._lines.offer(as_lines(messages), self._patience)
+    def _offer(self, data: bytes, lines: int) -> tuple[int, int]:
+        size = self._lines.offer(data, self._patience)
+        taken = lines if size == len(data) else data.count(b"\n", 0, size)
         # Once the reader takes nothing, stop waiting for it, so that it delays only one round.
         self._patience = PATIENCE_SECONDS if taken else 0
         return taken, self._lines.file.written

@@ -54,7 +54,7 @@ class StoreKeeper(Keeper):
             recovery="the output is fed again",
             counts_as=(self._incidents, STORE_ERRORS),
         )
-        self._alarm = Alarm()
+        self._tend_alarm, self._feed_alarm = Alarm(), Alarm()
         # The messages that await the collector, each one's place, and where the next page starts.
         self._unread: list[Message] = []
         self._places: list[tuple[int, int]] = []
@@ -85,6 +85,9 @@ class StoreKeeper(Keeper):
     async def end_round(self, batch: Batch) -> list[Receipt]:
         receipts = await super().end_round(batch)
         self._arrived = sum(len(receipt.batch.messages) for receipt in receipts)
+        if self._arrived:
+            # The store's thread is free until the next round's uplinks come.
+            self._tend_alarm.ring()
         if self._delivering.is_idle and self._unread:
             self._delivering.start(self._deliver())
         await self._delivering.wait()
@@ -138,17 +141,17 @@ class StoreKeeper(Keeper):
         if taken := await self.collector.take(self._unread[:]):
             self._unconfirmed.append((self.collector.written, Place(*self._places[taken - 1])))
             del self._unread[:taken], self._places[:taken]
-            self._alarm.ring()
+            self._feed_alarm.ring()
 
     async def _tend(self) -> None:
         while True:
             if not await self.worker.run(self.store.maintain):
-                await asyncio.sleep(_IDLE_SECONDS)
+                await self._tend_alarm.wait(asyncio.get_running_loop().time() + _IDLE_SECONDS)
 
     async def _feed(self) -> None:
         """Save the collector's position after each delivery, and read what it still lacks."""
         while True:
-            await self._alarm.wait(asyncio.get_running_loop().time() + _IDLE_SECONDS)
+            await self._feed_alarm.wait(asyncio.get_running_loop().time() + _IDLE_SECONDS)
             with self._feeding:
                 await self._confirm()
                 await self._read_more()

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
@@ -40,19 +40,13 @@ class JsonLines:
 
     def write_encoded(self, data: bytes) -> None:
         """Like `write`, for lines that `encode` has made."""
-        while data := data[self._write_for(data, _WARN_SECONDS) :]:
+        while data := data[self.offer(data, _WARN_SECONDS) :]:
             if self._urgent:
                 self._urgent = False
                 _logger.warning("%s is read too slowly", self.file.name)
 
-    def offer(self, items: Collection[object], seconds: float) -> int:
-        """Write as many lines as the reader makes room for in `seconds`. Returns their number."""
-        data = self.encode(items)
-        written = self._write_for(data, seconds)
-        return len(items) if written == len(data) else data.count(b"\n", 0, written)
-
-    def _write_for(self, data: bytes, seconds: float) -> int:
-        """Write whole lines, waiting for room for at most `seconds`. Returns the bytes written."""
+    def offer(self, data: bytes, seconds: float) -> int:
+        """Write encoded lines, waiting at most `seconds` for room. Returns the bytes written."""
         if self.file.is_file or not data:
             self.file.write(data)
             return len(data)

@@ -7,7 +7,7 @@ it for every message. This one is written in order, as in a log-structured merge
 - The names of the newest messages are held in memory, in the temporary table `unfiled`. A restart
   reads them again from `messages`.
 - Once a part is full, its names are filed in `commonack_names`, in sorted order. Each new message
-  pays for filing one, so that no round takes much longer than another.
+  pays for filing one, in a later transaction that no frame has to wait for.
 - `commonack_boots` has each boot's highest filed sequence number, and the parts of its names.
 
 A new message needs no look-up at all, since its sequence number is nearly always above the highest
@@ -109,9 +109,13 @@ class NameIndex:
     """The index of one store file. Its methods raise RunError.
 
     The owner first calls `load` for each of the `incomplete_parts`.
+
+    Attributes:
+        owed: how many names the owner should have filed, so that those in memory don't grow.
     """
 
     def __init__(self, database: WritableDatabase) -> None:
+        self.owed = 0
         self._database = database
         # Boots that hash to one slot share the highest of their bounds. That costs the others a
         # look-up, but never gives a wrong answer.
@@ -139,7 +143,7 @@ class NameIndex:
             self._raise_bounds(connection.execute(rows, _ids_of(part)))
             self._hold(connection, _ids_of(part), _IS_UNFILED)
             [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
-            self._file(connection, max(held - (1 << PART_BITS), 0))
+            self.file(connection, max(held - (1 << PART_BITS), 0))
 
     def payload(self, name: Name) -> bytes | None:
         """The payload of the stored message with this name, or None if there is none."""
@@ -154,7 +158,7 @@ class NameIndex:
     ) -> None:
         """Index the rows with these ids and names, in the transaction that has inserted them."""
         self._raise_bounds(names)
-        self._file(connection, self._hold(connection, (first_id, last_id)))
+        self.owed += self._hold(connection, (first_id, last_id))
 
     def emptied_part(self) -> int | None:
         """A part that has names but no messages left, if there is one."""
@@ -188,7 +192,7 @@ class NameIndex:
             if seq > bounds[slot := hash((device, boot)) % _SLOTS]:
                 bounds[slot] = seq
 
-    def _file(self, connection: sqlite3.Connection, most: int) -> None:
+    def file(self, connection: sqlite3.Connection, most: int) -> None:
         """File up to `most` names, of any part but the newest."""
         [(count,)] = connection.execute(
             """SELECT count(*) FROM (

@@ -30,6 +30,8 @@ T = TypeVar("T")
 
 # The rows that a step of pruning looks at, and how many if the WAL had no room for those.
 _STEP_ROWS = 500, 20
+# The names that a step files in the index, for each of those rows.
+_NAMES_A_ROW = 8
 # A failing store is reported to work again only after this long without a failure.
 _STEADY_SECONDS = 2
 
@@ -148,7 +150,7 @@ class Store:
         if self._is_saved and self.file.is_as_left:
             sizes = iter(_STEP_ROWS)
             with self.upkeep:
-                return self._write(lambda: self._prune(next(sizes)))
+                return self._write(lambda: self._tend(next(sizes)))
         return False
 
     def close(self) -> None:
@@ -182,10 +184,10 @@ class Store:
                 self._write(lambda: self.file.save_readers(self._positions, self._unsaved_skips))
                 self._is_saved, self._unsaved_skips = True, {}
 
-    def _prune(self, most: int) -> bool:
-        if self.pruner and self.pruner.step(self.file, most):
-            return True
-        return self.file.drop_deleted_names(most)
+    def _tend(self, most: int) -> bool:
+        # Pruning comes first, since on a full disk it makes room for the index.
+        is_due = self.pruner is not None and self.pruner.step(self.file, most)
+        return self.file.tend_index(_NAMES_A_ROW * most) or is_due
 
     def _write(self, action: Callable[[], T]) -> T:
         """Do a write to the file that is at the path, with a second try. Raises RunError."""

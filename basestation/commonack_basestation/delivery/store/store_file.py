@@ -139,8 +139,13 @@ class StoreFile:
         with self._transaction(sync=False) as connection:
             connection.executemany("DELETE FROM messages WHERE id = ?", [(id,) for id in ids])
 
-    def drop_deleted_names(self, most: int) -> bool:
-        """Take up to `most` deleted messages out of the index. Returns whether there were any."""
+    def tend_index(self, most: int) -> bool:
+        """File up to `most` names, or drop those of deleted messages. Returns if more are due."""
+        if count := min(self._index.owed, most):
+            with self._transaction(sync=False) as connection:
+                self._index.file(connection, count)
+            self._index.owed -= count
+            return self._index.owed > 0
         if (part := self._index.emptied_part()) is not None:
             with self._transaction(sync=False) as connection:
                 self._index.drop(connection, part, most)

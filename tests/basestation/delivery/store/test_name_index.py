@@ -7,9 +7,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from commonack import RunError
 from commonack.ids import join_number
 from commonack_basestation import Message
+from commonack_basestation.core.message import Batch
 from commonack_basestation.delivery.store import name_index
 from commonack_basestation.delivery.store.store import Store
 
@@ -18,7 +18,7 @@ from commonack_basestation.delivery.store.store import Store
 def small_parts(monkeypatch):
     monkeypatch.setattr(name_index, "PART_BITS", 3)
     monkeypatch.setattr(name_index, "_SLOTS", 4)
-    monkeypatch.setattr("commonack_basestation.delivery.store.store._STEP_ROWS", (3, 3))
+    monkeypatch.setattr("commonack_basestation.delivery.store.store._STEP_ROWS", (1, 1))
 
 
 def sql(path, statement, *values):
@@ -50,7 +50,9 @@ def finish_maintenance(store):
 
 def add(store, messages):
     """Returns the changed copies."""
-    return store.file.add(messages)[2]
+    _, _, changed = store.file.add(messages)
+    store.maintain()
+    return changed
 
 
 def open_store(path):
@@ -113,17 +115,17 @@ def test_the_names_of_deleted_messages_go_too(tmp_path):
         assert holds(store, 7, 8, 1)
 
 
-def test_a_write_that_fails_leaves_no_trace_in_the_index(tmp_path):
+@pytest.mark.parametrize("table", ["messages", "commonack_names"])
+def test_a_write_that_fails_leaves_no_trace_in_the_index(tmp_path, table):
     with open_store(path := tmp_path / "db") as store:
         add(store, in_turns(12))
-        sql(
-            path,
-            "CREATE TRIGGER t AFTER INSERT ON commonack_names BEGIN SELECT RAISE(ABORT, 'no'); END",
-        )
-        with pytest.raises(RunError, match=r": no$"):
-            add(store, in_turns(12, 12))
+        sql(path, f"CREATE TRIGGER t AFTER INSERT ON {table} BEGIN SELECT RAISE(ABORT, 'no'); END")
+        taken = store.keep(Batch(in_turns(12, 12)))[0].taken
+        store.maintain()
+        assert (taken, store.incidents["store_errors"] > 0) == (12 * (table != "messages"), True)
         sql(path, "DROP TRIGGER t")
-        assert [holds(store, *name_of(m)) for m in in_turns(24)] == [True] * 12 + [False] * 12
+        held = [holds(store, *name_of(m)) for m in in_turns(24)]
+        assert held == [True] * 12 + [bool(taken)] * 12
         assert add(store, in_turns(24)) == []
     assert sql(path, "SELECT count(*) FROM messages") == [(24,)]
 
