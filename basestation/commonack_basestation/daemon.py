@@ -243,7 +243,7 @@ class BaseStation:
             self._log.write(*round_records(closed))
             if self._logging.is_idle:
                 self._logging.start(self._log.flush())
-            await self._logging.wait()
+            await self._reading_during(self._logging.wait(), self._read_uplinks)
         self.rounds += 1
         await link.frames.send(closed.datagrams)
         self._by_round.observe(closed, self._now() - core.deadline)

@@ -45,13 +45,13 @@ def sql(path, statement, *values):
         return connection.execute(statement, values).fetchall()
 
 
-def restore(backup, path):
+def restore(backup, path, **options):
     """As `.restore` does in the sqlite3 command."""
     with (
         closing(sqlite3.connect(backup)) as source,
         closing(sqlite3.connect(path, timeout=TIMEOUT)) as target,
     ):
-        source.backup(target)
+        source.backup(target, **options)
 
 
 def stored(*paths):

@@ -34,7 +34,7 @@ RECOVERY_SECONDS = 60
 # What a station says, in today's words and in those of 0.2.0.
 FINISHED = "finished with the old file|has all that it needs of the old file"
 DELETED = "was deleted"
-RESTORED = r"was restored .* up to id (\d+) may be lost"
+RESTORED = "was restored"
 UNREAD = """SELECT (SELECT count(*) FROM skipped) + count(*) FROM messages
     WHERE id > (SELECT min(position) FROM readers)"""
 PLACES = "files", "output", "broker"
@@ -79,7 +79,6 @@ class Operator:
 
     Attributes:
         excused: for each place, the lines that the operator destroyed, as the station said.
-        unseen: how many more were stored in the instant before such an act.
         faults: what the station did wrong, apart from losing messages.
     """
 
@@ -88,7 +87,7 @@ class Operator:
         self.command, self.rng, self.folder = command, random.Random(2), site.folder
         self.store, self.backup = disk.folder / "m.db", self.folder / "backup"
         self.archived, self.unfinished, self.ended_sensors = [], [], []
-        self.excused, self.unseen, self.faults = defaultdict(set), 0, []
+        self.excused, self.faults = defaultdict(set), []
         self._names, self._lock = itertools.count(), threading.Lock()
         # Before the station has noticed a move, while it deals with it, and afterwards.
         self._kill_delays = itertools.cycle([0, 0.06, 0.02, 0.3, 0.04, 0.12])
@@ -185,16 +184,21 @@ class Operator:
     def restore_through_sqlite(self):
         if not self._is_settled():
             return False
-        with closing(sqlite3.connect(self.store, timeout=TIMEOUT)) as connection:
-            at_risk, last_id = self._at_risk(connection)
-        before = len(re.findall(RESTORED, self.station.messages))
+        before, at_risk = self.station.messages.count(RESTORED), {}
+
+        def note_rows(status, *_):
+            """Once a page is copied the restore has the write lock, so no row can come later."""
+            if status == sqlite3.SQLITE_OK and not at_risk:
+                with closing(sqlite3.connect(self.store, timeout=TIMEOUT)) as connection:
+                    at_risk.update(self._at_risk(connection))
+
         try:
-            restore(self.backup, self.store)
+            restore(self.backup, self.store, pages=2, progress=note_rows)
         except sqlite3.OperationalError:
             return False
-        if said := self._says(RESTORED, before):
+        if self._says(RESTORED, before):
+            at_risk["files"] -= set(stored(self.backup))
             self._excuse(at_risk)
-            self.unseen += max(int(said) - last_id, 0)
             self._finished_before = self._finished_when_settled
         return True
 
@@ -309,21 +313,19 @@ class Operator:
         self._finished_when_settled = self._finished()
         return True
 
-    def _says(self, pattern, before):
-        """The station's next match of this pattern, or None if it says no such thing soon."""
-        comes_true(lambda: len(re.findall(pattern, self.station.messages)) > before, 5)
-        return next(iter(re.findall(pattern, self.station.messages)[before:]), None)
+    def _says(self, words, before):
+        """Whether the station soon says these words, for one more time than `before`."""
+        return comes_true(lambda: self.station.messages.count(words) > before, 5)
 
     def _at_risk(self, connection):
-        """For each place, the lines of which the store has the only copy. Also its last id."""
+        """For each place, the lines of which the store has the only copy."""
         connection.execute("BEGIN")
         positions = dict(connection.execute("SELECT name, position FROM readers"))
         rows = connection.execute("SELECT id, CAST(data AS TEXT) FROM messages").fetchall()
-        [(last_id,)] = connection.execute("SELECT CAST(total(seq) AS INT) FROM sqlite_sequence")
         connection.rollback()
         firsts = 0, positions.get("output", 0), positions.get("mqtt", 0)
         at_risk = [{text for id, text in rows if id > first} for first in firsts]
-        return dict(zip(PLACES, at_risk, strict=True)), last_id
+        return dict(zip(PLACES, at_risk, strict=True))
 
     def _excuse(self, at_risk):
         for place, texts in at_risk.items():
@@ -336,7 +338,7 @@ class Operator:
         with closing(sqlite3.connect(self.store, timeout=TIMEOUT)) as connection:
             connection.execute("SELECT * FROM readers").fetchall()
             act()
-            at_risk, _ = self._at_risk(connection)
+            at_risk = self._at_risk(connection)
         self._destroyed = at_risk if self._says(DELETED, before) else {}
 
     def _archive(self, file):
@@ -469,9 +471,7 @@ def soak_with(command, site, syncs, least_actions):
         sensors = operator.ended_sensors + operator.sensors
         acked = {line for sensor in sensors for line in sensor.acked()}
         wanted = {place: acked - operator.excused[place] for place in PLACES}
-        comes_true(
-            lambda: len(wanted["broker"] - {*operator.broker.texts()}) <= operator.unseen, 20
-        )
+        comes_true(lambda: wanted["broker"] <= set(operator.broker.texts()), 20)
         stores = [readable_texts(store) for store in (operator.store, *operator.archived)]
         found = {
             "files": set().union(*stores),
@@ -485,13 +485,13 @@ def soak_with(command, site, syncs, least_actions):
     print(f"{elapsed:.0f} s, {done.total()} actions: {dict(done)}")
     print(f"{len(given)} given, {len(acked)} acked, {len(stores)} files")
     print(f"destroyed by the operator, as the station said: {destroyed}")
-    print(f"missing otherwise: {missing}, of which {operator.unseen} may be its work too")
+    print(f"missing otherwise: {missing}")
     print(f"faults: {operator.faults}")
     assert all(texts <= given for texts in found.values())
     assert {count for store in stores for count in store.values()} == {1}
     assert len(acked) > 0.25 * len(given)
     assert not any("Traceback" in file.read_text() for file in site.folder.rglob("*.err"))
-    lost = {place: count for place, count in missing.items() if count > operator.unseen}
+    lost = {place: count for place, count in missing.items() if count}
     return lost, operator.faults
 
 

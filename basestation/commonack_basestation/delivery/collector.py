@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import os
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -16,7 +17,7 @@ from commonack.files.jsonlines import JsonLines
 from commonack.files.worker import Worker
 from commonack.ids import format_boot, format_device
 from commonack.incidents import OUTPUT_STALLS
-from commonack.problems import JobHealth
+from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Message
 
 NO_ACKS = "nothing new is acknowledged meanwhile"
@@ -33,6 +34,7 @@ class Collector:
 
     Attributes:
         delivered: how many messages it has taken.
+        problem: why it didn't take all of the last messages, for /health.
         written: how far it has got, in the unit of `confirm`.
     """
 
@@ -41,14 +43,10 @@ class Collector:
     holds_frames = True
     written = 0
 
-    def __init__(self, deliver: Deliver, *, has_store: bool) -> None:
+    def __init__(self, deliver: Deliver) -> None:
         self.delivered = 0
         self.incidents: Counter[str] = Counter()
-        self.health = JobHealth(
-            meanwhile="its messages wait in the store" if has_store else NO_ACKS,
-            recovery="the output is written again",
-            counts_as=(self.incidents, OUTPUT_STALLS),
-        )
+        self.problem: str | None = None
         self._deliver = deliver
 
     async def take(self, messages: Sequence[Message]) -> int:
@@ -88,12 +86,13 @@ class OutputCollector(Collector):
     holds_frames = False
 
     def __init__(self, lines: JsonLines, *, has_store: bool) -> None:
-        super().__init__(JsonOutput(lines), has_store=has_store)
+        super().__init__(JsonOutput(lines))
         self.name = lines.file.name
         self._lines = lines
         self._has_store = has_store
         self._worker = Worker("output")
         self._patience = PATIENCE_SECONDS
+        self._warnings = LimitedWarnings()
 
     async def take(self, messages: Sequence[Message]) -> int:
         offered = messages if self._patience else messages[:_PROBE]
@@ -106,12 +105,12 @@ class OutputCollector(Collector):
             can_wait = isinstance(error, ReopenError) or self._has_store
             if isinstance(error.__cause__, BrokenPipeError) or not can_wait:
                 raise
-            self.health.fail(error)
+            self._stall(error)
             return 0
         if taken < len(messages):
-            self.health.fail("the output is read too slowly")
+            self._stall("the output is read too slowly")
         else:
-            self.health.succeed()
+            self.problem = None
         self.delivered += taken
         return taken
 
@@ -124,6 +123,12 @@ class OutputCollector(Collector):
     def close(self) -> None:
         self._worker.close()
 
+    def _stall(self, cause: object) -> None:
+        meanwhile = "its messages wait in the store" if self._has_store else NO_ACKS
+        self.problem = f"{cause}; {meanwhile}"
+        self.incidents[OUTPUT_STALLS] += 1
+        self._warnings.warn(self.problem, self.problem, time.monotonic())
+
     def _offer(self, data: bytes, lines: int) -> tuple[int, int]:
         size = self._lines.offer(data, self._patience)
         taken = lines if size == len(data) else data.count(b"\n", 0, size)
@@ -135,7 +140,7 @@ class OutputCollector(Collector):
 def collector_for(deliver: Deliver, *, has_store: bool) -> Collector:
     if isinstance(deliver, JsonOutput) and deliver.lines:
         return OutputCollector(deliver.lines, has_store=has_store)
-    return Collector(deliver, has_store=has_store)
+    return Collector(deliver)
 
 
 @contextmanager
@@ -160,7 +165,7 @@ class _Line(msgspec.Struct, gc=False):
 
 def as_lines(messages: Sequence[Message]) -> list[_Line]:
     # Round each distinct time only once, since a round's messages all have the same time.
-    times = {time: round(time, 6) for time in set(map(attrgetter("time"), messages))}
+    times = {stamp: round(stamp, 6) for stamp in set(map(attrgetter("time"), messages))}
     return [
         _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)
         for m in messages

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, UNPUBLISHED, total
-from commonack.problems import LimitedWarnings, problems_of
+from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Batch, Receipt
 from commonack_basestation.delivery.backlog import MemoryBacklog
 from commonack_basestation.delivery.collector import NO_ACKS, Collector
@@ -40,7 +40,7 @@ class Keeper(ABC):
     @property
     def problems(self) -> list[str]:
         """Why messages can't be kept or delivered at present, for /health."""
-        return problems_of(self.collector.health)
+        return [self.collector.problem] if self.collector.problem else []
 
     @property
     def losses(self) -> int:

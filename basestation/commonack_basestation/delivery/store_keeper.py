@@ -114,7 +114,7 @@ class StoreKeeper(Keeper):
     async def _keep(self, batch: Batch) -> None:
         receipt, page = await self.worker.run(self.store.keep, batch)
         # The collector gets new messages from memory, unless it is too far behind.
-        most = _CATCH_UP if self.collector.health.problem else MAX_UPLINKS_PER_ROUND
+        most = _CATCH_UP if self.collector.problem else MAX_UPLINKS_PER_ROUND
         if page and len(self._unread) < most:
             self._queue(page)
         if not self._unread:

@@ -126,7 +126,7 @@ async def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lo
 ):
     monkeypatch.setattr(backlog, "MAX_IN_MEMORY", 2)
     station, waiting = new_station(), MemoryBacklog()
-    keeper = DirectKeeper(Collector(list, has_store=False), 1, waiting)
+    keeper = DirectKeeper(Collector(list), 1, waiting)
 
     async def k_of(*uplinks):
         station.receive_all((datagram, None) for datagram in uplinks)

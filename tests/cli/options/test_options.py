@@ -74,7 +74,7 @@ def test_a_scenarios_channel_file_is_beside_it_and_its_senders_yield_to_arrivals
         ("run --scenario typo.toml", "no option 'ack_bit'; did you mean ack_bits?"),
         ("run --scenario value.toml", "--max-tx (from value.toml, line 1): '2.5' is not a valid"),
         ("run --scenario t.csv", "t.csv, line 1: 'time,device,payload' is not valid TOML"),
-        ("run --scenario /dev/zero", "/dev/zero is larger than the limit of 1 MiB"),
+        ("run --scenario /dev/zero", "/dev/zero is binary"),
         ("run --keyed-only --scheme le,enum", "--keyed-only: devices would refuse enum"),
         ("run --confirm 1e-6", "--confirm: applies only with --repair"),
         ("run --repair --confirm 0", "--confirm: must be from"),
