@@ -66,7 +66,7 @@ async def open_destinations(
             keeper = DirectKeeper(collector, period, backlog)
             stack.callback(keeper.count_unpublished)
         else:
-            from commonack_basestation.delivery.store_keeper import StoreBacklog, open_store_keeper
+            from commonack_basestation.delivery.store.keeper import StoreBacklog, open_store_keeper
 
             keeper = await stack.enter_async_context(open_store_keeper(collector, period, options))
             backlog = StoreBacklog(keeper.store, keeper.worker)

@@ -22,9 +22,14 @@ class Keeper(ABC):
     """Keeps one batch at a time. A batch that comes while a slow one is being kept is refused.
 
     Its devices send again, so no queue can grow behind a slow disk.
+
+    Attributes:
+        losses: how many times another program has destroyed messages that were kept.
+        pruned: how many messages `--keep` has deleted.
     """
 
     has_store = False
+    losses = pruned = 0
 
     def __init__(self, collector: Collector, keeping: Errand) -> None:
         self.collector = collector
@@ -41,15 +46,6 @@ class Keeper(ABC):
     def problems(self) -> list[str]:
         """Why messages can't be kept or delivered at present, for /health."""
         return [self.collector.problem] if self.collector.problem else []
-
-    @property
-    def losses(self) -> int:
-        """How many times another program has destroyed messages that were kept."""
-        return 0
-
-    @property
-    def pruned(self) -> int:
-        return 0
 
     @property
     def takes_early_batch(self) -> bool:

@@ -37,6 +37,12 @@ def lock_file(descriptor: int) -> None:
         raise BlockingIOError
 
 
+def unlock_file(descriptor: int) -> None:
+    from filelock import unlock_descriptor
+
+    unlock_descriptor(descriptor)
+
+
 def sync_path(path: Path) -> None:
     """Put a file's content, or a folder's list of names, on the disk. Raises OSError."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -171,7 +171,7 @@ async def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
 
 async def test_with_a_store_a_slow_reader_holds_no_ack_back_and_catches_up(path, pipe, monkeypatch):
     # Most of the messages are then read back from the store.
-    monkeypatch.setattr("commonack_basestation.delivery.store_keeper._CATCH_UP", 50)
+    monkeypatch.setattr("commonack_basestation.delivery.feed._CATCH_UP", 50)
     seen = []
     with open_output(pipe.path) as deliver:
         async with station(deliver, path) as rig:

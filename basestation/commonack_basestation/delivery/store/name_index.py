@@ -16,11 +16,14 @@ that is stored of its boot. An upper bound on that is held in memory.
 A name counts only while its row is in `messages`, so users may delete rows.
 """
 
-import sqlite3
+import logging
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from sqlite3 import Connection
 
-from commonack.files.sqlite.writable import WritableDatabase
+from commonack.files.sqlite.database import Database
 from commonack.ids import SEQ_MASK
 
 # A message's device and boot, as the store writes them, and its sequence number.
@@ -30,6 +33,8 @@ Name = tuple[str, str, int]
 PART_BITS = 18
 # The size of the table of upper bounds. With 100,000 devices, one in twenty shares its slot.
 _SLOTS = 2**21
+# Indexing reports its progress after this many parts. An ordinary start reads only two.
+_PARTS_BETWEEN_REPORTS = 4
 
 _KEY = "part, device, boot, seq, id"
 _NAME_COLUMNS = f"""(
@@ -79,13 +84,14 @@ _FILING = (
     )""",
 )
 _IS_FILED = "(NOT EXISTS (SELECT 1 FROM unfiled n WHERE n.part = p.part))"
-# Release 0.2.0 could add rows to a part that was complete, so that flag changes both ways.
 _MARKING = (
-    f"""UPDATE commonack_parts AS p SET complete = NOT complete
-    WHERE part IN unfiled_parts AND complete != {_IS_FILED}""",
+    f"UPDATE commonack_parts AS p SET complete = 1 WHERE part IN unfiled_parts AND {_IS_FILED}",
     f"DELETE FROM unfiled_parts AS p WHERE {_IS_FILED}",
 )
 
+_EMPTIED_PART = """SELECT part FROM commonack_parts WHERE part NOT IN unfiled_parts AND NOT EXISTS (
+    SELECT 1 FROM messages WHERE id BETWEEN part << ?1 AND (part + 1 << ?1) - 1
+) LIMIT 1"""
 _FIRST_OF_PART = (
     f"(SELECT {_KEY} FROM commonack_names WHERE part = :part ORDER BY {_KEY} LIMIT :most)"
 )
@@ -104,46 +110,32 @@ _DROPPING = (
     f"DELETE FROM commonack_parts WHERE part = :part AND NOT EXISTS {_FIRST_OF_PART}",
 )
 
+_logger = logging.getLogger("commonack")
+
 
 class NameIndex:
-    """The index of one store file. Its methods raise RunError.
+    """The index of one store file, written with that file's `transaction`. Raises RunError."""
 
-    The owner first calls `load` for each of the `incomplete_parts`.
-
-    Attributes:
-        owed: how many names the owner should have filed, so that those in memory don't grow.
-    """
-
-    def __init__(self, database: WritableDatabase) -> None:
-        self.owed = 0
+    def __init__(
+        self, database: Database, transaction: Callable[..., AbstractContextManager[Connection]]
+    ) -> None:
         self._database = database
+        self._transaction = partial(transaction, sync=False)
+        # How many names are due to be filed, so that those in memory don't grow.
+        self._owed = 0
         # Boots that hash to one slot share the highest of their bounds. That costs the others a
         # look-up, but never gives a wrong answer.
         self._bounds = array("i", [-1]) * _SLOTS
         database.read("PRAGMA temp_store = MEMORY")
-        with database.transaction(sync=False) as connection:
+        with self._transaction() as connection:
             connection.execute(f"CREATE TEMP TABLE unfiled {_NAME_COLUMNS}")
             connection.execute("CREATE TEMP TABLE unfiled_parts (part INTEGER PRIMARY KEY)")
             self._raise_bounds(connection.execute(_NAMES.format("commonack_boots WHERE")))
-
-    def incomplete_parts(self) -> Iterator[int]:
-        """The parts with messages whose names may not be filed, oldest first."""
-        complete = set(self._database.read("SELECT part FROM commonack_parts WHERE complete"))
-        following = f"SELECT min(id) >> {PART_BITS} FROM messages WHERE id > ?"
-        last_id = 0
-        while (part := self._database.read(following, last_id)[0][0]) is not None:
-            if (part,) not in complete:
-                yield part
-            last_id = _ids_of(part)[1]
-
-    def load(self, part: int) -> None:
-        """Read a part's unfiled names into memory. Older ones are filed to make room."""
-        with self._database.transaction(sync=False) as connection:
-            rows = _NAMES.format("messages WHERE id BETWEEN ? AND ? AND")
-            self._raise_bounds(connection.execute(rows, _ids_of(part)))
-            self._hold(connection, _ids_of(part), _IS_UNFILED)
-            [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
-            self.file(connection, max(held - (1 << PART_BITS), 0))
+        parts = list(self._incomplete_parts())
+        for done, part in enumerate(parts):
+            if done and done % _PARTS_BETWEEN_REPORTS == 0:
+                _logger.info("%s: indexed %d%%", database.name, 100 * done // len(parts))
+            self._load(part)
 
     def payload(self, name: Name) -> bytes | None:
         """The payload of the stored message with this name, or None if there is none."""
@@ -153,30 +145,45 @@ class NameIndex:
         found = read(_UNFILED_PAYLOAD, *name) or read(_FILED_PAYLOAD, *name)
         return found[0][0] if found else None
 
-    def add(
-        self, connection: sqlite3.Connection, first_id: int, last_id: int, names: Iterable[Name]
-    ) -> None:
+    def add(self, connection: Connection, ids: Sequence[int], names: Iterable[Name]) -> None:
         """Index the rows with these ids and names, in the transaction that has inserted them."""
         self._raise_bounds(names)
-        self.owed += self._hold(connection, (first_id, last_id))
+        self._owed += self._hold(connection, (ids[0], ids[-1]))
 
-    def emptied_part(self) -> int | None:
-        """A part that has names but no messages left, if there is one."""
-        emptied = self._database.read(
-            f"""SELECT part FROM commonack_parts WHERE part NOT IN unfiled_parts AND NOT EXISTS (
-                SELECT 1 FROM messages
-                WHERE id BETWEEN part << {PART_BITS} AND (part << {PART_BITS}) + ?
-            ) LIMIT 1""",
-            (1 << PART_BITS) - 1,
-        )
-        return emptied[0][0] if emptied else None
+    def tend(self, most: int) -> bool:
+        """File up to `most` names, or drop those of deleted messages. Returns if more are due."""
+        if count := min(self._owed, most):
+            with self._transaction() as connection:
+                self._file(connection, count)
+            self._owed -= count
+            return self._owed > 0
+        for (part,) in self._database.read(_EMPTIED_PART, PART_BITS):
+            with self._transaction() as connection:
+                for statement in _DROPPING:
+                    connection.execute(statement, {"part": part, "most": most})
+            return True
+        return False
 
-    def drop(self, connection: sqlite3.Connection, part: int, most: int) -> None:
-        """Delete up to `most` names of an emptied part."""
-        for statement in _DROPPING:
-            connection.execute(statement, {"part": part, "most": most})
+    def _incomplete_parts(self) -> Iterator[int]:
+        """The parts with messages whose names may not be filed, oldest first."""
+        complete = set(self._database.read("SELECT part FROM commonack_parts WHERE complete"))
+        following = f"SELECT min(id) >> {PART_BITS} FROM messages WHERE id > ?"
+        last_id = 0
+        while (part := self._database.read(following, last_id)[0][0]) is not None:
+            if (part,) not in complete:
+                yield part
+            last_id = _ids_of(part)[1]
 
-    def _hold(self, connection: sqlite3.Connection, ids: tuple[int, int], which: str = "1") -> int:
+    def _load(self, part: int) -> None:
+        """Read a part's unfiled names into memory. Older ones are filed to make room."""
+        with self._transaction() as connection:
+            rows = _NAMES.format("messages WHERE id BETWEEN ? AND ? AND")
+            self._raise_bounds(connection.execute(rows, _ids_of(part)))
+            self._hold(connection, _ids_of(part), _IS_UNFILED)
+            [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
+            self._file(connection, max(held - (1 << PART_BITS), 0))
+
+    def _hold(self, connection: Connection, ids: tuple[int, int], which: str = "1") -> int:
         """Take the names of a range of ids into memory, if they meet `which`. Returns how many."""
         rows = "messages m WHERE id BETWEEN :first AND :last"
         values = {"first": ids[0], "last": ids[1], "bits": PART_BITS}
@@ -192,7 +199,7 @@ class NameIndex:
             if seq > bounds[slot := hash((device, boot)) % _SLOTS]:
                 bounds[slot] = seq
 
-    def file(self, connection: sqlite3.Connection, most: int) -> None:
+    def _file(self, connection: Connection, most: int) -> None:
         """File up to `most` names, of any part but the newest."""
         [(count,)] = connection.execute(
             """SELECT count(*) FROM (

@@ -14,6 +14,15 @@ _MAX_SWEEP_INTERVAL = 86400
 # A change of the wall clock up to this many seconds is treated as drift, not as a step.
 _SMALLEST_STEP = 1
 
+_ROWS = "(SELECT id, CAST(time AS REAL) AS time FROM messages WHERE id > ?1 ORDER BY id LIMIT ?2)"
+_MAY_GO = "id <= ?3 AND time < ?4 AND id NOT IN (SELECT id FROM skipped)"
+# The last figure is the first row that is unread or too new. A row dated in the future doesn't
+# count: a wrong clock stamped it, and it must not hold up the others.
+_SURVEY = f"""SELECT count(*), max(id), sum({_MAY_GO}),
+    min(CASE WHEN id > ?3 OR time BETWEEN ?4 AND ?5 THEN id END) FROM {_ROWS}"""
+_DELETE = f"DELETE FROM messages WHERE id IN (SELECT id FROM {_ROWS} WHERE {_MAY_GO})"
+_IS_OLD = "SELECT 1 FROM messages WHERE id = ? AND time < ?"
+
 _logger = logging.getLogger("commonack")
 
 
@@ -41,28 +50,27 @@ class Pruner:
         if self._swept is None and time.monotonic() >= self._next_sweep:
             self._done = self._swept = 0
         start = self._done if self._swept is None else self._swept
-        rows = file.ages(start, most)
         # The slowest reader. Rows after its position must stay.
         reader, position = min(file.positions().items(), key=lambda item: item[1], default=("", 0))
-        if old := [r.id for r in rows if r.time < cutoff and r.id <= position and not r.skipped]:
-            file.delete(old)
-            self.deleted += len(old)
-        # Find the first row that is unread or too new. A row dated in the future doesn't count: a
-        # wrong clock stamped it, and it must not hold up the others.
-        waiting = next((r for r in rows if r.id > position or cutoff <= r.time <= now), None)
-        if waiting and waiting.time < cutoff:
-            self._warn_of(reader)
-        if rows and start == self._done:
-            self._done = waiting.id - 1 if waiting else rows[-1].id
-        if self._swept is None:
-            return len(rows) == most and not waiting
-        if len(rows) == most and rows[-1].id < position:
-            self._swept = rows[-1].id
-        else:
-            self._swept, self._next_sweep = (
-                None,
-                time.monotonic() + min(self._keep, _MAX_SWEEP_INTERVAL),
+        values = start, most, position, cutoff, now
+        [(count, last, old, waiting)] = file.database.read(_SURVEY, *values)
+        if old:
+            with file.transaction(sync=False) as connection:
+                connection.execute(_DELETE, values[:4])
+            self.deleted += old
+        if reader not in self._warned and file.database.read(_IS_OLD, waiting, cutoff):
+            self._warned.add(reader)
+            _logger.warning(
+                "--keep leaves old messages that the reader %r has not had; if it is gone for "
+                "good, delete its row from the store's table `readers`",
+                reader,
             )
+        if count and start == self._done:
+            self._done = waiting - 1 if waiting else last
+        if self._swept is None:
+            return bool(count == most and not waiting)
+        self._swept = last if count == most and last < position else None
+        self._next_sweep = time.monotonic() + min(self._keep, _MAX_SWEEP_INTERVAL)
         return True
 
     def _stepped(self, now: float) -> float:
@@ -75,12 +83,3 @@ class Pruner:
         while self._steps and monotonic - self._steps[0][0] > self._keep:
             self._steps.popleft()
         return sum(size for _, size in self._steps)
-
-    def _warn_of(self, reader: str) -> None:
-        if reader not in self._warned:
-            self._warned.add(reader)
-            _logger.warning(
-                "--keep leaves old messages that the reader %r has not had; if it is gone for "
-                "good, delete its row from the store's table `readers`",
-                reader,
-            )

@@ -11,22 +11,23 @@ in place is not opened again, since the other program may still be writing it.
 import logging
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing, suppress
-from typing import NamedTuple, TypeVar
+from functools import partial
 
-from commonack.errors import InputError, RunError
+from commonack.errors import RunError
+from commonack.files.sqlite.database import as_input_error
 from commonack.files.sqlite.writable import WritableDatabase
+from commonack.files.worker import T
 from commonack.incidents import STORE_ERRORS
 from commonack.problems import JobHealth
-from commonack_basestation.core.message import Batch, Message, Receipt
+from commonack_basestation.core.message import Batch, Receipt
 from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.collector import NO_ACKS
+from commonack_basestation.delivery.feed import Page, Place
 from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.schema import FORMAT
 from commonack_basestation.delivery.store.store_file import Skips, StoreFile
-
-T = TypeVar("T")
 
 # The rows that a step of pruning looks at, and how many if the WAL had no room for those.
 _STEP_ROWS = 500, 20
@@ -38,27 +39,11 @@ _STEADY_SECONDS = 2
 _logger = logging.getLogger("commonack")
 
 
-class Place(NamedTuple):
-    """An id, and the value of `Store.numbering` under which it is valid."""
-
-    numbering: int
-    id: int
-
-
-class Page(NamedTuple):
-    """The messages after the place `start`, up to `end`. `ids` are in the numbering of `end`."""
-
-    start: Place | None
-    end: Place
-    ids: Sequence[int]
-    messages: Sequence[Message]
-
-
 class Store:
     """The message store. Only one thread may call its methods, and they may wait for the disk.
 
     `readers` are the station's own. With `keep`, messages are deleted after that many seconds. The
-    file is made if it is missing. Raises InputError.
+    file is made if it is missing. Opening raises InputError, and reading RunError.
 
     Attributes:
         numbering: rises when another store takes the path, which changes the ids.
@@ -71,22 +56,20 @@ class Store:
     ) -> None:
         self.numbering = self.losses = 0
         self.incidents: Counter[str] = Counter()
-        self.writing = self._health(NO_ACKS, "the store works again")
-        self.upkeep = self._health(
-            "no position is saved and nothing is pruned meanwhile", "the store is tended again"
-        )
+        errors = self.incidents, STORE_ERRORS
+        health = partial(JobHealth, counts_as=errors, steady_seconds=_STEADY_SECONDS)
+        self.writing = health(meanwhile=NO_ACKS, recovery="the store works again")
+        self.upkeep = health(meanwhile="its upkeep waits", recovery="the store is tended again")
         self.pruner = None if keep is None else Pruner(keep, readers)
-        try:
-            self.file = StoreFile(WritableDatabase(path, FORMAT))
-        except RunError as error:
-            raise InputError(str(error)) from None
+        with ExitStack() as on_failure, as_input_error(path, FORMAT):
+            self.file = StoreFile(on_failure.enter_context(closing(WritableDatabase(path, FORMAT))))
+            saved = self.file.positions()
+            on_failure.pop_all()
         # A position beyond the last id would make its reader pass over new messages.
-        saved = self.file.first_positions
         self._positions = {name: min(saved.get(name, 0), self.file.last_id) for name in readers}
         self._unsaved_skips: Skips = {}
-        self._is_saved = False
-        # The steps that are done since the file was found changed. The others are tried again.
-        self._is_reported = self._is_put_back = False
+        # What is done already. A step that has failed is tried again later.
+        self._is_saved = self._is_reported = self._is_put_back = False
         # This syncs any rows that a killed station left unsynced, before they are relied on.
         self.keep(Batch())
         self._save_readers()
@@ -105,40 +88,33 @@ class Store:
                 page = Page(Place(self.numbering, ids.start - 1), self.end, ids, new)
         # A question without an answer only makes its device send that message again.
         with suppress(RunError):
-            receipt = receipt._replace(
-                held=[key for key in batch.questions if self.file.holds(key)]
-            )
+            receipt = receipt._replace(held=list(filter(self.file.holds, batch.questions)))
         return receipt, page
 
     def read(self, reader: str, most: int, start: Place | None = None) -> Page:
-        """Up to `most` messages after `start` if it is valid, or else after the reader's position.
-
-        Raises RunError.
-        """
+        """Up to `most` messages after `start` if it is valid, or else after the reader's place."""
         after = start.id if start and start.numbering == self.numbering else self._positions[reader]
-        entries = [] if self.file.database.closed else self.file.after(after, most)
+        entries = self.file.after(after, most)
         ids = [entry.id for entry in entries]
         is_all = len(ids) < most and not self.file.database.closed
         end = self.end if is_all else Place(self.numbering, max(ids, default=after))
         return Page(start, end, ids, [entry.message for entry in entries])
 
     def read_skipped(self, reader: str, most: int, after: int) -> list[BacklogEntry]:
-        """Up to `most` of the messages after an id that a reader has skipped. Raises RunError."""
-        entries = [] if self.file.database.closed else self.file.skipped_after(reader, after, most)
+        """Up to `most` of the messages after an id that a reader has skipped."""
+        entries = self.file.skipped_after(reader, after, most)
         return [entry for entry in entries if self._unsaved_skips.get((entry.id, reader), True)]
 
     def advance(self, reader: str, place: Place, skipped: Collection[int] = ()) -> None:
         """Record that a reader has had every message up to `place`, except those `skipped`."""
         if place.numbering == self.numbering:
             self._positions[reader] = place.id
-            self._unsaved_skips |= {(id, reader): True for id in skipped}
-            self._is_saved = False
-            self._save_readers()
+        self.mark_skipped(reader, place.numbering, skipped, True)
 
-    def unskip(self, reader: str, numbering: int, ids: Collection[int]) -> None:
-        """Record that a reader has had these skipped messages after all."""
+    def mark_skipped(self, reader: str, numbering: int, ids: Collection[int], lacks: bool) -> None:
+        """Record whether a reader still lacks these messages, which are behind its position."""
         if numbering == self.numbering:
-            self._unsaved_skips |= {(id, reader): False for id in ids}
+            self._unsaved_skips |= {(id, reader): lacks for id in ids}
             self._is_saved = False
             self._save_readers()
 
@@ -169,14 +145,6 @@ class Store:
             if min(self._positions.values(), default=0) < self.file.last_id:
                 _logger.warning("the readers lack messages that only the former %s has", wal.stem)
 
-    def _health(self, meanwhile: str, recovery: str) -> JobHealth:
-        return JobHealth(
-            meanwhile=meanwhile,
-            recovery=recovery,
-            counts_as=(self.incidents, STORE_ERRORS),
-            steady_seconds=_STEADY_SECONDS,
-        )
-
     def _save_readers(self) -> None:
         """Save the positions if they have changed. A failure only causes later duplicates."""
         if not self._is_saved and self.file.is_as_left:
@@ -187,7 +155,7 @@ class Store:
     def _tend(self, most: int) -> bool:
         # Pruning comes first, since on a full disk it makes room for the index.
         is_due = self.pruner is not None and self.pruner.step(self.file, most)
-        return self.file.tend_index(_NAMES_A_ROW * most) or is_due
+        return self.file.index.tend(_NAMES_A_ROW * most) or is_due
 
     def _write(self, action: Callable[[], T]) -> T:
         """Do a write to the file that is at the path, with a second try. Raises RunError."""
@@ -207,6 +175,7 @@ class Store:
     def _follow_path(self) -> None:
         """Change to the file that is at the path now, unless that is ours as we left it."""
         if self.file.is_as_left:
+            self._is_reported = False
             return
         old = self.file.database
         if not self._is_reported:
@@ -214,7 +183,6 @@ class Store:
             self._is_reported = True
         if old.file.deleted and not (self._is_put_back or old.overwritten):
             self._put_back()
-            self._is_put_back = True
         old.detach()
         if old.overwritten and old.file.is_at_path:
             raise RunError(
@@ -223,7 +191,7 @@ class Store:
             )
         with ExitStack() as on_failure:
             new = StoreFile(on_failure.enter_context(closing(old.successor())))
-            if not new.continues(self.file):
+            if not new.mark.continues(self.file.mark):
                 self._carry_over_to(new)
             on_failure.pop_all()
         old.close()
@@ -250,9 +218,8 @@ class Store:
                 old.name,
             )
         else:
-            _logger.info(
-                "%s %s", old.name, "lost a side file" if old.file.is_at_path else "was moved"
-            )
+            change = "lost a side file" if old.file.is_at_path else "was moved"
+            _logger.info("%s %s", old.name, change)
 
     def _put_back(self) -> None:
         old = self.file.database
@@ -265,9 +232,8 @@ class Store:
                 f"{error}. Either mend that, or, if you have moved the file, stop the "
                 f"station, {step}and start it with the new path"
             ) from None
-        _logger.warning(
-            "its messages are all in %s now; a copy on another disk may lack some", copy
-        )
+        _logger.warning("its messages are all in %s now; a moved copy may lack some", copy)
+        self._is_put_back = True
 
     def _carry_over_to(self, new: StoreFile) -> None:
         """Give another file the readers' positions, and the rows that they lack.
@@ -280,25 +246,10 @@ class Store:
             positions, skips = old.positions() | positions, old.skips() | skips
         for name, position in positions.items():
             # A reader with unread rows in the other file starts with those.
-            theirs = new.first_positions.get(name, 0)
+            theirs = new.positions().get(name, 0)
             positions[name] = theirs if new.after(theirs, 1) else position + shift
-        skipped = {id for (id, _), is_skipped in skips.items() if is_skipped}
         unread_after = min(self._positions.values(), default=old.last_id)
-        new.take_over(
-            _shifted(old.unread(unread_after, skipped), shift),
-            old.last_id + shift,
-            positions,
-            {(id + shift, reader): is_skipped for (id, reader), is_skipped in skips.items()},
-        )
+        new.take_over(old, unread_after, positions, skips)
         self._positions = {name: positions[name] for name in self._positions}
         self._unsaved_skips = {}
         self.numbering += bool(shift)
-
-
-def _shifted(pages: Iterator[list[BacklogEntry]], shift: int) -> Iterator[list[BacklogEntry]]:
-    """An old file's rows under their new ids. A damaged file must not keep the new one from use."""
-    try:
-        for page in pages:
-            yield [BacklogEntry(id + shift, message) for id, message in page]
-    except RunError as error:
-        _logger.error("%s; readers will lack the old file's remaining messages", error)

@@ -2,17 +2,16 @@
 
 import logging
 import os
-import sqlite3
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
+from sqlite3 import Connection
 from typing import NamedTuple
 
 import msgspec
 
 from commonack.errors import InputError, RunError
-from commonack.files.sqlite.columns import BootColumn, DeviceColumn
-from commonack.files.sqlite.database import Database, open_for_reading
+from commonack.files.sqlite.database import BootColumn, Database, DeviceColumn, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import format_boot, format_device, split_number
 from commonack_basestation.core.message import Message, MessageKey
@@ -25,11 +24,9 @@ _Row = tuple[int, DeviceColumn, BootColumn, int, int, float, bytes]
 _PAGE = 5000
 # The most rows in one INSERT. SQLite runs a statement without Python's global lock, so with few and
 # large statements the store's thread seldom has to wait for the event loop's.
-_ROWS_A_STATEMENT = 512
+_ROWS_A_STATEMENT = 128
 # Messages are stored only while the file has this many pages to spare, for positions and skips.
 _SPARE_PAGES = 8
-# Indexing reports its progress after this many parts. An ordinary start reads only two.
-_PARTS_BETWEEN_REPORTS = 4
 
 # Whether a reader has skipped a message, by the message's id and the reader's name.
 Skips = dict[tuple[int, str], bool]
@@ -37,15 +34,7 @@ Skips = dict[tuple[int, str], bool]
 _logger = logging.getLogger("commonack")
 
 
-class Age(NamedTuple):
-    """What pruning needs to know of a row. `skipped` means that a reader has yet to retry it."""
-
-    id: int
-    time: float
-    skipped: bool
-
-
-class _Mark(NamedTuple):
+class Mark(NamedTuple):
     """What tells one state of a store from a restored or an edited one."""
 
     version: int
@@ -53,42 +42,28 @@ class _Mark(NamedTuple):
     # The name of the message with that id, or None once it has been deleted.
     newest: bytes | None
 
-    def continues(self, earlier: "_Mark") -> bool:
+    def continues(self, earlier: "Mark") -> bool:
         return self in (earlier, earlier._replace(newest=None))
 
 
 class StoreFile:
-    """The queries on one store file. They raise RunError if it can't be read or written.
-
-    Attributes:
-        first_positions: the readers' positions when the file was opened.
-    """
+    """The queries on one store file. They raise RunError if it can't be read or written."""
 
     def __init__(self, database: WritableDatabase) -> None:
         self.database = database
-        try:
-            self._mark = self._read_mark()
-            self.first_positions = self.positions()
-            self._index = NameIndex(database)
-            parts = list(self._index.incomplete_parts())
-            for done, part in enumerate(parts):
-                if done and done % _PARTS_BETWEEN_REPORTS == 0:
-                    _logger.info("%s: indexed %d%%", database.name, 100 * done // len(parts))
-                self._index.load(part)
-        except RunError:
-            database.close()
-            raise
+        self.mark = self._read_mark()
+        self.index = NameIndex(database, self.transaction)
 
     @property
     def last_id(self) -> int:
         """The highest id that the file had assigned or reserved when it was last written."""
-        return self._mark.last_id
+        return self.mark.last_id
 
     @property
     def was_rewritten(self) -> bool:
         """Whether another program has changed the ids, as a restore through SQLite does."""
         with suppress(RunError):
-            return not self._read_mark().continues(self._mark)
+            return not self._read_mark().continues(self.mark)
         return False
 
     @property
@@ -97,63 +72,45 @@ class StoreFile:
             return self.database.intact and not self.was_rewritten
         return False
 
-    def continues(self, earlier: "StoreFile") -> bool:
-        """Whether this file has the same messages under the same ids as the other had."""
-        return self._mark.continues(earlier._mark)
-
     def add(self, messages: Sequence[Message]) -> tuple[range, list[Message], list[Message]]:
         """Store messages durably, in one transaction. Those already stored are left as they are.
 
         Returns the new ids, their messages, and the changed copies: the messages that were already
         stored with a different payload.
         """
-        with self._transaction(sync=True, spare_pages=_SPARE_PAGES) as connection:
+        with self.transaction(sync=True, spare_pages=_SPARE_PAGES) as connection:
             new, changed = self._sort_out(messages)
             ids = range(self.last_id + 1, self.last_id + 1 + len(new))
             self._insert(connection, ids, new)
         return ids, list(new.values()), changed
 
     def take_over(
-        self,
-        pages: Iterable[list[BacklogEntry]],
-        last_id: int,
-        positions: Mapping[str, int],
-        skips: Skips,
+        self, old: "StoreFile", after: int, positions: Mapping[str, int], skips: Skips
     ) -> None:
-        """Store another file's rows and readers in one transaction, and use no id to `last_id`."""
-        with self._transaction(sync=True) as connection:
-            for page in pages:
-                ids = {message: id for id, message in page}
+        """Store the readers, and another file's skipped rows and those `after` an id, in one step.
+
+        The other file's ids are shifted past this one's, and none of them is used again.
+        """
+        shift = self.last_id
+        with self.transaction(sync=True) as connection:
+            for page in old._unread(after, {id for (id, _), is_set in skips.items() if is_set}):
+                ids = {message: id + shift for id, message in page}
                 new, _ = self._sort_out(ids)
                 self._insert(connection, [ids[message] for message in new.values()], new)
             connection.execute("DELETE FROM sqlite_sequence WHERE name = 'messages'")
+            last_id = old.last_id + shift
             connection.execute("INSERT INTO sqlite_sequence VALUES ('messages', ?)", (last_id,))
-            _save_readers(connection, positions, skips)
+            shifted = {(id + shift, reader): is_set for (id, reader), is_set in skips.items()}
+            _save_readers(connection, positions, shifted)
 
     def save_readers(self, positions: Mapping[str, int], skips: Skips) -> None:
         # Not synced: after a power cut a reader repeats a few messages, and misses none.
-        with self._transaction(sync=False) as connection:
+        with self.transaction(sync=False) as connection:
             _save_readers(connection, positions, skips)
-
-    def delete(self, ids: Iterable[int]) -> None:
-        with self._transaction(sync=False) as connection:
-            connection.executemany("DELETE FROM messages WHERE id = ?", [(id,) for id in ids])
-
-    def tend_index(self, most: int) -> bool:
-        """File up to `most` names, or drop those of deleted messages. Returns if more are due."""
-        if count := min(self._index.owed, most):
-            with self._transaction(sync=False) as connection:
-                self._index.file(connection, count)
-            self._index.owed -= count
-            return self._index.owed > 0
-        if (part := self._index.emptied_part()) is not None:
-            with self._transaction(sync=False) as connection:
-                self._index.drop(connection, part, most)
-        return part is not None
 
     def holds(self, key: MessageKey) -> bool:
         boot, seq = split_number(key[1])
-        return self._index.payload((format_device(key[0]), format_boot(boot), seq)) is not None
+        return self.index.payload((format_device(key[0]), format_boot(boot), seq)) is not None
 
     def after(self, position: int, most: int) -> list[BacklogEntry]:
         """The messages that follow a position, oldest first."""
@@ -162,16 +119,6 @@ class StoreFile:
     def skipped_after(self, reader: str, position: int, most: int) -> list[BacklogEntry]:
         which = "id IN (SELECT id FROM skipped WHERE reader = ? AND id > ?)"
         return _entries(self.database, which, reader, position, most)
-
-    def unread(self, position: int, skipped: Collection[int]) -> Iterator[list[BacklogEntry]]:
-        """Yield the `skipped` messages and all after a position, in pages, if the file is open."""
-        if self.database.closed:
-            return
-        for id in sorted(id for id in skipped if id <= position):
-            yield _entries(self.database, "id = ?", id, 1)
-        while page := self.after(position, _PAGE):
-            yield page
-            position = page[-1].id
 
     def positions(self) -> dict[str, int]:
         """Each reader's last saved position."""
@@ -182,36 +129,40 @@ class StoreFile:
         query = "SELECT CAST(id AS INTEGER), reader FROM skipped"
         return dict.fromkeys(self.database.read(query), True)
 
-    def ages(self, position: int, most: int) -> list[Age]:
-        query = (
-            "SELECT id, CAST(time AS REAL), EXISTS (SELECT 1 FROM skipped WHERE id = messages.id)"
-            " FROM messages WHERE id > ? ORDER BY id LIMIT ?"
-        )
-        return list(map(Age._make, self.database.read(query, position, most)))
-
     @contextmanager
-    def _transaction(self, *, sync: bool, spare_pages: int = 0) -> Iterator[sqlite3.Connection]:
+    def transaction(self, *, sync: bool, spare_pages: int = 0) -> Iterator[Connection]:
         with self.database.transaction(sync=sync, spare_pages=spare_pages) as connection:
             # Only under the write lock is it certain that no restore comes between check and write.
-            if not self._read_mark().continues(self._mark):
+            if not self._read_mark().continues(self.mark):
                 raise RunError(f"{self.database.name} was rewritten by another program")
             yield connection
             mark = self._read_mark()
-        self._mark = mark
+        self.mark = mark
 
-    def _read_mark(self) -> _Mark:
+    def _unread(self, position: int, skipped: Collection[int]) -> Iterator[list[BacklogEntry]]:
+        """Yield the `skipped` messages and all after a position, as far as they can be read."""
+        try:
+            for id in sorted(id for id in skipped if id <= position):
+                yield _entries(self.database, "id = ?", id, 1)
+            while page := self.after(position, _PAGE):
+                yield page
+                position = page[-1].id
+        except RunError as error:
+            _logger.error("%s; readers will lack the old file's remaining messages", error)
+
+    def _read_mark(self) -> Mark:
         query = """SELECT user_version, last_id, (
             SELECT CAST(device || boot || seq AS BLOB) FROM messages WHERE id = last_id
         ) FROM pragma_user_version, (SELECT max(
             (SELECT ifnull(max(id), 0) FROM messages),
             (SELECT CAST(total(seq) AS INTEGER) FROM sqlite_sequence WHERE name = 'messages')
         ) AS last_id)"""
-        return _Mark(*self.database.read(query)[0])
+        return Mark(*self.database.read(query)[0])
 
     def _sort_out(self, messages: Iterable[Message]) -> tuple[dict[Name, Message], list[Message]]:
         """The messages that are not stored yet, by name, and the changed copies."""
         new: dict[Name, Message] = {}
-        changed, payload_of = [], self._index.payload
+        changed, payload_of = [], self.index.payload
         for message in messages:
             name = format_device(message.device), format_boot(message.boot), message.seq
             stored = new[name].data if name in new else payload_of(name)
@@ -221,24 +172,16 @@ class StoreFile:
                 changed.append(message)
         return new, changed
 
-    def _insert(
-        self, connection: sqlite3.Connection, ids: Sequence[int], new: Mapping[Name, Message]
-    ) -> None:
+    def _insert(self, connection: Connection, ids: Sequence[int], new: dict[Name, Message]) -> None:
         pairs = zip(ids, new.items(), strict=True)
         rows = [(id, *name, m.round, m.time, m.data) for id, (name, m) in pairs]
-        most = min(
-            _ROWS_A_STATEMENT, connection.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // 7
-        )
-        done = 0
-        while left := min(len(rows) - done, most):
-            # A power of two, so that only a few different statements have to be compiled.
-            count = 1 << left.bit_length() - 1
-            values = ", ".join(["(?, ?, ?, ?, ?, ?, ?)"] * count)
-            flat = list(chain.from_iterable(rows[done : done + count]))
-            connection.execute(f"INSERT INTO messages ({_COLUMNS}) VALUES {values}", flat)
-            done += count
+        for first in range(0, len(rows), _ROWS_A_STATEMENT):
+            some = rows[first : first + _ROWS_A_STATEMENT]
+            values = ", ".join(["(?, ?, ?, ?, ?, ?, ?)"] * len(some))
+            statement = f"INSERT INTO messages ({_COLUMNS}) VALUES {values}"
+            connection.execute(statement, list(chain.from_iterable(some)))
         if rows:
-            self._index.add(connection, ids[0], ids[-1], new)
+            self.index.add(connection, ids, new)
 
 
 def read_store(path: str | os.PathLike[str]) -> Iterator[list[Message]]:
@@ -256,9 +199,7 @@ def read_store(path: str | os.PathLike[str]) -> Iterator[list[Message]]:
             raise InputError(str(error)) from None
 
 
-def _save_readers(
-    connection: sqlite3.Connection, positions: Mapping[str, int], skips: Skips
-) -> None:
+def _save_readers(connection: Connection, positions: Mapping[str, int], skips: Skips) -> None:
     connection.executemany("REPLACE INTO readers VALUES (?, ?)", positions.items())
     for key, is_skipped in skips.items():
         if is_skipped:
@@ -270,7 +211,8 @@ def _save_readers(
 def _entries(database: Database, condition: str, *values: object) -> list[BacklogEntry]:
     """The oldest rows that meet a condition. The last of the `values` limits their number."""
     query = f"SELECT {_COLUMNS} FROM messages WHERE {condition} ORDER BY id LIMIT ?"
-    found = database.read(query, *values)
+    # A file that was overwritten or restored is closed, and has nothing for its readers.
+    found = [] if database.closed else database.read(query, *values)
     try:
         rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
     except msgspec.ValidationError as error:

@@ -5,7 +5,9 @@ import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from msgspec import Meta
 
 from commonack.errors import InputError, RunError
 from commonack.files.sqlite.side_files import check_wal, side_file
@@ -14,6 +16,10 @@ from commonack.files.sqlite.side_files import check_wal, side_file
 BUSY_SECONDS_AT_START = 5
 # Using a damaged file can raise any of these.
 _FAILURES = (sqlite3.Error, UnicodeError, MemoryError, OSError)
+# The columns that identify a message are hex text, because SQLite's integers end at 2^63. Rows are
+# checked against these types when they are read, since users may edit the files.
+DeviceColumn = Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{1,16}\Z")]
+BootColumn = Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{1,10}\Z")]
 
 
 class Format(NamedTuple):
@@ -38,6 +44,7 @@ class Database:
 
     def __init__(self, connection: sqlite3.Connection, name: str) -> None:
         self.name = name
+        self.closed = False
         self._connection = connection
 
     def read(self, query: str, *values: object) -> list[Any]:

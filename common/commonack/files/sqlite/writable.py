@@ -3,13 +3,13 @@
 import errno
 import os
 import sqlite3
-import struct
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from commonack.errors import InputError, RunError
+from commonack.files import held_file
 from commonack.files.held_file import HeldFile, identity_of, numbered_name, sync_path
 from commonack.files.sqlite.database import (
     BUSY_SECONDS_AT_START,
@@ -25,6 +25,7 @@ from commonack.files.sqlite.side_files import SideFiles, claim_room, free_reserv
 
 # How long a write waits for another program's lock. It is short, since a round waits for the write.
 _BUSY_SECONDS = 0.05
+_PAGES = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
 # Descriptors whose closing is deferred, each with the path of its database's WAL. Closing any
 # descriptor of a file drops all the process's SQLite locks on it, and the embedding program may
 # have a connection of its own. So these stay open until the WAL is gone.
@@ -52,7 +53,6 @@ class WritableDatabase(Database):
         patience: float = BUSY_SECONDS_AT_START,
     ) -> None:
         self.old_wal: Path | None = None
-        self.closed = False
         self._format = format
         self._shown = shown = shown_as or os.fspath(path)
         self._real_path = file = locate(path, format)
@@ -108,7 +108,7 @@ class WritableDatabase(Database):
                 if sync:
                     # This always writes a page, so the sync also covers all earlier commits.
                     connection.execute(f"PRAGMA user_version = {self._format.version}")
-                page_size, pages, free = self._pages()
+                [(page_size, pages, free)] = self.read(_PAGES)
                 claim_room(self.file.descriptor, page_size * (pages + max(spare_pages - free, 0)))
         self.side_files.hold_reserve()
 
@@ -116,7 +116,6 @@ class WritableDatabase(Database):
         """Copy the WAL into the main file. Returns False if a reader blocked part of the copy."""
         mode = "TRUNCATE" if wait else "PASSIVE"
         with self._failing_to("write"):
-            self._connection.execute("PRAGMA synchronous = FULL")
             [(_, logged, copied)] = self._connection.execute(f"PRAGMA wal_checkpoint({mode})")
         return bool(0 <= logged == copied)
 
@@ -127,7 +126,7 @@ class WritableDatabase(Database):
         with self._failing_to("put back"), ExitStack() as on_failure:
             on_failure.callback(copy.unlink, missing_ok=True)
             self.file.make_successor(copy)
-            page_size, pages, free = self._pages()
+            [(page_size, pages, free)] = self.read(_PAGES)
             disk = os.statvfs(copy)
             # A copy that can't fit would fill the disk for other programs at every attempt.
             if disk.f_bavail * disk.f_frsize < page_size * (pages - free):
@@ -173,12 +172,6 @@ class WritableDatabase(Database):
         self.closed = True
         self._resources.close()
 
-    def _pages(self) -> tuple[int, int, int]:
-        """The size of a page, the number of pages, and how many of them are free."""
-        query = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
-        size, count, free = self._connection.execute(query).fetchone()
-        return size, count, free
-
     def _bring_up_to_date(self) -> None:
         format = self._format
         with self.transaction(sync=True) as connection:
@@ -196,8 +189,10 @@ class WritableDatabase(Database):
             locks.callback(self.side_files.unlock)
             self.file = HeldFile(path, os.open(self._real_path, os.O_RDWR))
             self._descriptors.callback(self.file.close)
-            _lock_inode(self.file.descriptor, held=True)
-            locks.callback(_lock_inode, self.file.descriptor, held=False)
+            # On other systems a lock of the whole file would clash with SQLite's own.
+            if sys.platform == "linux":
+                held_file.lock_file(self.file.descriptor)
+                locks.callback(held_file.unlock_file, self.file.descriptor)
         except BlockingIOError:
             problem = f"{self.name} is in use by another commonack; give each its own"
             raise InputError(problem) from None
@@ -226,24 +221,3 @@ class WritableDatabase(Database):
         for entry in [entry for entry in _unclosed if not entry[0].exists()]:
             _unclosed.remove(entry)
             entry[1].close()
-
-
-def _lock_inode(descriptor: int, *, held: bool) -> None:
-    """Set or clear an "open file description" lock on the first byte. Only Linux has them.
-
-    A whole-file lock could clash with SQLite's own, which start at 1 GiB. An ordinary byte lock
-    would be dropped whenever the process closed any descriptor of the file.
-    """
-    if sys.platform == "linux":
-        import fcntl
-
-        kind = fcntl.F_WRLCK if held else fcntl.F_UNLCK
-        # A struct flock: its type, where its start counts from, its start, its length, and a pid.
-        request = struct.pack("@hhqqi4x", kind, os.SEEK_SET, 0, 1, 0)
-        try:
-            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request)
-        except BlockingIOError:
-            raise
-        except OSError:
-            # Some file systems lack such locks. The -lock file still guards the path.
-            return
