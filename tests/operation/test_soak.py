@@ -486,6 +486,7 @@ def soak_with(command, site, syncs, least_actions):
     print(f"{len(given)} given, {len(acked)} acked, {len(stores)} files")
     print(f"destroyed by the operator, as the station said: {destroyed}")
     print(f"missing otherwise: {missing}")
+    print(f"such as: {[sorted(wanted[place] - found[place])[:10] for place in PLACES]}")
     print(f"faults: {operator.faults}")
     assert all(texts <= given for texts in found.values())
     assert {count for store in stores for count in store.values()} == {1}

@@ -42,7 +42,7 @@ def test_lines_from_a_real_devices_key_reach_the_output(tmp_path, start_station,
     save_key(KEY.for_device(42), tmp_path / "42.key")
     lines = ["hello", "", "hello", '"café" \\ ☃', "no newline"]
     result = commonack(
-        *(*station.device, "--key-file", tmp_path / "42.key", "--stdin", "--max-tx", 255),
+        *(*station.device[:-1], tmp_path / "42.key", "--stdin", "--max-tx", 255),
         input="\n".join(lines),
     )
     answers = [(a["line"], a["outcome"], a["seq"]) for a in json_lines(result.stdout)]

@@ -86,9 +86,11 @@ class Store:
                 ids, new, changed = self._write(lambda: self.file.add(batch.messages))
                 receipt = Receipt(batch, len(batch.messages), changed)
                 page = Page(Place(self.numbering, ids.start - 1), self.end, ids, new)
-        # A question without an answer only makes its device send that message again.
-        with suppress(RunError):
-            receipt = receipt._replace(held=list(filter(self.file.holds, batch.questions)))
+        # A file that has left its path may have rows that were never safe, so it answers nothing. A
+        # question without an answer only makes its device send that message again.
+        if batch.questions and self.file.is_as_left:
+            with suppress(RunError):
+                receipt = receipt._replace(held=list(filter(self.file.holds, batch.questions)))
         return receipt, page
 
     def read(self, reader: str, most: int, start: Place | None = None) -> Page:

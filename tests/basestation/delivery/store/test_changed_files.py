@@ -161,6 +161,23 @@ def test_a_change_during_a_commit_loses_nothing(store, path, monkeypatch, moment
     assert seqs_in(path)[-1] == take(store, "mqtt")[-1] == 1
 
 
+def test_a_row_that_only_a_deleted_file_has_confirms_no_message(store, path, monkeypatch):
+    def fail():
+        raise RunError("no room")
+
+    def delete_and_add(messages, real_add=store.file.add):
+        path.unlink()
+        return real_add(messages)
+
+    monkeypatch.setattr(store.file, "add", delete_and_add)
+    monkeypatch.setattr(store.file.database, "put_back", fail)
+    question = Batch(questions=[(7, 0)])
+    assert (add(store, [0]), list(store.keep(question)[0].held)) == (0, [])
+    monkeypatch.undo()
+    store.maintain()
+    assert store.keep(question)[0].held == [(7, 0)]
+
+
 def test_a_skip_that_cannot_be_saved_is_saved_later_and_repeats_nothing(store, path):
     add(store, range(6))
     take(store, "output")
