@@ -20,7 +20,7 @@ def run() -> Iterator[Finding]:
         turns = [[usage_of(*SIMULATE, **side).cpu_seconds for side in sides] for _ in range(TURNS)]
     today, pure, before = map(statistics.median, zip(*turns, strict=True))
     detail = f"{today:.2f} s against {before:.2f} s"
-    yield Finding(f"CPU time, over {VERSION}'s", today / before, detail, at_most=1.1, goal=0.73)
+    yield Finding(f"CPU time, over {VERSION}'s", today / before, detail, at_most=1.05, goal=0.73)
     yield Finding("  without the kernel", pure / before, f"{pure:.2f} s")
 
     with tempfile.TemporaryDirectory() as folder:

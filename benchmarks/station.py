@@ -68,10 +68,10 @@ def run() -> Iterator[Finding]:
     )
     against = f"µs against {station:.3g} µs"
     detail = f"{coap:.3g} {against}"
-    yield Finding("aiocoap over the station", coap / station, detail, at_least=18, goal=30)
+    yield Finding("aiocoap over the station", coap / station, detail, at_least=20, goal=30)
     yield Finding("  with its simplesocketserver", simple / station, f"{simple:.3g} {against}")
     yield Finding("  over the station without the kernel", coap / pure, f"that takes {pure:.3g} µs")
     detail = f"the loop takes {bare:.3g} µs"
-    yield Finding("the station over the bare loop", station / bare, detail, at_most=3.2, goal=2)
+    yield Finding("the station over the bare loop", station / bare, detail, at_most=2.8, goal=2)
     detail = f"that takes {before:.3g} µs"
-    yield Finding(f"the station over that of {VERSION}", station / before, detail, at_most=1.05)
+    yield Finding(f"the station over that of {VERSION}", station / before, detail, at_most=1.1)

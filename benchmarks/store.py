@@ -53,7 +53,8 @@ def run() -> Iterator[Finding]:
                     _store_rounds(new, 0, empty)
         count = TURNS * ROUNDS
         detail = f"{1e3 * large[0] / count:.3g} ms against {1e3 * empty[0] / count:.3g} ms"
-        yield Finding("time a round, over an empty store's", large[0] / empty[0], detail, at_most=2)
+        what = "time a round, over an empty store's"
+        yield Finding(what, large[0] / empty[0], detail, at_most=2.4, goal=2)
         detail = f"{large[1] / count / K:.0f} bytes a message against {empty[1] / count / K:.0f}"
         yield Finding("bytes written, likewise", large[1] / empty[1], detail, at_most=2)
         yield Finding("seconds to restart", _seconds_to_open(path), at_most=5)

@@ -39,7 +39,7 @@ def run() -> Iterator[Finding]:
             count = round(count * STEP)
     detail = f"{held['today']:,.0f} against {held[VERSION]:,.0f}"
     ratio = held["today"] / max(held[VERSION], FIRST / STEP / ROUND_SECONDS)
-    yield Finding(f"messages a second, over {VERSION}'s", ratio, detail, at_least=2.5, goal=4)
+    yield Finding(f"messages a second, over {VERSION}'s", ratio, detail, at_least=3, goal=4)
 
 
 def _holds(station: LoadedStation, port: int, count: int) -> bool:

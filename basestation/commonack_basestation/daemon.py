@@ -12,6 +12,7 @@ from commonack.files.log import Log
 from commonack.files.worker import Worker
 from commonack.incidents import occurred, total
 from commonack.net.metrics import Metric, incidents_metric
+from commonack.net.receiver import Received
 from commonack.net.tasks import in_background
 from commonack.problems import problems_of
 from commonack.timing import LAST_SEND
@@ -169,7 +170,7 @@ class BaseStation:
                 await self._logging.close()
 
     async def _collect_uplinks(self) -> float:
-        """Read uplinks until the deadline, and store what can be stored ahead of it.
+        """Read uplinks until the deadline, and do ahead of it what work can be done.
 
         Returns the round's end in Unix seconds, which is the time of all its messages.
         """
@@ -177,10 +178,10 @@ class BaseStation:
         if self._losses != keeper.losses:
             self._losses = keeper.losses
             core.forget_messages()
-        store_at = core.deadline - min((1 - LAST_SEND) * core.period, _EARLIEST_SECONDS)
+        quiet_at = core.deadline - min((1 - LAST_SEND) * core.period, _EARLIEST_SECONDS)
         end_time = None
         while True:
-            wake_at = store_at if keeper.has_store and self._now() < store_at else core.deadline
+            wake_at = quiet_at if self._now() < quiet_at else core.deadline
             await self._link.wait(wake_at, self._gathering_seconds())
             # Read the clock before the socket: all that arrived by the deadline then counts.
             # So too with the drops, which are then judged along with any junk that caused them.
@@ -190,7 +191,10 @@ class BaseStation:
             self._read_uplinks()
             if now >= core.deadline:
                 return end_time or time.time()
-            fewest = 1 if now >= store_at else _EARLY_MESSAGES
+            # While most devices are sending, reading comes first. Only a store is worth the time.
+            if now < quiet_at and not keeper.has_store:
+                continue
+            fewest = 1 if now >= quiet_at else _EARLY_MESSAGES
             if core.work_ahead() >= fewest and keeper.takes_early_batch:
                 end_time = end_time or time.time() + core.deadline - self._now()
                 commit = keeper.start(core.take_batch(end_time))
@@ -205,8 +209,14 @@ class BaseStation:
 
     def _read_uplinks(self) -> None:
         now = self._now()
-        self._link.receive(self._core.receive_all)
+        self._link.receive(self._take_uplinks)
         self._core.note_read(now)
+
+    def _take_uplinks(self, batch: list[Received]) -> None:
+        self._core.receive_all(batch)
+        if self._keeper.has_store:
+            # The link reads the socket again after each batch, so no small buffer overflows.
+            self._core.work_ahead()
 
     async def _close_round(self, end_time: float, encoder: Worker) -> ClosedRound:
         core, socket = self._core, self._link.socket
