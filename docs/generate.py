@@ -6,9 +6,9 @@ from pathlib import Path
 
 import click
 
+from commonack.options.definitions import GROUPS, OPTIONS
+from commonack.options.option import flag_name
 from commonack_cli.main import commonack
-from commonack_lab.options.definitions import GROUPS, OPTIONS
-from commonack_lab.options.option import flag_name
 
 PAGE = Path(__file__).with_name("options.md")
 _PLACE = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -43,12 +43,12 @@ from commonack_device import DeviceConfig
 from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.traffic.sources import Poisson
-from commonack_lab.prediction.links import Links
-from commonack_lab.prediction.network import Network
+from commonack_lab.analysis.prediction.links import Links
+from commonack_lab.analysis.prediction.network import Network
+from commonack_lab.experiments.experiment import Experiment
+from commonack_lab.experiments.simulator import simulate
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.summary import summarize
-from commonack_lab.running.experiment import Experiment
-from commonack_lab.running.simulator import simulate
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"

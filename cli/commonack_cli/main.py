@@ -8,6 +8,7 @@ import click
 
 from commonack import kernel
 from commonack.errors import CommonackError, InputError
+from commonack.options.definitions import OPTIONS
 from commonack_cli.commands import (
     basestation,
     bridge,
@@ -26,7 +27,6 @@ from commonack_cli.commands import (
 from commonack_cli.options.help import CommandGroups
 from commonack_cli.options.origins import given_in, warn_of_misspelt_variables
 from commonack_cli.printing.notices import logger, show_notices
-from commonack_lab.options.definitions import OPTIONS
 
 _KERNEL = "kernel: " + (
     "compiled" if kernel.in_use else f"Python, since {kernel.absence}".replace("%", "%%")

@@ -11,9 +11,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, Unpack, overload
 
-from commonack_lab.comparison import Comparison
-from commonack_lab.notebook import ByScheme, Plan, Rows, Summary, T, shown
-from commonack_lab.options.definitions import (
+from commonack.options.definitions import (
     OPTIONS,
     PLAN_DEFAULTS,
     RUN_DEFAULTS,
@@ -23,10 +21,12 @@ from commonack_lab.options.definitions import (
     SweepOptions,
     names_of,
 )
-from commonack_lab.options.given import Given
-from commonack_lab.options.option import is_list, split_varied
-from commonack_lab.plans import make_plans
-from commonack_lab.sweeping.sweep import Sweep
+from commonack.options.given import Given
+from commonack.options.option import is_list, split_varied
+from commonack_lab.analysis.planning.plans import make_plans
+from commonack_lab.experiments.comparison import Comparison
+from commonack_lab.experiments.sweeping.sweep import Sweep
+from commonack_lab.notebook import ByScheme, Plan, Rows, Summary, T, shown
 
 _File = str | os.PathLike[str] | None
 _Several = list[str] | tuple[str, ...]

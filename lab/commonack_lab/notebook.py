@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 import msgspec
 
 from commonack.files.textfile import printable
-from commonack_lab import plan_rows
-from commonack_lab.planning import plan
+from commonack_lab.analysis.planning import plan, plan_rows
+from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 from commonack_lab.results import summary, summary_rows
-from commonack_lab.sweeping.rows import Row, overview, warnings_of
 
 # A longer sweep is shown by its first rows only.
 _MOST_ROWS = 200

@@ -7,10 +7,10 @@ import pytest
 from commonack import incidents
 from commonack.errors import Drop
 from commonack.files.channel_option import MODELS
+from commonack.options.definitions import OPTIONS
+from commonack.options.option import flag_name
 from commonack_lab import theory
-from commonack_lab.options.definitions import OPTIONS
-from commonack_lab.options.option import flag_name
-from commonack_lab.planning.plan import Plan
+from commonack_lab.analysis.planning.plan import Plan
 from commonack_lab.results.summary import Summary
 from docs import generate
 from tests.docs.pages import PAGES

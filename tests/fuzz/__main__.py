@@ -23,7 +23,13 @@ WORDS = [
 
 
 def fuzz(name, seconds):
-    packages = ["commonack", "commonack_basestation", "commonack_device", "commonack_cli"]
+    packages = [
+        "commonack",
+        "commonack_basestation",
+        "commonack_device",
+        "commonack_relay",
+        "commonack_cli",
+    ]
     # The kernel reports its own coverage, and tracing the Python beside it would only slow it.
     traced = ["tests"] if name == "kernel" else [*packages, "commonack_lab", "tomllib", "dpkt"]
     with atheris.instrument_imports(include=traced):

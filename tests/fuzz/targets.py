@@ -18,6 +18,8 @@ from commonack.files.keyfile import format_key
 from commonack.kernel import in_use
 from commonack.keys import DeviceCipher, Mac
 from commonack.net.line_stream import LineSplitter
+from commonack.options.definitions import OPTIONS
+from commonack.options.scenario import Scenario
 from commonack.schemes import SCHEMES
 from commonack.wire.frame import read_header
 from commonack.wire.subscription import read_request, seal_request
@@ -27,18 +29,16 @@ from commonack_basestation.delivery.store import store_file
 from commonack_basestation.delivery.store.store_file import read_store
 from commonack_basestation.deny_list import read_denied
 from commonack_device import state
-from commonack_device.bridge.gateway.core import GatewayCore
-from commonack_device.bridge.gateway.settings import GatewaySettings
-from commonack_device.bridge.node_lines import may_hide_an_uplink, uplink_in
 from commonack_device.traffic.sources import Periodic, Poisson
 from commonack_device.traffic.traffic_file import read_traffic
-from commonack_lab.inspection.inspector import Inspector
-from commonack_lab.inspection.sources import inspect_source
-from commonack_lab.options.definitions import OPTIONS
-from commonack_lab.options.scenario import Scenario
+from commonack_lab.conformance.inspection.inspector import Inspector
+from commonack_lab.conformance.inspection.sources import inspect_source
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import summarize
+from commonack_relay.gateway.core import GatewayCore
+from commonack_relay.gateway.settings import GatewaySettings
+from commonack_relay.serial.node_lines import may_hide_an_uplink, uplink_in
 from tests import support
 from tests.device.traffic import exports
 from tests.fuzz import kernel

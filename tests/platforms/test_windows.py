@@ -1,6 +1,6 @@
 """The commands on a Python that lacks what Windows lacks. No Windows machine is involved.
 
-`figures` takes long, so tests/lab/figures runs it once, in this way, for all its checks.
+`figures` takes long, so tests/lab/analysis/figures runs it once, in this way, for all its checks.
 """
 
 import os

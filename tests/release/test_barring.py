@@ -7,7 +7,7 @@ import pytest
 from commonack import save_key
 from commonack.files.log import MessageSettled
 from commonack_lab.results.log_files import read_log
-from tests.lab.running.test_bursts import Run, burst
+from tests.lab.experiments.test_bursts import Run, burst
 from tests.operation.rig import Sensor, numbered, text_of, whole_lines
 from tests.release.releases import only
 from tests.support import KEY, rounds_to_drain, wait_until

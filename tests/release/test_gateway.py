@@ -3,9 +3,9 @@
 import time
 from contextlib import closing
 
-from tests.device.bridge.gateway.forwarder import Forwarder
-from tests.device.bridge.gateway.test_daemon import A, Air, address_of
 from tests.operation.rig import PATIENT, numbered, texts_in
+from tests.relay.gateway.forwarder import Forwarder
+from tests.relay.gateway.test_daemon import A, Air, address_of
 from tests.release.releases import only, since
 
 

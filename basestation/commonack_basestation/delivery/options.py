@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from commonack.errors import InputError
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.mqtt.broker import Broker
+    from commonack.net.mqtt.broker import Broker
 
 DEFAULT_NETWORK = "default"
 FilePath = str | os.PathLike[str]
@@ -48,7 +48,7 @@ class DeliveryOptions:
         if self.mqtt is None:
             return None
         # Imported here because it loads the system's OpenSSL, which agents do without.
-        from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
+        from commonack.net.mqtt.broker import TlsFiles, parse_broker
 
         if not find_spec("paho"):
             raise InputError("needs the mqtt extra; pip install paho-mqtt", option="mqtt")

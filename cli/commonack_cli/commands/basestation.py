@@ -13,6 +13,8 @@ from commonack.files.worker import Worker
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.status import page_url
 from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
+from commonack.options import settings
+from commonack.options.presets import AUTO
 from commonack.schemes import SCHEMES
 from commonack_basestation.config import StationConfig
 from commonack_cli.options.command import Command, options
@@ -25,8 +27,6 @@ from commonack_cli.printing.notices import (
     show_status,
     with_incidents,
 )
-from commonack_lab.options import settings
-from commonack_lab.options.presets import AUTO
 
 if TYPE_CHECKING:
     from commonack_basestation.daemon import BaseStation

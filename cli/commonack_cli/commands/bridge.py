@@ -7,10 +7,10 @@ import click
 from commonack.errors import InputError
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, require_unix, stop_on_signals, until
+from commonack.options.settings import Values
 from commonack_cli.options.command import Command, options
 from commonack_cli.printing.notices import logger, run_in_service, show_status, with_incidents
 from commonack_device.link.options import NetworkOptions
-from commonack_lab.options.settings import Values
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
 _COMMON = "station baud mtu key_file"
@@ -46,8 +46,8 @@ def bridge(nodes: tuple[str, ...], **values: Any) -> None:
 
 
 async def _run(names: tuple[str, ...], values: Values) -> None:
-    from commonack_device.bridge.node import Node
-    from commonack_device.bridge.relay import open_relay
+    from commonack_relay.serial.node import Node
+    from commonack_relay.serial.relay import open_relay
 
     nodes = [Node(name, values["baud"]) for name in names]
     key = load_key(values["key_file"]) if values["key_file"] else None

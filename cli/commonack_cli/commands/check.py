@@ -11,15 +11,15 @@ from commonack.errors import InputError, RunError
 from commonack.files.keyfile import load_key
 from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.net.tasks import on_hangup, require_unix, run_daemon, stop_on_signals, until
+from commonack.options import settings
 from commonack_basestation.link.options import LinkOptions
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger
 from commonack_device.config import DeviceConfig
-from commonack_lab.options import settings
 
 if TYPE_CHECKING:
-    from commonack_lab.checking.verdicts import Verdict
+    from commonack_lab.conformance.checking.verdicts import Verdict
 
 _NETWORK = ("listen", "delivery", "group", "interface", "ttl")
 _EXPECTED = ("max_tx", "repair", "confirm", "max_fp", "tag_bytes")
@@ -84,9 +84,9 @@ async def _run(
     command: tuple[str, ...], values: settings.Values, verdicts: list["Verdict"]
 ) -> None:
     """Fill `verdicts`. Raises RunError after that, if a signal has stopped the check."""
-    from commonack_lab.checking.live import open_link
-    from commonack_lab.checking.script import Check
-    from commonack_lab.checking.setup import CheckSettings
+    from commonack_lab.conformance.checking.live import open_link
+    from commonack_lab.conformance.checking.script import Check
+    from commonack_lab.conformance.checking.setup import CheckSettings
 
     setup = CheckSettings(
         key=load_key(values["key_file"]),

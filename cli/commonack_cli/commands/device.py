@@ -19,6 +19,8 @@ from commonack.net.tasks import (
     stop_on_signals,
     until,
 )
+from commonack.options import settings
+from commonack.options.given import Origin
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import (
@@ -34,8 +36,6 @@ from commonack_device.link.options import NetworkOptions
 from commonack_device.start import open_agent, state_at
 from commonack_device.stdin_relay import StdinRelay
 from commonack_device.traffic.sources import Replay, Traffic
-from commonack_lab.options import settings
-from commonack_lab.options.given import Origin
 
 _NETWORK = [field.name for field in dataclasses.fields(NetworkOptions)]
 _COMMON = "key_file station stdin devices arrivals max_tx repair state"

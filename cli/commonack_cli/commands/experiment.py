@@ -7,14 +7,14 @@ import click
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.net.tasks import collect_garbage_rarely
+from commonack.options.definitions import RUN_DEFAULTS, RunOptions, SimulateOptions, names_of
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger, require_published
 from commonack_cli.signals import exit_if_stopped, note_signals
-from commonack_lab.options.definitions import RUN_DEFAULTS, RunOptions, SimulateOptions, names_of
 
 if TYPE_CHECKING:
-    from commonack_lab.comparison import Comparison
+    from commonack_lab.experiments.comparison import Comparison
 
 _COMMON = "scheme ack_bits max_tx devices arrivals rounds uplink downlink repair report"
 _RUN_EXAMPLES = """
@@ -76,7 +76,7 @@ def _compare(context: click.Context, *, live: bool) -> "Comparison":
     """
     from commonack_cli.printing.progress import show_progress
     from commonack_cli.printing.summaries import require_delivery, show_results
-    from commonack_lab.comparison import Comparison
+    from commonack_lab.experiments.comparison import Comparison
 
     given = given_in(context)
     streams = [name for name in ("output", "log") if given[name] == STDOUT]

@@ -30,8 +30,8 @@ def figures(out: str, messages: int, seed: int) -> None:
     The markers of Figure 6 come from the simulator, and take about a minute.
     """
     from commonack_cli.printing.progress import show_progress
-    from commonack_lab.chart import Chart, Point
-    from commonack_lab.figures import coding, erasure, fading, markers
+    from commonack_lab.analysis.figures import coding, erasure, fading, markers
+    from commonack_lab.results.chart import Chart, Point
 
     def simulate(wanted: Sequence[markers.Marker]) -> dict[markers.Marker, Point]:
         reachable = [marker for marker in wanted if markers.worth_simulating(marker, messages)]

@@ -6,6 +6,7 @@ import click
 
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
+from commonack.options.settings import Values
 from commonack_cli.options.command import Command, options
 from commonack_cli.printing.notices import (
     logger,
@@ -15,7 +16,6 @@ from commonack_cli.printing.notices import (
     with_incidents,
 )
 from commonack_device.link.options import NetworkOptions
-from commonack_lab.options.settings import Values
 
 # The port that packet forwarders use by convention.
 _DEFAULT_LISTEN = "127.0.0.1:1700"
@@ -49,8 +49,8 @@ def gateway(**values: Any) -> None:
 
 
 async def _run(values: Values) -> None:
-    from commonack_device.bridge.gateway.daemon import open_gateway
-    from commonack_device.bridge.gateway.settings import GatewaySettings
+    from commonack_relay.gateway.daemon import open_gateway
+    from commonack_relay.gateway.settings import GatewaySettings
 
     settings = GatewaySettings.of(*(values[n] for n in ("region", "sf", "tx_power", "gateways")))
     network = NetworkOptions(**{name: values[name] for name in _NETWORK})

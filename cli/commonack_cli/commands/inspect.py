@@ -39,8 +39,8 @@ def inspect(sources: tuple[str, ...], **values: Any) -> None:
     datagram is bad.
     """
     from commonack_cli.printing.inspections import show_inspections
-    from commonack_lab.inspection.inspector import Inspector
-    from commonack_lab.inspection.sources import inspect_source
+    from commonack_lab.conformance.inspection.inspector import Inspector
+    from commonack_lab.conformance.inspection.sources import inspect_source
 
     if values["round"] is not None:
         check_integer("round", values["round"], 0, ROUNDS - 1)

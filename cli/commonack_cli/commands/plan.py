@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
+from commonack.options import settings
+from commonack.options.definitions import PLAN_DEFAULTS, PlanOptions, names_of
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
-from commonack_lab.options import settings
-from commonack_lab.options.definitions import PLAN_DEFAULTS, PlanOptions, names_of
 
 # Options that don't affect a plan. They are accepted only to be repeated in the printed command.
 _PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
@@ -43,7 +43,7 @@ def plan(context: click.Context, /, **values: Any) -> None:
     """
     from commonack_cli.printing.plans import show_plans
     from commonack_cli.printing.progress import show_progress
-    from commonack_lab.plans import make_plans
+    from commonack_lab.analysis.planning.plans import make_plans
 
     plans = make_plans(given_in(context), show_progress)
     show_plans(plans, values["target_failure"], as_json=values["json"])

@@ -2,9 +2,9 @@
 
 import click
 
+from commonack.options import settings
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
-from commonack_lab.options import settings
 
 _EXAMPLES = """
 # Summarize a station's and a device's logs, also as a page

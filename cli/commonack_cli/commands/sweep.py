@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from commonack.errors import RunError
+from commonack.options.definitions import SweepOptions, names_of
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.signals import exit_if_stopped, note_signals
-from commonack_lab.options.definitions import SweepOptions, names_of
 
 _COMMON = "vary out scheme until_failures workers dask"
 _EXAMPLES = """
@@ -36,7 +36,7 @@ def sweep(context: click.Context, /, **values: Any) -> None:
     """
     from commonack_cli.printing.progress import show_progress
     from commonack_cli.printing.sweeps import show_rows
-    from commonack_lab.sweeping.sweep import Sweep
+    from commonack_lab.experiments.sweeping.sweep import Sweep
 
     work = Sweep(given_in(context))
     with note_signals() as received:

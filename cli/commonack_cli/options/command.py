@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 
 import click
 
+from commonack.options.definitions import OPTIONS
+from commonack.options.given import PREFIX
+from commonack.options.option import Option, flag_name
+from commonack.options.scenario import Scenario
 from commonack_cli.options.help import GroupedHelp
 from commonack_cli.options.origins import given_in
-from commonack_lab.options.definitions import OPTIONS
-from commonack_lab.options.given import PREFIX
-from commonack_lab.options.option import Option, flag_name
-from commonack_lab.options.scenario import Scenario
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from commonack_lab.options.definitions import GROUPS, OPTIONS
+from commonack.options.definitions import GROUPS, OPTIONS
 
 _COMMON, _GENERAL = "Common options", "General"
 # The widest column of option names. A longer name gets its own line, above its description.

@@ -6,8 +6,8 @@ import os
 
 import click
 
-from commonack_lab.options.definitions import OPTIONS
-from commonack_lab.options.given import PREFIX, Given, Origin
+from commonack.options.definitions import OPTIONS
+from commonack.options.given import PREFIX, Given, Origin
 
 _ORIGINS = {
     "COMMANDLINE": Origin.FLAG,

@@ -6,8 +6,8 @@ import click
 import msgspec
 
 from commonack.files.textfile import printable
-from commonack_lab.inspection.inspector import Inspection
-from commonack_lab.inspection.rules import Finding
+from commonack_lab.conformance.inspection.inspector import Inspection
+from commonack_lab.conformance.inspection.rules import Finding
 
 # The most characters of a value that are printed.
 _WIDEST = 64

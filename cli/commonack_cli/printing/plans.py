@@ -8,8 +8,8 @@ from commonack.errors import RunError
 from commonack.files.textfile import printable
 from commonack_cli.printing.notices import logger
 from commonack_cli.printing.tables import show_by_scheme
-from commonack_lab.plan_rows import sections_for
-from commonack_lab.planning.plan import Plan
+from commonack_lab.analysis.planning.plan import Plan
+from commonack_lab.analysis.planning.plan_rows import sections_for
 
 # Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
 _TIE_FACTOR = 1.01

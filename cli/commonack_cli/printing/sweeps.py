@@ -10,7 +10,7 @@ from rich.text import Text
 from commonack.files.textfile import printable
 from commonack_cli.printing.notices import logger
 from commonack_cli.printing.tables import new_table, print_table
-from commonack_lab.sweeping.rows import Row, overview, warnings_of
+from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 
 
 def show_rows(names: Sequence[str], rows: Sequence[Row], *, as_json: bool) -> None:

@@ -11,7 +11,7 @@ from rich.text import Text
 from commonack.files.appender import STDOUT
 from commonack.files.jsonlines import JsonLines
 from commonack_cli.printing.notices import logger
-from commonack_lab.planning.plan import Plan
+from commonack_lab.analysis.planning.plan import Plan
 from commonack_lab.results.summary import Summary
 
 T = TypeVar("T", Summary, Plan)

@@ -10,7 +10,7 @@ import msgspec
 
 from commonack.errors import without_secrets
 from commonack.files.textfile import printable
-from commonack_lab.checking.verdicts import Verdict
+from commonack_lab.conformance.checking.verdicts import Verdict
 
 _COLOURS = {"pass": "green", "fail": "red", "skipped": "yellow"}
 _WIDTH = 100

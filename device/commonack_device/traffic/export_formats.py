@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from commonack.files.tables.json_events import as_text, value_at
+from commonack_device.traffic.json_events import as_text, value_at
 
 Event = dict[str, Any]
 UPLINK = "uplink"

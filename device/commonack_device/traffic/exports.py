@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from commonack.errors import InputError
-from commonack.files.tables import json_events
 from commonack.files.tables.columns import (
     Chosen,
     MissingColumnsError,
@@ -13,9 +12,10 @@ from commonack.files.tables.columns import (
     find_columns,
     note_aliases,
 )
-from commonack.files.tables.json_events import WRAPPERS, paths_in, value_at
 from commonack.files.tables.table import Cell, Table
+from commonack_device.traffic import json_events
 from commonack_device.traffic.export_formats import FORMATS, UPLINK, Event, Format
+from commonack_device.traffic.json_events import WRAPPERS, paths_in, value_at
 
 _MAX_WRAPPING = 4
 # The first events, which show the file's format.

@@ -11,13 +11,13 @@ from commonack.files.log import TrafficRead
 from commonack.files.tables.columns import MissingColumnsError, Need, parse_chosen
 from commonack.files.tables.csv_table import find_header, read_csv
 from commonack.files.tables.device_column import DEVICE, read_devices
-from commonack.files.tables.json_events import looks_like_json
 from commonack.files.tables.table import MAX_BYTES, Table, is_number
-from commonack.files.tables.time_column import DATE, TIME, read_times
 from commonack.files.textfile import read_text
 from commonack.wire.uplink import MAX_PAYLOAD, check_payload
 from commonack_device.traffic.exports import read_events
+from commonack_device.traffic.json_events import looks_like_json
 from commonack_device.traffic.sources import MAX_DEVICES, Arrival
+from commonack_device.traffic.time_column import DATE, TIME, read_times
 
 _SIZES = "payload_bytes payload_length payload_len size size_bytes length"
 _PAYLOAD = Need(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from commonack import incidents
 from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import id_bits
-from commonack_lab.prediction import overload
+from commonack_lab.analysis.prediction import overload
 from commonack_lab.results.trials import Trial
 
 # Under backoff, an overload of this many rounds is worth a warning even if no message fails.

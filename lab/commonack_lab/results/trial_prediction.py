@@ -16,9 +16,13 @@ from commonack.wire.frame import check_round_ms
 from commonack.wire.uplink import uplink_overhead
 from commonack_device.config import DeviceConfig
 from commonack_device.core.outcome import Reason
-from commonack_lab.prediction.cell import CellLoad, CellModel
-from commonack_lab.prediction.links import Links, NoPredictionError, warn_of_unlisted_devices
-from commonack_lab.prediction.loads import (
+from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
+from commonack_lab.analysis.prediction.links import (
+    Links,
+    NoPredictionError,
+    warn_of_unlisted_devices,
+)
+from commonack_lab.analysis.prediction.loads import (
     Load,
     allow_for_waiting,
     check_queued_share,
@@ -26,9 +30,9 @@ from commonack_lab.prediction.loads import (
     predict_schedule,
     warn_of_collapse,
 )
-from commonack_lab.prediction.network import Network
-from commonack_lab.prediction.repair import MOST_FP_UNDER_REPAIR
-from commonack_lab.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import Network
+from commonack_lab.analysis.prediction.repair import MOST_FP_UNDER_REPAIR
+from commonack_lab.analysis.prediction.tally import Tally
 from commonack_lab.results.trials import Trial
 
 # The most empty uplinks per ordinary uplink that a prediction ignores, where the load sets the

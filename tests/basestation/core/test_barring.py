@@ -1,4 +1,4 @@
-"""When a station bars, and what it announces. tests/lab/running/test_bursts.py has whole bursts."""
+"""When a station bars, and what it announces. Whole bursts are in the lab's test_bursts.py."""
 
 import random
 from itertools import count

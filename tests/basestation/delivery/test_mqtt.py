@@ -7,12 +7,12 @@ import subprocess
 import pytest
 
 from commonack import InputError
+from commonack.net.mqtt.broker import TlsFiles, parse_broker
 from commonack_basestation import StationConfig, serve
 from commonack_basestation.delivery import backlog
 from commonack_basestation.delivery.backlog import MemoryBacklog
 from commonack_basestation.delivery.collector import Collector
 from commonack_basestation.delivery.keeper import DirectKeeper
-from commonack_basestation.delivery.mqtt.broker import TlsFiles, parse_broker
 from commonack_device import DeviceConfig, connect
 from tests.operation.rig import needs_broker
 from tests.support import (

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 from commonack import save_key
-from commonack_lab.inspection.rules import Rule
+from commonack_lab.conformance.inspection.rules import Rule
 from tests.c.mistakes import USUAL, build_with
 from tests.support import COMMAND, KEY, TIMEOUT, commonack, free_port, json_lines, wait_until
 
@@ -55,7 +55,7 @@ def test_an_agent_with_the_root_key_passes_by_unicast_although_it_restarts_as_an
 
 
 def pytest_generate_tests(metafunc):
-    """tests/lab/checking has every mistake in virtual time, so only a soak has them all here."""
+    """The lab's tests have every mistake in virtual time, so only a soak has them all here."""
     if "name" in metafunc.fixturenames:
         metafunc.parametrize("name", USUAL if metafunc.config.option.soak else list(USUAL)[:1])
 

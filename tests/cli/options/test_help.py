@@ -7,8 +7,8 @@ import click
 import pytest
 from click.testing import CliRunner
 
+from commonack.options.definitions import GROUPS
 from commonack_cli.main import commonack
-from commonack_lab.options.definitions import GROUPS
 
 
 def with_subcommands(command, words=()):

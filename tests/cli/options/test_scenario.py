@@ -3,8 +3,8 @@
 import pytest
 
 from commonack import InputError
-from commonack_lab.options.definitions import OPTIONS
-from commonack_lab.options.scenario import Scenario
+from commonack.options.definitions import OPTIONS
+from commonack.options.scenario import Scenario
 
 CLEAN = 'ack_bits = 512\nuplink = "erasure:0.1"\narrivals = 2.5\n'
 

@@ -9,10 +9,10 @@ import pytest
 
 from commonack.net import addresses, receiver
 from commonack_device import DeviceConfig, connect
-from commonack_device.bridge.gateway.daemon import open_gateway
-from commonack_device.bridge.gateway.settings import GatewaySettings
-from commonack_device.bridge.relay import open_relay
 from commonack_device.link.options import NetworkOptions
+from commonack_relay.gateway.daemon import open_gateway
+from commonack_relay.gateway.settings import GatewaySettings
+from commonack_relay.serial.relay import open_relay
 from tests.support import KEY, TIMEOUT, eventually, figure, frame
 
 ROUND_MS = 100

@@ -4,8 +4,9 @@ import math
 
 import pytest
 
-from commonack_lab import paper, theory
-from commonack_lab.prediction.loads import Load, predict_run, predict_steady
+from commonack.options import paper
+from commonack_lab import theory
+from commonack_lab.analysis.prediction.loads import Load, predict_run, predict_steady
 from commonack_lab.theory.bounds import log2_binomial
 from tests.support import network
 

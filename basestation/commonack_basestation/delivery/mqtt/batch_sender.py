@@ -10,11 +10,11 @@ import msgspec
 
 from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
+from commonack.net.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
 from commonack.problems import LimitedWarnings
 from commonack_basestation.core.message import Message
 from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.collector import as_lines
-from commonack_basestation.delivery.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet
 
 # A message is blamed once _HANG_UPS connections have closed while it alone was in flight. It is
 # then withheld for up to _BLAME_SECONDS, since each attempt costs the other messages a connection.

@@ -20,12 +20,12 @@ from functools import partial
 
 from commonack.errors import RunError
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
+from commonack.net.mqtt.broker import Broker
+from commonack.net.mqtt.connection import Connection, connect
 from commonack.net.tasks import Alarm, in_background
 from commonack.problems import JobHealth, problems_of
 from commonack_basestation.delivery.backlog import Backlog, BacklogEntry, RenumberedError
 from commonack_basestation.delivery.mqtt.batch_sender import Answer, BatchSender
-from commonack_basestation.delivery.mqtt.broker import Broker
-from commonack_basestation.delivery.mqtt.connection import Connection, connect
 
 _POLL_SECONDS = 0.05
 # The backoff between failed connections. It resets after a connection that published a message or

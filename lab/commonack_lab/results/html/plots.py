@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from commonack.files.textfile import printable
-from commonack_lab.plotting import (
+from commonack_lab.results.details import Details
+from commonack_lab.results.plotting import (
     BLUE,
     GREEN,
     GREY,
@@ -18,7 +19,6 @@ from commonack_lab.plotting import (
     as_data_url,
     new_figure,
 )
-from commonack_lab.results.details import Details
 from commonack_lab.results.series import Series
 from commonack_lab.results.summary import NO_INTERVAL, Summary
 

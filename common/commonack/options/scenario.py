@@ -1,0 +1,159 @@
+"""Scenario files: options in TOML (docs/options.md, "Scenario files")."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from commonack.errors import InputError
+from commonack.files.appender import STDOUT
+from commonack.files.channel_option import with_file
+from commonack.files.textfile import read_text
+from commonack.options.option import name_of, split_varied
+
+VERSION = 1
+# The options whose values are paths, which are resolved relative to the scenario file.
+_FILES = (
+    *("traffic", "key_file", "output", "log", "report", "out", "store", "state", "pcap"),
+    *("junit", "deny", "mqtt_ca", "mqtt_cert", "mqtt_key"),
+)
+_CHANNELS = ("uplink", "downlink")
+# Captures the key or table name at the start of a TOML line.
+_KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
+# The most parts in one dotted name, and in all of a file's names. tomllib needs a kilobyte for each
+# part, and its time and memory grow with the square of a name's length.
+_MAX_NAME_PARTS, _MAX_PARTS = 8, 10_000
+# Matches the marks that divide or end a name, and also strings and comments, to step over them.
+_TOKEN = re.compile(
+    r"""
+      "{3} (?: [^"\\] | \\. | "(?!"") )*+ "{0,5}
+    | '{3} (?: [^'] | '(?!'') )*+ '{0,5}
+    | " (?: [^"\\\n] | \\. )*+ "?
+    | ' [^'\n]* '?
+    | \# [^\n]*
+    | [.=,\]\n]
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+# Advice for common TOML mistakes. The first pattern that matches the bad line is used.
+_MISTAKES = {
+    r"[^#]*\xa0": "replace the no-break space with a plain one",
+    r"[^=]*$": "write name = value, and start a title or a note with #",
+    r".*=\s*[+-]?\d+,\d": "write decimals with a point, like 0.5",
+    r".*=\s*(?i:true|false)\s*(#|$)": "write true or false in lower case",
+    r".*=[^#]*;\s*$": "leave out the semicolon",
+    r""".*=\s*"[^"]*\\""": "write a path with / in place of \\",
+    r""".*=\s*([^\s"'\[\d+-]|\d[\d.]*:)""": 'put text in straight quotes, like "ribbon"',
+}
+
+
+class Scenario:
+    """A parsed scenario file, which may set any of the options in `names`. Raises InputError.
+
+    Attributes:
+        values: each option's value as it would be typed on the command line. Relative paths are
+            resolved against the scenario's folder.
+        varied: what a sweep varies, as (name, values). They are those of `vary`, and the arrays.
+    """
+
+    def __init__(self, path: str, names: Collection[str]) -> None:
+        self.path = path
+        self.values: dict[str, str] = {}
+        self.varied: list[tuple[str, object]] = []
+        self._arrays: set[str] = set()
+        self._lines = re.split(r"\r\n?|\n", read_text(path))
+        # Check `version` first, or a later version's new options would be reported as misspelt.
+        content = sorted(self._parse().items(), key=lambda item: name_of(item[0]) != "version")
+        for key, value in content:
+            try:
+                self._add(key, value, names)
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{self.place_of(name_of(key))}: {error}") from None
+
+    def values_for(self, names: Collection[str]) -> dict[str, str]:
+        """The values of these options. If `vary` is among them, arrays are left to `varied`."""
+        left_out = self._arrays if "vary" in names else ()
+        return {n: text for n, text in self.values.items() if n in names and n not in left_out}
+
+    def resolve(self, name: str, text: str) -> str:
+        """An option's value, with any path in it made relative to the scenario."""
+        if name in _FILES and text != STDOUT:
+            return self._locate(text)
+        return with_file(text, self._locate) if name in _CHANNELS else text
+
+    def place_of(self, name: str) -> str:
+        """The file, and the last line that sets this option."""
+        for number, line in reversed(list(enumerate(self._lines, 1))):
+            if (key := _KEY.match(line)) and name_of(key[1]) == name:
+                return f"{self.path}, line {number}"
+        return self.path
+
+    def _parse(self) -> dict[str, Any]:
+        text = "\n".join(self._lines) + "\n"
+        self._check_names(text)
+        try:
+            return tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
+            if not found:
+                raise InputError(f"{self.path} is not valid TOML: {error}") from None
+            # Redact URLs before quoting the line, since a broker's URL may hold a password.
+            line = re.sub(r"://.*", "://...", self._lines[int(found[2]) - 1]).strip()[:80]
+            advice = (advice for pattern, advice in _MISTAKES.items() if re.match(pattern, line))
+            raise InputError(
+                f"{self.path}, line {found[2]}: {line!r} is not valid TOML: "
+                + next(advice, found[1])
+            ) from None
+
+    def _check_names(self, text: str) -> None:
+        """Refuse names that would be too costly to parse, in keys, headers and inline tables."""
+        parts, total = 1, 0
+        for token in _TOKEN.finditer(text):
+            if token[0] == ".":
+                parts += 1
+            elif token[0] in ("=", "]"):
+                parts, total = 1, total + parts
+            elif token[0] in (",", "\n"):
+                parts = 1
+            if parts > _MAX_NAME_PARTS:
+                line = text.count("\n", 0, token.start()) + 1
+                raise InputError(
+                    f"{self.path}, line {line}: a dotted name has over {_MAX_NAME_PARTS} parts; "
+                    "if it is text, put it in straight quotes"
+                )
+            if total > _MAX_PARTS:
+                raise InputError(f"{self.path} is over the limit of {_MAX_PARTS:,} names")
+
+    def _add(self, key: str, value: object, names: Collection[str]) -> None:
+        name = name_of(key)
+        if name == "version":
+            if value not in (VERSION, str(VERSION)):
+                raise InputError(
+                    f"it has version {value!r}; this commonack reads version {VERSION}"
+                )
+            return
+        if name == "vary":
+            self.varied += split_varied(value)
+            return
+        if isinstance(value, dict):
+            raise InputError(f"[{key}] is a table; put every option at the top level")
+        if name not in names:
+            close = difflib.get_close_matches(name, [*names, "version"], 1)
+            hint = f"did you mean {close[0]}?" if close else "`--help` lists the options"
+            raise InputError(f"there is no option {key!r}; {hint}")
+        if name in self.values:
+            raise InputError(f"{name} is set twice")
+        text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+        if "\0" in text:
+            raise InputError(f"{name} holds a NUL character")
+        self.values[name] = self.resolve(name, text)
+        if isinstance(value, list) and name != "columns":
+            self._arrays.add(name)
+            self.varied.append((name, value))
+
+    def _locate(self, file: str) -> str:
+        # Unlike Path.expanduser, os.path's leaves an unknown user's ~ alone, as a shell does.
+        return str(Path(self.path).parent / os.path.expanduser(file))  # noqa: PTH111

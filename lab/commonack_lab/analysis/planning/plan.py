@@ -1,0 +1,56 @@
+"""A plan for one scheme."""
+
+from typing import Any, Self
+
+import msgspec
+
+from commonack.sizing import Sizing
+from commonack_lab.analysis.prediction.tally import Tally
+
+
+class Plan(msgspec.Struct, kw_only=True):
+    """The chosen B and L, and their predicted figures: `plan --json` in docs/planning.md."""
+
+    scheme: str
+    ack_bits: int
+    max_tx: int
+    round_ms: int
+    sf: int | None = None
+    predicted_failure_rate: float
+    false_ack_rate: float
+    frame_bytes: int
+    segments: int
+    mean_frame_bytes: float
+    mean_k: float
+    false_positive_rate: float
+    false_negative_rate: float
+    downlink_loss: float
+    downlink_duty_cycle: float | None = None
+    uplinks_per_message: float
+    meets_target: bool | None
+    reason: str | None
+    warnings: list[str]
+    command: str = ""
+
+    @classmethod
+    def of(cls, sizing: Sizing, tally: Tally, empty_hits: float = 0, **chosen: Any) -> Self:
+        """The plan whose figures are those of a prediction. `chosen` has the other fields.
+
+        `empty_hits` counts the empty uplinks for each message. The tally took them as messages.
+        """
+        mean_bits = tally.per_uplink(tally.bits_sum) or sizing.split.bits
+        return cls(
+            scheme=sizing.scheme.name,
+            ack_bits=sizing.ack_bits,
+            predicted_failure_rate=tally.failure,
+            false_ack_rate=tally.per_message(tally.false_acked),
+            frame_bytes=sizing.frame_bytes(),
+            segments=sizing.split.segments,
+            mean_frame_bytes=round(sizing.frame_bytes(0) + mean_bits / 8, 2),
+            mean_k=round(tally.per_uplink(tally.k_sum), 2),
+            false_positive_rate=tally.per_uplink(tally.fp_sum),
+            false_negative_rate=tally.per_uplink(tally.fn_sum),
+            downlink_loss=tally.unheard / tally.decoded if tally.decoded else 1,
+            uplinks_per_message=tally.per_message(tally.uplinks) * (1 + empty_hits),
+            **chosen,
+        )

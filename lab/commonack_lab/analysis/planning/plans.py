@@ -1,0 +1,65 @@
+"""From the options to a plan for each scheme, with the command that runs it."""
+
+import logging
+import shlex
+
+from commonack.options.given import Given, Origin
+from commonack.options.option import as_text, flag_name
+from commonack.options.presets import AUTO
+from commonack.options.settings import log_reading
+from commonack_lab.analysis.planning.plan import Plan
+from commonack_lab.experiments.from_options import (
+    experiments_of,
+    missing_formula_as_input_error,
+    planner_for,
+)
+from commonack_lab.experiments.progress import Progress, no_progress
+
+# Flags not copied into a plan's command: those that are only for `plan` itself, and --mqtt, whose
+# URL may hold a password.
+_NOT_REPEATED = ("target_failure", "json", "mqtt")
+
+_logger = logging.getLogger("commonack")
+
+
+def make_plans(given: Given, progress: Progress = no_progress) -> list[Plan]:
+    """Raises InputError, also if the options describe a case that has no formula."""
+    experiments, target = experiments_of(given), given["target_failure"]
+    log_reading(given, experiments[0].traffic)
+    # A B that only the preset has set is free too.
+    choose_bits = given["ack_bits"] == AUTO or not given.origin("ack_bits")
+    if not choose_bits and given.origin("ack_bits") < Origin.FLAG:
+        _logger.info("%s fixes B; --ack-bits auto frees it", given.label("ack_bits"))
+    max_tx = given["max_tx"] if target is None or given.origin("max_tx") else None
+    plans = []
+    with (
+        missing_formula_as_input_error("simulate can measure it"),
+        progress("plan", len(experiments), "schemes planned") as update,
+    ):
+        planner = planner_for(experiments[0], choose_round=not given.origin("round_ms"))
+        for station in (experiment.station for experiment in experiments):
+            found = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
+            found.command = _command_for(given, found)
+            plans.append(found)
+            update(len(plans))
+    return plans
+
+
+def _command_for(given: Given, plan: Plan) -> str:
+    """The command line that runs a plan.
+
+    It repeats the user's flags and scenario, but not options set by environment variables.
+    """
+    words = ["commonack", "simulate" if given["decoded_gain_db"] or plan.sf else "run"]
+    if scenario := given.scenario_file:
+        words += ["--scenario", scenario]
+    chosen = {"scheme": plan.scheme, "ack_bits": plan.ack_bits, "max_tx": plan.max_tx}
+    if plan.sf:
+        chosen |= {"round_ms": plan.round_ms, "sf": plan.sf}
+    for name, value in given.items():
+        if given.origin(name) == Origin.FLAG and name not in (*chosen, *_NOT_REPEATED):
+            is_flag = isinstance(value, bool)
+            words += [flag_name(name)] * value if is_flag else [flag_name(name), as_text(value)]
+    for name, value in chosen.items():
+        words += [flag_name(name), str(value)]
+    return shlex.join(words)

@@ -1,0 +1,123 @@
+"""Searching one scheme's values of L and B."""
+
+import math
+from bisect import bisect_left
+from dataclasses import replace
+from functools import cache, partial
+
+from commonack.sizing import Sizing
+from commonack.wire.frame import MAX_SEGMENTS
+from commonack.wire.segments import max_ack_bits, split
+from commonack_device.config import MAX_TX_LIMIT
+from commonack_lab.analysis.planning.costs import Costs
+from commonack_lab.analysis.planning.minimum import best_length, shortest_length
+from commonack_lab.analysis.prediction.links import NoPredictionError
+
+# The values of L that a search for a target tries in turn. A larger L can fail more often, so
+# bisecting the whole range would not work.
+_LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48, 64, 128, MAX_TX_LIMIT)
+# From this L on, the best B changes little, so the search for it starts from the previous L's.
+# Beyond it, the search for L ends once two values in a row bring no improvement.
+_MANY_TX = 6
+# The relative fall in the loss that justifies a larger B or L.
+_WORTHWHILE = 1e-3
+# A fall in the loss smaller than this never justifies a larger B.
+_NEGLIGIBLE = 1e-18
+
+
+def candidate_lengths(sizing: Sizing) -> list[int]:
+    """Every B worth trying: each that fits one frame, and then steps of about 1%."""
+    one, most = (max_ack_bits(sizing.tag_bytes, sizing.mtu, n) for n in (1, MAX_SEGMENTS))
+    lengths = list(range(8, one + 1, 8))
+    if not sizing.scheme.keyed:
+        # `concat` and `enum` gain nothing from bits that fit no further identifier, so keep only
+        # the shortest length for each capacity.
+        shortest = {sizing.scheme.fit(bits, sizing.id_bits): bits for bits in reversed(lengths)}
+        lengths = sorted(shortest.values())
+    bits = one
+    while bits < most:
+        lengths.append(bits := min(bits + 8 + bits // 800 * 8, most))
+    # At a small MTU, two segments can each be too short for what one frame holds.
+    return [b for b in lengths if sizing.holds(1, split(b, sizing.tag_bytes, sizing.mtu).bits)]
+
+
+class Search:
+    """Searches one scheme's values of L and B, and caches the cost of each pair.
+
+    If `fewest_transmissions` misses its target, `why_not_larger_l` says why a larger L is no
+    remedy.
+    """
+
+    def __init__(self, costs: Costs, sizing: Sizing, lengths: list[int]) -> None:
+        self.why_not_larger_l = "more transmissions don't help"
+        self._fades = costs.links.fades
+        self._lengths = lengths
+        one_frame = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=1)
+        self._single = [bits for bits in lengths if bits <= one_frame] or lengths
+        self._best: dict[int, int] = {}
+        sizing_of = cache(lambda bits: replace(sizing, ack_bits=bits))
+        self._cost = cache(lambda max_tx, bits: costs.of(sizing_of(bits), max_tx))
+
+    def best(self, max_tx: int) -> int:
+        """The smallest B whose cost is practically the least at this L."""
+        least, best_bits = self._least(max_tx)
+        most, best = least * (1 + _WORTHWHILE) + _NEGLIGIBLE, self._cost(max_tx, best_bits)
+
+        def is_close(bits: int) -> bool:
+            cost = self._cost(max_tx, bits)
+            return cost.loss <= most and cost.wastes_little_beside(best)
+
+        return shortest_length(self._lengths, is_close, best_bits)
+
+    def shortest(self, max_tx: int, target: float) -> int:
+        """The smallest B that meets the target, or else the best."""
+        least, bits = self._least(max_tx)
+        if least > target:
+            return self.best(max_tx)
+        return shortest_length(self._lengths, lambda b: self._loss(max_tx, b) <= target, bits)
+
+    def fewest_transmissions(self, target: float) -> int:
+        """The smallest L that can meet the target, or else the best."""
+        tried: dict[int, float] = {}
+        for max_tx in _LADDER:
+            try:
+                loss = self._least(max_tx)[0]
+            except NoPredictionError:
+                if not tried:
+                    raise
+                self.why_not_larger_l = f"no L above {max(tried)} can be predicted"
+                break
+            if loss <= target:
+                between = range(max(tried, default=0) + 1, max_tx)
+                index = bisect_left(between, True, key=lambda tx: self._least(tx)[0] <= target)
+                return between.start + index
+            tried[max_tx] = loss
+            *earlier, before, last = math.inf, math.inf, *tried.values()
+            if max_tx > _MANY_TX and min(before, last) * (1 + _WORTHWHILE) > min(earlier):
+                break
+        else:
+            if tried[MAX_TX_LIMIT] == min(tried.values()):
+                self.why_not_larger_l = f"L can't exceed {MAX_TX_LIMIT}"
+        close = min(tried.values()) * (1 + _WORTHWHILE)
+        return next(max_tx for max_tx, loss in tried.items() if loss <= close)
+
+    def _loss(self, max_tx: int, bits: int) -> float:
+        return self._cost(max_tx, bits).loss
+
+    def _least(self, max_tx: int) -> tuple[float, int]:
+        """The least loss at this L, and the B that gives it.
+
+        Unless the downlink fades, a longer frame is never worse, so that B is the longest.
+        """
+        loss = partial(self._loss, max_tx)
+        if self._fades and max_tx not in self._best:
+            fewer = max((tx for tx in self._best if _MANY_TX <= tx < max_tx), default=0)
+            near = self._best.get(fewer)
+            bits = best_length(self._single, loss, near if near in self._single else None)
+            # The fading model gives each segment its own symbols, so extra segments would always
+            # seem free. Try them only if a whole datagram is too short.
+            if bits == self._single[-1]:
+                bits = best_length(self._lengths, loss, near)
+            self._best[max_tx] = bits
+        bits = self._best.get(max_tx, self._lengths[-1])
+        return loss(bits), bits

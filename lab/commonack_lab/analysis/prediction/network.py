@@ -1,0 +1,156 @@
+"""The expected outcome of one round of a network.
+
+Throughout this module, `in_flight` is the expected number of messages in flight, as an array
+indexed `[transmission, class, uplink state, downlink state]`. It sets the distribution of K, which
+sets the round's ε_fp and ε_fn. Those set `unacked`, the probability that a message in each cell
+goes unacknowledged. With one class, no memory and constant error rates, this is the paper's
+equation for Pr(fail).
+"""
+
+import numpy as np
+
+from commonack.sizing import Sizing
+from commonack_device.emulation.fleet import SYNC_ROUNDS
+from commonack_lab.analysis.prediction.collisions import losses_by_transmission
+from commonack_lab.analysis.prediction.frames import Frames
+from commonack_lab.analysis.prediction.links import Floats, Links
+from commonack_lab.analysis.prediction.overload import is_overloaded
+from commonack_lab.analysis.prediction.queueing import start_weights
+from commonack_lab.analysis.prediction.tally import Tally
+
+# A binomial of this many trials is as good as a Poisson distribution.
+UNLIMITED = 10**8
+
+
+class Network:
+    """A model of a network with given links, B and L, which is stepped one round at a time.
+
+    With `repair`, a false positive only delays a message's next transmission. The model leaves out
+    the needless retransmissions after a gap, which matter once ε_fp is large. Raises
+    NoPredictionError if the channels have too many states.
+
+    Attributes:
+        new_shares: the distribution of new messages over classes and channel states.
+        deaf_share: the share of messages never sent, since their device hears no first frame.
+    """
+
+    def __init__(self, links: Links, sizing: Sizing, max_tx: int, repair: bool = False) -> None:
+        self._repair = repair
+        self.sizing = sizing
+        self.max_tx = max_tx
+        self.contention = links.contention
+        self._frames = Frames(links, sizing)
+        self.has_memory = links.has_memory
+        up, down = self._states = links.states(max_tx)
+        self._moves = up.moves, down.moves
+        self._uplink_loss = links.uplink_losses[:, None, None] + up.losses[:, None, :, None]
+        self._state_loss = down.losses[:, None, None, :]
+
+        # A device gives up unsent if it loses even the shortest frame SYNC_ROUNDS times in a row.
+        shortest = links.downlink_losses(sizing, sizing.bits(0))[0] + down.shares @ down.losses[0]
+        deaf_share = np.minimum(shortest, 1) ** SYNC_ROUNDS
+        self.deaf_share = min(float(links.shares @ deaf_share), 1)
+        hearing = links.shares * (1 - deaf_share)
+        shares = hearing / hearing.sum() if hearing.any() else links.shares
+        self._class_shares = shares
+        self.new_shares = shares[:, None, None] * up.shares[:, None] * down.shares
+
+    def allow_for_waiting(self, unacked: Floats, rate: float, *, queues: bool) -> None:
+        """Reweight `new_shares`, since a message waits until its device's previous one ends."""
+        mean_unacked = np.tensordot(self._class_shares, unacked[0], 1)
+        weights = start_weights(self._states, mean_unacked, self.max_tx, rate, queues=queues)
+        self.new_shares = self.new_shares * weights / (self.new_shares * weights).sum()
+
+    def empty(self) -> Floats:
+        return np.zeros((self.max_tx, *self.new_shares.shape))
+
+    def step(
+        self, in_flight: Floats, population: int | Floats, *, top_up: bool = False
+    ) -> tuple[Tally, Floats]:
+        """Compute a round's totals, and each message's chance of going unacknowledged in it.
+
+        `population` is the number of devices or, if it is known exactly, how many messages started
+        in each of the last L rounds. With `top_up`, retransmissions don't add to the senders.
+        """
+        if not self.contention:
+            return self._acknowledge(in_flight, population, self._uplink_loss)
+        by_transmission, senders = in_flight.sum(axis=(1, 2, 3)), _trials(in_flight, population)
+        loss = self.contention.loss(senders - 1, min(by_transmission.sum() / senders, 1))
+        if loss is None:
+            load = float(by_transmission.sum()) / self.contention.slots
+            return self._acknowledge(in_flight, population, self.contention.asymptotic_loss(load))
+        tally, unacked = self._acknowledge(in_flight, population, loss)
+        if top_up or not tally.decoded:
+            return tally, unacked
+        # Second pass: a retransmission collides more often than a new message (collisions.py).
+        acked = min((in_flight * (1 - unacked)).sum() / tally.decoded, 1)
+        others = by_transmission * (senders - 1) / senders
+        losses = losses_by_transmission(loss, self.contention.slots, others, acked)
+        return self._acknowledge(in_flight, population, losses[:, None, None, None])
+
+    def _acknowledge(
+        self, in_flight: Floats, population: int | Floats, lost: Floats | float
+    ) -> tuple[Tally, Floats]:
+        """The work of `step`, once the uplink loss probability `lost` is known."""
+        uplinks, decoded = float(in_flight.sum()), in_flight * (1 - lost)
+        k, trials = float(decoded.sum()), _trials(decoded, population)
+        if self.contention:
+            trials = min(trials, self.contention.slots)
+        outcomes = self._frames.outcomes(trials, k)
+
+        audible = 1 - self._state_loss
+        false_ack = audible * outcomes.false_ack[:, None, None] * (not self._repair)
+        unheard = self._state_loss + audible * outcomes.unheard[:, None, None]
+        missed = audible * outcomes.missed[:, None, None]
+        unacked = np.broadcast_to(
+            lost * (1 - false_ack) + (1 - lost) * (unheard + missed), in_flight.shape
+        )
+        tally = Tally(
+            started=float(in_flight[0].sum()),
+            false_acked=float((in_flight * lost * false_ack).sum()),
+            gave_up=float((in_flight[-1] * unacked[-1]).sum()),
+            uplinks=uplinks,
+            decoded=k,
+            unheard=float((decoded * unheard).sum()),
+            k_sum=uplinks * k,
+            fp_sum=uplinks * outcomes.fp,
+            fn_sum=uplinks * outcomes.fn,
+            bits_sum=uplinks * outcomes.bits,
+        )
+        if is_overloaded(self.sizing, self.contention, uplinks, k):
+            tally.failed_in_overload = tally.false_acked + tally.gave_up
+        return tally, unacked
+
+    def carry(self, in_flight: Floats, unacked: Floats) -> Floats:
+        """The next round's retransmissions."""
+        following = self.empty()
+        following[1:] = self._move(in_flight[:-1] * unacked[:-1])
+        return following
+
+    def lifetime(self, unacked: Floats) -> Floats:
+        """One message's expected transmissions in the steady state, indexed like `in_flight`."""
+        in_flight = self.empty()
+        in_flight[0] = self.new_shares
+        if all(moves is None for moves in self._moves):
+            in_flight[1:] = self.new_shares * np.cumprod(unacked[:-1], axis=0)
+        else:
+            for sent in range(1, self.max_tx):
+                in_flight[sent] = self._move(in_flight[sent - 1] * unacked[sent - 1])
+        return in_flight
+
+    def _move(self, messages: Floats) -> Floats:
+        """Advance the channels' Markov chains by one round."""
+        up, down = self._moves
+        messages = messages if up is None else up.T @ messages
+        return messages if down is None else messages @ down
+
+
+def _trials(messages: Floats, population: int | Floats) -> int:
+    """The number of trials of a binomial that approximates the count of these messages."""
+    if isinstance(population, int):
+        return population
+    # The messages left from each earlier round are a binomial of their own. Choose the trials so
+    # that a single binomial has the variance of their sum.
+    left = messages.sum(axis=(1, 2, 3))[population > 0]
+    spread = (left * left / population[population > 0]).sum()
+    return min(max(round(left.sum() ** 2 / spread), 1), UNLIMITED) if spread else 1

@@ -1,0 +1,1 @@
+"""Judging another implementation against the protocol: `inspect` and `check`."""

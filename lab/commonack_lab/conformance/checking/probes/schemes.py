@@ -1,0 +1,124 @@
+"""Probes of the schemes: that the device takes their ACKs at any size, and nothing near them."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+
+from commonack.errors import Drop
+from commonack.schemes import SCHEMES
+from commonack.wire.frame import frame_size
+from commonack.wire.segments import segment_of
+from commonack_device.core.frame_check import SILENCE_FOR_LISTS
+from commonack_lab.conformance.checking.frames import KEYED, LISTS, Answer, Shape
+from commonack_lab.conformance.checking.trials import Reply, Trials
+from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError, SkipError
+from commonack_lab.conformance.inspection.history import Sent
+
+# K, B and wide identifiers for frames that reach other paths of a decoder than the usual frame.
+# All fit a LoRa packet. For `ribbon`, K = 5 leaves no band, and K = 150 moves its start.
+_SIZES: dict[str, list[tuple[int, int, bool]]] = {
+    "ribbon": [(5, 48, False), (150, 360, False), (40, 296, False)],
+    "le": [(7, 96, False), (40, 320, False)],
+    "bloom": [(30, 360, False)],
+    "hash": [(25, 360, False)],
+    "concat": [(3, 256, True), (5, 360, False)],
+    "enum": [(3, 256, True), (5, 360, False)],
+}
+# So many segments that a device with a wrong formula seldom picks the right one.
+_MANY_SEGMENTS = 201
+# The rounds of silence after which a device is taken to refuse a scheme.
+_REFUSAL_ROUNDS = 80
+
+
+@asynccontextmanager
+async def list_frames(trials: Trials, scheme: str) -> AsyncIterator[None]:
+    """Send only this scheme's lists in the block, which starts once a device may accept them."""
+    station = trials.station
+    before = station.shape, station.searching, station.patience
+    station.shape, station.searching, station.patience = Shape(scheme), False, _REFUSAL_ROUNDS
+    try:
+        for _ in range(SILENCE_FOR_LISTS + 1 if before[0].scheme in KEYED else 0):
+            await station.play()
+        # A device that refuses these frames runs on the clock of the last one that it took. If that
+        # one was held up, all its uplinks here are late through no fault of its own.
+        with station.disturbing():
+            yield
+    except SilenceError:
+        # Some devices send only while they hear frames that they accept.
+        pass
+    finally:
+        station.shape, station.searching, station.patience = before
+
+
+async def scheme_rule(trials: Trials, scheme: str) -> str:
+    is_switch = scheme in LISTS and scheme != trials.station.shape.scheme
+    async with list_frames(trials, scheme) if is_switch else nullcontext():
+        usual = trials.ack(Shape(scheme))
+        if await trials.takes(usual, attempts=2) or await trials.follows(scheme):
+            return await _sizes(trials, scheme)
+    raise SkipError("it refuses this scheme, as it may")
+
+
+async def _sizes(trials: Trials, scheme: str) -> str:
+    station = trials.station
+    shapes = [Shape(scheme), *(Shape(scheme, *size) for size in _SIZES[scheme])]
+    shapes = [shape for shape in shapes if _suits(trials, shape)] or shapes[:1]
+    for shape in shapes:
+        if not await trials.takes(trials.ack(shape)):
+            advice = (
+                "; a device that lacks a scheme must discard its frames"
+                if shape == shapes[0]
+                else "; if it is set to a lower cap or MTU, give --max-fp or --mtu"
+            )
+            text = f"it follows {scheme} frames, but takes no ACK at {shape}{advice}"
+            raise RuleError(text, trials.evidence)
+    await trials.require_ignored(
+        lambda uplink: [station.seal(station.drafter.near_miss(uplink, shape, station.round_ms))],
+        f"it takes a frame at {shape} that is one bit away from an ACK",
+    )
+    trials.schemes.append(scheme)
+    return f"it takes ACKs at K = {', '.join(str(shape.k) for shape in shapes)}, and no near miss"
+
+
+def _suits(trials: Trials, shape: Shape) -> bool:
+    """Whether the device is set to take a frame of this size and ε_fp."""
+    rate = SCHEMES[shape.scheme].believed_rate(shape.k, shape.bits)
+    return shape.size <= trials.station.settings.mtu and rate <= trials.expected.max_fp
+
+
+async def segments(trials: Trials) -> str:
+    station = trials.station
+
+    def reply(count: int, *, in_own: bool) -> Reply:
+        def frames(uplink: Sent) -> list[bytes]:
+            own = segment_of(station.key.device, uplink.round, count)
+            other = (own + 1) % count
+            answers = {own: Answer.HIT, other: Answer.MISS} if in_own else {other: Answer.HIT}
+            drafts = {n: station.draft(uplink, answer) for n, answer in sorted(answers.items())}
+            return [station.seal(d.changed(segment=n, segments=count)) for n, d in drafts.items()]
+
+        return frames
+
+    # A gateway budgets its airtime for all of a round's segments, even those that never come.
+    for count in (2, _MANY_SEGMENTS) if await trials.reaches_device(Drop.STALE) else (2,):
+        await trials.require_taken(
+            reply(count, in_own=True),
+            f"it takes no ACK in its own segment of {count}; check the formula for its segment",
+        )
+    await trials.require_ignored(reply(2, in_own=False), "it takes an ACK from another's segment")
+    return "it tests its own segment, and no other"
+
+
+async def long_frame(trials: Trials) -> str:
+    station = trials.station
+    scheme, size = station.shape.scheme, station.settings.mtu
+    bits = 8 * (size - frame_size(0, 8))
+    # Over 1024 tokens give `ribbon` spare columns. The other schemes would take too long for that.
+    k = bits // 8 if scheme == "ribbon" else 1
+    shape = Shape(scheme, k if _suits(trials, Shape(scheme, k, bits)) else 1, bits)
+    # A long frame takes time to make, to carry and to test.
+    with station.disturbing():
+        taken = await trials.takes(trials.ack(shape), attempts=3)
+        await trials.settle()
+    if not taken:
+        raise SkipError(f"it takes no frame of {size} bytes, so its station needs a smaller --mtu")
+    return f"it takes an ACK of {size} bytes, with K = {shape.k}"

@@ -1,0 +1,77 @@
+"""A check's results, and the exceptions by which a probe gives one."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import msgspec
+
+from commonack_lab.conformance.inspection.rules import Rule
+
+
+class Verdict(msgspec.Struct):
+    """The result for one rule. The fields are the keys of `--json`."""
+
+    rule: Rule
+    verdict: Literal["pass", "fail", "skipped"]
+    detail: str
+    # For a failure: the datagrams that show it, as lines of the transcript.
+    packets: list[str] = []
+
+
+class SkipError(Exception):
+    """The rule can't be tried on this device. The argument says why."""
+
+
+class RuleError(Exception):
+    """The device has broken a rule: the one being tried, unless `rule` names another.
+
+    If it is `fatal`, no later probe could be trusted.
+    """
+
+    def __init__(
+        self,
+        detail: str,
+        packets: Sequence[str] = (),
+        *,
+        rule: Rule | None = None,
+        fatal: bool = False,
+    ) -> None:
+        super().__init__(detail)
+        self.packets = list(packets)
+        self.rule = rule
+        self.fatal = fatal
+
+
+class SilenceError(RuleError):
+    """The device has sent nothing usable for too long."""
+
+    def __init__(self, detail: str, packets: Sequence[str]) -> None:
+        super().__init__(detail, packets, rule=Rule.KEEP_LISTENING, fatal=True)
+
+
+class RestartError(Exception):
+    """The device has restarted in the middle of a probe. `problem` says why, if that is a fault."""
+
+    def __init__(self, problem: str | None) -> None:
+        super().__init__(problem)
+        self.problem = problem
+
+
+class Verdicts:
+    """Collects the verdicts, and passes each to `announce`. A rule's first failure is final."""
+
+    def __init__(self, announce: Callable[[Verdict], None] = lambda verdict: None) -> None:
+        self._announce = announce
+        self._given: dict[Rule, Verdict] = {}
+
+    def __contains__(self, rule: Rule) -> bool:
+        return rule in self._given
+
+    def add(self, verdict: Verdict) -> None:
+        if verdict.rule not in self._given or self._given[verdict.rule].verdict != "fail":
+            self._given[verdict.rule] = verdict
+            self._announce(verdict)
+
+    def complete(self, why_untried: str) -> list[Verdict]:
+        """One verdict for each rule, in the protocol's order. Those not reached are skipped."""
+        return [self._given.get(rule) or Verdict(rule, "skipped", why_untried) for rule in Rule]

@@ -1,0 +1,227 @@
+"""Validating datagrams with the same parsers that stations and devices use."""
+
+from collections import Counter, OrderedDict
+
+import msgspec
+
+from commonack.errors import DatagramError, Drop
+from commonack.ids import ROUNDS, distance, format_message
+from commonack.incidents import CHANGED_COPIES
+from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
+from commonack.plugins import plugins_for
+from commonack.schemes import decode_payload, is_keyed
+from commonack.schemes.plugin import PLUGIN_CODE
+from commonack.wire import subscription, uplink
+from commonack.wire.announcement import open_announcement
+from commonack.wire.diagnosis import find_mistake
+from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
+from commonack.wire.prefix import UPLINK, read_flags
+from commonack.wire.segments import segment_of
+from commonack_lab.conformance.inspection.devices import Devices
+from commonack_lab.conformance.inspection.history import Sent
+from commonack_lab.conformance.inspection.layout import Field, fields_of, kind_of
+from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
+from commonack_lab.conformance.inspection.timeline import LastFrame, Timeline
+
+# How many rounds of uplinks are remembered, so that later frames can be tested against them.
+_REMEMBERED = 32
+# A search for the mistake behind a wrong tag is slow, so a device and a whole input get this many.
+_DIAGNOSES_EACH, _DIAGNOSES = 8, 1000
+_TAG_RULES = set(RULE_OF_FIELD.values())
+_UNEXPLAINED = Finding(
+    Rule.UPLINK_TAG, "no usual mistake explains its tag; is the key the right one?"
+)
+# The broken rules for which a station discards an uplink, with its reason and the field at fault.
+_DISCARDS = {
+    Rule.UNIQUE_NONCE: (Drop.REUSED_NONCE.value, "seq"),
+    Rule.SAME_PAYLOAD: (CHANGED_COPIES, "seq"),
+    Rule.SEND_WINDOW: (Drop.LATE.value, "round_low"),
+    Rule.UPLINK_ROUND: (Drop.STALE.value, "round_low"),
+}
+
+
+class Fault(msgspec.Struct):
+    reason: str
+    field: str | None
+    offset: int | None
+    message: str
+
+
+class Inspection(msgspec.Struct, kw_only=True):
+    """The findings for one datagram. The fields are the keys of `--json`.
+
+    `unverified` says why the datagram's tag was not checked.
+    """
+
+    packet: int | None = None
+    kind: str
+    size: int
+    fields: list[Field]
+    fault: Fault | None = None
+    verified: bool = False
+    unverified: str | None = None
+    # An uplink's message, once it is decrypted.
+    data: bytes | None = None
+    # For a frame: its ε_fp, and the messages whose token or gap token it acknowledges. Only
+    # verified uplinks that came before the frame are tested.
+    false_positive_rate: float | None = None
+    acknowledged: list[str] = []
+    gaps: list[str] = []
+    # For an uplink: the rules that its device seems to have broken, and how.
+    findings: list[Finding] = []
+    # In a capture: when it was captured, in seconds since 1970, and its sender's address.
+    time: float | None = None
+    source: str | None = None
+
+
+class Inspector:
+    """Parses and verifies datagrams, and follows each device through those that have a `packet`.
+
+    Datagrams must be given in the order that they were sent. An uplink's tag depends on the full
+    round number, but it carries only the low 16 bits. The inspector takes the matching round
+    nearest to the last frame's or, before any frame, to `round`. `max_tx` is the devices' L.
+    """
+
+    def __init__(self, key: RootKey | DeviceKey | None, round: int | None, max_tx: int = 5) -> None:
+        self.key = key
+        self.devices = Devices(max_tx)
+        self._timeline = Timeline(round)
+        self._uplinks: OrderedDict[int, dict[tuple[int, int], DeviceCipher]] = OrderedDict()
+        self._diagnosed: Counter[int] = Counter()
+
+    def inspect(
+        self,
+        datagram: bytes,
+        packet: int | None = None,
+        time: float | None = None,
+        source: str | None = None,
+    ) -> Inspection:
+        """`packet` is the datagram's place in a capture or a file, and `source` its sender."""
+        kind, fields = kind_of(datagram), fields_of(datagram)
+        result = Inspection(
+            packet=packet, time=time, source=source, kind=kind, size=len(datagram), fields=fields
+        )
+        try:
+            match result.kind:
+                case "unknown":
+                    # Called only for its error, which says why the datagram is not ours.
+                    read_flags(datagram, UPLINK)
+                case "uplink":
+                    self._uplink(datagram, result)
+                case "frame":
+                    self._frame(datagram, result)
+                case "announcement":
+                    self._announcement(datagram, result)
+                case "request":
+                    self._request(datagram, result)
+        except DatagramError as error:
+            result.fault = Fault(error.reason, error.field, error.offset, str(error))
+        return result
+
+    def _cipher(self, device: int, result: Inspection) -> DeviceCipher | None:
+        key = self.key
+        if key is None or (isinstance(key, DeviceKey) and key.device != device):
+            result.unverified = "give --key-file" if key is None else "the key is another device's"
+            return None
+        return DeviceCipher(key.for_device(device))
+
+    def _uplink(self, datagram: bytes, result: Inspection) -> None:
+        _, device, number, low = uplink.read_uplink_header(datagram)
+        cipher = self._cipher(device, result)
+        if not self._timeline.frames:
+            unknown = "its whole round is unknown; give --round, or a frame before it"
+            result.unverified = result.unverified or unknown
+            return
+        followed, last = self.devices[device], self._timeline.frames[0]
+        followed.source, followed.uplinks = result.source, followed.uplinks + 1
+        mask, empty = uplink.read_question(datagram)
+        if cipher:
+            last, payload = self._open(cipher, datagram, result)
+            result.verified, result.data = True, None if empty else payload
+            self._uplinks.setdefault(last.whole_round(low), {})[device, number] = cipher
+            if len(self._uplinks) > _REMEMBERED:
+                self._uplinks.popitem(last=False)
+        round = last.whole_round(low)
+        # Without its tag, an uplink that is far from the frames may be for another station.
+        if result.packet and (cipher or abs(distance(round, last.round, ROUNDS)) < _REMEMBERED):
+            sent = Sent(
+                result.packet, result.time, datagram, number, round, mask, empty, result.data
+            )
+            result.findings = [*followed.history.add(sent), *filter(None, [last.judge(sent)])]
+            for finding in result.findings:
+                followed.note(finding, result.packet)
+                result.fault = result.fault or _fault_of(finding, result.fields)
+
+    def _open(
+        self, cipher: DeviceCipher, datagram: bytes, result: Inspection
+    ) -> tuple[LastFrame, bytes]:
+        """The last frame of the station that an uplink is for, and the uplink's payload.
+
+        If its tag is wrong for every station, this looks for the cause, and raises DatagramError.
+        """
+        _, device, number, low = uplink.read_uplink_header(datagram)
+        for last in self._timeline.frames:
+            try:
+                nonce = uplink.nonce_of(number, last.whole_round(low))
+                return last, uplink.open_uplink(cipher, datagram, nonce)
+            except DatagramError as error:
+                failure = error
+        if self._diagnosed[device] < _DIAGNOSES_EACH and self._diagnosed.total() < _DIAGNOSES:
+            assert self.key
+            self._diagnosed[device] += 1
+            open_round = self._timeline.frames[0].open_round(result.time)
+            if mistake := find_mistake(self.key, datagram, open_round):
+                result.findings = [Finding(RULE_OF_FIELD[mistake.field], mistake.text)]
+        if result.packet:
+            followed = self.devices[device]
+            known = [first for rule, (_, first) in followed.firsts.items() if rule in _TAG_RULES]
+            followed.note([*result.findings, *known, _UNEXPLAINED][0], result.packet)
+        raise failure
+
+    def _frame(self, datagram: bytes, result: Inspection) -> None:
+        header, payload = read_frame(datagram)
+        ack = decode_payload(
+            header, payload, plugins_for(payload) if header.scheme == PLUGIN_CODE else ()
+        )
+        result.false_positive_rate = ack.false_positive_rate
+        if self.key is None:
+            result.unverified = "give --key-file"
+        else:
+            open_frame(Mac(self.key.group), datagram, min(TAG_SIZES))
+            result.verified = True
+        period = header.round_ms / 1000
+        self._timeline.add(LastFrame(header.round, result.packet, result.time, period))
+        keyed = is_keyed(ack.scheme)
+        for (device, number), cipher in self._uplinks.get(header.round, {}).items():
+            if segment_of(device, header.round, header.segments) == header.segment:
+                nonce = uplink.nonce_of(number, header.round)
+                hit = (cipher.token(nonce) if keyed else device) in ack
+                gap = not hit and keyed and cipher.gap_token(nonce) in ack
+                if hit or gap:
+                    names = result.acknowledged if hit else result.gaps
+                    names.append(format_message(device, number))
+                if result.packet:
+                    history = self.devices[device].history
+                    history.answer(number, header.round, result.packet, hit=hit, gap=gap)
+
+    def _announcement(self, datagram: bytes, result: Inspection) -> None:
+        open_announcement(Mac(self.key.group) if self.key else None, datagram)
+        if self.key is None:
+            result.unverified = "give --key-file"
+        else:
+            result.verified = True
+
+    def _request(self, datagram: bytes, result: Inspection) -> None:
+        device, cookie = subscription.read_request(datagram)
+        if cipher := self._cipher(device, result):
+            subscription.check_request(cipher, datagram, cookie)
+            result.verified = True
+
+
+def _fault_of(finding: Finding, fields: list[Field]) -> Fault | None:
+    """The fault for a finding that makes a station discard the uplink, or None for any other."""
+    if finding.rule not in _DISCARDS:
+        return None
+    reason, name = _DISCARDS[finding.rule]
+    offset = next(field.offset for field in fields if field.name == name)
+    return Fault(reason, name, offset, finding.detail)

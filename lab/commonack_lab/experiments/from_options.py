@@ -1,0 +1,85 @@
+"""From the options of a run or a plan to one experiment for each scheme."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from commonack.errors import InputError
+from commonack.files.appender import STDOUT
+from commonack.options import paper, settings
+from commonack.options.given import Given
+from commonack_basestation.config import StationConfig
+from commonack_device.traffic.sources import Replay, Traffic
+from commonack_device.traffic.stdin import read_lines
+from commonack_lab.analysis.planning.cell_planner import CellPlanner
+from commonack_lab.analysis.planning.planner import Planner, senders_for
+from commonack_lab.analysis.prediction.links import NoPredictionError
+from commonack_lab.experiments.experiment import Experiment
+
+_logger = logging.getLogger("commonack")
+
+
+def experiments_of(
+    given: Given, read: settings.ReadReplay = settings.read_replay
+) -> list[Experiment]:
+    """One experiment for each scheme. With several, each gets its own --output file."""
+    stations, device = settings.station_configs(given), settings.device_config(given)
+    traffic = _traffic(given, stations[0], read)
+    experiments = []
+    for station in stations:
+        output = given.get("output")
+        if len(stations) > 1 and output and output != STDOUT:
+            path = Path(output)
+            if path.is_file() or not path.exists():
+                output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
+        experiments.append(Experiment(station, device, traffic, output, given["decoded_gain_db"]))
+    return experiments
+
+
+def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
+    """The same experiments, each with its best B."""
+    planned = []
+    with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
+        planner = planner_for(experiments[0], choose_round=False)
+        for experiment in experiments:
+            plan = planner.plan(
+                experiment.station, choose_bits=True, max_tx=experiment.device.max_tx
+            )
+            _logger.info("%s: the planner chose --ack-bits %d", plan.scheme, plan.ack_bits)
+            for warning in plan.warnings:
+                _logger.warning("%s: %s", plan.scheme, warning)
+            station = replace(experiment.station, ack_bits=plan.ack_bits)
+            planned.append(replace(experiment, station=station))
+    return planned
+
+
+def planner_for(experiment: Experiment, *, choose_round: bool) -> Planner | CellPlanner:
+    """`choose_round` lets the planner of a radio's cell choose the round length."""
+    if experiment.device.radio:
+        return CellPlanner(experiment, choose_round=choose_round)
+    return Planner(experiment)
+
+
+@contextmanager
+def missing_formula_as_input_error(remedy: str, option: str | None = None) -> Iterator[None]:
+    """Turn a NoPredictionError, where the planner has no formula, into an InputError."""
+    try:
+        yield
+    except NoPredictionError as error:
+        warnings = "".join(f". Even so, {warning}" for warning in error.warnings)
+        raise InputError(f"cannot plan, since {error}; {remedy}{warnings}", option=option) from None
+
+
+def _traffic(given: Given, station: StationConfig, read: settings.ReadReplay) -> Traffic:
+    source = settings.message_source(given)
+    if source == "traffic":
+        return settings.file_traffic(given, read=read)
+    devices = settings.device_range(given, None, at_random=False)
+    if source == "stdin":
+        return Replay(read_lines(devices))
+    is_paper = given["preset"] == "paper"
+    papers_load = partial(senders_for, paper.MEAN_K, station) if is_paper else None
+    return settings.random_traffic(given, devices, papers_load)

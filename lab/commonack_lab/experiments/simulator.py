@@ -1,0 +1,102 @@
+"""The simulator: the real station and device cores, exchanging datagrams in virtual time."""
+
+import math
+import random
+from itertools import repeat
+
+from commonack.errors import InputError
+from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
+from commonack.ids import BOOT_BITS, ROUNDS
+from commonack.keys import ROOT_KEY_BYTES, RootKey
+from commonack.timing import after_rounds
+from commonack_basestation import log_records as station_records
+from commonack_basestation.config import round_settings
+from commonack_basestation.core.message import Receipt
+from commonack_basestation.core.station import Station
+from commonack_basestation.delivery.collector import open_output
+from commonack_device import log_records as agent_records
+from commonack_device.config import downlink_channel
+from commonack_device.core.outcome import Reason
+from commonack_device.emulation.lora_fleet import fleet_class
+from commonack_lab.experiments.experiment import Experiment, ShouldStop
+
+# A shorter run of idle rounds is played, so that the log of a busy network has every round.
+FEWEST_SKIPPED = 4
+# A round that ends within this share of its length before the next event is played.
+_MARGIN = 0.01
+# The longest time that is simulated, in years. Much later, a float can't time a round.
+_MOST_YEARS = 1000
+_YEAR = 365.25 * 86400
+
+
+def simulate(
+    experiment: Experiment, sink: RecordSink, should_stop: ShouldStop = lambda: False, *, seed: int
+) -> None:
+    """Run until the traffic has ended and drained, and pass both sides' logs to `sink`."""
+    # False positives depend on the key and the boots, so a repeatable run has to derive them from
+    # its seed. They protect nothing here: no datagram leaves the process.
+    rng = random.Random(f"{seed} {experiment.station.scheme}")
+    key = RootKey(rng.randbytes(ROOT_KEY_BYTES))
+    first_round = rng.randrange(ROUNDS)
+    settings = round_settings(experiment.station, seed)
+    downlink = downlink_channel(experiment.device, seed)
+    fleet = fleet_class(experiment.device)(
+        key,
+        experiment.device,
+        downlink,
+        experiment.traffic,
+        seed=seed,
+        new_boot=lambda: rng.getrandbits(BOOT_BITS),
+    )
+    fleet.draining = True
+    gain_db = experiment.decoded_gain_db
+    station_log, agent_log = Log(sink), Log(sink)
+    with open_output(experiment.output) as deliver:
+        station = Station(key, settings, first_round=first_round, now=0)
+        station_log.write(station_records.start_record(experiment.station, settings.uplink))
+        agent_log.write(
+            agent_records.start_record(experiment.device, downlink, experiment.traffic, gain_db)
+        )
+        now = 0.0
+        while True:
+            station.receive_all(zip(fleet.poll_until(now, station.deadline), repeat(None)))
+            now = station.deadline
+            batch = station.end_round(now)
+            deliver(batch.messages)
+            closed = station.build_frames([Receipt(batch, taken=len(batch.messages))])
+            station_log.write(*station_records.round_records(closed))
+            station.frame_sent(now)
+            gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
+            for datagram in closed.datagrams:
+                fleet.receive(datagram, now, gains)
+            if should_stop():
+                fleet.abandon(Reason.STOPPED)
+            outcomes, last_round = fleet.take_outcomes(), fleet.last_round
+            agent_log.write(*(agent_records.outcome_record(one, last_round) for one in outcomes))
+            if fleet.finished:
+                break
+            is_idle = not (closed.received or closed.announcement) and station.is_idle
+            if is_idle and (rounds := _rounds_to_skip(now, station.period, fleet.idle_until)):
+                station.skip_rounds(rounds)
+                fleet.skip_rounds(rounds)
+                station_log.write(RoundsSkipped(closed.round, rounds))
+    agent_log.write(*agent_records.radio_records(fleet))
+    for log, incidents in ((station_log, station.incidents), (agent_log, fleet.incidents)):
+        log.note_incidents(incidents)
+        log.write(Stopped())
+
+
+def _rounds_to_skip(now: float, period: float, idle_until: float) -> int:
+    """How many rounds after the frame at `now` to pass over, all of them before `idle_until`.
+
+    Raises InputError if the next event is beyond the longest time.
+    """
+    if not now < (end := idle_until - _MARGIN * period) < math.inf:
+        return 0
+    if end > _MOST_YEARS * _YEAR:
+        raise InputError(f"the traffic goes on for over {_MOST_YEARS} years; check its times")
+    rounds = int((end - now) / period)
+    # Rounding makes a long run of rounds drift from its product.
+    while rounds >= FEWEST_SKIPPED and (excess := after_rounds(now, period, rounds) - end) > 0:
+        rounds -= math.ceil(excess / period)
+    return rounds if rounds >= FEWEST_SKIPPED else 0

@@ -1,0 +1,118 @@
+"""What a sweep varies: from `--vary`, a scenario or a call to lists of values."""
+
+import math
+import re
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from commonack.errors import InputError
+from commonack.options.definitions import OPTIONS, ExperimentOptions, names_of
+from commonack.options.given import Given, Origin, no_such_option
+from commonack.options.option import as_text, is_list, name_of, split_varied
+
+MAX_POINTS = 100_000
+# The options whose value is a model, such as `rayleigh:snr_db=-5`.
+MODEL_OPTIONS = ("uplink", "downlink", "radio")
+_VARIABLE = [name for name in names_of(ExperimentOptions) if name not in ("preset", "columns")]
+_NUMBER = r"\s*([+-]?(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][+-]?\d{1,2})?)\s*"
+_RANGE = re.compile(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
+# A comma before `name=` belongs to a model, as in `ge:p=0.01,r=0.3`.
+_BETWEEN_VALUES = re.compile(r",(?![^,:]*=)")
+
+
+class Axis(NamedTuple):
+    """An option or one parameter of its model, and its values in order."""
+
+    option: str
+    parameter: str
+    values: list[Any]
+    origin: Origin
+
+    @property
+    def name(self) -> str:
+        return f"{self.option}.{self.parameter}" if self.parameter else self.option
+
+
+def axes_of(given: Given) -> list[Axis]:
+    """The sweep's axes. A name that is given twice has both lists of values. Raises InputError."""
+    axes: dict[str, Axis] = {}
+    for origin, name, values in _sources(given):
+        try:
+            axis = _parse(name, values, origin)
+        except ValueError as error:
+            place = given.label("vary")
+            if origin == Origin.SCENARIO and given.scenario:
+                place = given.scenario.path
+            raise InputError(f"{name.strip()}: {error}", option=place) from None
+        fixed = Origin.DEFAULT if axis.parameter else given.origin(axis.option)
+        if fixed == origin and axis.option not in ("seed", "scheme"):
+            raise InputError("it is both set and varied; leave one out", option=axis.option)
+        if (earlier := axes.get(axis.name)) and earlier.origin == origin:
+            axis = axis._replace(values=list(dict.fromkeys(earlier.values + axis.values)))
+        # A flag that sets an option beats a scenario that varies it.
+        if fixed <= origin and not (earlier and earlier.origin > origin):
+            axes[axis.name] = axis
+    if (count := math.prod(len(axis.values) for axis in axes.values())) > MAX_POINTS:
+        raise InputError(
+            f"that is {count:,} points, and the limit is {MAX_POINTS:,}", option="vary"
+        )
+    if not axes:
+        raise InputError("nothing is varied; give one like max_tx=1:8:1", option="vary")
+    return list(axes.values())
+
+
+def _sources(given: Given) -> Iterator[tuple[Origin, str, object]]:
+    if "," in given["scheme"]:
+        yield given.origin("scheme"), "scheme", given["scheme"]
+    for name, values in given.scenario.varied if given.scenario else ():
+        # A scenario's other arrays are for other commands.
+        if name in _VARIABLE or name not in OPTIONS:
+            yield Origin.SCENARIO, name, values
+    for name, values in split_varied(given["vary"] or ()):
+        yield given.origin("vary"), name, values
+
+
+def _parse(name: str, values: Any, origin: Origin) -> Axis:
+    typed, _, parameter = name.partition(".")
+    option, parameter = name_of(typed), parameter.strip().lower()
+    if option not in _VARIABLE:
+        known = option in OPTIONS
+        raise ValueError("a sweep can't vary this" if known else no_such_option(option, _VARIABLE))
+    if parameter and option not in MODEL_OPTIONS:
+        raise ValueError(f"only {', '.join(MODEL_OPTIONS)} have parameters")
+    if not is_list(values):
+        parts = filter(None, map(str.strip, _BETWEEN_VALUES.split(as_text(values))))
+        values = [value for part in parts for value in _expand(part)]
+    convert = _parse_parameter if parameter else OPTIONS[option].convert
+    converted: list[Any] = [convert(value) for value in values]
+    if option == "scheme":
+        converted = [scheme.strip().lower() for text in converted for scheme in text.split(",")]
+    if not converted:
+        raise ValueError("it has no values; write it like max_tx=1,2,4 or max_tx=1:8:1")
+    # The parameters of `ge` include 1-h and 1-k.
+    parameter = parameter.replace("-", "_") if parameter[:1].isalpha() else parameter
+    return Axis(option, parameter, list(dict.fromkeys(converted)), origin)
+
+
+def _parse_parameter(value: object) -> float:
+    try:
+        number = float(as_text(value))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{value!r} is not a number")
+    return number
+
+
+def _expand(text: str) -> list[str]:
+    """The values of FIRST:LAST:STEP, with LAST, or else the text as one value."""
+    if not (match := _RANGE.fullmatch(text)):
+        return [text]
+    # Decimals are exact, so that 0.1:0.3:0.1 ends with 0.3.
+    first, last, step = (Decimal(number or 1) for number in match.groups())
+    if not step or (last - first) / step < 0:
+        raise ValueError(f"steps of {step} don't lead from {first} to {last}")
+    if (count := int((last - first) / step) + 1) > MAX_POINTS:
+        raise ValueError(f"{text} has over {MAX_POINTS:,} values")
+    return [format((first + n * step).normalize(), "f") for n in range(count)]

@@ -1,0 +1,73 @@
+"""A sweep's rows, and their text as CSV."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from commonack.options.option import as_text
+from commonack_lab.experiments.sweeping.points import Point
+from commonack_lab.experiments.sweeping.task import Measured
+from commonack_lab.results.summary import Summary
+from commonack_lab.results.summary_rows import format_rate
+
+Row = dict[str, Any]
+_MOST_WARNINGS = 20
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+def row_of(point: Point, seed: int, measured: Measured, *, with_rounds: bool) -> Row:
+    """The varied options, then the summary. A failed point has None for all that it lacks."""
+    low, high = measured.get("failure_ci") or (None, None)
+    summary = {name: measured.get(name) for name in Summary.__struct_fields__}
+    # A varied option stands for the summary's key of its name, unless the planner chose its value.
+    known = {n: v for n, v in summary.items() if n not in point.values or (n == "ack_bits" and v)}
+    rounds = {"rounds": measured.get("rounds")} if with_rounds else {}
+    own = {"failure_low": low, "failure_high": high, "point_seed": seed}
+    return point.values | known | rounds | own | {"error": measured.get("error")}
+
+
+def as_csv(rows: Sequence[Row]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerows([map(_cell, rows[0]), *(map(_cell, row.values()) for row in rows)])
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        is_formula = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
+        return "'" + value if is_formula else value
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    return "" if value is None else as_text(value)
+
+
+def overview(names: Sequence[str], rows: Sequence[Row]) -> list[list[str]]:
+    """A table for people, with its header: the varied options, and each point's failure."""
+
+    def cells(row: Row) -> list[str]:
+        if row["error"]:
+            return ["failed", "-", "-", "-"]
+        interval = " to ".join(f"{end:.3g}" for end in row["failure_ci"] or ()) or "-"
+        rates = map(format_rate, (row["failure_rate"], row["predicted_failure_rate"]))
+        return [next(rates), interval, next(rates), f"{row['offered']:,}"]
+
+    header = [*names, "Failure", "95% interval", "Predicted", "Messages"]
+    return [header, *([*(as_text(row[name]) for name in names), *cells(row)] for row in rows)]
+
+
+def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, str]]:
+    """The commonest kinds of warning or error, each with the first point that has it."""
+    kinds: dict[str, list[tuple[Row, str]]] = {}
+    for row in rows:
+        for text in [row["error"]] if row["error"] else row["warnings"]:
+            kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append((row, text))
+    found = []
+    for (row, text), *others in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
+        point = Point({name: row[name] for name in names})
+        found.append((f"{point} and {len(others)} more" if others else str(point), text))
+    return found

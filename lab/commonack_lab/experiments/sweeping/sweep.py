@@ -1,0 +1,237 @@
+"""A sweep from its options to its rows: checking the points, running them, and saving them."""
+
+import functools
+import hashlib
+import logging
+import time
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from commonack.errors import InputError, check_integer
+from commonack.files.channel_option import with_file
+from commonack.files.tables.table import MAX_BYTES
+from commonack.files.textfile import files_from, read_text
+from commonack.options import settings
+from commonack.options.definitions import OPTIONS, ExperimentOptions, names_of
+from commonack.options.given import Given, Origin
+from commonack.options.option import as_text
+from commonack.options.presets import AUTO
+from commonack_device.traffic.sources import Replay
+from commonack_lab.experiments.cpus import usable_cores
+from commonack_lab.experiments.experiment import ShouldStop, check_cell
+from commonack_lab.experiments.from_options import experiments_of
+from commonack_lab.experiments.progress import Progress, no_progress
+from commonack_lab.experiments.sweeping import folder as files
+from commonack_lab.experiments.sweeping.axes import axes_of
+from commonack_lab.experiments.sweeping.cluster import run_on_dask
+from commonack_lab.experiments.sweeping.folder import Folder, open_folder
+from commonack_lab.experiments.sweeping.local import run_locally
+from commonack_lab.experiments.sweeping.points import Point, located, options_at, points_of
+from commonack_lab.experiments.sweeping.rows import Row, as_csv, row_of
+from commonack_lab.experiments.sweeping.task import Measured, Task
+
+DEFAULT_SEED = 1
+_MOST_WORKERS = 1024
+# The most messages that one summary holds with room to spare.
+_MOST_MESSAGES = 8_000_000
+# While points come in, results.csv is written anew at most this often.
+_TABLE_SECONDS = 2
+
+_logger = logging.getLogger("commonack")
+
+
+class Sweep:
+    """Making one checks every point, and raises InputError unless some can be simulated."""
+
+    def __init__(self, given: Given) -> None:
+        _check_options(given)
+        self._given = given
+        self._seed = DEFAULT_SEED if given["seed"] is None else given["seed"]
+        self.axes = axes_of(given)
+        self.points = list(points_of(self.axes))
+        self._files = self._read_files()
+        # Each point that has been simulated or has failed, by its key.
+        self._measured: dict[str, Measured] = {}
+        self._tasks: dict[str, Task] = {}
+        self._make_tasks()
+
+    @property
+    def rows(self) -> list[Row]:
+        """A row for each point that has been simulated or has failed, in the grid's order."""
+        return [row for _, row in self._results()]
+
+    def run(
+        self, should_stop: ShouldStop = lambda: False, progress: Progress = no_progress
+    ) -> None:
+        """Simulate the points that the folder lacks, until `should_stop` says so."""
+        out = self._given["out"]
+        with open_folder(out, self._settings()) if out else nullcontext() as folder:
+            if folder and (saved := folder.saved.keys() & self._tasks.keys()):
+                _logger.info("%s has %d of the %d points", out, len(saved), len(self.points))
+                self._measured |= {key: folder.saved[key] for key in saved}
+            try:
+                self._simulate(folder, should_stop, progress)
+            finally:
+                if folder and self._measured:
+                    folder.replace(files.TABLE, as_csv(self.rows))
+            has_results = any("error" not in one for one in self._measured.values())
+            if folder and has_results and not should_stop():
+                self._write_plots(folder)
+
+    def _results(self) -> Iterator[tuple[Point, Row]]:
+        with_rounds = self._given["until_failures"] is not None
+        for point in self.points:
+            if measured := self._measured.get(point.key):
+                yield (
+                    point,
+                    row_of(point, point.seed(self._seed), measured, with_rounds=with_rounds),
+                )
+
+    def _read_files(self) -> dict[str, str]:
+        """The text of each file that any point names."""
+        varied = {axis.option for axis in self.axes if not axis.parameter}
+        choices = [{n: v for n, v in self._given.items() if n not in varied}]
+        for axis in (axis for axis in self.axes if not axis.parameter):
+            choices += [{axis.option: located(self._given, axis, value)} for value in axis.values]
+        if "traffic" not in varied and settings.message_source(self._given) != "traffic":
+            del choices[0]["traffic"]
+        texts = {}
+        for name, path in (item for one in choices for item in settings.input_files(one).items()):
+            if path and path not in texts:
+                try:
+                    texts[path] = read_text(path, MAX_BYTES)
+                except InputError as error:
+                    raise InputError(error.problem, option=name) from None
+        return texts
+
+    def _make_tasks(self) -> None:
+        read, errors = functools.cache(settings.read_replay), []
+        with files_from(self._files), _each_message_once():
+            for point in self.points:
+                try:
+                    self._tasks[point.key] = self._task_at(point, read)
+                except InputError as error:
+                    errors.append((point, error))
+                    self._measured[point.key] = {"error": str(error)}
+        if not self._tasks:
+            raise errors[0][1]
+        if errors:
+            _logger.warning("points that can't be run: %d, such as %s: %s", len(errors), *errors[0])
+
+    def _task_at(self, point: Point, read: settings.ReadReplay) -> Task:
+        given = self._given
+        with given.labelling_errors():
+            options = options_at(given, self.axes, point, self._seed)
+        with options.labelling_errors():
+            [experiment] = experiments_of(options, read)
+            if options["ack_bits"] != AUTO:
+                for warning in check_cell(experiment):
+                    _logger.warning("%s", warning)
+            if given["until_failures"] and isinstance(experiment.traffic, Replay):
+                raise InputError("a file's traffic can't be lengthened", option="until_failures")
+        settings.log_reading(options, experiment.traffic, with_warnings=False)
+        return Task(options, given["until_failures"], given["messages"])
+
+    def _settings(self) -> dict[str, Any]:
+        """All that the results depend on. A file counts by its content, wherever it lies.
+
+        Defaults are left out, so that an option which a later version adds changes nothing.
+        """
+
+        def digest(path: str) -> str:
+            return hashlib.sha256(self._files.get(path, "").encode()).hexdigest()[:16]
+
+        def describe(name: str, value: Any) -> str:
+            if name in ("uplink", "downlink"):
+                return with_file(value, digest)
+            return digest(value) if name == "traffic" else as_text(value)
+
+        given = {**self._given, "seed": self._seed}
+        names = [*names_of(ExperimentOptions), "until_failures", "messages"]
+        described: dict[str, Any] = {
+            name: describe(name, given[name])
+            for name in names
+            if given[name] != OPTIONS[name].default
+        }
+        for axis in self.axes:
+            values = (located(self._given, axis, value) for value in axis.values)
+            described[f"the varied {axis.name}"] = sorted(describe(axis.name, v) for v in values)
+            if axis.name != "seed":
+                described.pop(axis.name, None)
+        return described
+
+    def _simulate(self, folder: Folder | None, should_stop: ShouldStop, progress: Progress) -> None:
+        points = [point for point in self.points if point.key not in self._measured]
+        written = time.monotonic()
+        with (
+            progress("sweep", len(self.points), "points") as update,
+            closing(self._start([self._tasks[point.key] for point in points], should_stop)) as done,
+        ):
+            update(len(self._measured))
+            for index, measured in done:
+                point = points[index]
+                self._measured[point.key] = measured
+                if "error" in measured:
+                    _logger.warning("%s failed: %s", point, measured["error"])
+                elif folder:
+                    folder.save(point.key, measured)
+                if folder and time.monotonic() - written > _TABLE_SECONDS:
+                    folder.replace(files.TABLE, as_csv(self.rows))
+                    written = time.monotonic()
+                update(len(self._measured))
+
+    def _start(
+        self, tasks: Sequence[Task], should_stop: ShouldStop
+    ) -> Generator[tuple[int, Measured], None, None]:
+        given = self._given
+        if tasks and given["dask"] and given.origin("dask") >= given.origin("workers"):
+            return run_on_dask(tasks, self._files, given["dask"], should_stop)
+        return run_locally(tasks, self._files, given["workers"] or usable_cores(), should_stop)
+
+    def _write_plots(self, folder: Folder) -> None:
+        # Imported here because matplotlib takes a second to load.
+        from commonack_lab.experiments.sweeping.page import render
+
+        given, varied = self._given, {axis.name for axis in self.axes}
+        names = [*names_of(ExperimentOptions), "until_failures"]
+        shown = {n: given[n] for n in names if given.origin(n) and n not in varied}
+        page, pdf = render(self.axes, list(self._results()), shown | {"seed": self._seed})
+        folder.replace(files.PAGE, page)
+        folder.replace(files.PDF, pdf)
+        _logger.info("wrote %s, with .html and .pdf beside it", folder.path / files.TABLE)
+
+
+def _check_options(given: Given) -> None:
+    if given["workers"] is not None:
+        check_integer("workers", given["workers"], 1, _MOST_WORKERS)
+    if given.origin("workers") == given.origin("dask") == Origin.FLAG:
+        raise InputError("the cluster has its own workers; leave one out", option="workers")
+    if given["until_failures"] is not None:
+        check_integer("until_failures", given["until_failures"], 1, _MOST_MESSAGES)
+    elif given.origin("messages") == Origin.FLAG:
+        raise InputError("applies only with --until-failures", option="messages")
+    check_integer("messages", given["messages"], 1, _MOST_MESSAGES)
+    if given["out"] == "":
+        raise InputError("give a folder", option="out")
+    if given["out"]:
+        own = [str(Path(given["out"], name)) for name in files.OWN_FILES]
+        settings.check_files(given, {"out": own})
+
+
+@contextmanager
+def _each_message_once() -> Iterator[None]:
+    """Keep the points from all logging the same notes about their shared options."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not known
+
+    _logger.addFilter(is_new)
+    try:
+        yield
+    finally:
+        _logger.removeFilter(is_new)

@@ -1,0 +1,144 @@
+"""Passing datagrams between nodes and a station. The nodes run the protocol and hold the keys."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
+
+from commonack.errors import DatagramError, Drop, InputError
+from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
+from commonack.keys import DeviceKey, Mac, RootKey
+from commonack.net.tasks import in_background
+from commonack.problems import LimitedWarnings, warn_of_growth
+from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
+from commonack.wire.frame import open_any_frame
+from commonack.wire.segments import check_mtu
+from commonack_device.link.frame_watchdog import FrameWatchdog
+from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
+from commonack_device.link.options import NetworkOptions
+from commonack_relay.serial.node import Node
+from commonack_relay.serial.node_lines import may_hide_an_uplink, uplink_in
+
+_LINE_ADVICE = (
+    "that line was not sent. If it holds an uplink, print the uplink alone on a line, as pairs of "
+    "hex digits; the bridge then sends it, or says what is wrong with it"
+)
+
+_logger = logging.getLogger("commonack")
+
+
+class Relay:
+    """Forwards the nodes' uplinks to the station, and its frames and announcements to them all.
+
+    `uplinks` and `frames` count what it has forwarded.
+    """
+
+    def __init__(self, nodes: Sequence[Node], link: Link, group: Mac | None, mtu: int) -> None:
+        self.uplinks = self.frames = 0
+        self._nodes = nodes
+        self._link = link
+        self._group = group
+        self._mtu = mtu
+        self._counts: Counter[str] = Counter()
+        self._warnings = LimitedWarnings()
+
+    @property
+    def incidents(self) -> dict[str, int]:
+        return occurred(self._counts + self._link.incidents)
+
+    async def until_a_node_ends(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            readers = [group.create_task(self._read(node)) for node in self._nodes]
+            await asyncio.wait(readers, return_when=asyncio.FIRST_COMPLETED)
+            for reader in readers:
+                reader.cancel()
+
+    async def _read(self, node: Node) -> None:
+        async for line in node.lines():
+            text = line.decode(errors="replace").strip("\0\ufffd\ufeff")
+            try:
+                uplink = uplink_in(text)
+            except DatagramError as error:
+                # Ignore a frame silently, since it is only the node's echo.
+                if error.field != "direction":
+                    self._counts[error.reason] += 1
+                    where = f"{error.field} at byte {error.offset}"
+                    _logger.warning("%s: a bad uplink: %s: %s", node.name, where, error)
+                continue
+            if uplink:
+                await self._send(uplink)
+            elif text.strip():
+                self._show(node, text)
+
+    def _show(self, node: Node, text: str) -> None:
+        _logger.info("%s: %s", node.name, text)
+        if may_hide_an_uplink(text):
+            now = asyncio.get_running_loop().time()
+            self._warnings.warn(node.name, f"{node.name}: {_LINE_ADVICE}", now)
+
+    async def _send(self, uplink: bytes) -> None:
+        if self._link.sockets:
+            self.uplinks += 1
+            await self._link.send(uplink)
+        else:
+            self._counts[SEND_ERRORS] += 1
+
+    async def _listen(self, watchdog: FrameWatchdog) -> None:
+        link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
+        drops = [Drop.MALFORMED, Drop.BAD_TAG] if self._group else [Drop.MALFORMED]
+        while True:
+            await link.alarm.wait(now() + MAINTAIN_SECONDS)
+            for arrival in link.arrivals():
+                if await link.answer_relay_query(arrival, drops):
+                    continue
+                try:
+                    self._pass_on(arrival)
+                except DatagramError as error:
+                    self._counts[error.reason] += 1
+            await link.maintain(now())
+            warn_of_growth(warned_of, warned_of := self.incidents)
+            watchdog.check(link, now(), self._counts)
+
+    def _pass_on(self, arrival: Incoming) -> None:
+        datagram = arrival.datagram
+        if datagram.startswith(ANNOUNCEMENT):
+            # It is shorter than the smallest MTU, and the nodes check that it is fresh.
+            open_announcement(self._group, datagram)
+            self._link.drop_copies_of(arrival)
+        else:
+            header, _ = open_any_frame(self._group, datagram)
+            self._link.followed(arrival, header.round_ms / 1000)
+            if len(datagram) > self._mtu:
+                self._counts[OVERSIZE] += 1
+                return
+            self.frames += 1
+        line = datagram.hex().encode() + b"\n"
+        self._counts[NODE_STALLS] += sum(not n.write(line) for n in self._nodes if n.is_open)
+
+
+@asynccontextmanager
+async def open_relay(
+    nodes: Sequence[Node], key: RootKey | DeviceKey | None, network: NetworkOptions, mtu: int
+) -> AsyncIterator[Relay]:
+    """Open the nodes and the link, and run a relay between them. Raises InputError.
+
+    With a key, the relay can subscribe to unicast, and forwards only authentic frames.
+    """
+    check_mtu(mtu)
+    if key is None:
+        if network.delivery == "unicast":
+            raise InputError("a subscription needs --key-file", option="delivery")
+        network = replace(network, delivery="multicast")
+    now = asyncio.get_running_loop().time()
+    link = Link(key, network, now)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(link.close)
+        for node in nodes:
+            stack.callback(node.close)
+            await node.open()
+        await link.maintain(now)
+        relay = Relay(nodes, link, Mac(key.group) if key else None, mtu)
+        async with in_background(relay._listen(FrameWatchdog(network.sync_timeout, now))):
+            yield relay

@@ -1,0 +1,169 @@
+"""The real `gateway` and `basestation`, with two stand-in forwarders and real devices."""
+
+import random
+import select
+import socket
+import threading
+import time
+from contextlib import ExitStack, closing
+
+import pytest
+
+from commonack import save_key
+from commonack.net import addresses
+from tests.operation.rig import PATIENT, Sensor, numbered, texts_in, whole_lines
+from tests.relay.gateway.forwarder import Forwarder, assert_apart
+from tests.support import COMMAND, KEY, ROOT, free_port, wait_until
+
+A, B = "aa555a0000000001", "aa555a0000000002"
+
+
+def udp_socket():
+    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    sock.bind(("127.0.0.1", 0))
+    return sock
+
+
+class Air(threading.Thread):
+    """Devices send to `address`, and hear `group`. Each forwarder loses a share of both ways."""
+
+    def __init__(self, server, forwarders, loss):
+        super().__init__()
+        self.forwarders, self.group = forwarders, f"239.255.74.41:{free_port()}"
+        self._server, self._loss = tuple(addresses.parse(server, "server")), loss
+        self._stack, self._rng, self._lock = ExitStack(), random.Random(1), threading.Lock()
+        self._devices = self._stack.enter_context(udp_socket())
+        self._devices.setsockopt(
+            socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton("127.0.0.1")
+        )
+        self.address = "{}:{}".format(*self._devices.getsockname())
+        self._sockets, self._pulled_at, self._aired, self._running = {}, {}, set(), True
+        for forwarder in forwarders:
+            self._connect(forwarder)
+        self.start()
+
+    def restart(self, forwarder):
+        with self._lock:
+            forwarder.restart(time.monotonic())
+            self._connect(forwarder)
+
+    def close(self):
+        self._running = False
+        self.join()
+        self._stack.close()
+
+    def run(self):
+        while self._running:
+            pulls = {pull: one for one, (_, pull) in self._sockets.copy().items()}
+            ready, _, _ = select.select([self._devices, *pulls], [], [], 0.005)
+            with self._lock:
+                now = time.monotonic()
+                for sock in ready:
+                    if sock is self._devices:
+                        self._hear(b"\xe0" + sock.recv(2000), now)
+                    elif answer := pulls[sock].receive(sock.recv(2000), now):
+                        sock.sendto(answer, self._server)
+                for forwarder in self.forwarders:
+                    self._keep_up(forwarder, now)
+
+    def _connect(self, forwarder):
+        self._sockets[forwarder] = [self._stack.enter_context(udp_socket()) for _ in range(2)]
+        self._pulled_at[forwarder] = 0
+
+    def _hear(self, packet, now):
+        for forwarder, (push, _) in self._sockets.items():
+            if self._rng.random() >= self._loss:
+                # With other traffic, the datagram is longer than any of the protocol's own.
+                others = [b"\x40" + self._rng.randbytes(250) for _ in range(4)]
+                push.sendto(forwarder.push_data(now, *others, packet), self._server)
+
+    def _keep_up(self, forwarder, now):
+        if now > self._pulled_at[forwarder] + 5:
+            self._pulled_at[forwarder] = now
+            self._sockets[forwarder][1].sendto(forwarder.pull_data(), self._server)
+        for sent in forwarder.sent[-5:]:
+            if sent.end <= now and sent not in self._aired:
+                self._aired.add(sent)
+                assert sent.packet[0] == 0xE0
+                if self._rng.random() >= self._loss:
+                    self._devices.sendto(sent.packet[1:], tuple(addresses.parse(self.group, "")))
+
+
+def start_gateway(site, *options):
+    own = ["--station", site.address, "--listen", "127.0.0.1:0", "--metrics", "127.0.0.1:0"]
+    return site.start("gateway", [*COMMAND, "gateway", *own, *site.basic, *options])
+
+
+def address_of(gateway):
+    return gateway.await_message("forwarders on (.*?);")[1]
+
+
+@pytest.mark.alone
+def test_c_and_python_devices_deliver_each_message_once_through_two_gateways(site, build):
+    program = build("device")
+    station = site.station("--ack-bits", 256, "--round-ms", 1600)
+    gateway = start_gateway(site, "--sf", 7, "--gateways", f"{A}@127.0.0.1,{B}", "--tx-power", 20)
+    server, now = address_of(gateway), time.monotonic()
+    a = Forwarder(A, tmst=2**32 - 16_000_000, now=now)
+    b = Forwarder(B, tmst=10**9, now=now, most_dbm=14)
+    with closing(Air(server, [a, b], loss=0.35)) as air:
+        where = "--station", air.address, "--group", air.group, "--repair", *PATIENT
+        devices = {site.sensor("--devices", 20, "--delivery", "multicast", *where): 160}
+        for number, options in enumerate([(), (), ("--send-window", 0.55), ("--sleep", 500)], 1):
+            save_key(KEY.for_device(number), key := site.folder / f"{number}.key")
+            devices[site.start("c", [program, "--key-file", key, *where, *options], Sensor)] = 10
+        for number, (device, messages) in enumerate(devices.items()):
+            device.offer(*numbered(f"device {number}, line", messages))
+        wait_until(lambda: len(texts_in(station.out)) >= 80)
+        air.restart(b)
+        restarted_at = time.monotonic()
+        for device in devices:
+            device.finish()
+        assert gateway.problems() == ""
+        exposed = gateway.get("/metrics")
+        ignored = {
+            reason: gateway.metric(f'packets_ignored_total{{reason="{reason}"}}')
+            for reason in ("copy", "other_type")
+        }
+        duty = gateway.metric(f'duty_cycle{{gateway="{A}"}}')
+        gateway.stop()
+    station.stop()
+
+    offered = sorted(line for device in devices for line in device.given)
+    assert len(offered) == 200
+    assert sorted(texts_in(station.out)) == offered
+    assert [a["outcome"] for device in devices for a in whole_lines(device.out)] == ["acked"] * 200
+    assert_apart(a, b)
+    wrapped_at = now + 16
+    assert {sent.start > wrapped_at for sent in a.sent if sent.timed} == {False, True}
+    assert {sent.start > restarted_at for sent in b.sent if sent.timed} == {False, True}
+    assert min(ignored.values()) > 50
+    assert 3600 * duty == pytest.approx(sum(sent.end - sent.start for sent in a.sent), abs=0.25)
+    assert "repeated" not in station.messages
+    assert "warns of TX_POWER" in gateway.messages
+    manual = (ROOT / "docs/monitoring.md").read_text()
+    names = [line.split()[2] for line in exposed.splitlines() if line.startswith("# TYPE")]
+    assert [n for n in names if f"`{n.removeprefix('commonack_gateway_')}`" not in manual] == []
+
+
+def test_it_exits_2_for_a_station_whose_frames_cannot_be_sent(site):
+    site.station("--ack-bits", 360, "--round-ms", 100)
+    gateway = start_gateway(site)
+    gateway.finish(2)
+    assert "--round-ms 28200 would fit" in gateway.messages.splitlines()[-1]
+
+
+def test_health_names_what_is_missing(site):
+    gateway = start_gateway(site, "--sf", 7, "--gateways", A)
+    server = address_of(gateway)
+    assert gateway.problems() == (
+        f"no frames are heard the gateway {A} leaves frames out: it is not connected"
+    )
+    site.station("--ack-bits", 64, "--round-ms", 700)
+    with closing(Air(server, [a := Forwarder(A), Forwarder(B)], loss=0)):
+        gateway.await_health()
+        gateway.await_message(f"doesn't list the gateway {B} at 127.0.0.1")
+        a.band = (902, 928)
+        gateway.await_problem("refused a packet with TX_FREQ")
+    gateway.hang_up()
+    gateway.stop()
