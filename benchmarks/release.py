@@ -11,6 +11,7 @@ from pathlib import Path
 from commonack import kernel
 
 VERSION, COMMIT = "0.2.0", "1a77472"
+# The release's folders of source, which need not be today's.
 PACKAGES = ("common", "basestation", "device", "lab", "cli")
 _BUILD = """import hatch_build, pathlib, sys
 kernel = pathlib.Path("common/commonack/_kernel.abi3.so")

@@ -2,7 +2,7 @@
 
 from commonack_device.agent import Agent
 from commonack_device.config import DeviceConfig
+from commonack_device.connecting import connect
 from commonack_device.core.outcome import Outcome
-from commonack_device.start import connect
 
 __all__ = ["Agent", "DeviceConfig", "Outcome", "connect"]
