@@ -25,6 +25,9 @@ import click
 COMMAND = [sys.executable, "-P", "-m", "commonack_cli"]
 FRAME = "611122334455000c00648fe9771373c0458a38bf006d"
 PULL_DATA = "02000002aa555a0000000001"
+# Their constructors take only internal types, so no program can call them. `serve` and `connect`
+# make them.
+NOT_CONSTRUCTED = ("BaseStation", "Agent")
 
 
 def command(*arguments, input="", status=0):
@@ -54,7 +57,7 @@ def python_names(*packages):
         surface[package] = sorted(module.__all__)
         for name in module.__all__:
             value = getattr(module, name)
-            if callable(value):
+            if callable(value) and name not in NOT_CONSTRUCTED:
                 surface[f"{package}.{name}()"] = parameters(value)
             if inspect.isclass(value):
                 members = {n: m for n, m in vars(value).items() if not n.startswith("_")}
