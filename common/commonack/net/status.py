@@ -1,10 +1,10 @@
 """`--metrics`: /metrics and /health over HTTP (docs/monitoring.md)."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from http import HTTPStatus
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import msgspec
 
@@ -13,14 +13,23 @@ from commonack.net.http import Handler, Request, Response, refusal, serve_http
 from commonack.net.metrics import CONTENT_TYPE, Metric, expose
 
 
-class StatusSource(Protocol):
-    """A daemon that reports to /metrics and /health."""
+class DaemonStatus(NamedTuple):
+    """What a daemon gives the server: a function for each of the two paths.
 
-    def _metrics(self) -> Sequence[Metric]:
-        """A snapshot of the daemon's metrics, which later rounds don't change."""
+    Attributes:
+        metrics: gives a snapshot of the daemon's metrics, which later rounds don't change.
+        problems: gives what keeps the daemon from working just now; nothing if it is healthy.
+    """
 
-    def _problems(self) -> list[str]:
-        """The problems that currently keep the daemon from working; empty if it is healthy."""
+    metrics: Callable[[], Sequence[Metric]]
+    problems: Callable[[], list[str]]
+
+
+# TRANSITIONAL: goes once every daemon passes a DaemonStatus.
+class _OldStatusSource(Protocol):
+    def _metrics(self) -> Sequence[Metric]: ...
+
+    def _problems(self) -> list[str]: ...
 
 
 async def not_found(request: Request) -> Response:
@@ -29,20 +38,22 @@ async def not_found(request: Request) -> Response:
 
 @asynccontextmanager
 async def serve_status(
-    where: str | None, daemon: StatusSource, other_paths: Handler = not_found
+    where: str | None, daemon: DaemonStatus | _OldStatusSource, other_paths: Handler = not_found
 ) -> AsyncIterator[str | None]:
     """Serve HTTP at `where` until the block ends. Yields the bound address, or None for None.
 
     Raises InputError.
     """
+    if not isinstance(daemon, DaemonStatus):  # TRANSITIONAL
+        daemon = DaemonStatus(daemon._metrics, daemon._problems)
 
     async def respond(request: Request) -> Response:
         if request.path == "/metrics":
             # In a thread, because the first call loads a library.
-            text = await asyncio.to_thread(expose, daemon._metrics())
+            text = await asyncio.to_thread(expose, daemon.metrics())
             return Response(HTTPStatus.OK, CONTENT_TYPE, text)
         if request.path == "/health":
-            problems = daemon._problems()
+            problems = daemon.problems()
             body = msgspec.json.encode({"healthy": not problems, "problems": problems}) + b"\n"
             status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
             return Response(status, "application/json", body)
