@@ -4,11 +4,11 @@ The real gateway, the radio model and the planner share these timings.
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from commonack import timing
 from commonack.errors import InputError
-from commonack.lora.duty_cycle import MEMORY, Allowance
 from commonack.lora.packets import airtime, on_air
 from commonack.lora.regions import Region
 from commonack.wire.announcement import ANNOUNCEMENT_BYTES
@@ -20,6 +20,10 @@ from commonack.wire.segments import max_ack_bits
 LEAD = 0.15
 # The pause between two packets. A forwarder refuses those that are under 82 ms apart.
 GAP = 0.1
+# A packet is remembered for a little over an hour, since it may leave somewhat later than planned.
+MEMORY = timing.DUTY_HOUR + 2
+# Frames may run this many rounds ahead of the duty cycle's even pace.
+_ROUNDS_AHEAD = 3
 
 
 class Downlink(NamedTuple):
@@ -50,7 +54,7 @@ class Downlink(NamedTuple):
         return self.frame_bytes <= self.region.longest_datagram(self.sf)
 
     def admit(
-        self, allowance: Allowance, start: float, size: int, period: float, *, is_frame: bool
+        self, allowance: "Allowance", start: float, size: int, period: float, *, is_frame: bool
     ) -> bool:
         """Charge `allowance` for one of the round's datagrams, if it may be sent at `start`."""
         seconds = airtime(self.sf, on_air(size))
@@ -97,3 +101,78 @@ class Downlink(NamedTuple):
         """Raise InputError if there is a `problem`."""
         if problem := self.problem(round_ms):
             raise InputError(f"a gateway can't send {whose} frames: {problem}")
+
+
+class SlidingHour:
+    """The airtime of the packets that ended within the last hour. Times must not go back."""
+
+    def __init__(self) -> None:
+        self._packets: deque[tuple[float, float]] = deque()
+        self._total = 0.0
+
+    def used(self, now: float) -> float:
+        while self._packets and self._packets[0][0] <= now - MEMORY:
+            self._total -= self._packets.popleft()[1]
+        return self._total if self._packets else 0
+
+    def add(self, end: float, airtime: float) -> None:
+        self._packets.append((end, airtime))
+        self._total += airtime
+
+    def remove(self, end: float, airtime: float) -> None:
+        if (end, airtime) in self._packets:
+            self._packets.remove((end, airtime))
+            self._total -= airtime
+
+
+class Allowance:
+    """Decides which frames and announcements one transmitter may send.
+
+    The sliding hour alone would let a station that offers too much be heard for half an hour, and
+    then not at all. So frames are also paced by a token bucket. Announcements get only what an
+    hour of frames leaves over, since a lost frame costs a whole round of retransmissions.
+    """
+
+    def __init__(self, duty: float) -> None:
+        self._duty = duty
+        self._all, self._announcements = SlidingHour(), SlidingHour()
+        # The token bucket, as the time at which the frames so far will have been paid for.
+        self._paid_at = -math.inf
+
+    def share_used(self, now: float) -> float:
+        """The share of the last hour that the transmitter was on."""
+        return self._all.used(now) / timing.DUTY_HOUR
+
+    def take_for_frame(self, start: float, airtime: float, round_airtime: float) -> bool:
+        """Charge for a frame, if it may be sent. `round_airtime` is that of its whole round."""
+        paid_at = max(self._paid_at, start) + airtime / self._duty
+        if paid_at > start + _ROUNDS_AHEAD * round_airtime / self._duty:
+            return False
+        if not self._take(start, airtime):
+            return False
+        self._paid_at = paid_at
+        return True
+
+    def take_for_announcement(self, start: float, airtime: float, frames_need: float) -> bool:
+        """Charge for an announcement, if it leaves an hour's frames the airtime that they need."""
+        end = start + airtime
+        if self._announcements.used(end) + airtime + frames_need > self._duty * timing.DUTY_HOUR:
+            return False
+        if not self._take(start, airtime):
+            return False
+        self._announcements.add(end, airtime)
+        return True
+
+    def refund(self, start: float, airtime: float, *, was_frame: bool) -> None:
+        """Take back the charge for a packet that was not sent after all."""
+        self._all.remove(start + airtime, airtime)
+        if was_frame:
+            self._paid_at -= airtime / self._duty
+        else:
+            self._announcements.remove(start + airtime, airtime)
+
+    def _take(self, start: float, airtime: float) -> bool:
+        if self._all.used(start + airtime) + airtime > self._duty * timing.DUTY_HOUR:
+            return False
+        self._all.add(start + airtime, airtime)
+        return True

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from commonack.errors import DatagramError, Drop
-from commonack.lora.duty_cycle import Allowance
+from commonack.lora.downlink import Allowance
 from commonack.net.addresses import SocketAddress
 from commonack_relay.gateway.forwarder_protocol import TMST_WRAP
 from commonack_relay.gateway.settings import MAX_GATEWAYS
