@@ -1,13 +1,16 @@
-"""What a round's frames ask of a gateway, and whether it can send them.
+"""What a round's frames ask of a gateway, and when its duty cycle lets it send them.
 
-The real gateway, the radio model and the planner share these timings.
+`Downlink` describes a round's frames, and says whether they can be sent in every round. An
+`Allowance` is one gateway's account of airtime. `DownlinkSchedule` admits each frame and
+announcement to the channel, and is shared by the gateway command and the radio model.
 """
 
 import math
 from collections import deque
+from enum import StrEnum
 from typing import NamedTuple
 
-from commonack import timing
+from commonack import incidents, timing
 from commonack.errors import InputError
 from commonack.lora.packets import airtime, on_air
 from commonack.lora.regions import Region
@@ -68,7 +71,9 @@ class Downlink(NamedTuple):
 
         With `barring`, every round also has room for an announcement.
         """
-        seconds = self.airtime + barring * airtime(self.sf, on_air(ANNOUNCEMENT_BYTES))
+        seconds = self.airtime
+        if barring:
+            seconds += airtime(self.sf, on_air(ANNOUNCEMENT_BYTES))
         rounds_an_hour = self.region.downlink_duty * timing.DUTY_HOUR // seconds
         if not rounds_an_hour:
             return None
@@ -176,3 +181,73 @@ class Allowance:
             return False
         self._all.add(start + airtime, airtime)
         return True
+
+
+class HeldBack(StrEnum):
+    """Why a datagram is not sent. Each value is the incident to count."""
+
+    OVERSIZE = incidents.OVERSIZE
+    TOO_LATE = incidents.CROWDED_ROUNDS
+    DUTY_CYCLE = incidents.DUTY_CYCLE
+
+
+class Booking(NamedTuple):
+    """A packet's time on the air, for which its gateway's allowance has been charged."""
+
+    start: float
+    airtime: float
+    is_frame: bool
+
+    @property
+    def end(self) -> float:
+        return self.start + self.airtime
+
+
+class DownlinkSchedule:
+    """Books the one downlink channel for a station's datagrams, so that no two packets overlap.
+
+    Tell it of each fresh frame with `note_frame`. Then call `book` for that frame, and for each
+    fresh announcement, once for every gateway that is to send it.
+
+    Attributes:
+        frames: what the last frame showed of its round. It has no bytes before the first.
+    """
+
+    def __init__(self, region: Region, sf: int) -> None:
+        self.frames = Downlink(region, sf, frame_bytes=0)
+        self._period = math.inf
+        # The end of the last packet that was booked, and the allowance of its gateway.
+        self._busy_until = -math.inf
+        self._last: Allowance | None = None
+
+    def note_frame(self, size: int, segments: int, period: float) -> None:
+        """Note that a round of `period` seconds has `segments` frames of `size` bytes."""
+        self.frames = self.frames._replace(frame_bytes=size, segments=segments)
+        self._period = period
+
+    def book(
+        self,
+        allowance: Allowance,
+        size: int,
+        now: float,
+        *,
+        is_frame: bool,
+        guard: float = 0,
+        latest_end: float = math.inf,
+    ) -> Booking | HeldBack:
+        """Book the next free time for a datagram of `size` bytes, and charge `allowance` for it.
+
+        `guard` is an extra pause after another gateway's packet.
+        """
+        frames = self.frames
+        if is_frame and not frames.fits_a_packet:
+            return HeldBack.OVERSIZE
+        gap = GAP if allowance is self._last else GAP + guard
+        start = max(now + LEAD, self._busy_until + gap)
+        seconds = airtime(frames.sf, on_air(size))
+        if start + seconds > latest_end:
+            return HeldBack.TOO_LATE
+        if not frames.admit(allowance, start, size, self._period, is_frame=is_frame):
+            return HeldBack.DUTY_CYCLE
+        self._busy_until, self._last = start + seconds, allowance
+        return Booking(start, seconds, is_frame)

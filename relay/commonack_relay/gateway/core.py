@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from commonack.errors import DatagramError, Drop
 from commonack.incidents import OVERSIZE, UNLISTED_GATEWAYS
-from commonack.lora.downlink import Downlink
+from commonack.lora.downlink import DownlinkSchedule
 from commonack.net.addresses import SocketAddress
 from commonack_device.core.fresh_frames import FreshFrames
 from commonack_relay.gateway import forwarder_protocol as protocol
@@ -48,7 +48,7 @@ class GatewayCore:
         self.transmitter = Transmitter(settings, self.incidents, rng)
         self._settings = settings
         self._fresh = FreshFrames(group_key)
-        self._last_frames: Downlink | None = None
+        self._schedule = DownlinkSchedule(settings.region, settings.sf)
         self._relayed: OrderedDict[bytes, None] = OrderedDict()
 
     @property
@@ -75,20 +75,18 @@ class GatewayCore:
             self.incidents[error.reason] += 1
             return False
         if header:
-            region, sf = self._settings.region, self._settings.sf
-            self._last_frames = Downlink(region, sf, len(datagram), header.segments)
+            self._schedule.note_frame(len(datagram), header.segments, self.period)
             if not self.frames:
-                self._last_frames.check(header.round_ms, "the station's")
+                self._schedule.frames.check(header.round_ms, "the station's")
             self.frames += 1
-            self.frames_problem = self._last_frames.problem(header.round_ms)
-        assert self._last_frames, "an announcement is fresh only after a frame"
-        if not self._last_frames.fits_a_packet:
+            self.frames_problem = self._schedule.frames.problem(header.round_ms)
+        if not self._schedule.frames.fits_a_packet:
             self.incidents[OVERSIZE] += header is not None
             return True
         self.transmitter.plan(
             datagram,
             self.forwarders.connected(now),
-            self._last_frames,
+            self._schedule,
             is_frame=header is not None,
             round_start=self._fresh.clock.heard_at,
             period=self.period,

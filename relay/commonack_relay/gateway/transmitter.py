@@ -6,9 +6,8 @@ from collections import Counter, deque
 from dataclasses import dataclass
 
 from commonack import timing
-from commonack.incidents import CROWDED_ROUNDS, DUTY_CYCLE, MISSING_TX_ACKS, TX_ERRORS
-from commonack.lora.downlink import GAP, LEAD, Downlink
-from commonack.lora.packets import airtime, on_air
+from commonack.incidents import CROWDED_ROUNDS, MISSING_TX_ACKS, TX_ERRORS
+from commonack.lora.downlink import GAP, LEAD, Booking, Downlink, DownlinkSchedule, HeldBack
 from commonack.net.addresses import SocketAddress
 from commonack_relay.gateway.forwarder_protocol import pull_resp
 from commonack_relay.gateway.forwarders import Forwarder
@@ -58,9 +57,6 @@ class Transmitter:
         self._waiting: deque[_Packet] = deque()
         # The requests that await a TX_ACK, by gateway and token, each with when and where it went.
         self._unanswered: dict[tuple[int, bytes], tuple[_Packet, float, SocketAddress]] = {}
-        # The end of the last packet planned, and its gateway.
-        self._busy_until = -math.inf
-        self._last: Forwarder | None = None
 
     @property
     def deadline(self) -> float:
@@ -71,29 +67,34 @@ class Transmitter:
         self,
         datagram: bytes,
         forwarders: list[Forwarder],
-        frames: Downlink,
+        schedule: DownlinkSchedule,
         *,
         is_frame: bool,
         round_start: float,
         period: float,
         now: float,
     ) -> None:
-        """Plan a datagram's packets. `frames` describes the frames that came at `round_start`."""
-        seconds = airtime(frames.sf, on_air(len(datagram)))
+        """Plan a datagram's packets. The last frames came at `round_start`."""
         latest_end = round_start + (_LATEST_FRAME if is_frame else 1) * period
-        guard = _guard(frames, len(forwarders), period)
+        guard = _guard(schedule.frames, len(forwarders), period)
         for forwarder in forwarders:
-            gap = GAP if forwarder is self._last else GAP + guard
-            start = max(now + LEAD, self._busy_until + gap)
-            if start + seconds > latest_end:
-                self._hold_back(forwarder, CROWDED_ROUNDS, "its turn comes too late in the round")
-            elif frames.admit(forwarder.allowance, start, len(datagram), period, is_frame=is_frame):
-                self._waiting.append(_Packet(forwarder, datagram, is_frame, start, seconds))
-                self._busy_until, self._last = start + seconds, forwarder
+            booking = schedule.book(
+                forwarder.allowance,
+                len(datagram),
+                now,
+                is_frame=is_frame,
+                guard=guard,
+                latest_end=latest_end,
+            )
+            if isinstance(booking, Booking):
+                packet = _Packet(forwarder, datagram, is_frame, booking.start, booking.airtime)
+                self._waiting.append(packet)
                 forwarder.held_back = None if is_frame else forwarder.held_back
+            elif booking is HeldBack.TOO_LATE:
+                self._hold_back(forwarder, booking, "its turn comes too late in the round")
             else:
                 problem = "its duty cycle is used up" if is_frame else None
-                self._hold_back(forwarder, DUTY_CYCLE, problem)
+                self._hold_back(forwarder, booking, problem)
 
     def take_due(self, now: float) -> list[Outgoing]:
         """The requests that are due. A missing TX_ACK is counted, and its packet taken as sent."""
