@@ -8,8 +8,7 @@ from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack_lab.analysis.planning.costs import Model
 from commonack_lab.analysis.prediction import overload
 from commonack_lab.analysis.prediction.loads import Load, warn_of_collapse
-from commonack_lab.analysis.prediction.network import Network
-from commonack_lab.analysis.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import Network, Tally
 
 # A frame is swamped when it leaves out more than this share of the decoded uplinks.
 _LEFT_OUT = 0.05

@@ -18,7 +18,7 @@ from commonack_device.traffic.sources import Periodic
 from commonack_lab.analysis.planning.plan import Plan
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import NoPredictionError
-from commonack_lab.analysis.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import Tally
 from commonack_lab.experiments.experiment import Experiment
 
 # Of the plans whose failure is within this factor of the least, the shortest round is chosen.

@@ -6,10 +6,10 @@ from statistics import NormalDist, fmean
 from typing import NamedTuple
 
 from commonack.sizing import Sizing
+from commonack_lab.analysis.planning.confirmations import Confirmations
 from commonack_lab.analysis.planning.demand import Demand, Estimate
 from commonack_lab.analysis.prediction.links import Links
-from commonack_lab.analysis.prediction.network import Network
-from commonack_lab.analysis.prediction.repair import MOST_FP_UNDER_REPAIR, Confirmations
+from commonack_lab.analysis.prediction.network import MOST_FP_UNDER_REPAIR, Network
 
 # A false ACK ends a retry, which may spare other messages. That relief is charged once it exceeds
 # this share of the false ACKs, so that ordinary plans minimise the paper's failure exactly.

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 
 from commonack.channels import Channel
 from commonack.channels.base import ContentionModel, LinkModel
+from commonack.channels.capacity import contention_levels
 from commonack_device.traffic.sources import Poisson, RandomTraffic, Replay, TopUp
-from commonack_lab.analysis.planning.thinning import Thinning
 from commonack_lab.analysis.prediction.loads import (
     Load,
     allow_for_waiting,
@@ -18,8 +18,29 @@ from commonack_lab.analysis.prediction.loads import (
     predict_schedule,
     predict_steady,
 )
-from commonack_lab.analysis.prediction.network import Network
-from commonack_lab.analysis.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import Network, Tally
+
+
+class Thinning(NamedTuple):
+    """When devices are taken to thin out, and to what load.
+
+    Attributes:
+        most_starts: the channel's peak of throughput. A round with more new messages is a burst.
+        draining: the load while a burst drains.
+        sustained: the highest load that barring allows steady traffic. Backoff alone sets none.
+    """
+
+    most_starts: float
+    draining: Load
+    sustained: Load | None
+
+    @classmethod
+    def of(cls, contention: ContentionModel, *, barring: bool) -> Self:
+        gentle, brisk, most = contention_levels(contention)
+        throughput = most * (1 - contention.asymptotic_loss(most / contention.slots))
+        sustained = Load(brisk, top_up=True) if barring else None
+        return cls(throughput, Load(gentle, top_up=True), sustained)
+
 
 # The search groups a traffic file's rounds by load, in buckets that each span this factor.
 _ALIKE = 1.25

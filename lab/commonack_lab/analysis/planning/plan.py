@@ -1,11 +1,13 @@
-"""A plan for one scheme."""
+"""A plan for one scheme, and its rows in a table."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import msgspec
 
 from commonack.sizing import Sizing
-from commonack_lab.analysis.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import Tally
+from commonack_lab.results.summary_rows import format_frame_bytes, format_rate, format_share
 
 
 class Plan(msgspec.Struct, kw_only=True):
@@ -54,3 +56,35 @@ class Plan(msgspec.Struct, kw_only=True):
             uplinks_per_message=tally.per_message(tally.uplinks) * (1 + empty_hits),
             **chosen,
         )
+
+
+_SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
+    {
+        "ACK bits, B": lambda p: str(p.ack_bits),
+        "Transmissions, L": lambda p: str(p.max_tx),
+        "Failure, predicted": lambda p: format_rate(p.predicted_failure_rate),
+        "  falsely acked": lambda p: format_rate(p.false_ack_rate),
+    },
+    {
+        "Frame bytes": lambda p: format_frame_bytes(p.segments, p.frame_bytes, p.mean_frame_bytes),
+        "Mean K": lambda p: f"{p.mean_k:.1f}",
+        "False positives": lambda p: format_rate(p.false_positive_rate),
+        "False negatives": lambda p: format_rate(p.false_negative_rate),
+        "Frames lost": lambda p: format_rate(p.downlink_loss),
+        "Uplinks a message": lambda p: f"{p.uplinks_per_message:.2f}",
+    },
+]
+_CELL: dict[str, Callable[[Plan], str]] = {
+    "Round": lambda p: f"{p.round_ms / 1000:g} s",
+    "Frames' spreading factor": lambda p: str(p.sf),
+    "Gateway's duty cycle": lambda p: format_share(p.downlink_duty_cycle),
+}
+_TARGET: dict[str, Callable[[Plan], str]] = {
+    "Meets the target": lambda p: "yes" if p.meets_target else "no"
+}
+
+
+def sections_for(plans: Sequence[Plan]) -> list[dict[str, Callable[[Plan], str]]]:
+    """The usual rows, with those of a target and of a radio's cell if the plans have one."""
+    has_target, has_cell = plans[0].meets_target is not None, plans[0].sf is not None
+    return [*[_TARGET] * has_target, *_SECTIONS, *[_CELL] * has_cell]

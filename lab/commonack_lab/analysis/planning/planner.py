@@ -13,10 +13,9 @@ from commonack_device.traffic.sources import Periodic, RandomTraffic
 from commonack_lab.analysis.planning import advice
 from commonack_lab.analysis.planning.confirmations import confirmations_of
 from commonack_lab.analysis.planning.costs import Costs
-from commonack_lab.analysis.planning.demand import Demand, message_counts
+from commonack_lab.analysis.planning.demand import Demand, Thinning, message_counts
 from commonack_lab.analysis.planning.plan import Plan
 from commonack_lab.analysis.planning.search import Search, candidate_lengths
-from commonack_lab.analysis.planning.thinning import Thinning
 from commonack_lab.analysis.prediction.links import (
     Links,
     NoPredictionError,

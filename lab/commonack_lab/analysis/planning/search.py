@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,7 +11,6 @@ from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.segments import max_ack_bits, split
 from commonack_device.config import MAX_TX_LIMIT
 from commonack_lab.analysis.planning.costs import Costs
-from commonack_lab.analysis.planning.minimum import best_length, shortest_length
 from commonack_lab.analysis.prediction.links import NoPredictionError
 
 # The values of L that a search for a target tries in turn. A larger L can fail more often, so
@@ -121,3 +121,42 @@ class Search:
             self._best[max_tx] = bits
         bits = self._best.get(max_tx, self._lengths[-1])
         return loss(bits), bits
+
+
+Failure = Callable[[int], float]
+_FIRST_GRID = 24
+# How many of the best lengths so far the search refines. One is not enough, since rounding gives
+# the failure rate many local minima.
+_KEPT = 3
+
+
+def best_length(lengths: Sequence[int], failure: Failure, near: int | None = None) -> int:
+    """The length with the least failure, out of the ascending `lengths`. Ties go to the shortest.
+
+    With `near`, a length close to the answer, the search is quicker but keeps to that local
+    minimum.
+    """
+    tried: set[int]
+    if near is None:
+        # A geometric grid, since the dip around the minimum widens in proportion to B.
+        tried = {round(len(lengths) ** (n / _FIRST_GRID)) - 1 for n in range(_FIRST_GRID + 1)}
+    else:
+        place, last = lengths.index(near), len(lengths) - 1
+        tried = {0, place * 9 // 10, place, min(place * 11 // 10 + 1, last), last}
+    while True:
+        # Bisect the intervals on both sides of the best lengths, until none can be split.
+        order = sorted(tried)
+        ranks = sorted(range(len(order)), key=lambda rank: failure(lengths[order[rank]]))
+        between = {
+            (order[rank] + neighbour) // 2
+            for rank in ranks[: 1 if near else _KEPT]
+            for neighbour in order[max(rank - 1, 0) : rank + 2]
+        }
+        if between <= tried:
+            return lengths[order[ranks[0]]]
+        tried |= between
+
+
+def shortest_length(lengths: Sequence[int], qualifies: Callable[[int], bool], enough: int) -> int:
+    """The shortest length that qualifies. `enough` is one that is known to."""
+    return lengths[bisect_left(lengths, True, 0, lengths.index(enough), key=qualifies)]

@@ -17,7 +17,7 @@ from commonack.lora.packets import on_air
 from commonack.sizing import Sizing
 from commonack_device.core.slow_radio import MOST_DEBT, duty_cost
 from commonack_lab.analysis.prediction.links import Floats, NoPredictionError
-from commonack_lab.analysis.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import Tally
 
 _PLACES = 120
 _ITERATIONS = 200

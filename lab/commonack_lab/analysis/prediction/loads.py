@@ -9,9 +9,8 @@ from itertools import chain, pairwise
 import numpy as np
 
 from commonack_lab.analysis.prediction.links import Floats, NoPredictionError
-from commonack_lab.analysis.prediction.network import UNLIMITED, Network
+from commonack_lab.analysis.prediction.network import UNLIMITED, Network, Tally
 from commonack_lab.analysis.prediction.overload import remedy
-from commonack_lab.analysis.prediction.tally import Tally
 
 # The network counts as empty once the expected number of messages in flight is this small.
 _NEGLIGIBLE = 1e-30

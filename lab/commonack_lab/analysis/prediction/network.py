@@ -7,19 +7,65 @@ goes unacknowledged. With one class, no memory and constant error rates, this is
 equation for Pr(fail).
 """
 
+import math
+from dataclasses import dataclass, fields
+from functools import cache, lru_cache
+from typing import NamedTuple, Self
+
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import gammaln, xlog1py, xlogy
 
 from commonack.sizing import Sizing
 from commonack_device.emulation.fleet import SYNC_ROUNDS
-from commonack_lab.analysis.prediction.collisions import losses_by_transmission
-from commonack_lab.analysis.prediction.frames import Frames
 from commonack_lab.analysis.prediction.links import Floats, Links
 from commonack_lab.analysis.prediction.overload import is_overloaded
 from commonack_lab.analysis.prediction.queueing import start_weights
-from commonack_lab.analysis.prediction.tally import Tally
+
+
+@dataclass
+class Tally:
+    """Totals over some rounds. The first five fields count messages, and the rest uplinks."""
+
+    started: float = 0
+    false_acked: float = 0
+    gave_up: float = 0
+    never_sent: float = 0
+    # Those falsely acknowledged or given up in an overloaded round.
+    failed_in_overload: float = 0
+
+    uplinks: float = 0
+    decoded: float = 0
+    # Decoded uplinks whose device didn't hear the frame.
+    unheard: float = 0
+    # Each round's mean K, ε_fp, ε_fn and B, weighted by its uplinks.
+    k_sum: float = 0
+    fp_sum: float = 0
+    fn_sum: float = 0
+    bits_sum: float = 0
+
+    def add(self, other: Self, times: float = 1) -> None:
+        for name in _NAMES:
+            setattr(self, name, getattr(self, name) + times * getattr(other, name))
+
+    @property
+    def failure(self) -> float:
+        return min(self.per_message(self.false_acked + self.gave_up + self.never_sent), 1)
+
+    def per_message(self, total: float) -> float:
+        return total / (self.started + self.never_sent)
+
+    def per_uplink(self, total: float) -> float:
+        return total / self.uplinks if self.uplinks else 0
+
+
+_NAMES = [field.name for field in fields(Tally)]
+
 
 # A binomial of this many trials is as good as a Poisson distribution.
 UNLIMITED = 10**8
+# Above this mean ε_fp, needless retransmissions after false gaps matter, and have no formula here.
+MOST_FP_UNDER_REPAIR = 0.03
 
 
 class Network:
@@ -154,3 +200,102 @@ def _trials(messages: Floats, population: int | Floats) -> int:
     left = messages.sum(axis=(1, 2, 3))[population > 0]
     spread = (left * left / population[population > 0]).sum()
     return min(max(round(left.sum() ** 2 / spread), 1), UNLIMITED) if spread else 1
+
+
+class FrameOutcomes(NamedTuple):
+    """The probabilities of a frame's wrong outcomes for a device, and its mean ε_fp, ε_fn and B.
+
+    The three arrays have an entry for each class of devices.
+    """
+
+    # The device was not decoded, but hears the frame and is acknowledged.
+    false_ack: Floats
+    # The device was decoded, but doesn't hear the frame.
+    unheard: Floats
+    # The device was decoded and hears the frame, but is not acknowledged.
+    missed: Floats
+    fp: float
+    fn: float
+    bits: float
+
+
+class Frames:
+    """Computes and caches the `FrameOutcomes` for one set of links and one frame sizing."""
+
+    def __init__(self, links: Links, sizing: Sizing) -> None:
+        self._links = links
+        self._sizing = sizing
+        self._frame = cache(self._bits_and_fp)
+        self._cached = lru_cache(maxsize=4096)(self._average)
+
+    def outcomes(self, trials: int, mean: float) -> FrameOutcomes:
+        """The outcomes when K is binomial, with this number of trials and this mean.
+
+        The sending device is one of the trials, so the others number one fewer. Only the devices in
+        its own segment count.
+        """
+        return self._cached(trials, float(f"{mean / self._sizing.split.segments:.6g}"))
+
+    def _bits_and_fp(self, k: int) -> tuple[int, float]:
+        bits = self._sizing.bits(k)
+        return bits, self._sizing.scheme.false_positive_rate(k, bits)
+
+    def _average(self, trials: int, mean: float) -> FrameOutcomes:
+        others, weights = _binomial(trials - 1, min(mean / trials, 1))
+        capacity = self._sizing.capacity
+        # B and ε_fp at each K: the number of others, plus one if this device was decoded too.
+        sizes, places = np.unique(np.minimum([*others, others[-1] + 1], capacity), False, True)
+        bits, fp = np.array([self._frame(k) for k in sizes.tolist()])[places].T
+        # A device that is left out may still be acknowledged by chance, which does no harm.
+        fn = np.maximum(1 - capacity / (others + 1), 0) * (1 - fp[1:])
+
+        lengths, length_of = np.unique(bits, return_inverse=True)
+        losses = np.array(
+            [self._links.downlink_losses(self._sizing, int(length)) for length in lengths]
+        )
+
+        # Sum `values` by frame length. `decoded` is 1 if this device adds to K, and otherwise 0.
+        def by_length(values: Floats, decoded: int) -> Floats:
+            indices = length_of[decoded : decoded + len(others)]
+            return np.bincount(indices, values, len(lengths)).astype(float)
+
+        return FrameOutcomes(
+            false_ack=by_length(weights * fp[:-1], 0) @ (1 - losses[:, 0]),
+            unheard=by_length(weights, 1) @ losses[:, 1],
+            missed=by_length(weights * fn, 1) @ (1 - losses[:, 1]),
+            fp=float(weights @ fp[:-1]),
+            fn=float(weights @ fn),
+            bits=float(weights @ bits[:-1]),
+        )
+
+
+def _binomial(n: int, p: float) -> tuple[NDArray[np.intp], Floats]:
+    """A binomial's values and their probabilities, without the negligible tails."""
+    reach = 10 * math.sqrt(n * p) + 20
+    values = np.arange(max(int(n * p - reach), 0), min(int(n * p + reach), n) + 1)
+    logs = xlogy(values, p) + xlog1py(n - values, -p) - gammaln(values + 1)
+    logs -= gammaln(n - values + 1)
+    weights = np.exp(logs - logs.max())
+    return values, weights / weights.sum()
+
+
+def losses_by_transmission(loss: float, slots: int, senders: Floats, acked: float) -> Floats:
+    """The chance that a message's first, second, ... L-th transmission is lost to a collision.
+
+    `loss` is that chance for a new message, and `senders` counts the other senders by which
+    transmission they are on. `acked` is the chance that a decoded uplink is not retransmitted.
+    """
+    success = (1 - loss) * acked
+    unacked = 1 - success
+    # `extras` counts the extra senders by their own transmission. `seen` is their total at each of
+    # this message's transmissions.
+    extras, seen = np.zeros_like(senders), np.zeros_like(senders)
+    if unacked > 0:
+        # Given that this message is retransmitted, its slot yields more retransmissions than an
+        # average slot. This is the excess, for each other sender.
+        own_slot = (1 / unacked - unacked) / slots
+        for sent in range(1, len(senders)):
+            added = own_slot + seen[sent - 1] * success / slots
+            extras[1:] = extras[:-1] * unacked + senders[:-1] * added
+            seen[sent] = extras.sum()
+    return loss - (1 - loss) * np.expm1(-seen / slots)
