@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from commonack.lora.air import Air
 from commonack.lora.cell import Cell, Place, energy_mj
-from commonack.lora.duty_cycle import Allowance
+from commonack.lora.downlink import Allowance
 from commonack.lora.packets import airtime
 from commonack_device.core.slow_radio import MOST_DEBT, duty_cost
 

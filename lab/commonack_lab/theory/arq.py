@@ -11,7 +11,7 @@ from commonack.errors import InputError, check_range
 from commonack_lab.theory.arguments import check_positive, check_probabilities, count
 
 
-class _Round(NamedTuple):
+class _FailureTerms(NamedTuple):
     """The two terms of Pr(fail) that don't depend on L.
 
     `floor` is the failure with no limit on L. `log_again` is the paper's ln(l), the logarithm of
@@ -22,14 +22,19 @@ class _Round(NamedTuple):
     log_again: float
 
 
-def _round(ul: float, dl: float, fp: float, fn: float) -> _Round:
+def _terms(ul: float, dl: float, fp: float, fn: float) -> _FailureTerms:
     check_probabilities(ul=ul, dl=dl, fp=fp, fn=fn)
     false_ack, success = ul * (1 - dl) * fp, (1 - ul) * (1 - dl) * (1 - fn)
     ends = false_ack + success
     again = dl + (1 - dl) * (ul * (1 - fp) + (1 - ul) * fn)
     # `again` is 1 - `ends`. Work from whichever is smaller, to keep the precision.
-    log_again = math.log1p(-ends) if ends < 0.5 else math.log(again) if again else -math.inf
-    return _Round(false_ack / ends if ends else 1, log_again)
+    if ends < 0.5:
+        log_again = math.log1p(-ends)
+    elif again:
+        log_again = math.log(again)
+    else:
+        log_again = -math.inf
+    return _FailureTerms(false_ack / ends if ends else 1, log_again)
 
 
 def failure_probability(
@@ -39,7 +44,7 @@ def failure_probability(
 
     With `max_tx=math.inf` it is the floor that false positives set, whatever `dl` is.
     """
-    floor, log_again = _round(ul, dl, fp, fn)
+    floor, log_again = _terms(ul, dl, fp, fn)
     if max_tx == math.inf:
         return floor
     return floor + (1 - floor) * math.exp(count("max_tx", max_tx, 1, 2**1000) * log_again)
@@ -48,7 +53,7 @@ def failure_probability(
 def transmissions_for(target: float, *, ul: float, dl: float, fp: float = 0, fn: float = 0) -> int:
     """The smallest L whose failure is at most `target`. Raises InputError if there is none."""
     check_positive("target", target)
-    floor, log_again = _round(ul, dl, fp, fn)
+    floor, log_again = _terms(ul, dl, fp, fn)
     if failure_probability(ul=ul, dl=dl, fp=fp, fn=fn, max_tx=1) <= target:
         return 1
     if target <= floor:
@@ -59,7 +64,7 @@ def transmissions_for(target: float, *, ul: float, dl: float, fp: float = 0, fn:
 def transmissions_near_limit(rho: float, *, ul: float, dl: float, fp: float, fn: float = 0) -> int:
     """The smallest L whose failure is within a factor 1 + `rho` of that with no limit on L."""
     check_range("rho", rho, 1e-300, math.inf)
-    floor, log_again = _round(ul, dl, fp, fn)
+    floor, log_again = _terms(ul, dl, fp, fn)
     if floor == 1 or log_again == -math.inf:
         return 1
     if not floor:

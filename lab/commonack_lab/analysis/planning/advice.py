@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from commonack.schemes.base import DEFAULT_MAX_FP
-from commonack_lab.analysis.planning.costs import Model
+from commonack_lab.analysis.planning.costs import LoadedNetwork
 from commonack_lab.analysis.prediction import overload
 from commonack_lab.analysis.prediction.loads import Load, warn_of_collapse
 from commonack_lab.analysis.prediction.network import Network, Tally
@@ -14,11 +14,11 @@ from commonack_lab.analysis.prediction.network import Network, Tally
 _LEFT_OUT = 0.05
 # A warning blames retransmissions, not the load, when they exceed this share of the uplinks.
 _RETRANSMITTED = 0.2
-# Beyond this ε_fp, a plan that counts on a perfect uplink is worth a warning.
+# A plan with a higher ε_fp than this gets a warning if it assumes that no uplink is lost.
 _RISKY_FP = 0.01
 
 
-class Options(NamedTuple):
+class Remedies(NamedTuple):
     """Which of the options against overload are on."""
 
     barring: bool
@@ -26,7 +26,7 @@ class Options(NamedTuple):
 
 
 def overload_warnings(
-    model: Model, tally: Tally, thinned_to: Load | None, options: Options
+    model: LoadedNetwork, tally: Tally, thinned_to: Load | None, remedies: Remedies
 ) -> Iterator[str]:
     """`thinned_to` is the load that the prediction took in place of an overload, if it did."""
     network, load = model.network, model.demand.load
@@ -35,13 +35,13 @@ def overload_warnings(
             "the uplink would be overloaded, so the figures take the devices to thin out to about "
             f"{thinned_to.mean:.0f} senders a round; simulate measures how long messages wait"
         )
-    remedy = overload.remedy(backoff_helps=load is None and not options.backoff)
-    if options.barring:
+    remedy = overload.remedy(backoff_helps=load is None and not remedies.backoff)
+    if remedies.barring:
         remedy = "barring will make messages wait instead, which the figures leave out"
-    elif options.backoff:
+    elif remedies.backoff:
         remedy = f"backoff, which the figures leave out, may not be enough, but {remedy}"
     if swamping := _swamping(network, load, tally):
-        # `--senders` sets the load of every round on purpose.
+        # With `--senders` the user has fixed every round's load, so no remedy applies.
         yield swamping if load and load.top_up else f"{swamping}; {remedy}"
     if load is None or thinned_to:
         return
@@ -50,12 +50,13 @@ def overload_warnings(
             f"the devices can start only {tally.started:,.1f} of the {load.mean:,.1f} messages "
             "a round, so their queues grow for as long as the load lasts"
         )
-    yield from warn_of_collapse(network, load, barring=options.barring)
+    yield from warn_of_collapse(network, load, barring=remedies.barring)
 
 
 def _swamping(network: Network, load: Load | None, tally: Tally) -> str | None:
     """What would overload the frame or the uplink, if anything would."""
-    resent, culprit = 1 - tally.per_uplink(tally.started), "the load"
+    resent = 1 - tally.per_uplink(tally.started)
+    culprit = "the load"
     if resent > _RETRANSMITTED:
         culprit = f"retransmissions, {resent:.0%} of the uplinks,"
     contention = network.contention
@@ -69,9 +70,10 @@ def _swamping(network: Network, load: Load | None, tally: Tally) -> str | None:
     return None
 
 
-def other_warnings(model: Model, tally: Tally) -> Iterator[str]:
+def other_warnings(model: LoadedNetwork, tally: Tally) -> Iterator[str]:
     """Warnings of a high ε_fp."""
-    k, fp, load = tally.per_uplink(tally.k_sum), tally.per_uplink(tally.fp_sum), model.demand.load
+    k, fp = tally.per_uplink(tally.k_sum), tally.per_uplink(tally.fp_sum)
+    load = model.demand.load
     if fp > DEFAULT_MAX_FP and not _leaves_many_out(tally) and not (load and load.top_up):
         yield f"the load would swamp the frame: at K = {k:.0f}, false positives reach {fp:.0%}"
     if model.beyond_repair:

@@ -15,7 +15,7 @@ from commonack.wire.uplink import uplink_overhead
 from commonack_basestation.config import StationConfig, uplink_channel
 from commonack_device.config import cell_of, downlink_channel
 from commonack_device.traffic.sources import Periodic
-from commonack_lab.analysis.planning.plan import Plan
+from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import NoPredictionError
 from commonack_lab.analysis.prediction.network import Tally
@@ -23,11 +23,12 @@ from commonack_lab.experiments.experiment import Experiment
 
 # Of the plans whose failure is within this factor of the least, the shortest round is chosen.
 _CLOSE = 1.05
-# Without a target, a plan that fails this share of the messages is no plan, and gets a reason.
+# Without a target, a plan is given a reason for its failures if they exceed this share.
 _USELESS = 0.5
 # The values of L that a search for a target tries. A duty cycle leaves no time for many more.
 _MAX_TX = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32)
-# An uplink must fit its window even after a missed frame, when the window opens this late.
+# After a missed frame, a device's send window opens this late, as a share of the round. The longest
+# uplink must still fit the window then.
 _LATEST_OPENING = 0.35
 
 
@@ -45,7 +46,8 @@ class CellPlanner:
     """
 
     def __init__(self, experiment: Experiment, *, choose_round: bool) -> None:
-        device, traffic, cell = experiment.device, experiment.traffic, cell_of(experiment.device)
+        device, traffic = experiment.device, experiment.traffic
+        cell = cell_of(device)
         assert cell is not None
         if not isinstance(traffic, Periodic):
             raise NoPredictionError("--radio has a formula only for the traffic of --period")
@@ -68,7 +70,7 @@ class CellPlanner:
         choose_bits: bool,
         max_tx: int | None,
         target: float | None = None,
-    ) -> Plan:
+    ) -> SchemePlan:
         """As `Planner.plan`, but of equally good plans it takes the one with the shortest round."""
         if target is not None:
             check_range("target_failure", target, 1e-15, 1)
@@ -120,9 +122,11 @@ class CellPlanner:
             return None
         return max(for_duty, round_ms_at_least(needed))
 
-    def _describe(self, choice: _Choice, max_tx: int, tally: Tally, target: float | None) -> Plan:
+    def _describe(
+        self, choice: _Choice, max_tx: int, tally: Tally, target: float | None
+    ) -> SchemePlan:
         missed = tally.failure > (_USELESS if target is None else target)
-        return Plan.of(
+        return SchemePlan.of(
             choice.sizing,
             tally,
             max_tx=max_tx,

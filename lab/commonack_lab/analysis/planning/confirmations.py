@@ -16,9 +16,9 @@ class Confirmations(NamedTuple):
 
     Attributes:
         threshold: the doubt at which a message is confirmed.
-        idle_share: the share of messages after which their device rests in vain, and so has to
-            confirm with empty uplinks.
-        rate: a device's new messages a round. One that comes takes over from the empty uplinks.
+        idle_share: the share of messages that no next message follows within --confirm-after
+            rounds, so that their device has to confirm them with empty uplinks.
+        rate: a device's new messages a round. A new message's uplink replaces the empty ones.
     """
 
     threshold: float
@@ -34,9 +34,9 @@ class Confirmations(NamedTuple):
 
 
 def hits_to_confirm(threshold: float, fp: float, uplink_loss: float) -> int:
-    """The hits that bring a message's doubt to the threshold (docs/protocol.md, "Repair").
+    """How many ACKs bring a message's doubt down to the threshold (docs/protocol.md, "Repair").
 
-    A frame that answers a lost uplink is a test too, and those are taken at their mean number.
+    A device also tests the frames that follow its lost uplinks. Their number is taken at its mean.
     """
     if fp == 0:
         return 1
@@ -52,13 +52,17 @@ def hits_to_confirm(threshold: float, fp: float, uplink_loss: float) -> int:
 def confirmations_of(
     device: DeviceConfig, traffic: Poisson | TopUp | Replay, round_ms: int
 ) -> Confirmations:
+    """How this traffic's messages would be confirmed by devices with these settings."""
     rest = TRAFFIC_REST if device.confirm_after is None else device.confirm_after
     if not isinstance(traffic, Replay):
         rate = traffic.mean / traffic.devices
         return Confirmations(device.confirm, math.exp(-rate * rest), rate)
-    # Each device's last message has no next one, and another's may come too late.
-    period, last_time, idle = round_ms / 1000, dict[int, float](), 0
+    # Each long pause, and each device's last message, needs empty uplinks. There are as many last
+    # messages as first ones, which the loop counts as following an endless pause.
+    period, idle = round_ms / 1000, 0
+    last_time: dict[int, float] = {}
     for time, sender, _ in traffic.generate(period, 0):
-        idle += time - last_time.get(sender, -math.inf) > (rest + 1) * period
+        if time - last_time.get(sender, -math.inf) > (rest + 1) * period:
+            idle += 1
         last_time[sender] = time
     return Confirmations(device.confirm, idle / len(traffic.schedule), 0)

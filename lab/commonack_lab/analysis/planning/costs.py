@@ -11,25 +11,27 @@ from commonack_lab.analysis.planning.demand import Demand, Estimate
 from commonack_lab.analysis.prediction.links import Links
 from commonack_lab.analysis.prediction.network import MOST_FP_UNDER_REPAIR, Network
 
-# A false ACK ends a retry, which may spare other messages. That relief is charged once it exceeds
-# this share of the false ACKs, so that ordinary plans minimise the paper's failure exactly.
+# A false ACK stops a message's retransmissions, and the lighter load helps other messages. A plan
+# must not count on that, so its cost includes any such gain beyond this share of the false ACKs.
+# Ordinary plans stay below the share, and so minimise the paper's failure exactly.
 _TOLERATED_RELIEF = 0.1
 # Repair mends a false ACK, but late and with more uplinks, so one counts as this much of a failure.
 _MENDED_WEIGHT = 0.01
-# Beside the best B, a shorter one may have twice the false ACKs, and this many more a message.
+# A B that is shorter than the best may be chosen if it has at most twice the best one's false ACKs,
+# plus this many for each message.
 _FEW_FALSE_ACKS = 1e-5
-# Under repair, it may have this many times the uplinks.
+# Under repair, the shorter B must also need at most this many times the best one's uplinks.
 _FEW_MORE_UPLINKS = 1.01
-# The middle of each tenth of a normal distribution.
+# Ten equally likely values of a standard normal variable: its quantiles at 5%, 15%, ... 95%.
 _DECILES = [NormalDist().inv_cdf((tenth + 0.5) / 10) for tenth in range(10)]
 
 
 class Cost(NamedTuple):
-    """`loss` is what the search minimises. It and the other two are for each message."""
+    """The cost of a B and an L, for each message. `loss` is what the search minimises."""
 
     loss: float
     false_acked: float
-    # With empty uplinks. It is 0 without repair, where B has no say in them.
+    # All uplinks, empty ones included. Without repair it is left at 0, since B hardly affects it.
     repair_uplinks: float = 0
 
     def wastes_little_beside(self, best: "Cost") -> bool:
@@ -40,8 +42,8 @@ class Cost(NamedTuple):
         )
 
 
-class Model(NamedTuple):
-    """A network under its demand, which includes `empty_hits` empty uplinks for each message.
+class LoadedNetwork(NamedTuple):
+    """A network and the demand on it, which includes `empty_hits` empty uplinks for each message.
 
     `beyond_repair` means that repair has no formula at this ε_fp, and is left out of the network.
     """
@@ -60,9 +62,9 @@ class Costs:
         self._demand = demand
         self._confirmations = confirmations
 
-    def model(self, sizing: Sizing, max_tx: int) -> Model:
+    def model(self, sizing: Sizing, max_tx: int) -> LoadedNetwork:
         if self._confirmations is None:
-            return Model(Network(self.links, sizing, max_tx), self._demand)
+            return LoadedNetwork(Network(self.links, sizing, max_tx), self._demand)
         return self._under_repair(sizing, max_tx, self._confirmations)[0]
 
     def of(self, sizing: Sizing, max_tx: int) -> Cost:
@@ -75,21 +77,23 @@ class Costs:
             cost = self._without_repair(model)
         return cost._replace(repair_uplinks=estimate.uplinks * (1 + model.empty_hits))
 
-    def _without_repair(self, model: Model) -> Cost:
+    def _without_repair(self, model: LoadedNetwork) -> Cost:
         network, demand = model.network, model.demand
         estimate = demand.estimate(network)
-        # Under the paper's load a retry adds no sender, so ending one relieves nobody.
+        # Under the paper's load, the number of senders is fixed, so a false ACK helps nobody else.
         papers_load = demand.load and demand.load.top_up and not network.contention
         if papers_load or not estimate.false_acked:
             return Cost(estimate.failure, estimate.false_acked)
-        # With `repair`, a network is one in which no false ACK ends a retry.
-        unrelieved = demand.estimate(Network(self.links, network.sizing, network.max_tx, True))
+        # In a network with `repair`, no false ACK stops a message's retransmissions.
+        unrelieved = demand.estimate(
+            Network(self.links, network.sizing, network.max_tx, repair=True)
+        )
         charged = unrelieved.failure + (1 - _TOLERATED_RELIEF) * estimate.false_acked
         return Cost(max(estimate.failure, charged), estimate.false_acked)
 
     def _under_repair(
         self, sizing: Sizing, max_tx: int, confirmations: Confirmations
-    ) -> tuple[Model, Estimate]:
+    ) -> tuple[LoadedNetwork, Estimate]:
         """Empty uplinks raise ε_fp, which calls for more of them, so iterate until they settle."""
         network, empty_hits = Network(self.links, sizing, max_tx, repair=True), 0.0
         while True:
@@ -102,12 +106,15 @@ class Costs:
             empty_hits = needed
         if estimate.fp > MOST_FP_UNDER_REPAIR:
             plain = Network(self.links, sizing, max_tx)
-            return Model(plain, demand, needed, beyond_repair=True), estimate
-        return Model(network, demand, needed), estimate
+            return LoadedNetwork(plain, demand, needed, beyond_repair=True), estimate
+        return LoadedNetwork(network, demand, needed), estimate
 
 
 def _typical_fps(sizing: Sizing, decoded: float) -> Iterator[float]:
-    """ε_fp in equally likely rounds, if K is Poisson. Its mean would be that of the rare worst."""
+    """ε_fp in ten equally likely rounds, if K is Poisson.
+
+    The mean ε_fp is no use for typical rounds, since the rare rounds with a large K dominate it.
+    """
     mean = decoded / sizing.split.segments
     for score in _DECILES:
         k = min(max(round(mean + score * math.sqrt(mean)), 1), sizing.capacity)

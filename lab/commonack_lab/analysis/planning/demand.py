@@ -1,4 +1,4 @@
-"""Converting an experiment's traffic into the loads that a prediction takes."""
+"""An experiment's traffic, as the loads that a prediction takes."""
 
 import copy
 import math
@@ -20,9 +20,17 @@ from commonack_lab.analysis.prediction.loads import (
 )
 from commonack_lab.analysis.prediction.network import Network, Tally
 
+# The search groups a traffic file's rounds by load, in buckets that each span this factor.
+_ALIKE = 1.25
+# A steady load, or the number of new messages in each round of one burst.
+Sample = Load | tuple[int, ...]
+
 
 class Thinning(NamedTuple):
-    """When devices are taken to thin out, and to what load.
+    """The loads that stand in for an overloaded uplink, in a plan with barring or backoff.
+
+    Neither option has a formula. But a plan that ignored them would see almost no uplink decoded in
+    a burst, and choose a frame that is far too short for the rounds in which the burst drains.
 
     Attributes:
         most_starts: the channel's peak of throughput. A round with more new messages is a burst.
@@ -36,16 +44,10 @@ class Thinning(NamedTuple):
 
     @classmethod
     def of(cls, contention: ContentionModel, *, barring: bool) -> Self:
-        gentle, brisk, most = contention_levels(contention)
+        reliable, efficient, most = contention_levels(contention)
         throughput = most * (1 - contention.asymptotic_loss(most / contention.slots))
-        sustained = Load(brisk, top_up=True) if barring else None
-        return cls(throughput, Load(gentle, top_up=True), sustained)
-
-
-# The search groups a traffic file's rounds by load, in buckets that each span this factor.
-_ALIKE = 1.25
-# A steady load, or the number of new messages in each round of one burst.
-Sample = Load | tuple[int, ...]
+        sustained = Load(efficient, top_up=True) if barring else None
+        return cls(throughput, Load(reliable, top_up=True), sustained)
 
 
 def message_counts(traffic: RandomTraffic | Replay, *channels: Channel) -> Counter[tuple[int, int]]:
@@ -56,7 +58,9 @@ def message_counts(traffic: RandomTraffic | Replay, *channels: Channel) -> Count
     # identifier.
     alike = all(isinstance(channel.model, LinkModel | ContentionModel) for channel in channels)
     devices = range(traffic.first_device, traffic.first_device + traffic.devices)
-    return Counter((device, traffic.payload_bytes) for device in devices[-1 if alike else 0 :])
+    if alike:
+        devices = devices[-1:]
+    return Counter((device, traffic.payload_bytes) for device in devices)
 
 
 class Estimate(NamedTuple):
@@ -75,10 +79,14 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, tally: Tally) -> Self:
-        per_message = map(tally.per_message, (tally.false_acked, tally.uplinks))
-        lost = tally.uplinks - tally.decoded
-        per_uplink = map(tally.per_uplink, (tally.fp_sum, lost, tally.k_sum))
-        return cls(tally.failure, *per_message, *per_uplink)
+        return cls(
+            failure=tally.failure,
+            false_acked=tally.per_message(tally.false_acked),
+            uplinks=tally.per_message(tally.uplinks),
+            fp=tally.per_uplink(tally.fp_sum),
+            uplink_loss=tally.per_uplink(tally.uplinks - tally.decoded),
+            k=tally.per_uplink(tally.k_sum),
+        )
 
 
 class Demand:
@@ -111,8 +119,8 @@ class Demand:
     def with_empty_uplinks(self, each: float) -> Self:
         """This demand, if each message also needs so many empty uplinks acknowledged.
 
-        They add only to Poisson arrivals. `--senders` includes them, and a file's come at other
-        times than its messages.
+        Only Poisson arrivals grow by them. `--senders` already counts them, and with a traffic file
+        they are sent in other rounds than the messages are.
         """
         demand = copy.copy(self)
         if self.load and not self.load.top_up:
@@ -172,7 +180,8 @@ def _first_rounds(traffic: Replay, period: float) -> tuple[Counter[int], float]:
     queued = 0
     for time, device, _ in traffic.generate(period, 0):
         round = max(int(time / period), free_from.get(device, -1))
-        queued += round == free_from.get(device)
+        if round == free_from.get(device):
+            queued += 1
         starts[round] += 1
         free_from[device] = round + 1
     return starts, queued / starts.total()

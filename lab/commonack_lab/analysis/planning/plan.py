@@ -10,7 +10,7 @@ from commonack_lab.analysis.prediction.network import Tally
 from commonack_lab.results.summary_rows import format_frame_bytes, format_rate, format_share
 
 
-class Plan(msgspec.Struct, kw_only=True):
+class SchemePlan(msgspec.Struct, kw_only=True):
     """The chosen B and L, and their predicted figures: `plan --json` in docs/planning.md."""
 
     scheme: str
@@ -58,7 +58,12 @@ class Plan(msgspec.Struct, kw_only=True):
         )
 
 
-_SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
+Plan = SchemePlan  # RENAMED
+
+# A part of the table: each row's label, and the function that gives a plan's cell in it.
+PlanRows = dict[str, Callable[[SchemePlan], str]]
+
+_SECTIONS: list[PlanRows] = [
     {
         "ACK bits, B": lambda p: str(p.ack_bits),
         "Transmissions, L": lambda p: str(p.max_tx),
@@ -74,17 +79,19 @@ _SECTIONS: list[dict[str, Callable[[Plan], str]]] = [
         "Uplinks a message": lambda p: f"{p.uplinks_per_message:.2f}",
     },
 ]
-_CELL: dict[str, Callable[[Plan], str]] = {
+_CELL: PlanRows = {
     "Round": lambda p: f"{p.round_ms / 1000:g} s",
     "Frames' spreading factor": lambda p: str(p.sf),
     "Gateway's duty cycle": lambda p: format_share(p.downlink_duty_cycle),
 }
-_TARGET: dict[str, Callable[[Plan], str]] = {
-    "Meets the target": lambda p: "yes" if p.meets_target else "no"
-}
+_TARGET: PlanRows = {"Meets the target": lambda p: "yes" if p.meets_target else "no"}
 
 
-def sections_for(plans: Sequence[Plan]) -> list[dict[str, Callable[[Plan], str]]]:
+def sections_for(plans: Sequence[SchemePlan]) -> list[PlanRows]:
     """The usual rows, with those of a target and of a radio's cell if the plans have one."""
-    has_target, has_cell = plans[0].meets_target is not None, plans[0].sf is not None
-    return [*[_TARGET] * has_target, *_SECTIONS, *[_CELL] * has_cell]
+    sections = list(_SECTIONS)
+    if plans[0].meets_target is not None:
+        sections.insert(0, _TARGET)
+    if plans[0].sf is not None:
+        sections.append(_CELL)
+    return sections

@@ -1,4 +1,8 @@
-"""The planner: the B and L that serve a load best, or that just meet a target."""
+"""The planner: the B and L that serve a load best, or that just meet a target.
+
+`Demand` turns the traffic into loads, `Costs` predicts what a B and an L would cost under them, and
+the search picks the cheapest. The chosen pair then gets a full prediction, and its warnings.
+"""
 
 import math
 from dataclasses import replace
@@ -14,7 +18,7 @@ from commonack_lab.analysis.planning import advice
 from commonack_lab.analysis.planning.confirmations import confirmations_of
 from commonack_lab.analysis.planning.costs import Costs
 from commonack_lab.analysis.planning.demand import Demand, Thinning, message_counts
-from commonack_lab.analysis.planning.plan import Plan
+from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.analysis.planning.search import Search, candidate_lengths
 from commonack_lab.analysis.prediction.links import (
     Links,
@@ -23,6 +27,7 @@ from commonack_lab.analysis.prediction.links import (
 )
 from commonack_lab.experiments.experiment import Experiment
 
+# `senders_for` takes any higher loss as this one, so that the load stays finite.
 _WORST_UPLINK_LOSS = 0.95
 
 
@@ -49,19 +54,20 @@ class Planner:
         if isinstance(traffic, Periodic):
             self._rounds_a_message = 1000 * traffic.seconds / station.round_ms
             traffic = traffic.as_poisson(station.round_ms / 1000)
-        channels = uplink, downlink = uplink_channel(station), downlink_channel(device)
-        messages = message_counts(traffic, *channels)
+        uplink, downlink = uplink_channel(station), downlink_channel(device)
+        messages = message_counts(traffic, uplink, downlink)
         self._links = Links(uplink, downlink, messages, experiment.decoded_gain_db)
         self._max_tx = device.max_tx
-        self._options = advice.Options(station.barring, device.backoff)
+        self._remedies = advice.Remedies(station.barring, device.backoff)
         thinning = confirmations = None
-        if uplink.contention and self._links.has_formula and any(self._options):
+        if uplink.contention and self._links.has_formula and any(self._remedies):
             thinning = Thinning.of(uplink.contention, barring=station.barring)
         if device.repair:
             confirmations = confirmations_of(device, traffic, station.round_ms)
         demand = Demand(traffic, station.round_ms, thinning)
         self._costs = Costs(self._links, demand, confirmations)
-        self._borrowed = warn_of_unlisted_devices(channels, {device for device, _ in messages})
+        senders = {sender for sender, _ in messages}
+        self._unlisted = warn_of_unlisted_devices([uplink, downlink], senders)
 
     def plan(
         self,
@@ -70,7 +76,7 @@ class Planner:
         choose_bits: bool,
         max_tx: int | None,
         target: float | None = None,
-    ) -> Plan:
+    ) -> SchemePlan:
         """Choose B and L for the station's scheme.
 
         Without a `target`, choose the B with the least cost at `max_tx`. With one, choose the
@@ -96,19 +102,19 @@ class Planner:
         tally, thinned_to = model.demand.predict(network)
         reason = None
         if target is not None and tally.failure > target:
-            why_not_larger_b = "--ack-bits is fixed"
-            if choose_bits:
-                fades = self._links.fades and bits < lengths[-1]
-                why_not_larger_b = "a longer frame " + (
-                    "is lost too often" if fades else "can't help"
-                )
-                if bits == lengths[-1]:
-                    why_not_larger_b = f"B can't exceed {MAX_SEGMENTS} segments"
+            if not choose_bits:
+                why_not_larger_b = "--ack-bits is fixed"
+            elif bits == lengths[-1]:
+                why_not_larger_b = f"B can't exceed {MAX_SEGMENTS} segments"
+            elif self._links.fades:
+                why_not_larger_b = "a longer frame is lost too often"
+            else:
+                why_not_larger_b = "a longer frame can't help"
             why_not_larger_l = "--max-tx is fixed" if max_tx else search.why_not_larger_l
             reason = advice.why_missed(
                 network, tally, why_not_larger_b=why_not_larger_b, why_not_larger_l=why_not_larger_l
             )
-        return Plan.of(
+        return SchemePlan.of(
             network.sizing,
             tally,
             model.empty_hits,
@@ -117,9 +123,9 @@ class Planner:
             meets_target=None if target is None else reason is None,
             reason=reason,
             warnings=[
-                *advice.overload_warnings(model, tally, thinned_to, self._options),
+                *advice.overload_warnings(model, tally, thinned_to, self._remedies),
                 *advice.other_warnings(model, tally),
-                *self._borrowed,
+                *self._unlisted,
             ],
         )
 
@@ -128,8 +134,8 @@ class Planner:
         try:
             self._links.check_formula()
         except NoPredictionError as error:
-            if not self._options.barring:
+            if not self._remedies.barring:
                 model = self._costs.model(sizing, max_tx)
                 tally, _ = model.demand.predict(model.network)
-                error.warnings = tuple(advice.overload_warnings(model, tally, None, self._options))
+                error.warnings = tuple(advice.overload_warnings(model, tally, None, self._remedies))
             raise

@@ -1,6 +1,5 @@
-"""Searching one scheme's values of L and B."""
+"""The search for one scheme's best L and B, with few evaluations of their cost."""
 
-import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,20 +22,27 @@ _MANY_TX = 6
 _WORTHWHILE = 1e-3
 # A fall in the loss smaller than this never justifies a larger B.
 _NEGLIGIBLE = 1e-18
+# The number of steps in the grid of lengths that a search for B starts from.
+_FIRST_GRID = 24
+# How many of the best lengths so far the search refines. One is not enough, since rounding gives
+# the failure rate many local minima.
+_KEPT = 3
 
 
 def candidate_lengths(sizing: Sizing) -> list[int]:
     """Every B worth trying: each that fits one frame, and then steps of about 1%."""
-    one, most = (max_ack_bits(sizing.tag_bytes, sizing.mtu, n) for n in (1, MAX_SEGMENTS))
-    lengths = list(range(8, one + 1, 8))
+    one_frame = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=1)
+    most = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=MAX_SEGMENTS)
+    lengths = list(range(8, one_frame + 1, 8))
     if not sizing.scheme.keyed:
         # `concat` and `enum` gain nothing from bits that fit no further identifier, so keep only
         # the shortest length for each capacity.
         shortest = {sizing.scheme.fit(bits, sizing.id_bits): bits for bits in reversed(lengths)}
         lengths = sorted(shortest.values())
-    bits = one
+    bits = one_frame
     while bits < most:
-        lengths.append(bits := min(bits + 8 + bits // 800 * 8, most))
+        bits = min(bits + 8 + bits // 800 * 8, most)
+        lengths.append(bits)
     # At a small MTU, two segments can each be too short for what one frame holds.
     return [b for b in lengths if sizing.holds(1, split(b, sizing.tag_bytes, sizing.mtu).bits)]
 
@@ -61,20 +67,21 @@ class Search:
     def best(self, max_tx: int) -> int:
         """The smallest B whose cost is practically the least at this L."""
         least, best_bits = self._least(max_tx)
-        most, best = least * (1 + _WORTHWHILE) + _NEGLIGIBLE, self._cost(max_tx, best_bits)
+        tolerated = least * (1 + _WORTHWHILE) + _NEGLIGIBLE
+        best = self._cost(max_tx, best_bits)
 
         def is_close(bits: int) -> bool:
             cost = self._cost(max_tx, bits)
-            return cost.loss <= most and cost.wastes_little_beside(best)
+            return cost.loss <= tolerated and cost.wastes_little_beside(best)
 
-        return shortest_length(self._lengths, is_close, best_bits)
+        return _shortest_length(self._lengths, is_close, best_bits)
 
     def shortest(self, max_tx: int, target: float) -> int:
         """The smallest B that meets the target, or else the best."""
         least, bits = self._least(max_tx)
         if least > target:
             return self.best(max_tx)
-        return shortest_length(self._lengths, lambda b: self._loss(max_tx, b) <= target, bits)
+        return _shortest_length(self._lengths, lambda b: self._loss(max_tx, b) <= target, bits)
 
     def fewest_transmissions(self, target: float) -> int:
         """The smallest L that can meet the target, or else the best."""
@@ -92,8 +99,8 @@ class Search:
                 index = bisect_left(between, True, key=lambda tx: self._least(tx)[0] <= target)
                 return between.start + index
             tried[max_tx] = loss
-            *earlier, before, last = math.inf, math.inf, *tried.values()
-            if max_tx > _MANY_TX and min(before, last) * (1 + _WORTHWHILE) > min(earlier):
+            losses = list(tried.values())
+            if max_tx > _MANY_TX and min(losses[-2:]) * (1 + _WORTHWHILE) > min(losses[:-2]):
                 break
         else:
             if tried[MAX_TX_LIMIT] == min(tried.values()):
@@ -113,24 +120,19 @@ class Search:
         if self._fades and max_tx not in self._best:
             fewer = max((tx for tx in self._best if _MANY_TX <= tx < max_tx), default=0)
             near = self._best.get(fewer)
-            bits = best_length(self._single, loss, near if near in self._single else None)
+            bits = _best_length(self._single, loss, near if near in self._single else None)
             # The fading model gives each segment its own symbols, so extra segments would always
             # seem free. Try them only if a whole datagram is too short.
             if bits == self._single[-1]:
-                bits = best_length(self._lengths, loss, near)
+                bits = _best_length(self._lengths, loss, near)
             self._best[max_tx] = bits
         bits = self._best.get(max_tx, self._lengths[-1])
         return loss(bits), bits
 
 
-Failure = Callable[[int], float]
-_FIRST_GRID = 24
-# How many of the best lengths so far the search refines. One is not enough, since rounding gives
-# the failure rate many local minima.
-_KEPT = 3
-
-
-def best_length(lengths: Sequence[int], failure: Failure, near: int | None = None) -> int:
+def _best_length(
+    lengths: Sequence[int], failure: Callable[[int], float], near: int | None = None
+) -> int:
     """The length with the least failure, out of the ascending `lengths`. Ties go to the shortest.
 
     With `near`, a length close to the answer, the search is quicker but keeps to that local
@@ -157,6 +159,6 @@ def best_length(lengths: Sequence[int], failure: Failure, near: int | None = Non
         tried |= between
 
 
-def shortest_length(lengths: Sequence[int], qualifies: Callable[[int], bool], enough: int) -> int:
+def _shortest_length(lengths: Sequence[int], qualifies: Callable[[int], bool], enough: int) -> int:
     """The shortest length that qualifies. `enough` is one that is known to."""
-    return lengths[bisect_left(lengths, True, 0, lengths.index(enough), key=qualifies)]
+    return lengths[bisect_left(lengths, True, hi=lengths.index(enough), key=qualifies)]

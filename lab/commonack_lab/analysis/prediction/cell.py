@@ -19,6 +19,7 @@ from commonack_device.core.slow_radio import MOST_DEBT, duty_cost
 from commonack_lab.analysis.prediction.links import Floats, NoPredictionError
 from commonack_lab.analysis.prediction.network import Tally
 
+# The number of distances from the gateway at which the model puts devices.
 _PLACES = 120
 _ITERATIONS = 200
 
@@ -62,9 +63,10 @@ class CellModel:
         in_range = np.array([place.hears(sf) for place in self._places])
         hears = in_range * (1 - _mean_loss(self._downlink, sizing.frame_bytes()))
         each = self.load.devices / _PLACES * period / self.load.period
-        starts, (rested, sustained) = each * in_range, self._tries(period, max_tx)
+        starts = each * in_range
+        rested, sustained = self._tries(period, max_tx)
         window = (self.load.send_window or timing.HEARD[1]) * period
-        collides, frames = self._collisions(window), _Frames(sizing)
+        collides, frames = self._collisions(window), _PoissonFrames(sizing)
         uplinks, each_sends = starts, np.minimum(sustained, 1)
         for _ in range(_ITERATIONS):
             # Erlang's loss formula gives the share that finds every demodulator busy.
@@ -76,9 +78,9 @@ class CellModel:
             goes_on = np.minimum(1 - true_ack - false_ack, 1 - 1e-9)
             # A device that uses much of its duty cycle still owes some when a message comes.
             busy = np.minimum(each_sends / sustained, 1) ** 2
-            each_sends = (
-                each_sends + _transmissions(goes_on, rested + busy * (sustained - rested))
-            ) / 2
+            tries = rested + busy * (sustained - rested)
+            # Move only half of the way to the new value, which keeps the iteration from swinging.
+            each_sends = (each_sends + _transmissions(goes_on, tries)) / 2
             before, uplinks = uplinks, starts * each_sends
             if np.abs(uplinks - before).sum() <= 1e-9 * uplinks.sum():
                 break
@@ -122,7 +124,7 @@ class CellModel:
         return np.asarray(share * (1 - share / 4) / self.cell.channels)
 
 
-class _Frames:
+class _PoissonFrames:
     """A frame's error rates, averaged over a Poisson K."""
 
     def __init__(self, sizing: Sizing) -> None:
@@ -150,7 +152,8 @@ def _transmissions(goes_on: Floats, tries: Floats) -> Floats:
 
 def _erlang_loss(load: float, servers: int) -> float:
     all_busy = np.exp(xlogy(servers, load) - load - gammaln(servers + 1))
-    return float(all_busy / within) if (within := pdtr(servers, load)) else 1
+    within = pdtr(servers, load)
+    return float(all_busy / within) if within else 1
 
 
 def _mean_loss(channel: Channel, size: int) -> float:

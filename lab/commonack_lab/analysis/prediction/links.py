@@ -72,12 +72,13 @@ class Links:
         self.shares = np.array(list(classes.values())) / classes.total()
         self.uplink_losses = np.array([_class_loss(up, bits) for up, bits, _ in classes])
         self._downlinks = [down for _, _, down in classes]
-        for ends in zip(*((up, down) for up, _, down in classes), strict=True):
-            if not ends[0].has_formula:
+        uplinks = [up for up, _, _ in classes]
+        for links in (uplinks, self._downlinks):
+            if not links[0].has_formula:
                 raise NoPredictionError("a plug-in with its own `erases` has no formula")
-            if len(set(ends)) > 1 and ends[0].memory:
+            if len(set(links)) > 1 and links[0].memory:
                 raise NoPredictionError("devices with traces of their own have no formula")
-        self._memories = (next(iter(classes))[0].memory, self._downlinks[0].memory)
+        self._memories = (uplinks[0].memory, self._downlinks[0].memory)
         self.has_memory = self._memories != (None, None)
         self.fades = self._downlinks[0].depends_on_length
         self.mean_uplink_loss = float(self.shares @ [up.loss(bits) for up, bits, _ in classes])
@@ -87,7 +88,10 @@ class Links:
         self._states: dict[int, tuple[States, States]] = {}
 
     def check_formula(self) -> None:
-        """Raise NoPredictionError if the uplink's model is fit only for warnings of overload."""
+        """Raise NoPredictionError if the uplink has only a formula for infinitely many slots.
+
+        That one is good enough to warn of overload, but not to predict a failure rate.
+        """
         if not self.has_formula:
             name = self._uplink_name
             raise NoPredictionError(f"{name} has no formula for a finite number of slots")
@@ -139,7 +143,9 @@ def _states(memory: Chain | Cycle | None, rounds: int) -> States:
     runs = np.zeros_like(entries)
     for round in range(rounds):
         longer = runs * len(levels) + np.roll(entries, -round)
-        _, starts, runs, counts = np.unique(longer, True, True, True)
+        _, starts, runs, counts = np.unique(
+            longer, return_index=True, return_inverse=True, return_counts=True
+        )
         if len(starts) * rounds > MAX_CELLS:
             raise NoPredictionError(_TOO_MANY.format(rounds))
     places = (starts + np.arange(rounds)[:, None]) % len(losses)

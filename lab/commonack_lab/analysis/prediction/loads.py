@@ -81,7 +81,12 @@ def predict_run(network: Network, load: Load, rounds: int) -> Tally:
     hearing = 1 - network.deaf_share
     while rounds or backlog or in_flight.sum() > _NEGLIGIBLE:
         busy = float(in_flight.sum())
-        new = (max(load.mean - busy, 0) if load.top_up else load.mean) if rounds else 0
+        if not rounds:
+            new = 0.0
+        elif load.top_up:
+            new = max(load.mean - busy, 0)
+        else:
+            new = load.mean
         backlog += new * hearing
         starts = min(backlog, max(load.devices - busy, 0))
         backlog -= starts
@@ -102,8 +107,10 @@ def predict_schedule(network: Network, starts: Iterable[tuple[int, int]]) -> Tal
     total = Tally()
     for episode, times in Counter(_episodes(starts, network.max_tx)).items():
         in_flight, sizes = network.empty(), np.zeros(network.max_tx)
-        for new in (*episode, *[0] * (network.max_tx - 1)):
-            in_flight[0], sizes = new * network.new_shares, np.append(new, sizes[:-1])
+        draining = (0,) * (network.max_tx - 1)
+        for new in episode + draining:
+            in_flight[0] = new * network.new_shares
+            sizes = np.append(new, sizes[:-1])
             if in_flight.sum() > _NEGLIGIBLE:
                 tally, unacked = network.step(in_flight, sizes)
                 total.add(tally, times)
@@ -132,12 +139,15 @@ def predict_steady(network: Network, load: Load, *, congested: bool = False) -> 
     A network can have two steady states. With `congested`, the iteration starts from every message
     being sent L times, and so finds the worse one.
     """
-    return _with_deaf(network, _steady_state(network, load, network.empty() + congested)[0])
+    first_guess = np.full_like(network.empty(), 1 if congested else 0)
+    tally, _ = _steady_state(network, load, first_guess)
+    return _with_deaf(network, tally)
 
 
 def warn_of_collapse(network: Network, load: Load, *, barring: bool) -> list[str]:
     """A warning, if the network has a second steady state much worse than the predicted one."""
-    calm, congested = (predict_steady(network, load, congested=state) for state in (False, True))
+    calm = predict_steady(network, load)
+    congested = predict_steady(network, load, congested=True)
     if congested.uplinks < 1.1 * calm.uplinks or congested.failure < _WORSE * calm.failure:
         return []
     # Barring doesn't notice a frame that has grown until it is lost, since that is no overload.

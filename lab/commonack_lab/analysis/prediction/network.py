@@ -22,6 +22,11 @@ from commonack_lab.analysis.prediction.links import Floats, Links
 from commonack_lab.analysis.prediction.overload import is_overloaded
 from commonack_lab.analysis.prediction.queueing import start_weights
 
+# A binomial of this many trials is as good as a Poisson distribution.
+UNLIMITED = 10**8
+# Above this mean ε_fp, needless retransmissions after false gaps matter, and have no formula here.
+MOST_FP_UNDER_REPAIR = 0.03
+
 
 @dataclass
 class Tally:
@@ -62,12 +67,6 @@ class Tally:
 _NAMES = [field.name for field in fields(Tally)]
 
 
-# A binomial of this many trials is as good as a Poisson distribution.
-UNLIMITED = 10**8
-# Above this mean ε_fp, needless retransmissions after false gaps matter, and have no formula here.
-MOST_FP_UNDER_REPAIR = 0.03
-
-
 class Network:
     """A model of a network with given links, B and L, which is stepped one round at a time.
 
@@ -80,12 +79,12 @@ class Network:
         deaf_share: the share of messages never sent, since their device hears no first frame.
     """
 
-    def __init__(self, links: Links, sizing: Sizing, max_tx: int, repair: bool = False) -> None:
+    def __init__(self, links: Links, sizing: Sizing, max_tx: int, *, repair: bool = False) -> None:
         self._repair = repair
         self.sizing = sizing
         self.max_tx = max_tx
         self.contention = links.contention
-        self._frames = Frames(links, sizing)
+        self._frames = _FrameModel(links, sizing)
         self.has_memory = links.has_memory
         up, down = self._states = links.states(max_tx)
         self._moves = up.moves, down.moves
@@ -128,10 +127,10 @@ class Network:
         tally, unacked = self._acknowledge(in_flight, population, loss)
         if top_up or not tally.decoded:
             return tally, unacked
-        # Second pass: a retransmission collides more often than a new message (collisions.py).
+        # Second pass: a retransmission collides more often than a new message.
         acked = min((in_flight * (1 - unacked)).sum() / tally.decoded, 1)
         others = by_transmission * (senders - 1) / senders
-        losses = losses_by_transmission(loss, self.contention.slots, others, acked)
+        losses = _losses_by_transmission(loss, self.contention.slots, others, acked)
         return self._acknowledge(in_flight, population, losses[:, None, None, None])
 
     def _acknowledge(
@@ -145,7 +144,7 @@ class Network:
         outcomes = self._frames.outcomes(trials, k)
 
         audible = 1 - self._state_loss
-        false_ack = audible * outcomes.false_ack[:, None, None] * (not self._repair)
+        false_ack = 0.0 if self._repair else audible * outcomes.false_ack[:, None, None]
         unheard = self._state_loss + audible * outcomes.unheard[:, None, None]
         missed = audible * outcomes.missed[:, None, None]
         unacked = np.broadcast_to(
@@ -219,8 +218,8 @@ class FrameOutcomes(NamedTuple):
     bits: float
 
 
-class Frames:
-    """Computes and caches the `FrameOutcomes` for one set of links and one frame sizing."""
+class _FrameModel:
+    """A frame's effect on one device, averaged over the number of other devices decoded."""
 
     def __init__(self, links: Links, sizing: Sizing) -> None:
         self._links = links
@@ -244,7 +243,8 @@ class Frames:
         others, weights = _binomial(trials - 1, min(mean / trials, 1))
         capacity = self._sizing.capacity
         # B and ε_fp at each K: the number of others, plus one if this device was decoded too.
-        sizes, places = np.unique(np.minimum([*others, others[-1] + 1], capacity), False, True)
+        ks = np.minimum([*others, others[-1] + 1], capacity)
+        sizes, places = np.unique(ks, return_inverse=True)
         bits, fp = np.array([self._frame(k) for k in sizes.tolist()])[places].T
         # A device that is left out may still be acknowledged by chance, which does no harm.
         fn = np.maximum(1 - capacity / (others + 1), 0) * (1 - fp[1:])
@@ -279,8 +279,12 @@ def _binomial(n: int, p: float) -> tuple[NDArray[np.intp], Floats]:
     return values, weights / weights.sum()
 
 
-def losses_by_transmission(loss: float, slots: int, senders: Floats, acked: float) -> Floats:
+def _losses_by_transmission(loss: float, slots: int, senders: Floats, acked: float) -> Floats:
     """The chance that a message's first, second, ... L-th transmission is lost to a collision.
+
+    Under ALOHA a retransmission collides more often than a new message, because the uplinks that it
+    collided with are retransmitted too. This counts those extra senders to first order, which is
+    accurate while they are few compared with the slots.
 
     `loss` is that chance for a new message, and `senders` counts the other senders by which
     transmission they are on. `acked` is the chance that a decoded uplink is not retransmitted.

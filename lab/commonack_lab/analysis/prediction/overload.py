@@ -4,8 +4,9 @@ from commonack.channels.base import ContentionModel
 from commonack.channels.capacity import contention_levels
 from commonack.sizing import Sizing
 
-# Overload is worth a warning once it fails this many messages, or this share of a few.
-_MANY_MESSAGES, _LARGE_SHARE = 10, 0.25
+# Overload gets a warning once it fails this many messages or, in a short run, this share of them.
+_MANY_MESSAGES = 10
+_LARGE_SHARE = 0.25
 
 
 def most_senders(contention: ContentionModel) -> float:

@@ -5,6 +5,7 @@ This module steps the distribution of one device's queue through the channels' s
 the messages that start in each.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -34,7 +35,7 @@ def start_weights(
     recordings = [len(s.order) for s in states if s.order is not None]
     places = 1
     if recordings:
-        places = min(max(-(-max(recordings) // _ROUNDS), _FEWEST_PLACES), _MOST_PLACES)
+        places = min(max(math.ceil(max(recordings) / _ROUNDS), _FEWEST_PLACES), _MOST_PLACES)
     up_at = _states_at(states[0], np.arange(places))
     down_at = _states_at(states[1], np.random.default_rng(0).permutation(places))
     moves = np.kron(*(np.ones((1, 1)) if s.moves is None else s.moves for s in states))
@@ -50,7 +51,9 @@ def start_weights(
     for round in range(_ROUNDS):
         cells = up_at(round)[:, :, None], down_at(round)[:, None, :]
         shape = unacked[cells].shape
-        free, busy = free @ arrive, busy @ arrive if queues else busy
+        free = free @ arrive
+        if queues:
+            busy = busy @ arrive
         busy[:, 0, :, :-1] = free[..., 1:]
         np.add.at(starts, cells, free[..., 1:].sum(axis=-1).reshape(shape))
         np.add.at(visits, cells, shares.reshape(shape[1:]))
