@@ -7,22 +7,24 @@ from typing import Any, TypeVar
 import msgspec
 
 from commonack.files.textfile import printable
-from commonack_lab.analysis.planning import plan, plan_rows
+from commonack_lab.analysis.planning.plan import Plan as PlannerPlan
+from commonack_lab.analysis.planning.plan_rows import sections_for as plan_sections
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
-from commonack_lab.results import summary, summary_rows
+from commonack_lab.results import summary_rows
+from commonack_lab.results.summary import TrialSummary
 
 # A longer sweep is shown by its first rows only.
 _MOST_ROWS = 200
 
 
-class Summary(summary.Summary):
+class Summary(TrialSummary):
     """One scheme's result. Its attributes are the keys of `--json` (docs/results.md)."""
 
     def _repr_html_(self) -> str:
         return _by_scheme([self])
 
 
-class Plan(plan.Plan):
+class Plan(PlannerPlan):
     """One scheme's plan. Its attributes are the keys of `plan --json` (docs/planning.md)."""
 
     def _repr_html_(self) -> str:
@@ -60,7 +62,7 @@ def shown(results: Iterable[msgspec.Struct], kind: type[T]) -> ByScheme[T]:
 def _by_scheme(results: Sequence[Any]) -> str:
     has_plans = any(isinstance(one, Plan) for one in results)
     sections: list[dict[str, Callable[[Any], str]]]
-    sections = plan_rows.sections_for(results) if has_plans else summary_rows.sections_for(results)
+    sections = plan_sections(results) if has_plans else summary_rows.sections_for(results)
     rows = [["", *(one.scheme for one in results)]]
     rows += [[name, *map(cell, results)] for part in sections for name, cell in part.items()]
     return _html(rows, [(one.scheme, text) for one in results for text in one.warnings])

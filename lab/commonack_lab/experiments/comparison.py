@@ -23,7 +23,7 @@ from commonack_lab.experiments.page_link import RunPage
 from commonack_lab.experiments.progress import Progress, no_progress
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.report_file import HtmlReport
-from commonack_lab.results.summary import Summary, summarize
+from commonack_lab.results.summary import TrialSummary, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 _SHOWN_LIVE = "offered", "failure_rate", "failure_ci", "predicted_failure_rate", "silent_loss"
@@ -41,7 +41,7 @@ class Comparison:
 
     def __init__(self, given: Given, *, live: bool) -> None:
         self.seed: int | None = given["seed"]
-        self.summaries: list[Summary] = []
+        self.summaries: list[TrialSummary] = []
         self._given, self._command = given, "run" if live else "simulate"
         is_flag = given.origin("metrics") == Origin.FLAG
         self._live_page = RunPage(given.get("metrics"), insist=is_flag)

@@ -60,7 +60,7 @@ def run_live(
 
         def start(
             role: Role, address: str, number: int = 0, part: Experiment = experiment
-        ) -> _Worker:
+        ) -> _LiveProcess:
             files = folder / f"{role}{number}.jsonl", folder / f"{role}{number}.error"
             niceness = 0 if part is experiment else _NICENESS
             job = Job(role, key, part, address, delivery, frames_to, serving, *files, niceness)
@@ -103,7 +103,7 @@ def _free_group(listen: str | None) -> str:
     return str(addresses.resolve_group(None, ipv6)._replace(port=addresses.free_port()))
 
 
-class _Worker:
+class _LiveProcess:
     """A worker process, and the reader of its log.
 
     The log is a file rather than a pipe, since a full pipe would stall the worker's rounds.
@@ -147,7 +147,7 @@ class _Worker:
 
 
 @contextmanager
-def _spawn(job: Job, sink: RecordSink) -> Iterator[_Worker]:
+def _spawn(job: Job, sink: RecordSink) -> Iterator[_LiveProcess]:
     job.log_file.touch()
     with job.log_file.open("rb") as log:
         # -P keeps the user's own modules from shadowing ours. A process group of its own leaves
@@ -159,7 +159,7 @@ def _spawn(job: Job, sink: RecordSink) -> Iterator[_Worker]:
             with suppress(BrokenPipeError):
                 pickle.dump(job, process.stdin)
                 process.stdin.flush()
-            yield _Worker(job, process, log, sink)
+            yield _LiveProcess(job, process, log, sink)
         finally:
             _stop(process)
 

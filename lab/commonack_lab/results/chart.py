@@ -15,7 +15,7 @@ from commonack_lab.results.plotting import add_legend, new_figure
 _DOTS_PER_INCH = 130
 
 
-class Point(NamedTuple):
+class ChartPoint(NamedTuple):
     """A point of a series. A simulated one also has its 95% interval and number of messages."""
 
     x: float
@@ -25,22 +25,22 @@ class Point(NamedTuple):
     messages: int | None = None
 
 
-class Series(NamedTuple):
+class ChartSeries(NamedTuple):
     """A curve or a set of markers. `style` is a matplotlib line style, or a marker if simulated."""
 
     label: str
     colour: str
     style: str
-    points: Sequence[Point]
+    points: Sequence[ChartPoint]
 
 
 def curve(
     label: str, colour: str, style: str, xs: Iterable[float], y: Callable[..., float]
-) -> Series:
-    return Series(label, colour, style, [Point(x, y(x)) for x in xs])
+) -> ChartSeries:
+    return ChartSeries(label, colour, style, [ChartPoint(x, y(x)) for x in xs])
 
 
-class Axis(NamedTuple):
+class ChartAxis(NamedTuple):
     """An axis of a chart. `column` is its name in the CSV file.
 
     Without `limits` it fits the data. With `ticks`, its values are places in that list.
@@ -59,9 +59,9 @@ class Chart:
 
     name: str
     title: str
-    x: Axis
-    y: Axis
-    panels: dict[str, list[Series]] = field(default_factory=dict)
+    x: ChartAxis
+    y: ChartAxis
+    panels: dict[str, list[ChartSeries]] = field(default_factory=dict)
     legend_columns: int = 4
 
     def write(self, folder: Path) -> None:
@@ -74,7 +74,9 @@ class Chart:
     def _write_csv(self, path: Path) -> None:
         with path.open("w", encoding="utf-8", newline="") as file:
             rows = csv.writer(file)
-            rows.writerow(["panel", "series", self.x.column, self.y.column, *Point._fields[2:]])
+            rows.writerow(
+                ["panel", "series", self.x.column, self.y.column, *ChartPoint._fields[2:]]
+            )
             for panel, all_series in self.panels.items():
                 for series in all_series:
                     rows.writerows([panel, series.label, *point] for point in series.points)
@@ -105,9 +107,18 @@ class Chart:
         return [series.label for series in sorted(every, key=lambda s: colours.index(s.colour))]
 
 
-def _draw(axes: Axes, series: Series) -> None:
+def _draw(axes: Axes, series: ChartSeries) -> None:
     xs, ys = [point.x for point in series.points], [point.y for point in series.points]
     axes.plot(xs, ys, series.style, color=series.colour, label=series.label, fillstyle="none")
     for x, _, low, high, _ in series.points:
         if low is not None and high is not None:
             axes.vlines(x, low, high, color=series.colour, linewidth=1)
+
+
+Axis = ChartAxis  # RENAMED
+
+
+Point = ChartPoint  # RENAMED
+
+
+Series = ChartSeries  # RENAMED

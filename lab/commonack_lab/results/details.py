@@ -8,8 +8,8 @@ from typing import Self
 import msgspec
 
 from commonack_lab.results.ledger.scratch import Totals
-from commonack_lab.results.series import Series
-from commonack_lab.results.summary import Result, Summary
+from commonack_lab.results.series import RoundSeries
+from commonack_lab.results.summary import Result, TrialSummary
 from commonack_lab.results.trials import Trial
 
 _NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "traffic"}
@@ -28,15 +28,15 @@ class Details:
     edges). If the logs have no delays, the one is None and the other empty.
     """
 
-    summary: Summary
+    summary: TrialSummary
     settings: dict[str, list[object]]
     devices: int
     agents: int
     rounds: int
-    decoded: Series
-    acknowledged: Series
-    backlog: Series | None
-    send_probabilities: Series
+    decoded: RoundSeries
+    acknowledged: RoundSeries
+    backlog: RoundSeries | None
+    send_probabilities: RoundSeries
     delays: tuple[list[int], list[float]]
     acked: Counter[int]
     gave_up: Counter[int]
@@ -45,7 +45,7 @@ class Details:
     def of(cls, result: Result) -> Self:
         summary, trial = result
         first, end = _busy_places(trial)
-        decoded, acknowledged, probabilities = (Series(first, end) for _ in range(3))
+        decoded, acknowledged, probabilities = (RoundSeries(first, end) for _ in range(3))
         for (place, closed), (following, _) in pairwise(chain(trial.timeline, [(end, None)])):
             assert closed is not None
             # The simulator logs only the first of a run of idle rounds.
@@ -77,9 +77,9 @@ def _busy_places(trial: Trial) -> tuple[int, int]:
     return first, max(busy, default=first) + 1
 
 
-def _backlog(changes: Totals, first: int, end: int) -> Series | None:
+def _backlog(changes: Totals, first: int, end: int) -> RoundSeries | None:
     """For each round, the messages that had arrived at their devices and were unsettled in it."""
-    series, unsettled, since = Series(first, end), 0, None
+    series, unsettled, since = RoundSeries(first, end), 0, None
     for place, change in changes:
         series.add(first if since is None else since, place, unsettled)
         unsettled, since = unsettled + change, place

@@ -6,7 +6,7 @@ import math
 MOST_POINTS = 400
 
 
-class Series:
+class RoundSeries:
     """The values at the places from `first` up to `end`. A span without any is NaN.
 
     Attributes:

@@ -10,7 +10,7 @@ from commonack.errors import InputError
 from commonack.files import log
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.ledger.messages import Batch
+from commonack_lab.results.ledger.messages import RecordBatch
 from commonack_lab.results.ledger.process import Process
 from commonack_lab.results.ledger.rounds import Logged
 from commonack_lab.results.message_counts import Share
@@ -55,7 +55,7 @@ class _Sorter:
             self._trial_of[agent].agents.add(agent)
         self._has_several_agents = len(agents) > 1
 
-    def shares_of(self, batch: Batch) -> dict[Trial, Share]:
+    def shares_of(self, batch: RecordBatch) -> dict[Trial, Share]:
         arrived: set[str] = set()
         shares: defaultdict[Trial, Share] = defaultdict(lambda: Share(arrived))
         for record in batch.decoded:

@@ -29,7 +29,7 @@ _TOO_SHORT = (
 )
 
 
-class Summary(msgspec.Struct, kw_only=True):
+class TrialSummary(msgspec.Struct, kw_only=True):
     """One trial's measured and predicted figures. The fields are the keys of `--json`."""
 
     scheme: str
@@ -68,7 +68,7 @@ class Summary(msgspec.Struct, kw_only=True):
 
 
 class Result(NamedTuple):
-    summary: Summary
+    summary: TrialSummary
     trial: Trial
 
 
@@ -100,7 +100,7 @@ def summarize(ledger: Ledger) -> list[Result]:
     return [Result(_summarize(trial), trial) for trial in split_trials(ledger)]
 
 
-def stalled_stage(summary: Summary) -> str | None:
+def stalled_stage(summary: TrialSummary) -> str | None:
     """If no message was delivered, a sentence that says where they stopped. Otherwise None."""
     if summary.delivered:
         return None
@@ -122,7 +122,7 @@ def stalled_stage(summary: Summary) -> str | None:
     return "the uplink model erased every uplink; check --uplink"
 
 
-def _summarize(trial: Trial) -> Summary:
+def _summarize(trial: Trial) -> TrialSummary:
     counts, settings = trial.counts, trial.settings
     if counts.unjudged and not counts.offered:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
@@ -153,7 +153,7 @@ def _summarize(trial: Trial) -> Summary:
     ]
 
     mean_bits = rounds.bits / segments / rounds.busy if rounds.busy else bits
-    return Summary(
+    return TrialSummary(
         scheme=settings.scheme,
         ack_bits=settings.ack_bits,
         frame_bytes=frame_size(bits, settings.tag_bytes, segments),
@@ -198,3 +198,6 @@ def _percentile(counts: Totals, percent: int) -> float | None:
         if 100 * seen >= wanted:
             return float(value)
     return None
+
+
+Summary = TrialSummary  # RENAMED

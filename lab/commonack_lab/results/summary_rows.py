@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from commonack_lab.results.summary import NO_INTERVAL, Summary
+from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
 
 
 def format_rate(value: float | None) -> str:
@@ -18,7 +18,7 @@ def _seconds(value: float | None) -> str:
     return "-" if value is None else f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
 
 
-def _interval(summary: Summary) -> str:
+def _interval(summary: TrialSummary) -> str:
     if summary.failure_ci == NO_INTERVAL:
         return "too short"
     return " to ".join(f"{end:.3g}" for end in summary.failure_ci or ()) or "-"
@@ -28,17 +28,17 @@ def format_share(value: float | None) -> str:
     return "-" if value is None else f"{value:.2%}"
 
 
-def _energy(summary: Summary) -> str:
+def _energy(summary: TrialSummary) -> str:
     energy = summary.energy_mj_per_message
     return "-" if energy is None else f"{energy:,.1f} mJ"
 
 
-def _lost_on_the_air(summary: Summary) -> str:
+def _lost_on_the_air(summary: TrialSummary) -> str:
     return "-" if summary.radio_losses is None else f"{sum(summary.radio_losses.values()):,}"
 
 
 # An indented row is a part of the one above it.
-SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
+SECTIONS: list[dict[str, Callable[[TrialSummary], str]]] = [
     {
         "Failure, measured": lambda s: format_rate(s.failure_rate),
         "  95% interval": _interval,
@@ -69,19 +69,21 @@ SECTIONS: list[dict[str, Callable[[Summary], str]]] = [
         "Kernel drops": lambda s: f"{s.kernel_drops:,}",
     },
 ]
-_RADIO: dict[str, Callable[[Summary], str]] = {
+_RADIO: dict[str, Callable[[TrialSummary], str]] = {
     "Gateway's duty cycle": lambda s: format_share(s.downlink_duty_cycle),
     "Energy a message": _energy,
     "Uplinks lost on the air": _lost_on_the_air,
 }
-_TRAFFIC: dict[str, Callable[[Summary], str]] = {
+_TRAFFIC: dict[str, Callable[[TrialSummary], str]] = {
     "Messages read": lambda s: f"{s.traffic.messages:,}" if s.traffic else "-",
     "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
     "Other events skipped": lambda s: f"{sum(s.traffic.skipped.values()):,}" if s.traffic else "-",
 }
 
 
-def sections_for(summaries: Sequence[Summary]) -> list[dict[str, Callable[[Summary], str]]]:
+def sections_for(
+    summaries: Sequence[TrialSummary],
+) -> list[dict[str, Callable[[TrialSummary], str]]]:
     """SECTIONS, and the rows of a radio and of a traffic file if any of these summaries has one."""
     has_radio = any(summary.radio_losses is not None for summary in summaries)
     has_file = any(summary.traffic for summary in summaries)

@@ -13,7 +13,7 @@ from commonack_lab.results.ledger.process import Process
 from commonack_lab.results.message_counts import MessageCounts
 
 
-class Timeline:
+class TrialTimeline:
     """The rounds of some stations, one station after another. A round's place counts from 0."""
 
     def __init__(self, ledger: Ledger, stations: list[Process]) -> None:
@@ -58,7 +58,7 @@ class Trial:
         self.settings = settings
         self.stations = stations
         self.agents: set[Process] = set()
-        self.timeline = Timeline(ledger, stations)
+        self.timeline = TrialTimeline(ledger, stations)
         starts = (process.start for process in ledger.processes.values())
         downlinks = {start.downlink for start in starts if isinstance(start, log.AgentStarted)}
         self.counts = MessageCounts(

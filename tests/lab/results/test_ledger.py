@@ -14,7 +14,7 @@ from commonack_device.traffic.sources import Poisson
 from commonack_lab.results.details import Details
 from commonack_lab.results.ledger import Ledger, messages
 from commonack_lab.results.ledger.process import RecordNumbers
-from commonack_lab.results.series import Series
+from commonack_lab.results.series import RoundSeries
 from tests.support import results_of, simulated_records, summaries_of
 
 LOSSY = {"ack_bits": 40, "uplink": "erasure:0.3"}
@@ -22,7 +22,9 @@ LOSSY = {"ack_bits": 40, "uplink": "erasure:0.3"}
 
 def everything_shown(records):
     shown = [vars(Details.of(result)) for result in results_of(records)]
-    return [{k: vars(v) if isinstance(v, Series) else v for k, v in one.items()} for one in shown]
+    return [
+        {k: vars(v) if isinstance(v, RoundSeries) else v for k, v in one.items()} for one in shown
+    ]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,7 @@ def test_record_numbers_are_known_like_a_set(numbers):
 
 
 def test_a_series_has_each_spans_mean_and_extremes():
-    series = Series(10, 10 + 1199)
+    series = RoundSeries(10, 10 + 1199)
     for first, end, value in [(0, 11, 9), (11, 14, 3), (14, 16, 0), (1207, 5000, 1)]:
         series.add(first, end, value)
     assert (series.width, len(series.means)) == (3, 400)

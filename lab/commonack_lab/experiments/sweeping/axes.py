@@ -21,7 +21,7 @@ _RANGE = re.compile(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
 _BETWEEN_VALUES = re.compile(r",(?![^,:]*=)")
 
 
-class Axis(NamedTuple):
+class SweepAxis(NamedTuple):
     """An option or one parameter of its model, and its values in order."""
 
     option: str
@@ -34,9 +34,9 @@ class Axis(NamedTuple):
         return f"{self.option}.{self.parameter}" if self.parameter else self.option
 
 
-def axes_of(given: Given) -> list[Axis]:
+def axes_of(given: Given) -> list[SweepAxis]:
     """The sweep's axes. A name that is given twice has both lists of values. Raises InputError."""
-    axes: dict[str, Axis] = {}
+    axes: dict[str, SweepAxis] = {}
     for origin, name, values in _sources(given):
         try:
             axis = _parse(name, values, origin)
@@ -73,7 +73,7 @@ def _sources(given: Given) -> Iterator[tuple[Origin, str, object]]:
         yield given.origin("vary"), name, values
 
 
-def _parse(name: str, values: Any, origin: Origin) -> Axis:
+def _parse(name: str, values: Any, origin: Origin) -> SweepAxis:
     typed, _, parameter = name.partition(".")
     option, parameter = name_of(typed), parameter.strip().lower()
     if option not in _VARIABLE:
@@ -92,7 +92,7 @@ def _parse(name: str, values: Any, origin: Origin) -> Axis:
         raise ValueError("it has no values; write it like max_tx=1,2,4 or max_tx=1:8:1")
     # The parameters of `ge` include 1-h and 1-k.
     parameter = parameter.replace("-", "_") if parameter[:1].isalpha() else parameter
-    return Axis(option, parameter, list(dict.fromkeys(converted)), origin)
+    return SweepAxis(option, parameter, list(dict.fromkeys(converted)), origin)
 
 
 def _parse_parameter(value: object) -> float:

@@ -6,11 +6,10 @@ from typing import Any
 
 from commonack.files.textfile import printable
 from commonack.options.option import as_text
-from commonack_lab.experiments.sweeping.axes import Axis
-from commonack_lab.experiments.sweeping.points import Point
+from commonack_lab.experiments.sweeping.axes import SweepAxis
+from commonack_lab.experiments.sweeping.points import SweepPoint
 from commonack_lab.experiments.sweeping.rows import Row
-from commonack_lab.results import chart
-from commonack_lab.results.chart import Chart, Series
+from commonack_lab.results.chart import Chart, ChartAxis, ChartPoint, ChartSeries
 from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from commonack_lab.results.summary import NO_INTERVAL
 
@@ -34,7 +33,9 @@ _OTHER_FIGURES: dict[str, Callable[[Row], float | None]] = {
 class Layout:
     """The axis with the most numbers runs along x. One more makes series, and the rest panels."""
 
-    def __init__(self, axes: Sequence[Axis], results: Sequence[tuple[Point, Row]]) -> None:
+    def __init__(
+        self, axes: Sequence[SweepAxis], results: Sequence[tuple[SweepPoint, Row]]
+    ) -> None:
         self._x = max(axes, key=lambda a: (a.name != "seed", _is_numeric(a), len(a.values)))
         others = [axis for axis in axes if axis is not self._x]
         others.sort(key=lambda axis: (axis.name != "scheme", len(axis.values) > len(_STYLES)))
@@ -53,20 +54,20 @@ class Layout:
         groups = [
             titles[at : at + _PANELS_A_CHART] for at in range(0, len(titles), _PANELS_A_CHART)
         ]
-        y = chart.Axis("", "Failure", self._failure_limits(), "log")
+        y = ChartAxis("", "Failure", self._failure_limits(), "log")
         title = "Failure with its 95% interval. A triangle is the upper end, where none failed"
         for group in groups:
             yield self._chart(title, y, group, self._failure)
         for name, figure in _OTHER_FIGURES.items():
             for group in groups:
-                yield self._chart(name, chart.Axis("", name, None), group, self._plain(figure))
+                yield self._chart(name, ChartAxis("", name, None), group, self._plain(figure))
 
     def _chart(
         self,
         title: str,
-        y: chart.Axis,
+        y: ChartAxis,
         panels: Sequence[str],
-        series_of: Callable[[str, _Placed], list[Series]],
+        series_of: Callable[[str, _Placed], list[ChartSeries]],
     ) -> Chart:
         drawn = {
             name: [
@@ -79,45 +80,45 @@ class Layout:
         }
         return Chart("", title, self._x_axis(), y, drawn, legend_columns=2 * min(len(panels), 2))
 
-    def _x_axis(self) -> chart.Axis:
+    def _x_axis(self) -> ChartAxis:
         axis = self._x
         if not _is_numeric(axis):
             ticks = [_plain_text(as_text(value)) for value in axis.values]
-            return chart.Axis("", _plain_text(axis.name), (-0.5, len(ticks) - 0.5), ticks=ticks)
+            return ChartAxis("", _plain_text(axis.name), (-0.5, len(ticks) - 0.5), ticks=ticks)
         values = sorted(axis.values)
         steps = [b - a for a, b in pairwise(values)] or [0]
         is_wide = values[0] > 0 and values[-1] >= _WIDE_SPAN * values[0]
         is_log = is_wide and max(steps) > 3 * min(steps)
-        return chart.Axis("", _plain_text(axis.name), None, "log" if is_log else "linear")
+        return ChartAxis("", _plain_text(axis.name), None, "log" if is_log else "linear")
 
-    def _failure(self, label: str, placed: _Placed) -> list[Series]:
+    def _failure(self, label: str, placed: _Placed) -> list[ChartSeries]:
         colour, marker = self._styles[label]
         measured, bounds, predicted = [], [], []
         for x, row in placed:
             interval = tuple(row["failure_ci"] or NO_INTERVAL)
             if row["failure_rate"]:
                 low, high = (None, None) if interval == NO_INTERVAL else interval
-                measured.append(chart.Point(x, row["failure_rate"], low, high))
+                measured.append(ChartPoint(x, row["failure_rate"], low, high))
             elif interval != NO_INTERVAL:
-                bounds.append(chart.Point(x, interval[1]))
+                bounds.append(ChartPoint(x, interval[1]))
             if row["predicted_failure_rate"]:
-                predicted.append(chart.Point(x, row["predicted_failure_rate"]))
+                predicted.append(ChartPoint(x, row["predicted_failure_rate"]))
         prefix = f"{label}, " if label else ""
         line = "-" if _is_numeric(self._x) and len(predicted) > 1 else "_"
         return [
-            Series(f"{prefix}measured", colour, marker, measured),
-            Series(f"{prefix}none failed", colour, "v", bounds),
-            Series(f"{prefix}predicted", colour, line, predicted),
+            ChartSeries(f"{prefix}measured", colour, marker, measured),
+            ChartSeries(f"{prefix}none failed", colour, "v", bounds),
+            ChartSeries(f"{prefix}predicted", colour, line, predicted),
         ]
 
     def _plain(
         self, figure: Callable[[Row], float | None]
-    ) -> Callable[[str, _Placed], list[Series]]:
-        def series_of(label: str, placed: _Placed) -> list[Series]:
+    ) -> Callable[[str, _Placed], list[ChartSeries]]:
+        def series_of(label: str, placed: _Placed) -> list[ChartSeries]:
             colour, marker = self._styles[label]
-            points = [chart.Point(x, y) for x, row in placed if (y := figure(row)) is not None]
+            points = [ChartPoint(x, y) for x, row in placed if (y := figure(row)) is not None]
             style = marker + (":" if _is_numeric(self._x) else "")
-            return [Series(label or "measured", colour, style, points)]
+            return [ChartSeries(label or "measured", colour, style, points)]
 
         return series_of
 
@@ -134,12 +135,12 @@ class Layout:
         return max(min([lowest, *others]) / 2, lowest / _DEPTH), max(min(2 * highest, 1.2), lowest)
 
 
-def _is_numeric(axis: Axis) -> bool:
+def _is_numeric(axis: SweepAxis) -> bool:
     return all(type(value) in (int, float) for value in axis.values)
 
 
-def _label(point: Point, axes: Sequence[Axis]) -> str:
-    def part(axis: Axis, value: Any) -> str:
+def _label(point: SweepPoint, axes: Sequence[SweepAxis]) -> str:
+    def part(axis: SweepAxis, value: Any) -> str:
         return _plain_text(value if axis.name == "scheme" else f"{axis.name}={as_text(value)}")
 
     return "\n".join(part(axis, point.values[axis.name]) for axis in axes)

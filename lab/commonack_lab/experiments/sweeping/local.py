@@ -31,7 +31,7 @@ def run_locally(
     done: queue.SimpleQueue[tuple[int, Measured]] = queue.SimpleQueue()
     for item in enumerate(tasks):
         waiting.put(item)
-    team = [_Worker(files, waiting, done) for _ in range(min(workers, len(tasks)))]
+    team = [_TaskFeeder(files, waiting, done) for _ in range(min(workers, len(tasks)))]
     try:
         for worker in team:
             worker.start()
@@ -45,7 +45,7 @@ def run_locally(
             worker.stop()
 
 
-class _Worker(threading.Thread):
+class _TaskFeeder(threading.Thread):
     """A thread that feeds one process with tasks, and replaces it if it dies."""
 
     def __init__(

@@ -6,16 +6,18 @@ from collections.abc import Mapping, Sequence
 
 from matplotlib.backends.backend_pdf import PdfPages
 
-from commonack_lab.experiments.sweeping.axes import Axis
+from commonack_lab.experiments.sweeping.axes import SweepAxis
 from commonack_lab.experiments.sweeping.charts import MOST_PANELS, Layout
-from commonack_lab.experiments.sweeping.points import Point
+from commonack_lab.experiments.sweeping.points import SweepPoint
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 from commonack_lab.results.html import fill_template
 from commonack_lab.results.plotting import as_data_url
 
 
 def render(
-    axes: Sequence[Axis], results: Sequence[tuple[Point, Row]], options: Mapping[str, object]
+    axes: Sequence[SweepAxis],
+    results: Sequence[tuple[SweepPoint, Row]],
+    options: Mapping[str, object],
 ) -> tuple[bytes, bytes]:
     """The HTML and the PDF. Some point must have been simulated."""
     layout, names = Layout(axes, results), [axis.name for axis in axes]

@@ -15,7 +15,7 @@ from commonack.lora.cell import parse_cell
 from commonack.lora.regions import get_region
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text
-from commonack_lab.experiments.sweeping.axes import Axis
+from commonack_lab.experiments.sweeping.axes import SweepAxis
 
 # Seeds have few enough digits for a spreadsheet to keep them all.
 _SEEDS = 10**12
@@ -23,7 +23,7 @@ _SEEDS = 10**12
 _DEPENDENT = {"repair": ("confirm", "confirm_after"), "radio": ("sf", "region")}
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """One value of each axis, by the axis's name."""
 
     values: dict[str, Any]
@@ -41,20 +41,22 @@ class Point(NamedTuple):
         return int.from_bytes(digest) % _SEEDS
 
 
-def points_of(axes: Sequence[Axis]) -> Iterator[Point]:
+def points_of(axes: Sequence[SweepAxis]) -> Iterator[SweepPoint]:
     names = [axis.name for axis in axes]
     for values in product(*(axis.values for axis in axes)):
-        yield Point(dict(zip(names, values, strict=True)))
+        yield SweepPoint(dict(zip(names, values, strict=True)))
 
 
-def located(given: Given, axis: Axis, value: Any) -> Any:
+def located(given: Given, axis: SweepAxis, value: Any) -> Any:
     """An axis's value, with a path from a scenario made relative to that."""
     if isinstance(value, str) and axis.origin == Origin.SCENARIO and given.scenario:
         return given.scenario.resolve(axis.option, value)
     return value
 
 
-def options_at(given: Given, axes: Sequence[Axis], point: Point, sweep_seed: int) -> Given:
+def options_at(
+    given: Given, axes: Sequence[SweepAxis], point: SweepPoint, sweep_seed: int
+) -> Given:
     """The options of one point's simulation. Raises InputError for a model's bad parameter."""
     whole = [axis for axis in axes if not axis.parameter]
     values = {axis.option: located(given, axis, point.values[axis.name]) for axis in whole}
@@ -70,7 +72,7 @@ def options_at(given: Given, axes: Sequence[Axis], point: Point, sweep_seed: int
     return replace(changed, by_name={**changed, "vary": None}, origins=origins, scenario=None)
 
 
-def _with_parameter(given: Given, axis: Axis, model: str | None, value: float) -> str:
+def _with_parameter(given: Given, axis: SweepAxis, model: str | None, value: float) -> str:
     """The model's text with this value for the axis's parameter, in place of any that it has."""
     name, _, arguments = (model or "none").partition(":")
     if name.strip().lower() == "none":
@@ -91,7 +93,7 @@ def _with_parameter(given: Given, axis: Axis, model: str | None, value: float) -
     )
 
 
-def _is_given_twice(given: Given, axis: Axis, model: str) -> bool:
+def _is_given_twice(given: Given, axis: SweepAxis, model: str) -> bool:
     try:
         if axis.option == "radio":
             parse_cell(model, get_region(given["region"]))

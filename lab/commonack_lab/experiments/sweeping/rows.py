@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from commonack.options.option import as_text
-from commonack_lab.experiments.sweeping.points import Point
+from commonack_lab.experiments.sweeping.points import SweepPoint
 from commonack_lab.experiments.sweeping.task import Measured
-from commonack_lab.results.summary import Summary
+from commonack_lab.results.summary import TrialSummary
 from commonack_lab.results.summary_rows import format_rate
 
 Row = dict[str, Any]
@@ -19,10 +19,10 @@ _MOST_WARNINGS = 20
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def row_of(point: Point, seed: int, measured: Measured, *, with_rounds: bool) -> Row:
+def row_of(point: SweepPoint, seed: int, measured: Measured, *, with_rounds: bool) -> Row:
     """The varied options, then the summary. A failed point has None for all that it lacks."""
     low, high = measured.get("failure_ci") or (None, None)
-    summary = {name: measured.get(name) for name in Summary.__struct_fields__}
+    summary = {name: measured.get(name) for name in TrialSummary.__struct_fields__}
     # A varied option stands for the summary's key of its name, unless the planner chose its value.
     known = {n: v for n, v in summary.items() if n not in point.values or (n == "ack_bits" and v)}
     rounds = {"rounds": measured.get("rounds")} if with_rounds else {}
@@ -68,6 +68,6 @@ def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, st
             kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append((row, text))
     found = []
     for (row, text), *others in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
-        point = Point({name: row[name] for name in names})
+        point = SweepPoint({name: row[name] for name in names})
         found.append((f"{point} and {len(others)} more" if others else str(point), text))
     return found

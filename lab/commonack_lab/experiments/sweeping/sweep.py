@@ -28,7 +28,7 @@ from commonack_lab.experiments.sweeping.axes import axes_of
 from commonack_lab.experiments.sweeping.cluster import run_on_dask
 from commonack_lab.experiments.sweeping.folder import Folder, open_folder
 from commonack_lab.experiments.sweeping.local import run_locally
-from commonack_lab.experiments.sweeping.points import Point, located, options_at, points_of
+from commonack_lab.experiments.sweeping.points import SweepPoint, located, options_at, points_of
 from commonack_lab.experiments.sweeping.rows import Row, as_csv, row_of
 from commonack_lab.experiments.sweeping.task import Measured, Task
 
@@ -80,7 +80,7 @@ class Sweep:
             if folder and has_results and not should_stop():
                 self._write_plots(folder)
 
-    def _results(self) -> Iterator[tuple[Point, Row]]:
+    def _results(self) -> Iterator[tuple[SweepPoint, Row]]:
         with_rounds = self._given["until_failures"] is not None
         for point in self.points:
             if measured := self._measured.get(point.key):
@@ -120,7 +120,7 @@ class Sweep:
         if errors:
             _logger.warning("points that can't be run: %d, such as %s: %s", len(errors), *errors[0])
 
-    def _task_at(self, point: Point, read: settings.ReadReplay) -> Task:
+    def _task_at(self, point: SweepPoint, read: settings.ReadReplay) -> Task:
         given = self._given
         with given.labelling_errors():
             options = options_at(given, self.axes, point, self._seed)

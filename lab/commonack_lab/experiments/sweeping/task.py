@@ -10,7 +10,7 @@ from commonack.errors import CommonackError
 from commonack.files.textfile import files_from
 from commonack.options.given import Given
 from commonack_lab.experiments.comparison import Comparison
-from commonack_lab.results.summary import Summary
+from commonack_lab.results.summary import TrialSummary
 
 # The text of each file that the options name, by its path.
 Files = Mapping[str, str]
@@ -47,7 +47,7 @@ def measure(task: Task, files: Files) -> Measured:
     return measured | {"rounds": rounds}
 
 
-def _simulate(task: Task) -> tuple[Summary, int]:
+def _simulate(task: Task) -> tuple[TrialSummary, int]:
     """A longer run starts again, so that its interval and its prediction are those of one run."""
     given = task.given
     while True:

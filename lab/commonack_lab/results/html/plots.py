@@ -19,15 +19,15 @@ from commonack_lab.results.plotting import (
     as_data_url,
     new_figure,
 )
-from commonack_lab.results.series import Series
-from commonack_lab.results.summary import NO_INTERVAL, Summary
+from commonack_lab.results.series import RoundSeries
+from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
 
 # The lowest rate on the failure axis. A prediction far below every measurement would otherwise
 # squeeze the other points together.
 _LOWEST_RATE = 1e-12
 
 
-def failure(names: Sequence[str], summaries: Sequence[Summary]) -> str:
+def failure(names: Sequence[str], summaries: Sequence[TrialSummary]) -> str:
     """Measured failure with its interval, and the prediction, on a logarithmic scale."""
     rates = [
         rate
@@ -106,7 +106,7 @@ def delays(details: Details) -> str | None:
         return _image(figure)
 
 
-def _plot_by_round(axes: Axes, series: Series, colour: str, label: str) -> None:
+def _plot_by_round(axes: Axes, series: RoundSeries, colour: str, label: str) -> None:
     if not series.means:
         return
     rounds = 1 + np.arange(len(series.means), dtype=float) * series.width

@@ -27,7 +27,7 @@ class Decoded(msgspec.Struct, array_like=True, gc=False):
     messages: tuple[str, ...]
 
 
-class Batch(msgspec.Struct):
+class RecordBatch(msgspec.Struct):
     """All the records of some messages."""
 
     outcomes: list[MessageSettled] = []
@@ -39,7 +39,7 @@ class MessageRecords:
         self._scratch = scratch
         self._table = scratch.new_table("(bucket, records)")
         scratch.write(f"CREATE INDEX by_bucket ON {self._table} (bucket)")
-        self._held, self._held_entries = Batch(), 0
+        self._held, self._held_entries = RecordBatch(), 0
         self._entries_aside = [0] * _BUCKETS
 
     def add(self, record: MessageSettled | MessagesDecoded) -> None:
@@ -52,7 +52,7 @@ class MessageRecords:
         if self._held_entries >= BATCH_ENTRIES:
             self._put_aside()
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[RecordBatch]:
         if not any(self._entries_aside):
             yield self._held
             return
@@ -67,7 +67,7 @@ class MessageRecords:
         yield self._read(first, _BUCKETS - 1)
 
     def _put_aside(self) -> None:
-        buckets: defaultdict[int, Batch] = defaultdict(Batch)
+        buckets: defaultdict[int, RecordBatch] = defaultdict(RecordBatch)
         for outcome in self._held.outcomes:
             buckets[_bucket_of(outcome.message)].outcomes.append(outcome)
         for record in self._held.decoded:
@@ -79,13 +79,13 @@ class MessageRecords:
             packed = zlib.compress(msgspec.msgpack.encode(part), 1)
             self._scratch.write(f"INSERT INTO {self._table} VALUES (?, ?)", bucket, packed)
             self._entries_aside[bucket] += len(part.outcomes) + len(part.decoded)
-        self._held, self._held_entries = Batch(), 0
+        self._held, self._held_entries = RecordBatch(), 0
 
-    def _read(self, first: int, last: int) -> Batch:
-        batch = Batch()
+    def _read(self, first: int, last: int) -> RecordBatch:
+        batch = RecordBatch()
         query = f"SELECT records FROM {self._table} WHERE bucket BETWEEN ? AND ?"
         for (packed,) in self._scratch.read(query, first, last):
-            part = msgspec.msgpack.decode(zlib.decompress(packed), type=Batch)
+            part = msgspec.msgpack.decode(zlib.decompress(packed), type=RecordBatch)
             batch.outcomes += part.outcomes
             batch.decoded += part.decoded
         return batch

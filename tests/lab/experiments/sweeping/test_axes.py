@@ -6,7 +6,7 @@ from commonack import InputError
 from commonack.options.definitions import SweepOptions, names_of
 from commonack.options.given import Given
 from commonack_lab.experiments.sweeping.axes import axes_of
-from commonack_lab.experiments.sweeping.points import Point, options_at, points_of
+from commonack_lab.experiments.sweeping.points import SweepPoint, options_at, points_of
 from commonack_lab.experiments.sweeping.sweep import Sweep
 
 
@@ -75,9 +75,12 @@ def test_a_parameter_replaces_only_itself_in_its_model(option, model, parameter,
 
 
 def test_a_points_seed_depends_only_on_the_sweeps_seed_and_its_values():
-    seed = Point({"max_tx": 2, "arrivals": 5.0}).seed(1)
-    assert seed == Point({"arrivals": 5, "max_tx": 2}).seed(1) == 940468828474
-    assert seed not in (Point({"max_tx": 2, "arrivals": 5}).seed(2), Point({"max_tx": 2}).seed(1))
+    seed = SweepPoint({"max_tx": 2, "arrivals": 5.0}).seed(1)
+    assert seed == SweepPoint({"arrivals": 5, "max_tx": 2}).seed(1) == 940468828474
+    assert seed not in (
+        SweepPoint({"max_tx": 2, "arrivals": 5}).seed(2),
+        SweepPoint({"max_tx": 2}).seed(1),
+    )
 
 
 @pytest.mark.parametrize(
