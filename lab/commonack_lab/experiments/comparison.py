@@ -16,13 +16,17 @@ from commonack.options import settings
 from commonack.options.given import Given, Origin
 from commonack.options.presets import AUTO
 from commonack_lab.experiments import simulator
-from commonack_lab.experiments.experiment import Experiment, ShouldStop, check_cell
+from commonack_lab.experiments.experiment import (
+    Experiment,
+    Progress,
+    ShouldStop,
+    check_cell,
+    no_progress,
+)
 from commonack_lab.experiments.from_options import experiments_of, with_planned_bits
-from commonack_lab.experiments.live import run_live
-from commonack_lab.experiments.page_link import RunPage
-from commonack_lab.experiments.progress import Progress, no_progress
+from commonack_lab.experiments.live import RunPage, run_live
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.report_file import HtmlReport
+from commonack_lab.results.report import HtmlReport
 from commonack_lab.results.summary import TrialSummary, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]

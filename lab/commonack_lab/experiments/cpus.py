@@ -1,7 +1,2 @@
-"""The number of CPU cores that this process may use."""
-
-import os
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# STUB
+from commonack_lab.experiments.system import usable_cores as usable_cores  # MOVED

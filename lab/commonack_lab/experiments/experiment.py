@@ -1,7 +1,8 @@
-"""What `run` and `simulate` have in common."""
+"""An experiment and its checks, which `run`, `simulate`, `plan` and `sweep` share."""
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from commonack.channels.rayleigh import MAX_SNR_DB
@@ -74,3 +75,14 @@ def check_cell(experiment: Experiment) -> list[str]:
         longest = uplink_overhead(id_bits([traffic.first_device])) + traffic.payload_bytes
     problem = cell.problem(sf, longest)
     return [f"some devices of the cell will fail, since {problem}"] if problem else []
+
+
+# It takes a job's name, the number of things expected if that is known, and their unit. For the
+# length of the job, it gives a function to call with the number done so far.
+Progress = Callable[[str, float | None, str], AbstractContextManager[Callable[[int], None]]]
+
+
+def no_progress(
+    name: str, expected: float | None, unit: str
+) -> AbstractContextManager[Callable[[int], None]]:
+    return nullcontext(lambda done: None)

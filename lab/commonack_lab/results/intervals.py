@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from commonack_lab.results.ledger.scratch import Totals
 from commonack_lab.results.message_counts import MessageCounts
+from commonack_lab.results.scratch import Totals
 
 # A run is too short for an interval unless its messages were first sent in this many rounds.
 FEWEST_ROUNDS = 10

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from commonack.files.log import MessageSettled
 from commonack.ids import ROUNDS
-from commonack_lab.results.ledger.scratch import Scratch, Totals
+from commonack_lab.results.scratch import Scratch, Totals
 
 # The number, failures and transmissions of some messages.
 Group = list[int]

@@ -1,12 +1,17 @@
-"""The look that all plots share. Nothing here touches matplotlib's global state or a screen."""
+"""What all plots share."""
 
 import base64
+import csv
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 from matplotlib import style
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
@@ -53,3 +58,115 @@ def as_data_url(figure: Figure) -> str:
     svg = io.BytesIO()
     figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+_DOTS_PER_INCH = 130
+
+
+class ChartPoint(NamedTuple):
+    """A point of a series. A simulated one also has its 95% interval and number of messages."""
+
+    x: float
+    y: float
+    low: float | None = None
+    high: float | None = None
+    messages: int | None = None
+
+
+class ChartSeries(NamedTuple):
+    """A curve or a set of markers. `style` is a matplotlib line style, or a marker if simulated."""
+
+    label: str
+    colour: str
+    style: str
+    points: Sequence[ChartPoint]
+
+
+def curve(
+    label: str, colour: str, style: str, xs: Iterable[float], y: Callable[..., float]
+) -> ChartSeries:
+    return ChartSeries(label, colour, style, [ChartPoint(x, y(x)) for x in xs])
+
+
+class ChartAxis(NamedTuple):
+    """An axis of a chart. `column` is its name in the CSV file.
+
+    Without `limits` it fits the data. With `ticks`, its values are places in that list.
+    """
+
+    column: str
+    label: str
+    limits: tuple[float, float] | None
+    scale: Literal["linear", "log"] = "linear"
+    ticks: Sequence[str] = ()
+
+
+@dataclass
+class Chart:
+    """A figure of panels side by side, with one legend. `panels` maps each title to its series."""
+
+    name: str
+    title: str
+    x: ChartAxis
+    y: ChartAxis
+    panels: dict[str, list[ChartSeries]] = field(default_factory=dict)
+    legend_columns: int = 4
+
+    def write(self, folder: Path) -> None:
+        """Write NAME.csv and NAME.png in `folder`. Raises OSError."""
+        self._write_csv(folder / f"{self.name}.csv")
+        with self.draw() as figure:
+            path = folder / f"{self.name}.png"
+            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata={"Software": None})
+
+    def _write_csv(self, path: Path) -> None:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            rows = csv.writer(file)
+            rows.writerow(
+                ["panel", "series", self.x.column, self.y.column, *ChartPoint._fields[2:]]
+            )
+            for panel, all_series in self.panels.items():
+                for series in all_series:
+                    rows.writerows([panel, series.label, *point] for point in series.points)
+
+    @contextmanager
+    def draw(self) -> Iterator[Figure]:
+        """The chart as a figure. Save it within the block."""
+        with new_figure(max(4.2 * len(self.panels) + 1, 8), 5) as figure:
+            grid = figure.subplots(1, len(self.panels), sharey=True, squeeze=False)[0]
+            for axes, (title, all_series) in zip(grid, self.panels.items(), strict=True):
+                axes.set(title=title, xlabel=self.x.label, xscale=self.x.scale, yscale=self.y.scale)
+                for series in all_series:
+                    _draw(axes, series)
+                if self.x.ticks:
+                    axes.set_xticks(range(len(self.x.ticks)), self.x.ticks, rotation=20, ha="right")
+                if self.x.limits:
+                    axes.set_xlim(self.x.limits)
+            if self.y.limits:
+                grid[0].set_ylim(self.y.limits)
+            grid[0].set_ylabel(self.y.label)
+            figure.suptitle(self.title, wrap=True)
+            add_legend(figure, self.legend_columns, self._labels_by_colour())
+            yield figure
+
+    def _labels_by_colour(self) -> list[str]:
+        every = [series for all_series in self.panels.values() for series in all_series]
+        colours = [series.colour for series in every]
+        return [series.label for series in sorted(every, key=lambda s: colours.index(s.colour))]
+
+
+def _draw(axes: Axes, series: ChartSeries) -> None:
+    xs, ys = [point.x for point in series.points], [point.y for point in series.points]
+    axes.plot(xs, ys, series.style, color=series.colour, label=series.label, fillstyle="none")
+    for x, _, low, high, _ in series.points:
+        if low is not None and high is not None:
+            axes.vlines(x, low, high, color=series.colour, linewidth=1)
+
+
+Axis = ChartAxis  # RENAMED
+
+
+Point = ChartPoint  # RENAMED
+
+
+Series = ChartSeries  # RENAMED

@@ -1,25 +1,27 @@
 """The summary: the station's record joined with the devices' (docs/results.md)."""
 
 from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import msgspec
 
+from commonack import incidents
 from commonack.errors import Drop, InputError
-from commonack.files.channel_option import has_memory
+from commonack.files.channel_option import file_in, has_memory, open_channel
 from commonack.files.log import TrafficRead
+from commonack.ids import id_bits
 from commonack.incidents import DEFERRED, KERNEL_DROPS, OUTPUT_STALLS, STORE_ERRORS
+from commonack.lora.cell import energy_mj
 from commonack.wire.frame import frame_size
 from commonack.wire.segments import split
-from commonack_lab.results import caveats
+from commonack_lab.analysis.prediction import overload
 from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.ledger.scratch import Totals
-from commonack_lab.results.radio_use import RadioUse
-from commonack_lab.results.splitting import split_trials
+from commonack_lab.results.scratch import Totals
 from commonack_lab.results.trial_prediction import predict_trial
-from commonack_lab.results.trials import Trial
+from commonack_lab.results.trials import Trial, split_trials
 
 # The interval of a run that is too short for one. It is still a pair, as programs expect.
 NO_INTERVAL = (0.0, 1.0)
@@ -145,9 +147,9 @@ def _summarize(trial: Trial) -> TrialSummary:
     traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
     warnings = [
         *(traffic.warnings if traffic else ()),
-        *caveats.incident_warnings(trial, incidents, lost_uplinks),
-        *caveats.coverage_warnings(trial),
-        *caveats.overload_warnings(trial),
+        *incident_warnings(trial, incidents, lost_uplinks),
+        *coverage_warnings(trial),
+        *overload_warnings(trial),
         *([_TOO_SHORT] if offered and interval is None else []),
         *about_prediction,
     ]
@@ -201,3 +203,94 @@ def _percentile(counts: Totals, percent: int) -> float | None:
 
 
 Summary = TrialSummary  # RENAMED
+
+
+class RadioUse(NamedTuple):
+    """The fields are None without a radio model, or without anything to divide by."""
+
+    downlink_duty_cycle: float | None
+    energy_mj_per_message: float | None
+    losses: dict[str, int] | None
+
+    @classmethod
+    def of(cls, trial: Trial, delivered: int) -> Self:
+        """Each agent has a cell of its own, so the duty cycle is that of the busiest gateway."""
+        cells = [agent.radio for agent in trial.agents if agent.radio]
+        if not cells:
+            return cls(None, None, None)
+        duty = max((c.downlink_s / c.seconds for c in cells if c.seconds >= 0.001), default=None)
+        energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
+        losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
+        return cls(
+            None if duty is None else round(duty, 6),
+            round(energy / delivered, 3) if delivered else None,
+            dict(sorted(losses.items())),
+        )
+
+
+# Under backoff, an overload of this many rounds is worth a warning even if no message fails.
+_LONG_OVERLOAD = 100
+
+
+def incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int) -> Iterator[str]:
+    for name, count in sorted(counts.items()):
+        if incidents.deserves_warning(name, count):
+            yield incidents.explain(name, count)
+    if late_s := max(station.late_s for station in trial.stations):
+        yield incidents.explain_lateness(late_s, trial.settings.round_ms / 1000)
+    if lost_uplinks:
+        yield f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model"
+
+
+def coverage_warnings(trial: Trial) -> Iterator[str]:
+    """Warnings that the figures cover less than a whole run, such as for missing log records."""
+    counts, reasons = trial.counts, trial.counts.reasons
+    omissions = {
+        "messages given up because their agent was stopped": reasons["stopped"],
+        "messages given up unsent, because their device heard no frame": reasons["no_frames"],
+        "acknowledged messages left out, because no station's log has their round": counts.unjudged,
+        "delivered messages that no device's log accounts for": counts.unexplained,
+        "records missing from the logs": sum(
+            process.numbers.missing for process in (*trial.stations, *trial.agents)
+        ),
+        "stations still running or killed, or whose log has lost its tail": sum(
+            not station.stopped for station in trial.stations
+        ),
+        "agents still running or killed, whose unsettled messages are not counted": sum(
+            not agent.stopped for agent in trial.agents
+        ),
+    }
+    return (f"{what}: {count}" for what, count in omissions.items() if count)
+
+
+def overload_warnings(trial: Trial) -> Iterator[str]:
+    """A warning, if many of the failed messages ended in rounds that barring would have eased.
+
+    Backoff turns those failures into delay, so under it a long overload is warned of too.
+    There is none under `--senders`, which sets the load of every round on purpose.
+    """
+    station, agents, counts = trial.settings, trial.agent_settings, trial.counts
+    backoff = any(agent.backoff for agent in agents)
+    if station.barring or any(a.poisson and a.poisson.senders for a in agents):
+        return
+    if counts.succeeded == counts.offered and not backoff:
+        return
+    contention = None
+    if file_in(station.uplink) is None:
+        contention = open_channel("uplink", station.uplink, station.airtime).contention
+    sizing, overloaded, count = trial.sizing(id_bits(counts.devices)), 0, 0
+    for closed in trial.rounds:
+        if overload.is_overloaded(sizing, contention, closed.received, closed.decoded):
+            overloaded += 1
+            count += counts.failed_by_last_round[closed.round]
+    if overload.deserves_warning(count, counts.offered):
+        backoff_helps = not (backoff or any(agent.poisson for agent in agents))
+        yield (
+            f"overload made {count:,} messages fail, and lasted {overloaded:,} of the rounds; "
+            f"{overload.remedy(backoff_helps=backoff_helps)}"
+        )
+    elif backoff and overloaded >= _LONG_OVERLOAD:
+        yield (
+            f"overload lasted {overloaded:,} of the rounds despite backoff; "
+            "--barring would get more through in them"
+        )

@@ -1,16 +1,20 @@
 """A trial: the messages sent under one set of station settings."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import accumulate
 
+import msgspec
+
+from commonack.errors import InputError
 from commonack.files import log
 from commonack.files.channel_option import has_memory
-from commonack.ids import ROUNDS
+from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.plugins import get_scheme
 from commonack.sizing import Sizing
-from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.ledger.process import Process
-from commonack_lab.results.message_counts import MessageCounts
+from commonack_lab.results.ledger import Ledger, Logged, Process, RecordBatch
+from commonack_lab.results.message_counts import MessageCounts, Share
 
 
 class TrialTimeline:
@@ -82,3 +86,123 @@ class Trial:
         s = self.settings
         scheme = get_scheme(s.scheme)
         return Sizing(scheme, s.ack_bits, s.max_fp, s.hold_fp, id_bits, s.tag_bytes, s.mtu)
+
+
+def split_trials(ledger: Ledger) -> list[Trial]:
+    """The trials that devices took part in. Raises InputError if one side has no log."""
+    stations: dict[bytes, tuple[log.StationStarted, list[Process]]] = {}
+    agents = []
+    for process in ledger.processes.values():
+        if isinstance(process.start, log.StationStarted):
+            settings = msgspec.structs.replace(process.start, source="", n=0, listen="", group="")
+            stations.setdefault(msgspec.json.encode(settings), (settings, []))[1].append(process)
+        elif process.first_round:
+            raise InputError("a station's log lacks its first line, which holds its settings")
+        elif process.start or process.has_outcomes:
+            agents.append(process)
+    if not stations:
+        raise InputError("there is no station's log among these; add the one from its --log")
+    if not agents:
+        raise InputError("there is no device's log among these; add the ones from their --log")
+
+    trials = [Trial(ledger, settings, own) for settings, own in stations.values()]
+    sorter = _Sorter(ledger, trials, agents)
+    for batch in ledger.messages.batches():
+        for trial, share in sorter.shares_of(batch).items():
+            trial.counts.add(share)
+    return [trial for trial in trials if trial.agents]
+
+
+class _Sorter:
+    """Gives each message to the trial whose station logged its round, and adds the agent there."""
+
+    def __init__(self, ledger: Ledger, trials: list[Trial], agents: list[Process]) -> None:
+        self._ledger, self._trials = ledger, trials
+        self._trial_of = {station: trial for trial in trials for station in trial.stations}
+        # Where several stations logged a round, the one that was read last takes its messages.
+        self._rank = {source: rank for rank, source in enumerate(ledger.processes)}
+        for agent in agents:
+            self._trial_of[agent] = _nearest(trials, agent.sent_in)
+            self._trial_of[agent].agents.add(agent)
+        self._has_several_agents = len(agents) > 1
+
+    def shares_of(self, batch: RecordBatch) -> dict[Trial, Share]:
+        arrived: set[str] = set()
+        shares: defaultdict[Trial, Share] = defaultdict(lambda: Share(arrived))
+        for record in batch.decoded:
+            arrived.update(record.messages)
+            if trial := self._trial_of.get(self._ledger.processes[record.source]):
+                shares[trial].decoded[record.round].update(record.messages)
+        find = cache(self._find)
+
+        @cache
+        def sort(source: str, *rounds: int | None) -> tuple[Share, bool, bool]:
+            agent = self._ledger.processes[source]
+            trial, is_covered = self._trial_for(agent, find, *rounds)
+            trial.agents.add(agent)
+            return shares[trial], is_covered, agent.repairs
+
+        for o in batch.outcomes:
+            share, is_covered, repairs = sort(o.source, o.first_round, o.round, o.settled_after)
+            # Only the station's log can tell a true ACK from a false one. Giving up needs no check.
+            if is_covered or o.outcome != "acked":
+                share.outcomes.append(o)
+                if repairs and o.outcome == "acked":
+                    share.confirmed.add(o.message)
+            else:
+                share.unjudged += 1
+        for share in shares.values() if self._has_several_agents else ():
+            share.outcomes = _once_each(share.outcomes)
+        return shares
+
+    def _find(self, round: int | None) -> Logged | None:
+        found = [] if round is None else self._ledger.rounds.find(round)
+        return max(found, key=lambda logged: self._rank[logged.source], default=None)
+
+    def _trial_for(
+        self, agent: Process, find: Callable[[int | None], Logged | None], *rounds: int | None
+    ) -> tuple[Trial, bool]:
+        """A message's trial, and whether the station's log shows what became of it."""
+        first, last, settled_after = rounds
+        if last is not None and (logged := find(last)):
+            station = self._ledger.processes[logged.source]
+            # If the log is split into parts, the message may have arrived in a missing one.
+            may_be_cut = (
+                station.numbers.has_gaps
+                and first is not None
+                and 0 < distance(last, first, ROUNDS) < SAME_START
+                and not find(first)
+            )
+            return self._trial_of[station], logged.is_whole and not may_be_cut
+        near = settled_after if last is None else last
+        if near is None:
+            return self._trial_of.get(agent, self._trials[0]), False
+        return _nearest(self._trials, near), False
+
+
+def _once_each(outcomes: list[log.MessageSettled]) -> list[log.MessageSettled]:
+    """Keep one outcome for each message, preferring an acknowledgment.
+
+    An agent that is killed just after it settles a message resumes it, and settles it again.
+    """
+    best: dict[str, log.MessageSettled] = {}
+    for outcome in outcomes:
+        if outcome.message not in best or outcome.outcome == "acked":
+            best[outcome.message] = outcome
+    return list(best.values())
+
+
+def _nearest(trials: list[Trial], round: int | None) -> Trial:
+    """The trial with a station whose first logged round is closest to `round`.
+
+    Round numbers start at random, so that is the station that the round belongs to.
+    """
+
+    def gap(trial: Trial) -> int:
+        firsts = [station.first_round.round for station in trial.stations if station.first_round]
+        if round is None or not firsts:
+            # An agent that sent nothing most likely belongs to the trial with the fewest agents.
+            return ROUNDS + len(trial.agents)
+        return min(abs(distance(round, first, ROUNDS)) for first in firsts)
+
+    return min(trials, key=gap)

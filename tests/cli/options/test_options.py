@@ -204,7 +204,7 @@ def test_only_an_agent_does_without_the_systems_openssl():
 
 def test_the_daemons_import_no_heavy_library():
     program = (
-        "import sys, commonack_cli.main, commonack_lab.experiments.worker;"
+        "import sys, commonack_cli.main, commonack_lab.experiments.live_process;"
         "heavy = 'numpy scipy galois rich matplotlib sqlite3 prometheus_client dpkt'.split();"
         "print([name for name in heavy if name in sys.modules])"
     )

@@ -12,8 +12,8 @@ from commonack.files.log import RoundClosed, RoundsSkipped
 from commonack.timing import after_rounds
 from commonack_device.traffic.sources import Arrival, Periodic, Poisson, Replay
 from commonack_lab.experiments import simulator
-from commonack_lab.results.details import Details
-from commonack_lab.results.html import render_page
+from commonack_lab.results.report import Details
+from commonack_lab.results.report_page import render_page
 from tests.support import results_of, simulated_records, summaries_of
 
 SPARSE = Poisson(devices=6, arrivals=0.01, rounds=3000)

@@ -11,10 +11,8 @@ from commonack import RunError
 from commonack.files import log
 from commonack.ids import ROUNDS
 from commonack_device.traffic.sources import Poisson
-from commonack_lab.results.details import Details
-from commonack_lab.results.ledger import Ledger, messages
-from commonack_lab.results.ledger.process import RecordNumbers
-from commonack_lab.results.series import RoundSeries
+from commonack_lab.results.ledger import Ledger, RecordNumbers
+from commonack_lab.results.report import Details, RoundSeries
 from tests.support import results_of, simulated_records, summaries_of
 
 LOSSY = {"ack_bits": 40, "uplink": "erasure:0.3"}
@@ -41,7 +39,7 @@ def everything_shown(records):
 def test_many_small_batches_give_what_one_gives(monkeypatch, runs):
     records = [record for run in runs for record in simulated_records(**run)]
     whole = everything_shown(records)
-    monkeypatch.setattr(messages, "BATCH_ENTRIES", 20)
+    monkeypatch.setattr("commonack_lab.results.ledger.BATCH_ENTRIES", 20)
     assert everything_shown(records) == whole
 
 
@@ -78,7 +76,7 @@ def made_up_log(rounds):
 
 @pytest.mark.slow
 def test_what_is_held_does_not_grow_with_the_rounds_or_the_messages(monkeypatch):
-    monkeypatch.setattr(messages, "BATCH_ENTRIES", 500)
+    monkeypatch.setattr("commonack_lab.results.ledger.BATCH_ENTRIES", 500)
     summaries_of(made_up_log(10))
     peaks = []
     for rounds in (1000, 10_000):
@@ -92,7 +90,7 @@ def test_what_is_held_does_not_grow_with_the_rounds_or_the_messages(monkeypatch)
 
 
 def test_a_full_disk_is_explained(monkeypatch):
-    monkeypatch.setattr(messages, "BATCH_ENTRIES", 20)
+    monkeypatch.setattr("commonack_lab.results.ledger.BATCH_ENTRIES", 20)
     ledger = Ledger()
     ledger.scratch.write("PRAGMA max_page_count = 8")
     with pytest.raises(RunError, match="disk is full; set TMPDIR"):

@@ -11,8 +11,8 @@ from filelock import FileLock, Timeout
 
 from commonack.errors import InputError, RunError
 from commonack.files.textfile import MEBIBYTE, read_text
-from commonack_lab.experiments.sweeping.task import Measured
-from commonack_lab.experiments.whole_file import write_whole
+from commonack_lab.experiments.sweeping.tasks import Measured
+from commonack_lab.experiments.system import write_whole
 
 VERSION = 1
 TABLE, PAGE, PDF = "results.csv", "results.html", "results.pdf"

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from commonack.options.option import as_text
-from commonack_lab.experiments.sweeping.points import SweepPoint
-from commonack_lab.experiments.sweeping.task import Measured
+from commonack_lab.experiments.sweeping.grid import SweepPoint
+from commonack_lab.experiments.sweeping.tasks import Measured
 from commonack_lab.results.summary import TrialSummary
 from commonack_lab.results.summary_rows import format_rate
 

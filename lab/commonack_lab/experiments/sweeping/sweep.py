@@ -19,18 +19,20 @@ from commonack.options.given import Given, Origin
 from commonack.options.option import as_text
 from commonack.options.presets import AUTO
 from commonack_device.traffic.sources import Replay
-from commonack_lab.experiments.cpus import usable_cores
-from commonack_lab.experiments.experiment import ShouldStop, check_cell
+from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
-from commonack_lab.experiments.progress import Progress, no_progress
 from commonack_lab.experiments.sweeping import folder as files
-from commonack_lab.experiments.sweeping.axes import axes_of
-from commonack_lab.experiments.sweeping.cluster import run_on_dask
 from commonack_lab.experiments.sweeping.folder import Folder, open_folder
-from commonack_lab.experiments.sweeping.local import run_locally
-from commonack_lab.experiments.sweeping.points import SweepPoint, located, options_at, points_of
+from commonack_lab.experiments.sweeping.grid import (
+    SweepPoint,
+    axes_of,
+    located,
+    options_at,
+    points_of,
+)
 from commonack_lab.experiments.sweeping.rows import Row, as_csv, row_of
-from commonack_lab.experiments.sweeping.task import Measured, Task
+from commonack_lab.experiments.sweeping.tasks import Measured, Task, run_locally, run_on_dask
+from commonack_lab.experiments.system import usable_cores
 
 DEFAULT_SEED = 1
 _MOST_WORKERS = 1024

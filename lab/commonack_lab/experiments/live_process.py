@@ -9,9 +9,12 @@ import logging
 import os
 import pickle
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
+
+import msgspec
 
 from commonack.errors import CommonackError, RunError
 from commonack.incidents import LOG_ERRORS
@@ -24,7 +27,7 @@ from commonack_device.agent import Agent, wind_down
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, NetworkOptions
 from commonack_device.start import open_agent
 from commonack_lab.experiments.experiment import Experiment
-from commonack_lab.experiments.page_link import PageFiles
+from commonack_lab.experiments.system import write_whole
 
 Role = Literal["station", "fleet"]
 
@@ -47,6 +50,25 @@ class Job:
     log_file: Path
     error_file: Path
     niceness: int
+
+
+class PageFiles:
+    """The files in a run's folder. The station's process calls `announce` and `take_outcomes`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.address, self.watched, self.outcomes = (
+            folder / name for name in ("address", "watched", "outcomes")
+        )
+
+    def announce(self, address: str) -> None:
+        write_whole(self.address, address.encode(), sync=False)
+
+    def take_outcomes(self) -> object:
+        """The latest outcomes, or None. The call also asks for newer ones."""
+        with suppress(OSError):
+            self.watched.touch()
+            return msgspec.json.decode(self.outcomes.read_bytes())
+        return None
 
 
 async def _station(job: Job, stop: asyncio.Event) -> None:

@@ -22,7 +22,7 @@ def main() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     # The sweep has already said whatever there is to say of the options.
     logging.getLogger("commonack").disabled = True
-    from commonack_lab.experiments.sweeping.task import measure
+    from commonack_lab.experiments.sweeping.tasks import measure
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_read, args=(requests,), daemon=True).start()

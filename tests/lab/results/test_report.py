@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 import pytest
 
 from commonack_device.traffic.sources import Arrival, Poisson, Replay
-from commonack_lab.results.details import Details
-from commonack_lab.results.html import render_page
+from commonack_lab.results.report import Details
+from commonack_lab.results.report_page import render_page
 from tests.browser import BROWSER, needs_browser
 from tests.support import TIMEOUT, as_lines, commonack, json_lines, results_of, simulated_records
 

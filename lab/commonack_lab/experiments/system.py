@@ -1,7 +1,11 @@
-"""Replacing a file in one step, so that no reader sees a part of it."""
+"""What live runs and sweeps both need of the operating system."""
 
 import os
 from pathlib import Path
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def write_whole(path: Path, content: bytes, *, sync: bool) -> None:

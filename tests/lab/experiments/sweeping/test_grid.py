@@ -5,8 +5,7 @@ import pytest
 from commonack import InputError
 from commonack.options.definitions import SweepOptions, names_of
 from commonack.options.given import Given
-from commonack_lab.experiments.sweeping.axes import axes_of
-from commonack_lab.experiments.sweeping.points import SweepPoint, options_at, points_of
+from commonack_lab.experiments.sweeping.grid import SweepPoint, axes_of, options_at, points_of
 from commonack_lab.experiments.sweeping.sweep import Sweep
 
 

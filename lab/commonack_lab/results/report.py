@@ -1,0 +1,196 @@
+"""The HTML report."""
+
+import logging
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from commonack.errors import InputError, RunError
+from commonack.files.appender import STDOUT
+from commonack_lab.results.scratch import Totals
+from commonack_lab.results.summary import Result, TrialSummary
+from commonack_lab.results.trials import Trial
+
+# A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
+MOST_POINTS = 400
+
+
+class RoundSeries:
+    """The values at the places from `first` up to `end`. A span without any is NaN.
+
+    Attributes:
+        width: the rounds in each span.
+    """
+
+    def __init__(self, first: int, end: int) -> None:
+        self.width = max(-((first - end) // MOST_POINTS), 1)
+        points = -((first - end) // self.width)
+        self.lows, self.highs = [math.nan] * points, [math.nan] * points
+        self._sums, self._lengths = [0.0] * points, [0] * points
+        self._first, self._rounds = first, end - first
+
+    @property
+    def means(self) -> list[float]:
+        pairs = zip(self._sums, self._lengths, strict=True)
+        return [total / length if length else math.nan for total, length in pairs]
+
+    def add(self, first: int, end: int, value: float) -> None:
+        """Give the places from `first` up to `end` this value."""
+        at, end = max(first - self._first, 0), min(end - self._first, self._rounds)
+        while at < end:
+            point = at // self.width
+            length = min(end, (point + 1) * self.width) - at
+            # Any comparison with NaN is false, so the first value replaces it.
+            self.lows[point] = min(value, self.lows[point])
+            self.highs[point] = max(value, self.highs[point])
+            self._sums[point] += value * length
+            self._lengths[point] += length
+            at += length
+
+
+_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "traffic"}
+_NOT_SETTINGS |= {"poisson", "periodic"}
+_DELAY_BINS = 50
+
+
+@dataclass(frozen=True)
+class Details:
+    """An extract of a trial for the report, small enough to keep after the trial is discarded.
+
+    `settings` has the values that each option had in the logs, which may differ by process.
+    `rounds` counts from the first uplink to the last. `decoded` and `acknowledged` count each
+    one's uplinks. `acked` and `gave_up` count messages by their number of transmissions.
+    `backlog` counts the unsettled messages in each round, and `delays` is a histogram, as (counts,
+    edges). If the logs have no delays, the one is None and the other empty.
+    """
+
+    summary: TrialSummary
+    settings: dict[str, list[object]]
+    devices: int
+    agents: int
+    rounds: int
+    decoded: RoundSeries
+    acknowledged: RoundSeries
+    backlog: RoundSeries | None
+    send_probabilities: RoundSeries
+    delays: tuple[list[int], list[float]]
+    acked: Counter[int]
+    gave_up: Counter[int]
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        summary, trial = result
+        first, end = _busy_places(trial)
+        decoded, acknowledged, probabilities = (RoundSeries(first, end) for _ in range(3))
+        for (place, closed), (following, _) in pairwise(chain(trial.timeline, [(end, None)])):
+            assert closed is not None
+            # The simulator logs only the first of a run of idle rounds.
+            until = place + 1 if closed.received else following
+            decoded.add(place, until, closed.decoded)
+            acknowledged.add(place, until, closed.k)
+            probabilities.add(place, until, closed.send_probability)
+        return cls(
+            summary=summary,
+            settings=_settings(trial),
+            devices=len(trial.counts.devices),
+            agents=len(trial.agents),
+            rounds=end - first,
+            decoded=decoded,
+            acknowledged=acknowledged,
+            backlog=_backlog(trial.counts.backlog_changes, first, end),
+            send_probabilities=probabilities,
+            delays=_histogram(trial.counts.delays),
+            acked=trial.counts.acked,
+            gave_up=trial.counts.gave_up,
+        )
+
+
+def _busy_places(trial: Trial) -> tuple[int, int]:
+    """The place of the first round with an uplink, and the one after the last."""
+    busy = (place for place, closed in trial.timeline if closed.received)
+    if (first := next(busy, None)) is None:
+        return 0, trial.timeline.length
+    return first, max(busy, default=first) + 1
+
+
+def _backlog(changes: Totals, first: int, end: int) -> RoundSeries | None:
+    """For each round, the messages that had arrived at their devices and were unsettled in it."""
+    series, unsettled, since = RoundSeries(first, end), 0, None
+    for place, change in changes:
+        series.add(first if since is None else since, place, unsettled)
+        unsettled, since = unsettled + change, place
+    if since is None:
+        return None
+    series.add(since, end, 0)
+    return series
+
+
+def _histogram(delays: Totals) -> tuple[list[int], list[float]]:
+    longest = max((delay for delay, _ in delays), default=None)
+    if longest is None:
+        return [], []
+    counts, width = [0] * _DELAY_BINS, longest / _DELAY_BINS or 1 / _DELAY_BINS
+    for delay, count in delays:
+        counts[min(int(delay / width), _DELAY_BINS - 1)] += count
+    return counts, [width * edge for edge in range(_DELAY_BINS + 1)]
+
+
+def _settings(trial: Trial) -> dict[str, list[object]]:
+    records: list[msgspec.Struct] = [trial.settings]
+    for start in trial.agent_settings:
+        records += filter(None, [start, start.poisson, start.periodic])
+    values: dict[str, set[object]] = {}
+    for record in records:
+        for name, value in msgspec.structs.asdict(record).items():
+            if value and name not in _NOT_SETTINGS:
+                values.setdefault(name, set()).add(value)
+    return {name: sorted(found, key=str) for name, found in values.items()}
+
+
+class HtmlReport:
+    """Collects results, and writes them as the HTML page of --report.
+
+    Raises InputError at once if `path` can't be written, so that no long run is made in vain.
+    """
+
+    def __init__(self, path: str | None) -> None:
+        self._path = path
+        self._trials: list[Details] = []
+        if path == STDOUT:
+            raise InputError("give a file, such as report.html", option="report")
+        if path is not None:
+            existed = os.path.lexists(path)
+            try:
+                Path(path).open("ab").close()
+            except OSError as error:
+                raise InputError(
+                    f"cannot write {path}: {error.strerror}", option="report"
+                ) from None
+            if not existed:
+                Path(path).unlink()
+
+    def add(self, results: Sequence[Result]) -> None:
+        """Keep the details that the page shows of these results. Does nothing without a path."""
+        if self._path is not None:
+            self._trials += map(Details.of, results)
+
+    def write(self, command: str, options: Mapping[str, object]) -> None:
+        """Write the page. If there are no results, any existing page is left as it is."""
+        if self._path is None or not self._trials:
+            return
+        # Imported here because matplotlib takes a second to load.
+        from commonack_lab.results.report_page import render_page
+
+        page = render_page(self._trials, command, options)
+        try:
+            Path(self._path).write_text(page, "utf-8")
+        except OSError as error:
+            raise RunError(f"cannot write {self._path}: {error.strerror}") from None
+        logging.getLogger("commonack").info("wrote %s", self._path)
