@@ -1,5 +1,6 @@
 """A seeded simulation exchanges the same bytes as under a release, and reports the same."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,14 +25,15 @@ SCENARIOS = {
     "barring": f"{CROWDED} --barring --scheme ribbon,le",
     "backoff": f"{CROWDED} --backoff --repair",
     "lora": "--preset lora --devices 100 --rounds 60",
+    "lossy lora": "--preset lora --devices 300 --rounds 40 --downlink erasure:0.3 "
+    "--repair --backoff",
 }
-# A later release repeats only a few of an earlier one's scenarios, which saves time.
 CASES = {
     "0.1.0": [
         *("every scheme", "repair", "segments"),
         *("fading and collisions", "traffic file", "sparse traffic"),
     ],
-    "0.2.0": ["every scheme", "traffic file", "barring", "backoff", "lora"],
+    "0.2.0": list(SCENARIOS),
 }
 
 
@@ -42,19 +44,33 @@ def simulate(python, folder, options):
     (folder / "loss.csv").write_text("lost\n0\n1\n1\n0\n0\n")
     (folder / "links.csv").write_text("device,loss\n7,0.5\n2,0.1\n")
     command = [*python, Path(__file__).with_name("simulation.py"), "simulate", *options.split()]
-    command += ["--seed", "7", "--json", "--output", "messages"]
+    command += ["--seed", "7", "--json", "--output", "messages", "--log", "log"]
     summaries = json_lines(subprocess.check_output(command, cwd=folder, timeout=TIMEOUT))
-    return summaries, {file.name: file.read_bytes() for file in folder.iterdir()}
+    # Each process names itself at random in the log.
+    source = re.compile(rb'"source":"[0-9a-f]{12}"')
+    return summaries, {file.name: source.sub(b"", file.read_bytes()) for file in folder.iterdir()}
+
+
+def without_logs(files):
+    return {name: content for name, content in files.items() if not name.startswith("log")}
 
 
 @pytest.mark.parametrize(
     ("version", "name"), [(version, name) for version in CASES for name in CASES[version]]
 )
-def test_uplinks_frames_messages_and_summary_are_the_releases(tmp_path, released_python, name):
+def test_datagrams_messages_log_and_summary_are_the_releases(
+    tmp_path, released_python, version, name
+):
     summaries, files = simulate([sys.executable, "-P"], tmp_path / "today", SCENARIOS[name])
     released, released_files = simulate(released_python, tmp_path / "release", SCENARIOS[name])
     assert files["datagrams"].count(b"uplink") > sum(s["delivered"] for s in summaries) > 0
     assert files["datagrams"].count(b"frame") > 5
+    assert files != without_logs(files)
+    if version == "0.1.0":
+        # The records of 0.1.0 have fewer fields, and it logs each idle round.
+        files, released_files = without_logs(files), without_logs(released_files)
+    else:
+        assert summaries == released
     assert files == released_files
     assert any(summary["barred_rounds"] for summary in summaries) == (name == "barring")
     for summary, expected in zip(summaries, released, strict=True):
