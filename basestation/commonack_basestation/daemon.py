@@ -17,22 +17,18 @@ from commonack.net.tasks import in_background
 from commonack.problems import problems_of
 from commonack.timing import LAST_SEND
 from commonack_basestation.config import StationConfig
-from commonack_basestation.core.closed_round import ClosedRound
 from commonack_basestation.core.station import Station
+from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations
-from commonack_basestation.delivery.errand import Errand
-from commonack_basestation.delivery.keeper import Keeper
+from commonack_basestation.delivery.keeper import Errand, Keeper
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.frame_sender import FrameSender
-from commonack_basestation.link.link import StationLink
-from commonack_basestation.link.listener import Listener
-from commonack_basestation.log_records import round_records
-from commonack_basestation.metrics import RoundMetrics
+from commonack_basestation.link.link import Listener, StationLink
 from commonack_basestation.page.view import StationView
-from commonack_basestation.round_warnings import RoundWarnings
+from commonack_basestation.reporting import RoundMetrics, RoundWarnings, round_records
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.mqtt.publisher import Publisher
+    from commonack_basestation.delivery.mqtt import Publisher
     from commonack_basestation.link.pcap import Capture
 
 T = TypeVar("T")

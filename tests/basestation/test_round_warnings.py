@@ -4,7 +4,7 @@ import pytest
 
 from commonack.keys import DeviceCipher
 from commonack.wire.uplink import nonce_of
-from commonack_basestation.round_warnings import RoundWarnings
+from commonack_basestation.reporting import RoundWarnings
 from tests.support import KEY, OTHER_KEY, both_steps, new_station, uplink
 
 SOURCE = ("192.0.2.7", 4000)

@@ -13,9 +13,8 @@ from commonack.sizing import Sizing
 from commonack.wire.announcement import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.segments import segment_of
-from commonack_basestation.core.inbox import Uplink
-from commonack_basestation.core.overload import Load, frame_load
-from commonack_basestation.core.settings import RoundSettings
+from commonack_basestation.core.barring import Load, frame_load
+from commonack_basestation.core.values import RoundSettings, Uplink
 
 
 class SealedFrame(NamedTuple):

@@ -1,16 +1,16 @@
 """Authenticating uplinks, and sorting them into their rounds."""
 
-from collections import OrderedDict
-from collections.abc import Container, Iterable, Iterator
+from collections import Counter, OrderedDict, deque
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from itertools import islice
 
-import msgspec
 from cryptography.exceptions import InvalidTag
 
 from commonack import kernel
 from commonack.errors import DatagramError, Drop
-from commonack.ids import ROUNDS
+from commonack.ids import ROUNDS, format_message
 from commonack.keys import DeviceCipher, RootKey
+from commonack.wire.diagnosis import find_mistake
 from commonack.wire.prefix import UPLINK
 from commonack.wire.uplink import (
     SHORT_ROUNDS,
@@ -20,7 +20,7 @@ from commonack.wire.uplink import (
     read_uplink_header,
     split_usual_uplink,
 )
-from commonack_basestation.core.subscriptions import Address
+from commonack_basestation.core.values import Address, Received, Reject, Uplink
 
 MAX_UPLINKS_PER_ROUND = 2**17
 MAX_CACHED_CIPHERS = 100_000
@@ -30,31 +30,21 @@ _ADMITTED_ONE_IN = 16
 # An uplink up to this many rounds old is dropped as late, and an older one as stale.
 LATE_ROUNDS = 16
 
-# A datagram and its source, if the driver knows that.
-Received = tuple[bytes, Address | None]
+# After a late uplink, the driver is asked to read promptly for this many rounds.
+_WATCHFUL_ROUNDS = 64
+# The measurements needed for a result. Devices send at random times, so one alone says little.
+_FEWEST_SAMPLES = 4
 
+# The reasons that may point to faulty firmware, and how many uplinks a round are kept for each.
+_TELLING = (Drop.MALFORMED, Drop.BAD_TAG, Drop.STALE, Drop.LATE, Drop.REUSED_NONCE)
+_SAMPLE = 8
+# A healthy device is late now and then, and sends up to three stale uplinks when its station
+# restarts. So these reasons count only after this many uplinks in a row.
+_PASSING, _STREAK = (Drop.LATE, Drop.STALE), 4
+_MOST_STREAKS = 1024
+_TRY_CHECK = "`commonack check` tests its firmware"
 
-class Uplink(msgspec.Struct, gc=False):
-    """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes.
-
-    `source` is where it came from, if the driver has said. It serves only for warnings.
-    `key` is its device and number, packed into one integer.
-    """
-
-    device: int
-    number: int
-    payload: bytes
-    size: int
-    nonce: bytes
-    cipher: DeviceCipher
-    source: Address | None
-    key: int
-    mask: int = 0
-    empty: bool = False
-    # Whether the station lacks a message that the uplink asks about.
-    gap: bool = False
-    # What stands for the uplink in a keyed scheme's frame, once it has survived the channel.
-    token: bytes = b""
+DiscardTap = Callable[[DatagramError, bytes, Address | None], None]
 
 
 class Inbox:
@@ -158,3 +148,99 @@ class Inbox:
     def open_next_round(self) -> None:
         self._rounds = [self._rounds[1], {}]
         self.round = (self.round + 1) % ROUNDS
+
+
+class Lateness:
+    """The worst lateness of an uplink. The driver reports each round's end and each late read."""
+
+    def __init__(self) -> None:
+        self._closed_at: deque[float] = deque(maxlen=LATE_ROUNDS)
+        self._watchful_rounds = self._samples = 0
+        self._worst = 0.0
+
+    @property
+    def watchful(self) -> bool:
+        """Whether the driver should read datagrams as they come, so that their times are right."""
+        return self._watchful_rounds > 0
+
+    @property
+    def worst(self) -> float | None:
+        """In seconds, or None until there are enough measurements."""
+        return round(self._worst, 4) if self._samples >= _FEWEST_SAMPLES else None
+
+    def round_closed(self, deadline: float) -> None:
+        self._closed_at.appendleft(deadline)
+        self._watchful_rounds = max(self._watchful_rounds - 1, 0)
+
+    def note(self, rounds_behind: int, now: float) -> None:
+        """Note an uplink that was read at `now`, for the round so many before the open one."""
+        if self.watchful and rounds_behind <= len(self._closed_at):
+            self._samples += 1
+            self._worst = max(self._worst, now - self._closed_at[rounds_behind - 1])
+        self._watchful_rounds = _WATCHFUL_ROUNDS
+
+
+class Rejects:
+    """Keeps a few of each round's discarded uplinks, so that a flood costs no more than those.
+
+    Attributes:
+        tap: an optional callback that gets every one.
+    """
+
+    def __init__(self, key: RootKey) -> None:
+        self.tap: DiscardTap | None = None
+        self._key = key
+        self._sample: dict[Drop, list[Reject]] = {reason: [] for reason in _TELLING}
+        self._streaks: Counter[int | None] = Counter()
+
+    def add(
+        self, error: DatagramError, datagram: bytes, source: Address | None, round: int
+    ) -> None:
+        if self.tap:
+            self.tap(error, datagram, source)
+        kept = self._sample.get(error.reason)
+        if kept is not None and len(kept) < _SAMPLE:
+            kept.append(Reject(error.reason, str(error), datagram, source, round))
+
+    def end_round(self, accepted: Sequence[Uplink]) -> list[Reject]:
+        """The round's rejects that deserve a warning."""
+        if len(self._streaks) > _MOST_STREAKS:
+            self._streaks.clear()
+        for uplink in accepted if self._streaks else ():
+            self._streaks.pop(uplink.device, None)
+        telling = []
+        for kept in self._sample.values():
+            for reject in kept:
+                if reject.reason in _PASSING:
+                    self._streaks[reject.device] += 1
+                if reject.reason not in _PASSING or self._streaks[reject.device] >= _STREAK:
+                    telling.append(reject)
+            kept.clear()
+        return telling
+
+    def explain(self, reject: Reject) -> str:
+        """What a reject's sender has done, as the rest of a sentence. It takes milliseconds."""
+        if reject.reason == Drop.MALFORMED:
+            return f"has sent a malformed uplink: {reject.problem}"
+        if reject.reason == Drop.REUSED_NONCE:
+            name = format_message(*read_uplink_header(reject.datagram)[1:3])
+            return (
+                f"has sent two different uplinks as the message {name} in one round. That reuses a "
+                "nonce and exposes both payloads, and only the first is delivered"
+            )
+        if reject.reason == Drop.LATE:
+            return (
+                f"has sent {_STREAK} uplinks in a row for rounds that had closed: it is a round "
+                f"behind, sends after the round's end, or has too slow a path; {_TRY_CHECK}"
+            )
+        if mistake := find_mistake(self._key, reject.datagram, reject.open_round):
+            return f"makes invalid uplinks: {mistake.text}"
+        if reject.reason == Drop.STALE:
+            return (
+                f"has sent {_STREAK} uplinks in a row for other rounds: it has stopped listening "
+                f"or follows another station, or they are replays; {_TRY_CHECK}"
+            )
+        return (
+            "has sent an uplink with a wrong tag, which no usual mistake explains: its key is "
+            "another network's, or the uplink is damaged or forged"
+        )

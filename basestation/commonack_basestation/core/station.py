@@ -23,19 +23,22 @@ from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
 from commonack.timing import FRAME_SLACK, after_rounds
-from commonack_basestation.core.barring import Barring
-from commonack_basestation.core.changed_copies import ChangedCopies
-from commonack_basestation.core.closed_round import ClosedRound
-from commonack_basestation.core.duplicates import DuplicateFilter
+from commonack_basestation.core.barring import Barring, Load, SocketGauge, collision_load
 from commonack_basestation.core.framer import Framer
-from commonack_basestation.core.inbox import Inbox, Received, Uplink
-from commonack_basestation.core.lateness import Lateness
-from commonack_basestation.core.message import Batch, Message, MessageKey, Receipt
-from commonack_basestation.core.overload import Load, SocketGauge, collision_load
-from commonack_basestation.core.rejects import Reject, Rejects
-from commonack_basestation.core.settings import RoundSettings
-from commonack_basestation.core.shared_ids import SharedIds
-from commonack_basestation.core.subscriptions import Address
+from commonack_basestation.core.history import ChangedCopies, DuplicateFilter, SharedIds
+from commonack_basestation.core.inbox import Inbox, Lateness, Rejects
+from commonack_basestation.core.values import (
+    Address,
+    Batch,
+    ClosedRound,
+    Message,
+    MessageKey,
+    Receipt,
+    Received,
+    Reject,
+    RoundSettings,
+    Uplink,
+)
 
 # How many earlier frames a frame's timing is checked against. A device may have set its clock by
 # any of them, so a frame that is late relative to any one counts as an overrun.

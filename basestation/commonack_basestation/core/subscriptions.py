@@ -8,11 +8,11 @@ than a request, so a spoofed source address gains no amplification.
 import hmac
 from collections import Counter
 from collections.abc import Container
-from typing import Any
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.wire import subscription as wire
+from commonack_basestation.core.values import Address
 
 MAX_SUBSCRIBERS = 10_000
 # Rate limits for each second: the challenges to one host, and the number of hosts challenged.
@@ -21,9 +21,6 @@ MAX_CHALLENGES = 64
 MAX_HOSTS = 10_000
 # A cookie starts with its time of issue, in ms since the station started, in this many bytes.
 _TIME_BYTES = 5
-
-# A request's source, in the driver's own format. The core assumes only that the host comes first.
-Address = tuple[Any, ...]
 
 
 class Subscriptions:

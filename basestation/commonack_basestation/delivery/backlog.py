@@ -1,12 +1,12 @@
 """Queues of delivered messages, which a reader such as the MQTT publisher takes at its own pace."""
 
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple, Protocol
 
 from commonack.errors import RunError
-from commonack_basestation.core.message import Message
+from commonack_basestation.core.values import Message
 
 MAX_IN_MEMORY = 100_000
 
@@ -20,6 +20,22 @@ class BacklogEntry(NamedTuple):
 
     id: int
     message: Message
+
+
+class Place(NamedTuple):
+    """An id, and the `numbering` of the store under which it is valid."""
+
+    numbering: int
+    id: int
+
+
+class Page(NamedTuple):
+    """The messages after the place `start`, up to `end`. `ids` are in the numbering of `end`."""
+
+    start: Place | None
+    end: Place
+    ids: Sequence[int]
+    messages: Sequence[Message]
 
 
 class Backlog(Protocol):

@@ -18,7 +18,7 @@ from commonack.files.worker import Worker
 from commonack.ids import format_boot, format_device
 from commonack.incidents import OUTPUT_STALLS
 from commonack.problems import LimitedWarnings
-from commonack_basestation.core.message import Message
+from commonack_basestation.core.values import Message
 
 NO_ACKS = "nothing new is acknowledged meanwhile"
 # How long a write waits for a pipe's reader. It is less than a round waits for the write.

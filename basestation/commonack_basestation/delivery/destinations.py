@@ -17,7 +17,7 @@ from commonack_basestation.delivery.keeper import DirectKeeper, Keeper
 from commonack_basestation.delivery.options import DeliveryOptions
 
 if TYPE_CHECKING:
-    from commonack_basestation.delivery.mqtt.publisher import Publisher
+    from commonack_basestation.delivery.mqtt import Publisher
 
 
 class Destinations(NamedTuple):
@@ -66,13 +66,13 @@ async def open_destinations(
             keeper = DirectKeeper(collector, period, backlog)
             stack.callback(keeper.count_unpublished)
         else:
-            from commonack_basestation.delivery.store.keeper import StoreBacklog, open_store_keeper
+            from commonack_basestation.delivery.store_keeper import StoreBacklog, open_store_keeper
 
             keeper = await stack.enter_async_context(open_store_keeper(collector, period, options))
             backlog = StoreBacklog(keeper.store, keeper.worker)
         publisher = None
         if broker and backlog is not None:
-            from commonack_basestation.delivery.mqtt.publisher import publishing
+            from commonack_basestation.delivery.mqtt import publishing
 
             publisher = await stack.enter_async_context(publishing(broker, backlog))
         await stack.enter_async_context(keeper.running())

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 from collections.abc import AsyncGenerator
 from http import HTTPStatus
 from importlib import resources
@@ -10,11 +11,13 @@ from urllib.parse import parse_qs
 import msgspec
 
 from commonack.errors import InputError
+from commonack.net.addresses import Address
 from commonack.net.http import TIMEOUT_SECONDS, Request, Response, refusal
 from commonack.net.status import not_found
-from commonack_basestation.page.charts import MAX_POINTS
-from commonack_basestation.page.hosts import AllowedHosts
-from commonack_basestation.page.view import StationView
+from commonack_basestation.page.view import MAX_POINTS, StationView
+
+_NAME = r"[a-z0-9_.-]+"
+_HEADER = re.compile(rf"(?:\[([0-9a-f.]*:[0-9a-f:.]+)\]|({_NAME}))(?::[0-9]*)?")
 
 # Open pages must leave most of the server's connections to /metrics, /health and searches.
 MAX_STREAMS = 24
@@ -31,6 +34,29 @@ _HEADERS = (
     "Cache-Control: no-store\r\n"
 )
 _WRONG_HOST = "this page answers to IP addresses and localhost; allow a name with --page-hosts"
+
+
+class AllowedHosts:
+    """IP addresses, `localhost`, any name in `--metrics`, and those of `--page-hosts`.
+
+    Raises InputError for a bad name.
+    """
+
+    def __init__(self, metrics: str | None, page_hosts: str | None) -> None:
+        names = [name.strip().lower() for name in (page_hosts or "").split(",") if name.strip()]
+        for name in names:
+            if not re.fullmatch(_NAME, name):
+                problem = f"{name!r} is not a host name; write it like station.example.org"
+                raise InputError(f"{problem}, with no port or wildcard", option="page_hosts")
+        own = (metrics or "").strip().lower().rpartition(":")[0]
+        self._names = {name.removesuffix(".") for name in ("localhost", own, *names) if name}
+
+    def __contains__(self, header: str) -> bool:
+        """Whether a request with this Host header may be answered."""
+        if not (match := _HEADER.fullmatch(header.lower())):
+            return False
+        host = match[1] or match[2]
+        return host.removesuffix(".") in self._names or not Address(host, 0).is_name
 
 
 class LivePage:

@@ -11,11 +11,10 @@ from commonack.files.tables.device_column import possible_devices
 from commonack.ids import format_boot, format_device, id_bits, split_number
 from commonack.net.addresses import format_source
 from commonack.wire.uplink import read_uplink_header
-from commonack_basestation.core.rejects import Reject
 from commonack_basestation.core.station import Station
+from commonack_basestation.core.values import Reject
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.page.discards import Discard, Discards
-from commonack_basestation.page.heard import Fate, Heard, HeardUplinks
+from commonack_basestation.page.recent import Discard, Discards, Fate, Heard, HeardUplinks
 
 _SHOWN_UPLINKS = 8
 _RECENT_SECONDS = 30

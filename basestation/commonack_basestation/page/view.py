@@ -1,27 +1,111 @@
 """What the live page shows of a station, gathered round by round."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict
 from itertools import islice
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import msgspec
 
 from commonack.ids import format_device
 from commonack.incidents import meaning
 from commonack.net.addresses import format_source
+from commonack.wire.frame import HEADER_BYTES, read_frame
 from commonack_basestation.config import StationConfig
-from commonack_basestation.core.closed_round import ClosedRound
 from commonack_basestation.core.station import Station
+from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.page.charts import Charts
-from commonack_basestation.page.discards import Discards
-from commonack_basestation.page.frame_fields import fields_of
-from commonack_basestation.page.heard import HeardUplinks
+from commonack_basestation.page.recent import Discards, HeardUplinks
 from commonack_basestation.page.search import Search, describe
+
+MAX_POINTS = 300
+# A point covers whole rounds, and about this many seconds if the rounds are short.
+_SECONDS = 0.95
+
 
 # The format of `state`. A page that a station of another version has served reloads itself.
 VERSION = 1
 _SHOWN_SENDERS = 5
+
+
+class Point(msgspec.Struct, gc=False):
+    """Some rounds, which ended at `time`.
+
+    The counts are means for a round, but `delivered` is for a second. The false-positive rate is
+    the highest of any round, and the probability of sending the lowest.
+    """
+
+    time: float
+    received: float
+    decoded: float
+    k: float
+    false_positive_rate: float
+    delivered: float
+    send_probability: float
+
+
+class Charts:
+    def __init__(self, now: float) -> None:
+        self.points: deque[Point] = deque(maxlen=MAX_POINTS)
+        self._start(now)
+
+    def observe(self, closed: ClosedRound, delivered: int, now: float) -> None:
+        """`delivered` is the number of messages that were handed on since the last round."""
+        sums = self._sums
+        self._rounds += 1
+        sums.received += closed.received
+        sums.decoded += len(closed.decoded)
+        sums.k += closed.k
+        sums.delivered += delivered
+        sums.false_positive_rate = max(sums.false_positive_rate, closed.false_positive_rate)
+        sums.send_probability = min(sums.send_probability, closed.send_probability)
+        if (seconds := now - sums.time) >= _SECONDS:
+            sums.received /= self._rounds
+            sums.decoded /= self._rounds
+            sums.k /= self._rounds
+            sums.delivered /= seconds
+            sums.time = now
+            self.points.append(sums)
+            self._start(now)
+
+    def _start(self, now: float) -> None:
+        self._rounds, self._sums = 0, Point(now, 0, 0, 0, 0, 0, 1)
+
+
+class Field(NamedTuple):
+    """`part` is header, payload or tag."""
+
+    part: str
+    name: str
+    bits: int
+    value: str
+    meaning: str
+
+
+def fields_of(datagram: bytes, scheme: str) -> list[Field]:
+    """The fields in their order on the wire."""
+    header, payload = read_frame(datagram)
+    rows = [
+        ("Version", 2, "1", "The wire format"),
+        ("Flags", 3, f"{datagram[0] >> 3 & 7:03b}", "Downlink, segmented, short tag"),
+        ("Scheme", 3, f"{header.scheme}, {scheme}", "How the payload encodes the ACKs"),
+        ("Round", 40, str(header.round), "The round that it closes"),
+        ("K", 14, str(header.k), "The uplinks that it acknowledges"),
+        ("Variant", 6, str(header.variant), "A choice that the scheme has made"),
+        ("Round length", 12, f"{header.round_ms} ms", "Devices set their clocks by it"),
+    ]
+    if header.segments > 1:
+        place = f"{header.segment + 1} of {header.segments}"
+        bits = 8 * (len(datagram) - HEADER_BYTES - len(payload) - header.tag_bytes)
+        rows.append(("Segment", bits, place, "Each device reads only one"))
+    share = f"{8 * len(payload) / header.k:.1f} bits an ACK" if header.k else "no ACK"
+    return [
+        *(Field("header", *row) for row in rows),
+        Field("payload", "Payload", 8 * len(payload), share, "The B bits that each device tests"),
+        Field("tag", "Tag", 8 * header.tag_bytes, "AES-CMAC", "Shows that it is of this network"),
+    ]
 
 
 class Daemon(Protocol):

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from commonack_basestation.core.duplicates import DuplicateFilter
+from commonack_basestation.core.history import DuplicateFilter
 
 
 @given(

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from commonack_basestation.core import changed_copies
+from commonack_basestation.core import history
 from commonack_basestation.delivery.store.store import Store
 from tests.support import (
     both_steps,
@@ -74,7 +74,7 @@ def test_twins_are_nearly_always_noticed_before_either_is_falsely_acknowledged(s
 
 
 def test_a_store_compares_a_copy_that_the_station_no_longer_can(memory_folder, monkeypatch):
-    monkeypatch.setattr(changed_copies, "REMEMBERED", 1)
+    monkeypatch.setattr(history, "REMEMBERED", 1)
     with closing(Store(memory_folder / "m.db")) as store:
         station, keep = new_station(has_store=True), keeping_in(store)
         for seq in range(5):

@@ -8,7 +8,7 @@ from commonack import InputError
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_basestation.core import inbox
-from commonack_basestation.core.message import Receipt
+from commonack_basestation.core.values import Receipt
 from tests.support import (
     OTHER_KEY,
     ack_of,

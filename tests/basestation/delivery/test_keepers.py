@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from commonack import RunError
-from commonack_basestation.delivery import collector, errand
+from commonack_basestation.delivery import collector, keeper
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.delivery.destinations import open_destinations
 from commonack_basestation.delivery.options import DeliveryOptions
@@ -171,7 +171,7 @@ async def test_only_what_a_slow_reader_has_room_for_is_acknowledged(pipe):
 
 async def test_with_a_store_a_slow_reader_holds_no_ack_back_and_catches_up(path, pipe, monkeypatch):
     # Most of the messages are then read back from the store.
-    monkeypatch.setattr("commonack_basestation.delivery.feed._CATCH_UP", 50)
+    monkeypatch.setattr("commonack_basestation.delivery.store_keeper._CATCH_UP", 50)
     seen = []
     with open_output(pipe.path) as deliver:
         async with station(deliver, path) as rig:
@@ -215,9 +215,9 @@ async def test_after_a_failed_sync_of_the_output_its_lines_are_written_again(
 
 
 async def test_a_slow_job_is_reported_only_for_a_while(monkeypatch):
-    monkeypatch.setattr(errand, "_OVERDUE_SECONDS", 0.01)
-    monkeypatch.setattr(errand, "_REPORTED_SECONDS", 0.1)
-    job, done = errand.Errand(SHORT), asyncio.Event()
+    monkeypatch.setattr(keeper, "_OVERDUE_SECONDS", 0.01)
+    monkeypatch.setattr(keeper, "_REPORTED_SECONDS", 0.1)
+    job, done = keeper.Errand(SHORT), asyncio.Event()
     job.start(done.wait())
     assert not await job.wait()
     await eventually(lambda: job.is_slow)

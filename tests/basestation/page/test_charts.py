@@ -1,4 +1,4 @@
-from commonack_basestation.page.charts import MAX_POINTS, Charts
+from commonack_basestation.page.view import MAX_POINTS, Charts
 from tests.support import close_round, new_station, uplink
 
 

@@ -13,8 +13,7 @@ from commonack import InputError
 from commonack.net import http
 from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
-from commonack_basestation.page.hosts import AllowedHosts
-from commonack_basestation.page.routes import MAX_STREAMS
+from commonack_basestation.page.routes import MAX_STREAMS, AllowedHosts
 from tests.support import KEY, commonack, eventually, free_port
 
 PATHS = ["/", "/page/page.js", "/page/events", "/page/device?id=1"]

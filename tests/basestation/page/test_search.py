@@ -12,10 +12,10 @@ from commonack.errors import Drop
 from commonack.keys import DeviceCipher
 from commonack.wire.subscription import seal_request
 from commonack_basestation import StationConfig
-from commonack_basestation.core.message import Receipt
+from commonack_basestation.core.values import Receipt
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.page import heard
-from commonack_basestation.page.discards import MAX_SENDERS
+from commonack_basestation.page import recent
+from commonack_basestation.page.recent import MAX_SENDERS
 from commonack_basestation.page.view import StationView
 from tests.support import KEY, OTHER_KEY, close_round, keep_all, new_station, token, uplink
 
@@ -155,13 +155,13 @@ async def test_a_replay_leaves_a_device_heard_but_a_new_message_that_is_late_doe
 
 
 async def test_its_memory_is_bounded_and_a_device_beyond_it_was_heard_earlier(monkeypatch):
-    monkeypatch.setattr(heard, "KEPT_UPLINKS", 100)
+    monkeypatch.setattr(recent, "KEPT_UPLINKS", 100)
     station = Watched()
     station.round(uplink(999, 0, 100))
     tracemalloc.start()
     for n in range(1, 200):
         station.round(*(uplink(device, n, 100 + n) for device in range(20)))
-    own = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(True, heard.__file__)])
+    own = tracemalloc.take_snapshot().filter_traces([tracemalloc.Filter(True, recent.__file__)])
     tracemalloc.stop()
     assert sum(trace.size for trace in own.traces) < 150 * 64
     assert station.find(999).verdict == "heard earlier"

@@ -21,10 +21,9 @@ from commonack.files.sqlite.writable import WritableDatabase
 from commonack.files.worker import T
 from commonack.incidents import STORE_ERRORS
 from commonack.problems import JobHealth
-from commonack_basestation.core.message import Batch, Receipt
-from commonack_basestation.delivery.backlog import BacklogEntry
+from commonack_basestation.core.values import Batch, Receipt
+from commonack_basestation.delivery.backlog import BacklogEntry, Page, Place
 from commonack_basestation.delivery.collector import NO_ACKS
-from commonack_basestation.delivery.feed import Page, Place
 from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.schema import FORMAT
 from commonack_basestation.delivery.store.store_file import Skips, StoreFile

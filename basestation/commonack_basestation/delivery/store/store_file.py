@@ -14,7 +14,7 @@ from commonack.errors import InputError, RunError
 from commonack.files.sqlite.database import BootColumn, Database, DeviceColumn, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import format_boot, format_device, split_number
-from commonack_basestation.core.message import Message, MessageKey
+from commonack_basestation.core.values import Message, MessageKey
 from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store.name_index import Name, NameIndex
 from commonack_basestation.delivery.store.schema import FORMAT

@@ -9,7 +9,7 @@ import pytest
 
 from commonack import RunError
 from commonack_basestation import Message
-from commonack_basestation.core.message import Batch
+from commonack_basestation.core.values import Batch
 from commonack_basestation.delivery.store.store import Store
 from commonack_basestation.delivery.store.store_file import read_store
 from tests.operation.rig import restore, sql

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from commonack import InputError
 from commonack_basestation import Message
-from commonack_basestation.core.message import Batch
+from commonack_basestation.core.values import Batch
 from commonack_basestation.delivery.store import name_index, schema
 from commonack_basestation.delivery.store.store import Store
 from commonack_basestation.delivery.store.store_file import read_store

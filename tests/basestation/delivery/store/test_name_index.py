@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from commonack.ids import join_number
 from commonack_basestation import Message
-from commonack_basestation.core.message import Batch
+from commonack_basestation.core.values import Batch
 from commonack_basestation.delivery.store import name_index
 from commonack_basestation.delivery.store.store import Store
 

@@ -1,1 +1,0 @@
-"""`--mqtt`: publishing delivered messages, each at least once (docs/testbeds.md, "MQTT")."""
