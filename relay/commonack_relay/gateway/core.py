@@ -12,9 +12,9 @@ from commonack.incidents import OVERSIZE, UNLISTED_GATEWAYS
 from commonack.lora.downlink import DownlinkSchedule
 from commonack.net.addresses import SocketAddress
 from commonack_device.core.fresh_frames import FreshFrames
-from commonack_relay.gateway import forwarder_protocol as protocol
-from commonack_relay.gateway.forwarder_protocol import Ignored, Kind, Request
+from commonack_relay.gateway import semtech as protocol
 from commonack_relay.gateway.forwarders import Forwarder, Forwarders
+from commonack_relay.gateway.semtech import Ignored, Kind, Request
 from commonack_relay.gateway.settings import GatewaySettings
 from commonack_relay.gateway.transmitter import Outgoing, Transmitter
 

@@ -23,7 +23,7 @@ from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Link
 from commonack_device.link.options import NetworkOptions
 from commonack_relay.gateway.core import GatewayCore
-from commonack_relay.gateway.forwarder_protocol import LONGEST_DATAGRAM, Ignored, format_eui
+from commonack_relay.gateway.semtech import LONGEST_DATAGRAM, Ignored, format_eui
 from commonack_relay.gateway.settings import GatewaySettings
 from commonack_relay.gateway.transmitter import Outgoing
 

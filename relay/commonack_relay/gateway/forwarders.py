@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from commonack.errors import DatagramError, Drop
 from commonack.lora.downlink import Allowance
 from commonack.net.addresses import SocketAddress
-from commonack_relay.gateway.forwarder_protocol import TMST_WRAP
+from commonack_relay.gateway.semtech import TMST_WRAP
 from commonack_relay.gateway.settings import MAX_GATEWAYS
 
 # A forwarder sends PULL_DATA every 5 to 10 seconds. After this many without, it counts as gone.

@@ -9,8 +9,8 @@ from commonack import timing
 from commonack.incidents import CROWDED_ROUNDS, MISSING_TX_ACKS, TX_ERRORS
 from commonack.lora.downlink import GAP, LEAD, Booking, Downlink, DownlinkSchedule, HeldBack
 from commonack.net.addresses import SocketAddress
-from commonack_relay.gateway.forwarder_protocol import pull_resp
 from commonack_relay.gateway.forwarders import Forwarder
+from commonack_relay.gateway.semtech import pull_resp
 from commonack_relay.gateway.settings import GatewaySettings
 
 # A packet that is to go "at once" leaves this many seconds later. Older forwarders wait longer.
