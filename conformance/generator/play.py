@@ -12,10 +12,8 @@ from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import nonce_of, read_question, read_uplink_header
 from commonack_device.core.device import Device, HeardFrame
-from commonack_device.core.frame_check import FrameCheck
-from commonack_device.core.outbox import Entry
-from commonack_device.core.outcome import Outcome
-from commonack_device.core.settings import ProtocolSettings
+from commonack_device.core.frames import FrameCheck, ProtocolSettings
+from commonack_device.core.outbox import Entry, Outcome
 from conformance.generator.network import BOOT, DEVICE, FIRST_NUMBER, FIRST_ROUND, KEY
 
 Step = dict[str, Any]

@@ -2,19 +2,38 @@
 
 import asyncio
 import math
+import os
+import secrets
 from collections import Counter
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import (
+    AbstractContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    nullcontext,
+    suppress,
+)
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError, RunError
-from commonack.files.log import Log, Stopped
+from commonack.files.log import Log, Stopped, open_log
+from commonack.ids import BOOT_BITS
 from commonack.incidents import occurred, total
+from commonack.keys import DeviceKey, RootKey
 from commonack.net.metrics import Distribution, Histogram, Metric, incidents_metric
-from commonack_device.core.outcome import Outcome, Reason, message_key
+from commonack.net.status import serve_status
+from commonack.net.tasks import in_background
+from commonack_device.config import DeviceConfig, downlink_channel
+from commonack_device.core.outbox import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet
+from commonack_device.emulation.lora_medium import fleet_class
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
-from commonack_device.log_records import outcome_record, radio_records
+from commonack_device.link.options import NetworkOptions
+from commonack_device.log_records import outcome_record, radio_records, start_record
+from commonack_device.traffic.sources import Traffic
 
 if TYPE_CHECKING:
     from commonack_device.state import State
@@ -245,3 +264,54 @@ async def wind_down(agent: Agent) -> None:
     if agent._fleet.period:
         with suppress(TimeoutError):
             await asyncio.wait_for(agent.drain(), DRAIN_SECONDS)
+
+
+if TYPE_CHECKING:
+    from commonack_device.state import State
+
+
+@asynccontextmanager
+async def open_agent(
+    key: RootKey | DeviceKey,
+    config: DeviceConfig,
+    traffic: Traffic | None,
+    network: NetworkOptions,
+    state: "State | None",
+    log: str | os.PathLike[str] | None,
+) -> AsyncIterator[Agent]:
+    """Like `connect`, but with an open state, and any `traffic` to play from the first frame."""
+    now = asyncio.get_running_loop().time()
+    own_device = key.device if isinstance(key, DeviceKey) else None
+    if config.wait_for_station:
+        network = replace(network, sync_timeout=0)
+    link = Link(key, network, now)
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(link.close)
+        await link.maintain(now)
+        record = stack.enter_context(open_log(log))
+        seed = secrets.randbits(64) if config.seed is None else config.seed
+        new_boot = partial(secrets.randbits, BOOT_BITS)
+        downlink = downlink_channel(config, seed)
+        fleet = fleet_class(config)(
+            key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state
+        )
+        watch = FrameWatchdog(
+            network.sync_timeout, now, uses_up_transmissions=not config.wait_for_station
+        )
+        agent = Agent(fleet, own_device, link, watch, record, state)
+        status = serve_status(network.metrics, agent)
+        agent.metrics_address = await stack.enter_async_context(status)
+        record.write(start_record(config, downlink, traffic))
+        stack.callback(agent._close)
+        async with in_background(agent._run()):
+            yield agent
+
+
+def state_at(path: str | os.PathLike[str] | None) -> AbstractContextManager["State | None"]:
+    """A context manager that opens the state file, or yields None if there is no path."""
+    if path is None:
+        return nullcontext()
+    # Imported lazily, because SQLite would add a megabyte to each of many agent processes.
+    from commonack_device.state import open_state
+
+    return open_state(path)

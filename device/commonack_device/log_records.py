@@ -11,9 +11,9 @@ from commonack.files.log import (
 )
 from commonack.ids import format_message
 from commonack_device.config import DeviceConfig, cell_of
-from commonack_device.core.outcome import Outcome, message_key
+from commonack_device.core.outbox import Outcome, message_key
 from commonack_device.emulation.fleet import Fleet
-from commonack_device.emulation.lora_fleet import LoraFleet
+from commonack_device.emulation.lora_medium import LoraFleet
 from commonack_device.traffic.sources import Periodic, Poisson, Replay, TopUp, Traffic
 
 

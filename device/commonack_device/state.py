@@ -17,7 +17,7 @@ from commonack.files.sqlite.side_files import side_file
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import ROUNDS, SEQ_MASK, format_boot, format_device, join_number, split_number
 from commonack.wire.uplink import MAX_PAYLOAD
-from commonack_device.emulation.journal import Saved
+from commonack_device.emulation.messages import Saved
 
 FORMAT = Format(
     "state file",

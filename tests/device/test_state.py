@@ -11,7 +11,7 @@ from commonack.wire.uplink import read_uplink_header
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from commonack_device.emulation import fleet as fleet_module
-from commonack_device.emulation.journal import Saved
+from commonack_device.emulation.messages import Saved
 from commonack_device.state import open_state
 from tests.support import KEY, frame, free_port, new_fleet, new_station, play_rounds, poll_until
 

@@ -10,7 +10,7 @@ from commonack.ids import ROUNDS, distance
 from commonack.keys import DeviceCipher
 from commonack.wire.uplink import SHORT_ROUNDS, nonce_of, open_uplink, read_uplink_header
 from commonack_basestation.delivery.store.store_file import read_store
-from commonack_device.core.outcome import message_key
+from commonack_device.core.outbox import message_key
 from tests.faults.world import key_of
 from tests.support import KEY
 

@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from commonack_device.core.outcome import message_key
+from commonack_device.core.outbox import message_key
 from tests.faults.promises import check_promises, endure
 from tests.faults.world import World, key_of
 

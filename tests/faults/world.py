@@ -17,7 +17,7 @@ from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.store.store import Store
 from commonack_device import state
-from commonack_device.core.outcome import message_key
+from commonack_device.core.outbox import message_key
 from tests.support import HASHING, KEY, announcement, new_fleet
 
 # In seconds, of which a round lasts about one.

@@ -23,13 +23,10 @@ from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes import is_keyed
 from commonack.schemes.base import Ack
 from commonack.wire.uplink import check_payload
-from commonack_device.core.clock import RoundClock
-from commonack_device.core.outbox import Entry, Outbox
-from commonack_device.core.outcome import Outcome, Reason
-from commonack_device.core.pacing import Pacing, send_probability
+from commonack_device.core.frames import ProtocolSettings, RoundClock
+from commonack_device.core.outbox import Entry, Outbox, Outcome, Reason
 from commonack_device.core.repair import RepairingOutbox
-from commonack_device.core.settings import ProtocolSettings
-from commonack_device.core.slow_radio import RadioSettings, SlowRadio
+from commonack_device.core.scheduler import Pacing, RadioSettings, SlowRadio, send_probability
 
 # The most times in a row that a device defers an uplink because it woke too late. It then sends
 # however late it is, so that an overloaded agent still finishes.

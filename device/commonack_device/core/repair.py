@@ -20,8 +20,7 @@ from commonack.keys import DeviceCipher
 from commonack.schemes import is_keyed
 from commonack.schemes.base import DEFAULT_MAX_FP, Ack
 from commonack.wire.uplink import MASK_BITS, nonce_of
-from commonack_device.core.outbox import Entry, Outbox
-from commonack_device.core.outcome import Outcome, Reason
+from commonack_device.core.outbox import Entry, Outbox, Outcome, Reason
 
 # A message that is still in doubt after this many tests is given up.
 MAX_TESTS = 255

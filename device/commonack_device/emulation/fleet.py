@@ -17,19 +17,13 @@ from commonack.keys import DeviceKey, RootKey
 from commonack.wire.announcement import ANNOUNCEMENT
 from commonack.wire.segments import by_segment
 from commonack_device.config import DeviceConfig, protocol_settings
-from commonack_device.core.clock import SILENCE_FOR_JUMP
 from commonack_device.core.device import Device
-from commonack_device.core.frame_check import FrameCheck
-from commonack_device.core.outbox import Entry
-from commonack_device.core.outcome import Outcome, Reason
-from commonack_device.core.slow_radio import RadioSettings
-from commonack_device.emulation.backpressure import Backpressure
-from commonack_device.emulation.confirmation_queue import ConfirmationQueue
-from commonack_device.emulation.downlink_model import DownlinkModel
-from commonack_device.emulation.fleet_clock import HOLD_SECONDS, FleetClock
-from commonack_device.emulation.journal import Journal, Saved
-from commonack_device.emulation.stopwatches import Stopwatches
-from commonack_device.emulation.traffic_schedule import TrafficSchedule
+from commonack_device.core.frames import SILENCE_FOR_JUMP, FrameCheck
+from commonack_device.core.outbox import Entry, Outcome, Reason
+from commonack_device.core.scheduler import RadioSettings
+from commonack_device.emulation.downlink_model import HOLD_SECONDS, DownlinkModel, FleetClock
+from commonack_device.emulation.load import Backpressure, ConfirmationQueue, TrafficSchedule
+from commonack_device.emulation.messages import Journal, Saved, Stopwatches
 from commonack_device.traffic.sources import MAX_DEVICES, Arrival, Expiry, Periodic, Traffic
 
 # While this many messages are unsettled, traffic pauses and `submit` refuses.

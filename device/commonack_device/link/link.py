@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from commonack.errors import Drop, InputError
 from commonack.incidents import FALLBACKS, KERNEL_DROPS, OVERDUE, SEND_ERRORS
-from commonack.keys import DeviceKey, Mac, RootKey
+from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.net import addresses
 from commonack.net.receiver import Receiver
 from commonack.net.resolver import Resolver
@@ -20,12 +20,11 @@ from commonack.net.tasks import Alarm
 from commonack.problems import LimitedWarnings
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.relay_query import RELAY_QUERY, pack_relay_answer
-from commonack.wire.subscription import read_challenge
-from commonack_device.core.clock import SILENCE_FOR_JUMP
+from commonack.wire.subscription import LIFETIME_SECONDS, read_challenge, seal_request
+from commonack_device.core.frames import SILENCE_FOR_JUMP
 from commonack_device.link.options import NetworkOptions
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
 from commonack_device.link.station_filter import Evidence, StationFilter
-from commonack_device.link.subscriber import Subscriber
 
 # With --delivery auto, the link falls back to unicast once multicast has been silent for this many
 # seconds or this many rounds, whichever is longer.
@@ -282,3 +281,38 @@ class Link:
             self._multicast_at = now
         self.sockets, self._stack, stack = sockets, stack, self._stack
         await stack.aclose()
+
+
+# Early enough that two renewals in a row may be lost.
+_RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
+# The shortest and longest waits, in seconds, before a request is retried.
+_SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
+
+
+class Subscriber:
+    """Builds subscription requests, and times their renewals and retries."""
+
+    def __init__(self, key: DeviceKey) -> None:
+        self._cipher = DeviceCipher(key)
+        self._asked_at = -math.inf
+        self._awaits_challenge = False
+
+    def request(self, now: float, silence: float | None) -> bytes | None:
+        """A request, if one is due. `silence` is how long frames have been missing, if they are."""
+        if silence is not None:
+            # The station may have restarted, and forgotten its subscribers.
+            wait = min(max(silence / 4, _SOONEST_RETRY), _LATEST_RETRY)
+        else:
+            wait = _LATEST_RETRY if self._awaits_challenge else _RENEW_SECONDS
+        if now < self._asked_at + wait:
+            return None
+        self._asked_at, self._awaits_challenge = now, True
+        return seal_request(self._cipher)
+
+    def answer(self, cookie: bytes) -> bytes | None:
+        """The request that answers a challenge, or None if no challenge is awaited.
+
+        Only one is answered for each `request`, so forged challenges can't draw more traffic.
+        """
+        awaited, self._awaits_challenge = self._awaits_challenge, False
+        return seal_request(self._cipher, cookie) if awaited else None

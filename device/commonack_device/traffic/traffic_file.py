@@ -17,7 +17,7 @@ from commonack.wire.uplink import MAX_PAYLOAD, check_payload
 from commonack_device.traffic.exports import read_events
 from commonack_device.traffic.json_events import looks_like_json
 from commonack_device.traffic.sources import MAX_DEVICES, Arrival
-from commonack_device.traffic.time_column import DATE, TIME, read_times
+from commonack_device.traffic.times import DATE, TIME, read_times
 
 _SIZES = "payload_bytes payload_length payload_len size size_bytes length"
 _PAYLOAD = Need(

@@ -16,8 +16,8 @@ from commonack_basestation.core.station import Station
 from commonack_basestation.delivery.collector import open_output
 from commonack_device import log_records as agent_records
 from commonack_device.config import downlink_channel
-from commonack_device.core.outcome import Reason
-from commonack_device.emulation.lora_fleet import fleet_class
+from commonack_device.core.outbox import Reason
+from commonack_device.emulation.lora_medium import fleet_class
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
 
 # A shorter run of idle rounds is played, so that the log of a busy network has every round.

@@ -10,7 +10,7 @@ from commonack.keys import Mac
 from commonack.schemes import SCHEMES
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import read_uplink_header
-from commonack_device.core.outcome import Reason
+from commonack_device.core.outbox import Reason
 from commonack_device.emulation import fleet as fleet_module
 from commonack_device.traffic.sources import Arrival, Poisson, Replay
 from tests.support import (

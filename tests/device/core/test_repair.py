@@ -7,8 +7,7 @@ import pytest
 
 from commonack.schemes import SCHEMES
 from commonack.wire.uplink import read_question, read_uplink_header
-from commonack_device.core.outbox import Entry
-from commonack_device.core.outcome import Reason
+from commonack_device.core.outbox import Entry, Reason
 from commonack_device.core.repair import weigh
 from commonack_device.emulation import fleet as fleet_module
 from commonack_device.traffic.sources import Arrival, Replay

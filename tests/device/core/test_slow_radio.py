@@ -11,8 +11,8 @@ from commonack import DatagramError
 from commonack_device import DeviceConfig
 from commonack_device.config import protocol_settings
 from commonack_device.core.device import Device, HeardFrame
-from commonack_device.core.frame_check import FrameCheck
-from commonack_device.core.slow_radio import RadioSettings
+from commonack_device.core.frames import FrameCheck
+from commonack_device.core.scheduler import RadioSettings
 from tests.c.puppet import Puppet
 from tests.support import KEY, announcement, assert_binomial, both_steps, frame, new_station
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from commonack_device.emulation.fleet_clock import HOLD_SECONDS
+from commonack_device.emulation.downlink_model import HOLD_SECONDS
 from commonack_device.traffic.sources import Poisson
 from tests.support import (
     assert_binomial,

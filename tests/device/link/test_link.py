@@ -12,7 +12,7 @@ from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from commonack_device.link import link
-from commonack_device.link.subscriber import Subscriber
+from commonack_device.link.link import Subscriber
 from tests.support import KEY, TIMEOUT, eventually, figure, free_port, join
 
 PATIENT = DeviceConfig(max_tx=255)

@@ -4,7 +4,7 @@ import pytest
 
 from commonack import InputError
 from commonack.files.tables.csv_table import read_csv
-from commonack_device.traffic.time_column import DATE, TIME, read_times
+from commonack_device.traffic.times import DATE, TIME, read_times
 
 
 def read(*texts, header="time"):

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack import InputError
+from commonack_device.stdin import MessageSplitter
 from commonack_device.traffic.sources import Poisson
-from commonack_device.traffic.stdin import MessageSplitter
 from commonack_device.traffic.traffic_file import read_traffic
 
 CLEAN = 'time,device,payload\n0.5,7,21.5 °C\n1.25,12,"open, café"\n1300.5,7,21.5 °C\n'

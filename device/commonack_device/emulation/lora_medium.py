@@ -17,16 +17,14 @@ from commonack.incidents import DUTY_CYCLE, OVERSIZE
 from commonack.keys import DeviceKey, RootKey
 from commonack.lora.air import Air
 from commonack.lora.cell import Cell, Place
-from commonack.lora.downlink import GAP, LEAD, Downlink
-from commonack.lora.duty_cycle import Allowance
+from commonack.lora.downlink import GAP, LEAD, Allowance, Downlink
 from commonack.lora.packets import SPREADING_FACTORS, airtime, on_air
 from commonack_device.config import DeviceConfig, cell_of
 from commonack_device.core.device import Device
 from commonack_device.core.fresh_frames import FreshFrames
-from commonack_device.core.slow_radio import RadioSettings
-from commonack_device.emulation.energy import RadioMeter
+from commonack_device.core.scheduler import RadioSettings, SlowRadio
+from commonack_device.emulation.downlink_model import UnpacedClock
 from commonack_device.emulation.fleet import Fleet
-from commonack_device.emulation.fleet_clock import UnpacedClock
 from commonack_device.traffic.sources import RandomTraffic, Traffic
 
 # A sleeping device turns its receiver on this many seconds early, for the jitter of the network.
@@ -214,3 +212,30 @@ def _uplink_airtime(cell: Cell, sf: int, size: int) -> float:
 def fleet_class(config: DeviceConfig) -> type[Fleet]:
     """The kind of fleet that these settings call for."""
     return LoraFleet if config.radio else Fleet
+
+
+class RadioMeter:
+    """Adds up the seconds of sending and of listening, over all devices.
+
+    The owner calls `note` whenever a device may have changed its times for listening.
+    """
+
+    def __init__(self) -> None:
+        self.sending = 0.0
+        self._listening = 0.0
+        # Each device's spans of listening, and the time up to which they have been counted.
+        self._plans: dict[int, tuple[list[tuple[float, float]], float]] = {}
+
+    def note(self, device: int, radio: SlowRadio, now: float) -> None:
+        spans, since = self._plans.pop(device, ([], now))
+        now = max(now, since)
+        self._listening += _overlap(spans, since, now)
+        if coming := [(start, end) for start, end in radio.listening if end > max(start, now)]:
+            self._plans[device] = coming, now
+
+    def listening(self, now: float) -> float:
+        return self._listening + sum(_overlap(*plan, now) for plan in self._plans.values())
+
+
+def _overlap(spans: list[tuple[float, float]], first: float, last: float) -> float:
+    return sum(max(min(end, last) - max(start, first), 0) for start, end in spans)

@@ -1,0 +1,106 @@
+"""Following a station: which of its datagrams a device may act on, and when its rounds begin."""
+
+import math
+from typing import NamedTuple
+
+from commonack.errors import DatagramError, Drop
+from commonack.ids import ROUNDS
+from commonack.keys import Mac
+from commonack.schemes import decode_payload, is_keyed
+from commonack.schemes.base import Ack
+from commonack.schemes.plugin import PluggedScheme
+from commonack.wire.announcement import Announcement, open_announcement
+from commonack.wire.frame import FrameHeader, open_frame
+
+
+class ProtocolSettings(NamedTuple):
+    """The options that affect a device's protocol, each in the field of its name.
+
+    `confirm` is None without repair, and `plugins` are those that `scheme` names. The core takes
+    this in place of a DeviceConfig, which does I/O: it reads the files of channel models.
+    """
+
+    max_tx: int
+    confirm: float | None
+    max_fp: float
+    tag_bytes: int
+    keyed_only: bool
+    backoff: bool
+    plugins: tuple[PluggedScheme, ...] = ()
+
+
+# Rounds of silence needed before a device follows a frame whose round number is out of sequence.
+SILENCE_FOR_JUMP = 1.5
+# The silence needed if that number is up to _RECENT_PAST rounds back: almost surely a replay.
+_SILENCE_FOR_REWIND = 8
+_RECENT_PAST = 2**24
+
+
+class RoundClock:
+    """A device's estimate of the station's round timing, set by the last frame that it followed.
+
+    `round` is that frame's round, `heard_at` its arrival time, and `period` the round length in
+    seconds. Round `round + n` starts at `heard_at + (n - 1) * period`.
+    """
+
+    __slots__ = ("heard_at", "period", "round")
+
+    def __init__(self) -> None:
+        self.round = 0
+        self.heard_at = 0.0
+        self.period = 0.0
+
+    @property
+    def synchronised(self) -> bool:
+        return self.period > 0
+
+    def follow(self, round: int, period: float, now: float) -> bool:
+        """Set the clock by an authentic frame. Returns False for a stale one, which is ignored."""
+        ahead = (round - self.round) % ROUNDS
+        if ahead not in (1, 2) and self.period:
+            needed = _SILENCE_FOR_REWIND if -ahead % ROUNDS < _RECENT_PAST else SILENCE_FOR_JUMP
+            if now - self.heard_at < needed * self.period:
+                return False
+        self.round, self.heard_at, self.period = round, now, period
+        return True
+
+    def is_current(self, round: int, now: float) -> bool:
+        """Whether `round` is that of the last frame, or a later one that has begun by `now`."""
+        if not self.synchronised:
+            return False
+        return (round - self.round) % ROUNDS <= (now - self.heard_at) // self.period + 1
+
+
+# After a keyed frame, frames that list identifiers are refused for this many rounds. A later one is
+# taken to be from a station that was restarted with another scheme.
+SILENCE_FOR_LISTS = 8
+
+
+class FrameCheck:
+    """Checks a frame's tag, its scheme and its ε_fp. `RoundClock` checks that it is fresh."""
+
+    def __init__(self, group_key: bytes, settings: ProtocolSettings) -> None:
+        self._mac = Mac(group_key)
+        self._settings = settings
+        self._refuses_lists_until = math.inf if settings.keyed_only else -math.inf
+
+    def open(self, datagram: bytes, now: float) -> tuple[FrameHeader, Ack]:
+        """The frame's header and its ACK. Raises DatagramError if it must be ignored."""
+        header, payload = open_frame(self._mac, datagram, self._settings.tag_bytes)
+        ack = decode_payload(header, payload, self._settings.plugins)
+        # Any holder of the group key can list a device's identifier, and so forge its ACK. A
+        # station that uses a keyed scheme sends no lists, so they are refused while it is heard.
+        if is_keyed(ack.scheme):
+            until = now + SILENCE_FOR_LISTS * (header.round_ms / 1000)
+            self._refuses_lists_until = max(self._refuses_lists_until, until)
+        elif now < self._refuses_lists_until:
+            raise DatagramError(Drop.UNKEYED, "the frame lists identifiers")
+        return header, ack
+
+    def open_announcement(self, datagram: bytes) -> Announcement:
+        """Raises DatagramError unless the datagram is an authentic announcement."""
+        return open_announcement(self._mac, datagram)
+
+    def believes(self, ack: Ack) -> bool:
+        """Whether the frame's ε_fp is within the cap. If not, it only sets the device's clock."""
+        return ack.false_positive_rate <= self._settings.max_fp
