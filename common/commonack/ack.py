@@ -7,8 +7,7 @@ from commonack.errors import DatagramError, Drop, InputError, check_integer
 from commonack.ids import MAX_DEVICE, ROUNDS, id_bits
 from commonack.plugins import get_scheme, plugins_among
 from commonack.schemes import DEFAULT_SCHEME, decode_payload
-from commonack.schemes.base import Ack, Item, check_identifier
-from commonack.schemes.hashing import plain
+from commonack.schemes.base import Ack, Item, check_identifier, plain
 from commonack.wire.frame import HEADER_BYTES, FrameHeader, pack_header, read_header
 
 MAX_BITS = 2**24

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from commonack.schemes.base import Scheme
-from commonack.wire.frame import frame_size
-from commonack.wire.prefix import MAX_DATAGRAM
-from commonack.wire.segments import Split, split
+from commonack.wire import MAX_DATAGRAM
+from commonack.wire.frame import Split, frame_size, split
 
 # The ε_fp that barring keeps to in a burst. Each false positive may lose a message silently.
 CAREFUL_FP = 0.01

@@ -1,4 +1,4 @@
-/* The fading model's draw (channels/dice.py). It repeats, operation for operation, what Python's
+/* The fading model's draw (channels/base.py). It repeats, operation for operation, what Python's
  * random.gammavariate does for a shape above 1, which is R. C. H. Cheng's algorithm GB. */
 #include <math.h>
 

@@ -1,4 +1,4 @@
-/* An item's bit stream, by MurmurHash3_x64_128 (schemes/hashing.py). It is no cryptographic hash. */
+/* An item's bit stream, by MurmurHash3_x64_128 (schemes/base.py). It is no cryptographic hash. */
 #include <string.h>
 
 #include "kernel.h"

@@ -1,4 +1,4 @@
-/* The paper's linear equations over GF(2^b) (schemes/le.py and schemes/field.py).
+/* The paper's linear equations over GF(2^b) (schemes/le.py).
  *
  * A row's elements are packed into 64-bit words, as many as fit each, so adding two rows is one XOR
  * for several elements. Free unknowns are zero, which makes the solution unique.

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from commonack.channels.base import (
     ChannelModel,
     ContentionModel,
+    Dice,
     LinkModel,
     PerDeviceModel,
     Reception,
 )
-from commonack.channels.dice import Dice
 from commonack.channels.erasure import Erasure
 
 # Which of a datagram's bytes count as sent over the air: all of them, or only its payload.

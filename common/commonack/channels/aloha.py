@@ -5,8 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from commonack.channels.base import MAX_SLOTS, ContentionModel, Reception, parse_parameters, whole
-from commonack.channels.dice import Dice
+from commonack.channels.base import (
+    MAX_SLOTS,
+    ContentionModel,
+    Dice,
+    Reception,
+    parse_parameters,
+    whole,
+)
 
 
 @dataclass(frozen=True)

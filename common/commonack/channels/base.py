@@ -1,11 +1,54 @@
-"""The three kinds of channel model, and the parsing of their parameters from options."""
+"""What a channel model is built from: its random draws, its base class, and its parameters."""
 
+import hashlib
+import random
+import struct
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from commonack.channels.dice import Dice
+from mmh3 import mmh3_x64_128_utupledigest as murmur
+
+from commonack import kernel
 from commonack.errors import InputError
+
+# The hash input for one draw: salt, device, round, and the draw's number in its stream.
+_POINT = struct.Struct("<16sQQI")
+
+
+class Dice(random.Random):
+    """A counter-based generator: `at(device, round)` starts that pair's own stream."""
+
+    def __init__(self, seed: str) -> None:
+        super().__init__(0)
+        self._salt = hashlib.sha256(seed.encode()).digest()
+        self._salt_words: tuple[int, int] = struct.unpack_from("<QQ", self._salt)
+        self._device = self._round = self._draws = 0
+
+    def at(self, device: int, round: int) -> random.Random:
+        self._device, self._round, self._draws = device, round, 0
+        return self
+
+    def stream(self, device: int, round: int) -> random.Random:
+        """Like `at`, but a generator of its own, whose every method may be used."""
+        return random.Random(murmur(_POINT.pack(self._salt, device % 2**64, round % 2**64, 0))[0])
+
+    def first(self, device: int, round: int) -> float:
+        """The first draw of `at(device, round)`, computed faster and without changing any state."""
+        return (murmur(_POINT.pack(self._salt, device, round, 1))[0] >> 11) * 2.0**-53
+
+    def gamma(self, device: int, round: int, shape: int) -> float:
+        """The first draw of `at(device, round)` from a Gamma distribution with a scale of 1."""
+        if kernel.in_use and shape > 1:
+            low, high = self._salt_words
+            return kernel.native.draw_gamma(low, high, device, round, shape)
+        return self.at(device, round).gammavariate(shape, 1)
+
+    def random(self) -> float:
+        self._draws += 1
+        word, _ = murmur(_POINT.pack(self._salt, self._device, self._round, self._draws))
+        return (word >> 11) * 2.0**-53
+
 
 MAX_SLOTS = 10**9
 GIVEN_TWICE = "is given twice"
@@ -157,3 +200,18 @@ def whole(name: str, value: float, high: int) -> int:
     if not (1 <= value <= high and value.is_integer()):
         raise InputError(f"{name} must be a whole number from 1 to {high:,}, not {value:g}")
     return int(value)
+
+
+class Listed(PerDeviceModel):
+    """A model with a link for each listed device. `links` must be in order of identifier.
+
+    An unlisted device borrows the link whose index is its identifier modulo the number of links.
+    """
+
+    def __init__(self, links: Mapping[int, LinkModel], file_digest: str) -> None:
+        self.links = links
+        self.file_digest = file_digest
+        self._in_turn = list(links.values())
+
+    def link(self, device: int) -> LinkModel:
+        return self.links.get(device) or self._in_turn[device % len(self._in_turn)]

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from commonack.channels.base import LinkModel, parse_parameters, within
-from commonack.channels.dice import Dice
+from commonack.channels.base import Dice, LinkModel, parse_parameters, within
 from commonack.errors import InputError
 
 

@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from commonack.channels.base import Chain, LinkModel, parse_parameters, within
-from commonack.channels.dice import Dice
+from commonack.channels.base import Chain, Dice, LinkModel, parse_parameters, within
 from commonack.errors import InputError
 from commonack.ids import ROUNDS
 

@@ -14,12 +14,12 @@ from statistics import fmean
 from commonack.channels.base import (
     MAX_SLOTS,
     ContentionModel,
+    Dice,
     Reception,
     parse_parameters,
     whole,
     within,
 )
-from commonack.channels.dice import Dice
 from commonack.errors import InputError
 
 _EXAMPLE = "irsa:slots=200,x2=0.5,x3=0.28,x8=0.22"

@@ -5,10 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from random import Random
 
-from commonack.channels.base import LinkModel, parse_parameters
-from commonack.channels.dice import Dice
+from commonack.channels.base import Dice, LinkModel, parse_parameters
 from commonack.errors import InputError, blaming_plugin
-from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire import MAX_DATAGRAM
 
 
 class ChannelPlugin(ABC):

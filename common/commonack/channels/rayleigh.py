@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
-from commonack.channels.base import LinkModel, PerDeviceModel, parse_parameters, whole, within
-from commonack.channels.dice import Dice
+from commonack.channels.base import Dice, LinkModel, PerDeviceModel, parse_parameters, whole, within
 
 MAX_SNR_DB = 100
 _EXAMPLE = "rayleigh:snr_db=-5,antennas=64,symbols=2048"

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from commonack.channels.base import Cycle, LinkModel
-from commonack.channels.dice import Dice
+from commonack.channels.base import Cycle, Dice, LinkModel
 from commonack.ids import ROUNDS
 
 

@@ -1,17 +1,207 @@
 """Building a channel from the text of `--uplink` or `--downlink`, such as "erasure:0.1".
 
-This module is outside `commonack.channels` because some models are read from a file. The station
-and device cores use channels, and must not depend on code that does I/O.
+The readers of the models that come from a file, `trace` and `per-device`, are first. Because of
+them this module is outside `commonack.channels`: the station and device cores use channels, and
+must not depend on code that does I/O. The table `MODELS` and `open_channel` follow.
 """
 
-from collections.abc import Callable
+import hashlib
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from statistics import fmean
+from typing import TypeVar
 
 from commonack import plugins
 from commonack.channels import AIRTIMES, Channel, aloha, erasure, gilbert_elliott, irsa, rayleigh
-from commonack.channels.base import ChannelModel, ContentionModel
+from commonack.channels.base import (
+    ChannelModel,
+    ContentionModel,
+    LinkModel,
+    Listed,
+    parse_parameters,
+)
+from commonack.channels.erasure import Erasure
 from commonack.channels.plugin import PluggedLink
+from commonack.channels.trace import Trace
 from commonack.errors import InputError
-from commonack.files import channel_files
+from commonack.files.device_column import DEVICE, read_devices
+from commonack.files.table import MAX_BYTES, Cell, Need, Table, find_header, is_number, read_csv
+from commonack.files.textfile import read_text
+
+T = TypeVar("T")
+
+_WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_OUTCOME = Need(("received", "lost", "loss"))
+_ROUND = Need(("round",), required=False)
+_QUALITY = Need(("loss", "snr_db"), {"snr": "snr_db", "loss_rate": "loss", "per": "loss"})
+_LINKS_EXAMPLE = "per-device:links.csv"
+# The `,name=value` pairs that may follow the path in the arguments of `per-device`.
+_PARAMETERS = re.compile(r"(,\s*\w+\s*=[^,/]*)*$")
+
+
+def read_trace(path: str) -> Trace | Listed:
+    """The model `trace:PATH`. Raises InputError."""
+    return _load(_parse_trace, path, "trace:loss.csv")
+
+
+def read_links(arguments: str) -> Listed:
+    """The model `per-device:PATH`, whose path may be followed by parameters. Raises InputError."""
+    path = path_of_links(arguments)
+    column, values = _load(_parse_links, path, _LINKS_EXAMPLE)
+    parameters = arguments.removeprefix(path)
+    links: dict[int, LinkModel]
+    if column == "loss":
+        if parameters:
+            raise InputError(f"{path} lists losses; only SNRs take {parameters.strip(' ,')}")
+        links = {device: Erasure(loss) for device, loss in sorted(values.items())}
+    else:
+        names, example = ["antennas", "symbols"], f"{_LINKS_EXAMPLE},antennas=1"
+        given = parse_parameters(parameters, names, example, first_required=False)
+        at_0_db = rayleigh.with_parameters(0, given)
+        links = {device: at_0_db.amplified(snr_db) for device, snr_db in sorted(values.items())}
+    return Listed(links, _digest(links))
+
+
+def path_of_links(arguments: str) -> str:
+    """The path in the arguments of `per-device`, without the parameters that follow it."""
+    return _PARAMETERS.sub("", arguments).rstrip()
+
+
+def _parse_trace(path: str, text: str) -> Trace | Listed:
+    """One trace for all, or a trace for each device if the file has rows for several."""
+    table = read_csv(path, text, [_OUTCOME])
+    name = _only_column(table, _OUTCOME)
+    cells = table.columns[name]
+    cells[:] = [Cell(line, _WORDS.get(text.strip().casefold(), text)) for line, text in cells]
+    values = table.numbers_within(name, 0, 1)
+    losses = [1 - value for value in values] if name == "received" else values
+    if find_header(text, [_OUTCOME, DEVICE]).unmet:
+        return _trace(losses)
+    table = read_csv(path, text, [_OUTCOME, DEVICE, _ROUND])
+    if len({text.strip() for _, text in table.columns[table.role_among(DEVICE.roles)]}) == 1:
+        return _trace(losses)
+    rows = list(zip(_rounds(table), read_devices(table), losses, strict=True))
+    own: dict[int, list[float]] = {}
+    for _, device, loss in sorted(rows, key=lambda row: row[0]):
+        own.setdefault(device, []).append(loss)
+    _log(table)
+    return Listed({device: _trace(own[device]) for device in sorted(own)}, _digest(rows))
+
+
+def _rounds(table: Table) -> Sequence[float]:
+    """What puts a trace's rows in order: their rounds if they have numbers, or else the file."""
+    cells = table.columns.get("round")
+    if cells and all(is_number(text) for _, text in cells):
+        return table.numbers("round")
+    return range(len(next(iter(table.columns.values()))))
+
+
+def _trace(losses: list[float]) -> Trace:
+    return Trace(losses, sum(losses) / len(losses), _digest(losses))
+
+
+def _parse_links(path: str, text: str) -> tuple[str, dict[int, float]]:
+    """The name of the file's column of numbers, and each device's number."""
+    if find_header(text, [DEVICE, _QUALITY]).unmet and not find_header(text, K7_NEEDS).unmet:
+        table, losses = read_k7(path, text)
+        _log(table)
+        return "loss", losses
+    table = read_csv(path, text, [DEVICE, _QUALITY])
+    column = _only_column(table, _QUALITY)
+    most = 1 if column == "loss" else rayleigh.MAX_SNR_DB
+    numbers = table.numbers_within(column, 0 if column == "loss" else -most, most)
+    values: dict[int, float] = {}
+    cells = table.columns[table.role_among(DEVICE.roles)]
+    for (line, name), device, number in zip(cells, read_devices(table), numbers, strict=True):
+        if values.setdefault(device, number) != number:
+            raise table.error(line, f"device {name.strip()} already has another {column}")
+    _log(table)
+    return column, values
+
+
+def _load(parse: Callable[[str, str], T], path: str, example: str) -> T:
+    """Return `parse(path, text)`, from a cache unless the file's text has changed."""
+    if not path:
+        raise InputError(f"the file is missing; write it like {example}")
+    if Path(path).exists() and not Path(path).is_file():
+        raise InputError(f"{path} is not a regular file, and has to be read more than once")
+    return _cached(parse, path, read_text(path, MAX_BYTES))  # type: ignore[return-value]
+
+
+@lru_cache(maxsize=4)
+def _cached(parse: Callable[[str, str], object], path: str, text: str) -> object:
+    return parse(path, text)
+
+
+def _only_column(table: Table, need: Need) -> str:
+    """The one role of this need that the table has. Raises InputError, also if it has no rows."""
+    role, *others = (role for role in need.roles if role in table.columns)
+    if others:
+        problem = f"there are columns {role} and {others[0]}; keep only one"
+        raise table.error(table.header_line, problem)
+    if not table.columns[role]:
+        raise InputError(f"{table.path} has a header but no rows")
+    return role
+
+
+def _log(table: Table) -> None:
+    for level, texts in ((logging.INFO, table.notes), (logging.WARNING, table.warnings)):
+        for text in texts:
+            logging.getLogger("commonack").log(level, "%s: %s", table.path, text)
+
+
+def _digest(content: object) -> str:
+    """A short hash of a file's numbers. Logs record it, so that `report` notices a changed file."""
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
+
+
+K7_NEEDS = [Need(["src"]), Need(["dst"]), Need(["pdr"])]
+
+
+def read_k7(path: str, text: str) -> tuple[Table, dict[int, float]]:
+    """The table, and each link's mean loss by its device. Raises InputError."""
+    table = read_csv(path, text, K7_NEEDS)
+    rows = zip(table.numbers_within("pdr", 0, 1), _weights(path, text, table), strict=True)
+    # A row without both ends is a mean over several links.
+    ends = zip(table.columns["src"], table.columns["dst"], strict=True)
+    kept = [
+        (*cells, row)
+        for cells, row in zip(ends, rows, strict=True)
+        if all(c.text.strip() for c in cells)
+    ]
+    if not kept:
+        raise InputError(f"{path} has no row with both a src and a dst")
+    nodes = Table(
+        path, {"device": [cell for source, target, _ in kept for cell in (source, target)]}
+    )
+    ids, links = read_devices(nodes), defaultdict(list)
+    for source, target, (*_, row) in zip(ids[::2], ids[1::2], kept, strict=True):
+        links[source, target].append(row)
+    losses = [1 - fmean(*zip(*links[link], strict=True)) for link in sorted(links)]
+    sources = [source for source, _ in sorted(links)]
+    has_one_each = len(set(sources)) == len(sources)
+    naming = "its src" if has_one_each else "numbered from 1, in order of src and dst"
+    skipped = len(table.columns["pdr"]) - len(kept)
+    table.notes.append(
+        f"read {len(links):,} links as K7; each link's device is {naming}"
+        + (f"; skipped rows without src or dst: {skipped:,}" if skipped else "")
+    )
+    devices = sources if has_one_each else range(1, len(links) + 1)
+    return table, {device: round(loss, 12) for device, loss in zip(devices, losses, strict=True)}
+
+
+def _weights(path: str, text: str, table: Table) -> list[float]:
+    """Each row's `tx_count`, or equal weights unless every row has one."""
+    with suppress(InputError):
+        counted = read_csv(path, text, [*K7_NEEDS, Need(["tx_count"])])
+        return counted.numbers_within("tx_count", 1, 1e12)
+    return [1.0] * len(table.columns["pdr"])
+
 
 # Each model's parser. It takes the text after the option's colon, and may raise InputError.
 MODELS: dict[str, Callable[[str], ChannelModel]] = {
@@ -19,13 +209,13 @@ MODELS: dict[str, Callable[[str], ChannelModel]] = {
     "erasure": erasure.parse,
     "rayleigh": rayleigh.parse,
     "ge": gilbert_elliott.parse,
-    "trace": channel_files.read_trace,
-    "per-device": channel_files.read_links,
+    "trace": read_trace,
+    "per-device": read_links,
     "aloha": aloha.parse,
     "irsa": irsa.parse,
 }
 # For each model that reads a file, a function that extracts the path from the text after the colon.
-_FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": channel_files.path_of_links}
+_FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": path_of_links}
 
 
 def open_channel(direction: str, spec: str, airtime: str, seed: int = 0) -> Channel:

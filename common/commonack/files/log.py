@@ -12,12 +12,12 @@ from msgspec import Meta, Struct
 
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import RunError
-from commonack.files.jsonlines import JsonLines
+from commonack.files.appender import JsonLines
 from commonack.files.worker import Spool
 from commonack.incidents import LOG_ERRORS, occurred
 from commonack.problems import JobHealth, warn_of_growth
-from commonack.wire.prefix import MAX_DATAGRAM
-from commonack.wire.segments import MIN_MTU
+from commonack.wire import MAX_DATAGRAM
+from commonack.wire.frame import MIN_MTU
 
 VERSION = 1
 # Every record has this key, so a reader can tell it from a container's other output.

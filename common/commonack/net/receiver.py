@@ -20,7 +20,7 @@ from commonack.errors import InputError
 from commonack.net.addresses import Address, SocketAddress, reason
 from commonack.net.interfaces import Interface
 from commonack.net.tasks import Alarm
-from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire import MAX_DATAGRAM
 
 # The socket buffer size to ask for. Linux silently caps a receive buffer at net.core.rmem_max.
 DEFAULT_BUFFER = 8 << 20

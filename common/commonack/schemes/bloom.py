@@ -4,8 +4,7 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 
-from commonack.schemes.base import Ack, Item, Scheme, check_header
-from commonack.schemes.hashing import bit_stream
+from commonack.schemes.base import Ack, Item, Scheme, bit_stream, check_header
 from commonack.wire.frame import MAX_K, FrameHeader
 
 _MAX_HASHES = 32

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from commonack.schemes.base import Ack, Item, Scheme, check_header
-from commonack.schemes.hashing import bit_stream
+from commonack.schemes.base import Ack, Item, Scheme, bit_stream, check_header
 from commonack.wire.frame import FrameHeader
 
 _MAX_WIDTH = 64

@@ -10,17 +10,19 @@ columns. The other columns are eliminated once, and trying a variant means solvi
 equations.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from commonack import kernel
 from commonack.errors import RunError
-from commonack.schemes.banded import BAND, BandedSystem
-from commonack.schemes.base import Ack, Item, Scheme, check_header
-from commonack.schemes.hashing import block_hasher, plain
+from commonack.schemes.base import Ack, Item, Scheme, block_hasher, check_header, plain
 from commonack.wire.frame import MAX_K, VARIANTS, FrameHeader
 
+# The most coefficients in a row's band.
+BAND = 128
+# Columns are eliminated this many at a time, so that no row is ever a long integer.
+_CHUNK = 256
 # An item hashes to three 128-bit blocks, named `own`, `band` and `place` below. `own` holds a
 # right-hand side bit for each plane, then the variants' tails, and last the extra plane's
 # right-hand side. `band` holds the band's coefficients. `place` decides where the band starts, and
@@ -102,6 +104,66 @@ def _start(place: int, columns: int) -> int:
 def _is_chosen(place: int, variant: int, share: int) -> bool:
     """Whether an item has an equation in the extra plane."""
     return (place >> 104) + variant * _GOLDEN & _FRACTION - 1 < share
+
+
+class BandedSystem:
+    """A banded system over GF(2), in echelon form. Its cost is linear in the number of equations.
+
+    A row is one integer. Its high bits are the coefficients of the unknowns. Its low `known` bits
+    are the coefficients of parameters, the "known bits", whose values the caller gives to `solve`.
+    Each equation says that the row's dot product with all the values is zero. A right-hand side is
+    thus a known bit with the value 1, and one elimination serves any number of right-hand sides.
+
+    Each of `rows` is an equation's first column, its band of coefficients, and its known bits.
+
+    Attributes:
+        conditions: the equations that the known bits must satisfy for there to be a solution.
+    """
+
+    def __init__(self, rows: Iterable[tuple[int, int, int]], columns: int, known: int) -> None:
+        """Do Gaussian elimination, from the highest column down."""
+        self.conditions: list[int] = []
+        self._known = known
+        chunks: list[list[int]] = [[] for _ in range(max(columns - BAND, 0) // _CHUNK + 1)]
+        for start, band, low in rows:
+            chunks[start // _CHUNK].append(band << known + start % _CHUNK | low)
+        # For each chunk, lowest first, its pivot rows and their leading bits, lowest first.
+        self._pivots: list[list[tuple[int, int]]] = []
+        # A chunk's lowest BAND columns are also the highest of the chunk below, so rows whose
+        # pivots lie there are carried down into that chunk.
+        shared, low_bits = known + BAND, (1 << known) - 1
+        carried: list[int] = []
+        while chunks:
+            # Pivot rows, indexed by their bit length.
+            pivots = [0] * (known + min(columns, _CHUNK + BAND) + 1)
+            for row in carried + chunks.pop():
+                while pivot := pivots[row.bit_length()]:
+                    row ^= pivot
+                if row > low_bits:
+                    pivots[row.bit_length()] = row
+                elif row:
+                    self.conditions.append(row)
+            cut = shared + 1 if chunks else 0
+            carried = [
+                row >> known << known + _CHUNK | row & low_bits for row in pivots[:cut] if row
+            ]
+            self._pivots.insert(
+                0, [(row, 1 << row.bit_length() - 1) for row in pivots[cut:] if row]
+            )
+
+    def solve(self, values: int) -> int:
+        """Back-substitute for the unknowns. Free unknowns are set to zero.
+
+        `values` holds the known bits, which must satisfy `conditions`.
+        """
+        known, solution = self._known, 0
+        for index, pivots in enumerate(self._pivots):
+            bits = solution >> index * _CHUNK << known | values
+            for row, leading in pivots:
+                if (row & bits).bit_count() & 1:
+                    bits |= leading
+            solution |= bits >> known << index * _CHUNK
+        return solution
 
 
 def _eliminate(blocks: Sequence[tuple[int, int, int]], columns: int, known: int) -> BandedSystem:

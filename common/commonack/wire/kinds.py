@@ -2,10 +2,8 @@
 
 from enum import StrEnum
 
-from commonack.wire.announcement import ANNOUNCEMENT
-from commonack.wire.prefix import DOWNLINK, UPLINK, VERSION
-from commonack.wire.relay_query import RELAY_QUERY
-from commonack.wire.subscription import REQUEST, read_challenge
+from commonack.wire import DOWNLINK, UPLINK, VERSION
+from commonack.wire.control import ANNOUNCEMENT, RELAY_QUERY, REQUEST, read_challenge
 
 
 class Kind(StrEnum):

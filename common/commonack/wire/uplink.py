@@ -6,7 +6,7 @@ from cryptography.exceptions import InvalidTag
 
 from commonack.errors import DatagramError, Drop, InputError
 from commonack.keys import UPLINK_TAG_BYTES, DeviceCipher
-from commonack.wire.prefix import UPLINK, check_length, read_flags
+from commonack.wire import UPLINK, check_length, read_flags
 
 MAX_PAYLOAD = 1200
 # An uplink's header holds the round modulo this. The nonce holds the whole round number.

@@ -7,8 +7,8 @@ import tracemalloc
 import pytest
 
 from commonack import InputError, load_key
+from commonack.files import table
 from commonack.files.channel_option import open_channel
-from commonack.files.tables import table
 from commonack_device.traffic import traffic_file
 from commonack_device.traffic.traffic_file import read_traffic
 from commonack_lab.results import log_files

@@ -5,7 +5,7 @@ from tempfile import TemporaryFile
 import pytest
 
 from commonack import RunError
-from commonack.files.jsonlines import JsonLines
+from commonack.files.appender import JsonLines
 from commonack.files.log import Log
 from commonack.problems import LimitedWarnings
 

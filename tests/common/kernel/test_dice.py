@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from commonack import kernel
-from commonack.channels.dice import Dice
+from commonack.channels.base import Dice
 from tests.common.kernel.builds import in_python, needs_kernel
 
 pytestmark = needs_kernel

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from commonack import decode_ack, encode_ack, kernel
 from commonack.schemes import SCHEMES, ribbon
-from commonack.schemes.banded import BAND, BandedSystem
+from commonack.schemes.ribbon import BAND, BandedSystem
 from commonack.wire.frame import read_header
 
 

@@ -9,10 +9,9 @@ from commonack.files.keyfile import format_key
 from commonack.ids import format_device
 from commonack.keys import DeviceCipher, Mac
 from commonack.schemes import SCHEMES, decode_payload
-from commonack.wire import subscription, uplink
-from commonack.wire.announcement import open_announcement, seal_announcement
-from commonack.wire.frame import open_frame, seal_frame
-from commonack.wire.segments import segment_of
+from commonack.wire import control, uplink
+from commonack.wire.control import open_announcement, seal_announcement
+from commonack.wire.frame import open_frame, seal_frame, segment_of
 from tests.support import VECTORS
 
 KEY = RootKey(bytes.fromhex(VECTORS["root_key"]))
@@ -33,8 +32,8 @@ def read_uplink(data, vector):
 
 
 def read_request(data, vector):
-    device, cookie = subscription.read_request(data)
-    subscription.check_request(cipher_of(device), data, cookie)
+    device, cookie = control.read_request(data)
+    control.check_request(cipher_of(device), data, cookie)
     return {"device": format_device(device), "cookie": cookie.hex()}
 
 

@@ -1,9 +1,14 @@
 import pytest
 
 from commonack.keys import DeviceCipher
+from commonack.wire.control import (
+    NO_COOKIE,
+    RELAY_QUERY,
+    pack_challenge,
+    pack_relay_answer,
+    seal_request,
+)
 from commonack.wire.kinds import Kind, kind_of
-from commonack.wire.relay_query import RELAY_QUERY, pack_relay_answer
-from commonack.wire.subscription import NO_COOKIE, pack_challenge, seal_request
 from tests.support import KEY, announcement, frame, uplink
 
 

@@ -6,15 +6,15 @@ import sys
 import galois
 import pytest
 
-from commonack import InputError, decode_ack, encode_ack, schemes
-from commonack.schemes import field, galois_solver
+from commonack import InputError, decode_ack, encode_ack
+from commonack.schemes import le
 
 DEGREES = range(1, 33)
 
 
 @pytest.mark.parametrize("b", DEGREES)
 def test_each_polynomial_is_primitive(b):
-    polynomial = galois.Poly.Int(field.POLYNOMIALS[b])
+    polynomial = galois.Poly.Int(le.POLYNOMIALS[b])
     assert polynomial.degree == b
     assert polynomial.is_primitive()
 
@@ -47,8 +47,8 @@ def test_both_solvers_agree_on_singular_equations(b):
         distinct = [rng.getrandbits((k + 1) * b) & keep for _ in range(3)]
         rows = [rng.choice(distinct) for _ in range(k)]
         rows[0] ^= rng.getrandbits(1) << k * b
-        results.append(field.solve(rows, b))
-        assert results[-1] == galois_solver.solve(rows, b)
+        results.append(le.solve(rows, b))
+        assert results[-1] == le.solve_with_galois(rows, b)
     assert None in results
     assert any(results)
 
@@ -61,8 +61,7 @@ def test_encoding_never_fails_at_one_bit_for_each_item():
 
 
 def test_a_missing_galois_is_explained(monkeypatch):
-    monkeypatch.delattr(schemes, "galois_solver")
-    monkeypatch.delitem(sys.modules, galois_solver.__name__)
+    le._warm_up_galois.cache_clear()
     monkeypatch.setitem(sys.modules, "galois", None)
     with pytest.raises(InputError, match="pip install galois"):
         encode_ack([1], bits=8, solver="galois")

@@ -1,0 +1,112 @@
+"""Reading a table's column of devices (docs/files.md, "Devices in files")."""
+
+import hashlib
+import re
+import unicodedata
+
+from commonack.errors import InputError
+from commonack.files.table import Need, Table, is_number
+from commonack.ids import parse_device
+
+_ADDRESSES = "dev_eui device_eui eui dev_addr device_address device_addr mac mac_address"
+_NAMES = "device_id dev_id device_name node node_id sensor sensor_id"
+DEVICE = Need(
+    ("device", "device_hex"),
+    dict.fromkeys(_ADDRESSES.split(), "device_hex") | dict.fromkeys(_NAMES.split(), "device"),
+)
+# An identifier as `--output` writes it, a LoRaWAN address, a MAC address or an EUI-64.
+_HARDWARE = re.compile(
+    r"([0-9a-f]{4}){2,4}|eui-[0-9a-f]{16}"
+    r"|[0-9a-f]{2}([:-][0-9a-f]{2}){3}(([:-][0-9a-f]{2}){2}){0,2}",
+    re.IGNORECASE,
+)
+_SPACED_BYTES = re.compile(r"[0-9a-f]{2}( [0-9a-f]{2}){3,7}", re.IGNORECASE)
+_HEX = re.compile(r"[0-9a-f]{1,16}", re.IGNORECASE)
+
+
+def read_devices(table: Table) -> list[int]:
+    """The device identifier of each row. Raises InputError."""
+    role = table.role_among(DEVICE.roles)
+    texts = [text.strip() for _, text in table.columns[role]]
+    lines = (line for line, _ in reversed(table.columns[role]))
+    first_lines = dict(zip(reversed(texts), lines, strict=True))
+    addresses = _addresses(table, first_lines, is_hex=role == "device_hex")
+    ids: dict[str, int] = {}
+    meanings: dict[int, int | str] = {}
+    for text, line in first_lines.items():
+        try:
+            meaning = addresses[text] if text in addresses else _number_or_name(text)
+        except InputError as error:
+            raise table.error(line, error.problem) from None
+        ids[text] = meaning if isinstance(meaning, int) else _hash_name(meaning)
+        other = meanings.setdefault(ids[text], meaning)
+        if other != meaning:
+            raise table.error(
+                line, f"devices {text!r} and {other!r} get one identifier; rename one"
+            )
+    return [ids[text] for text in texts]
+
+
+def as_hardware_address(text: str) -> int | None:
+    """Parse a MAC address, an EUI-64 or a hex identifier as in `--output`; otherwise None."""
+    return int(_digits(text), 16) if _HARDWARE.fullmatch(text) else None
+
+
+def possible_devices(text: str) -> list[int]:
+    """The identifiers that one typed value may stand for, the likeliest first.
+
+    Raises InputError if it is empty, or a number that is no identifier.
+    """
+    text = text.strip()
+    address = as_hardware_address(text.replace(" ", ":"))
+    if address is not None:
+        return [address, int(text)] if text.isdecimal() else [address]
+    if _HEX.fullmatch(text) and not text.isdecimal():
+        return [int(text, 16), _hash_name(text)]
+    meaning = _number_or_name(text)
+    return [meaning if isinstance(meaning, int) else _hash_name(meaning)]
+
+
+def _digits(address: str) -> str:
+    return re.sub("[ :-]", "", address.lower().removeprefix("eui-"))
+
+
+def _addresses(table: Table, first_lines: dict[str, int], *, is_hex: bool) -> dict[str, int]:
+    """The values that are read as hex without 0x.
+
+    One that has only decimal digits is hex if the column's name says so, or the values beside it.
+    """
+    shaped = [
+        text
+        for text in first_lines
+        if _HARDWARE.fullmatch(text.replace(" ", ":") if _SPACED_BYTES.fullmatch(text) else text)
+        or (is_hex and _HEX.fullmatch(text))
+    ]
+    widths = {len(_digits(text)) for text in shaped if is_hex or not text.isdecimal()}
+    are_all_shaped = len(shaped) == len(first_lines)
+    found = [text for text in shaped if (are_all_shaped and widths) or len(_digits(text)) in widths]
+    doubtful = sorted(set(shaped).difference(found), key=first_lines.__getitem__)
+    for text in doubtful if are_all_shaped else ():
+        if text.startswith("0") and int(text) > 9:
+            problem = f"device {text} could be hex or decimal; write 0x{text} or {int(text)}"
+            raise table.error(first_lines[text], problem)
+    numbers = sum(map(str.isdecimal, first_lines.keys() - found))
+    if doubtful and len(doubtful) == numbers and max(map(int, doubtful)) > 9:
+        table.warnings.append(
+            f"device {doubtful[0]} and its like are read as decimal; if they are hex, write "
+            f"0x{doubtful[0]}, or name the column device_hex"
+        )
+    return {text: int(_digits(text), 16) for text in found}
+
+
+def _number_or_name(text: str) -> int | str:
+    if not text:
+        raise InputError("the device is missing")
+    if is_number(text) or text.lower().startswith("0x"):
+        # Data frames write a column of integers as 7.0.
+        return parse_device(text.removesuffix(".0"))
+    return unicodedata.normalize("NFC", text)
+
+
+def _hash_name(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:4])
