@@ -30,7 +30,15 @@ from commonack.channels.plugin import PluggedLink
 from commonack.channels.trace import Trace
 from commonack.errors import InputError
 from commonack.files.device_column import DEVICE, read_devices
-from commonack.files.table import MAX_BYTES, Cell, Need, Table, find_header, is_number, read_csv
+from commonack.files.table import (
+    MAX_BYTES,
+    Need,
+    Table,
+    TableCell,
+    find_header,
+    is_number,
+    read_csv,
+)
 from commonack.files.textfile import read_text
 
 T = TypeVar("T")
@@ -77,7 +85,7 @@ def _parse_trace(path: str, text: str) -> Trace | Listed:
     table = read_csv(path, text, [_OUTCOME])
     name = _only_column(table, _OUTCOME)
     cells = table.columns[name]
-    cells[:] = [Cell(line, _WORDS.get(text.strip().casefold(), text)) for line, text in cells]
+    cells[:] = [TableCell(line, _WORDS.get(text.strip().casefold(), text)) for line, text in cells]
     values = table.numbers_within(name, 0, 1)
     losses = [1 - value for value in values] if name == "received" else values
     if find_header(text, [_OUTCOME, DEVICE]).unmet:

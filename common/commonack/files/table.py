@@ -24,7 +24,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-class Cell(NamedTuple):
+class TableCell(NamedTuple):
     line: int
     text: str
 
@@ -46,7 +46,7 @@ class Table:
     """
 
     path: object
-    columns: dict[str, list[Cell]]
+    columns: dict[str, list[TableCell]]
     format: str = "CSV"
     delimiter: str = ","
     header_line: int = 1
@@ -68,7 +68,7 @@ class Table:
     def number_texts(self, name: str) -> list[str]:
         """A column of numbers with decimal points. The file may have decimal commas."""
         cells = [
-            Cell(line, text.strip().replace("\N{MINUS SIGN}", "-"))
+            TableCell(line, text.strip().replace("\N{MINUS SIGN}", "-"))
             for line, text in self.columns[name]
         ]
         for line, text in cells:
@@ -267,7 +267,7 @@ def read_csv(path: object, text: str, needs: Sequence[Need], chosen: Chosen = NO
                 f"{delimiter!r} needs quotes",
             )
         for role, place in places.items():
-            table.columns[role].append(Cell(line, row[place]))
+            table.columns[role].append(TableCell(line, row[place]))
     return table
 
 
@@ -289,3 +289,6 @@ def _rows(table: Table, lines: list[str], header: int) -> Iterator[tuple[int, li
             line = header + 2 + reader.line_num
     except csv.Error as error:
         raise table.error(line, f"{error}; check the quotes") from None
+
+
+Cell = TableCell  # RENAMED

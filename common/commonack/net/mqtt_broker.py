@@ -15,20 +15,20 @@ _DEFAULT_WEBSOCKET_PATH = "/mqtt"
 Path = str | os.PathLike[str]
 
 
-class _Scheme(NamedTuple):
+class _UrlScheme(NamedTuple):
     port: int
     tls: bool = False
     websockets: bool = False
 
 
 _SCHEMES = {
-    "mqtt": _Scheme(1883),
-    "tcp": _Scheme(1883),
-    "mqtts": _Scheme(8883, tls=True),
-    "ssl": _Scheme(8883, tls=True),
-    "tls": _Scheme(8883, tls=True),
-    "ws": _Scheme(80, websockets=True),
-    "wss": _Scheme(443, tls=True, websockets=True),
+    "mqtt": _UrlScheme(1883),
+    "tcp": _UrlScheme(1883),
+    "mqtts": _UrlScheme(8883, tls=True),
+    "ssl": _UrlScheme(8883, tls=True),
+    "tls": _UrlScheme(8883, tls=True),
+    "ws": _UrlScheme(80, websockets=True),
+    "wss": _UrlScheme(443, tls=True, websockets=True),
 }
 
 

@@ -32,7 +32,7 @@ _OLD_PROTOCOL = "Unsupported protocol version"
 _ONLY_QOS_0 = "it allows only QoS 0, which confirms nothing; allow QoS 1 (mosquitto's max_qos)"
 
 
-class Packet(NamedTuple):
+class Publication(NamedTuple):
     topic: str
     payload: bytes
 
@@ -109,7 +109,7 @@ class Connection:
         self._on_lasting, self._lasting_at = callback, self._loop.time() + seconds
 
     async def publish(
-        self, packets: Sequence[Packet], answered: Callable[[int, str | None], None]
+        self, packets: Sequence[Publication], answered: Callable[[int, str | None], None]
     ) -> None:
         """Publish packets at QoS 1, and wait for all their PUBACKs.
 
@@ -243,3 +243,6 @@ async def connect(broker: Broker) -> AsyncIterator[Connection]:
                 raise
             yield connection
             return
+
+
+Packet = Publication  # RENAMED

@@ -17,7 +17,7 @@ from commonack.net.http import Handler, Request, Response, refusal, serve_http
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-class Distribution(NamedTuple):
+class HistogramSnapshot(NamedTuple):
     """A histogram's snapshot: the cumulative count at each upper bound, and the values' sum."""
 
     buckets: list[tuple[str, float]]
@@ -34,9 +34,11 @@ class Histogram:
         self._counts[bisect_left(self._bounds, value)] += 1
         self._total += value
 
-    def snapshot(self) -> Distribution:
+    def snapshot(self) -> HistogramSnapshot:
         bounds = [*(repr(float(bound)) for bound in self._bounds), "+Inf"]
-        return Distribution(list(zip(bounds, accumulate(self._counts), strict=True)), self._total)
+        return HistogramSnapshot(
+            list(zip(bounds, accumulate(self._counts), strict=True)), self._total
+        )
 
 
 class Metric(NamedTuple):
@@ -48,7 +50,7 @@ class Metric(NamedTuple):
 
     name: str
     help: str
-    value: float | Mapping[str, float] | Distribution
+    value: float | Mapping[str, float] | HistogramSnapshot
     label: str = "reason"
 
 
@@ -73,7 +75,7 @@ def expose(metrics: Sequence[Metric]) -> bytes:
                 kind = (
                     core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
                 )
-                if isinstance(value, Distribution):
+                if isinstance(value, HistogramSnapshot):
                     yield core.HistogramMetricFamily(name, help, *value)
                 elif isinstance(value, Mapping):
                     family = kind(name, help, labels=[label])
@@ -144,3 +146,6 @@ def page_url(address: str) -> str:
     host, _, port = address.rpartition(":")
     host = {addresses.ANY: addresses.LOOPBACK, "[::]": "[::1]"}.get(host, host)
     return f"http://{host}:{port}/"
+
+
+Distribution = HistogramSnapshot  # RENAMED

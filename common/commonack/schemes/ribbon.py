@@ -51,7 +51,7 @@ _FRACTION = 2**24
 _GOLDEN = 0x9E3779
 
 
-class _Shape(NamedTuple):
+class _PlaneShape(NamedTuple):
     """A payload's layout: `planes` planes of `columns` bits, then an extra plane of `extra` bits.
 
     The extra plane serves `share` / 2^24 of the items.
@@ -72,12 +72,12 @@ class _Shape(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _shape(k: int, bits: int, variant: int) -> _Shape:
+def _shape(k: int, bits: int, variant: int) -> _PlaneShape:
     columns = k + max(k - _TIGHT_K, 0) // 32 + max(variant - _FALLBACK + 1, 0) * (1 + k // 256)
     planes, extra = divmod(bits, columns)
     if planes >= _MAX_PLANES or variant >= _FALLBACK:
-        return _Shape(columns, min(planes, _MAX_PLANES), 0, 0)
-    return _Shape(columns, planes, extra, extra * _FRACTION // columns)
+        return _PlaneShape(columns, min(planes, _MAX_PLANES), 0, 0)
+    return _PlaneShape(columns, planes, extra, extra * _FRACTION // columns)
 
 
 def _seed(variant: int) -> int:
@@ -174,7 +174,7 @@ def _eliminate(blocks: Sequence[tuple[int, int, int]], columns: int, known: int)
     return BandedSystem(rows, columns, known)
 
 
-def _solve_tails(conditions: Sequence[int], shape: _Shape, variant: int) -> list[int] | None:
+def _solve_tails(conditions: Sequence[int], shape: _PlaneShape, variant: int) -> list[int] | None:
     """Solve `conditions` for each plane's tail bits. None if this variant has no solution."""
     at, tail, planes = _tail_at(variant), (1 << shape.tail) - 1, (1 << shape.planes) - 1
     rows = ((0, row >> at & tail, row & planes) for row in conditions)
@@ -182,7 +182,9 @@ def _solve_tails(conditions: Sequence[int], shape: _Shape, variant: int) -> list
     return None if system.conditions else [system.solve(1 << p) for p in range(shape.planes)]
 
 
-def _solve_extra(blocks: Sequence[tuple[int, int, int]], shape: _Shape, variant: int) -> int | None:
+def _solve_extra(
+    blocks: Sequence[tuple[int, int, int]], shape: _PlaneShape, variant: int
+) -> int | None:
     """The bits of the extra plane, or None if its equations have no solution or are too many."""
     share = shape.share
     chosen = [

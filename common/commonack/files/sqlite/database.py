@@ -22,7 +22,7 @@ DeviceColumn = Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{1,16}\Z")]
 BootColumn = Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{1,10}\Z")]
 
 
-class Format(NamedTuple):
+class DatabaseFormat(NamedTuple):
     """A kind of database file. `magic` is its application_id, and `version` its user_version.
 
     `tables` holds the SQL statements that set up a blank file. `migrations` has a function for
@@ -60,7 +60,7 @@ class Database:
 
 
 @contextmanager
-def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[Database]:
+def open_for_reading(path: str | os.PathLike[str], format: DatabaseFormat) -> Iterator[Database]:
     """Open a file as it is, in any version, even while it is being written. Raises InputError."""
     file = locate(path, format)
     if not file.exists():
@@ -77,7 +77,7 @@ def open_for_reading(path: str | os.PathLike[str], format: Format) -> Iterator[D
         yield Database(connection, f"the {format.name} {path}")
 
 
-def locate(path: str | os.PathLike[str], format: Format) -> Path:
+def locate(path: str | os.PathLike[str], format: DatabaseFormat) -> Path:
     """The database's real path. Raises InputError if what is there is not safe to open."""
     file = Path(os.path.realpath(path))
     with as_input_error(path, format):
@@ -95,7 +95,7 @@ def connect(file: Path, mode: str, patience: float) -> closing[sqlite3.Connectio
     return closing(sqlite3.connect(uri, timeout=patience, isolation_level=None, uri=True))
 
 
-def read_version(connection: sqlite3.Connection, path: object, format: Format) -> int:
+def read_version(connection: sqlite3.Connection, path: object, format: DatabaseFormat) -> int:
     """The file's version, or 0 if it is blank. Raises InputError for another or a later format."""
     magic, version, tables = connection.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master)"
@@ -111,7 +111,7 @@ def read_version(connection: sqlite3.Connection, path: object, format: Format) -
 
 
 @contextmanager
-def as_input_error(path: object, format: Format) -> Iterator[None]:
+def as_input_error(path: object, format: DatabaseFormat) -> Iterator[None]:
     """Turn errors in opening a database into InputError: at start-up, the user must fix them."""
     try:
         yield
@@ -123,3 +123,6 @@ def as_input_error(path: object, format: Format) -> Iterator[None]:
 
 def _reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error) or "it is damaged, or memory ran out"
+
+
+Format = DatabaseFormat  # RENAMED

@@ -14,7 +14,7 @@ from commonack.files.held_file import HeldFile, identity_of, numbered_name, sync
 from commonack.files.sqlite.database import (
     BUSY_SECONDS_AT_START,
     Database,
-    Format,
+    DatabaseFormat,
     as_input_error,
     connect,
     locate,
@@ -46,7 +46,7 @@ class WritableDatabase(Database):
     def __init__(
         self,
         path: str | os.PathLike[str],
-        format: Format,
+        format: DatabaseFormat,
         *,
         shown_as: str | None = None,
         patience: float = BUSY_SECONDS_AT_START,
