@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from commonack.lazy import export_on_demand
 from commonack_basestation.config import StationConfig
-from commonack_basestation.core.message import Message
+from commonack_basestation.core.values import Message
 
 if TYPE_CHECKING:
     from commonack_basestation.daemon import BaseStation

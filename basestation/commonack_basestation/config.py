@@ -13,7 +13,7 @@ from commonack.sizing import Sizing
 from commonack.wire.frame import check_round_ms, check_tag_bytes
 from commonack.wire.prefix import MAX_DATAGRAM
 from commonack.wire.segments import check_mtu, max_ack_bits
-from commonack_basestation.core.settings import RoundSettings
+from commonack_basestation.core.values import RoundSettings
 
 
 @dataclass(frozen=True, kw_only=True)

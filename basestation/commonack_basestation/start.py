@@ -22,9 +22,8 @@ from commonack_basestation.delivery.options import DEFAULT_NETWORK, DeliveryOpti
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.link import open_sockets
 from commonack_basestation.link.options import LinkOptions
-from commonack_basestation.log_records import start_record
-from commonack_basestation.page.hosts import AllowedHosts
-from commonack_basestation.page.routes import LivePage
+from commonack_basestation.page.routes import AllowedHosts, LivePage
+from commonack_basestation.reporting import start_record
 
 
 @asynccontextmanager

@@ -31,9 +31,9 @@ def figures(out: str, messages: int, seed: int) -> None:
     """
     from commonack_cli.printing.progress import show_progress
     from commonack_lab.analysis.figures import coding, erasure, fading, markers
-    from commonack_lab.results.chart import Chart, Point
+    from commonack_lab.results.plotting import Chart, ChartPoint
 
-    def simulate(wanted: Sequence[markers.Marker]) -> dict[markers.Marker, Point]:
+    def simulate(wanted: Sequence[markers.Marker]) -> dict[markers.Marker, ChartPoint]:
         reachable = [marker for marker in wanted if markers.worth_simulating(marker, messages)]
         if left_out := len(wanted) - len(reachable):
             logger.info("leaving out %d markers whose failures need more --messages", left_out)

@@ -8,14 +8,13 @@ from commonack.errors import RunError
 from commonack.files.textfile import printable
 from commonack_cli.printing.notices import logger
 from commonack_cli.printing.tables import show_by_scheme
-from commonack_lab.analysis.planning.plan import Plan
-from commonack_lab.analysis.planning.plan_rows import sections_for
+from commonack_lab.analysis.planning.plan import SchemePlan, sections_for
 
 # Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
 _TIE_FACTOR = 1.01
 
 
-def show_plans(plans: Sequence[Plan], target: float | None, *, as_json: bool) -> None:
+def show_plans(plans: Sequence[SchemePlan], target: float | None, *, as_json: bool) -> None:
     """Print the plans, and the command that runs the best one.
 
     Raises RunError if no scheme meets the target, or if none delivers most of a cell's messages.
@@ -33,7 +32,7 @@ def show_plans(plans: Sequence[Plan], target: float | None, *, as_json: bool) ->
         click.echo(f"\n{printable(_best(usable).command)}")
 
 
-def _best(plans: Sequence[Plan]) -> Plan:
+def _best(plans: Sequence[SchemePlan]) -> SchemePlan:
     if plans[0].meets_target:
         return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
     least = min(plan.predicted_failure_rate for plan in plans)
@@ -41,5 +40,5 @@ def _best(plans: Sequence[Plan]) -> Plan:
     return min(close, key=_bytes_a_round)
 
 
-def _bytes_a_round(plan: Plan) -> float:
+def _bytes_a_round(plan: SchemePlan) -> float:
     return plan.segments * plan.mean_frame_bytes

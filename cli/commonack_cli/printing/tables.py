@@ -11,10 +11,10 @@ from rich.text import Text
 from commonack.files.appender import STDOUT
 from commonack.files.jsonlines import JsonLines
 from commonack_cli.printing.notices import logger
-from commonack_lab.analysis.planning.plan import Plan
-from commonack_lab.results.summary import Summary
+from commonack_lab.analysis.planning.plan import SchemePlan
+from commonack_lab.results.summary import TrialSummary
 
-T = TypeVar("T", Summary, Plan)
+T = TypeVar("T", TrialSummary, SchemePlan)
 
 
 def show_by_scheme(

@@ -8,7 +8,7 @@ from collections import defaultdict
 
 import pytest
 
-from commonack_lab.experiments.cpus import usable_cores
+from commonack_lab.experiments.system import usable_cores
 from tests.support import (
     DATA,
     ROOT,

@@ -7,13 +7,13 @@ from commonack.options.given import Given, Origin
 from commonack.options.option import as_text, flag_name
 from commonack.options.presets import AUTO
 from commonack.options.settings import log_reading
-from commonack_lab.analysis.planning.plan import Plan
+from commonack_lab.analysis.planning.plan import SchemePlan
+from commonack_lab.experiments.experiment import Progress, no_progress
 from commonack_lab.experiments.from_options import (
     experiments_of,
     missing_formula_as_input_error,
     planner_for,
 )
-from commonack_lab.experiments.progress import Progress, no_progress
 
 # Flags not copied into a plan's command: those that are only for `plan` itself, and --mqtt, whose
 # URL may hold a password.
@@ -22,7 +22,7 @@ _NOT_REPEATED = ("target_failure", "json", "mqtt")
 _logger = logging.getLogger("commonack")
 
 
-def make_plans(given: Given, progress: Progress = no_progress) -> list[Plan]:
+def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePlan]:
     """Raises InputError, also if the options describe a case that has no formula."""
     experiments, target = experiments_of(given), given["target_failure"]
     log_reading(given, experiments[0].traffic)
@@ -45,7 +45,7 @@ def make_plans(given: Given, progress: Progress = no_progress) -> list[Plan]:
     return plans
 
 
-def _command_for(given: Given, plan: Plan) -> str:
+def _command_for(given: Given, plan: SchemePlan) -> str:
     """The command line that runs a plan.
 
     It repeats the user's flags and scenario, but not options set by environment variables.
