@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import msgspec
 
 from commonack.files.textfile import printable
-from commonack_lab.analysis.planning.plan import Plan as PlannerPlan
-from commonack_lab.analysis.planning.plan_rows import sections_for as plan_sections
+from commonack_lab.analysis.planning.plan import SchemePlan as PlannerPlan
+from commonack_lab.analysis.planning.plan import sections_for as plan_sections
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 from commonack_lab.results import summary_rows
 from commonack_lab.results.summary import TrialSummary

@@ -30,9 +30,7 @@ from commonack_lab.analysis.prediction.loads import (
     predict_schedule,
     warn_of_collapse,
 )
-from commonack_lab.analysis.prediction.network import Network
-from commonack_lab.analysis.prediction.repair import MOST_FP_UNDER_REPAIR
-from commonack_lab.analysis.prediction.tally import Tally
+from commonack_lab.analysis.prediction.network import MOST_FP_UNDER_REPAIR, Network, Tally
 from commonack_lab.results.trials import Trial
 
 # The most empty uplinks per ordinary uplink that a prediction ignores, where the load sets the
