@@ -1,4 +1,4 @@
-"""The asyncio daemon: the station's core on real sockets."""
+"""The station's daemon: it drives the core with real sockets, files and time."""
 
 import asyncio
 import concurrent.futures
@@ -20,7 +20,7 @@ from commonack_basestation.config import StationConfig
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations
-from commonack_basestation.delivery.keeper import Errand, Keeper
+from commonack_basestation.delivery.keeper import Keeper, TimedJob
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import Listener, StationLink
@@ -29,20 +29,21 @@ from commonack_basestation.reporting import RoundMetrics, RoundWarnings, round_r
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt import Publisher
-    from commonack_basestation.link.pcap import Capture
+    from commonack_basestation.link.pcap import PcapWriter
 
 T = TypeVar("T")
 
 # How often to check for a changed listening address, whatever the round length.
 _WATCH_SECONDS = 0.25
-# How soon uplinks are read while their lateness is being measured.
+# While lateness is being measured, an uplink waits in the socket for at most this long.
 _PROMPT_SECONDS = 0.002
-# With a store, they are read at least this often, so that its thread can work meanwhile.
+# With a store, the socket is read this many times a round, so that commits overlap the round.
 _READS_A_ROUND = 40
-# So many new messages are worth a commit of their own at any time in a round.
+# This many new messages get a commit of their own at any time in a round.
 _EARLY_MESSAGES = 250
-# Fewer wait until most devices have sent, but at least until this long before the round's end.
-_EARLIEST_SECONDS = 2
+# Fewer are committed in the quiet end of the round, when most devices have sent. That quiet part is
+# taken to be at most this long.
+_QUIET_SECONDS = 2
 # An encoding that takes less than this is not worth handing to another thread.
 _QUICK_SECONDS = 0.002
 # How long `reload` waits for the list of denied devices. A slower read takes effect when it ends.
@@ -55,10 +56,8 @@ class BaseStation:
     """A running station, from `serve`.
 
     Attributes:
-        address: where it receives uplinks, as HOST:PORT.
         group: where it multicasts frames, or None if it doesn't.
         metrics_address: where it serves the live page, /metrics and /health, or None.
-        rounds: the rounds that it has closed.
     """
 
     def __init__(
@@ -68,41 +67,43 @@ class BaseStation:
         downlink: FrameSender,
         outlet: Keeper,
         log: Log,
-        capture: "Capture | None",
+        capture: "PcapWriter | None",
         publisher: "Publisher | None",
         denied: DenyList | None = None,
     ) -> None:
-        # These parameters are part of the public interface, so they are grouped only here.
-        self.address = str(uplink.socket.address)
-        self.group = downlink.group
+        link, destinations = StationLink(uplink, downlink, capture), Destinations(outlet, publisher)
+        # For commonack's own packages. It is no part of the public interface.
+        self.daemon = StationDaemon(core, link, destinations, log, denied or DenyList(None))
+        self.group = self.daemon.group
         self.metrics_address: str | None = None
-        self.rounds = 0
-        self._core = core
-        self._link = StationLink(uplink, downlink, capture)
-        self._keeper = outlet
-        self._destinations = Destinations(outlet, publisher)
-        self._log = log
-        self._logging = Errand(core.period)
-        self._now = asyncio.get_running_loop().time
-        self._losses = 0
-        # A round of up to this many uplinks is expected to be quick to encode, as the last was.
-        self._quick_uplinks = 0
-        self._denied = denied or DenyList(None)
-        self._by_round = RoundMetrics()
-        self._warnings = RoundWarnings(core.period, core.rejects.explain)
-        self._view: StationView | None = None
-        self._deny()
+        # TRANSITIONAL: these five and `_view` go once their callers use `daemon`.
+        self._open_view, self._note_incidents = self.daemon.open_view, self.daemon.note_incidents
+        self._metrics, self._problems = self.daemon.metrics, self.daemon.problems
+        self._run = self.daemon.run
+
+    @property
+    def _view(self) -> StationView | None:
+        return self.daemon.view
+
+    @property
+    def address(self) -> str:
+        """Where it receives uplinks, as HOST:PORT."""
+        return self.daemon.address
+
+    @property
+    def rounds(self) -> int:
+        """How many rounds it has closed."""
+        return self.daemon.rounds
 
     @property
     def delivered(self) -> int:
         """How many messages have been passed to `deliver`."""
-        return self._keeper.collector.delivered
+        return self.daemon.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
         """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
-        parts = self._core, self._destinations, self._link, self._log
-        return occurred(total(*(part.incidents for part in parts)))
+        return self.daemon.incidents
 
     def reload(self) -> None:
         """Do what the command does at SIGHUP: read `deny` again, and reopen rotated files.
@@ -110,52 +111,88 @@ class BaseStation:
         Messages that the MQTT broker has refused are also retried. If `deny` can't be read, the
         earlier list stays in force, and /health says so.
         """
+        self.daemon.reload()
+
+
+class StationDaemon:
+    """Runs a station's rounds: it collects uplinks, has their messages kept, and sends the frames.
+
+    Attributes:
+        view: what the live page shows, or None if there is no page.
+    """
+
+    def __init__(
+        self,
+        core: Station,
+        link: StationLink,
+        destinations: Destinations,
+        log: Log,
+        denied: DenyList,
+    ) -> None:
+        self.address = str(link.socket.address)
+        self.group = link.frames.group
+        self.rounds = 0
+        self.view: StationView | None = None
+        self._core = core
+        self._link = link
+        self._destinations = destinations
+        self._keeper = destinations.keeper
+        self._log = log
+        self._log_flush = TimedJob(core.period)
+        self._denied = denied
+        self._now = asyncio.get_running_loop().time
+        self._losses_seen = 0
+        # A round of up to this many uplinks is expected to be quick to encode, as the last was.
+        self._quick_uplinks = 0
+        self._round_metrics = RoundMetrics()
+        self._warnings = RoundWarnings(core.period, core.rejects.explain)
+        self._apply_deny_list()
+
+    @property
+    def delivered(self) -> int:
+        return self._keeper.collector.delivered
+
+    @property
+    def incidents(self) -> dict[str, int]:
+        parts = self._core, self._destinations, self._link, self._log
+        return occurred(total(*(part.incidents for part in parts)))
+
+    def reload(self) -> None:
         with closing(Worker("deny")) as worker:
             concurrent.futures.wait([worker.submit(self._denied.reload)], _RELOAD_SECONDS)
-        self._deny()
+        self._apply_deny_list()
         self._destinations.reload()
         self._log.reopen_if_moved()
         self._link.reopen_capture()
 
-    def _open_view(self, config: StationConfig) -> StationView:
+    def open_view(self, config: StationConfig) -> StationView:
         """Start keeping what the live page shows."""
-        self._view = StationView(self, self._core, self._denied, config)
-        self._core.rejects.tap = self._link.frames.tap_refused = self._view.discards.add
-        return self._view
+        self.view = StationView(self, self._core, self._denied, config)
+        self._core.rejects.tap = self._link.frames.tap_refused = self.view.discards.add
+        return self.view
 
-    def _deny(self) -> None:
-        self._denied_now = self._denied.devices
-        self._core.deny(self._denied_now)
-        self._link.frames.deny(self._denied_now)
-
-    def _metrics(self) -> list[Metric]:
+    def metrics(self) -> list[Metric]:
         return [
-            *self._by_round.snapshot(),
+            *self._round_metrics.snapshot(),
             *self._destinations.metrics(),
             *self._link.metrics(),
             incidents_metric("station", self.incidents),
         ]
 
-    def _problems(self) -> list[str]:
+    def problems(self) -> list[str]:
         problems = self._link.problems + problems_of(self._denied.health)
         if (overdue := self._now() - self._core.deadline) > _STUCK_SECONDS:
             problems.append(f"a frame has waited for {overdue:.0f} s, for `deliver` or its encoder")
         return problems + self._destinations.problems
 
-    def _note_incidents(self) -> dict[str, int]:
-        self._log.note_incidents(incidents := self.incidents, self._core.lateness.worst)
+    def note_incidents(self) -> dict[str, int]:
+        """Give the log the counts of incidents so far, and return them."""
+        incidents = self.incidents
+        self._log.note_incidents(incidents, self._core.lateness.worst)
         return incidents
 
-    async def _watch(self) -> None:
-        """Notice a changed address, and a list of denied devices that was slow to read."""
-        while True:
-            await asyncio.sleep(_WATCH_SECONDS)
-            self._link.maintain(self._now())
-            self.address = str(self._link.socket.address)
-            if self._denied.devices is not self._denied_now:
-                self._deny()
-
-    async def _run(self) -> None:
+    async def run(self) -> None:
+        """Play rounds until cancelled."""
         with closing(Worker("encoder")) as encoder:
             try:
                 async with in_background(self._watch()):
@@ -163,38 +200,52 @@ class BaseStation:
                         end_time = await self._collect_uplinks()
                         await self._send_frames(await self._close_round(end_time, encoder))
             finally:
-                await self._logging.close()
+                await self._log_flush.close()
+
+    async def _watch(self) -> None:
+        """Notice a changed address, and a list of denied devices that was slow to read."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            self._link.maintain(self._now())
+            self.address = str(self._link.socket.address)
+            if self._denied.devices is not self._denied_in_force:
+                self._apply_deny_list()
+
+    def _apply_deny_list(self) -> None:
+        self._denied_in_force = self._denied.devices
+        self._core.deny(self._denied_in_force)
+        self._link.frames.deny(self._denied_in_force)
 
     async def _collect_uplinks(self) -> float:
-        """Read uplinks until the deadline, and do ahead of it what work can be done.
+        """Read uplinks until the deadline, and meanwhile do what needn't wait for it.
 
         Returns the round's end in Unix seconds, which is the time of all its messages.
         """
         core, keeper = self._core, self._keeper
-        if self._losses != keeper.losses:
-            self._losses = keeper.losses
+        if self._losses_seen != keeper.losses:
+            self._losses_seen = keeper.losses
             core.forget_messages()
-        quiet_at = core.deadline - min((1 - LAST_SEND) * core.period, _EARLIEST_SECONDS)
+        quiet_at = core.deadline - min((1 - LAST_SEND) * core.period, _QUIET_SECONDS)
         end_time = None
         while True:
             wake_at = quiet_at if self._now() < quiet_at else core.deadline
             await self._link.wait(wake_at, self._gathering_seconds())
             # Read the clock before the socket: all that arrived by the deadline then counts.
-            # So too with the drops, which are then judged along with any junk that caused them.
+            # Count the drops before reading, so that any junk that caused them is weighed too.
             now = self._now()
             if now >= core.deadline:
                 core.note_socket_drops(self._link.socket.kernel_drops())
             self._read_uplinks()
             if now >= core.deadline:
                 return end_time or time.time()
-            # While most devices are sending, reading comes first. Only a store is worth the time.
+            # While most devices are sending, only a store's commits may take time from reading.
             if now < quiet_at and not keeper.has_store:
                 continue
             fewest = 1 if now >= quiet_at else _EARLY_MESSAGES
             if core.work_ahead() >= fewest and keeper.takes_early_batch:
                 end_time = end_time or time.time() + core.deadline - self._now()
                 commit = keeper.start(core.take_batch(end_time))
-                # Wake when it ends, to start the next even if no more uplinks come.
+                # Wake when the commit ends, to start the next even if no more uplinks come.
                 commit.add_done_callback(lambda _: self._link.socket.alarm.ring())
 
     def _gathering_seconds(self) -> float:
@@ -211,10 +262,11 @@ class BaseStation:
     def _take_uplinks(self, batch: list[Received]) -> None:
         self._core.receive_all(batch)
         if self._keeper.has_store:
-            # The link reads the socket again after each batch, so no small buffer overflows.
+            # Work batch by batch: the link reads in between, so even a small buffer doesn't fill.
             self._core.work_ahead()
 
     async def _close_round(self, end_time: float, encoder: Worker) -> ClosedRound:
+        """End the round, wait for its messages to be kept, and build its frames."""
         core, socket = self._core, self._link.socket
         uplinks = core.open_uplinks
         keeping = self._keeper.end_round(core.end_round(end_time))
@@ -222,7 +274,7 @@ class BaseStation:
         if uplinks <= self._quick_uplinks:
             closed = core.build_frames(receipts, self._now)
         else:
-            # The encoding may take long, so a thread does it. That has the core to itself, while
+            # The encoding may take long, so a thread does it. The thread has the core alone, while
             # new datagrams wait in memory, where there is more room than in the socket.
             building = encoder.run(core.build_frames, receipts, self._now)
             closed = await self._reading_during(building, socket.read_ahead)
@@ -247,15 +299,15 @@ class BaseStation:
         # Send the frames last, so that nothing is acknowledged before it is delivered and logged.
         if self._log.enabled:
             self._log.write(*round_records(closed))
-            if self._logging.is_idle:
-                self._logging.start(self._log.flush())
-            await self._reading_during(self._logging.wait(), self._read_uplinks)
+            if self._log_flush.is_idle:
+                self._log_flush.start(self._log.flush())
+            await self._reading_during(self._log_flush.wait(), self._read_uplinks)
         self.rounds += 1
         await link.frames.send(closed.datagrams)
-        self._by_round.observe(closed, self._now() - core.deadline)
+        self._round_metrics.observe(closed, self._now() - core.deadline)
         core.frame_sent(self._now())
         link.flush_capture()
         self._warnings.end_round(closed, core.lateness.worst, self._now())
-        incidents = self._note_incidents()
-        if self._view:
-            self._view.observe(closed, incidents)
+        incidents = self.note_incidents()
+        if self.view:
+            self.view.observe(closed, incidents)

@@ -1,3 +1,4 @@
-# STUB
-from commonack_basestation.reporting import round_records as round_records  # MOVED
-from commonack_basestation.reporting import start_record as start_record  # MOVED
+# TRANSITIONAL: goes once the simulator imports reporting.py.
+from commonack_basestation.reporting import round_records, start_record
+
+__all__ = ["round_records", "start_record"]

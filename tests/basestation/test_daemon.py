@@ -121,7 +121,9 @@ async def test_what_comes_while_a_frame_is_encoded_outlasts_a_small_buffer(group
         for _ in bursts if items else ():
             send_from_a_new_port(station, *[b"junk"] * 10)
             # Only the event loop, in another thread, can make room for the next burst.
-            wait_until(lambda: not select.select([station._link.socket._socket], [], [], 0)[0], 0)
+            wait_until(
+                lambda: not select.select([station.daemon._link.socket._socket], [], [], 0)[0], 0
+            )
         return encode(scheme, items, bits, round)
 
     async with (
@@ -186,7 +188,7 @@ async def test_while_a_collector_is_awaited_no_frame_leaves_and_health_says_so(g
         connect(KEY, PATIENT, station=station.address, group=group) as agent,
     ):
         outcome = agent.send(b"x", device=7)
-        await eventually(lambda: "for `deliver`" in str(station._problems()))
+        await eventually(lambda: "for `deliver`" in str(station.daemon.problems()))
         send_from_a_new_port(station, b"junk")
         await eventually(lambda: junk_counted(station))
         assert (outcome.done(), queue.get_nowait()) == (False, "full")

@@ -46,7 +46,7 @@ _PROBE_ROUNDS, _PROBE_DIVISOR = 32, 16
 _FAIR_SHARE = 0.25
 
 
-class Load(NamedTuple):
+class ResourceLoad(NamedTuple):
     """A round's load on one resource. `saturated` means that `uplinks` is only a lower limit."""
 
     resource: str
@@ -60,14 +60,16 @@ class Load(NamedTuple):
         return self.uplinks / self.levels.most
 
 
-def collision_load(model: ContentionModel, decoded: int, unresolved_slots: int) -> Load:
+def collision_load(model: ContentionModel, decoded: int, unresolved_slots: int) -> ResourceLoad:
     senders = estimate_senders(model, decoded, unresolved_slots)
-    return Load(COLLISIONS, senders, contention_levels(model), unresolved_slots == model.slots)
+    return ResourceLoad(
+        COLLISIONS, senders, contention_levels(model), unresolved_slots == model.slots
+    )
 
 
-def frame_load(decoded: int, capacity: int, careful_capacity: int) -> Load:
+def frame_load(decoded: int, capacity: int, careful_capacity: int) -> ResourceLoad:
     """The load on a round's frames. `careful_capacity` is their K with few false positives."""
-    return Load(FRAME, decoded, Levels(0.8 * careful_capacity, 0.95 * capacity, capacity))
+    return ResourceLoad(FRAME, decoded, Levels(0.8 * careful_capacity, 0.95 * capacity, capacity))
 
 
 class SocketGauge:
@@ -89,7 +91,7 @@ class SocketGauge:
         else:
             self._rejected += 1
 
-    def end_round(self, received: int) -> Load:
+    def end_round(self, received: int) -> ResourceLoad:
         """The load of a round in which the socket delivered `received` authentic uplinks.
 
         Drops are ignored if junk took up most of the buffer. That is a flood, which barring can't
@@ -106,7 +108,7 @@ class SocketGauge:
             self._room, uplinks = received, received + dropped
         else:
             self._room, uplinks = max(self._room * _ROOM_GROWTH, received), received
-        return Load(SOCKET, uplinks, Levels(0.7 * self._room, 0.8 * self._room, self._room))
+        return ResourceLoad(SOCKET, uplinks, Levels(0.7 * self._room, 0.8 * self._room, self._room))
 
 
 class Barring:
@@ -128,7 +130,7 @@ class Barring:
         """Whether a burst has only just started the barring."""
         return self._settling > 0 and self._rounds <= _ONSET_ROUNDS
 
-    def end_round(self, loads: Sequence[Load]) -> float | None:
+    def end_round(self, loads: Sequence[ResourceLoad]) -> float | None:
         """The probability to announce, or None in a calm round. Barring's last round gives 1."""
         if self.cause is None:
             worst = max(loads, key=lambda load: load.pressure)
@@ -148,7 +150,7 @@ class Barring:
             return max(self._probability / _PROBE_DIVISOR, PROBABILITY_STEP)
         return self._probability
 
-    def _adjust(self, loads: Sequence[Load]) -> None:
+    def _adjust(self, loads: Sequence[ResourceLoad]) -> None:
         for load in loads:
             # The probe's result is out of date if the whole load is now well below it.
             unbarred = self._unbarred.get(load.resource, 0)
@@ -159,12 +161,12 @@ class Barring:
         factor = min(*map(self._correction, loads), _FASTEST_RISE)
         self._probability = min(max(self._probability * factor, PROBABILITY_STEP), 1)
 
-    def _obeying(self, load: Load) -> float:
+    def _obeying(self, load: ResourceLoad) -> float:
         """The part of a load that the probability controls."""
         uplinks = load.uplinks * (_SATURATED_FACTOR if load.saturated else 1)
         return uplinks - self._unbarred[load.resource]
 
-    def _correction(self, load: Load) -> float:
+    def _correction(self, load: ResourceLoad) -> float:
         """The factor for the probability that brings this load between its levels."""
         (gentle, brisk, _), unbarred = load.levels, self._unbarred[load.resource]
         low = max(gentle - unbarred, _FAIR_SHARE * gentle)

@@ -13,7 +13,7 @@ from commonack.sizing import Sizing
 from commonack.wire.announcement import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.segments import segment_of
-from commonack_basestation.core.barring import Load, frame_load
+from commonack_basestation.core.barring import ResourceLoad, frame_load
 from commonack_basestation.core.values import RoundSettings, Uplink
 
 
@@ -40,7 +40,7 @@ class Framer:
         self._sizings = {width: replace(settings.sizing, id_bits=width) for width in ID_BITS}
         self._segments = settings.sizing.split.segments
 
-    def load(self, uplinks: Sequence[Uplink]) -> Load:
+    def load(self, uplinks: Sequence[Uplink]) -> ResourceLoad:
         """The load that these uplinks put on a round's frames."""
         sizing, segments = self._sizing_for(uplinks), self._segments
         # A frame of 32-bit identifiers may have no room at all for a 64-bit one.

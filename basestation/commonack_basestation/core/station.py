@@ -23,7 +23,7 @@ from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
 from commonack.timing import FRAME_SLACK, after_rounds
-from commonack_basestation.core.barring import Barring, Load, SocketGauge, collision_load
+from commonack_basestation.core.barring import Barring, ResourceLoad, SocketGauge, collision_load
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.history import ChangedCopies, DuplicateFilter, SharedIds
 from commonack_basestation.core.inbox import Inbox, Lateness, Rejects
@@ -46,7 +46,7 @@ _OVERRUN_HISTORY = 4
 
 
 @dataclass
-class _Round:
+class _PendingRound:
     """What is known of a round before its frames are built. ClosedRound explains the fields."""
 
     number: int
@@ -88,8 +88,8 @@ class Station:
         self.period = settings.round_ms / 1000
         self._sent: deque[float] = deque(maxlen=_OVERRUN_HISTORY)
         self._inbox = Inbox(key, first_round)
-        self._round = _Round(first_round)
-        self._ended: _Round | None = None
+        self._round = _PendingRound(first_round)
+        self._ended: _PendingRound | None = None
         # The batches that have no receipt yet.
         self._unanswered: list[Batch] = []
         self._channel = settings.uplink
@@ -170,7 +170,7 @@ class Station:
         batch = self._hand_over(time, [key for u in ended.asking for key in self._unknown(u)])
         self.lateness.round_closed(self.deadline)
         self._inbox.open_next_round()
-        self._round = _Round(self._inbox.round)
+        self._round = _PendingRound(self._inbox.round)
         return batch
 
     def build_frames(
@@ -255,7 +255,9 @@ class Station:
         self.deadline = after_rounds(self.deadline, self.period, rounds)
         self._sent.clear()
 
-    def _loads(self, from_socket: int, decoded: list[Uplink], unresolved_slots: int) -> list[Load]:
+    def _loads(
+        self, from_socket: int, decoded: list[Uplink], unresolved_slots: int
+    ) -> list[ResourceLoad]:
         """The round's load on each resource.
 
         `from_socket` counts the uplinks before the channel model. Only the socket's gauge may use
@@ -306,7 +308,7 @@ class Station:
         return batch
 
     def _read_receipts(
-        self, receipts: list[Receipt], ended: _Round
+        self, receipts: list[Receipt], ended: _PendingRound
     ) -> tuple[list[Message], set[MessageKey]]:
         """Return the round's new messages that are safe, and the keys of all that are not."""
         safe: list[Message] = []

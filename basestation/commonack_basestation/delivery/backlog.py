@@ -22,18 +22,18 @@ class BacklogEntry(NamedTuple):
     message: Message
 
 
-class Place(NamedTuple):
-    """An id, and the `numbering` of the store under which it is valid."""
+class StorePosition(NamedTuple):
+    """A stored message's id, and the store's `numbering` under which that id is valid."""
 
     numbering: int
     id: int
 
 
-class Page(NamedTuple):
-    """The messages after the place `start`, up to `end`. `ids` are in the numbering of `end`."""
+class MessagePage(NamedTuple):
+    """Stored messages after `start`, up to `end`. `ids` are in the numbering of `end`."""
 
-    start: Place | None
-    end: Place
+    start: StorePosition | None
+    end: StorePosition
     ids: Sequence[int]
     messages: Sequence[Message]
 
@@ -51,7 +51,8 @@ class Backlog(Protocol):
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
         """Record that the reader has had every message up to this id, except those `skipped`."""
 
-    async def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]: ...
+    async def peek_skipped(self, most: int, after: int) -> list[BacklogEntry]:
+        """Up to `most` of the skipped messages, oldest first, after the id `after`."""
 
     def unskip(self, ids: Collection[int]) -> None:
         """Record that the reader has taken these skipped messages after all."""
@@ -78,8 +79,9 @@ class MemoryBacklog:
 
     async def peek(self, most: int, after: int | None = None) -> list[BacklogEntry]:
         after = self._position if after is None else after
-        messages = islice(self._messages, start := after - self._position, start + most)
-        return list(map(BacklogEntry._make, enumerate(messages, after + 1)))
+        start = after - self._position
+        messages = islice(self._messages, start, start + most)
+        return [BacklogEntry(id, message) for id, message in enumerate(messages, after + 1)]
 
     def advance(self, position: int, skipped: Collection[int] = ()) -> None:
         while self._position < position:

@@ -4,9 +4,10 @@ import asyncio
 import inspect
 import os
 import time
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from operator import attrgetter
 
 import msgspec
@@ -22,51 +23,57 @@ from commonack_basestation.core.values import Message
 
 NO_ACKS = "nothing new is acknowledged meanwhile"
 # How long a write waits for a pipe's reader. It is less than a round waits for the write.
-PATIENCE_SECONDS = 0.2
+_READER_WAIT_SECONDS = 0.2
 # A reader that has stopped is offered only this many lines a round, until it takes one.
-_PROBE = 100
+_PROBE_LINES = 100
 
 Deliver = Callable[[Sequence[Message]], object]
 
 
-class Collector:
-    """Calls a program's `deliver` function on the event loop, and awaits any coroutine from it.
+class Collector(ABC):
+    """The application's end of a station, which takes the messages.
 
     Attributes:
+        name: what warnings call it.
+        holds_frames: whether a frame waits for it however long it takes.
         delivered: how many messages it has taken.
         problem: why it didn't take all of the last messages, for /health.
-        written: how far it has got, in the unit of `confirm`.
+        written: how many bytes it has written, if it writes a file.
     """
 
-    name = "`deliver`"
-    # Whether a frame waits for it however long it takes.
-    holds_frames = True
-    written = 0
-
-    def __init__(self, deliver: Deliver) -> None:
-        self.delivered = 0
+    def __init__(self, name: str, *, holds_frames: bool) -> None:
+        self.name = name
+        self.holds_frames = holds_frames
+        self.delivered = self.written = 0
         self.incidents: Counter[str] = Counter()
         self.problem: str | None = None
+
+    @abstractmethod
+    async def take(self, messages: Sequence[Message]) -> int:
+        """Hand messages over, and return how many were taken, from the first on."""
+
+    async def confirm(self) -> int:
+        """How much of what is `written` can no longer be lost. Raises RunError if some may be."""
+        return self.written
+
+    def reopen_if_moved(self) -> None:  # noqa: B027
+        """Open the file again, if there is one and it was rotated."""
+
+
+class FunctionCollector(Collector):
+    """Calls a program's `deliver` function on the event loop, and awaits any coroutine from it."""
+
+    def __init__(self, deliver: Deliver) -> None:
+        super().__init__("`deliver`", holds_frames=True)
         self._deliver = deliver
 
     async def take(self, messages: Sequence[Message]) -> int:
-        """Hand messages over, and return how many of the first were taken."""
         result = self._deliver(messages)
         # A task or a future is already running, and may itself be waiting for later rounds.
         if inspect.isawaitable(result) and not asyncio.isfuture(result):
             await result
         self.delivered += len(messages)
         return len(messages)
-
-    async def confirm(self) -> int:
-        """How much of what is `written` can no longer be lost. Raises RunError if some may be."""
-        return self.written
-
-    def reopen_if_moved(self) -> None:
-        """Open the file again, if there is one and it was rotated."""
-
-    def close(self) -> None:
-        pass
 
 
 class JsonOutput:
@@ -83,19 +90,16 @@ class JsonOutput:
 class OutputCollector(Collector):
     """Writes `--output` in a thread, and takes only the lines that a slow reader has room for."""
 
-    holds_frames = False
-
-    def __init__(self, lines: JsonLines, *, has_store: bool) -> None:
-        super().__init__(JsonOutput(lines))
-        self.name = lines.file.name
+    def __init__(self, lines: JsonLines, worker: Worker, *, has_store: bool) -> None:
+        super().__init__(lines.file.name, holds_frames=False)
         self._lines = lines
         self._has_store = has_store
-        self._worker = Worker("output")
-        self._patience = PATIENCE_SECONDS
+        self._worker = worker
+        self._reader_has_stopped = False
         self._warnings = LimitedWarnings()
 
     async def take(self, messages: Sequence[Message]) -> int:
-        offered = messages if self._patience else messages[:_PROBE]
+        offered = messages[:_PROBE_LINES] if self._reader_has_stopped else messages
         data = self._lines.encode(as_lines(offered))
         try:
             taken, self.written = await self._worker.run(self._offer, data, len(offered))
@@ -120,9 +124,6 @@ class OutputCollector(Collector):
     def reopen_if_moved(self) -> None:
         self._worker.submit(self._lines.file.reopen_if_moved)
 
-    def close(self) -> None:
-        self._worker.close()
-
     def _stall(self, cause: object) -> None:
         meanwhile = "its messages wait in the store" if self._has_store else NO_ACKS
         self.problem = f"{cause}; {meanwhile}"
@@ -130,29 +131,34 @@ class OutputCollector(Collector):
         self._warnings.warn(self.problem, self.problem, time.monotonic())
 
     def _offer(self, data: bytes, lines: int) -> tuple[int, int]:
-        size = self._lines.offer(data, self._patience)
+        """Write what the reader has room for. Returns the lines taken, and the new `written`."""
+        # Don't wait for a reader that has stopped, so that it delays only one round.
+        size = self._lines.offer(data, 0 if self._reader_has_stopped else _READER_WAIT_SECONDS)
         taken = lines if size == len(data) else data.count(b"\n", 0, size)
-        # Once the reader takes nothing, stop waiting for it, so that it delays only one round.
-        self._patience = PATIENCE_SECONDS if taken else 0
+        self._reader_has_stopped = not taken
         return taken, self._lines.file.written
 
 
-def collector_for(deliver: Deliver, *, has_store: bool) -> Collector:
+@contextmanager
+def open_collector(deliver: Deliver, *, has_store: bool) -> Iterator[Collector]:
+    """A station writes an output's lines in a thread, so as not to wait for its disk or pipe."""
     if isinstance(deliver, JsonOutput) and deliver.lines:
-        return OutputCollector(deliver.lines, has_store=has_store)
-    return Collector(deliver)
+        with closing(Worker("output")) as worker:
+            yield OutputCollector(deliver.lines, worker, has_store=has_store)
+    else:
+        yield FunctionCollector(deliver)
 
 
 @contextmanager
 def open_output(
     path: str | os.PathLike[str] | None, *, exclusive: bool = False
 ) -> Iterator[JsonOutput]:
-    """An `exclusive` output is refused if another such output has the file. Raises InputError."""
+    """Open `--output`. Raises InputError, also if two `exclusive` outputs have one file."""
     with nullcontext() if path is None else JsonLines(path, exclusive=exclusive) as lines:
         yield JsonOutput(lines)
 
 
-class _Line(msgspec.Struct, gc=False):
+class OutputLine(msgspec.Struct, gc=False):
     """One line of the output. The JSON encoder writes `data` in base64."""
 
     device: str
@@ -163,10 +169,12 @@ class _Line(msgspec.Struct, gc=False):
     data: bytes
 
 
-def as_lines(messages: Sequence[Message]) -> list[_Line]:
+def as_lines(messages: Sequence[Message]) -> list[OutputLine]:
     # Round each distinct time only once, since a round's messages all have the same time.
     times = {stamp: round(stamp, 6) for stamp in set(map(attrgetter("time"), messages))}
     return [
-        _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)
+        OutputLine(
+            format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data
+        )
         for m in messages
     ]

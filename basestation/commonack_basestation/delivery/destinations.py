@@ -1,18 +1,17 @@
 """The destinations of a station's messages, opened and monitored together.
 
-SQLite and paho are imported only when an option needs them. The command imports this module in
-every agent too, where they would add megabytes.
+SQLite and paho are imported only when an option needs them, since each adds megabytes.
 """
 
 from collections import Counter
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from commonack.incidents import total
 from commonack.net.metrics import Metric
 from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog
-from commonack_basestation.delivery.collector import Deliver, collector_for
+from commonack_basestation.delivery.collector import Deliver, open_collector
 from commonack_basestation.delivery.keeper import DirectKeeper, Keeper
 from commonack_basestation.delivery.options import DeliveryOptions
 
@@ -28,7 +27,7 @@ class Destinations(NamedTuple):
 
     @property
     def incidents(self) -> Counter[str]:
-        return total(*(part.incidents for part in self if part))
+        return total(self.keeper.incidents, self.publisher.incidents if self.publisher else {})
 
     @property
     def problems(self) -> list[str]:
@@ -59,9 +58,9 @@ async def open_destinations(
     keeper: Keeper
     backlog: Backlog | None
     async with AsyncExitStack() as stack:
-        collector = collector_for(deliver, has_store=options.store is not None)
-        stack.enter_context(closing(collector))
-        if options.store is None:
+        has_store = options.store is not None
+        collector = stack.enter_context(open_collector(deliver, has_store=has_store))
+        if not has_store:
             backlog = MemoryBacklog() if broker else None
             keeper = DirectKeeper(collector, period, backlog)
             stack.callback(keeper.count_unpublished)

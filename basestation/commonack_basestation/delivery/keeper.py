@@ -1,4 +1,8 @@
-"""Making a core's batches safe, and writing their receipts."""
+"""Making a core's batches safe, and writing their receipts.
+
+A keeper does this in a job that the round's frames wait for, but only up to a time limit. So a slow
+disk delays some ACKs, and never stops the rounds.
+"""
 
 import asyncio
 import logging
@@ -26,19 +30,21 @@ _REPORTED_SECONDS = 10
 _logger = logging.getLogger("commonack")
 
 
-class Errand:
+class TimedJob:
     """Runs one job at a time, such as a commit, in rounds of `period` seconds.
 
-    A job that outlasts the errand's patience is slow. It goes on, and the frames leave without what
+    A job that outlasts `time_limit` is slow. It goes on, and the frames leave without the ACKs that
     it would have allowed. After a slow job they wait only as long as they can without being late.
+    With `holds_frames` there is no limit.
     """
 
     def __init__(self, period: float, *, holds_frames: bool = False) -> None:
-        self._patience = math.inf if holds_frames else FRAME_SLACK * period + _OVERDUE_SECONDS
-        self._short_patience = FRAME_SLACK * period / 2
+        self.time_limit = math.inf if holds_frames else FRAME_SLACK * period + _OVERDUE_SECONDS
+        self._limit_after_slow_job = FRAME_SLACK * period / 2
         self._now = asyncio.get_running_loop().time
         self._task: asyncio.Task[None] | None = None
-        self._started = self._ended = self._seconds = 0.0
+        self._started = self._ended = 0.0
+        self._was_slow = False
 
     @property
     def is_idle(self) -> bool:
@@ -52,13 +58,9 @@ class Errand:
     def is_slow(self) -> bool:
         """Whether the present job is slow, or the last one was a moment ago."""
         now, is_running = self._now(), self._task and not self._task.done()
-        if is_running and now - self._started > self._patience:
+        if is_running and now - self._started > self.time_limit:
             return True
-        return self._seconds > self._patience and now - self._ended < _REPORTED_SECONDS
-
-    @property
-    def patience(self) -> float:
-        return self._patience
+        return self._was_slow and now - self._ended < _REPORTED_SECONDS
 
     def start(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         assert self._task is None, "the last job has not ended"
@@ -68,10 +70,10 @@ class Errand:
         return self._task
 
     async def wait(self) -> bool:
-        """Wait for the job until the patience is used up. Returns `is_idle`."""
+        """Wait for the job until its time is up. Returns `is_idle`."""
         if self._task and not self._task.done():
-            patience = self._short_patience if self._seconds > self._patience else self._patience
-            left = self._started + patience - self._now()
+            limit = self._limit_after_slow_job if self._was_slow else self.time_limit
+            left = self._started + limit - self._now()
             if left > 0:
                 await asyncio.wait([self._task], timeout=left if left < math.inf else None)
         return self.is_idle
@@ -85,23 +87,18 @@ class Errand:
 
     def _note_end(self, _: object) -> None:
         self._ended = self._now()
-        self._seconds = self._ended - self._started
+        self._was_slow = self._ended - self._started > self.time_limit
 
 
 class Keeper(ABC):
     """Keeps one batch at a time. A batch that comes while a slow one is being kept is refused.
 
-    Its devices send again, so no queue can grow behind a slow disk.
-
-    Attributes:
-        losses: how many times another program has destroyed messages that were kept.
-        pruned: how many messages `--keep` has deleted.
+    The devices send a refused batch's messages again, so no queue can grow behind a slow disk.
     """
 
     has_store = False
-    losses = pruned = 0
 
-    def __init__(self, collector: Collector, keeping: Errand) -> None:
+    def __init__(self, collector: Collector, keeping: TimedJob) -> None:
         self.collector = collector
         self._keeping = keeping
         self._receipts: list[Receipt] = []
@@ -118,6 +115,16 @@ class Keeper(ABC):
         return [self.collector.problem] if self.collector.problem else []
 
     @property
+    def losses(self) -> int:
+        """How many times another program has destroyed messages that were kept."""
+        return 0
+
+    @property
+    def pruned(self) -> int:
+        """How many messages `--keep` has deleted."""
+        return 0
+
+    @property
     def takes_early_batch(self) -> bool:
         """Whether `start` may be called now, before the round has ended."""
         return self.has_store and self._keeping.is_idle
@@ -128,7 +135,7 @@ class Keeper(ABC):
     async def end_round(self, batch: Batch) -> list[Receipt]:
         """Keep a round's last batch. Returns the receipts so far, once its frames may be built."""
         if not await self._keeping.wait():
-            self._receipts.append(Receipt(batch, 0))
+            self._receipts.append(Receipt(batch, taken=0))
         elif self._has_work(batch):
             self.start(batch)
             await self._keeping.wait()
@@ -143,23 +150,23 @@ class Keeper(ABC):
             await self._keeping.close()
 
     @abstractmethod
-    def _has_work(self, batch: Batch) -> bool: ...
+    def _has_work(self, batch: Batch) -> bool:
+        """Whether the batch needs a job at all."""
 
     @abstractmethod
     async def _keep(self, batch: Batch) -> None:
         """Make the batch safe as far as possible, and add its receipt to `_receipts`."""
 
-    def _report(self, slowness: str | None, incident: str) -> None:
+    def _report_slowness(self, slowness: str | None, incident: str) -> None:
         """Count a round that met a slow job, and warn of it now and then."""
         if slowness:
             self._incidents[incident] += 1
             self._warnings.warn(slowness, slowness, time.monotonic())
 
-    def _slow_output(self, errand: Errand) -> str | None:
-        text = (
-            f"writing to {self.collector.name} takes over {errand.patience:.2g} s; check its disk"
-        )
-        return text if errand.is_slow else None
+    def _slow_output(self, job: TimedJob) -> str | None:
+        if not job.is_slow:
+            return None
+        return f"writing to {self.collector.name} takes over {job.time_limit:.2g} s; check its disk"
 
 
 class DirectKeeper(Keeper):
@@ -172,7 +179,7 @@ class DirectKeeper(Keeper):
     def __init__(
         self, collector: Collector, period: float, unpublished: MemoryBacklog | None = None
     ) -> None:
-        super().__init__(collector, Errand(period, holds_frames=collector.holds_frames))
+        super().__init__(collector, TimedJob(period, holds_frames=collector.holds_frames))
         self._unpublished = unpublished
 
     @property
@@ -183,7 +190,7 @@ class DirectKeeper(Keeper):
 
     async def end_round(self, batch: Batch) -> list[Receipt]:
         receipts = await super().end_round(batch)
-        self._report(self._slow_output(self._keeping), OUTPUT_STALLS)
+        self._report_slowness(self._slow_output(self._keeping), OUTPUT_STALLS)
         return receipts
 
     def count_unpublished(self) -> None:

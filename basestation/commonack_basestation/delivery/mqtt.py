@@ -1,12 +1,12 @@
-"""Taking a backlog's messages to a broker, through outages and refusals.
+"""`--mqtt`: publishing a backlog's messages, each at least once, through outages and refusals.
 
-    the answer           the message
+    the result           the message
     taken                leaves the backlog
-    too large            is skipped: it waits apart, and is tried again now and then
+    too large            is skipped: it is set aside, and tried again now and then
     refused, or blamed   waits in its place, and is skipped once a later one is taken
 
-So a broker that refuses everything leaves the backlog as it was, and one bad message stops
-no other.
+So a broker that refuses everything leaves the backlog as it was, and one bad message stops no
+other. BatchSender finds each message's result, and Publisher acts on it.
 """
 
 import asyncio
@@ -34,11 +34,13 @@ from commonack_basestation.delivery.collector import as_lines
 
 # A message is blamed once _HANG_UPS connections have closed while it alone was in flight. It is
 # then withheld for up to _BLAME_SECONDS, since each attempt costs the other messages a connection.
-_HANG_UPS, _BLAME_SECONDS = 3, 600
+_HANG_UPS = 3
+_BLAME_SECONDS = 600
 # After the broker denies a topic with the reason _DENIAL, that topic's messages are withheld for
 # _DENIAL_SECONDS. Some brokers disconnect after each denial, so trying every message would starve
 # the other topics.
-_DENIAL, _DENIAL_SECONDS = "Not authorized", 10
+_DENIAL = "Not authorized"
+_DENIAL_SECONDS = 10
 
 _POLL_SECONDS = 0.05
 # The backoff between failed connections. It resets after a connection that published a message or
@@ -49,7 +51,8 @@ _LASTING_SECONDS = 10
 # the waits between retries, so a broker that drops every connection is reported only once.
 _TRIAL_SECONDS = 5
 # How often the first refused message is tried again, and how often all the skipped ones are.
-_REFUSED_RETRY_SECONDS, _SKIPPED_RETRY_SECONDS = 2, 10
+_REFUSED_RETRY_SECONDS = 2
+_SKIPPED_RETRY_SECONDS = 10
 # Past this many refusals in a row, no later message is tried.
 _MOST_REFUSED = 5000
 # How long a stopping station goes on publishing; well within Docker's grace period.
@@ -58,8 +61,8 @@ _FLUSH_SECONDS = 3
 _logger = logging.getLogger("commonack")
 
 
-class Answer(Enum):
-    """The outcome of offering one message to the broker."""
+class PublishResult(Enum):
+    """The result of offering one message to the broker."""
 
     TAKEN = auto()
     # Not sent, since it exceeds the broker's stated maximum packet size.
@@ -116,14 +119,14 @@ class BatchSender:
         self,
         connection: Connection,
         entries: Sequence[BacklogEntry],
-        answers: dict[int, Answer],
+        results: dict[int, PublishResult],
         *,
         insist: bool = False,
     ) -> None:
-        """Publish `entries`, and record each one's outcome in `answers`, by id.
+        """Publish `entries`, and record each one's result in `results`, by id.
 
         With `insist`, even a blamed message, or one for a denied topic, is sent. Raises RunError if
-        the connection fails; `answers` then holds the outcomes known so far.
+        the connection fails; `results` then holds the results known so far.
         """
         if self._now() >= self._denied_until:
             self._denied.clear()
@@ -131,36 +134,30 @@ class BatchSender:
         for entry in entries:
             packet = self._packet_of(entry.message)
             if packet.size > connection.max_packet_size:
-                answers[entry.id] = Answer.TOO_LARGE
+                results[entry.id] = PublishResult.TOO_LARGE
                 self._warn(entry, packet, f"the broker takes at most {connection.max_packet_size}")
             elif self.is_blamed(entry) and not insist:
-                answers[entry.id] = Answer.BLAMED
+                results[entry.id] = PublishResult.BLAMED
                 if _name_of(entry.message) not in self._doubtful:
                     self._warn(entry, packet, "the broker hangs up on it")
             elif entry.message.device in self._denied and not insist:
-                answers[entry.id] = Answer.REFUSED
+                results[entry.id] = PublishResult.REFUSED
             else:
                 sent.append((entry, packet))
 
         def answered(index: int, refusal: str | None) -> None:
-            entry = sent[index][0]
-            answers[entry.id] = Answer.TAKEN if refusal is None else Answer.REFUSED
-            self.published += refusal is None
-            self.refusal = refusal or self.refusal
-            while refusal is None and self._doubtful:
-                name = self._doubtful.pop()
-                self._hang_ups[name] = min(self._hang_ups[name], _HANG_UPS - 1)
-            if refusal == _DENIAL:
-                self._denied.add(entry.message.device)
-                self._denied_until = self._now() + _DENIAL_SECONDS
-            elif refusal is None and entry.message.device in self._denied:
-                # A denied topic was accepted, so the broker's access rules have changed.
-                self._denied.clear()
+            entry, _ = sent[index]
+            if refusal is None:
+                results[entry.id] = PublishResult.TAKEN
+                self._note_taken(entry.message)
+            else:
+                results[entry.id] = PublishResult.REFUSED
+                self._note_refused(entry.message, refusal)
 
         try:
             await connection.publish([packet for _, packet in sent], answered)
         except RunError:
-            unanswered = [entry for entry, _ in sent if entry.id not in answers]
+            unanswered = [entry for entry, _ in sent if entry.id not in results]
             self._one_by_one = max(self._one_by_one, len(unanswered))
             if len(sent) == len(unanswered) == 1:
                 name = _name_of(unanswered[0].message)
@@ -169,6 +166,21 @@ class BatchSender:
                 self._hang_ups[name] += 1
             raise
         self._one_by_one = max(self._one_by_one - len(sent), 0)
+
+    def _note_taken(self, message: Message) -> None:
+        self.published += 1
+        while self._doubtful:
+            name = self._doubtful.pop()
+            self._hang_ups[name] = min(self._hang_ups[name], _HANG_UPS - 1)
+        if message.device in self._denied:
+            # A denied topic was accepted, so the broker's access rules have changed.
+            self._denied.clear()
+
+    def _note_refused(self, message: Message, refusal: str) -> None:
+        self.refusal = refusal or self.refusal
+        if refusal == _DENIAL:
+            self._denied.add(message.device)
+            self._denied_until = self._now() + _DENIAL_SECONDS
 
     def _packet_of(self, message: Message) -> Packet:
         topic = f"commonack/{self._network}/device/{format_device(message.device)}/event/up"
@@ -276,8 +288,9 @@ class Publisher:
         # Retry skipped messages on each new connection, as the broker's settings may have changed.
         self._retry_skipped_at = -math.inf
         while True:
-            busy = await self._publish_waiting(connection)
-            busy |= await self._publish_skipped(connection)
+            sent_waiting = await self._publish_waiting(connection)
+            sent_skipped = await self._publish_skipped(connection)
+            busy = sent_waiting or sent_skipped
             if self._stopping and not (busy or self._refused):
                 return
             await connection.idle(0 if busy else _POLL_SECONDS)
@@ -289,11 +302,11 @@ class Publisher:
         batch = await self._backlog.peek(room, refused[-1].id if refused else None)
         if refused and await self._retry_first_refused(connection, others_wait=bool(batch)):
             return True
-        answers: dict[int, Answer] = {}
+        results: dict[int, PublishResult] = {}
         try:
-            await self._sender.send(connection, batch, answers)
+            await self._sender.send(connection, batch, results)
         finally:
-            self._advance(batch, answers)
+            self._advance(batch, results)
         return bool(batch)
 
     async def _retry_first_refused(self, connection: Connection, *, others_wait: bool) -> bool:
@@ -308,27 +321,29 @@ class Publisher:
             return False
         self._others_next = others_wait
         self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
-        answers: dict[int, Answer] = {}
-        await self._sender.send(connection, [first], answers, insist=True)
-        if answers[first.id] is not Answer.TAKEN:
+        results: dict[int, PublishResult] = {}
+        await self._sender.send(connection, [first], results, insist=True)
+        if results[first.id] is not PublishResult.TAKEN:
             return False
         self._refused, self._retry_skipped_at, self._pass_is_clean = [], -math.inf, True
         self._backlog.advance(first.id)
         return True
 
-    def _advance(self, batch: list[BacklogEntry], answers: dict[int, Answer]) -> None:
-        """Move the backlog's position according to a batch's answers, by the module's table."""
-        self._note_refusals(answers)
-        self._others_next &= not answers
+    def _advance(self, batch: list[BacklogEntry], results: dict[int, PublishResult]) -> None:
+        """Move the backlog's position according to a batch's results, by the module's table."""
+        self._note_refusals(results)
+        if results:
+            self._others_next = False
         position, skipped = None, set()
         for entry in batch:
-            if (answer := answers.get(entry.id)) is None:
+            if (result := results.get(entry.id)) is None:
                 break
-            if answer is Answer.TAKEN:
+            if result is PublishResult.TAKEN:
                 skipped |= {earlier.id for earlier in self._refused}
                 position, self._refused = entry.id, []
-            elif answer is Answer.TOO_LARGE and not self._refused:
-                skipped.add(position := entry.id)
+            elif result is PublishResult.TOO_LARGE and not self._refused:
+                position = entry.id
+                skipped.add(position)
             else:
                 self._refused.append(entry)
                 self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
@@ -347,18 +362,18 @@ class Publisher:
             self._retried_up_to, self._pass_is_clean = 0, True
             self._retry_skipped_at = self._now() + _SKIPPED_RETRY_SECONDS
             return False
-        answers: dict[int, Answer] = {}
+        results: dict[int, PublishResult] = {}
         try:
-            await self._sender.send(connection, batch, answers)
+            await self._sender.send(connection, batch, results)
         finally:
-            self._note_refusals(answers)
-            if taken := [id for id, answer in answers.items() if answer is Answer.TAKEN]:
+            self._note_refusals(results)
+            if taken := [id for id, result in results.items() if result is PublishResult.TAKEN]:
                 self._backlog.unskip(taken)
         self._retried_up_to = batch[-1].id
         return True
 
-    def _note_refusals(self, answers: dict[int, Answer]) -> None:
-        if Answer.REFUSED in answers.values():
+    def _note_refusals(self, results: dict[int, PublishResult]) -> None:
+        if PublishResult.REFUSED in results.values():
             self._pass_is_clean = False
             self._refusing.fail(f"{self._broker} refuses messages: {self._sender.refusal}")
 

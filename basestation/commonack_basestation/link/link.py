@@ -21,7 +21,7 @@ from commonack_basestation.link.frame_sender import FrameSender, open_frame_send
 from commonack_basestation.link.options import LinkOptions
 
 if TYPE_CHECKING:
-    from commonack_basestation.link.pcap import Capture
+    from commonack_basestation.link.pcap import PcapWriter
 
 _logger = logging.getLogger("commonack")
 
@@ -80,7 +80,9 @@ class StationLink:
         frames: what sends the frames.
     """
 
-    def __init__(self, listener: Listener, frames: FrameSender, capture: "Capture | None") -> None:
+    def __init__(
+        self, listener: Listener, frames: FrameSender, capture: "PcapWriter | None"
+    ) -> None:
         self.socket = listener.socket
         self.frames = frames
         self._listener = listener

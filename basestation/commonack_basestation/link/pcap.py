@@ -28,7 +28,7 @@ _BUFFER = 2**20
 _logger = logging.getLogger("commonack")
 
 
-class Capture:
+class PcapWriter:
     """Writes datagrams to a pcap file. An existing capture is kept under a numbered name.
 
     Raises InputError if the file can't be opened. Later write errors don't stop the station.
@@ -121,3 +121,6 @@ def _set_aside(path: Path) -> bytes:
                 raise InputError(f"{path} exists, and is not a pcap file")
         _logger.info("the earlier capture is now %s", path.rename(numbered_name(path)))
     return b""
+
+
+Capture = PcapWriter  # RENAMED

@@ -33,7 +33,7 @@ class Fate(IntEnum):
     GAP = 5
 
 
-class Heard(NamedTuple):
+class HeardUplink(NamedTuple):
     time: float
     number: int
     source: SocketAddress | None
@@ -69,14 +69,14 @@ class HeardUplinks:
         """The time of the oldest uplink that is kept."""
         return self._times[0] if self._times else None
 
-    def of(self, device: int) -> Iterator[Heard]:
+    def of(self, device: int) -> Iterator[HeardUplink]:
         """A device's uplinks, the latest first."""
         wanted, end = array("Q", [device]).tobytes(), len(self._devices)
         while (place := self._devices.rfind(wanted, 0, end)) >= 0:
             n, straddles = divmod(place, 8)
             if not straddles:
                 fate = Fate(self._fates[n])
-                yield Heard(self._times[n], self._numbers[n], self._sources[n], fate)
+                yield HeardUplink(self._times[n], self._numbers[n], self._sources[n], fate)
             end = 8 * (n + 1 if straddles else n)
 
 

@@ -14,7 +14,7 @@ from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Reject
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.page.recent import Discard, Discards, Fate, Heard, HeardUplinks
+from commonack_basestation.page.recent import Discard, Discards, Fate, HeardUplink, HeardUplinks
 
 _SHOWN_UPLINKS = 8
 _RECENT_SECONDS = 30
@@ -86,7 +86,7 @@ class UplinkRow(msgspec.Struct):
     fate: str
 
 
-class Answer(msgspec.Struct):
+class SearchResult(msgspec.Struct):
     device: str
     decimal: str
     verdict: Literal["acknowledged", "unacknowledged", "heard earlier", "not heard"]
@@ -104,19 +104,19 @@ def describe(discard: Discard) -> str:
     return discard.diagnosis or usual
 
 
-class Search:
+class DeviceSearch:
     def __init__(
         self, core: Station, denied: DenyList, heard: HeardUplinks, discards: Discards
     ) -> None:
         self._core, self._denied, self._heard, self._discards = core, denied, heard, discards
         self._next_diagnosis = 0.0
 
-    def answer(self, text: str) -> Answer:
+    def answer(self, text: str) -> SearchResult:
         """Raises InputError if the text can't name a device."""
         now, devices = asyncio.get_running_loop().time(), possible_devices(text)
         device = next(filter(self._is_known, devices), devices[0]) if devices[1:] else devices[0]
         uplinks = list(islice(self._heard.of(device), _SHOWN_UPLINKS))
-        answer = Answer(f"0x{format_device(device)}", str(device), "not heard", [], [])
+        answer = SearchResult(f"0x{format_device(device)}", str(device), "not heard", [], [])
         answer.uplinks = [_row(uplink, now) for uplink in uplinks]
         dropped = self._discards.authentic.get(device)
         claimed = self._discards.unverified.get(device)
@@ -170,13 +170,13 @@ class Search:
             discard.diagnosis = self._core.rejects.explain(reject)
 
 
-def _row(uplink: Heard, now: float) -> UplinkRow:
+def _row(uplink: HeardUplink, now: float) -> UplinkRow:
     boot, seq = split_number(uplink.number)
     fate = _FATES[uplink.fate][0]
     return UplinkRow(now - uplink.time, format_boot(boot), seq, format_source(uplink.source), fate)
 
 
-def _outweighs(dropped: Discard, uplinks: list[Heard]) -> bool:
+def _outweighs(dropped: Discard, uplinks: list[HeardUplink]) -> bool:
     """Whether an authentic datagram that was dropped is the latest news of its device.
 
     Anyone can replay a request, or an uplink that was heard, so those never are.
@@ -189,14 +189,14 @@ def _outweighs(dropped: Discard, uplinks: list[Heard]) -> bool:
     return all(uplink.number != number for uplink in uplinks)
 
 
-def _missed_an_ack(uplinks: list[Heard]) -> bool:
+def _missed_an_ack(uplinks: list[HeardUplink]) -> bool:
     return any(
         later.number == earlier.number and earlier.fate == Fate.ACKNOWLEDGED
         for later, earlier in pairwise(uplinks)
     )
 
 
-def _boots_alternate(uplinks: list[Heard]) -> bool:
+def _boots_alternate(uplinks: list[HeardUplink]) -> bool:
     """Whether a boot comes back after another."""
     boots = [boot for boot, _ in groupby(split_number(uplink.number)[0] for uplink in uplinks)]
     return len(boots) > len(set(boots))

@@ -18,7 +18,7 @@ from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.page.recent import Discards, HeardUplinks
-from commonack_basestation.page.search import Search, describe
+from commonack_basestation.page.search import DeviceSearch, describe
 
 MAX_POINTS = 300
 # A point covers whole rounds, and about this many seconds if the rounds are short.
@@ -30,7 +30,7 @@ VERSION = 1
 _SHOWN_SENDERS = 5
 
 
-class Point(msgspec.Struct, gc=False):
+class ChartSample(msgspec.Struct, gc=False):
     """Some rounds, which ended at `time`.
 
     The counts are means for a round, but `delivered` is for a second. The false-positive rate is
@@ -48,7 +48,7 @@ class Point(msgspec.Struct, gc=False):
 
 class Charts:
     def __init__(self, now: float) -> None:
-        self.points: deque[Point] = deque(maxlen=MAX_POINTS)
+        self.points: deque[ChartSample] = deque(maxlen=MAX_POINTS)
         self._start(now)
 
     def observe(self, closed: ClosedRound, delivered: int, now: float) -> None:
@@ -71,10 +71,10 @@ class Charts:
             self._start(now)
 
     def _start(self, now: float) -> None:
-        self._rounds, self._sums = 0, Point(now, 0, 0, 0, 0, 0, 1)
+        self._rounds, self._sums = 0, ChartSample(now, 0, 0, 0, 0, 0, 1)
 
 
-class Field(NamedTuple):
+class FrameField(NamedTuple):
     """`part` is header, payload or tag."""
 
     part: str
@@ -84,7 +84,7 @@ class Field(NamedTuple):
     meaning: str
 
 
-def fields_of(datagram: bytes, scheme: str) -> list[Field]:
+def fields_of(datagram: bytes, scheme: str) -> list[FrameField]:
     """The fields in their order on the wire."""
     header, payload = read_frame(datagram)
     rows = [
@@ -102,9 +102,13 @@ def fields_of(datagram: bytes, scheme: str) -> list[Field]:
         rows.append(("Segment", bits, place, "Each device reads only one"))
     share = f"{8 * len(payload) / header.k:.1f} bits an ACK" if header.k else "no ACK"
     return [
-        *(Field("header", *row) for row in rows),
-        Field("payload", "Payload", 8 * len(payload), share, "The B bits that each device tests"),
-        Field("tag", "Tag", 8 * header.tag_bytes, "AES-CMAC", "Shows that it is of this network"),
+        *(FrameField("header", *row) for row in rows),
+        FrameField(
+            "payload", "Payload", 8 * len(payload), share, "The B bits that each device tests"
+        ),
+        FrameField(
+            "tag", "Tag", 8 * header.tag_bytes, "AES-CMAC", "Shows that it is of this network"
+        ),
     ]
 
 
@@ -116,7 +120,7 @@ class Daemon(Protocol):
     @property
     def delivered(self) -> int: ...
 
-    def _problems(self) -> list[str]: ...
+    def problems(self) -> list[str]: ...
 
 
 class StationView:
@@ -134,7 +138,7 @@ class StationView:
         self._daemon, self._settings, self._started = daemon, asdict(config), self._now()
         self._charts, self._heard = Charts(self._started), HeardUplinks()
         self.discards = Discards(self._now, lambda: core.open_round)
-        self.search = Search(core, denied, self._heard, self.discards)
+        self.search = DeviceSearch(core, denied, self._heard, self.discards)
         self.outcomes: Callable[[], object] = lambda: None
         self._frame = b""
         self._delivered = 0
@@ -159,7 +163,7 @@ class StationView:
             "uptime": now - self._started,
             "settings": self._settings
             | {"listen": self._daemon.address, "group": self._daemon.group},
-            "problems": self._daemon._problems(),
+            "problems": self._daemon.problems(),
             "rounds": self._daemon.rounds,
             "delivered": self._delivered,
             "points": list(islice(reversed(self._charts.points), points)),

@@ -149,7 +149,7 @@ class Pipe:
 
 @pytest.fixture
 def pipe(tmp_path, monkeypatch):
-    monkeypatch.setattr(collector, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(collector, "_READER_WAIT_SECONDS", 0.01)
     os.mkfifo(tmp_path / "pipe")
     yield (pipe := Pipe(tmp_path / "pipe"))
     os.close(pipe.reader)
@@ -217,7 +217,7 @@ async def test_after_a_failed_sync_of_the_output_its_lines_are_written_again(
 async def test_a_slow_job_is_reported_only_for_a_while(monkeypatch):
     monkeypatch.setattr(keeper, "_OVERDUE_SECONDS", 0.01)
     monkeypatch.setattr(keeper, "_REPORTED_SECONDS", 0.1)
-    job, done = keeper.Errand(SHORT), asyncio.Event()
+    job, done = keeper.TimedJob(SHORT), asyncio.Event()
     job.start(done.wait())
     assert not await job.wait()
     await eventually(lambda: job.is_slow)

@@ -11,7 +11,7 @@ from commonack.net.mqtt.broker import TlsFiles, parse_broker
 from commonack_basestation import StationConfig, serve
 from commonack_basestation.delivery import backlog
 from commonack_basestation.delivery.backlog import MemoryBacklog
-from commonack_basestation.delivery.collector import Collector
+from commonack_basestation.delivery.collector import FunctionCollector
 from commonack_basestation.delivery.keeper import DirectKeeper
 from commonack_device import DeviceConfig, connect
 from tests.operation.rig import needs_broker
@@ -88,10 +88,10 @@ async def test_health_shows_an_outage_and_a_restarted_station_publishes_what_is_
     broker.subscribe()
     async with start(group, url, **options) as station:
         await deliver_one(station, group)
-        await eventually(lambda: broker.received() and not station._problems())
+        await eventually(lambda: broker.received() and not station.daemon.problems())
         await eventually(lambda: figure(station, "station_messages_published_total"))
         broker.stop()
-        await eventually(lambda: "cannot publish to the broker" in str(station._problems()))
+        await eventually(lambda: "cannot publish to the broker" in str(station.daemon.problems()))
         await deliver_one(station, group)
     broker.start()
     async with start(group, url, **options):
@@ -126,7 +126,7 @@ async def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lo
 ):
     monkeypatch.setattr(backlog, "MAX_IN_MEMORY", 2)
     station, waiting = new_station(), MemoryBacklog()
-    keeper = DirectKeeper(Collector(list), 1, waiting)
+    keeper = DirectKeeper(FunctionCollector(list), 1, waiting)
 
     async def k_of(*uplinks):
         station.receive_all((datagram, None) for datagram in uplinks)

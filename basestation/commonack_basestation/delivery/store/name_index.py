@@ -4,11 +4,11 @@ An ordinary index would be written in random order, so that a large store would 
 it for every message. This one is written in order, as in a log-structured merge tree:
 
 - The messages are cut by id into parts of 2^PART_BITS.
-- The names of the newest messages are held in memory, in the temporary table `unfiled`. A restart
+- The names of the newest messages are in memory, in the temporary table `buffered`. A restart
   reads them again from `messages`.
-- Once a part is full, its names are filed in `commonack_names`, in sorted order. Each new message
-  pays for filing one, in a later transaction that no frame has to wait for.
-- `commonack_boots` has each boot's highest filed sequence number, and the parts of its names.
+- Once a part is full, its names are flushed to `commonack_names`, in sorted order: one for each
+  new message, in a later transaction that no frame has to wait for.
+- `commonack_boots` has each boot's highest flushed sequence number, and the parts of its names.
 
 A new message needs no look-up at all, since its sequence number is nearly always above the highest
 that is stored of its boot. An upper bound on that is held in memory.
@@ -47,16 +47,16 @@ TABLES = (
         device TEXT, boot TEXT, seq INTEGER, first_part INTEGER, last_part INTEGER,
         PRIMARY KEY (device, boot)
     ) WITHOUT ROWID""",
-    # The parts that have filed names. A `complete` one has no unfiled names.
+    # The parts that have flushed names. A `complete` one has no buffered names.
     "CREATE TABLE commonack_parts (part INTEGER PRIMARY KEY, complete INTEGER NOT NULL)",
 )
 
 # CROSS JOIN fixes the order of the loops, so that every step is a look-up by key.
 _NAMED = """n.part = p.part AND n.device = ?1 AND n.boot = ?2 AND n.seq = ?3
     AND m.id = n.id AND m.device = ?1 AND m.boot = ?2 AND m.seq = ?3"""
-_UNFILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
-    FROM unfiled_parts p CROSS JOIN unfiled n CROSS JOIN messages m WHERE {_NAMED}"""
-_FILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
+_BUFFERED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
+    FROM buffered_parts p CROSS JOIN buffered n CROSS JOIN messages m WHERE {_NAMED}"""
+_FLUSHED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
     FROM commonack_boots b CROSS JOIN commonack_parts p
     CROSS JOIN commonack_names n CROSS JOIN messages m
     WHERE b.device = ?1 AND b.boot = ?2 AND b.seq >= ?3
@@ -64,34 +64,34 @@ _FILED_PAYLOAD = f"""SELECT CAST(m.data AS BLOB)
 # A row that a user has edited may have a name that no message can have, and that can't be read.
 _POSSIBLE = f"device || boot NOT GLOB '*[^0-9a-f]*' AND seq BETWEEN 0 AND {SEQ_MASK}"
 _NAMES = f"SELECT device, boot, CAST(seq AS INTEGER) FROM {{}} {_POSSIBLE}"
-_IS_UNFILED = """NOT EXISTS (
+_IS_UNFLUSHED = """NOT EXISTS (
     SELECT 1 FROM commonack_names n WHERE n.part = m.id >> :bits
     AND n.device = m.device AND n.boot = m.boot AND n.seq = m.seq AND n.id = m.id
 )"""
 
-_FIRST_UNFILED = f"(SELECT {_KEY} FROM unfiled ORDER BY {_KEY} LIMIT :count)"
+_FIRST_BUFFERED = f"(SELECT {_KEY} FROM buffered ORDER BY {_KEY} LIMIT :count)"
 # Here and below, SQLite needs the + to use the whole key in a comparison with a subquery.
-_FILING = (
-    f"INSERT OR IGNORE INTO commonack_names SELECT * FROM {_FIRST_UNFILED}",
-    f"INSERT OR IGNORE INTO commonack_parts SELECT DISTINCT part, 0 FROM {_FIRST_UNFILED}",
-    f"""INSERT INTO commonack_boots SELECT device, boot, seq, part, part FROM {_FIRST_UNFILED}
+_FLUSHING = (
+    f"INSERT OR IGNORE INTO commonack_names SELECT * FROM {_FIRST_BUFFERED}",
+    f"INSERT OR IGNORE INTO commonack_parts SELECT DISTINCT part, 0 FROM {_FIRST_BUFFERED}",
+    f"""INSERT INTO commonack_boots SELECT device, boot, seq, part, part FROM {_FIRST_BUFFERED}
     WHERE {_POSSIBLE} ON CONFLICT (device, boot) DO UPDATE SET seq = max(seq, excluded.seq),
     first_part = min(first_part, excluded.first_part),
     last_part = max(last_part, excluded.last_part)""",
-    f"""DELETE FROM unfiled WHERE ({_KEY}) <= (
-        SELECT +part, +device, +boot, +seq, +id FROM unfiled
+    f"""DELETE FROM buffered WHERE ({_KEY}) <= (
+        SELECT +part, +device, +boot, +seq, +id FROM buffered
         ORDER BY {_KEY} LIMIT 1 OFFSET :count - 1
     )""",
 )
-_IS_FILED = "(NOT EXISTS (SELECT 1 FROM unfiled n WHERE n.part = p.part))"
+_IS_FLUSHED = "(NOT EXISTS (SELECT 1 FROM buffered n WHERE n.part = p.part))"
 _MARKING = (
-    f"UPDATE commonack_parts AS p SET complete = 1 WHERE part IN unfiled_parts AND {_IS_FILED}",
-    f"DELETE FROM unfiled_parts AS p WHERE {_IS_FILED}",
+    f"UPDATE commonack_parts AS p SET complete = 1 WHERE part IN buffered_parts AND {_IS_FLUSHED}",
+    f"DELETE FROM buffered_parts AS p WHERE {_IS_FLUSHED}",
 )
 
-_EMPTIED_PART = """SELECT part FROM commonack_parts WHERE part NOT IN unfiled_parts AND NOT EXISTS (
-    SELECT 1 FROM messages WHERE id BETWEEN part << ?1 AND (part + 1 << ?1) - 1
-) LIMIT 1"""
+_EMPTIED_PART = """SELECT part FROM commonack_parts WHERE part NOT IN buffered_parts
+    AND NOT EXISTS (SELECT 1 FROM messages WHERE id BETWEEN part << ?1 AND (part + 1 << ?1) - 1)
+    LIMIT 1"""
 _FIRST_OF_PART = (
     f"(SELECT {_KEY} FROM commonack_names WHERE part = :part ORDER BY {_KEY} LIMIT :most)"
 )
@@ -121,15 +121,15 @@ class NameIndex:
     ) -> None:
         self._database = database
         self._transaction = partial(transaction, sync=False)
-        # How many names are due to be filed, so that those in memory don't grow.
-        self._owed = 0
+        # One name is flushed for each that is added, so that the buffer doesn't grow.
+        self._flushes_due = 0
         # Boots that hash to one slot share the highest of their bounds. That costs the others a
         # look-up, but never gives a wrong answer.
         self._bounds = array("i", [-1]) * _SLOTS
         database.read("PRAGMA temp_store = MEMORY")
         with self._transaction() as connection:
-            connection.execute(f"CREATE TEMP TABLE unfiled {_NAME_COLUMNS}")
-            connection.execute("CREATE TEMP TABLE unfiled_parts (part INTEGER PRIMARY KEY)")
+            connection.execute(f"CREATE TEMP TABLE buffered {_NAME_COLUMNS}")
+            connection.execute("CREATE TEMP TABLE buffered_parts (part INTEGER PRIMARY KEY)")
             self._raise_bounds(connection.execute(_NAMES.format("commonack_boots WHERE")))
         parts = list(self._incomplete_parts())
         for done, part in enumerate(parts):
@@ -142,21 +142,21 @@ class NameIndex:
         if name[2] > self._bounds[hash(name[:2]) % _SLOTS]:
             return None
         read = self._database.read
-        found = read(_UNFILED_PAYLOAD, *name) or read(_FILED_PAYLOAD, *name)
+        found = read(_BUFFERED_PAYLOAD, *name) or read(_FLUSHED_PAYLOAD, *name)
         return found[0][0] if found else None
 
     def add(self, connection: Connection, ids: Sequence[int], names: Iterable[Name]) -> None:
         """Index the rows with these ids and names, in the transaction that has inserted them."""
         self._raise_bounds(names)
-        self._owed += self._hold(connection, (ids[0], ids[-1]))
+        self._flushes_due += self._buffer(connection, (ids[0], ids[-1]))
 
-    def tend(self, most: int) -> bool:
-        """File up to `most` names, or drop those of deleted messages. Returns if more are due."""
-        if count := min(self._owed, most):
+    def maintain(self, most: int) -> bool:
+        """Flush up to `most` names, or drop those of deleted rows. Returns if more are due."""
+        if count := min(self._flushes_due, most):
             with self._transaction() as connection:
-                self._file(connection, count)
-            self._owed -= count
-            return self._owed > 0
+                self._flush(connection, count)
+            self._flushes_due -= count
+            return self._flushes_due > 0
         for (part,) in self._database.read(_EMPTIED_PART, PART_BITS):
             with self._transaction() as connection:
                 for statement in _DROPPING:
@@ -165,7 +165,7 @@ class NameIndex:
         return False
 
     def _incomplete_parts(self) -> Iterator[int]:
-        """The parts with messages whose names may not be filed, oldest first."""
+        """The parts with messages whose names may not be flushed, oldest first."""
         complete = set(self._database.read("SELECT part FROM commonack_parts WHERE complete"))
         following = f"SELECT min(id) >> {PART_BITS} FROM messages WHERE id > ?"
         last_id = 0
@@ -175,23 +175,23 @@ class NameIndex:
             last_id = _ids_of(part)[1]
 
     def _load(self, part: int) -> None:
-        """Read a part's unfiled names into memory. Older ones are filed to make room."""
+        """Read a part's unflushed names into memory. Older ones are flushed to make room."""
         with self._transaction() as connection:
             rows = _NAMES.format("messages WHERE id BETWEEN ? AND ? AND")
             self._raise_bounds(connection.execute(rows, _ids_of(part)))
-            self._hold(connection, _ids_of(part), _IS_UNFILED)
-            [(held,)] = connection.execute("SELECT count(*) FROM unfiled")
-            self._file(connection, max(held - (1 << PART_BITS), 0))
+            self._buffer(connection, _ids_of(part), _IS_UNFLUSHED)
+            [(held,)] = connection.execute("SELECT count(*) FROM buffered")
+            self._flush(connection, max(held - (1 << PART_BITS), 0))
 
-    def _hold(self, connection: Connection, ids: tuple[int, int], which: str = "1") -> int:
+    def _buffer(self, connection: Connection, ids: tuple[int, int], which: str = "1") -> int:
         """Take the names of a range of ids into memory, if they meet `which`. Returns how many."""
         rows = "messages m WHERE id BETWEEN :first AND :last"
         values = {"first": ids[0], "last": ids[1], "bits": PART_BITS}
         connection.execute(
-            f"INSERT OR IGNORE INTO unfiled_parts SELECT DISTINCT id >> :bits FROM {rows}", values
+            f"INSERT OR IGNORE INTO buffered_parts SELECT DISTINCT id >> :bits FROM {rows}", values
         )
         names = f"SELECT id >> :bits, device, boot, seq, id FROM {rows} AND {which}"
-        return connection.execute(f"INSERT OR IGNORE INTO unfiled {names}", values).rowcount
+        return connection.execute(f"INSERT OR IGNORE INTO buffered {names}", values).rowcount
 
     def _raise_bounds(self, names: Iterable[Name]) -> None:
         bounds = self._bounds
@@ -199,15 +199,15 @@ class NameIndex:
             if seq > bounds[slot := hash((device, boot)) % _SLOTS]:
                 bounds[slot] = seq
 
-    def _file(self, connection: Connection, most: int) -> None:
-        """File up to `most` names, of any part but the newest."""
+    def _flush(self, connection: Connection, most: int) -> None:
+        """Flush up to `most` names, of any part but the newest."""
         [(count,)] = connection.execute(
             """SELECT count(*) FROM (
-                SELECT 1 FROM unfiled WHERE part < (SELECT max(part) FROM unfiled_parts) LIMIT ?
+                SELECT 1 FROM buffered WHERE part < (SELECT max(part) FROM buffered_parts) LIMIT ?
             )""",
             (most,),
         )
-        for statement in _FILING if count else ():
+        for statement in _FLUSHING if count else ():
             connection.execute(statement, {"count": count})
         for statement in _MARKING:
             connection.execute(statement)

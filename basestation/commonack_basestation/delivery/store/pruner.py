@@ -16,7 +16,7 @@ _SMALLEST_STEP = 1
 
 _ROWS = "(SELECT id, CAST(time AS REAL) AS time FROM messages WHERE id > ?1 ORDER BY id LIMIT ?2)"
 _MAY_GO = "id <= ?3 AND time < ?4 AND id NOT IN (SELECT id FROM skipped)"
-# The last figure is the first row that is unread or too new. A row dated in the future doesn't
+# The last column is the first row that is unread or too new. A row dated in the future doesn't
 # count: a wrong clock stamped it, and it must not hold up the others.
 _SURVEY = f"""SELECT count(*), max(id), sum({_MAY_GO}),
     min(CASE WHEN id > ?3 OR time BETWEEN ?4 AND ?5 THEN id END) FROM {_ROWS}"""
@@ -46,7 +46,7 @@ class Pruner:
     def step(self, file: StoreFile, most: int) -> bool:
         """Look at up to `most` rows. Returns whether more are due now. Raises RunError."""
         now = time.time()
-        cutoff = now - self._keep - self._stepped(now)
+        cutoff = now - self._keep - self._clock_steps(now)
         if self._swept is None and time.monotonic() >= self._next_sweep:
             self._done = self._swept = 0
         start = self._done if self._swept is None else self._swept
@@ -73,7 +73,7 @@ class Pruner:
         self._next_sweep = time.monotonic() + min(self._keep, _MAX_SWEEP_INTERVAL)
         return True
 
-    def _stepped(self, now: float) -> float:
+    def _clock_steps(self, now: float) -> float:
         """The seconds by which forward steps of the wall clock may have inflated the rows' ages."""
         monotonic = time.monotonic()
         step, self._clock_offset = now - monotonic - self._clock_offset, now - monotonic

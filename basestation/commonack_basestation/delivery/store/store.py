@@ -14,23 +14,25 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing, suppress
 from functools import partial
+from typing import TypeVar
 
 from commonack.errors import RunError
 from commonack.files.sqlite.database import as_input_error
 from commonack.files.sqlite.writable import WritableDatabase
-from commonack.files.worker import T
 from commonack.incidents import STORE_ERRORS
 from commonack.problems import JobHealth
 from commonack_basestation.core.values import Batch, Receipt
-from commonack_basestation.delivery.backlog import BacklogEntry, Page, Place
+from commonack_basestation.delivery.backlog import BacklogEntry, MessagePage, StorePosition
 from commonack_basestation.delivery.collector import NO_ACKS
 from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.schema import FORMAT
 from commonack_basestation.delivery.store.store_file import Skips, StoreFile
 
-# The rows that a step of pruning looks at, and how many if the WAL had no room for those.
+T = TypeVar("T")
+
+# The rows that a step of pruning looks at: first, and in its retry if the WAL had no room.
 _STEP_ROWS = 500, 20
-# The names that a step files in the index, for each of those rows.
+# The names that a step flushes to the index, for each of those rows.
 _NAMES_A_ROW = 8
 # A failing store is reported to work again only after this long without a failure.
 _STEADY_SECONDS = 2
@@ -67,24 +69,24 @@ class Store:
         # A position beyond the last id would make its reader pass over new messages.
         self._positions = {name: min(saved.get(name, 0), self.file.last_id) for name in readers}
         self._unsaved_skips: Skips = {}
-        # What is done already. A step that has failed is tried again later.
+        # Whether the positions are saved, a change of file is logged, and a deleted one put back.
         self._is_saved = self._is_reported = self._is_put_back = False
         # This syncs any rows that a killed station left unsynced, before they are relied on.
         self.keep(Batch())
         self._save_readers()
 
     @property
-    def end(self) -> Place:
-        return Place(self.numbering, self.file.last_id)
+    def end(self) -> StorePosition:
+        return StorePosition(self.numbering, self.file.last_id)
 
-    def keep(self, batch: Batch) -> tuple[Receipt, Page | None]:
+    def keep(self, batch: Batch) -> tuple[Receipt, MessagePage | None]:
         """Store a batch's messages and answer its questions. An empty batch tests the disk."""
-        receipt, page = Receipt(batch, 0), None
+        receipt, page = Receipt(batch, taken=0), None
         if batch.messages or not batch.questions:
             with self.writing:
                 ids, new, changed = self._write(lambda: self.file.add(batch.messages))
                 receipt = Receipt(batch, len(batch.messages), changed)
-                page = Page(Place(self.numbering, ids.start - 1), self.end, ids, new)
+                page = MessagePage(StorePosition(self.numbering, ids.start - 1), self.end, ids, new)
         # A file that has left its path may have rows that were never safe, so it answers nothing. A
         # question without an answer only makes its device send that message again.
         if batch.questions and self.file.is_as_left:
@@ -92,25 +94,25 @@ class Store:
                 receipt = receipt._replace(held=list(filter(self.file.holds, batch.questions)))
         return receipt, page
 
-    def read(self, reader: str, most: int, start: Place | None = None) -> Page:
-        """Up to `most` messages after `start` if it is valid, or else after the reader's place."""
+    def read(self, reader: str, most: int, start: StorePosition | None = None) -> MessagePage:
+        """Up to `most` messages after `start` if it is valid, or else the reader's position."""
         after = start.id if start and start.numbering == self.numbering else self._positions[reader]
         entries = self.file.after(after, most)
         ids = [entry.id for entry in entries]
         is_all = len(ids) < most and not self.file.database.closed
-        end = self.end if is_all else Place(self.numbering, max(ids, default=after))
-        return Page(start, end, ids, [entry.message for entry in entries])
+        end = self.end if is_all else StorePosition(self.numbering, max(ids, default=after))
+        return MessagePage(start, end, ids, [entry.message for entry in entries])
 
     def read_skipped(self, reader: str, most: int, after: int) -> list[BacklogEntry]:
         """Up to `most` of the messages after an id that a reader has skipped."""
         entries = self.file.skipped_after(reader, after, most)
         return [entry for entry in entries if self._unsaved_skips.get((entry.id, reader), True)]
 
-    def advance(self, reader: str, place: Place, skipped: Collection[int] = ()) -> None:
-        """Record that a reader has had every message up to `place`, except those `skipped`."""
-        if place.numbering == self.numbering:
-            self._positions[reader] = place.id
-        self.mark_skipped(reader, place.numbering, skipped, True)
+    def advance(self, reader: str, end: StorePosition, skipped: Collection[int] = ()) -> None:
+        """Record that a reader has had every message up to `end`, except those `skipped`."""
+        if end.numbering == self.numbering:
+            self._positions[reader] = end.id
+        self.mark_skipped(reader, end.numbering, skipped, lacks=True)
 
     def mark_skipped(self, reader: str, numbering: int, ids: Collection[int], lacks: bool) -> None:
         """Record whether a reader still lacks these messages, which are behind its position."""
@@ -120,14 +122,14 @@ class Store:
             self._save_readers()
 
     def maintain(self) -> bool:
-        """Do a short step of what is due without messages. Returns whether more is due at once."""
+        """Do a short step of the store's upkeep. Returns whether more is due at once."""
         if self.writing.problem or not self.file.is_as_left:
             self.keep(Batch())
         self._save_readers()
         if self._is_saved and self.file.is_as_left:
             sizes = iter(_STEP_ROWS)
             with self.upkeep:
-                return self._write(lambda: self._tend(next(sizes)))
+                return self._write(lambda: self._prune_and_flush(next(sizes)))
         return False
 
     def close(self) -> None:
@@ -153,10 +155,10 @@ class Store:
                 self._write(lambda: self.file.save_readers(self._positions, self._unsaved_skips))
                 self._is_saved, self._unsaved_skips = True, {}
 
-    def _tend(self, most: int) -> bool:
+    def _prune_and_flush(self, most: int) -> bool:
         # Pruning comes first, since on a full disk it makes room for the index.
         is_due = self.pruner is not None and self.pruner.step(self.file, most)
-        return self.file.index.tend(_NAMES_A_ROW * most) or is_due
+        return self.file.index.maintain(_NAMES_A_ROW * most) or is_due
 
     def _write(self, action: Callable[[], T]) -> T:
         """Do a write to the file that is at the path, with a second try. Raises RunError."""
@@ -228,7 +230,8 @@ class Store:
             copy = old.put_back()
         except RunError as error:
             wal = old.side_files.wal
-            step = f"put {wal} beside it under its name plus -wal, " * old.side_files.owns(wal)
+            owns_wal = old.side_files.owns(wal)
+            step = f"put {wal} beside it under its name plus -wal, " if owns_wal else ""
             raise RunError(
                 f"{error}. Either mend that, or, if you have moved the file, stop the "
                 f"station, {step}and start it with the new path"
@@ -253,4 +256,5 @@ class Store:
         new.take_over(old, unread_after, positions, skips)
         self._positions = {name: positions[name] for name in self._positions}
         self._unsaved_skips = {}
-        self.numbering += bool(shift)
+        if shift:
+            self.numbering += 1

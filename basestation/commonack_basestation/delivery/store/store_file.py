@@ -34,15 +34,15 @@ Skips = dict[tuple[int, str], bool]
 _logger = logging.getLogger("commonack")
 
 
-class Mark(NamedTuple):
-    """What tells one state of a store from a restored or an edited one."""
+class FileMark(NamedTuple):
+    """A fingerprint of a store's state, which changes if the file is restored or edited."""
 
     version: int
     last_id: int
     # The name of the message with that id, or None once it has been deleted.
     newest: bytes | None
 
-    def continues(self, earlier: "Mark") -> bool:
+    def continues(self, earlier: "FileMark") -> bool:
         return self in (earlier, earlier._replace(newest=None))
 
 
@@ -79,7 +79,7 @@ class StoreFile:
         stored with a different payload.
         """
         with self.transaction(sync=True, spare_pages=_SPARE_PAGES) as connection:
-            new, changed = self._sort_out(messages)
+            new, changed = self._find_new(messages)
             ids = range(self.last_id + 1, self.last_id + 1 + len(new))
             self._insert(connection, ids, new)
         return ids, list(new.values()), changed
@@ -95,7 +95,7 @@ class StoreFile:
         with self.transaction(sync=True) as connection:
             for page in old._unread(after, {id for (id, _), is_set in skips.items() if is_set}):
                 ids = {message: id + shift for id, message in page}
-                new, _ = self._sort_out(ids)
+                new, _ = self._find_new(ids)
                 self._insert(connection, [ids[message] for message in new.values()], new)
             connection.execute("DELETE FROM sqlite_sequence WHERE name = 'messages'")
             last_id = old.last_id + shift
@@ -150,16 +150,16 @@ class StoreFile:
         except RunError as error:
             _logger.error("%s; readers will lack the old file's remaining messages", error)
 
-    def _read_mark(self) -> Mark:
+    def _read_mark(self) -> FileMark:
         query = """SELECT user_version, last_id, (
             SELECT CAST(device || boot || seq AS BLOB) FROM messages WHERE id = last_id
         ) FROM pragma_user_version, (SELECT max(
             (SELECT ifnull(max(id), 0) FROM messages),
             (SELECT CAST(total(seq) AS INTEGER) FROM sqlite_sequence WHERE name = 'messages')
         ) AS last_id)"""
-        return Mark(*self.database.read(query)[0])
+        return FileMark(*self.database.read(query)[0])
 
-    def _sort_out(self, messages: Iterable[Message]) -> tuple[dict[Name, Message], list[Message]]:
+    def _find_new(self, messages: Iterable[Message]) -> tuple[dict[Name, Message], list[Message]]:
         """The messages that are not stored yet, by name, and the changed copies."""
         new: dict[Name, Message] = {}
         changed, payload_of = [], self.index.payload

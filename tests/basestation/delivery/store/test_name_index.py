@@ -98,7 +98,7 @@ def test_memory_holds_only_a_parts_worth_of_names(tmp_path):
         with open_store(tmp_path / "db") as store:
             for first in range(run * 99, run * 99 + 99, 3):
                 add(store, in_turns(3, first))
-                [(held,)] = store.file.database.read("SELECT count(*) FROM unfiled")
+                [(held,)] = store.file.database.read("SELECT count(*) FROM buffered")
                 assert held <= 8 + 3
     assert sql(tmp_path / "db", "SELECT count(*) FROM commonack_names") == [(297 - held,)]
 
