@@ -1,16 +1,23 @@
-"""python -m docs.generate: write the tables of options.md from the options' definitions."""
+"""python -m docs.generate: write the tables of options.md, and the types of keywords.py."""
 
+import inspect
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import get_args
 
 import click
 
-from commonack.options.definitions import GROUPS, OPTIONS
-from commonack.options.option import flag_name
+from commonack.options import keywords
+from commonack.options.definitions import OPTIONS
+from commonack.options.option import HEADINGS, flag_name
+from commonack_basestation import serve
 from commonack_cli.main import commonack
+from commonack_device import connect
+from commonack_lab import plan, run, simulate, sweep
 
 PAGE = Path(__file__).with_name("options.md")
+KEYWORDS = Path(keywords.__file__)
 _PLACE = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _STATED_DEFAULT = re.compile(r"(.*?)(?:  \[default: (.*)\])?", re.DOTALL)
 # What a help text means as code: options, models, names in capitals, and addresses.
@@ -26,19 +33,56 @@ def with_current_tables(page: str) -> str:
     return page
 
 
+def with_current_keywords(source: str) -> str:
+    """The text of keywords.py, with its classes made anew from the signatures of the calls."""
+    of_simulate, of_run, of_sweep = _keywords(simulate), _keywords(run), _keywords(sweep)
+    of_experiment = [line for line in of_simulate if line in of_sweep]
+    classes = [
+        _typed_dict("Serve", _keywords(serve)),
+        _typed_dict("Connect", _keywords(connect)),
+        _typed_dict("Experiment", of_experiment),
+        _typed_dict("Simulate", of_simulate[len(of_experiment) :], "ExperimentKeywords"),
+        _typed_dict("Run", of_run[len(of_simulate) :], "SimulateKeywords"),
+        _typed_dict("Plan", _keywords(plan)[len(of_run) :], "RunKeywords"),
+        _typed_dict("Sweep", of_sweep[len(of_experiment) :], "ExperimentKeywords"),
+    ]
+    head, _, _ = source.partition("class ")
+    return head + "\n\n".join(classes)
+
+
+def _keywords(call: Callable[..., object]) -> list[str]:
+    """A line for each option that the call's `**options` stands for. `scheme` has overloads."""
+    return [
+        f"{name}: {_type_text(parameter.annotation)}"
+        for name, parameter in inspect.signature(call).parameters.items()
+        if name in OPTIONS and name != "scheme"
+    ]
+
+
+def _type_text(annotation: object) -> str:
+    members = map(inspect.formatannotation, get_args(annotation) or [annotation])
+    text = " | ".join(members).replace("NoneType", "None").replace("'", '"')
+    return text.replace("collections.abc.", "").replace("str | os.PathLike[str]", "FilePath")
+
+
+def _typed_dict(name: str, lines: Iterable[str], base: str = "TypedDict") -> str:
+    body = "".join(f"    {line}\n" for line in lines)
+    return f"class {name}Keywords({base}, total=False):\n{body}"
+
+
 def _tables() -> dict[str, str]:
     commands = dict(_commands_of(commonack))
     taken = {
         name: {o.name: o for o in command.params if isinstance(o, click.Option) and not o.hidden}
         for name, command in commands.items()
     }
-    rows: dict[str, list[list[str]]] = {group.name: [] for group in GROUPS}
+    rows: dict[str, list[list[str]]] = {heading.title: [] for heading in HEADINGS}
     usual = {}
     for name, option in OPTIONS.items():
         values = option.metavar or "|".join(option.choices)
         usual[name] = _cells(name, values, option.default, option.help)
         takers = ", ".join(command for command, own in taken.items() if name in own)
-        rows[option.group].append([*usual[name], takers])
+        rows[option.heading.title].append([*usual[name], takers])
     differences = [
         [f"`{command}`", *cells]
         for command, own in taken.items()
@@ -93,3 +137,4 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 if __name__ == "__main__":
     PAGE.write_text(with_current_tables(PAGE.read_text("utf-8")), "utf-8")
+    KEYWORDS.write_text(with_current_keywords(KEYWORDS.read_text("utf-8")), "utf-8")

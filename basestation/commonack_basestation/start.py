@@ -5,52 +5,36 @@ import inspect
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, nullcontext
+from typing import Unpack
 
 from commonack.errors import InputError
 from commonack.files.log import Stopped, open_log
 from commonack.ids import ROUNDS
 from commonack.keys import DeviceKey, RootKey
-from commonack.net import addresses, receiver
 from commonack.net.status import serve_status
 from commonack.net.tasks import in_background, require_unix
-from commonack_basestation.config import StationConfig, round_settings
+from commonack.options.definitions import takes_options
+from commonack.options.keywords import ServeKeywords
+from commonack.options.option import field_names
+from commonack.options.station import ServeOptions, StationConfig
+from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.collector import Deliver
 from commonack_basestation.delivery.destinations import open_destinations
-from commonack_basestation.delivery.options import DEFAULT_NETWORK, DeliveryOptions, FilePath
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.link.link import open_sockets
-from commonack_basestation.link.options import LinkOptions
 from commonack_basestation.page.routes import AllowedHosts, LivePage
 from commonack_basestation.reporting import start_record
 
 
+@takes_options(field_names(ServeOptions))
 @asynccontextmanager
 async def serve(
     key: RootKey | DeviceKey,
     deliver: Deliver,
     config: StationConfig | None = None,
-    *,
-    listen: str = addresses.DEFAULT_STATION,
-    delivery: str = "auto",
-    group: str | None = None,
-    interface: str | None = None,
-    ttl: int = 1,
-    receive_buffer: int = receiver.DEFAULT_BUFFER,
-    metrics: str | None = None,
-    store: FilePath | None = None,
-    mqtt: str | None = None,
-    network: str = DEFAULT_NETWORK,
-    mqtt_ca: FilePath | None = None,
-    mqtt_cert: FilePath | None = None,
-    mqtt_key: FilePath | None = None,
-    pcap: FilePath | None = None,
-    log: FilePath | None = None,
-    keep: str | None = None,
-    deny: FilePath | None = None,
-    mqtt_client_id: str | None = None,
-    page_hosts: str | None = None,
+    **options: Unpack[ServeKeywords],
 ) -> AsyncIterator[BaseStation]:
     """Run a station for the length of an `async with` block.
 
@@ -71,49 +55,32 @@ async def serve(
     is_generator = inspect.isgeneratorfunction(deliver) or inspect.isasyncgenfunction(deliver)
     if not callable(deliver) or is_generator:
         raise InputError("must be a plain or an async function, without yield", option="deliver")
-    link_options = LinkOptions(
-        listen=listen,
-        delivery=delivery,
-        group=group,
-        interface=interface,
-        ttl=ttl,
-        receive_buffer=receive_buffer,
-    )
-    delivery_options = DeliveryOptions(
-        store=store,
-        keep=keep,
-        mqtt=mqtt,
-        network=network,
-        mqtt_client_id=mqtt_client_id,
-        mqtt_ca=mqtt_ca,
-        mqtt_cert=mqtt_cert,
-        mqtt_key=mqtt_key,
-    )
+    serving = ServeOptions(**options)
     settings = round_settings(config, secrets.randbits(64) if config.seed is None else config.seed)
-    denied, hosts = DenyList(deny), AllowedHosts(metrics, page_hosts)
+    denied, hosts = DenyList(serving.deny), AllowedHosts(serving.metrics, serving.page_hosts)
 
     async with AsyncExitStack() as stack:
-        listener, frames = await stack.enter_async_context(open_sockets(key, link_options))
+        listener, frames = await stack.enter_async_context(open_sockets(key, serving))
         # The log closes after the destinations, so that its final counts include the messages
         # that the broker never got.
         log_stack = await stack.enter_async_context(AsyncExitStack())
         keeper, publisher = await stack.enter_async_context(
-            open_destinations(deliver, delivery_options, config.round_ms / 1000)
+            open_destinations(deliver, serving, config.round_ms / 1000)
         )
         capture = None
-        if pcap is not None:
+        if serving.pcap is not None:
             # Imported here because dpkt would add megabytes to every process of the command.
             from commonack_basestation.link.pcap import Capture
 
-            capture = stack.enter_context(closing(Capture(pcap, listener.socket.address)))
-        record = log_stack.enter_context(open_log(log, exclusive=True))
+            capture = stack.enter_context(closing(Capture(serving.pcap, listener.socket.address)))
+        record = log_stack.enter_context(open_log(serving.log, exclusive=True))
         now = asyncio.get_running_loop().time()
         first_round = secrets.randbelow(ROUNDS)
         core = Station(key, settings, first_round=first_round, now=now, has_store=keeper.has_store)
         station = BaseStation(core, listener, frames, keeper, record, capture, publisher, denied)
-        page = None if metrics is None else LivePage(station._open_view(config), hosts)
+        page = None if serving.metrics is None else LivePage(station._open_view(config), hosts)
         if page:
-            status = serve_status(metrics, station, page.respond)
+            status = serve_status(serving.metrics, station, page.respond)
             station.metrics_address = await stack.enter_async_context(status)
         record.write(start_record(config, settings.uplink, station.address, station.group or ""))
         log_stack.callback(record.write, Stopped())

@@ -5,9 +5,8 @@ from commonack.channels.plugin import ChannelPlugin
 from commonack.errors import CommonackError, DatagramError, InputError, QueueFullError, RunError
 from commonack.files.keyfile import load_key, save_key
 from commonack.keys import DeviceKey, RootKey
-from commonack.scheme_check import check_scheme
 from commonack.schemes.base import Ack
-from commonack.schemes.plugin import SchemePlugin
+from commonack.schemes.plugin import SchemePlugin, check_scheme
 
 __all__ = [
     "Ack",

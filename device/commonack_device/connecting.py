@@ -1,30 +1,24 @@
 """`connect`: running devices from a Python program."""
 
-import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Unpack
 
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.tasks import require_unix
-from commonack_device.agent import Agent
-from commonack_device.config import DeviceConfig
-from commonack_device.link.options import NetworkOptions
-from commonack_device.start import open_agent, state_at
+from commonack.options.definitions import takes_options
+from commonack.options.device import ConnectOptions, DeviceConfig
+from commonack.options.keywords import ConnectKeywords
+from commonack.options.option import field_names
+from commonack_device.agent import Agent, open_agent, state_at
 
 
+@takes_options(field_names(ConnectOptions))
 @asynccontextmanager
 async def connect(
     key: RootKey | DeviceKey,
     config: DeviceConfig | None = None,
-    *,
-    station: str = NetworkOptions.station,
-    delivery: str = NetworkOptions.delivery,
-    group: str | None = None,
-    interface: str | None = None,
-    sync_timeout: float = NetworkOptions.sync_timeout,
-    metrics: str | None = None,
-    state: str | os.PathLike[str] | None = None,
-    log: str | os.PathLike[str] | None = None,
+    **options: Unpack[ConnectKeywords],
 ) -> AsyncIterator[Agent]:
     """Run devices for the length of an `async with` block.
 
@@ -34,15 +28,9 @@ async def connect(
     unknown, and with RunError if no frame has been heard. Under `config.wait_for_station` it
     waits for ever instead.
     """
-    network = NetworkOptions(
-        station=station,
-        delivery=delivery,
-        group=group,
-        interface=interface,
-        sync_timeout=sync_timeout,
-        metrics=metrics,
-    )
+    chosen = ConnectOptions(**options)
     require_unix("a device agent")
-    with state_at(state) as saved:
-        async with open_agent(key, config or DeviceConfig(), None, network, saved, log) as agent:
+    config = config or DeviceConfig()
+    with state_at(chosen.state) as state:
+        async with open_agent(key, config, None, chosen, state, chosen.log) as agent:
             yield agent

@@ -1,12 +1,20 @@
 """Experiments as Python calls: `simulate`, `run`, `plan` and `sweep` (docs/notebooks.md)."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
-
-from commonack.lazy import export_on_demand
-
-if TYPE_CHECKING:
-    from commonack_lab.calls import plan, run, simulate, sweep
 
 __all__ = ["plan", "run", "simulate", "sweep"]
 
-export_on_demand(__name__, **dict.fromkeys(__all__, "calls"))
+# The calls are imported at their first use, because they load numpy. The station and the agents of
+# a live run start from this package too, and do without it.
+if TYPE_CHECKING:
+    from commonack_lab.calls import plan, run, simulate, sweep
+else:
+
+    def __getattr__(name):
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module("commonack_lab.calls"), name)
+
+    def __dir__():
+        return sorted([*globals(), *__all__])

@@ -4,81 +4,82 @@ They block until they are done, and use no event loop, so they also work inside 
 read no COMMONACK_* variable.
 """
 
-import inspect
 import logging
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Unpack, overload
 
 from commonack.options.definitions import (
-    OPTIONS,
     PLAN_DEFAULTS,
+    PLAN_OPTIONS,
     RUN_DEFAULTS,
-    PlanOptions,
-    RunOptions,
-    SimulateOptions,
-    SweepOptions,
-    names_of,
+    RUN_OPTIONS,
+    SIMULATE_OPTIONS,
+    SWEEP_OPTIONS,
+    takes_options,
 )
 from commonack.options.given import Given
-from commonack.options.option import is_list, split_varied
+from commonack.options.keywords import PlanKeywords, RunKeywords, SimulateKeywords, SweepKeywords
+from commonack.options.option import FilePath, is_list, split_varied
 from commonack_lab.analysis.planning.plans import make_plans
 from commonack_lab.experiments.comparison import Comparison
 from commonack_lab.experiments.sweeping.sweep import Sweep
 from commonack_lab.notebook import ByScheme, Plan, Rows, Summary, T, shown
 
-_File = str | os.PathLike[str] | None
+_File = FilePath | None
 _Several = list[str] | tuple[str, ...]
 
 
 @overload
 def simulate(
-    *, scheme: _Several, scenario: _File = ..., **options: Unpack[SimulateOptions]
+    *, scheme: _Several, scenario: _File = ..., **options: Unpack[SimulateKeywords]
 ) -> ByScheme[Summary]: ...
 @overload
 def simulate(
-    *, scheme: str = ..., scenario: _File = ..., **options: Unpack[SimulateOptions]
+    *, scheme: str = ..., scenario: _File = ..., **options: Unpack[SimulateKeywords]
 ) -> Summary | Any: ...
+@takes_options(SIMULATE_OPTIONS)
 def simulate(
     *,
     scheme: str | _Several | None = None,
     scenario: _File = None,
-    **options: Unpack[SimulateOptions],
+    **options: Unpack[SimulateKeywords],
 ) -> Summary | ByScheme[Summary]:
     """Run a network in virtual time, as in `simulate(uplink="erasure:0.1", max_tx=3, seed=1)`.
 
     Returns the summary, or a list of them for several schemes. Raises InputError for a bad option.
     """
-    given = Given.from_arguments(names_of(SimulateOptions), {"scheme": scheme, **options}, scenario)
+    given = Given.from_arguments(SIMULATE_OPTIONS, {"scheme": scheme, **options}, scenario)
     return _one_or_all(_compare(given, live=False), scheme)
 
 
 @overload
 def run(
-    *, scheme: _Several, scenario: _File = ..., **options: Unpack[RunOptions]
+    *, scheme: _Several, scenario: _File = ..., **options: Unpack[RunKeywords]
 ) -> ByScheme[Summary]: ...
 @overload
 def run(
-    *, scheme: str = ..., scenario: _File = ..., **options: Unpack[RunOptions]
+    *, scheme: str = ..., scenario: _File = ..., **options: Unpack[RunKeywords]
 ) -> Summary | Any: ...
+@takes_options(RUN_OPTIONS, RUN_DEFAULTS)
 def run(
-    *, scheme: str | _Several | None = None, scenario: _File = None, **options: Unpack[RunOptions]
+    *, scheme: str | _Several | None = None, scenario: _File = None, **options: Unpack[RunKeywords]
 ) -> Summary | ByScheme[Summary]:
     """Do what `simulate` does with real processes and sockets. Raises RunError if one fails."""
     arguments = {"scheme": scheme, **options}
-    given = Given.from_arguments(names_of(RunOptions), arguments, scenario, RUN_DEFAULTS)
+    given = Given.from_arguments(RUN_OPTIONS, arguments, scenario, RUN_DEFAULTS)
     return _one_or_all(_compare(given, live=True), scheme)
 
 
 @overload
 def plan(
-    *, scheme: _Several = ..., scenario: _File = ..., **options: Unpack[PlanOptions]
+    *, scheme: _Several = ..., scenario: _File = ..., **options: Unpack[PlanKeywords]
 ) -> ByScheme[Plan]: ...
 @overload
-def plan(*, scheme: str, scenario: _File = ..., **options: Unpack[PlanOptions]) -> Plan | Any: ...
+def plan(*, scheme: str, scenario: _File = ..., **options: Unpack[PlanKeywords]) -> Plan | Any: ...
+@takes_options(PLAN_OPTIONS, PLAN_DEFAULTS)
 def plan(
-    *, scheme: str | _Several | None = None, scenario: _File = None, **options: Unpack[PlanOptions]
+    *, scheme: str | _Several | None = None, scenario: _File = None, **options: Unpack[PlanKeywords]
 ) -> Plan | ByScheme[Plan]:
     """Choose B and L. Returns one scheme's plan, or a list of them, by default for every scheme.
 
@@ -86,17 +87,18 @@ def plan(
     option, or a case that has no formula.
     """
     arguments = {"scheme": scheme, **options}
-    given = Given.from_arguments(names_of(PlanOptions), arguments, scenario, PLAN_DEFAULTS)
+    given = Given.from_arguments(PLAN_OPTIONS, arguments, scenario, PLAN_DEFAULTS)
     with given.labelling_errors():
         return _one_or_all(shown(make_plans(given), Plan), scheme)
 
 
+@takes_options(SWEEP_OPTIONS)
 def sweep(
     *,
     scheme: str | _Several | None = None,
     scenario: _File = None,
     progress: Callable[[int, int], object] | None = None,
-    **options: Unpack[SweepOptions],
+    **options: Unpack[SweepKeywords],
 ) -> Rows:
     """Simulate a grid, as in `sweep(vary={"max_tx": [1, 2], "uplink.p": [0.1, 0.2]}, ...)`.
 
@@ -107,18 +109,19 @@ def sweep(
     arguments: dict[str, object] = {"scheme": scheme, **options}
     # A list in place of an option's value is varied, like an array in a scenario.
     lists = [
-        n for n, v in arguments.items() if is_list(v) and n not in ("vary", "scheme", "columns")
+        name
+        for name, value in arguments.items()
+        if is_list(value) and name not in ("vary", "scheme", "columns")
     ]
-    pairs = [(name, arguments.pop(name)) for name in lists] + split_varied(
-        options.get("vary") or ()
-    )
-    given = Given.from_arguments(names_of(SweepOptions), arguments | {"vary": pairs}, scenario)
+    pairs = [(name, arguments.pop(name)) for name in lists]
+    pairs += split_varied(options.get("vary") or ())
+    given = Given.from_arguments(SWEEP_OPTIONS, arguments | {"vary": pairs}, scenario)
     with given.labelling_errors():
         work = Sweep(given)
-        report, total = progress or (lambda done, total: None), len(work.points)
 
         def update(done: int) -> None:
-            report(done, total)
+            if progress is not None:
+                progress(done, len(work.points))
 
         work.run(progress=lambda *_: nullcontext(update))
     return Rows(work.rows, [axis.name for axis in work.axes])
@@ -136,22 +139,3 @@ def _compare(given: Given, *, live: bool) -> ByScheme[Summary]:
 
 def _one_or_all(results: ByScheme[T], scheme: object) -> T | ByScheme[T]:
     return results if len(results) != 1 or is_list(scheme) else results[0]
-
-
-def _list_options(call: Callable[..., object], keys: type, defaults: Mapping[str, object]) -> None:
-    """Spell a call's options out in its signature, for `help` and for a notebook's completion."""
-    signature, keyword = inspect.signature(call), inspect.Parameter.KEYWORD_ONLY
-    own = [one for one in signature.parameters.values() if one.kind == keyword]
-    options = [
-        inspect.Parameter(
-            n, keyword, default=defaults.get(n, OPTIONS[n].default), annotation=t.__origin__
-        )
-        for n, t in keys.__annotations__.items()
-    ]
-    call.__signature__ = signature.replace(parameters=own + options)  # type: ignore[attr-defined]
-
-
-_list_options(simulate, SimulateOptions, {})
-_list_options(run, RunOptions, RUN_DEFAULTS)
-_list_options(plan, PlanOptions, PLAN_DEFAULTS)
-_list_options(sweep, SweepOptions, {})

@@ -14,9 +14,10 @@ from commonack.keys import DeviceKey, RootKey
 from commonack.net.status import page_url
 from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
 from commonack.options import settings
+from commonack.options.option import field_names
 from commonack.options.presets import AUTO
+from commonack.options.station import StationConfig
 from commonack.schemes import SCHEMES
-from commonack_basestation.config import StationConfig
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import (
@@ -45,7 +46,7 @@ commonack basestation --key-file network.key --listen 0.0.0.0:17440 --store mess
 @click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
     "key_file",
-    *settings.STATION_OPTIONS,
+    *field_names(StationConfig),
     "repair",
     "output",
     *_SERVING,

@@ -12,11 +12,11 @@ from commonack.files.keyfile import load_key
 from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.net.tasks import on_hangup, require_unix, run_daemon, stop_on_signals, until
 from commonack.options import settings
-from commonack_basestation.link.options import LinkOptions
+from commonack.options.device import DeviceConfig
+from commonack.options.station import ServeOptions
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger
-from commonack_device.config import DeviceConfig
 
 if TYPE_CHECKING:
     from commonack_lab.conformance.checking.verdicts import Verdict
@@ -96,7 +96,7 @@ async def _run(
         mtu=values["mtu"],
         patience=values["sync_timeout"],
     )
-    network = LinkOptions(receive_buffer=DEFAULT_BUFFER, **{n: values[n] for n in _NETWORK})
+    network = ServeOptions(receive_buffer=DEFAULT_BUFFER, **{n: values[n] for n in _NETWORK})
     # The command is in a session of its own, so a closed terminal must end it through us.
     with stop_on_signals() as stop, on_hangup(stop.set):
         async with open_link(setup.key, network, command) as link:

@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 from commonack.errors import InputError, RunError
-from commonack.files.appender import STDOUT
-from commonack.files.jsonlines import JsonLines
+from commonack.files.appender import STDOUT, JsonLines
 from commonack.files.keyfile import load_key
 from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
@@ -20,7 +19,9 @@ from commonack.net.tasks import (
     until,
 )
 from commonack.options import settings
+from commonack.options.device import DeviceConfig, NetworkOptions, TrafficOptions
 from commonack.options.given import Origin
+from commonack.options.option import field_names
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import (
@@ -30,11 +31,15 @@ from commonack_cli.printing.notices import (
     show_status,
     with_incidents,
 )
-from commonack_device.agent import reopen_files, wind_down
-from commonack_device.config import DeviceConfig
-from commonack_device.link.options import NetworkOptions
-from commonack_device.start import open_agent, state_at
-from commonack_device.stdin_relay import StdinRelay
+from commonack_device.agent import open_agent, reopen_files, state_at, wind_down
+from commonack_device.stdin import StdinRelay
+from commonack_device.traffic.options import (
+    device_range,
+    file_traffic,
+    log_reading,
+    message_source,
+    random_traffic,
+)
 from commonack_device.traffic.sources import Replay, Traffic
 
 _NETWORK = [field.name for field in dataclasses.fields(NetworkOptions)]
@@ -52,8 +57,9 @@ commonack device --key-file network.key --devices 500 --downlink erasure:0.1
     "key_file",
     *_NETWORK,
     "id",
-    *settings.TRAFFIC_OPTIONS,
-    *settings.DEVICE_OPTIONS,
+    *field_names(TrafficOptions),
+    "stdin",
+    *field_names(DeviceConfig),
     "state",
     "log",
     id={"help": "The first device's identifier, decimal or 0x hex.  [default: random]"},
@@ -70,7 +76,7 @@ def device(context: click.Context, /, **values: Any) -> None:
     """
     require_unix("a device agent")
     given = given_in(context)
-    source = settings.message_source(given)
+    source = message_source(given)
     if source == "stdin" and values["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
     settings.check_files(given, settings.files_named(values, "state", "log"))
@@ -87,17 +93,17 @@ def device(context: click.Context, /, **values: Any) -> None:
     first = values["id"]
     if first is None and isinstance(key, DeviceKey):
         first = key.device
-    devices = settings.device_range(values, first, at_random=True)
+    devices = device_range(given, first, at_random=True)
     # Fail early if the key can't serve the whole range: a device's key serves only that device.
     for end in devices[0], devices[-1]:
         key.for_device(end)
 
     traffic: Traffic | None = None
     if source == "traffic":
-        traffic = settings.file_traffic(given, None if first is None else devices)
-        settings.log_reading(given, traffic)
+        traffic = file_traffic(given, None if first is None else devices)
+        log_reading(given, traffic)
     elif source == "poisson":
-        traffic = settings.random_traffic(given, devices)
+        traffic = random_traffic(given, devices)
     run_in_service(_run(values, key, config, devices, traffic))
 
 

@@ -7,7 +7,7 @@ import click
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.net.tasks import collect_garbage_rarely
-from commonack.options.definitions import RUN_DEFAULTS, RunOptions, SimulateOptions, names_of
+from commonack.options.definitions import RUN_DEFAULTS, RUN_OPTIONS, SIMULATE_OPTIONS
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.printing.notices import logger, require_published
@@ -35,7 +35,7 @@ commonack simulate --preset lora --devices 1000
 
 @click.command(cls=Command, common=_COMMON, examples=_RUN_EXAMPLES)
 @options(
-    *names_of(RunOptions),
+    *RUN_OPTIONS,
     "stdin",
     "json",
     # Unsupported here, but declared so that a scenario that sets it is refused, not ignored.
@@ -57,7 +57,7 @@ def run(context: click.Context, /, **values: Any) -> None:
 
 
 @click.command(cls=Command, common=f"{_COMMON} seed", examples=_SIMULATE_EXAMPLES)
-@options(*names_of(SimulateOptions), "stdin", "json")
+@options(*SIMULATE_OPTIONS, "stdin", "json")
 @click.pass_context
 def simulate(context: click.Context, /, **values: Any) -> None:
     """Do what run does in virtual time, with no sockets.

@@ -6,6 +6,7 @@ import click
 
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
+from commonack.options.device import NetworkOptions
 from commonack.options.settings import Values
 from commonack_cli.options.command import Command, options
 from commonack_cli.printing.notices import (
@@ -15,7 +16,6 @@ from commonack_cli.printing.notices import (
     show_status,
     with_incidents,
 )
-from commonack_device.link.options import NetworkOptions
 
 # The port that packet forwarders use by convention.
 _DEFAULT_LISTEN = "127.0.0.1:1700"

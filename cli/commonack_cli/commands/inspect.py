@@ -7,9 +7,9 @@ import click
 from commonack.errors import RunError, check_integer
 from commonack.files.keyfile import load_key
 from commonack.ids import ROUNDS
+from commonack.options.device import check_max_tx
 from commonack_cli.options.command import Command, options
 from commonack_cli.printing.notices import logger
-from commonack_device.config import check_max_tx
 
 _EXAMPLES = """
 # Explain one frame

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from commonack.options import settings
-from commonack.options.definitions import PLAN_DEFAULTS, PlanOptions, names_of
+from commonack.options.definitions import PLAN_DEFAULTS, PLAN_OPTIONS
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 
@@ -24,7 +24,7 @@ commonack plan --preset lora --radio lora:radius_m=3000 --devices 2000 --scheme 
 
 @click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
-    *names_of(PlanOptions),
+    *PLAN_OPTIONS,
     "stdin",
     "json",
     scheme={"default": PLAN_DEFAULTS["scheme"], "help": "The schemes to plan."},

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from commonack.errors import RunError
-from commonack.options.definitions import SweepOptions, names_of
+from commonack.options.definitions import SWEEP_OPTIONS
 from commonack_cli.options.command import Command, options
 from commonack_cli.options.origins import given_in
 from commonack_cli.signals import exit_if_stopped, note_signals
@@ -21,7 +21,7 @@ commonack sweep --out snr --preset paper --vary downlink.snr_db=-7:-4:1 --until-
 
 @click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
-    *names_of(SweepOptions),
+    *SWEEP_OPTIONS,
     "json",
     scheme={"help": "How a frame encodes its ACKs. Several are varied."},
     seed={"help": "With a point's values, it gives that point's seed.  [default: 1]"},

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from commonack.options.definitions import GROUPS, OPTIONS
+from commonack.options.definitions import OPTIONS
+from commonack.options.option import HEADINGS
 
 _COMMON, _GENERAL = "Common options", "General"
 # The widest column of option names. A longer name gets its own line, above its description.
@@ -34,9 +35,9 @@ class GroupedHelp(click.Command):
         sections: dict[str, list[tuple[str, str]]]
         if self.common:
             sections = {_COMMON: [rows.pop(name) for name in self.common]}
-            sections |= {group.name: [] for group in GROUPS}
+            sections |= {heading.title: [] for heading in HEADINGS}
             for name in (name for name in OPTIONS if name in rows):
-                sections[OPTIONS[name].group].append(rows.pop(name))
+                sections[OPTIONS[name].heading.title].append(rows.pop(name))
             # --scenario and --help, which are in no group.
             sections[_GENERAL] += rows.values()
         else:

@@ -8,8 +8,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from commonack.files.appender import STDOUT
-from commonack.files.jsonlines import JsonLines
+from commonack.files.appender import STDOUT, JsonLines
 from commonack_cli.printing.notices import logger
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.results.summary import TrialSummary

@@ -8,7 +8,7 @@ from commonack.options import paper
 AUTO = "auto"
 
 # Each preset's values for the options that the user has not set. The paper's load is not here: it
-# is passed to `settings.random_traffic` as `default_senders`.
+# is passed to `random_traffic` as `default_senders`.
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "uplink": paper.UPLINK,

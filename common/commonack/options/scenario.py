@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,9 @@ from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.channel_option import with_file
 from commonack.files.textfile import read_text
-from commonack.options.option import name_of, split_varied
+from commonack.options.option import Option, name_of, split_varied
 
 VERSION = 1
-# The options whose values are paths, which are resolved relative to the scenario file.
-_FILES = (
-    *("traffic", "key_file", "output", "log", "report", "out", "store", "state", "pcap"),
-    *("junit", "deny", "mqtt_ca", "mqtt_cert", "mqtt_key"),
-)
 _CHANNELS = ("uplink", "downlink")
 # Captures the key or table name at the start of a TOML line.
 _KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
@@ -51,7 +46,7 @@ _MISTAKES = {
 
 
 class Scenario:
-    """A parsed scenario file, which may set any of the options in `names`. Raises InputError.
+    """A parsed scenario file, which may set any of the `options`. Raises InputError.
 
     Attributes:
         values: each option's value as it would be typed on the command line. Relative paths are
@@ -59,8 +54,9 @@ class Scenario:
         varied: what a sweep varies, as (name, values). They are those of `vary`, and the arrays.
     """
 
-    def __init__(self, path: str, names: Collection[str]) -> None:
+    def __init__(self, path: str, options: Mapping[str, Option]) -> None:
         self.path = path
+        self._options = options
         self.values: dict[str, str] = {}
         self.varied: list[tuple[str, object]] = []
         self._arrays: set[str] = set()
@@ -69,7 +65,7 @@ class Scenario:
         content = sorted(self._parse().items(), key=lambda item: name_of(item[0]) != "version")
         for key, value in content:
             try:
-                self._add(key, value, names)
+                self._add(key, value)
             except (ValueError, RecursionError) as error:
                 raise InputError(f"{self.place_of(name_of(key))}: {error}") from None
 
@@ -80,14 +76,15 @@ class Scenario:
 
     def resolve(self, name: str, text: str) -> str:
         """An option's value, with any path in it made relative to the scenario."""
-        if name in _FILES and text != STDOUT:
+        if self._options[name].file and text != STDOUT:
             return self._locate(text)
         return with_file(text, self._locate) if name in _CHANNELS else text
 
     def place_of(self, name: str) -> str:
         """The file, and the last line that sets this option."""
         for number, line in reversed(list(enumerate(self._lines, 1))):
-            if (key := _KEY.match(line)) and name_of(key[1]) == name:
+            key = _KEY.match(line)
+            if key and name_of(key[1]) == name:
                 return f"{self.path}, line {number}"
         return self.path
 
@@ -127,7 +124,7 @@ class Scenario:
             if total > _MAX_PARTS:
                 raise InputError(f"{self.path} is over the limit of {_MAX_PARTS:,} names")
 
-    def _add(self, key: str, value: object, names: Collection[str]) -> None:
+    def _add(self, key: str, value: object) -> None:
         name = name_of(key)
         if name == "version":
             if value not in (VERSION, str(VERSION)):
@@ -140,8 +137,8 @@ class Scenario:
             return
         if isinstance(value, dict):
             raise InputError(f"[{key}] is a table; put every option at the top level")
-        if name not in names:
-            close = difflib.get_close_matches(name, [*names, "version"], 1)
+        if name not in self._options:
+            close = difflib.get_close_matches(name, [*self._options, "version"], 1)
             hint = f"did you mean {close[0]}?" if close else "`--help` lists the options"
             raise InputError(f"there is no option {key!r}; {hint}")
         if name in self.values:

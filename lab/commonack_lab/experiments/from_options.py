@@ -11,9 +11,17 @@ from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.options import paper, settings
 from commonack.options.given import Given
-from commonack_basestation.config import StationConfig
+from commonack.options.station import StationConfig
+from commonack_device.stdin import read_lines
+from commonack_device.traffic.options import (
+    ReadReplay,
+    device_range,
+    file_traffic,
+    message_source,
+    random_traffic,
+    read_replay,
+)
 from commonack_device.traffic.sources import Replay, Traffic
-from commonack_device.traffic.stdin import read_lines
 from commonack_lab.analysis.planning.cell_planner import CellPlanner
 from commonack_lab.analysis.planning.planner import Planner, senders_for
 from commonack_lab.analysis.prediction.links import NoPredictionError
@@ -22,9 +30,7 @@ from commonack_lab.experiments.experiment import Experiment
 _logger = logging.getLogger("commonack")
 
 
-def experiments_of(
-    given: Given, read: settings.ReadReplay = settings.read_replay
-) -> list[Experiment]:
+def experiments_of(given: Given, read: ReadReplay = read_replay) -> list[Experiment]:
     """One experiment for each scheme. With several, each gets its own --output file."""
     stations, device = settings.station_configs(given), settings.device_config(given)
     traffic = _traffic(given, stations[0], read)
@@ -73,13 +79,13 @@ def missing_formula_as_input_error(remedy: str, option: str | None = None) -> It
         raise InputError(f"cannot plan, since {error}; {remedy}{warnings}", option=option) from None
 
 
-def _traffic(given: Given, station: StationConfig, read: settings.ReadReplay) -> Traffic:
-    source = settings.message_source(given)
+def _traffic(given: Given, station: StationConfig, read: ReadReplay) -> Traffic:
+    source = message_source(given)
     if source == "traffic":
-        return settings.file_traffic(given, read=read)
-    devices = settings.device_range(given, None, at_random=False)
+        return file_traffic(given, read=read)
+    devices = device_range(given, None, at_random=False)
     if source == "stdin":
         return Replay(read_lines(devices))
     is_paper = given["preset"] == "paper"
     papers_load = partial(senders_for, paper.MEAN_K, station) if is_paper else None
-    return settings.random_traffic(given, devices, papers_load)
+    return random_traffic(given, devices, papers_load)

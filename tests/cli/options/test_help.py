@@ -7,7 +7,7 @@ import click
 import pytest
 from click.testing import CliRunner
 
-from commonack.options.definitions import GROUPS
+from commonack.options.option import HEADINGS
 from commonack_cli.main import commonack
 
 
@@ -46,7 +46,7 @@ def test_every_option_is_listed_once_and_no_list_is_long(name):
 def test_the_common_options_come_first_and_the_others_in_named_groups(name):
     first, *groups, last = sections_of(name)
     assert (first, last) == ("Common options", "Examples")
-    assert groups == [group.name for group in GROUPS if group.name in groups] != []
+    assert groups == [heading.title for heading in HEADINGS if heading.title in groups] != []
 
 
 def test_every_command_is_listed_under_a_heading():

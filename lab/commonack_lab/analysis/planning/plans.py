@@ -6,7 +6,7 @@ import shlex
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text, flag_name
 from commonack.options.presets import AUTO
-from commonack.options.settings import log_reading
+from commonack_device.traffic.options import log_reading
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.experiments.experiment import Progress, no_progress
 from commonack_lab.experiments.from_options import (
@@ -26,7 +26,7 @@ def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePla
     """Raises InputError, also if the options describe a case that has no formula."""
     experiments, target = experiments_of(given), given["target_failure"]
     log_reading(given, experiments[0].traffic)
-    # A B that only the preset has set is free too.
+    # The planner also chooses B if only the preset has set it.
     choose_bits = given["ack_bits"] == AUTO or not given.origin("ack_bits")
     if not choose_bits and given.origin("ack_bits") < Origin.FLAG:
         _logger.info("%s fixes B; --ack-bits auto frees it", given.label("ack_bits"))
@@ -57,9 +57,12 @@ def _command_for(given: Given, plan: SchemePlan) -> str:
     if plan.sf:
         chosen |= {"round_ms": plan.round_ms, "sf": plan.sf}
     for name, value in given.items():
-        if given.origin(name) == Origin.FLAG and name not in (*chosen, *_NOT_REPEATED):
-            is_flag = isinstance(value, bool)
-            words += [flag_name(name)] * value if is_flag else [flag_name(name), as_text(value)]
+        if given.origin(name) != Origin.FLAG or name in chosen or name in _NOT_REPEATED:
+            continue
+        if value is True:
+            words.append(flag_name(name))
+        elif value is not False:
+            words += [flag_name(name), as_text(value)]
     for name, value in chosen.items():
         words += [flag_name(name), str(value)]
     return shlex.join(words)
