@@ -70,9 +70,11 @@ async def serve(
         capture = None
         if serving.pcap is not None:
             # Imported here because dpkt would add megabytes to every process of the command.
-            from commonack_basestation.link.pcap import Capture
+            from commonack_basestation.link.pcap import PcapWriter
 
-            capture = stack.enter_context(closing(Capture(serving.pcap, listener.socket.address)))
+            capture = stack.enter_context(
+                closing(PcapWriter(serving.pcap, listener.socket.address))
+            )
         record = log_stack.enter_context(open_log(serving.log, exclusive=True))
         now = asyncio.get_running_loop().time()
         first_round = secrets.randbelow(ROUNDS)
