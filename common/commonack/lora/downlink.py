@@ -108,6 +108,18 @@ class Downlink(NamedTuple):
             raise InputError(f"a gateway can't send {whose} frames: {problem}")
 
 
+class Booking(NamedTuple):
+    """A packet's time on the air, for which its gateway's allowance has been charged."""
+
+    start: float
+    airtime: float
+    is_frame: bool
+
+    @property
+    def end(self) -> float:
+        return self.start + self.airtime
+
+
 class SlidingHour:
     """The airtime of the packets that ended within the last hour. Times must not go back."""
 
@@ -168,13 +180,13 @@ class Allowance:
         self._announcements.add(end, airtime)
         return True
 
-    def refund(self, start: float, airtime: float, *, was_frame: bool) -> None:
+    def refund(self, booking: Booking) -> None:
         """Take back the charge for a packet that was not sent after all."""
-        self._all.remove(start + airtime, airtime)
-        if was_frame:
-            self._paid_at -= airtime / self._duty
+        self._all.remove(booking.end, booking.airtime)
+        if booking.is_frame:
+            self._paid_at -= booking.airtime / self._duty
         else:
-            self._announcements.remove(start + airtime, airtime)
+            self._announcements.remove(booking.end, booking.airtime)
 
     def _take(self, start: float, airtime: float) -> bool:
         if self._all.used(start + airtime) + airtime > self._duty * timing.DUTY_HOUR:
@@ -189,18 +201,6 @@ class HeldBack(StrEnum):
     OVERSIZE = incidents.OVERSIZE
     TOO_LATE = incidents.CROWDED_ROUNDS
     DUTY_CYCLE = incidents.DUTY_CYCLE
-
-
-class Booking(NamedTuple):
-    """A packet's time on the air, for which its gateway's allowance has been charged."""
-
-    start: float
-    airtime: float
-    is_frame: bool
-
-    @property
-    def end(self) -> float:
-        return self.start + self.airtime
 
 
 class DownlinkSchedule:

@@ -1,54 +1,124 @@
-"""The gateway command's core. It does no I/O and reads no clock.
+"""The gateway command's core. It knows no gateway protocol, does no I/O and reads no clock.
 
-A driver passes it the datagrams of both sides, and calls `poll` at `deadline`.
+Theory of operation
+-------------------
+
+The core stands between one station and several LoRa gateways, each known by its EUI. A `BackEnd`
+speaks the gateways' protocol, and translates it to and from the core's calls.
+
+Upwards, the back end passes `hear` the packets that a gateway has received. Most are other
+people's. The core picks out the uplinks, drops those that another gateway has already delivered,
+and returns the rest for the station. It doesn't authenticate them; the station does.
+
+Downwards, the daemon passes `from_station` each of the station's datagrams. Airtime is scarce, so
+only a fresh, authentic frame or announcement goes further. The `Transmitter` books a turn for it
+at every connected gateway that has airtime left. Shortly before each turn it gives out a
+`TransmitRequest`, which the back end puts to the gateway. The back end reports the gateway's
+answer, since a refused packet costs no airtime.
+
+The core stores three things for a back end without looking into them: a gateway's route, which
+says how to reach it; a reading of its clock; and the ticket by which its answer is recognised.
 """
 
-import random
 from collections import Counter, OrderedDict
-from typing import NamedTuple
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Generic, NamedTuple, Protocol
 
 from commonack.errors import DatagramError, Drop
-from commonack.incidents import OVERSIZE, UNLISTED_GATEWAYS
-from commonack.lora.downlink import DownlinkSchedule
-from commonack.net.addresses import SocketAddress
+from commonack.incidents import OVERSIZE
+from commonack.lora.downlink import Allowance, DownlinkSchedule
+from commonack.lora.packets import PROPRIETARY
+from commonack.lora.regions import Region
+from commonack.wire.uplink import read_uplink_header
 from commonack_device.core.fresh_frames import FreshFrames
-from commonack_relay.gateway import semtech as protocol
-from commonack_relay.gateway.forwarders import Forwarder, Forwarders
-from commonack_relay.gateway.semtech import Ignored, Kind, Request
-from commonack_relay.gateway.settings import GatewaySettings
-from commonack_relay.gateway.transmitter import Outgoing, Transmitter
+from commonack_relay.gateway.transmitter import Gateway, Route, TransmitRequest, Transmitter
 
+MAX_GATEWAYS = 64
 # How many uplinks are remembered, to recognise their copies. They take 3 MB at worst.
 REMEMBERED_UPLINKS = 8192
+# A gateway that has not been heard for this long may lose its place to a new one.
+_IDLE_SECONDS = 45
+
+
+class Ignored(StrEnum):
+    """Why a packet that a gateway heard is not relayed. The values are labels in /metrics."""
+
+    BAD_CRC = "bad_crc"
+    # It doesn't begin with the proprietary type, so it is most likely LoRaWAN's.
+    OTHER_TYPE = "other_type"
+    OTHER_PROPRIETARY = "other_proprietary"
+    MALFORMED = "malformed"
+    COPY = "copy"
+
+
+class HeardPacket(NamedTuple):
+    """A packet that a gateway has received.
+
+    Attributes:
+        packet: its bytes as they were on the air, or why the back end has none to give.
+        clock: the gateway's clock as it arrived, in the back end's own format, if that is known.
+    """
+
+    packet: bytes | Ignored
+    clock: bytes | None = None
 
 
 class Relayed(NamedTuple):
-    """What comes of a gateway's datagram. `news` is a subject and a text for the operator."""
+    """What comes of a gateway's message. `news` is a subject and a text for the operator."""
 
-    answers: list[Outgoing]
     uplinks: list[bytes]
     news: tuple[object, str] | None = None
 
 
-class GatewayCore:
-    """Relays between packet forwarders and one station. `rng` must be unpredictable.
+class BackEnd(Protocol[Route]):
+    """A protocol by which gateways are reached. It is given the core, and calls these of it:
+
+    - `connect`, when a gateway shows that it can be sent packets;
+    - `hear`, with the packets that a gateway has received;
+    - `transmitter.expect_answer` for each request, and `transmitter.answered` for its answer.
+
+    It also decides which gateways are served, and counts what it drops in the core's `incidents`.
+    """
+
+    @property
+    def address(self) -> str:
+        """Where it meets the gateways, for the log."""
+
+    @property
+    def incidents(self) -> Counter[str]:
+        """The faults of its own connection, such as errors in sending."""
+
+    def receive(self) -> Iterable[Relayed]:
+        """Tell the core of some of the gateways' waiting messages. This must not block."""
+
+    def transmit(self, request: TransmitRequest[Route], now: float) -> None:
+        """Ask a gateway to send a packet. This must not block, and a failure is only counted."""
+
+    def describe(self, route: Route) -> str:
+        """Where a gateway is connected from, for the log."""
+
+
+class GatewayCore(Generic[Route]):
+    """Relays between LoRa gateways and one station. Frames go out at `sf`, with `dbm` of power.
 
     Attributes:
+        gateways: by EUI, in the order in which they were first heard. At most MAX_GATEWAYS.
         uplinks, frames: how many have been taken from the gateways, and from the station.
         ignored: the packets that gateways heard, and that were not relayed.
         frames_problem: why the station's last frames can't all be sent, if they can't.
     """
 
-    def __init__(self, group_key: bytes, settings: GatewaySettings, rng: random.Random) -> None:
-        self.incidents: Counter[str] = Counter()
-        self.ignored: Counter[Ignored] = Counter()
+    def __init__(self, group_key: bytes, region: Region, sf: int, dbm: int) -> None:
+        self.gateways: dict[int, Gateway[Route]] = {}
         self.uplinks = self.frames = 0
+        self.ignored: Counter[Ignored] = Counter()
+        self.incidents: Counter[str] = Counter()
         self.frames_problem: str | None = None
-        self.forwarders = Forwarders(settings.region.downlink_duty)
-        self.transmitter = Transmitter(settings, self.incidents, rng)
-        self._settings = settings
+        self._region = region
         self._fresh = FreshFrames(group_key)
-        self._schedule = DownlinkSchedule(settings.region, settings.sf)
+        self._schedule = DownlinkSchedule(region, sf)
+        self.transmitter = Transmitter[Route](self._schedule, dbm, self.incidents)
         self._relayed: OrderedDict[bytes, None] = OrderedDict()
 
     @property
@@ -56,13 +126,8 @@ class GatewayCore:
         """The round length in seconds, or 0 before the first frame."""
         return self._fresh.clock.period
 
-    @property
-    def deadline(self) -> float:
-        return self.transmitter.deadline
-
-    def poll(self, now: float) -> list[Outgoing]:
-        """The datagrams for the gateways that are due."""
-        return self.transmitter.take_due(now)
+    def connected(self, now: float) -> list[Gateway[Route]]:
+        return [gateway for gateway in self.gateways.values() if gateway.is_connected(now)]
 
     def from_station(self, datagram: bytes, now: float) -> bool:
         """Take any bytes, and return whether they are a fresh, authentic frame or announcement.
@@ -74,52 +139,43 @@ class GatewayCore:
         except DatagramError as error:
             self.incidents[error.reason] += 1
             return False
+        schedule, is_frame = self._schedule, header is not None
         if header:
-            self._schedule.note_frame(len(datagram), header.segments, self.period)
+            schedule.note_frame(len(datagram), header.segments, self.period)
             if not self.frames:
-                self._schedule.frames.check(header.round_ms, "the station's")
+                schedule.frames.check(header.round_ms, "the station's")
             self.frames += 1
-            self.frames_problem = self._schedule.frames.problem(header.round_ms)
-        if not self._schedule.frames.fits_a_packet:
-            self.incidents[OVERSIZE] += header is not None
-            return True
-        self.transmitter.plan(
-            datagram,
-            self.forwarders.connected(now),
-            self._schedule,
-            is_frame=header is not None,
-            round_start=self._fresh.clock.heard_at,
-            period=self.period,
-            now=now,
-        )
+            self.frames_problem = schedule.frames.problem(header.round_ms)
+        if schedule.frames.fits_a_packet:
+            gateways = self.connected(now)
+            self.transmitter.plan(datagram, gateways, self._fresh.clock, now, is_frame=is_frame)
+        elif is_frame:
+            self.incidents[OVERSIZE] += 1
         return True
 
-    def from_gateway(self, datagram: bytes, source: SocketAddress, now: float) -> Relayed:
-        """Take any bytes. All but an allowed gateway's datagrams are just counted."""
-        try:
-            request = protocol.read_request(datagram)
-            if not self._settings.allows(request.eui, source[0]):
-                self.incidents[UNLISTED_GATEWAYS] += 1
-                name = protocol.format_eui(request.eui)
-                news = f"--gateways doesn't list the gateway {name} at {source[0]}"
-                return Relayed([], [], (request.eui, news))
-            match request.kind:
-                case Kind.PUSH_DATA:
-                    return self._pushed(request, source, now)
-                case Kind.PULL_DATA:
-                    return self._pulled(request, source, now)
-                case _:
-                    return self._answered(request, source, now)
-        except DatagramError as error:
-            self.incidents[error.reason] += 1
-            return Relayed([], [])
+    def connect(self, eui: int, route: Route, now: float, *, until: float) -> Route | None:
+        """Note that a gateway can be reached by `route` until a time. Returns its route before.
 
-    def _pushed(self, request: Request, source: SocketAddress, now: float) -> Relayed:
-        packets = protocol.read_push_data(request.body)
-        forwarder, uplinks = self.forwarders.heard_from(request.eui, now), []
-        for tmst, uplink in packets:
-            if tmst is not None:
-                forwarder.read_clock(tmst, now)
+        Raises DatagramError if the gateway is new, and there is no room for it.
+        """
+        gateway = self._heard_from(eui, now)
+        before = gateway.route
+        # A gateway that comes back, or takes another route, may have restarted its clock.
+        if before is not None and (route != before or not gateway.is_connected(now)):
+            gateway.clock = None
+        gateway.route, gateway.connected_until = route, until
+        return before
+
+    def hear(self, eui: int, packets: Iterable[HeardPacket], now: float) -> list[bytes]:
+        """Take the packets that a gateway has received, and return the new uplinks among them.
+
+        Raises DatagramError if the gateway is new, and there is no room for it.
+        """
+        gateway, uplinks = self._heard_from(eui, now), []
+        for packet, clock in packets:
+            if clock is not None:
+                gateway.clock, gateway.clock_read_at = clock, now
+            uplink = packet if isinstance(packet, Ignored) else _uplink_in(packet)
             if isinstance(uplink, Ignored):
                 self.ignored[uplink] += 1
             elif self._is_new(uplink):
@@ -127,7 +183,7 @@ class GatewayCore:
             else:
                 self.ignored[Ignored.COPY] += 1
         self.uplinks += len(uplinks)
-        return Relayed([(request.answer, source)], uplinks)
+        return uplinks
 
     def _is_new(self, uplink: bytes) -> bool:
         """A copy has all the same bytes, so a damaged or forged uplink can't hide the real one."""
@@ -138,28 +194,34 @@ class GatewayCore:
             self._relayed.popitem(last=False)
         return True
 
-    def _pulled(self, request: Request, source: SocketAddress, now: float) -> Relayed:
-        if request.body:
-            raise DatagramError(Drop.MALFORMED, "a PULL_DATA has no body")
-        forwarder = self.forwarders.heard_from(request.eui, now)
-        news = _move_of(forwarder, source)
-        forwarder.pulled(source, now)
-        return Relayed([(request.answer, source)], [], news)
+    def _heard_from(self, eui: int, now: float) -> Gateway[Route]:
+        if eui not in self.gateways:
+            if len(self.gateways) >= MAX_GATEWAYS:
+                self._forget_a_gateway(now)
+            self.gateways[eui] = Gateway(eui, Allowance(self._region.downlink_duty))
+        self.gateways[eui].heard_at = now
+        return self.gateways[eui]
 
-    def _answered(self, request: Request, source: SocketAddress, now: float) -> Relayed:
-        error, warning = protocol.read_tx_ack(request.body)
-        retries = self.transmitter.answered(request.eui, request.token, source, error, now)
-        name, news = protocol.format_eui(request.eui), None
-        if error or warning:
-            verb = "refused a packet with" if error else "sent a packet, but warns of"
-            news = (request.eui, error or warning), f"the gateway {name} {verb} {error or warning}"
-        return Relayed(retries, [], news)
+    def _forget_a_gateway(self, now: float) -> None:
+        """Only an idle gateway with no airtime on record may go, or its duty cycle could reset."""
+        for eui, gateway in self.gateways.items():
+            is_idle = now - gateway.heard_at > _IDLE_SECONDS and not gateway.is_connected(now)
+            if is_idle and not gateway.allowance.share_used(now):
+                del self.gateways[eui]
+                return
+        raise DatagramError(Drop.OVERFLOW, "there are too many gateways")
 
 
-def _move_of(forwarder: Forwarder, source: SocketAddress) -> tuple[object, str] | None:
-    """News that a gateway's frames now go to another host, which a stranger could bring about."""
-    if forwarder.address is None or forwarder.address[0] == source[0]:
-        return None
-    name = protocol.format_eui(forwarder.eui)
-    text = f"the gateway {name} has moved from {forwarder.address[0]} to {source[0]}"
-    return (forwarder.eui, source[0]), text
+def _uplink_in(packet: bytes) -> bytes | Ignored:
+    if not packet.startswith(PROPRIETARY):
+        return Ignored.OTHER_TYPE
+    uplink = packet.removeprefix(PROPRIETARY)
+    try:
+        read_uplink_header(uplink)
+    except DatagramError:
+        return Ignored.OTHER_PROPRIETARY
+    return uplink
+
+
+def format_eui(eui: int) -> str:
+    return f"{eui:016x}"

@@ -1,31 +1,54 @@
-"""The UDP protocol of Semtech's packet forwarder, version 2, from the server's side.
+"""The back end for Semtech's packet forwarder: version 2 of its UDP protocol, as the server.
 
-Nothing in it is authenticated, so every datagram is taken as a stranger's.
+Nothing in the protocol is authenticated, so every datagram is taken as a stranger's. A gateway's
+route is the source of its last PULL_DATA, and a reading of its clock is `tmst`, in four bytes.
 """
 
 import binascii
-from enum import IntEnum, StrEnum
-from typing import Annotated, NamedTuple, TypeVar
+import logging
+import random
+from collections import Counter
+from collections.abc import Callable, Iterator
+from enum import IntEnum
+from ipaddress import ip_address
+from itertools import islice
+from typing import Annotated, TypeVar
 
 import msgspec
 
 from commonack.errors import DatagramError, Drop
-from commonack.lora.packets import BANDWIDTH_KHZ, CODE_RATE, PROPRIETARY
-from commonack.wire.uplink import read_uplink_header
-
-LONGEST_DATAGRAM = 65_535
-# A gateway's clock, `tmst`, counts microseconds modulo this.
-TMST_WRAP = 2**32
+from commonack.incidents import KERNEL_DROPS, SEND_ERRORS, UNLISTED_GATEWAYS
+from commonack.lora.packets import BANDWIDTH_KHZ, CODE_RATE
+from commonack.net import addresses
+from commonack.net.addresses import Address, SocketAddress
+from commonack.net.receiver import Receiver, listening_socket
+from commonack.net.tasks import Alarm
+from commonack_relay.gateway.core import GatewayCore, HeardPacket, Ignored, Relayed, format_eui
+from commonack_relay.gateway.settings import GatewaySettings
+from commonack_relay.gateway.transmitter import TransmitRequest
 
 _VERSION = 2
 _HEADER_BYTES = 12
+_LONGEST_DATAGRAM = 65_535
 _LONGEST_PACKET = 255
 _GOOD_CRC = 1
+# A gateway's clock, `tmst`, counts microseconds modulo this.
+_TMST_WRAP = 2**32
+# A forwarder sends PULL_DATA every 5 to 10 seconds. After this many without, it counts as gone.
+_SILENCE_SECONDS = 45
+# The errors of a packet that was timed by a wrong reading of the gateway's clock.
+_CLOCK_ERRORS = ("TOO_LATE", "TOO_EARLY")
+# The most datagrams that are read at a time, so that a flood can't delay frames.
+_BATCH = 32
+# The receive buffer to ask for. It is small, since a datagram that has waited long is of no use.
+_BUFFER_BYTES = 1 << 20
 
 T = TypeVar("T")
 
+_logger = logging.getLogger("commonack")
 
-class Kind(IntEnum):
+
+class _DatagramType(IntEnum):
     PUSH_DATA = 0
     PUSH_ACK = 1
     PULL_DATA = 2
@@ -34,50 +57,13 @@ class Kind(IntEnum):
     TX_ACK = 5
 
 
-class Ignored(StrEnum):
-    """Why a packet that a gateway heard is not relayed. The values are labels in /metrics."""
-
-    BAD_CRC = "bad_crc"
-    # It doesn't begin with the proprietary type, so it is most likely LoRaWAN's.
-    OTHER_TYPE = "other_type"
-    OTHER_PROPRIETARY = "other_proprietary"
-    MALFORMED = "malformed"
-    COPY = "copy"
-
-
-class Request(NamedTuple):
-    """A datagram from a gateway. `body` is its JSON, which may be empty."""
-
-    kind: Kind
-    token: bytes
-    eui: int
-    body: bytes
-
-    @property
-    def answer(self) -> bytes:
-        """The PUSH_ACK or PULL_ACK that it asks for."""
-        kind = Kind.PUSH_ACK if self.kind is Kind.PUSH_DATA else Kind.PULL_ACK
-        return bytes([_VERSION, *self.token, kind])
-
-
-class Heard(NamedTuple):
-    """One packet that a gateway heard, at `tmst` by its clock: an uplink, or why it is none."""
-
-    tmst: int | None
-    uplink: bytes | Ignored
-
-
-class TxAck(NamedTuple):
-    """A gateway's answer to a request to send. With only a `warning`, the packet is sent."""
-
-    error: str | None
-    warning: str | None
+_FROM_GATEWAYS = (_DatagramType.PUSH_DATA, _DatagramType.PULL_DATA, _DatagramType.TX_ACK)
 
 
 class _Rxpk(msgspec.Struct):
     data: str
     stat: int
-    tmst: Annotated[int, msgspec.Meta(ge=0, lt=TMST_WRAP)] | None = None
+    tmst: Annotated[int, msgspec.Meta(ge=0, lt=_TMST_WRAP)] | None = None
     size: int | None = None
 
 
@@ -95,53 +81,136 @@ class _TxAck(msgspec.Struct):
     txpk_ack: _TxpkAck = msgspec.field(default_factory=_TxpkAck)
 
 
-def format_eui(eui: int) -> str:
-    return f"{eui:016x}"
+class SemtechServer:
+    """The protocol, with `send` in place of a socket. `rng` must be unpredictable."""
+
+    def __init__(
+        self,
+        core: GatewayCore[SocketAddress],
+        settings: GatewaySettings,
+        send: Callable[[bytes, SocketAddress], None],
+        rng: random.Random,
+    ) -> None:
+        self._core = core
+        self._settings = settings
+        self._send_datagram = send
+        self._rng = rng
+
+    def from_gateway(self, datagram: bytes, source: SocketAddress, now: float) -> Relayed:
+        """Take any bytes. All but an allowed gateway's datagrams are just counted."""
+        try:
+            kind, token, eui, body = _split(datagram)
+            if not self._settings.allows(eui, source[0]):
+                self._core.incidents[UNLISTED_GATEWAYS] += 1
+                text = f"--gateways doesn't list the gateway {format_eui(eui)} at {source[0]}"
+                return Relayed([], (eui, text))
+            if kind == _DatagramType.PUSH_DATA:
+                packets = [_read_rxpk(raw) for raw in _decode(body, _PushData).rxpk]
+                relayed = Relayed(self._core.hear(eui, packets, now))
+                self._send(_DatagramType.PUSH_ACK, token, source)
+            elif kind == _DatagramType.PULL_DATA:
+                relayed = self._pull_data(eui, body, source, now)
+                self._send(_DatagramType.PULL_ACK, token, source)
+            else:
+                relayed = self._tx_ack(eui, token, body, source, now)
+        except DatagramError as error:
+            self._core.incidents[error.reason] += 1
+            return Relayed([])
+        return relayed
+
+    def transmit(self, request: TransmitRequest[SocketAddress], now: float) -> None:
+        eui, address = request.turn.gateway.eui, request.route
+        token = self._rng.randbytes(2)
+        # With the address in the ticket, a TX_ACK counts only if it comes from where we asked.
+        while not self._core.transmitter.expect_answer((eui, token, address), request, now):
+            token = self._rng.randbytes(2)
+        self._send(_DatagramType.PULL_RESP, token, address, _pull_resp_body(request))
+
+    def describe(self, route: SocketAddress) -> str:
+        return str(route[0])
+
+    def _pull_data(self, eui: int, body: bytes, source: SocketAddress, now: float) -> Relayed:
+        if body:
+            raise DatagramError(Drop.MALFORMED, "a PULL_DATA has no body")
+        before = self._core.connect(eui, source, now, until=now + _SILENCE_SECONDS)
+        if before is None or before[0] == source[0]:
+            return Relayed([])
+        # The gateway's frames now go to another host, which a stranger could bring about.
+        text = f"the gateway {format_eui(eui)} has moved from {before[0]} to {source[0]}"
+        return Relayed([], ((eui, source[0]), text))
+
+    def _tx_ack(
+        self, eui: int, token: bytes, body: bytes, source: SocketAddress, now: float
+    ) -> Relayed:
+        answer = _decode(body or b"{}", _TxAck).txpk_ack
+        # The texts go into warnings, so their length is limited.
+        error = None if answer.error in ("NONE", "") else answer.error[:40]
+        remark = error or (answer.warn or "")[:40]
+        ticket, mistimed = (eui, token, source), error in _CLOCK_ERRORS
+        if again := self._core.transmitter.answered(ticket, error, now, mistimed=mistimed):
+            self.transmit(again, now)
+        if not remark:
+            return Relayed([])
+        verb = "refused a packet with" if error else "sent a packet, but warns of"
+        return Relayed([], ((eui, remark), f"the gateway {format_eui(eui)} {verb} {remark}"))
+
+    def _send(
+        self, kind: _DatagramType, token: bytes, address: SocketAddress, body: bytes = b""
+    ) -> None:
+        self._send_datagram(bytes([_VERSION, *token, kind]) + body, address)
 
 
-def read_request(datagram: bytes) -> Request:
-    """Split a gateway's datagram. Raises DatagramError if it is none."""
+class SemtechBackEnd(SemtechServer):
+    """The server on a UDP socket at `address`, which rings `alarm`. Raises InputError."""
+
+    def __init__(
+        self,
+        core: GatewayCore[SocketAddress],
+        settings: GatewaySettings,
+        address: Address,
+        alarm: Alarm,
+    ) -> None:
+        self._socket = Receiver(listening_socket(address), alarm, _BUFFER_BYTES)
+        self._send_errors = 0
+        super().__init__(core, settings, self._send_to, random.SystemRandom())
+
+    @property
+    def address(self) -> str:
+        return str(self._socket.address)
+
+    @property
+    def incidents(self) -> Counter[str]:
+        return Counter({SEND_ERRORS: self._send_errors, KERNEL_DROPS: self._socket.kernel_drops()})
+
+    def receive(self) -> Iterator[Relayed]:
+        for datagram, time, source in islice(self._socket.drain_timed(_LONGEST_DATAGRAM), _BATCH):
+            yield self.from_gateway(datagram, source, time)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _send_to(self, datagram: bytes, address: SocketAddress) -> None:
+        if not self._socket.send(datagram, address):
+            self._send_errors += 1
+
+
+def listening_address(listen: str, settings: GatewaySettings) -> Address:
+    """Resolve `--listen`, and warn if strangers can use it. Raises InputError."""
+    address = addresses.resolve(listen, "listen", any_port=True)
+    if not settings.allowed and not ip_address(address.host.partition("%")[0]).is_loopback:
+        _logger.warning("anyone who reaches %s can pose as a gateway; give --gateways", address)
+    return address
+
+
+def _split(datagram: bytes) -> tuple[int, bytes, int, bytes]:
+    """A gateway's datagram as its type, token, EUI and JSON. Raises DatagramError if it is none."""
     if len(datagram) < _HEADER_BYTES:
         raise DatagramError(Drop.MALFORMED, f"{len(datagram)} bytes; a header has {_HEADER_BYTES}")
-    if datagram[0] != _VERSION or datagram[3] not in (Kind.PUSH_DATA, Kind.PULL_DATA, Kind.TX_ACK):
+    if datagram[0] != _VERSION or datagram[3] not in _FROM_GATEWAYS:
         raise DatagramError(Drop.FOREIGN, "not from a packet forwarder of version 2")
     # Some forwarders send their string's closing NUL too.
     body = datagram[_HEADER_BYTES:].rstrip(b"\0 \r\n")
-    return Request(Kind(datagram[3]), datagram[1:3], int.from_bytes(datagram[4:12]), body)
-
-
-def read_push_data(body: bytes) -> list[Heard]:
-    """The packets in a PUSH_DATA. Raises DatagramError unless it is a JSON object."""
-    return [_read_packet(raw) for raw in _decode(body, _PushData).rxpk]
-
-
-def read_tx_ack(body: bytes) -> TxAck:
-    """Raises DatagramError unless the body is empty, or a JSON object."""
-    answer = _decode(body or b"{}", _TxAck).txpk_ack
-    # The texts go into warnings, so their length is limited.
-    error = None if answer.error in ("NONE", "") else answer.error[:40]
-    return TxAck(error, answer.warn and answer.warn[:40])
-
-
-def pull_resp(
-    token: bytes, datagram: bytes, *, tmst: int | None, mhz: float, sf: int, dbm: int
-) -> bytes:
-    """A request to send a datagram at `tmst` by the gateway's clock, or for None at once."""
-    packet = PROPRIETARY + datagram
-    txpk = {
-        **({"imme": True} if tmst is None else {"imme": False, "tmst": tmst}),
-        "freq": mhz,
-        "rfch": 0,
-        "powe": dbm,
-        "modu": "LORA",
-        "datr": f"SF{sf}BW{BANDWIDTH_KHZ}",
-        "codr": f"4/{CODE_RATE}",
-        # Inverted, as LoRaWAN's downlinks are, so that gateways don't hear one another.
-        "ipol": True,
-        "size": len(packet),
-        "data": packet,
-    }
-    return bytes([_VERSION, *token, Kind.PULL_RESP]) + msgspec.json.encode({"txpk": txpk})
+    return datagram[3], datagram[1:3], int.from_bytes(datagram[4:_HEADER_BYTES]), body
 
 
 def _decode(text: bytes | msgspec.Raw, kind: type[T]) -> T:
@@ -151,24 +220,36 @@ def _decode(text: bytes | msgspec.Raw, kind: type[T]) -> T:
         raise DatagramError(Drop.MALFORMED, f"bad JSON: {error}") from None
 
 
-def _read_packet(raw: msgspec.Raw) -> Heard:
+def _read_rxpk(raw: msgspec.Raw) -> HeardPacket:
     try:
         rxpk = _decode(raw, _Rxpk)
         # The base64 may lack its padding.
         text = rxpk.data.rstrip("=")
         packet = binascii.a2b_base64(text + "=" * (-len(text) % 4), strict_mode=True)
     except (DatagramError, ValueError):
-        return Heard(None, Ignored.MALFORMED)
+        return HeardPacket(Ignored.MALFORMED)
     if len(packet) > _LONGEST_PACKET or rxpk.size not in (None, len(packet)):
-        return Heard(None, Ignored.MALFORMED)
-    return Heard(rxpk.tmst, _unwrap(packet) if rxpk.stat == _GOOD_CRC else Ignored.BAD_CRC)
+        return HeardPacket(Ignored.MALFORMED)
+    clock = None if rxpk.tmst is None else rxpk.tmst.to_bytes(4)
+    return HeardPacket(packet if rxpk.stat == _GOOD_CRC else Ignored.BAD_CRC, clock)
 
 
-def _unwrap(packet: bytes) -> bytes | Ignored:
-    if not packet.startswith(PROPRIETARY):
-        return Ignored.OTHER_TYPE
-    try:
-        read_uplink_header(uplink := packet.removeprefix(PROPRIETARY))
-    except DatagramError:
-        return Ignored.OTHER_PROPRIETARY
-    return uplink
+def _pull_resp_body(request: TransmitRequest[SocketAddress]) -> bytes:
+    when: dict[str, int] = {"imme": request.at is None}
+    if request.at is not None:
+        reading, seconds = request.at
+        when["tmst"] = (int.from_bytes(reading) + round(1e6 * seconds)) % _TMST_WRAP
+    txpk = {
+        **when,
+        "freq": request.mhz,
+        "rfch": 0,
+        "powe": request.dbm,
+        "modu": "LORA",
+        "datr": f"SF{request.sf}BW{BANDWIDTH_KHZ}",
+        "codr": f"4/{CODE_RATE}",
+        # Inverted, as LoRaWAN's downlinks are, so that gateways don't hear one another.
+        "ipol": True,
+        "size": len(request.turn.packet),
+        "data": request.turn.packet,
+    }
+    return msgspec.json.encode({"txpk": txpk})

@@ -8,24 +8,24 @@ from typing import NamedTuple, Self
 from commonack.errors import InputError, check_integer
 from commonack.lora.packets import check_sf
 from commonack.lora.regions import Region, get_region
+from commonack_relay.gateway.core import MAX_GATEWAYS
 
-MAX_GATEWAYS = 64
-
-_Network = IPv4Network | IPv6Network
+_IpNetwork = IPv4Network | IPv6Network
 _EUI = re.compile(r"(?:0x|eui-)?((?:[0-9a-f]{2}[:-]?){7}[0-9a-f]{2})", re.IGNORECASE)
 _EXAMPLE = "aa555a0000000001@192.0.2.7"
 
 
 class GatewaySettings(NamedTuple):
-    """`allowed` has the networks that each listed gateway may send from, or None for any.
+    """How frames are sent, and which gateways are served.
 
-    If it is empty, every gateway is served.
+    `allowed` has the networks that each listed gateway may send from, or None for any. If it is
+    empty, every gateway is served.
     """
 
     region: Region
     sf: int
     dbm: int
-    allowed: Mapping[int, list[_Network] | None]
+    allowed: Mapping[int, list[_IpNetwork] | None]
 
     @classmethod
     def of(cls, region: str, sf: int, tx_power: int | None, gateways: str | None) -> Self:
@@ -47,16 +47,17 @@ class GatewaySettings(NamedTuple):
         return networks is None or any(address in network for network in networks)
 
 
-def parse_gateways(text: str) -> dict[int, list[_Network] | None]:
+def parse_gateways(text: str) -> dict[int, list[_IpNetwork] | None]:
     """Parse `--gateways`. A gateway may be listed more than once. Raises InputError."""
-    allowed: dict[int, list[_Network] | None] = {}
+    allowed: dict[int, list[_IpNetwork] | None] = {}
     for entry in re.split(r"[,;\s]+", re.sub(r"\s*@\s*", "@", text).strip(",; \t\r\n")):
         name, pinned, address = entry.partition("@")
         if not (found := _EUI.fullmatch(name)):
             raise _error(f"{name!r} is not a gateway's EUI of 16 hex digits")
         eui = int(re.sub("[:-]", "", found[1]), 16)
         networks = allowed.setdefault(eui, [] if pinned else None)
-        if bool(pinned) == (networks is None):
+        is_listed_with_address = networks is not None
+        if is_listed_with_address != bool(pinned):
             raise _error(f"{name} is listed both with an address and without")
         if networks is not None:
             networks.append(_parse_network(address))
@@ -65,7 +66,7 @@ def parse_gateways(text: str) -> dict[int, list[_Network] | None]:
     return allowed
 
 
-def _parse_network(text: str) -> _Network:
+def _parse_network(text: str) -> _IpNetwork:
     try:
         return ip_network(text.removeprefix("[").removesuffix("]"), strict=False)
     except ValueError:

@@ -1,85 +1,137 @@
-"""Sending a station's datagrams through the gateways in turn, within their duty cycles."""
+"""The sending half of the core: the gateways take turns on one channel, within their duty cycles.
+
+A packet is timed by its gateway's clock if there is a recent reading of that. Otherwise the gateway
+is asked to send it at once, just before its turn.
+"""
 
 import math
-import random
 from collections import Counter, deque
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 from commonack import timing
 from commonack.incidents import CROWDED_ROUNDS, MISSING_TX_ACKS, TX_ERRORS
-from commonack.lora.downlink import GAP, LEAD, Booking, Downlink, DownlinkSchedule, HeldBack
-from commonack.net.addresses import SocketAddress
-from commonack_relay.gateway.forwarders import Forwarder
-from commonack_relay.gateway.semtech import pull_resp
-from commonack_relay.gateway.settings import GatewaySettings
+from commonack.lora.downlink import (
+    GAP,
+    LEAD,
+    Allowance,
+    Booking,
+    Downlink,
+    DownlinkSchedule,
+    HeldBack,
+)
+from commonack.lora.packets import PROPRIETARY
+from commonack_device.core.clock import RoundClock
 
-# A packet that is to go "at once" leaves this many seconds later. Older forwarders wait longer.
+# A packet that is to go "at once" leaves this many seconds later. Older gateways wait longer.
 _IMMEDIATE_DELAY, _LONGEST_IMMEDIATE_DELAY = 0.08, 1.0
 # A frame that ended later than this share of the round would leave devices too little to send in.
 _LATEST_FRAME = 0.75
-# How long a gateway's TX_ACK is waited for.
+# How long a gateway's answer to a request is waited for.
 _ANSWER_SECONDS = 2.0
-# The errors of a packet that was timed by a wrong reading of the gateway's clock.
-_CLOCK_ERRORS = ("TOO_LATE", "TOO_EARLY")
+# A reading of a gateway's clock is used for this long, in which a crystal drifts by about 12 ms.
+_CLOCK_SECONDS = 600
 
-Outgoing = tuple[bytes, SocketAddress]
+# Whatever a back end needs to reach one gateway.
+Route = TypeVar("Route")
+
+
+class ClockTime(NamedTuple):
+    """A time by a gateway's clock: `seconds` after the packet that came with this `reading`."""
+
+    reading: bytes
+    seconds: float
 
 
 @dataclass(slots=True)
-class _Packet:
-    """A datagram that one gateway is to send at `start`, for which it has been charged."""
+class Gateway(Generic[Route]):
+    """What is known of one gateway. Its allowance outlasts its restarts and changes of route."""
 
-    forwarder: Forwarder
-    datagram: bytes
-    is_frame: bool
-    start: float
-    airtime: float
-    # Whether the last request to send it gave a time.
-    is_timed: bool = False
+    eui: int
+    allowance: Allowance
+    route: Route | None = None
+    connected_until: float = -math.inf
+    heard_at: float = -math.inf
+    # The last reading of its clock, and our time then.
+    clock: bytes | None = None
+    clock_read_at: float = -math.inf
+    # Until this time its clock is not used, as when the path to it has proved too slow.
+    clock_distrusted_until: float = -math.inf
+    # Why it was not asked to send the last frame, and why it refused the last packet, if so.
+    held_back: str | None = None
+    refusal: str | None = None
+
+    def is_connected(self, now: float) -> bool:
+        return now < self.connected_until
+
+    def clock_time(self, time: float) -> ClockTime | None:
+        """One of our times by its clock, or None if that is not known."""
+        elapsed = time - self.clock_read_at
+        if self.clock is None or elapsed > _CLOCK_SECONDS or time < self.clock_distrusted_until:
+            return None
+        return ClockTime(self.clock, elapsed)
 
 
-class Transmitter:
-    """Gives each gateway its turn on the one channel, so that no two packets overlap.
+@dataclass(frozen=True, slots=True)
+class Turn(Generic[Route]):
+    """A gateway's turn to send a packet."""
 
-    The owner calls `take_due` at `deadline`, and sends what that returns.
+    gateway: Gateway[Route]
+    packet: bytes
+    booking: Booking
+
+
+@dataclass(frozen=True, slots=True)
+class TransmitRequest(Generic[Route]):
+    """What a back end asks of a gateway: to send `turn.packet` at a time, or for None at once."""
+
+    turn: Turn[Route]
+    route: Route
+    at: ClockTime | None
+    mhz: float
+    sf: int
+    dbm: int
+
+
+class Transmitter(Generic[Route]):
+    """Books the gateways' turns, and asks for each packet shortly before its turn.
+
+    The owner calls `take_due` at `deadline`, and gives the requests to the back end.
 
     Attributes:
         requests: how often a gateway has been asked to send a packet.
     """
 
-    def __init__(
-        self, settings: GatewaySettings, incidents: Counter[str], rng: random.Random
-    ) -> None:
+    def __init__(self, schedule: DownlinkSchedule, dbm: int, incidents: Counter[str]) -> None:
         self.requests = 0
-        self._settings = settings
+        self._schedule = schedule
+        self._dbm = dbm
         self._incidents = incidents
-        self._rng = rng
-        self._waiting: deque[_Packet] = deque()
-        # The requests that await a TX_ACK, by gateway and token, each with when and where it went.
-        self._unanswered: dict[tuple[int, bytes], tuple[_Packet, float, SocketAddress]] = {}
+        self._turns: deque[Turn[Route]] = deque()
+        # The requests that await an answer, by ticket, each with the time at which waiting ends.
+        self._unanswered: dict[Hashable, tuple[TransmitRequest[Route], float]] = {}
 
     @property
     def deadline(self) -> float:
-        first_asked = next((time for _, time, _ in self._unanswered.values()), math.inf)
-        return min(self._next_request(), first_asked + _ANSWER_SECONDS)
+        first_timeout = next((timeout for _, timeout in self._unanswered.values()), math.inf)
+        return min(self._next_request(), first_timeout)
 
     def plan(
         self,
         datagram: bytes,
-        forwarders: list[Forwarder],
-        schedule: DownlinkSchedule,
+        gateways: list[Gateway[Route]],
+        rounds: RoundClock,
+        now: float,
         *,
         is_frame: bool,
-        round_start: float,
-        period: float,
-        now: float,
     ) -> None:
-        """Plan a datagram's packets. The last frames came at `round_start`."""
-        latest_end = round_start + (_LATEST_FRAME if is_frame else 1) * period
-        guard = _guard(schedule.frames, len(forwarders), period)
-        for forwarder in forwarders:
-            booking = schedule.book(
-                forwarder.allowance,
+        """Book a turn for a frame or an announcement at each gateway that can have one."""
+        latest_end = rounds.heard_at + (_LATEST_FRAME if is_frame else 1) * rounds.period
+        guard = _guard(self._schedule.frames, len(gateways), rounds.period)
+        for gateway in gateways:
+            booking = self._schedule.book(
+                gateway.allowance,
                 len(datagram),
                 now,
                 is_frame=is_frame,
@@ -87,84 +139,81 @@ class Transmitter:
                 latest_end=latest_end,
             )
             if isinstance(booking, Booking):
-                packet = _Packet(forwarder, datagram, is_frame, booking.start, booking.airtime)
-                self._waiting.append(packet)
-                forwarder.held_back = None if is_frame else forwarder.held_back
-            elif booking is HeldBack.TOO_LATE:
-                self._hold_back(forwarder, booking, "its turn comes too late in the round")
-            else:
-                problem = "its duty cycle is used up" if is_frame else None
-                self._hold_back(forwarder, booking, problem)
+                self._turns.append(Turn(gateway, PROPRIETARY + datagram, booking))
+                if is_frame:
+                    gateway.held_back = None
+                continue
+            self._incidents[booking.value] += 1
+            if booking is HeldBack.TOO_LATE:
+                gateway.held_back = "its turn comes too late in the round"
+            elif is_frame:
+                gateway.held_back = "its duty cycle is used up"
 
-    def take_due(self, now: float) -> list[Outgoing]:
-        """The requests that are due. A missing TX_ACK is counted, and its packet taken as sent."""
-        for key, (_, asked_at, _) in list(self._unanswered.items()):
-            if now >= asked_at + _ANSWER_SECONDS:
-                del self._unanswered[key]
+    def take_due(self, now: float) -> list[TransmitRequest[Route]]:
+        """The requests that are due. A missing answer is counted, and its packet taken as sent."""
+        for ticket, (_, timeout) in list(self._unanswered.items()):
+            if now >= timeout:
+                del self._unanswered[ticket]
                 self._incidents[MISSING_TX_ACKS] += 1
         requests = []
         while self._next_request() <= now:
-            packet = self._waiting.popleft()
-            if now > packet.start + _LONGEST_IMMEDIATE_DELAY:
+            turn = self._turns.popleft()
+            if now > turn.booking.start + _LONGEST_IMMEDIATE_DELAY:
                 # This process was held up, and the duty cycle's record would no longer be true.
-                self._refund(packet)
-                self._hold_back(packet.forwarder, CROWDED_ROUNDS, None)
+                turn.gateway.allowance.refund(turn.booking)
+                self._incidents[CROWDED_ROUNDS] += 1
             else:
-                requests.append(self._request(packet, packet.forwarder.tmst_at(packet.start), now))
+                requests.append(self._request(turn, turn.gateway.clock_time(turn.booking.start)))
         return requests
 
+    def expect_answer(self, ticket: Hashable, request: TransmitRequest[Route], now: float) -> bool:
+        """Note that a request's answer will bear `ticket`. Returns False if that is in use.
+
+        A ticket must be hard to guess, or a stranger could claim a refusal and get airtime back.
+        """
+        if ticket in self._unanswered:
+            return False
+        self._unanswered[ticket] = request, now + _ANSWER_SECONDS
+        return True
+
     def answered(
-        self, eui: int, token: bytes, source: SocketAddress, error: str | None, now: float
-    ) -> list[Outgoing]:
-        """Take a TX_ACK. Returns a second request, if the first went by a wrong clock."""
-        packet, _, asked_at_address = self._unanswered.get((eui, token), (None, 0, None))
-        if packet is None or source != asked_at_address:
-            return []
-        del self._unanswered[eui, token]
+        self, ticket: Hashable, error: str | None, now: float, *, mistimed: bool = False
+    ) -> TransmitRequest[Route] | None:
+        """Take a gateway's answer. `mistimed` says that the error is about the requested time.
+
+        Returns a second request, if the first went by a wrong clock and there is still time.
+        """
+        if ticket not in self._unanswered:
+            return None
+        request, _ = self._unanswered.pop(ticket)
+        gateway, booking = request.turn.gateway, request.turn.booking
         if error is None:
-            packet.forwarder.refusal = None
-            return []
+            gateway.refusal = None
+            return None
         self._incidents[TX_ERRORS] += 1
-        if packet.is_timed and error in _CLOCK_ERRORS:
-            packet.forwarder.distrust_clock(now)
-            if now < packet.start + GAP:
-                return [self._request(packet, None, now)]
-        self._refund(packet)
-        packet.forwarder.refusal = f"it refused a packet with {error}"
-        return []
+        if mistimed and request.at is not None:
+            gateway.clock_distrusted_until = now + _CLOCK_SECONDS
+            if now < booking.start + GAP:
+                return self._request(request.turn, at=None)
+        gateway.allowance.refund(booking)
+        gateway.refusal = f"it refused a packet with {error}"
+        return None
 
     def _next_request(self) -> float:
-        if not self._waiting:
+        if not self._turns:
             return math.inf
-        packet = self._waiting[0]
-        is_timed = packet.forwarder.tmst_at(packet.start) is not None
-        return packet.start - (LEAD if is_timed else _IMMEDIATE_DELAY)
+        gateway, start = self._turns[0].gateway, self._turns[0].booking.start
+        return start - (_IMMEDIATE_DELAY if gateway.clock_time(start) is None else LEAD)
 
-    def _request(self, packet: _Packet, tmst: int | None, now: float) -> Outgoing:
-        forwarder, settings = packet.forwarder, self._settings
-        assert forwarder.address
-        # The token is random, so that a stranger can't claim a refusal and get airtime back.
-        while (forwarder.eui, token := self._rng.randbytes(2)) in self._unanswered:
-            pass
-        packet.is_timed = tmst is not None
+    def _request(self, turn: Turn[Route], at: ClockTime | None) -> TransmitRequest[Route]:
+        route, frames = turn.gateway.route, self._schedule.frames
+        assert route is not None, "only a connected gateway gets a turn"
         self.requests += 1
-        self._unanswered[forwarder.eui, token] = packet, now, forwarder.address
-        mhz = settings.region.downlink_mhz
-        request = pull_resp(
-            token, packet.datagram, tmst=tmst, mhz=mhz, sf=settings.sf, dbm=settings.dbm
-        )
-        return request, forwarder.address
-
-    def _refund(self, packet: _Packet) -> None:
-        packet.forwarder.allowance.refund(packet.start, packet.airtime, was_frame=packet.is_frame)
-
-    def _hold_back(self, forwarder: Forwarder, incident: str, problem: str | None) -> None:
-        self._incidents[incident] += 1
-        forwarder.held_back = problem or forwarder.held_back
+        return TransmitRequest(turn, route, at, frames.region.downlink_mhz, frames.sf, self._dbm)
 
 
 def _guard(frames: Downlink, gateways: int, period: float) -> float:
-    """The extra pause between two gateways' packets, for a forwarder that sends late.
+    """The extra pause between two gateways' packets, for a gateway that sends late.
 
     It doesn't depend on which clocks are known, so that a gateway keeps its place in the round.
     """

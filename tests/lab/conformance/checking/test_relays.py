@@ -1,15 +1,11 @@
 """`check` through a gateway in virtual time: its core, a stand-in forwarder, and a C device."""
 
-import random
-
 from commonack.wire.relay_query import RELAY_QUERY, pack_relay_answer
 from commonack_device.core.fresh_frames import FreshFrames
-from commonack_relay.gateway.core import GatewayCore
-from commonack_relay.gateway.settings import GatewaySettings
 from tests.c.mistakes import OTHERS, USUAL, build_with
 from tests.lab.conformance.checking.rig import VirtualLink, c_device, rules_with, verdicts_of
 from tests.relay.gateway.forwarder import Forwarder
-from tests.support import KEY
+from tests.relay.gateway.rig import new_core
 
 ADDRESS = ("192.0.2.1", 1700)
 OPTIONS = {"round_ms": 2000, "mtu": 63}
@@ -17,8 +13,7 @@ OPTIONS = {"round_ms": 2000, "mtu": 63}
 
 class GatewayLink(VirtualLink):
     def __init__(self, start):
-        settings = GatewaySettings.of("eu868", 7, None, None)
-        self.gateway = GatewayCore(KEY.group, settings, random.Random(1))
+        self.gateway = new_core()
         self.forwarder = Forwarder("aa555a0000000001")
         super().__init__(start, 1)
         self._keep_alive()
