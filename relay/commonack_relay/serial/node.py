@@ -1,18 +1,19 @@
 """A node at the end of a serial port, a TCP serial socket, or standard input and output."""
 
 import asyncio
+import errno
 import logging
 import os
 import socket
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
 from commonack.files.pipes import wait_for_room
 from commonack.net import addresses
 from commonack.net.line_stream import LineSplitter, read_chunk
 from commonack.wire.prefix import MAX_DATAGRAM
-from commonack_relay.serial.serial_port import check_baud, open_serial_port
 
 STANDARD, TCP = "-", "tcp://"
 # Room for a datagram whose every byte is written like "0x40, ", and for a log prefix.
@@ -21,6 +22,14 @@ _CONNECT_SECONDS = 5
 _RETRY_SECONDS = 1
 
 _logger = logging.getLogger("commonack")
+
+if TYPE_CHECKING:
+    from serial import Serial
+
+# The slowest standard speed, and the most that a driver can be asked for.
+_SLOWEST, _FASTEST = 50, 2**31 - 1
+_IN_USE = "it is in use by another program"
+_REASONS = {errno.EAGAIN: _IN_USE, errno.EBUSY: _IN_USE, errno.ENOTTY: "it is no serial port"}
 
 
 class Node:
@@ -111,3 +120,35 @@ class Node:
             raise InputError(f"cannot open {self.name}: {reason}") from None
         sock.setblocking(False)
         return sock.fileno()
+
+
+def check_baud(baud: int) -> None:
+    """Raise InputError for a speed that no port has. Others are for the port's driver to judge."""
+    if not _SLOWEST <= baud <= _FASTEST:
+        raise InputError(f"a serial port has no speed {baud}; try 115200", option="baud")
+
+
+def open_serial_port(name: str, baud: int) -> "Serial":
+    """Open a port, locked and raw: 8 data bits, no parity, 1 stop bit and no flow control.
+
+    Whatever settings another program has left are replaced. Raises InputError.
+    """
+    try:
+        from serial import Serial
+    except ImportError as error:
+        raise InputError(f"cannot open {name}: this Python has no module {error.name}") from None
+    try:
+        return Serial(name, baud, exclusive=True)
+    except (ValueError, NotImplementedError):
+        raise InputError(f"{name} has no speed {baud}; try 115200", option="baud") from None
+    except Exception as error:
+        # pyserial lets some termios errors through, and those are not OSErrors.
+        raise InputError(f"cannot open {name}: {_reason(error)}") from None
+
+
+def _reason(error: BaseException) -> str:
+    """A short reason for a failure, found by errno, since pyserial's own message is long."""
+    for candidate in (error, error.__context__):
+        if candidate and candidate.args and isinstance(number := candidate.args[0], int):
+            return _REASONS.get(number) or os.strerror(number)
+    return str(error)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 
 from commonack.errors import DatagramError, Drop, InputError
@@ -13,13 +13,14 @@ from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, warn_of_growth
 from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
-from commonack.wire.frame import open_any_frame
+from commonack.wire.frame import open_any_frame, read_frame
+from commonack.wire.hex_lines import from_hex, hex_at_end, longest_hex
 from commonack.wire.segments import check_mtu
+from commonack.wire.uplink import read_uplink_header, uplink_overhead
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
 from commonack_device.link.options import NetworkOptions
 from commonack_relay.serial.node import Node
-from commonack_relay.serial.node_lines import may_hide_an_uplink, uplink_in
 
 _LINE_ADVICE = (
     "that line was not sent. If it holds an uplink, print the uplink alone on a line, as pairs of "
@@ -27,6 +28,10 @@ _LINE_ADVICE = (
 )
 
 _logger = logging.getLogger("commonack")
+
+# Hex of fewer bytes than this is text: it is more likely a number that the firmware prints than a
+# bad uplink.
+_FEWEST_UPLINK_BYTES = 16
 
 
 class Relay:
@@ -142,3 +147,29 @@ async def open_relay(
         relay = Relay(nodes, link, Mac(key.group) if key else None, mtu)
         async with in_background(relay._listen(FrameWatchdog(network.sync_timeout, now))):
             yield relay
+
+
+def uplink_in(line: str) -> bytes | None:
+    """The uplink that ends a line, or None if the line is other output.
+
+    Raises DatagramError for a line of nothing but hex that is no uplink, and for a frame.
+    """
+    if at_end := hex_at_end(line):
+        with suppress(DatagramError):
+            read_uplink_header(at_end)
+            return at_end
+    whole = from_hex(line)
+    if whole is None and at_end:
+        # Many nodes' shells echo each frame that they are sent, after their prompt.
+        with suppress(DatagramError):
+            read_frame(at_end)
+            whole = at_end
+    if whole is None or len(whole) < _FEWEST_UPLINK_BYTES:
+        return None
+    read_uplink_header(whole)
+    return whole
+
+
+def may_hide_an_uplink(line: str) -> bool:
+    """Whether a line in which no uplink was found has enough hex for one."""
+    return longest_hex(line) >= uplink_overhead(32)

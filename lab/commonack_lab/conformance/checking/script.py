@@ -7,15 +7,7 @@ from typing import TypeVar
 
 from commonack.schemes import SCHEMES
 from commonack_lab.conformance.checking.frames import KEYED
-from commonack_lab.conformance.checking.probes import (
-    bad_frames,
-    barring,
-    clock,
-    contact,
-    repair,
-    retransmission,
-    schemes,
-)
+from commonack_lab.conformance.checking.probes import acks, clock, contact, repair, retransmission
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
 from commonack_lab.conformance.checking.station import ScriptedStation
 from commonack_lab.conformance.checking.trials import Trials
@@ -36,20 +28,20 @@ _PROBES: dict[Rule, Callable[[Trials], Awaitable[str]]] = {
     Rule.MAX_TX: retransmission.max_tx,
     Rule.MISSED_FRAME: retransmission.missed_frame,
     Rule.STATION_RESTART: clock.station_restart,
-    **{Rule(name): partial(schemes.scheme_rule, scheme=name) for name in SCHEMES},
-    Rule.SEGMENTS: schemes.segments,
-    Rule.LONG_FRAME: schemes.long_frame,
-    Rule.FRAME_TAG: bad_frames.frame_tag,
-    Rule.SHORT_TAG: bad_frames.short_tag,
-    Rule.FRAME_FORMAT: bad_frames.frame_format,
-    Rule.FALSE_POSITIVE_CAP: bad_frames.false_positive_cap,
-    Rule.KEYED_FRAMES: bad_frames.keyed_frames,
+    **{Rule(name): partial(acks.scheme_rule, scheme=name) for name in SCHEMES},
+    Rule.SEGMENTS: acks.segments,
+    Rule.LONG_FRAME: acks.long_frame,
+    Rule.FRAME_TAG: acks.frame_tag,
+    Rule.SHORT_TAG: acks.short_tag,
+    Rule.FRAME_FORMAT: acks.frame_format,
+    Rule.FALSE_POSITIVE_CAP: acks.false_positive_cap,
+    Rule.KEYED_FRAMES: acks.keyed_frames,
     Rule.LATE_FRAME: clock.late_frame,
     Rule.OWN_ROUND: retransmission.own_round,
     Rule.STALE_FRAME: clock.stale_frame,
     Rule.ROUND_LENGTH: clock.round_length,
-    Rule.BARRING: barring.barring,
-    Rule.ANNOUNCEMENT_TAG: barring.announcement_tag,
+    Rule.BARRING: retransmission.barring,
+    Rule.ANNOUNCEMENT_TAG: retransmission.announcement_tag,
     Rule.REPAIR_MASK: repair.repair_mask,
     Rule.REPAIR_DOUBT: repair.repair_doubt,
     Rule.REPAIR_GAP: repair.repair_gap,

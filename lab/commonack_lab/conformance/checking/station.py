@@ -14,11 +14,9 @@ from commonack.wire.relay_query import read_relay_answer
 from commonack.wire.uplink import MASK_BITS
 from commonack_lab.conformance.checking.frames import Answer, Draft, Drafter, Shape, draft_of
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
-from commonack_lab.conformance.checking.transcript import Transcript
 from commonack_lab.conformance.checking.verdicts import RestartError
-from commonack_lab.conformance.checking.watch import Watch
-from commonack_lab.conformance.inspection.history import Sent
-from commonack_lab.conformance.inspection.timeline import LastFrame
+from commonack_lab.conformance.checking.watch import Transcript, Watch
+from commonack_lab.conformance.inspection.history import LastFrame, Sent
 
 T = TypeVar("T")
 

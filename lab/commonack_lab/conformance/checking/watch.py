@@ -1,4 +1,4 @@
-"""Reading a device's uplinks, and judging the rules that need no probe."""
+"""Recording a check's datagrams, and judging a device's uplinks by the rules that need no probe."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -9,13 +9,19 @@ from commonack.errors import DatagramError, InputError
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance, format_device
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.wire.diagnosis import find_mistake
+from commonack.wire.relay_query import RELAY_QUERY
 from commonack.wire.uplink import nonce_of, open_uplink, read_question, read_uplink_header
 from commonack_lab.conformance.checking.setup import CheckSettings, Received
-from commonack_lab.conformance.checking.transcript import Transcript
 from commonack_lab.conformance.checking.verdicts import Verdict
-from commonack_lab.conformance.inspection.history import History, Sent
+from commonack_lab.conformance.inspection.history import History, Sent, Timeline
+from commonack_lab.conformance.inspection.layout import fields_of, kind_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
-from commonack_lab.conformance.inspection.timeline import Timeline
+
+# The most lines in a quotation, and the fields that a line spells out.
+_MOST_LINES = 8
+_SHOWN = ("seq", "mask", "scheme", "round", "round_low", "k", "segment", "probability")
+# The most datagrams that are kept, lest a flood fill the memory. A check has a few thousand.
+_MOST_KEPT = 100_000
 
 # A radio damages packets, and a busy machine delays them. So a fault with no known cause counts
 # only if there are at least this many, and they are over this share of the uplinks.
@@ -26,6 +32,43 @@ _DIAGNOSES = 64
 _NEAR = 16
 # The findings of `History` that need no probe to explain them.
 _CERTAIN = (Rule.UNIQUE_NONCE, Rule.SAME_PAYLOAD, Rule.RANDOM_BOOT)
+
+
+class Transcript:
+    """Every datagram in either direction, numbered from 1."""
+
+    def __init__(self, start: float) -> None:
+        self.count = 0
+        self._start = start
+        self._entries: dict[int, tuple[float, bytes]] = {}
+
+    def add(self, datagram: bytes, time: float) -> int:
+        """Record a datagram, and return its number."""
+        self.count += 1
+        self._entries[self.count] = time - self._start, datagram
+        self._entries.pop(self.count - _MOST_KEPT, None)
+        return self.count
+
+    def quote(self, *numbers: int | None) -> list[str]:
+        return [self._line(n) for n in sorted(self._entries.keys() & set(numbers)) if n]
+
+    def between(self, first: int, last: int) -> list[str]:
+        """The lines from `first` to `last`, without the middle of a long stretch."""
+        numbers, half = range(first, last + 1), _MOST_LINES // 2
+        return self.quote(*numbers[:half], *numbers[-half:])
+
+    def tail(self) -> list[str]:
+        return self.between(self.count - _MOST_LINES + 1, self.count)
+
+    def _line(self, number: int) -> str:
+        time, datagram = self._entries[number]
+        kind = "relay query" if datagram.startswith(RELAY_QUERY) else kind_of(datagram)
+        shown = [
+            f"{name} {value:#x}" if name.startswith("round") else f"{name} {value}"
+            for _, name, value in fields_of(datagram)
+            if name in _SHOWN
+        ]
+        return f"{time:.3f} s {', '.join([kind, *shown])}: {datagram.hex()}"
 
 
 class Watch:

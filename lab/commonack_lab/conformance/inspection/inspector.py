@@ -1,11 +1,13 @@
-"""Validating datagrams with the same parsers that stations and devices use."""
+"""Validating datagrams with the stations' and devices' own parsers, and judging each device."""
 
 from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import msgspec
 
 from commonack.errors import DatagramError, Drop
-from commonack.ids import ROUNDS, distance, format_message
+from commonack.ids import ROUNDS, distance, format_device, format_message
 from commonack.incidents import CHANGED_COPIES
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.plugins import plugins_for
@@ -17,11 +19,19 @@ from commonack.wire.diagnosis import find_mistake
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
 from commonack.wire.prefix import UPLINK, read_flags
 from commonack.wire.segments import segment_of
-from commonack_lab.conformance.inspection.devices import Devices
-from commonack_lab.conformance.inspection.history import Sent
+from commonack_lab.conformance.inspection.history import History, LastFrame, Sent, Timeline
 from commonack_lab.conformance.inspection.layout import Field, fields_of, kind_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
-from commonack_lab.conformance.inspection.timeline import LastFrame, Timeline
+
+# The most devices that are followed at once, and that are reported.
+_FOLLOWED, _REPORTED = 100_000, 20
+# A weak downlink loses ACKs too. A device is reported for ignoring them only if it has had this
+# many, and has sent again after over this share of them. At L = 3, a deaf device's share is 2/3.
+_FEWEST_ACKS, _IGNORED_SHARE = 8, 0.6
+_DEAF = (
+    "it sent again after {} of its {} ACKs. It has the wrong token key or bit stream, has stopped "
+    "listening, or loses most frames; `commonack check` tells which"
+)
 
 # How many rounds of uplinks are remembered, so that later frames can be tested against them.
 _REMEMBERED = 32
@@ -38,6 +48,56 @@ _DISCARDS = {
     Rule.SEND_WINDOW: (Drop.LATE.value, "round_low"),
     Rule.UPLINK_ROUND: (Drop.STALE.value, "round_low"),
 }
+
+
+@dataclass
+class Followed:
+    """One device's history, how often it has broken each rule, and the first finding for each."""
+
+    history: History
+    source: str | None = None
+    uplinks: int = 0
+    counts: Counter[Rule] = field(default_factory=Counter)
+    firsts: dict[Rule, tuple[int | None, Finding]] = field(default_factory=dict)
+
+    def note(self, finding: Finding, packet: int | None) -> None:
+        self.counts[finding.rule] += 1
+        self.firsts.setdefault(finding.rule, (packet, finding))
+
+    def problems(self) -> Iterator[str]:
+        for rule, (packet, finding) in self.firsts.items():
+            count, acks = self.counts[rule], self.history.acks
+            if rule != Rule.ACKNOWLEDGMENT:
+                share = f"in {count} of {self.uplinks} uplinks, first in packet {packet}"
+                yield f"{rule}, {share}: {finding.detail}"
+            elif acks >= _FEWEST_ACKS and count > _IGNORED_SHARE * acks:
+                yield f"{rule}: {_DEAF.format(count, acks)}"
+
+
+class Devices:
+    """The devices that have been heard. The one heard longest ago is forgotten first."""
+
+    def __init__(self, max_tx: int) -> None:
+        self._max_tx = max_tx
+        self._followed: OrderedDict[int, Followed] = OrderedDict()
+
+    def __getitem__(self, device: int) -> Followed:
+        if device not in self._followed:
+            self._followed[device] = Followed(History(self._max_tx))
+            if len(self._followed) > _FOLLOWED:
+                self._followed.popitem(last=False)
+        self._followed.move_to_end(device)
+        return self._followed[device]
+
+    def report(self) -> Iterator[str]:
+        """A line for each problem of the devices that have the most findings."""
+        troubled = [(id, one) for id, one in self._followed.items() if any(one.problems())]
+        troubled.sort(key=lambda item: (-item[1].counts.total(), item[0]))
+        for device, one in troubled[:_REPORTED]:
+            name = f"device 0x{format_device(device)}" + (f" at {one.source}" if one.source else "")
+            yield from (f"{name}: {problem}" for problem in one.problems())
+        if len(troubled) > _REPORTED:
+            yield f"{len(troubled) - _REPORTED} more devices have findings"
 
 
 class Fault(msgspec.Struct):

@@ -7,8 +7,7 @@ import pytest
 
 from commonack.schemes import decode_payload
 from commonack.wire.prefix import MURMUR_SEED
-from commonack_lab.conformance.checking.frames import KEYED
-from commonack_lab.conformance.checking.mistaken_acks import Dialect, murmur
+from commonack_lab.conformance.checking.frames import KEYED, Dialect, murmur
 from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule
 from tests.c.mistakes import OTHERS, USUAL, build_with

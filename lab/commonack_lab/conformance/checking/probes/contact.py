@@ -1,9 +1,8 @@
 """The first probes: whether the device sends valid uplinks, and takes any ACK at all."""
 
 from commonack.ids import ROUNDS, format_device
-from commonack_lab.conformance.checking.frames import KEYED, LISTS, Shape
-from commonack_lab.conformance.checking.mistaken_acks import Dialect, dialects
-from commonack_lab.conformance.checking.probes.schemes import list_frames
+from commonack_lab.conformance.checking.frames import KEYED, LISTS, Dialect, Shape, dialects
+from commonack_lab.conformance.checking.probes.acks import list_frames
 from commonack_lab.conformance.checking.trials import Reply, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError
 from commonack_lab.conformance.inspection.rules import Rule

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from commonack import DatagramError
 from commonack.net.line_stream import LineSplitter
 from commonack.wire.hex_lines import from_hex
-from commonack_relay.serial.node_lines import may_hide_an_uplink, uplink_in
+from commonack_relay.serial.relay import may_hide_an_uplink, uplink_in
 from tests.support import frame, uplink
 
 UPLINK = uplink(7, 1, 100, b"hello")

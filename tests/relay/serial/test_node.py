@@ -11,7 +11,7 @@ import pytest
 import serial
 
 from commonack import InputError
-from commonack_relay.serial.serial_port import open_serial_port
+from commonack_relay.serial.node import open_serial_port
 
 INPUT_FLAGS, CONTROL_FLAGS = 0, 2
 # Linux's request for a port's settings with any speed, and where in them the output speed is.
