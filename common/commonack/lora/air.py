@@ -25,7 +25,7 @@ class Loss(StrEnum):
 
 
 @dataclass(slots=True)
-class _Packet(Generic[T]):
+class _AirPacket(Generic[T]):
     content: T
     sf: int
     channel: int
@@ -50,7 +50,7 @@ class Air(Generic[T]):
         self.losses: Counter[Loss] = Counter()
         self._cell = cell
         self._rng = rng
-        self._packets: list[tuple[float, int, _Packet[T]]] = []
+        self._packets: list[tuple[float, int, _AirPacket[T]]] = []
         self._order = count()
         # The gateway's own transmissions, as (start, end), that are not yet over.
         self._sending: list[tuple[float, float]] = []
@@ -70,7 +70,7 @@ class Air(Generic[T]):
         others = [packet for _, _, packet in self._packets if packet.end > now]
         channel, milliwatts = self._rng.randrange(cell.channels), 10 ** (place.dbm / 10)
         lost = self._lost_from_the_start(place, others, now)
-        packet = _Packet(content, place.sf, channel, milliwatts, now, end, lost)
+        packet = _AirPacket(content, place.sf, channel, milliwatts, now, end, lost)
         for other in others:
             if other.channel == channel:
                 overlap = min(end, other.end) - now
@@ -96,17 +96,17 @@ class Air(Generic[T]):
         return decoded
 
     def _lost_from_the_start(
-        self, place: Place, others: list[_Packet[T]], now: float
+        self, place: Place, others: list[_AirPacket[T]], now: float
     ) -> Loss | None:
         if place.dbm < GATEWAY_SENSITIVITY[place.sf]:
             return Loss.TOO_WEAK
         if self._is_deaf(now, now):
             return Loss.GATEWAY_SENDING
         # A packet holds its demodulator to its end, even if it has collided.
-        busy = sum(not (other.lost or self._is_deaf(other.start, now)) for other in others)
+        busy = sum(1 for other in others if not (other.lost or self._is_deaf(other.start, now)))
         return Loss.NO_DEMODULATOR if busy >= self._cell.demodulators else None
 
-    def _lost_by_the_end(self, packet: _Packet[T]) -> Loss | None:
+    def _lost_by_the_end(self, packet: _AirPacket[T]) -> Loss | None:
         if self._is_deaf(packet.start, packet.end):
             return Loss.GATEWAY_SENDING
         energy = packet.milliwatts * (packet.end - packet.start)

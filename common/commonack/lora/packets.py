@@ -1,5 +1,6 @@
 """A datagram as a LoRa packet: its first byte, and its time on the air."""
 
+import math
 from functools import cache
 
 from commonack.errors import check_integer
@@ -8,7 +9,7 @@ from commonack.errors import check_integer
 PROPRIETARY = b"\xe0"
 SPREADING_FACTORS = range(7, 13)
 BANDWIDTH_KHZ = 125
-# The code rate is 4 over this.
+# The denominator of the code rate, which is 4/5.
 CODE_RATE = 5
 
 # The preamble's 8 symbols, 4.25 to synchronise, and the 8 of the first block, with the header.
@@ -24,8 +25,9 @@ def check_sf(option: str, sf: int) -> None:
 @cache
 def airtime(sf: int, size: int, code_rate: int = CODE_RATE) -> float:
     """The seconds that a packet of `size` bytes takes, with an explicit header and a CRC."""
-    bits, bits_a_block = 8 * size - 4 * sf + 28 + 16, 4 * (sf - 2 * (sf >= _LOW_RATE_SF))
-    blocks = max(-(-bits // bits_a_block), 0)
+    bits = 8 * size - 4 * sf + 28 + 16
+    bits_a_symbol = sf - 2 if sf >= _LOW_RATE_SF else sf
+    blocks = max(math.ceil(bits / (4 * bits_a_symbol)), 0)
     return (_FIXED_SYMBOLS + blocks * code_rate) * (1 << sf) / (1000 * BANDWIDTH_KHZ)
 
 

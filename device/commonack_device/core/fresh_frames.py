@@ -2,13 +2,17 @@
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import Mac
-from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
+from commonack.wire.announcement import open_announcement
 from commonack.wire.frame import FrameHeader, open_any_frame
+from commonack.wire.kinds import Kind, kind_of
 from commonack_device.core.clock import RoundClock
 
 
 class FreshFrames:
-    """Follows a station as a device does, and passes each frame and announcement once."""
+    """Follows a station as a device does, and passes each frame and announcement once.
+
+    The gateway command and the radio model both use it, before they spend any airtime.
+    """
 
     # The reasons for which it discards a frame.
     DROPS = (Drop.MALFORMED, Drop.BAD_TAG, Drop.STALE)
@@ -23,9 +27,9 @@ class FreshFrames:
     def check(self, datagram: bytes, now: float) -> FrameHeader | None:
         """A frame's header, or None for an announcement.
 
-        Raises DatagramError unless the datagram is authentic, fresh, and the first of its kind.
+        Raises DatagramError unless the datagram is authentic, fresh, and not a copy.
         """
-        if datagram.startswith(ANNOUNCEMENT):
+        if kind_of(datagram) is Kind.ANNOUNCEMENT:
             self._check_announcement(datagram, now)
             return None
         header, _ = open_any_frame(self._mac, datagram)

@@ -39,12 +39,13 @@ class Node:
     """
 
     def __init__(self, name: str, baud: int) -> None:
-        check_baud(baud)
+        _check_baud(baud)
         self.name = "standard input" if name == STANDARD else name
         self._is_standard = name == STANDARD
         self._address = addresses.parse(name[len(TCP) :], "node") if name.startswith(TCP) else None
         self._baud = baud
         self._files = ExitStack()
+        # The file descriptors to read from and to write to, while the node is open.
         self._descriptors: tuple[int, int] | None = (0, 1) if self._is_standard else None
         self._unwritten = b""
 
@@ -97,8 +98,11 @@ class Node:
         A late frame is of no use, so lines are not queued. Only the remainder of a partly written
         line is kept, for the next call to finish.
         """
-        self._unwritten = self._unwritten[self._write_now(self._unwritten) :]
-        written = 0 if self._unwritten else self._write_now(line)
+        written = self._write_now(self._unwritten)
+        self._unwritten = self._unwritten[written:]
+        if self._unwritten:
+            return False
+        written = self._write_now(line)
         if written:
             self._unwritten = line[written:]
         return written > 0
@@ -122,7 +126,7 @@ class Node:
         return sock.fileno()
 
 
-def check_baud(baud: int) -> None:
+def _check_baud(baud: int) -> None:
     """Raise InputError for a speed that no port has. Others are for the port's driver to judge."""
     if not _SLOWEST <= baud <= _FASTEST:
         raise InputError(f"a serial port has no speed {baud}; try 115200", option="baud")

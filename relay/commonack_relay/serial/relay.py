@@ -12,9 +12,10 @@ from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, warn_of_growth
-from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
+from commonack.wire.announcement import open_announcement
 from commonack.wire.frame import open_any_frame, read_frame
 from commonack.wire.hex_lines import from_hex, hex_at_end, longest_hex
+from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header, uplink_overhead
 from commonack_device.link.frame_watchdog import FrameWatchdog
@@ -90,8 +91,9 @@ class Relay:
         else:
             self._counts[SEND_ERRORS] += 1
 
-    async def _listen(self, watchdog: FrameWatchdog) -> None:
-        link, now, warned_of = self._link, asyncio.get_running_loop().time, self.incidents
+    async def listen(self, watchdog: FrameWatchdog) -> None:
+        link, now = self._link, asyncio.get_running_loop().time
+        warned_of = self.incidents
         drops = [Drop.MALFORMED, Drop.BAD_TAG] if self._group else [Drop.MALFORMED]
         while True:
             await link.alarm.wait(now() + MAINTAIN_SECONDS)
@@ -103,13 +105,15 @@ class Relay:
                 except DatagramError as error:
                     self._counts[error.reason] += 1
             await link.maintain(now())
-            warn_of_growth(warned_of, warned_of := self.incidents)
+            incidents = self.incidents
+            warn_of_growth(warned_of, incidents)
+            warned_of = incidents
             watchdog.check(link, now(), self._counts)
 
     def _pass_on(self, arrival: Incoming) -> None:
         datagram = arrival.datagram
-        if datagram.startswith(ANNOUNCEMENT):
-            # It is shorter than the smallest MTU, and the nodes check that it is fresh.
+        if kind_of(datagram) is Kind.ANNOUNCEMENT:
+            # An announcement fits the smallest MTU, and the nodes check that it is fresh.
             open_announcement(self._group, datagram)
             self._link.drop_copies_of(arrival)
         else:
@@ -120,7 +124,9 @@ class Relay:
                 return
             self.frames += 1
         line = datagram.hex().encode() + b"\n"
-        self._counts[NODE_STALLS] += sum(not n.write(line) for n in self._nodes if n.is_open)
+        for node in self._nodes:
+            if node.is_open and not node.write(line):
+                self._counts[NODE_STALLS] += 1
 
 
 @asynccontextmanager
@@ -145,7 +151,7 @@ async def open_relay(
             await node.open()
         await link.maintain(now)
         relay = Relay(nodes, link, Mac(key.group) if key else None, mtu)
-        async with in_background(relay._listen(FrameWatchdog(network.sync_timeout, now))):
+        async with in_background(relay.listen(FrameWatchdog(network.sync_timeout, now))):
             yield relay
 
 

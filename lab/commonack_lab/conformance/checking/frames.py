@@ -31,13 +31,15 @@ _C1, _C2 = 0x87C37B91114253D5, 0x4CF5AD432745937F
 _RIBBON_VARIANTS = 24
 
 
-class Answer(Enum):
+class FrameAnswer(Enum):
+    """What a frame holds for an uplink: its token, its gap token, or neither."""
+
     HIT = auto()
     GAP = auto()
     MISS = auto()
 
 
-class Shape(NamedTuple):
+class FrameShape(NamedTuple):
     """A frame's scheme, K and B. With `wide`, a list has 64-bit identifiers.
 
     The default fits the smallest MTU, and its ε_fp is so low that repair settles at once.
@@ -49,7 +51,7 @@ class Shape(NamedTuple):
     wide: bool = False
 
     def __str__(self) -> str:
-        return f"K = {self.k}, B = {self.bits}" + ", wide identifiers" * self.wide
+        return f"K = {self.k}, B = {self.bits}" + (", wide identifiers" if self.wide else "")
 
     @property
     def size(self) -> int:
@@ -73,7 +75,7 @@ class Draft(NamedTuple):
         return seal_frame(Mac(key), self.header, self.payload)
 
 
-def draft_of(items: list[Item], shape: Shape, round: int, round_ms: int) -> Draft:
+def draft_of(items: list[Item], shape: FrameShape, round: int, round_ms: int) -> Draft:
     scheme = SCHEMES[shape.scheme]
     variant, payload = scheme.encode(items, shape.bits, round)
     return Draft(FrameHeader(scheme.code, round, len(items), variant, round_ms), payload)
@@ -86,11 +88,11 @@ class Drafter:
         self._cipher = cipher
         self._rng = rng
 
-    def answer(self, uplink: Sent, answer: Answer, shape: Shape, round_ms: int) -> Draft:
+    def answer(self, uplink: Sent, answer: FrameAnswer, shape: FrameShape, round_ms: int) -> Draft:
         """A frame of the uplink's round. No false positive makes it say anything else."""
         own = self._items(uplink, shape.scheme).get(answer)
         # A list has no gap token, and leaves the device out instead.
-        answer = answer if own is not None else Answer.MISS
+        answer = answer if own is not None else FrameAnswer.MISS
         while True:
             items = self._strangers(shape)
             if own is not None:
@@ -99,42 +101,46 @@ class Drafter:
             if self._answer_in(draft, uplink, shape.scheme) == answer:
                 return draft
 
-    def near_miss(self, uplink: Sent, shape: Shape, round_ms: int) -> Draft:
+    def near_miss(self, uplink: Sent, shape: FrameShape, round_ms: int) -> Draft:
         """A hit that one changed bit has turned into a miss, to catch a test that skips bits."""
         if shape.scheme in LISTS:
             items = self._strangers(shape)
-            items[0] = self._cipher.device ^ 1 << self._rng.randrange(32)
+            items[0] = self._cipher.device ^ (1 << self._rng.randrange(32))
             return draft_of(items, shape, uplink.round, round_ms)
         # A frame that also holds the gap token, by a false positive, may have no such bit.
         while True:
-            header, payload = self.answer(uplink, Answer.HIT, shape, round_ms)
+            header, payload = self.answer(uplink, FrameAnswer.HIT, shape, round_ms)
             for bit in self._rng.sample(range(shape.bits), shape.bits):
-                draft = Draft(header, (int.from_bytes(payload) ^ 1 << bit).to_bytes(len(payload)))
-                if self._answer_in(draft, uplink, shape.scheme) == Answer.MISS:
+                flipped = int.from_bytes(payload) ^ (1 << bit)
+                draft = Draft(header, flipped.to_bytes(len(payload)))
+                if self._answer_in(draft, uplink, shape.scheme) == FrameAnswer.MISS:
                     return draft
 
-    def _items(self, uplink: Sent, scheme: str) -> dict[Answer, Item]:
+    def _items(self, uplink: Sent, scheme: str) -> dict[FrameAnswer, Item]:
         if scheme in LISTS:
-            return {Answer.HIT: self._cipher.device}
+            return {FrameAnswer.HIT: self._cipher.device}
         nonce = nonce_of(uplink.number, uplink.round)
-        return {Answer.HIT: self._cipher.token(nonce), Answer.GAP: self._cipher.gap_token(nonce)}
+        return {
+            FrameAnswer.HIT: self._cipher.token(nonce),
+            FrameAnswer.GAP: self._cipher.gap_token(nonce),
+        }
 
-    def _answer_in(self, draft: Draft, uplink: Sent, scheme: str) -> Answer:
+    def _answer_in(self, draft: Draft, uplink: Sent, scheme: str) -> FrameAnswer:
         ack, items = decode_payload(*draft), self._items(uplink, scheme)
-        return next((answer for answer, item in items.items() if item in ack), Answer.MISS)
+        return next((answer for answer, item in items.items() if item in ack), FrameAnswer.MISS)
 
-    def _strangers(self, shape: Shape) -> list[Item]:
+    def _strangers(self, shape: FrameShape) -> list[Item]:
         if shape.scheme in KEYED:
             return [self._rng.randbytes(16) for _ in range(shape.k)]
-        low = 2**32 if shape.wide else 0
-        return [*self._rng.sample(range(low, 2**63 if shape.wide else 2**32), shape.k)]
+        identifiers = range(2**32, 2**63) if shape.wide else range(2**32)
+        return list(self._rng.sample(identifiers, shape.k))
 
 
 def murmur(data: bytes, seed: int = MURMUR_SEED, byte_order: str = "<") -> bytes:
     """MurmurHash3_x64_128 of under 32 bytes. Unlike mmh3's, its seed may have 64 bits."""
 
     def rotated(word: int, by: int) -> int:
-        return ((word & _WORD) << by | (word & _WORD) >> 64 - by) & _WORD
+        return ((word & _WORD) << by | (word & _WORD) >> (64 - by)) & _WORD
 
     def avalanche(half: int) -> int:
         for factor in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
@@ -147,13 +153,13 @@ def murmur(data: bytes, seed: int = MURMUR_SEED, byte_order: str = "<") -> bytes
         h1 ^= rotated(k1 * _C1, 31) * _C2 & _WORD
         mixed_k2 = rotated(k2 * _C2, 33) * _C1 & _WORD
         if at + 16 <= len(data):
-            h1 = (rotated(h1, 27) + h2) * 5 + 0x52DCE729 & _WORD
-            h2 = (rotated(h2 ^ mixed_k2, 31) + h1) * 5 + 0x38495AB5 & _WORD
+            h1 = ((rotated(h1, 27) + h2) * 5 + 0x52DCE729) & _WORD
+            h2 = ((rotated(h2 ^ mixed_k2, 31) + h1) * 5 + 0x38495AB5) & _WORD
         else:
             h2 ^= mixed_k2
     h1, h2 = h1 ^ len(data), h2 ^ len(data)
-    h1, h2 = avalanche(h1 + h2 & _WORD), avalanche(h1 + 2 * h2 & _WORD)
-    return struct.pack(byte_order + "QQ", h1 + h2 & _WORD, h1 + 2 * h2 & _WORD)
+    h1, h2 = avalanche((h1 + h2) & _WORD), avalanche((h1 + 2 * h2) & _WORD)
+    return struct.pack(byte_order + "QQ", (h1 + h2) & _WORD, (h1 + 2 * h2) & _WORD)
 
 
 class Dialect(NamedTuple):
@@ -166,7 +172,10 @@ class Dialect(NamedTuple):
     hash: Callable[[bytes], bytes] = murmur
 
     def draft(self, uplink: Sent, scheme: str, round_ms: int) -> Draft:
-        """A frame of a keyed scheme that acknowledges the uplink in this dialect."""
+        """A frame of a keyed scheme that acknowledges the uplink in this dialect.
+
+        It has K = 1, for which the payload follows straight from the token's bit stream.
+        """
         token = DeviceCipher(self.key).token(
             self.nonce(uplink.number, uplink.round).ljust(13, b"\0")
         )
@@ -183,7 +192,7 @@ def dialects(key: DeviceKey) -> Iterator[Dialect]:
         yield Dialect(Rule.TOKEN, text, replace(key, token=secret))
     hashes: dict[str, Callable[[bytes], bytes]] = {
         "it sign-extends Murmur's seed to 0xFFFFFFFF9E3779B9; the seed is unsigned": (
-            lambda data: murmur(data, _WORD << 32 & _WORD | MURMUR_SEED)
+            lambda data: murmur(data, 0xFFFFFFFF_00000000 | MURMUR_SEED)
         ),
         "its Murmur has the seed 0, not 0x9E3779B9": lambda data: murmur(data, 0),
         "it writes Murmur's h1 and h2 big-endian": lambda data: murmur(data, byte_order=">"),
@@ -208,4 +217,4 @@ def _solve(scheme: str, stream: bytes) -> tuple[int, bytes]:
             return 0, field.scale(words[1], field.inverse(words[0] or 1)).to_bytes(4, "little")
     # In `ribbon` each plane has one bit, which is c if the variant's tail starts with a 1.
     bits = int.from_bytes(stream, "little")
-    return next((v for v in range(_RIBBON_VARIANTS) if bits >> 32 + 3 * v & 1), 0), stream[:4]
+    return next((v for v in range(_RIBBON_VARIANTS) if (bits >> (32 + 3 * v)) & 1), 0), stream[:4]

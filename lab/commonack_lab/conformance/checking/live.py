@@ -14,13 +14,13 @@ from commonack.errors import InputError
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.receiver import Receiver
 from commonack.problems import LimitedWarnings
-from commonack.wire.subscription import REQUEST
+from commonack.wire.kinds import Kind, kind_of
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import open_sockets
 from commonack_basestation.link.options import LinkOptions
 from commonack_lab.conformance.checking.setup import Exit, Received
 
-# The messages that a new process gets at once, so that it is never idle between two.
+# How many messages a new process gets at once, so that it is never idle between two.
 _HEAD_START = 4
 # How much of the end of its error output is searched for a last line.
 _TAIL_BYTES = 400
@@ -74,9 +74,9 @@ class DeviceCommand:
             return None
         if status == 0:
             return Exit(None)
-        how = (
-            f"status {status}" if status > 0 else f"signal {-status} ({signal.strsignal(-status)})"
-        )
+        how = f"status {status}"
+        if status < 0:
+            how = f"signal {-status} ({signal.strsignal(-status)})"
         return Exit(f"its command ended with {how}{self._last_words()}")
 
     def close(self) -> None:
@@ -122,7 +122,7 @@ class LiveLink:
         await self._socket.alarm.wait(deadline)
         received = []
         for datagram, time, source in self._socket.drain_timed():
-            if not datagram.startswith(REQUEST):
+            if kind_of(datagram) is not Kind.REQUEST:
                 received.append(Received(datagram, time, repr(source)))
                 continue
             try:

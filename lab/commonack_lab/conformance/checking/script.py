@@ -84,7 +84,7 @@ class Check:
     def results(self) -> list[Verdict]:
         """One verdict for each rule."""
         watch = self._station.watch
-        # The timing of a device that is a round behind says nothing more.
+        # A device that is a round behind would fail the other rules of timing for that alone.
         timing = [] if Rule.UPLINK_ROUND in self._verdicts else [*watch.timing_verdicts()]
         for verdict in [*watch.verdicts(), *timing]:
             self._verdicts.add(verdict)

@@ -12,7 +12,13 @@ from commonack.keys import DeviceCipher, DeviceKey
 from commonack.timing import FRAME_SLACK
 from commonack.wire.relay_query import read_relay_answer
 from commonack.wire.uplink import MASK_BITS
-from commonack_lab.conformance.checking.frames import Answer, Draft, Drafter, Shape, draft_of
+from commonack_lab.conformance.checking.frames import (
+    Draft,
+    Drafter,
+    FrameAnswer,
+    FrameShape,
+    draft_of,
+)
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
 from commonack_lab.conformance.checking.verdicts import RestartError
 from commonack_lab.conformance.checking.watch import Transcript, Watch
@@ -23,20 +29,20 @@ T = TypeVar("T")
 # However short the rounds or the timeout, a device gets this many rounds to send something.
 _LEAST_PATIENCE = 80
 # Backoff waits less than 4^n rounds after a message's n-th transmission, up to this n.
-_MOST_GROWTHS = 5
+_MOST_BACKOFF_STEPS = 5
 # A device that takes its messages from us gets one more after this many silent rounds.
 _OFFER_EVERY = 10
-# While the device's scheme is unknown, a silence brings each scheme in turn, for so many rounds.
+# While the device is silent and its scheme is unknown, each scheme is tried for so many rounds.
 # A list needs longer, since a device refuses it for 8 rounds after a keyed frame.
-_SPELLS = {"ribbon": 20, "le": 6, "bloom": 6, "hash": 6, "concat": 16, "enum": 8}
-_SEARCH = [scheme for scheme, rounds in _SPELLS.items() for _ in range(rounds)]
+_SEARCH_ROUNDS = {"ribbon": 20, "le": 6, "bloom": 6, "hash": 6, "concat": 16, "enum": 8}
+_SEARCH = [scheme for scheme, rounds in _SEARCH_ROUNDS.items() for _ in range(rounds)]
 
 
 class Answered(NamedTuple):
     """What an honest frame said to an uplink, and with what ε_fp."""
 
     uplink: Sent
-    answer: Answer
+    answer: FrameAnswer
     false_positive_rate: float
 
 
@@ -60,7 +66,8 @@ class ScriptedStation:
         self.transcript = Transcript(link.now())
         self.watch = Watch(settings, self.transcript)
         self.round, self.round_ms = rng.randrange(ROUNDS), settings.round_ms
-        self.shape, self.searching, self.group_key = Shape(_SEARCH[0]), True, settings.key.group
+        self.shape, self.searching = FrameShape(_SEARCH[0]), True
+        self.group_key = settings.key.group
         self.unheard: set[int] = set()
         self.lacking: set[int] = set()
         seconds = settings.patience or math.inf
@@ -68,7 +75,9 @@ class ScriptedStation:
         self.answers: list[Answered] = []
         # The reasons for which a relay before the device discards frames.
         self.relay_drops: set[Drop] = set()
+        # When the open round ends.
         self.deadline = link.now()
+        # The numbers of the messages that have come.
         self._numbers: set[int] = set()
         self._silent_rounds = 0
         self._disturbances = 0
@@ -85,9 +94,11 @@ class ScriptedStation:
     @property
     def open_uplink(self) -> Sent | None:
         """The device's uplink for the open round, if it has come."""
-        return next((u for u in self.watch.uplinks[:-4:-1] if u.round == self.round), None)
+        return next((u for u in reversed(self.watch.uplinks[-3:]) if u.round == self.round), None)
 
-    def draft(self, uplink: Sent, answer: Answer = Answer.HIT, shape: Shape | None = None) -> Draft:
+    def draft(
+        self, uplink: Sent, answer: FrameAnswer = FrameAnswer.HIT, shape: FrameShape | None = None
+    ) -> Draft:
         return self.drafter.answer(uplink, answer, shape or self.shape, self.round_ms)
 
     def idle_draft(self, round: int) -> Draft:
@@ -130,8 +141,8 @@ class ScriptedStation:
         self._silent_rounds += 1
         if not self._silent_rounds % _OFFER_EVERY:
             self.link.offer_message()
-        if self.searching and self._silent_rounds >= _SPELLS[_SEARCH[0]]:
-            self.shape = Shape(_SEARCH[self._silent_rounds % len(_SEARCH)])
+        if self.searching and self._silent_rounds >= _SEARCH_ROUNDS[_SEARCH[0]]:
+            self.shape = FrameShape(_SEARCH[self._silent_rounds % len(_SEARCH)])
         if exit := self.link.exit():
             await self.reset_device()
             raise RestartError(exit.problem)
@@ -154,7 +165,7 @@ class ScriptedStation:
             asked = ((uplink.number - n) % NUMBERS for n in range(MASK_BITS + 1))
             held = self._numbers - self.lacking
             has_all = all(number in held for number in asked if uplink.asks_about(number))
-            answer = Answer.HIT if has_all else Answer.GAP
+            answer = FrameAnswer.HIT if has_all else FrameAnswer.GAP
             draft = self.draft(uplink, answer)
             self.answers.append(Answered(uplink, answer, draft.false_positive_rate))
         await self.close(self.seal(draft), *more)
@@ -167,8 +178,10 @@ class ScriptedStation:
         """
         left = self.patience + self._longest_backoff() if rounds is None else rounds
         while (result := found()) is None and left > 0:
-            if await self._receive(self.deadline) >= self.deadline and found() is None:
-                uplink, left = self.open_uplink, left - 1
+            has_round_ended = await self._receive(self.deadline) >= self.deadline
+            if has_round_ended and found() is None:
+                left -= 1
+                uplink = self.open_uplink
                 if rounds is None and uplink and not uplink.empty:
                     left = self.patience + self._longest_backoff()
                 await self.play()
@@ -177,7 +190,7 @@ class ScriptedStation:
     def _longest_backoff(self) -> int:
         uplinks = self.watch.uplinks
         tries = self.watch.history.transmissions(uplinks[-1].number) if uplinks else 0
-        return 1 << 2 * min(tries, _MOST_GROWTHS)
+        return int(4 ** min(tries, _MOST_BACKOFF_STEPS))
 
     async def _receive(self, until: float) -> float:
         """Take one batch of datagrams. Returns a time by which all that had come was taken."""

@@ -11,7 +11,7 @@ from commonack.errors import Drop
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance
 from commonack.wire.relay_query import RELAY_QUERY
 from commonack_device.core.frame_check import SILENCE_FOR_LISTS
-from commonack_lab.conformance.checking.frames import LISTS, Shape
+from commonack_lab.conformance.checking.frames import LISTS, FrameShape
 from commonack_lab.conformance.checking.station import ScriptedStation
 from commonack_lab.conformance.checking.verdicts import (
     RestartError,
@@ -31,10 +31,11 @@ ATTEMPTS = 6
 _ENDLESS = 16
 # A device has not followed a restart once it has sent this many uplinks for the old rounds.
 _STALE_UPLINKS = 4
+# How often relays are asked what they discard, since a query may be lost.
 _QUERIES = 3
 
 
-class Trial(NamedTuple):
+class ProbeTrial(NamedTuple):
     """An uplink that was answered, and the device's next uplink with a message."""
 
     uplink: Sent
@@ -58,7 +59,7 @@ class Trials:
         self.expected = station.settings.expected
         self.schemes: list[str] = []
         self.obeys_barring = False
-        self._last: Trial | None = None
+        self._last: ProbeTrial | None = None
         self._has_asked_for_relays = False
 
     @property
@@ -67,12 +68,12 @@ class Trials:
         assert self._last
         return self.station.transcript.between(self._last.uplink.packet, self._last.next.packet)
 
-    def ack(self, shape: Shape | None = None) -> Reply:
+    def ack(self, shape: FrameShape | None = None) -> Reply:
         """A reply that is a true ACK."""
         return lambda uplink: [self.station.seal(self.station.draft(uplink, shape=shape))]
 
     async def message(self, usable: Callable[[int], bool] = lambda count: True) -> Sent:
-        """Wait for an uplink with a message in the open round, by its count of transmissions."""
+        """Wait for a message in the open round, for whose count of transmissions `usable` holds."""
         station = self.station
 
         def found() -> Sent | None:
@@ -94,14 +95,15 @@ class Trials:
             self.station.transcript.tail(),
         )
 
-    async def run(self, reply: Reply, *, most: int = 1, delay: float = 0) -> Trial:
-        """Answer an uplink that is at most its message's `most`-th, and see what comes next."""
+    async def run(self, reply: Reply, *, most: int = 1, delay: float = 0) -> ProbeTrial:
+        """Answer one of a message's first `most` transmissions, and see what comes next."""
         max_tx = self.expected.max_tx
         if max_tx == 1:
             raise SkipError("with L = 1 it moves on whatever a frame says")
+        # After its last transmission a device moves on anyway, unless it never gives up.
         uplink = await self.message(lambda n: n <= min(most, max_tx - 1) or n > max_tx + _ENDLESS)
         await self.station.close(*reply(uplink), delay=delay)
-        self._last = Trial(uplink, await self.after(uplink))
+        self._last = ProbeTrial(uplink, await self.after(uplink))
         return self._last
 
     async def after(self, uplink: Sent, beyond: int = 0) -> Sent:
@@ -132,8 +134,8 @@ class Trials:
         return False
 
     async def in_two_of_three(self, trial: Callable[[], Awaitable[bool]]) -> bool:
-        first = await trial()
-        return first if first == await trial() else await trial()
+        first, second = await trial(), await trial()
+        return first if first == second else await trial()
 
     async def require_taken(self, reply: Reply, failure: str, delay: float = 0) -> None:
         """Raise RuleError with the text `failure` unless the device takes this reply as an ACK."""
@@ -147,9 +149,10 @@ class Trials:
         taken: list[list[str]] = []
 
         async def is_taken() -> bool:
-            if moved_on := (await self.run(reply, most=2)).moved_on:
+            trial = await self.run(reply, most=2)
+            if trial.moved_on:
                 taken.append(self.evidence)
-            return moved_on
+            return trial.moved_on
 
         if await self.in_two_of_three(is_taken):
             raise RuleError(failure, taken[0])
@@ -172,7 +175,7 @@ class Trials:
         station, uplinks = self.station, self.station.watch.uplinks
         step = step or station.rng.randrange(ROUNDS // 4, ROUNDS // 2)
         before = station.shape, station.searching
-        station.shape, station.searching = Shape(scheme), False
+        station.shape, station.searching = FrameShape(scheme), False
         with station.disturbing():
             for _ in range(SILENCE_FOR_LISTS + 1 if scheme in LISTS else 2):
                 await station.close()
@@ -187,7 +190,8 @@ class Trials:
                     return True
                 return False if len(new) >= _STALE_UPLINKS else None
 
-            if not (followed := bool(await station.until(verdict))):
+            followed = bool(await station.until(verdict))
+            if not followed:
                 station.round = (station.round - step) % ROUNDS
             station.shape, station.searching = before
             if followed:

@@ -9,18 +9,18 @@ from commonack.errors import DatagramError, InputError
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance, format_device
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.wire.diagnosis import find_mistake
-from commonack.wire.relay_query import RELAY_QUERY
+from commonack.wire.kinds import kind_of
 from commonack.wire.uplink import nonce_of, open_uplink, read_question, read_uplink_header
 from commonack_lab.conformance.checking.setup import CheckSettings, Received
 from commonack_lab.conformance.checking.verdicts import Verdict
-from commonack_lab.conformance.inspection.history import History, Sent, Timeline
-from commonack_lab.conformance.inspection.layout import fields_of, kind_of
+from commonack_lab.conformance.inspection.history import FrameTimeline, History, Sent
+from commonack_lab.conformance.inspection.layout import fields_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
 
 # The most lines in a quotation, and the fields that a line spells out.
 _MOST_LINES = 8
 _SHOWN = ("seq", "mask", "scheme", "round", "round_low", "k", "segment", "probability")
-# The most datagrams that are kept, lest a flood fill the memory. A check has a few thousand.
+# The most datagrams that are kept, so that a flood can't fill memory. A check has a few thousand.
 _MOST_KEPT = 100_000
 
 # A radio damages packets, and a busy machine delays them. So a fault with no known cause counts
@@ -30,6 +30,8 @@ _FEWEST_FAULTS, _TOLERATED = 3, 0.1
 _DIAGNOSES = 64
 # An uplink within this many rounds of the open one is taken to be meant for this station.
 _NEAR = 16
+# The most identifiers of other devices that are kept, to name if ours is never heard.
+_OTHER_DEVICES = 16
 # The findings of `History` that need no probe to explain them.
 _CERTAIN = (Rule.UNIQUE_NONCE, Rule.SAME_PAYLOAD, Rule.RANDOM_BOOT)
 
@@ -62,13 +64,12 @@ class Transcript:
 
     def _line(self, number: int) -> str:
         time, datagram = self._entries[number]
-        kind = "relay query" if datagram.startswith(RELAY_QUERY) else kind_of(datagram)
         shown = [
             f"{name} {value:#x}" if name.startswith("round") else f"{name} {value}"
             for _, name, value in fields_of(datagram)
             if name in _SHOWN
         ]
-        return f"{time:.3f} s {', '.join([kind, *shown])}: {datagram.hex()}"
+        return f"{time:.3f} s {', '.join([kind_of(datagram), *shown])}: {datagram.hex()}"
 
 
 class Watch:
@@ -79,20 +80,22 @@ class Watch:
         uplinks: its authentic uplinks, in order.
         heard: the datagrams that are from it, or may be.
         offsets: its uplinks in calm rounds, by how far their round was ahead of the open one.
-        timeline: the owner adds each round that it closes.
+        timeline: the rounds that have been closed. The station adds each.
     """
 
     def __init__(self, settings: CheckSettings, transcript: Transcript) -> None:
         known = settings.key.device if isinstance(settings.key, DeviceKey) else settings.device
         self.key = None if known is None else settings.key.for_device(known)
+        # The identifier that the user gave, if any.
+        self._known = known
         # The identifier whose uplinks count, or None while any may.
-        self._device = self._known = known
+        self._device = known
         self.uplinks: list[Sent] = []
         self.heard = 0
         self.other_devices: set[int] = set()
         self.offsets: dict[int, list[Sent]] = {}
         self.history = History(settings.expected.max_tx)
-        self.timeline = Timeline(None)
+        self.timeline = FrameTimeline(None)
         self._settings = settings
         self._transcript = transcript
         self._failures: dict[Rule, Verdict] = {}
@@ -135,7 +138,7 @@ class Watch:
             return self._follow(uplink, open_round, calm)
         if is_its_own or not self.uplinks:
             self._diagnose(device, received.datagram, packet, open_round)
-        if not is_its_own and len(self.other_devices) < _NEAR:
+        if not is_its_own and len(self.other_devices) < _OTHER_DEVICES:
             self.other_devices.add(device)
         return None
 
@@ -227,12 +230,13 @@ class Watch:
     def _follow(self, uplink: Sent, open_round: int, calm: bool) -> Sent | None:
         self.heard += 1
         twin = self.history.twin_of(uplink)
-        self._retransmissions += not uplink.empty and self.history.transmissions(uplink.number) > 0
+        if not uplink.empty and self.history.transmissions(uplink.number):
+            self._retransmissions += 1
         for finding in self.history.add(uplink):
             if finding.rule in _CERTAIN or (finding.rule == Rule.ONE_PER_ROUND and calm):
                 self._fail(finding, uplink.packet)
         if twin:
-            # A network's copy comes soon after the original.
+            # A network's copy comes within half a round of the original.
             if (uplink.time or 0) - (twin.time or 0) > self._settings.round_ms / 2000:
                 text = "it sends a second time under one number and round, which reuses a nonce"
                 self._fail(Finding(Rule.UNIQUE_NONCE, text, twin.packet), uplink.packet)
@@ -243,9 +247,11 @@ class Watch:
         return uplink
 
     def _numbering(self) -> Iterator[Verdict]:
-        """A message whose uplinks were all lost leaves a hole, so the usual step is judged."""
-        firsts = list({u.number: u for u in reversed(self.uplinks)}.values())
-        firsts.sort(key=lambda uplink: uplink.packet)
+        """Judge the usual step between numbers, since a wholly lost message leaves a hole."""
+        first_by_number: dict[int, Sent] = {}
+        for uplink in self.uplinks:
+            first_by_number.setdefault(uplink.number, uplink)
+        firsts = list(first_by_number.values())
         steps = Counter(distance(b.number, a.number, NUMBERS) for a, b in pairwise(firsts))
         if steps.total() < _FEWEST_FAULTS:
             return

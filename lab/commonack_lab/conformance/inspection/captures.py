@@ -48,7 +48,7 @@ _SECTION = b"\x0a\x0d\x0d\x0a"
 # The seconds in a unit of a pcap timestamp's fraction, by the file's magic number.
 _PCAP_UNITS = {b"\xa1\xb2\xc3\xd4": 1e-6, b"\xa1\xb2\x3c\x4d": 1e-9}
 # The first four bytes of a capture, in either byte order.
-MAGICS = (_SECTION, *(magic[::order] for magic in _PCAP_UNITS for order in (1, -1)))
+_MAGICS = (_SECTION, *_PCAP_UNITS, *(magic[::-1] for magic in _PCAP_UNITS))
 
 _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
@@ -70,7 +70,7 @@ class Endpoint(NamedTuple):
         return f"{address}:{self.port}" if address.version == 4 else f"[{address}]:{self.port}"
 
 
-class Captured(NamedTuple):
+class CapturedDatagram(NamedTuple):
     """A captured UDP datagram. `number` counts packets from 1, as Wireshark does."""
 
     number: int
@@ -80,21 +80,21 @@ class Captured(NamedTuple):
     datagram: bytes
 
 
-class DamageError(Exception):
+class _DamageError(Exception):
     """The file is damaged or cut short from here on."""
 
 
-class Packet(NamedTuple):
+class _LinkPacket(NamedTuple):
     link_type: int
     time: float
     data: bytes
 
 
-class _SkipError(Exception):
+class _NoDatagramError(Exception):
     """A packet holds no whole UDP datagram. The argument says why."""
 
 
-class Capture:
+class CaptureFile:
     """A pcap or pcapng file, perhaps packed with gzip. It may be read several times.
 
     Attributes:
@@ -107,17 +107,17 @@ class Capture:
         self.skipped: Counter[str] = Counter()
         self.damaged_after: int | None = None
 
-    def __iter__(self) -> Iterator[Captured]:
+    def __iter__(self) -> Iterator[CapturedDatagram]:
         """Raises InputError if the file is damaged before its first packet."""
         self.skipped, number = Counter(), 0
         with _open(self.path) as file:
             try:
-                for number, packet in enumerate(read_packets(file), 1):
+                for number, packet in enumerate(_read_packets(file), 1):
                     try:
-                        yield Captured(number, packet.time, *_datagram_in(packet))
-                    except _SkipError as cause:
+                        yield CapturedDatagram(number, packet.time, *_datagram_in(packet))
+                    except _NoDatagramError as cause:
                         self.skipped[str(cause)] += 1
-            except (DamageError, *_BAD_GZIP):
+            except (_DamageError, *_BAD_GZIP):
                 if not number:
                     raise InputError(f"{self.path} is damaged before its first packet") from None
                 self.damaged_after = number
@@ -127,7 +127,7 @@ def is_capture(path: str) -> bool:
     """Raises InputError if the file can't be read."""
     try:
         with _open(path) as file:
-            return file.read(4) in MAGICS
+            return file.read(4) in _MAGICS
     except _BAD_GZIP:
         return False
     except OSError as error:
@@ -149,55 +149,57 @@ def _after_type(type_at: int, header_bytes: int) -> Callable[[bytes], Any]:
     """A reader for a link whose header names its payload by an EtherType."""
 
     def read(data: bytes) -> Any:
-        (kind,), at = struct.unpack_from(">H", data, type_at), header_bytes
+        (kind,) = struct.unpack_from(">H", data, type_at)
+        at = header_bytes
         while kind in _VLAN_TYPES:
-            (kind,), at = struct.unpack_from(">H", data, at + 2), at + 4
+            (kind,) = struct.unpack_from(">H", data, at + 2)
+            at += 4
         if kind not in _IP_TYPES:
-            raise _SkipError(_NOT_UDP)
+            raise _NoDatagramError(_NOT_UDP)
         return _ip(data[at:])
 
     return read
 
 
-_ethernet = _after_type(12, 14)
+_ethernet = _after_type(type_at=12, header_bytes=14)
 # For each pcap link type, a function that extracts the IP packet.
 _LINKS: dict[int, Callable[[bytes], Any]] = {
-    **dict.fromkeys((0, 108), lambda data: _ip(data[4:])),
+    **dict.fromkeys((0, 108), lambda data: _ip(data[4:])),  # BSD's loopback
     1: _ethernet,
-    **dict.fromkeys((12, 14, 101, 228, 229), _ip),
-    113: _after_type(14, 16),
-    276: _after_type(0, 20),
+    **dict.fromkeys((12, 14, 101, 228, 229), _ip),  # raw IP
+    113: _after_type(type_at=14, header_bytes=16),  # Linux's cooked capture
+    276: _after_type(type_at=0, header_bytes=20),  # its version 2
 }
 
 
-def _datagram_in(packet: Packet) -> tuple[Endpoint, Endpoint, bytes]:
-    """The source, the destination and the payload. Raises _SkipError."""
+def _datagram_in(packet: _LinkPacket) -> tuple[Endpoint, Endpoint, bytes]:
+    """The source, the destination and the payload. Raises _NoDatagramError."""
     if packet.link_type not in _LINKS:
-        raise _SkipError(f"of the unknown link type {packet.link_type}")
+        raise _NoDatagramError(f"of the unknown link type {packet.link_type}")
     try:
         ip, udp = _innermost(_LINKS[packet.link_type](packet.data))
         if udp.dport == _VXLAN_PORT:
             ip, udp = _innermost(_ethernet(udp.data[_VXLAN_BYTES:]))
     except _DAMAGE:
-        raise _SkipError(_DAMAGED) from None
+        raise _NoDatagramError(_DAMAGED) from None
     if not 0 <= udp.ulen - 8 <= len(udp.data):
-        raise _SkipError(_CUT if udp.ulen >= 8 else _DAMAGED)
+        raise _NoDatagramError(_CUT if udp.ulen >= 8 else _DAMAGED)
     return Endpoint(ip.src, udp.sport), Endpoint(ip.dst, udp.dport), udp.data[: udp.ulen - 8]
 
 
 def _innermost(ip: Any) -> tuple[Any, Any]:
-    """The UDP datagram inside any tunnels, and the IP packet around it. Raises _SkipError."""
+    """The UDP datagram inside any tunnels, and the IP packet around it. Raises _NoDatagramError."""
     layer = ip
     while isinstance(layer, _TUNNELS):
         if isinstance(layer, dpkt.ip.IP | dpkt.ip6.IP6):
             ip = layer
             if _is_fragment(ip):
-                raise _SkipError(_FRAGMENT)
+                raise _NoDatagramError(_FRAGMENT)
         layer = layer.data
     if isinstance(layer, dpkt.udp.UDP):
         return ip, layer
     is_unparsed = isinstance(ip.data, bytes) and getattr(ip, "p", None) in _CARRIERS
-    raise _SkipError(_DAMAGED if is_unparsed else _NOT_UDP)
+    raise _NoDatagramError(_DAMAGED if is_unparsed else _NOT_UDP)
 
 
 def _is_fragment(ip: Any) -> bool:
@@ -206,31 +208,34 @@ def _is_fragment(ip: Any) -> bool:
     return _IPV6_FRAGMENT in ip.extension_hdrs
 
 
-def read_packets(file: BinaryIO) -> Iterator[Packet]:
-    """Yield the packets of a file that starts with one of MAGICS. Raises DamageError."""
+def _read_packets(file: BinaryIO) -> Iterator[_LinkPacket]:
+    """Yield the packets of a file that starts with one of _MAGICS. Raises _DamageError."""
     magic = file.read(4)
     try:
         yield from _pcapng(file) if magic == _SECTION else _pcap(file, magic)
     except (struct.error, LookupError):
-        raise DamageError from None
+        raise _DamageError from None
 
 
 def _read(file: BinaryIO, size: int) -> bytes:
     if not 0 <= size <= _LONGEST or len(data := file.read(size)) < size:
-        raise DamageError
+        raise _DamageError
     return data
 
 
-def _pcap(file: BinaryIO, magic: bytes) -> Iterator[Packet]:
-    order, unit = (">", _PCAP_UNITS[magic]) if magic[0] == 0xA1 else ("<", _PCAP_UNITS[magic[::-1]])
+def _pcap(file: BinaryIO, magic: bytes) -> Iterator[_LinkPacket]:
+    if magic in _PCAP_UNITS:
+        order, unit = ">", _PCAP_UNITS[magic]
+    else:
+        order, unit = "<", _PCAP_UNITS[magic[::-1]]
     # The link type's upper half describes a checksum at the end of each packet.
     link_type = struct.unpack(order + "16xI", _read(file, 20))[0] & 0xFFFF
     while header := file.read(16):
         seconds, fraction, size = struct.unpack(order + "III4x", header)
-        yield Packet(link_type, seconds + fraction * unit, _read(file, size))
+        yield _LinkPacket(link_type, seconds + fraction * unit, _read(file, size))
 
 
-def _pcapng(file: BinaryIO) -> Iterator[Packet]:
+def _pcapng(file: BinaryIO) -> Iterator[_LinkPacket]:
     # Each interface's link type, and the seconds in a unit of its timestamps.
     interfaces: list[tuple[int, float]] = []
     kind_bytes, order, time = _SECTION, "<", 0.0
@@ -246,9 +251,11 @@ def _pcapng(file: BinaryIO) -> Iterator[Packet]:
         elif kind in _PACKET_LAYOUTS:
             index, high, low, captured = struct.unpack_from(order + _PACKET_LAYOUTS[kind], body)
             link_type, unit = interfaces[index]
-            yield Packet(link_type, time := (high << 32 | low) * unit, body[20 : 20 + captured])
+            time = (high << 32 | low) * unit
+            yield _LinkPacket(link_type, time, body[20 : 20 + captured])
         elif kind == _SIMPLE_PACKET:
-            yield Packet(interfaces[0][0], time, body[4:])
+            # It has no timestamp, so it gets the last packet's.
+            yield _LinkPacket(interfaces[0][0], time, body[4:])
         kind_bytes = file.read(4)
 
 

@@ -27,12 +27,15 @@ class Sent(NamedTuple):
     payload: bytes | None
 
     def asks_about(self, number: int) -> bool:
+        """An empty uplink asks about its own number, and the mask about the numbers before it."""
         behind = distance(self.number, number, NUMBERS)
-        return 0 <= behind <= MASK_BITS and bool((self.mask << 1 | self.empty) >> behind & 1)
+        if behind == 0:
+            return self.empty
+        return 0 < behind <= MASK_BITS and bool(self.mask & (1 << (behind - 1)))
 
 
 @dataclass(slots=True)
-class _Message:
+class _SentMessage:
     """One number's uplinks by round, and the frame that answered its last transmission."""
 
     uplinks: dict[int, Sent] = field(default_factory=dict)
@@ -52,7 +55,7 @@ class History:
     def __init__(self, max_tx: int) -> None:
         self.acks = 0
         self._max_tx = max_tx
-        self._messages: dict[int, _Message] = {}
+        self._messages: dict[int, _SentMessage] = {}
         self._last: Sent | None = None
         self._newest: int | None = None
 
@@ -71,7 +74,7 @@ class History:
             is_copy = twin.datagram == uplink.datagram
             return [] if is_copy else [Finding(Rule.UNIQUE_NONCE, text, twin.packet)]
         findings = self._against_the_last(uplink)
-        message = self._messages.setdefault(uplink.number, _Message())
+        message = self._messages.setdefault(uplink.number, _SentMessage())
         message.uplinks[uplink.round] = self._last = uplink
         for table, most in ((message.uplinks, _UPLINKS), (self._messages, _MESSAGES)):
             if len(table) > most:
@@ -89,13 +92,14 @@ class History:
         message = self._messages.get(number)
         if message and round in message.uplinks and not message.uplinks[round].empty:
             message.answered_in, message.acknowledged = frame, hit or gap
-            self.acks += message.acknowledged
+            if message.acknowledged:
+                self.acks += 1
 
     def _against_the_last(self, uplink: Sent) -> list[Finding]:
         last, newest = self._last, self._newest
         step = 0 if newest is None else distance(uplink.number, newest, NUMBERS)
         if last is None or newest is None or abs(step) > split_number(newest)[1] + 2**16:
-            # The device has started, with a new boot.
+            # This is its first uplink, or the number has jumped so far that it has a new boot.
             self._newest = uplink.number
             return []
         if step < -MASK_BITS:
@@ -106,7 +110,8 @@ class History:
         if last.round == uplink.round:
             findings.append(Finding(Rule.ONE_PER_ROUND, "two uplinks in one round", last.packet))
         if step > 0:
-            self._newest, left = uplink.number, self._messages.get(newest, _Message())
+            self._newest = uplink.number
+            left = self._messages.get(newest, _SentMessage())
             if left.answered_in and not left.acknowledged and left.transmissions < self._max_tx:
                 text = (
                     "it moves on although the last message was not acknowledged, after "
@@ -115,7 +120,7 @@ class History:
                 findings.append(Finding(Rule.RETRANSMIT, text, left.answered_in))
         return findings
 
-    def _transmit(self, message: _Message, uplink: Sent) -> list[Finding]:
+    def _transmit(self, message: _SentMessage, uplink: Sent) -> list[Finding]:
         first = message.first = message.first or uplink
         if uplink.payload != first.payload:
             text = (
@@ -147,8 +152,10 @@ class LastFrame(NamedTuple):
 
     def open_round(self, time: float | None) -> int:
         """The round at `time`, allowing for frames that the capture lacks."""
+        if not self.period:
+            return self.round % ROUNDS
         elapsed = 0 if time is None or self.time is None else max(time - self.time, 0)
-        return (self.round + (1 + int(elapsed / self.period) if self.period else 0)) % ROUNDS
+        return (self.round + 1 + int(elapsed / self.period)) % ROUNDS
 
     def whole_round(self, low_bits: int) -> int:
         """The nearest round that has these low 16 bits."""
@@ -175,7 +182,7 @@ class LastFrame(NamedTuple):
         return None
 
 
-class Timeline:
+class FrameTimeline:
     """The last frame from each start of a station.
 
     Attributes:

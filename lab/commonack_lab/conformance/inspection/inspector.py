@@ -17,10 +17,11 @@ from commonack.wire import subscription, uplink
 from commonack.wire.announcement import open_announcement
 from commonack.wire.diagnosis import find_mistake
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
+from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.prefix import UPLINK, read_flags
 from commonack.wire.segments import segment_of
-from commonack_lab.conformance.inspection.history import History, LastFrame, Sent, Timeline
-from commonack_lab.conformance.inspection.layout import Field, fields_of, kind_of
+from commonack_lab.conformance.inspection.history import FrameTimeline, History, LastFrame, Sent
+from commonack_lab.conformance.inspection.layout import DatagramField, fields_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
 
 # The most devices that are followed at once, and that are reported.
@@ -35,7 +36,8 @@ _DEAF = (
 
 # How many rounds of uplinks are remembered, so that later frames can be tested against them.
 _REMEMBERED = 32
-# A search for the mistake behind a wrong tag is slow, so a device and a whole input get this many.
+# A search for the mistake behind a wrong tag is slow, so these are the most for one device, and
+# for the whole input.
 _DIAGNOSES_EACH, _DIAGNOSES = 8, 1000
 _TAG_RULES = set(RULE_OF_FIELD.values())
 _UNEXPLAINED = Finding(
@@ -51,7 +53,7 @@ _DISCARDS = {
 
 
 @dataclass
-class Followed:
+class _FollowedDevice:
     """One device's history, how often it has broken each rule, and the first finding for each."""
 
     history: History
@@ -74,16 +76,16 @@ class Followed:
                 yield f"{rule}: {_DEAF.format(count, acks)}"
 
 
-class Devices:
+class FollowedDevices:
     """The devices that have been heard. The one heard longest ago is forgotten first."""
 
     def __init__(self, max_tx: int) -> None:
         self._max_tx = max_tx
-        self._followed: OrderedDict[int, Followed] = OrderedDict()
+        self._followed: OrderedDict[int, _FollowedDevice] = OrderedDict()
 
-    def __getitem__(self, device: int) -> Followed:
+    def __getitem__(self, device: int) -> _FollowedDevice:
         if device not in self._followed:
-            self._followed[device] = Followed(History(self._max_tx))
+            self._followed[device] = _FollowedDevice(History(self._max_tx))
             if len(self._followed) > _FOLLOWED:
                 self._followed.popitem(last=False)
         self._followed.move_to_end(device)
@@ -116,7 +118,7 @@ class Inspection(msgspec.Struct, kw_only=True):
     packet: int | None = None
     kind: str
     size: int
-    fields: list[Field]
+    fields: list[DatagramField]
     fault: Fault | None = None
     verified: bool = False
     unverified: str | None = None
@@ -144,8 +146,9 @@ class Inspector:
 
     def __init__(self, key: RootKey | DeviceKey | None, round: int | None, max_tx: int = 5) -> None:
         self.key = key
-        self.devices = Devices(max_tx)
-        self._timeline = Timeline(round)
+        self.devices = FollowedDevices(max_tx)
+        self._timeline = FrameTimeline(round)
+        # Each recent round's verified uplinks, by device and number, with the device's cipher.
         self._uplinks: OrderedDict[int, dict[tuple[int, int], DeviceCipher]] = OrderedDict()
         self._diagnosed: Counter[int] = Counter()
 
@@ -157,22 +160,30 @@ class Inspector:
         source: str | None = None,
     ) -> Inspection:
         """`packet` is the datagram's place in a capture or a file, and `source` its sender."""
-        kind, fields = kind_of(datagram), fields_of(datagram)
+        kind = kind_of(datagram)
+        if kind is Kind.RELAY_QUERY:
+            # It passes between `check` and a relay, and is no datagram of the protocol.
+            kind = Kind.UNKNOWN
         result = Inspection(
-            packet=packet, time=time, source=source, kind=kind, size=len(datagram), fields=fields
+            packet=packet,
+            time=time,
+            source=source,
+            kind=kind.value,
+            size=len(datagram),
+            fields=fields_of(datagram),
         )
         try:
-            match result.kind:
-                case "unknown":
+            match kind:
+                case Kind.UNKNOWN:
                     # Called only for its error, which says why the datagram is not ours.
                     read_flags(datagram, UPLINK)
-                case "uplink":
+                case Kind.UPLINK:
                     self._uplink(datagram, result)
-                case "frame":
+                case Kind.FRAME:
                     self._frame(datagram, result)
-                case "announcement":
+                case Kind.ANNOUNCEMENT:
                     self._announcement(datagram, result)
-                case "request":
+                case Kind.REQUEST:
                     self._request(datagram, result)
         except DatagramError as error:
             result.fault = Fault(error.reason, error.field, error.offset, str(error))
@@ -193,11 +204,13 @@ class Inspector:
             result.unverified = result.unverified or unknown
             return
         followed, last = self.devices[device], self._timeline.frames[0]
-        followed.source, followed.uplinks = result.source, followed.uplinks + 1
+        followed.source = result.source
+        followed.uplinks += 1
         mask, empty = uplink.read_question(datagram)
         if cipher:
             last, payload = self._open(cipher, datagram, result)
-            result.verified, result.data = True, None if empty else payload
+            result.verified = True
+            result.data = None if empty else payload
             self._uplinks.setdefault(last.whole_round(low), {})[device, number] = cipher
             if len(self._uplinks) > _REMEMBERED:
                 self._uplinks.popitem(last=False)
@@ -207,7 +220,9 @@ class Inspector:
             sent = Sent(
                 result.packet, result.time, datagram, number, round, mask, empty, result.data
             )
-            result.findings = [*followed.history.add(sent), *filter(None, [last.judge(sent)])]
+            result.findings = followed.history.add(sent)
+            if mistimed := last.judge(sent):
+                result.findings.append(mistimed)
             for finding in result.findings:
                 followed.note(finding, result.packet)
                 result.fault = result.fault or _fault_of(finding, result.fields)
@@ -235,7 +250,9 @@ class Inspector:
         if result.packet:
             followed = self.devices[device]
             known = [first for rule, (_, first) in followed.firsts.items() if rule in _TAG_RULES]
-            followed.note([*result.findings, *known, _UNEXPLAINED][0], result.packet)
+            # Without a diagnosis of its own, it is blamed on the device's known mistake, if any.
+            causes = result.findings or known or [_UNEXPLAINED]
+            followed.note(causes[0], result.packet)
         raise failure
 
     def _frame(self, datagram: bytes, result: Inspection) -> None:
@@ -278,7 +295,7 @@ class Inspector:
             result.verified = True
 
 
-def _fault_of(finding: Finding, fields: list[Field]) -> Fault | None:
+def _fault_of(finding: Finding, fields: list[DatagramField]) -> Fault | None:
     """The fault for a finding that makes a station discard the uplink, or None for any other."""
     if finding.rule not in _DISCARDS:
         return None

@@ -9,20 +9,19 @@ from commonack.keys import UPLINK_TAG_BYTES
 from commonack.schemes import SCHEMES
 from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire.announcement import (
-    ANNOUNCEMENT,
     PROBABILITY_BYTES,
     TAG_BYTES,
     open_announcement,
 )
 from commonack.wire.frame import HEADER_BYTES, frame_size, read_header
-from commonack.wire.prefix import DOWNLINK, UPLINK, VERSION
-from commonack.wire.subscription import COOKIE_BYTES, REQUEST, read_challenge
+from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.subscription import COOKIE_BYTES
 from commonack.wire.uplink import describe_flags
 
 _NAMES = {scheme.code: name for name, scheme in SCHEMES.items()} | {PLUGIN_CODE: "plug-in"}
 
 
-class Field(NamedTuple):
+class DatagramField(NamedTuple):
     """A datagram's field. `offset` is its first byte's, and a byte string's `value` is hex."""
 
     offset: int
@@ -30,72 +29,62 @@ class Field(NamedTuple):
     value: int | float | str
 
 
-def kind_of(datagram: bytes) -> str:
-    if not datagram or datagram[0] >> 6 != VERSION:
-        return "unknown"
-    if datagram.startswith(ANNOUNCEMENT):
-        return "announcement"
-    if datagram[0] & DOWNLINK != UPLINK:
-        return "challenge" if read_challenge(datagram) else "frame"
-    return "request" if datagram.startswith(REQUEST) else "uplink"
-
-
-def fields_of(datagram: bytes) -> list[Field]:
-    fields = [Field(0, "version", datagram[0] >> 6)] if datagram else []
+def fields_of(datagram: bytes) -> list[DatagramField]:
+    fields = [DatagramField(0, "version", datagram[0] >> 6)] if datagram else []
     match kind_of(datagram):
-        case "uplink":
+        case Kind.UPLINK:
             fields += _uplink(datagram)
-        case "frame":
+        case Kind.FRAME:
             with suppress(DatagramError):
                 fields += _frame(datagram)
-        case "announcement":
+        case Kind.ANNOUNCEMENT:
             fields += _announcement(datagram)
-        case "request":
+        case Kind.REQUEST:
             fields += _cut(datagram, 1, device=8, cookie=COOKIE_BYTES, tag=UPLINK_TAG_BYTES)
-        case "challenge":
+        case Kind.CHALLENGE:
             fields += _cut(datagram, 1, cookie=COOKIE_BYTES)
     return fields
 
 
-def _cut(datagram: bytes, offset: int, **sizes: int) -> list[Field]:
+def _cut(datagram: bytes, offset: int, **sizes: int) -> list[DatagramField]:
     """Consecutive fields, leaving out those that are absent or incomplete."""
     fields = []
     for name, size in sizes.items():
         if size > 0 and offset + size <= len(datagram):
             part = datagram[offset : offset + size]
             value = int.from_bytes(part) if name in ("seq", "round", "round_low") else part.hex()
-            fields.append(Field(offset, name, value))
+            fields.append(DatagramField(offset, name, value))
         offset += max(size, 0)
     return fields
 
 
-def _uplink(datagram: bytes) -> list[Field]:
+def _uplink(datagram: bytes) -> list[DatagramField]:
     id_bytes, mask_bytes, empty = describe_flags(datagram[0])
     header = {"device": id_bytes, "boot": BOOT_BITS // 8, "seq": SEQ_BITS // 8, "round_low": 2}
     payload = len(datagram) - 1 - sum(header.values()) - mask_bytes - UPLINK_TAG_BYTES
     rest = _cut(datagram, 1, **header, mask=mask_bytes, payload=payload, tag=UPLINK_TAG_BYTES)
-    return [Field(0, "empty", int(empty)), *rest]
+    return [DatagramField(0, "empty", int(empty)), *rest]
 
 
-def _announcement(datagram: bytes) -> list[Field]:
+def _announcement(datagram: bytes) -> list[DatagramField]:
     fields = _cut(datagram, 1, round=5, probability=PROBABILITY_BYTES, tag=TAG_BYTES)
     with suppress(DatagramError):
-        fields[1] = Field(6, "probability", open_announcement(None, datagram).probability)
+        fields[1] = DatagramField(6, "probability", open_announcement(None, datagram).probability)
     return fields
 
 
-def _frame(datagram: bytes) -> list[Field]:
+def _frame(datagram: bytes) -> list[DatagramField]:
     header = read_header(datagram)
     fields = [
-        Field(0, "scheme", _NAMES.get(header.scheme, header.scheme)),
-        Field(1, "round", header.round),
-        Field(6, "k", header.k),
-        Field(7, "variant", header.variant),
-        Field(8, "round_ms", header.round_ms),
+        DatagramField(0, "scheme", _NAMES.get(header.scheme, header.scheme)),
+        DatagramField(1, "round", header.round),
+        DatagramField(6, "k", header.k),
+        DatagramField(7, "variant", header.variant),
+        DatagramField(8, "round_ms", header.round_ms),
     ]
     if header.segments > 1:
-        fields.append(Field(HEADER_BYTES, "segment", header.segment))
-        fields.append(Field(HEADER_BYTES + 1, "last_segment", header.segments - 1))
+        fields.append(DatagramField(HEADER_BYTES, "segment", header.segment))
+        fields.append(DatagramField(HEADER_BYTES + 1, "last_segment", header.segments - 1))
     start = frame_size(0, 0, header.segments)
     payload = len(datagram) - start - header.tag_bytes
     return fields + _cut(datagram, start, payload=payload, tag=header.tag_bytes)

@@ -22,10 +22,15 @@ from commonack.net import addresses
 from commonack.wire import subscription
 from commonack.wire.frame import open_any_frame, read_frame
 from commonack.wire.hex_lines import from_hex, hex_at_end
+from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import SHORT_ROUNDS, read_uplink_header
-from commonack_lab.conformance.inspection.captures import Capture, Captured, Endpoint, is_capture
+from commonack_lab.conformance.inspection.captures import (
+    CapturedDatagram,
+    CaptureFile,
+    Endpoint,
+    is_capture,
+)
 from commonack_lab.conformance.inspection.inspector import Inspection, Inspector
-from commonack_lab.conformance.inspection.layout import kind_of
 
 _STDIN = "-"
 # After a prefix, hex of fewer bytes than the shortest datagram's is taken for a number.
@@ -35,7 +40,7 @@ _NAMED_PORTS = 3
 
 _logger = logging.getLogger("commonack")
 
-USUAL_PORTS = {
+_USUAL_PORTS = {
     addresses.parse(text, "").port for text in (addresses.DEFAULT_STATION, addresses.DEFAULT_GROUP)
 }
 # The most rounds between two of a device's uplinks that are taken to continue each other.
@@ -58,10 +63,13 @@ def inspect_source(
         yield inspector.inspect(datagram)
         return
     found = False
-    has_packets = source != _STDIN and Path(source).is_file() and is_capture(source)
-    for one in _packets(source, inspector, ports) if has_packets else _lines(source, inspector):
+    if source != _STDIN and Path(source).is_file() and is_capture(source):
+        inspections = _packets(source, inspector, ports)
+    else:
+        inspections = _lines(source, inspector)
+    for inspection in inspections:
         found = True
-        yield one
+        yield inspection
     if not found:
         name = "standard input" if source == _STDIN else source
         raise InputError(f"{name} holds no line of hex, and no packet of commonack's")
@@ -77,18 +85,19 @@ def _lines(source: str, inspector: Inspector) -> Iterator[Inspection]:
 def _datagram_in(line: str) -> bytes | None:
     """A datagram after a prompt or a log prefix, or else the whole line if it is hex."""
     at_end = hex_at_end(line) or b""
-    is_one = len(at_end) >= _FEWEST_BYTES and kind_of(at_end) != "unknown"
-    if is_one:
+    if len(at_end) >= _FEWEST_BYTES and kind_of(at_end) not in (Kind.UNKNOWN, Kind.RELAY_QUERY):
         return at_end
-    # A short line with lone digits, such as `0,1,7`, is a table's row.
     whole = from_hex(line)
-    return None if len(whole or b"") < _FEWEST_BYTES and re.search(r"\b\d\b", line) else whole
+    # A short line with lone digits, such as `0,1,7`, is a table's row.
+    if whole and len(whole) < _FEWEST_BYTES and re.search(r"\b\d\b", line):
+        return None
+    return whole
 
 
 def _packets(source: str, inspector: Inspector, ports: Collection[int]) -> Iterator[Inspection]:
     """Inspect commonack's datagrams in a capture, and say what else it holds."""
-    capture = Capture(source)
-    endpoints = find_endpoints(capture, inspector.key, {*USUAL_PORTS, *ports})
+    capture = CaptureFile(source)
+    endpoints = _find_endpoints(capture, inspector.key, {*_USUAL_PORTS, *ports})
     others: Counter[int] = Counter()
     for number, time, sender, receiver, datagram in capture:
         if receiver in endpoints or sender in endpoints:
@@ -108,11 +117,11 @@ def _packets(source: str, inspector: Inspector, ports: Collection[int]) -> Itera
         _logger.warning("%s is damaged or cut short after packet %d", source, capture.damaged_after)
 
 
-def find_endpoints(
-    capture: Iterable[Captured], key: RootKey | DeviceKey | None, ports: Container[int]
+def _find_endpoints(
+    capture: Iterable[CapturedDatagram], key: RootKey | DeviceKey | None, ports: Container[int]
 ) -> set[Endpoint]:
     """The endpoints that receive commonack's datagrams: on `ports`, or by the evidence."""
-    evidence = _Evidence(key)
+    evidence = _EndpointEvidence(key)
     for packet in capture:
         if packet.destination.port in ports:
             evidence.found.add(packet.destination)
@@ -120,7 +129,7 @@ def find_endpoints(
     return evidence.found | evidence.mostly_in_step()
 
 
-class _Evidence:
+class _EndpointEvidence:
     """Collects the signs that an endpoint is a station's, a group's or a subscriber's."""
 
     def __init__(self, key: RootKey | DeviceKey | None) -> None:
@@ -137,13 +146,15 @@ class _Evidence:
         self._in_step: Counter[Endpoint] = Counter()
 
     def add(self, to: Endpoint, datagram: bytes) -> None:
-        self._received[to] += self._round is not None
+        if self._round is not None:
+            self._received[to] += 1
         # Text is no evidence: statsd's `node01` and `node02` read as frames of consecutive rounds.
         if not datagram.strip(_PRINTABLE):
             return
-        tests = {"frame": self._frame, "uplink": self._uplink, "request": self._request}
+        tests = {Kind.FRAME: self._frame, Kind.UPLINK: self._uplink, Kind.REQUEST: self._request}
+        is_evidence = tests.get(kind_of(datagram))
         with suppress(DatagramError, InputError):
-            if (test := tests.get(kind_of(datagram))) and test(to, datagram):
+            if is_evidence and is_evidence(to, datagram):
                 self.found.add(to)
 
     def mostly_in_step(self) -> set[Endpoint]:
@@ -155,7 +166,8 @@ class _Evidence:
         header, payload = read_frame(datagram)
         step = header.round - self._frame_rounds.get(to, header.round)
         self._frame_rounds[to] = header.round
-        if not (to in self.found or step in (1, 2) or not (header.k or any(payload))):
+        is_idle = header.k == 0 and not any(payload)
+        if not (to in self.found or step in (1, 2) or is_idle):
             if not self._group:
                 return False
             open_any_frame(self._group, datagram)

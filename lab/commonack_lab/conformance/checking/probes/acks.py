@@ -14,21 +14,24 @@ from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire.frame import MIN_ROUND_MS, frame_size, pack_header
 from commonack.wire.segments import segment_of
 from commonack_device.core.frame_check import SILENCE_FOR_LISTS
-from commonack_lab.conformance.checking.frames import KEYED, LISTS, Answer, Shape
+from commonack_lab.conformance.checking.frames import KEYED, LISTS, FrameAnswer, FrameShape
 from commonack_lab.conformance.checking.trials import Reply, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
 
-# K, B and wide identifiers for frames that reach other paths of a decoder than the usual frame.
-# All fit a LoRa packet. For `ribbon`, K = 5 leaves no band, and K = 150 moves its start.
-_SIZES: dict[str, list[tuple[int, int, bool]]] = {
-    "ribbon": [(5, 48, False), (150, 360, False), (40, 296, False)],
-    "le": [(7, 96, False), (40, 320, False)],
-    "bloom": [(30, 360, False)],
-    "hash": [(25, 360, False)],
-    "concat": [(3, 256, True), (5, 360, False)],
-    "enum": [(3, 256, True), (5, 360, False)],
-}
+# Frames that reach other paths of a decoder than the usual frame does. All fit a LoRa packet. For
+# `ribbon`, K = 5 leaves no band, and K = 150 moves its start.
+_OTHER_SHAPES = [
+    FrameShape("ribbon", k=5, bits=48),
+    FrameShape("ribbon", k=150, bits=360),
+    FrameShape("ribbon", k=40, bits=296),
+    FrameShape("le", k=7, bits=96),
+    FrameShape("le", k=40, bits=320),
+    FrameShape("bloom", k=30, bits=360),
+    FrameShape("hash", k=25, bits=360),
+    *(FrameShape(scheme, k=3, bits=256, wide=True) for scheme in LISTS),
+    *(FrameShape(scheme, k=5, bits=360) for scheme in LISTS),
+]
 # So many segments that a device with a wrong formula seldom picks the right one.
 _MANY_SEGMENTS = 201
 # The rounds of silence after which a device is taken to refuse a scheme.
@@ -45,10 +48,11 @@ _CROWDED = 64
 async def list_frames(trials: Trials, scheme: str) -> AsyncIterator[None]:
     """Send only this scheme's lists in the block, which starts once a device may accept them."""
     station = trials.station
+    was_keyed = station.shape.scheme in KEYED
     before = station.shape, station.searching, station.patience
-    station.shape, station.searching, station.patience = Shape(scheme), False, _REFUSAL_ROUNDS
+    station.shape, station.searching, station.patience = FrameShape(scheme), False, _REFUSAL_ROUNDS
     try:
-        for _ in range(SILENCE_FOR_LISTS + 1 if before[0].scheme in KEYED else 0):
+        for _ in range(SILENCE_FOR_LISTS + 1 if was_keyed else 0):
             await station.play()
         # A device that refuses these frames runs on the clock of the last one that it took. If that
         # one was held up, all its uplinks here are late through no fault of its own.
@@ -64,7 +68,7 @@ async def list_frames(trials: Trials, scheme: str) -> AsyncIterator[None]:
 async def scheme_rule(trials: Trials, scheme: str) -> str:
     is_switch = scheme in LISTS and scheme != trials.station.shape.scheme
     async with list_frames(trials, scheme) if is_switch else nullcontext():
-        usual = trials.ack(Shape(scheme))
+        usual = trials.ack(FrameShape(scheme))
         if await trials.takes(usual, attempts=2) or await trials.follows(scheme):
             return await _sizes(trials, scheme)
     raise SkipError("it refuses this scheme, as it may")
@@ -72,7 +76,7 @@ async def scheme_rule(trials: Trials, scheme: str) -> str:
 
 async def _sizes(trials: Trials, scheme: str) -> str:
     station = trials.station
-    shapes = [Shape(scheme), *(Shape(scheme, *size) for size in _SIZES[scheme])]
+    shapes = [FrameShape(scheme), *(shape for shape in _OTHER_SHAPES if shape.scheme == scheme)]
     shapes = [shape for shape in shapes if _suits(trials, shape)] or shapes[:1]
     for shape in shapes:
         if not await trials.takes(trials.ack(shape)):
@@ -91,7 +95,7 @@ async def _sizes(trials: Trials, scheme: str) -> str:
     return f"it takes ACKs at K = {', '.join(str(shape.k) for shape in shapes)}, and no near miss"
 
 
-def _suits(trials: Trials, shape: Shape) -> bool:
+def _suits(trials: Trials, shape: FrameShape) -> bool:
     """Whether the device is set to take a frame of this size and ε_fp."""
     rate = SCHEMES[shape.scheme].believed_rate(shape.k, shape.bits)
     return shape.size <= trials.station.settings.mtu and rate <= trials.expected.max_fp
@@ -104,14 +108,19 @@ async def segments(trials: Trials) -> str:
         def frames(uplink: Sent) -> list[bytes]:
             own = segment_of(station.key.device, uplink.round, count)
             other = (own + 1) % count
-            answers = {own: Answer.HIT, other: Answer.MISS} if in_own else {other: Answer.HIT}
+            answers = (
+                {own: FrameAnswer.HIT, other: FrameAnswer.MISS}
+                if in_own
+                else {other: FrameAnswer.HIT}
+            )
             drafts = {n: station.draft(uplink, answer) for n, answer in sorted(answers.items())}
             return [station.seal(d.changed(segment=n, segments=count)) for n, d in drafts.items()]
 
         return frames
 
     # A gateway budgets its airtime for all of a round's segments, even those that never come.
-    for count in (2, _MANY_SEGMENTS) if await trials.reaches_device(Drop.STALE) else (2,):
+    is_behind_a_gateway = not await trials.reaches_device(Drop.STALE)
+    for count in (2,) if is_behind_a_gateway else (2, _MANY_SEGMENTS):
         await trials.require_taken(
             reply(count, in_own=True),
             f"it takes no ACK in its own segment of {count}; check the formula for its segment",
@@ -126,7 +135,7 @@ async def long_frame(trials: Trials) -> str:
     bits = 8 * (size - frame_size(0, 8))
     # Over 1024 tokens give `ribbon` spare columns. The other schemes would take too long for that.
     k = bits // 8 if scheme == "ribbon" else 1
-    shape = Shape(scheme, k if _suits(trials, Shape(scheme, k, bits)) else 1, bits)
+    shape = FrameShape(scheme, k if _suits(trials, FrameShape(scheme, k, bits)) else 1, bits)
     # A long frame takes time to make, to carry and to test.
     with station.disturbing():
         taken = await trials.takes(trials.ack(shape), attempts=3)
@@ -136,7 +145,7 @@ async def long_frame(trials: Trials) -> str:
     return f"it takes an ACK of {size} bytes, with K = {shape.k}"
 
 
-def _changed(trials: Trials, shape: Shape | None = None, **fields: int) -> Reply:
+def _changed(trials: Trials, shape: FrameShape | None = None, **fields: int) -> Reply:
     """An ACK with a right tag, whose header has these values."""
     station = trials.station
     return lambda uplink: [station.seal(station.draft(uplink, shape=shape).changed(**fields))]
@@ -179,8 +188,10 @@ async def frame_format(trials: Trials) -> str:
         return [bytes(body) + Mac(station.group_key)(bytes(body))[:_TAG_BYTES]]
 
     faults = {"an unknown plug-in's scheme": _changed(trials, scheme=PLUGIN_CODE)}
-    for scheme in [scheme for scheme in _FEW_VARIANTS if scheme in trials.schemes][:1]:
-        faults[f"an undefined variant of {scheme}"] = _changed(trials, Shape(scheme), variant=2)
+    if scheme := next((name for name in _FEW_VARIANTS if name in trials.schemes), None):
+        faults[f"an undefined variant of {scheme}"] = _changed(
+            trials, FrameShape(scheme), variant=2
+        )
     if await trials.reaches_device(Drop.MALFORMED):
         faults["version 2"] = next_version
         faults["a round below 10 ms"] = _changed(trials, round_ms=MIN_ROUND_MS - 1)
@@ -193,7 +204,7 @@ async def frame_format(trials: Trials) -> str:
 async def false_positive_cap(trials: Trials) -> str:
     # `hash` and `bloom` have a random ε_fp, so the formula's must be well over the cap.
     shapes = [
-        Shape(scheme, _CROWDED, _CROWDED)
+        FrameShape(scheme, _CROWDED, _CROWDED)
         for scheme in KEYED
         if scheme in trials.schemes
         and 0.75 * SCHEMES[scheme].false_positive_rate(_CROWDED, _CROWDED) > trials.expected.max_fp
@@ -214,5 +225,5 @@ async def keyed_frames(trials: Trials) -> str:
         raise SkipError("it takes no keyed scheme")
     for scheme in LISTS:
         text = f"it takes a {scheme} frame among keyed ones, which any other device could forge"
-        await trials.require_ignored(trials.ack(Shape(scheme)), text)
+        await trials.require_ignored(trials.ack(FrameShape(scheme)), text)
     return "it discards lists of identifiers among keyed frames"

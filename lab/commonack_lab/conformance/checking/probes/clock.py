@@ -6,7 +6,7 @@ from commonack.errors import Drop
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.timing import BLIND
 from commonack.wire.frame import MAX_ROUND_MS, round_ms_at_least
-from commonack_lab.conformance.checking.frames import Answer
+from commonack_lab.conformance.checking.frames import FrameAnswer
 from commonack_lab.conformance.checking.trials import ATTEMPTS, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
@@ -38,11 +38,15 @@ async def stale_frame(trials: Trials) -> str:
 
     async def follows_a_stray(step: int) -> bool:
         def reply(uplink: Sent) -> list[bytes]:
-            drafts = station.draft(uplink, Answer.MISS), station.idle_draft(uplink.round + step)
+            drafts = (
+                station.draft(uplink, FrameAnswer.MISS),
+                station.idle_draft(uplink.round + step),
+            )
             return [station.seal(draft) for draft in drafts]
 
-        uplink, next = await trials.run(reply, most=2)
-        if followed := abs(distance(next.round, uplink.round + step, ROUNDS)) < _STRAY / 2:
+        uplink, following = await trials.run(reply, most=2)
+        followed = abs(distance(following.round, uplink.round + step, ROUNDS)) < _STRAY / 2
+        if followed:
             evidence[:] = trials.evidence
         return followed
 
@@ -67,14 +71,16 @@ async def round_length(trials: Trials) -> str:
     async def runs_ahead() -> bool:
         """Whether it sends for a round that hasn't begun, as it would by the old length."""
         station.unheard.add((await trials.message()).number)
-        station.round_ms, ahead = round_ms_at_least(_STRETCH * usual), []
+        station.round_ms = round_ms_at_least(_STRETCH * usual)
+        ahead = []
         for _ in range(_LONG_ROUNDS):
             await station.play()
             await station.wait(station.deadline)
             ahead += [u for u in uplinks[-3:] if distance(u.round, station.round, ROUNDS) > 0]
         station.round_ms = usual
         station.unheard.clear()
-        evidence.extend(station.watch.context_of(ahead[0]) if ahead and not evidence else ())
+        if ahead and not evidence:
+            evidence.extend(station.watch.context_of(ahead[0]))
         await trials.settle()
         return bool(ahead)
 
@@ -118,9 +124,10 @@ async def stall(trials: Trials) -> None:
         while len(uplinks) < start + 2 and station.link.now() < end:
             await station.wait(station.link.now() + period / 10)
         ahead = distance(uplinks[start].round, station.round, ROUNDS) if uplinks[start:] else 1
-        # A device always follows a step of one or two rounds.
-        steps = range(min(ahead, 2 * _STALL_ROUNDS) - 1, -1, -2)[::-1] or range(1)
+        # Catch up two rounds at a time, since a device always follows a step of one or two.
+        last_step = max(min(ahead, 2 * _STALL_ROUNDS) - 1, 0)
+        steps = range(last_step % 2, last_step + 1, 2)
         frames = [station.seal(station.idle_draft(station.round + step)) for step in steps]
-        station.round, station.deadline = (station.round + steps[-1]) % ROUNDS, station.link.now()
+        station.round, station.deadline = (station.round + last_step) % ROUNDS, station.link.now()
         await station.close(*frames)
         await trials.settle()

@@ -1,13 +1,13 @@
 """The first probes: whether the device sends valid uplinks, and takes any ACK at all."""
 
 from commonack.ids import ROUNDS, format_device
-from commonack_lab.conformance.checking.frames import KEYED, LISTS, Dialect, Shape, dialects
+from commonack_lab.conformance.checking.frames import KEYED, LISTS, Dialect, FrameShape, dialects
 from commonack_lab.conformance.checking.probes.acks import list_frames
 from commonack_lab.conformance.checking.trials import Reply, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError
 from commonack_lab.conformance.inspection.rules import Rule
 
-# Probing starts once this many uplinks were for the open round, if that is among the first so many.
+# Probing starts once _IN_STEP of the first _MOST_HEARD uplinks were for the open round.
 _IN_STEP, _MOST_HEARD = 4, 24
 # The rounds in which a wrong group key is tried, and the uplinks that tell a late device apart.
 _WRONG_KEY_ROUNDS, _PARITY_UPLINKS = 20, 8
@@ -40,8 +40,9 @@ async def _explain_silence(trials: Trials) -> None:
     """Raise RuleError for a device that has sent nothing."""
     station, watch = trials.station, trials.station.watch
     tried = {"uplink_key": watch.key.uplink, "token_key": watch.key.token} if watch.key else {}
-    for name, station.group_key in tried.items():
-        station.searching, station.shape = False, Shape(KEYED[0])
+    for name, key in tried.items():
+        station.group_key = key
+        station.searching, station.shape = False, FrameShape(KEYED[0])
         if await station.until(lambda: watch.heard or None, _WRONG_KEY_ROUNDS):
             text = f"its keys are swapped: it checks frames with {name}, not group_key"
             raise RuleError(text, station.transcript.tail(), rule=Rule.FRAME_TAG, fatal=True)
@@ -76,7 +77,7 @@ async def find_scheme(trials: Trials) -> None:
     """Choose a scheme whose ACKs the device takes. Raises RuleError if it ought to take more."""
     station = trials.station
     for scheme in KEYED:
-        if await trials.takes(trials.ack(Shape(scheme)), attempts=2):
+        if await trials.takes(trials.ack(FrameShape(scheme)), attempts=2):
             return _use(trials, scheme)
     evidence = trials.evidence
     for scheme in KEYED:
@@ -97,7 +98,7 @@ async def find_scheme(trials: Trials) -> None:
 
 
 def _use(trials: Trials, scheme: str) -> None:
-    trials.station.shape, trials.station.searching = Shape(scheme), False
+    trials.station.shape, trials.station.searching = FrameShape(scheme), False
 
 
 async def _list_taken(trials: Trials) -> str | None:

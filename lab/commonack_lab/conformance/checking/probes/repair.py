@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from commonack.ids import NUMBERS, distance
 from commonack.schemes import SCHEMES
-from commonack_lab.conformance.checking.frames import KEYED, Answer, Shape
+from commonack_lab.conformance.checking.frames import KEYED, FrameAnswer, FrameShape
 from commonack_lab.conformance.checking.trials import ATTEMPTS, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
@@ -27,7 +27,7 @@ def _weak_frames(trials: Trials) -> Iterator[None]:
         raise SkipError("it takes only lists, which leave no doubt")
     scheme, most = SCHEMES[usual.scheme], min(_WEAK_FP, trials.expected.max_fp)
     bits = next(b for b in range(8, 1024, 8) if scheme.believed_rate(_WEAK_K, b) <= most)
-    station.shape = Shape(usual.scheme, _WEAK_K, bits)
+    station.shape = FrameShape(usual.scheme, _WEAK_K, bits)
     try:
         if trials.expected.confirm >= 2 * scheme.false_positive_rate(_WEAK_K, bits):
             raise SkipError("at its --confirm, one ACK leaves no doubt")
@@ -80,7 +80,8 @@ async def repair_doubt(trials: Trials) -> str:
     rates = [
         rate
         for uplink, answer, rate in station.answers
-        if answer == Answer.HIT and (uplink.number == held.number or uplink.asks_about(held.number))
+        if answer == FrameAnswer.HIT
+        and (uplink.number == held.number or uplink.asks_about(held.number))
     ]
     # This is the least that its doubt can be, since it may have missed some of those frames.
     doubt = (len(rates) + 1) * math.prod(rates)
@@ -122,4 +123,4 @@ async def _gaps_until_sent_again(trials: Trials) -> int:
     if end.number != held.number or end.empty:
         text = "it never sends a falsely acknowledged message again, although frames show a gap"
         raise RuleError(text, station.transcript.between(held.packet, end.packet))
-    return sum(answered.answer == Answer.GAP for answered in station.answers[start:])
+    return sum(answered.answer == FrameAnswer.GAP for answered in station.answers[start:])

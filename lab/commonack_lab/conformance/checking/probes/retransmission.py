@@ -11,14 +11,14 @@ from commonack.wire.announcement import (
     Announcement,
     seal_announcement,
 )
-from commonack_lab.conformance.checking.frames import Answer
+from commonack_lab.conformance.checking.frames import FrameAnswer
 from commonack_lab.conformance.checking.trials import Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
 
 # How far beyond L a message's transmissions are counted.
 _EXCESS = 8
-# How often they are counted. A link that loses a tenth gives no full count in 1 check of 40,000.
+# How often they are counted. On a link that loses a tenth, all fall short in 1 check of 40,000.
 _COUNTS = 12
 # A restarted device may first send this many messages that it had saved.
 _MOST_RESUMED = 64
@@ -27,7 +27,7 @@ _MOST_RESUMED = 64
 async def retransmit(trials: Trials) -> str:
     station = trials.station
     replies = {
-        "only others": lambda uplink: [station.seal(station.draft(uplink, Answer.MISS))],
+        "only others": lambda uplink: [station.seal(station.draft(uplink, FrameAnswer.MISS))],
         "nobody, with K = 0": lambda uplink: [station.seal(station.idle_draft(uplink.round))],
     }
     for whom, reply in replies.items():
@@ -77,12 +77,15 @@ async def max_tx(trials: Trials) -> str:
 
 
 async def _unanswered_transmissions(trials: Trials) -> tuple[int, list[str]]:
-    """Acknowledge a message never. Returns its transmissions, and their packets."""
+    """Leave a message unacknowledged. Returns its transmissions, and their packets."""
     station, limit = trials.station, trials.expected.max_tx + _EXCESS
     sent = [await trials.message(lambda count: count == 1 or count > limit)]
     station.unheard.add(sent[0].number)
-    while len(sent) < limit and (next := await trials.after(sent[-1])).number == sent[0].number:
-        sent.append(next)
+    while len(sent) < limit:
+        following = await trials.after(sent[-1])
+        if following.number != sent[0].number:
+            break
+        sent.append(following)
     station.unheard.clear()
     return len(sent), station.transcript.quote(*(u.packet for u in [sent[0], *sent[-3:]]))
 
@@ -101,7 +104,8 @@ async def random_boot(trials: Trials) -> str:
         return next(starts, None)
 
     with station.disturbing():
-        if is_restarted := await station.reset_device():
+        is_restarted = await station.reset_device()
+        if is_restarted:
             uplink = await trials.expect(first_of_a_new_start)
         elif found := await station.until(first_of_a_new_start, station.patience):
             uplink = found
@@ -127,9 +131,10 @@ async def _falls_silent(trials: Trials, key: bytes | None) -> bool:
         raise SkipError("with L below 3, its silence could mean that it has nothing to send")
     uplink = await trials.message(lambda count: count == 1)
     least = Announcement(uplink.round, PROBABILITY_STEP)
+    announcements = [seal_announcement(Mac(key), least)] if key else []
     station.unheard.add(uplink.number)
     try:
-        await station.play(*[seal_announcement(Mac(key), least)] if key else [])
+        await station.play(*announcements)
         following = await trials.after(uplink, beyond=1)
     finally:
         station.unheard.clear()
