@@ -4,7 +4,6 @@ import base64
 import gzip
 import json
 import os
-import random
 import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
@@ -36,12 +35,11 @@ from commonack_lab.conformance.inspection.sources import inspect_source
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import summarize
-from commonack_relay.gateway.core import GatewayCore
-from commonack_relay.gateway.settings import GatewaySettings
-from commonack_relay.serial.node_lines import may_hide_an_uplink, uplink_in
+from commonack_relay.serial.relay import may_hide_an_uplink, uplink_in
 from tests import support
 from tests.device.traffic import exports
 from tests.fuzz import kernel
+from tests.relay.gateway.rig import new_core
 from tests.support import KEY, ROOT, both_steps, new_fleet, new_station, poll_until
 
 # A file in memory, which has a path and leaves nothing behind.
@@ -104,8 +102,7 @@ def announcement(data):
 
 def forwarder(data):
     """As a packet forwarder's datagram, to a gateway command that awaits a TX_ACK from it."""
-    settings, source = GatewaySettings.of("eu868", 7, None, None), ("127.0.0.1", 1)
-    core = GatewayCore(KEY.group, settings, random.Random(1))
+    core, source = new_core(), ("127.0.0.1", 1)
     core.from_gateway(b"\2ab\2" + data[4:12], source, 0)
     core.from_station(support.frame(100, round_ms=2000), 0)
     tokens = [request[1:3] for request, _ in core.poll(0.15)]

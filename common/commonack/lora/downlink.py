@@ -14,9 +14,8 @@ from commonack import incidents, timing
 from commonack.errors import InputError
 from commonack.lora.packets import airtime, on_air
 from commonack.lora.regions import Region
-from commonack.wire.announcement import ANNOUNCEMENT_BYTES
-from commonack.wire.frame import MAX_ROUND_MS, TAG_SIZES, round_ms_at_least
-from commonack.wire.segments import max_ack_bits
+from commonack.wire.control import ANNOUNCEMENT_BYTES
+from commonack.wire.frame import MAX_ROUND_MS, TAG_SIZES, max_ack_bits, round_ms_at_least
 
 # The seconds from a frame's reaching the gateway command until it goes on the air. A forwarder
 # needs 43 ms of that, and the rest is for the network.

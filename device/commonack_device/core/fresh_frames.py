@@ -2,10 +2,10 @@
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import Mac
-from commonack.wire.announcement import open_announcement
+from commonack.wire.control import open_announcement
 from commonack.wire.frame import FrameHeader, open_any_frame
 from commonack.wire.kinds import Kind, kind_of
-from commonack_device.core.clock import RoundClock
+from commonack_device.core.frames import RoundClock
 
 
 class FreshFrames:

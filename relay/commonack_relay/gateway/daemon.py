@@ -9,8 +9,7 @@ from typing import Any, Generic
 
 from commonack.incidents import SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.metrics import Metric, incidents_metric
-from commonack.net.status import DaemonStatus, serve_status
+from commonack.net.status import DaemonStatus, Metric, incidents_metric, serve_status
 from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, warn_of_growth
 from commonack.wire.kinds import Kind, kind_of

@@ -22,7 +22,7 @@ from commonack.lora.downlink import (
     HeldBack,
 )
 from commonack.lora.packets import PROPRIETARY
-from commonack_device.core.clock import RoundClock
+from commonack_device.core.frames import RoundClock
 
 # A packet that is to go "at once" leaves this many seconds later. Older gateways wait longer.
 _IMMEDIATE_DELAY, _LONGEST_IMMEDIATE_DELAY = 0.08, 1.0

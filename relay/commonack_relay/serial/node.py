@@ -10,10 +10,9 @@ from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
-from commonack.files.pipes import wait_for_room
+from commonack.files.pipes import LineSplitter, read_chunk, wait_for_room
 from commonack.net import addresses
-from commonack.net.line_stream import LineSplitter, read_chunk
-from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire import MAX_DATAGRAM
 
 STANDARD, TCP = "-", "tcp://"
 # Room for a datagram whose every byte is written like "0x40, ", and for a log prefix.

@@ -12,11 +12,10 @@ from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
 from commonack.problems import LimitedWarnings, warn_of_growth
-from commonack.wire.announcement import open_announcement
-from commonack.wire.frame import open_any_frame, read_frame
+from commonack.wire.control import open_announcement
+from commonack.wire.frame import check_mtu, open_any_frame, read_frame
 from commonack.wire.hex_lines import from_hex, hex_at_end, longest_hex
 from commonack.wire.kinds import Kind, kind_of
-from commonack.wire.segments import check_mtu
 from commonack.wire.uplink import read_uplink_header, uplink_overhead
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link

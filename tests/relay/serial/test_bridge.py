@@ -9,7 +9,7 @@ import tty
 import pytest
 
 from commonack.keys import Mac
-from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
+from commonack.wire.control import ANNOUNCEMENT, open_announcement
 from commonack.wire.frame import read_header
 from tests.support import KEY, ROOT, TIMEOUT, commonack, free_port, json_lines, uplink
 

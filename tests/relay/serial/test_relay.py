@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack import DatagramError
-from commonack.net.line_stream import LineSplitter
+from commonack.files.pipes import LineSplitter
 from commonack.wire.hex_lines import from_hex
 from commonack_relay.serial.relay import may_hide_an_uplink, uplink_in
 from tests.support import frame, uplink

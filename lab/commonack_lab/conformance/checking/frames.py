@@ -14,10 +14,10 @@ from typing import NamedTuple
 from commonack.keys import DeviceCipher, DeviceKey, Mac
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.schemes.base import Item
-from commonack.schemes.field import Vectors
+from commonack.schemes.le import Vectors
+from commonack.wire import MURMUR_SEED
 from commonack.wire.diagnosis import NONCES
 from commonack.wire.frame import FrameHeader, frame_size, seal_frame
-from commonack.wire.prefix import MURMUR_SEED
 from commonack.wire.uplink import nonce_of
 from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule

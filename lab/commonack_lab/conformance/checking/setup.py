@@ -6,9 +6,8 @@ from typing import NamedTuple, Protocol
 
 from commonack.errors import check_range
 from commonack.keys import DeviceKey, RootKey
-from commonack.wire.frame import check_round_ms
-from commonack.wire.prefix import MAX_DATAGRAM
-from commonack.wire.segments import check_mtu
+from commonack.wire import MAX_DATAGRAM
+from commonack.wire.frame import check_mtu, check_round_ms
 from commonack_device.config import DeviceConfig
 
 

@@ -10,7 +10,7 @@ from commonack.errors import Drop
 from commonack.ids import NUMBERS, ROUNDS
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.timing import FRAME_SLACK
-from commonack.wire.relay_query import read_relay_answer
+from commonack.wire.control import read_relay_answer
 from commonack.wire.uplink import MASK_BITS
 from commonack_lab.conformance.checking.frames import (
     Draft,

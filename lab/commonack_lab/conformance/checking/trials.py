@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from commonack.errors import Drop
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance
-from commonack.wire.relay_query import RELAY_QUERY
-from commonack_device.core.frame_check import SILENCE_FOR_LISTS
+from commonack.wire.control import RELAY_QUERY
+from commonack_device.core.frames import SILENCE_FOR_LISTS
 from commonack_lab.conformance.checking.frames import LISTS, FrameShape
 from commonack_lab.conformance.checking.station import ScriptedStation
 from commonack_lab.conformance.checking.verdicts import (

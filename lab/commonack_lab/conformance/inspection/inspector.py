@@ -13,13 +13,11 @@ from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.plugins import plugins_for
 from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.plugin import PLUGIN_CODE
-from commonack.wire import subscription, uplink
-from commonack.wire.announcement import open_announcement
+from commonack.wire import UPLINK, control, read_flags, uplink
+from commonack.wire.control import open_announcement
 from commonack.wire.diagnosis import find_mistake
-from commonack.wire.frame import TAG_SIZES, open_frame, read_frame
+from commonack.wire.frame import TAG_SIZES, open_frame, read_frame, segment_of
 from commonack.wire.kinds import Kind, kind_of
-from commonack.wire.prefix import UPLINK, read_flags
-from commonack.wire.segments import segment_of
 from commonack_lab.conformance.inspection.history import FrameTimeline, History, LastFrame, Sent
 from commonack_lab.conformance.inspection.layout import DatagramField, fields_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
@@ -289,9 +287,9 @@ class Inspector:
             result.verified = True
 
     def _request(self, datagram: bytes, result: Inspection) -> None:
-        device, cookie = subscription.read_request(datagram)
+        device, cookie = control.read_request(datagram)
         if cipher := self._cipher(device, result):
-            subscription.check_request(cipher, datagram, cookie)
+            control.check_request(cipher, datagram, cookie)
             result.verified = True
 
 

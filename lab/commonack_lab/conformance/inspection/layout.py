@@ -8,14 +8,9 @@ from commonack.ids import BOOT_BITS, SEQ_BITS
 from commonack.keys import UPLINK_TAG_BYTES
 from commonack.schemes import SCHEMES
 from commonack.schemes.plugin import PLUGIN_CODE
-from commonack.wire.announcement import (
-    PROBABILITY_BYTES,
-    TAG_BYTES,
-    open_announcement,
-)
+from commonack.wire.control import COOKIE_BYTES, PROBABILITY_BYTES, TAG_BYTES, open_announcement
 from commonack.wire.frame import HEADER_BYTES, frame_size, read_header
 from commonack.wire.kinds import Kind, kind_of
-from commonack.wire.subscription import COOKIE_BYTES
 from commonack.wire.uplink import describe_flags
 
 _NAMES = {scheme.code: name for name, scheme in SCHEMES.items()} | {PLUGIN_CODE: "plug-in"}

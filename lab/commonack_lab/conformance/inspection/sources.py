@@ -15,11 +15,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from commonack.errors import DatagramError, InputError
-from commonack.files.tables.table import MAX_BYTES
+from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import read_standard_input, read_text
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.net import addresses
-from commonack.wire import subscription
+from commonack.wire import control
 from commonack.wire.frame import open_any_frame, read_frame
 from commonack.wire.hex_lines import from_hex, hex_at_end
 from commonack.wire.kinds import Kind, kind_of
@@ -187,8 +187,8 @@ class _EndpointEvidence:
 
     def _request(self, to: Endpoint, datagram: bytes) -> bool:
         """Whether it is a first request, or has a right tag."""
-        device, cookie = subscription.read_request(datagram)
-        if self._key and cookie != subscription.NO_COOKIE:
-            subscription.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
+        device, cookie = control.read_request(datagram)
+        if self._key and cookie != control.NO_COOKIE:
+            control.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
             return True
-        return cookie == subscription.NO_COOKIE
+        return cookie == control.NO_COOKIE

@@ -1,6 +1,6 @@
 """`check` through a gateway in virtual time: its core, a stand-in forwarder, and a C device."""
 
-from commonack.wire.relay_query import RELAY_QUERY, pack_relay_answer
+from commonack.wire.control import RELAY_QUERY, pack_relay_answer
 from commonack_device.core.fresh_frames import FreshFrames
 from tests.c.mistakes import OTHERS, USUAL, build_with
 from tests.lab.conformance.checking.rig import VirtualLink, c_device, rules_with, verdicts_of

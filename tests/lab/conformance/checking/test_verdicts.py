@@ -6,7 +6,7 @@ import mmh3
 import pytest
 
 from commonack.schemes import decode_payload
-from commonack.wire.prefix import MURMUR_SEED
+from commonack.wire import MURMUR_SEED
 from commonack_lab.conformance.checking.frames import KEYED, Dialect, murmur
 from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule

@@ -11,9 +11,8 @@ from commonack.errors import Drop
 from commonack.keys import Mac
 from commonack.schemes import SCHEMES
 from commonack.schemes.plugin import PLUGIN_CODE
-from commonack.wire.frame import MIN_ROUND_MS, frame_size, pack_header
-from commonack.wire.segments import segment_of
-from commonack_device.core.frame_check import SILENCE_FOR_LISTS
+from commonack.wire.frame import MIN_ROUND_MS, frame_size, pack_header, segment_of
+from commonack_device.core.frames import SILENCE_FOR_LISTS
 from commonack_lab.conformance.checking.frames import KEYED, LISTS, FrameAnswer, FrameShape
 from commonack_lab.conformance.checking.trials import Reply, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError, SkipError

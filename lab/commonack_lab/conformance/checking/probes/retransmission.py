@@ -5,7 +5,7 @@ from functools import partial
 from commonack.errors import Drop
 from commonack.ids import ROUNDS, format_boot, split_number
 from commonack.keys import Mac
-from commonack.wire.announcement import (
+from commonack.wire.control import (
     LIFETIME_ROUNDS,
     PROBABILITY_STEP,
     Announcement,

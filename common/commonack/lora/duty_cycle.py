@@ -1,2 +1,0 @@
-# STUB
-from commonack.lora.downlink import Allowance as Allowance  # MOVED
