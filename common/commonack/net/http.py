@@ -1,6 +1,11 @@
-"""A small HTTP server for a daemon's status. No client can hold it up, or make it grow."""
+"""A small HTTP server for a daemon's status. No client can hold it up, or make it grow.
+
+A connection carries one request, whose head h11 parses and whose body is never read. h11 is
+imported only once a server starts, since most agents serve nothing and have no memory to spare.
+"""
 
 import asyncio
+import importlib
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -23,7 +28,7 @@ _BACKLOG = 1024
 
 
 class Request(NamedTuple):
-    """`host` is the Host header, or is empty unless there is exactly one."""
+    """`host` is the Host header. It is empty if there is none, or the headers are not valid."""
 
     method: str
     path: str
@@ -68,6 +73,8 @@ def refusal(status: HTTPStatus, advice: str) -> Response:
 @asynccontextmanager
 async def serve_http(address: addresses.Address, handler: Handler) -> AsyncIterator[str]:
     """Answer GET and HEAD until the block ends. Yields the bound address. Raises InputError."""
+    # Import it now, so that the first request doesn't hold up a round.
+    importlib.import_module("h11")
     # The tasks that have not ended, and the clients that have not been dropped, oldest first.
     tasks: set[asyncio.Task[None]] = set()
     clients: dict[asyncio.Task[None], _Client] = {}
@@ -114,13 +121,11 @@ async def _converse(client: _Client, handler: Handler) -> None:
     reader, writer = client.reader, client.writer
     with suppress(OSError, EOFError, asyncio.LimitOverrunError):
         async with asyncio.timeout(TIMEOUT_SECONDS):
-            request = _parse(await reader.readuntil(b"\r\n\r\n"))
-            response = refusal(HTTPStatus.METHOD_NOT_ALLOWED, "use GET")
-            if request.method in ("GET", "HEAD"):
-                client.stage = _Stage.ANSWERING
-                response = await handler(request)
-                client.stage = _Stage.AWAITING_CLIENT
-            body = b"" if request.method == "HEAD" else response.body
+            head = await reader.readuntil(b"\r\n\r\n")
+            client.stage = _Stage.ANSWERING
+            response = await _answer(head, handler)
+            client.stage = _Stage.AWAITING_CLIENT
+            body = b"" if head.startswith(b"HEAD ") else response.body
             writer.write(_head_of(response) + (body if isinstance(body, bytes) else b""))
             await writer.drain()
         if not isinstance(body, bytes):
@@ -138,16 +143,36 @@ async def _stream(body: AsyncGenerator[bytes, None], writer: asyncio.StreamWrite
                     await writer.drain()
 
 
-def _parse(head: bytes) -> Request:
-    first, *lines = head.decode("latin-1").split("\r\n")
-    # Doubling the list lets a request with no space in it unpack too.
-    method, target, *_ = first.split(" ", 2) * 2
-    path, _mark, query = target.partition("?")
-    hosts = [line[5:].strip() for line in lines if line[:5].lower() == "host:"]
-    return Request(method, path, query, hosts[0] if len(hosts) == 1 else "")
+async def _answer(head: bytes, handler: Handler) -> Response:
+    if not head.startswith((b"GET ", b"HEAD ")):
+        return refusal(HTTPStatus.METHOD_NOT_ALLOWED, "use GET")
+    # h11 refuses two Host headers, and in HTTP/1.1 also none. A health check that was typed by hand
+    # should work all the same. So if the head is refused, its method and target are tried alone.
+    method_and_target = head.splitlines()[0].partition(b" HTTP/")[0]
+    request = _parse(head) or _parse(method_and_target + b" HTTP/1.0\r\n\r\n")
+    if request is None:
+        return refusal(HTTPStatus.BAD_REQUEST, "write a path in ASCII and without spaces")
+    return await handler(request)
+
+
+def _parse(head: bytes) -> Request | None:
+    """The request with this complete head, or None if it is not valid HTTP."""
+    import h11
+
+    connection = h11.Connection(h11.SERVER)
+    connection.receive_data(head)
+    try:
+        request = connection.next_event()
+    except h11.RemoteProtocolError:
+        return None
+    assert isinstance(request, h11.Request)
+    path, _, query = request.target.decode("ascii").partition("?")
+    host = dict(request.headers).get(b"host", b"")
+    return Request(request.method.decode("ascii"), path, query, host.decode("latin-1"))
 
 
 def _head_of(response: Response) -> bytes:
+    """The status line and headers. A stream has no length, and ends when the connection does."""
     status, content_type, body, headers = response
     if isinstance(body, bytes):
         headers += f"Content-Length: {len(body)}\r\n"
