@@ -23,19 +23,25 @@ def test_the_tables_of_options_are_what_make_docs_writes():
     assert [name for name in OPTIONS if f"\n| `{flag_name(name)}" not in page] == []
 
 
-def test_every_summary_key_and_incident_is_documented():
-    results = (ROOT / "docs/results.md").read_text()
+def test_the_list_of_incidents_is_complete():
     constants = {v for n, v in vars(incidents).items() if n.isupper() and n[0] != "_"}
     assert {*Drop, *constants} == {*incidents.NAMES, incidents.NAMES}
-    names = [*Summary.__struct_fields__, *incidents.NAMES]
-    assert [name for name in names if f"`{name}`" not in results] == []
 
 
-def test_every_plan_key_channel_model_and_theory_name_is_documented():
-    expected = {"planning": Plan.__struct_fields__, "channels": MODELS, "theory": theory.__all__}
-    for page, names in expected.items():
-        text = (ROOT / f"docs/{page}.md").read_text()
-        assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+NAMES_BY_PAGE = {
+    "results": Summary.__struct_fields__,
+    "incidents": incidents.NAMES,
+    "planning": Plan.__struct_fields__,
+    "channels": MODELS,
+    "theory": theory.__all__,
+}
+
+
+@pytest.mark.parametrize("page", NAMES_BY_PAGE)
+def test_a_reference_page_has_every_name_of_its_subject(page):
+    text = (ROOT / f"docs/{page}.md").read_text()
+    # A channel model is shown with its parameters, as in `erasure:0.1`.
+    assert [name for name in NAMES_BY_PAGE[page] if not re.search(f"`{name}[`:]", text)] == []
 
 
 def test_only_one_page_names_tests_and_each_of_them_exists():
