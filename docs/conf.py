@@ -27,8 +27,11 @@ html_theme = "furo"
 html_show_copyright = html_copy_source = False
 
 _PUBLIC = (
-    *("commonack", "commonack_basestation", "commonack_device"),
-    *("commonack_lab", "commonack_lab.theory"),
+    "commonack",
+    "commonack_basestation",
+    "commonack_device",
+    "commonack_lab",
+    "commonack_lab.theory",
 )
 
 

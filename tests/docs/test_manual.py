@@ -24,8 +24,12 @@ def test_the_tables_of_options_are_what_make_docs_writes():
 
 
 def test_the_list_of_incidents_is_complete():
-    constants = {v for n, v in vars(incidents).items() if n.isupper() and n[0] != "_"}
-    assert {*Drop, *constants} == {*incidents.NAMES, incidents.NAMES}
+    constants = {
+        value
+        for name, value in vars(incidents).items()
+        if name.isupper() and not name.startswith("_") and name != "NAMES"
+    }
+    assert {*Drop, *constants} == set(incidents.NAMES)
 
 
 NAMES_BY_PAGE = {
@@ -41,7 +45,7 @@ NAMES_BY_PAGE = {
 def test_a_reference_page_has_every_name_of_its_subject(page):
     text = (ROOT / f"docs/{page}.md").read_text()
     # A channel model is shown with its parameters, as in `erasure:0.1`.
-    assert [name for name in NAMES_BY_PAGE[page] if not re.search(f"`{name}[`:]", text)] == []
+    assert [name for name in NAMES_BY_PAGE[page] if not re.search(f"`{name}[`:(]", text)] == []
 
 
 def test_only_one_page_names_tests_and_each_of_them_exists():

@@ -189,8 +189,13 @@ def test_the_frames(name):
     settings, empty = FRAMES[name], name == "empty_frame"
     header, payload, tag = parts(name)
     code = ["le", "bloom", "hash", "concat", "enum", "ribbon"].index(settings["scheme"]) + 1
-    word = 1 << 10 | 250 if empty else 3 << 18 | (code == 6) * ribbon_variant() << 12 | 100
-    assert header == bytes([0x60 | empty << 3 | code]) + ROUND.to_bytes(5) + word.to_bytes(4)
+    if empty:
+        # A short tag, K = 0, and rounds of 250 times 10 ms.
+        first, word = 0x68 | code, 1 << 10 | 250
+    else:
+        variant = ribbon_variant() if name == "ribbon_frame" else 0
+        first, word = 0x60 | code, 3 << 18 | variant << 12 | 100
+    assert header == bytes([first]) + ROUND.to_bytes(5) + word.to_bytes(4)
     assert tag == cmac(raw("group_key"), header + payload)[: 4 if empty else 8]
 
     station = new_station(ROUND, **{"round_ms": 100} | settings)
