@@ -9,8 +9,8 @@ import sys
 
 import pytest
 
-from commonack_lab.results.details import Details
 from commonack_lab.results.log_files import read_log
+from commonack_lab.results.report import Details
 from tests.support import ROOT, TIMEOUT, commonack, json_lines, results_of, uses_default_ports
 
 EXAMPLES = ROOT / "examples"

@@ -10,8 +10,8 @@ from commonack.files.channel_option import MODELS
 from commonack.options.definitions import OPTIONS
 from commonack.options.option import flag_name
 from commonack_lab import theory
-from commonack_lab.analysis.planning.plan import Plan
-from commonack_lab.results.summary import Summary
+from commonack_lab.analysis.planning.plan import SchemePlan
+from commonack_lab.results.summary import TrialSummary
 from docs import generate
 from tests.docs.pages import PAGES
 from tests.support import ROOT
@@ -33,9 +33,9 @@ def test_the_list_of_incidents_is_complete():
 
 
 NAMES_BY_PAGE = {
-    "results": Summary.__struct_fields__,
+    "results": TrialSummary.__struct_fields__,
     "incidents": incidents.NAMES,
-    "planning": Plan.__struct_fields__,
+    "planning": SchemePlan.__struct_fields__,
     "channels": MODELS,
     "theory": theory.__all__,
 }

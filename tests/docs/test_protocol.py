@@ -18,9 +18,9 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from commonack.keys import DeviceCipher
 from commonack.schemes import decode_payload
-from commonack.schemes.field import POLYNOMIALS
+from commonack.schemes.le import POLYNOMIALS
+from commonack.wire.control import seal_request
 from commonack.wire.frame import FrameHeader
-from commonack.wire.subscription import seal_request
 from conformance.generator.ribbon import work_out
 from tests.support import KEY, ROOT, announcement, both_steps, gap_token, new_station, uplink
 
