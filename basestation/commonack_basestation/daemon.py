@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, TypeVar
 from commonack.files.log import Log
 from commonack.files.worker import Worker
 from commonack.incidents import occurred, total
-from commonack.net.metrics import Metric, incidents_metric
 from commonack.net.receiver import Received
+from commonack.net.status import Metric, incidents_metric
 from commonack.net.tasks import in_background
 from commonack.problems import problems_of
 from commonack.timing import LAST_SEND

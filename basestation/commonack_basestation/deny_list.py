@@ -5,10 +5,8 @@ import os
 import re
 
 from commonack.errors import InputError
-from commonack.files.tables.columns import Need
-from commonack.files.tables.csv_table import read_csv
-from commonack.files.tables.device_column import as_hardware_address
-from commonack.files.tables.table import Cell
+from commonack.files.device_column import as_hardware_address
+from commonack.files.table import Need, TableCell, read_csv
 from commonack.files.textfile import MEBIBYTE, read_text
 from commonack.ids import parse_device
 from commonack.problems import JobHealth
@@ -61,12 +59,12 @@ def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
         raise InputError(error.problem, option="deny") from None
 
 
-def _cells(path: str | os.PathLike[str]) -> list[Cell]:
+def _cells(path: str | os.PathLike[str]) -> list[TableCell]:
     """The file's identifiers as text, each with its line number."""
     content = read_text(path, MAX_BYTES)
     lines = re.split(r"\r\n?|\n", content)
     cells = [
-        Cell(number, text)
+        TableCell(number, text)
         for number, line in enumerate(lines, 1)
         if (text := line.partition("#")[0].strip(" \t\xa0\x1a\ufeff"))
     ]
@@ -85,7 +83,7 @@ def _cells(path: str | os.PathLike[str]) -> list[Cell]:
     return [cell for cell in column if not lines[cell.line - 1].lstrip().startswith("#")]
 
 
-def _parse(cell: Cell, path: object) -> int:
+def _parse(cell: TableCell, path: object) -> int:
     text, where = cell.text.partition("#")[0].strip(' \t\xa0"'), f"{path}, line {cell.line}"
     if _PRINTED_DIGITS.fullmatch(text) and not text.startswith("0"):
         raise InputError(

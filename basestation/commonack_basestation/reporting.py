@@ -9,7 +9,7 @@ from commonack.files.log import VERSION, MessagesDecoded, Record, RoundClosed, S
 from commonack.ids import format_device, format_message
 from commonack.incidents import explain_lateness, fitting_round_ms
 from commonack.net.addresses import SocketAddress, format_source
-from commonack.net.metrics import Histogram, Metric
+from commonack.net.status import Histogram, Metric
 from commonack.problems import LimitedWarnings
 from commonack_basestation.config import StationConfig
 from commonack_basestation.core.barring import COLLISIONS, FRAME, SOCKET

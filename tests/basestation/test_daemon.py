@@ -10,8 +10,8 @@ import pytest
 from commonack import InputError
 from commonack.net import addresses
 from commonack.schemes.ribbon import Ribbon
+from commonack.wire.control import REQUEST
 from commonack.wire.frame import read_header
-from commonack.wire.subscription import REQUEST
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from tests.support import (

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, closing
 import pytest
 
 from commonack.net import addresses
-from commonack.wire.subscription import REQUEST
+from commonack.wire.control import REQUEST
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
 from tests.basestation.test_daemon import next_header, send_from_a_new_port

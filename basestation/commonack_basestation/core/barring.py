@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from commonack.channels.base import ContentionModel
 from commonack.channels.capacity import Levels, contention_levels, estimate_senders
-from commonack.wire.announcement import PROBABILITY_STEP
-from commonack.wire.prefix import MAX_DATAGRAM
+from commonack.wire import MAX_DATAGRAM
+from commonack.wire.control import PROBABILITY_STEP
 
 COLLISIONS, FRAME, SOCKET = "collisions", "frame", "socket"
 

@@ -10,9 +10,8 @@ from commonack.ids import ID_BITS, id_bits
 from commonack.keys import Mac
 from commonack.schemes.base import Item
 from commonack.sizing import Sizing
-from commonack.wire.announcement import Announcement, seal_announcement
-from commonack.wire.frame import FrameHeader, seal_frame
-from commonack.wire.segments import segment_of
+from commonack.wire.control import Announcement, seal_announcement
+from commonack.wire.frame import FrameHeader, seal_frame, segment_of
 from commonack_basestation.core.barring import ResourceLoad, frame_load
 from commonack_basestation.core.values import RoundSettings, Uplink
 

@@ -10,8 +10,8 @@ from commonack import kernel
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, format_message
 from commonack.keys import DeviceCipher, RootKey
+from commonack.wire import UPLINK
 from commonack.wire.diagnosis import find_mistake
-from commonack.wire.prefix import UPLINK
 from commonack.wire.uplink import (
     SHORT_ROUNDS,
     nonce_of,

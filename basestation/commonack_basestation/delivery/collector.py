@@ -13,8 +13,7 @@ from operator import attrgetter
 import msgspec
 
 from commonack.errors import RunError
-from commonack.files.appender import ReopenError
-from commonack.files.jsonlines import JsonLines
+from commonack.files.appender import JsonLines, ReopenError
 from commonack.files.worker import Worker
 from commonack.ids import format_boot, format_device
 from commonack.incidents import OUTPUT_STALLS

@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from commonack.incidents import total
-from commonack.net.metrics import Metric
+from commonack.net.status import Metric
 from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog
 from commonack_basestation.delivery.collector import Deliver, open_collector
 from commonack_basestation.delivery.keeper import DirectKeeper, Keeper

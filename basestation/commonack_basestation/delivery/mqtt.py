@@ -24,8 +24,8 @@ import msgspec
 from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
-from commonack.net.mqtt.broker import Broker
-from commonack.net.mqtt.connection import MAX_IN_FLIGHT, Connection, Packet, connect
+from commonack.net.mqtt_broker import Broker
+from commonack.net.mqtt_connection import MAX_IN_FLIGHT, Connection, Publication, connect
 from commonack.net.tasks import Alarm, in_background
 from commonack.problems import JobHealth, LimitedWarnings, problems_of
 from commonack_basestation.core.values import Message
@@ -130,7 +130,7 @@ class BatchSender:
         """
         if self._now() >= self._denied_until:
             self._denied.clear()
-        sent: list[tuple[BacklogEntry, Packet]] = []
+        sent: list[tuple[BacklogEntry, Publication]] = []
         for entry in entries:
             packet = self._packet_of(entry.message)
             if packet.size > connection.max_packet_size:
@@ -182,12 +182,14 @@ class BatchSender:
             self._denied.add(message.device)
             self._denied_until = self._now() + _DENIAL_SECONDS
 
-    def _packet_of(self, message: Message) -> Packet:
+    def _packet_of(self, message: Message) -> Publication:
         topic = f"commonack/{self._network}/device/{format_device(message.device)}/event/up"
         line = msgspec.structs.asdict(as_lines([message])[0])
-        return Packet(topic, msgspec.json.encode({"deduplication_id": _name_of(message)} | line))
+        return Publication(
+            topic, msgspec.json.encode({"deduplication_id": _name_of(message)} | line)
+        )
 
-    def _warn(self, entry: BacklogEntry, packet: Packet, reason: str) -> None:
+    def _warn(self, entry: BacklogEntry, packet: Publication, reason: str) -> None:
         name = _name_of(entry.message)
         text = f"the message {name} waits unpublished: it has {packet.size} bytes, and {reason}"
         self._warnings.warn(name, text, self._now())

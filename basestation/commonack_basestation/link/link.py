@@ -11,12 +11,11 @@ from commonack.errors import InputError, RunError
 from commonack.incidents import KERNEL_DROPS, total
 from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses, receiver
-from commonack.net.addresses import Address, reason
-from commonack.net.metrics import Metric
-from commonack.net.resolver import Resolver
+from commonack.net.addresses import Address, Resolver, reason
+from commonack.net.status import Metric
 from commonack.problems import JobHealth, problems_of
-from commonack.wire.prefix import MAX_DATAGRAM
-from commonack.wire.subscription import REQUEST
+from commonack.wire import MAX_DATAGRAM
+from commonack.wire.control import REQUEST
 from commonack_basestation.link.frame_sender import FrameSender, open_frame_sender
 from commonack_basestation.link.options import LinkOptions
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from commonack.errors import DatagramError, Drop
 from commonack.net.addresses import SocketAddress
-from commonack.wire.subscription import REQUEST, read_request
+from commonack.wire.control import REQUEST, read_request
 from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.values import ClosedRound
 

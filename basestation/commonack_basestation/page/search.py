@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from commonack.errors import Drop
-from commonack.files.tables.device_column import possible_devices
+from commonack.files.device_column import possible_devices
 from commonack.ids import format_boot, format_device, id_bits, split_number
 from commonack.net.addresses import format_source
 from commonack.wire.uplink import read_uplink_header

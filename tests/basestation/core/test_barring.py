@@ -7,7 +7,7 @@ from statistics import fmean
 import pytest
 
 from commonack.keys import Mac
-from commonack.wire.announcement import open_announcement
+from commonack.wire.control import open_announcement
 from tests.support import KEY, close_round, new_station, uplink
 
 ROOMY = {"scheme": "bloom", "ack_bits": 4096}

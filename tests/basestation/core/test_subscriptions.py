@@ -4,7 +4,7 @@ import pytest
 
 from commonack import DatagramError
 from commonack.keys import DeviceCipher
-from commonack.wire.subscription import read_challenge, seal_request
+from commonack.wire.control import read_challenge, seal_request
 from commonack_basestation.core import subscriptions
 from commonack_basestation.core.subscriptions import Subscriptions
 from tests.support import KEY, OTHER_KEY

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from commonack import InputError
-from commonack.net.mqtt.broker import TlsFiles, parse_broker
+from commonack.net.mqtt_broker import TlsFiles, parse_broker
 from commonack_basestation import StationConfig, serve
 from commonack_basestation.delivery import backlog
 from commonack_basestation.delivery.backlog import MemoryBacklog

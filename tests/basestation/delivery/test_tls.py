@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from commonack.net.mqtt.broker import TlsFiles
+from commonack.net.mqtt_broker import TlsFiles
 
 PEM = serialization.Encoding.PEM
 

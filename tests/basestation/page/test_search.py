@@ -10,7 +10,7 @@ import pytest
 from commonack import DatagramError, InputError
 from commonack.errors import Drop
 from commonack.keys import DeviceCipher
-from commonack.wire.subscription import seal_request
+from commonack.wire.control import seal_request
 from commonack_basestation import StationConfig
 from commonack_basestation.core.values import Receipt
 from commonack_basestation.deny_list import DenyList

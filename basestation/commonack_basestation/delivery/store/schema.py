@@ -4,7 +4,7 @@ import logging
 import re
 import sqlite3
 
-from commonack.files.sqlite.database import Format
+from commonack.files.sqlite.database import DatabaseFormat
 from commonack_basestation.delivery.store import name_index
 
 # AUTOINCREMENT never reuses an id, so users may delete rows without upsetting a reader's position.
@@ -74,4 +74,4 @@ def _copy_messages(connection: sqlite3.Connection, name: str) -> None:
 
 
 _TABLES = [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES]
-FORMAT = Format("store", b"CAKs", 2, _TABLES, [_from_version_1], reserve=256 * 1024)
+FORMAT = DatabaseFormat("store", b"CAKs", 2, _TABLES, [_from_version_1], reserve=256 * 1024)

@@ -1,2 +1,0 @@
-# STUB
-from commonack_basestation.page.routes import AllowedHosts as AllowedHosts  # MOVED
