@@ -250,7 +250,7 @@ class StationDaemon:
 
     def _gathering_seconds(self) -> float:
         """The longest that uplinks may wait in the socket, so as to be read many at a time."""
-        if self._core.lateness.watchful:
+        if self._core.lateness.is_measuring:
             return _PROMPT_SECONDS
         return self._core.period / _READS_A_ROUND if self._keeper.has_store else math.inf
 

@@ -1,4 +1,4 @@
-"""A station's log records."""
+"""What a station reports of each round: its log records, its metrics, and its warnings."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -18,8 +18,8 @@ from commonack_basestation.core.values import ClosedRound, Reject
 # Keeps a line far below 16 KiB, where Docker's log drivers split it.
 _MESSAGES_PER_LINE = 100
 
-_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
-_STAGES = {
+_SECONDS_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5)
+_COUNTERS = {
     "rounds": "Rounds closed.",
     "rounds_barred": "Those after which devices were told to thin out.",
     "unresolved_slots": "Slots of aloha or irsa that held a collision when decoding ended.",
@@ -85,8 +85,9 @@ class RoundMetrics:
         self._counts: Counter[str] = Counter()
         self._k = Histogram(0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
         self._fp = Histogram(1e-9, 1e-6, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5)
-        self._encoding, self._closing = Histogram(*_SECONDS), Histogram(*_SECONDS)
-        self._last = 0, 0.0
+        self._encoding, self._closing = Histogram(*_SECONDS_BUCKETS), Histogram(*_SECONDS_BUCKETS)
+        self._last_k = 0
+        self._last_fp = 0.0
         self._send_probability = 1.0
 
     def observe(self, closed: ClosedRound, seconds: float) -> None:
@@ -94,7 +95,7 @@ class RoundMetrics:
         decoded = len(closed.decoded)
         self._counts.update(
             rounds=1,
-            rounds_barred=int(closed.send_probability < 1),
+            rounds_barred=1 if closed.send_probability < 1 else 0,
             unresolved_slots=closed.unresolved_slots,
             uplinks_received=closed.received,
             uplinks_erased=closed.received - closed.refused - decoded,
@@ -109,7 +110,7 @@ class RoundMetrics:
         self._fp.observe(closed.false_positive_rate)
         self._encoding.observe(closed.encoding_seconds)
         self._closing.observe(seconds)
-        self._last = closed.k, closed.false_positive_rate
+        self._last_k, self._last_fp = closed.k, closed.false_positive_rate
         self._send_probability = closed.send_probability
 
     def snapshot(self) -> list[Metric]:
@@ -120,13 +121,13 @@ class RoundMetrics:
             "closing_seconds": ("The time from the deadline to the last frame", self._closing),
         }
         return [
-            *(Metric(f"station_{n}_total", help, self._counts[n]) for n, help in _STAGES.items()),
+            *(Metric(f"station_{n}_total", help, self._counts[n]) for n, help in _COUNTERS.items()),
             *(
                 Metric(f"station_round_{name}", f"{what}, by round.", histogram.snapshot())
                 for name, (what, histogram) in by_round.items()
             ),
-            Metric("station_k", "The last round's K.", self._last[0]),
-            Metric("station_false_positive_rate", "The last round's, at worst.", self._last[1]),
+            Metric("station_k", "The last round's K.", self._last_k),
+            Metric("station_false_positive_rate", "The last round's, at worst.", self._last_fp),
             Metric("station_send_probability", "The last announced, or 1.", self._send_probability),
         ]
 
@@ -158,7 +159,7 @@ class RoundWarnings:
     def _warn_of_devices(self, closed: ClosedRound, now: float) -> None:
         for uplink in closed.changed:
             text = (
-                f"{_name(uplink.device, uplink.source)} has sent another payload as the message "
+                f"{_sender(uplink.device, uplink.source)} has sent another payload as the message "
                 f"{format_message(uplink.device, uplink.number)}, which is not acknowledged; its "
                 "firmware must draw a new random boot at each start"
             )
@@ -176,12 +177,15 @@ class RoundWarnings:
         """Warn of one at most, since explaining it takes time from the round."""
         for reject in rejects:
             limit, device = self._about_rejects[reject.reason], reject.device
-            subject = format_source(reject.source).rpartition(":")[0] if device is None else device
+            host = format_source(reject.source).rpartition(":")[0]
+            subject = host if device is None else device
             if limit.allows(subject, now):
-                limit.warn(subject, f"{_name(device, reject.source)} {self._explain(reject)}", now)
+                limit.warn(
+                    subject, f"{_sender(device, reject.source)} {self._explain(reject)}", now
+                )
                 return
 
 
-def _name(device: int | None, source: SocketAddress | None) -> str:
+def _sender(device: int | None, source: SocketAddress | None) -> str:
     who = "a sender" if device is None else f"device 0x{format_device(device)}"
     return f"{who} at {format_source(source)}"

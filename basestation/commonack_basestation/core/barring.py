@@ -1,9 +1,13 @@
-"""Choosing the probability with which devices send while the station is overloaded.
+"""Barring: the probability with which devices send while the station is overloaded.
 
-Barring starts when a resource is overloaded, and ends when the probability is back at 1. Meanwhile
-the load is kept between the resource's gentle and brisk levels. A burst is drained at the gentle
-one, where few messages use up their transmissions. If new messages keep the backlog from shrinking,
-the load creeps up to the brisk one. docs/bursts.md gives the results.
+Three resources can be overloaded: the channel's slots, the frame and the socket. Their loads are
+measured only by what a real receiver knows: the slots that it couldn't resolve, the uplinks that it
+decoded, and its own socket's drops.
+
+Barring starts when a load is over its resource's limit, and ends when the probability is back at 1.
+Meanwhile the load is kept between the resource's low and high targets. A burst is drained
+at the low target, where few messages use up their transmissions. If new messages keep the backlog
+from shrinking, the load creeps up to the high target. docs/bursts.md gives the results.
 """
 
 import math
@@ -26,28 +30,29 @@ _ROOM_GROWTH = 1.05
 # truncated when it is read, so each is taken to be the largest.
 _OVERSIZED_WEIGHT = 80
 
-# A load of this many times the most that a resource takes is a burst.
+# A load of this many times a resource's limit is a burst.
 _BURST_PRESSURE = 1.5
-# After a burst, the load is steered to the gentle level for this many rounds.
+# After a burst, the load is steered to the low target for this many rounds.
 _SETTLING_ROUNDS = 4
 # The rounds at the start of a burst in which many devices have not yet heard an announcement.
 _ONSET_ROUNDS = 3
-# When the load can't be measured, it is taken as this many times its lower limit.
+# When the load can't be measured, it is taken as this many times its lower bound.
 _SATURATED_FACTOR = 2
 # The most that the probability is multiplied by from one round to the next.
 _FASTEST_RISE = 2
 # The backlog is expected to shrink by this share of each round's senders, and the probability rises
 # to match. A burst shrinks faster, so the load only creeps up if messages keep arriving.
 _EXPECTED_DRAIN = 0.3
-# Every so many rounds the probability is divided by this much for one round. The load that remains
-# comes from devices that ignore announcements, which must not starve those that obey.
-_PROBE_ROUNDS, _PROBE_DIVISOR = 32, 16
-# However many devices ignore announcements, the others get this share of the gentle level.
+# Once in _PROBE_ROUNDS, the probability is divided by _PROBE_DIVISOR for one round. The load that
+# remains comes from devices that ignore announcements, which must not starve those that obey.
+_PROBE_ROUNDS = 32
+_PROBE_DIVISOR = 16
+# However many devices ignore announcements, the others get this share of the low target.
 _FAIR_SHARE = 0.25
 
 
 class ResourceLoad(NamedTuple):
-    """A round's load on one resource. `saturated` means that `uplinks` is only a lower limit."""
+    """A round's load on one resource. `saturated` means that `uplinks` is only a lower bound."""
 
     resource: str
     uplinks: float
@@ -56,15 +61,14 @@ class ResourceLoad(NamedTuple):
 
     @property
     def pressure(self) -> float:
-        """The load as a multiple of the most that the resource takes."""
+        """The load as a multiple of the resource's limit."""
         return self.uplinks / self.levels.most
 
 
 def collision_load(model: ContentionModel, decoded: int, unresolved_slots: int) -> ResourceLoad:
     senders = estimate_senders(model, decoded, unresolved_slots)
-    return ResourceLoad(
-        COLLISIONS, senders, contention_levels(model), unresolved_slots == model.slots
-    )
+    saturated = unresolved_slots == model.slots
+    return ResourceLoad(COLLISIONS, senders, contention_levels(model), saturated)
 
 
 def frame_load(decoded: int, capacity: int, careful_capacity: int) -> ResourceLoad:
@@ -136,7 +140,9 @@ class Barring:
             worst = max(loads, key=lambda load: load.pressure)
             if worst.pressure <= 1:
                 return None
-            self.cause, self._rounds, self._settling, self._unbarred = worst.resource, 0, 0, {}
+            self.cause = worst.resource
+            self._rounds = self._settling = 0
+            self._unbarred = {}
 
         if self._rounds and self._rounds % _PROBE_ROUNDS == 0:
             self._unbarred = {load.resource: load.uplinks for load in loads if not load.saturated}
@@ -167,10 +173,10 @@ class Barring:
         return uplinks - self._unbarred[load.resource]
 
     def _correction(self, load: ResourceLoad) -> float:
-        """The factor for the probability that brings this load between its levels."""
-        (gentle, brisk, _), unbarred = load.levels, self._unbarred[load.resource]
-        low = max(gentle - unbarred, _FAIR_SHARE * gentle)
-        high = low if self._settling else max(brisk - unbarred, low)
+        """The factor for the probability that brings this load between its targets."""
+        levels, unbarred = load.levels, self._unbarred[load.resource]
+        low = max(levels.low_target - unbarred, _FAIR_SHARE * levels.low_target)
+        high = low if self._settling else max(levels.high_target - unbarred, low)
         obeying = self._obeying(load)
         if obeying <= 0:
             return _FASTEST_RISE

@@ -17,7 +17,7 @@ from commonack_basestation.core.values import RoundSettings, Uplink
 
 
 class SealedFrame(NamedTuple):
-    """`answered` has the uplinks that the frame was built from."""
+    """One frame, ready to send. `answered` has the uplinks that it was built from."""
 
     datagram: bytes
     k: int
@@ -41,16 +41,17 @@ class Framer:
 
     def load(self, uplinks: Sequence[Uplink]) -> ResourceLoad:
         """The load that these uplinks put on a round's frames."""
-        sizing, segments = self._sizing_for(uplinks), self._segments
+        sizing = self._sizing_for(uplinks)
         # A frame of 32-bit identifiers may have no room at all for a 64-bit one.
-        capacities = (segments * max(k, 1) for k in (sizing.capacity, sizing.careful_capacity))
-        return frame_load(len(uplinks), *capacities)
+        capacity = self._segments * max(sizing.capacity, 1)
+        careful_capacity = self._segments * max(sizing.careful_capacity, 1)
+        return frame_load(len(uplinks), capacity, careful_capacity)
 
     def announce(self, round: int, probability: float) -> bytes:
         return seal_announcement(self._mac, Announcement(round, probability))
 
     def build(
-        self, round: int, uplinks: Sequence[Uplink], careful: bool = False
+        self, round: int, uplinks: Sequence[Uplink], *, careful: bool = False
     ) -> list[SealedFrame]:
         """One frame for each segment. `careful` leaves more uplinks out, to keep ε_fp low."""
         if self._segments == 1:
@@ -81,15 +82,23 @@ class Framer:
             chosen = items if k == len(items) else self._rng.sample(items, k)
             variant, payload = scheme.encode(chosen, bits, round)
             header = FrameHeader(
-                *(scheme.code, round, k, variant),
-                *(self._round_ms, sizing.tag_bytes, segment, self._segments),
+                scheme.code,
+                round,
+                k,
+                variant,
+                round_ms=self._round_ms,
+                tag_bytes=sizing.tag_bytes,
+                segment=segment,
+                segments=self._segments,
             )
             # A Bloom filter, or a late ribbon variant, can exceed the planned false-positive rate.
             # If it is over the cap, retry with fewer items. The loop ends, since K = 0 has rate 0.
-            if (rate := scheme.decode(header, payload).false_positive_rate) <= sizing.max_fp:
+            rate = scheme.decode(header, payload).false_positive_rate
+            if rate <= sizing.max_fp:
                 break
             k, step = max(k - step, 0), 2 * step
         if k < len(uplinks):
-            kept, own = set(chosen), items if scheme.keyed else [u.device for u in uplinks]
-            uplinks = list(compress(uplinks, map(kept.__contains__, own)))
+            kept = set(chosen)
+            own_items = items if scheme.keyed else [u.device for u in uplinks]
+            uplinks = list(compress(uplinks, map(kept.__contains__, own_items)))
         return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate, uplinks)

@@ -1,7 +1,11 @@
-"""Telling a retransmission from a new message.
+"""What a station remembers of each device's earlier messages, to judge a new uplink by.
 
-Every limit here errs on the safe side: a forgotten message may be delivered again, but a new one is
-never taken for a duplicate.
+    DuplicateFilter   which numbers were delivered   tells a retransmission from a new message
+    ChangedCopies     their payloads' hashes         tells a true copy from a reused number
+    SharedIds         each device's boots            finds two devices with one identifier
+
+All three are bounded. The filter's limits err on the safe side: a forgotten message may be
+delivered again, but a new one is never taken for a duplicate.
 """
 
 from collections import OrderedDict
@@ -19,29 +23,31 @@ WINDOW = 256
 # The most windows for one device. Each recent boot has its own, and several are kept because two
 # devices may share an identifier by mistake.
 MAX_WINDOWS = 4
-_ALL = (1 << WINDOW) - 1
-
+# The minimum capacity of each table of ChangedCopies and SharedIds.
+REMEMBERED = 32768
+# An identifier counts as shared until it has been heard in this many rounds with no new evidence.
+CLEAN_ROUNDS = 16
 
 # A window is its newest number, and a mask whose bit i stands for newest - i.
 _Window = tuple[int, int]
+_FULL_MASK = (1 << WINDOW) - 1
 # A station keeps a million devices' windows, so they are packed. Nearly every device has a single
 # window, whose mask is a run of ones. That is one integer, with the run's length above the number's
 # 64 bits. Any other device has a tuple of integers, each with a window's mask in that place.
 _Packed = int | tuple[int, ...]
-_LAST_NUMBER, _FULL_RUN, _LONGER_RUN = NUMBERS - 1, WINDOW * NUMBERS, NUMBERS + 1
+_NUMBER_MASK = NUMBERS - 1
+# A packed run is at least this once it fills its window.
+_FULL_RUN = WINDOW * NUMBERS
+# Adding this to a packed run raises both its length and its newest number by one.
+_LONGER_RUN = NUMBERS + 1
 
 V = TypeVar("V")
-
-# The minimum capacity of each table: messages with a payload hash, and devices with changed copies.
-REMEMBERED = 32768
-
-# An identifier counts as shared until it has been heard in this many rounds with no new evidence.
-CLEAN_ROUNDS = 16
 
 
 def _pack(windows: list[_Window]) -> _Packed:
     (newest, mask), *others = windows
-    if not (others or mask & mask + 1):
+    is_run = mask & (mask + 1) == 0
+    if is_run and not others:
         return mask.bit_length() * NUMBERS + newest
     return tuple(mask * NUMBERS + newest for newest, mask in windows)
 
@@ -72,37 +78,36 @@ class DuplicateFilter:
             if len(devices) > self._max_devices:
                 devices.popitem(last=False)
             return True
-        # The order costs as much as all the rest, and only a table that is filling up needs it.
+        # Keeping the order doubles this method's time, and only a table that fills up needs it.
         if len(devices) > self._ordered_from:
             devices.move_to_end(device)
         # Fast path: nearly every message directly follows its device's previous one.
-        if type(packed) is int and (packed & _LAST_NUMBER) + 1 == number:
+        if type(packed) is int and (packed & _NUMBER_MASK) + 1 == number:
             devices[device] = packed + (1 if packed >= _FULL_RUN else _LONGER_RUN)
             return True
-        is_new = self._admit_to(windows := _unpack(packed), number)
+        windows = _unpack(packed)
+        is_new = self._admit_to(windows, number)
         devices[device] = _pack(windows)
         return is_new
 
     def _admit_to(self, windows: list[_Window], number: int) -> bool:
         newest, mask = windows[0]
         if number == newest + 1 and len(windows) == 1:
-            windows[0] = number, mask << 1 & _ALL | 1
+            windows[0] = number, mask << 1 & _FULL_MASK | 1
             return True
         # Choose the nearby window whose newest number is furthest ahead. A duplicate too old for
         # its boot's window starts a second window behind the first, so a window that already covers
         # the number must win over one that could slide forward to it.
-        behind, index = max(
-            (
-                (behind, index)
-                for index, (newest, _) in enumerate(windows)
-                if abs(behind := distance(newest, number, NUMBERS)) < WINDOW
-            ),
-            default=(0, None),
-        )
-        if index is not None:
+        nearby = [
+            (behind, index)
+            for index, (newest, _) in enumerate(windows)
+            if abs(behind := distance(newest, number, NUMBERS)) < WINDOW
+        ]
+        if nearby:
+            behind, index = max(nearby)
             newest, mask = windows.pop(index)
             if behind < 0:
-                newest, mask, behind = number, mask << -behind & _ALL, 0
+                newest, mask, behind = number, mask << -behind & _FULL_MASK, 0
             windows.insert(0, (newest, mask | 1 << behind))
             return not mask >> behind & 1
         windows.insert(0, (number, 1))
@@ -128,7 +133,8 @@ class DuplicateFilter:
 class RecentMap(Generic[V]):
     """A map that holds at least the `size` most recently written keys, and up to about twice that.
 
-    It keeps two generations of entries, and drops the older when the newer is full.
+    It keeps two generations of entries, and drops the older when the newer is full, so it needs no
+    bookkeeping for each entry.
     """
 
     def __init__(self, size: int) -> None:
@@ -155,7 +161,12 @@ class RecentMap(Generic[V]):
 
 
 class ChangedCopies:
-    """Remembers recent payloads and changed copies, to tell those copies from true duplicates."""
+    """Catches a changed copy: an uplink with an earlier message's number but a different payload.
+
+    Firmware with a fixed boot sends changed copies after each restart. Acknowledging one as a
+    duplicate would silently lose its payload. Only recent messages are compared here; the store, if
+    there is one, compares the older ones.
+    """
 
     def __init__(self) -> None:
         # A hash of each delivered payload, by its uplink's key.
@@ -183,11 +194,18 @@ class ChangedCopies:
         Repair must find a gap there, since the station has only the earlier payload.
         """
         changed = self._changed.get(device)
-        return bool(changed and any(asked >> min((number - n) % NUMBERS, 64) & 1 for n in changed))
+        if not changed:
+            return False
+        distances = ((number - earlier) % NUMBERS for earlier in changed)
+        return any(i < asked.bit_length() and asked >> i & 1 for i in distances)
 
 
 class SharedIds:
-    """Tracks each device's boots, to find the identifiers that two devices are using."""
+    """Finds the identifiers that two running devices share.
+
+    Each of the two has its own boot. A restart also changes a device's boot, but never back to an
+    earlier one. So the evidence is two boots in one round, or a return to an earlier boot.
+    """
 
     def __init__(self) -> None:
         # Each device's latest message number, and the boots that devices have switched away from.
@@ -203,18 +221,19 @@ class SharedIds:
         count as shared, whether on this round's evidence or an earlier one's.
         """
         this_round = {uplink.device: uplink.number for uplink in uplinks}
-        # Nearly always, each device sends once and under the boot that it had.
+        # Fast path: nearly always, each device sends once and under the boot that it had.
         differences = map(xor, self._latest.get_each(this_round), this_round.values())
         boots_changed = max(differences, default=0) >> SEQ_BITS
-        shared = (
-            self._compare(uplinks) if boots_changed or len(this_round) < len(uplinks) else set()
-        )
+        shared: set[int] = set()
+        if boots_changed or len(this_round) < len(uplinks):
+            shared = self._compare(uplinks)
         self._latest.update(this_round)
-        rounds_left = dict.fromkeys(shared, CLEAN_ROUNDS)
+
+        rounds_left = {}
         if self._clean_rounds_left:
-            rounds_left = {
-                d: left - 1 for d in this_round if (left := self._clean_rounds_left.get(d))
-            } | rounds_left
+            left_for = self._clean_rounds_left.get
+            rounds_left = {device: left - 1 for device in this_round if (left := left_for(device))}
+        rounds_left |= dict.fromkeys(shared, CLEAN_ROUNDS)
         self._clean_rounds_left.update(rounds_left)
         return shared, set(rounds_left)
 

@@ -1,4 +1,8 @@
-"""Authenticating uplinks, and sorting them into their rounds."""
+"""Authenticating uplinks and sorting them into their rounds, and learning from those dropped.
+
+Inbox takes an uplink or drops it with a reason. Of the dropped ones, Lateness measures how late the
+late ones are, and Rejects keeps a sample to explain to the operator.
+"""
 
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
@@ -31,16 +35,17 @@ _ADMITTED_ONE_IN = 16
 LATE_ROUNDS = 16
 
 # After a late uplink, the driver is asked to read promptly for this many rounds.
-_WATCHFUL_ROUNDS = 64
+_MEASURING_ROUNDS = 64
 # The measurements needed for a result. Devices send at random times, so one alone says little.
 _FEWEST_SAMPLES = 4
 
 # The reasons that may point to faulty firmware, and how many uplinks a round are kept for each.
-_TELLING = (Drop.MALFORMED, Drop.BAD_TAG, Drop.STALE, Drop.LATE, Drop.REUSED_NONCE)
+_SUSPECT_REASONS = (Drop.MALFORMED, Drop.BAD_TAG, Drop.STALE, Drop.LATE, Drop.REUSED_NONCE)
 _SAMPLE = 8
 # A healthy device is late now and then, and sends up to three stale uplinks when its station
-# restarts. So these reasons count only after this many uplinks in a row.
-_PASSING, _STREAK = (Drop.LATE, Drop.STALE), 4
+# restarts. So these reasons count only after _STREAK uplinks in a row.
+_TRANSIENT_REASONS = (Drop.LATE, Drop.STALE)
+_STREAK = 4
 _MOST_STREAKS = 1024
 _TRY_CHECK = "`commonack check` tests its firmware"
 
@@ -69,21 +74,26 @@ class Inbox:
         return len(self._rounds[0])
 
     def add_usual(self, batch: Iterable[Received]) -> Iterator[Received]:
-        """A fast path for nearly all uplinks. Yields each other datagram, in turn, for `add`."""
+        """The fast path of `add`, for an uplink of the open round that has no flags and is valid.
+
+        It yields every other datagram, which the caller must give to `add` before it goes on.
+        """
         split = kernel.native.split_usual_uplink if kernel.in_use else split_usual_uplink
         round, uplinks, cached, denied = self.round, self._rounds[0], self._ciphers.get, self.denied
         for datagram, source in batch:
             if (fields := split(datagram, round)) and len(uplinks) < MAX_UPLINKS_PER_ROUND:
                 device, number, nonce, sealed, header = fields
-                if (message := device << 64 | number) not in uplinks and device not in denied:
-                    cipher = (known := cached(device)) or self._new_cipher(device)
+                key = device << 64 | number
+                if key not in uplinks and device not in denied:
+                    known = cached(device)
+                    cipher = known or self._new_cipher(device)
                     try:
                         payload = cipher.ccm.decrypt(nonce, sealed, header)
                     except InvalidTag:
                         pass
                     else:
-                        uplinks[message] = Uplink(
-                            device, number, payload, len(datagram), nonce, cipher, source, message
+                        uplinks[key] = Uplink(
+                            device, number, payload, len(datagram), nonce, cipher, source, key
                         )
                         if not known:
                             self._cache(cipher)
@@ -91,7 +101,7 @@ class Inbox:
             yield datagram, source
 
     def add(self, datagram: bytes, source: Address | None) -> None:
-        """Authenticate an uplink, and file it under its round.
+        """Authenticate an uplink, and put it in its round.
 
         Raises DatagramError, and changes nothing, unless the datagram is a fresh, authentic uplink.
         """
@@ -109,18 +119,16 @@ class Inbox:
         if ahead < 0:
             self.rounds_behind = max(self.rounds_behind, -ahead)
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
-        uplinks, message = self._rounds[ahead], device << 64 | number
-        if earlier := uplinks.get(message):
-            if (earlier.payload, earlier.mask, earlier.empty) != (
-                payload,
-                *read_question(datagram),
-            ):
+        uplinks, key = self._rounds[ahead], device << 64 | number
+        if earlier := uplinks.get(key):
+            mask, empty = read_question(datagram)
+            if (earlier.payload, earlier.mask, earlier.empty) != (payload, mask, empty):
                 raise DatagramError(Drop.REUSED_NONCE, "another uplink had this number and round")
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
-        uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source, message)
-        uplinks[message] = uplink
+        uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source, key)
+        uplinks[key] = uplink
         # The first byte has flags set, so the uplink may have a repair mask or be empty.
         if first != UPLINK:
             uplink.mask, uplink.empty = read_question(datagram)
@@ -143,6 +151,7 @@ class Inbox:
     def after(self, count: int) -> list[Uplink]:
         """The open round's uplinks in order of arrival, without the first `count`."""
         uplinks = self._rounds[0]
+        # Read from the end, so that the time doesn't grow with `count`.
         return list(islice(reversed(uplinks.values()), len(uplinks) - count))[::-1]
 
     def open_next_round(self) -> None:
@@ -155,13 +164,13 @@ class Lateness:
 
     def __init__(self) -> None:
         self._closed_at: deque[float] = deque(maxlen=LATE_ROUNDS)
-        self._watchful_rounds = self._samples = 0
+        self._measuring_rounds = self._samples = 0
         self._worst = 0.0
 
     @property
-    def watchful(self) -> bool:
+    def is_measuring(self) -> bool:
         """Whether the driver should read datagrams as they come, so that their times are right."""
-        return self._watchful_rounds > 0
+        return self._measuring_rounds > 0
 
     @property
     def worst(self) -> float | None:
@@ -170,14 +179,14 @@ class Lateness:
 
     def round_closed(self, deadline: float) -> None:
         self._closed_at.appendleft(deadline)
-        self._watchful_rounds = max(self._watchful_rounds - 1, 0)
+        self._measuring_rounds = max(self._measuring_rounds - 1, 0)
 
     def note(self, rounds_behind: int, now: float) -> None:
-        """Note an uplink that was read at `now`, for the round so many before the open one."""
-        if self.watchful and rounds_behind <= len(self._closed_at):
+        """Note an uplink that was read at `now`, and was `rounds_behind` the open round."""
+        if self.is_measuring and rounds_behind <= len(self._closed_at):
             self._samples += 1
             self._worst = max(self._worst, now - self._closed_at[rounds_behind - 1])
-        self._watchful_rounds = _WATCHFUL_ROUNDS
+        self._measuring_rounds = _MEASURING_ROUNDS
 
 
 class Rejects:
@@ -190,7 +199,7 @@ class Rejects:
     def __init__(self, key: RootKey) -> None:
         self.tap: DiscardTap | None = None
         self._key = key
-        self._sample: dict[Drop, list[Reject]] = {reason: [] for reason in _TELLING}
+        self._sample: dict[Drop, list[Reject]] = {reason: [] for reason in _SUSPECT_REASONS}
         self._streaks: Counter[int | None] = Counter()
 
     def add(
@@ -206,24 +215,27 @@ class Rejects:
         """The round's rejects that deserve a warning."""
         if len(self._streaks) > _MOST_STREAKS:
             self._streaks.clear()
-        for uplink in accepted if self._streaks else ():
-            self._streaks.pop(uplink.device, None)
-        telling = []
+        if self._streaks:
+            for uplink in accepted:
+                self._streaks.pop(uplink.device, None)
+        suspects = []
         for kept in self._sample.values():
             for reject in kept:
-                if reject.reason in _PASSING:
+                if reject.reason in _TRANSIENT_REASONS:
                     self._streaks[reject.device] += 1
-                if reject.reason not in _PASSING or self._streaks[reject.device] >= _STREAK:
-                    telling.append(reject)
+                    if self._streaks[reject.device] < _STREAK:
+                        continue
+                suspects.append(reject)
             kept.clear()
-        return telling
+        return suspects
 
     def explain(self, reject: Reject) -> str:
         """What a reject's sender has done, as the rest of a sentence. It takes milliseconds."""
         if reject.reason == Drop.MALFORMED:
             return f"has sent a malformed uplink: {reject.problem}"
         if reject.reason == Drop.REUSED_NONCE:
-            name = format_message(*read_uplink_header(reject.datagram)[1:3])
+            _, device, number, _ = read_uplink_header(reject.datagram)
+            name = format_message(device, number)
             return (
                 f"has sent two different uplinks as the message {name} in one round. That reuses a "
                 "nonce and exposes both payloads, and only the first is delivered"

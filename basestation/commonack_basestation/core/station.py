@@ -1,16 +1,33 @@
-"""The station's core. It does no I/O and reads no clock.
+"""The station's core: one round, from its uplinks to its frames. It does no I/O and reads no clock.
 
-A driver passes each datagram to `receive`, and closes each round in two steps:
+Theory of operation
 
-1. At `deadline` it calls `end_round`, which hands back the Batch of messages that must be kept.
-2. It keeps them in its own way, and gives the Receipt to `build_frames`. It sends the result's
-   `datagrams`, and calls `frame_sent`.
+One rule shapes the core: a frame acknowledges a message only once that message is safe. Making it
+safe takes I/O, so the core hands new messages to its driver in a Batch, and gets a Receipt back.
 
-A frame acknowledges only the messages that a receipt has called safe. So a driver need not wait for
-a slow disk: it may give a receipt in a later round, which then acknowledges the retransmissions.
+    the driver calls       and the core
+    receive                authenticates the uplink, and puts it in its round      inbox.py
+    end_round, at          applies the channel model, tells new messages from
+      `deadline`           copies, and returns the new ones as a Batch             history.py
+    build_frames, with     sets aside the uplinks whose messages are not safe,
+      the receipts         answers repair's questions, measures the load,          barring.py
+                           and returns a ClosedRound with the `datagrams` to send  framer.py
+    frame_sent             sets the next deadline
 
-A driver that is short of time also calls `work_ahead` while the round runs, and may start keeping
-the messages that have come so far with `take_batch`.
+An uplink thus passes up to four stages, and each is a list in the ClosedRound:
+
+    arrived     it is authentic, and came in its round
+    spared      it survived the channel model
+    decoded     its message is safe, and is no changed copy of an earlier one
+    answered    a frame had room for it
+
+Whatever stops an uplink on the way, its device hears no ACK and sends it again. So nothing here has
+to wait or to queue. A driver with a slow disk gives its receipt in a later round, which then
+acknowledges the retransmission. A message that a receipt refuses is forgotten, so that its
+retransmission counts as new.
+
+A driver that is short of time calls `work_ahead` while the round runs, and may start keeping the
+messages that have come so far with `take_batch`.
 """
 
 from collections import Counter, deque
@@ -82,24 +99,27 @@ class Station:
         self.incidents: Counter[str] = Counter()
         self.lateness = Lateness()
         self.rejects = Rejects(key)
-        self._has_store = has_store
+        self.period = settings.round_ms / 1000
         # The first round closes at once, since its frame is what lets devices start.
         self.deadline = now
-        self.period = settings.round_ms / 1000
-        self._sent: deque[float] = deque(maxlen=_OVERRUN_HISTORY)
-        self._inbox = Inbox(key, first_round)
-        self._round = _PendingRound(first_round)
-        self._ended: _PendingRound | None = None
-        # The batches that have no receipt yet.
-        self._unanswered: list[Batch] = []
+        self._has_store = has_store
+        self._is_keyed = settings.sizing.scheme.keyed
         self._channel = settings.uplink
+
+        self._inbox = Inbox(key, first_round)
         self._duplicates = DuplicateFilter()
         self._changed_copies = ChangedCopies()
         self._shared_ids = SharedIds()
-        self._lists_identifiers = not settings.sizing.scheme.keyed
-        self._framer = Framer(key.group, settings)
         self._barring = Barring() if settings.barring else None
         self._socket_gauge = SocketGauge()
+        self._framer = Framer(key.group, settings)
+
+        # The open round, and the one between `end_round` and `build_frames`.
+        self._round = _PendingRound(first_round)
+        self._ended: _PendingRound | None = None
+        self._awaiting_receipt: list[Batch] = []
+        # When the latest frames were sent, the newest first.
+        self._sent: deque[float] = deque(maxlen=_OVERRUN_HISTORY)
 
     @property
     def open_round(self) -> int:
@@ -147,41 +167,44 @@ class Station:
         self._socket_gauge.total_drops = total
 
     def work_ahead(self) -> int:
-        """Sort the uplinks that have come so far. Returns how many new messages await a batch.
+        """Find the new messages among the uplinks so far. Returns how many await a batch.
 
         Nothing can be done ahead if uplinks collide, since each one's fate depends on all the rest.
         """
         if not (self._channel.contention or self._ended):
-            self._sort_arrivals()
+            self._process_arrivals()
         return len(self._round.new)
 
     def take_batch(self, time: float) -> Batch:
         """Hand over the new messages that `work_ahead` has found, stamped with `time`."""
-        return self._hand_over(time, [])
+        return self._hand_over(time, questions=[])
 
     def end_round(self, time: float) -> Batch:
         """End the open round, and hand over the rest of its new messages, stamped with `time`.
 
         Uplinks for the next round may be received before `build_frames` is called.
         """
-        self._sort_arrivals()
+        self._process_arrivals()
         ended = self._ended = self._round
-        ended.time, ended.rejects = time, self.rejects.end_round(ended.arrived)
-        batch = self._hand_over(time, [key for u in ended.asking for key in self._unknown(u)])
+        ended.time = time
+        ended.rejects = self.rejects.end_round(ended.arrived)
+        questions = [key for uplink in ended.asking for key in self._unknown(uplink)]
+        batch = self._hand_over(time, questions)
         self.lateness.round_closed(self.deadline)
         self._inbox.open_next_round()
         self._round = _PendingRound(self._inbox.round)
         return batch
 
     def build_frames(
-        self, receipts: Iterable[Receipt], stopwatch: Callable[[], float] = float
+        self, receipts: Iterable[Receipt], stopwatch: Callable[[], float] = lambda: 0.0
     ) -> ClosedRound:
         """Build the frames of the round that has ended. `stopwatch` only times the encoding.
 
         `receipts` are those that the driver has got since the last call, for batches of any round.
         """
         assert self._ended, "no round has ended"
-        ended, self._ended, receipts = self._ended, None, list(receipts)
+        ended, self._ended = self._ended, None
+        receipts = list(receipts)
         messages, unsafe = self._read_receipts(receipts, ended)
         spared = decoded = ended.spared
         asking = ended.asking
@@ -191,21 +214,23 @@ class Station:
         held = {key for receipt in receipts for key in receipt.held}
         for uplink in asking:
             uplink.gap = not self._holds_all(uplink, held, unsafe)
+
         shared, suspect_ids = self._shared_ids.find(spared)
         if shared:
             self.incidents[SHARED_IDS] += len(shared)
         answered = decoded
-        if self._lists_identifiers and suspect_ids:
+        if suspect_ids and not self._is_keyed:
             # A listed identifier would acknowledge both devices, whichever of them was heard.
             answered = [uplink for uplink in decoded if uplink.device not in suspect_ids]
+
         probability, overloaded, careful = None, None, False
         if barring := self._barring:
-            loads = self._loads(len(ended.arrived), spared, ended.unresolved_slots)
+            loads = self._loads(ended)
             probability = barring.end_round(loads)
             overloaded, careful = barring.cause, barring.at_onset
+
         started = stopwatch()
-        sealed = self._framer.build(ended.number, answered, careful)
-        frames, ks, bits, rates, by_frame = zip(*sealed, strict=True)
+        frames = self._framer.build(ended.number, answered, careful=careful)
         return ClosedRound(
             round=ended.number,
             time=ended.time,
@@ -215,14 +240,14 @@ class Station:
             shared=[uplink for uplink in spared if uplink.device in shared] if shared else [],
             rejects=ended.rejects,
             decoded=decoded,
-            answered=by_frame,
+            answered=[frame.answered for frame in frames],
             empty=sum(uplink.empty for uplink in asking),
             gaps=sum(uplink.gap for uplink in asking),
             messages=messages,
-            frames=list(frames),
-            k=sum(ks),
-            bits=sum(bits),
-            false_positive_rate=max(rates),
+            frames=[frame.datagram for frame in frames],
+            k=sum(frame.k for frame in frames),
+            bits=sum(frame.bits for frame in frames),
+            false_positive_rate=max(frame.false_positive_rate for frame in frames),
             encoding_seconds=stopwatch() - started,
             unresolved_slots=ended.unresolved_slots,
             announcement=self._framer.announce(ended.number, probability) if probability else None,
@@ -255,21 +280,19 @@ class Station:
         self.deadline = after_rounds(self.deadline, self.period, rounds)
         self._sent.clear()
 
-    def _loads(
-        self, from_socket: int, decoded: list[Uplink], unresolved_slots: int
-    ) -> list[ResourceLoad]:
+    def _loads(self, ended: _PendingRound) -> list[ResourceLoad]:
         """The round's load on each resource.
 
-        `from_socket` counts the uplinks before the channel model. Only the socket's gauge may use
-        it, and only when there are drops, since a real radio can't count what it didn't decode.
+        Only the socket's gauge may count the uplinks before the channel model, and only when there
+        are drops, since a real radio can't count what it didn't decode.
         """
-        loads = [self._framer.load(decoded), self._socket_gauge.end_round(from_socket)]
+        loads = [self._framer.load(ended.spared), self._socket_gauge.end_round(len(ended.arrived))]
         if contention := self._channel.contention:
-            loads.append(collision_load(contention, len(decoded), unresolved_slots))
+            loads.append(collision_load(contention, len(ended.spared), ended.unresolved_slots))
         return loads
 
-    def _sort_arrivals(self) -> None:
-        """Apply the channel model to the unsorted uplinks, and find their new messages."""
+    def _process_arrivals(self) -> None:
+        """Apply the channel model to the uplinks since the last call, and find the new messages."""
         round = self._round
         spared = arrived = self._inbox.after(len(round.arrived))
         if not self._channel.lossless:
@@ -278,7 +301,8 @@ class Station:
             spared = list(compress(arrived, survives))
         round.arrived += arrived
         round.spared += spared
-        new, admit, is_keyed = [], self._duplicates.admit, not self._lists_identifiers
+        # This loop runs for every uplink, so it uses local names.
+        new, admit, is_keyed = [], self._duplicates.admit, self._is_keyed
         for uplink in spared:
             if is_keyed:
                 uplink.token = uplink.cipher.token(uplink.nonce)
@@ -297,14 +321,15 @@ class Station:
         round.new += new
 
     def _hand_over(self, time: float, questions: list[MessageKey]) -> Batch:
-        round, new, self._round.new = self._round.number, self._round.new, []
+        round = self._round.number
+        new, self._round.new = self._round.new, []
         messages = [
             Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
             for u in new
         ]
         batch = Batch(messages, questions)
         if messages:
-            self._unanswered.append(batch)
+            self._awaiting_receipt.append(batch)
         return batch
 
     def _read_receipts(
@@ -316,7 +341,9 @@ class Station:
         changed: set[MessageKey] = set()
         for receipt in receipts:
             messages = receipt.batch.messages
-            self._unanswered = [batch for batch in self._unanswered if batch is not receipt.batch]
+            self._awaiting_receipt = [
+                batch for batch in self._awaiting_receipt if batch is not receipt.batch
+            ]
             refused.update(map(_key_of, messages[receipt.taken :]))
             changed.update(map(_key_of, receipt.changed))
             if messages and messages[0].round == ended.number:
@@ -324,22 +351,25 @@ class Station:
         # Treat these as never received, so that their retransmissions count as new.
         for key in refused | changed:
             self._duplicates.forget(*key)
-        if changed := changed | {(u.device, u.number) for u in ended.changed}:
+        changed |= {(u.device, u.number) for u in ended.changed}
+        if changed:
             safe = [message for message in safe if _key_of(message) not in changed]
             ended.changed = [u for u in ended.spared if (u.device, u.number) in changed]
             self.incidents[CHANGED_COPIES] += len(changed)
             self._changed_copies.note_changed(changed)
-        waiting = {_key_of(message) for batch in self._unanswered for message in batch.messages}
+        waiting = {
+            _key_of(message) for batch in self._awaiting_receipt for message in batch.messages
+        }
         return safe, refused | changed | waiting
 
     def _unknown(self, uplink: Uplink) -> list[MessageKey]:
         """The messages that an uplink asks about, its own included, that are not remembered."""
-        numbers = self._duplicates.unknown(uplink.device, uplink.number, uplink.mask << 1 | 1)
+        numbers = self._duplicates.unknown(uplink.device, uplink.number, uplink.asked)
         return [(uplink.device, number) for number in numbers]
 
     def _holds_all(self, uplink: Uplink, held: set[MessageKey], unsafe: set[MessageKey]) -> bool:
         """Whether the uplink's own message is safe, and all that its mask asks about."""
-        device, number, asked = uplink.device, uplink.number, uplink.mask << 1 | 1
+        device, number, asked = uplink.device, uplink.number, uplink.asked
         if self._changed_copies.any_changed(device, number, asked):
             return False
         if unsafe and any(

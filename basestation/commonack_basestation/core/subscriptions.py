@@ -1,4 +1,4 @@
-"""The agents that get frames by unicast (docs/protocol.md, "Unicast"). This module does no I/O.
+"""The agents that get frames by unicast (docs/protocol.md, "Unicast").
 
 Frames go only to an address that has recently echoed a cookie, which proves that it receives what
 is sent there. Until then it gets at most one challenge for each request, and a challenge is shorter
@@ -11,7 +11,7 @@ from collections.abc import Container
 
 from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
-from commonack.wire import subscription as wire
+from commonack.wire import control
 from commonack_basestation.core.values import Address
 
 MAX_SUBSCRIBERS = 10_000
@@ -47,16 +47,16 @@ class Subscriptions:
 
     def receive(self, datagram: bytes, source: Address, now: float) -> bytes | None:
         """Take a request, and return any challenge to send back. Raises DatagramError."""
-        device, cookie = wire.read_request(datagram)
-        wire.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
+        device, cookie = control.read_request(datagram)
+        control.check_request(DeviceCipher(self._key.for_device(device)), datagram, cookie)
         if device in self._denied:
             raise DatagramError(Drop.DENIED, "the station refuses this device")
         time = self._milliseconds(now)
         known, newest = self._table.get(device, (None, 0))
-        if cookie == wire.NO_COOKIE:
+        if cookie == control.NO_COOKIE:
             if source != known or _expired(newest, time):
                 self._limit_challenges(source[0], time // 1000)
-            return wire.pack_challenge(self._cookie(device, source, time))
+            return control.pack_challenge(self._cookie(device, source, time))
         made = int.from_bytes(cookie[:_TIME_BYTES])
         genuine = hmac.compare_digest(cookie, self._cookie(device, source, made))
         if not genuine or made < newest or _expired(made, time):
@@ -77,7 +77,7 @@ class Subscriptions:
 
     def _cookie(self, device: int, source: Address, made: int) -> bytes:
         time = made.to_bytes(_TIME_BYTES)
-        return (time + self._mac(time + repr((device, source)).encode()))[: wire.COOKIE_BYTES]
+        return (time + self._mac(time + repr((device, source)).encode()))[: control.COOKIE_BYTES]
 
     def _limit_challenges(self, host: str, second: int) -> None:
         if second != self._second:
@@ -88,4 +88,4 @@ class Subscriptions:
 
 
 def _expired(made: int, time: int) -> bool:
-    return time - made >= 1000 * wire.LIFETIME_SECONDS
+    return time - made >= 1000 * control.LIFETIME_SECONDS

@@ -1,4 +1,4 @@
-"""What a station's core needs to know of its configuration."""
+"""The values that pass between a station's core and its driver, in the order of a round."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -11,6 +11,13 @@ from commonack.errors import Drop
 from commonack.keys import DeviceCipher
 from commonack.sizing import Sizing
 from commonack.wire.uplink import read_uplink_header
+
+# A datagram's source, in the driver's own format. The core assumes only that the host comes first.
+Address = tuple[Any, ...]
+# A datagram and its source, if the driver knows that.
+Received = tuple[bytes, Address | None]
+# A message's device and number.
+MessageKey = tuple[int, int]
 
 
 class RoundSettings(NamedTuple):
@@ -28,14 +35,6 @@ class RoundSettings(NamedTuple):
     barring: bool
 
 
-# A request's source, in the driver's own format. The core assumes only that the host comes first.
-Address = tuple[Any, ...]
-
-
-# A datagram and its source, if the driver knows that.
-Received = tuple[bytes, Address | None]
-
-
 class Uplink(msgspec.Struct, gc=False):
     """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes.
 
@@ -51,12 +50,18 @@ class Uplink(msgspec.Struct, gc=False):
     cipher: DeviceCipher
     source: Address | None
     key: int
+    # Under repair: the earlier messages that it asks about, and whether it has none of its own.
     mask: int = 0
     empty: bool = False
     # Whether the station lacks a message that the uplink asks about.
     gap: bool = False
     # What stands for the uplink in a keyed scheme's frame, once it has survived the channel.
     token: bytes = b""
+
+    @property
+    def asked(self) -> int:
+        """The messages that it asks about under repair: bit i stands for `number - i`."""
+        return self.mask << 1 | 1
 
 
 class Reject(NamedTuple):
@@ -86,10 +91,6 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     round: int
     time: float
     data: bytes
-
-
-# A message's device and number.
-MessageKey = tuple[int, int]
 
 
 class Batch(NamedTuple):
@@ -123,6 +124,7 @@ class ClosedRound:
     Attributes:
         arrived: the authentic uplinks, before the channel model.
         spared: those that survived the channel model.
+        changed: the spared uplinks with an earlier message's number but another payload.
         shared: the uplinks under identifiers that two running devices used.
         rejects: some of the discarded uplinks, which may point to faulty firmware.
         decoded: the spared uplinks that were not `refused`.

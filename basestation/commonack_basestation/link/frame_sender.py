@@ -21,7 +21,7 @@ from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.link.options import LinkOptions
 
 # The longest that one round's unicast copies, all together, wait for room in the send buffer.
-_PATIENCE_SECONDS = 0.1
+_SEND_WAIT_SECONDS = 0.1
 
 _logger = logging.getLogger("commonack")
 
@@ -81,7 +81,8 @@ class Multicaster:
             return False
         for frame in frames:
             await sender.send(frame)
-        if failure := sender.take_failure():
+        failure = sender.take_failure()
+        if failure:
             self.health.fail(f"frames can't leave: {failure}")
             await self.close()
         else:
@@ -102,7 +103,7 @@ class FrameSender:
     """
 
     def __init__(
-        self, key: RootKey | DeviceKey, socket: Receiver, group: Address, serves_unicast: bool
+        self, key: RootKey | DeviceKey, socket: Receiver, group: Address, *, serves_unicast: bool
     ) -> None:
         self.tap: Callable[[bytes, SocketAddress], None] | None = None
         self.tap_refused: DiscardTap | None = None
@@ -153,15 +154,16 @@ class FrameSender:
                 self.tap_refused(error, request, source)
             return
         if challenge and self._serves_unicast:
-            self.incidents[SEND_ERRORS] += not self._socket.send(challenge, source)
+            if not self._socket.send(challenge, source):
+                self.incidents[SEND_ERRORS] += 1
             if self.tap:
                 self.tap(challenge, source)
 
     async def send(self, frames: Sequence[bytes]) -> None:
-        groups = sum([await multicaster.send(frames) for multicaster in self.multicasters])
-        self.sent["multicast"] += groups * len(frames)
+        interfaces = [one for one in self.multicasters if await one.send(frames)]
+        self.sent["multicast"] += len(interfaces) * len(frames)
         addresses = self._subscriptions.addresses(self._now())
-        sent = await self._socket.send_all(frames, addresses, _PATIENCE_SECONDS)
+        sent = await self._socket.send_all(frames, addresses, _SEND_WAIT_SECONDS)
         self.subscribers = len(addresses)
         self.sent["unicast"] += sent
         self.incidents[SEND_ERRORS] += len(frames) * len(addresses) - sent
@@ -170,7 +172,8 @@ class FrameSender:
         else:
             self._unicast.succeed()
         if self.tap:
-            for address, frame in product([self._group] * bool(groups) + addresses, frames):
+            targets = [self._group, *addresses] if interfaces else addresses
+            for address, frame in product(targets, frames):
                 self.tap(frame, address)
 
 
@@ -183,8 +186,9 @@ async def open_frame_sender(
     sender = FrameSender(key, socket, group, serves_unicast=delivery != "multicast")
 
     async def multicast_on(find: Callable[[], Interface]) -> None:
-        sender.multicasters.append(Multicaster(group, find, options.ttl, sender.incidents))
-        await sender.multicasters[-1].open()
+        multicaster = Multicaster(group, find, options.ttl, sender.incidents)
+        sender.multicasters.append(multicaster)
+        await multicaster.open()
 
     async with AsyncExitStack() as stack:
         stack.push_async_callback(sender.close)

@@ -22,6 +22,8 @@ from commonack_basestation.link.options import LinkOptions
 if TYPE_CHECKING:
     from commonack_basestation.link.pcap import PcapWriter
 
+_REQUEST_BYTE = REQUEST[0]
+
 _logger = logging.getLogger("commonack")
 
 
@@ -123,12 +125,16 @@ class StationLink:
             if capture:
                 for received in batch:
                     capture.received(*received)
-            # An oversized datagram goes to the core, which weighs junk against the socket's drops.
-            if requests := [one for one in batch if one[0][:1] == REQUEST and _fits(one[0])]:
-                for received in requests:
+            uplinks = []
+            for received in batch:
+                datagram = received[0]
+                # This runs for every uplink, and `kind_of` would add a call. An oversized datagram
+                # goes to the core, which weighs junk against the socket's drops.
+                if datagram and datagram[0] == _REQUEST_BYTE and len(datagram) <= MAX_DATAGRAM:
                     self.frames.answer(*received)
-                batch = [one for one in batch if one[0][:1] != REQUEST or not _fits(one[0])]
-            take_uplinks(batch)
+                else:
+                    uplinks.append(received)
+            take_uplinks(uplinks)
 
     def maintain(self, now: float) -> None:
         """Move to a new socket if the address that `--listen` stands for has changed."""
@@ -145,10 +151,6 @@ class StationLink:
         """Open the capture's file again, if it was rotated."""
         if self._capture:
             self._capture.reopen_if_moved()
-
-
-def _fits(datagram: bytes) -> bool:
-    return len(datagram) <= MAX_DATAGRAM
 
 
 @asynccontextmanager

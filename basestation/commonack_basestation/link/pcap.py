@@ -89,15 +89,13 @@ class PcapWriter:
     ) -> None:
         udp = dpkt.udp.UDP(sport=source[1], dport=target[1], ulen=8 + len(datagram), data=datagram)
         # If the station and the peer differ in IP version, write the station's address as zeros.
-        src, dst = (
-            host if len(host := _packed(end[0])) == len(peer) else bytes(len(peer))
-            for end in (source, target)
-        )
+        hosts = _packed(source[0]), _packed(target[0])
+        src, dst = (host if len(host) == len(peer) else bytes(len(peer)) for host in hosts)
+        protocol = dpkt.ip.IP_PROTO_UDP
         if len(peer) == 4:
-            packet = dpkt.ip.IP(src=src, dst=dst, p=dpkt.ip.IP_PROTO_UDP, data=udp)
+            packet = dpkt.ip.IP(src=src, dst=dst, p=protocol, data=udp)
         else:
-            lengths = {"plen": len(udp), "hlim": 64}
-            packet = dpkt.ip6.IP6(src=src, dst=dst, nxt=dpkt.ip.IP_PROTO_UDP, data=udp, **lengths)
+            packet = dpkt.ip6.IP6(src=src, dst=dst, nxt=protocol, data=udp, plen=len(udp), hlim=64)
         self._writer.writepkt(bytes(packet), time.time_ns() // 1000 / 1e6)
         if self._buffer.tell() > _BUFFER:
             self.flush()

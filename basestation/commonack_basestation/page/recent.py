@@ -1,4 +1,8 @@
-"""The latest authentic uplinks, and what became of each. No payload is kept."""
+"""What the live page remembers of recent datagrams, in bounded memory and with no payload in clear.
+
+HeardUplinks has the authentic uplinks and what became of each. Discards has the senders whose
+datagrams the station dropped.
+"""
 
 from array import array
 from collections import OrderedDict
@@ -11,20 +15,24 @@ from typing import NamedTuple
 
 from commonack.errors import DatagramError, Drop
 from commonack.net.addresses import SocketAddress
-from commonack.wire.control import REQUEST, read_request
+from commonack.wire.control import read_request
+from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.values import ClosedRound
 
-# At least this many are kept, and about half as many again at most.
+# At least this many uplinks are kept, and at most about half as many again.
 KEPT_UPLINKS = 2**16
 
+# The size of each table of Discards.
 MAX_SENDERS = 256
 # A datagram is dropped for these reasons only after its tag has been found right.
 _AUTHENTIC = {Drop.DENIED, Drop.LATE, Drop.REUSED_NONCE, Drop.OVERFLOW, Drop.THROTTLED}
-_SHAPELESS = {Drop.MALFORMED, Drop.FOREIGN}
+_NAMES_NO_DEVICE = {Drop.MALFORMED, Drop.FOREIGN}
 
 
 class Fate(IntEnum):
+    """What became of an authentic uplink. search.py has a sentence for each."""
+
     ACKNOWLEDGED = 0
     ERASED = 1
     REFUSED = 2
@@ -41,7 +49,7 @@ class HeardUplink(NamedTuple):
 
 
 class HeardUplinks:
-    """A log in columns, since appending to those costs a busy station far less than a table would.
+    """The latest uplinks. They are in columns, where appending is far cheaper than in a table.
 
     A search runs through the bytes of the identifiers, which takes under a millisecond.
     """
@@ -73,6 +81,7 @@ class HeardUplinks:
         """A device's uplinks, the latest first."""
         wanted, end = array("Q", [device]).tobytes(), len(self._devices)
         while (place := self._devices.rfind(wanted, 0, end)) >= 0:
+            # A match that straddles two identifiers is a coincidence.
             n, straddles = divmod(place, 8)
             if not straddles:
                 fate = Fate(self._fates[n])
@@ -118,7 +127,7 @@ class Discard:
 
     @property
     def is_request(self) -> bool:
-        return self.datagram.startswith(REQUEST)
+        return kind_of(self.datagram) is Kind.REQUEST
 
 
 class Discards:
@@ -133,16 +142,19 @@ class Discards:
         self._clock, self._open_round = clock, open_round
 
     def add(self, error: DatagramError, datagram: bytes, source: SocketAddress | None) -> None:
-        reason, is_request = error.reason, datagram.startswith(REQUEST)
-        # A second copy and an expired cookie are both part of ordinary life.
+        reason = error.reason
+        is_request = kind_of(datagram) is Kind.REQUEST
+        # A second copy and an expired cookie are both normal.
         if reason == Drop.REPEATED or (is_request and reason == Drop.STALE):
             return
         device = None
-        if reason not in _SHAPELESS:
+        if reason not in _NAMES_NO_DEVICE:
             device = read_request(datagram)[0] if is_request else read_uplink_header(datagram)[1]
         table = self.authentic if reason in _AUTHENTIC else self.unverified
-        sender = device if device is not None else source[0] if source else ""
-        count = earlier.count + 1 if (earlier := table.pop(sender, None)) else 1
+        host = source[0] if source else ""
+        sender = host if device is None else device
+        earlier = table.pop(sender, None)
+        count = earlier.count + 1 if earlier else 1
         table[sender] = Discard(
             device, reason, str(error), datagram, source, self._open_round(), self._clock(), count
         )

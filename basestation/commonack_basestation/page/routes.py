@@ -16,13 +16,13 @@ from commonack.net.http import TIMEOUT_SECONDS, Request, Response, refusal
 from commonack.net.status import not_found
 from commonack_basestation.page.view import MAX_POINTS, StationView
 
-_NAME = r"[a-z0-9_.-]+"
-_HEADER = re.compile(rf"(?:\[([0-9a-f.]*:[0-9a-f:.]+)\]|({_NAME}))(?::[0-9]*)?")
+_HOST_NAME = r"[a-z0-9_.-]+"
+_HOST_HEADER = re.compile(rf"(?:\[([0-9a-f.]*:[0-9a-f:.]+)\]|({_HOST_NAME}))(?::[0-9]*)?")
 
 # Open pages must leave most of the server's connections to /metrics, /health and searches.
 MAX_STREAMS = 24
 _UPDATE_SECONDS = 1
-# An update repeats this many points, so that a browser that stalls, but is not dropped, lacks none.
+# An update repeats this many points, so a browser that stalls, but is not dropped, misses none.
 _REPEATED_POINTS = TIMEOUT_SECONDS + 2
 _CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = (
@@ -37,15 +37,17 @@ _WRONG_HOST = "this page answers to IP addresses and localhost; allow a name wit
 
 
 class AllowedHosts:
-    """IP addresses, `localhost`, any name in `--metrics`, and those of `--page-hosts`.
+    """The names under which the page answers. Raises InputError for a bad one.
 
-    Raises InputError for a bad name.
+    They are IP addresses, `localhost`, any name in `--metrics`, and those of `--page-hosts`. Any
+    other might be DNS rebinding: a site points a name of its own at this machine, and a browser
+    then lets that site read whatever answers to the name.
     """
 
     def __init__(self, metrics: str | None, page_hosts: str | None) -> None:
         names = [name.strip().lower() for name in (page_hosts or "").split(",") if name.strip()]
         for name in names:
-            if not re.fullmatch(_NAME, name):
+            if not re.fullmatch(_HOST_NAME, name):
                 problem = f"{name!r} is not a host name; write it like station.example.org"
                 raise InputError(f"{problem}, with no port or wildcard", option="page_hosts")
         own = (metrics or "").strip().lower().rpartition(":")[0]
@@ -53,14 +55,14 @@ class AllowedHosts:
 
     def __contains__(self, header: str) -> bool:
         """Whether a request with this Host header may be answered."""
-        if not (match := _HEADER.fullmatch(header.lower())):
+        if not (match := _HOST_HEADER.fullmatch(header.lower())):
             return False
         host = match[1] or match[2]
         return host.removesuffix(".") in self._names or not Address(host, 0).is_name
 
 
 class LivePage:
-    """The owner passes requests to `respond`, and keeps `send_updates` running."""
+    """Serves the page. The owner passes requests to `respond`, and keeps `send_updates` running."""
 
     def __init__(self, view: StationView, hosts: AllowedHosts) -> None:
         self._view, self._hosts = view, hosts

@@ -1,4 +1,4 @@
-"""The answer to "is my node heard, and if not, why?"."""
+"""The live page's search, which answers "is my node heard, and if not, why?"."""
 
 import asyncio
 from itertools import groupby, islice, pairwise
@@ -74,6 +74,8 @@ _SILENCE = (
 
 
 class Note(msgspec.Struct):
+    """An `unverified` note rests on a datagram that anyone could have sent."""
+
     text: str
     unverified: bool = False
 
@@ -105,19 +107,27 @@ def describe(discard: Discard) -> str:
 
 
 class DeviceSearch:
+    """Explains a device from what the core, the deny list and the page remember of it."""
+
     def __init__(
         self, core: Station, denied: DenyList, heard: HeardUplinks, discards: Discards
     ) -> None:
-        self._core, self._denied, self._heard, self._discards = core, denied, heard, discards
+        self._core = core
+        self._denied = denied
+        self._heard = heard
+        self._discards = discards
         self._next_diagnosis = 0.0
 
     def answer(self, text: str) -> SearchResult:
         """Raises InputError if the text can't name a device."""
-        now, devices = asyncio.get_running_loop().time(), possible_devices(text)
-        device = next(filter(self._is_known, devices), devices[0]) if devices[1:] else devices[0]
+        now = asyncio.get_running_loop().time()
+        devices = possible_devices(text)
+        device = devices[0]
+        if len(devices) > 1:
+            device = next(filter(self._is_known, devices), device)
         uplinks = list(islice(self._heard.of(device), _SHOWN_UPLINKS))
-        answer = SearchResult(f"0x{format_device(device)}", str(device), "not heard", [], [])
-        answer.uplinks = [_row(uplink, now) for uplink in uplinks]
+        rows = [_row(uplink, now) for uplink in uplinks]
+        answer = SearchResult(f"0x{format_device(device)}", str(device), "not heard", [], rows)
         dropped = self._discards.authentic.get(device)
         claimed = self._discards.unverified.get(device)
         if device in self._denied.devices:
@@ -135,7 +145,8 @@ class DeviceSearch:
             if dropped and dropped.time >= uplinks[-1].time:
                 answer.notes.append(Note(_sentence("It also", dropped, now)))
         elif self._core.remembers(device):
-            answer.verdict, seconds = "heard earlier", now - (self._heard.since or now)
+            answer.verdict = "heard earlier"
+            seconds = now - (self._heard.since or now)
             answer.notes = [Note(f"It has sent no uplink in the last {seconds:,.0f} seconds.")]
         elif not claimed:
             answer.notes = [Note("No uplink has come under this identifier."), *map(Note, _SILENCE)]

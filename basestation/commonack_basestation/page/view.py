@@ -22,7 +22,7 @@ from commonack_basestation.page.search import DeviceSearch, describe
 
 MAX_POINTS = 300
 # A point covers whole rounds, and about this many seconds if the rounds are short.
-_SECONDS = 0.95
+_POINT_SECONDS = 0.95
 
 
 # The format of `state`. A page that a station of another version has served reloads itself.
@@ -31,22 +31,24 @@ _SHOWN_SENDERS = 5
 
 
 class ChartSample(msgspec.Struct, gc=False):
-    """Some rounds, which ended at `time`.
+    """One point of each chart, for some rounds up to `time`.
 
     The counts are means for a round, but `delivered` is for a second. The false-positive rate is
     the highest of any round, and the probability of sending the lowest.
     """
 
     time: float
-    received: float
-    decoded: float
-    k: float
-    false_positive_rate: float
-    delivered: float
-    send_probability: float
+    received: float = 0
+    decoded: float = 0
+    k: float = 0
+    false_positive_rate: float = 0
+    delivered: float = 0
+    send_probability: float = 1
 
 
 class Charts:
+    """The latest points of the charts, and the rounds that will make the next."""
+
     def __init__(self, now: float) -> None:
         self.points: deque[ChartSample] = deque(maxlen=MAX_POINTS)
         self._start(now)
@@ -61,7 +63,7 @@ class Charts:
         sums.delivered += delivered
         sums.false_positive_rate = max(sums.false_positive_rate, closed.false_positive_rate)
         sums.send_probability = min(sums.send_probability, closed.send_probability)
-        if (seconds := now - sums.time) >= _SECONDS:
+        if (seconds := now - sums.time) >= _POINT_SECONDS:
             sums.received /= self._rounds
             sums.decoded /= self._rounds
             sums.k /= self._rounds
@@ -71,11 +73,11 @@ class Charts:
             self._start(now)
 
     def _start(self, now: float) -> None:
-        self._rounds, self._sums = 0, ChartSample(now, 0, 0, 0, 0, 0, 1)
+        self._rounds, self._sums = 0, ChartSample(time=now)
 
 
 class FrameField(NamedTuple):
-    """`part` is header, payload or tag."""
+    """One field of a frame, for people. `part` is header, payload or tag."""
 
     part: str
     name: str
@@ -85,7 +87,7 @@ class FrameField(NamedTuple):
 
 
 def fields_of(datagram: bytes, scheme: str) -> list[FrameField]:
-    """The fields in their order on the wire."""
+    """A frame's fields, in their order on the wire. The payload and the tag show only a length."""
     header, payload = read_frame(datagram)
     rows = [
         ("Version", 2, "1", "The wire format"),
@@ -101,18 +103,18 @@ def fields_of(datagram: bytes, scheme: str) -> list[FrameField]:
         bits = 8 * (len(datagram) - HEADER_BYTES - len(payload) - header.tag_bytes)
         rows.append(("Segment", bits, place, "Each device reads only one"))
     share = f"{8 * len(payload) / header.k:.1f} bits an ACK" if header.k else "no ACK"
+    payload_row = "Payload", 8 * len(payload), share, "The B bits that each device tests"
+    tag_row = "Tag", 8 * header.tag_bytes, "AES-CMAC", "Shows that it is of this network"
     return [
         *(FrameField("header", *row) for row in rows),
-        FrameField(
-            "payload", "Payload", 8 * len(payload), share, "The B bits that each device tests"
-        ),
-        FrameField(
-            "tag", "Tag", 8 * header.tag_bytes, "AES-CMAC", "Shows that it is of this network"
-        ),
+        FrameField("payload", *payload_row),
+        FrameField("tag", *tag_row),
     ]
 
 
-class Daemon(Protocol):
+class WatchedDaemon(Protocol):
+    """What the page reads of a StationDaemon."""
+
     address: str
     group: str | None
     rounds: int
@@ -124,7 +126,7 @@ class Daemon(Protocol):
 
 
 class StationView:
-    """Its memory is bounded, and it shows no key and no message.
+    """The page's view of a station. Its memory is bounded, and it shows no key and no message.
 
     Attributes:
         outcomes: returns what a run has measured so far, or None. It is called only for a page
@@ -132,10 +134,12 @@ class StationView:
     """
 
     def __init__(
-        self, daemon: Daemon, core: Station, denied: DenyList, config: StationConfig
+        self, daemon: WatchedDaemon, core: Station, denied: DenyList, config: StationConfig
     ) -> None:
         self._now = asyncio.get_running_loop().time
-        self._daemon, self._settings, self._started = daemon, asdict(config), self._now()
+        self._daemon = daemon
+        self._settings = asdict(config)
+        self._started = self._now()
         self._charts, self._heard = Charts(self._started), HeardUplinks()
         self.discards = Discards(self._now, lambda: core.open_round)
         self.search = DeviceSearch(core, denied, self._heard, self.discards)
@@ -157,12 +161,12 @@ class StationView:
     def state(self, points: int) -> dict[str, object]:
         """All that changes, with the latest `points` of the charts."""
         now = self._now()
+        addresses = {"listen": self._daemon.address, "group": self._daemon.group}
         return {
             "version": VERSION,
             "now": now,
             "uptime": now - self._started,
-            "settings": self._settings
-            | {"listen": self._daemon.address, "group": self._daemon.group},
+            "settings": self._settings | addresses,
             "problems": self._daemon.problems(),
             "rounds": self._daemon.rounds,
             "delivered": self._delivered,
