@@ -14,9 +14,9 @@ from commonack.incidents import occurred, total
 from commonack.net.receiver import Received
 from commonack.net.status import Metric, incidents_metric
 from commonack.net.tasks import in_background
+from commonack.options.station import StationConfig
 from commonack.problems import problems_of
 from commonack.timing import LAST_SEND
-from commonack_basestation.config import StationConfig
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations

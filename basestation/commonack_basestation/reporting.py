@@ -10,8 +10,8 @@ from commonack.ids import format_device, format_message
 from commonack.incidents import explain_lateness, fitting_round_ms
 from commonack.net.addresses import SocketAddress, format_source
 from commonack.net.status import Histogram, Metric
+from commonack.options.station import StationConfig
 from commonack.problems import LimitedWarnings
-from commonack_basestation.config import StationConfig
 from commonack_basestation.core.barring import COLLISIONS, FRAME, SOCKET
 from commonack_basestation.core.values import ClosedRound, Reject
 

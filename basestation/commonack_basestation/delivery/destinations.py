@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from commonack.incidents import total
 from commonack.net.status import Metric
+from commonack.options.station import ServeOptions
 from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog
 from commonack_basestation.delivery.collector import Deliver, open_collector
 from commonack_basestation.delivery.keeper import DirectKeeper, Keeper
-from commonack_basestation.delivery.options import DeliveryOptions
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt import Publisher
@@ -51,7 +51,7 @@ class Destinations(NamedTuple):
 
 @asynccontextmanager
 async def open_destinations(
-    deliver: Deliver, options: DeliveryOptions, period: float
+    deliver: Deliver, options: ServeOptions, period: float
 ) -> AsyncIterator[Destinations]:
     """Open what `options` ask for, for rounds of `period` seconds. Raises InputError."""
     broker = options.broker

@@ -17,6 +17,7 @@ from commonack.errors import RunError
 from commonack.files.worker import STOP_SECONDS, Worker
 from commonack.incidents import OUTPUT_STALLS, STORE_ERRORS, total
 from commonack.net.tasks import Alarm, in_background
+from commonack.options.station import ServeOptions
 from commonack.problems import JobHealth, problems_of
 from commonack_basestation.core.inbox import MAX_UPLINKS_PER_ROUND
 from commonack_basestation.core.values import Batch, Message, Receipt
@@ -28,7 +29,6 @@ from commonack_basestation.delivery.backlog import (
 )
 from commonack_basestation.delivery.collector import Collector
 from commonack_basestation.delivery.keeper import Keeper, TimedJob
-from commonack_basestation.delivery.options import DeliveryOptions
 from commonack_basestation.delivery.store.store import Store
 
 T = TypeVar("T")
@@ -258,7 +258,7 @@ class StoreBacklog:
 
 @asynccontextmanager
 async def open_store_keeper(
-    collector: Collector, period: float, options: DeliveryOptions
+    collector: Collector, period: float, options: ServeOptions
 ) -> AsyncIterator[StoreKeeper]:
     """Open the store in its thread. Raises InputError."""
     readers = [OUTPUT, MQTT] if options.broker else [OUTPUT]

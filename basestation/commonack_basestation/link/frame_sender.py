@@ -15,10 +15,10 @@ from commonack.net.addresses import LOOPBACK, Address, SocketAddress
 from commonack.net.interfaces import Interface, find_interface, named_interface
 from commonack.net.receiver import Receiver
 from commonack.net.sender import Sender, send_to
+from commonack.options.station import ServeOptions
 from commonack.problems import JobHealth, problems_of
 from commonack_basestation.core.inbox import DiscardTap
 from commonack_basestation.core.subscriptions import Subscriptions
-from commonack_basestation.link.options import LinkOptions
 
 # The longest that one round's unicast copies, all together, wait for room in the send buffer.
 _SEND_WAIT_SECONDS = 0.1
@@ -179,7 +179,7 @@ class FrameSender:
 
 @asynccontextmanager
 async def open_frame_sender(
-    key: RootKey | DeviceKey, socket: Receiver, group: Address, options: LinkOptions
+    key: RootKey | DeviceKey, socket: Receiver, group: Address, options: ServeOptions
 ) -> AsyncIterator[FrameSender]:
     """Open a FrameSender, with the multicast sockets that `options` call for. Raises InputError."""
     delivery, interface = options.delivery, options.interface

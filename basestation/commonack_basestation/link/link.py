@@ -13,11 +13,11 @@ from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses, receiver
 from commonack.net.addresses import Address, Resolver, reason
 from commonack.net.status import Metric
+from commonack.options.station import ServeOptions
 from commonack.problems import JobHealth, problems_of
 from commonack.wire import MAX_DATAGRAM
 from commonack.wire.control import REQUEST
 from commonack_basestation.link.frame_sender import FrameSender, open_frame_sender
-from commonack_basestation.link.options import LinkOptions
 
 if TYPE_CHECKING:
     from commonack_basestation.link.pcap import PcapWriter
@@ -155,7 +155,7 @@ class StationLink:
 
 @asynccontextmanager
 async def open_sockets(
-    key: RootKey | DeviceKey, options: LinkOptions
+    key: RootKey | DeviceKey, options: ServeOptions
 ) -> AsyncIterator[tuple[Listener, FrameSender]]:
     """Open the socket for uplinks, and the sender of frames. Raises InputError."""
     name = addresses.parse(options.listen, "listen", any_port=True)

@@ -119,6 +119,3 @@ def _set_aside(path: Path) -> bytes:
                 raise InputError(f"{path} exists, and is not a pcap file")
         _logger.info("the earlier capture is now %s", path.rename(numbered_name(path)))
     return b""
-
-
-Capture = PcapWriter  # RENAMED

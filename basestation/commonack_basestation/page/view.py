@@ -12,8 +12,8 @@ import msgspec
 from commonack.ids import format_device
 from commonack.incidents import meaning
 from commonack.net.addresses import format_source
+from commonack.options.station import StationConfig
 from commonack.wire.frame import HEADER_BYTES, read_frame
-from commonack_basestation.config import StationConfig
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.deny_list import DenyList

@@ -9,10 +9,10 @@ from contextlib import asynccontextmanager
 import pytest
 
 from commonack import RunError
+from commonack.options.station import ServeOptions
 from commonack_basestation.delivery import collector, keeper
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.delivery.destinations import open_destinations
-from commonack_basestation.delivery.options import DeliveryOptions
 from tests.operation.rig import sql, whole_lines
 from tests.support import ack_of, eventually, json_lines, new_station, token, uplink
 
@@ -47,7 +47,7 @@ class Rig:
 
 @asynccontextmanager
 async def station(deliver, store=None, period=LONG):
-    options = DeliveryOptions(store=store, network="default", **NO_BROKER)
+    options = ServeOptions(store=store, network="default", **NO_BROKER)
     async with open_destinations(deliver, options, period) as destinations:
         yield Rig(destinations.keeper)
 

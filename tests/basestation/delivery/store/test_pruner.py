@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 from commonack import InputError
+from commonack.options.station import parse_keep
 from commonack_basestation import Message, serve
-from commonack_basestation.delivery.options import parse_keep
 from commonack_basestation.delivery.store import pruner
 from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.store import Store
