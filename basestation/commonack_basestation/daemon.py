@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import closing
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from commonack.files.log import Log
 from commonack.files.worker import Worker
@@ -20,16 +20,11 @@ from commonack.timing import LAST_SEND
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations
-from commonack_basestation.delivery.keeper import Keeper, TimedJob
+from commonack_basestation.delivery.keeper import TimedJob
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.link.frame_sender import FrameSender
-from commonack_basestation.link.link import Listener, StationLink
+from commonack_basestation.link.link import StationLink
 from commonack_basestation.page.view import StationView
 from commonack_basestation.reporting import RoundMetrics, RoundWarnings, round_records
-
-if TYPE_CHECKING:
-    from commonack_basestation.delivery.mqtt import Publisher
-    from commonack_basestation.link.pcap import PcapWriter
 
 T = TypeVar("T")
 
@@ -60,30 +55,12 @@ class BaseStation:
         metrics_address: where it serves the live page, /metrics and /health, or None.
     """
 
-    def __init__(
-        self,
-        core: Station,
-        uplink: Listener,
-        downlink: FrameSender,
-        outlet: Keeper,
-        log: Log,
-        capture: "PcapWriter | None",
-        publisher: "Publisher | None",
-        denied: DenyList | None = None,
-    ) -> None:
-        link, destinations = StationLink(uplink, downlink, capture), Destinations(outlet, publisher)
+    def __init__(self, daemon: "StationDaemon") -> None:
         # For commonack's own packages. It is no part of the public interface.
-        self.daemon = StationDaemon(core, link, destinations, log, denied or DenyList(None))
-        self.group = self.daemon.group
+        self.daemon = daemon
+        self.group = daemon.group
         self.metrics_address: str | None = None
-        # TRANSITIONAL: these five and `_view` go once their callers use `daemon`.
-        self._open_view, self._note_incidents = self.daemon.open_view, self.daemon.note_incidents
-        self._metrics, self._problems = self.daemon.metrics, self.daemon.problems
-        self._run = self.daemon.run
-
-    @property
-    def _view(self) -> StationView | None:
-        return self.daemon.view
+        self._metrics = daemon.metrics  # TRANSITIONAL: goes once tests/support.py uses `daemon`.
 
     @property
     def address(self) -> str:

@@ -84,7 +84,8 @@ def _cells(path: str | os.PathLike[str]) -> list[TableCell]:
 
 
 def _parse(cell: TableCell, path: object) -> int:
-    text, where = cell.text.partition("#")[0].strip(' \t\xa0"'), f"{path}, line {cell.line}"
+    text = cell.text.partition("#")[0].strip(' \t\xa0"')
+    where = f"{path}, line {cell.line}"
     if _PRINTED_DIGITS.fullmatch(text) and not text.startswith("0"):
         raise InputError(
             f"{where}: {text} could be hex or decimal; write 0x{text} if it is as commonack "

@@ -4,26 +4,26 @@ import asyncio
 import inspect
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing, nullcontext
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
 from typing import Unpack
 
 from commonack.errors import InputError
 from commonack.files.log import Stopped, open_log
 from commonack.ids import ROUNDS
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.status import serve_status
+from commonack.net.status import DaemonStatus, serve_status
 from commonack.net.tasks import in_background, require_unix
 from commonack.options.definitions import takes_options
 from commonack.options.keywords import ServeKeywords
 from commonack.options.option import field_names
-from commonack.options.station import ServeOptions, StationConfig
-from commonack_basestation.config import round_settings
+from commonack.options.station import ServeOptions, StationConfig, uplink_channel
 from commonack_basestation.core.station import Station
-from commonack_basestation.daemon import BaseStation
+from commonack_basestation.core.values import RoundSettings
+from commonack_basestation.daemon import BaseStation, StationDaemon
 from commonack_basestation.delivery.collector import Deliver
 from commonack_basestation.delivery.destinations import open_destinations
 from commonack_basestation.deny_list import DenyList
-from commonack_basestation.link.link import open_sockets
+from commonack_basestation.link.link import StationLink, open_sockets
 from commonack_basestation.page.routes import AllowedHosts, LivePage
 from commonack_basestation.reporting import start_record
 
@@ -64,31 +64,45 @@ async def serve(
         # The log closes after the destinations, so that its final counts include the messages
         # that the broker never got.
         log_stack = await stack.enter_async_context(AsyncExitStack())
-        keeper, publisher = await stack.enter_async_context(
+        destinations = await stack.enter_async_context(
             open_destinations(deliver, serving, config.round_ms / 1000)
         )
         capture = None
         if serving.pcap is not None:
-            # Imported here because dpkt would add megabytes to every process of the command.
+            # Imported here because dpkt would add megabytes to every station.
             from commonack_basestation.link.pcap import PcapWriter
 
-            capture = stack.enter_context(
-                closing(PcapWriter(serving.pcap, listener.socket.address))
-            )
-        record = log_stack.enter_context(open_log(serving.log, exclusive=True))
-        now = asyncio.get_running_loop().time()
-        first_round = secrets.randbelow(ROUNDS)
-        core = Station(key, settings, first_round=first_round, now=now, has_store=keeper.has_store)
-        station = BaseStation(core, listener, frames, keeper, record, capture, publisher, denied)
-        page = None if serving.metrics is None else LivePage(station._open_view(config), hosts)
+            capture = PcapWriter(serving.pcap, listener.socket.address)
+            stack.callback(capture.close)
+        log = log_stack.enter_context(open_log(serving.log, exclusive=True))
+
+        core = Station(
+            key,
+            settings,
+            first_round=secrets.randbelow(ROUNDS),
+            now=asyncio.get_running_loop().time(),
+            has_store=destinations.keeper.has_store,
+        )
+        link = StationLink(listener, frames, capture)
+        daemon = StationDaemon(core, link, destinations, log, denied)
+        station = BaseStation(daemon)
+        page = None if serving.metrics is None else LivePage(daemon.open_view(config), hosts)
         if page:
-            status = serve_status(serving.metrics, station, page.respond)
-            station.metrics_address = await stack.enter_async_context(status)
-        record.write(start_record(config, settings.uplink, station.address, station.group or ""))
-        log_stack.callback(record.write, Stopped())
-        log_stack.callback(station._note_incidents)
+            status = DaemonStatus(daemon.metrics, daemon.problems)
+            server = serve_status(serving.metrics, status, page.respond)
+            station.metrics_address = await stack.enter_async_context(server)
+
+        log.write(start_record(config, settings.uplink, station.address, station.group or ""))
+        log_stack.callback(log.write, Stopped())
+        log_stack.callback(daemon.note_incidents)
         async with (
-            in_background(station._run()),
+            in_background(daemon.run()),
             in_background(page.send_updates()) if page else nullcontext(),
         ):
             yield station
+
+
+def round_settings(config: StationConfig, seed: int) -> RoundSettings:
+    """The settings for a station's core. Raises InputError if the uplink model's file is bad."""
+    uplink = uplink_channel(config, seed)
+    return RoundSettings(config.round_ms, config.sizing(32), uplink, seed, config.barring)

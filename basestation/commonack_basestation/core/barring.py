@@ -174,9 +174,10 @@ class Barring:
 
     def _correction(self, load: ResourceLoad) -> float:
         """The factor for the probability that brings this load between its targets."""
-        levels, unbarred = load.levels, self._unbarred[load.resource]
-        low = max(levels.low_target - unbarred, _FAIR_SHARE * levels.low_target)
-        high = low if self._settling else max(levels.high_target - unbarred, low)
+        low_target, high_target, _ = load.levels
+        unbarred = self._unbarred[load.resource]
+        low = max(low_target - unbarred, _FAIR_SHARE * low_target)
+        high = low if self._settling else max(high_target - unbarred, low)
         obeying = self._obeying(load)
         if obeying <= 0:
             return _FASTEST_RISE

@@ -87,9 +87,9 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
             ) as station,
             in_background(_require_log(job, station)),
         ):
-            if station._view and station.metrics_address:
+            if station.daemon.view and station.metrics_address:
                 files = PageFiles(job.log_file.parent)
-                station._view.outcomes = files.take_outcomes
+                station.daemon.view.outcomes = files.take_outcomes
                 files.announce(station.metrics_address)
             await stop.wait()
 

@@ -23,7 +23,7 @@ SMALL_STEPS = {schema: ("_ROWS_BETWEEN_REPORTS", 300), name_index: ("PART_BITS",
 # writes to the WAL before the commit, as it does with a large file.
 KILLED = """
 import logging, os, signal, sys
-from commonack_basestation.core.message import Batch
+from commonack_basestation.core.values import Batch
 from commonack_basestation.delivery.store import name_index, schema, store
 schema._ROWS_BETWEEN_REPORTS, name_index.PART_BITS = 300, 6
 lines = iter(range(int(sys.argv[2]), -1, -1))
