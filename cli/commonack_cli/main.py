@@ -9,6 +9,7 @@ import click
 from commonack import kernel
 from commonack.errors import CommonackError, InputError
 from commonack.options.definitions import OPTIONS
+from commonack_cli.command import CommandGroups, given_in, warn_of_misspelt_variables
 from commonack_cli.commands import (
     basestation,
     bridge,
@@ -22,11 +23,8 @@ from commonack_cli.commands import (
     messages,
     plan,
     report,
-    sweep,
 )
-from commonack_cli.options.help import CommandGroups
-from commonack_cli.options.origins import given_in, warn_of_misspelt_variables
-from commonack_cli.printing.notices import logger, show_notices
+from commonack_cli.notices import logger, show_notices
 
 _KERNEL = "kernel: " + (
     "compiled" if kernel.in_use else f"Python, since {kernel.absence}".replace("%", "%%")
@@ -45,7 +43,7 @@ commonack run --help
         "Experiments": [
             experiment.run,
             experiment.simulate,
-            sweep.sweep,
+            experiment.sweep,
             plan.plan,
             report.report,
             figures.figures,

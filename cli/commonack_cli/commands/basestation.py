@@ -18,9 +18,8 @@ from commonack.options.option import field_names
 from commonack.options.presets import AUTO
 from commonack.options.station import StationConfig
 from commonack.schemes import SCHEMES
-from commonack_cli.options.command import Command, options
-from commonack_cli.options.origins import given_in
-from commonack_cli.printing.notices import (
+from commonack_cli.command import Command, given_in, options
+from commonack_cli.notices import (
     logger,
     require_published,
     run_in_service,

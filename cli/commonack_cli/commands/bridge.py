@@ -9,8 +9,8 @@ from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, require_unix, stop_on_signals, until
 from commonack.options.device import NetworkOptions
 from commonack.options.settings import Values
-from commonack_cli.options.command import Command, options
-from commonack_cli.printing.notices import logger, run_in_service, show_status, with_incidents
+from commonack_cli.command import Command, options
+from commonack_cli.notices import logger, run_in_service, show_status, with_incidents
 
 _NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
 _COMMON = "station baud mtu key_file"

@@ -22,9 +22,8 @@ from commonack.options import settings
 from commonack.options.device import DeviceConfig, NetworkOptions, TrafficOptions
 from commonack.options.given import Origin
 from commonack.options.option import field_names
-from commonack_cli.options.command import Command, options
-from commonack_cli.options.origins import given_in
-from commonack_cli.printing.notices import (
+from commonack_cli.command import Command, given_in, options
+from commonack_cli.notices import (
     logger,
     run_in_service,
     show_metrics_address,

@@ -1,17 +1,24 @@
 """`commonack run` and `commonack simulate`."""
 
+import json
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
+from rich.table import Column
+from rich.text import Text
 
-from commonack.errors import InputError
+from commonack.errors import InputError, RunError
 from commonack.files.appender import STDOUT
-from commonack.net.tasks import collect_garbage_rarely
-from commonack.options.definitions import RUN_DEFAULTS, RUN_OPTIONS, SIMULATE_OPTIONS
-from commonack_cli.options.command import Command, options
-from commonack_cli.options.origins import given_in
-from commonack_cli.printing.notices import logger, require_published
-from commonack_cli.signals import exit_if_stopped, note_signals
+from commonack.files.textfile import printable
+from commonack.net.tasks import STOP_SIGNALS, collect_garbage_rarely
+from commonack.options.definitions import RUN_DEFAULTS, RUN_OPTIONS, SIMULATE_OPTIONS, SWEEP_OPTIONS
+from commonack_cli.command import Command, given_in, options
+from commonack_cli.notices import logger, require_published
+from commonack_cli.printing import new_table, print_table
+from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 
 if TYPE_CHECKING:
     from commonack_lab.experiments.comparison import Comparison
@@ -74,8 +81,7 @@ def _compare(context: click.Context, *, live: bool) -> "Comparison":
 
     A stop signal ends the experiments early; what they have measured is still shown.
     """
-    from commonack_cli.printing.progress import show_progress
-    from commonack_cli.printing.summaries import require_delivery, show_results
+    from commonack_cli.printing import require_delivery, show_progress, show_results
     from commonack_lab.experiments.comparison import Comparison
 
     given = given_in(context)
@@ -95,3 +101,79 @@ def _compare(context: click.Context, *, live: bool) -> "Comparison":
     for summary in comparison.summaries:
         require_published(summary.incidents)
     return comparison
+
+
+_COMMON = "vary out scheme until_failures workers dask"
+_EXAMPLES = """
+# Failure against L, for two schemes
+commonack sweep --out by-l --scheme le,bloom --uplink erasure:0.3 --vary max_tx=1:6:1
+# Failure against the SNR in the paper's setting, with 100 failures at each point
+commonack sweep --out snr --preset paper --vary downlink.snr_db=-7:-4:1 --until-failures 100
+"""
+
+
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
+@options(
+    *SWEEP_OPTIONS,
+    "json",
+    scheme={"help": "How a frame encodes its ACKs. Several are varied."},
+    seed={"help": "With a point's values, it gives that point's seed.  [default: 1]"},
+    json={"help": "Print only the rows, as one JSON line each."},
+)
+@click.pass_context
+def sweep(context: click.Context, /, **values: Any) -> None:
+    """Simulate every combination of some options' values, and plot them.
+
+    It takes the options of simulate. The folder gets results.csv, and plots as HTML and PDF. Points
+    are saved as they finish, so the same command resumes. The exit status is 1 if a point fails.
+    """
+    from commonack_cli.printing import show_progress
+    from commonack_lab.experiments.sweeping.sweep import Sweep
+
+    work = Sweep(given_in(context))
+    with note_signals() as received:
+        work.run(lambda: bool(received), show_progress)
+    rows = work.rows
+    show_rows([axis.name for axis in work.axes], rows, as_json=values["json"])
+    exit_if_stopped(context, received)
+    if errors := [row["error"] for row in rows if row["error"]]:
+        raise RunError(
+            f"{len(errors)} of the {len(rows)} points failed, and the column `error` of "
+            f"results.csv says why. The first: {errors[0]}"
+        )
+
+
+def show_rows(names: Sequence[str], rows: Sequence[Row], *, as_json: bool) -> None:
+    """Print a table or JSON lines, then the commonest warnings. `names` are the varied options."""
+    if as_json:
+        for row in rows:
+            click.echo(json.dumps(row, separators=(",", ":")))
+    elif rows:
+        header, *lines = (
+            [Text(printable(cell)) for cell in line] for line in overview(names, rows)
+        )
+        table = new_table(*(Column(name, justify="right", overflow="fold") for name in header))
+        for line in lines:
+            table.add_row(*line)
+        print_table(table)
+    for point, warning in warnings_of(names, [row for row in rows if not row["error"]]):
+        logger.warning("%s: %s", point, warning)
+
+
+@contextmanager
+def note_signals() -> Iterator[list[int]]:
+    """Catch stop signals during the block. Yields the list that their numbers are added to."""
+    received: list[int] = []
+    before = [signal.signal(n, lambda n, _: received.append(n)) for n in STOP_SIGNALS]
+    try:
+        yield received
+    finally:
+        for number, handler in zip(STOP_SIGNALS, before, strict=True):
+            signal.signal(number, handler)
+
+
+def exit_if_stopped(context: click.Context, received: list[int]) -> None:
+    """Exit with 128 plus the number of the first signal, if there was one."""
+    if received:
+        logger.warning("stopped early by %s", signal.Signals(received[0]).name)
+        context.exit(128 + received[0])

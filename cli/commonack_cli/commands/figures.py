@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from commonack.errors import InputError, check_integer
-from commonack_cli.options.command import Command, options
-from commonack_cli.printing.notices import logger
+from commonack_cli.command import Command, options
+from commonack_cli.notices import logger
 
 _EXAMPLES = """
 # Draw them into a new folder
@@ -29,7 +29,7 @@ def figures(out: str, messages: int, seed: int) -> None:
 
     The markers of Figure 6 come from the simulator, and take about a minute.
     """
-    from commonack_cli.printing.progress import show_progress
+    from commonack_cli.printing import show_progress
     from commonack_lab.analysis.figures import coding, erasure, fading, markers
     from commonack_lab.results.plotting import Chart, ChartPoint
 

@@ -8,8 +8,8 @@ from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
 from commonack.options.device import NetworkOptions
 from commonack.options.settings import Values
-from commonack_cli.options.command import Command, options
-from commonack_cli.printing.notices import (
+from commonack_cli.command import Command, options
+from commonack_cli.notices import (
     logger,
     run_in_service,
     show_metrics_address,

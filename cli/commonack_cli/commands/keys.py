@@ -10,9 +10,8 @@ from commonack.files.appender import STDOUT
 from commonack.files.keyfile import format_c_header, format_key, load_key, save_key, save_secret
 from commonack.ids import format_device
 from commonack.keys import RootKey
-from commonack_cli.options.command import Command, options
-from commonack_cli.options.help import CommandGroups
-from commonack_cli.printing.notices import logger
+from commonack_cli.command import Command, CommandGroups, options
+from commonack_cli.notices import logger
 
 _NEW_EXAMPLE = """
 # Make the key of a new network

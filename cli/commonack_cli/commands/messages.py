@@ -4,7 +4,7 @@ import click
 
 from commonack.errors import RunError
 from commonack.files.appender import STDOUT
-from commonack_cli.options.command import Command
+from commonack_cli.command import Command
 
 _EXAMPLES = """
 # Print all that a station has stored

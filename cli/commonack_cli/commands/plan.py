@@ -1,13 +1,18 @@
 """`commonack plan`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import click
 
+from commonack.errors import RunError
+from commonack.files.textfile import printable
 from commonack.options import settings
 from commonack.options.definitions import PLAN_DEFAULTS, PLAN_OPTIONS
-from commonack_cli.options.command import Command, options
-from commonack_cli.options.origins import given_in
+from commonack_cli.command import Command, given_in, options
+from commonack_cli.notices import logger
+from commonack_cli.printing import show_by_scheme
+from commonack_lab.analysis.planning.plan import SchemePlan, sections_for
 
 # Options that don't affect a plan. They are accepted only to be repeated in the printed command.
 _PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
@@ -41,9 +46,42 @@ def plan(context: click.Context, /, **values: Any) -> None:
     --max-tx is given, and then the smallest B. With --radio it also chooses the round length and
     the frames' spreading factor.
     """
-    from commonack_cli.printing.plans import show_plans
-    from commonack_cli.printing.progress import show_progress
+    from commonack_cli.printing import show_progress
     from commonack_lab.analysis.planning.plans import make_plans
 
     plans = make_plans(given_in(context), show_progress)
     show_plans(plans, values["target_failure"], as_json=values["json"])
+
+
+# Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
+_TIE_FACTOR = 1.01
+
+
+def show_plans(plans: Sequence[SchemePlan], target: float | None, *, as_json: bool) -> None:
+    """Print the plans, and the command that runs the best one.
+
+    Raises RunError if no scheme meets the target, or if none delivers most of a cell's messages.
+    """
+    show_by_scheme(plans, sections_for(plans), as_json=as_json)
+    for plan in plans:
+        if plan.reason and target is not None:
+            logger.info("%s can't meet the target: %s", plan.scheme, plan.reason)
+    usable = [plan for plan in plans if plan.meets_target is not False]
+    if target is None and (closest := _best(plans)).reason:
+        raise RunError(f"there is no plan for this cell: {closest.reason}")
+    if not usable:
+        raise RunError(f"no plan has a failure of at most {target:g}")
+    if not as_json:
+        click.echo(f"\n{printable(_best(usable).command)}")
+
+
+def _best(plans: Sequence[SchemePlan]) -> SchemePlan:
+    if plans[0].meets_target:
+        return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
+    least = min(plan.predicted_failure_rate for plan in plans)
+    close = [plan for plan in plans if plan.predicted_failure_rate <= _TIE_FACTOR * least + 1e-15]
+    return min(close, key=_bytes_a_round)
+
+
+def _bytes_a_round(plan: SchemePlan) -> float:
+    return plan.segments * plan.mean_frame_bytes

@@ -3,8 +3,7 @@
 import click
 
 from commonack.options import settings
-from commonack_cli.options.command import Command, options
-from commonack_cli.options.origins import given_in
+from commonack_cli.command import Command, given_in, options
 
 _EXAMPLES = """
 # Summarize a station's and a device's logs, also as a page
@@ -22,7 +21,7 @@ def report(context: click.Context, paths: tuple[str, ...], report: str | None, j
     A PATH is a file from --log, a folder of them, or - for standard input, as in
     `docker compose logs | commonack report -`.
     """
-    from commonack_cli.printing.summaries import require_delivery, show_results
+    from commonack_cli.printing import require_delivery, show_results
     from commonack_lab.results.ledger import Ledger
     from commonack_lab.results.log_files import log_files, read_log
     from commonack_lab.results.report import HtmlReport

@@ -1,1 +1,0 @@
-"""What the commands show: tables, progress, notices and the file of --report."""
