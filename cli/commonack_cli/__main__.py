@@ -5,23 +5,27 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 
-_DAEMONS = (["basestation"], ["device"], ["bridge"])
+_DAEMONS = ("basestation", "device", "bridge", "gateway")
 
 
 def start() -> None:
+    command = sys.argv[1] if len(sys.argv) > 1 else None
     # Ignore SIGHUP from the outset, so that log rotation can't kill a daemon that is starting up.
-    if sys.argv[1:2] in _DAEMONS and hasattr(signal, "SIGHUP"):
+    if command in _DAEMONS and hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    if sys.argv[1:2] == ["simulate"]:
+    if command == "simulate":
         # These shorten the imports, which are a quarter of a short simulation. Its matrices are
         # too small for threads.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         gc.set_threshold(100_000)
-    with _without_system_openssl() if sys.argv[1:2] == ["device"] else nullcontext():
-        from commonack_cli.main import main
+    if command == "device":
+        with _without_system_openssl():
+            import_module("commonack_cli.commands.device")
+    from commonack_cli.main import main
 
     main()
 
@@ -35,8 +39,8 @@ def _without_system_openssl() -> Iterator[None]:
     still load it.
     """
     # Some distributions build Python without its built-in hashes, and hashlib then needs OpenSSL.
-    can = find_spec("_md5") and find_spec("_sha3")
-    hidden = [name for name in ("ssl", "_hashlib") if can and name not in sys.modules]
+    has_hashes = find_spec("_md5") and find_spec("_sha3")
+    hidden = [name for name in ("ssl", "_hashlib") if has_hashes and name not in sys.modules]
     # A None entry in sys.modules makes importing that module raise ImportError.
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     yield

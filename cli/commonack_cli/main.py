@@ -1,34 +1,33 @@
 """The entry point: the table of commands, and how errors become exit statuses."""
 
+import difflib
 import io
+import os
 import signal
 import sys
+from collections.abc import Iterator, Mapping
+from importlib import import_module
 
 import click
 
 from commonack import kernel
 from commonack.errors import CommonackError, InputError
 from commonack.options.definitions import OPTIONS
-from commonack_cli.command import CommandGroups, given_in, warn_of_misspelt_variables
-from commonack_cli.commands import (
-    basestation,
-    bridge,
-    check,
-    device,
-    experiment,
-    figures,
-    gateway,
-    inspect,
-    keys,
-    messages,
-    plan,
-    report,
-)
+from commonack.options.given import PREFIX
+from commonack_cli.command import CommandGroup
 from commonack_cli.notices import logger, show_notices
 
-_KERNEL = "kernel: " + (
-    "compiled" if kernel.in_use else f"Python, since {kernel.absence}".replace("%", "%%")
-)
+# The commands, under their headings in --help.
+_HEADINGS = {
+    "Experiments": ["run", "simulate", "sweep", "plan", "report", "figures"],
+    "Running a network": ["keys", "basestation", "device", "bridge", "gateway"],
+    "Looking inside": ["messages", "inspect", "check"],
+}
+# Any other command is in the module of its own name.
+_MODULES = {"run": "experiments", "simulate": "experiments", "sweep": "experiments"}
+_KERNEL = "compiled" if kernel.in_use else f"Python, since {kernel.absence}"
+# click fills this in with the % operator.
+_VERSION = "%(prog)s, version %(version)s\nkernel: " + _KERNEL.replace("%", "%%")
 _EXAMPLES = """
 # Start here. It needs no key or file
 commonack run
@@ -37,45 +36,49 @@ commonack run --help
 """
 
 
+class _CommandTable(Mapping[str, click.Command]):
+    """The commands by name. Each is imported when it is needed, so a daemon loads only its own."""
+
+    def __init__(self) -> None:
+        self._names = [name for names in _HEADINGS.values() for name in names]
+
+    def __getitem__(self, name: str) -> click.Command:
+        if name not in self._names:
+            raise KeyError(name)
+        module = import_module(f"commonack_cli.commands.{_MODULES.get(name, name)}")
+        command: click.Command = getattr(module, name)
+        return command
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 @click.group(
-    cls=CommandGroups,
-    groups={
-        "Experiments": [
-            experiment.run,
-            experiment.simulate,
-            experiment.sweep,
-            plan.plan,
-            report.report,
-            figures.figures,
-        ],
-        "Running a network": [
-            keys.keys,
-            basestation.basestation,
-            device.device,
-            bridge.bridge,
-            gateway.gateway,
-        ],
-        "Looking inside": [messages.messages, inspect.inspect, check.check],
-    },
+    cls=CommandGroup,
+    commands=_CommandTable(),
+    headings=_HEADINGS,
     examples=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(package_name="commonack", message=f"%(prog)s, version %(version)s\n{_KERNEL}")
+@click.version_option(package_name="commonack", message=_VERSION)
 def commonack() -> None:
     """Acknowledge many devices with one short multicast frame.
 
     Every option can also be a variable, such as COMMONACK_ACK_BITS, or a line in a --scenario file.
     """
-    warn_of_misspelt_variables()
+    _warn_of_misspelt_variables()
 
 
-def _describe(error: click.UsageError) -> str:
-    """A usage error's text. A bad value is labelled with the flag, variable or file that set it."""
-    if type(error) is click.BadParameter and error.ctx and error.param:
-        name = error.param.name or ""
-        if name in OPTIONS:
-            return f"{given_in(error.ctx).label(name)}: {error.message}"
-    return error.format_message()
+def _warn_of_misspelt_variables() -> None:
+    known = [name.upper() for name in (*OPTIONS, "scenario", "pure_python")]
+    for variable in os.environ:
+        name = variable.removeprefix(PREFIX)
+        if name != variable and name not in known:
+            for meant in difflib.get_close_matches(name, known, n=1, cutoff=0.75):
+                logger.warning("%s is ignored; did you mean %s?", variable, PREFIX + meant)
 
 
 def main() -> None:
@@ -91,7 +94,7 @@ def main() -> None:
         error.show()
         status = 2
     except click.UsageError as error:
-        logger.error("%s", _describe(error))
+        logger.error("%s", error.format_message())
         status = 2
     except CommonackError as error:
         logger.error("%s", error)

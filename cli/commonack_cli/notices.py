@@ -1,4 +1,4 @@
-"""Messages for people. They all go to standard error."""
+"""Messages for people, such as errors and a daemon's status. They all go to standard error."""
 
 import asyncio
 import atexit
@@ -20,7 +20,7 @@ logger = logging.getLogger("commonack")
 _STATUS_SECONDS = 5
 
 
-class _Handler(logging.Handler):
+class _PrintingHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
             # Look up sys.stderr each time, because a progress bar replaces it while it is shown.
@@ -60,12 +60,12 @@ def _line_of(record: logging.LogRecord) -> str:
 
 def show_notices() -> None:
     """Send commonack's log messages, from INFO upwards, to standard error."""
-    logger.handlers = [_Handler()]
+    logger.handlers = [_PrintingHandler()]
     logger.setLevel(logging.INFO)
 
 
 def run_in_service(daemon: Coroutine[Any, Any, None]) -> None:
-    """Run a daemon. From now on, no notice can hold the process up."""
+    """Run a daemon. Its notices are written from a thread, so that they can't hold it up."""
     if sys.stderr:
         logger.handlers = [_SpoolingHandler()]
     run_daemon(daemon)
@@ -76,8 +76,10 @@ async def show_status(status: Callable[[], str]) -> None:
     last = status()
     while True:
         await asyncio.sleep(_STATUS_SECONDS)
-        if last != (last := status()):
-            logger.info("%s", last)
+        current = status()
+        if current != last:
+            logger.info("%s", current)
+        last = current
 
 
 def show_metrics_address(address: str | None) -> None:

@@ -1,4 +1,4 @@
-"""A long job's progress: a bar on a terminal, and an occasional line anywhere else."""
+"""What the lab's commands share: a long job's progress, and tables of results."""
 
 import sys
 import time
@@ -13,17 +13,22 @@ from rich.text import Text
 
 from commonack.errors import RunError
 from commonack.files.appender import STDOUT, JsonLines
+from commonack.files.textfile import printable
 from commonack_cli.notices import logger
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.results.summary import TrialSummary, stalled_stage
 from commonack_lab.results.summary_rows import sections_for
 
+T = TypeVar("T", TrialSummary, SchemePlan)
 _LINE_SECONDS = 10
 
 
 @contextmanager
 def show_progress(name: str, expected: float | None, unit: str) -> Iterator[Callable[[int], None]]:
-    """Show progress during the block. Yields a function to call with the number done so far."""
+    """Show progress during the block: a bar on a terminal, and an occasional line anywhere else.
+
+    Yields a function to call with the number done so far.
+    """
     if not sys.stderr.isatty():
         yield _line_printer(name, expected, unit)
         return
@@ -69,9 +74,6 @@ def require_delivery(summaries: Sequence[TrialSummary]) -> None:
             raise RunError(f"nothing was delivered with {summary.scheme}: {stage}")
 
 
-T = TypeVar("T", TrialSummary, SchemePlan)
-
-
 def show_by_scheme(
     columns: Sequence[T],
     sections: Sequence[Mapping[str, Callable[[T], str]]],
@@ -87,7 +89,7 @@ def show_by_scheme(
         with JsonLines(STDOUT) as lines:
             lines.write(columns)
     elif columns:
-        table = new_table()
+        table = _new_table()
         table.add_column(no_wrap=True)
         for column in columns:
             table.add_column(Text(column.scheme), justify="right", overflow="fold")
@@ -95,17 +97,26 @@ def show_by_scheme(
             for name, cell in section.items():
                 table.add_row(name, *map(cell, columns))
             table.add_section()
-        print_table(table, to_stderr=to_stderr)
+        _print_table(table, to_stderr=to_stderr)
     for column in columns:
         for warning in column.warnings:
             logger.warning("%s: %s", column.scheme, warning)
 
 
-def new_table(*columns: Column) -> Table:
+def show_table(lines: Sequence[Sequence[str]]) -> None:
+    """Print a table, whose header is the first of the lines."""
+    header, *rows = ([Text(printable(cell)) for cell in line] for line in lines)
+    table = _new_table(*(Column(name, justify="right", overflow="fold") for name in header))
+    for row in rows:
+        table.add_row(*row)
+    _print_table(table)
+
+
+def _new_table(*columns: Column) -> Table:
     return Table(*columns, box=box.HORIZONTALS, show_edge=False, padding=(0, 1, 0, 0))
 
 
-def print_table(table: Table, *, to_stderr: bool = False) -> None:
+def _print_table(table: Table, *, to_stderr: bool = False) -> None:
     console = Console(stderr=to_stderr)
     if not console.is_terminal:
         console.width = 200

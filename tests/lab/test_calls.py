@@ -26,7 +26,8 @@ def as_json(result):
 @pytest.mark.parametrize("name", commonack_lab.__all__)
 def test_a_call_has_its_commands_options_and_defaults(name):
     own = inspect.signature(getattr(commonack_lab, name)).parameters
-    command = commands.commands[name].make_context(name, ["--out=x"] * (name == "sweep")).params
+    flags = ["--out=x"] if name == "sweep" else []
+    command = commands.commands[name].make_context(name, flags).params["given"]
     assert own.keys() - {"scenario", "progress"} == command.keys() - {"json", "stdin"}
     different = {n for n in own.keys() & command.keys() if own[n].default != command[n]}
     assert different <= {"scheme", "out", "vary"}

@@ -1,1 +1,5 @@
-"""One module for each command. Heavy libraries are imported only by the commands that use them."""
+"""The commands.
+
+`commonack --help` imports every module here. So they import the lab and rich only inside their
+functions, since those take a second to load.
+"""

@@ -2,7 +2,6 @@
 
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,11 +13,15 @@ from commonack.keys import DeviceKey, RootKey
 from commonack.net.status import page_url
 from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
 from commonack.options import settings
+from commonack.options.given import Given
 from commonack.options.option import field_names
 from commonack.options.presets import AUTO
-from commonack.options.station import StationConfig
+from commonack.options.station import ServeOptions, StationConfig
 from commonack.schemes import SCHEMES
-from commonack_cli.command import Command, given_in, options
+from commonack_basestation.daemon import BaseStation
+from commonack_basestation.delivery.collector import Deliver, open_output
+from commonack_basestation.start import serve
+from commonack_cli.command import Command, options
 from commonack_cli.notices import (
     logger,
     require_published,
@@ -28,11 +31,6 @@ from commonack_cli.notices import (
     with_incidents,
 )
 
-if TYPE_CHECKING:
-    from commonack_basestation.daemon import BaseStation
-    from commonack_basestation.delivery.collector import Deliver
-
-_SERVING = (*settings.LIVE_OPTIONS, "keep", "deny", "interface", "ttl", "log")
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
 _EXAMPLES = """
 # Print the messages of devices on this machine
@@ -48,7 +46,7 @@ commonack basestation --key-file network.key --listen 0.0.0.0:17440 --store mess
     *field_names(StationConfig),
     "repair",
     "output",
-    *_SERVING,
+    *field_names(ServeOptions),
     repair={"help": "Accepted so that both sides can share flags; a station always takes part."},
     output={"default": STDOUT},
     scheme={"metavar": "NAME", "help": f"How a frame encodes its ACKs: {', '.join(SCHEMES)}."},
@@ -56,51 +54,43 @@ commonack basestation --key-file network.key --listen 0.0.0.0:17440 --store mess
         "help": f"A round's payload bits, a multiple of 8.  [default: {StationConfig.ack_bits}]"
     },
 )
-@click.pass_context
-def basestation(context: click.Context, /, **values: Any) -> None:
+def basestation(given: Given) -> None:
     """Run a base station until SIGINT or SIGTERM.
 
     It appends to --output and --log, so a restart loses nothing in them, and its files may be
     rotated at any time. SIGHUP reopens them, and reads --deny again. A new key needs a restart.
     """
     require_unix("a station")
-    settings.check_files(
-        given_in(context), settings.files_named(values, "store", "pcap", "output", "log")
-    )
-    from commonack_basestation.delivery.collector import open_output
-
-    if values["ack_bits"] == AUTO:
+    settings.check_files(given, settings.files_named(given, "store", "pcap", "output", "log"))
+    if given["ack_bits"] == AUTO:
         raise InputError(
             "a station doesn't know its load; give it the B that `commonack plan` finds",
             option="ack_bits",
         )
-    config, *others = settings.station_configs(values)
+    config, *others = settings.station_configs(given)
     if others:
         raise InputError("a station runs one scheme; `run` compares several", option="scheme")
-    key = load_key(values["key_file"])
+    key = load_key(given["key_file"])
     # Opening a named pipe waits for its reader, so it is done while signals still end the process.
-    with open_output(values["output"], exclusive=True) as deliver:
-        run_in_service(_serve(values, key, deliver, config))
+    with open_output(given["output"], exclusive=True) as deliver:
+        run_in_service(_serve(given, key, deliver, config))
 
 
 async def _serve(
-    values: settings.Values, key: RootKey | DeviceKey, deliver: "Deliver", config: StationConfig
+    given: Given, key: RootKey | DeviceKey, deliver: Deliver, config: StationConfig
 ) -> None:
-    from commonack_basestation.start import serve
-
-    given = {name: values[name] for name in _SERVING}
     with stop_on_signals() as stop, closing(Worker("key check")) as worker:
-        async with serve(key, deliver, config, **given) as station:
+        async with serve(key, deliver, config, **given.arguments_for(ServeOptions)) as station:
 
             def status() -> str:
                 return with_incidents(f"{station.delivered:,} delivered", station.incidents)
 
             def reload() -> None:
                 station.reload()
-                worker.submit(_check_key_file, values["key_file"], key)
+                worker.submit(_check_key_file, given["key_file"], key)
 
             with on_hangup(reload):
-                _announce(station, config, values["delivery"])
+                _announce(station, config, given["delivery"])
                 async with in_background(show_status(status)):
                     await stop.wait()
     logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())
@@ -121,11 +111,15 @@ def _check_key_file(path: str, key: RootKey | DeviceKey) -> None:
     logger.info("SIGHUP: rotated files are opened again, and any --deny is read again")
 
 
-def _announce(station: "BaseStation", config: StationConfig, delivery: str) -> None:
+def _announce(station: BaseStation, config: StationConfig, delivery: str) -> None:
     logger.info(
         "listening on %s; sending %s ACKs of %s%d bits to %s every %d ms",
-        *(station.address, config.scheme, "up to " if config.hold_fp else "", config.ack_bits),
-        *(_audience(station.group, delivery), config.round_ms),
+        station.address,
+        config.scheme,
+        "up to " if config.hold_fp else "",
+        config.ack_bits,
+        _audience(station.group, delivery),
+        config.round_ms,
     )
     if station.metrics_address:
         logger.info("the live page is at %s", page_url(station.metrics_address))

@@ -1,18 +1,18 @@
 """`commonack bridge`."""
 
-from typing import Any
-
 import click
 
 from commonack.errors import InputError
 from commonack.files.keyfile import load_key
 from commonack.net.tasks import in_background, require_unix, stop_on_signals, until
 from commonack.options.device import NetworkOptions
-from commonack.options.settings import Values
+from commonack.options.given import Given
+from commonack.options.option import field_names
 from commonack_cli.command import Command, options
 from commonack_cli.notices import logger, run_in_service, show_status, with_incidents
+from commonack_relay.serial.node import Node
+from commonack_relay.serial.relay import open_relay
 
-_NETWORK = ("station", "delivery", "group", "interface", "sync_timeout")
 _COMMON = "station baud mtu key_file"
 _EXAMPLES = """
 # Connect a node on a serial port to the station on this machine
@@ -26,14 +26,14 @@ commonack bridge /dev/ttyUSB0 --baud 115200
     "baud",
     "mtu",
     "key_file",
-    *_NETWORK,
+    *(name for name in field_names(NetworkOptions) if name != "metrics"),
     mtu={"help": "The longest frame to pass on; give the station the same."},
     key_file={
         "required": False,
         "help": "Any key of the network, for unicast and to check frames.",
     },
 )
-def bridge(nodes: tuple[str, ...], **values: Any) -> None:
+def bridge(nodes: tuple[str, ...], given: Given) -> None:
     """Connect nodes without IP, which speak in lines of hex.
 
     A NODE is a serial port, tcp://HOST:PORT, or by default - for standard input and output. Its
@@ -42,19 +42,17 @@ def bridge(nodes: tuple[str, ...], **values: Any) -> None:
     require_unix("the bridge")
     if len(set(nodes)) < len(nodes):
         raise InputError("a node is given twice")
-    run_in_service(_run(nodes or ("-",), values))
+    run_in_service(_run(nodes or ("-",), given))
 
 
-async def _run(names: tuple[str, ...], values: Values) -> None:
-    from commonack_relay.serial.node import Node
-    from commonack_relay.serial.relay import open_relay
-
-    nodes = [Node(name, values["baud"]) for name in names]
-    key = load_key(values["key_file"]) if values["key_file"] else None
-    network = NetworkOptions(**{name: values[name] for name in _NETWORK})
+async def _run(names: tuple[str, ...], given: Given) -> None:
+    nodes = [Node(name, given["baud"]) for name in names]
+    key = load_key(given["key_file"]) if given["key_file"] else None
+    network = NetworkOptions(**given.arguments_for(NetworkOptions))
     with stop_on_signals() as stop:
-        async with open_relay(nodes, key, network, values["mtu"]) as relay:
-            logger.info("bridging %s to %s", ", ".join(n.name for n in nodes), network.station)
+        async with open_relay(nodes, key, network, given["mtu"]) as relay:
+            bridged = ", ".join(node.name for node in nodes)
+            logger.info("bridging %s to %s", bridged, network.station)
 
             def status() -> str:
                 totals = f"{relay.uplinks:,} uplinks, {relay.frames:,} frames"

@@ -6,7 +6,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import click
@@ -15,20 +15,21 @@ import msgspec
 from commonack.errors import InputError, RunError, without_secrets
 from commonack.files.keyfile import load_key
 from commonack.files.textfile import printable
-from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.net.tasks import on_hangup, require_unix, run_daemon, stop_on_signals, until
 from commonack.options import settings
 from commonack.options.device import DeviceConfig
+from commonack.options.given import Given
 from commonack.options.station import ServeOptions
-from commonack_cli.command import Command, given_in, options
+from commonack_cli.command import Command, options
 from commonack_cli.notices import logger
-from commonack_lab.conformance.checking.verdicts import Verdict
 
 if TYPE_CHECKING:
     from commonack_lab.conformance.checking.verdicts import Verdict
 
 _NETWORK = ("listen", "delivery", "group", "interface", "ttl")
 _EXPECTED = ("max_tx", "repair", "confirm", "max_fp", "tag_bytes")
+_COLOURS = {"pass": "green", "fail": "red", "skipped": "yellow"}
+_WIDTH = 100
 _COMMON = "key_file listen id max_tx repair round_ms json junit"
 _EXAMPLES = """
 # Check a program, which is given its messages as lines of standard input
@@ -61,48 +62,44 @@ commonack check --key-file sensor.key --repair --mtu 63 --junit report.xml
     sync_timeout={"help": "How long to wait for an uplink or a reset; 0 waits for ever."},
     json={"help": "Print one JSON line for each rule."},
 )
-@click.pass_context
-def check(context: click.Context, /, command: tuple[str, ...], **values: Any) -> None:
+def check(command: tuple[str, ...], given: Given) -> None:
     """Play the station to one device, and judge it by each rule of the protocol.
 
     The device must keep having messages to send. If it is a COMMAND, that is started, restarted,
     and given lines of standard input. The exit status is 1 if a rule fails.
     """
     require_unix("a check")
-
-    settings.check_files(given_in(context), settings.files_named(values, "junit"))
-    if values["junit"]:
-        _require_writable(values["junit"])
+    settings.check_files(given, settings.files_named(given, "junit"))
+    if given["junit"]:
+        _require_writable(given["junit"])
     verdicts: list[Verdict] = []
     try:
-        run_daemon(_run(command, values, verdicts))
+        run_daemon(_run(command, given, verdicts))
     finally:
         if verdicts:
-            show_verdicts(verdicts, as_json=values["json"])
-            if values["junit"]:
-                _write(values["junit"], as_junit(verdicts))
+            _show_verdicts(verdicts, as_json=given["json"])
+            if given["junit"]:
+                _write(given["junit"], _as_junit(verdicts))
     if failed := [one.rule for one in verdicts if one.verdict == "fail"]:
         raise RunError(f"the device fails {', '.join(failed)}")
 
 
-async def _run(
-    command: tuple[str, ...], values: settings.Values, verdicts: list["Verdict"]
-) -> None:
+async def _run(command: tuple[str, ...], given: Given, verdicts: list["Verdict"]) -> None:
     """Fill `verdicts`. Raises RunError after that, if a signal has stopped the check."""
     from commonack_lab.conformance.checking.live import open_link
     from commonack_lab.conformance.checking.script import Check
     from commonack_lab.conformance.checking.setup import CheckSettings
 
     setup = CheckSettings(
-        key=load_key(values["key_file"]),
-        device=values["id"],
-        expected=DeviceConfig(**{name: values[name] for name in _EXPECTED}),
-        round_ms=values["round_ms"],
-        mtu=values["mtu"],
-        patience=values["sync_timeout"],
+        key=load_key(given["key_file"]),
+        device=given["id"],
+        expected=DeviceConfig(**given.arguments_for(DeviceConfig)),
+        round_ms=given["round_ms"],
+        mtu=given["mtu"],
+        patience=given["sync_timeout"],
     )
-    network = ServeOptions(receive_buffer=DEFAULT_BUFFER, **{n: values[n] for n in _NETWORK})
-    # The command is in a session of its own, so a closed terminal must end it through us.
+    network = ServeOptions(**given.arguments_for(ServeOptions))
+    # The command is in a session of its own, so a closed terminal's SIGHUP doesn't reach it.
     with stop_on_signals() as stop, on_hangup(stop.set):
         async with open_link(setup.key, network, command) as link:
             frames = f"frames go to {link.group}" if link.group else "frames go by unicast"
@@ -120,7 +117,7 @@ def _show_progress(verdict: "Verdict") -> None:
 
 
 def _require_writable(path: str) -> None:
-    """Fail now, and not after the check. An earlier report stays until then."""
+    """Find out before the check that its report can't be written. An earlier one stays."""
     if path == "-":
         raise InputError("give a file, since the verdicts go to standard output", option="junit")
     is_new = not Path(path).exists()
@@ -137,16 +134,13 @@ def _write(path: str, content: bytes, mode: str = "wb") -> None:
         raise InputError(f"cannot write {path}: {error.strerror}", option="junit") from None
 
 
-_COLOURS = {"pass": "green", "fail": "red", "skipped": "yellow"}
-_WIDTH = 100
-
-
-def show_verdicts(verdicts: Sequence[Verdict], *, as_json: bool) -> None:
+def _show_verdicts(verdicts: Sequence["Verdict"], *, as_json: bool) -> None:
     if as_json:
         for one in verdicts:
             click.echo(msgspec.json.encode(msgspec.structs.replace(one, detail=_detail(one))))
         return
-    name_width, verdict_width = max(len(one.rule) for one in verdicts), max(map(len, _COLOURS))
+    name_width = max(len(one.rule) for one in verdicts)
+    verdict_width = max(map(len, _COLOURS))
     indent = name_width + verdict_width + 4
     for one in verdicts:
         verdict = click.style(one.verdict.ljust(verdict_width), fg=_COLOURS[one.verdict])
@@ -159,11 +153,16 @@ def show_verdicts(verdicts: Sequence[Verdict], *, as_json: bool) -> None:
     click.echo(f"\n{counts['pass']} passed, {counts['fail']} failed, {counts['skipped']} skipped")
 
 
-def as_junit(verdicts: Sequence[Verdict]) -> bytes:
+def _as_junit(verdicts: Sequence["Verdict"]) -> bytes:
     """One test case for each rule."""
     counts = Counter(one.verdict for one in verdicts)
-    totals = {"tests": len(verdicts), "failures": counts["fail"], "skipped": counts["skipped"]}
-    attributes = {"name": "commonack check", "errors": "0"} | {k: str(n) for k, n in totals.items()}
+    attributes = {
+        "name": "commonack check",
+        "errors": "0",
+        "tests": str(len(verdicts)),
+        "failures": str(counts["fail"]),
+        "skipped": str(counts["skipped"]),
+    }
     suites = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(suites, "testsuite", attributes)
     for one in verdicts:
@@ -178,6 +177,6 @@ def as_junit(verdicts: Sequence[Verdict]) -> bytes:
     return xml + b"\n"
 
 
-def _detail(verdict: Verdict) -> str:
+def _detail(verdict: "Verdict") -> str:
     """A detail may quote the device's own output, which can hold anything."""
     return printable(without_secrets(verdict.detail))

@@ -1,8 +1,6 @@
 """`commonack device`."""
 
-import dataclasses
 from contextlib import ExitStack
-from typing import Any
 
 import click
 
@@ -19,10 +17,10 @@ from commonack.net.tasks import (
     until,
 )
 from commonack.options import settings
-from commonack.options.device import DeviceConfig, NetworkOptions, TrafficOptions
-from commonack.options.given import Origin
+from commonack.options.device import ConnectOptions, DeviceConfig, NetworkOptions, TrafficOptions
+from commonack.options.given import Given, Origin
 from commonack.options.option import field_names
-from commonack_cli.command import Command, given_in, options
+from commonack_cli.command import Command, options
 from commonack_cli.notices import (
     logger,
     run_in_service,
@@ -41,7 +39,6 @@ from commonack_device.traffic.options import (
 )
 from commonack_device.traffic.sources import Replay, Traffic
 
-_NETWORK = [field.name for field in dataclasses.fields(NetworkOptions)]
 _COMMON = "key_file station stdin devices arrivals max_tx repair state"
 _EXAMPLES = """
 # Send one message as a real device, and print its outcome
@@ -54,42 +51,38 @@ commonack device --key-file network.key --devices 500 --downlink erasure:0.1
 @click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
     "key_file",
-    *_NETWORK,
+    *field_names(ConnectOptions),
     "id",
     *field_names(TrafficOptions),
     "stdin",
     *field_names(DeviceConfig),
-    "state",
-    "log",
     id={"help": "The first device's identifier, decimal or 0x hex.  [default: random]"},
     scheme={"default": None, "help": "Plug-ins whose frames to accept, besides the built-in ones."},
     devices={"default": 1},
     rounds={"default": None, "help": "Rounds of new messages.  [default: endless]"},
 )
-@click.pass_context
-def device(context: click.Context, /, **values: Any) -> None:
+def device(given: Given) -> None:
     """Run one device or many, until their messages are settled.
 
     Messages are random, or come from --traffic or --stdin. With --stdin it prints each line's
     outcome as JSON, in input order.
     """
     require_unix("a device agent")
-    given = given_in(context)
     source = message_source(given)
-    if source == "stdin" and values["log"] == STDOUT:
+    if source == "stdin" and given["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
-    settings.check_files(given, settings.files_named(values, "state", "log"))
+    settings.check_files(given, settings.files_named(given, "state", "log"))
     config = settings.device_config(given)
     if (
         config.wait_for_station
         and given.origin("sync_timeout") == Origin.FLAG
-        and values["sync_timeout"]
+        and given["sync_timeout"]
     ):
         raise InputError(
             "doesn't apply, since --wait-for-station waits for ever", option="sync_timeout"
         )
-    key = load_key(values["key_file"])
-    first = values["id"]
+    key = load_key(given["key_file"])
+    first = given["id"]
     if first is None and isinstance(key, DeviceKey):
         first = key.device
     devices = device_range(given, first, at_random=True)
@@ -103,32 +96,32 @@ def device(context: click.Context, /, **values: Any) -> None:
         log_reading(given, traffic)
     elif source == "poisson":
         traffic = random_traffic(given, devices)
-    run_in_service(_run(values, key, config, devices, traffic))
+    run_in_service(_run(given, key, config, devices, traffic))
 
 
 async def _run(
-    values: settings.Values,
+    given: Given,
     key: RootKey | DeviceKey,
     config: DeviceConfig,
     devices: range,
     traffic: Traffic | None,
 ) -> None:
-    network = NetworkOptions(**{name: values[name] for name in _NETWORK})
+    network = NetworkOptions(**given.arguments_for(NetworkOptions))
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals())
-        state = stack.enter_context(state_at(values["state"]))
+        state = stack.enter_context(state_at(given["state"]))
         relay = None
         if traffic is None:
             relay = StdinRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # The agent settles every message however it ends, so answer the remaining lines then.
             stack.callback(relay.close)
-        async with open_agent(key, config, traffic, network, state, values["log"]) as agent:
+        async with open_agent(key, config, traffic, network, state, given["log"]) as agent:
             if relay:
                 relay.attach(agent)
-            logger.info("%s sending to %s", _describe(devices, traffic), values["station"])
+            logger.info("%s sending to %s", _describe(devices, traffic), given["station"])
             show_metrics_address(agent.metrics_address)
             if agent.resumed:
-                logger.info("messages resumed from %s: %d", values["state"], len(agent.resumed))
+                logger.info("messages resumed from %s: %d", given["state"], len(agent.resumed))
 
             def status() -> str:
                 totals = f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
@@ -141,7 +134,7 @@ async def _run(
                         await wind_down(agent)
     logger.info("%s: %s", "done" if finished else "stopped", status())
     if state is not None and len(state):
-        logger.info("messages kept in %s for the next start: %d", values["state"], len(state))
+        logger.info("messages kept in %s for the next start: %d", given["state"], len(state))
     if relay and relay.refused:
         raise InputError(f"lines too long to send: {relay.refused}")
     if finished and agent.gave_up and not agent.acked:

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from commonack.errors import InputError, check_integer
+from commonack.options.given import Given
 from commonack_cli.command import Command, options
 from commonack_cli.notices import logger
 
@@ -24,7 +25,7 @@ commonack figures --out figures
     messages={"default": 40_000, "help": "The most messages to simulate for one marker."},
     seed={"default": 1, "help": "Seeds the simulated markers."},
 )
-def figures(out: str, messages: int, seed: int) -> None:
+def figures(given: Given) -> None:
     """Draw the paper's figures, each as a PNG with its data as CSV.
 
     The markers of Figure 6 come from the simulator, and take about a minute.
@@ -32,6 +33,8 @@ def figures(out: str, messages: int, seed: int) -> None:
     from commonack_cli.printing import show_progress
     from commonack_lab.analysis.figures import coding, erasure, fading, markers
     from commonack_lab.results.plotting import Chart, ChartPoint
+
+    out, messages, seed = given["out"], given["messages"], given["seed"]
 
     def simulate(wanted: Sequence[markers.Marker]) -> dict[markers.Marker, ChartPoint]:
         reachable = [marker for marker in wanted if markers.worth_simulating(marker, messages)]

@@ -1,13 +1,12 @@
 """`commonack gateway`."""
 
-from typing import Any
-
 import click
 
 from commonack.files.keyfile import load_key
-from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals
+from commonack.net.tasks import in_background, require_unix, stop_on_signals
 from commonack.options.device import NetworkOptions
-from commonack.options.settings import Values
+from commonack.options.given import Given
+from commonack.options.option import field_names
 from commonack_cli.command import Command, options
 from commonack_cli.notices import (
     logger,
@@ -16,10 +15,11 @@ from commonack_cli.notices import (
     show_status,
     with_incidents,
 )
+from commonack_relay.gateway.daemon import open_gateway
+from commonack_relay.gateway.settings import GatewaySettings
 
 # The port that packet forwarders use by convention.
 _DEFAULT_LISTEN = "127.0.0.1:1700"
-_NETWORK = ("station", "delivery", "group", "interface", "sync_timeout", "metrics")
 _COMMON = "key_file listen station gateways sf metrics"
 _EXAMPLES = """
 # Connect a packet forwarder on this machine to the station on it
@@ -31,35 +31,42 @@ commonack gateway --key-file network.key --listen 0.0.0.0:1700 --gateways aa555a
 
 @click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
 @options(
-    *("key_file", "listen", "gateways", "region", "sf", "tx_power"),
-    *_NETWORK,
+    "key_file",
+    "listen",
+    "gateways",
+    "region",
+    "sf",
+    "tx_power",
+    *field_names(NetworkOptions),
     key_file={"help": "Any key of the network, to check frames before they are sent."},
     listen={"default": _DEFAULT_LISTEN, "help": "Where packet forwarders send."},
     sf={"default": 12, "help": "The frames' spreading factor, from 7 to 12."},
     sync_timeout={"default": 0.0},
 )
-def gateway(**values: Any) -> None:
+def gateway(given: Given) -> None:
     """Connect LoRa gateways to a station.
 
     It speaks the UDP protocol of Semtech's packet forwarder, and keeps each gateway within its
     duty cycle. It exits 2 if the station's frames can't be sent, and says what would fit.
     """
     require_unix("the gateway command")
-    run_in_service(_run(values))
+    run_in_service(_run(given))
 
 
-async def _run(values: Values) -> None:
-    from commonack_relay.gateway.daemon import open_gateway
-    from commonack_relay.gateway.settings import GatewaySettings
-
-    settings = GatewaySettings.of(*(values[n] for n in ("region", "sf", "tx_power", "gateways")))
-    network = NetworkOptions(**{name: values[name] for name in _NETWORK})
-    key = load_key(values["key_file"])
-    with stop_on_signals() as stop, on_hangup(lambda: None):
-        async with open_gateway(key, settings, values["listen"], network) as daemon:
+async def _run(given: Given) -> None:
+    settings = GatewaySettings.of(
+        given["region"], given["sf"], given["tx_power"], given["gateways"]
+    )
+    network = NetworkOptions(**given.arguments_for(NetworkOptions))
+    key = load_key(given["key_file"])
+    with stop_on_signals() as stop:
+        async with open_gateway(key, settings, given["listen"], network) as daemon:
             logger.info(
                 "listening for packet forwarders on %s; sending the frames of %s at SF%d on %g MHz",
-                *(daemon.address, network.station, settings.sf, settings.region.downlink_mhz),
+                daemon.address,
+                network.station,
+                settings.sf,
+                settings.region.downlink_mhz,
             )
             show_metrics_address(daemon.metrics_address)
 

@@ -1,7 +1,7 @@
 """`commonack inspect`."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 import msgspec
@@ -11,11 +11,16 @@ from commonack.files.keyfile import load_key
 from commonack.files.textfile import printable
 from commonack.ids import ROUNDS
 from commonack.options.device import check_max_tx
+from commonack.options.given import Given
 from commonack_cli.command import Command, options
 from commonack_cli.notices import logger
-from commonack_lab.conformance.inspection.inspector import Inspection
-from commonack_lab.conformance.inspection.rules import Finding
 
+if TYPE_CHECKING:
+    from commonack_lab.conformance.inspection.inspector import Inspection
+    from commonack_lab.conformance.inspection.rules import Finding
+
+# The most characters of a value that are printed.
+_WIDEST = 64
 _EXAMPLES = """
 # Explain one frame
 commonack inspect 611122334455000c00648fe9771373c0458a38bf006d
@@ -36,7 +41,7 @@ commonack inspect --key-file network.key station.pcap
     max_tx={"help": "The devices' L, to which their transmissions are compared."},
     json={"help": "Print one JSON line for each datagram."},
 )
-def inspect(sources: tuple[str, ...], **values: Any) -> None:
+def inspect(sources: tuple[str, ...], given: Given) -> None:
     """Explain datagrams, and name the field at fault in a bad one.
 
     A FILE is a pcap or pcapng capture, or has a datagram in hex on each line; - is standard input.
@@ -46,44 +51,36 @@ def inspect(sources: tuple[str, ...], **values: Any) -> None:
     from commonack_lab.conformance.inspection.inspector import Inspector
     from commonack_lab.conformance.inspection.sources import inspect_source
 
-    if values["round"] is not None:
-        check_integer("round", values["round"], 0, ROUNDS - 1)
-    check_max_tx(values["max_tx"])
-    key = load_key(values["key_file"]) if values["key_file"] else None
-    inspector = Inspector(key, values["round"], values["max_tx"])
-    ports = values["ports"] or ()
-    inspections = (one for source in sources for one in inspect_source(source, inspector, ports))
-    faults = show_inspections(inspections, as_json=values["json"])
+    if given["round"] is not None:
+        check_integer("round", given["round"], 0, ROUNDS - 1)
+    check_max_tx(given["max_tx"])
+    key = load_key(given["key_file"]) if given["key_file"] else None
+    inspector = Inspector(key, given["round"], given["max_tx"])
+    ports = given["ports"] or ()
+    faults = 0
+    for source in sources:
+        for one in inspect_source(source, inspector, ports):
+            click.echo(_as_json(one) if given["json"] else "\n".join(map(printable, _lines(one))))
+            if one.fault is not None:
+                faults += 1
     for problem in inspector.devices.report():
         logger.warning("%s", problem)
     if faults:
         raise RunError(f"bad datagrams: {faults}")
 
 
-# The most characters of a value that are printed.
-_WIDEST = 64
+def _as_json(one: "Inspection") -> bytes:
+    fields = {field.name: field.value for field in one.fields}
+    return msgspec.json.encode(msgspec.structs.asdict(one) | {"fields": fields})
 
 
-def show_inspections(inspections: Iterable[Inspection], *, as_json: bool) -> int:
-    """Print each inspection, as text or a JSON line. Returns how many have a fault."""
-    faults = 0
-    for one in inspections:
-        faults += one.fault is not None
-        if as_json:
-            fields = {field.name: field.value for field in one.fields}
-            click.echo(msgspec.json.encode(msgspec.structs.asdict(one) | {"fields": fields}))
-        else:
-            click.echo("\n".join(map(printable, _lines(one))))
-    return faults
-
-
-def _lines(one: Inspection) -> Iterator[str]:
+def _lines(one: "Inspection") -> Iterator[str]:
     place = "" if one.packet is None else f"{one.packet}: "
     yield f"{place}{one.kind}, {one.size} bytes"
     for offset, name, value in one.fields:
         yield f"  {offset:>4}  {name:<13}{_shortened(str(value))}"
     if one.data is not None:
-        yield f"  message: {_shortened(repr(one.data)[1:])}"
+        yield f"  message: {_shortened(repr(one.data).removeprefix('b'))}"
     if one.false_positive_rate is not None:
         yield f"  false positives: {one.false_positive_rate:.3g}"
     for what, names in (("acknowledges", one.acknowledged), ("gap for", one.gaps)):
@@ -96,13 +93,13 @@ def _lines(one: Inspection) -> Iterator[str]:
         yield f"  BAD ({fault.reason}): {fault.field} at byte {fault.offset}: {fault.message}{see}"
     elif one.verified:
         yield "  valid, and its tag is right"
+    elif one.unverified:
+        yield f"  well formed; its tag is unchecked: {one.unverified}"
     else:
-        yield "  well formed" + (
-            f"; its tag is unchecked: {one.unverified}" if one.unverified else ""
-        )
+        yield "  well formed"
 
 
-def _see(finding: Finding) -> str:
+def _see(finding: "Finding") -> str:
     return f" (see packet {finding.earlier})" if finding.earlier else ""
 
 

@@ -1,7 +1,6 @@
 """`commonack keys`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -10,7 +9,8 @@ from commonack.files.appender import STDOUT
 from commonack.files.keyfile import format_c_header, format_key, load_key, save_key, save_secret
 from commonack.ids import format_device
 from commonack.keys import RootKey
-from commonack_cli.command import Command, CommandGroups, options
+from commonack.options.given import Given
+from commonack_cli.command import Command, CommandGroup, options
 from commonack_cli.notices import logger
 
 _NEW_EXAMPLE = """
@@ -50,12 +50,12 @@ def new(file: str, if_missing: bool) -> None:
 @click.argument("file", default=STDOUT)
 @click.option("--c-header", is_flag=True, help="Write a header for C firmware, not a key file.")
 @options("key_file", "id", id={"required": True})
-def device(file: str, c_header: bool, **values: Any) -> None:
+def device(file: str, c_header: bool, given: Given) -> None:
     """Write the keys of device --id to FILE, or to standard output.
 
     They let it send as itself and check frames, and reveal nothing of any other device's keys.
     """
-    key = load_key(values["key_file"]).for_device(values["id"])
+    key = load_key(given["key_file"]).for_device(given["id"])
     text = format_c_header(key) if c_header else format_key(key)
     if file == STDOUT:
         click.echo(text, nl=False)
@@ -65,7 +65,10 @@ def device(file: str, c_header: bool, **values: Any) -> None:
 
 
 @click.group(
-    cls=CommandGroups, groups={"Commands": [new, device]}, examples=_NEW_EXAMPLE + _DEVICE_EXAMPLE
+    cls=CommandGroup,
+    commands=[new, device],
+    headings={"Commands": ["new", "device"]},
+    examples=_NEW_EXAMPLE + _DEVICE_EXAMPLE,
 )
 def keys() -> None:
     """Make a network's root key, or export one device's keys."""

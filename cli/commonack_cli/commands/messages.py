@@ -4,6 +4,8 @@ import click
 
 from commonack.errors import RunError
 from commonack.files.appender import STDOUT
+from commonack_basestation.delivery.collector import open_output
+from commonack_basestation.delivery.store.store_file import read_store
 from commonack_cli.command import Command
 
 _EXAMPLES = """
@@ -19,9 +21,6 @@ def messages(file: str) -> None:
 
     The lines are those of --output. The station may be running.
     """
-    from commonack_basestation.delivery.collector import open_output
-    from commonack_basestation.delivery.store.store_file import read_store
-
     with open_output(STDOUT) as deliver:
         try:
             for page in read_store(file):

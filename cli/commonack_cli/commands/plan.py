@@ -1,21 +1,24 @@
 """`commonack plan`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from commonack.errors import RunError
 from commonack.files.textfile import printable
-from commonack.options import settings
-from commonack.options.definitions import PLAN_DEFAULTS, PLAN_OPTIONS
-from commonack_cli.command import Command, given_in, options
+from commonack.options.definitions import LIVE_OPTIONS, PLAN_DEFAULTS, PLAN_OPTIONS
+from commonack.options.given import Given
+from commonack_cli.command import Command, options
 from commonack_cli.notices import logger
-from commonack_cli.printing import show_by_scheme
-from commonack_lab.analysis.planning.plan import SchemePlan, sections_for
+
+if TYPE_CHECKING:
+    from commonack_lab.analysis.planning.plan import SchemePlan
 
 # Options that don't affect a plan. They are accepted only to be repeated in the printed command.
-_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *settings.LIVE_OPTIONS)
+_PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *LIVE_OPTIONS)
+# Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
+_TIE_FACTOR = 1.01
 _COMMON = "arrivals uplink downlink max_tx target_failure scheme"
 _EXAMPLES = """
 # The best B of each scheme, for 50 messages a round on a weak downlink
@@ -37,8 +40,7 @@ commonack plan --preset lora --radio lora:radius_m=3000 --devices 2000 --scheme 
     json={"help": "Print only the plans, as one JSON line for each scheme."},
     **{name: {"hidden": True} for name in _PASSED_ON},
 )
-@click.pass_context
-def plan(context: click.Context, /, **values: Any) -> None:
+def plan(given: Given) -> None:
     """Choose B and L, and print a command that runs them.
 
     It takes the options of run, and finds each scheme's best B for that load, those channels and
@@ -46,36 +48,34 @@ def plan(context: click.Context, /, **values: Any) -> None:
     --max-tx is given, and then the smallest B. With --radio it also chooses the round length and
     the frames' spreading factor.
     """
-    from commonack_cli.printing import show_progress
+    from commonack_cli.printing import show_by_scheme, show_progress
+    from commonack_lab.analysis.planning.plan import sections_for
     from commonack_lab.analysis.planning.plans import make_plans
 
-    plans = make_plans(given_in(context), show_progress)
-    show_plans(plans, values["target_failure"], as_json=values["json"])
+    plans = make_plans(given, show_progress)
+    show_by_scheme(plans, sections_for(plans), as_json=given["json"])
+    _recommend(plans, given["target_failure"], as_json=given["json"])
 
 
-# Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
-_TIE_FACTOR = 1.01
-
-
-def show_plans(plans: Sequence[SchemePlan], target: float | None, *, as_json: bool) -> None:
-    """Print the plans, and the command that runs the best one.
+def _recommend(plans: Sequence["SchemePlan"], target: float | None, *, as_json: bool) -> None:
+    """Print the command that runs the best plan.
 
     Raises RunError if no scheme meets the target, or if none delivers most of a cell's messages.
     """
-    show_by_scheme(plans, sections_for(plans), as_json=as_json)
     for plan in plans:
         if plan.reason and target is not None:
             logger.info("%s can't meet the target: %s", plan.scheme, plan.reason)
     usable = [plan for plan in plans if plan.meets_target is not False]
-    if target is None and (closest := _best(plans)).reason:
-        raise RunError(f"there is no plan for this cell: {closest.reason}")
+    if target is None and _best(plans).reason:
+        raise RunError(f"there is no plan for this cell: {_best(plans).reason}")
     if not usable:
         raise RunError(f"no plan has a failure of at most {target:g}")
     if not as_json:
         click.echo(f"\n{printable(_best(usable).command)}")
 
 
-def _best(plans: Sequence[SchemePlan]) -> SchemePlan:
+def _best(plans: Sequence["SchemePlan"]) -> "SchemePlan":
+    """The plan with the smallest L and frames if there is a target, or else the least failure."""
     if plans[0].meets_target:
         return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
     least = min(plan.predicted_failure_rate for plan in plans)
@@ -83,5 +83,5 @@ def _best(plans: Sequence[SchemePlan]) -> SchemePlan:
     return min(close, key=_bytes_a_round)
 
 
-def _bytes_a_round(plan: SchemePlan) -> float:
+def _bytes_a_round(plan: "SchemePlan") -> float:
     return plan.segments * plan.mean_frame_bytes

@@ -3,7 +3,8 @@
 import click
 
 from commonack.options import settings
-from commonack_cli.command import Command, given_in, options
+from commonack.options.given import Given
+from commonack_cli.command import Command, options
 
 _EXAMPLES = """
 # Summarize a station's and a device's logs, also as a page
@@ -14,8 +15,7 @@ commonack report station.jsonl device.jsonl --report run.html
 @click.command(cls=Command, examples=_EXAMPLES)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @options("report", "json")
-@click.pass_context
-def report(context: click.Context, paths: tuple[str, ...], report: str | None, json: bool) -> None:
+def report(paths: tuple[str, ...], given: Given) -> None:
     """Join the logs of stations and devices into the summary.
 
     A PATH is a file from --log, a folder of them, or - for standard input, as in
@@ -28,14 +28,14 @@ def report(context: click.Context, paths: tuple[str, ...], report: str | None, j
     from commonack_lab.results.summary import summarize
 
     logs = [file for path in paths for file in log_files(path)]
-    settings.check_files(given_in(context), settings.files_named(context.params, "report"), logs)
-    page = HtmlReport(report)
+    settings.check_files(given, settings.files_named(given, "report"), logs)
+    page = HtmlReport(given["report"])
     ledger = Ledger()
     for path in paths:
         ledger.add(read_log(path))
     results = summarize(ledger)
     summaries = [result.summary for result in results]
-    show_results(summaries, as_json=json)
+    show_results(summaries, as_json=given["json"])
     page.add(results)
     page.write("report", {"logs": ", ".join(paths)})
     require_delivery(summaries)

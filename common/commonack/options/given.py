@@ -1,8 +1,12 @@
-"""The values that a command or a call was given, and where each came from."""
+"""The values that a command or a call was given, and where each came from.
+
+The layers, from the lowest, are: the default, the preset, the scenario, a variable, and a flag or a
+keyword argument. Commands and Python calls both get their values from `Given.from_layers`.
+"""
 
 import difflib
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -10,11 +14,13 @@ from typing import Any, Self
 
 from commonack.errors import InputError
 from commonack.options.definitions import OPTIONS
-from commonack.options.option import flag_name
+from commonack.options.option import FilePath, field_names, flag_name
 from commonack.options.presets import PRESETS
 from commonack.options.scenario import Scenario
 
 PREFIX = "COMMONACK_"
+# Takes an option's name and what the user gave, and returns its value. Raises ValueError.
+Convert = Callable[[str, object], Any]
 
 
 class Origin(IntEnum):
@@ -30,6 +36,10 @@ class Origin(IntEnum):
     FLAG = 3
 
 
+def _convert(name: str, value: object) -> Any:
+    return OPTIONS[name].convert(value)
+
+
 @dataclass(frozen=True)
 class Given(Mapping[str, Any]):
     """Each option's value, by its name. `as_flags` makes errors name options as a command does."""
@@ -40,22 +50,54 @@ class Given(Mapping[str, Any]):
     as_flags: bool = False
 
     @classmethod
+    def from_layers(
+        cls,
+        defaults: Mapping[str, object],
+        scenario: Scenario | None,
+        variables: Mapping[str, object],
+        flags: Mapping[str, object],
+        *,
+        as_flags: bool = False,
+        convert: Convert = _convert,
+    ) -> Self:
+        """The options that `defaults` names, each from the highest layer that sets it.
+
+        Only that value is converted, so a bad one in a lower layer does no harm. Raises InputError.
+        """
+        layers = {
+            Origin.SCENARIO: scenario.values_for(defaults) if scenario else {},
+            Origin.VARIABLE: variables,
+            Origin.FLAG: flags,
+        }
+        stated: dict[str, object] = {}
+        origins: dict[str, Origin] = {}
+        for origin, layer in layers.items():
+            stated |= layer
+            origins |= dict.fromkeys(layer, origin)
+        given = cls(defaults, origins, scenario, as_flags)._with_values(stated, convert)
+        # The preset comes last, since any layer may name it. It fills only what none has set.
+        preset = PRESETS.get(given.get("preset") or "", {})
+        unset = {name: value for name, value in preset.items() if name not in stated}
+        return replace(given, by_name={**given, **unset})
+
+    @classmethod
     def from_arguments(
         cls,
         names: Collection[str],
         arguments: Mapping[str, object],
-        scenario_file: str | os.PathLike[str] | None = None,
+        scenario_file: FilePath | None = None,
         defaults: Mapping[str, object] = {},
     ) -> Self:
         """What a Python call was given. An argument of None is not given. Raises InputError."""
-        for name in arguments.keys() - set(names):
-            raise InputError(no_such_option(name, names))
-        scenario = None if scenario_file is None else Scenario(os.fspath(scenario_file), OPTIONS)
-        given = cls({n: defaults.get(n, OPTIONS[n].default) for n in names}, {}, scenario)
-        in_file = scenario.values_for(names) if scenario else {}
-        passed = {name: value for name, value in arguments.items() if value is not None}
-        overridden = {name: value for name, value in in_file.items() if name not in passed}
-        return given.changed(overridden, Origin.SCENARIO).changed(passed).with_preset()
+        for name in arguments:
+            if name not in names:
+                raise InputError(no_such_option(name, names))
+        return cls.from_layers(
+            defaults={name: defaults.get(name, OPTIONS[name].default) for name in names},
+            scenario=None if scenario_file is None else Scenario(os.fspath(scenario_file), OPTIONS),
+            variables={},
+            flags={name: value for name, value in arguments.items() if value is not None},
+        )
 
     def __getitem__(self, name: str) -> Any:
         return self.by_name[name]
@@ -77,27 +119,28 @@ class Given(Mapping[str, Any]):
         """An option as the user wrote it, for an error message."""
         written = flag_name(name) if self.as_flags else name
         if self.origin(name) == Origin.VARIABLE:
-            return f"{written} (from {PREFIX}{name.upper()})"
+            return f"{written} (from {variable_name(name)})"
         if self.origin(name) == Origin.SCENARIO and self.scenario:
             return f"{written} (from {self.scenario.place_of(name)})"
         return written
 
-    def changed(self, values: Mapping[str, object], origin: Origin = Origin.FLAG) -> Self:
-        """These options with other values, which are checked for their types. Raises InputError."""
-        changed = replace(self, origins={**self.origins, **dict.fromkeys(values, origin)})
-        converted = dict(self.by_name)
+    def arguments_for(self, settings: type) -> dict[str, Any]:
+        """The values of those options that are fields of this dataclass."""
+        return {name: self[name] for name in field_names(settings) if name in self}
+
+    def changed(self, values: Mapping[str, object]) -> Self:
+        """These options, as if flags had set those values. Raises InputError for a bad one."""
+        origins = {**self.origins, **dict.fromkeys(values, Origin.FLAG)}
+        return replace(self, origins=origins)._with_values(values, _convert)
+
+    def _with_values(self, values: Mapping[str, object], convert: Convert) -> Self:
+        by_name = dict(self.by_name)
         for name, value in values.items():
             try:
-                converted[name] = OPTIONS[name].convert(value)
+                by_name[name] = convert(name, value)
             except ValueError as error:
-                raise InputError(str(error), option=changed.label(name)) from None
-        return replace(changed, by_name=converted)
-
-    def with_preset(self) -> Self:
-        """These options, with the preset's values for those that the user has not set."""
-        preset = PRESETS.get(self.get("preset") or "", {})
-        unset = {name: value for name, value in preset.items() if not self.origin(name)}
-        return replace(self, by_name={**self.by_name, **unset})
+                raise InputError(str(error), option=self.label(name)) from None
+        return replace(self, by_name=by_name)
 
     @contextmanager
     def labelling_errors(self) -> Iterator[None]:
@@ -105,13 +148,17 @@ class Given(Mapping[str, Any]):
         try:
             yield
         except InputError as error:
-            if error.option not in self or error.option is None:
+            if error.option is None or error.option not in self:
                 raise
             raise InputError(error.problem, option=self.label(error.option)) from None
 
 
+def variable_name(name: str) -> str:
+    return PREFIX + name.upper()
+
+
 def no_such_option(name: str, names: Collection[str]) -> str:
-    close = difflib.get_close_matches(name, names, 1)
     if name in OPTIONS:
         return f"the option {name} doesn't apply here"
+    close = difflib.get_close_matches(name, names, 1)
     return f"there is no option {name!r}" + (f"; did you mean {close[0]}?" if close else "")

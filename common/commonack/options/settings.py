@@ -14,7 +14,7 @@ from commonack.options.definitions import LIVE_OPTIONS as LIVE_OPTIONS
 from commonack.options.definitions import OPTIONS
 from commonack.options.device import DeviceConfig
 from commonack.options.given import Given, Origin
-from commonack.options.option import field_names, flag_name
+from commonack.options.option import flag_name
 from commonack.options.presets import AUTO
 from commonack.options.station import StationConfig
 from commonack.wire.frame import max_ack_bits
@@ -23,20 +23,18 @@ from commonack_device.traffic.options import log_reading as log_reading
 from commonack_device.traffic.options import message_source as message_source
 from commonack_device.traffic.options import read_replay as read_replay
 
-Values = Mapping[str, Any]
 
-
-def station_configs(values: Values) -> list[StationConfig]:
+def station_configs(given: Given) -> list[StationConfig]:
     """One StationConfig for each scheme in --scheme.
 
     With --ack-bits auto, B is the most that fits one frame, until the planner chooses it.
     """
-    shared = {name: values[name] for name in field_names(StationConfig)}
-    if values["ack_bits"] is None and values["hold_fp"] is None:
+    shared = given.arguments_for(StationConfig)
+    if given["ack_bits"] is None and given["hold_fp"] is None:
         shared["ack_bits"] = StationConfig.ack_bits
-    elif values["ack_bits"] in (None, AUTO):
-        shared["ack_bits"] = max_ack_bits(values["tag_bytes"], values["mtu"], segments=1)
-    schemes = dict.fromkeys(name.strip().lower() for name in values["scheme"].split(","))
+    elif given["ack_bits"] in (None, AUTO):
+        shared["ack_bits"] = max_ack_bits(given["tag_bytes"], given["mtu"], segments=1)
+    schemes = dict.fromkeys(name.strip().lower() for name in given["scheme"].split(","))
     return [StationConfig(**shared | {"scheme": scheme}) for scheme in schemes]
 
 
@@ -47,15 +45,15 @@ def device_config(given: Given) -> DeviceConfig:
     for name in ("sf", "region"):
         if given.origin(name) == Origin.FLAG and not given["radio"]:
             raise InputError("applies only with --radio", option=name)
-    return DeviceConfig(**{name: given[name] for name in field_names(DeviceConfig)})
+    return DeviceConfig(**given.arguments_for(DeviceConfig))
 
 
-def files_named(values: Values, *names: str) -> dict[str, list[str]]:
+def files_named(given: Given, *names: str) -> dict[str, list[str]]:
     """The paths of those named options that are set, in the form that `check_files` takes."""
-    return {name: [values[name]] for name in names if values.get(name)}
+    return {name: [given[name]] for name in names if given.get(name)}
 
 
-def input_files(values: Values) -> dict[str, str | None]:
+def input_files(values: Mapping[str, Any]) -> dict[str, str | None]:
     """The file that each option reads, or None."""
     inputs = {name: values.get(name) for name, option in OPTIONS.items() if option.file == "read"}
     return inputs | {name: file_in(values.get(name, "")) for name in ("uplink", "downlink")}

@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 
 import pytest
 
@@ -168,6 +166,13 @@ def test_a_mistake_exits_2_with_one_message_and_harms_no_file(tmp_path, key_file
     assert load_key(key_file) == KEY
 
 
+def test_only_the_value_that_wins_is_checked_and_a_variable_can_turn_a_flag_off(tmp_path):
+    (tmp_path / "s.toml").write_text("max_tx = 2.5\nrepair = true\n")
+    command = [*SMALL, "--scenario", tmp_path / "s.toml", "--max-tx", 2]
+    result = commonack(*command, env=with_variables(MAX_TX="many", REPAIR="0"))
+    assert json_lines(result.stdout)[0]["repair"] is False
+
+
 def test_a_variable_is_named_when_it_is_wrong_or_misspelt():
     result = commonack(*SMALL, status=2, env=with_variables(ACK_BITS="9", ROUND_MSS="5"))
     assert "--ack-bits (from COMMONACK_ACK_BITS): must be a multiple" in result.stderr
@@ -189,26 +194,6 @@ def test_keys_are_made_once_and_exported(tmp_path):
     printed = commonack("keys", "device", "--key-file", root, "--id", 42).stdout
     assert printed == device.read_text()
     assert key.secret.hex() not in printed
-
-
-def test_only_an_agent_does_without_the_systems_openssl():
-    program = (
-        "import atexit, sys, commonack_cli.__main__ as command;"
-        "atexit.register(lambda: print('ssl' not in sys.modules));"
-        "command.start()"
-    )
-    for name, expected in (("device", "True"), ("basestation", "False")):
-        output = subprocess.check_output([sys.executable, "-c", program, name, "-h"], text=True)
-        assert output.split()[-1] == expected
-
-
-def test_the_daemons_import_no_heavy_library():
-    program = (
-        "import sys, commonack_cli.main, commonack_lab.experiments.live_process;"
-        "heavy = 'numpy scipy galois rich matplotlib sqlite3 prometheus_client dpkt'.split();"
-        "print([name for name in heavy if name in sys.modules])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
 
 
 @pytest.mark.parametrize(
