@@ -1,1 +1,1 @@
-"""Running an experiment: in virtual time, or live as separate processes."""
+"""Running experiments: in virtual time, live as separate processes, or as a sweep over a grid."""

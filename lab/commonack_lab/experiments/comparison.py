@@ -6,10 +6,9 @@ import logging
 import secrets
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from itertools import chain
 
 from commonack.errors import InputError
-from commonack.files.jsonlines import JsonLines
+from commonack.files.appender import JsonLines
 from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import require_unix
 from commonack.options import settings
@@ -30,6 +29,9 @@ from commonack_lab.results.report import HtmlReport
 from commonack_lab.results.summary import TrialSummary, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
+# The options that describe a source of messages. Any other source has one, of its own name.
+_SOURCE_OPTIONS = {"traffic": ("traffic", "columns", "speed"), "poisson": ("payload_bytes",)}
+# The keys of the summary that the live page shows.
 _SHOWN_LIVE = "offered", "failure_rate", "failure_ci", "predicted_failure_rate", "silent_loss"
 
 _logger = logging.getLogger("commonack")
@@ -46,23 +48,27 @@ class Comparison:
     def __init__(self, given: Given, *, live: bool) -> None:
         self.seed: int | None = given["seed"]
         self.summaries: list[TrialSummary] = []
-        self._given, self._command = given, "run" if live else "simulate"
+        self._given = given
+        self._command = "run" if live else "simulate"
         is_flag = given.origin("metrics") == Origin.FLAG
-        self._live_page = RunPage(given.get("metrics"), insist=is_flag)
+        self._live_page = RunPage(given.get("metrics"), require_address=is_flag)
         if live:
             self._runner = _live_runner(given, self._live_page)
         else:
-            self.seed = secrets.randbelow(10**9) if self.seed is None else self.seed
+            if self.seed is None:
+                self.seed = secrets.randbelow(10**9)
             self._runner = functools.partial(simulator.simulate, seed=self.seed)
         experiments = experiments_of(given)
         self._outputs = [experiment.output for experiment in experiments if experiment.output]
         others = settings.files_named(given, "log", "report", "store", "pcap")
         settings.check_files(given, {"output": self._outputs} | others)
-        self._page = HtmlReport(given.get("report"))
+        self._report = HtmlReport(given.get("report"))
         settings.log_reading(given, experiments[0].traffic, with_warnings=False)
-        is_auto = given["ack_bits"] == AUTO
-        self._experiments = with_planned_bits(experiments) if is_auto else experiments
-        for warning in dict.fromkeys(chain.from_iterable(map(check_cell, self._experiments))):
+        if given["ack_bits"] == AUTO:
+            experiments = with_planned_bits(experiments)
+        self._experiments = experiments
+        warnings = [warning for experiment in experiments for warning in check_cell(experiment)]
+        for warning in dict.fromkeys(warnings):
             _logger.warning("%s", warning)
         if len(set(self._outputs)) > 1:
             names = ", ".join(self._outputs)
@@ -74,37 +80,35 @@ class Comparison:
         """Fill `summaries`. Once `should_stop` says so, the experiments end early."""
         log_file = self._given.get("log")
         with ExitStack() as stack:
-            paths = [*self._outputs, *filter(None, [log_file])]
+            paths = [*self._outputs, log_file] if log_file else self._outputs
             files = {path: stack.enter_context(JsonLines(path)) for path in paths}
-            outdated = list(files.values())
+            not_emptied = list(files.values())
 
             def log(records: Sequence[Record]) -> None:
                 # An earlier run's files are emptied only once this one has really started.
-                while records and outdated:
-                    outdated.pop().file.clear()
+                while records and not_emptied:
+                    not_emptied.pop().file.clear()
                 if log_file:
                     files[log_file].write(records)
 
             for experiment in self._experiments:
                 if self.summaries:
-                    # The last experiment's devices refer to their fleet, so only this frees them.
+                    # The last fleet and its devices refer to each other, so only this frees them.
                     gc.collect()
                 if not should_stop():
                     results = summarize(self._run_one(experiment, log, should_stop, progress))
                     self.summaries += [result.summary for result in results]
-                    self._page.add(results)
+                    self._report.add(results)
 
     def write_report(self) -> None:
         """Write the HTML page, if one is wanted and there are results."""
         given = self._given
-        names = {"traffic": ("traffic", "columns", "speed"), "poisson": ("payload_bytes",)}
         source = settings.message_source(given)
-        # These are the settings that a log doesn't record.
-        shown = {name: given[name] for name in ("preset", *names.get(source, [source]))}
+        # The page shows the logged settings, and these, which a log doesn't record.
+        shown = {name: given[name] for name in ("preset", *_SOURCE_OPTIONS.get(source, [source]))}
         shown |= {"scenario": given.scenario_file, "seed": self.seed}
-        self._page.write(
-            self._command, {n: value for n, value in shown.items() if value is not None}
-        )
+        options = {name: value for name, value in shown.items() if value is not None}
+        self._report.write(self._command, options)
 
     def _run_one(
         self, experiment: Experiment, log: RecordSink, should_stop: ShouldStop, progress: Progress
@@ -128,9 +132,9 @@ def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object
         return None
     [(summary, _)] = summarize(ledger)
     device = experiment.device
-    return {name: getattr(summary, name) for name in _SHOWN_LIVE} | {
-        "settings": {"max_tx": device.max_tx, "downlink": device.downlink, "repair": device.repair}
-    }
+    outcomes = {name: getattr(summary, name) for name in _SHOWN_LIVE}
+    options = {"max_tx": device.max_tx, "downlink": device.downlink, "repair": device.repair}
+    return outcomes | {"settings": options}
 
 
 def _live_runner(given: Given, page: RunPage) -> Runner:
@@ -140,7 +144,8 @@ def _live_runner(given: Given, page: RunPage) -> Runner:
             "a live device can't know that it was decoded; use simulate or plan",
             option="decoded_gain_db",
         )
-    if (hours := given["rounds"] * given["round_ms"] / 3_600_000) > 1 and given["radio"]:
+    hours = given["rounds"] * given["round_ms"] / 3_600_000
+    if hours > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
     options = {name: given[name] for name in settings.LIVE_OPTIONS if name != "metrics"}
     return functools.partial(run_live, page=page, **options)

@@ -15,6 +15,18 @@ from commonack_basestation.config import StationConfig
 from commonack_device.config import DeviceConfig, cell_of, downlink_channel
 from commonack_device.traffic.sources import Replay, Traffic
 
+# A callback, polled during an experiment, that returns True to end it early.
+ShouldStop = Callable[[], bool]
+# How a long job shows its progress. It takes the job's name, the number of things expected if that
+# is known, and their unit. Its context gives a function to call with the number done so far.
+Progress = Callable[[str, float | None, str], AbstractContextManager[Callable[[int], None]]]
+
+
+def no_progress(
+    name: str, expected: float | None, unit: str
+) -> AbstractContextManager[Callable[[int], None]]:
+    return nullcontext(lambda done: None)
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -46,24 +58,21 @@ def check_gain(gain_db: float, device: DeviceConfig) -> None:
         )
 
 
-# A callback, polled during an experiment, that returns True to end it early.
-ShouldStop = Callable[[], bool]
-
-
 def check_cell(experiment: Experiment) -> list[str]:
     """Warnings about an experiment's radio. Raises InputError if its frames don't fit a round."""
     station, device, traffic = experiment.station, experiment.device, experiment.traffic
     cell = cell_of(device)
     if cell is None:
         return []
-    sizing, sf = station.sizing(32), device.sf or cell.frame_sf
+    sizing = station.sizing(id_bits=32)
+    sf = device.sf or cell.frame_sf
     frames = Downlink(cell.region, sf, sizing.frame_bytes(), sizing.split.segments)
     frames.check(station.round_ms)
-    widest = 1 - 1000 * frames.delay / station.round_ms
-    if device.send_window and device.send_window > widest:
+    widest_window = 1 - 1000 * frames.delay / station.round_ms
+    if device.send_window and device.send_window > widest_window:
         raise InputError(
             f"the frames take {frames.delay:.3g} s of each round, so it can be at most "
-            f"{math.floor(100 * widest) / 100}",
+            f"{math.floor(100 * widest_window) / 100}",
             option="send_window",
         )
     if isinstance(traffic, Replay):
@@ -75,14 +84,3 @@ def check_cell(experiment: Experiment) -> list[str]:
         longest = uplink_overhead(id_bits([traffic.first_device])) + traffic.payload_bytes
     problem = cell.problem(sf, longest)
     return [f"some devices of the cell will fail, since {problem}"] if problem else []
-
-
-# It takes a job's name, the number of things expected if that is known, and their unit. For the
-# length of the job, it gives a function to call with the number done so far.
-Progress = Callable[[str, float | None, str], AbstractContextManager[Callable[[int], None]]]
-
-
-def no_progress(
-    name: str, expected: float | None, unit: str
-) -> AbstractContextManager[Callable[[int], None]]:
-    return nullcontext(lambda done: None)

@@ -1,6 +1,6 @@
 """One side of a live run, as a process of its own.
 
-It reads a pickled Job from standard input, so the key never touches a disk, and stops when that
+It reads a pickled LiveJob from standard input, so the key never touches a disk, and stops when that
 pipe closes, so it can't outlive the run.
 """
 
@@ -23,42 +23,59 @@ from commonack.net.tasks import in_background, run_daemon, stop_on_signals, unti
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.start import serve
-from commonack_device.agent import Agent, wind_down
+from commonack_device.agent import Agent, open_agent, wind_down
 from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, NetworkOptions
-from commonack_device.start import open_agent
 from commonack_lab.experiments.experiment import Experiment
 from commonack_lab.experiments.system import write_whole
 
-Role = Literal["station", "fleet"]
-
 
 @dataclass(frozen=True)
-class Job:
-    """What a worker process is to run.
+class LiveJob:
+    """What one process of a live run is to do.
 
-    `station` is the address that the station listens on and the fleet sends to. `serving` has
-    further keyword arguments of `serve`. A worker that fails pickles its error to `error_file`.
+    Attributes:
+        folder: the run's temporary folder.
+        station: the address that the station listens on, and that a fleet sends to.
+        serving: further keyword arguments of `serve`.
+        number: tells apart the files of several fleets.
     """
 
-    role: Role
+    role: Literal["station", "fleet"]
     key: RootKey
     experiment: Experiment
+    folder: Path
     station: str
     delivery: str
     group: str
     serving: dict[str, Any]
-    log_file: Path
-    error_file: Path
-    niceness: int
+    number: int = 0
+    niceness: int = 0
+
+    @property
+    def log_file(self) -> Path:
+        return self.folder / f"{self.role}{self.number}.jsonl"
+
+    @property
+    def error_file(self) -> Path:
+        """Where a process that fails leaves its pickled error."""
+        return self.log_file.with_suffix(".error")
 
 
 class PageFiles:
-    """The files in a run's folder. The station's process calls `announce` and `take_outcomes`."""
+    """The files through which a run and its station's process tell each other about the live page.
+
+    The station's process calls `announce` and `take_outcomes`. `RunPage` is the run's side.
+
+    Attributes:
+        address: holds the address at which the station serves the page.
+        watched: exists if an open page has asked for outcomes since the run last measured them.
+        outcomes: holds what the run has measured, as JSON.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.address, self.watched, self.outcomes = (
-            folder / name for name in ("address", "watched", "outcomes")
-        )
+        self.address = folder / "address"
+        self.watched = folder / "watched"
+        self.outcomes = folder / "outcomes"
 
     def announce(self, address: str) -> None:
         write_whole(self.address, address.encode(), sync=False)
@@ -71,7 +88,7 @@ class PageFiles:
         return None
 
 
-async def _station(job: Job, stop: asyncio.Event) -> None:
+async def _run_station(job: LiveJob, stop: asyncio.Event) -> None:
     config = job.experiment.station
     with open_output(job.experiment.output, exclusive=True) as deliver:
         async with (
@@ -88,39 +105,40 @@ async def _station(job: Job, stop: asyncio.Event) -> None:
             in_background(_require_log(job, station)),
         ):
             if station.daemon.view and station.metrics_address:
-                files = PageFiles(job.log_file.parent)
+                files = PageFiles(job.folder)
                 station.daemon.view.outcomes = files.take_outcomes
                 files.announce(station.metrics_address)
             await stop.wait()
 
 
-async def _fleet(job: Job, stop: asyncio.Event) -> None:
+async def _run_fleet(job: LiveJob, stop: asyncio.Event) -> None:
     config, traffic = job.experiment.device, job.experiment.traffic
+    period = job.experiment.station.round_ms / 1000
     network = NetworkOptions(
         station=job.station,
         delivery=job.delivery,
         group=job.group,
-        sync_timeout=DEFAULT_SYNC_TIMEOUT + job.experiment.station.round_ms / 500,
+        sync_timeout=DEFAULT_SYNC_TIMEOUT + 2 * period,
     )
     async with (
-        open_agent(job.key, config, traffic, network, None, job.log_file) as agent,
+        open_agent(job.key, config, traffic, network, state=None, log=job.log_file) as agent,
         in_background(_require_log(job, agent)),
     ):
         if not await until(stop, agent.drain()):
             await wind_down(agent)
 
 
-async def _require_log(job: Job, daemon: BaseStation | Agent) -> None:
+async def _require_log(job: LiveJob, daemon: BaseStation | Agent) -> None:
     """Raise RunError once a write to the daemon's log has failed.
 
     A daemon would go on without its log, but the run would then measure nothing.
     """
     while LOG_ERRORS not in daemon.incidents:  # noqa: ASYNC110
         await asyncio.sleep(1)
-    raise RunError(f"cannot write the run's record in {job.log_file.parent}; is the disk full?")
+    raise RunError(f"cannot write the run's record in {job.folder}; is the disk full?")
 
 
-async def _work(job: Job) -> None:
+async def _work(job: LiveJob) -> None:
     loop = asyncio.get_running_loop()
     with stop_on_signals() as stop:
 
@@ -129,11 +147,14 @@ async def _work(job: Job) -> None:
             stop.set()
 
         loop.add_reader(sys.stdin, pipe_closed)
-        await {"station": _station, "fleet": _fleet}[job.role](job, stop)
+        if job.role == "station":
+            await _run_station(job, stop)
+        else:
+            await _run_fleet(job, stop)
 
 
 def main() -> None:
-    job: Job = pickle.load(sys.stdin.buffer)
+    job: LiveJob = pickle.load(sys.stdin.buffer)
     if hasattr(os, "nice"):
         os.nice(job.niceness)
     # The summary repeats every warning that matters, with its final count.

@@ -14,14 +14,14 @@ from commonack.files.textfile import MEBIBYTE, read_text
 from commonack_lab.experiments.sweeping.tasks import Measured
 from commonack_lab.experiments.system import write_whole
 
-VERSION = 1
+_VERSION = 1
 TABLE, PAGE, PDF = "results.csv", "results.html", "results.pdf"
 _DESCRIPTION, _POINTS, _LOCK = "sweep.json", "points.jsonl", "sweep.lock"
 OWN_FILES = (TABLE, PAGE, PDF, _DESCRIPTION, _POINTS, _LOCK)
 
 
-class Folder:
-    """A folder that this sweep holds. `saved` has the points of earlier runs, by their keys."""
+class SweepFolder:
+    """A folder that this sweep has locked. `saved` has the points of earlier runs, by key."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -38,9 +38,11 @@ class Folder:
 
     def save(self, key: str, measured: Measured) -> None:
         """Put a finished point on the disk. Raises RunError."""
-        line = json.dumps({"point": json.loads(key), "summary": measured})
+        line = json.dumps({"point": json.loads(key), "summary": measured}) + "\n"
+        if not self._ends_a_line:
+            line = "\n" + line
         with _writing(self.path / _POINTS), (self.path / _POINTS).open("ab") as file:
-            file.write((("" if self._ends_a_line else "\n") + line + "\n").encode())
+            file.write(line.encode())
             file.flush()
             os.fsync(file.fileno())
         self._ends_a_line = True
@@ -52,29 +54,32 @@ class Folder:
 
 
 @contextmanager
-def open_folder(out: str, settings: Mapping[str, Any]) -> Iterator[Folder]:
+def open_folder(out: str, settings: Mapping[str, Any]) -> Iterator[SweepFolder]:
     """Take a new folder, or one that holds a sweep with these settings. Raises InputError."""
     path = Path(out)
     lock = FileLock(path / _LOCK, timeout=0)
     try:
         path.mkdir(parents=True, exist_ok=True)
-        _check(path, settings)
+        # Refuse a folder that holds anything else, before leaving a lock file in it.
+        _holds_this_sweep(path, settings)
         lock.acquire()
     except Timeout:
         raise InputError(f"another sweep is running in {out}", option="out") from None
     except OSError as error:
         raise InputError(f"cannot write in {out}: {error.strerror}", option="out") from None
     try:
-        is_new, folder = not _check(path, settings), Folder(path)
+        # Another sweep may have written here between the first check and taking the lock.
+        is_new = not _holds_this_sweep(path, settings)
+        folder = SweepFolder(path)
         if is_new:
-            description = {"commonack": "sweep", "version": VERSION, "settings": settings}
+            description = {"commonack": "sweep", "version": _VERSION, "settings": settings}
             folder.replace(_DESCRIPTION, json.dumps(description, indent=1).encode() + b"\n")
         yield folder
     finally:
         lock.release()
 
 
-def _check(path: Path, settings: Mapping[str, Any]) -> bool:
+def _holds_this_sweep(path: Path, settings: Mapping[str, Any]) -> bool:
     """Whether the folder holds this sweep already. Raises InputError if it holds anything else."""
     if not (path / _DESCRIPTION).exists():
         for name in (TABLE, PAGE, PDF, _POINTS):
@@ -86,9 +91,10 @@ def _check(path: Path, settings: Mapping[str, Any]) -> bool:
         version, held = description["version"], dict(description["settings"])
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path / _DESCRIPTION} doesn't describe a sweep", option="out") from None
-    if version != VERSION:
+    if version != _VERSION:
         raise InputError(f"{path} has a version {version} sweep; upgrade commonack", option="out")
-    if names := sorted(n for n in {*held, *settings} if held.get(n) != settings.get(n)):
+    names = sorted(name for name in {*held, *settings} if held.get(name) != settings.get(name))
+    if names:
         problem = f"{path} holds another sweep, which differs in {', '.join(names)}; give a new one"
         raise InputError(problem, option="out")
     return True

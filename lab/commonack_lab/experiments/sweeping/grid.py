@@ -1,4 +1,7 @@
-"""A sweep's grid: the axes that it varies, and each point's options and seed."""
+"""A sweep's grid: the axes that it varies, and each point's options and seed.
+
+An axis comes from `--vary`, a scenario or a Python call. A point has one value of each axis.
+"""
 
 import hashlib
 import json
@@ -19,14 +22,19 @@ from commonack.options.definitions import OPTIONS, ExperimentOptions, names_of
 from commonack.options.given import Given, Origin, no_such_option
 from commonack.options.option import as_text, is_list, name_of, split_varied
 
-MAX_POINTS = 100_000
+_MOST_POINTS = 100_000
 # The options whose value is a model, such as `rayleigh:snr_db=-5`.
-MODEL_OPTIONS = ("uplink", "downlink", "radio")
+_MODEL_OPTIONS = ("uplink", "downlink", "radio")
+# The options that a sweep can vary.
 _VARIABLE = [name for name in names_of(ExperimentOptions) if name not in ("preset", "columns")]
 _NUMBER = r"\s*([+-]?(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][+-]?\d{1,2})?)\s*"
 _RANGE = re.compile(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
-# A comma before `name=` belongs to a model, as in `ge:p=0.01,r=0.3`.
+# The commas between values. A comma before `name=` belongs to a model, as in `ge:p=0.01,r=0.3`.
 _BETWEEN_VALUES = re.compile(r",(?![^,:]*=)")
+# Seeds have few enough digits for a spreadsheet to keep them all.
+_SEEDS = 10**12
+# For each option, those that are refused as flags unless it is on.
+_DEPENDENT = {"repair": ("confirm", "confirm_after"), "radio": ("sf", "region")}
 
 
 class SweepAxis(NamedTuple):
@@ -40,96 +48,6 @@ class SweepAxis(NamedTuple):
     @property
     def name(self) -> str:
         return f"{self.option}.{self.parameter}" if self.parameter else self.option
-
-
-def axes_of(given: Given) -> list[SweepAxis]:
-    """The sweep's axes. A name that is given twice has both lists of values. Raises InputError."""
-    axes: dict[str, SweepAxis] = {}
-    for origin, name, values in _sources(given):
-        try:
-            axis = _parse(name, values, origin)
-        except ValueError as error:
-            place = given.label("vary")
-            if origin == Origin.SCENARIO and given.scenario:
-                place = given.scenario.path
-            raise InputError(f"{name.strip()}: {error}", option=place) from None
-        fixed = Origin.DEFAULT if axis.parameter else given.origin(axis.option)
-        if fixed == origin and axis.option not in ("seed", "scheme"):
-            raise InputError("it is both set and varied; leave one out", option=axis.option)
-        if (earlier := axes.get(axis.name)) and earlier.origin == origin:
-            axis = axis._replace(values=list(dict.fromkeys(earlier.values + axis.values)))
-        # A flag that sets an option beats a scenario that varies it.
-        if fixed <= origin and not (earlier and earlier.origin > origin):
-            axes[axis.name] = axis
-    if (count := math.prod(len(axis.values) for axis in axes.values())) > MAX_POINTS:
-        raise InputError(
-            f"that is {count:,} points, and the limit is {MAX_POINTS:,}", option="vary"
-        )
-    if not axes:
-        raise InputError("nothing is varied; give one like max_tx=1:8:1", option="vary")
-    return list(axes.values())
-
-
-def _sources(given: Given) -> Iterator[tuple[Origin, str, object]]:
-    if "," in given["scheme"]:
-        yield given.origin("scheme"), "scheme", given["scheme"]
-    for name, values in given.scenario.varied if given.scenario else ():
-        # A scenario's other arrays are for other commands.
-        if name in _VARIABLE or name not in OPTIONS:
-            yield Origin.SCENARIO, name, values
-    for name, values in split_varied(given["vary"] or ()):
-        yield given.origin("vary"), name, values
-
-
-def _parse(name: str, values: Any, origin: Origin) -> SweepAxis:
-    typed, _, parameter = name.partition(".")
-    option, parameter = name_of(typed), parameter.strip().lower()
-    if option not in _VARIABLE:
-        known = option in OPTIONS
-        raise ValueError("a sweep can't vary this" if known else no_such_option(option, _VARIABLE))
-    if parameter and option not in MODEL_OPTIONS:
-        raise ValueError(f"only {', '.join(MODEL_OPTIONS)} have parameters")
-    if not is_list(values):
-        parts = filter(None, map(str.strip, _BETWEEN_VALUES.split(as_text(values))))
-        values = [value for part in parts for value in _expand(part)]
-    convert = _parse_parameter if parameter else OPTIONS[option].convert
-    converted: list[Any] = [convert(value) for value in values]
-    if option == "scheme":
-        converted = [scheme.strip().lower() for text in converted for scheme in text.split(",")]
-    if not converted:
-        raise ValueError("it has no values; write it like max_tx=1,2,4 or max_tx=1:8:1")
-    # The parameters of `ge` include 1-h and 1-k.
-    parameter = parameter.replace("-", "_") if parameter[:1].isalpha() else parameter
-    return SweepAxis(option, parameter, list(dict.fromkeys(converted)), origin)
-
-
-def _parse_parameter(value: object) -> float:
-    try:
-        number = float(as_text(value))
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number):
-        raise ValueError(f"{value!r} is not a number")
-    return number
-
-
-def _expand(text: str) -> list[str]:
-    """The values of FIRST:LAST:STEP, with LAST, or else the text as one value."""
-    if not (match := _RANGE.fullmatch(text)):
-        return [text]
-    # Decimals are exact, so that 0.1:0.3:0.1 ends with 0.3.
-    first, last, step = (Decimal(number or 1) for number in match.groups())
-    if not step or (last - first) / step < 0:
-        raise ValueError(f"steps of {step} don't lead from {first} to {last}")
-    if (count := int((last - first) / step) + 1) > MAX_POINTS:
-        raise ValueError(f"{text} has over {MAX_POINTS:,} values")
-    return [format((first + n * step).normalize(), "f") for n in range(count)]
-
-
-# Seeds have few enough digits for a spreadsheet to keep them all.
-_SEEDS = 10**12
-# The options that are refused as flags without another. If that one is varied, they may go unused.
-_DEPENDENT = {"repair": ("confirm", "confirm_after"), "radio": ("sf", "region")}
 
 
 class SweepPoint(NamedTuple):
@@ -150,14 +68,105 @@ class SweepPoint(NamedTuple):
         return int.from_bytes(digest) % _SEEDS
 
 
+def axes_of(given: Given) -> list[SweepAxis]:
+    """The sweep's axes. A name that is given twice has both lists of values. Raises InputError."""
+    axes: dict[str, SweepAxis] = {}
+    for origin, name, values in _sources(given):
+        try:
+            axis = _parse(name, values, origin)
+        except ValueError as error:
+            place = given.label("vary")
+            if origin == Origin.SCENARIO and given.scenario:
+                place = given.scenario.path
+            raise InputError(f"{name.strip()}: {error}", option=place) from None
+        set_by = Origin.DEFAULT if axis.parameter else given.origin(axis.option)
+        if set_by == origin and axis.option not in ("seed", "scheme"):
+            raise InputError("it is both set and varied; leave one out", option=axis.option)
+        earlier = axes.get(axis.name)
+        if earlier and earlier.origin == origin:
+            axis = axis._replace(values=list(dict.fromkeys(earlier.values + axis.values)))
+        # The stronger origin wins, so a flag that sets an option beats a scenario that varies it.
+        is_overruled = set_by > origin or (earlier and earlier.origin > origin)
+        if not is_overruled:
+            axes[axis.name] = axis
+    count = math.prod(len(axis.values) for axis in axes.values())
+    if count > _MOST_POINTS:
+        raise InputError(
+            f"that is {count:,} points, and the limit is {_MOST_POINTS:,}", option="vary"
+        )
+    if not axes:
+        raise InputError("nothing is varied; give one like max_tx=1:8:1", option="vary")
+    return list(axes.values())
+
+
+def _sources(given: Given) -> Iterator[tuple[Origin, str, object]]:
+    """Everything that is varied, as its origin, its name and its values as they were given."""
+    if "," in given["scheme"]:
+        yield given.origin("scheme"), "scheme", given["scheme"]
+    for name, values in given.scenario.varied if given.scenario else ():
+        # A scenario's other arrays are for other commands.
+        if name in _VARIABLE or name not in OPTIONS:
+            yield Origin.SCENARIO, name, values
+    for name, values in split_varied(given["vary"] or ()):
+        yield given.origin("vary"), name, values
+
+
+def _parse(name: str, values: Any, origin: Origin) -> SweepAxis:
+    typed, _, parameter = name.partition(".")
+    option, parameter = name_of(typed), parameter.strip().lower()
+    if option not in _VARIABLE:
+        if option in OPTIONS:
+            raise ValueError("a sweep can't vary this")
+        raise ValueError(no_such_option(option, _VARIABLE))
+    if parameter and option not in _MODEL_OPTIONS:
+        raise ValueError(f"only {', '.join(_MODEL_OPTIONS)} have parameters")
+    if not is_list(values):
+        parts = [part.strip() for part in _BETWEEN_VALUES.split(as_text(values))]
+        values = [value for part in parts if part for value in _expand(part)]
+    convert = _parse_parameter if parameter else OPTIONS[option].convert
+    converted: list[Any] = [convert(value) for value in values]
+    if option == "scheme":
+        converted = [scheme.strip().lower() for text in converted for scheme in text.split(",")]
+    if not converted:
+        raise ValueError("it has no values; write it like max_tx=1,2,4 or max_tx=1:8:1")
+    # A dash stands for an underscore, except in the parameters 1-h and 1-k of `ge`.
+    if parameter[:1].isalpha():
+        parameter = parameter.replace("-", "_")
+    return SweepAxis(option, parameter, list(dict.fromkeys(converted)), origin)
+
+
+def _parse_parameter(value: object) -> float:
+    try:
+        number = float(as_text(value))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{value!r} is not a number")
+    return number
+
+
+def _expand(text: str) -> list[str]:
+    """The values of a range FIRST:LAST:STEP, LAST included. Any other text is one value."""
+    if not (match := _RANGE.fullmatch(text)):
+        return [text]
+    # Decimals are exact, so that 0.1:0.3:0.1 ends with 0.3.
+    first, last, step = (Decimal(number or 1) for number in match.groups())
+    if not step or (last - first) / step < 0:
+        raise ValueError(f"steps of {step} don't lead from {first} to {last}")
+    count = int((last - first) / step) + 1
+    if count > _MOST_POINTS:
+        raise ValueError(f"{text} has over {_MOST_POINTS:,} values")
+    return [format((first + n * step).normalize(), "f") for n in range(count)]
+
+
 def points_of(axes: Sequence[SweepAxis]) -> Iterator[SweepPoint]:
     names = [axis.name for axis in axes]
     for values in product(*(axis.values for axis in axes)):
         yield SweepPoint(dict(zip(names, values, strict=True)))
 
 
-def located(given: Given, axis: SweepAxis, value: Any) -> Any:
-    """An axis's value, with a path from a scenario made relative to that."""
+def with_path_resolved(given: Given, axis: SweepAxis, value: Any) -> Any:
+    """An axis's value. If a scenario gave it, any path in it starts at the scenario's folder."""
     if isinstance(value, str) and axis.origin == Origin.SCENARIO and given.scenario:
         return given.scenario.resolve(axis.option, value)
     return value
@@ -168,15 +177,20 @@ def options_at(
 ) -> Given:
     """The options of one point's simulation. Raises InputError for a model's bad parameter."""
     whole = [axis for axis in axes if not axis.parameter]
-    values = {axis.option: located(given, axis, point.values[axis.name]) for axis in whole}
+    values = {
+        axis.option: with_path_resolved(given, axis, point.values[axis.name]) for axis in whole
+    }
     for axis in axes:
         if axis.parameter:
             model = values.get(axis.option, given[axis.option])
             values[axis.option] = _with_parameter(given, axis, model, point.values[axis.name])
     changed = given.changed(values | {"seed": point.seed(sweep_seed)})
+    # A flag that depends on a varied option goes unused at some points. That is allowed of a
+    # scenario's options, so the flag counts as one of those.
     optional = [name for axis in whole for name in _DEPENDENT.get(axis.option, ())]
     origins = {
-        n: min(o, Origin.SCENARIO) if n in optional else o for n, o in changed.origins.items()
+        name: min(origin, Origin.SCENARIO) if name in optional else origin
+        for name, origin in changed.origins.items()
     }
     return replace(changed, by_name={**changed, "vary": None}, origins=origins, scenario=None)
 
@@ -194,12 +208,10 @@ def _with_parameter(given: Given, axis: SweepAxis, model: str | None, value: flo
     # A leading number has no name, as in erasure:0.1. If the model refuses to have both, then that
     # number is this parameter. Any other mistake is found when the point is checked.
     text = f"{name}:{','.join(parts)}"
-    has_unnamed = bool(kept) and re.fullmatch(r"[\s\d.eE+-]+", kept[0])
-    return (
-        f"{name}:{','.join(parts[1:])}"
-        if has_unnamed and _is_given_twice(given, axis, text)
-        else text
-    )
+    has_leading_number = kept and re.fullmatch(r"[\s\d.eE+-]+", kept[0])
+    if has_leading_number and _is_given_twice(given, axis, text):
+        return f"{name}:{','.join(parts[1:])}"
+    return text
 
 
 def _is_given_twice(given: Given, axis: SweepAxis, model: str) -> bool:

@@ -1,4 +1,4 @@
-"""A sweep's rows, and their text as CSV."""
+"""A sweep's rows, as a CSV file and as a short table with warnings."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from commonack.options.option import as_text
 from commonack_lab.experiments.sweeping.grid import SweepPoint
 from commonack_lab.experiments.sweeping.tasks import Measured
 from commonack_lab.results.summary import TrialSummary
-from commonack_lab.results.summary_rows import format_rate
+from commonack_lab.results.summary_rows import format_interval, format_rate
 
 Row = dict[str, Any]
 _MOST_WARNINGS = 20
@@ -22,18 +22,22 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 def row_of(point: SweepPoint, seed: int, measured: Measured, *, with_rounds: bool) -> Row:
     """The varied options, then the summary. A failed point has None for all that it lacks."""
     low, high = measured.get("failure_ci") or (None, None)
-    summary = {name: measured.get(name) for name in TrialSummary.__struct_fields__}
-    # A varied option stands for the summary's key of its name, unless the planner chose its value.
-    known = {n: v for n, v in summary.items() if n not in point.values or (n == "ack_bits" and v)}
-    rounds = {"rounds": measured.get("rounds")} if with_rounds else {}
-    own = {"failure_low": low, "failure_high": high, "point_seed": seed}
-    return point.values | known | rounds | own | {"error": measured.get("error")}
+    row = dict(point.values)
+    for name in TrialSummary.__struct_fields__:
+        # A varied option keeps its own value, except that the planner's B replaces "auto".
+        if name not in row or (name == "ack_bits" and measured.get(name)):
+            row[name] = measured.get(name)
+    if with_rounds:
+        row["rounds"] = measured.get("rounds")
+    row.update(failure_low=low, failure_high=high, point_seed=seed, error=measured.get("error"))
+    return row
 
 
 def as_csv(rows: Sequence[Row]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerows([map(_cell, rows[0]), *(map(_cell, row.values()) for row in rows)])
+    writer.writerow(map(_cell, rows[0].keys()))
+    writer.writerows(map(_cell, row.values()) for row in rows)
     return text.getvalue().encode(errors="backslashreplace")
 
 
@@ -52,12 +56,16 @@ def overview(names: Sequence[str], rows: Sequence[Row]) -> list[list[str]]:
     def cells(row: Row) -> list[str]:
         if row["error"]:
             return ["failed", "-", "-", "-"]
-        interval = " to ".join(f"{end:.3g}" for end in row["failure_ci"] or ()) or "-"
-        rates = map(format_rate, (row["failure_rate"], row["predicted_failure_rate"]))
-        return [next(rates), interval, next(rates), f"{row['offered']:,}"]
+        return [
+            format_rate(row["failure_rate"]),
+            format_interval(row["failure_ci"]),
+            format_rate(row["predicted_failure_rate"]),
+            f"{row['offered']:,}",
+        ]
 
     header = [*names, "Failure", "95% interval", "Predicted", "Messages"]
-    return [header, *([*(as_text(row[name]) for name in names), *cells(row)] for row in rows)]
+    body = [[as_text(row[name]) for name in names] + cells(row) for row in rows]
+    return [header, *body]
 
 
 def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, str]]:
@@ -65,6 +73,7 @@ def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, st
     kinds: dict[str, list[tuple[Row, str]]] = {}
     for row in rows:
         for text in [row["error"]] if row["error"] else row["warnings"]:
+            # Two texts are of one kind if they differ only in their numbers.
             kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append((row, text))
     found = []
     for (row, text), *others in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:

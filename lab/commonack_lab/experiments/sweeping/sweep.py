@@ -11,7 +11,7 @@ from typing import Any
 
 from commonack.errors import InputError, check_integer
 from commonack.files.channel_option import with_file
-from commonack.files.tables.table import MAX_BYTES
+from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import files_from, read_text
 from commonack.options import settings
 from commonack.options.definitions import OPTIONS, ExperimentOptions, names_of
@@ -21,22 +21,28 @@ from commonack.options.presets import AUTO
 from commonack_device.traffic.sources import Replay
 from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
-from commonack_lab.experiments.sweeping import folder as files
-from commonack_lab.experiments.sweeping.folder import Folder, open_folder
+from commonack_lab.experiments.sweeping.folder import (
+    OWN_FILES,
+    PAGE,
+    PDF,
+    TABLE,
+    SweepFolder,
+    open_folder,
+)
 from commonack_lab.experiments.sweeping.grid import (
     SweepPoint,
     axes_of,
-    located,
     options_at,
     points_of,
+    with_path_resolved,
 )
 from commonack_lab.experiments.sweeping.rows import Row, as_csv, row_of
 from commonack_lab.experiments.sweeping.tasks import Measured, Task, run_locally, run_on_dask
 from commonack_lab.experiments.system import usable_cores
 
-DEFAULT_SEED = 1
+_DEFAULT_SEED = 1
 _MOST_WORKERS = 1024
-# The most messages that one summary holds with room to spare.
+# The limit of --messages and --until-failures. One summary holds this many with room to spare.
 _MOST_MESSAGES = 8_000_000
 # While points come in, results.csv is written anew at most this often.
 _TABLE_SECONDS = 2
@@ -45,12 +51,15 @@ _logger = logging.getLogger("commonack")
 
 
 class Sweep:
-    """Making one checks every point, and raises InputError unless some can be simulated."""
+    """A grid of simulations.
+
+    Making one checks every point, and raises InputError unless some can be simulated.
+    """
 
     def __init__(self, given: Given) -> None:
         _check_options(given)
         self._given = given
-        self._seed = DEFAULT_SEED if given["seed"] is None else given["seed"]
+        self._seed = _DEFAULT_SEED if given["seed"] is None else given["seed"]
         self.axes = axes_of(given)
         self.points = list(points_of(self.axes))
         self._files = self._read_files()
@@ -77,7 +86,7 @@ class Sweep:
                 self._simulate(folder, should_stop, progress)
             finally:
                 if folder and self._measured:
-                    folder.replace(files.TABLE, as_csv(self.rows))
+                    folder.replace(TABLE, as_csv(self.rows))
             has_results = any("error" not in one for one in self._measured.values())
             if folder and has_results and not should_stop():
                 self._write_plots(folder)
@@ -86,30 +95,33 @@ class Sweep:
         with_rounds = self._given["until_failures"] is not None
         for point in self.points:
             if measured := self._measured.get(point.key):
-                yield (
-                    point,
-                    row_of(point, point.seed(self._seed), measured, with_rounds=with_rounds),
-                )
+                seed = point.seed(self._seed)
+                yield point, row_of(point, seed, measured, with_rounds=with_rounds)
 
     def _read_files(self) -> dict[str, str]:
         """The text of each file that any point names."""
-        varied = {axis.option for axis in self.axes if not axis.parameter}
-        choices = [{n: v for n, v in self._given.items() if n not in varied}]
-        for axis in (axis for axis in self.axes if not axis.parameter):
-            choices += [{axis.option: located(self._given, axis, value)} for value in axis.values]
-        if "traffic" not in varied and settings.message_source(self._given) != "traffic":
-            del choices[0]["traffic"]
+        given = self._given
+        varied = {axis.option: axis for axis in self.axes if not axis.parameter}
+        fixed = {name: value for name, value in given.items() if name not in varied}
+        if "traffic" in fixed and settings.message_source(given) != "traffic":
+            del fixed["traffic"]
+        paths = list(settings.input_files(fixed).items())
+        for option, axis in varied.items():
+            for value in axis.values:
+                resolved = with_path_resolved(given, axis, value)
+                paths += settings.input_files({option: resolved}).items()
         texts = {}
-        for name, path in (item for one in choices for item in settings.input_files(one).items()):
+        for option, path in paths:
             if path and path not in texts:
                 try:
                     texts[path] = read_text(path, MAX_BYTES)
                 except InputError as error:
-                    raise InputError(error.problem, option=name) from None
+                    raise InputError(error.problem, option=option) from None
         return texts
 
     def _make_tasks(self) -> None:
-        read, errors = functools.cache(settings.read_replay), []
+        read = functools.cache(settings.read_replay)
+        errors = []
         with files_from(self._files), _each_message_once():
             for point in self.points:
                 try:
@@ -117,10 +129,13 @@ class Sweep:
                 except InputError as error:
                     errors.append((point, error))
                     self._measured[point.key] = {"error": str(error)}
-        if not self._tasks:
-            raise errors[0][1]
         if errors:
-            _logger.warning("points that can't be run: %d, such as %s: %s", len(errors), *errors[0])
+            point, first = errors[0]
+            if not self._tasks:
+                raise first
+            _logger.warning(
+                "points that can't be run: %d, such as %s: %s", len(errors), point, first
+            )
 
     def _task_at(self, point: SweepPoint, read: settings.ReadReplay) -> Task:
         given = self._given
@@ -134,12 +149,13 @@ class Sweep:
             if given["until_failures"] and isinstance(experiment.traffic, Replay):
                 raise InputError("a file's traffic can't be lengthened", option="until_failures")
         settings.log_reading(options, experiment.traffic, with_warnings=False)
-        return Task(options, given["until_failures"], given["messages"])
+        return Task(options, failures=given["until_failures"], most_messages=given["messages"])
 
     def _settings(self) -> dict[str, Any]:
-        """All that the results depend on. A file counts by its content, wherever it lies.
+        """All that the results depend on, by which a folder knows whether it holds this sweep.
 
-        Defaults are left out, so that an option which a later version adds changes nothing.
+        A file is described by a digest of its content, so it may be moved. Defaults are left out,
+        so that an option which a later version adds changes nothing.
         """
 
         def digest(path: str) -> str:
@@ -158,13 +174,15 @@ class Sweep:
             if given[name] != OPTIONS[name].default
         }
         for axis in self.axes:
-            values = (located(self._given, axis, value) for value in axis.values)
+            values = (with_path_resolved(self._given, axis, value) for value in axis.values)
             described[f"the varied {axis.name}"] = sorted(describe(axis.name, v) for v in values)
             if axis.name != "seed":
                 described.pop(axis.name, None)
         return described
 
-    def _simulate(self, folder: Folder | None, should_stop: ShouldStop, progress: Progress) -> None:
+    def _simulate(
+        self, folder: SweepFolder | None, should_stop: ShouldStop, progress: Progress
+    ) -> None:
         points = [point for point in self.points if point.key not in self._measured]
         written = time.monotonic()
         with (
@@ -180,7 +198,7 @@ class Sweep:
                 elif folder:
                     folder.save(point.key, measured)
                 if folder and time.monotonic() - written > _TABLE_SECONDS:
-                    folder.replace(files.TABLE, as_csv(self.rows))
+                    folder.replace(TABLE, as_csv(self.rows))
                     written = time.monotonic()
                 update(len(self._measured))
 
@@ -188,21 +206,23 @@ class Sweep:
         self, tasks: Sequence[Task], should_stop: ShouldStop
     ) -> Generator[tuple[int, Measured], None, None]:
         given = self._given
+        # If both --dask and --workers are set, the one with the stronger origin applies.
         if tasks and given["dask"] and given.origin("dask") >= given.origin("workers"):
             return run_on_dask(tasks, self._files, given["dask"], should_stop)
         return run_locally(tasks, self._files, given["workers"] or usable_cores(), should_stop)
 
-    def _write_plots(self, folder: Folder) -> None:
+    def _write_plots(self, folder: SweepFolder) -> None:
         # Imported here because matplotlib takes a second to load.
         from commonack_lab.experiments.sweeping.page import render
 
-        given, varied = self._given, {axis.name for axis in self.axes}
+        given = self._given
+        varied = {axis.name for axis in self.axes}
         names = [*names_of(ExperimentOptions), "until_failures"]
-        shown = {n: given[n] for n in names if given.origin(n) and n not in varied}
+        shown = {name: given[name] for name in names if given.origin(name) and name not in varied}
         page, pdf = render(self.axes, list(self._results()), shown | {"seed": self._seed})
-        folder.replace(files.PAGE, page)
-        folder.replace(files.PDF, pdf)
-        _logger.info("wrote %s, with .html and .pdf beside it", folder.path / files.TABLE)
+        folder.replace(PAGE, page)
+        folder.replace(PDF, pdf)
+        _logger.info("wrote %s, with .html and .pdf beside it", folder.path / TABLE)
 
 
 def _check_options(given: Given) -> None:
@@ -218,7 +238,7 @@ def _check_options(given: Given) -> None:
     if given["out"] == "":
         raise InputError("give a folder", option="out")
     if given["out"]:
-        own = [str(Path(given["out"], name)) for name in files.OWN_FILES]
+        own = [str(Path(given["out"], name)) for name in OWN_FILES]
         settings.check_files(given, {"out": own})
 
 
@@ -228,9 +248,10 @@ def _each_message_once() -> Iterator[None]:
     seen: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        known = record.getMessage() in seen
+        if record.getMessage() in seen:
+            return False
         seen.add(record.getMessage())
-        return not known
+        return True
 
     _logger.addFilter(is_new)
     try:

@@ -20,8 +20,9 @@ def main() -> None:
     # Whatever a plug-in prints must not get among the answers.
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    # The sweep has already said whatever there is to say of the options.
+    # The sweep has already logged every note and warning about the options.
     logging.getLogger("commonack").disabled = True
+    # This import is slow, so it comes only once Ctrl-C is ignored.
     from commonack_lab.experiments.sweeping.tasks import measure
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

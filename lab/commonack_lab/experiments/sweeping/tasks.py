@@ -1,4 +1,9 @@
-"""Simulating a sweep's points, in processes on this machine or on a Dask cluster."""
+"""Simulating a sweep's points, in processes on this machine or on a Dask cluster.
+
+A Task holds one point's options, and `measure` simulates it. `run_locally` and `run_on_dask` both
+call that in other processes. They send the text of the input files along, so those processes need
+commonack installed, but none of the user's files.
+"""
 
 import logging
 import math
@@ -6,7 +11,6 @@ import os
 import pickle
 import queue
 import subprocess
-import sys
 import threading
 import zlib
 from collections.abc import Generator, Iterator, Mapping, Sequence
@@ -21,6 +25,7 @@ from commonack.files.textfile import files_from
 from commonack.options.given import Given
 from commonack_lab.experiments.comparison import Comparison
 from commonack_lab.experiments.experiment import ShouldStop
+from commonack_lab.experiments.system import how_it_ended, module_command
 from commonack_lab.results.summary import TrialSummary
 
 # The text of each file that the options name, by its path.
@@ -28,14 +33,24 @@ Files = Mapping[str, str]
 # A point's summary as plain values, with the `rounds` that it took, or else only an `error`.
 Measured = dict[str, Any]
 
-# A run that has too few failures is repeated with this many times the rounds that should suffice,
-# but with at least 1.5 and at most 10 times its own.
-_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.25, 1.5, 10
+# A run that has too few failures is repeated with this many times the rounds that should suffice.
+_MARGIN = 1.25
+# The limits on the factor by which a repeated run is longer than the last.
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 10
 _MOST_ROUNDS = 10**9
+_POLL_SECONDS = 0.1
+_CONNECT_SECONDS = 10
+# How often a task is started, if its process dies.
+_ATTEMPTS = 2
+# Each process has a core to itself, so more threads for linear algebra would only get in the way.
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Task(NamedTuple):
-    """One scheme's options. With `failures`, the run is lengthened, up to about `most_messages`."""
+    """The options of one simulation, of one scheme.
+
+    With `failures`, the run is lengthened until it has that many, or about `most_messages`.
+    """
 
     given: Given
     failures: int | None = None
@@ -43,7 +58,7 @@ class Task(NamedTuple):
 
 
 def measure(task: Task, files: Files) -> Measured:
-    """It raises nothing, so that one point's fault doesn't end a sweep."""
+    """Simulate a task. It raises nothing, so that one point's fault doesn't end a sweep."""
     try:
         with files_from(files), task.given.labelling_errors():
             summary, rounds = _simulate(task)
@@ -59,59 +74,61 @@ def measure(task: Task, files: Files) -> Measured:
 
 
 def _simulate(task: Task) -> tuple[TrialSummary, int]:
-    """A longer run starts again, so that its interval and its prediction are those of one run."""
+    """Return the task's summary, and the rounds of the run that gave it.
+
+    A longer run starts from the beginning, so that its interval and prediction are of one run.
+    """
     given = task.given
     while True:
         comparison = Comparison(given, live=False)
         comparison.run()
-        [summary], rounds = comparison.summaries, given["rounds"]
+        [summary] = comparison.summaries
+        rounds = given["rounds"]
         failures = summary.offered - summary.succeeded
         if task.failures is None or failures >= task.failures:
             return summary, rounds
-        wanted = max(_MARGIN * task.failures / max(failures, 0.5), _LEAST_GROWTH)
-        room = task.most_messages / max(summary.offered, 1)
-        longer = min(math.floor(rounds * min(wanted, _MOST_GROWTH, room)), _MOST_ROUNDS)
+        allowed_growth = task.most_messages / max(summary.offered, 1)
         # A run that is within a tenth of the cap is not worth repeating.
-        if room < 1.1 or rounds == _MOST_ROUNDS:
+        if allowed_growth < 1.1 or rounds == _MOST_ROUNDS:
             summary.warnings.append(
                 f"it has {failures:,} of {task.failures:,} failures at the cap of "
                 f"{task.most_messages:,} messages; --messages raises that"
             )
             return summary, rounds
+        wanted_growth = max(_MARGIN * task.failures / max(failures, 0.5), _LEAST_GROWTH)
+        growth = min(wanted_growth, _MOST_GROWTH, allowed_growth)
+        longer = min(math.floor(rounds * growth), _MOST_ROUNDS)
         given = given.changed({"rounds": max(longer, rounds + 1)})
-
-
-POLL_SECONDS = 0.1
-# How often a task is started, if its process dies.
-_ATTEMPTS = 2
-# Each process has a core to itself, so more threads for linear algebra would only get in the way.
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def run_locally(
     tasks: Sequence[Task], files: Files, workers: int, should_stop: ShouldStop = lambda: False
 ) -> Generator[tuple[int, Measured], None, None]:
-    """Each task's index and result, as they are ready. Closing it ends the processes."""
+    """Each task's index and result, as they are ready. Closing it ends the processes.
+
+    This does without multiprocessing, which would import the caller's script again in each process,
+    and loses every running task when one process dies.
+    """
     waiting: queue.SimpleQueue[tuple[int, Task]] = queue.SimpleQueue()
     done: queue.SimpleQueue[tuple[int, Measured]] = queue.SimpleQueue()
     for item in enumerate(tasks):
         waiting.put(item)
-    team = [_TaskFeeder(files, waiting, done) for _ in range(min(workers, len(tasks)))]
+    feeders = [_TaskFeeder(files, waiting, done) for _ in range(min(workers, len(tasks)))]
     try:
-        for worker in team:
-            worker.start()
+        for feeder in feeders:
+            feeder.start()
         left = len(tasks)
         while left and not should_stop():
             with suppress(queue.Empty):
-                yield done.get(timeout=POLL_SECONDS)
+                yield done.get(timeout=_POLL_SECONDS)
                 left -= 1
     finally:
-        for worker in team:
-            worker.stop()
+        for feeder in feeders:
+            feeder.stop()
 
 
 class _TaskFeeder(threading.Thread):
-    """A thread that feeds one process with tasks, and replaces it if it dies."""
+    """A thread that feeds one process (task_process.py) with tasks, and replaces it if it dies."""
 
     def __init__(
         self,
@@ -137,7 +154,7 @@ class _TaskFeeder(threading.Thread):
         while self.is_alive():
             if process := self._process:
                 process.kill()
-            self.join(POLL_SECONDS)
+            self.join(_POLL_SECONDS)
 
     def _measure(self, task: Task) -> Measured:
         for _ in range(_ATTEMPTS):
@@ -152,15 +169,12 @@ class _TaskFeeder(threading.Thread):
     def _ask(self, task: Task) -> Measured:
         requests: list[object] = [task]
         if self._process is None:
-            # -P keeps the user's own modules from shadowing ours.
-            command = [
-                sys.executable,
-                "-P",
-                "-m",
-                "commonack_lab.experiments.sweeping.task_process",
-            ]
-            pipe, environment = subprocess.PIPE, _ONE_THREAD | dict(os.environ)
-            self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
+            self._process = subprocess.Popen(
+                module_command("commonack_lab.experiments.sweeping.task_process"),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=_ONE_THREAD | dict(os.environ),
+            )
             requests.insert(0, self._files)
         assert self._process.stdin
         assert self._process.stdout
@@ -171,19 +185,14 @@ class _TaskFeeder(threading.Thread):
         return measured
 
     def _end_process(self) -> str | None:
-        """Returns how the process ended, if there was one."""
+        """End the process, if there is one, and say how it ended."""
         process, self._process = self._process, None
         if process is None:
             return None
+        # Leaving the block closes the pipes, which makes the process end.
         with suppress(OSError), process:
             pass
-        status = process.wait()
-        return "its process ended " + (
-            f"by signal {-status}" if status < 0 else f"with status {status}"
-        )
-
-
-_CONNECT_SECONDS = 10
+        return f"its process ended {how_it_ended(process.wait())}"
 
 
 def run_on_dask(
@@ -197,12 +206,12 @@ def run_on_dask(
     with _connect(address) as client:
         if not client.nthreads():
             logging.getLogger("commonack").info("%s has no workers yet; waiting for one", address)
-        # The files are a task's result, and not scattered. The scheduler can then make them again
-        # if the worker that holds them dies.
+        # The files go as the result of a Dask task, and not by `scatter`. The scheduler can then
+        # make them again if the worker that holds them dies.
         packed = client.submit(bytes, zlib.compress(pickle.dumps(files), 1), pure=False)
         ours = version("commonack")
         futures = {
-            client.submit(_measure, pickle.dumps(task), packed, ours, pure=False): index
+            client.submit(_measure_on_dask, pickle.dumps(task), packed, ours, pure=False): index
             for index, task in enumerate(tasks)
         }
         for future in futures:
@@ -211,7 +220,7 @@ def run_on_dask(
             if client.status != "running":
                 raise RunError(f"the scheduler at {address} has gone; the same command resumes")
             with suppress(queue.Empty):
-                future = done.get(timeout=POLL_SECONDS)
+                future = done.get(timeout=_POLL_SECONDS)
                 yield futures.pop(future), _result_of(future)
 
 
@@ -232,8 +241,8 @@ def _connect(address: str) -> Iterator[Any]:
         client.close()
 
 
-def _measure(task: bytes, files: bytes, sweeps_version: str) -> Measured:
-    """What runs on a worker. The task is unpickled only once the versions are known to match."""
+def _measure_on_dask(task: bytes, files: bytes, sweeps_version: str) -> Measured:
+    """What a Dask worker runs. It unpickles the task only once the versions are known to match."""
     if (own := version("commonack")) != sweeps_version:
         return {"error": f"a worker has commonack {own}, and the sweep has {sweeps_version}"}
     return measure(pickle.loads(task), pickle.loads(zlib.decompress(files)))
