@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import msgspec
 
 from commonack.files.textfile import printable
-from commonack_lab.analysis.planning.plan import SchemePlan as PlannerPlan
+from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.analysis.planning.plan import sections_for as plan_sections
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
-from commonack_lab.results import summary_rows
 from commonack_lab.results.summary import TrialSummary
+from commonack_lab.results.summary_rows import sections_for as summary_sections
 
 # A longer sweep is shown by its first rows only.
 _MOST_ROWS = 200
@@ -24,7 +24,7 @@ class Summary(TrialSummary):
         return _by_scheme([self])
 
 
-class Plan(PlannerPlan):
+class Plan(SchemePlan):
     """One scheme's plan. Its attributes are the keys of `plan --json` (docs/planning.md)."""
 
     def _repr_html_(self) -> str:
@@ -56,28 +56,32 @@ class Rows(list[Row]):
 
 
 def shown(results: Iterable[msgspec.Struct], kind: type[T]) -> ByScheme[T]:
+    """The same summaries or plans, as the `kind` that a notebook shows as a table."""
     return ByScheme(kind(**msgspec.structs.asdict(one)) for one in results)
 
 
 def _by_scheme(results: Sequence[Any]) -> str:
     has_plans = any(isinstance(one, Plan) for one in results)
     sections: list[dict[str, Callable[[Any], str]]]
-    sections = plan_sections(results) if has_plans else summary_rows.sections_for(results)
+    sections = plan_sections(results) if has_plans else summary_sections(results)
     rows = [["", *(one.scheme for one in results)]]
     rows += [[name, *map(cell, results)] for part in sections for name, cell in part.items()]
     return _html(rows, [(one.scheme, text) for one in results for text in one.warnings])
 
 
 def _html(rows: Sequence[Sequence[str]], notes: Sequence[tuple[str, str]]) -> str:
-    def text(cell: str) -> str:
-        # A notebook would typeset what stands between two dollar signs.
-        return escape(printable(cell)).replace("$", "<span>$</span>")
-
-    header, *body = (
-        "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in row) + "</tr>"
-        for number, row in enumerate(rows)
-        for tag in ["td" if number else "th"]
-    )
-    items = "".join(f"<li><b>{text(name)}</b>: {text(note)}</li>" for name, note in notes)
-    table = f"<table><thead>{header}</thead><tbody>{''.join(body)}</tbody></table>"
+    """A table whose first row is its header, and under it a list of notes, each with a name."""
+    header = _row(rows[0], "th")
+    body = "".join(_row(row, "td") for row in rows[1:])
+    table = f"<table><thead>{header}</thead><tbody>{body}</tbody></table>"
+    items = "".join(f"<li><b>{_text(name)}</b>: {_text(note)}</li>" for name, note in notes)
     return table + (f"<ul>{items}</ul>" if items else "")
+
+
+def _row(cells: Sequence[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _text(cell: str) -> str:
+    # A notebook would typeset what stands between two dollar signs.
+    return escape(printable(cell)).replace("$", "<span>$</span>")

@@ -6,14 +6,13 @@ design effect, which is the number of messages that are worth one independent tr
 """
 
 import math
-import operator
 from collections import defaultdict
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from commonack_lab.results.message_counts import MessageCounts
+from commonack_lab.results.message_counts import GroupTotals, MessageCounts
 from commonack_lab.results.scratch import Totals
 
 # A run is too short for an interval unless its messages were first sent in this many rounds.
@@ -53,7 +52,9 @@ def failure_interval(counts: MessageCounts, *, bursty_links: bool) -> tuple[floa
     effect = 1.0
     for groups in groupings:
         if len(groups) >= _FEWEST_GROUPS:
-            sizes, failures, transmissions = np.array(groups, float).T
+            totals = [(group.messages, group.failures, group.transmissions) for group in groups]
+            sizes, failures, transmissions = np.array(totals, float).T
+            # A failure counts as 1, so the failures' sum is also the sum of their squares.
             seen = max(
                 _design_effect(sizes, failures, failures.sum()),
                 _design_effect(sizes, transmissions, squares) ** _RETRANSMISSION_POWER,
@@ -68,22 +69,25 @@ def failure_interval(counts: MessageCounts, *, bursty_links: bool) -> tuple[floa
     return low, high
 
 
-def _batches(by_first_round: Totals) -> list[list[int]]:
+def _batches(by_first_round: Totals) -> list[GroupTotals]:
     """The totals of each batch, or none if there are too few rounds.
 
     A batch is a span of whole rounds. Each has about as many messages as the others.
     """
     rounds = messages = earlier = 0
     for _, size, _, _ in by_first_round:
-        rounds, messages = rounds + 1, messages + size
+        rounds += 1
+        messages += size
     if rounds < FEWEST_ROUNDS:
         return []
     wanted = min(max(math.isqrt(rounds), _FEWEST_BATCHES), _MOST_BATCHES)
-    batches: defaultdict[int, list[int]] = defaultdict(lambda: [0, 0, 0])
-    for _, *totals in by_first_round:
+    batches: defaultdict[int, GroupTotals] = defaultdict(GroupTotals)
+    for _, size, failures, transmissions in by_first_round:
         batch = batches[earlier * wanted // messages]
-        batch[:] = map(operator.add, batch, totals)
-        earlier += totals[0]
+        batch.messages += size
+        batch.failures += failures
+        batch.transmissions += transmissions
+        earlier += size
     return list(batches.values())
 
 
@@ -93,7 +97,8 @@ def _design_effect(sizes: NDArray[np.float64], sums: NDArray[np.float64], square
     It takes the number and the sum of the values in each group, and the sum of all their squares.
     """
     mean = sums.sum() / sizes.sum()
-    if (spread := squares - mean * sums.sum()) <= 0:
+    spread = squares - mean * sums.sum()
+    if spread <= 0:
         return 0
     by_group = sums - mean * sizes
     return float(len(sums) / (len(sums) - 1) * (by_group @ by_group) / spread)

@@ -1,4 +1,8 @@
-"""Log records, sorted for a summary. Its memory doesn't grow with the length of the logs."""
+"""The records of some logs, sorted for a summary.
+
+What a log says of its process as a whole is kept in memory. The records of rounds and of messages
+go to a scratch database, so the memory doesn't grow with the length of the logs.
+"""
 
 import zlib
 from bisect import bisect_right
@@ -9,22 +13,27 @@ from typing import NamedTuple
 import msgspec
 
 from commonack.files import log
-from commonack.files.log import MessagesDecoded, MessageSettled, RoundClosed
 from commonack.ids import ROUNDS
 from commonack_lab.results.scratch import Scratch
+
+# The most entries in memory. An entry is an outcome or a decoded name, so a message makes two.
+BATCH_ENTRIES = 2**17
+# One bucket outgrows a batch only beyond 60 million messages.
+_BUCKETS = 1024
+_ROUND_DECODER = msgspec.msgpack.Decoder(log.RoundClosed)
 
 
 class Ledger:
     """The records of any number of logs, which may come in any order, and more than once.
 
     Attributes:
-        processes: what is known of each source, but for its `rounds` and its `messages`.
-        settled: the number of outcomes.
+        processes: each station and agent, by the `source` of its records.
+        settled: the number of messages' outcomes that have been added.
     """
 
     def __init__(self) -> None:
         self.scratch = Scratch()
-        self.processes: defaultdict[str, Process] = defaultdict(Process)
+        self.processes: defaultdict[str, ProcessLog] = defaultdict(ProcessLog)
         self.rounds = RoundRecords(self.scratch)
         self.messages = MessageRecords(self.scratch)
         self.settled = 0
@@ -51,10 +60,10 @@ class Ledger:
 
 
 class RecordNumbers:
-    """The numbers of a process's records that have been seen, kept as runs."""
+    """Which of a process's records have been seen, kept as ranges of their numbers."""
 
     def __init__(self) -> None:
-        # Each run's first number, then the one after its last.
+        # Each range's first number, then the one after its last. The first range starts at 0.
         self._edges = [0, 0]
 
     @property
@@ -64,7 +73,8 @@ class RecordNumbers:
     @property
     def missing(self) -> int:
         """How many are missing below the highest."""
-        return sum(self._edges[2::2]) - sum(self._edges[1:-1:2])
+        gap_starts, gap_ends = self._edges[1:-1:2], self._edges[2::2]
+        return sum(gap_ends) - sum(gap_starts)
 
     def add(self, number: int) -> bool:
         """Returns whether the number is new."""
@@ -73,9 +83,10 @@ class RecordNumbers:
             edges[-1] += 1
             return True
         place = bisect_right(edges, number)
-        if place % 2:
+        is_inside_a_range = place % 2 == 1
+        if is_inside_a_range:
             return False
-        # The number makes a run of its own, which joins any run that it touches.
+        # The number makes a range of its own, which joins any range that it touches.
         edges[place:place] = number, number + 1
         if edges[place + 2 : place + 3] == [number + 1]:
             del edges[place + 1 : place + 3]
@@ -84,10 +95,11 @@ class RecordNumbers:
         return True
 
 
-class Process:
-    """One station or agent.
+class ProcessLog:
+    """What the log of a station or an agent says, apart from its single rounds and messages.
 
     Attributes:
+        start: the first record, which holds the settings.
         first_round, last_round: a station's earliest and latest records of a round.
         rounds: how many rounds it has logged, or passed over as idle.
         sent_in: a round in which an agent has sent, if it has.
@@ -138,10 +150,7 @@ class Process:
                 self.start = record
 
 
-_DECODER = msgspec.msgpack.Decoder(RoundClosed)
-
-
-class Logged(NamedTuple):
+class LoggedRound(NamedTuple):
     """The station that logged a round, and whether its log names every message decoded in it."""
 
     source: str
@@ -149,6 +158,8 @@ class Logged(NamedTuple):
 
 
 class RoundRecords:
+    """The stations' records of their rounds."""
+
     def __init__(self, scratch: Scratch) -> None:
         self._scratch = scratch
         # `unnamed` counts the round's decoded messages whose names have not been read.
@@ -156,39 +167,39 @@ class RoundRecords:
             "(round, source, record, unnamed, PRIMARY KEY (round, source)) WITHOUT ROWID"
         )
 
-    def add(self, record: RoundClosed | MessagesDecoded) -> None:
-        if isinstance(record, RoundClosed):
+    def add(self, record: log.RoundClosed | log.MessagesDecoded) -> None:
+        if isinstance(record, log.RoundClosed):
             packed, unnamed = msgspec.msgpack.encode(record), record.decoded - record.empty
         else:
             packed, unnamed = None, -len(record.messages)
         self._scratch.write(
             f"""INSERT INTO {self._table} VALUES (?, ?, ?, ?) ON CONFLICT (round, source) DO UPDATE
             SET record = coalesce(excluded.record, record), unnamed = unnamed + excluded.unnamed""",
-            *(record.round, record.source, packed, unnamed),
+            record.round,
+            record.source,
+            packed,
+            unnamed,
         )
 
-    def find(self, round: int) -> list[Logged]:
-        """Round numbers start at random, so only runs with one seed have a round in common."""
-        query = f"SELECT source, unnamed = 0 FROM {self._table} WHERE round = ? AND record NOT NULL"
-        return list(map(Logged._make, self._scratch.read(query, round)))
+    def find(self, round: int) -> list[LoggedRound]:
+        """The stations that logged this round.
 
-    def of_station(self, source: str, first: int, span: int) -> Iterator[RoundClosed]:
+        Round numbers start at random, so there are several only among runs with the same seed.
+        """
+        query = f"SELECT source, unnamed = 0 FROM {self._table} WHERE round = ? AND record NOT NULL"
+        return [LoggedRound(*row) for row in self._scratch.read(query, round)]
+
+    def of_station(self, source: str, first: int, span: int) -> Iterator[log.RoundClosed]:
         """A station's rounds in order, of the `span` that begin with `first`."""
         query = f"""SELECT record FROM {self._table}
             WHERE round BETWEEN ? AND ? AND source = ? AND record NOT NULL ORDER BY round"""
         # The second range is for round numbers that have wrapped.
         for start in (first, first - ROUNDS):
             for (packed,) in self._scratch.read(query, start, start + span - 1, source):
-                yield _DECODER.decode(packed)
+                yield _ROUND_DECODER.decode(packed)
 
 
-# The most entries in memory. An entry is an outcome or a decoded name, so a message makes two.
-BATCH_ENTRIES = 2**17
-# One bucket outgrows a batch only beyond 60 million messages.
-_BUCKETS = 1024
-
-
-class Decoded(msgspec.Struct, array_like=True, gc=False):
+class DecodedNames(msgspec.Struct, array_like=True, gc=False):
     """Some of the messages that a station decoded in a round."""
 
     source: str
@@ -199,56 +210,66 @@ class Decoded(msgspec.Struct, array_like=True, gc=False):
 class RecordBatch(msgspec.Struct):
     """All the records of some messages."""
 
-    outcomes: list[MessageSettled] = []
-    decoded: list[Decoded] = []
+    outcomes: list[log.MessageSettled] = []
+    decoded: list[DecodedNames] = []
 
 
 class MessageRecords:
+    """The records about messages, handed back in batches that fit in memory.
+
+    A summary joins the two sides' records of each message. So a long run's records are written out
+    in buckets, by the message's name, and each batch is a few whole buckets.
+    """
+
     def __init__(self, scratch: Scratch) -> None:
         self._scratch = scratch
         self._table = scratch.new_table("(bucket, records)")
         scratch.write(f"CREATE INDEX by_bucket ON {self._table} (bucket)")
-        self._held, self._held_entries = RecordBatch(), 0
-        self._entries_aside = [0] * _BUCKETS
+        self._held = RecordBatch()
+        self._held_entries = 0
+        self._bucket_entries = [0] * _BUCKETS
 
-    def add(self, record: MessageSettled | MessagesDecoded) -> None:
-        if isinstance(record, MessageSettled):
+    def add(self, record: log.MessageSettled | log.MessagesDecoded) -> None:
+        if isinstance(record, log.MessageSettled):
             self._held.outcomes.append(record)
             self._held_entries += 1
         else:
-            self._held.decoded.append(Decoded(record.source, record.round, (*record.messages,)))
+            self._held.decoded.append(
+                DecodedNames(record.source, record.round, tuple(record.messages))
+            )
             self._held_entries += len(record.messages)
         if self._held_entries >= BATCH_ENTRIES:
-            self._put_aside()
+            self._write_out()
 
     def batches(self) -> Iterator[RecordBatch]:
-        if not any(self._entries_aside):
+        if not any(self._bucket_entries):
             yield self._held
             return
-        self._put_aside()
+        self._write_out()
         first = entries = 0
-        for bucket, size in enumerate(self._entries_aside):
-            # Half, because each decoded name now has a record of its own.
+        for bucket, size in enumerate(self._bucket_entries):
+            # Only half as many fit, since each decoded name was written as a record of its own.
             if entries and entries + size > BATCH_ENTRIES // 2:
                 yield self._read(first, bucket - 1)
                 first, entries = bucket, 0
             entries += size
         yield self._read(first, _BUCKETS - 1)
 
-    def _put_aside(self) -> None:
+    def _write_out(self) -> None:
         buckets: defaultdict[int, RecordBatch] = defaultdict(RecordBatch)
         for outcome in self._held.outcomes:
             buckets[_bucket_of(outcome.message)].outcomes.append(outcome)
         for record in self._held.decoded:
             for name in record.messages:
                 buckets[_bucket_of(name)].decoded.append(
-                    Decoded(record.source, record.round, (name,))
+                    DecodedNames(record.source, record.round, (name,))
                 )
         for bucket, part in buckets.items():
             packed = zlib.compress(msgspec.msgpack.encode(part), 1)
             self._scratch.write(f"INSERT INTO {self._table} VALUES (?, ?)", bucket, packed)
-            self._entries_aside[bucket] += len(part.outcomes) + len(part.decoded)
-        self._held, self._held_entries = RecordBatch(), 0
+            self._bucket_entries[bucket] += len(part.outcomes) + len(part.decoded)
+        self._held = RecordBatch()
+        self._held_entries = 0
 
     def _read(self, first: int, last: int) -> RecordBatch:
         batch = RecordBatch()
@@ -261,6 +282,6 @@ class MessageRecords:
 
 
 def _bucket_of(message: str) -> int:
-    """A thousand successive messages of a device share a bucket, so that they can be compared."""
-    boot, _, seq = message.rpartition("-")
-    return zlib.crc32((boot + seq[:-3]).encode()) % _BUCKETS
+    """A thousand successive messages of a device share a bucket, as `count_queued` needs."""
+    device_and_boot, _, seq = message.rpartition("-")
+    return zlib.crc32((device_and_boot + seq[:-3]).encode()) % _BUCKETS

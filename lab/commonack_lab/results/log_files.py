@@ -16,7 +16,7 @@ import msgspec
 
 from commonack.errors import InputError
 from commonack.files.log import TAG_FIELD, VERSION, Record
-from commonack.files.tables.table import MAX_BYTES, MAX_LINES
+from commonack.files.table import MAX_BYTES, MAX_LINES
 from commonack.files.textfile import GZIP_MAGIC, MEBIBYTE, detect_encoding
 
 STDIN = "-"
@@ -78,7 +78,9 @@ def _read_file(path: str) -> Iterator[Record]:
     if damaged:
         _logger.warning(
             "%s, line %d: skipped a damaged record (%d in all)",
-            *(_name(path), damaged[0], len(damaged)),
+            _name(path),
+            damaged[0],
+            len(damaged),
         )
 
 
@@ -109,10 +111,12 @@ def _record_lines(path: str) -> Iterator[tuple[int, str]]:
 
 
 def _search(text: io.TextIOWrapper, name: str, *, limited: bool) -> Iterator[tuple[int, str]]:
-    """Find the lines with a record's key. If `limited`, give up when the first is too far in."""
-    number, size, starts_line = 0, 0, True
+    """Find the lines with a record's key. If `limited`, give up unless one comes early."""
+    number = size = 0
+    starts_line = True
     while piece := text.readline(_LONGEST_LINE):
-        number += starts_line
+        if starts_line:
+            number += 1
         size += len(piece)
         if starts_line and _KEY.search(piece):
             limited = False

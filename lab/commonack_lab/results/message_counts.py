@@ -9,19 +9,25 @@ from commonack.files.log import MessageSettled
 from commonack.ids import ROUNDS
 from commonack_lab.results.scratch import Scratch, Totals
 
-# The number, failures and transmissions of some messages.
-Group = list[int]
+
+@dataclass(slots=True)
+class GroupTotals:
+    """The totals of a group of messages that were sent."""
+
+    messages: int = 0
+    failures: int = 0
+    transmissions: float = 0
 
 
 @dataclass
-class Share:
+class TrialShare:
     """One trial's share of a batch of messages.
 
     Attributes:
         arrived: the messages that any station decoded, in any trial.
         decoded: the messages that this trial's stations decoded, by round.
-        unjudged: counts the acknowledged messages that are not in `outcomes`, because no station's
-            log covers their round.
+        unjudged: the number of acknowledged messages that are left out of `outcomes`, because no
+            station's log covers their round.
         confirmed: the messages in `outcomes` that were acknowledged under repair.
     """
 
@@ -44,39 +50,49 @@ class Share:
     def count_repaired(self) -> int:
         """Count the messages that reached the station only when they were resent after a gap."""
         resent_in = {o.message: o.resent_in for o in self.outcomes if o.resent_in}
-        decoded = self.decoded.items() if resent_in else ()
-        copies = [(name, round) for round, names in decoded for name in names if name in resent_in]
+        if not resent_in:
+            return 0
+        copies = [
+            (name, round)
+            for round, names in self.decoded.items()
+            for name in names
+            if name in resent_in
+        ]
         needless = {name for name, round in copies if round not in resent_in[name]}
         return len({name for name, _ in copies} - needless)
 
     def count_queued(self) -> int:
         """Count the messages first sent in the round right after their device's previous one."""
-        sent = [(_device_in(o), o) for o in self.outcomes if o.round is not None]
-        freed = {(device, ((outcome.round or 0) + 1) % ROUNDS) for device, outcome in sent}
-        return sum((device, outcome.first_round) in freed for device, outcome in sent)
+        sent = [
+            (_device_in(o), o.first_round, o.round) for o in self.outcomes if o.round is not None
+        ]
+        free_from = {(device, (last + 1) % ROUNDS) for device, _, last in sent}
+        return sum((device, first) in free_from for device, first, _ in sent)
 
 
 class MessageCounts:
     """The totals of a trial's messages.
 
-    `place_of` gives a round's place in the trial, or None. `period` is the round length. Counting
-    the `queued` messages is slow, so it is done only `with_queued`.
+    `index_of` gives a round's index in the trial's timeline, or None. `period` is the round length.
+    Counting the `queued` messages is slow, so it is done only `with_queued`.
 
     Attributes:
         unexplained: the delivered messages that have no outcome.
         acked, gave_up: the messages, by their number of transmissions.
         sizes: the messages, by their device and their payload's size.
-        by_first_round, by_device: a Group of the sent messages, for each.
+        by_device: the totals of each device's sent messages.
+        by_first_round: the same three totals, by the round of a message's first transmission.
         failed_by_last_round: the failed messages, by the round of their last transmission.
         delays: the messages that succeeded, by their delay in seconds.
-        backlog_changes: by how much the unsettled messages rise, at each place in the trial.
+        backlog_changes: the change in the number of unsettled messages, by the round's index.
     """
 
     def __init__(
         self,
         scratch: Scratch,
-        place_of: Callable[[int], int | None],
+        index_of: Callable[[int], int | None],
         period: float,
+        *,
         with_queued: bool,
     ) -> None:
         self.succeeded = self.delivered = self.silent_loss = self.repaired = 0
@@ -85,12 +101,12 @@ class MessageCounts:
         self.gave_up: Counter[int] = Counter()
         self.reasons: Counter[str | None] = Counter()
         self.sizes: Counter[tuple[int, int]] = Counter()
-        self.by_device: defaultdict[int, Group] = defaultdict(lambda: [0, 0, 0])
-        self.by_first_round = Totals(scratch, 3)
+        self.by_device: defaultdict[int, GroupTotals] = defaultdict(GroupTotals)
+        self.by_first_round = Totals(scratch, width=3)
         self.failed_by_last_round = Totals(scratch)
         self.delays = Totals(scratch)
         self.backlog_changes = Totals(scratch)
-        self._place_of, self._period, self._with_queued = place_of, period, with_queued
+        self._index_of, self._period, self._with_queued = index_of, period, with_queued
 
     @property
     def offered(self) -> int:
@@ -104,7 +120,7 @@ class MessageCounts:
     def devices(self) -> set[int]:
         return {device for device, _ in self.sizes}
 
-    def add(self, share: Share) -> None:
+    def add(self, share: TrialShare) -> None:
         outcomes = share.outcomes
         failed = [outcome for outcome in outcomes if not share.has_succeeded(outcome)]
         delivered: set[str] = set().union(*share.decoded.values())
@@ -118,18 +134,22 @@ class MessageCounts:
         )
         self.repaired += share.count_repaired()
         self.unjudged += share.unjudged
-        self.queued += share.count_queued() if self._with_queued else 0
+        if self._with_queued:
+            self.queued += share.count_queued()
         self._add_kinds(outcomes, failed)
         self._add_devices(outcomes, failed)
         self._add_delays(outcomes, failed)
 
     def _add_kinds(self, outcomes: list[MessageSettled], failed: list[MessageSettled]) -> None:
+        # Many outcomes are alike, and it is faster to count those together first.
         kind_of = attrgetter("outcome", "reason", "transmissions", "empty_uplinks", "first_round")
         kinds = Counter(map(kind_of, outcomes))
         for (outcome, reason, sent, empty, _), count in kinds.items():
-            (self.acked if outcome == "acked" else self.gave_up)[sent] += count
+            by_transmissions = self.acked if outcome == "acked" else self.gave_up
+            by_transmissions[sent] += count
             self.reasons[reason] += count
             self.empty_uplinks += empty * count
+        # Transmissions are a float, since a damaged log could overflow SQLite's integers.
         self.by_first_round.add(
             (first, count, 0, float(sent * count))
             for (_, _, sent, _, first), count in kinds.items()
@@ -146,25 +166,28 @@ class MessageCounts:
             for o in outcomes
         )
         for (name, payload_bytes, transmissions, was_sent), count in kinds.items():
-            self.sizes[device := int(name, 16), payload_bytes] += count
+            device = int(name, 16)
+            self.sizes[device, payload_bytes] += count
             if was_sent:
                 group = self.by_device[device]
-                group[0] += count
-                group[2] += transmissions * count
+                group.messages += count
+                group.transmissions += transmissions * count
         for outcome in failed:
             if outcome.first_round is not None:
-                self.by_device[int(_device_in(outcome), 16)][1] += 1
+                self.by_device[int(_device_in(outcome), 16)].failures += 1
 
     def _add_delays(self, outcomes: list[MessageSettled], failed: list[MessageSettled]) -> None:
         delays: Counter[float] = Counter()
         changes: Counter[int] = Counter()
         waits = Counter(map(attrgetter("delay_s", "settled_after"), outcomes))
-        places = {r: self._place_of(r) for r in {r for _, r in waits} if r is not None}
+        rounds = {settled_after for _, settled_after in waits if settled_after is not None}
+        indexes = {number: self._index_of(number) for number in rounds}
         for (delay, settled_after), count in waits.items():
             if delay is not None:
                 delays[delay] += count
-                if (last := places.get(settled_after)) is not None:
-                    changes[last + 1 - max(round(delay / self._period), 1)] += count
+                if (last := indexes.get(settled_after)) is not None:
+                    rounds_waited = max(round(delay / self._period), 1)
+                    changes[last + 1 - rounds_waited] += count
                     changes[last + 1] -= count
         delays -= Counter(outcome.delay_s for outcome in failed if outcome.delay_s is not None)
         self.delays.add(delays.items())
@@ -172,4 +195,5 @@ class MessageCounts:
 
 
 def _device_in(outcome: MessageSettled) -> str:
+    """The device's identifier in hexadecimal, with which a message's name begins."""
     return outcome.message.partition("-")[0]

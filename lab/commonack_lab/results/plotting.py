@@ -1,4 +1,8 @@
-"""What all plots share."""
+"""What all plots share: their look, and Chart, which draws panels of curves and markers.
+
+The paper's figures and a sweep's page are made of Charts. The report draws its own plots, in the
+same look. Nothing here touches matplotlib's global state or a screen.
+"""
 
 import base64
 import csv
@@ -15,14 +19,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#444444",
-)
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
+PURPLE = "#cc79a7"
+GREY = "#444444"
+_DOTS_PER_INCH = 130
 _STYLE = {
     "axes.axisbelow": True,
     "axes.grid": True,
@@ -60,9 +63,6 @@ def as_data_url(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-_DOTS_PER_INCH = 130
-
-
 class ChartPoint(NamedTuple):
     """A point of a series. A simulated one also has its 95% interval and number of messages."""
 
@@ -74,7 +74,7 @@ class ChartPoint(NamedTuple):
 
 
 class ChartSeries(NamedTuple):
-    """A curve or a set of markers. `style` is a matplotlib line style, or a marker if simulated."""
+    """A curve or a set of markers. `style` is a matplotlib format, such as "--" or "o"."""
 
     label: str
     colour: str
@@ -91,7 +91,7 @@ def curve(
 class ChartAxis(NamedTuple):
     """An axis of a chart. `column` is its name in the CSV file.
 
-    Without `limits` it fits the data. With `ticks`, its values are places in that list.
+    Without `limits` it fits the data. With `ticks`, its values are indexes into that list.
     """
 
     column: str
@@ -150,6 +150,7 @@ class Chart:
             yield figure
 
     def _labels_by_colour(self) -> list[str]:
+        """The labels, with those of one colour together."""
         every = [series for all_series in self.panels.values() for series in all_series]
         colours = [series.colour for series in every]
         return [series.label for series in sorted(every, key=lambda s: colours.index(s.colour))]

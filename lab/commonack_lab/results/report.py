@@ -1,4 +1,7 @@
-"""The HTML report."""
+"""The HTML report of --report: its file, and what is kept of each trial until that is written.
+
+report_page.py draws the page.
+"""
 
 import logging
 import math
@@ -19,22 +22,38 @@ from commonack_lab.results.summary import Result, TrialSummary
 from commonack_lab.results.trials import Trial
 
 # A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
-MOST_POINTS = 400
+_MOST_POINTS = 400
+_DELAY_BINS = 50
+# The fields of the logs' first records that the table of settings leaves out.
+_NOT_SETTINGS = {
+    "source",
+    "n",
+    "version",
+    "listen",
+    "group",
+    "file_digest",
+    "traffic",
+    "poisson",
+    "periodic",
+}
 
 
 class RoundSeries:
-    """The values at the places from `first` up to `end`. A span without any is NaN.
+    """A value for each round from index `first` up to `end`, reduced to what a plot can show.
+
+    The rounds are divided into spans, and each span is one point. A span without a value is NaN.
 
     Attributes:
         width: the rounds in each span.
+        lows, highs: each span's extremes.
     """
 
     def __init__(self, first: int, end: int) -> None:
-        self.width = max(-((first - end) // MOST_POINTS), 1)
-        points = -((first - end) // self.width)
+        self._first, self._rounds = first, end - first
+        self.width = max(math.ceil(self._rounds / _MOST_POINTS), 1)
+        points = math.ceil(self._rounds / self.width)
         self.lows, self.highs = [math.nan] * points, [math.nan] * points
         self._sums, self._lengths = [0.0] * points, [0] * points
-        self._first, self._rounds = first, end - first
 
     @property
     def means(self) -> list[float]:
@@ -42,7 +61,7 @@ class RoundSeries:
         return [total / length if length else math.nan for total, length in pairs]
 
     def add(self, first: int, end: int, value: float) -> None:
-        """Give the places from `first` up to `end` this value."""
+        """Give the rounds from index `first` up to `end` this value."""
         at, end = max(first - self._first, 0), min(end - self._first, self._rounds)
         while at < end:
             point = at // self.width
@@ -55,20 +74,17 @@ class RoundSeries:
             at += length
 
 
-_NOT_SETTINGS = {"source", "n", "version", "listen", "group", "file_digest", "traffic"}
-_NOT_SETTINGS |= {"poisson", "periodic"}
-_DELAY_BINS = 50
-
-
 @dataclass(frozen=True)
 class Details:
     """An extract of a trial for the report, small enough to keep after the trial is discarded.
 
-    `settings` has the values that each option had in the logs, which may differ by process.
-    `rounds` counts from the first uplink to the last. `decoded` and `acknowledged` count each
-    one's uplinks. `acked` and `gave_up` count messages by their number of transmissions.
-    `backlog` counts the unsettled messages in each round, and `delays` is a histogram, as (counts,
-    edges). If the logs have no delays, the one is None and the other empty.
+    Attributes:
+        settings: the values that each option had in the logs, which may differ by process.
+        rounds: the number of rounds from the first uplink to the last.
+        decoded, acknowledged: the number of such uplinks in each round.
+        backlog: the unsettled messages in each round, or None if the logs have no delays.
+        delays: a histogram, as its counts and its edges. Both are empty if there are no delays.
+        acked, gave_up: the messages, by their number of transmissions.
     """
 
     summary: TrialSummary
@@ -87,15 +103,15 @@ class Details:
     @classmethod
     def of(cls, result: Result) -> Self:
         summary, trial = result
-        first, end = _busy_places(trial)
+        first, end = _busy_range(trial)
         decoded, acknowledged, probabilities = (RoundSeries(first, end) for _ in range(3))
-        for (place, closed), (following, _) in pairwise(chain(trial.timeline, [(end, None)])):
+        for (index, closed), (following, _) in pairwise(chain(trial.timeline, [(end, None)])):
             assert closed is not None
             # The simulator logs only the first of a run of idle rounds.
-            until = place + 1 if closed.received else following
-            decoded.add(place, until, closed.decoded)
-            acknowledged.add(place, until, closed.k)
-            probabilities.add(place, until, closed.send_probability)
+            until = index + 1 if closed.received else following
+            decoded.add(index, until, closed.decoded)
+            acknowledged.add(index, until, closed.k)
+            probabilities.add(index, until, closed.send_probability)
         return cls(
             summary=summary,
             settings=_settings(trial),
@@ -112,20 +128,23 @@ class Details:
         )
 
 
-def _busy_places(trial: Trial) -> tuple[int, int]:
-    """The place of the first round with an uplink, and the one after the last."""
-    busy = (place for place, closed in trial.timeline if closed.received)
-    if (first := next(busy, None)) is None:
+def _busy_range(trial: Trial) -> tuple[int, int]:
+    """The index of the first round with an uplink, and the index after the last such round."""
+    busy = (index for index, closed in trial.timeline if closed.received)
+    first = next(busy, None)
+    if first is None:
         return 0, trial.timeline.length
     return first, max(busy, default=first) + 1
 
 
 def _backlog(changes: Totals, first: int, end: int) -> RoundSeries | None:
     """For each round, the messages that had arrived at their devices and were unsettled in it."""
-    series, unsettled, since = RoundSeries(first, end), 0, None
-    for place, change in changes:
-        series.add(first if since is None else since, place, unsettled)
-        unsettled, since = unsettled + change, place
+    series = RoundSeries(first, end)
+    unsettled, since = 0, None
+    for index, change in changes:
+        series.add(first if since is None else since, index, unsettled)
+        unsettled += change
+        since = index
     if since is None:
         return None
     series.add(since, end, 0)
@@ -136,7 +155,9 @@ def _histogram(delays: Totals) -> tuple[list[int], list[float]]:
     longest = max((delay for delay, _ in delays), default=None)
     if longest is None:
         return [], []
-    counts, width = [0] * _DELAY_BINS, longest / _DELAY_BINS or 1 / _DELAY_BINS
+    counts = [0] * _DELAY_BINS
+    # If every delay is 0, the bins span one second.
+    width = longest / _DELAY_BINS or 1 / _DELAY_BINS
     for delay, count in delays:
         counts[min(int(delay / width), _DELAY_BINS - 1)] += count
     return counts, [width * edge for edge in range(_DELAY_BINS + 1)]
@@ -145,7 +166,7 @@ def _histogram(delays: Totals) -> tuple[list[int], list[float]]:
 def _settings(trial: Trial) -> dict[str, list[object]]:
     records: list[msgspec.Struct] = [trial.settings]
     for start in trial.agent_settings:
-        records += filter(None, [start, start.poisson, start.periodic])
+        records += [record for record in (start, start.poisson, start.periodic) if record]
     values: dict[str, set[object]] = {}
     for record in records:
         for name, value in msgspec.structs.asdict(record).items():

@@ -1,4 +1,7 @@
-"""The HTML report: one page that needs no other file, no network and no script."""
+"""The HTML report: one page that needs no other file, no network and no script.
+
+Each plot is a `data:` URL of an SVG image.
+"""
 
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -24,24 +27,9 @@ from commonack_lab.results.report import Details, RoundSeries
 from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
 from commonack_lab.results.summary_rows import sections_for
 
-
-def _as_text(value: object) -> str:
-    if isinstance(value, list):
-        return ", ".join(map(_as_text, value))
-    return printable(str(value).removesuffix(".0") if isinstance(value, float) else str(value))
-
-
-def fill_template(name: str, /, **values: object) -> str:
-    """A template of this folder, in which every value is shown as text."""
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("commonack_lab.results"),
-        autoescape=True,
-        finalize=_as_text,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return templates.get_template(name).render(version=version("commonack"), **values)
+# The lowest rate on the failure axis. A prediction far below every measurement would otherwise
+# squeeze the other points together.
+_LOWEST_RATE = 1e-12
 
 
 def render_page(details: Sequence[Details], command: str, options: Mapping[str, object]) -> str:
@@ -66,12 +54,30 @@ def render_page(details: Sequence[Details], command: str, options: Mapping[str, 
         warnings=[(name, w) for name, s in zip(names, summaries, strict=True) for w in s.warnings],
         settings=settings,
         options=options,
-        failure=failure(names, summaries),
+        failure=_failure_plot(names, summaries),
         trials=[
-            (name, detail, {plot.__name__: plot(detail) for plot in _PLOTS_OF_A_TRIAL})
-            for name, detail in zip(names, details, strict=True)
+            (name, detail, _plots_of(detail)) for name, detail in zip(names, details, strict=True)
         ],
     )
+
+
+def fill_template(name: str, /, **values: object) -> str:
+    """Render a file of templates/, in which every value is shown as text."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("commonack_lab.results"),
+        autoescape=True,
+        finalize=_as_text,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return templates.get_template(name).render(version=version("commonack"), **values)
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_as_text, value))
+    return printable(str(value).removesuffix(".0") if isinstance(value, float) else str(value))
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
@@ -82,12 +88,17 @@ def _distinct(names: Sequence[str]) -> list[str]:
     ]
 
 
-# The lowest rate on the failure axis. A prediction far below every measurement would otherwise
-# squeeze the other points together.
-_LOWEST_RATE = 1e-12
+def _plots_of(details: Details) -> dict[str, str | None]:
+    """A trial's plots, by their names in the template. One that has no data is None."""
+    return {
+        "k_by_round": _k_by_round_plot(details),
+        "transmissions": _transmissions_plot(details),
+        "backlog": _backlog_plot(details),
+        "delays": _delays_plot(details),
+    }
 
 
-def failure(names: Sequence[str], summaries: Sequence[TrialSummary]) -> str:
+def _failure_plot(names: Sequence[str], summaries: Sequence[TrialSummary]) -> str:
     """Measured failure with its interval, and the prediction, on a logarithmic scale."""
     rates = [
         rate
@@ -116,28 +127,24 @@ def failure(names: Sequence[str], summaries: Sequence[TrialSummary]) -> str:
         return _image(figure)
 
 
-def k_by_round(details: Details) -> str:
+def _k_by_round_plot(details: Details) -> str:
     with new_figure(5.4, 3) as figure:
         axes = figure.subplots()
         _plot_by_round(axes, details.decoded, BLUE, "decoded")
         if not np.array_equal(details.acknowledged.means, details.decoded.means, equal_nan=True):
             _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
-        axes.set(xlabel="Round", ylabel="K", ylim=(0, None))
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        _label_counts_by_round(axes, "K")
         return _image(figure)
 
 
-def backlog(details: Details) -> str | None:
+def _backlog_plot(details: Details) -> str | None:
     """The unsettled messages by round, with the probability of sending if the station barred."""
     if not details.backlog:
         return None
     with new_figure(5.4, 3) as figure:
         axes = figure.subplots()
         _plot_by_round(axes, details.backlog, BLUE, "backlog")
-        axes.set(xlabel="Round", ylabel="Messages", ylim=(0, None))
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        _label_counts_by_round(axes, "Messages")
         if any(low < 1 for low in details.send_probabilities.lows):
             right = axes.twinx()
             _plot_by_round(right, details.send_probabilities, GREEN, "probability of sending")
@@ -147,8 +154,9 @@ def backlog(details: Details) -> str | None:
         return _image(figure)
 
 
-def delays(details: Details) -> str | None:
-    (counts, edges), summary = details.delays, details.summary
+def _delays_plot(details: Details) -> str | None:
+    counts, edges = details.delays
+    summary = details.summary
     if not counts:
         return None
     with new_figure(4, 3) as figure:
@@ -166,16 +174,7 @@ def delays(details: Details) -> str | None:
         return _image(figure)
 
 
-def _plot_by_round(axes: Axes, series: RoundSeries, colour: str, label: str) -> None:
-    if not series.means:
-        return
-    rounds = 1 + np.arange(len(series.means), dtype=float) * series.width
-    axes.fill_between(rounds, series.lows, series.highs, color=colour, alpha=0.25, linewidth=0)
-    marker = "." if len(rounds) < 30 else ""
-    axes.plot(rounds, series.means, color=colour, linewidth=1, marker=marker, label=label)
-
-
-def transmissions(details: Details) -> str:
+def _transmissions_plot(details: Details) -> str:
     with new_figure(4, 3) as figure:
         axes = figure.subplots()
         bars = (details.acked, -0.2, BLUE, "acknowledged"), (details.gave_up, 0.2, GREY, "given up")
@@ -191,9 +190,21 @@ def transmissions(details: Details) -> str:
         return _image(figure)
 
 
+def _plot_by_round(axes: Axes, series: RoundSeries, colour: str, label: str) -> None:
+    if not series.means:
+        return
+    rounds = 1 + np.arange(len(series.means), dtype=float) * series.width
+    axes.fill_between(rounds, series.lows, series.highs, color=colour, alpha=0.25, linewidth=0)
+    marker = "." if len(rounds) < 30 else ""
+    axes.plot(rounds, series.means, color=colour, linewidth=1, marker=marker, label=label)
+
+
+def _label_counts_by_round(axes: Axes, counted: str) -> None:
+    axes.set(xlabel="Round", ylabel=counted, ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
 def _image(figure: Figure) -> str:
     add_legend(figure)
     return as_data_url(figure)
-
-
-_PLOTS_OF_A_TRIAL = k_by_round, transmissions, backlog, delays

@@ -46,7 +46,7 @@ class Scratch:
 
 
 class Totals:
-    """Like a Counter in a scratch database, with `width` sums for each key, which is a number."""
+    """A Counter in a scratch database. Its keys are numbers, and each has `width` sums."""
 
     def __init__(self, scratch: Scratch, width: int = 1) -> None:
         sums = [f"sum{column}" for column in range(width)]
@@ -66,7 +66,7 @@ class Totals:
         return self._scratch.read(f"SELECT * FROM {self._table} ORDER BY key")
 
     def __getitem__(self, key: float) -> Any:
-        """The key's first sum."""
+        """The key's first sum, or 0."""
         found = self._scratch.read(f"SELECT sum0 FROM {self._table} WHERE key = ?", key)
         return sum(total for (total,) in found)
 

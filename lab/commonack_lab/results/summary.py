@@ -12,10 +12,8 @@ from commonack.errors import Drop, InputError
 from commonack.files.channel_option import file_in, has_memory, open_channel
 from commonack.files.log import TrafficRead
 from commonack.ids import id_bits
-from commonack.incidents import DEFERRED, KERNEL_DROPS, OUTPUT_STALLS, STORE_ERRORS
 from commonack.lora.cell import energy_mj
-from commonack.wire.frame import frame_size
-from commonack.wire.segments import split
+from commonack.wire.frame import frame_size, split
 from commonack_lab.analysis.prediction import overload
 from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
@@ -29,6 +27,8 @@ _TOO_SHORT = (
     "the run is too short for an interval, which needs new messages spread over "
     f"{FEWEST_ROUNDS} rounds or more; compare several seeds instead"
 )
+# Under backoff, an overload of this many rounds is worth a warning even if no message fails.
+_LONG_OVERLOAD = 100
 
 
 class TrialSummary(msgspec.Struct, kw_only=True):
@@ -76,7 +76,7 @@ class Result(NamedTuple):
 
 @dataclass
 class _RoundTotals:
-    """How many rounds were `barred` and how many `busy`, and the sums over the busy ones."""
+    """How many rounds were `barred`, how many were `busy` with an uplink, and the latter's sums."""
 
     barred: int = 0
     busy: int = 0
@@ -88,7 +88,8 @@ class _RoundTotals:
     def of(cls, trial: Trial, usual_bits: int) -> Self:
         totals = cls()
         for closed in trial.rounds:
-            totals.barred += closed.send_probability < 1
+            if closed.send_probability < 1:
+                totals.barred += 1
             if closed.received:
                 totals.busy += 1
                 totals.received += closed.received
@@ -97,31 +98,35 @@ class _RoundTotals:
         return totals
 
 
+class _RadioUse(NamedTuple):
+    """What a trial's radio model measured.
+
+    The fields are None without a radio model, or without anything to divide by.
+    """
+
+    downlink_duty_cycle: float | None
+    energy_mj_per_message: float | None
+    losses: dict[str, int] | None
+
+    @classmethod
+    def of(cls, trial: Trial, delivered: int) -> Self:
+        cells = [agent.radio for agent in trial.agents if agent.radio]
+        if not cells:
+            return cls(None, None, None)
+        # Each agent has a cell of its own, so the duty cycle is that of the busiest gateway.
+        duty = max((c.downlink_s / c.seconds for c in cells if c.seconds >= 0.001), default=None)
+        energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
+        losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
+        return cls(
+            None if duty is None else round(duty, 6),
+            round(energy / delivered, 3) if delivered else None,
+            dict(sorted(losses.items())),
+        )
+
+
 def summarize(ledger: Ledger) -> list[Result]:
     """One result for each set of station settings. Raises InputError if logs are missing."""
     return [Result(_summarize(trial), trial) for trial in split_trials(ledger)]
-
-
-def stalled_stage(summary: TrialSummary) -> str | None:
-    """If no message was delivered, a sentence that says where they stopped. Otherwise None."""
-    if summary.delivered:
-        return None
-    if not summary.offered:
-        return "the traffic offered no message"
-    if STORE_ERRORS in summary.incidents or OUTPUT_STALLS in summary.incidents:
-        return "the station could not write the messages; check --store and --output"
-    if summary.radio_losses is not None and not summary.uplinks:
-        return "no device heard a frame, so none sent; check --sf and the radius in --radio"
-    if summary.radio_losses and sum(summary.radio_losses.values()) == summary.uplinks:
-        return f"the radio model lost every uplink, as {', '.join(summary.radio_losses)}"
-    if not summary.uplinks:
-        return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
-    if summary.lost_uplinks == summary.uplinks:
-        advice = "raise --round-ms" if summary.late else "check --station and the key"
-        if summary.incidents.get(DEFERRED, 0) > summary.uplinks:
-            advice = "raise --round-ms or lower the load"
-        return f"no uplink reached the station in its round; {advice}"
-    return "the uplink model erased every uplink; check --uplink"
 
 
 def _summarize(trial: Trial) -> TrialSummary:
@@ -132,27 +137,28 @@ def _summarize(trial: Trial) -> TrialSummary:
     uplinks = counts.transmissions + counts.empty_uplinks
     segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
     rounds = _RoundTotals.of(trial, segments * bits)
-    radio = RadioUse.of(trial, counts.delivered)
-    on_the_air = sum((radio.losses or {}).values())
-    lost_uplinks = max(uplinks - on_the_air - rounds.received, 0)
-    incidents: Counter[str] = Counter()
+    radio = _RadioUse.of(trial, counts.delivered)
+    lost_on_the_air = sum((radio.losses or {}).values())
+    lost_uplinks = max(uplinks - lost_on_the_air - rounds.received, 0)
+    incident_counts: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
-        incidents.update(process.incidents)
+        incident_counts.update(process.incidents)
 
-    specs = trial.settings.uplink, *(start.downlink for start in trial.agent_settings)
-    # In a radio's cell, a device keeps its distance and its spreading factor.
-    bursty_links = any(map(has_memory, specs)) or radio.losses is not None
+    channels = [settings.uplink, *(start.downlink for start in trial.agent_settings)]
+    # In a radio's cell a device keeps its distance and spreading factor, so its losses are related.
+    bursty_links = any(map(has_memory, channels)) or radio.losses is not None
     interval = failure_interval(counts, bursty_links=bursty_links)
     predicted, about_prediction = predict_trial(trial)
     traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
     warnings = [
         *(traffic.warnings if traffic else ()),
-        *incident_warnings(trial, incidents, lost_uplinks),
-        *coverage_warnings(trial),
-        *overload_warnings(trial),
-        *([_TOO_SHORT] if offered and interval is None else []),
-        *about_prediction,
+        *_incident_warnings(trial, incident_counts, lost_uplinks),
+        *_coverage_warnings(trial),
+        *_overload_warnings(trial),
     ]
+    if offered and interval is None:
+        warnings.append(_TOO_SHORT)
+    warnings += about_prediction
 
     mean_bits = rounds.bits / segments / rounds.busy if rounds.busy else bits
     return TrialSummary(
@@ -182,57 +188,28 @@ def _summarize(trial: Trial) -> TrialSummary:
         downlink_duty_cycle=radio.downlink_duty_cycle,
         energy_mj_per_message=radio.energy_mj_per_message,
         radio_losses=radio.losses,
-        late=incidents[Drop.LATE],
-        kernel_drops=incidents[KERNEL_DROPS],
+        late=incident_counts[Drop.LATE],
+        kernel_drops=incident_counts[incidents.KERNEL_DROPS],
         lost_uplinks=lost_uplinks,
         mean_k=round(rounds.decoded / max(rounds.busy, 1), 2),
         traffic=traffic,
-        incidents=dict(sorted(incidents.items())),
+        incidents=dict(sorted(incident_counts.items())),
         warnings=warnings,
     )
 
 
 def _percentile(counts: Totals, percent: int) -> float | None:
     """The least key that `percent` of the counts don't exceed, or None if there is none."""
-    wanted, seen = percent * sum(count for _, count in counts), 0
+    total = sum(count for _, count in counts)
+    seen = 0
     for value, count in counts:
         seen += count
-        if 100 * seen >= wanted:
+        if 100 * seen >= percent * total:
             return float(value)
     return None
 
 
-Summary = TrialSummary  # RENAMED
-
-
-class RadioUse(NamedTuple):
-    """The fields are None without a radio model, or without anything to divide by."""
-
-    downlink_duty_cycle: float | None
-    energy_mj_per_message: float | None
-    losses: dict[str, int] | None
-
-    @classmethod
-    def of(cls, trial: Trial, delivered: int) -> Self:
-        """Each agent has a cell of its own, so the duty cycle is that of the busiest gateway."""
-        cells = [agent.radio for agent in trial.agents if agent.radio]
-        if not cells:
-            return cls(None, None, None)
-        duty = max((c.downlink_s / c.seconds for c in cells if c.seconds >= 0.001), default=None)
-        energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
-        losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
-        return cls(
-            None if duty is None else round(duty, 6),
-            round(energy / delivered, 3) if delivered else None,
-            dict(sorted(losses.items())),
-        )
-
-
-# Under backoff, an overload of this many rounds is worth a warning even if no message fails.
-_LONG_OVERLOAD = 100
-
-
-def incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int) -> Iterator[str]:
+def _incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int) -> Iterator[str]:
     for name, count in sorted(counts.items()):
         if incidents.deserves_warning(name, count):
             yield incidents.explain(name, count)
@@ -242,7 +219,7 @@ def incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int
         yield f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model"
 
 
-def coverage_warnings(trial: Trial) -> Iterator[str]:
+def _coverage_warnings(trial: Trial) -> Iterator[str]:
     """Warnings that the figures cover less than a whole run, such as for missing log records."""
     counts, reasons = trial.counts, trial.counts.reasons
     omissions = {
@@ -263,7 +240,7 @@ def coverage_warnings(trial: Trial) -> Iterator[str]:
     return (f"{what}: {count}" for what, count in omissions.items() if count)
 
 
-def overload_warnings(trial: Trial) -> Iterator[str]:
+def _overload_warnings(trial: Trial) -> Iterator[str]:
     """A warning, if many of the failed messages ended in rounds that barring would have eased.
 
     Backoff turns those failures into delay, so under it a long overload is warned of too.
@@ -278,15 +255,16 @@ def overload_warnings(trial: Trial) -> Iterator[str]:
     contention = None
     if file_in(station.uplink) is None:
         contention = open_channel("uplink", station.uplink, station.airtime).contention
-    sizing, overloaded, count = trial.sizing(id_bits(counts.devices)), 0, 0
+    sizing = trial.sizing(id_bits(counts.devices))
+    overloaded = failed = 0
     for closed in trial.rounds:
         if overload.is_overloaded(sizing, contention, closed.received, closed.decoded):
             overloaded += 1
-            count += counts.failed_by_last_round[closed.round]
-    if overload.deserves_warning(count, counts.offered):
+            failed += counts.failed_by_last_round[closed.round]
+    if overload.deserves_warning(failed, counts.offered):
         backoff_helps = not (backoff or any(agent.poisson for agent in agents))
         yield (
-            f"overload made {count:,} messages fail, and lasted {overloaded:,} of the rounds; "
+            f"overload made {failed:,} messages fail, and lasted {overloaded:,} of the rounds; "
             f"{overload.remedy(backoff_helps=backoff_helps)}"
         )
     elif backoff and overloaded >= _LONG_OVERLOAD:
@@ -294,3 +272,28 @@ def overload_warnings(trial: Trial) -> Iterator[str]:
             f"overload lasted {overloaded:,} of the rounds despite backoff; "
             "--barring would get more through in them"
         )
+
+
+def stalled_stage(summary: TrialSummary) -> str | None:
+    """If no message was delivered, a sentence that says where they stopped. Otherwise None."""
+    if summary.delivered:
+        return None
+    if not summary.offered:
+        return "the traffic offered no message"
+    if incidents.STORE_ERRORS in summary.incidents or incidents.OUTPUT_STALLS in summary.incidents:
+        return "the station could not write the messages; check --store and --output"
+    if summary.radio_losses is not None and not summary.uplinks:
+        return "no device heard a frame, so none sent; check --sf and the radius in --radio"
+    if summary.radio_losses and sum(summary.radio_losses.values()) == summary.uplinks:
+        return f"the radio model lost every uplink, as {', '.join(summary.radio_losses)}"
+    if not summary.uplinks:
+        return "no device heard a frame on the downlink, so none sent; check --downlink and --group"
+    if summary.lost_uplinks == summary.uplinks:
+        advice = "raise --round-ms" if summary.late else "check --station and the key"
+        if summary.incidents.get(incidents.DEFERRED, 0) > summary.uplinks:
+            advice = "raise --round-ms or lower the load"
+        return f"no uplink reached the station in its round; {advice}"
+    return "the uplink model erased every uplink; check --uplink"
+
+
+Summary = TrialSummary  # RENAMED

@@ -4,9 +4,14 @@ from collections.abc import Callable, Sequence
 
 from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
 
+# Each row's label, and the function that gives a summary's cell in it.
+_Section = dict[str, Callable[[TrialSummary], str]]
+
 
 def format_rate(value: float | None) -> str:
-    return "-" if value is None else f"{value:#.3g}" if value else "0"
+    if value is None:
+        return "-"
+    return f"{value:#.3g}" if value else "0"
 
 
 def format_frame_bytes(segments: int, longest: int, mean: float) -> str:
@@ -14,18 +19,22 @@ def format_frame_bytes(segments: int, longest: int, mean: float) -> str:
     return each if segments == 1 else f"{segments} of {each}"
 
 
+def format_share(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2%}"
+
+
+def format_interval(ends: Sequence[float] | None) -> str:
+    return " to ".join(f"{end:.3g}" for end in ends) if ends else "-"
+
+
 def _seconds(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
+    if value is None:
+        return "-"
+    return f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
 
 
 def _interval(summary: TrialSummary) -> str:
-    if summary.failure_ci == NO_INTERVAL:
-        return "too short"
-    return " to ".join(f"{end:.3g}" for end in summary.failure_ci or ()) or "-"
-
-
-def format_share(value: float | None) -> str:
-    return "-" if value is None else f"{value:.2%}"
+    return "too short" if summary.failure_ci == NO_INTERVAL else format_interval(summary.failure_ci)
 
 
 def _energy(summary: TrialSummary) -> str:
@@ -38,7 +47,7 @@ def _lost_on_the_air(summary: TrialSummary) -> str:
 
 
 # An indented row is a part of the one above it.
-SECTIONS: list[dict[str, Callable[[TrialSummary], str]]] = [
+SECTIONS: list[_Section] = [
     {
         "Failure, measured": lambda s: format_rate(s.failure_rate),
         "  95% interval": _interval,
@@ -69,12 +78,12 @@ SECTIONS: list[dict[str, Callable[[TrialSummary], str]]] = [
         "Kernel drops": lambda s: f"{s.kernel_drops:,}",
     },
 ]
-_RADIO: dict[str, Callable[[TrialSummary], str]] = {
+_RADIO: _Section = {
     "Gateway's duty cycle": lambda s: format_share(s.downlink_duty_cycle),
     "Energy a message": _energy,
     "Uplinks lost on the air": _lost_on_the_air,
 }
-_TRAFFIC: dict[str, Callable[[TrialSummary], str]] = {
+_TRAFFIC: _Section = {
     "Messages read": lambda s: f"{s.traffic.messages:,}" if s.traffic else "-",
     "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
     "Other events skipped": lambda s: f"{sum(s.traffic.skipped.values()):,}" if s.traffic else "-",
@@ -83,8 +92,11 @@ _TRAFFIC: dict[str, Callable[[TrialSummary], str]] = {
 
 def sections_for(
     summaries: Sequence[TrialSummary],
-) -> list[dict[str, Callable[[TrialSummary], str]]]:
+) -> list[_Section]:
     """SECTIONS, and the rows of a radio and of a traffic file if any of these summaries has one."""
-    has_radio = any(summary.radio_losses is not None for summary in summaries)
-    has_file = any(summary.traffic for summary in summaries)
-    return [*SECTIONS, *[_RADIO] * has_radio, *[_TRAFFIC] * has_file]
+    sections = list(SECTIONS)
+    if any(summary.radio_losses is not None for summary in summaries):
+        sections.append(_RADIO)
+    if any(summary.traffic for summary in summaries):
+        sections.append(_TRAFFIC)
+    return sections

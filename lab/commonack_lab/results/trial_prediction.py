@@ -15,7 +15,7 @@ from commonack.schemes import is_keyed
 from commonack.wire.frame import check_round_ms
 from commonack.wire.uplink import uplink_overhead
 from commonack_device.config import DeviceConfig
-from commonack_device.core.outcome import Reason
+from commonack_device.core.outbox import Reason
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import (
     Links,
@@ -79,7 +79,9 @@ def _predict(trial: Trial, warn: Callable[[list[str]], None]) -> float:
         allow_for_waiting(network, load)
         warn(warn_of_collapse(network, load, barring=station.barring))
     elif links.has_memory:
-        check_queued_share(counts.queued / sum(size for size, _, _ in counts.by_device.values()))
+        check_queued_share(
+            counts.queued / sum(group.messages for group in counts.by_device.values())
+        )
     links.check_formula()
     if load and (rounds := _rounds_of_whole_run(trial)):
         tally = predict_run(network, load, rounds)

@@ -1,9 +1,8 @@
-"""A trial: the messages sent under one set of station settings."""
+"""Trials: splitting a ledger by the station's settings, and giving each trial its messages."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import accumulate
 
 import msgspec
 
@@ -13,41 +12,40 @@ from commonack.files.channel_option import has_memory
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.plugins import get_scheme
 from commonack.sizing import Sizing
-from commonack_lab.results.ledger import Ledger, Logged, Process, RecordBatch
-from commonack_lab.results.message_counts import MessageCounts, Share
+from commonack_lab.results.ledger import Ledger, LoggedRound, ProcessLog, RecordBatch
+from commonack_lab.results.message_counts import MessageCounts, TrialShare
 
 
 class TrialTimeline:
-    """The rounds of some stations, one station after another. A round's place counts from 0."""
+    """The rounds of some stations, one station after another. A round's index counts from 0.
 
-    def __init__(self, ledger: Ledger, stations: list[Process]) -> None:
+    Attributes:
+        length: the number of rounds, logged or not.
+    """
+
+    def __init__(self, ledger: Ledger, stations: list[ProcessLog]) -> None:
+        self.length = 0
         self._ledger = ledger
-        firsts = [
-            (station.first_round, station.span) for station in stations if station.first_round
-        ]
-        firsts.sort(key=lambda first: first[0].time)
-        *places, self.length = accumulate((span for _, span in firsts), initial=0)
-        # Each station's first round and its place, by the station's source.
-        self._starts = {
-            first.source: (first.round, place)
-            for (first, _), place in zip(firsts, places, strict=True)
-        }
+        # The number and the index of each station's first round, by the station's source.
+        self._starts: dict[str, tuple[int, int]] = {}
+        first_records = [station.first_round for station in stations if station.first_round]
+        for first in sorted(first_records, key=lambda record: record.time):
+            self._starts[first.source] = first.round, self.length
+            self.length += ledger.processes[first.source].span
 
     def __iter__(self) -> Iterator[tuple[int, log.RoundClosed]]:
-        """The records of the rounds in order, each with its place."""
-        for source, (first, place) in self._starts.items():
-            for closed in self._ledger.rounds.of_station(source, first, self._span_of(source)):
-                yield place + (closed.round - first) % ROUNDS, closed
+        """The records of the rounds in order, each with its index."""
+        for source, (first, index) in self._starts.items():
+            span = self._ledger.processes[source].span
+            for closed in self._ledger.rounds.of_station(source, first, span):
+                yield index + (closed.round - first) % ROUNDS, closed
 
-    def place_of(self, round: int) -> int | None:
+    def index_of(self, round: int) -> int | None:
         for source, _ in self._ledger.rounds.find(round):
             if source in self._starts:
-                first, place = self._starts[source]
-                return place + (round - first) % ROUNDS
+                first, index = self._starts[source]
+                return index + (round - first) % ROUNDS
         return None
-
-    def _span_of(self, source: str) -> int:
-        return self._ledger.processes[source].span
 
 
 class Trial:
@@ -57,17 +55,17 @@ class Trial:
     """
 
     def __init__(
-        self, ledger: Ledger, settings: log.StationStarted, stations: list[Process]
+        self, ledger: Ledger, settings: log.StationStarted, stations: list[ProcessLog]
     ) -> None:
         self.settings = settings
         self.stations = stations
-        self.agents: set[Process] = set()
+        self.agents: set[ProcessLog] = set()
         self.timeline = TrialTimeline(ledger, stations)
         starts = (process.start for process in ledger.processes.values())
         downlinks = {start.downlink for start in starts if isinstance(start, log.AgentStarted)}
         self.counts = MessageCounts(
             ledger.scratch,
-            self.timeline.place_of,
+            self.timeline.index_of,
             max(settings.round_ms, 1) / 1000,
             with_queued=any(map(has_memory, [settings.uplink, *downlinks])),
         )
@@ -83,19 +81,28 @@ class Trial:
 
     def sizing(self, id_bits: int) -> Sizing:
         """The size of the station's frames. Raises InputError for an unknown scheme."""
-        s = self.settings
-        scheme = get_scheme(s.scheme)
-        return Sizing(scheme, s.ack_bits, s.max_fp, s.hold_fp, id_bits, s.tag_bytes, s.mtu)
+        settings = self.settings
+        return Sizing(
+            get_scheme(settings.scheme),
+            settings.ack_bits,
+            settings.max_fp,
+            settings.hold_fp,
+            id_bits,
+            settings.tag_bytes,
+            settings.mtu,
+        )
 
 
 def split_trials(ledger: Ledger) -> list[Trial]:
     """The trials that devices took part in. Raises InputError if one side has no log."""
-    stations: dict[bytes, tuple[log.StationStarted, list[Process]]] = {}
+    # Each set of settings and its stations, by those settings as JSON.
+    stations: dict[bytes, tuple[log.StationStarted, list[ProcessLog]]] = {}
     agents = []
     for process in ledger.processes.values():
         if isinstance(process.start, log.StationStarted):
             settings = msgspec.structs.replace(process.start, source="", n=0, listen="", group="")
-            stations.setdefault(msgspec.json.encode(settings), (settings, []))[1].append(process)
+            _, alike = stations.setdefault(msgspec.json.encode(settings), (settings, []))
+            alike.append(process)
         elif process.first_round:
             raise InputError("a station's log lacks its first line, which holds its settings")
         elif process.start or process.has_outcomes:
@@ -105,18 +112,18 @@ def split_trials(ledger: Ledger) -> list[Trial]:
     if not agents:
         raise InputError("there is no device's log among these; add the ones from their --log")
 
-    trials = [Trial(ledger, settings, own) for settings, own in stations.values()]
-    sorter = _Sorter(ledger, trials, agents)
+    trials = [Trial(ledger, settings, alike) for settings, alike in stations.values()]
+    sorter = _MessageSorter(ledger, trials, agents)
     for batch in ledger.messages.batches():
         for trial, share in sorter.shares_of(batch).items():
             trial.counts.add(share)
     return [trial for trial in trials if trial.agents]
 
 
-class _Sorter:
+class _MessageSorter:
     """Gives each message to the trial whose station logged its round, and adds the agent there."""
 
-    def __init__(self, ledger: Ledger, trials: list[Trial], agents: list[Process]) -> None:
+    def __init__(self, ledger: Ledger, trials: list[Trial], agents: list[ProcessLog]) -> None:
         self._ledger, self._trials = ledger, trials
         self._trial_of = {station: trial for trial in trials for station in trial.stations}
         # Where several stations logged a round, the one that was read last takes its messages.
@@ -126,17 +133,18 @@ class _Sorter:
             self._trial_of[agent].agents.add(agent)
         self._has_several_agents = len(agents) > 1
 
-    def shares_of(self, batch: RecordBatch) -> dict[Trial, Share]:
+    def shares_of(self, batch: RecordBatch) -> dict[Trial, TrialShare]:
         arrived: set[str] = set()
-        shares: defaultdict[Trial, Share] = defaultdict(lambda: Share(arrived))
+        shares: defaultdict[Trial, TrialShare] = defaultdict(lambda: TrialShare(arrived))
         for record in batch.decoded:
             arrived.update(record.messages)
             if trial := self._trial_of.get(self._ledger.processes[record.source]):
                 shares[trial].decoded[record.round].update(record.messages)
         find = cache(self._find)
 
+        # Many outcomes have the same agent and the same rounds, so each answer is kept.
         @cache
-        def sort(source: str, *rounds: int | None) -> tuple[Share, bool, bool]:
+        def sort(source: str, *rounds: int | None) -> tuple[TrialShare, bool, bool]:
             agent = self._ledger.processes[source]
             trial, is_covered = self._trial_for(agent, find, *rounds)
             trial.agents.add(agent)
@@ -151,18 +159,25 @@ class _Sorter:
                     share.confirmed.add(o.message)
             else:
                 share.unjudged += 1
-        for share in shares.values() if self._has_several_agents else ():
-            share.outcomes = _once_each(share.outcomes)
+        if self._has_several_agents:
+            for share in shares.values():
+                share.outcomes = _once_each(share.outcomes)
         return shares
 
-    def _find(self, round: int | None) -> Logged | None:
+    def _find(self, round: int | None) -> LoggedRound | None:
         found = [] if round is None else self._ledger.rounds.find(round)
         return max(found, key=lambda logged: self._rank[logged.source], default=None)
 
     def _trial_for(
-        self, agent: Process, find: Callable[[int | None], Logged | None], *rounds: int | None
+        self,
+        agent: ProcessLog,
+        find: Callable[[int | None], LoggedRound | None],
+        *rounds: int | None,
     ) -> tuple[Trial, bool]:
-        """A message's trial, and whether the station's log shows what became of it."""
+        """A message's trial, and whether the station's log shows what became of it.
+
+        `rounds` are its outcome's `first_round`, `round` and `settled_after`.
+        """
         first, last, settled_after = rounds
         if last is not None and (logged := find(last)):
             station = self._ledger.processes[logged.source]
