@@ -12,8 +12,10 @@ from commonack.files.appender import JsonLines
 from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import require_unix
 from commonack.options import settings
+from commonack.options.definitions import LIVE_OPTIONS
 from commonack.options.given import Given, Origin
 from commonack.options.presets import AUTO
+from commonack_device.traffic.options import log_reading, message_source
 from commonack_lab.experiments import simulator
 from commonack_lab.experiments.experiment import (
     Experiment,
@@ -63,7 +65,7 @@ class Comparison:
         others = settings.files_named(given, "log", "report", "store", "pcap")
         settings.check_files(given, {"output": self._outputs} | others)
         self._report = HtmlReport(given.get("report"))
-        settings.log_reading(given, experiments[0].traffic, with_warnings=False)
+        log_reading(given, experiments[0].traffic, with_warnings=False)
         if given["ack_bits"] == AUTO:
             experiments = with_planned_bits(experiments)
         self._experiments = experiments
@@ -103,7 +105,7 @@ class Comparison:
     def write_report(self) -> None:
         """Write the HTML page, if one is wanted and there are results."""
         given = self._given
-        source = settings.message_source(given)
+        source = message_source(given)
         # The page shows the logged settings, and these, which a log doesn't record.
         shown = {name: given[name] for name in ("preset", *_SOURCE_OPTIONS.get(source, [source]))}
         shown |= {"scenario": given.scenario_file, "seed": self.seed}
@@ -147,5 +149,5 @@ def _live_runner(given: Given, page: RunPage) -> Runner:
     hours = given["rounds"] * given["round_ms"] / 3_600_000
     if hours > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
-    options = {name: given[name] for name in settings.LIVE_OPTIONS if name != "metrics"}
+    options = {name: given[name] for name in LIVE_OPTIONS if name != "metrics"}
     return functools.partial(run_live, page=page, **options)

@@ -9,10 +9,10 @@ from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_range
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
+from commonack.options.device import DeviceConfig, cell_of, downlink_channel
+from commonack.options.station import StationConfig
 from commonack.schemes import is_keyed
 from commonack.wire.uplink import uplink_overhead
-from commonack_basestation.config import StationConfig
-from commonack_device.config import DeviceConfig, cell_of, downlink_channel
 from commonack_device.traffic.sources import Replay, Traffic
 
 # A callback, polled during an experiment, that returns True to end it early.
@@ -43,19 +43,14 @@ class Experiment:
     decoded_gain_db: float = 0
 
     def __post_init__(self) -> None:
-        check_gain(self.decoded_gain_db, self.device)
+        check_range("decoded_gain_db", self.decoded_gain_db, 0, MAX_SNR_DB)
+        if self.decoded_gain_db and not downlink_channel(self.device).link(0).has_snr:
+            raise InputError(
+                "needs a --downlink with an SNR: rayleigh, or per-device with a column snr_db",
+                option="decoded_gain_db",
+            )
         if self.device.keyed_only and not is_keyed(self.station.scheme):
             raise InputError(f"devices would refuse {self.station.scheme}", option="keyed_only")
-
-
-def check_gain(gain_db: float, device: DeviceConfig) -> None:
-    """Raise InputError if the gain is out of range, or the downlink has no SNR to raise."""
-    check_range("decoded_gain_db", gain_db, 0, MAX_SNR_DB)
-    if gain_db and not downlink_channel(device).link(0).has_snr:
-        raise InputError(
-            "needs a --downlink with an SNR: rayleigh, or per-device with a column snr_db",
-            option="decoded_gain_db",
-        )
 
 
 def check_cell(experiment: Experiment) -> list[str]:

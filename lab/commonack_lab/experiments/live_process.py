@@ -20,11 +20,11 @@ from commonack.errors import CommonackError, RunError
 from commonack.incidents import LOG_ERRORS
 from commonack.keys import RootKey
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
+from commonack.options.device import DEFAULT_SYNC_TIMEOUT, NetworkOptions
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.start import serve
 from commonack_device.agent import Agent, open_agent, wind_down
-from commonack_device.link.options import DEFAULT_SYNC_TIMEOUT, NetworkOptions
 from commonack_lab.experiments.experiment import Experiment
 from commonack_lab.experiments.system import write_whole
 

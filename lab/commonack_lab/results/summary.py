@@ -294,6 +294,3 @@ def stalled_stage(summary: TrialSummary) -> str | None:
             advice = "raise --round-ms or lower the load"
         return f"no uplink reached the station in its round; {advice}"
     return "the uplink model erased every uplink; check --uplink"
-
-
-Summary = TrialSummary  # RENAMED

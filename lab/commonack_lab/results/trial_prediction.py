@@ -11,10 +11,10 @@ from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import id_bits
 from commonack.lora.cell import parse_cell
 from commonack.lora.regions import DEFAULT_REGION, get_region
+from commonack.options.device import DeviceConfig
 from commonack.schemes import is_keyed
 from commonack.wire.frame import check_round_ms
 from commonack.wire.uplink import uplink_overhead
-from commonack_device.config import DeviceConfig
 from commonack_device.core.outbox import Reason
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import (

@@ -14,10 +14,15 @@ from commonack.files.channel_option import with_file
 from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import files_from, read_text
 from commonack.options import settings
-from commonack.options.definitions import OPTIONS, ExperimentOptions, names_of
+from commonack.options.definitions import (
+    EXPERIMENT_OPTIONS,
+    OPTIONS,
+    names_of,
+)
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text
 from commonack.options.presets import AUTO
+from commonack_device.traffic.options import ReadReplay, log_reading, message_source, read_replay
 from commonack_device.traffic.sources import Replay
 from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
@@ -103,7 +108,7 @@ class Sweep:
         given = self._given
         varied = {axis.option: axis for axis in self.axes if not axis.parameter}
         fixed = {name: value for name, value in given.items() if name not in varied}
-        if "traffic" in fixed and settings.message_source(given) != "traffic":
+        if "traffic" in fixed and message_source(given) != "traffic":
             del fixed["traffic"]
         paths = list(settings.input_files(fixed).items())
         for option, axis in varied.items():
@@ -120,7 +125,7 @@ class Sweep:
         return texts
 
     def _make_tasks(self) -> None:
-        read = functools.cache(settings.read_replay)
+        read = functools.cache(read_replay)
         errors = []
         with files_from(self._files), _each_message_once():
             for point in self.points:
@@ -137,7 +142,7 @@ class Sweep:
                 "points that can't be run: %d, such as %s: %s", len(errors), point, first
             )
 
-    def _task_at(self, point: SweepPoint, read: settings.ReadReplay) -> Task:
+    def _task_at(self, point: SweepPoint, read: ReadReplay) -> Task:
         given = self._given
         with given.labelling_errors():
             options = options_at(given, self.axes, point, self._seed)
@@ -148,7 +153,7 @@ class Sweep:
                     _logger.warning("%s", warning)
             if given["until_failures"] and isinstance(experiment.traffic, Replay):
                 raise InputError("a file's traffic can't be lengthened", option="until_failures")
-        settings.log_reading(options, experiment.traffic, with_warnings=False)
+        log_reading(options, experiment.traffic, with_warnings=False)
         return Task(options, failures=given["until_failures"], most_messages=given["messages"])
 
     def _settings(self) -> dict[str, Any]:
@@ -167,7 +172,7 @@ class Sweep:
             return digest(value) if name == "traffic" else as_text(value)
 
         given = {**self._given, "seed": self._seed}
-        names = [*names_of(ExperimentOptions), "until_failures", "messages"]
+        names = [*names_of(EXPERIMENT_OPTIONS), "until_failures", "messages"]
         described: dict[str, Any] = {
             name: describe(name, given[name])
             for name in names
@@ -217,7 +222,7 @@ class Sweep:
 
         given = self._given
         varied = {axis.name for axis in self.axes}
-        names = [*names_of(ExperimentOptions), "until_failures"]
+        names = [*names_of(EXPERIMENT_OPTIONS), "until_failures"]
         shown = {name: given[name] for name in names if given.origin(name) and name not in varied}
         page, pdf = render(self.axes, list(self._results()), shown | {"seed": self._seed})
         folder.replace(PAGE, page)

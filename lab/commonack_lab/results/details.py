@@ -1,2 +1,0 @@
-# STUB
-from commonack_lab.results.report import Details as Details  # MOVED
