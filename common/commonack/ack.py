@@ -44,6 +44,7 @@ def encode_ack(
     encoder = get_scheme(scheme, solver)
     check_integer("bits", bits, encoder.least_bits, MAX_BITS)
     items = _distinct(list(ids), keyed=encoder.keyed)
+    # Only a scheme that lists identifiers depends on their width.
     numbers = [] if encoder.keyed else map(check_identifier, items)
     fit = encoder.fit(bits, id_bits(numbers))
     if len(items) > fit:
@@ -53,9 +54,9 @@ def encode_ack(
 
 
 def _distinct(ids: list[Any], *, keyed: bool) -> set[Item]:
-    """The identifiers as integers, or as bytes if they may be. Raises InputError."""
+    """The identifiers without repeats. Only a `keyed` scheme takes bytes. Raises InputError."""
     kinds = set(map(type, ids))
-    # Checking each item in Python would take as long as encoding it.
+    # The usual cases are checked in bulk, since checking each item takes as long as encoding it.
     if (kinds == {bytes} and keyed) or (kinds == {int} and 0 <= min(ids) <= max(ids) <= MAX_DEVICE):
         return set(ids)
     return set(map(plain if keyed else check_identifier, ids))

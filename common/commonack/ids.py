@@ -12,7 +12,7 @@ BOOT_BITS = 40
 SEQ_BITS = 24
 SEQ_MASK = (1 << SEQ_BITS) - 1
 # A message number is boot * 2^SEQ_BITS + seq, so a seq that wraps carries into the boot.
-NUMBERS = 1 << BOOT_BITS + SEQ_BITS
+NUMBERS = 1 << (BOOT_BITS + SEQ_BITS)
 ROUNDS = 2**40
 # A station starts at a random round each time, so two rounds that are closer than this are taken to
 # come from the same run of one station.

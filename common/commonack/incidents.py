@@ -1,4 +1,4 @@
-"""Incidents are drops and faults that no channel model caused. Their names and explanations."""
+"""The names and explanations of incidents: the drops and faults that no channel model caused."""
 
 import math
 from collections import Counter
@@ -114,14 +114,15 @@ def explain_lateness(late_s: float, period: float) -> str:
 
 
 def fitting_round_ms(late_s: float, period: float) -> int:
-    """A round length in which such uplinks are in time. It has a margin, and is a round number."""
+    """A round length at which uplinks that are `late_s` late would be in time, with a margin."""
     needed = 1000 * _round_trip(late_s, period) / timing.LONGEST_ROUND_TRIP * _MARGIN
+    # Round up to a figure that is easy to type, such as 250 or 1500.
     step = 10.0 ** math.floor(math.log10(needed)) / 2
     return math.ceil(math.ceil(needed / step) * step)
 
 
 def _round_trip(late_s: float, period: float) -> float:
-    """The latest uplink is taken to have left at the very end of the window for sending."""
+    """The round trip of an uplink `late_s` late, if it left at the end of its window."""
     return late_s + (1 - timing.HEARD[1]) * period
 
 

@@ -108,21 +108,26 @@ class DeviceCipher:
 
     @classmethod
     def maker(cls, root: RootKey) -> Callable[[int], "DeviceCipher"]:
-        """A fast function from a valid identifier to its cipher, for one uplink or until `keep`."""
+        """A fast function from a valid identifier to its cipher, for a station with many devices.
+
+        Such a cipher is quick to make but slow at tokens, until `keep` is called.
+        """
         keyed = HMAC(root.secret, SHA256())
 
         def make(device: int) -> DeviceCipher:
             # Both keys are HKDF-Expand's first block, which is the HMAC of its info and a 1.
-            mac, cipher = keyed.copy(), cls.__new__(cls)
-            mac.update(_DEVICE_LABEL + (device << 8 | 1).to_bytes(9))
+            mac = keyed.copy()
+            mac.update(_DEVICE_LABEL + device.to_bytes(8) + b"\1")
             both = mac.finalize()
+            # Bypass `__init__`, whose DeviceKey is slow to build and check.
+            cipher = cls.__new__(cls)
             cipher._set_up(device, both[:AES_KEY_BYTES], both[AES_KEY_BYTES:])
             return cipher
 
         return make
 
     def keep(self) -> None:
-        """Make tokens ten times cheaper from now on, at the cost of a kilobyte."""
+        """Keep an AES context for tokens. It takes a kilobyte, and makes them ten times cheaper."""
         self._kept = self._block_cipher()
 
     def _set_up(self, device: int, uplink_key: bytes, token_key: bytes) -> None:

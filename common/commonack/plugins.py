@@ -45,7 +45,7 @@ def plugins_for(payload: bytes) -> list[PluggedScheme]:
 
 
 def channel_plugin(name: str) -> type[ChannelPlugin] | None:
-    """The plug-in with this name, in which `-` and `_` are alike. Raises InputError if broken."""
+    """The plug-in with this name, whose `_` are given as `-`. Raises InputError if it is broken."""
     for known in installed(CHANNEL_GROUP):
         if known.replace("_", "-") == name:
             return _load(CHANNEL_GROUP, known, ChannelPlugin)

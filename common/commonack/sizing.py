@@ -41,11 +41,15 @@ class Sizing:
     def capacity(self) -> int:
         """The largest K of a frame. If more uplinks arrive, a random subset is acknowledged."""
         sizes = range(1, self.scheme.fit(self.split.bits, self.id_bits) + 1)
+        # The index of the first K that doesn't hold is the number of those that do.
         return bisect_left(sizes, True, key=lambda k: not self.holds(k, self.split.bits))
 
     @cached_property
     def careful_capacity(self) -> int:
-        """The largest K within CAREFUL_FP, unless `hold_fp` fixes ε_fp whatever K is."""
+        """The largest K of a frame while barring drains a burst, when ε_fp is kept to CAREFUL_FP.
+
+        With `hold_fp` it is the usual capacity, since a smaller K would not lower ε_fp.
+        """
         if self.hold_fp is not None or self.max_fp <= CAREFUL_FP:
             return self.capacity
         return min(max(replace(self, max_fp=CAREFUL_FP).capacity, 1), self.capacity)
@@ -55,9 +59,8 @@ class Sizing:
         if self.hold_fp is None:
             return self.split.bits
         lengths = range(self.scheme.least_bits, self.split.bits, 8)
-        return lengths.start + 8 * bisect_left(
-            lengths, True, key=lambda bits: not k or self.holds(k, bits)
-        )
+        too_short = bisect_left(lengths, True, key=lambda bits: not k or self.holds(k, bits))
+        return lengths.start + 8 * too_short
 
     def holds(self, k: int, bits: int) -> bool:
         """Whether `bits` bits can acknowledge `k` >= 1 uplinks within the limits on ε_fp."""

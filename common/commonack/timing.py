@@ -25,15 +25,21 @@ DUTY_HOUR = 3600
 
 
 def after_rounds(time: float, period: float, rounds: int) -> float:
-    """What adding `period` to `time` that many times would give, to the last bit, in a few steps.
+    """The exact float that adding `period` to `time` once for each round would give, but quickly.
 
-    So a simulation that skips idle rounds has the very times of one that plays them. Between two
-    powers of two every addition is rounded alike, once the first has settled any tie.
+    A simulation that skips idle rounds must reach the same times as one that plays them, and
+    `time + rounds * period` would be rounded differently. Between two powers of two, floats are
+    evenly spaced. After one addition there, which settles any tie, each adds the same rounded step.
     """
     while rounds:
-        time, rounds = time + period, rounds - 1
-        first, top = time + period, math.ldexp(1, math.frexp(time)[1])
-        step = first + period - first
-        if (alike := min(rounds, int((top - first) / step)) - 2) > 0:
-            time, rounds = first + alike * step, rounds - 1 - alike
+        time += period
+        rounds -= 1
+        next_power_of_two = math.ldexp(1, math.frexp(time)[1])
+        first = time + period
+        step = (first + period) - first
+        # Stop two steps short, so that no skipped addition crosses the power of two.
+        skipped = min(rounds, int((next_power_of_two - first) / step)) - 2
+        if skipped > 0:
+            time = first + skipped * step
+            rounds -= 1 + skipped
     return time

@@ -1,5 +1,5 @@
-/* A station's work for each datagram: reading a batch from a socket, after Receiver._read, and
- * cutting an uplink into its fields, after wire/uplink.py. */
+/* A station's work for each datagram: reading a batch from a socket, as Receiver._read in
+ * net/receiver.py does, and cutting an uplink into its fields, as wire/uplink.py does. */
 #include "module.h"
 
 #include <string.h>

@@ -1,5 +1,5 @@
-/* The fading model's draw (channels/base.py). It repeats, operation for operation, what Python's
- * random.gammavariate does for a shape above 1, which is R. C. H. Cheng's algorithm GB. */
+/* The fading model's draw (Dice.gamma in channels/base.py). It repeats, operation for operation,
+ * what Python's random.gammavariate does for a shape above 1: R. C. H. Cheng's algorithm GB. */
 #include <math.h>
 
 #include "kernel.h"

@@ -33,11 +33,11 @@ static inline void set_bit(uint8_t *bytes, size_t at, unsigned bit) {
     bytes[at / 8] |= (uint8_t)(bit << at % 8);
 }
 
-/* hashing.c, after schemes/base.py. An item's digest, and block `index` of its stream. */
+/* hashing.c, as in schemes/base.py. An item's digest, and block `index` of its stream. */
 block digest_of_bytes(uint64_t round, const uint8_t *item, size_t size);
 block digest_of_number(uint64_t round, uint64_t item);
 block stream_block(block digest, unsigned variant, unsigned index);
-/* After Dice in channels/base.py. A point is a device and a round. */
+/* One draw of Dice in channels/base.py. A point is a device and a round. */
 uint64_t dice_word(block salt, block point, uint32_t draw);
 
 /* dice.c. A draw from the Gamma distribution with a scale of 1, and a finite shape above 1. */

@@ -1,4 +1,4 @@
-/* Sparse equations over GF(2) (schemes/ribbon.py, whose names these are).
+/* Sparse equations over GF(2) (schemes/ribbon.py, which explains the names used here).
  *
  * Elimination runs from the highest column down, and free unknowns are zero. That solution is
  * unique, so it is the Python's, although the rows are taken in another order.

@@ -23,14 +23,15 @@ class Aloha(ContentionModel):
         chosen = [dice.at(device, round).randrange(self.slots) for device in devices]
         occupants = Counter(chosen)
         decoded = [occupants[slot] == 1 for slot in chosen]
-        return Reception(decoded, len(occupants) - sum(decoded))
+        return Reception(decoded, unresolved_slots=len(occupants) - decoded.count(True))
 
     def asymptotic_loss(self, load: float) -> float:
         return -math.expm1(-load)
 
     def loss(self, others: int, activity: float) -> float:
         if activity == self.slots:
-            return float(others > 0)
+            # There is one slot, and every device sends in it.
+            return 1.0 if others > 0 else 0.0
         return -math.expm1(others * math.log1p(-activity / self.slots))
 
 

@@ -12,12 +12,18 @@ from mmh3 import mmh3_x64_128_utupledigest as murmur
 from commonack import kernel
 from commonack.errors import InputError
 
+MAX_SLOTS = 10**9
+GIVEN_TWICE = "is given twice"
 # The hash input for one draw: salt, device, round, and the draw's number in its stream.
 _POINT = struct.Struct("<16sQQI")
 
 
 class Dice(random.Random):
-    """A counter-based generator: `at(device, round)` starts that pair's own stream."""
+    """Random draws that depend only on a seed, a device and a round.
+
+    `at(device, round)` starts that pair's own stream. Each draw is a hash of those and a counter,
+    whose top 53 bits make a float.
+    """
 
     def __init__(self, seed: str) -> None:
         super().__init__(0)
@@ -48,10 +54,6 @@ class Dice(random.Random):
         self._draws += 1
         word, _ = murmur(_POINT.pack(self._salt, self._device, self._round, self._draws))
         return (word >> 11) * 2.0**-53
-
-
-MAX_SLOTS = 10**9
-GIVEN_TWICE = "is given twice"
 
 
 class Chain(NamedTuple):
@@ -145,7 +147,7 @@ class ContentionModel(ABC):
         """Decode a round in which these devices send."""
 
     def copies_of_lost(self, collided: float) -> float:
-        """The mean number of slots of a lost uplink, if each copy collides with this chance."""
+        """The mean number of copies that a lost uplink had, if each collides with this chance."""
         return 1
 
     @abstractmethod

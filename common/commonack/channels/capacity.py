@@ -9,24 +9,24 @@ from commonack.channels.base import ContentionModel
 
 # The loads that are searched, in uplinks a slot. No model here decodes more beyond 1.
 _LOADS = [step / 100 for step in range(1, 101)]
-# The most loss at the gentle and the brisk level. At the first, fewer than one message in 1000
+# The most loss at the low and at the high target. At the low one, fewer than one message in 1000
 # loses seven transmissions in a row.
-_GENTLE_LOSS, _BRISK_LOSS = 0.36, 0.55
+_LOW_TARGET_LOSS, _HIGH_TARGET_LOSS = 0.36, 0.55
 # The most copies a slot that `estimate_senders` considers, and the precision of its search.
 _MOST_COPIES, _COPIES_STEP = 32, 1e-6
 
 
 class Levels(NamedTuple):
-    """Three loads on a resource, in uplinks a round.
+    """The loads that barring steers a resource between, and its limit, in uplinks a round.
 
     Attributes:
-        gentle: a load at which messages seldom fail, however many have to get through.
-        brisk: a load that gives nearly the highest throughput, with more failures.
+        low_target: a load at which messages seldom fail, however many have to get through.
+        high_target: a load that gives nearly the highest throughput, with more failures.
         most: the load beyond which the resource is overloaded.
     """
 
-    gentle: float
-    brisk: float
+    low_target: float
+    high_target: float
     most: float
 
 
@@ -35,17 +35,17 @@ def contention_levels(model: ContentionModel) -> Levels:
     """The channel's levels. It is overloaded beyond its peak of throughput."""
     losses = {load: model.asymptotic_loss(load) for load in _LOADS}
     peak = max(losses, key=lambda load: load * (1 - losses[load]))
-    # The relative spread of a round's load. With few slots, both levels must stay further below the
-    # peak, since IRSA loses most of a round that exceeds it.
+    # The relative spread of a round's load. With few slots, both targets must stay further below
+    # the peak, since IRSA loses most of a round that exceeds it.
     spread = 1 / math.sqrt(model.slots)
 
-    def level(most_loss: float, share_of_peak: float) -> float:
+    def target(most_loss: float, share_of_peak: float) -> float:
         tolerable = max(load for load in _LOADS if losses[load] <= most_loss)
         return model.slots * min(tolerable, share_of_peak * peak)
 
-    gentle = level(_GENTLE_LOSS, max(0.95 - 3.5 * spread, 0.5))
-    brisk = level(_BRISK_LOSS, max(0.98 - 2.4 * spread, 0.7))
-    return Levels(gentle, brisk, model.slots * peak)
+    low_target = target(_LOW_TARGET_LOSS, max(0.95 - 3.5 * spread, 0.5))
+    high_target = target(_HIGH_TARGET_LOSS, max(0.98 - 2.4 * spread, 0.7))
+    return Levels(low_target, high_target, model.slots * peak)
 
 
 def estimate_senders(model: ContentionModel, decoded: int, unresolved_slots: int) -> float:

@@ -55,21 +55,18 @@ class GilbertElliott(LinkModel):
         return [[1 - to_bad, to_bad], [to_good, 1 - to_good]]
 
     @cached_property
-    def _bridges(self) -> list[list[float]]:
+    def _bridges(self) -> list[list[list[float]]]:
         """The conditional probabilities for bisection.
 
-        `[n][2a + b]` is the chance of the bad state, given state a 2^n rounds earlier and state b
+        `[n][a][b]` is the chance of the bad state, given state a 2^n rounds earlier and state b
         2^n rounds later.
         """
-        bridges: list[list[float]] = []
-        while (gap := 1 << len(bridges)) < ROUNDS and abs(1 - self.p - self.r) ** gap > _FORGOTTEN:
+        bridges = []
+        gap = 1
+        while gap < ROUNDS and abs(1 - self.p - self.r) ** gap > _FORGOTTEN:
             moves = self._moves(gap)
-            paths = [
-                (moves[a][0] * moves[0][b], moves[a][1] * moves[1][b])
-                for a in (0, 1)
-                for b in (0, 1)
-            ]
-            bridges.append([bad / (good + bad) if bad else 0 for good, bad in paths])
+            bridges.append([[_bad_between(moves, a, b) for b in (0, 1)] for a in (0, 1)])
+            gap *= 2
         return bridges
 
     def _is_bad(self, device: int, round: int, dice: Dice) -> bool:
@@ -80,12 +77,18 @@ class GilbertElliott(LinkModel):
         while start != round:
             level -= 1
             middle = start + (1 << level)
-            state = dice.first(device, middle) < self._bridges[level][2 * before + after]
+            state = dice.first(device, middle) < self._bridges[level][before][after]
             if round < middle:
                 after = state
             else:
                 start, before = middle, state
         return before
+
+
+def _bad_between(moves: list[list[float]], before: int, after: int) -> float:
+    """The chance of the bad state halfway between two known states, each `moves` away from it."""
+    good, bad = (moves[before][state] * moves[state][after] for state in (0, 1))
+    return bad / (good + bad) if bad else 0
 
 
 def parse(arguments: str) -> GilbertElliott:

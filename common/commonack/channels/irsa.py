@@ -55,7 +55,8 @@ class Irsa(ContentionModel):
                     occupants[slot].remove(uplink)
                     if len(occupants[slot]) == 1:
                         clean.append(slot)
-        return Reception(decoded, sum(map(bool, occupants.values())))
+        unresolved = [slot for slot, uplinks in occupants.items() if uplinks]
+        return Reception(decoded, len(unresolved))
 
     def copies_of_lost(self, collided: float) -> float:
         lost = [share * collided**n for n, share in zip(self.copies, self.shares, strict=True)]

@@ -38,16 +38,14 @@ class PluggedLink(LinkModel):
     def __init__(self, name: str, kind: type[ChannelPlugin], arguments: str) -> None:
         self._name = name
         self.has_formula = kind.erases is ChannelPlugin.erases
-        signature = inspect.signature(kind)
-        example = f"{name}:" + ",".join(f"{parameter}=1" for parameter in signature.parameters)
-        if arguments and not signature.parameters:
+        parameters = inspect.signature(kind).parameters
+        example = f"{name}:" + ",".join(f"{parameter}=1" for parameter in parameters)
+        if arguments and not parameters:
             raise InputError(f"{name} takes no parameters")
         values = {}
         if arguments:
-            values = parse_parameters(
-                arguments, signature.parameters, example, first_required=False
-            )
-        for parameter in signature.parameters.values():
+            values = parse_parameters(arguments, parameters, example, first_required=False)
+        for parameter in parameters.values():
             if parameter.default is parameter.empty and parameter.name not in values:
                 raise InputError(f"{parameter.name} is missing; write it like {example}")
         try:
@@ -64,7 +62,8 @@ class PluggedLink(LinkModel):
 
     def loss(self, bits: int) -> float:
         with blaming_plugin(self._name):
-            if not 0 <= (loss := self._plugin.loss(bits)) <= 1:
+            loss = self._plugin.loss(bits)
+            if not 0 <= loss <= 1:
                 raise ValueError(f"a loss must be from 0 to 1, not {loss!r}")
             return float(loss)
 

@@ -1,1 +1,1 @@
-"""Files that commonack reads and writes: text, tables, JSON lines, keys, logs and SQLite."""
+"""Files that commonack reads and writes: text, tables, pipes, JSON lines, keys, logs and SQLite."""

@@ -19,6 +19,10 @@ from commonack.files.pipes import ATOMIC_BYTES, unread_bytes, wait_for_room
 STDOUT = "-"
 # Without O_BINARY, Windows would turn each LF into CRLF.
 _FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)
+# How long a reader may block a daemon's write before that is logged.
+_WARN_SECONDS = 1.0
+
+_logger = logging.getLogger("commonack")
 
 
 class ReopenError(RunError):
@@ -84,7 +88,7 @@ class Appender:
         Raises ReopenError, or RunError if the write itself fails.
         """
         while True:
-            if self._is_displaced() or self._was_cut():
+            if self._is_displaced() or self._was_truncated():
                 self._reopen()
             self._append(self._unwritten + data)
             self._unwritten = b""
@@ -99,7 +103,7 @@ class Appender:
             self.write(b"")
 
     def confirm(self) -> int:
-        """How many of the `written` bytes have really left this process's care.
+        """How many of the `written` bytes are safe, whatever happens to this process.
 
         A file's bytes count once they would survive a power cut, and a pipe's once they have been
         read. Raises RunError if those since the last call may be lost.
@@ -168,7 +172,7 @@ class Appender:
         file = self._file
         return self._is_watched and (file.deleted or not (self._is_stdout or file.is_at_path))
 
-    def _was_cut(self) -> bool:
+    def _was_truncated(self) -> bool:
         has_name = self._is_watched and not self._is_stdout
         return has_name and os.fstat(self.descriptor).st_size < self._size
 
@@ -215,11 +219,6 @@ class Appender:
                     os.lseek(self.descriptor, end - written, os.SEEK_SET)
 
 
-_WARN_SECONDS = 1.0
-
-_logger = logging.getLogger("commonack")
-
-
 class JsonLines:
     """Writes objects as JSON lines through an `Appender`, and raises that class's errors.
 
@@ -243,7 +242,11 @@ class JsonLines:
 
     def write_encoded(self, data: bytes) -> None:
         """Like `write`, for lines that `encode` has made."""
-        while data := data[self.offer(data, _WARN_SECONDS) :]:
+        while True:
+            written = self.offer(data, _WARN_SECONDS)
+            data = data[written:]
+            if not data:
+                return
             if self._urgent:
                 self._urgent = False
                 _logger.warning("%s is read too slowly", self.file.name)

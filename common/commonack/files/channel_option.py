@@ -43,23 +43,26 @@ from commonack.files.textfile import read_text
 
 T = TypeVar("T")
 
+# The words that a trace may have in place of numbers.
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+# The columns of a trace, of a file of links, and of a K7 file.
 _OUTCOME = Need(("received", "lost", "loss"))
 _ROUND = Need(("round",), required=False)
 _QUALITY = Need(("loss", "snr_db"), {"snr": "snr_db", "loss_rate": "loss", "per": "loss"})
+_K7_NEEDS = [Need(["src"]), Need(["dst"]), Need(["pdr"])]
 _LINKS_EXAMPLE = "per-device:links.csv"
 # The `,name=value` pairs that may follow the path in the arguments of `per-device`.
 _PARAMETERS = re.compile(r"(,\s*\w+\s*=[^,/]*)*$")
 
 
-def read_trace(path: str) -> Trace | Listed:
+def _read_trace(path: str) -> Trace | Listed:
     """The model `trace:PATH`. Raises InputError."""
     return _load(_parse_trace, path, "trace:loss.csv")
 
 
-def read_links(arguments: str) -> Listed:
+def _read_links(arguments: str) -> Listed:
     """The model `per-device:PATH`, whose path may be followed by parameters. Raises InputError."""
-    path = path_of_links(arguments)
+    path = _path_of_links(arguments)
     column, values = _load(_parse_links, path, _LINKS_EXAMPLE)
     parameters = arguments.removeprefix(path)
     links: dict[int, LinkModel]
@@ -75,7 +78,7 @@ def read_links(arguments: str) -> Listed:
     return Listed(links, _digest(links))
 
 
-def path_of_links(arguments: str) -> str:
+def _path_of_links(arguments: str) -> str:
     """The path in the arguments of `per-device`, without the parameters that follow it."""
     return _PARAMETERS.sub("", arguments).rstrip()
 
@@ -85,24 +88,24 @@ def _parse_trace(path: str, text: str) -> Trace | Listed:
     table = read_csv(path, text, [_OUTCOME])
     name = _only_column(table, _OUTCOME)
     cells = table.columns[name]
-    cells[:] = [TableCell(line, _WORDS.get(text.strip().casefold(), text)) for line, text in cells]
+    cells[:] = [TableCell(line, _WORDS.get(word.strip().casefold(), word)) for line, word in cells]
     values = table.numbers_within(name, 0, 1)
     losses = [1 - value for value in values] if name == "received" else values
     if find_header(text, [_OUTCOME, DEVICE]).unmet:
         return _trace(losses)
     table = read_csv(path, text, [_OUTCOME, DEVICE, _ROUND])
-    if len({text.strip() for _, text in table.columns[table.role_among(DEVICE.roles)]}) == 1:
+    if len({cell.text.strip() for cell in table.columns[table.role_among(DEVICE.roles)]}) == 1:
         return _trace(losses)
-    rows = list(zip(_rounds(table), read_devices(table), losses, strict=True))
+    rows = list(zip(_row_order(table), read_devices(table), losses, strict=True))
     own: dict[int, list[float]] = {}
     for _, device, loss in sorted(rows, key=lambda row: row[0]):
         own.setdefault(device, []).append(loss)
-    _log(table)
+    _log_notes(table)
     return Listed({device: _trace(own[device]) for device in sorted(own)}, _digest(rows))
 
 
-def _rounds(table: Table) -> Sequence[float]:
-    """What puts a trace's rows in order: their rounds if they have numbers, or else the file."""
+def _row_order(table: Table) -> Sequence[float]:
+    """A sort key for each row of a trace: its round if all have one, or else its position."""
     cells = table.columns.get("round")
     if cells and all(is_number(text) for _, text in cells):
         return table.numbers("round")
@@ -115,20 +118,20 @@ def _trace(losses: list[float]) -> Trace:
 
 def _parse_links(path: str, text: str) -> tuple[str, dict[int, float]]:
     """The name of the file's column of numbers, and each device's number."""
-    if find_header(text, [DEVICE, _QUALITY]).unmet and not find_header(text, K7_NEEDS).unmet:
-        table, losses = read_k7(path, text)
-        _log(table)
+    if find_header(text, [DEVICE, _QUALITY]).unmet and not find_header(text, _K7_NEEDS).unmet:
+        table, losses = _read_k7(path, text)
+        _log_notes(table)
         return "loss", losses
     table = read_csv(path, text, [DEVICE, _QUALITY])
     column = _only_column(table, _QUALITY)
-    most = 1 if column == "loss" else rayleigh.MAX_SNR_DB
-    numbers = table.numbers_within(column, 0 if column == "loss" else -most, most)
+    low, high = (0, 1) if column == "loss" else (-rayleigh.MAX_SNR_DB, rayleigh.MAX_SNR_DB)
+    numbers = table.numbers_within(column, low, high)
     values: dict[int, float] = {}
     cells = table.columns[table.role_among(DEVICE.roles)]
     for (line, name), device, number in zip(cells, read_devices(table), numbers, strict=True):
         if values.setdefault(device, number) != number:
             raise table.error(line, f"device {name.strip()} already has another {column}")
-    _log(table)
+    _log_notes(table)
     return column, values
 
 
@@ -157,7 +160,7 @@ def _only_column(table: Table, need: Need) -> str:
     return role
 
 
-def _log(table: Table) -> None:
+def _log_notes(table: Table) -> None:
     for level, texts in ((logging.INFO, table.notes), (logging.WARNING, table.warnings)):
         for text in texts:
             logging.getLogger("commonack").log(level, "%s: %s", table.path, text)
@@ -168,29 +171,27 @@ def _digest(content: object) -> str:
     return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
-K7_NEEDS = [Need(["src"]), Need(["dst"]), Need(["pdr"])]
+def _read_k7(path: str, text: str) -> tuple[Table, dict[int, float]]:
+    """Read K7, the 6TiSCH simulator's format for measured links (docs/channels.md, "Files").
 
-
-def read_k7(path: str, text: str) -> tuple[Table, dict[int, float]]:
-    """The table, and each link's mean loss by its device. Raises InputError."""
-    table = read_csv(path, text, K7_NEEDS)
-    rows = zip(table.numbers_within("pdr", 0, 1), _weights(path, text, table), strict=True)
+    Returns the table, and each link's mean loss by its device. Raises InputError.
+    """
+    table = read_csv(path, text, _K7_NEEDS)
+    rates, weights = table.numbers_within("pdr", 0, 1), _k7_weights(path, text, table)
+    ends = list(zip(table.columns["src"], table.columns["dst"], strict=True))
     # A row without both ends is a mean over several links.
-    ends = zip(table.columns["src"], table.columns["dst"], strict=True)
-    kept = [
-        (*cells, row)
-        for cells, row in zip(ends, rows, strict=True)
-        if all(c.text.strip() for c in cells)
-    ]
+    kept = [row for row, (src, dst) in enumerate(ends) if src.text.strip() and dst.text.strip()]
     if not kept:
         raise InputError(f"{path} has no row with both a src and a dst")
-    nodes = Table(
-        path, {"device": [cell for source, target, _ in kept for cell in (source, target)]}
-    )
-    ids, links = read_devices(nodes), defaultdict(list)
-    for source, target, (*_, row) in zip(ids[::2], ids[1::2], kept, strict=True):
+    # Both ends are read as one column, so that a node has the same identifier in either.
+    ids = read_devices(Table(path, {"device": [cell for row in kept for cell in ends[row]]}))
+    links = defaultdict(list)
+    for source, target, row in zip(ids[::2], ids[1::2], kept, strict=True):
         links[source, target].append(row)
-    losses = [1 - fmean(*zip(*links[link], strict=True)) for link in sorted(links)]
+    losses = [
+        1 - fmean([rates[row] for row in rows], [weights[row] for row in rows])
+        for _, rows in sorted(links.items())
+    ]
     sources = [source for source, _ in sorted(links)]
     has_one_each = len(set(sources)) == len(sources)
     naming = "its src" if has_one_each else "numbered from 1, in order of src and dst"
@@ -203,10 +204,10 @@ def read_k7(path: str, text: str) -> tuple[Table, dict[int, float]]:
     return table, {device: round(loss, 12) for device, loss in zip(devices, losses, strict=True)}
 
 
-def _weights(path: str, text: str, table: Table) -> list[float]:
+def _k7_weights(path: str, text: str, table: Table) -> list[float]:
     """Each row's `tx_count`, or equal weights unless every row has one."""
     with suppress(InputError):
-        counted = read_csv(path, text, [*K7_NEEDS, Need(["tx_count"])])
+        counted = read_csv(path, text, [*_K7_NEEDS, Need(["tx_count"])])
         return counted.numbers_within("tx_count", 1, 1e12)
     return [1.0] * len(table.columns["pdr"])
 
@@ -217,13 +218,13 @@ MODELS: dict[str, Callable[[str], ChannelModel]] = {
     "erasure": erasure.parse,
     "rayleigh": rayleigh.parse,
     "ge": gilbert_elliott.parse,
-    "trace": read_trace,
-    "per-device": read_links,
+    "trace": _read_trace,
+    "per-device": _read_links,
     "aloha": aloha.parse,
     "irsa": irsa.parse,
 }
 # For each model that reads a file, a function that extracts the path from the text after the colon.
-_FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": path_of_links}
+_FILES: dict[str, Callable[[str], str]] = {"trace": str, "per-device": _path_of_links}
 
 
 def open_channel(direction: str, spec: str, airtime: str, seed: int = 0) -> Channel:
@@ -256,7 +257,9 @@ def has_memory(spec: str) -> bool:
 def file_in(spec: str) -> str | None:
     """The path in an option such as "trace:loss.csv", if it has one."""
     name, arguments = _split(spec)
-    return _FILES[name](arguments) or None if name in _FILES else None
+    if name not in _FILES:
+        return None
+    return _FILES[name](arguments) or None
 
 
 def with_file(spec: str, locate: Callable[[str], str]) -> str:

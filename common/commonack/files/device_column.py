@@ -28,8 +28,8 @@ def read_devices(table: Table) -> list[int]:
     """The device identifier of each row. Raises InputError."""
     role = table.role_among(DEVICE.roles)
     texts = [text.strip() for _, text in table.columns[role]]
-    lines = (line for line, _ in reversed(table.columns[role]))
-    first_lines = dict(zip(reversed(texts), lines, strict=True))
+    # In reverse, so that a value's first line replaces its later ones.
+    first_lines = {text.strip(): line for line, text in reversed(table.columns[role])}
     addresses = _addresses(table, first_lines, is_hex=role == "device_hex")
     ids: dict[str, int] = {}
     meanings: dict[int, int | str] = {}
@@ -41,9 +41,8 @@ def read_devices(table: Table) -> list[int]:
         ids[text] = meaning if isinstance(meaning, int) else _hash_name(meaning)
         other = meanings.setdefault(ids[text], meaning)
         if other != meaning:
-            raise table.error(
-                line, f"devices {text!r} and {other!r} get one identifier; rename one"
-            )
+            problem = f"devices {text!r} and {other!r} get one identifier; rename one"
+            raise table.error(line, problem)
     return [ids[text] for text in texts]
 
 
@@ -74,7 +73,8 @@ def _digits(address: str) -> str:
 def _addresses(table: Table, first_lines: dict[str, int], *, is_hex: bool) -> dict[str, int]:
     """The values that are read as hex without 0x.
 
-    One that has only decimal digits is hex if the column's name says so, or the values beside it.
+    A value of only decimal digits is ambiguous. It is hex if the column's name says so, or if
+    clearly hex values stand beside it: some of its width, or any if all values look like addresses.
     """
     shaped = [
         text
@@ -82,16 +82,17 @@ def _addresses(table: Table, first_lines: dict[str, int], *, is_hex: bool) -> di
         if _HARDWARE.fullmatch(text.replace(" ", ":") if _SPACED_BYTES.fullmatch(text) else text)
         or (is_hex and _HEX.fullmatch(text))
     ]
+    # The widths of the values that are clearly hex.
     widths = {len(_digits(text)) for text in shaped if is_hex or not text.isdecimal()}
     are_all_shaped = len(shaped) == len(first_lines)
     found = [text for text in shaped if (are_all_shaped and widths) or len(_digits(text)) in widths]
     doubtful = sorted(set(shaped).difference(found), key=first_lines.__getitem__)
-    for text in doubtful if are_all_shaped else ():
-        if text.startswith("0") and int(text) > 9:
+    for text in doubtful:
+        if are_all_shaped and text.startswith("0") and int(text) > 9:
             problem = f"device {text} could be hex or decimal; write 0x{text} or {int(text)}"
             raise table.error(first_lines[text], problem)
-    numbers = sum(map(str.isdecimal, first_lines.keys() - found))
-    if doubtful and len(doubtful) == numbers and max(map(int, doubtful)) > 9:
+    decimals = [text for text in first_lines.keys() - found if text.isdecimal()]
+    if doubtful and len(doubtful) == len(decimals) and max(map(int, doubtful)) > 9:
         table.warnings.append(
             f"device {doubtful[0]} and its like are read as decimal; if they are hex, write "
             f"0x{doubtful[0]}, or name the column device_hex"

@@ -111,7 +111,7 @@ class PeriodicLoad(Struct, frozen=True):
 
 
 class TrafficRead(Struct, frozen=True):
-    """What was made of a traffic file. `skipped` counts its other events, by their kind."""
+    """How a traffic file was read. `skipped` counts the events that were no messages, by kind."""
 
     format: str
     messages: Count
@@ -121,13 +121,13 @@ class TrafficRead(Struct, frozen=True):
     warnings: list[str]
 
     def __str__(self) -> str:
-        kinds = ", ".join(f"{count:,} {kind}" for kind, count in self.skipped.items())
-        messages, devices = (
-            f"{count:,} {noun}{'s' * (count != 1)}"
-            for count, noun in ((self.messages, "message"), (self.devices, "device"))
-        )
-        read = f"{messages} from {devices}, as {self.format}"
-        return "; ".join([read, *[f"skipped events: {kinds}"] * bool(kinds), *self.notes])
+        messages = "message" if self.messages == 1 else "messages"
+        devices = "device" if self.devices == 1 else "devices"
+        parts = [f"{self.messages:,} {messages} from {self.devices:,} {devices}, as {self.format}"]
+        if self.skipped:
+            kinds = ", ".join(f"{count:,} {kind}" for kind, count in self.skipped.items())
+            parts.append(f"skipped events: {kinds}")
+        return "; ".join(parts + self.notes)
 
 
 class AgentStarted(_Record, tag="agent"):

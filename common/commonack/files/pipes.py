@@ -11,6 +11,8 @@ from pathlib import Path
 # A pipe that polls as writable takes this many bytes atomically, without blocking. POSIX guarantees
 # at least 512.
 ATOMIC_BYTES: int = getattr(select, "PIPE_BUF", 512)
+# The most bytes that `read_chunk` returns.
+CHUNK = 16384
 
 
 def wait_for_room(descriptor: int, seconds: float | None) -> bool:
@@ -29,16 +31,14 @@ def wait_for_room(descriptor: int, seconds: float | None) -> bool:
 
 
 def unread_bytes(descriptor: int) -> int:
-    """What a pipe holds that no reader has taken. It is 0 for other files, and except on Linux."""
+    """The bytes in a pipe that no reader has taken. It is 0 unless this is a pipe on Linux."""
     if sys.platform != "linux" or not stat.S_ISFIFO(os.fstat(descriptor).st_mode):
         return 0
+    # Imported here, since Windows has neither.
     import fcntl
     import termios
 
     return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
-
-
-CHUNK = 16384
 
 
 class LineSplitter:
@@ -63,7 +63,7 @@ class LineSplitter:
         return [line.removesuffix(b"\r") for line in lines]
 
     def _with_lf_ends(self, chunk: bytes) -> bytes:
-        """A CR ends its line at once. The LF that may follow, even in the next chunk, ends none."""
+        """The chunk with each CR or CRLF as one LF, even if a CRLF is split between chunks."""
         text = chunk.removeprefix(b"\n") if self._after_cr else chunk
         self._after_cr = chunk.endswith(b"\r")
         return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

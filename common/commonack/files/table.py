@@ -22,6 +22,16 @@ MAX_LINES = 5_000_000
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # A number like 1,234, whose comma could be a decimal comma or a thousands separator.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+# The file's name for each role that the user has named, as in --columns.
+Chosen = Mapping[str, str]
+NONE_CHOSEN: Chosen = {}
+# The least likeness of a name that is suggested for a missing column.
+_NEAR = 0.4
+_DELIMITERS = ",;\t|"
+# The header is sought in this many lines, since titles and notes may precede it.
+_MAX_PREAMBLE = 20
+# The most characters of a line that are examined as a possible header.
+_MAX_HEADER = 65536
 
 
 class TableCell(NamedTuple):
@@ -95,13 +105,6 @@ class Table:
         return values
 
 
-# The file's name for each role that the user has named, as in --columns.
-Chosen = Mapping[str, str]
-NONE_CHOSEN: Chosen = {}
-# The least likeness of a name that is suggested for a missing column.
-_NEAR = 0.4
-
-
 class MissingColumnsError(InputError):
     """A file lacks a column. A reader whose columns can be named may add how to do that."""
 
@@ -126,7 +129,8 @@ class Need(NamedTuple):
         if found or not loosely:
             return found
         spellings = {_bare(name): name for name in reversed(names)}
-        for alias, role in [*zip(self.roles, self.roles, strict=True), *self.aliases.items()]:
+        own_names = [(role, role) for role in self.roles]
+        for alias, role in [*own_names, *self.aliases.items()]:
             if _bare(alias) in spellings:
                 return {role: spellings[_bare(alias)]}
         return {}
@@ -159,20 +163,22 @@ def describe_missing(names: Sequence[str], unmet: Sequence[Need], chosen: Chosen
 
 
 def note_aliases(found: Mapping[str, str], chosen: Chosen) -> list[str]:
-    """A note for each column that was taken under another name than its role's, unasked."""
+    """A note for each column that was found by an alias, and that the user didn't choose."""
     aliased = [(r, n) for r, n in found.items() if r not in chosen and normalise(n) != r]
     return [f"{name[:60]} is taken as {role}" for role, name in aliased]
 
 
 def parse_chosen(text: str, needs: Sequence[Need]) -> Chosen:
     """Read `role=name,...`. Raises InputError."""
-    roles, chosen = [role for need in needs for role in need.roles], {}
+    roles = [role for need in needs for role in need.roles]
+    chosen: dict[str, str] = {}
     # A name may hold a comma, so only one before the next `role=` separates.
     for part in re.split(r",(?=\s*[\w-]+\s*=)", text.strip(" ,")):
         typed, _, name = (piece.strip() for piece in part.partition("="))
+        role = normalise(typed)
         if not name:
             problem = f"{part!r} names no column; write it like time=A,device=B,payload=C"
-        elif (role := normalise(typed)) not in roles:
+        elif role not in roles:
             problem = f"{typed!r} is none of {', '.join(roles)}"
         elif role in chosen:
             problem = f"{role} is given twice"
@@ -188,7 +194,7 @@ def normalise(name: str) -> str:
 
 
 def _named(names: Sequence[str], wanted: str) -> str:
-    """The name as the file has it, or "". Letter case counts only between rival names."""
+    """The file's spelling of a name, or "". An exact match wins over one in another case."""
     if wanted in names:
         return wanted
     return next((name for name in names if normalise(name) == normalise(wanted)), "")
@@ -203,13 +209,6 @@ def _likeness(name: str, other: str) -> float:
     return difflib.SequenceMatcher(None, _bare(name[:60]), _bare(other[:60])).ratio()
 
 
-_DELIMITERS = ",;\t|"
-# The header is sought in this many lines, since titles and notes may precede it.
-_MAX_PREAMBLE = 20
-# The most characters of a line that are examined as a possible header.
-_MAX_HEADER = 65536
-
-
 class Header(NamedTuple):
     """A possible header. `line` counts from 0, and `found` has the name for each of its roles."""
 
@@ -222,9 +221,8 @@ class Header(NamedTuple):
 
 def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) -> Header:
     """The first line with every role's own name, or else the one that meets the most needs."""
-    lines = [
-        match[1] for match in islice(re.finditer(r"([^\r\n]*)(\r\n?|\n|\Z)", text), _MAX_PREAMBLE)
-    ]
+    matches = re.finditer(r"([^\r\n]*)(\r\n?|\n|\Z)", text)
+    lines = [match[1] for match in islice(matches, _MAX_PREAMBLE)]
     headers = []
     for loosely in (False, True):
         for index, line in enumerate(lines):
@@ -253,10 +251,13 @@ def read_csv(path: object, text: str, needs: Sequence[Need], chosen: Chosen = NO
     table = Table(path, {role: [] for role in found}, delimiter=delimiter, header_line=start + 1)
     table.notes += note_aliases(found, chosen)
     for role, name in found.items():
-        if sum(other == name if role in chosen else _same(other, name) for other in names) > 1:
+        alike = [other for other in names if normalise(other) == normalise(name)]
+        # A column that the user chose is told from the others by its exact spelling.
+        if (alike.count(name) if role in chosen else len(alike)) > 1:
             raise table.error(table.header_line, f"there are two columns named {normalise(name)}")
     places = {role: names.index(name) for role, name in found.items()}
-    width, last = max(index + 1 for index, name in enumerate(names) if name), max(places.values())
+    width = max(index + 1 for index, name in enumerate(names) if name)
+    last = max(places.values())
     for line, row in _rows(table, io.StringIO(text, newline="").readlines(), start):
         if len(row) <= last:
             raise table.error(line, f"the row has only {len(row)} of the {width} columns")
@@ -271,11 +272,8 @@ def read_csv(path: object, text: str, needs: Sequence[Need], chosen: Chosen = NO
     return table
 
 
-def _same(one: str, other: str) -> bool:
-    return normalise(one) == normalise(other)
-
-
 def _rows(table: Table, lines: list[str], header: int) -> Iterator[tuple[int, list[str]]]:
+    """Each row after `lines[header]` that isn't blank, with the number of its first line."""
     # Spaces after a delimiter are part of the value, unless the header has them too.
     spaced = table.delimiter + " " in lines[header]
     reader = csv.reader(

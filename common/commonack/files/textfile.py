@@ -27,6 +27,7 @@ _ARCHIVES = (
     (b"\x28\xb5\x2f\xfd", "packed with zstd"),
     (GZIP_MAGIC, "packed twice"),
 )
+# The texts that `files_from` has put in place of files, by their paths.
 _held: ContextVar[Mapping[str, str]] = ContextVar("held")
 
 
@@ -55,7 +56,7 @@ def read_text(path: str | PathLike[str], most: int = MEBIBYTE) -> str:
 def files_from(texts: Mapping[str, str]) -> Iterator[None]:
     """Within the block, `read_text` takes these paths' text from here, and not from the disk.
 
-    So a sweep's workers need not share its files, and don't notice if one is edited meanwhile.
+    Thus a sweep's workers need not share its files, and don't notice if one is edited meanwhile.
     """
     token = _held.set(texts)
     try:

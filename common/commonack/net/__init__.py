@@ -1,1 +1,1 @@
-"""The sockets and the asyncio plumbing that the station's daemon and the agent share."""
+"""The sockets and the asyncio plumbing that the station, the agent and the relays share."""

@@ -17,6 +17,10 @@ DEFAULT_GROUP = "239.255.74.40:17441"
 # local link.
 DEFAULT_GROUP_6 = "[ff15::4a28]:17441"
 DELIVERIES = ("auto", "multicast", "unicast")
+# The interval between a Resolver's look-ups after one has failed, or after `refresh_soon`.
+_RETRY_SECONDS = 1.0
+# The interval otherwise. A name's address may change even while frames still arrive.
+_REFRESH_SECONDS = 5.0
 
 # An address tuple in the socket module's form.
 SocketAddress = tuple[Any, ...]
@@ -34,8 +38,9 @@ class Address(NamedTuple):
     @classmethod
     def of(cls, address: SocketAddress) -> Self:
         """Convert from the socket module's tuple. An IPv6 scope index becomes a %zone."""
-        host, port, *rest = address
-        zone = f"%{socket.if_indextoname(rest[1])}" if rest and rest[1] else ""
+        host, port = address[:2]
+        scope = address[3] if len(address) > 2 else 0
+        zone = f"%{socket.if_indextoname(scope)}" if scope else ""
         return cls(host.partition("%")[0] + zone, port)
 
     @property
@@ -145,14 +150,8 @@ def resolve_group(text: str | None, ipv6: bool = False) -> Address:
     return group
 
 
-# The interval between look-ups after one has failed, or after a call of `refresh_soon`.
-_RETRY_SECONDS = 1.0
-# The interval otherwise. A name's address may change even while frames still arrive.
-_REFRESH_SECONDS = 5.0
-
-
 class Resolver:
-    """Keeps the address of a station's host name up to date.
+    """Keeps up with the address of a station's host name, which may not exist yet, or may change.
 
     The owner calls `poll` regularly. Each look-up runs in a thread, since it can take seconds.
 

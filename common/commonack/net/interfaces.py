@@ -86,7 +86,8 @@ def find_interface(text: str, group: Address) -> Interface:
         return Interface()
     if address.version == 4 and not group.is_ipv6:
         return Interface(host, host)
-    if index := _LOOPBACK_INDEX if address.is_loopback else _index_of(address):
+    index = _LOOPBACK_INDEX if address.is_loopback else _index_of(address)
+    if index:
         with suppress(OSError):
             return _with_index(socket.if_indextoname(index), index, group)
     raise InputError(

@@ -12,7 +12,7 @@ from commonack.errors import InputError
 _MAX_NAME = 200
 _DEFAULT_WEBSOCKET_PATH = "/mqtt"
 
-Path = str | os.PathLike[str]
+_FilePath = str | os.PathLike[str]
 
 
 class _UrlScheme(NamedTuple):
@@ -35,9 +35,9 @@ _SCHEMES = {
 class TlsFiles(NamedTuple):
     """The paths given as --mqtt-ca, --mqtt-cert and --mqtt-key."""
 
-    ca: Path | None = None
-    cert: Path | None = None
-    key: Path | None = None
+    ca: _FilePath | None = None
+    cert: _FilePath | None = None
+    key: _FilePath | None = None
 
     def context(self) -> ssl.SSLContext:
         """Build a TLS context. Raises InputError.
@@ -114,9 +114,6 @@ def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles)
         files.context()
     elif given := [name for name, file in files._asdict().items() if file]:
         raise InputError("applies only to an mqtts:// or wss:// URL", option=f"mqtt_{given[0]}")
-    username, password = (
-        None if s is None else unquote(s) for s in (parts.username, parts.password)
-    )
     if not parts.path:
         path = _DEFAULT_WEBSOCKET_PATH + path
     return Broker(
@@ -125,8 +122,8 @@ def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles)
         network=network,
         # The default has 23 letters and digits, the most that every broker must accept.
         client_id=client_id or f"commonack{secrets.token_hex(7)}",
-        username=username,
-        password=password,
+        username=parts.username and unquote(parts.username),
+        password=parts.password and unquote(parts.password),
         tls=files if scheme.tls else None,
         websocket_path=path if scheme.websockets else None,
     )

@@ -33,6 +33,8 @@ _ONLY_QOS_0 = "it allows only QoS 0, which confirms nothing; allow QoS 1 (mosqui
 
 
 class Publication(NamedTuple):
+    """A message to publish."""
+
     topic: str
     payload: bytes
 
@@ -49,7 +51,7 @@ class Connection:
     """One MQTT connection. Its methods raise RunError once it has failed.
 
     Attributes:
-        largest: the broker's stated maximum packet size, in bytes.
+        max_packet_size: the broker's stated maximum packet size, in bytes.
         version: the version of MQTT, as it is written.
     """
 
@@ -126,7 +128,8 @@ class Connection:
         """Sleep, then let paho send any keepalive. Raises RunError if the connection has failed."""
         await asyncio.sleep(seconds)
         self._drive(self._client.loop_misc)
-        await self._until(lambda: True)
+        if self._failure:
+            raise RunError(self._failure)
         if self._on_lasting and self._loop.time() >= self._lasting_at:
             self._on_lasting()
             self._on_lasting = None
@@ -178,7 +181,7 @@ class Connection:
     def _read(self) -> None:
         self._drive(self._client.loop_read)
         # TLS and WebSockets may have buffered more data, which the event loop would not notice.
-        while not self._failure and getattr(self._socket, "pending", bool)():
+        while not self._failure and hasattr(self._socket, "pending") and self._socket.pending():
             self._drive(self._client.loop_read)
 
     def _drive(self, step: Callable[[], object]) -> None:
@@ -196,7 +199,7 @@ class Connection:
             self._alarm.ring()
 
     def _on_connect(
-        self, _: Client, __: object, ___: object, reason: ReasonCode, limits: Properties | None
+        self, client: Client, data: Any, flags: Any, reason: ReasonCode, limits: Properties | None
     ) -> None:
         if reason.is_failure:
             self._failure = str(reason)
@@ -208,13 +211,13 @@ class Connection:
         self._window = min(getattr(limits, "ReceiveMaximum", MAX_IN_FLIGHT), MAX_IN_FLIGHT)
         self._alarm.ring()
 
-    def _on_publish(self, _: Client, __: object, id: int, reason: ReasonCode, ___: object) -> None:
+    def _on_publish(self, client: Client, data: Any, id: int, reason: ReasonCode, _: Any) -> None:
         if answered := self._in_flight.pop(id, None):
             answered(str(reason) if reason.is_failure else None)
         self._alarm.ring()
 
     def _on_disconnect(
-        self, _: Client, __: object, ___: object, reason: ReasonCode, ____: object
+        self, client: Client, data: Any, flags: Any, reason: ReasonCode, _: Any
     ) -> None:
         has_reason = reason.is_failure and reason != "Unspecified error"
         self._failure = self._failure or (f"{_HUNG_UP}: {reason}" if has_reason else _HUNG_UP)
@@ -232,7 +235,11 @@ async def connect(broker: Broker) -> AsyncIterator[Connection]:
     """Connect with MQTT 5, or with 3.1.1 if the broker doesn't support 5. Raises RunError."""
     # Try MQTT 5 twice. An old broker may disconnect without giving a reason, but so does one that
     # is shutting down, so only a second disconnection is taken to mean an old broker.
-    versions = [MQTTProtocolVersion.MQTTv5] * 2 + [MQTTProtocolVersion.MQTTv311]
+    versions = [
+        MQTTProtocolVersion.MQTTv5,
+        MQTTProtocolVersion.MQTTv5,
+        MQTTProtocolVersion.MQTTv311,
+    ]
     while True:
         with closing(Connection(broker, versions.pop(0))) as connection:
             try:

@@ -25,7 +25,7 @@ from commonack.wire import MAX_DATAGRAM
 # The socket buffer size to ask for. Linux silently caps a receive buffer at net.core.rmem_max.
 DEFAULT_BUFFER = 8 << 20
 # The bytes of receive buffer that one small datagram uses up on Linux, overhead included.
-_CHARGE = 832
+_BUFFER_BYTES_PER_DATAGRAM = 832
 # The peak rate, in datagrams a second, at which `wait_for_batch` may fill a quarter of the buffer.
 _FASTEST_RATE = 100_000
 # The longest that `wait_for_batch` sleeps, in seconds.
@@ -39,6 +39,7 @@ _LINUX = sys.platform == "linux"
 # Linux's numbers for options that the socket module doesn't name.
 _SO_TIMESTAMP, _SO_MEMINFO, _IP_MULTICAST_ALL = 29, 55, 49
 _TIMEVAL = struct.Struct("@ll")
+# The counters of SO_MEMINFO, of which the last is the dropped datagrams.
 _MEMINFO = struct.Struct("@9I")
 # How many datagrams `send_all` sends between reads of the socket.
 _SEND_BATCH = 256
@@ -69,7 +70,7 @@ class Receiver:
         self._drops = self._earlier_drops = 0
         self._read_ahead: list[Received] = []
         self._take(sock)
-        room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _CHARGE
+        room = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _BUFFER_BYTES_PER_DATAGRAM
         self._batch = max(room // 8, 1)
         self._fill_time = min(room / 4 / _FASTEST_RATE, _LONGEST_FILL)
 
@@ -145,13 +146,13 @@ class Receiver:
         for _ in range(MAX_BATCH):
             now = self._loop.time()
             try:
-                datagram, notes, _, source = self._socket.recvmsg(longest + 1, space)
+                datagram, timestamps, _, source = self._socket.recvmsg(longest + 1, space)
             except BlockingIOError:
                 self._emptied_at = now
                 return
             now, age = self._loop.time(), 0.0
-            if notes:
-                seconds, microseconds = _TIMEVAL.unpack(notes[0][2])
+            if timestamps:
+                seconds, microseconds = _TIMEVAL.unpack(timestamps[0][2])
                 age = time.time() - seconds - microseconds / 1e6
             # Kernel timestamps use the wall clock. An impossible age means that the clock was set.
             greatest_age = now - self._emptied_at
@@ -184,7 +185,7 @@ class Receiver:
                     async with asyncio.timeout_at(deadline):
                         await self._loop.sock_sendto(self._socket, datagram, address)
                 sent += 1
-            if not tried % _SEND_BATCH:
+            if tried % _SEND_BATCH == 0:
                 # The first agents' uplinks arrive while frames are still going to the last.
                 self.read_ahead()
         return sent
@@ -194,7 +195,7 @@ class Receiver:
         if _LINUX:
             with suppress(OSError, struct.error):
                 info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-                self._drops = _MEMINFO.unpack(info)[8]
+                self._drops = _MEMINFO.unpack(info)[-1]
         return self._earlier_drops + self._drops
 
 
@@ -212,7 +213,7 @@ def receive_on(host: str, alarm: Alarm) -> closing[Receiver]:
     """Receive on a free port of a local address. Raises InputError."""
     address = Address(host, 0)
     # Not connected, because a station with several addresses may answer from any of them.
-    with _setting_up(address, f"cannot receive on {host}: {{}}") as sock:
+    with _setting_up(address, f"cannot receive on {host}") as sock:
         _stamp_arrivals(sock)
         sock.bind(address.for_socket)
     return closing(Receiver(sock, alarm))
@@ -220,7 +221,7 @@ def receive_on(host: str, alarm: Alarm) -> closing[Receiver]:
 
 def listening_socket(address: Address) -> socket.socket:
     """Open and bind the socket that `listen` uses."""
-    with _setting_up(address, f"cannot listen on {address}: {{}}", "listen") as sock:
+    with _setting_up(address, f"cannot listen on {address}", option="listen") as sock:
         with suppress(OSError):
             # A large send buffer, to hold a round's unicast copies for many subscribers.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, DEFAULT_BUFFER)
@@ -232,8 +233,8 @@ def listening_socket(address: Address) -> socket.socket:
 
 def member_socket(group: Address, interface: Interface) -> socket.socket:
     """Open the socket that `join` uses, as a member of the multicast group."""
-    where = f"{group} on the interface {interface.name}"
-    with _setting_up(group, f"cannot join {where}: {{}}; check --group and --interface") as sock:
+    problem = f"cannot join {group} on the interface {interface.name}"
+    with _setting_up(group, problem, advice="; check --group and --interface") as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         _stamp_arrivals(sock)
         if _LINUX:
@@ -247,18 +248,15 @@ def member_socket(group: Address, interface: Interface) -> socket.socket:
 
 @contextmanager
 def _setting_up(
-    address: Address, problem: str, option: str | None = None
+    address: Address, problem: str, *, advice: str = "", option: str | None = None
 ) -> Iterator[socket.socket]:
-    """Yield a new socket for the block to configure.
-
-    On an OSError, close it and raise InputError with `problem`, whose {} is replaced by the reason.
-    """
+    """Yield a new socket for the block to configure. On OSError, close it and raise InputError."""
     sock = address.new_socket()
     try:
         yield sock
     except OSError as error:
         sock.close()
-        raise InputError(problem.replace("{}", reason(error)), option=option) from None
+        raise InputError(f"{problem}: {reason(error)}{advice}", option=option) from None
 
 
 def _stamp_arrivals(sock: socket.socket) -> None:

@@ -20,11 +20,13 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 class HistogramSnapshot(NamedTuple):
     """A histogram's snapshot: the cumulative count at each upper bound, and the values' sum."""
 
-    buckets: list[tuple[str, float]]
+    buckets: Sequence[tuple[str, float]]
     total: float
 
 
 class Histogram:
+    """Counts values in buckets with these upper `bounds`, and one more for any above them."""
+
     def __init__(self, *bounds: float) -> None:
         self._bounds = bounds
         self._counts = [0] * (len(bounds) + 1)
@@ -36,9 +38,8 @@ class Histogram:
 
     def snapshot(self) -> HistogramSnapshot:
         bounds = [*(repr(float(bound)) for bound in self._bounds), "+Inf"]
-        return HistogramSnapshot(
-            list(zip(bounds, accumulate(self._counts), strict=True)), self._total
-        )
+        buckets = list(zip(bounds, accumulate(self._counts), strict=True))
+        return HistogramSnapshot(buckets, self._total)
 
 
 class Metric(NamedTuple):
@@ -72,9 +73,8 @@ def expose(metrics: Sequence[Metric]) -> bytes:
         def collect(self) -> Iterator[Any]:
             for short_name, help, value, label in metrics:
                 name = f"commonack_{short_name}"
-                kind = (
-                    core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
-                )
+                is_counter = name.endswith("_total")
+                kind = core.CounterMetricFamily if is_counter else core.GaugeMetricFamily
                 if isinstance(value, HistogramSnapshot):
                     yield core.HistogramMetricFamily(name, help, *value)
                 elif isinstance(value, Mapping):

@@ -20,6 +20,8 @@ from commonack.wire.frame import MAX_K, FrameHeader
 Item = int | bytes
 
 DEFAULT_MAX_FP = 0.25
+# An item's stream is made of blocks of this many bits, one hash each.
+_BLOCK_BITS = 128
 
 
 def check_fp(option: str, rate: float) -> None:
@@ -109,9 +111,6 @@ def check_identifier(item: object) -> int:
     return value
 
 
-_BLOCK_BITS = 128
-
-
 def _tagged(item: Item) -> bytes:
     """An item's bytes for hashing, after a type byte that keeps integers and bytes distinct."""
     if isinstance(item, bytes | bytearray | memoryview):
@@ -134,29 +133,31 @@ def _labels(variant: int, blocks: int) -> list[bytes]:
 
 
 def digest(item: Item, round: int) -> bytes:
-    """The 16 bytes that an item's stream is made from."""
+    """The 16 bytes that an item's stream is made from.
+
+    MurmurHash3's outputs under different seeds are related on short inputs, so the seed is fixed
+    and everything that varies goes into the message.
+    """
     return murmur(round.to_bytes(5) + _tagged(item), MURMUR_SEED)
 
 
 def bit_stream(item: Item, round: int, variant: int, bits: int) -> int:
     """The first `bits` bits of an item's stream; the first is the least significant."""
     start = digest(item, round)
-    blocks = [
-        murmur(start + label, MURMUR_SEED) for label in _labels(variant, -(-bits // _BLOCK_BITS))
-    ]
+    labels = _labels(variant, (bits + _BLOCK_BITS - 1) // _BLOCK_BITS)
+    blocks = [murmur(start + label, MURMUR_SEED) for label in labels]
     return int.from_bytes(b"".join(blocks), "little") & ((1 << bits) - 1)
 
 
 def block_hasher(round: int, variant: int) -> Callable[[Item], tuple[int, int, int]]:
-    """A function from an item to the first three blocks of its `bit_stream`, as integers."""
+    """A fast function from an item to the first three blocks of its `bit_stream`, as integers."""
     salt = round.to_bytes(5)
     for_tokens = salt + _tagged(b"")
     first, second, third = _labels(variant, 3)
 
     def blocks(item: Item) -> tuple[int, int, int]:
-        digest = murmur(
-            for_tokens + item if type(item) is bytes else salt + _tagged(item), MURMUR_SEED
-        )
+        message = for_tokens + item if type(item) is bytes else salt + _tagged(item)
+        digest = murmur(message, MURMUR_SEED)
         return (
             murmur_number(digest + first, MURMUR_SEED),
             murmur_number(digest + second, MURMUR_SEED),

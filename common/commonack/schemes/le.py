@@ -32,6 +32,7 @@ _COMPILE_FROM = 64
 
 
 def _degree(k: int, bits: int) -> int:
+    """b, the bits of each of the K unknowns."""
     return min(bits // k, MAX_DEGREE)
 
 
@@ -62,7 +63,7 @@ class LinearEquations(Scheme):
         else:
             solved = self._try_variants(items, bits, round)
         # Equations need only be consistent, not of full rank. That holds 61% of the time at
-        # b = 1, the worst case, so all 64 trials fail with a probability below 1e-26.
+        # b = 1, the worst case, so all 64 variants fail with a probability below 1e-26.
         if solved is None:
             raise RunError(f"none of {VARIANTS} sets of equations had a solution")
         return solved
@@ -71,11 +72,11 @@ class LinearEquations(Scheme):
         self, items: Sequence[Item], bits: int, round: int
     ) -> tuple[int, bytes] | None:
         k, b = len(items), _degree(len(items), bits)
-        for trial in range(VARIANTS):
-            rows = [bit_stream(item, round, trial, (k + 1) * b) for item in items]
+        for variant in range(VARIANTS):
+            rows = [bit_stream(item, round, variant, (k + 1) * b) for item in items]
             solution = self._solve(rows, b)
             if solution is not None:
-                return trial, solution.to_bytes(bits // 8, "little")
+                return variant, solution.to_bytes(bits // 8, "little")
         return None
 
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
@@ -89,7 +90,7 @@ class LinearEquations(Scheme):
 class _Solution(Ack):
     def __init__(self, header: FrameHeader, payload: bytes) -> None:
         super().__init__(LinearEquations.name, header, payload)
-        self._trial = header.variant
+        self._variant = header.variant
         self._payload = payload
         self._b = _degree(self.k, self.bits) if self.k else 0
 
@@ -104,10 +105,9 @@ class _Solution(Ack):
 
     def __contains__(self, item: Item) -> bool:
         if kernel.in_use and self.k:
-            return kernel.native.is_in_le(
-                self._payload, self.k, self._trial, self.round, plain(item)
-            )
-        row = bit_stream(item, self.round, self._trial, (self.k + 1) * self._b)
+            is_in = kernel.native.is_in_le
+            return is_in(self._payload, self.k, self._variant, self.round, plain(item))
+        row = bit_stream(item, self.round, self._variant, (self.k + 1) * self._b)
         return self.k > 0 and not any((row & mask).bit_count() & 1 for mask in self._masks)
 
     @property
@@ -128,12 +128,12 @@ class Vectors:
     def powers(self, vector: int) -> list[int]:
         """The vector times 1, x, ..., x^(b-1). Any multiple of it is a sum of these."""
         b, low_bits = self._b, self._low_bits
-        reduction = self._polynomial ^ 1 << b
+        reduction = self._polynomial ^ (1 << b)
         powers = [vector]
         for _ in range(b - 1):
             # Each element's x^b would spill into the next; it is replaced by its reduction.
-            spills = vector >> b - 1 & low_bits
-            vector = vector << 1 ^ spills << b ^ spills * reduction
+            spills = (vector >> (b - 1)) & low_bits
+            vector = (vector << 1) ^ (spills << b) ^ (spills * reduction)
             powers.append(vector)
         return powers
 
@@ -165,7 +165,7 @@ class Vectors:
         # Sum the elementwise products, by folding the vector in half until one element is left.
         while products > element:
             half = (products.bit_length() + b - 1) // b // 2 * b
-            products = products >> half ^ products & ((1 << half) - 1)
+            products = (products >> half) ^ (products & ((1 << half) - 1))
         return products
 
     def dot_masks(self, vector: int) -> list[int]:

@@ -38,13 +38,12 @@ class Listing(Scheme):
         return ID_BITS.index(width), self.write(devices, width, bits)
 
     def decode(self, header: FrameHeader, payload: bytes) -> Ack:
-        width = ID_BITS[header.variant != 0]
+        width = ID_BITS[1] if header.variant else ID_BITS[0]
         check_header(header, max_k=self.fit(8 * len(payload), width), variants=len(ID_BITS))
         if not (read := self.reader(payload, header.k, width)):
             problem = f"no set of {header.k} has this rank"
-            raise DatagramError(
-                Drop.MALFORMED, problem, "payload", frame_size(0, 0, header.segments)
-            )
+            offset = frame_size(0, 0, header.segments)
+            raise DatagramError(Drop.MALFORMED, problem, "payload", offset)
         return _Identifiers(self.name, header, payload, read)
 
     def false_positive_rate(self, k: int, bits: int) -> float:

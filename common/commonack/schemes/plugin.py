@@ -19,6 +19,19 @@ PLUGIN_CODE = 7
 ID_BYTES = 4
 _ID_BITS = 8 * ID_BYTES
 
+# The values of B and K that `check_scheme` tries, and the payloads that it encodes at each pair.
+_BITS = (8, 64, 256, 1000, 4096)
+_LOADS = (1, 2, 7, 30, 200)
+_HONEST_PAYLOADS = 20
+_ITEM_BYTES = 16
+# The items that measure one payload's rate, and that judge each step of the search for a worse one.
+_TRIALS, _QUICK_TRIALS, _SEARCH_STEPS = 1500, 100, 40
+# A sound scheme fails one measurement with at most this chance.
+_FALSE_ALARM = 1e-9
+
+# A decoded payload's test of whether it acknowledges an item.
+_Test = Callable[[bytes], bool]
+
 
 class SchemePlugin(ABC):
     """A way to acknowledge K items in a fixed number of bits (docs/plugins.md).
@@ -88,8 +101,10 @@ class PluggedScheme(Scheme):
             raise DatagramError(Drop.MALFORMED, problem, "payload", HEADER_BYTES) from error
 
     def false_positive_rate(self, k: int, bits: int) -> float:
-        if not k or bits < self.least_bits:
-            return float(k > 0)
+        if not k:
+            return 0.0
+        if bits < self.least_bits:
+            return 1.0
         with blaming_plugin(self.name):
             return _probability(self._plugin.false_positive_rate(k, bits - _ID_BITS))
 
@@ -102,12 +117,7 @@ class PluggedScheme(Scheme):
 
 class _PluggedAck(Ack):
     def __init__(
-        self,
-        name: str,
-        header: FrameHeader,
-        payload: bytes,
-        holds: Callable[[bytes], bool],
-        rate: float,
+        self, name: str, header: FrameHeader, payload: bytes, holds: _Test, rate: float
     ) -> None:
         super().__init__(name, header, payload)
         self._holds, self._rate = holds, rate
@@ -128,18 +138,6 @@ def _probability(value: float) -> float:
     return float(value)
 
 
-_BITS = (8, 64, 256, 1000, 4096)
-_LOADS = (1, 2, 7, 30, 200)
-_HONEST_PAYLOADS = 20
-_ITEM_BYTES = 16
-# The items that measure one payload's rate, and that judge each step of the search for a worse one.
-_TRIALS, _QUICK_TRIALS, _SEARCH_STEPS = 1500, 100, 40
-# A sound scheme fails one measurement with at most this chance.
-_FALSE_ALARM = 1e-9
-
-_Test = Callable[[bytes], bool]
-
-
 def check_scheme(scheme: SchemePlugin | type[SchemePlugin], *, seed: int = 0) -> None:
     """Try a scheme at several K and B. Raises AssertionError with the case that it fails.
 
@@ -147,7 +145,8 @@ def check_scheme(scheme: SchemePlugin | type[SchemePlugin], *, seed: int = 0) ->
     payload may have more false positives than `decode` states, even one from an attacker. Sampling
     finds such an excess only if the true rate is above about 1%, so a pass is evidence, not proof.
     """
-    plugin, rng = scheme() if isinstance(scheme, type) else scheme, random.Random(seed)
+    plugin = scheme() if isinstance(scheme, type) else scheme
+    rng = random.Random(seed)
     sizes = [(k, bits) for bits in _BITS for k in _LOADS if k <= plugin.fit(bits)]
     _require(bool(sizes), f"it fits no item in any of {_BITS} bits")
     for k, bits in sizes:
@@ -174,7 +173,8 @@ def _check_honest(plugin: SchemePlugin, k: int, bits: int, rng: random.Random) -
     payloads, rates = [], []
     for _ in range(_HONEST_PAYLOADS):
         items = sorted(_items(rng, k))
-        payloads.append(payload := bytes(plugin.encode(items, bits)))
+        payload = bytes(plugin.encode(items, bits))
+        payloads.append(payload)
         _require(len(payload) == bits // 8, f"encode gave {len(payload)} bytes")
         _require(plugin.encode(items, bits) == payload, "encode gave two payloads for one input")
         holds, rate = plugin.decode(payload, k)
@@ -186,6 +186,7 @@ def _check_honest(plugin: SchemePlugin, k: int, bits: int, rng: random.Random) -
         with_more = plugin.false_positive_rate(k + 1, bits)
         _require(with_more >= formula * (1 - 1e-9), "the formula falls as K grows")
     mean = sum(rates) / len(rates)
+    # Payloads differ, so their mean may be off by six standard errors.
     spread = 6 * math.dist(rates, [mean] * len(rates)) / (len(rates) - 1)
     # `decode` may state more than the truth, so only a formula that is too high shows in the rates.
     most = 1.5 * mean + spread + 1e-6
@@ -193,7 +194,6 @@ def _check_honest(plugin: SchemePlugin, k: int, bits: int, rng: random.Random) -
     tests = [plugin.decode(payload, k)[0] for payload in payloads]
     hits = sum(_hits(holds, rng, _QUICK_TRIALS) for holds in tests)
     trials = _QUICK_TRIALS * len(tests)
-    # Payloads differ, so their mean may be off by six standard errors.
     if _exceeds(hits, trials, formula + spread):
         raise AssertionError(f"the formula gives {formula:.3g}, but {hits} of {trials} items pass")
     return payloads
@@ -246,7 +246,8 @@ def _check_payload(plugin: SchemePlugin, payload: bytes, k: int, rng: random.Ran
         holds, rate = decoded
         shown = payload.hex() if len(payload) <= 32 else payload[:32].hex() + "..."
         _require(0 <= rate <= 1, f"decode states a rate of {rate} for the payload {shown}")
-        if _exceeds(hits := _hits(holds, rng, _TRIALS), _TRIALS, rate):
+        hits = _hits(holds, rng, _TRIALS)
+        if _exceeds(hits, _TRIALS, rate):
             raise AssertionError(
                 f"decode states a false-positive rate of {rate:.3g} for the payload {shown}, but "
                 f"{hits} of {_TRIALS} random items pass"
@@ -254,7 +255,7 @@ def _check_payload(plugin: SchemePlugin, payload: bytes, k: int, rng: random.Ran
 
 
 def _hits(holds: _Test, rng: random.Random, trials: int) -> int:
-    return sum(map(bool, map(holds, _items(rng, trials))))
+    return sum(1 for item in _items(rng, trials) if holds(item))
 
 
 def _exceeds(hits: int, trials: int, rate: float) -> bool:

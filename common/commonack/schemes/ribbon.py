@@ -73,7 +73,9 @@ class _PlaneShape(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _shape(k: int, bits: int, variant: int) -> _PlaneShape:
-    columns = k + max(k - _TIGHT_K, 0) // 32 + max(variant - _FALLBACK + 1, 0) * (1 + k // 256)
+    # A large K needs spare columns, and each fallback adds more.
+    fallbacks = max(variant - _FALLBACK + 1, 0)
+    columns = k + max(k - _TIGHT_K, 0) // 32 + fallbacks * (1 + k // 256)
     planes, extra = divmod(bits, columns)
     if planes >= _MAX_PLANES or variant >= _FALLBACK:
         return _PlaneShape(columns, min(planes, _MAX_PLANES), 0, 0)
@@ -95,7 +97,7 @@ def _start(place: int, columns: int) -> int:
 
     Clamping puts extra rows at each end. They are needed, since few bands reach those columns.
     """
-    start = ((place & _FRACTION - 1) * columns >> 24) - _REACH
+    start = ((place & (_FRACTION - 1)) * columns >> 24) - _REACH
     if start > columns - BAND:
         start = columns - BAND
     return start if start > 0 else 0
@@ -103,7 +105,7 @@ def _start(place: int, columns: int) -> int:
 
 def _is_chosen(place: int, variant: int, share: int) -> bool:
     """Whether an item has an equation in the extra plane."""
-    return (place >> 104) + variant * _GOLDEN & _FRACTION - 1 < share
+    return ((place >> 104) + variant * _GOLDEN) % _FRACTION < share
 
 
 class BandedSystem:
@@ -126,7 +128,7 @@ class BandedSystem:
         self._known = known
         chunks: list[list[int]] = [[] for _ in range(max(columns - BAND, 0) // _CHUNK + 1)]
         for start, band, low in rows:
-            chunks[start // _CHUNK].append(band << known + start % _CHUNK | low)
+            chunks[start // _CHUNK].append(band << (known + start % _CHUNK) | low)
         # For each chunk, lowest first, its pivot rows and their leading bits, lowest first.
         self._pivots: list[list[tuple[int, int]]] = []
         # A chunk's lowest BAND columns are also the highest of the chunk below, so rows whose
@@ -145,10 +147,10 @@ class BandedSystem:
                     self.conditions.append(row)
             cut = shared + 1 if chunks else 0
             carried = [
-                row >> known << known + _CHUNK | row & low_bits for row in pivots[:cut] if row
+                (row >> known) << (known + _CHUNK) | (row & low_bits) for row in pivots[:cut] if row
             ]
             self._pivots.insert(
-                0, [(row, 1 << row.bit_length() - 1) for row in pivots[cut:] if row]
+                0, [(row, 1 << (row.bit_length() - 1)) for row in pivots[cut:] if row]
             )
 
     def solve(self, values: int) -> int:
@@ -168,7 +170,7 @@ class BandedSystem:
 
 def _eliminate(blocks: Sequence[tuple[int, int, int]], columns: int, known: int) -> BandedSystem:
     if columns < BAND:
-        rows = [(0, band & (1 << columns) - 1, own) for own, band, _ in blocks]
+        rows = [(0, band & ((1 << columns) - 1), own) for own, band, _ in blocks]
     else:
         rows = [(_start(place, columns), band, own) for own, band, place in blocks]
     return BandedSystem(rows, columns, known)
@@ -223,7 +225,10 @@ class Ribbon(Scheme):
                 blocks = list(map(block_hasher(round, _seed(variant)), items))
                 system = _eliminate(blocks, shape.columns - shape.tail, _EXTRA_BIT + 1)
             tails = _solve_tails(system.conditions, shape, variant)
-            if tails is not None and (extra := _solve_extra(blocks, shape, variant)) is not None:
+            if tails is None:
+                continue
+            extra = _solve_extra(blocks, shape, variant)
+            if extra is not None:
                 payload = extra << shape.planes * shape.columns
                 for plane, tail in enumerate(tails):
                     rest = system.solve(1 << plane | tail << _tail_at(variant))
@@ -262,8 +267,8 @@ class _Planes(Ack):
         shape, payload = self._shape, int.from_bytes(self._payload, "little")
         planes = []
         for plane in range(shape.planes):
-            bits = payload >> plane * shape.columns & (1 << shape.columns) - 1
-            tail = bits & (1 << shape.tail) - 1
+            bits = (payload >> plane * shape.columns) & ((1 << shape.columns) - 1)
+            tail = bits & ((1 << shape.tail) - 1)
             planes.append((bits >> shape.tail, 1 << plane | tail << _tail_at(self._variant)))
         return planes, shape.columns - shape.tail, payload >> shape.planes * shape.columns
 
@@ -275,11 +280,11 @@ class _Planes(Ack):
         own, band, place = self._blocks(item)
         start = _start(place, columns)
         for for_band, for_own in planes:
-            if (for_band >> start & band ^ for_own & own).bit_count() & 1:
+            if (((for_band >> start) & band) ^ (for_own & own)).bit_count() & 1:
                 return False
         if _is_chosen(place, self._variant, self._shape.share):
             product = extra >> _start(place, self._shape.extra) & band
-            return self.k > 0 and product.bit_count() & 1 == own >> _EXTRA_BIT
+            return self.k > 0 and (product.bit_count() & 1) == (own >> _EXTRA_BIT)
         return self.k > 0
 
     @property

@@ -16,8 +16,8 @@ from commonack.errors import DatagramError, Drop
 from commonack.keys import DeviceCipher, Mac
 from commonack.wire import DOWNLINK, UPLINK, check_length
 
-# The first byte is a frame's with bit 4 set and scheme 0. No frame has scheme 0, and the tag covers
-# this byte, so neither kind of datagram can be passed off as the other.
+# An announcement starts as a frame does, with bit 4 set and scheme 0. No frame has scheme 0, and
+# the tag covers this byte, so neither kind of datagram can be passed off as the other.
 ANNOUNCEMENT = bytes([DOWNLINK | 0x10])
 ANNOUNCEMENT_BYTES = 16
 PROBABILITY_BYTES, TAG_BYTES = 2, 8
@@ -88,11 +88,11 @@ def pack_challenge(cookie: bytes) -> bytes:
 
 def read_challenge(datagram: bytes) -> bytes | None:
     """The challenge's cookie, or None if the datagram is not a challenge."""
-    is_one = datagram.startswith(CHALLENGE) and len(datagram) == 1 + COOKIE_BYTES
-    return datagram[1:] if is_one else None
+    is_challenge = datagram.startswith(CHALLENGE) and len(datagram) == 1 + COOKIE_BYTES
+    return datagram[1:] if is_challenge else None
 
 
-# Its first byte has version 0, so a device discards it. Its last is this exchange's own version.
+# The query starts with version 0, so that a device discards it, and ends with its own version.
 RELAY_QUERY = b"\0commonack relay 1"
 
 

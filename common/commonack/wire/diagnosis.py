@@ -32,6 +32,7 @@ class Mistake(NamedTuple):
 
 
 def _swapped(value: int, size: int) -> int:
+    """The value with its `size` bytes in reverse order."""
     return int.from_bytes(value.to_bytes(size, "little"))
 
 
@@ -69,16 +70,20 @@ def find_mistake(key: RootKey | DeviceKey, datagram: bytes, open_round: int) -> 
     _, _, number, header_round = read_uplink_header(datagram)
     header = header_of(datagram)
     rounds = [(open_round + offset) % ROUNDS for offset in _ROUND_OFFSETS]
-    for (of_key, ccm), (of_data, data), (of_nonce, nonce), round in product(
-        _ciphers(key, datagram), _associated_data(header), NONCES.items(), rounds
-    ):
+    guesses = product(_ciphers(key, datagram), _associated_data(header), NONCES.items(), rounds)
+    for (key_mistake, ccm), (data_mistake, data), (nonce_mistake, make_nonce), round in guesses:
         try:
-            ccm.decrypt(nonce(number, round), datagram[len(header) :], data)
+            ccm.decrypt(make_nonce(number, round), datagram[len(header) :], data)
         except InvalidTag:
             continue
-        found = [of_key, Mistake("tag", of_nonce), Mistake("tag", of_data)]
-        found.append(Mistake("round", _round_mistake(header_round, round, open_round)))
-        if found := [mistake for mistake in found if mistake.text]:
+        parts = [
+            key_mistake,
+            Mistake("tag", nonce_mistake),
+            Mistake("tag", data_mistake),
+            Mistake("round", _round_mistake(header_round, round, open_round)),
+        ]
+        # A part that was done right has no text.
+        if found := [mistake for mistake in parts if mistake.text]:
             return Mistake(found[0].field, ", and ".join(mistake.text for mistake in found))
         return None
     return None
@@ -129,5 +134,5 @@ def _round_mistake(header_round: int, nonce_round: int, open_round: int) -> str:
     # Blame whichever of the two is not the open round.
     wrong, right = ("header", "nonce") if nonce_round == open_round else ("nonce", "header")
     behind = ahead < 0 if wrong == "header" else ahead > 0
-    amount = ("one", "two")[abs(ahead) - 1]
+    amount = "one" if abs(ahead) == 1 else "two"
     return f"the {wrong}'s round is {amount} {'behind' if behind else 'ahead of'} the {right}'s"

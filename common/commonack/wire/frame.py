@@ -14,15 +14,20 @@ from commonack.errors import DatagramError, Drop, InputError, check_integer
 from commonack.keys import Mac
 from commonack.wire import DOWNLINK, MAX_DATAGRAM, MURMUR_SEED, check_length, read_flags
 
+T = TypeVar("T")
+
 HEADER_BYTES = 10
+# A segment's header also has its index, and that of the round's last segment.
+_SEGMENT_BYTES = 2
 TAG_SIZES = (8, 4)
 MAX_K = 2**14 - 1
 VARIANTS = 2**6
 MAX_SEGMENTS = 256
+MIN_MTU = 32
 MIN_ROUND_MS = 10
 MAX_ROUND_MS = 1_000_000
 
-# Set if the frame is one of several segments of a round. Its header then has two more bytes.
+# The first byte's flags. _SEGMENTED is set if the frame is one of several segments of a round.
 _SEGMENTED = 0x10
 _SHORT_TAG = 0x08
 _SCHEME = 0x07
@@ -67,11 +72,12 @@ def check_tag_bytes(tag_bytes: int) -> None:
 
 def frame_size(bits: int, tag_bytes: int, segments: int = 1) -> int:
     """The length in bytes of a frame with `bits` of payload, in a round of `segments` frames."""
-    return HEADER_BYTES + 2 * (segments > 1) + bits // 8 + tag_bytes
+    return HEADER_BYTES + (_SEGMENT_BYTES if segments > 1 else 0) + bits // 8 + tag_bytes
 
 
 def pack_header(header: FrameHeader) -> bytes:
     first = DOWNLINK | (_SHORT_TAG if header.tag_bytes == 4 else 0) | header.scheme
+    # K has 14 bits, the variant 6, and the round length 12.
     word = header.k << 18 | header.variant << 12 | _pack_length(header.round_ms)
     rest = header.round.to_bytes(5) + word.to_bytes(4)
     if header.segments == 1:
@@ -82,14 +88,16 @@ def pack_header(header: FrameHeader) -> bytes:
 def read_header(data: bytes) -> FrameHeader:
     """Parse the frame header at the start of `data`. Raises DatagramError if there is none."""
     flags = read_flags(data, DOWNLINK)
-    size = HEADER_BYTES + (2 if flags & _SEGMENTED else 0)
+    size = HEADER_BYTES + (_SEGMENT_BYTES if flags & _SEGMENTED else 0)
     if len(data) < size:
         raise DatagramError(
             Drop.MALFORMED, f"{len(data)} bytes; the header has {size}", "length", len(data)
         )
-    segment, last = data[HEADER_BYTES:size] or (0, 0)
-    if flags & _SEGMENTED and not (last and segment <= last):
-        raise DatagramError(Drop.MALFORMED, f"segment {segment} of {last + 1}", "segment", 10)
+    segment = last = 0
+    if flags & _SEGMENTED:
+        segment, last = data[HEADER_BYTES:size]
+        if last == 0 or segment > last:
+            raise DatagramError(Drop.MALFORMED, f"segment {segment} of {last + 1}", "segment", 10)
     word = int.from_bytes(data[6:HEADER_BYTES])
     return FrameHeader(
         scheme=flags & _SCHEME,
@@ -151,11 +159,6 @@ def _read_length(field: int) -> int:
     return int(mantissa * 10**exponent)
 
 
-MIN_MTU = 32
-
-T = TypeVar("T")
-
-
 class Split(NamedTuple):
     """A round has `segments` frames, each with `bits` bits of payload."""
 
@@ -176,10 +179,9 @@ def split(ack_bits: int, tag_bytes: int, mtu: int) -> Split:
     """Split B bits into the fewest frames. B is rounded up so that their lengths are equal."""
     if ack_bits <= max_ack_bits(tag_bytes, mtu, 1):
         return Split(1, ack_bits)
-    # Divide by one segment's capacity, rounding up. Asking for two segments and halving allows for
-    # a segment's longer header.
-    segments = -(-2 * ack_bits // max_ack_bits(tag_bytes, mtu, 2))
-    return Split(segments, -(-ack_bits // (8 * segments)) * 8)
+    room = 8 * (mtu - HEADER_BYTES - _SEGMENT_BYTES - tag_bytes)
+    segments = math.ceil(ack_bits / room)
+    return Split(segments, 8 * math.ceil(ack_bits / (8 * segments)))
 
 
 def segment_of(device: int, round: int, segments: int) -> int:
@@ -190,7 +192,8 @@ def segment_of(device: int, round: int, segments: int) -> int:
     if segments == 1:
         return 0
     word, _ = murmur(round.to_bytes(5) + b"\x02" + device.to_bytes(8), MURMUR_SEED)
-    return (word & 0xFFFFFFFF) * segments >> 32
+    # Scale the hash's low 32 bits to the number of segments.
+    return ((word & 0xFFFFFFFF) * segments) >> 32
 
 
 def by_segment(devices: Mapping[int, T], round: int, segments: int) -> list[list[T]]:

@@ -14,10 +14,13 @@ SHORT_ROUNDS = 2**16
 # An uplink's mask can ask about this many messages before the uplink's own.
 MASK_BITS = 32
 
+# The first byte's flags. _MASK_SIZE is two bits, which index _MASK_BYTES.
 _WIDE_ID, _MASK_SIZE, _EMPTY, _NO_UPLINK = 0x01, 0x06, 0x08, 0x10
 _MASK_BYTES = (0, 1, 2, 4)
 # The fixed header: first byte, device, message number and the round's low bits. The mask follows.
-_LAYOUTS = _NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
+_NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
+# Indexed by the flag _WIDE_ID.
+_LAYOUTS = (_NARROW, _WIDE)
 # The header's length, mask included, for each valid first byte.
 _HEADER_BYTES = {
     UPLINK | flags: _LAYOUTS[flags & _WIDE_ID].size + _MASK_BYTES[(flags & _MASK_SIZE) >> 1]
@@ -51,7 +54,7 @@ def seal_uplink(
     An empty uplink only asks about message `number`. In any uplink, bit i of `mask` asks about
     the message `number - 1 - i`.
     """
-    wide = cipher.device >> 32 != 0
+    wide = _WIDE_ID if cipher.device >> 32 else 0
     size_code = min((mask.bit_length() + 7) // 8, 3) if mask else 0
     first = UPLINK | wide | size_code << 1 | (_EMPTY if payload is None else 0)
     header = _LAYOUTS[wide].pack(first, cipher.device, number, round % SHORT_ROUNDS)
@@ -82,7 +85,8 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
 
 def describe_flags(first: int) -> tuple[int, int, bool]:
     """Decode an uplink's first byte into (identifier bytes, mask bytes, whether it is empty)."""
-    return 8 if first & _WIDE_ID else 4, _MASK_BYTES[(first & _MASK_SIZE) >> 1], first & _EMPTY != 0
+    id_bytes = 8 if first & _WIDE_ID else 4
+    return id_bytes, _MASK_BYTES[(first & _MASK_SIZE) >> 1], bool(first & _EMPTY)
 
 
 def header_of(datagram: bytes) -> bytes:
@@ -94,7 +98,7 @@ def read_question(datagram: bytes) -> tuple[int, bool]:
     """An uplink's mask, and whether it is empty. `read_uplink_header` must have accepted it."""
     first = datagram[0]
     mask = datagram[_LAYOUTS[first & _WIDE_ID].size : _HEADER_BYTES[first]]
-    return int.from_bytes(mask), first & _EMPTY != 0
+    return int.from_bytes(mask), bool(first & _EMPTY)
 
 
 def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
@@ -108,11 +112,11 @@ def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
 
 
 def split_usual_uplink(datagram: bytes, round: int) -> tuple[int, int, bytes, bytes, bytes] | None:
-    """The device and number of the usual uplink, then the three arguments that decrypt it.
+    """The usual uplink's device, number, nonce, ciphertext and header, or else None.
 
-    That is one for this round, from a narrow identifier, with a message and no mask. For any other
-    datagram it returns None, and the functions above say what it is. It saves a busy station
-    several calls, and the compiled kernel has it too.
+    The usual uplink is for this round, from a 32-bit identifier, with a message and no mask. The
+    functions above read any datagram; this one saves a busy station several calls, and the compiled
+    kernel has it too.
     """
     if _SHORTEST <= len(datagram) <= _LONGEST:
         first, device, number, short_round = _NARROW.unpack_from(datagram)

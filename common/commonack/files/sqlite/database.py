@@ -1,4 +1,4 @@
-"""The SQLite files that outlive a crash: a station's store, and an agent's state."""
+"""Opening and reading a database, and checking that it is of the expected kind and version."""
 
 import os
 import sqlite3

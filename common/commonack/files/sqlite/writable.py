@@ -25,6 +25,14 @@ from commonack.files.sqlite.side_files import SideFiles, claim_room, free_reserv
 # How long a write waits for another program's lock. It is short, since a round waits for the write.
 _BUSY_SECONDS = 0.05
 _PAGES = "SELECT * FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
+# The database header's format versions, which are both 2 in WAL mode. A backup usually has 1.
+_VERSIONS, _WAL_MODE = slice(18, 20), b"\2\2"
+# Only the first four pages are compared. They hold the tables' root pages, which differ between any
+# two versions of a file.
+_COMPARED_BYTES = 16384
+# Fields of the -shm header: the WAL's salt, the number of WAL frames that checkpoints have copied,
+# and the number that they have attempted to copy.
+_SALT, _COPIED, _ATTEMPTED = slice(32, 40), slice(96, 100), slice(128, 132)
 # Descriptors whose closing is deferred, each with the path of its database's WAL. Closing any
 # descriptor of a file drops all the process's SQLite locks on it, and the embedding program may
 # have a connection of its own. So these stay open until the WAL is gone.
@@ -175,10 +183,12 @@ class WritableDatabase(Database):
         format = self._format
         with self.transaction(sync=True) as connection:
             version = read_version(connection, self._shown, format)
-            for table in () if version else format.tables:
-                connection.execute(table)
-            for migrate in format.migrations[version - 1 :] if version else ():
-                migrate(connection, self.name)
+            if version:
+                for migrate in format.migrations[version - 1 :]:
+                    migrate(connection, self.name)
+            else:
+                for table in format.tables:
+                    connection.execute(table)
             connection.execute(f"PRAGMA application_id = {int.from_bytes(format.magic)}")
 
     def _lock(self, path: Path, locks: ExitStack) -> None:
@@ -220,16 +230,6 @@ class WritableDatabase(Database):
         for entry in [entry for entry in _unclosed if not entry[0].exists()]:
             _unclosed.remove(entry)
             entry[1].close()
-
-
-# The header's format versions, which are both 2 in WAL mode. A backup usually has 1.
-_VERSIONS, _WAL_MODE = slice(18, 20), b"\2\2"
-# Only the first four pages are compared. They hold the tables' root pages, which differ between any
-# two versions of a file.
-_COMPARED_BYTES = 16384
-# Fields of the -shm header: the WAL's salt, the number of WAL frames that checkpoints have copied,
-# and the number that they have attempted to copy.
-_SALT, _COPIED, _ATTEMPTED = slice(32, 40), slice(96, 100), slice(128, 132)
 
 
 class OverwriteWatch:
