@@ -1,4 +1,3 @@
 # STUB
 from commonack.wire.control import RELAY_QUERY as RELAY_QUERY  # MOVED
 from commonack.wire.control import pack_relay_answer as pack_relay_answer  # MOVED
-from commonack.wire.control import read_relay_answer as read_relay_answer  # MOVED

@@ -2,7 +2,6 @@
 # TRANSITIONAL: some import this module whole.
 import sys
 from commonack.wire.control import *
-from commonack.wire.control import COOKIE_BYTES as COOKIE_BYTES  # MOVED
 from commonack.wire.control import LIFETIME_SECONDS as LIFETIME_SECONDS  # MOVED
 from commonack.wire.control import REQUEST as REQUEST  # MOVED
 from commonack.wire.control import read_challenge as read_challenge  # MOVED

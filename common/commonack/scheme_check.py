@@ -1,2 +1,0 @@
-# STUB
-from commonack.schemes.plugin import check_scheme as check_scheme  # MOVED
