@@ -25,16 +25,18 @@ def test_galois_gives_identical_acks_at_every_b(b):
     for round in range(40 if b <= 3 else 3):
         k = rng.choice([8, 16, 24])
         ids = rng.sample(range(2**32), k)
-        data = encode_ack(ids, bits=k * b, round=round)
-        assert data == encode_ack(ids, bits=k * b, round=round, solver="galois")
+        data = encode_ack(ids, bits=k * b, scheme="le", round=round)
+        assert data == encode_ack(ids, bits=k * b, scheme="le", round=round, solver="galois")
         ack = decode_ack(data)
         assert ack.false_positive_rate == 2**-b
         assert all(item in ack for item in ids)
 
 
 @pytest.mark.parametrize("bits", [104, 696, 3200])
+@pytest.mark.slow
 def test_compiled_galois_gives_identical_acks(bits):
-    assert encode_ack(range(100), bits=bits) == encode_ack(range(100), bits=bits, solver="galois")
+    builtin = encode_ack(range(100), bits=bits, scheme="le")
+    assert encode_ack(range(100), bits=bits, scheme="le", solver="galois") == builtin
 
 
 @pytest.mark.parametrize("b", [1, 2, 8, 17, 32])
@@ -56,7 +58,7 @@ def test_both_solvers_agree_on_singular_equations(b):
 def test_encoding_never_fails_at_one_bit_for_each_item():
     # With 16 tries for full rank, about 13 of these rounds would fail.
     for round in range(3000):
-        ack = decode_ack(encode_ack(range(16), bits=16, round=round))
+        ack = decode_ack(encode_ack(range(16), bits=16, scheme="le", round=round))
         assert all(item in ack for item in range(16))
 
 
@@ -64,4 +66,4 @@ def test_a_missing_galois_is_explained(monkeypatch):
     le._warm_up_galois.cache_clear()
     monkeypatch.setitem(sys.modules, "galois", None)
     with pytest.raises(InputError, match="pip install galois"):
-        encode_ack([1], bits=8, solver="galois")
+        encode_ack([1], bits=8, scheme="le", solver="galois")
