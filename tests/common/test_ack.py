@@ -16,9 +16,21 @@ rounds = st.integers(0, 2**40 - 1)
 
 def test_the_exported_names():
     assert set(commonack.__all__) == {
-        *("ChannelPlugin", "SchemePlugin", "check_scheme"),
-        *("encode_ack", "decode_ack", "Ack", "RootKey", "DeviceKey", "load_key", "save_key"),
-        *("CommonackError", "InputError", "DatagramError", "RunError", "QueueFullError"),
+        "Ack",
+        "ChannelPlugin",
+        "CommonackError",
+        "DatagramError",
+        "DeviceKey",
+        "InputError",
+        "QueueFullError",
+        "RootKey",
+        "RunError",
+        "SchemePlugin",
+        "check_scheme",
+        "decode_ack",
+        "encode_ack",
+        "load_key",
+        "save_key",
     }
     assert commonack_basestation.__all__ == ["BaseStation", "Message", "StationConfig", "serve"]
     assert commonack_device.__all__ == ["Agent", "DeviceConfig", "Outcome", "connect"]

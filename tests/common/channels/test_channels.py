@@ -45,10 +45,8 @@ def test_measured_loss_matches_the_formula(spec, airtime, loss):
     ids=["device", "round", "direction", "seed"],
 )
 def test_losses_are_independent(spec, direction, seed, device_step, round_step):
-    one, other = (
-        open_channel("uplink", spec, "frame", 1),
-        open_channel(direction, spec, "frame", seed),
-    )
+    one = open_channel("uplink", spec, "frame", 1)
+    other = open_channel(direction, spec, "frame", seed)
     both = sum(
         one.erases(2 * device, 2 * round, 105, 87)
         and other.erases(2 * device + device_step, 2 * round + round_step, 105, 87)

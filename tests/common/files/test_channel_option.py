@@ -27,7 +27,7 @@ def load(tmp_path):
 def test_each_device_plays_the_trace_in_order_from_its_own_offset(load):
     channel = load("trace", "received\n1\n0\n0\n1\n1\n")
     played = Counter(
-        "".join("01"[not channel.erases(device, round, 1, 1)] for round in range(7, 17))
+        "".join("0" if channel.erases(device, round, 1, 1) else "1" for round in range(7, 17))
         for device in range(2000)
     )
     assert set(played) == {("10011" * 3)[offset : offset + 10] for offset in range(5)}

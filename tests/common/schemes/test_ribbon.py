@@ -30,7 +30,8 @@ def test_a_banded_system_is_solved_exactly_when_plain_elimination_can(columns, l
     rows = [
         (
             min(max(rng.randint(-64, columns - 64), 0), columns - width),
-            *map(rng.getrandbits, (width, 1)),
+            rng.getrandbits(width),
+            rng.getrandbits(1),
         )
         for _ in range(int(columns * load) + 1)
     ]

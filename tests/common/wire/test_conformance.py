@@ -48,13 +48,9 @@ def read_frame(data, vector):
             return "other_segment"
         if not SCHEMES[ack.scheme].keyed:
             return "hit" if device in ack else "miss"
-        return (
-            "hit"
-            if cipher.token(nonce) in ack
-            else "gap"
-            if cipher.gap_token(nonce) in ack
-            else "miss"
-        )
+        if cipher.token(nonce) in ack:
+            return "hit"
+        return "gap" if cipher.gap_token(nonce) in ack else "miss"
 
     return {
         "scheme": ack.scheme,
@@ -102,15 +98,13 @@ def test_no_announcement_passes_for_a_frame_whatever_its_first_byte():
 
 def test_the_devices_keys_derive_from_the_root():
     for entry in VECTORS["devices"]:
-        assert (
-            entry.items()
-            <= json.loads(format_key(KEY.for_device(int(entry["device"], 16)))).items()
-        )
+        derived = json.loads(format_key(KEY.for_device(int(entry["device"], 16))))
+        assert entry.items() <= derived.items()
 
 
 def test_every_scheme_and_result_has_a_vector():
     frames = [vector for vector in VECTORS["frames"] if vector["verdict"] == "ok"]
     found = {(vector["scheme"], test["result"]) for vector in frames for test in vector["tests"]}
     for name, scheme in SCHEMES.items():
-        results = ["hit", "miss", "other_segment", *["gap"] * scheme.keyed]
+        results = ["hit", "miss", "other_segment"] + (["gap"] if scheme.keyed else [])
         assert {(name, result) for result in results} <= found

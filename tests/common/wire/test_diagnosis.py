@@ -42,7 +42,8 @@ def sealed(key=OWN.uplink, nonce=RIGHT_NONCE, low=b"\x44\x55", data=slice(None),
 @pytest.mark.parametrize("key", [KEY, OWN], ids=["root key", "device key"])
 def test_a_usual_mistake_is_named(key, datagram, field, text):
     mistake = find_mistake(key, datagram, ROUND)
-    assert (mistake.field, text in mistake.text) == (field, True), mistake
+    assert mistake.field == field
+    assert text in mistake.text
 
 
 def test_no_mistake_is_found_in_a_valid_uplink_or_under_another_key():
