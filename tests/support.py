@@ -37,8 +37,8 @@ from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
-from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
+from commonack_basestation.core.values import Receipt
 from commonack_device import DeviceConfig
 from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet

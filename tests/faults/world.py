@@ -13,8 +13,8 @@ from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
-from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
+from commonack_basestation.core.values import Receipt
 from commonack_basestation.delivery.store.store import Store
 from commonack_device import state
 from commonack_device.core.outbox import message_key

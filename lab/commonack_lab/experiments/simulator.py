@@ -11,8 +11,8 @@ from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.timing import after_rounds
 from commonack_basestation import log_records as station_records
 from commonack_basestation.config import round_settings
-from commonack_basestation.core.message import Receipt
 from commonack_basestation.core.station import Station
+from commonack_basestation.core.values import Receipt
 from commonack_basestation.delivery.collector import open_output
 from commonack_device import log_records as agent_records
 from commonack_device.config import downlink_channel
