@@ -34,6 +34,7 @@ from commonack.schemes import SCHEMES, decode_payload
 from commonack.sizing import Sizing
 from commonack.wire.announcement import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, open_frame, seal_frame
+from commonack.wire.kinds import Kind
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
 from commonack_basestation.config import round_settings
@@ -42,6 +43,7 @@ from commonack_basestation.core.values import Receipt
 from commonack_device import DeviceConfig
 from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet
+from commonack_device.emulation.medium import PlainMedium
 from commonack_device.traffic.sources import Poisson
 from commonack_lab.analysis.prediction.links import Links
 from commonack_lab.analysis.prediction.network import Network
@@ -131,13 +133,47 @@ def close_round(station, *datagrams, keep=keep_all):
     return closed, ack_of(closed)
 
 
+class LoneFleet:
+    """A fleet and a medium that it has to itself, behind the same methods as a `Puppet`."""
+
+    def __init__(self, fleet):
+        self.fleet, self.medium = fleet, fleet.medium
+        self.submit, self.abandon, self.poll = fleet.submit, fleet.abandon, self.medium.poll
+        self.take_outcomes, self.incidents = fleet.messages.take_outcomes, self.medium.incidents
+        self.set_draining = fleet.set_draining
+
+    @property
+    def deadline(self):
+        return self.medium.deadline
+
+    @property
+    def finished(self):
+        return self.fleet.finished
+
+    @property
+    def pending(self):
+        return self.fleet.messages.pending
+
+    @property
+    def announcements(self):
+        return self.medium.downlink.announcements
+
+    @property
+    def send_probability(self):
+        return self.medium.downlink.send_probability
+
+    def receive(self, datagram, now):
+        """Whether it was a fresh, authentic frame."""
+        return self.medium.receive(datagram, now) is Kind.FRAME
+
+
 def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, journal=None, **settings):
     """Its devices' boots are all `boot`, or else drawn from `seed`."""
     rng = random.Random(seed)
     new_boot = (lambda: rng.getrandbits(40)) if boot is None else (lambda: boot)
     config = DeviceConfig(**settings)
-    parts = KEY, config, downlink_channel(config, seed)
-    return Fleet(*parts, traffic, seed=seed, new_boot=new_boot, hold=hold, journal=journal)
+    parts = PlainMedium(KEY.group, config, hold), KEY, config, downlink_channel(config, seed)
+    return LoneFleet(Fleet(*parts, traffic, seed=seed, new_boot=new_boot, journal=journal))
 
 
 def poll_until(fleet, end):

@@ -11,7 +11,7 @@ from commonack.schemes import SCHEMES, decode_payload
 from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import nonce_of, read_question, read_uplink_header
-from commonack_device.core.device import Device, HeardFrame
+from commonack_device.core.device import Device, DeviceEvent, UplinkReady
 from commonack_device.core.frames import FrameCheck, ProtocolSettings
 from commonack_device.core.outbox import Entry, Outcome
 from conformance.generator.network import BOOT, DEVICE, FIRST_NUMBER, FIRST_ROUND, KEY
@@ -83,25 +83,24 @@ class _Player:
         self._check = FrameCheck(KEY.group, settings)
         self._entries: list[Entry] = []
         self._outcomes: list[Outcome] = []
-        self._device = Device(
-            KEY.for_device(DEVICE),
-            settings,
-            boot=BOOT,
-            rng=_FixedDraw(draw),
-            settle=self._outcomes.append,
-        )
+        self._device = Device(KEY.for_device(DEVICE), settings, boot=BOOT, rng=_FixedDraw(draw))
 
     def play(self) -> Iterator[Step]:
         for event in self._case.events:
             while (deadline := self._device.deadline) < event.time_ms / 1000:
-                if uplink := self._device.wake(deadline):
+                for uplink in self._act_on(self._device.wake(deadline)):
                     yield {"time_ms": round(1000 * deadline)} | self._describe(uplink)
             step = self._submit(event) if isinstance(event, Message) else self._receive(event)
             yield {"time_ms": event.time_ms} | step | self._state()
 
-    def _describe(self, uplink: bytes) -> Step:
+    def _act_on(self, events: Sequence[DeviceEvent]) -> list[UplinkReady]:
+        self._outcomes += [event for event in events if isinstance(event, Outcome)]
+        return [event for event in events if isinstance(event, UplinkReady)]
+
+    def _describe(self, ready: UplinkReady) -> Step:
+        uplink = ready.datagram
         seq, mask = split_number(read_uplink_header(uplink)[2])[1], read_question(uplink)[0]
-        round = f"{self._device.last_round:010x}"
+        round = f"{ready.round:010x}"
         return {"uplink": uplink.hex(), "round": round, "seq": seq, "mask": f"{mask:08x}"}
 
     def _submit(self, message: Message) -> Step:
@@ -113,11 +112,8 @@ class _Player:
         (header, payload), now = _build(frame), frame.time_ms / 1000
         datagram = seal_frame(Mac(KEY.group), header, payload)
         try:
-            _, ack = self._check.open(datagram, now)
-            self._device.hear(
-                HeardFrame(ack, frame.round_ms / 1000, now, self._check.believes(ack))
-            )
-            verdict = "ok" if self._device.clock.heard_at == now else Drop.STALE.value
+            self._act_on(self._device.hear(self._check.open(datagram, now)))
+            verdict = "ok" if self._device.scheduler.clock.heard_at == now else Drop.STALE.value
         except DatagramError as error:
             verdict = error.reason
         return {

@@ -23,12 +23,12 @@ from commonack.ids import BOOT_BITS
 from commonack.incidents import occurred, total
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.metrics import Distribution, Histogram, Metric, incidents_metric
-from commonack.net.status import serve_status
+from commonack.net.status import DaemonStatus, serve_status
 from commonack.net.tasks import in_background
+from commonack.wire.kinds import Kind
 from commonack_device.config import DeviceConfig, downlink_channel
 from commonack_device.core.outbox import Outcome, Reason, message_key
-from commonack_device.emulation.fleet import Fleet
-from commonack_device.emulation.lora_medium import fleet_class
+from commonack_device.emulation.fleet import Fleet, new_medium
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
 from commonack_device.link.options import NetworkOptions
@@ -67,6 +67,7 @@ class Agent:
     ) -> None:
         self.metrics_address: str | None = None
         self._fleet = fleet
+        self._medium = fleet.medium
         self._own_device = own_device
         self._link = link
         self._watchdog = watch
@@ -96,7 +97,7 @@ class Agent:
     @property
     def incidents(self) -> dict[str, int]:
         """Counts of dropped datagrams and other incidents, by the names in docs/results.md."""
-        return occurred(total(self._fleet.incidents, self._link.incidents, self._log.incidents))
+        return occurred(total(self._medium.incidents, self._link.incidents, self._log.incidents))
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:
         """Queue a message now; await the result to learn how it ended.
@@ -134,18 +135,24 @@ class Agent:
             self._state.save(sync=sync)
 
     def _metrics(self) -> list[Metric]:
-        fleet = self._fleet
+        fleet, downlink = self._fleet, self._medium.downlink
         given_up = {str(r): self._settled[r] for r in Reason if r is not Reason.KEPT}
         figures: dict[str, tuple[str, float | dict[str, int] | Distribution]] = {
-            "messages_offered_total": ("Messages taken, resumed ones included.", fleet.offered),
+            "messages_offered_total": (
+                "Messages taken, resumed ones included.",
+                fleet.messages.offered,
+            ),
             "messages_acked_total": ("Messages believed acknowledged.", self.acked),
             "messages_given_up_total": ("Messages given up.", given_up),
-            "messages_pending": ("Messages that are unsettled.", fleet.pending),
+            "messages_pending": ("Messages that are unsettled.", fleet.messages.pending),
             "uplinks_sent_total": ("Uplinks sent, empty ones included.", self._uplinks),
             "frames_received_total": ("Fresh, authentic frames.", self._frames),
             "frames_erased_total": ("Busy devices' copies that the model erased.", fleet.erased),
-            "announcements_received_total": ("Fresh, authentic ones.", fleet.announcements),
-            "send_probability": ("What the station has announced, or 1.", fleet.send_probability),
+            "announcements_received_total": ("Fresh, authentic ones.", downlink.announcements),
+            "send_probability": (
+                "What the station has announced, or 1.",
+                downlink.send_probability,
+            ),
             "delay_seconds": ("From taking a message to its ACK.", self._delays.snapshot()),
             "on_unicast": ("1 while frames come only by unicast.", self._link.on_unicast),
         }
@@ -153,21 +160,21 @@ class Agent:
         return [*metrics, incidents_metric("agent", self.incidents)]
 
     def _problems(self) -> list[str]:
-        if self._watchdog.silent or not self._fleet.period:
+        if self._watchdog.silent or not self._medium.period:
             return ["no frames are heard"]
         return self._link.problems(self._loop.time())
 
     async def _run(self) -> None:
-        fleet, link, now = self._fleet, self._link, self._loop.time
+        medium, link, now = self._medium, self._link, self._loop.time
         housekeeping = now()
         while True:
-            await link.alarm.wait(min(fleet.deadline, housekeeping))
+            await link.alarm.wait(min(medium.deadline, housekeeping))
             # Handle frames and deadlines in the order that they happened. A device then never times
             # out on a frame that is already in the socket's buffer, and a backlog of frames never
             # starves its timers. An overdue frame may still hold an ACK, but nothing is sent for
             # its round.
-            for arrival in link.arrivals(self._last_sent_at + _ANSWER_ROUNDS * fleet.period):
-                while fleet.deadline <= arrival.time and not link.is_overdue(arrival):
+            for arrival in link.arrivals(self._last_sent_at + _ANSWER_ROUNDS * medium.period):
+                while medium.deadline <= arrival.time and not link.is_overdue(arrival):
                     await self._poll(arrival.time)
                     await asyncio.sleep(0)
                 self._receive(arrival)
@@ -179,38 +186,37 @@ class Agent:
                 housekeeping = time + (_LOOK_UP_POLL_SECONDS if busy else MAINTAIN_SECONDS)
 
     def _receive(self, arrival: Incoming) -> None:
-        announcements = self._fleet.announcements
-        if self._fleet.receive(arrival.datagram, arrival.time):
+        kind = self._medium.receive(arrival.datagram, arrival.time)
+        if kind is Kind.FRAME:
             self._frames += 1
-            self._link.followed(arrival, self._fleet.period)
-        elif self._fleet.announcements > announcements:
+            self._link.followed(arrival, self._medium.period)
+        elif kind is not None:
             self._link.drop_copies_of(arrival)
 
     async def _maintain(self, now: float) -> None:
         self._save(sync=True)
         await self._link.maintain(now)
         self._log.note_incidents(self.incidents)
-        self._watchdog.check(self._link, now, self._fleet.incidents)
+        self._watchdog.check(self._link, now, self._medium.incidents)
 
     async def _poll(self, now: float) -> None:
-        if uplinks := self._fleet.poll(now):
+        if uplinks := self._medium.poll(now):
             self._save(sync=True)
-        for uplink in uplinks:
-            await self._link.send(uplink)
-        if uplinks:
+            for uplink in uplinks:
+                await self._link.send(uplink)
             self._last_sent_at = self._loop.time()
-        self._uplinks += len(uplinks)
+            self._uplinks += len(uplinks)
         self._publish()
 
     def _publish(self) -> None:
         """Report new outcomes to their futures and the log, and drop them from the state."""
-        outcomes = self._fleet.take_outcomes()
+        outcomes = self._fleet.messages.take_outcomes()
         for outcome in outcomes:
             future = self._futures.pop(message_key(outcome), None)
             if future is not None and not future.done():
                 future.set_result(outcome)
         if self._fleet.finished:
-            self._fleet.draining = False
+            self._fleet.set_draining(on=False)
             self._finished.set()
         if settled := [outcome for outcome in outcomes if outcome.reason is not Reason.KEPT]:
             self._settled.update(outcome.reason for outcome in settled)
@@ -218,14 +224,14 @@ class Agent:
                 if outcome.acked and outcome.delay_s is not None:
                     self._delays.observe(outcome.delay_s)
             if self._log.enabled:
-                last_round = self._fleet.last_round
+                last_round = self._medium.downlink.last_round
                 self._log.write(*(outcome_record(outcome, last_round) for outcome in settled))
             if self._state is not None and self._forgets:
                 self._state.forget(map(message_key, settled))
 
     def _close(self) -> None:
         self._closed = True
-        reason = Reason.STOPPED if self._fleet.period else Reason.NO_FRAMES
+        reason = Reason.STOPPED if self._medium.period else Reason.NO_FRAMES
         if self._state is not None:
             # Report messages as kept only if this save succeeds. The error can be suppressed, since
             # closing the state saves again and reports a failure.
@@ -235,12 +241,12 @@ class Agent:
         self._fleet.abandon(reason)
         self._publish()
         self._log.note_incidents(self.incidents)
-        self._log.write(*radio_records(self._fleet), Stopped())
+        self._log.write(*radio_records(self._medium), Stopped())
 
 
 def start_draining(agent: Agent) -> None:
     """Declare that no message follows the traffic, so that devices confirm without waiting."""
-    agent._fleet.draining = True
+    agent._fleet.set_draining(on=True)
     agent._link.alarm.ring()
 
 
@@ -261,7 +267,7 @@ def take_over_state_cleanup(agent: Agent) -> "State | None":
 async def wind_down(agent: Agent) -> None:
     """End an agent's traffic, and give its messages in flight a moment to finish."""
     agent._fleet.stop_traffic()
-    if agent._fleet.period:
+    if agent._medium.period:
         with suppress(TimeoutError):
             await asyncio.wait_for(agent.drain(), DRAIN_SECONDS)
 
@@ -292,14 +298,15 @@ async def open_agent(
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
         downlink = downlink_channel(config, seed)
-        fleet = fleet_class(config)(
-            key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state
+        medium = new_medium(key, config, seed)
+        fleet = Fleet(
+            medium, key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state
         )
         watch = FrameWatchdog(
             network.sync_timeout, now, uses_up_transmissions=not config.wait_for_station
         )
         agent = Agent(fleet, own_device, link, watch, record, state)
-        status = serve_status(network.metrics, agent)
+        status = serve_status(network.metrics, DaemonStatus(agent._metrics, agent._problems))
         agent.metrics_address = await stack.enter_async_context(status)
         record.write(start_record(config, downlink, traffic))
         stack.callback(agent._close)

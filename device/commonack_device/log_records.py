@@ -12,8 +12,8 @@ from commonack.files.log import (
 from commonack.ids import format_message
 from commonack_device.config import DeviceConfig, cell_of
 from commonack_device.core.outbox import Outcome, message_key
-from commonack_device.emulation.fleet import Fleet
-from commonack_device.emulation.lora_medium import LoraFleet
+from commonack_device.emulation.lora_medium import LoraMedium
+from commonack_device.emulation.medium import Medium
 from commonack_device.traffic.sources import Periodic, Poisson, Replay, TopUp, Traffic
 
 
@@ -66,6 +66,6 @@ def outcome_record(outcome: Outcome, last_round: int | None) -> MessageSettled:
     )
 
 
-def radio_records(fleet: Fleet) -> list[RadioMeasured]:
-    """The record of a fleet's radio model, if it has one. Write it when the fleet has stopped."""
-    return [RadioMeasured(*fleet.totals())] if isinstance(fleet, LoraFleet) else []
+def radio_records(medium: Medium) -> list[RadioMeasured]:
+    """The record of a medium's radio model, if it has one. Write it once its fleets stop."""
+    return [RadioMeasured(*medium.totals())] if isinstance(medium, LoraMedium) else []

@@ -1,7 +1,12 @@
-"""Following a station: which of its datagrams a device may act on, and when its rounds begin."""
+"""Following a station: which of its datagrams a device may act on, and when its rounds begin.
+
+The rules are in docs/protocol.md, under "Following a station".
+"""
 
 import math
 from typing import NamedTuple
+
+import msgspec
 
 from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS
@@ -10,7 +15,17 @@ from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.base import Ack
 from commonack.schemes.plugin import PluggedScheme
 from commonack.wire.announcement import Announcement, open_announcement
-from commonack.wire.frame import FrameHeader, open_frame
+from commonack.wire.frame import open_frame
+from commonack.wire.kinds import Kind, kind_of
+
+# Rounds of silence needed before a device follows a frame whose round number is out of sequence.
+SILENCE_FOR_JUMP = 1.5
+# The silence needed if that number is up to _RECENT_PAST rounds back: almost surely a replay.
+_SILENCE_FOR_REWIND = 8
+_RECENT_PAST = 2**24
+# After a keyed frame, frames that list identifiers are refused for this many rounds. A later one is
+# taken to be from a station that was restarted with another scheme.
+SILENCE_FOR_LISTS = 8
 
 
 class ProtocolSettings(NamedTuple):
@@ -29,11 +44,25 @@ class ProtocolSettings(NamedTuple):
     plugins: tuple[PluggedScheme, ...] = ()
 
 
-# Rounds of silence needed before a device follows a frame whose round number is out of sequence.
-SILENCE_FOR_JUMP = 1.5
-# The silence needed if that number is up to _RECENT_PAST rounds back: almost surely a replay.
-_SILENCE_FOR_REWIND = 8
-_RECENT_PAST = 2**24
+class HeardFrame(msgspec.Struct, frozen=True, gc=False):
+    """An authentic frame of `size` bytes, which is one of its round's `segments`.
+
+    `keyed` and `false_positive_rate` are the ACK's, worked out once for all of a fleet's devices.
+    """
+
+    ack: Ack
+    keyed: bool
+    false_positive_rate: float
+    segment: int
+    segments: int
+    size: int
+    period: float
+    heard_at: float
+
+
+# Everything that a station says to devices. A new kind of datagram is added here, and opened in
+# `FrameCheck.open`.
+HeardDatagram = HeardFrame | Announcement
 
 
 class RoundClock:
@@ -71,36 +100,39 @@ class RoundClock:
         return (round - self.round) % ROUNDS <= (now - self.heard_at) // self.period + 1
 
 
-# After a keyed frame, frames that list identifiers are refused for this many rounds. A later one is
-# taken to be from a station that was restarted with another scheme.
-SILENCE_FOR_LISTS = 8
-
-
 class FrameCheck:
-    """Checks a frame's tag, its scheme and its ε_fp. `RoundClock` checks that it is fresh."""
+    """Checks a datagram's tag, and a frame's scheme. `RoundClock` checks that it is fresh."""
 
     def __init__(self, group_key: bytes, settings: ProtocolSettings) -> None:
         self._mac = Mac(group_key)
         self._settings = settings
         self._refuses_lists_until = math.inf if settings.keyed_only else -math.inf
 
-    def open(self, datagram: bytes, now: float) -> tuple[FrameHeader, Ack]:
-        """The frame's header and its ACK. Raises DatagramError if it must be ignored."""
+    def open(self, datagram: bytes, now: float) -> HeardDatagram:
+        """What the datagram says. Raises DatagramError if it must be ignored."""
+        if kind_of(datagram) is Kind.ANNOUNCEMENT:
+            return open_announcement(self._mac, datagram)
+        # Whatever else it claims to be, the frame's reader gives the reason for dropping it.
+        return self._open_frame(datagram, now)
+
+    def _open_frame(self, datagram: bytes, now: float) -> HeardFrame:
         header, payload = open_frame(self._mac, datagram, self._settings.tag_bytes)
         ack = decode_payload(header, payload, self._settings.plugins)
+        keyed, period = is_keyed(ack.scheme), header.round_ms / 1000
         # Any holder of the group key can list a device's identifier, and so forge its ACK. A
         # station that uses a keyed scheme sends no lists, so they are refused while it is heard.
-        if is_keyed(ack.scheme):
-            until = now + SILENCE_FOR_LISTS * (header.round_ms / 1000)
+        if keyed:
+            until = now + SILENCE_FOR_LISTS * period
             self._refuses_lists_until = max(self._refuses_lists_until, until)
         elif now < self._refuses_lists_until:
             raise DatagramError(Drop.UNKEYED, "the frame lists identifiers")
-        return header, ack
-
-    def open_announcement(self, datagram: bytes) -> Announcement:
-        """Raises DatagramError unless the datagram is an authentic announcement."""
-        return open_announcement(self._mac, datagram)
-
-    def believes(self, ack: Ack) -> bool:
-        """Whether the frame's ε_fp is within the cap. If not, it only sets the device's clock."""
-        return ack.false_positive_rate <= self._settings.max_fp
+        return HeardFrame(
+            ack=ack,
+            keyed=keyed,
+            false_positive_rate=ack.false_positive_rate,
+            segment=header.segment,
+            segments=header.segments,
+            size=len(datagram),
+            period=period,
+            heard_at=now,
+        )

@@ -1,12 +1,14 @@
-"""A device's unsettled messages under the plain protocol: stop and wait.
+"""A device's unsettled messages and their outcomes.
 
-the head of the queue, once sent        result
-its round's frame acknowledges it       acked
-that frame doesn't, or never comes      sent again, or given up after L transmissions
+The plain protocol is stop and wait:
+
+    the head of the queue, once sent        result
+    its round's frame acknowledges it       acked
+    that frame doesn't, or never comes      sent again, or given up after L transmissions
 """
 
 from collections import deque
-from collections.abc import Callable, Container
+from collections.abc import Container
 from enum import StrEnum
 
 import msgspec
@@ -95,17 +97,14 @@ class Outbox:
     """A device's queue of messages, sent one at a time until acknowledged or given up.
 
     After each uplink from `uplink`, the owner calls one of `test`, `unanswered` and `excuse`, once.
-    `settle` is called once with each message's outcome.
+    A method that may settle messages returns their outcomes.
     """
 
-    __slots__ = ("_cipher", "_max_tx", "_queue", "_settle")
+    __slots__ = ("_cipher", "_max_tx", "_queue")
 
-    def __init__(
-        self, cipher: DeviceCipher, max_tx: int, settle: Callable[[Outcome], None]
-    ) -> None:
+    def __init__(self, cipher: DeviceCipher, max_tx: int) -> None:
         self._cipher = cipher
         self._max_tx = max_tx
-        self._settle = settle
         # An empty deque takes 700 bytes, so an idle device has none.
         self._queue: deque[Entry] | tuple[()] = ()
 
@@ -140,7 +139,7 @@ class Outbox:
         self._queue.append(entry)
 
     def confirm(self) -> None:
-        pass
+        """Start to confirm the held messages, of which the plain protocol has none."""
 
     def introduction(self, round: int) -> bytes | None:
         """Any uplink to send ahead of messages while frames list identifiers. It gets no ACK."""
@@ -151,39 +150,40 @@ class Outbox:
         assert self._queue
         return self._seal(self._queue[0], round)
 
-    def test(self, ack: Ack) -> None:
+    def test(self, ack: Ack) -> list[Outcome]:
         """Check whether the frame of the last uplink's round acknowledges it, and act on that."""
         assert self._queue
         if self._is_in(ack, self._queue[0]):
-            self._finish(self._take_head(), None)
-        else:
-            self.unanswered()
+            return [self._outcome(self._take_head(), None)]
+        return self.unanswered()
 
-    def unanswered(self) -> None:
+    def unanswered(self) -> list[Outcome]:
         """Note that the last uplink got no ACK. Its message is given up after L transmissions."""
         assert self._queue
-        if not self._may_send(self._queue[0]):
-            self._finish(self._take_head(), Reason.MAX_TX)
+        if self._may_send(self._queue[0]):
+            return []
+        return [self._outcome(self._take_head(), Reason.MAX_TX)]
 
     def excuse(self) -> None:
         """Don't count the last uplink towards L, because no station was there to hear it."""
         assert self._queue
         self._queue[0].excused += 1
 
-    def abandon(self, reason: Reason) -> None:
-        self.drop_queue(reason)
+    def abandon(self, reason: Reason) -> list[Outcome]:
+        """Give up every message."""
+        return self.drop_queue(reason)
 
-    def drop_queue(self, reason: Reason) -> bool:
-        """Give up the messages that have no ACK, and return whether there were any."""
-        had_any = bool(self._queue)
-        while self._queue:
-            self._finish(self._take_head(), reason)
-        return had_any
+    def drop_queue(self, reason: Reason) -> list[Outcome]:
+        """Give up the messages that have no ACK."""
+        queue, self._queue = self._queue, ()
+        return [self._outcome(entry, reason) for entry in queue]
 
     def _may_send(self, entry: Entry) -> bool:
         return entry.transmissions - entry.excused < self._max_tx
 
-    def _seal(self, entry: Entry, round: int, mask: int = 0, empty: bool = False) -> bytes | None:
+    def _seal(
+        self, entry: Entry, round: int, mask: int = 0, *, empty: bool = False
+    ) -> bytes | None:
         """Build an uplink and record it in `entry`. Returns None if its nonce may be a repeat."""
         if round in entry.rounds or round in entry.used_before:
             return None
@@ -209,9 +209,9 @@ class Outbox:
         self._queue = self._queue or ()
         return entry
 
-    def _finish(self, entry: Entry, reason: Reason | None) -> None:
+    def _outcome(self, entry: Entry, reason: Reason | None) -> Outcome:
         boot, seq = split_number(entry.number)
-        outcome = Outcome(
+        return Outcome(
             device=self._cipher.device,
             boot=boot,
             seq=seq,
@@ -223,4 +223,3 @@ class Outbox:
             empty_uplinks=len(entry.rounds) - entry.transmissions,
             resent_in=entry.resent_in,
         )
-        self._settle(outcome)

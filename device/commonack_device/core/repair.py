@@ -13,7 +13,6 @@ sent, are at most MASK_BITS apart, so that one mask can ask about them.
 
 import random
 from collections import deque
-from collections.abc import Callable
 
 from commonack.ids import NUMBERS, distance
 from commonack.keys import DeviceCipher
@@ -36,7 +35,7 @@ CONVINCING_GAPS = 4
 INTRODUCTIONS = 4
 
 
-def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
+def weigh(entry: Entry, false_positive_rate: float, *, hit: bool) -> None:
     """Update a message's doubt with the result of one frame.
 
     The doubt is (tests + 1) * C(tests, hits) * the product of the hits' ε_fp. While the station
@@ -48,7 +47,8 @@ def weigh(entry: Entry, hit: bool, false_positive_rate: float) -> None:
     # A miss in a frame with an ε_fp of 0, as when K = 0, is no test: a false hit was impossible.
     if hit or false_positive_rate:
         entry.tests += 1
-        entry.hits += hit
+        if hit:
+            entry.hits += 1
         alike = entry.hits if hit else entry.tests - entry.hits
         entry.doubt *= (entry.tests + 1) / alike * (false_positive_rate if hit else 1)
 
@@ -60,14 +60,9 @@ class RepairingOutbox(Outbox):
     """
 
     def __init__(
-        self,
-        cipher: DeviceCipher,
-        max_tx: int,
-        settle: Callable[[Outcome], None],
-        threshold: float,
-        rng: random.Random,
+        self, cipher: DeviceCipher, max_tx: int, threshold: float, rng: random.Random
     ) -> None:
-        super().__init__(cipher, max_tx, settle)
+        super().__init__(cipher, max_tx)
         self._threshold = threshold
         self._rng = rng
         self._held: list[Entry] = []
@@ -107,7 +102,8 @@ class RepairingOutbox(Outbox):
         if not (self._introductions and self._queue):
             return None
         uplink = self._seal(self._queue[0], round, empty=True)
-        self._introductions -= bool(uplink)
+        if uplink:
+            self._introductions -= 1
         return uplink
 
     def uplink(self, round: int) -> bytes | None:
@@ -125,40 +121,44 @@ class RepairingOutbox(Outbox):
         mask = sum(1 << _behind(own, entry) for entry in asked) >> 1
         return self._seal(own, round, mask, empty=head is None)
 
-    def test(self, ack: Ack) -> None:
+    def test(self, ack: Ack) -> list[Outcome]:
         assert self._asked
         (asked, head), self._asked = self._asked, None
-        own, rate, keyed = head or asked[-1], ack.false_positive_rate, is_keyed(ack.scheme)
+        own = head or asked[-1]
+        rate, keyed = ack.false_positive_rate, is_keyed(ack.scheme)
         hit = self._is_in(ack, own)
         gap = bool(asked) and not hit
         if gap and keyed:
             gap = self._cipher.gap_token(nonce_of(own.number, ack.round)) in ack
         for entry in [*asked, head] if head else asked:
-            weigh(entry, hit, rate)
+            weigh(entry, rate, hit=hit)
         for entry in asked:
-            entry.gaps = 0 if hit else entry.gaps + gap
+            if hit:
+                entry.gaps = 0
+            elif gap:
+                entry.gaps += 1
 
         # A hit beyond the default cap doesn't reset the backoff: such a frame is overloaded, and
         # more empty uplinks would only raise K.
-        if fruitful := gap or (hit and rate <= DEFAULT_MAX_FP):
+        fruitful = gap or (hit and rate <= DEFAULT_MAX_FP)
+        if fruitful:
             self._fruitless = self._pause = 0
+        outcomes = []
         if head and (hit or (gap and keyed)):
             self._held.insert(len(asked), self._take_head())
         elif head:
-            super().unanswered()
+            outcomes += super().unanswered()
         if gap:
-            self._resend(min(asked, key=_support))
-        self._settle_the_decided()
+            outcomes += self._resend(min(asked, key=_support))
+        outcomes += self._settle_the_decided()
         if not (head or fruitful):
-            self._back_off()
+            outcomes += self._back_off()
+        return outcomes
 
-    def unanswered(self) -> None:
+    def unanswered(self) -> list[Outcome]:
         assert self._asked
         (_, head), self._asked = self._asked, None
-        if head:
-            super().unanswered()
-        else:
-            self._back_off()
+        return super().unanswered() if head else self._back_off()
 
     def excuse(self) -> None:
         assert self._asked
@@ -166,11 +166,10 @@ class RepairingOutbox(Outbox):
         if head:
             head.excused += 1
 
-    def abandon(self, reason: Reason) -> None:
-        self._give_up_held(reason)
-        super().abandon(reason)
+    def abandon(self, reason: Reason) -> list[Outcome]:
+        return self._give_up_held(reason) + super().abandon(reason)
 
-    def _resend(self, entry: Entry) -> None:
+    def _resend(self, entry: Entry) -> list[Outcome]:
         """Requeue the message blamed for a gap. After L transmissions, enough gaps give it up."""
         if self._may_send(entry):
             self._held.remove(entry)
@@ -179,30 +178,33 @@ class RepairingOutbox(Outbox):
             self._queue.appendleft(entry)
         elif entry.gaps >= CONVINCING_GAPS:
             self._held.remove(entry)
-            self._finish(entry, Reason.MAX_TX)
+            return [self._outcome(entry, Reason.MAX_TX)]
+        return []
 
-    def _settle_the_decided(self) -> None:
+    def _settle_the_decided(self) -> list[Outcome]:
+        outcomes = []
         held, self._held = self._held, []
         for entry in held:
             if entry.doubt <= self._threshold:
-                self._finish(entry, None)
+                outcomes.append(self._outcome(entry, None))
             elif entry.tests >= MAX_TESTS:
-                self._finish(entry, Reason.UNCONFIRMED)
+                outcomes.append(self._outcome(entry, Reason.UNCONFIRMED))
             else:
                 self._held.append(entry)
+        return outcomes
 
-    def _back_off(self) -> None:
+    def _back_off(self) -> list[Outcome]:
         """Pause after a fruitless empty uplink, or give up the held messages after too many."""
         self._pause = self._rng.randrange(min(2**self._fruitless, MAX_BACKOFF))
         self._fruitless += 1
         if self._fruitless == self._max_tx + EXTRA_ATTEMPTS or not self._held:
-            self._give_up_held(Reason.UNCONFIRMED)
+            return self._give_up_held(Reason.UNCONFIRMED)
+        return []
 
-    def _give_up_held(self, reason: Reason) -> None:
+    def _give_up_held(self, reason: Reason) -> list[Outcome]:
         held, self._held = self._held, []
         self._fruitless = self._pause = 0
-        for entry in held:
-            self._finish(entry, reason)
+        return [self._outcome(entry, reason) for entry in held]
 
 
 def _support(entry: Entry) -> int:

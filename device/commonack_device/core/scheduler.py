@@ -1,4 +1,9 @@
-"""When a device sends, and when it listens."""
+"""When a device sends, and when it listens.
+
+The rules are in docs/protocol.md, under "Timing", "Barring", "Backoff" and "Slow radios". One
+scheduler serves every device: a fast link is a radio with no airtime and no duty cycle, whose clock
+doesn't drift and whose receiver never sleeps.
+"""
 
 import math
 import random
@@ -6,10 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from commonack import timing
-from commonack.ids import ROUNDS
+from commonack.ids import ROUNDS, SAME_START
 from commonack.wire.announcement import LIFETIME_ROUNDS, Announcement
-from commonack_device.core.frames import SILENCE_FOR_LISTS, RoundClock
+from commonack_device.core.frames import SILENCE_FOR_LISTS, HeardFrame, RoundClock
 
+# The most times in a row that a device defers an uplink because it woke too late. It then sends
+# however late it is, so that an overloaded agent still finishes.
+MAX_DEFERRALS = 8
 # A sleeping device trusts its clock while its drift is at most this share of a round.
 TRUSTED_DRIFT = 0.05
 # The most seconds of the duty cycle that a device may owe, with the uplink that it is sending.
@@ -18,25 +26,36 @@ MOST_DEBT = timing.DUTY_HOUR / 7
 _OVERSHOOT = 1 / 8
 # An uplink that is too long for its window may still start up to here, as a share of the round.
 _ALWAYS_IN_TIME = 0.36
+# The window for backoff grows by this factor with each transmission, up to so many times.
+_BACKOFF_GROWTH, _MOST_GROWTHS = 4, 5
+# A constant, so that a million idle devices share one float.
+_NEVER_OWED = -math.inf
 
 
 @dataclass(slots=True)
 class RadioSettings:
-    """What a slow radio needs of a device. Times are in seconds.
+    """What a device's radio is like. Times are in seconds.
 
     Attributes:
-        airtime: gives an uplink's time on the air from its size.
+        airtime: gives an uplink's time on the air from its size; None if it takes no time.
         send_window: the share of a round by which an uplink ends; None for the usual windows.
         duty: the most of any hour that the device may spend sending.
         listen: how long before a frame's arrival the receiver must be on. None never sleeps.
         drift: how far the device's clock may be off, as a share of the time that has passed.
+        spreads_evenly: whether an uplink whose place in the window has passed waits for the next
+            round. If not, it takes a place in what is left of the window. That is sooner, but it
+            crowds uplinks at the window's end, where on a slow radio they would collide.
     """
 
-    airtime: Callable[[int], float] = lambda size: 0
+    airtime: Callable[[int], float] | None = None
     send_window: float | None = None
     duty: float = 1
     listen: float | None = None
     drift: float = 0
+    spreads_evenly: bool = True
+
+
+FAST_LINK = RadioSettings(spreads_evenly=False)
 
 
 def duty_cost(airtime: float, duty: float) -> float:
@@ -49,167 +68,283 @@ def duty_cost(airtime: float, duty: float) -> float:
     return airtime / duty / (1 - min(max(share, 1 / 8), 1 / 2)) if duty < 1 else 0
 
 
-class SlowRadio:
-    """One device's times for sending and for listening.
-
-    A sleeping device listens for the frame that it expects, and if that doesn't come, for a whole
-    round more. It sends nothing until then, since its station may have restarted.
-    """
-
-    def __init__(self, settings: RadioSettings, rng: random.Random) -> None:
-        self._settings = settings
-        self._rng = rng
-        # The next uplink's place in its window, from 0 to 1. It is kept however often the uplink is
-        # planned, since drawing again after too early a time would crowd uplinks at the end.
-        self._draw = rng.random()
-        # When the duty cycle's debt will be paid off, and a random extra wait. Without that wait,
-        # devices that have collided come back together, and others gather with them.
-        self._paid_at, self._jitter = -math.inf, 0.0
-        # The receiver is on from `_on_at` to `_off_at`, and after a frame until `_stays_until`.
-        self._on_at = self._off_at = math.inf
-        self._stays_until = -math.inf
-        # The whole rounds that a sleeping device must still listen in vain before it takes a list.
-        self._refusals = 0
-
-    @property
-    def sleeps(self) -> bool:
-        return self._settings.listen is not None
-
-    @property
-    def listening(self) -> list[tuple[float, float]]:
-        """The spans of time, as (start, end), in which the receiver must be on. None overlap."""
-        if not self.sleeps:
-            return [(-math.inf, math.inf)]
-        if self._on_at <= self._stays_until:
-            return [(-math.inf, max(self._stays_until, self._off_at))]
-        return [(-math.inf, self._stays_until), (self._on_at, self._off_at)]
-
-    def admits(self, keyed: bool) -> bool:
-        """Whether to take a frame. Time asleep doesn't count towards the refusal of lists."""
-        if keyed and self.sleeps:
-            self._refusals = SILENCE_FOR_LISTS
-        return keyed or not self._refusals
-
-    def woke(self, now: float) -> None:
-        """Note the device's deadline, by which any round of listening has passed in vain."""
-        self._draw = self._rng.random()
-        if now >= self._off_at and self._refusals:
-            self._refusals -= 1
-
-    def sent(self, size: int, now: float) -> None:
-        cost = duty_cost(self._settings.airtime(size), self._settings.duty)
-        self._paid_at, self._jitter = max(self._paid_at, now) + cost, self._rng.random()
-
-    def is_too_late(self, into_round: float, period: float, size: int) -> bool:
-        """Whether an uplink that starts so many seconds into its round would end too late."""
-        window = self._settings.send_window
-        last = timing.LAST_SEND if window is None else window + (1 - window) * _OVERSHOOT
-        latest = max(last * period - self._settings.airtime(size), _ALWAYS_IN_TIME * period)
-        return into_round > latest
-
-    def rest(self) -> None:
-        """Turn the receiver off, since the device has nothing to send."""
-        self._on_at, self._off_at, self._stays_until = math.inf, math.inf, -math.inf
-
-    def await_first_frame(self, now: float) -> None:
-        self._listen(now, math.inf, now)
-
-    def plan(
-        self,
-        clock: RoundClock,
-        now: float,
-        *,
-        soonest: int,
-        awaited: int | None,
-        barred: bool,
-        size: int,
-    ) -> tuple[int, float]:
-        """Set the times for listening, and return the round and the time of the next uplink.
-
-        Rounds are counted from the clock's last frame. `awaited` is the round whose frame answers
-        the last uplink, and `size` is the most bytes that the next may have.
-        """
-        settings, period = self._settings, clock.period
-        airtime = settings.airtime(size)
-        earliest = max(now, self._free_at(airtime)) - clock.heard_at
-        ahead = max(int(earliest / period) + 1, soonest)
-        expects_frames = True
-        if settings.listen is not None:
-            expected = awaited
-            if expected is None and earliest * settings.drift > TRUSTED_DRIFT * period:
-                expected = int((earliest + settings.listen) / period) + 1
-            if expected is not None:
-                ahead = max(ahead, expected + 2)
-            elif barred:
-                expected = int((now - clock.heard_at) / period) + 1
-            self._expect(expected, clock, now, settings.listen)
-            expects_frames = expected is not None
-        while True:
-            low, high = timing.HEARD if ahead == 1 else timing.BLIND
-            drift = min(ahead * settings.drift, TRUSTED_DRIFT)
-            opens = ((low if expects_frames else 0) + drift) * period
-            closes = ((settings.send_window or high) - drift) * period - airtime
-            time = (ahead - 1) * period + opens + self._draw * max(closes - opens, 0)
-            if time >= earliest:
-                return ahead, clock.heard_at + time
-            ahead += 1
-
-    def _free_at(self, airtime: float) -> float:
-        """When the duty cycle allows an uplink of this length."""
-        cost = duty_cost(airtime, self._settings.duty)
-        slack = max(MOST_DEBT - cost, 0)
-        return self._paid_at - slack + self._jitter * min(slack, cost)
-
-    def _expect(self, expected: int | None, clock: RoundClock, now: float, listen: float) -> None:
-        # An announcement may follow the last frame.
-        self._stays_until = clock.heard_at + listen
-        if expected is None:
-            self._on_at = self._off_at = math.inf
-            return
-        arrival = clock.heard_at + expected * clock.period
-        drift = expected * clock.period * self._settings.drift
-        self._listen(arrival - listen - drift, arrival + (1 + TRUSTED_DRIFT) * clock.period, now)
-
-    def _listen(self, start: float, end: float, now: float) -> None:
-        stays_on = self._on_at <= now < self._off_at and start <= now
-        self._on_at, self._off_at = self._on_at if stays_on else max(start, now), end
+def send_probability(announcement: Announcement | None, round: int) -> float:
+    """The probability of sending in `round`, for a device whose last announcement is this one."""
+    if announcement and (round - announcement.round) % ROUNDS <= LIFETIME_ROUNDS:
+        return announcement.probability
+    return 1
 
 
-# The window for backoff grows by this factor with each transmission, up to so many times.
-_BACKOFF_GROWTH, _MOST_GROWTHS = 4, 5
+class Scheduler:
+    """Picks the round and the time of a device's next uplink.
 
-
-class Pacing:
-    """Decides whether a device with an uplink sends it in a round, or sits the round out.
+    The device calls `plan` whenever anything has changed. At the time that this returns it calls
+    `woke`, and then `sits_out`, `defers` and `sent`, as far as the uplink gets.
 
     Attributes:
-        announcement: the owner sets it to each fresh announcement.
+        ahead: how many rounds after the clock's last frame the planned time falls.
+        last_round: the round of the last uplink, if there has been one.
+        hears_lists: whether the last frame listed identifiers.
+        announcement: the last one that the device heard.
         pause: the rounds of backoff that are left.
+        sleep: the receiver's times, or None if it is always on.
     """
 
-    __slots__ = ("_rng", "announcement", "pause")
+    __slots__ = (
+        "_deferrals",
+        "_furthest_round",
+        "_jitter",
+        "_paid_at",
+        "_place",
+        "_radio",
+        "_rng",
+        "ahead",
+        "announcement",
+        "clock",
+        "hears_lists",
+        "last_round",
+        "pause",
+        "sleep",
+    )
 
-    def __init__(self, rng: random.Random) -> None:
+    def __init__(self, radio: RadioSettings, rng: random.Random) -> None:
+        self.clock = RoundClock()
+        self.ahead = self.pause = 0
+        self.last_round: int | None = None
+        self.hears_lists = False
         self.announcement: Announcement | None = None
-        self.pause = 0
+        self.sleep = None if radio.listen is None else SleepSchedule(radio, self.clock)
+        self._radio = radio
         self._rng = rng
+        self._furthest_round: int | None = None
+        # How many wake-ups in a row have come too late in the round to send.
+        self._deferrals = 0
+        # The next uplink's place in its window, from 0 to 1, if the radio spreads uplinks evenly.
+        # It is kept however often the uplink is planned.
+        self._place = rng.random() if radio.spreads_evenly else None
+        # When the duty cycle's debt will be paid off, and a random extra wait. Without that wait,
+        # devices that have collided come back together, and others gather with them.
+        self._paid_at, self._jitter = _NEVER_OWED, 0.0
+
+    @property
+    def round(self) -> int:
+        """The round in which the planned time falls."""
+        return (self.clock.round + self.ahead) % ROUNDS
+
+    def follow(self, frame: HeardFrame) -> bool:
+        """Set the clock by a frame. Returns False for one that the device must ignore."""
+        if self.sleep and not self.sleep.admits(frame):
+            return False
+        if not self.clock.follow(frame.ack.round, frame.period, frame.heard_at):
+            return False
+        self.hears_lists = not frame.keyed
+        return True
+
+    def plan(self, now: float, size: int, soonest: int, *, awaiting: bool) -> float:
+        """A random time in the first usable send window, or infinity until a frame is heard.
+
+        The uplink has at most `size` bytes, and goes at least `soonest` rounds after the clock's
+        last frame. `awaiting` says that the frame which answers the last uplink is still to come.
+        """
+        clock, radio, period = self.clock, self._radio, self.clock.period
+        if not period:
+            if self.sleep:
+                self.sleep.await_first_frame(now)
+            return math.inf
+        ahead = int((now - clock.heard_at) / period) + 1
+        if ahead < soonest:
+            ahead = soonest
+        # Skip the rounds already sent in. A stalled station falls behind the device's clock and
+        # still holds its uplinks for them, and a list of identifiers can't say which of two it
+        # answers.
+        if self.hears_lists:
+            ahead += self._rounds_spent(clock.round + ahead)
+        airtime = radio.airtime(size) if radio.airtime else 0.0
+        earliest = max(now, self._free_at(airtime)) if radio.duty < 1 else now
+        wait = earliest - clock.heard_at
+        if self.sleep:
+            awaited = self.last_round if awaiting else None
+            barred = send_probability(self.announcement, clock.round + ahead) < 1
+            ahead = max(ahead, self.sleep.plan(now, wait, awaited, barred=barred))
+        if earliest > now:
+            ahead = max(ahead, int(wait / period) + 1)
+        while True:
+            if (clock.round + ahead) % ROUNDS != self.last_round:
+                time = self._time_in_window(ahead, earliest, airtime)
+                if time is not None:
+                    self.ahead = ahead
+                    return time
+            ahead += 1
+
+    def rest(self) -> None:
+        """Note that the device has nothing to send."""
+        if self.sleep:
+            self.sleep.turn_off()
+
+    def woke(self, now: float) -> None:
+        """Note that the planned time has come."""
+        if self._place is not None:
+            self._place = self._rng.random()
+        if self.sleep:
+            self.sleep.woke(now)
+
+    def sits_out(self) -> bool:
+        """Whether backoff or barring takes this round. Ask once, since it counts the wait down."""
+        if self.pause:
+            self.pause -= 1
+        elif not (self.announcement and self._is_barred()):
+            return False
+        self._deferrals = 0
+        return True
+
+    def defers(self, now: float, size: int) -> bool:
+        """Whether an uplink of `size` bytes would end too late, and so waits. Ask once a round."""
+        clock, radio, window = self.clock, self._radio, self._radio.send_window
+        into_round = now - (clock.heard_at + (self.ahead - 1) * clock.period)
+        last = timing.LAST_SEND if window is None else window + (1 - window) * _OVERSHOOT
+        latest = last * clock.period
+        if radio.airtime:
+            latest = max(latest - radio.airtime(size), _ALWAYS_IN_TIME * clock.period)
+        if into_round > latest and self._deferrals < MAX_DEFERRALS:
+            self._deferrals += 1
+            return True
+        self._deferrals = 0
+        return False
+
+    def sent(self, round: int, size: int, now: float) -> None:
+        self.last_round = round
+        if not self._rounds_spent(round):
+            self._furthest_round = round
+        radio = self._radio
+        if radio.airtime:
+            self._paid_at = max(self._paid_at, now) + duty_cost(radio.airtime(size), radio.duty)
+        if radio.spreads_evenly:
+            self._jitter = self._rng.random()
 
     def back_off(self, transmissions: int) -> None:
         """Start the wait before a message that has had this many transmissions is sent again."""
         window = _BACKOFF_GROWTH ** min(transmissions, _MOST_GROWTHS)
         self.pause = self._rng.randrange(window) if transmissions else 0
 
-    def sits_out(self, round: int) -> bool:
-        """Whether to send nothing in this round. Ask once a round, since it counts the wait."""
-        if self.pause:
-            self.pause -= 1
-            return True
-        probability = send_probability(self.announcement, round)
+    def _is_barred(self) -> bool:
+        probability = send_probability(self.announcement, self.round)
         return probability < 1 and self._rng.random() >= probability
 
+    def _time_in_window(self, ahead: int, earliest: float, airtime: float) -> float | None:
+        """The uplink's time in that round's send window, or None if that is before `earliest`."""
+        radio, period, heard_at = self._radio, self.clock.period, self.clock.heard_at
+        low, high = timing.HEARD if ahead == 1 else timing.BLIND
+        # A device that sleeps through the frame which opens the round needn't wait for it.
+        if self.sleep and not self.sleep.expects_a_frame:
+            low = 0
+        drift = min(ahead * radio.drift, TRUSTED_DRIFT) if radio.drift else 0.0
+        opens = (low + drift) * period
+        closes = ((radio.send_window or high) - drift) * period - airtime
+        if self._place is not None:
+            wait = (ahead - 1) * period + opens + self._place * max(closes - opens, 0)
+            return heard_at + wait if wait >= earliest - heard_at else None
+        start = heard_at + (ahead - 1) * period
+        first, last = start + opens, start + closes
+        if earliest >= last:
+            return None
+        if first < earliest:
+            first = earliest
+        # After a deferral, aim early in the window, so that the uplink isn't deferred again.
+        return first + (last - first) * self._rng.random() / (1 + 3 * self._deferrals)
 
-def send_probability(announcement: Announcement | None, round: int) -> float:
-    """The probability of sending in `round`, for a device whose last announcement is this one."""
-    if announcement and (round - announcement.round) % ROUNDS <= LIFETIME_ROUNDS:
-        return announcement.probability
-    return 1
+    def _free_at(self, airtime: float) -> float:
+        """When the duty cycle allows an uplink of this length."""
+        cost = duty_cost(airtime, self._radio.duty)
+        slack = max(MOST_DEBT - cost, 0)
+        return self._paid_at - slack + self._jitter * min(slack, cost)
+
+    def _rounds_spent(self, round: int) -> int:
+        """How many rounds, from `round` on, the device may already have sent in."""
+        if self._furthest_round is None:
+            return 0
+        behind = (self._furthest_round - round) % ROUNDS
+        return behind + 1 if behind < SAME_START else 0
+
+
+class SleepSchedule:
+    """When a sleeping device's receiver is on.
+
+    The device listens for the frame that it expects, and if that doesn't come, for a whole round
+    more. It sends nothing until then, since its station may have restarted.
+    """
+
+    def __init__(self, radio: RadioSettings, clock: RoundClock) -> None:
+        self._radio = radio
+        self._clock = clock
+        # The receiver is on from `_on_at` to `_off_at`, and after a frame until `_stays_until`.
+        self._on_at = self._off_at = math.inf
+        self._stays_until = -math.inf
+        # The whole rounds that the device must still listen in vain before it takes a list.
+        self._refusals = 0
+
+    @property
+    def expects_a_frame(self) -> bool:
+        return self._on_at < math.inf
+
+    @property
+    def listening(self) -> list[tuple[float, float]]:
+        """The spans of time, as (start, end), in which the receiver must be on. None overlap."""
+        if self._on_at <= self._stays_until:
+            return [(-math.inf, max(self._stays_until, self._off_at))]
+        return [(-math.inf, self._stays_until), (self._on_at, self._off_at)]
+
+    def listens(self, start: float, end: float) -> bool:
+        """Whether the receiver is on for all of this time."""
+        return any(on <= start and end <= off for on, off in self.listening)
+
+    def admits(self, frame: HeardFrame) -> bool:
+        """Whether to take a frame. Time asleep doesn't count towards the refusal of lists."""
+        if frame.keyed:
+            self._refusals = SILENCE_FOR_LISTS
+        return frame.keyed or not self._refusals
+
+    def woke(self, now: float) -> None:
+        """Note the device's deadline, by which any round of listening has passed in vain."""
+        if now >= self._off_at and self._refusals:
+            self._refusals -= 1
+
+    def turn_off(self) -> None:
+        self._on_at = self._off_at = math.inf
+        self._stays_until = -math.inf
+
+    def await_first_frame(self, now: float) -> None:
+        self._listen(now, math.inf, now)
+
+    def plan(self, now: float, wait: float, awaited: int | None, *, barred: bool) -> int:
+        """Set the times for listening, and return the least `ahead` for the next uplink.
+
+        That uplink can't leave until `wait` seconds after the clock's last frame. `awaited` is the
+        round whose frame answers the last uplink. A device that is `barred` listens to the next
+        frame, since an announcement follows it.
+        """
+        clock, listen, drift = self._clock, self._radio.listen, self._radio.drift
+        assert listen is not None
+        # An announcement may follow the last frame.
+        self._stays_until = clock.heard_at + listen
+        if awaited is not None:
+            expected = (awaited - clock.round) % ROUNDS
+            soonest = expected + 2
+        elif wait * drift > TRUSTED_DRIFT * clock.period:
+            expected = int((wait + listen) / clock.period) + 1
+            soonest = expected + 2
+        elif barred:
+            expected = int((now - clock.heard_at) / clock.period) + 1
+            soonest = 1
+        else:
+            self._on_at = self._off_at = math.inf
+            return 1
+        arrival = clock.heard_at + expected * clock.period
+        start = arrival - listen - expected * clock.period * drift
+        self._listen(start, arrival + (1 + TRUSTED_DRIFT) * clock.period, now)
+        return soonest
+
+    def _listen(self, start: float, end: float, now: float) -> None:
+        stays_on = self._on_at <= now < self._off_at and start <= now
+        if not stays_on:
+            self._on_at = max(start, now)
+        self._off_at = end

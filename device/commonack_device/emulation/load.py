@@ -1,4 +1,4 @@
-"""When a fleet's devices are given work."""
+"""When a fleet's devices are given work: new messages, and under repair, turns to confirm."""
 
 import math
 from collections import OrderedDict
@@ -6,17 +6,38 @@ from collections.abc import Iterator, Mapping
 
 from commonack import timing
 from commonack_device.core.device import Device
-from commonack_device.traffic.sources import Arrival, Expiry, TopUp, Traffic
+from commonack_device.emulation.downlink_model import FleetClock
+from commonack_device.traffic.sources import Arrival, Expiry, Periodic, TopUp, Traffic
+
+# A round with more deferred uplinks than this means overload. Any busy machine defers a few.
+_FEW_DEFERRED = 100
+# The floor for `max_busy_devices`, since no agent is too slow for this many devices.
+_FEW_DEVICES = 200
+# The factor by which `max_busy_devices` grows in each round without overload.
+_GROWTH = 1.5
+
+# This many devices may always confirm at once, however light the traffic was.
+_FEWEST_CONFIRMING = 4
+# The limit leaves each confirming device this many bits of B, however heavy the traffic was.
+_BITS_EACH = 4
+# The weight of the latest round in the moving average of the load.
+_SMOOTHING = 1 / 16
+# After this many rounds with no frame the limit is lifted, since there is no frame to overload.
+_SILENT_ROUNDS = 200
 
 
 class TrafficSchedule:
     """Says when each message of the traffic is due, counting from the first frame.
 
     The caller reports each round's frame to `open_round`, and calls `take` at each `deadline`.
+
+    Attributes:
+        supersedes: whether a device gives up its last message when its next one is due.
     """
 
     def __init__(self, traffic: Traffic | None, seed: int) -> None:
         self.deadline = math.inf
+        self.supersedes = isinstance(traffic, Periodic)
         # The source, for as long as a coming frame must generate messages from it; then None.
         self._traffic = traffic
         self._seed = seed
@@ -41,9 +62,14 @@ class TrafficSchedule:
         traffic = self._traffic
         if isinstance(traffic, TopUp):
             assert self._rng is not None
-            sending = [device.id for device in busy.values() if device.sends_again]
-            unable = [d.id for d in busy.values() if d.pacing.pause or not d.clock.synchronised]
-            self._play(traffic.fill(self._rng, len(sending), {*sending, *unable}), at)
+            sending, taken = 0, set()
+            for device in busy.values():
+                if device.scheduler.pause or not device.scheduler.clock.synchronised:
+                    taken.add(device.id)
+                elif device.outbox.sends_again:
+                    taken.add(device.id)
+                    sending += 1
+            self._play(traffic.fill(self._rng, sending, taken), at)
             self._rounds += 1
             if self._rounds == traffic.rounds:
                 self._traffic = None
@@ -52,8 +78,7 @@ class TrafficSchedule:
             self._play(traffic.generate(period, self._seed), at + timing.HEARD[1] * period)
             self._traffic = None
         elif self.deadline < at - period:
-            # Shift traffic that was held back by whole rounds, so that it doesn't burst to catch
-            # up.
+            # Shift traffic that was held back, by whole rounds, so that it doesn't come in a burst.
             lost = (at - self.deadline) // period * period
             self._start, self.deadline = self._start + lost, self.deadline + lost
 
@@ -77,16 +102,12 @@ class TrafficSchedule:
         self.deadline = math.inf if self._next is None else self._start + self._next.time
 
 
-# A round with more deferred uplinks than this means overload. Any busy machine defers a few.
-_FEW_DEFERRED = 100
-# The floor for `max_busy_devices`, since no agent is too slow for this many devices.
-_FEW_DEVICES = 200
-# The factor by which `max_busy_devices` grows in each round without overload.
-_GROWTH = 1.5
-
-
 class Backpressure:
     """An adaptive limit on the devices that may have something to send at once.
+
+    Each device with a message costs the agent time in every round, sent or not. If new messages
+    kept coming to an agent that can't send them all, that cost would grow until it sent none in
+    time.
 
     The owner counts each round's uplinks in `sent` and `deferred`, and then calls `end_round`.
 
@@ -106,24 +127,21 @@ class Backpressure:
         self.sent = self.deferred = 0
 
 
-# This many devices may always confirm at once, however light the traffic was.
-_FEWEST_CONFIRMING = 4
-# The limit leaves each confirming device this many bits of B, however heavy the traffic was.
-_BITS_EACH = 4
-# The weight of the latest round in the moving average of the load.
-_SMOOTHING = 1 / 16
-# After this many rounds with no frame the limit is lifted, since there is no frame to overload.
-_SILENT_ROUNDS = 200
-
-
 class ConfirmationQueue:
-    """A queue of resting devices, each released to confirm after `wait` rounds if there is room."""
+    """A queue of resting devices, each released to confirm after `wait` rounds if there is room.
 
-    def __init__(self, wait: int) -> None:
+    A device's next message confirms its earlier ones at no extra cost, so an idle device first
+    rests: it waits a while for one. Confirmation is also limited. If every device confirmed at once
+    when the traffic ends, K would be so large that the frame told them nothing. So only as many
+    confirm at once as the traffic itself kept busy.
+    """
+
+    def __init__(self, wait: int, clock: FleetClock) -> None:
         self._wait = wait
+        self._clock = clock
         self._since: OrderedDict[int, float] = OrderedDict()
         self._confirming: set[int] = set()
-        self._load = self._period = self._heard_at = 0.0
+        self._load = 0.0
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._since)
@@ -136,20 +154,20 @@ class ConfirmationQueue:
         self._since.pop(device, None)
         self._confirming.discard(device)
 
-    def note_frame(self, heard_at: float, period: float, bits: int, busy: int) -> None:
+    def open_round(self, bits: int, busy: int) -> None:
         """Update the load from a round: `bits` is its B, and `busy` devices had uplinks to send."""
-        self._heard_at, self._period = heard_at, period
         if sending := min(busy - len(self._confirming), bits // _BITS_EACH):
             self._load += (sending - self._load) * (_SMOOTHING if self._load else 1)
 
-    def deadline(self, hurry: bool) -> float:
+    def deadline(self, *, hurry: bool) -> float:
         """When to call `take`. With `hurry`, devices skip the rest and wait only for room."""
         if not self._since:
             return math.inf
-        due = next(iter(self._since.values())) + (0 if hurry else self._wait * self._period)
+        period = self._clock.period
+        due = next(iter(self._since.values())) + (0 if hurry else self._wait * period)
         if len(self._confirming) < max(self._load, _FEWEST_CONFIRMING):
             return due
-        return max(due, self._heard_at + _SILENT_ROUNDS * self._period)
+        return max(due, self._clock.last_frame + _SILENT_ROUNDS * period)
 
     def take(self) -> int:
         """Dequeue the device that has rested longest, and count it as confirming."""

@@ -1,11 +1,11 @@
-"""A fleet's account of its messages."""
+"""A fleet's account of its messages, and its interface to the state file, which does the I/O."""
 
 from collections.abc import Container, Sequence
 from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
-from commonack_device.core.outbox import Outcome, message_key
+from commonack_device.core.outbox import Entry, Outcome, message_key
 
 
 class Saved(NamedTuple):
@@ -33,27 +33,51 @@ class Journal(Protocol):
     def sending(self, round: int) -> None: ...
 
 
-class Stopwatches:
-    """One stopwatch for each unsettled message.
+class MessageAccount:
+    """Counts, times and journals a fleet's messages, and collects their outcomes.
 
-    They run in real time. A fleet's own time stands still while its station is away, but the
+    Delays are in real time. A fleet's own time stands still while its station is away, but the
     application that waits for a message's outcome does not.
 
     Attributes:
-        now: the owner sets it to the real time before each call that may start or stop one.
+        offered: the number of messages taken so far, of which `pending` are unsettled.
+        now: the fleet sets it to the real time before it may take or settle a message.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, journal: Journal | None) -> None:
+        self.journal = journal
+        self.offered = self.pending = 0
         self.now = 0.0
-        self._started: dict[tuple[int, int], float] = {}
+        self._taken_at: dict[tuple[int, int], float] = {}
+        self._outcomes: list[Outcome] = []
 
-    def start(self, device: int, number: int) -> None:
-        self._started[device, number] = self.now
+    def resume(self) -> list[tuple[int, Entry]]:
+        """Take on the journal's messages, and return each with its device."""
+        journal = self.journal
+        if journal is None:
+            return []
+        self.offered = self.pending = len(journal.resumed)
+        return [
+            (device, Entry(number, payload, journal.used_before))
+            for device, number, payload in journal.resumed
+        ]
 
-    def stop(self, outcome: Outcome) -> Outcome:
-        """The outcome with its delay, if its message had a stopwatch."""
-        started = self._started.pop(message_key(outcome), None)
-        if started is None:
-            return outcome
-        # A frame is dated by its arrival, which may be before a message that it gives up.
-        return replace(outcome, delay_s=self.now - started if self.now > started else 0.0)
+    def add(self, device: int, entry: Entry) -> None:
+        self.offered += 1
+        self.pending += 1
+        self._taken_at[device, entry.number] = self.now
+        if self.journal is not None:
+            self.journal.accepted(Saved(device, entry.number, entry.payload))
+
+    def settle(self, outcome: Outcome) -> None:
+        self.pending -= 1
+        taken_at = self._taken_at.pop(message_key(outcome), None)
+        if taken_at is not None:
+            # A frame is dated by its arrival, which may be before a message that it gives up.
+            outcome = replace(outcome, delay_s=self.now - taken_at if self.now > taken_at else 0.0)
+        self._outcomes.append(outcome)
+
+    def take_outcomes(self) -> list[Outcome]:
+        """The messages settled since the last call."""
+        outcomes, self._outcomes = self._outcomes, []
+        return outcomes

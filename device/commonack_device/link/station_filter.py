@@ -12,8 +12,9 @@ from enum import IntEnum
 from commonack.errors import DatagramError
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.keys import Mac
-from commonack.wire.announcement import ANNOUNCEMENT, open_announcement
+from commonack.wire.announcement import open_announcement
 from commonack.wire.frame import open_any_frame
+from commonack.wire.kinds import Kind, kind_of
 
 # The most runs that are tracked. The least recently heard is dropped first.
 _MOST_RUNS = 16
@@ -68,7 +69,7 @@ class StationFilter:
     def admits(self, datagram: bytes, host: str, evidence: Evidence, now: float) -> bool:
         """False for another station's datagram. Invalid ones pass, for the owner to count."""
         try:
-            if datagram.startswith(ANNOUNCEMENT):
+            if kind_of(datagram) is Kind.ANNOUNCEMENT:
                 run = self._run_of(open_announcement(self._group_key, datagram).round)
                 return run is None or not self._is_outranked(run)
             header, _ = open_any_frame(self._group_key, datagram)

@@ -17,7 +17,7 @@ from commonack_basestation.delivery.collector import open_output
 from commonack_device import log_records as agent_records
 from commonack_device.config import downlink_channel
 from commonack_device.core.outbox import Reason
-from commonack_device.emulation.lora_medium import fleet_class
+from commonack_device.emulation.fleet import Fleet, new_medium
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
 
 # A shorter run of idle rounds is played, so that the log of a busy network has every round.
@@ -40,7 +40,9 @@ def simulate(
     first_round = rng.randrange(ROUNDS)
     settings = round_settings(experiment.station, seed)
     downlink = downlink_channel(experiment.device, seed)
-    fleet = fleet_class(experiment.device)(
+    medium = new_medium(key, experiment.device, seed)
+    fleet = Fleet(
+        medium,
         key,
         experiment.device,
         downlink,
@@ -48,7 +50,7 @@ def simulate(
         seed=seed,
         new_boot=lambda: rng.getrandbits(BOOT_BITS),
     )
-    fleet.draining = True
+    fleet.set_draining(on=True)
     gain_db = experiment.decoded_gain_db
     station_log, agent_log = Log(sink), Log(sink)
     with open_output(experiment.output) as deliver:
@@ -59,7 +61,7 @@ def simulate(
         )
         now = 0.0
         while True:
-            station.receive_all(zip(fleet.poll_until(now, station.deadline), repeat(None)))
+            station.receive_all(zip(medium.poll_until(now, station.deadline), repeat(None)))
             now = station.deadline
             batch = station.end_round(now)
             deliver(batch.messages)
@@ -68,20 +70,20 @@ def simulate(
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
             for datagram in closed.datagrams:
-                fleet.receive(datagram, now, gains)
+                medium.receive(datagram, now, gains)
             if should_stop():
                 fleet.abandon(Reason.STOPPED)
-            outcomes, last_round = fleet.take_outcomes(), fleet.last_round
+            outcomes, last_round = fleet.messages.take_outcomes(), medium.downlink.last_round
             agent_log.write(*(agent_records.outcome_record(one, last_round) for one in outcomes))
             if fleet.finished:
                 break
             is_idle = not (closed.received or closed.announcement) and station.is_idle
-            if is_idle and (rounds := _rounds_to_skip(now, station.period, fleet.idle_until)):
+            if is_idle and (rounds := _rounds_to_skip(now, station.period, medium.idle_until)):
                 station.skip_rounds(rounds)
-                fleet.skip_rounds(rounds)
+                medium.downlink.skip_rounds(rounds)
                 station_log.write(RoundsSkipped(closed.round, rounds))
-    agent_log.write(*agent_records.radio_records(fleet))
-    for log, incidents in ((station_log, station.incidents), (agent_log, fleet.incidents)):
+    agent_log.write(*agent_records.radio_records(medium))
+    for log, incidents in ((station_log, station.incidents), (agent_log, medium.incidents)):
         log.note_incidents(incidents)
         log.write(Stopped())
 

@@ -129,7 +129,7 @@ def test_unanswered_empty_uplinks_back_off_and_then_give_up():
 def test_the_doubt_is_the_formula_of_the_protocol():
     entry = Entry(0, b"")
     for hit, rate in [(0, 0.1), (1, 0.1), (0, 0), (1, 0.25), (0, 0.2), (1, 0.01)]:
-        weigh(entry, bool(hit), rate)
+        weigh(entry, rate, hit=bool(hit))
     assert entry.doubt == pytest.approx(6 * math.comb(5, 3) * 0.1 * 0.25 * 0.01)
 
 
@@ -139,7 +139,7 @@ def test_false_positives_alone_reach_a_doubt_with_at_most_that_chance_however_lo
     for _ in range(trials):
         entry = Entry(0, b"")
         while entry.doubt > bound and entry.tests < 255:
-            weigh(entry, rng.random() < rate, rate)
+            weigh(entry, rate, hit=rng.random() < rate)
         fooled += entry.doubt <= bound
     assert 0 < fooled < trials * bound + 4 * math.sqrt(trials * bound)
 
@@ -161,7 +161,8 @@ def spread(devices, rounds):
 
 def test_when_the_traffic_ends_devices_confirm_in_turn_at_the_load_that_it_had():
     station, fleet = new_station(ack_bits=128), new_fleet(spread(400, 40), repair=True)
-    fleet.draining, loads = True, []
+    fleet.set_draining(on=True)
+    loads = []
     while not fleet.finished:
         for _, datagram in poll_until(fleet, station.deadline):
             station.receive(datagram)
@@ -177,7 +178,7 @@ def test_when_the_traffic_ends_devices_confirm_in_turn_at_the_load_that_it_had()
 def test_a_fleet_whose_station_has_gone_still_comes_to_an_end():
     fleet = new_fleet(spread(400, 40), repair=True)
     play_rounds(new_station(ack_bits=128), fleet, 43)
-    fleet.draining = True
+    fleet.set_draining(on=True)
     poll_until(fleet, 1000)
     assert [outcome.reason for outcome in fleet.take_outcomes()] == ["unconfirmed"] * 400
 

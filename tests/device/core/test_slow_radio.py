@@ -8,9 +8,9 @@ from itertools import pairwise
 import pytest
 
 from commonack import DatagramError
-from commonack_device import DeviceConfig
+from commonack_device import DeviceConfig, Outcome
 from commonack_device.config import protocol_settings
-from commonack_device.core.device import Device, HeardFrame
+from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.frames import FrameCheck
 from commonack_device.core.scheduler import RadioSettings
 from tests.c.puppet import Puppet
@@ -34,17 +34,19 @@ class PythonDevice:
             drift=ppm / 1e6,
         )
         self._outcomes, self._now, self._check = [], 0, FrameCheck(KEY.group, settings)
-        parts = {"boot": 1, "rng": random.Random(1), "settle": self._outcomes.append}
-        self._device = Device(KEY.for_device(7), settings, radio=radio, **parts)
+        self._device = Device(
+            KEY.for_device(7), settings, boot=1, rng=random.Random(1), radio=radio
+        )
+        self._sleep = self._device.scheduler.sleep
 
     @property
     def deadline(self):
-        changes = [time for span in self._device.radio.listening for time in span]
+        changes = [time for span in self._sleep.listening for time in span] if self._sleep else []
         return min([self._device.deadline, *(t + 1e-6 for t in changes if t >= self._now)])
 
     @property
     def listens(self):
-        return self._device.listens(self._now, self._now)
+        return not self._sleep or self._sleep.listens(self._now, self._now)
 
     def submit(self, _, payload, now):
         self._now = now
@@ -52,16 +54,16 @@ class PythonDevice:
 
     def receive(self, datagram, now):
         self._now = now
-        if datagram[0] == 0x70:
-            self._device.pacing.announcement = self._check.open_announcement(datagram)
-            return
         with suppress(DatagramError):
-            header, ack = self._check.open(datagram, now)
-            self._device.hear(HeardFrame(ack, header.round_ms / 1000, now, believed=True))
+            self._act_on(self._device.hear(self._check.open(datagram, now)))
 
     def poll(self, now):
         self._now = now
-        return [uplink] if (uplink := self._device.wake(now)) else []
+        return self._act_on(self._device.wake(now))
+
+    def _act_on(self, events):
+        self._outcomes += [event for event in events if isinstance(event, Outcome)]
+        return [event.datagram for event in events if isinstance(event, UplinkReady)]
 
     def take_outcomes(self):
         outcomes, self._outcomes[:] = self._outcomes[:], []
