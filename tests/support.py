@@ -30,18 +30,18 @@ from commonack.keys import DeviceCipher, Mac
 from commonack.net import addresses, receiver
 from commonack.net.interfaces import Interface
 from commonack.net.tasks import Alarm
+from commonack.options.device import downlink_channel
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.sizing import Sizing
-from commonack.wire.announcement import Announcement, seal_announcement
+from commonack.wire.control import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, open_frame, seal_frame
 from commonack.wire.kinds import Kind
 from commonack.wire.uplink import nonce_of, seal_uplink
 from commonack_basestation import StationConfig
-from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
+from commonack_basestation.start import round_settings
 from commonack_device import DeviceConfig
-from commonack_device.config import downlink_channel
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.emulation.medium import PlainMedium
 from commonack_device.traffic.sources import Poisson

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from commonack.files.keyfile import format_key
-from commonack.wire.prefix import VERSION as WIRE_VERSION
+from commonack.wire import VERSION as WIRE_VERSION
 from conformance.generator import cases, ribbon
 from conformance.generator.network import DEVICE, KEY
 from conformance.generator.play import script_of

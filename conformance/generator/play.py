@@ -11,8 +11,8 @@ from commonack.schemes import SCHEMES, decode_payload
 from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import nonce_of, read_question, read_uplink_header
-from commonack_device.core.device import Device, DeviceEvent, UplinkReady
-from commonack_device.core.frames import FrameCheck, ProtocolSettings
+from commonack_device.core.device import Device, DeviceEvent, ProtocolSettings, UplinkReady
+from commonack_device.core.frames import FrameCheck
 from commonack_device.core.outbox import Entry, Outcome
 from conformance.generator.network import BOOT, DEVICE, FIRST_NUMBER, FIRST_ROUND, KEY
 
@@ -78,9 +78,9 @@ class _FixedDraw(random.Random):
 class _Player:
     def __init__(self, case: Case, draw: float) -> None:
         confirm = 2.0**-case.confirm_bits if case.confirm_bits else None
-        settings = ProtocolSettings(case.max_tx, confirm, DEFAULT_MAX_FP, 8, False, False)
+        settings = ProtocolSettings(case.max_tx, confirm)
         self._case = case
-        self._check = FrameCheck(KEY.group, settings)
+        self._check = FrameCheck(KEY.group, tag_bytes=8)
         self._entries: list[Entry] = []
         self._outcomes: list[Outcome] = []
         self._device = Device(KEY.for_device(DEVICE), settings, boot=BOOT, rng=_FixedDraw(draw))

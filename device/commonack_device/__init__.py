@@ -1,8 +1,7 @@
 """The device agent: sends messages and retransmits until a common ACK frame covers them."""
 
 from commonack.options.device import DeviceConfig
-from commonack_device.agent import Agent
-from commonack_device.connecting import connect
+from commonack_device.agent import Agent, connect
 from commonack_device.core.outbox import Outcome
 
 __all__ = ["Agent", "DeviceConfig", "Outcome", "connect"]

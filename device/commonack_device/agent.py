@@ -1,4 +1,4 @@
-"""The asyncio agent: one device or thousands on real sockets."""
+"""The asyncio agent, which runs one device or thousands on real sockets, and how it is started."""
 
 import asyncio
 import math
@@ -15,23 +15,31 @@ from contextlib import (
 )
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 from commonack.errors import InputError, RunError
 from commonack.files.log import Log, Stopped, open_log
 from commonack.ids import BOOT_BITS
 from commonack.incidents import occurred, total
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.metrics import Distribution, Histogram, Metric, incidents_metric
-from commonack.net.status import DaemonStatus, serve_status
-from commonack.net.tasks import in_background
+from commonack.net.status import (
+    DaemonStatus,
+    Histogram,
+    HistogramSnapshot,
+    Metric,
+    incidents_metric,
+    serve_status,
+)
+from commonack.net.tasks import in_background, require_unix
+from commonack.options.definitions import takes_options
+from commonack.options.device import ConnectOptions, DeviceConfig, NetworkOptions, downlink_channel
+from commonack.options.keywords import ConnectKeywords
+from commonack.options.option import field_names
 from commonack.wire.kinds import Kind
-from commonack_device.config import DeviceConfig, downlink_channel
 from commonack_device.core.outbox import Outcome, Reason, message_key
 from commonack_device.emulation.fleet import Fleet, new_medium
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
-from commonack_device.link.options import NetworkOptions
 from commonack_device.log_records import outcome_record, radio_records, start_record
 from commonack_device.traffic.sources import Traffic
 
@@ -61,7 +69,7 @@ class Agent:
         fleet: Fleet,
         own_device: int | None,
         link: Link,
-        watch: FrameWatchdog,
+        watchdog: FrameWatchdog,
         log: Log,
         state: "State | None",
     ) -> None:
@@ -70,7 +78,7 @@ class Agent:
         self._medium = fleet.medium
         self._own_device = own_device
         self._link = link
-        self._watchdog = watch
+        self._watchdog = watchdog
         self._settled: Counter[Reason | None] = Counter()
         self._uplinks = self._frames = 0
         self._last_sent_at = -math.inf
@@ -137,7 +145,7 @@ class Agent:
     def _metrics(self) -> list[Metric]:
         fleet, downlink = self._fleet, self._medium.downlink
         given_up = {str(r): self._settled[r] for r in Reason if r is not Reason.KEPT}
-        figures: dict[str, tuple[str, float | dict[str, int] | Distribution]] = {
+        figures: dict[str, tuple[str, float | dict[str, int] | HistogramSnapshot]] = {
             "messages_offered_total": (
                 "Messages taken, resumed ones included.",
                 fleet.messages.offered,
@@ -272,8 +280,27 @@ async def wind_down(agent: Agent) -> None:
             await asyncio.wait_for(agent.drain(), DRAIN_SECONDS)
 
 
-if TYPE_CHECKING:
-    from commonack_device.state import State
+@takes_options(field_names(ConnectOptions))
+@asynccontextmanager
+async def connect(
+    key: RootKey | DeviceKey,
+    config: DeviceConfig | None = None,
+    **options: Unpack[ConnectKeywords],
+) -> AsyncIterator[Agent]:
+    """Run devices for the length of an `async with` block.
+
+    At its end, unsettled messages are given up, or with a `state` file kept for the next start.
+    The keyword arguments are the options of docs/options.md. Raises InputError for a bad one.
+    After `sync_timeout` seconds the block ends with InputError if the station's name is still
+    unknown, and with RunError if no frame has been heard. Under `config.wait_for_station` it
+    waits for ever instead.
+    """
+    chosen = ConnectOptions(**options)
+    require_unix("a device agent")
+    config = config or DeviceConfig()
+    with state_at(chosen.state) as state:
+        async with open_agent(key, config, None, chosen, state, chosen.log) as agent:
+            yield agent
 
 
 @asynccontextmanager
@@ -294,7 +321,7 @@ async def open_agent(
     async with AsyncExitStack() as stack:
         stack.push_async_callback(link.close)
         await link.maintain(now)
-        record = stack.enter_context(open_log(log))
+        agent_log = stack.enter_context(open_log(log))
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
         downlink = downlink_channel(config, seed)
@@ -302,13 +329,13 @@ async def open_agent(
         fleet = Fleet(
             medium, key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state
         )
-        watch = FrameWatchdog(
+        watchdog = FrameWatchdog(
             network.sync_timeout, now, uses_up_transmissions=not config.wait_for_station
         )
-        agent = Agent(fleet, own_device, link, watch, record, state)
+        agent = Agent(fleet, own_device, link, watchdog, agent_log, state)
         status = serve_status(network.metrics, DaemonStatus(agent._metrics, agent._problems))
         agent.metrics_address = await stack.enter_async_context(status)
-        record.write(start_record(config, downlink, traffic))
+        agent_log.write(start_record(config, downlink, traffic))
         stack.callback(agent._close)
         async with in_background(agent._run()):
             yield agent

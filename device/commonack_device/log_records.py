@@ -10,7 +10,7 @@ from commonack.files.log import (
     RadioMeasured,
 )
 from commonack.ids import format_message
-from commonack_device.config import DeviceConfig, cell_of
+from commonack.options.device import DeviceConfig, cell_of
 from commonack_device.core.outbox import Outcome, message_key
 from commonack_device.emulation.lora_medium import LoraMedium
 from commonack_device.emulation.medium import Medium

@@ -12,14 +12,19 @@ from msgspec import Meta
 
 from commonack.errors import InputError, RunError
 from commonack.files.held_file import numbered_name
-from commonack.files.sqlite.database import BootColumn, DeviceColumn, Format, open_for_reading
+from commonack.files.sqlite.database import (
+    BootColumn,
+    DatabaseFormat,
+    DeviceColumn,
+    open_for_reading,
+)
 from commonack.files.sqlite.side_files import side_file
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import ROUNDS, SEQ_MASK, format_boot, format_device, join_number, split_number
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.emulation.messages import Saved
 
-FORMAT = Format(
+FORMAT = DatabaseFormat(
     "state file",
     b"CAKd",
     1,

@@ -11,12 +11,12 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
 from commonack.errors import InputError
-from commonack.files.jsonlines import JsonLines
-from commonack.files.tables.table import MAX_BYTES, MAX_LINES
+from commonack.files.appender import JsonLines
+from commonack.files.pipes import CHUNK, LineSplitter, read_chunk
+from commonack.files.table import MAX_BYTES, MAX_LINES
 from commonack.files.textfile import MEBIBYTE, detect_encoding
 from commonack.files.worker import STOP_SECONDS, Worker
 from commonack.ids import format_boot, format_device
-from commonack.net.line_stream import CHUNK, LineSplitter, read_chunk
 from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.agent import Agent, start_draining, take_over_state_cleanup
 from commonack_device.core.outbox import Outcome, Reason, message_key

@@ -12,10 +12,10 @@ from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import ROUNDS, join_number
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
-from commonack_basestation.config import round_settings
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
 from commonack_basestation.delivery.store.store import Store
+from commonack_basestation.start import round_settings
 from commonack_device import state
 from commonack_device.core.outbox import message_key
 from tests.support import HASHING, KEY, announcement, new_fleet

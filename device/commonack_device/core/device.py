@@ -32,18 +32,31 @@ Every message ends in exactly one `Outcome`.
 import math
 import random
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import msgspec
 
 from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS
 from commonack.keys import DeviceCipher, DeviceKey
-from commonack.schemes.base import Ack
-from commonack.wire.announcement import Announcement
+from commonack.schemes.base import DEFAULT_MAX_FP, Ack
+from commonack.wire.control import Announcement
 from commonack.wire.uplink import check_payload
-from commonack_device.core.frames import HeardDatagram, ProtocolSettings
+from commonack_device.core.frames import HeardDatagram
 from commonack_device.core.outbox import Entry, Outbox, Outcome, Reason
 from commonack_device.core.repair import RepairingOutbox
 from commonack_device.core.scheduler import FAST_LINK, RadioSettings, Scheduler
+
+
+class ProtocolSettings(NamedTuple):
+    """The options that affect a device's protocol. `confirm` is None without repair.
+
+    The core takes this in place of a DeviceConfig, which reads the files of channel models.
+    """
+
+    max_tx: int
+    confirm: float | None = None
+    max_fp: float = DEFAULT_MAX_FP
+    backoff: bool = False
 
 
 class UplinkReady(msgspec.Struct, frozen=True, gc=False):

@@ -4,7 +4,7 @@ The rules are in docs/protocol.md, under "Following a station".
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import msgspec
 
@@ -14,7 +14,7 @@ from commonack.keys import Mac
 from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.base import Ack
 from commonack.schemes.plugin import PluggedScheme
-from commonack.wire.announcement import Announcement, open_announcement
+from commonack.wire.control import Announcement, open_announcement
 from commonack.wire.frame import open_frame
 from commonack.wire.kinds import Kind, kind_of
 
@@ -26,22 +26,6 @@ _RECENT_PAST = 2**24
 # After a keyed frame, frames that list identifiers are refused for this many rounds. A later one is
 # taken to be from a station that was restarted with another scheme.
 SILENCE_FOR_LISTS = 8
-
-
-class ProtocolSettings(NamedTuple):
-    """The options that affect a device's protocol, each in the field of its name.
-
-    `confirm` is None without repair, and `plugins` are those that `scheme` names. The core takes
-    this in place of a DeviceConfig, which does I/O: it reads the files of channel models.
-    """
-
-    max_tx: int
-    confirm: float | None
-    max_fp: float
-    tag_bytes: int
-    keyed_only: bool
-    backoff: bool
-    plugins: tuple[PluggedScheme, ...] = ()
 
 
 class HeardFrame(msgspec.Struct, frozen=True, gc=False):
@@ -101,12 +85,24 @@ class RoundClock:
 
 
 class FrameCheck:
-    """Checks a datagram's tag, and a frame's scheme. `RoundClock` checks that it is fresh."""
+    """Checks a datagram's tag, and a frame's scheme. `RoundClock` checks that it is fresh.
 
-    def __init__(self, group_key: bytes, settings: ProtocolSettings) -> None:
+    `tag_bytes` and `keyed_only` are the options of those names, and `plugins` are the schemes that
+    the device knows besides the built-in ones.
+    """
+
+    def __init__(
+        self,
+        group_key: bytes,
+        *,
+        tag_bytes: int,
+        keyed_only: bool = False,
+        plugins: Sequence[PluggedScheme] = (),
+    ) -> None:
         self._mac = Mac(group_key)
-        self._settings = settings
-        self._refuses_lists_until = math.inf if settings.keyed_only else -math.inf
+        self._tag_bytes = tag_bytes
+        self._plugins = plugins
+        self._refuses_lists_until = math.inf if keyed_only else -math.inf
 
     def open(self, datagram: bytes, now: float) -> HeardDatagram:
         """What the datagram says. Raises DatagramError if it must be ignored."""
@@ -116,8 +112,8 @@ class FrameCheck:
         return self._open_frame(datagram, now)
 
     def _open_frame(self, datagram: bytes, now: float) -> HeardFrame:
-        header, payload = open_frame(self._mac, datagram, self._settings.tag_bytes)
-        ack = decode_payload(header, payload, self._settings.plugins)
+        header, payload = open_frame(self._mac, datagram, self._tag_bytes)
+        ack = decode_payload(header, payload, self._plugins)
         keyed, period = is_keyed(ack.scheme), header.round_ms / 1000
         # Any holder of the group key can list a device's identifier, and so forge its ACK. A
         # station that uses a keyed scheme sends no lists, so they are refused while it is heard.

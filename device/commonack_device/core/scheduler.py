@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from commonack import timing
 from commonack.ids import ROUNDS, SAME_START
-from commonack.wire.announcement import LIFETIME_ROUNDS, Announcement
+from commonack.wire.control import LIFETIME_ROUNDS, Announcement
 from commonack_device.core.frames import SILENCE_FOR_LISTS, HeardFrame, RoundClock
 
 # The most times in a row that a device defers an uplink because it woke too late. It then sends

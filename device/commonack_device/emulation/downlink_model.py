@@ -14,13 +14,13 @@ from commonack.errors import DatagramError, Drop
 from commonack.ids import ROUNDS, distance
 from commonack.incidents import MISSED_FRAMES
 from commonack.timing import after_rounds
-from commonack.wire.announcement import (
+from commonack.wire.control import (
     ANNOUNCEMENT_BYTES,
     LIFETIME_ROUNDS,
     PROBABILITY_BYTES,
     Announcement,
 )
-from commonack.wire.segments import segment_of
+from commonack.wire.frame import segment_of
 from commonack_device.core.frames import FrameCheck, HeardDatagram, HeardFrame, RoundClock
 from commonack_device.core.scheduler import send_probability
 

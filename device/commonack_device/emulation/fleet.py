@@ -15,10 +15,10 @@ from commonack.channels import Channel
 from commonack.errors import Drop, InputError, QueueFullError
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
-from commonack.wire.segments import by_segment
-from commonack_device.config import DeviceConfig, protocol_settings
-from commonack_device.core.device import Device, DeviceEvent, UplinkReady
-from commonack_device.core.frames import HeardDatagram, HeardFrame, ProtocolSettings
+from commonack.options.device import DEFAULT_CONFIRM_AFTER, DeviceConfig
+from commonack.wire.frame import by_segment
+from commonack_device.core.device import Device, DeviceEvent, ProtocolSettings, UplinkReady
+from commonack_device.core.frames import HeardDatagram, HeardFrame
 from commonack_device.core.outbox import Entry, Outcome, Reason
 from commonack_device.core.scheduler import RadioSettings
 from commonack_device.emulation.load import Backpressure, ConfirmationQueue, TrafficSchedule
@@ -27,10 +27,10 @@ from commonack_device.emulation.medium import Medium, PlainMedium
 from commonack_device.emulation.messages import Journal, MessageAccount
 from commonack_device.traffic.sources import MAX_DEVICES, Arrival, Expiry, Traffic
 
+TRAFFIC_REST = DEFAULT_CONFIRM_AFTER  # RENAMED
+
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000
-# The default `confirm_after`, in rounds, for generated traffic, whose outcomes nobody awaits.
-TRAFFIC_REST = 1000
 # A device whose downlink model erases every frame gives up after this many rounds.
 SYNC_ROUNDS = 200
 # The most steps in one `poll`, so that its caller's `now` stays close to the truth.
@@ -73,13 +73,14 @@ class Fleet:
         self.erased = 0
         self._channel = channel
         radio_of = partial(medium.add_device, fleet=self)
-        self._population = _Population(key, protocol_settings(config), new_boot, radio_of)
+        self._population = _Population(key, config, new_boot, radio_of)
         self._busy = _BusyDevices()
         self._traffic = TrafficSchedule(traffic, seed)
         self._backpressure = Backpressure()
         rest = config.confirm_after
         if rest is None:
-            rest = TRAFFIC_REST if traffic else 0
+            # Nobody awaits the outcomes of generated traffic, so its devices can afford to rest.
+            rest = DEFAULT_CONFIRM_AFTER if traffic else 0
         self._confirmations = ConfirmationQueue(rest, medium.clock)
         self._draining = False
         # When the next confirmation is due, and whether an arrival comes before the next timer.
@@ -288,12 +289,17 @@ class _Population:
     def __init__(
         self,
         key: RootKey | DeviceKey,
-        settings: ProtocolSettings,
+        config: DeviceConfig,
         new_boot: Callable[[], int],
         radio_of: Callable[[int], RadioSettings],
     ) -> None:
         self._key = key
-        self._settings = settings
+        self._settings = ProtocolSettings(
+            max_tx=config.max_tx,
+            confirm=config.confirm if config.repair else None,
+            max_fp=config.max_fp,
+            backoff=config.backoff,
+        )
         self._new_boot = new_boot
         self._radio_of = radio_of
         # Send times come from the boot source, so that replicas with one seed don't send together.

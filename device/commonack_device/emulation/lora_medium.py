@@ -12,15 +12,15 @@ from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
-from commonack.channels.dice import Dice
+from commonack.channels.base import Dice
 from commonack.errors import DatagramError
 from commonack.lora.air import Air
 from commonack.lora.cell import Cell, Place
 from commonack.lora.downlink import GAP, Allowance, DownlinkSchedule, HeldBack
 from commonack.lora.packets import SPREADING_FACTORS, on_air
+from commonack.options.device import DeviceConfig, cell_of
 from commonack.wire.frame import FrameHeader
 from commonack.wire.kinds import Kind, kind_of
-from commonack_device.config import DeviceConfig, cell_of
 from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.fresh_frames import FreshFrames
 from commonack_device.core.scheduler import RadioSettings, SleepSchedule

@@ -17,9 +17,10 @@ from operator import attrgetter
 from typing import Protocol
 
 from commonack.errors import DatagramError
-from commonack.wire.announcement import Announcement
+from commonack.options.device import DeviceConfig
+from commonack.plugins import plugins_among
+from commonack.wire.control import Announcement
 from commonack.wire.kinds import Kind
-from commonack_device.config import DeviceConfig, protocol_settings
 from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.frames import SILENCE_FOR_JUMP, FrameCheck, HeardDatagram, HeardFrame
 from commonack_device.core.scheduler import FAST_LINK, RadioSettings
@@ -54,7 +55,12 @@ class Medium(ABC):
     def __init__(self, group_key: bytes, config: DeviceConfig, clock: FleetClock) -> None:
         self.clock = clock
         self.incidents: Counter[str] = Counter()
-        check = FrameCheck(group_key, protocol_settings(config))
+        check = FrameCheck(
+            group_key,
+            tag_bytes=config.tag_bytes,
+            keyed_only=config.keyed_only,
+            plugins=plugins_among(config.scheme),
+        )
         self.downlink = DownlinkModel(check, clock, self.incidents)
         self._fleets: list[DrivenFleet] = []
 

@@ -14,15 +14,20 @@ from commonack.errors import Drop, InputError
 from commonack.incidents import FALLBACKS, KERNEL_DROPS, OVERDUE, SEND_ERRORS
 from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.net import addresses
+from commonack.net.addresses import Resolver
 from commonack.net.receiver import Receiver
-from commonack.net.resolver import Resolver
 from commonack.net.tasks import Alarm
+from commonack.options.device import NetworkOptions
 from commonack.problems import LimitedWarnings
+from commonack.wire.control import (
+    LIFETIME_SECONDS,
+    RELAY_QUERY,
+    pack_relay_answer,
+    read_challenge,
+    seal_request,
+)
 from commonack.wire.frame import MAX_SEGMENTS
-from commonack.wire.relay_query import RELAY_QUERY, pack_relay_answer
-from commonack.wire.subscription import LIFETIME_SECONDS, read_challenge, seal_request
 from commonack_device.core.frames import SILENCE_FOR_JUMP
-from commonack_device.link.options import NetworkOptions
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
 from commonack_device.link.station_filter import Evidence, StationFilter
 

@@ -13,7 +13,7 @@ from commonack.net.addresses import Address, resolve_group
 from commonack.net.interfaces import Interface, find_interface
 from commonack.net.sender import Sender, send_to
 from commonack.net.tasks import Alarm
-from commonack_device.link.options import NetworkOptions
+from commonack.options.device import NetworkOptions
 
 _logger = logging.getLogger("commonack")
 

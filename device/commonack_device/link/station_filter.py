@@ -12,7 +12,7 @@ from enum import IntEnum
 from commonack.errors import DatagramError
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.keys import Mac
-from commonack.wire.announcement import open_announcement
+from commonack.wire.control import open_announcement
 from commonack.wire.frame import open_any_frame
 from commonack.wire.kinds import Kind, kind_of
 

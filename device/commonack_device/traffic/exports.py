@@ -7,15 +7,16 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from commonack.errors import InputError
-from commonack.files.tables.columns import (
+from commonack.files.table import (
     Chosen,
     MissingColumnsError,
     Need,
+    Table,
+    TableCell,
     describe_missing,
     find_columns,
     note_aliases,
 )
-from commonack.files.tables.table import Cell, Table
 from commonack_device.traffic import json_events
 from commonack_device.traffic.json_events import WRAPPERS, as_text, paths_in, value_at
 
@@ -302,4 +303,4 @@ def _fill(table: Table, events: Iterator[tuple[int, Event]], formats: Sequence[F
     if len(set(lines)) < len(lines):
         lines, table.counts_in = numbers, "event"
     table.format = own.name if own else table.format
-    table.columns = {role: list(map(Cell, lines, texts)) for role, texts in columns.items()}
+    table.columns = {role: list(map(TableCell, lines, texts)) for role, texts in columns.items()}

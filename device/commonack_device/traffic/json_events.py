@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from commonack.errors import InputError
-from commonack.files.tables import table as limits
+from commonack.files import table as limits
 from commonack.files.textfile import MEBIBYTE
 
 # The keys under which an API, a webhook or a log puts its event or its list of them.

@@ -7,8 +7,7 @@ from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 from itertools import pairwise
 
-from commonack.files.tables.columns import Need
-from commonack.files.tables.table import Cell, Table, is_number
+from commonack.files.table import Need, Table, TableCell, is_number
 
 # Each unit's seconds, and its name.
 _UNITS = {
@@ -53,7 +52,9 @@ def read_times(table: Table) -> list[float]:
     if not is_number(_split_unit(cells[0].text)[0]):
         return _from_first(read_dates(table, cells, stated))
     parts = [_split_unit(text) for _, text in cells]
-    cells[:] = [Cell(cell.line, number) for cell, (number, _) in zip(cells, parts, strict=True)]
+    cells[:] = [
+        TableCell(cell.line, number) for cell, (number, _) in zip(cells, parts, strict=True)
+    ]
     texts, units = table.number_texts(role), [unit for _, unit in parts]
     if stated in _UNITS or any(units):
         units = [unit or (stated if stated in _UNITS else "s") for unit in units]
@@ -145,17 +146,19 @@ _NO_DATE = datetime(4, 1, 1)
 _LONGEST = 100
 
 
-def read_dates(table: Table, cells: Sequence[Cell], order: str) -> list[float]:
+def read_dates(table: Table, cells: Sequence[TableCell], order: str) -> list[float]:
     """Each cell's Unix time. `order` is "dmy" or "mdy" if the user has said which.
 
     Raises InputError.
     """
-    cells = [Cell(line, " ".join(text[:_LONGEST].upper().split())) for line, text in cells]
+    cells = [TableCell(line, " ".join(text[:_LONGEST].upper().split())) for line, text in cells]
     if all(_TIME_OF_DAY.fullmatch(text) for _, text in cells):
         if "date" not in table.columns:
             return _times_of_day(table, cells)
         days = (text.strip()[:_LONGEST].upper() for _, text in table.columns["date"])
-        cells = [Cell(line, f"{day} {text}") for day, (line, text) in zip(days, cells, strict=True)]
+        cells = [
+            TableCell(line, f"{day} {text}") for day, (line, text) in zip(days, cells, strict=True)
+        ]
     dates = [(cell, match) for cell in cells if (match := _DAY_AND_MONTH.match(cell.text))]
     if not dates or order in ("dmy", "mdy"):
         return _read(table, cells, day_first=order == "dmy")
@@ -174,9 +177,9 @@ def read_dates(table: Table, cells: Sequence[Cell], order: str) -> list[float]:
     return one
 
 
-def _times_of_day(table: Table, cells: Sequence[Cell]) -> list[float]:
+def _times_of_day(table: Table, cells: Sequence[TableCell]) -> list[float]:
     times = _read(
-        table, [Cell(line, f"2000-01-01 {text}") for line, text in cells], day_first=False
+        table, [TableCell(line, f"2000-01-01 {text}") for line, text in cells], day_first=False
     )
     for cell, (before, time) in zip(cells[1:], pairwise(times), strict=True):
         if before - time > 12 * 3600:
@@ -184,7 +187,7 @@ def _times_of_day(table: Table, cells: Sequence[Cell]) -> list[float]:
     return times
 
 
-def _read(table: Table, cells: Sequence[Cell], *, day_first: bool) -> list[float]:
+def _read(table: Table, cells: Sequence[TableCell], *, day_first: bool) -> list[float]:
     moments: list[datetime] = []
     zones: set[str] = set()
     for line, text in cells:

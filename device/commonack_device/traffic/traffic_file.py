@@ -7,11 +7,18 @@ from functools import cache
 from os import PathLike
 
 from commonack.errors import InputError
+from commonack.files.device_column import DEVICE, read_devices
 from commonack.files.log import TrafficRead
-from commonack.files.tables.columns import MissingColumnsError, Need, parse_chosen
-from commonack.files.tables.csv_table import find_header, read_csv
-from commonack.files.tables.device_column import DEVICE, read_devices
-from commonack.files.tables.table import MAX_BYTES, Table, is_number
+from commonack.files.table import (
+    MAX_BYTES,
+    MissingColumnsError,
+    Need,
+    Table,
+    find_header,
+    is_number,
+    parse_chosen,
+    read_csv,
+)
 from commonack.files.textfile import read_text
 from commonack.wire.uplink import MAX_PAYLOAD, check_payload
 from commonack_device.traffic.exports import read_events

@@ -8,14 +8,14 @@ from commonack.errors import InputError
 from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
+from commonack.options.device import downlink_channel
 from commonack.timing import after_rounds
-from commonack_basestation import log_records as station_records
-from commonack_basestation.config import round_settings
+from commonack_basestation import reporting as station_records
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
 from commonack_basestation.delivery.collector import open_output
+from commonack_basestation.start import round_settings
 from commonack_device import log_records as agent_records
-from commonack_device.config import downlink_channel
 from commonack_device.core.outbox import Reason
 from commonack_device.emulation.fleet import Fleet, new_medium
 from commonack_lab.experiments.experiment import Experiment, ShouldStop

@@ -8,9 +8,8 @@ from itertools import pairwise
 import pytest
 
 from commonack import DatagramError
-from commonack_device import DeviceConfig, Outcome
-from commonack_device.config import protocol_settings
-from commonack_device.core.device import Device, UplinkReady
+from commonack_device import Outcome
+from commonack_device.core.device import Device, ProtocolSettings, UplinkReady
 from commonack_device.core.frames import FrameCheck
 from commonack_device.core.scheduler import RadioSettings
 from tests.c.puppet import Puppet
@@ -25,7 +24,7 @@ class PythonDevice:
     """The Python core behind the methods of a `Puppet`."""
 
     def __init__(self, max_tx, ms_a_byte, listen_ms, ppm, duty_divisor, window_percent):
-        settings = protocol_settings(DeviceConfig(max_tx=max_tx))
+        settings = ProtocolSettings(max_tx)
         radio = RadioSettings(
             airtime=lambda size: size * ms_a_byte / 1000,
             send_window=window_percent / 100 or None,
@@ -33,7 +32,7 @@ class PythonDevice:
             listen=listen_ms / 1000 or None,
             drift=ppm / 1e6,
         )
-        self._outcomes, self._now, self._check = [], 0, FrameCheck(KEY.group, settings)
+        self._outcomes, self._now, self._check = [], 0, FrameCheck(KEY.group, tag_bytes=8)
         self._device = Device(
             KEY.for_device(7), settings, boot=1, rng=random.Random(1), radio=radio
         )

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from commonack.schemes import SCHEMES
-from commonack.wire.frame import frame_size, read_header
-from commonack.wire.segments import max_ack_bits, segment_of, split
+from commonack.wire.frame import frame_size, max_ack_bits, read_header, segment_of, split
 from tests.support import assert_binomial, both_steps, new_fleet, new_station, poll_until
 
 DEVICES = range(60)

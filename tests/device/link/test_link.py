@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from commonack import InputError, RunError
-from commonack.net import resolver
+from commonack.net import addresses
 from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
 from commonack_device import DeviceConfig, connect
@@ -109,7 +109,7 @@ def names(monkeypatch):
     """What each name stands for, in place of the system's resolver."""
     table = {}
     monkeypatch.setattr(
-        resolver, "look_up", lambda name: [Address(h, name.port) for h in table.get(name.host, ())]
+        addresses, "look_up", lambda name: [Address(h, name.port) for h in table.get(name.host, ())]
     )
     return table
 
@@ -129,7 +129,7 @@ async def test_an_agent_waits_for_its_stations_name_and_follows_it(group, names,
 async def test_an_agent_follows_a_name_that_moves_although_no_frame_is_missed(
     group, names, monkeypatch
 ):
-    monkeypatch.setattr(resolver, "_REFRESH_SECONDS", 0.2)
+    monkeypatch.setattr(addresses, "_REFRESH_SECONDS", 0.2)
     names["hub.test"], port = ["127.0.0.2"], free_port()
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as old_address:
         # It takes the uplinks, so that not even an ICMP error tells of the move.
@@ -145,7 +145,7 @@ async def test_an_agent_follows_a_name_that_moves_although_no_frame_is_missed(
 
 
 async def test_a_station_follows_the_name_that_it_listens_on(group, names, monkeypatch):
-    monkeypatch.setattr(resolver, "_REFRESH_SECONDS", 0.2)
+    monkeypatch.setattr(addresses, "_REFRESH_SECONDS", 0.2)
     names["localhost"] = ["127.0.0.1"]
     async with start("localhost:0", group=group) as station:
         names["localhost"] = ["127.0.0.4"]

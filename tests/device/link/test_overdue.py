@@ -8,8 +8,8 @@ from contextlib import suppress
 import pytest
 
 from commonack.net import addresses, receiver
+from commonack.options.device import NetworkOptions
 from commonack_device import DeviceConfig, connect
-from commonack_device.link.options import NetworkOptions
 from commonack_relay.gateway.daemon import open_gateway
 from commonack_relay.gateway.settings import GatewaySettings
 from commonack_relay.serial.relay import open_relay

@@ -3,7 +3,7 @@
 import pytest
 
 from commonack import InputError
-from commonack.files.tables.csv_table import read_csv
+from commonack.files.table import read_csv
 from commonack_device.traffic.times import DATE, TIME, read_times
 
 

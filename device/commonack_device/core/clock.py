@@ -1,2 +1,0 @@
-# STUB
-from commonack_device.core.frames import RoundClock as RoundClock  # MOVED

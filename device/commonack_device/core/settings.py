@@ -1,2 +1,0 @@
-# STUB
-from commonack_device.core.frames import ProtocolSettings as ProtocolSettings  # MOVED

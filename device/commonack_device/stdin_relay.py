@@ -1,2 +1,0 @@
-# STUB
-from commonack_device.stdin import StdinRelay as StdinRelay  # MOVED
