@@ -11,12 +11,12 @@ from commonack.incidents import SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.status import DaemonStatus, Metric, incidents_metric, serve_status
 from commonack.net.tasks import in_background
+from commonack.options.device import NetworkOptions
 from commonack.problems import LimitedWarnings, warn_of_growth
 from commonack.wire.kinds import Kind, kind_of
 from commonack_device.core.fresh_frames import FreshFrames
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Link
-from commonack_device.link.options import NetworkOptions
 from commonack_relay.gateway.core import BackEnd, GatewayCore, Ignored, format_eui
 from commonack_relay.gateway.semtech import SemtechBackEnd, listening_address
 from commonack_relay.gateway.settings import GatewaySettings

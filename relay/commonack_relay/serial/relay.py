@@ -11,6 +11,7 @@ from commonack.errors import DatagramError, Drop, InputError
 from commonack.incidents import NODE_STALLS, OVERSIZE, SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, Mac, RootKey
 from commonack.net.tasks import in_background
+from commonack.options.device import NetworkOptions
 from commonack.problems import LimitedWarnings, warn_of_growth
 from commonack.wire.control import open_announcement
 from commonack.wire.frame import check_mtu, open_any_frame, read_frame
@@ -19,7 +20,6 @@ from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import read_uplink_header, uplink_overhead
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
-from commonack_device.link.options import NetworkOptions
 from commonack_relay.serial.node import Node
 
 _LINE_ADVICE = (

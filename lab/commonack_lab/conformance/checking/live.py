@@ -13,11 +13,11 @@ from tempfile import TemporaryFile
 from commonack.errors import InputError
 from commonack.keys import DeviceKey, RootKey
 from commonack.net.receiver import Receiver
+from commonack.options.station import ServeOptions
 from commonack.problems import LimitedWarnings
 from commonack.wire.kinds import Kind, kind_of
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import open_sockets
-from commonack_basestation.link.options import LinkOptions
 from commonack_lab.conformance.checking.setup import Exit, Received
 
 # How many messages a new process gets at once, so that it is never idle between two.
@@ -152,7 +152,7 @@ class LiveLink:
 
 @asynccontextmanager
 async def open_link(
-    key: RootKey | DeviceKey, options: LinkOptions, words: Sequence[str]
+    key: RootKey | DeviceKey, options: ServeOptions, words: Sequence[str]
 ) -> AsyncIterator[LiveLink]:
     """Open the sockets, and start the command in `words` if there is one. Raises InputError."""
     async with AsyncExitStack() as stack:

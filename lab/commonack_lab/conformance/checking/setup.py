@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 from commonack.errors import check_range
 from commonack.keys import DeviceKey, RootKey
+from commonack.options.device import DeviceConfig
 from commonack.wire import MAX_DATAGRAM
 from commonack.wire.frame import check_mtu, check_round_ms
-from commonack_device.config import DeviceConfig
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from commonack.wire.control import RELAY_QUERY
 from commonack_lab.conformance.inspection.inspector import Inspector
 from tests.support import KEY, captured, commonack, frame, gap_token, json_lines, token, uplink
 
@@ -99,3 +100,8 @@ def test_hex_arguments_are_no_sequence_so_a_frame_may_just_give_the_round(key_fi
         "inspect", "--key-file", key_file, frame(9).hex(), uplink(7, 0, 9).hex()
     ).stdout
     assert text.count("valid, and its tag is right") == 2
+
+
+def test_a_relays_query_is_no_datagram_of_the_protocol():
+    [found], _ = inspected(RELAY_QUERY)
+    assert (found.kind, found.fault.field) == ("unknown", "version")
