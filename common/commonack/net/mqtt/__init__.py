@@ -1,1 +1,0 @@
-"""A connection to an MQTT broker."""

@@ -1,2 +1,0 @@
-# STUB
-from commonack.schemes.le import POLYNOMIALS as POLYNOMIALS  # MOVED
