@@ -55,16 +55,6 @@ class Downlink(NamedTuple):
     def fits_a_packet(self) -> bool:
         return self.frame_bytes <= self.region.longest_datagram(self.sf)
 
-    def admit(
-        self, allowance: "Allowance", start: float, size: int, period: float, *, is_frame: bool
-    ) -> bool:
-        """Charge `allowance` for one of the round's datagrams, if it may be sent at `start`."""
-        seconds = airtime(self.sf, on_air(size))
-        if is_frame:
-            return allowance.take_for_frame(start, seconds, self.airtime)
-        frames_need = math.ceil(MEMORY / period) * self.airtime
-        return allowance.take_for_announcement(start, seconds, frames_need)
-
     def shortest_round_ms(self, *, barring: bool = False) -> int | None:
         """The shortest round in which no frame is ever held back, or None if none is long enough.
 
@@ -246,7 +236,12 @@ class DownlinkSchedule:
         seconds = airtime(frames.sf, on_air(size))
         if start + seconds > latest_end:
             return HeldBack.TOO_LATE
-        if not frames.admit(allowance, start, size, self._period, is_frame=is_frame):
+        if is_frame:
+            is_allowed = allowance.take_for_frame(start, seconds, frames.airtime)
+        else:
+            frames_need = math.ceil(MEMORY / self._period) * frames.airtime
+            is_allowed = allowance.take_for_announcement(start, seconds, frames_need)
+        if not is_allowed:
             return HeldBack.DUTY_CYCLE
         self._busy_until, self._last = start + seconds, allowance
         return Booking(start, seconds, is_frame)
