@@ -2,4 +2,3 @@
 
 from commonack.options.station import StationConfig as StationConfig  # MOVED
 from commonack.options.station import uplink_channel as uplink_channel  # MOVED
-from commonack_basestation.start import round_settings as round_settings  # MOVED

@@ -57,7 +57,8 @@ async def serve(
         raise InputError("must be a plain or an async function, without yield", option="deliver")
     serving = ServeOptions(**options)
     settings = round_settings(config, secrets.randbits(64) if config.seed is None else config.seed)
-    denied, hosts = DenyList(serving.deny), AllowedHosts(serving.metrics, serving.page_hosts)
+    denied = DenyList(serving.deny)
+    hosts = AllowedHosts(serving.metrics, serving.page_hosts)
 
     async with AsyncExitStack() as stack:
         listener, frames = await stack.enter_async_context(open_sockets(key, serving))

@@ -1,4 +1,3 @@
 # STUB
-from commonack.options.station import ServeOptions as LinkOptions  # MOVED
 
 __all__ = ["LinkOptions"]

@@ -220,5 +220,4 @@ def takes_options(names: Iterable[str], defaults: Mapping[str, object] = {}) -> 
 
 
 ExperimentOptions = EXPERIMENT_OPTIONS  # RENAMED
-SweepOptions = SWEEP_OPTIONS  # RENAMED
 names_of = list  # Goes once the lab uses the lists themselves.

@@ -31,23 +31,18 @@ _logger = logging.getLogger("commonack")
 
 def message_source(given: Given) -> str:
     """Where messages come from: the key of `_SOURCES` whose options have the highest precedence."""
-    stated = [
-        (given.origin(name), source, name)
-        for source, names in _SOURCES.items()
-        for name in names
-        if given.origin(name) and given.get(name) is not False
-    ]
+    source_of = {name: source for source, names in _SOURCES.items() for name in names}
+    stated = [name for name in source_of if given.origin(name) and given.get(name) is not False]
+    highest = max(map(given.origin, stated), default=Origin.DEFAULT)
+    deciding = [name for name in stated if given.origin(name) == highest]
+    explicit = [name for name in deciding if source_of[name] != "poisson"]
+    if len(explicit) > 1:
+        raise _conflict(given, explicit[0], explicit[1])
     # At equal precedence, --traffic and --stdin beat Poisson settings. That is a conflict only
     # between flags, since variables and scenarios may hold Poisson settings that go unused.
-    stated.sort(key=lambda item: (item[0], item[1] != "poisson"), reverse=True)
-    level, source, name = stated[0] if stated else (Origin.DEFAULT, "poisson", "")
-    for other_level, other_source, other in stated:
-        if (
-            other_source != source
-            and other_level == level
-            and (level == Origin.FLAG or other_source != "poisson")
-        ):
-            raise _conflict(given, name, other)
+    if explicit and highest == Origin.FLAG and deciding != explicit:
+        raise _conflict(given, explicit[0], deciding[0])
+    source = source_of[explicit[0]] if explicit else "poisson"
     for name in ("columns", "speed"):
         if source != "traffic" and given.origin(name) == Origin.FLAG:
             raise InputError("applies only to --traffic", option=name)
@@ -68,10 +63,11 @@ def device_range(given: Given, first: int | None, *, at_random: bool) -> range:
     if given["id_bits"] not in (32, 64):
         raise InputError(f"must be 32 or 64, not {given['id_bits']}", option="id_bits")
     if first is None:
-        low, high = (1, 2**32) if given["id_bits"] == 32 else (2**32, 2**64)
-        # Align a random start to a block of `count`, so that two replicas of the same size overlap
-        # only if they draw the same block.
-        first = low + (count * secrets.randbelow((high - low) // count) if at_random else 0)
+        first, end = (1, 2**32) if given["id_bits"] == 32 else (2**32, 2**64)
+        if at_random:
+            # Start at a whole block of `count`, so that two replicas of the same size overlap only
+            # if they draw the same block.
+            first += count * secrets.randbelow((end - first) // count)
     check_integer("id", first, 0, MAX_DEVICE + 1 - count)
     return range(first, first + count)
 
@@ -88,7 +84,7 @@ def random_traffic(
     shared = {"first_device": devices.start, "devices": len(devices)}
     shared |= {name: given[name] for name in ("rounds", "payload_bytes")}
     stated = [name for name in ("arrivals", "senders", "period") if given[name] is not None]
-    stated.sort(key=lambda name: given.origin(name), reverse=True)
+    stated.sort(key=given.origin, reverse=True)
     if len(stated) > 1 and given.origin(stated[0]) == given.origin(stated[1]):
         raise _conflict(given, *stated[:2])
     match stated:
@@ -123,7 +119,8 @@ def file_traffic(given: Given, only: range | None = None, read: ReadReplay = rea
         last = f" to {only[-1]}" if len(only) > 1 else ""
         raise InputError(f"{path} has no message from device {only[0]}{last}")
     replay = Replay(schedule, given["speed"], whole.read)
-    if (hours := schedule[-1].time / replay.speed / 3600) > 1:
+    hours = schedule[-1].time / replay.speed / 3600
+    if hours > 1:
         _logger.info("%s spans %s hours at this --speed", path, f"{hours:,.1f}")
     return replay
 
@@ -132,5 +129,6 @@ def log_reading(given: Given, traffic: Traffic | None, *, with_warnings: bool = 
     """Say what was made of a traffic file. Leave out the warnings if a summary will show them."""
     if isinstance(traffic, Replay) and traffic.read:
         _logger.info("%s: read %s", given["traffic"], traffic.read)
-        for warning in traffic.read.warnings if with_warnings else ():
-            _logger.warning("%s", warning)
+        if with_warnings:
+            for warning in traffic.read.warnings:
+                _logger.warning("%s", warning)

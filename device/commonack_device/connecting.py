@@ -1,2 +1,0 @@
-# STUB
-from commonack_device.agent import connect as connect  # MOVED
