@@ -11,13 +11,7 @@ from commonack_lab.conformance.checking.probes import acks, clock, contact, repa
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
 from commonack_lab.conformance.checking.station import ScriptedStation
 from commonack_lab.conformance.checking.trials import Trials
-from commonack_lab.conformance.checking.verdicts import (
-    RestartError,
-    RuleError,
-    SkipError,
-    Verdict,
-    Verdicts,
-)
+from commonack_lab.conformance.checking.verdicts import RestartError, RuleError, SkipError, Verdict
 from commonack_lab.conformance.inspection.rules import Rule
 
 T = TypeVar("T")
@@ -55,7 +49,7 @@ class _StopError(Exception):
 
 
 class Check:
-    """One check of one device. `results` may be called even if `run` was cancelled."""
+    """One check of one device, which passes each verdict to `announce` as it is reached."""
 
     def __init__(
         self,
@@ -66,10 +60,12 @@ class Check:
     ) -> None:
         self._station = ScriptedStation(settings, link, rng)
         self._trials = Trials(self._station)
-        self._verdicts = Verdicts(announce)
+        self._announce = announce
+        self._verdicts: dict[Rule, Verdict] = {}
         self._why_untried = "the check was stopped before this"
 
     async def run(self) -> None:
+        """Try every rule. `results` may be called even if this was cancelled."""
         try:
             await self._make_contact()
             for rule, probe in _PROBES.items():
@@ -82,13 +78,13 @@ class Check:
             self._why_untried = str(stop)
 
     def results(self) -> list[Verdict]:
-        """One verdict for each rule."""
+        """One verdict for each rule, in the protocol's order. Those not reached are skipped."""
         watch = self._station.watch
         # A device that is a round behind would fail the other rules of timing for that alone.
         timing = [] if Rule.UPLINK_ROUND in self._verdicts else [*watch.timing_verdicts()]
         for verdict in [*watch.verdicts(), *timing]:
-            self._verdicts.add(verdict)
-        return self._verdicts.complete(self._why_untried)
+            self._record(verdict)
+        return [self._verdicts.get(r) or Verdict(r, "skipped", self._why_untried) for r in Rule]
 
     async def _make_contact(self) -> None:
         if not await self._try(Rule.KEEP_LISTENING, contact.first_uplinks):
@@ -102,7 +98,7 @@ class Check:
                 if scheme in KEYED:
                     self._pass(rule, f"it finds its token in {scheme} frames")
                 else:
-                    self._verdicts.add(Verdict(rule, "skipped", "it takes no keyed scheme"))
+                    self._record(Verdict(rule, "skipped", "it takes no keyed scheme"))
         elif self._trials.expected.max_tx > 1:
             raise _StopError(f"not tried, since it fails {Rule.RETRANSMIT}")
 
@@ -117,11 +113,11 @@ class Check:
         try:
             return await self._despite_restarts(probe)
         except SkipError as skip:
-            self._verdicts.add(Verdict(rule, "skipped", str(skip)))
+            self._record(Verdict(rule, "skipped", str(skip)))
         except RuleError as error:
             broken = error.rule or rule
             when = f" (while {rule} was tried)" if broken != rule and rule in _PROBES else ""
-            self._verdicts.add(Verdict(broken, "fail", f"{error}{when}", error.packets))
+            self._record(Verdict(broken, "fail", f"{error}{when}", error.packets))
             if error.fatal:
                 raise _StopError(f"not tried, since it fails {broken}") from None
         return None
@@ -140,5 +136,12 @@ class Check:
         text = "its command keeps ending; it must keep having messages to send"
         raise RuleError(text, rule=Rule.KEEP_LISTENING, fatal=True)
 
+    def _record(self, verdict: Verdict) -> None:
+        """A rule's first failure is final."""
+        earlier = self._verdicts.get(verdict.rule)
+        if earlier is None or earlier.verdict != "fail":
+            self._verdicts[verdict.rule] = verdict
+            self._announce(verdict)
+
     def _pass(self, rule: Rule, detail: str) -> None:
-        self._verdicts.add(Verdict(rule, "pass", detail))
+        self._record(Verdict(rule, "pass", detail))

@@ -1,6 +1,6 @@
 """A check's results, and the exceptions by which a probe gives one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import msgspec
@@ -55,23 +55,3 @@ class RestartError(Exception):
     def __init__(self, problem: str | None) -> None:
         super().__init__(problem)
         self.problem = problem
-
-
-class Verdicts:
-    """Collects the verdicts, and passes each to `announce`. A rule's first failure is final."""
-
-    def __init__(self, announce: Callable[[Verdict], None] = lambda verdict: None) -> None:
-        self._announce = announce
-        self._given: dict[Rule, Verdict] = {}
-
-    def __contains__(self, rule: Rule) -> bool:
-        return rule in self._given
-
-    def add(self, verdict: Verdict) -> None:
-        if verdict.rule not in self._given or self._given[verdict.rule].verdict != "fail":
-            self._given[verdict.rule] = verdict
-            self._announce(verdict)
-
-    def complete(self, why_untried: str) -> list[Verdict]:
-        """One verdict for each rule, in the protocol's order. Those not reached are skipped."""
-        return [self._given.get(rule) or Verdict(rule, "skipped", why_untried) for rule in Rule]
