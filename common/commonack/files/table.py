@@ -287,6 +287,3 @@ def _rows(table: Table, lines: list[str], header: int) -> Iterator[tuple[int, li
             line = header + 2 + reader.line_num
     except csv.Error as error:
         raise table.error(line, f"{error}; check the quotes") from None
-
-
-Cell = TableCell  # RENAMED

@@ -1,4 +1,3 @@
 # STUB
-from commonack.files.pipes import CHUNK as CHUNK  # MOVED
 from commonack.files.pipes import LineSplitter as LineSplitter  # MOVED
 from commonack.files.pipes import read_chunk as read_chunk  # MOVED

@@ -250,6 +250,3 @@ async def connect(broker: Broker) -> AsyncIterator[Connection]:
                 raise
             yield connection
             return
-
-
-Packet = Publication  # RENAMED

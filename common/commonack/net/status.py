@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from http import HTTPStatus
 from itertools import accumulate
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -100,27 +100,18 @@ class DaemonStatus(NamedTuple):
     problems: Callable[[], list[str]]
 
 
-# TRANSITIONAL: goes once every daemon passes a DaemonStatus.
-class _OldStatusSource(Protocol):
-    def _metrics(self) -> Sequence[Metric]: ...
-
-    def _problems(self) -> list[str]: ...
-
-
 async def not_found(request: Request) -> Response:
     return refusal(HTTPStatus.NOT_FOUND, "try /metrics or /health")
 
 
 @asynccontextmanager
 async def serve_status(
-    where: str | None, daemon: DaemonStatus | _OldStatusSource, other_paths: Handler = not_found
+    where: str | None, daemon: DaemonStatus, other_paths: Handler = not_found
 ) -> AsyncIterator[str | None]:
     """Serve HTTP at `where` until the block ends. Yields the bound address, or None for None.
 
     Raises InputError.
     """
-    if not isinstance(daemon, DaemonStatus):  # TRANSITIONAL
-        daemon = DaemonStatus(daemon._metrics, daemon._problems)
 
     async def respond(request: Request) -> Response:
         if request.path == "/metrics":
@@ -146,6 +137,3 @@ def page_url(address: str) -> str:
     host, _, port = address.rpartition(":")
     host = {addresses.ANY: addresses.LOOPBACK, "[::]": "[::1]"}.get(host, host)
     return f"http://{host}:{port}/"
-
-
-Distribution = HistogramSnapshot  # RENAMED

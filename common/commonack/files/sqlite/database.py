@@ -123,6 +123,3 @@ def as_input_error(path: object, format: DatabaseFormat) -> Iterator[None]:
 
 def _reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error) or "it is damaged, or memory ran out"
-
-
-Format = DatabaseFormat  # RENAMED

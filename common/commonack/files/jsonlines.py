@@ -1,2 +1,0 @@
-# STUB
-from commonack.files.appender import JsonLines as JsonLines  # MOVED

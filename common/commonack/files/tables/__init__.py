@@ -1,1 +1,0 @@
-"""Reading users' tables: CSV files and JSON events, and their columns of times and devices."""

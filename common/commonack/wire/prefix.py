@@ -1,2 +1,0 @@
-# STUB
-from commonack.wire import VERSION as VERSION  # MOVED
