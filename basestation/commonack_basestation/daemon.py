@@ -79,7 +79,7 @@ class BaseStation:
 
     @property
     def incidents(self) -> dict[str, int]:
-        """Dropped datagrams and other trouble so far, by the names in docs/results.md."""
+        """Dropped datagrams and other trouble so far, by the names in docs/incidents.md."""
         return self.daemon.incidents
 
     def reload(self) -> None:
@@ -140,7 +140,8 @@ class StationDaemon:
         self._apply_deny_list()
         self._destinations.reload()
         self._log.reopen_if_moved()
-        self._link.reopen_capture()
+        if self._link.capture:
+            self._link.capture.reopen_if_moved()
 
     def open_view(self, config: StationConfig) -> StationView:
         """Start keeping what the live page shows."""
@@ -251,7 +252,7 @@ class StationDaemon:
         if uplinks <= self._quick_uplinks:
             closed = core.build_frames(receipts, self._now)
         else:
-            # The encoding may take long, so a thread does it. The thread has the core alone, while
+            # The encoding may take long, so a thread does it. It has the core to itself, while
             # new datagrams wait in memory, where there is more room than in the socket.
             building = encoder.run(core.build_frames, receipts, self._now)
             closed = await self._reading_during(building, socket.read_ahead)
@@ -283,7 +284,8 @@ class StationDaemon:
         await link.frames.send(closed.datagrams)
         self._round_metrics.observe(closed, self._now() - core.deadline)
         core.frame_sent(self._now())
-        link.flush_capture()
+        if link.capture:
+            link.capture.flush()
         self._warnings.end_round(closed, core.lateness.worst, self._now())
         incidents = self.note_incidents()
         if self.view:

@@ -5,9 +5,9 @@ measured only by what a real receiver knows: the slots that it couldn't resolve,
 decoded, and its own socket's drops.
 
 Barring starts when a load is over its resource's limit, and ends when the probability is back at 1.
-Meanwhile the load is kept between the resource's low and high targets. A burst is drained
-at the low target, where few messages use up their transmissions. If new messages keep the backlog
-from shrinking, the load creeps up to the high target. docs/bursts.md gives the results.
+Meanwhile the load is kept between the resource's low and high targets. A burst is drained at the
+low target, where few messages use up their transmissions. If new messages keep the backlog from
+shrinking, the load creeps up to the high target. docs/bursts.md gives the results.
 """
 
 import math
@@ -71,11 +71,6 @@ def collision_load(model: ContentionModel, decoded: int, unresolved_slots: int) 
     return ResourceLoad(COLLISIONS, senders, contention_levels(model), saturated)
 
 
-def frame_load(decoded: int, capacity: int, careful_capacity: int) -> ResourceLoad:
-    """The load on a round's frames. `careful_capacity` is their K with few false positives."""
-    return ResourceLoad(FRAME, decoded, Levels(0.8 * careful_capacity, 0.95 * capacity, capacity))
-
-
 class SocketGauge:
     """Learns from a socket's drops how many uplinks a round it has room for.
 
@@ -125,6 +120,7 @@ class Barring:
     def __init__(self) -> None:
         self.cause: str | None = None
         self._probability = 1.0
+        # The rounds since barring started, and those left at the low target.
         self._rounds = self._settling = 0
         # For each resource, the load from devices that ignore announcements.
         self._unbarred: dict[str, float] = {}
@@ -174,10 +170,9 @@ class Barring:
 
     def _correction(self, load: ResourceLoad) -> float:
         """The factor for the probability that brings this load between its targets."""
-        low_target, high_target, _ = load.levels
-        unbarred = self._unbarred[load.resource]
-        low = max(low_target - unbarred, _FAIR_SHARE * low_target)
-        high = low if self._settling else max(high_target - unbarred, low)
+        levels, unbarred = load.levels, self._unbarred[load.resource]
+        low = max(levels.low_target - unbarred, _FAIR_SHARE * levels.low_target)
+        high = low if self._settling else max(levels.high_target - unbarred, low)
         obeying = self._obeying(load)
         if obeying <= 0:
             return _FASTEST_RISE

@@ -6,13 +6,14 @@ from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
+from commonack.channels.capacity import Levels
 from commonack.ids import ID_BITS, id_bits
 from commonack.keys import Mac
 from commonack.schemes.base import Item
 from commonack.sizing import Sizing
 from commonack.wire.control import Announcement, seal_announcement
 from commonack.wire.frame import FrameHeader, seal_frame, segment_of
-from commonack_basestation.core.barring import ResourceLoad, frame_load
+from commonack_basestation.core.barring import FRAME, ResourceLoad
 from commonack_basestation.core.values import RoundSettings, Uplink
 
 
@@ -45,7 +46,8 @@ class Framer:
         # A frame of 32-bit identifiers may have no room at all for a 64-bit one.
         capacity = self._segments * max(sizing.capacity, 1)
         careful_capacity = self._segments * max(sizing.careful_capacity, 1)
-        return frame_load(len(uplinks), capacity, careful_capacity)
+        levels = Levels(0.8 * careful_capacity, 0.95 * capacity, capacity)
+        return ResourceLoad(FRAME, len(uplinks), levels)
 
     def announce(self, round: int, probability: float) -> bytes:
         return seal_announcement(self._mac, Announcement(round, probability))

@@ -74,11 +74,11 @@ class DuplicateFilter:
         """Remember a message. Returns whether it is new."""
         devices = self._devices
         if (packed := devices.get(device)) is None:
-            devices[device] = NUMBERS + number
+            devices[device] = NUMBERS + number  # A packed run of one.
             if len(devices) > self._max_devices:
                 devices.popitem(last=False)
             return True
-        # Keeping the order doubles this method's time, and only a table that fills up needs it.
+        # The order costs as much as the rest of this method, and only a filling table needs it.
         if len(devices) > self._ordered_from:
             devices.move_to_end(device)
         # Fast path: nearly every message directly follows its device's previous one.

@@ -76,7 +76,7 @@ class Inbox:
     def add_usual(self, batch: Iterable[Received]) -> Iterator[Received]:
         """The fast path of `add`, for an uplink of the open round that has no flags and is valid.
 
-        It yields every other datagram, which the caller must give to `add` before it goes on.
+        It yields each datagram that it can't take, which the caller must give to `add` at once.
         """
         split = kernel.native.split_usual_uplink if kernel.in_use else split_usual_uplink
         round, uplinks, cached, denied = self.round, self._rounds[0], self._ciphers.get, self.denied

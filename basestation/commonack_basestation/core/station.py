@@ -1,20 +1,17 @@
 """The station's core: one round, from its uplinks to its frames. It does no I/O and reads no clock.
 
-Theory of operation
-
 One rule shapes the core: a frame acknowledges a message only once that message is safe. Making it
 safe takes I/O, so the core hands new messages to its driver in a Batch, and gets a Receipt back.
+In each round the driver makes these calls:
 
-    the driver calls       and the core
-    receive                authenticates the uplink, and puts it in its round      inbox.py
-    end_round, at          applies the channel model, tells new messages from
-      `deadline`           copies, and returns the new ones as a Batch             history.py
-    build_frames, with     sets aside the uplinks whose messages are not safe,
-      the receipts         answers repair's questions, measures the load,          barring.py
-                           and returns a ClosedRound with the `datagrams` to send  framer.py
-    frame_sent             sets the next deadline
+    receive        authenticates an uplink, and puts it in its round (inbox.py)
+    end_round      at `deadline`, applies the channel model, tells new messages from copies
+                   (history.py), and returns the new ones as a Batch
+    build_frames   takes the receipts, answers repair's questions, measures the load (barring.py),
+                   and returns a ClosedRound with the `datagrams` to send (framer.py)
+    frame_sent     sets the next deadline
 
-An uplink thus passes up to four stages, and each is a list in the ClosedRound:
+An uplink thus passes up to four stages, and the ClosedRound lists each:
 
     arrived     it is authentic, and came in its round
     spared      it survived the channel model
@@ -117,7 +114,8 @@ class Station:
         # The open round, and the one between `end_round` and `build_frames`.
         self._round = _PendingRound(first_round)
         self._ended: _PendingRound | None = None
-        self._awaiting_receipt: list[Batch] = []
+        # The batches that have no receipt yet.
+        self._in_flight: list[Batch] = []
         # When the latest frames were sent, the newest first.
         self._sent: deque[float] = deque(maxlen=_OVERRUN_HISTORY)
 
@@ -225,12 +223,12 @@ class Station:
 
         probability, overloaded, careful = None, None, False
         if barring := self._barring:
-            loads = self._loads(ended)
-            probability = barring.end_round(loads)
+            probability = barring.end_round(self._loads(ended))
             overloaded, careful = barring.cause, barring.at_onset
 
         started = stopwatch()
-        frames = self._framer.build(ended.number, answered, careful=careful)
+        sealed = self._framer.build(ended.number, answered, careful=careful)
+        frames, ks, bits, rates, by_frame = zip(*sealed, strict=True)
         return ClosedRound(
             round=ended.number,
             time=ended.time,
@@ -240,14 +238,14 @@ class Station:
             shared=[uplink for uplink in spared if uplink.device in shared] if shared else [],
             rejects=ended.rejects,
             decoded=decoded,
-            answered=[frame.answered for frame in frames],
+            answered=by_frame,
             empty=sum(uplink.empty for uplink in asking),
             gaps=sum(uplink.gap for uplink in asking),
             messages=messages,
-            frames=[frame.datagram for frame in frames],
-            k=sum(frame.k for frame in frames),
-            bits=sum(frame.bits for frame in frames),
-            false_positive_rate=max(frame.false_positive_rate for frame in frames),
+            frames=list(frames),
+            k=sum(ks),
+            bits=sum(bits),
+            false_positive_rate=max(rates),
             encoding_seconds=stopwatch() - started,
             unresolved_slots=ended.unresolved_slots,
             announcement=self._framer.announce(ended.number, probability) if probability else None,
@@ -329,7 +327,7 @@ class Station:
         ]
         batch = Batch(messages, questions)
         if messages:
-            self._awaiting_receipt.append(batch)
+            self._in_flight.append(batch)
         return batch
 
     def _read_receipts(
@@ -341,9 +339,7 @@ class Station:
         changed: set[MessageKey] = set()
         for receipt in receipts:
             messages = receipt.batch.messages
-            self._awaiting_receipt = [
-                batch for batch in self._awaiting_receipt if batch is not receipt.batch
-            ]
+            self._in_flight = [batch for batch in self._in_flight if batch is not receipt.batch]
             refused.update(map(_key_of, messages[receipt.taken :]))
             changed.update(map(_key_of, receipt.changed))
             if messages and messages[0].round == ended.number:
@@ -357,9 +353,7 @@ class Station:
             ended.changed = [u for u in ended.spared if (u.device, u.number) in changed]
             self.incidents[CHANGED_COPIES] += len(changed)
             self._changed_copies.note_changed(changed)
-        waiting = {
-            _key_of(message) for batch in self._awaiting_receipt for message in batch.messages
-        }
+        waiting = {_key_of(message) for batch in self._in_flight for message in batch.messages}
         return safe, refused | changed | waiting
 
     def _unknown(self, uplink: Uplink) -> list[MessageKey]:

@@ -140,7 +140,7 @@ class OutputCollector(Collector):
 
 @contextmanager
 def open_collector(deliver: Deliver, *, has_store: bool) -> Iterator[Collector]:
-    """A station writes an output's lines in a thread, so as not to wait for its disk or pipe."""
+    """The collector for `deliver`. An output gets a thread, since its disk or pipe may be slow."""
     if isinstance(deliver, JsonOutput) and deliver.lines:
         with closing(Worker("output")) as worker:
             yield OutputCollector(deliver.lines, worker, has_store=has_store)
@@ -157,7 +157,7 @@ def open_output(
         yield JsonOutput(lines)
 
 
-class OutputLine(msgspec.Struct, gc=False):
+class _Line(msgspec.Struct, gc=False):
     """One line of the output. The JSON encoder writes `data` in base64."""
 
     device: str
@@ -168,12 +168,10 @@ class OutputLine(msgspec.Struct, gc=False):
     data: bytes
 
 
-def as_lines(messages: Sequence[Message]) -> list[OutputLine]:
+def as_lines(messages: Sequence[Message]) -> list[_Line]:
     # Round each distinct time only once, since a round's messages all have the same time.
     times = {stamp: round(stamp, 6) for stamp in set(map(attrgetter("time"), messages))}
     return [
-        OutputLine(
-            format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data
-        )
+        _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)
         for m in messages
     ]

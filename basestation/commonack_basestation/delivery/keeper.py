@@ -26,7 +26,6 @@ _OVERDUE_SECONDS = 0.25
 # How long a slow job is still reported after it has ended, unless a quick one follows.
 _REPORTED_SECONDS = 10
 
-
 _logger = logging.getLogger("commonack")
 
 

@@ -35,7 +35,6 @@ T = TypeVar("T")
 
 # The most old messages that a round delivers on top of its own, while the collector catches up.
 _CATCH_UP = 5000
-
 # The names of the station's own rows in the table `readers`.
 OUTPUT, MQTT = "output", "mqtt"
 # How often the store and a pipe's reader are checked while idle, whatever the round length.
@@ -142,6 +141,7 @@ class CollectorFeed:
         self._arrived = 0
         # After each delivery: the collector's `written`, and the last message's position.
         self._unconfirmed: deque[tuple[int, StorePosition]] = deque()
+        # Set when the collector may have lost messages, which it must then get again.
         self._must_repeat = False
 
     async def add(self, page: MessagePage | None) -> None:
@@ -150,7 +150,7 @@ class CollectorFeed:
         if page and len(self._unread) < most:
             self._queue(page)
         if not self._unread:
-            # The page did not follow the last one if the store's file has changed.
+            # If the store's file has changed, the page was not queued and must be read.
             with suppress(RunError):
                 await self._read_more()
 
@@ -174,6 +174,7 @@ class CollectorFeed:
                 await asyncio.wait_for(self._confirm(), STOP_SECONDS)
 
     def _queue(self, page: MessagePage) -> None:
+        """Queue a page for the collector, unless that would leave a gap or repeat messages."""
         if page.start == self._cursor:
             self._unread += page.messages
             self._positions += zip(repeat(page.end.numbering), page.ids)

@@ -81,8 +81,7 @@ class Multicaster:
             return False
         for frame in frames:
             await sender.send(frame)
-        failure = sender.take_failure()
-        if failure:
+        if failure := sender.take_failure():
             self.health.fail(f"frames can't leave: {failure}")
             await self.close()
         else:
@@ -140,10 +139,6 @@ class FrameSender:
         for multicaster in self.multicasters:
             multicaster.outdated = True
 
-    async def close(self) -> None:
-        for multicaster in self.multicasters:
-            await multicaster.close()
-
     def answer(self, request: bytes, source: SocketAddress) -> None:
         """Handle a subscription request, and send back the challenge if one is due."""
         try:
@@ -185,13 +180,14 @@ async def open_frame_sender(
     delivery, interface = options.delivery, options.interface
     sender = FrameSender(key, socket, group, serves_unicast=delivery != "multicast")
 
-    async def multicast_on(find: Callable[[], Interface]) -> None:
-        multicaster = Multicaster(group, find, options.ttl, sender.incidents)
-        sender.multicasters.append(multicaster)
-        await multicaster.open()
-
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(sender.close)
+
+        async def multicast_on(find: Callable[[], Interface]) -> None:
+            multicaster = Multicaster(group, find, options.ttl, sender.incidents)
+            sender.multicasters.append(multicaster)
+            stack.push_async_callback(multicaster.close)
+            await multicaster.open()
+
         if delivery != "unicast":
             named = named_interface(interface, group)
 

@@ -79,6 +79,7 @@ class StationLink:
     Attributes:
         socket: where uplinks arrive.
         frames: what sends the frames.
+        capture: what writes `--pcap`, or None.
     """
 
     def __init__(
@@ -87,13 +88,13 @@ class StationLink:
         self.socket = listener.socket
         self.frames = frames
         self._listener = listener
-        self._capture = capture
+        self.capture = capture
         if capture:
             frames.tap = capture.sent
 
     @property
     def incidents(self) -> Counter[str]:
-        captured = self._capture.incidents if self._capture else {}
+        captured = self.capture.incidents if self.capture else {}
         return total(self.frames.incidents, {KERNEL_DROPS: self.socket.kernel_drops()}, captured)
 
     @property
@@ -120,11 +121,10 @@ class StationLink:
 
     def receive(self, take_uplinks: Callable[[list[receiver.Received]], None]) -> None:
         """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
-        capture = self._capture
         for batch in self.socket.drain():
-            if capture:
+            if self.capture:
                 for received in batch:
-                    capture.received(*received)
+                    self.capture.received(*received)
             uplinks = []
             for received in batch:
                 datagram = received[0]
@@ -140,17 +140,8 @@ class StationLink:
         """Move to a new socket if the address that `--listen` stands for has changed."""
         if self._listener.maintain(now):
             self.frames.refresh_interfaces()
-            if self._capture:
-                self._capture.local = self.socket.address
-
-    def flush_capture(self) -> None:
-        if self._capture:
-            self._capture.flush()
-
-    def reopen_capture(self) -> None:
-        """Open the capture's file again, if it was rotated."""
-        if self._capture:
-            self._capture.reopen_if_moved()
+            if self.capture:
+                self.capture.local = self.socket.address
 
 
 @asynccontextmanager

@@ -1,4 +1,4 @@
-"""`--pcap`: every datagram that a station reads or sends, as raw IP packets (docs/testbeds.md)."""
+"""`--pcap`: every datagram that a station reads or sends, as raw IP packets (docs/captures.md)."""
 
 import io
 import ipaddress

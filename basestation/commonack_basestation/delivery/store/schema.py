@@ -1,4 +1,4 @@
-"""The store's tables (docs/files.md, "The store"), and the migration of a version 1 file."""
+"""The store's tables (docs/store.md), and the migration of a version 1 file."""
 
 import logging
 import re

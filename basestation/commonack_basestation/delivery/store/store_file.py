@@ -1,4 +1,4 @@
-"""The queries on one store file (docs/files.md, "The store")."""
+"""The queries on one store file (docs/store.md)."""
 
 import logging
 import os

@@ -1,2 +1,0 @@
-# STUB
-from commonack_basestation.core.values import Receipt as Receipt  # MOVED
