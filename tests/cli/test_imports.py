@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 HEAVY = {"numpy", "scipy", "galois", "rich", "matplotlib", "prometheus_client", "dpkt"}
 # The packages that each daemon does without, besides the lab.
 UNUSED = {
-    "basestation": {"commonack_relay"},
+    "basestation": {"commonack_device", "commonack_relay"},
     "device": {"commonack_basestation", "commonack_relay"},
     "bridge": {"commonack_basestation"},
     "gateway": {"commonack_basestation"},

@@ -8,9 +8,6 @@ from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.channel_option import file_in
 from commonack.files.held_file import identity_of
-
-# These go once the lab imports them from their homes.
-from commonack.options.definitions import LIVE_OPTIONS as LIVE_OPTIONS
 from commonack.options.definitions import OPTIONS
 from commonack.options.device import DeviceConfig
 from commonack.options.given import Given, Origin
@@ -18,10 +15,6 @@ from commonack.options.option import flag_name
 from commonack.options.presets import AUTO
 from commonack.options.station import StationConfig
 from commonack.wire.frame import max_ack_bits
-from commonack_device.traffic.options import ReadReplay as ReadReplay
-from commonack_device.traffic.options import log_reading as log_reading
-from commonack_device.traffic.options import message_source as message_source
-from commonack_device.traffic.options import read_replay as read_replay
 
 
 def station_configs(given: Given) -> list[StationConfig]:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import re
 import signal
 import socket
@@ -100,6 +101,19 @@ def test_replicas_get_their_own_identifiers_and_report_joins_their_logs(
     result = commonack("report", "--json", tmp_path / "station.log", "-", input="".join(logs))
     [summary] = json_lines(result.stdout)
     assert summary["offered"] == summary["succeeded"] == summary["delivered"] == len(messages)
+
+
+@pytest.mark.parametrize("daemon", ["basestation", "device", "bridge", "gateway"])
+def test_a_daemon_survives_a_sighup_while_it_starts(tmp_path, spawn, daemon):
+    scenario = tmp_path / "pipe.toml"
+    os.mkfifo(scenario)
+    process = spawn(daemon, "--scenario", scenario)
+    # This opens only once the daemon has begun to read its options.
+    with scenario.open("w") as pipe:
+        process.send_signal(signal.SIGHUP)
+        pipe.write("misspelt = 1")
+    _, errors = process.communicate(timeout=TIMEOUT)
+    assert (process.returncode, "no option 'misspelt'" in errors) == (2, True)
 
 
 def test_short_tags_need_the_devices_consent(start_station):

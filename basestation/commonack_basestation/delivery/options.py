@@ -1,3 +1,0 @@
-# STUB
-
-__all__ = ["DeliveryOptions", "parse_keep"]
