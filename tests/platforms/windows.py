@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tests.support import ROOT, commonack
 
-OWN_CODE = re.escape(str(ROOT)) + "/(common|basestation|device|lab|cli)/"
+OWN_CODE = re.escape(str(ROOT)) + "/(common|basestation|device|relay|lab|cli)/"
 WITHOUT_MODULES = {"PYTHONPATH": str(Path(__file__).parent / "reduced_python")}
 LIKE_WINDOWS = WITHOUT_MODULES | {"ALSO_WITHOUT_SIGHUP": "1", "PYTHONIOENCODING": "cp1252"}
 
