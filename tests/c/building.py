@@ -2,8 +2,10 @@
 
 import shutil
 import subprocess
+from functools import cache
 
 import pytest
+from filelock import FileLock
 
 from commonack.files.keyfile import format_c_header
 from tests.support import KEY, ROOT
@@ -45,20 +47,36 @@ def in_qemu(image):
     return ["qemu-system-arm", *machine, "-serial", "stdio", "-kernel", image]
 
 
-@pytest.fixture(scope="session")
-def build(tmp_path_factory):
-    """Makes a target and returns its path, or skips the test if a tool for it is missing."""
-    folder = tmp_path_factory.mktemp("c")
-    (folder / "device_keys.h").write_text(format_c_header(KEY.for_device(42)))
+@cache
+def has_headers(compiler, *headers):
+    if not shutil.which(compiler):
+        return False
+    probe = "".join(f"#if !__has_include(<{header}>)\n#error\n#endif\n" for header in headers)
+    result = subprocess.run([compiler, "-E", "-"], input=probe, capture_output=True, text=True)
+    return result.returncode == 0
 
-    def build(name):
-        compiler, *headers = NEEDS[name]
-        probe = "".join(f"#if !__has_include(<{h}>)\n#error\n#endif\n" for h in headers)
-        command, options = [compiler, "-E", "-"], {"capture_output": True, "text": True}
-        if not shutil.which(compiler) or subprocess.run(command, input=probe, **options).returncode:
-            advice = "; `make aes` gets the last" if headers[-1].startswith(str(AES)) else ""
-            pytest.skip(f"needs {compiler} with {' and '.join(headers)}{advice}")
-        output_of("make", "-C", C_ROOT, f"BUILD={folder}", folder / name)
-        return folder / name
+
+def require_tools_for(target):
+    compiler, *headers = NEEDS[target]
+    if not has_headers(compiler, *headers):
+        advice = "; `make aes` gets the last" if headers[-1].startswith(str(AES)) else ""
+        pytest.skip(f"needs {compiler} with {' and '.join(headers)}{advice}")
+
+
+@pytest.fixture(scope="session")
+def build(shared_folder):
+    """Makes a target and returns its path, or skips the test if a tool for it is missing."""
+    folder = shared_folder / "c"
+    with FileLock(shared_folder / "c.lock"):
+        if not folder.exists():
+            folder.mkdir()
+            (folder / "device_keys.h").write_text(format_c_header(KEY.for_device(42)))
+
+    @cache
+    def build(target):
+        require_tools_for(target)
+        with FileLock(folder / f"{target}.lock"):
+            output_of("make", "-C", C_ROOT, f"BUILD={folder}", folder / target)
+        return folder / target
 
     return build

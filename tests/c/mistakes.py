@@ -2,9 +2,19 @@
 
 import shutil
 import subprocess
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from tests.support import ROOT
+from tests.c.building import C_ROOT
+
+COMPILER = ["cc", "-w", f"-I{C_ROOT}/include"]
+LIBRARY = sorted(C_ROOT.glob("src/*.c"))
+PROGRAMS = {
+    "puppet": [C_ROOT / "tests/puppet.c", C_ROOT / "example/keys.c"],
+    "device": sorted(C_ROOT.glob("example/*.c")),
+}
 
 
 class Mistake(NamedTuple):
@@ -257,18 +267,29 @@ OTHERS = {
 
 def build_with(mistake, program, folder):
     """Compile `program`, which is "puppet" or "device", with the mistake in its library."""
-    source = shutil.copytree(ROOT / "device/c/src", folder / "src")
+    library = shutil.copytree(C_ROOT / "src", folder / "src")
     for name, old, new in mistake.edits:
-        text = (source / name).read_text()
+        text = (library / name).read_text()
         assert old in text, old
-        (source / name).write_text(text.replace(old, new))
-    (source / "commonack.h").unlink()
-    example = ROOT / "device/c/example"
-    mains = {
-        "puppet": [ROOT / "device/c/tests/puppet.c", example / "keys.c"],
-        "device": example.glob("*.c"),
-    }
-    files = [*source.glob("*.c"), *mains[program]]
-    options = ["-w", f"-I{ROOT}/device/c/include", "-o", folder / program]
-    subprocess.run(["cc", *options, *files, "-lmbedcrypto"], check=True)
+        (library / name).write_text(text.replace(old, new))
+    (library / "commonack.h").unlink()
+
+    edited = {name for name, _, _ in mistake.edits}
+    has_edited_header = any(name.endswith(".h") for name in edited)
+    files = []
+    for source in [*LIBRARY, *PROGRAMS[program]]:
+        if source in LIBRARY and (has_edited_header or source.name in edited):
+            files.append(library / source.name)
+        else:
+            files.append(folder / f"{source.parent.name}-{source.stem}.o")
+            files[-1].write_bytes(_object_code(source))
+    subprocess.run([*COMPILER, "-o", folder / program, *files, "-lmbedcrypto"], check=True)
     return folder / program
+
+
+@cache
+def _object_code(source):
+    """Most mistakes are in one file, so the others need compiling only once."""
+    with TemporaryDirectory() as folder:
+        subprocess.run([*COMPILER, "-c", "-o", "code.o", source], cwd=folder, check=True)
+        return Path(folder, "code.o").read_bytes()

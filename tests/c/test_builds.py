@@ -36,6 +36,11 @@ def compile_library(folder, settings):
     return list(folder.glob("*.o"))
 
 
+@pytest.fixture(scope="module")
+def default_library(tmp_path_factory):
+    return compile_library(tmp_path_factory.mktemp("library"), "")
+
+
 def link_caller(folder, library, settings):
     (folder / "main.c").write_text(CALLER)
     command = ["cc", *STRICT, *settings.split(), "main.c", *library]
@@ -54,9 +59,9 @@ def link_caller(folder, library, settings):
         "-DCOMMONACK_WINDOW=7u",
     ],
 )
-def test_a_caller_links_only_with_the_librarys_settings(tmp_path, settings):
-    for own, other in [("", settings), (settings, "")]:
-        library = compile_library(tmp_path, own)
+def test_a_caller_links_only_with_the_librarys_settings(tmp_path, default_library, settings):
+    set_library = compile_library(tmp_path, settings)
+    for library, own, other in [(default_library, "", settings), (set_library, settings, "")]:
         assert "commonack_init_window" in link_caller(tmp_path, library, other).stderr
         assert link_caller(tmp_path, library, own).returncode == 0
         output_of(tmp_path / "a.out")

@@ -1,7 +1,7 @@
-import functools
 import shutil
 
 import pytest
+from filelock import FileLock
 
 from tests.release.releases import COMMITS, FILES, command_of, python_of, unpack
 
@@ -13,9 +13,18 @@ def version(request):
 
 
 @pytest.fixture(scope="session")
-def tree_of(tmp_path_factory):
-    """Unpacks each release once."""
-    return functools.cache(lambda version: unpack(version, tmp_path_factory.mktemp("release")))
+def tree_of(shared_folder):
+    """Unpacks each release once for all workers, which then also share its bytecode."""
+
+    def tree_of(version):
+        tree, is_whole = shared_folder / f"release-{version}", shared_folder / f"{version}.unpacked"
+        with FileLock(shared_folder / f"{version}.lock"):
+            if not is_whole.exists():
+                unpack(version, tree)
+                is_whole.touch()
+        return tree
+
+    return tree_of
 
 
 @pytest.fixture
