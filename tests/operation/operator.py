@@ -16,9 +16,10 @@ import time
 from collections import defaultdict
 from contextlib import closing, suppress
 
-from tests.operation.rig import Broker, restore, sql, stored
+from tests.operation.rig import Broker, numbered, restore, sql, stored
 from tests.support import TIMEOUT, wait_until
 
+ADDRESS = "10.0.1.1:17440"
 LINES_A_SECOND = 100
 SENSORS = 2
 RECOVERY_SECONDS = 60
@@ -28,6 +29,7 @@ DELETED = "was deleted"
 RESTORED = "was restored"
 UNREAD = """SELECT (SELECT count(*) FROM skipped) + count(*) FROM messages
     WHERE id > (SELECT min(position) FROM readers)"""
+# Where each acknowledged line must end up.
 PLACES = "files", "output", "broker"
 
 
@@ -80,11 +82,15 @@ class Operator:
         self.archived, self.unfinished, self.ended_sensors = [], [], []
         self.excused, self.faults = defaultdict(set), []
         self._names, self._lock = itertools.count(), threading.Lock()
-        # Before the station has noticed a move, while it deals with it, and afterwards.
+        # The seconds from a move of the store to a kill. They fall before the station has noticed
+        # the move, while it deals with it, and afterwards.
         self._kill_delays = itertools.cycle([0, 0.06, 0.02, 0.3, 0.04, 0.12])
-        # The last change of the store's file, until the station has finished with it.
+        # These describe the last change of the store's file, until the station has finished with
+        # it: where it was moved to, the lines that were destroyed with it, and how often the
+        # station had said that it had finished with a file.
         self._moved = self._destroyed = self._finished_before = None
-        self._finished_when_settled, self._may_drop_wal = 0, False
+        self._finished_when_settled = 0
+        self._may_drop_wal = False
         self.station = self.reader = None
         hosts.connect("lan", 1)
         self.broker = Broker(site, hosts[0])
@@ -95,14 +101,14 @@ class Operator:
         self.sensors = [self._start_sensor(n) for n in range(SENSORS)]
 
     def feed(self, stop):
-        for n in itertools.count():
+        """Give the sensors new lines ten times a second, until the event `stop` is set."""
+        count = LINES_A_SECOND // SENSORS // 10
+        for turn in itertools.count():
             if stop.wait(0.1):
                 return
             with self._lock:
                 for index, sensor in enumerate(self.sensors):
-                    sensor.offer(
-                        *(f"{index} {n} {i}" for i in range(LINES_A_SECOND // SENSORS // 10))
-                    )
+                    sensor.offer(*numbered(f"{index} {turn}", count))
 
     def supervise(self):
         """Archive the files that the station has finished with, and restart it if it has ended."""
@@ -119,7 +125,8 @@ class Operator:
         """End every condition, and require the station to become healthy and acknowledge."""
         self.disk.free()
         self.syncs.mend()
-        self._start_broker()
+        if not self._broker_runs():
+            self.broker.start()
         if self.reader:
             self.reader.is_stuck = False
         if not comes_true(self._is_working, RECOVERY_SECONDS):
@@ -145,17 +152,28 @@ class Operator:
     # Conditions.
 
     def fill_or_free_disk(self):
-        self.disk.free() if self.disk.is_filled else self.disk.fill()
+        if self.disk.is_filled:
+            self.disk.free()
+        else:
+            self.disk.fill()
 
     def slow_down_or_mend_syncs(self):
-        self.syncs.mend() if self.syncs.are_faulty else self.syncs.slow_down(0.4)
+        if self.syncs.are_faulty:
+            self.syncs.mend()
+        else:
+            self.syncs.slow_down(0.4)
 
     def fail_or_mend_syncs(self):
-        self.syncs.mend() if self.syncs.are_faulty else self.syncs.fail()
+        if self.syncs.are_faulty:
+            self.syncs.mend()
+        else:
+            self.syncs.fail()
 
     def stop_or_start_broker(self):
-        if not self._start_broker():
+        if self._broker_runs():
             self.broker.stop()
+        else:
+            self.broker.start()
 
     def block_or_unblock_reader(self):
         if not self.reader:
@@ -334,7 +352,8 @@ class Operator:
 
     def _archive(self, file):
         """Move a store that no station has open to the large disk, with any WAL."""
-        self.archived.append(target := self.folder / f"archive{next(self._names)}.db")
+        target = self.folder / f"archive{next(self._names)}.db"
+        self.archived.append(target)
         for suffix in ("", "-wal"):
             with suppress(FileNotFoundError):
                 shutil.move(f"{file}{suffix}", f"{target}{suffix}")
@@ -350,7 +369,8 @@ class Operator:
         """Do what the guide says for a station that has ended."""
         self._archive_if_finished()
         if self._moved:
-            self.unfinished.append(target := self._archive(self._moved))
+            target = self._archive(self._moved)
+            self.unfinished.append(target)
             if not self.store.exists():
                 with suppress(FileNotFoundError):
                     shutil.move(f"{self.store}-wal", f"{target}-wal")
@@ -360,10 +380,8 @@ class Operator:
         self._may_drop_wal = self._destroyed is not None
         self.station = self._moved = self._destroyed = self._finished_before = None
 
-    def _start_broker(self):
-        if stopped := self.broker.process.popen.poll() is not None:
-            self.broker.start()
-        return stopped
+    def _broker_runs(self):
+        return self.broker.process.popen.poll() is None
 
     def _start_station(self):
         """It may fail to start on a faulty disk, and is then started again later."""
@@ -373,27 +391,23 @@ class Operator:
         if self.rng.random() < 0.6:
             output = self.folder / f"pipe{next(self._names)}"
             self.reader = PipeReader(output, self.folder / f"out.jsonl.{output.name}")
+        options = ["--listen", ADDRESS, "--round-ms", 50, "--uplink", "erasure:0.2"]
+        options += ["--hold-fp", 0.02, "--store", self.store, "--output", output]
+        options += ["--log", self.disk.folder / "station.log", "--mqtt", self.broker.url]
+        options += ["--pcap", self.disk.folder / "station.pcap"]
         try:
             self.station = self.site.station(
-                *("--listen", "10.0.1.1:17440", "--round-ms", 50, "--uplink", "erasure:0.2"),
-                *("--hold-fp", 0.02, "--store", self.store, "--output", output),
-                *("--log", self.disk.folder / "station.log", "--mqtt", self.broker.url),
-                *("--pcap", self.disk.folder / "station.pcap"),
-                command=self.command,
-                prefix=self.hosts[0],
-                env=self.syncs.environment,
+                *options, command=self.command, prefix=self.hosts[0], env=self.syncs.environment
             )
         except AssertionError as refusal:
             if "gone for good, delete m.db-wal" in str(refusal) and self._may_drop_wal:
                 self.store.with_name("m.db-wal").unlink()
 
     def _start_sensor(self, index):
-        return self.site.sensor(
-            *("--station", "10.0.1.1:17440", "--id", 1000 * (index + 1), "--devices", 100),
-            *("--state", self.folder / f"state{index}.db", "--repair", "--wait-for-station"),
-            *("--downlink", "erasure:0.1", "--max-tx", 30),
-            prefix=self.hosts[1],
-        )
+        options = ["--station", ADDRESS, "--id", 1000 * (index + 1), "--devices", 100]
+        options += ["--state", self.folder / f"state{index}.db", "--repair", "--wait-for-station"]
+        options += ["--downlink", "erasure:0.1", "--max-tx", 30]
+        return self.site.sensor(*options, prefix=self.hosts[1])
 
 
 CONDITIONS = [

@@ -54,7 +54,8 @@ def soak_with(command, site, syncs, least_actions):
                 for action in rng.sample(ACTIONS, len(ACTIONS)):
                     time.sleep(rng.uniform(0, 0.8))
                     operator.supervise()
-                    done[action.__name__] += action(operator) is not False
+                    if action(operator) is not False:
+                        done[action.__name__] += 1
                 operator.recover()
             operator.recover()
         finally:
