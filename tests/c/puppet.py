@@ -6,7 +6,7 @@ from collections import deque
 
 from commonack.files.keyfile import format_key
 from commonack.ids import split_number
-from commonack_device.core.outcome import Outcome, Reason
+from commonack_device.core.outbox import Outcome, Reason
 from tests.support import KEY
 
 REASONS = [None, Reason.MAX_TX, Reason.UNCONFIRMED]

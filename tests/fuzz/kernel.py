@@ -3,7 +3,7 @@
 import struct
 
 from commonack import DatagramError, encode_ack, kernel
-from commonack.channels.dice import Dice
+from commonack.channels.base import Dice
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.wire.frame import MAX_K, VARIANTS, FrameHeader
 from commonack.wire.uplink import split_usual_uplink

@@ -14,14 +14,14 @@ import dpkt
 from commonack import DatagramError, InputError, RunError, decode_ack, encode_ack, load_key
 from commonack.files.channel_option import file_in, open_channel
 from commonack.files.keyfile import format_key
+from commonack.files.pipes import LineSplitter
 from commonack.kernel import in_use
 from commonack.keys import DeviceCipher, Mac
-from commonack.net.line_stream import LineSplitter
 from commonack.options.definitions import OPTIONS
 from commonack.options.scenario import Scenario
 from commonack.schemes import SCHEMES
+from commonack.wire.control import read_request, seal_request
 from commonack.wire.frame import read_header
-from commonack.wire.subscription import read_request, seal_request
 from commonack.wire.uplink import nonce_of, read_uplink_header
 from commonack_basestation.core.subscriptions import Subscriptions
 from commonack_basestation.delivery.store import store_file

@@ -9,10 +9,10 @@ import ifaddr
 import pytest
 
 from commonack import InputError
+from commonack.files.pipes import read_chunk
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.net import interfaces
 from commonack.net.addresses import resolve_group
-from commonack.net.line_stream import read_chunk
 from commonack_basestation.delivery.store.schema import FORMAT
 
 LOOPBACK_NAME = socket.if_indextoname(1)
