@@ -1,6 +1,8 @@
+import gc
 import os
 import subprocess
-from contextlib import closing
+import sys
+from contextlib import closing, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -8,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from commonack import save_key
+from tests import forking
 from tests.operation.disks import FaultySyncs, small_disk
 from tests.operation.rig import Broker, Site
 from tests.support import COMMAND, KEY, free_port
@@ -16,7 +19,7 @@ pytest_plugins = ["tests.c.building"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-# As in this process, so in every Python that the tests start.
+# Warnings are errors in every Python that the tests start, as they are in this one.
 os.environ["PYTHONWARNINGS"] = "error"
 
 
@@ -36,7 +39,14 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("live")
 
 
+def pytest_collection_finish():
+    # The modules and the collected tests stay to the end, so the garbage collector can skip them.
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_addoption(parser):
+    parser.addoption("--no-fork", action="store_true", help="start each command in a new Python")
     parser.addoption("--soak", action="store_true", help="run the tests of `make soak` at length")
 
 
@@ -50,6 +60,21 @@ def _no_options_from_the_environment(monkeypatch):
     for name in list(os.environ):
         if name.startswith("COMMONACK_"):
             monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _forked_commands(request):
+    can_fork = sys.platform == "linux" and not request.config.option.no_fork
+    with forking.enabled() if can_fork else nullcontext():
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared_folder(request, tmp_path_factory):
+    """One folder for all the workers of a run, for what is costly to make. Lock what you make."""
+    own = tmp_path_factory.getbasetemp()
+    is_worker = hasattr(request.config, "workerinput")
+    return own.parent if is_worker else own
 
 
 @pytest.fixture
@@ -77,7 +102,7 @@ def spawn():
 
     def start(*arguments):
         pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-        started.append(subprocess.Popen([*COMMAND, *map(str, arguments)], text=True, **pipes))
+        started.append(forking.popen([*COMMAND, *map(str, arguments)], text=True, **pipes))
         return started[-1]
 
     yield start

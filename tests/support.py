@@ -12,7 +12,6 @@ import random
 import shutil
 import socket
 import subprocess
-import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -51,6 +50,7 @@ from commonack_lab.experiments.experiment import Experiment
 from commonack_lab.experiments.simulator import simulate
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.summary import summarize
+from tests import forking
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
@@ -65,7 +65,7 @@ KEY = RootKey(bytes(range(32)))
 OTHER_KEY = RootKey(bytes(range(1, 33)))
 LOOPBACK = Interface("127.0.0.1", "127.0.0.1")
 HASHING = ["ribbon", "le", "bloom", "hash"]
-COMMAND = [sys.executable, "-P", "-m", "commonack_cli"]
+COMMAND = forking.COMMAND
 # Long enough that only a hang reaches it.
 TIMEOUT = 300
 
@@ -317,10 +317,7 @@ async def eventually(condition):
 
 def commonack(*arguments, status=0, **options):
     """Run the command, and check its exit status and that it showed no traceback."""
-    if "input" not in options:
-        options.setdefault("stdin", subprocess.DEVNULL)
-    command = [*COMMAND, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, **options)
+    result = forking.run([*COMMAND, *map(str, arguments)], timeout=TIMEOUT, **options)
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == status, result.stderr
     return result

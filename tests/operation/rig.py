@@ -16,6 +16,7 @@ from http.client import HTTPConnection
 import pytest
 
 from commonack import save_key
+from tests import forking
 from tests.support import COMMAND, KEY, TIMEOUT, free_port, json_lines, wait_until
 
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
@@ -66,7 +67,7 @@ class Process:
         self.out, self._errors = stem.with_suffix(".out"), stem.with_suffix(".err")
         self._prefix = list(prefix)
         with self.out.open("ab") as out, self._errors.open("ab") as errors:
-            self.popen = subprocess.Popen(
+            self.popen = forking.popen(
                 [*prefix, *map(str, command)],
                 stdin=subprocess.PIPE,
                 stdout=out,
