@@ -2,15 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import msgspec
 
 from commonack import incidents
 from commonack.errors import Drop, InputError
 from commonack.files.channel_option import file_in, has_memory, open_channel
-from commonack.files.log import TrafficRead
+from commonack.files.log import RadioMeasured, TrafficRead
 from commonack.ids import id_bits
 from commonack.lora.cell import energy_mj
 from commonack.wire.frame import frame_size, split
@@ -74,54 +73,19 @@ class Result(NamedTuple):
     trial: Trial
 
 
-@dataclass
 class _RoundTotals:
     """How many rounds were `barred`, how many were `busy` with an uplink, and the latter's sums."""
 
-    barred: int = 0
-    busy: int = 0
-    received: int = 0
-    decoded: int = 0
-    bits: int = 0
-
-    @classmethod
-    def of(cls, trial: Trial, usual_bits: int) -> Self:
-        totals = cls()
+    def __init__(self, trial: Trial, usual_bits: int) -> None:
+        self.barred = self.busy = self.received = self.decoded = self.bits = 0
         for closed in trial.rounds:
             if closed.send_probability < 1:
-                totals.barred += 1
+                self.barred += 1
             if closed.received:
-                totals.busy += 1
-                totals.received += closed.received
-                totals.decoded += closed.decoded
-                totals.bits += closed.bits or usual_bits
-        return totals
-
-
-class _RadioUse(NamedTuple):
-    """What a trial's radio model measured.
-
-    The fields are None without a radio model, or without anything to divide by.
-    """
-
-    downlink_duty_cycle: float | None
-    energy_mj_per_message: float | None
-    losses: dict[str, int] | None
-
-    @classmethod
-    def of(cls, trial: Trial, delivered: int) -> Self:
-        cells = [agent.radio for agent in trial.agents if agent.radio]
-        if not cells:
-            return cls(None, None, None)
-        # Each agent has a cell of its own, so the duty cycle is that of the busiest gateway.
-        duty = max((c.downlink_s / c.seconds for c in cells if c.seconds >= 0.001), default=None)
-        energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
-        losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
-        return cls(
-            None if duty is None else round(duty, 6),
-            round(energy / delivered, 3) if delivered else None,
-            dict(sorted(losses.items())),
-        )
+                self.busy += 1
+                self.received += closed.received
+                self.decoded += closed.decoded
+                self.bits += closed.bits or usual_bits
 
 
 def summarize(ledger: Ledger) -> list[Result]:
@@ -136,17 +100,17 @@ def _summarize(trial: Trial) -> TrialSummary:
     offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
     uplinks = counts.transmissions + counts.empty_uplinks
     segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
-    rounds = _RoundTotals.of(trial, segments * bits)
-    radio = _RadioUse.of(trial, counts.delivered)
-    lost_on_the_air = sum((radio.losses or {}).values())
-    lost_uplinks = max(uplinks - lost_on_the_air - rounds.received, 0)
+    rounds = _RoundTotals(trial, segments * bits)
+    cells = [agent.radio for agent in trial.agents if agent.radio]
+    radio_losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
+    lost_uplinks = max(uplinks - radio_losses.total() - rounds.received, 0)
     incident_counts: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
         incident_counts.update(process.incidents)
 
     channels = [settings.uplink, *(start.downlink for start in trial.agent_settings)]
     # In a radio's cell a device keeps its distance and spreading factor, so its losses are related.
-    bursty_links = any(map(has_memory, channels)) or radio.losses is not None
+    bursty_links = any(map(has_memory, channels)) or bool(cells)
     interval = failure_interval(counts, bursty_links=bursty_links)
     predicted, about_prediction = predict_trial(trial)
     traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
@@ -185,9 +149,9 @@ def _summarize(trial: Trial) -> TrialSummary:
         delay_p95_s=_percentile(counts.delays, 95),
         delay_p99_s=_percentile(counts.delays, 99),
         barred_rounds=rounds.barred,
-        downlink_duty_cycle=radio.downlink_duty_cycle,
-        energy_mj_per_message=radio.energy_mj_per_message,
-        radio_losses=radio.losses,
+        downlink_duty_cycle=_duty_cycle(cells),
+        energy_mj_per_message=_energy_per_message(cells, counts.delivered),
+        radio_losses=dict(sorted(radio_losses.items())) if cells else None,
         late=incident_counts[Drop.LATE],
         kernel_drops=incident_counts[incidents.KERNEL_DROPS],
         lost_uplinks=lost_uplinks,
@@ -196,6 +160,17 @@ def _summarize(trial: Trial) -> TrialSummary:
         incidents=dict(sorted(incident_counts.items())),
         warnings=warnings,
     )
+
+
+def _duty_cycle(cells: list[RadioMeasured]) -> float | None:
+    """Each agent has a cell of its own, and this is the duty cycle of the busiest gateway."""
+    shares = [cell.downlink_s / cell.seconds for cell in cells if cell.seconds >= 0.001]
+    return round(max(shares), 6) if shares else None
+
+
+def _energy_per_message(cells: list[RadioMeasured], delivered: int) -> float | None:
+    energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
+    return round(energy / delivered, 3) if cells and delivered else None
 
 
 def _percentile(counts: Totals, percent: int) -> float | None:

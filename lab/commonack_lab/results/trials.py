@@ -144,9 +144,11 @@ class _MessageSorter:
 
         # Many outcomes have the same agent and the same rounds, so each answer is kept.
         @cache
-        def sort(source: str, *rounds: int | None) -> tuple[TrialShare, bool, bool]:
+        def sort(
+            source: str, first: int | None, last: int | None, settled_after: int | None
+        ) -> tuple[TrialShare, bool, bool]:
             agent = self._ledger.processes[source]
-            trial, is_covered = self._trial_for(agent, find, *rounds)
+            trial, is_covered = self._trial_for(agent, find, first, last, settled_after)
             trial.agents.add(agent)
             return shares[trial], is_covered, agent.repairs
 
@@ -172,13 +174,14 @@ class _MessageSorter:
         self,
         agent: ProcessLog,
         find: Callable[[int | None], LoggedRound | None],
-        *rounds: int | None,
+        first: int | None,
+        last: int | None,
+        settled_after: int | None,
     ) -> tuple[Trial, bool]:
         """A message's trial, and whether the station's log shows what became of it.
 
-        `rounds` are its outcome's `first_round`, `round` and `settled_after`.
+        `first` and `last` are the rounds of its first and last transmissions.
         """
-        first, last, settled_after = rounds
         if last is not None and (logged := find(last)):
             station = self._ledger.processes[logged.source]
             # If the log is split into parts, the message may have arrived in a missing one.

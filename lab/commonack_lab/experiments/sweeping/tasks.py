@@ -13,8 +13,8 @@ import queue
 import subprocess
 import threading
 import zlib
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing, suppress
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -203,7 +203,7 @@ def run_on_dask(
     Raises InputError if there is no such scheduler, and RunError if it goes away.
     """
     done: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    with _connect(address) as client:
+    with closing(_connect(address)) as client:
         if not client.nthreads():
             logging.getLogger("commonack").info("%s has no workers yet; waiting for one", address)
         # The files go as the result of a Dask task, and not by `scatter`. The scheduler can then
@@ -224,21 +224,16 @@ def run_on_dask(
                 yield futures.pop(future), _result_of(future)
 
 
-@contextmanager
-def _connect(address: str) -> Iterator[Any]:
+def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
         problem = "needs the extra of that name: pip install 'commonack[dask]'"
         raise InputError(problem, option="dask") from None
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, asynchronous=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, asynchronous=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot reach a scheduler: {error}", option="dask") from None
-    try:
-        yield client
-    finally:
-        client.close()
 
 
 def _measure_on_dask(task: bytes, files: bytes, sweeps_version: str) -> Measured:
