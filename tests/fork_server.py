@@ -1,4 +1,4 @@
-"""A Python that has imported the command once, and forks a process for each run of it.
+"""A Python that has imported the whole project, and forks a process for each command.
 
 tests/forking.py starts it, and says why. Its standard input is a Unix socket. Each request on that
 has a command's arguments, folder and environment as JSON, and four descriptors. Three are the
@@ -9,24 +9,30 @@ import gc
 import importlib
 import json
 import os
+import pkgutil
 import signal
 import socket
 import sys
 
-# The project's lazy imports are left out, so that each command still has to make them itself.
-PRELOADED = [
-    "commonack_cli.main",
-    "dpkt",
-    "filelock",
-    "h11",
-    "jinja2",
-    "matplotlib.figure",
-    "prometheus_client",
-    "rich.progress",
-    "rich.table",
-    "scipy.special",
-    "sqlite3",
+PACKAGES = [
+    "commonack",
+    "commonack_basestation",
+    "commonack_device",
+    "commonack_relay",
+    "commonack_lab",
+    "commonack_cli",
 ]
+# The source imports these inside functions.
+LIBRARIES = ["filelock", "h11", "prometheus_client"]
+
+
+def import_everything():
+    for name in LIBRARIES:
+        importlib.import_module(name)
+    for name in PACKAGES:
+        package = importlib.import_module(name)
+        for module in pkgutil.walk_packages(package.__path__, f"{name}."):
+            importlib.import_module(module.name)
 
 
 def fork_for_each_request(requests):
@@ -62,8 +68,7 @@ def fork_and_report(streams, reports):
 
 def main():
     gc.disable()
-    for name in PRELOADED:
-        importlib.import_module(name)
+    import_everything()
     from commonack_cli import __main__ as command
 
     # Otherwise each child's first collection would copy all of these objects' pages.

@@ -5,7 +5,8 @@ over a thousand commands. So each pytest process keeps a fork server. A command 
 it is still a process of its own, with real streams, signals and an exit status.
 
 `popen` and `run` start a fresh interpreter for whatever a fork can't imitate, such as another
-PYTHONPATH or network namespace. With `pytest --no-fork` they always do.
+PYTHONPATH or network namespace. With `pytest --no-fork` they always do. A test of what a command
+imports, or of its memory, must start it with `subprocess`.
 """
 
 import json
