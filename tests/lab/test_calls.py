@@ -122,3 +122,12 @@ def test_the_notebook_goes_from_an_export_to_a_plot(tmp_path):
     printed = subprocess.check_output([sys.executable, notebook], cwd=tmp_path, text=True)
     assert "120 messages from 30 devices, as ChirpStack 4; skipped events: 30 join" in printed
     assert (tmp_path / "failure.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_simulation_without_a_report_loads_nothing_that_draws_and_no_dask():
+    program = (
+        "import sys, commonack_lab; commonack_lab.simulate(rounds=2); "
+        "assert not {'matplotlib', 'jinja2', 'distributed'} & sys.modules.keys()"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -155,7 +155,7 @@ def run_live(
 def _split_among_agents(experiment: Experiment) -> list[Experiment]:
     """One experiment for each agent. A heavy random load gets several, at most one a core."""
     traffic = experiment.traffic
-    # The devices of a radio model share its air, so they stay in one process.
+    # Processes can't share a medium, so devices that share a radio's air stay in one agent.
     if isinstance(traffic, Replay) or experiment.device.radio:
         return [experiment]
     period = experiment.station.round_ms / 1000

@@ -21,7 +21,6 @@ from commonack.lora.regions import get_region
 from commonack.options.definitions import (
     EXPERIMENT_OPTIONS,
     OPTIONS,
-    names_of,
 )
 from commonack.options.given import Given, Origin, no_such_option
 from commonack.options.option import as_text, is_list, name_of, split_varied
@@ -30,7 +29,7 @@ _MOST_POINTS = 100_000
 # The options whose value is a model, such as `rayleigh:snr_db=-5`.
 _MODEL_OPTIONS = ("uplink", "downlink", "radio")
 # The options that a sweep can vary.
-_VARIABLE = [name for name in names_of(EXPERIMENT_OPTIONS) if name not in ("preset", "columns")]
+_VARIABLE = [name for name in EXPERIMENT_OPTIONS if name not in ("preset", "columns")]
 _NUMBER = r"\s*([+-]?(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][+-]?\d{1,2})?)\s*"
 _RANGE = re.compile(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
 # The commas between values. A comma before `name=` belongs to a model, as in `ge:p=0.01,r=0.3`.

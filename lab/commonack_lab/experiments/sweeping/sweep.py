@@ -17,7 +17,6 @@ from commonack.options import settings
 from commonack.options.definitions import (
     EXPERIMENT_OPTIONS,
     OPTIONS,
-    names_of,
 )
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text
@@ -172,7 +171,7 @@ class Sweep:
             return digest(value) if name == "traffic" else as_text(value)
 
         given = {**self._given, "seed": self._seed}
-        names = [*names_of(EXPERIMENT_OPTIONS), "until_failures", "messages"]
+        names = [*EXPERIMENT_OPTIONS, "until_failures", "messages"]
         described: dict[str, Any] = {
             name: describe(name, given[name])
             for name in names
@@ -222,7 +221,7 @@ class Sweep:
 
         given = self._given
         varied = {axis.name for axis in self.axes}
-        names = [*names_of(EXPERIMENT_OPTIONS), "until_failures"]
+        names = [*EXPERIMENT_OPTIONS, "until_failures"]
         shown = {name: given[name] for name in names if given.origin(name) and name not in varied}
         page, pdf = render(self.axes, list(self._results()), shown | {"seed": self._seed})
         folder.replace(PAGE, page)

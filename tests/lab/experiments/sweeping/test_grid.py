@@ -3,14 +3,14 @@
 import pytest
 
 from commonack import InputError
-from commonack.options.definitions import SWEEP_OPTIONS, names_of
+from commonack.options.definitions import SWEEP_OPTIONS
 from commonack.options.given import Given
 from commonack_lab.experiments.sweeping.grid import SweepPoint, axes_of, options_at, points_of
 from commonack_lab.experiments.sweeping.sweep import Sweep
 
 
 def given(scenario=None, **options):
-    return Given.from_arguments(names_of(SWEEP_OPTIONS), options, scenario)
+    return Given.from_arguments(SWEEP_OPTIONS, options, scenario)
 
 
 def varied(scenario=None, **options):
