@@ -17,7 +17,7 @@ from commonack.lora.air import Air
 from commonack.lora.cell import Cell, Place, energy_mj
 from commonack.lora.downlink import Allowance
 from commonack.lora.packets import airtime
-from commonack_device.core.slow_radio import MOST_DEBT, duty_cost
+from commonack_device.core.scheduler import MOST_DEBT, duty_cost
 
 # LoRaWAN adds this many bytes to a payload, and an ACK without one has this many.
 _OVERHEAD, _ACK_BYTES = 13, 12

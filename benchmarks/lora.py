@@ -15,7 +15,7 @@ from benchmarks.individual_acks import Figures, IndividualAcks
 from benchmarks.processes import COMMONACK, python
 from commonack.lora.cell import parse_cell
 from commonack.lora.regions import REGIONS
-from commonack_lab.experiments.cpus import usable_cores
+from commonack_lab.experiments.system import usable_cores
 from commonack_lab.results.plotting import BLUE, GREY, ORANGE, add_legend, new_figure
 
 DEVICES = (20, 50, 100, 200, 500, 1000, 2000)

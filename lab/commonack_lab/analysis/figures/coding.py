@@ -4,16 +4,25 @@ from functools import partial
 from typing import NamedTuple
 
 from commonack_lab import theory
-from commonack_lab.results.chart import Axis, Chart, curve
-from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+from commonack_lab.results.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Chart,
+    ChartAxis,
+    curve,
+)
 
 
 def message_length() -> Chart:
     chart = Chart(
         "fig1-message-length",
         "Figure 1. Bits to acknowledge K of 2³² devices, without false negatives",
-        Axis("k", "Decoded devices, K", (0, 500)),
-        Axis("bits", "Message length, B", (0, 16500)),
+        ChartAxis("k", "Decoded devices, K", (0, 500)),
+        ChartAxis("bits", "Message length, B", (0, 16500)),
     )
     sizes = range(2, 501, 2)
     schemes = {"concat": RED, "enum": ORANGE, "hash": PURPLE, "bloom": GREEN, "le": BLUE}
@@ -34,8 +43,8 @@ def random_activity() -> Chart:
     chart = Chart(
         "fig4-random-activity",
         f"Figure 4. A frame sized for false positives of {fp} at K', under a Poisson K",
-        Axis("mean_k", "Mean of K, λ", (0, 260)),
-        Axis("probability", "Probability", (1e-10, 2), "log"),
+        ChartAxis("mean_k", "Mean of K, λ", (0, 260)),
+        ChartAxis("probability", "Probability", (1e-10, 2), "log"),
         legend_columns=3,
     )
     loads = range(2, 261, 2)

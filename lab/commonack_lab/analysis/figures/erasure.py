@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from commonack_lab import theory
-from commonack_lab.results.chart import Axis, Chart, curve
-from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE
+from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, Chart, ChartAxis, curve
 
 
 def _over_downlink(ul: float, fp: float, max_tx: float, dl: float) -> float:
@@ -18,8 +17,8 @@ def retransmissions() -> Chart:
     chart = Chart(
         "fig3-retransmissions",
         "Figure 3. Failure with L transmissions and a fixed K",
-        Axis("downlink_loss", "Downlink loss", (1e-4, 0.9), "log"),
-        Axis("failure", "Failure", (3e-7, 1), "log"),
+        ChartAxis("downlink_loss", "Downlink loss", (1e-4, 0.9), "log"),
+        ChartAxis("failure", "Failure", (3e-7, 1), "log"),
         legend_columns=2,
     )
     losses = np.geomspace(1e-4, 0.9, 60).tolist()
@@ -55,8 +54,8 @@ def poisson_retransmissions() -> Chart:
     chart = Chart(
         "fig5-poisson-retransmissions",
         "Figure 5. Failure with B from Proposition 1, L = 5 and a downlink loss of 0.01",
-        Axis("target_fp", "Target for the mean false positives", (1e-5, 0.1), "log"),
-        Axis("failure", "Failure", (1e-9, 0.03), "log"),
+        ChartAxis("target_fp", "Target for the mean false positives", (1e-5, 0.1), "log"),
+        ChartAxis("failure", "Failure", (1e-9, 0.03), "log"),
     )
     targets = np.geomspace(1e-5, 0.1, 60).tolist()
     loads = {10: GREEN, 100: ORANGE, 1000: BLUE}

@@ -6,8 +6,16 @@ from typing import Any
 
 from commonack_lab import theory
 from commonack_lab.analysis.figures.markers import Marker, Simulate
-from commonack_lab.results.chart import Axis, Chart, Series, curve
-from commonack_lab.results.plotting import BLUE, GREY, ORANGE, RED
+from commonack_lab.results.plotting import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Chart,
+    ChartAxis,
+    ChartSeries,
+    curve,
+)
 
 _SCHEMES = {"concat": RED, "enum": ORANGE, "bound": GREY, "le": BLUE}
 _MARKERS = {"concat": "D", "le": "^"}
@@ -33,7 +41,7 @@ def _point(
 
 def _curves(
     xs: Sequence[float], varied: str, limits: Mapping[int, str], **fixed: float
-) -> list[Series]:
+) -> list[ChartSeries]:
     """Failure for each scheme and L, as the argument of `_point` named `varied` runs over `xs`."""
 
     def failure(scheme: str, max_tx: int, x: float) -> float:
@@ -52,8 +60,8 @@ def failure_by_load(simulate: Simulate) -> Chart:
     chart = Chart(
         "fig6-failure-by-load",
         f"Figure 6. Failure at each scheme's best B: uplink loss 0.1, L = 5, {_CHANNEL}",
-        Axis("mean_k", "Mean of K, λ", (0, 260)),
-        Axis("failure", "Failure", (2e-6, 1.3), "log"),
+        ChartAxis("mean_k", "Mean of K, λ", (0, 260)),
+        ChartAxis("failure", "Failure", (2e-6, 1.3), "log"),
         legend_columns=6,
     )
     measured = simulate(
@@ -69,7 +77,9 @@ def failure_by_load(simulate: Simulate) -> Chart:
         panel = _curves(range(5, 261, 5), "mean_k", {5: "-"}, snr_db=snr_db)
         for scheme, shape in _MARKERS.items():
             points = [p for m, p in measured.items() if (m.scheme, m.snr_db) == (scheme, snr_db)]
-            panel.append(Series(f"{scheme}, simulated", _SCHEMES[scheme], shape, sorted(points)))
+            panel.append(
+                ChartSeries(f"{scheme}, simulated", _SCHEMES[scheme], shape, sorted(points))
+            )
         chart.panels[f"mean SNR {snr_db} dB"] = panel
     return chart
 
@@ -78,8 +88,8 @@ def failure_by_snr() -> Chart:
     chart = Chart(
         "fig7-failure-by-snr",
         f"Figure 7. Failure at each scheme's best B: K of mean 100, {_CHANNEL}",
-        Axis("snr_db", "Mean SNR, dB", (-10, 10)),
-        Axis("failure", "Failure", (1e-21, 3), "log"),
+        ChartAxis("snr_db", "Mean SNR, dB", (-10, 10)),
+        ChartAxis("failure", "Failure", (1e-21, 3), "log"),
     )
     for letter, ul in (("a", 0.1), ("b", 0.01)):
         panel = _curves([half / 2 for half in range(-20, 21)], "snr_db", _LIMITS, ul=ul)
@@ -91,8 +101,8 @@ def failure_by_length() -> Chart:
     return Chart(
         "fig8-failure-by-length",
         "Figure 8. Failure by frame length",
-        Axis("bits", "Message length, B", (0, 1100)),
-        Axis("failure", "Failure", (4e-4, 1.3), "log"),
+        ChartAxis("bits", "Message length, B", (0, 1100)),
+        ChartAxis("failure", "Failure", (4e-4, 1.3), "log"),
         {
             f"K of mean 100, uplink loss 0.1, mean SNR -5 dB, {_CHANNEL}": _curves(
                 range(8, 1101, 8), "bits", _LIMITS

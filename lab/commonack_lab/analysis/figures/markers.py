@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 from commonack.errors import RunError
 from commonack.options import paper
-from commonack.options.definitions import ExperimentOptions, names_of
+from commonack.options.definitions import EXPERIMENT_OPTIONS, names_of
 from commonack.options.given import Given
-from commonack_lab.experiments.cpus import usable_cores
-from commonack_lab.experiments.sweeping.local import run_locally
-from commonack_lab.experiments.sweeping.task import Task
-from commonack_lab.results.chart import Point
+from commonack_lab.experiments.sweeping.tasks import Task, run_locally
+from commonack_lab.experiments.system import usable_cores
+from commonack_lab.results.plotting import ChartPoint
 from commonack_lab.results.summary import NO_INTERVAL
 
 # A run is long enough once it is expected to see this many failures.
@@ -34,7 +33,7 @@ class Marker(NamedTuple):
     expected: float
 
 
-Simulate = Callable[[Sequence[Marker]], dict[Marker, Point]]
+Simulate = Callable[[Sequence[Marker]], dict[Marker, ChartPoint]]
 
 
 def worth_simulating(marker: Marker, messages: int) -> bool:
@@ -44,7 +43,7 @@ def worth_simulating(marker: Marker, messages: int) -> bool:
 
 def measure_all(
     markers: Sequence[Marker], *, messages: int, seed: int
-) -> Iterator[tuple[Marker, Point]]:
+) -> Iterator[tuple[Marker, ChartPoint]]:
     """Simulate each marker for at most about this many messages, using every core."""
     longest_first = sorted(markers, key=lambda marker: marker.expected)
     tasks = [_task(marker, messages, seed) for marker in longest_first]
@@ -54,7 +53,7 @@ def measure_all(
                 raise RunError(f"cannot simulate a marker: {measured['error']}")
             marker, (low, high) = longest_first[index], measured["failure_ci"] or NO_INTERVAL
             failure = measured["failure_rate"] or 0
-            yield marker, Point(marker.mean_k, failure, low, high, measured["offered"])
+            yield marker, ChartPoint(marker.mean_k, failure, low, high, measured["offered"])
 
 
 def _task(marker: Marker, messages: int, seed: int) -> Task:
@@ -70,4 +69,4 @@ def _task(marker: Marker, messages: int, seed: int) -> Task:
         # Each marker has its own seed, so that the markers' sampling errors are not correlated.
         "seed": hash((seed, marker.snr_db, marker.mean_k)),
     }
-    return Task(Given.from_arguments(names_of(ExperimentOptions), options))
+    return Task(Given.from_arguments(names_of(EXPERIMENT_OPTIONS), options))

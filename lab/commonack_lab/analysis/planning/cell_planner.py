@@ -8,12 +8,11 @@ from commonack import timing
 from commonack.errors import InputError, RunError, check_range
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
+from commonack.options.device import cell_of, downlink_channel
+from commonack.options.station import StationConfig, uplink_channel
 from commonack.sizing import Sizing
-from commonack.wire.frame import MAX_ROUND_MS, round_ms_at_least
-from commonack.wire.segments import max_ack_bits
+from commonack.wire.frame import MAX_ROUND_MS, max_ack_bits, round_ms_at_least
 from commonack.wire.uplink import uplink_overhead
-from commonack_basestation.config import StationConfig, uplink_channel
-from commonack_device.config import cell_of, downlink_channel
 from commonack_device.traffic.sources import Periodic
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from commonack_device.config import DeviceConfig
-from commonack_device.emulation.fleet import TRAFFIC_REST
+from commonack.options.device import DeviceConfig
+from commonack_device.emulation.fleet import DEFAULT_CONFIRM_AFTER
 from commonack_device.traffic.sources import Poisson, Replay, TopUp
 
 # A device gives a held message up after this many tests.
@@ -53,7 +53,7 @@ def confirmations_of(
     device: DeviceConfig, traffic: Poisson | TopUp | Replay, round_ms: int
 ) -> Confirmations:
     """How this traffic's messages would be confirmed by devices with these settings."""
-    rest = TRAFFIC_REST if device.confirm_after is None else device.confirm_after
+    rest = DEFAULT_CONFIRM_AFTER if device.confirm_after is None else device.confirm_after
     if not isinstance(traffic, Replay):
         rate = traffic.mean / traffic.devices
         return Confirmations(device.confirm, math.exp(-rate * rest), rate)

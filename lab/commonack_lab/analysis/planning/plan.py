@@ -58,8 +58,6 @@ class SchemePlan(msgspec.Struct, kw_only=True):
         )
 
 
-Plan = SchemePlan  # RENAMED
-
 # A part of the table: each row's label, and the function that gives a plan's cell in it.
 PlanRows = dict[str, Callable[[SchemePlan], str]]
 

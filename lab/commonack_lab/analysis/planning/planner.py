@@ -9,10 +9,10 @@ from dataclasses import replace
 
 from commonack.errors import check_range
 from commonack.files.channel_option import open_channel
+from commonack.options.device import downlink_channel
+from commonack.options.station import StationConfig, uplink_channel
 from commonack.sizing import Sizing
 from commonack.wire.frame import MAX_SEGMENTS
-from commonack_basestation.config import StationConfig, uplink_channel
-from commonack_device.config import downlink_channel
 from commonack_device.traffic.sources import Periodic, RandomTraffic
 from commonack_lab.analysis.planning import advice
 from commonack_lab.analysis.planning.confirmations import confirmations_of

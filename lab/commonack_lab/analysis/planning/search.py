@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
+from commonack.options.device import MAX_TX_LIMIT
 from commonack.sizing import Sizing
-from commonack.wire.frame import MAX_SEGMENTS
-from commonack.wire.segments import max_ack_bits, split
-from commonack_device.config import MAX_TX_LIMIT
+from commonack.wire.frame import MAX_SEGMENTS, max_ack_bits, split
 from commonack_lab.analysis.planning.costs import Costs
 from commonack_lab.analysis.prediction.links import NoPredictionError
 

@@ -15,7 +15,7 @@ from commonack.channels.base import LinkModel
 from commonack.lora.cell import GATEWAY_SENSITIVITY, Cell
 from commonack.lora.packets import on_air
 from commonack.sizing import Sizing
-from commonack_device.core.slow_radio import MOST_DEBT, duty_cost
+from commonack_device.core.scheduler import MOST_DEBT, duty_cost
 from commonack_lab.analysis.prediction.links import Floats, NoPredictionError
 from commonack_lab.analysis.prediction.network import Tally
 

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonack.channels import Channel
-from commonack.channels.base import Chain, Cycle, LinkModel
+from commonack.channels.base import Chain, Cycle, LinkModel, Listed
 from commonack.channels.erasure import Erasure
-from commonack.channels.per_device import Listed
 from commonack.ids import id_bits
 from commonack.sizing import Sizing
 from commonack.wire.uplink import uplink_overhead

@@ -1,2 +1,0 @@
-# STUB
-from commonack_lab.analysis.prediction.network import Tally as Tally  # MOVED
