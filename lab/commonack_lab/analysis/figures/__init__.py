@@ -1,1 +1,0 @@
-"""The paper's results figures, drawn anew from its formulas and from the simulator."""
