@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from commonack.options.device import DeviceConfig
-from commonack_device.emulation.fleet import DEFAULT_CONFIRM_AFTER
+from commonack.options.device import DEFAULT_CONFIRM_AFTER, DeviceConfig
 from commonack_device.traffic.sources import Poisson, Replay, TopUp
 
 # A device gives a held message up after this many tests.
