@@ -1,2 +1,0 @@
-# STUB
-from commonack_lab.experiments.system import usable_cores as usable_cores  # MOVED

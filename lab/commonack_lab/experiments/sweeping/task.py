@@ -1,2 +1,0 @@
-# STUB
-from commonack_lab.experiments.sweeping.tasks import Task as Task  # MOVED
