@@ -44,7 +44,7 @@ def start_record(
         send_window=config.send_window,
         radio=config.radio,
         region=config.region if cell else None,
-        sf=config.sf or cell.frame_sf if cell else None,
+        sf=(config.sf or cell.frame_sf) if cell else None,
         sleep=config.sleep,
     )
 
@@ -53,7 +53,7 @@ def outcome_record(outcome: Outcome, last_round: int | None) -> MessageSettled:
     """The record of a message that was settled after the frame of `last_round`."""
     return MessageSettled(
         message=format_message(*message_key(outcome)),
-        outcome="acked" if outcome.acked else "gave_up",
+        outcome="acked" if outcome.reason is None else "gave_up",
         reason=outcome.reason,
         transmissions=outcome.transmissions,
         payload_bytes=outcome.payload_bytes,

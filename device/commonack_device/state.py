@@ -54,7 +54,7 @@ _LONGEST_PAUSE = 64
 _logger = logging.getLogger("commonack")
 
 
-class _Span(NamedTuple):
+class _RoundSpan(NamedTuple):
     """A range of rounds in which the messages up to `newest_id` may have been sent."""
 
     first: int
@@ -65,10 +65,10 @@ class _Span(NamedTuple):
         return (round - self.first) % ROUNDS
 
 
-class _Rounds:
+class _CoveredRounds:
     """The set of rounds that some spans cover."""
 
-    def __init__(self, spans: Iterable[_Span]) -> None:
+    def __init__(self, spans: Iterable[_RoundSpan]) -> None:
         self._spans = tuple(spans)
 
     def __contains__(self, round: object) -> bool:
@@ -91,8 +91,8 @@ class State:
         found = database.read("SELECT id, device, boot, seq, data FROM messages ORDER BY id")
         rows = msgspec.convert(found, list[_Row], builtin_types=[bytes])
         spans = database.read("SELECT first, count, newest_id FROM rounds")
-        self._spans = msgspec.convert(spans, list[_Span])
-        self.used_before: Container[int] = _Rounds(self._spans)
+        self._spans = msgspec.convert(spans, list[_RoundSpan])
+        self.used_before: Container[int] = _CoveredRounds(self._spans)
         self.resumed: Sequence[Saved] = [
             Saved(int(device, 16), join_number(int(boot, 16), seq), data)
             for _, device, boot, seq, data in rows
@@ -133,10 +133,10 @@ class State:
             (i for i, s in enumerate(spans) if s.offset_of(round) < s.length + _LONGEST_PAUSE), None
         )
         if index is None:
-            spans.append(_Span(round, 1, self._newest_id))
+            spans.append(_RoundSpan(round, 1, self._newest_id))
         else:
             old = spans[index]
-            spans[index] = _Span(
+            spans[index] = _RoundSpan(
                 old.first, max(old.length, old.offset_of(round) + 1), self._newest_id
             )
             if spans[index] == old:

@@ -39,9 +39,8 @@ import msgspec
 from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS
 from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes.base import DEFAULT_MAX_FP, Ack
-from commonack.wire.control import Announcement
 from commonack.wire.uplink import check_payload
-from commonack_device.core.frames import HeardDatagram
+from commonack_device.core.frames import HeardDatagram, HeardFrame
 from commonack_device.core.outbox import Entry, Outbox, Outcome, Reason
 from commonack_device.core.repair import RepairingOutbox
 from commonack_device.core.scheduler import FAST_LINK, RadioSettings, Scheduler
@@ -100,7 +99,7 @@ class Device:
             self.outbox = Outbox(cipher, settings.max_tx)
         else:
             self.outbox = RepairingOutbox(cipher, settings.max_tx, settings.confirm, rng)
-        self.scheduler = Scheduler(radio, rng)
+        self.scheduler = Scheduler(self.outbox, radio, rng)
         self._settings = settings
         self._next_number = boot << SEQ_BITS
         self._awaiting = False
@@ -115,16 +114,16 @@ class Device:
     def submit(self, entry: Entry, now: float) -> None:
         self.outbox.add(entry)
         if self.deadline == math.inf:
-            self._plan(now)
+            self.deadline = self.scheduler.plan(now, awaiting=self._awaiting)
 
     def confirm(self, now: float) -> None:
         """Stop waiting for a next message, and confirm the held ones with empty uplinks."""
         self.outbox.confirm()
-        self._plan(now)
+        self.deadline = self.scheduler.plan(now, awaiting=self._awaiting)
 
     def hear(self, heard: HeardDatagram) -> Sequence[DeviceEvent]:
         """Obey an announcement, or follow a frame and test it for the last uplink's ACK."""
-        if isinstance(heard, Announcement):
+        if not isinstance(heard, HeardFrame):
             self.scheduler.announcement = heard
             return []
         if not self.scheduler.follow(heard):
@@ -135,7 +134,7 @@ class Device:
         if self._awaiting and (round + 1) % ROUNDS != sent_in:
             is_answer = round == sent_in and heard.false_positive_rate <= self._settings.max_fp
             outcomes = self._conclude(heard.ack if is_answer else None)
-        self._plan(heard.heard_at)
+        self.deadline = self.scheduler.plan(heard.heard_at, awaiting=self._awaiting)
         return outcomes
 
     def wake(self, now: float) -> Sequence[DeviceEvent]:
@@ -147,12 +146,12 @@ class Device:
         events: list[DeviceEvent] = []
         if self._awaiting:
             events += self._conclude(None)
-        if self.outbox.active and not scheduler.sits_out():
-            if scheduler.defers(now, self.outbox.longest_uplink):
+        if self.outbox.is_active() and not scheduler.sits_out():
+            if scheduler.defers(now):
                 events.append(UplinkDeferred())
             elif uplink := self._transmit(scheduler.round, now):
                 events.append(uplink)
-        self._plan(now, soonest=scheduler.ahead + 1)
+        self.deadline = scheduler.plan(now, awaiting=self._awaiting, soonest=scheduler.ahead + 1)
         return events
 
     def excuse_silence(self, next_heard: int) -> None:
@@ -174,7 +173,8 @@ class Device:
     def abandon(self, reason: Reason) -> list[Outcome]:
         """Give up every unsettled message."""
         self._cancel_plan()
-        self.scheduler.rest()
+        if self.scheduler.sleep:
+            self.scheduler.sleep.turn_off()
         return self.outbox.abandon(reason)
 
     def _conclude(self, ack: Ack | None) -> list[Outcome]:
@@ -191,16 +191,8 @@ class Device:
         if datagram is None:
             return None
         self._awaiting = introduction is None
-        self.scheduler.sent(round, len(datagram), now)
+        self.scheduler.sent(len(datagram), now)
         return UplinkReady(self.id, datagram, round, now)
-
-    def _plan(self, now: float, soonest: int = 1) -> None:
-        if self.outbox.active:
-            size = self.outbox.longest_uplink
-            self.deadline = self.scheduler.plan(now, size, soonest, awaiting=self._awaiting)
-        else:
-            self.deadline = math.inf
-            self.scheduler.rest()
 
     def _cancel_plan(self) -> None:
         self._awaiting = False

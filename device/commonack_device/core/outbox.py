@@ -108,8 +108,7 @@ class Outbox:
         # An empty deque takes 700 bytes, so an idle device has none.
         self._queue: deque[Entry] | tuple[()] = ()
 
-    @property
-    def active(self) -> bool:
+    def is_active(self) -> bool:
         """Whether the outbox has something to send."""
         return bool(self._queue)
 
@@ -146,7 +145,7 @@ class Outbox:
         return None
 
     def uplink(self, round: int) -> bytes | None:
-        """The uplink for this round, or None to skip the round. Call only while `active`."""
+        """The uplink for this round, or None to skip the round. Call only while `is_active`."""
         assert self._queue
         return self._seal(self._queue[0], round)
 
@@ -206,7 +205,8 @@ class Outbox:
     def _take_head(self) -> Entry:
         assert self._queue
         entry = self._queue.popleft()
-        self._queue = self._queue or ()
+        if not self._queue:
+            self._queue = ()
         return entry
 
     def _outcome(self, entry: Entry, reason: Reason | None) -> Outcome:

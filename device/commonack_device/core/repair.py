@@ -72,13 +72,12 @@ class RepairingOutbox(Outbox):
         self._introductions = INTRODUCTIONS
         self._fruitless = self._pause = 0
 
-    @property
-    def active(self) -> bool:
+    def is_active(self) -> bool:
         return bool(self._queue or (self._confirming and self._held))
 
     @property
     def resting(self) -> bool:
-        return bool(self._held) and not self.active
+        return bool(self._held) and not self.is_active()
 
     @property
     def sends_again(self) -> bool:

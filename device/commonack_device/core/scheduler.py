@@ -14,6 +14,7 @@ from commonack import timing
 from commonack.ids import ROUNDS, SAME_START
 from commonack.wire.control import LIFETIME_ROUNDS, Announcement
 from commonack_device.core.frames import SILENCE_FOR_LISTS, HeardFrame, RoundClock
+from commonack_device.core.outbox import Outbox
 
 # The most times in a row that a device defers an uplink because it woke too late. It then sends
 # however late it is, so that an overloaded agent still finishes.
@@ -76,13 +77,13 @@ def send_probability(announcement: Announcement | None, round: int) -> float:
 
 
 class Scheduler:
-    """Picks the round and the time of a device's next uplink.
+    """Picks the round and the time of an outbox's next uplink.
 
     The device calls `plan` whenever anything has changed. At the time that this returns it calls
     `woke`, and then `sits_out`, `defers` and `sent`, as far as the uplink gets.
 
     Attributes:
-        ahead: how many rounds after the clock's last frame the planned time falls.
+        round: the round of the planned time, which is `ahead` rounds after the clock's last frame.
         last_round: the round of the last uplink, if there has been one.
         hears_lists: whether the last frame listed identifiers.
         announcement: the last one that the device heard.
@@ -94,6 +95,7 @@ class Scheduler:
         "_deferrals",
         "_furthest_round",
         "_jitter",
+        "_outbox",
         "_paid_at",
         "_place",
         "_radio",
@@ -104,16 +106,18 @@ class Scheduler:
         "hears_lists",
         "last_round",
         "pause",
+        "round",
         "sleep",
     )
 
-    def __init__(self, radio: RadioSettings, rng: random.Random) -> None:
+    def __init__(self, outbox: Outbox, radio: RadioSettings, rng: random.Random) -> None:
         self.clock = RoundClock()
-        self.ahead = self.pause = 0
+        self.round = self.ahead = self.pause = 0
         self.last_round: int | None = None
         self.hears_lists = False
         self.announcement: Announcement | None = None
         self.sleep = None if radio.listen is None else SleepSchedule(radio, self.clock)
+        self._outbox = outbox
         self._radio = radio
         self._rng = rng
         self._furthest_round: int | None = None
@@ -126,11 +130,6 @@ class Scheduler:
         # devices that have collided come back together, and others gather with them.
         self._paid_at, self._jitter = _NEVER_OWED, 0.0
 
-    @property
-    def round(self) -> int:
-        """The round in which the planned time falls."""
-        return (self.clock.round + self.ahead) % ROUNDS
-
     def follow(self, frame: HeardFrame) -> bool:
         """Set the clock by a frame. Returns False for one that the device must ignore."""
         if self.sleep and not self.sleep.admits(frame):
@@ -140,12 +139,16 @@ class Scheduler:
         self.hears_lists = not frame.keyed
         return True
 
-    def plan(self, now: float, size: int, soonest: int, *, awaiting: bool) -> float:
-        """A random time in the first usable send window, or infinity until a frame is heard.
+    def plan(self, now: float, *, awaiting: bool, soonest: int = 1) -> float:
+        """A random time in the first usable send window, or infinity if none can be chosen yet.
 
-        The uplink has at most `size` bytes, and goes at least `soonest` rounds after the clock's
-        last frame. `awaiting` says that the frame which answers the last uplink is still to come.
+        It is at least `soonest` rounds after the clock's last frame. `awaiting` says that the frame
+        which answers the last uplink is still to come.
         """
+        if not self._outbox.is_active():
+            if self.sleep:
+                self.sleep.turn_off()
+            return math.inf
         clock, radio, period = self.clock, self._radio, self.clock.period
         if not period:
             if self.sleep:
@@ -159,7 +162,7 @@ class Scheduler:
         # answers.
         if self.hears_lists:
             ahead += self._rounds_spent(clock.round + ahead)
-        airtime = radio.airtime(size) if radio.airtime else 0.0
+        airtime = radio.airtime(self._outbox.longest_uplink) if radio.airtime else 0.0
         earliest = max(now, self._free_at(airtime)) if radio.duty < 1 else now
         wait = earliest - clock.heard_at
         if self.sleep:
@@ -169,17 +172,13 @@ class Scheduler:
         if earliest > now:
             ahead = max(ahead, int(wait / period) + 1)
         while True:
-            if (clock.round + ahead) % ROUNDS != self.last_round:
+            round = (clock.round + ahead) % ROUNDS
+            if round != self.last_round:
                 time = self._time_in_window(ahead, earliest, airtime)
                 if time is not None:
-                    self.ahead = ahead
+                    self.round, self.ahead = round, ahead
                     return time
             ahead += 1
-
-    def rest(self) -> None:
-        """Note that the device has nothing to send."""
-        if self.sleep:
-            self.sleep.turn_off()
 
     def woke(self, now: float) -> None:
         """Note that the planned time has come."""
@@ -197,24 +196,25 @@ class Scheduler:
         self._deferrals = 0
         return True
 
-    def defers(self, now: float, size: int) -> bool:
-        """Whether an uplink of `size` bytes would end too late, and so waits. Ask once a round."""
+    def defers(self, now: float) -> bool:
+        """Whether the uplink would end too late, and so must wait. Ask once, since it counts."""
         clock, radio, window = self.clock, self._radio, self._radio.send_window
         into_round = now - (clock.heard_at + (self.ahead - 1) * clock.period)
         last = timing.LAST_SEND if window is None else window + (1 - window) * _OVERSHOOT
         latest = last * clock.period
         if radio.airtime:
-            latest = max(latest - radio.airtime(size), _ALWAYS_IN_TIME * clock.period)
+            airtime = radio.airtime(self._outbox.longest_uplink)
+            latest = max(latest - airtime, _ALWAYS_IN_TIME * clock.period)
         if into_round > latest and self._deferrals < MAX_DEFERRALS:
             self._deferrals += 1
             return True
         self._deferrals = 0
         return False
 
-    def sent(self, round: int, size: int, now: float) -> None:
-        self.last_round = round
-        if not self._rounds_spent(round):
-            self._furthest_round = round
+    def sent(self, size: int, now: float) -> None:
+        self.last_round = self.round
+        if not self._rounds_spent(self.round):
+            self._furthest_round = self.round
         radio = self._radio
         if radio.airtime:
             self._paid_at = max(self._paid_at, now) + duty_cost(radio.airtime(size), radio.duty)

@@ -168,11 +168,11 @@ class DownlinkModel:
         """Whether the channel model delivers an announcement, or the last frame, to this device."""
         if channel.lossless:
             return True
-        if isinstance(heard, Announcement):
-            # It meets the same fade as its round's frame.
-            return not channel.erases(device, heard.round, ANNOUNCEMENT_BYTES, PROBABILITY_BYTES)
-        round = self._history[0]
-        return not _erases(channel, device, heard, round.number, round.gains)
+        if isinstance(heard, HeardFrame):
+            round = self._history[0]
+            return not _erases(channel, device, heard, round.number, round.gains)
+        # An announcement meets the same fade as its round's frame.
+        return not channel.erases(device, heard.round, ANNOUNCEMENT_BYTES, PROBABILITY_BYTES)
 
     def last_heard_by(self, device: int, channel: Channel) -> list[HeardDatagram]:
         """The latest announcement and frame that this device would have heard, had it listened."""

@@ -152,8 +152,9 @@ class Fleet:
         if isinstance(heard, HeardFrame):
             self._hear_frame(heard)
         else:
+            can_hear, reaches = self.medium.can_hear, self.medium.downlink.reaches
             for device in self._busy.devices.values():
-                if self._reaches(device, heard):
+                if can_hear(device) and reaches(device.id, heard, self._channel):
                     self._act_on(device.hear(heard))
         self._plan()
 
@@ -174,7 +175,8 @@ class Fleet:
                 self._take_arrival(self._traffic.take(), time)
             else:
                 device = self._busy.take_due()
-                if device.scheduler.clock.period:
+                # A device with no deadline of its own has never heard a frame.
+                if device.deadline < math.inf:
                     uplinks += self._act_on(device.wake(time))
                 else:
                     self._act_on(device.abandon(Reason.NO_FRAMES))
@@ -186,11 +188,11 @@ class Fleet:
     def _hear_frame(self, frame: HeardFrame) -> None:
         if frame.false_positive_rate > self.config.max_fp:
             self.medium.incidents[Drop.OVER_MAX_FP] += 1
-        busy = self._busy
+        busy, can_hear, reaches = self._busy, self.medium.can_hear, self.medium.downlink.reaches
         for device in busy.by_segment[frame.segment]:
             if device.id not in busy.devices:
                 continue
-            if self._reaches(device, frame):
+            if can_hear(device) and reaches(device.id, frame, self._channel):
                 self._act_on(device.hear(frame))
             else:
                 self.erased += 1
@@ -200,10 +202,6 @@ class Fleet:
         if frame.segment == frame.segments - 1:
             busy.drop_stale_timers()
             self._traffic.open_round(frame.heard_at, frame.period, busy.devices)
-
-    def _reaches(self, device: Device, heard: HeardDatagram) -> bool:
-        medium = self.medium
-        return medium.can_hear(device) and medium.downlink.reaches(device.id, heard, self._channel)
 
     def _act_on(self, events: Iterable[DeviceEvent]) -> list[UplinkReady]:
         """Do what a device's events ask, and return the uplinks among them."""
@@ -237,7 +235,8 @@ class Fleet:
         return entry.number
 
     def _queue(self, device: Device, entry: Entry, time: float) -> None:
-        self._confirmations.discard(device.id)
+        if self.config.repair:
+            self._confirmations.discard(device.id)
         was_idle = device.id not in self._busy.devices
         if was_idle:
             self._activate(device)
@@ -257,13 +256,14 @@ class Fleet:
 
     def _reschedule(self, device: Device, time: float) -> None:
         """Set a busy device's next timer, or make it idle if it has nothing left to send."""
-        if not device.outbox.active:
-            self._busy.remove(device)
-            self._confirmations.discard(device.id)
-            if device.outbox.resting:
-                self._confirmations.add(device.id, time)
-        elif device.scheduler.clock.period:
+        if device.deadline < math.inf:
             self._busy.set_timer(device)
+        elif not device.outbox.is_active():
+            self._busy.remove(device)
+            if self.config.repair:
+                self._confirmations.discard(device.id)
+                if device.outbox.resting:
+                    self._confirmations.add(device.id, time)
         elif self.medium.period:
             self._busy.set_sync_limit(device, time + SYNC_ROUNDS * self.medium.period)
         if device.scheduler.sleep:

@@ -156,7 +156,8 @@ class ConfirmationQueue:
 
     def open_round(self, bits: int, busy: int) -> None:
         """Update the load from a round: `bits` is its B, and `busy` devices had uplinks to send."""
-        if sending := min(busy - len(self._confirming), bits // _BITS_EACH):
+        sending = min(busy - len(self._confirming), bits // _BITS_EACH)
+        if sending:
             self._load += (sending - self._load) * (_SMOOTHING if self._load else 1)
 
     def deadline(self, *, hurry: bool) -> float:

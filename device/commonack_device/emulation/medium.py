@@ -165,9 +165,10 @@ class PlainMedium(Medium):
     def poll_until(self, now: float, end: float) -> list[bytes]:
         # Between two frames no fleet affects another, so each can play all of that time in turn.
         uplinks: list[UplinkReady] = []
+        real_time = self.clock.real_time
         for fleet in self._fleets:
             time = now
-            while (deadline := self.clock.real_time(fleet.deadline)) < end:
+            while (deadline := real_time(fleet.deadline)) < end:
                 if deadline > time:
                     time = deadline
                 uplinks += fleet.poll(time)

@@ -29,7 +29,7 @@ from commonack.wire.control import (
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack_device.core.frames import SILENCE_FOR_JUMP
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
-from commonack_device.link.station_filter import Evidence, StationFilter
+from commonack_device.link.station_filter import StationEvidence, StationFilter
 
 # With --delivery auto, the link falls back to unicast once multicast has been silent for this many
 # seconds or this many rounds, whichever is longer.
@@ -42,14 +42,49 @@ _REJOIN_SECONDS = 1.0
 # `problems` reports a failed send for this many seconds or rounds, whichever is longer. The report
 # has to expire, since an idle agent sends nothing and so never learns that the fault has cleared.
 _FAILURE_SECONDS, _FAILURE_ROUNDS = 3.0, 5
+# A subscription is renewed early enough that two renewals in a row may be lost.
+_RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
+# The shortest and longest waits, in seconds, before a request is retried.
+_SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
 
 _logger = logging.getLogger("commonack")
 
 
 class Incoming(NamedTuple):
+    """A datagram that has arrived at one of the link's sockets."""
+
     time: float
     datagram: bytes
     by_multicast: bool
+
+
+class Subscriber:
+    """Builds the requests for frames by unicast, and times their renewals and retries."""
+
+    def __init__(self, key: DeviceKey) -> None:
+        self._cipher = DeviceCipher(key)
+        self._asked_at = -math.inf
+        self._awaits_challenge = False
+
+    def request(self, now: float, silence: float | None) -> bytes | None:
+        """A request, if one is due. `silence` is how long frames have been missing, if they are."""
+        if silence is not None:
+            # The station may have restarted, and forgotten its subscribers.
+            wait = min(max(silence / 4, _SOONEST_RETRY), _LATEST_RETRY)
+        else:
+            wait = _LATEST_RETRY if self._awaits_challenge else _RENEW_SECONDS
+        if now < self._asked_at + wait:
+            return None
+        self._asked_at, self._awaits_challenge = now, True
+        return seal_request(self._cipher)
+
+    def answer(self, cookie: bytes) -> bytes | None:
+        """The request that answers a challenge, or None if no challenge is awaited.
+
+        Only one is answered for each `request`, so forged challenges can't draw more traffic.
+        """
+        awaited, self._awaits_challenge = self._awaits_challenge, False
+        return seal_request(self._cipher, cookie) if awaited else None
 
 
 class Link:
@@ -74,7 +109,7 @@ class Link:
         # The station keeps one subscription for each device, so a fleet signs its requests with a
         # random identifier that no other has.
         signer = key.for_device(secrets.randbits(64)) if isinstance(key, RootKey) else key
-        self._subscriber = signer and Subscriber(signer)
+        self._subscriber = Subscriber(signer) if signer else None
         self._stack = AsyncExitStack()
         self._started = self._multicast_at = self._frame_at = now
         self.period = 0.0
@@ -101,9 +136,8 @@ class Link:
         problems = []
         if now - self._send_failed_at < max(_FAILURE_SECONDS, _FAILURE_ROUNDS * self.period):
             problems.append(self._send_failure)
-        if self._station_filter.undecided(now) and (
-            conflict_warning := self._station_filter.conflict_warning(now)
-        ):
+        conflict_warning = self._station_filter.conflict_warning(now)
+        if conflict_warning and self._station_filter.undecided(now):
             problems.append(conflict_warning)
         return problems
 
@@ -133,8 +167,10 @@ class Link:
         return waited > (self.period or _HELD_UP_SECONDS)
 
     async def answer_relay_query(self, arrival: Incoming, drops: Iterable[Drop]) -> bool:
-        """If `commonack check` is asking, tell it why this relay discards frames. Returns if so."""
-        if is_query := arrival.datagram == RELAY_QUERY:
+        """Whether `commonack check` is asking why this relay discards frames. If so, answer."""
+        # An answer is of the same kind as the query, and must not be answered in turn.
+        is_query = arrival.datagram == RELAY_QUERY
+        if is_query:
             await self.send(pack_relay_answer(drops))
         return is_query
 
@@ -163,7 +199,8 @@ class Link:
 
         Raises InputError if the station can't be found in time, or no sockets can be opened.
         """
-        quiet, refused = self._is_quiet(now), self._check_uplinks(now)
+        quiet = self._is_quiet(now)
+        refused = self._check_uplinks(now)
         if quiet or refused:
             self.resolver.refresh_soon()
         self.resolver.poll(now)
@@ -189,21 +226,20 @@ class Link:
         assert self.sockets
         by_multicast = receiver is self.sockets.multicast
         for datagram, time, source in receiver.drain_timed(held_up_after=_HELD_UP_SECONDS):
+            arrival = Incoming(time, datagram, by_multicast)
             if self._subscriber and not by_multicast and (cookie := read_challenge(datagram)):
                 self._send_request(self._subscriber.answer(cookie))
-            elif self._is_own_stations(
-                arrival := Incoming(time, datagram, by_multicast), source[0]
-            ):
+            elif self._is_own_stations(arrival, source[0]):
                 yield arrival
             else:
                 self._incidents[Drop.OTHER_STATION] += 1
 
     def _is_own_stations(self, arrival: Incoming, host: str) -> bool:
         assert self.sockets
-        evidence = Evidence.UNICAST
+        evidence = StationEvidence.UNICAST
         if arrival.by_multicast:
             same_host = host.partition("%")[0] == self.sockets.station.host.partition("%")[0]
-            evidence = Evidence.SAME_HOST if same_host else Evidence.NONE
+            evidence = StationEvidence.SAME_HOST if same_host else StationEvidence.NONE
         admitted = self._station_filter.admits(arrival.datagram, host, evidence, arrival.time)
         # Subscribe to learn which station is ours. Don't wait for `maintain`, since each round on
         # the wrong station's clock wastes a transmission.
@@ -238,7 +274,8 @@ class Link:
             # `for_socket` fails for a link-local address while its interface is gone.
             with suppress(OSError):
                 sent = self.sockets.unicast.send(request, self.sockets.station.for_socket)
-            self._incidents[SEND_ERRORS] += not sent
+            if not sent:
+                self._incidents[SEND_ERRORS] += 1
 
     def _is_quiet(self, now: float) -> bool:
         # RoundClock needs at least this silence before it follows a restarted station, so every
@@ -284,40 +321,6 @@ class Link:
             self._incidents[KERNEL_DROPS] += sum(r.kernel_drops() for r in old.receivers)
         else:
             self._multicast_at = now
-        self.sockets, self._stack, stack = sockets, stack, self._stack
-        await stack.aclose()
-
-
-# Early enough that two renewals in a row may be lost.
-_RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
-# The shortest and longest waits, in seconds, before a request is retried.
-_SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
-
-
-class Subscriber:
-    """Builds subscription requests, and times their renewals and retries."""
-
-    def __init__(self, key: DeviceKey) -> None:
-        self._cipher = DeviceCipher(key)
-        self._asked_at = -math.inf
-        self._awaits_challenge = False
-
-    def request(self, now: float, silence: float | None) -> bytes | None:
-        """A request, if one is due. `silence` is how long frames have been missing, if they are."""
-        if silence is not None:
-            # The station may have restarted, and forgotten its subscribers.
-            wait = min(max(silence / 4, _SOONEST_RETRY), _LATEST_RETRY)
-        else:
-            wait = _LATEST_RETRY if self._awaits_challenge else _RENEW_SECONDS
-        if now < self._asked_at + wait:
-            return None
-        self._asked_at, self._awaits_challenge = now, True
-        return seal_request(self._cipher)
-
-    def answer(self, cookie: bytes) -> bytes | None:
-        """The request that answers a challenge, or None if no challenge is awaited.
-
-        Only one is answered for each `request`, so forged challenges can't draw more traffic.
-        """
-        awaited, self._awaits_challenge = self._awaits_challenge, False
-        return seal_request(self._cipher, cookie) if awaited else None
+        old_stack = self._stack
+        self.sockets, self._stack = sockets, stack
+        await old_stack.aclose()

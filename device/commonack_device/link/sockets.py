@@ -82,6 +82,11 @@ async def open_sockets(
             unicast = stack.enter_context(receiver.receive_on(uplink.local.host, alarm))
             places.append(f"by unicast from {station}")
         yield Sockets(
-            *(station, route, uplink, multicast, unicast, " or ".join(places)),
+            station=station,
+            route=route,
+            uplink=uplink,
+            multicast=multicast,
+            unicast=unicast,
+            where=" or ".join(places),
             new_member=lambda: receiver.member_socket(group, interface()),
         )

@@ -28,7 +28,7 @@ _MEMORY_SECONDS, _MEMORY_ROUNDS = 300, 30
 _ESTABLISHED = 3
 
 
-class Evidence(IntEnum):
+class StationEvidence(IntEnum):
     """What suggests that a frame is from the agent's own station."""
 
     NONE = 0
@@ -37,7 +37,7 @@ class Evidence(IntEnum):
 
 
 @dataclass
-class _Run:
+class _FrameRun:
     """The frames from one start of one station. `round` is that of the last one heard."""
 
     round: int
@@ -45,13 +45,13 @@ class _Run:
     last_heard: float = 0
     period: float = 0
     frames: int = 0
-    evidence: Evidence = Evidence.NONE
+    evidence: StationEvidence = StationEvidence.NONE
     host: str = ""
 
-    def overlaps(self, other: "_Run") -> bool:
+    def overlaps(self, other: "_FrameRun") -> bool:
         return self.last_heard > other.first_heard and other.last_heard > self.first_heard
 
-    def gave_way_to(self, other: "_Run") -> bool:
+    def gave_way_to(self, other: "_FrameRun") -> bool:
         """Whether this run ended before `other` began, as if the station had restarted."""
         return self.frames >= _ESTABLISHED and self.last_heard < other.first_heard
 
@@ -64,9 +64,9 @@ class StationFilter:
 
     def __init__(self, group_key: Mac | None) -> None:
         self._group_key = group_key
-        self._runs: list[_Run] = []
+        self._runs: list[_FrameRun] = []
 
-    def admits(self, datagram: bytes, host: str, evidence: Evidence, now: float) -> bool:
+    def admits(self, datagram: bytes, host: str, evidence: StationEvidence, now: float) -> bool:
         """False for another station's datagram. Invalid ones pass, for the owner to count."""
         try:
             if kind_of(datagram) is Kind.ANNOUNCEMENT:
@@ -82,8 +82,10 @@ class StationFilter:
         ]
         if (run := self._run_of(header.round)) is None:
             self._runs.sort(key=lambda run: run.last_heard, reverse=True)
-            self._runs[_MOST_RUNS - 1 :] = [run := _Run(header.round, now)]
-        run.frames += distance(header.round, run.round, ROUNDS) > 0 or not run.frames
+            run = _FrameRun(header.round, now)
+            self._runs = [*self._runs[: _MOST_RUNS - 1], run]
+        if not run.frames or distance(header.round, run.round, ROUNDS) > 0:
+            run.frames += 1
         run.round, run.last_heard, run.period = header.round, now, header.round_ms / 1000
         run.evidence, run.host = max(run.evidence, evidence), host
         return not self._is_outranked(run)
@@ -92,7 +94,7 @@ class StationFilter:
         """Whether several runs are live, with no evidence to pick out the agent's own station."""
         live = self._live(now)
         evidence = [run.evidence for run in live if not any(map(run.gave_way_to, live))]
-        return evidence.count(max(evidence, default=Evidence.NONE)) > 1
+        return evidence.count(max(evidence, default=StationEvidence.NONE)) > 1
 
     def conflict_warning(self, now: float) -> str | None:
         """A warning for the user if several stations are certainly being heard, or else None."""
@@ -100,16 +102,17 @@ class StationFilter:
         hosts = [a.host for a in runs if any(a is not b and a.overlaps(b) for b in runs)]
         if not hosts:
             return None
-        count, where = "two" if len(hosts) == 2 else len(hosts), " and ".join(sorted(set(hosts)))
+        count = "two" if len(hosts) == 2 else len(hosts)
+        where = " and ".join(sorted(set(hosts)))
         return f"hearing {count} stations with this key, at {where}; give each its own --group"
 
-    def _run_of(self, round: int) -> _Run | None:
+    def _run_of(self, round: int) -> _FrameRun | None:
         related = (r for r in self._runs if abs(distance(round, r.round, ROUNDS)) < SAME_START)
         return next(related, None)
 
-    def _is_outranked(self, run: _Run) -> bool:
+    def _is_outranked(self, run: _FrameRun) -> bool:
         """Whether a run that was heard at the same time is more likely the agent's own station."""
         return any(other.evidence > run.evidence and other.overlaps(run) for other in self._runs)
 
-    def _live(self, now: float) -> list[_Run]:
+    def _live(self, now: float) -> list[_FrameRun]:
         return [run for run in self._runs if now - run.last_heard < _LIVE_ROUNDS * run.period]

@@ -24,7 +24,7 @@ Event = dict[str, Any]
 UPLINK = "uplink"
 
 
-class Format(NamedTuple):
+class ExportFormat(NamedTuple):
     """One server's events.
 
     Attributes:
@@ -96,7 +96,7 @@ def _helium_api_kind(event: Event) -> str:
 
 
 FORMATS = [
-    Format(
+    ExportFormat(
         "ChirpStack 4",
         lambda event: "deviceInfo" in event or "device_info" in event,
         _by_keys(
@@ -115,7 +115,7 @@ FORMATS = [
         },
         "fCnt",
     ),
-    Format(
+    ExportFormat(
         "ChirpStack 3",
         lambda event: "devEUI" in event and not {"applicationID", "fPort"}.isdisjoint(event),
         _by_keys(uplink="fPort data", error="error", ack="acknowledged", status="margin"),
@@ -126,21 +126,21 @@ FORMATS = [
         },
         "fCnt",
     ),
-    Format(
+    ExportFormat(
         "The Things Stack",
         lambda event: "end_device_ids" in event,
         _things_stack_kind,
         _things_stack(""),
         "uplink_message.f_cnt",
     ),
-    Format(
+    ExportFormat(
         "The Things Stack",
         lambda event: "name" in event and "identifiers" in event,
         _console_kind,
         _things_stack("data."),
         "data.uplink_message.f_cnt",
     ),
-    Format(
+    ExportFormat(
         "Helium",
         lambda event: "dev_eui" in event and "reported_at" in event,
         lambda event: as_text(event.get("type") or UPLINK),
@@ -152,7 +152,7 @@ FORMATS = [
         },
         "fcnt",
     ),
-    Format(
+    ExportFormat(
         "Helium",
         lambda event: "sub_category" in event and "reported_at" in event,
         _helium_api_kind,
@@ -165,7 +165,7 @@ FORMATS = [
         "frame_up",
         "router_uuid",
     ),
-    Format(
+    ExportFormat(
         "commonack's --output",
         lambda event: {"device", "boot", "seq", "time", "data"} <= event.keys(),
         lambda event: UPLINK,
@@ -230,7 +230,7 @@ def _unwrap(value: Event, chosen: Chosen, depth: int) -> list[Event]:
     return [value]
 
 
-def _format_of(event: Event) -> Format | None:
+def _format_of(event: Event) -> ExportFormat | None:
     return next((format for format in FORMATS if format.recognises(event)), None)
 
 
@@ -241,7 +241,7 @@ def _are_all_chosen(sample: Sequence[Event], needs: Sequence[Need], chosen: Chos
     return is_complete and UPLINK not in kinds
 
 
-def _with_chosen(format: Format, needs: Sequence[Need], chosen: Chosen) -> Format:
+def _with_chosen(format: ExportFormat, needs: Sequence[Need], chosen: Chosen) -> ExportFormat:
     """The format, with the user's paths in place of its own for the same needs."""
     replaced = {role for need in needs if chosen.keys() & need.roles for role in need.roles}
     paths = {role: paths for role, paths in format.paths.items() if role not in replaced}
@@ -254,7 +254,7 @@ def _paths(sample: Sequence[Event]) -> list[str]:
 
 def _format_by_names(
     table: Table, sample: Sequence[Event], needs: Sequence[Need], chosen: Chosen
-) -> Format:
+) -> ExportFormat:
     """A format for events of no known server, whose keys are taken like a CSV file's columns."""
     names = _paths(sample)
     names += [path for path in chosen.values() if any(value_at(e, path) for e in sample)]
@@ -271,12 +271,16 @@ def _format_by_names(
         has_payload = any(value_at(event, path) is not None for path in payloads)
         return UPLINK if has_payload else "without a payload"
 
-    return Format("JSON", lambda event: True, kind_of, {r: [path] for r, path in found.items()})
+    return ExportFormat(
+        "JSON", lambda event: True, kind_of, {r: [path] for r, path in found.items()}
+    )
 
 
-def _fill(table: Table, events: Iterator[tuple[int, Event]], formats: Sequence[Format]) -> None:
+def _fill(
+    table: Table, events: Iterator[tuple[int, Event]], formats: Sequence[ExportFormat]
+) -> None:
     """Give the table its rows, and count the other events. The first uplink sets the format."""
-    own: Format | None = None
+    own: ExportFormat | None = None
     seen: set[tuple[str, ...]] = set()
     lines: list[int] = []
     numbers: list[int] = []

@@ -44,7 +44,7 @@ def read_objects(path: object, text: str) -> Iterator[tuple[int, dict[str, Any]]
 
     An object that is too long for an event is taken for a wrapper, and its lists are read.
     """
-    return _Reader(path, text).objects()
+    return _JsonReader(path, text).objects()
 
 
 def parse_object(text: str) -> Any:
@@ -88,7 +88,7 @@ class _TooLongError(Exception):
     pass
 
 
-class _Reader:
+class _JsonReader:
     def __init__(self, path: object, text: str) -> None:
         self._path, self._text = path, text
         self._at = self._values = 0

@@ -3,7 +3,7 @@
 import pytest
 
 from commonack.keys import Mac
-from commonack_device.link.station_filter import Evidence, StationFilter
+from commonack_device.link.station_filter import StationEvidence, StationFilter
 from tests.support import (
     KEY,
     OTHER_KEY,
@@ -22,7 +22,7 @@ class Ear:
     def __init__(self):
         self.stations = StationFilter(Mac(KEY.group))
 
-    def hear(self, first, now, evidence=Evidence.NONE, key=KEY):
+    def hear(self, first, now, evidence=StationEvidence.NONE, key=KEY):
         """The frame that a station which started at round `first` sends at this second."""
         return self.stations.admits(frame(first + int(now), key=key), "host", evidence, now)
 
@@ -30,7 +30,10 @@ class Ear:
 def test_a_subscription_settles_which_station_is_its_own_even_through_a_silence():
     ear = Ear()
     assert [ear.hear(OTHER, 0), ear.hear(OWN, 0.5), ear.stations.undecided(0.5)] == [True] * 3
-    assert [ear.hear(OWN, 1.5, Evidence.UNICAST), ear.stations.undecided(1.5)] == [True, False]
+    assert [ear.hear(OWN, 1.5, StationEvidence.UNICAST), ear.stations.undecided(1.5)] == [
+        True,
+        False,
+    ]
     assert [(ear.hear(OTHER, t), ear.hear(OWN, t + 0.5)) for t in (2, 3)] == [(False, True)] * 2
     assert "two stations" in ear.stations.conflict_warning(4)
     assert not any(ear.hear(OTHER, now) for now in range(4, 200))
@@ -42,9 +45,9 @@ def test_another_stations_announcements_are_shut_out_with_its_frames():
     ear = Ear()
     for now in range(3):
         ear.hear(OTHER, now)
-        ear.hear(OWN, now + 0.5, Evidence.UNICAST)
+        ear.hear(OWN, now + 0.5, StationEvidence.UNICAST)
     announcements = [announcement(first + 2, 0.1) for first in (OWN, OTHER)]
-    assert [ear.stations.admits(a, "host", Evidence.NONE, 2.5) for a in announcements] == [
+    assert [ear.stations.admits(a, "host", StationEvidence.NONE, 2.5) for a in announcements] == [
         True,
         False,
     ]
@@ -52,7 +55,7 @@ def test_another_stations_announcements_are_shut_out_with_its_frames():
 
 def test_a_restart_is_not_a_second_station():
     ear = Ear()
-    assert all(ear.hear(OWN, now, Evidence.UNICAST) for now in range(5))
+    assert all(ear.hear(OWN, now, StationEvidence.UNICAST) for now in range(5))
     for now in range(4, 10):
         assert ear.hear(RESTARTED, now + 0.5)
         assert (ear.stations.undecided(now + 0.5), ear.stations.conflict_warning(now + 0.5)) == (
@@ -64,9 +67,9 @@ def test_a_restart_is_not_a_second_station():
 def test_a_forged_frame_shuts_no_station_out_and_a_replayed_one_not_for_good():
     ear = Ear()
     ear.hear(OWN, 0)
-    ear.hear(OTHER, 0.5, Evidence.SAME_HOST, OTHER_KEY)
+    ear.hear(OTHER, 0.5, StationEvidence.SAME_HOST, OTHER_KEY)
     assert ear.hear(OWN, 1)
-    ear.hear(OTHER, 1.5, Evidence.SAME_HOST)
+    ear.hear(OTHER, 1.5, StationEvidence.SAME_HOST)
     assert [now for now in range(2, 400) if ear.hear(OWN, now)] == list(range(302, 400))
     assert ear.stations.conflict_warning(399) is None
 
