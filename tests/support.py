@@ -41,8 +41,9 @@ from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
 from commonack_basestation.start import round_settings
 from commonack_device import DeviceConfig
+from commonack_device.emulation.downlink_model import FleetClock
 from commonack_device.emulation.fleet import Fleet
-from commonack_device.emulation.medium import PlainMedium
+from commonack_device.emulation.medium import Medium
 from commonack_device.traffic.sources import Poisson
 from commonack_lab.analysis.prediction.links import Links
 from commonack_lab.analysis.prediction.network import Network
@@ -172,7 +173,8 @@ def new_fleet(traffic=None, *, boot=None, seed=1, hold=0, journal=None, **settin
     rng = random.Random(seed)
     new_boot = (lambda: rng.getrandbits(40)) if boot is None else (lambda: boot)
     config = DeviceConfig(**settings)
-    parts = PlainMedium(KEY.group, config, hold), KEY, config, downlink_channel(config, seed)
+    medium = Medium(KEY.group, config, FleetClock(math.inf if config.wait_for_station else hold))
+    parts = medium, KEY, config, downlink_channel(config, seed)
     return LoneFleet(Fleet(*parts, traffic, seed=seed, new_boot=new_boot, journal=journal))
 
 

@@ -98,7 +98,9 @@ class State:
             for _, device, boot, seq, data in rows
         ]
         # Every unsettled message is kept here too, so that a new file can be written from memory.
-        self._rows = {saved[:2]: row for saved, row in zip(self.resumed, rows, strict=True)}
+        self._rows = {
+            (saved.device, saved.number): row for saved, row in zip(self.resumed, rows, strict=True)
+        }
         if len(self._rows) < len(rows):
             raise msgspec.ValidationError("two messages have one number")
         # The boots of all the messages that this process has had, settled ones included.
@@ -121,7 +123,7 @@ class State:
             seq,
             message.payload,
         )
-        self._rows[message[:2]] = row
+        self._rows[message.device, message.number] = row
         self._boots.add(row[2])
         self._added.append(row)
         self._synced = False
@@ -171,7 +173,8 @@ class State:
             connection.execute("DELETE FROM rounds")
             connection.executemany("INSERT INTO rounds VALUES (?, ?, ?)", self._spans)
         self._added, self._removed = [], []
-        self._synced |= sync
+        if sync:
+            self._synced = True
 
     def _move_to_a_new_file(self) -> None:
         """Write the whole state at its path again, and remove its messages from the old file."""

@@ -1,4 +1,8 @@
-"""`--stdin`: each line of standard input is a message."""
+"""`--stdin`: each line of standard input is a message.
+
+An experiment reads all the lines first. `commonack device` sends them as they come, and answers
+each with a JSON line, in order.
+"""
 
 import asyncio
 import codecs
@@ -22,7 +26,14 @@ from commonack_device.agent import Agent, start_draining, take_over_state_cleanu
 from commonack_device.core.outbox import Outcome, Reason, message_key
 from commonack_device.traffic.sources import Arrival
 
+if TYPE_CHECKING:
+    from commonack_device.state import State
+
 STDIN = 0
+# Reading pauses while this many lines are unanswered.
+MAX_WAITING = 4096
+
+_logger = logging.getLogger("commonack")
 
 
 class MessageSplitter(LineSplitter):
@@ -52,9 +63,13 @@ def read_lines(devices: Iterable[int]) -> list[Arrival]:
     """All of standard input as messages at time 0, dealt to `devices` in turn."""
     splitter, size = MessageSplitter(), 0
     lines: list[bytes] = []
-    for chunk in itertools.chain(iter(lambda: os.read(STDIN, CHUNK), b""), [b""]):
+    ended = False
+    while not ended:
+        chunk = os.read(STDIN, CHUNK)
+        ended = not chunk
         lines += splitter.feed(chunk)
-        if (size := size + len(chunk)) > MAX_BYTES or len(lines) > MAX_LINES:
+        size += len(chunk)
+        if size > MAX_BYTES or len(lines) > MAX_LINES:
             raise InputError(
                 f"standard input is over the limit of {MAX_LINES:,} lines or "
                 f"{MAX_BYTES // MEBIBYTE} MiB; `commonack device --stdin` takes any amount"
@@ -66,15 +81,6 @@ def read_lines(devices: Iterable[int]) -> list[Arrival]:
             raise InputError(describe_long_line(number))
     turns = itertools.cycle(devices)
     return [Arrival(0.0, next(turns), line) for line in lines]
-
-
-if TYPE_CHECKING:
-    from commonack_device.state import State
-
-# Reading pauses while this many lines are unanswered.
-MAX_WAITING = 4096
-
-_logger = logging.getLogger("commonack")
 
 
 class StdinRelay:
@@ -157,7 +163,8 @@ class StdinRelay:
             # A message that is kept in the state file is answered by the next start instead.
             if outcome is None or outcome.reason is not Reason.KEPT:
                 answers.append(start | _describe(outcome))
-                answered += [message_key(outcome)] if outcome else []
+                if outcome:
+                    answered.append(message_key(outcome))
         if answers:
             self._writes.append((self._worker.submit(self._answers.write, answers), answered))
 

@@ -29,8 +29,6 @@ _OVERSHOOT = 1 / 8
 _ALWAYS_IN_TIME = 0.36
 # The window for backoff grows by this factor with each transmission, up to so many times.
 _BACKOFF_GROWTH, _MOST_GROWTHS = 4, 5
-# A constant, so that a million idle devices share one float.
-_NEVER_OWED = -math.inf
 
 
 @dataclass(slots=True)
@@ -128,7 +126,7 @@ class Scheduler:
         self._place = rng.random() if radio.spreads_evenly else None
         # When the duty cycle's debt will be paid off, and a random extra wait. Without that wait,
         # devices that have collided come back together, and others gather with them.
-        self._paid_at, self._jitter = _NEVER_OWED, 0.0
+        self._paid_at, self._jitter = -math.inf, 0.0
 
     def follow(self, frame: HeardFrame) -> bool:
         """Set the clock by a frame. Returns False for one that the device must ignore."""

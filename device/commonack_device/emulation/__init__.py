@@ -1,1 +1,1 @@
-"""Many devices in one process, behind a modelled downlink. No module does I/O or reads a clock."""
+"""Fleets of emulated devices, and the media that they run on. None does I/O or reads a clock."""

@@ -21,9 +21,10 @@ from commonack_device.core.device import Device, DeviceEvent, ProtocolSettings, 
 from commonack_device.core.frames import HeardDatagram, HeardFrame
 from commonack_device.core.outbox import Entry, Outcome, Reason
 from commonack_device.core.scheduler import RadioSettings
+from commonack_device.emulation.downlink_model import HOLD_SECONDS, FleetClock
 from commonack_device.emulation.load import Backpressure, ConfirmationQueue, TrafficSchedule
 from commonack_device.emulation.lora_medium import LoraMedium
-from commonack_device.emulation.medium import Medium, PlainMedium
+from commonack_device.emulation.medium import Medium
 from commonack_device.emulation.messages import Journal, MessageAccount
 from commonack_device.traffic.sources import MAX_DEVICES, Arrival, Expiry, Traffic
 
@@ -39,7 +40,10 @@ _BATCH = 64
 
 def new_medium(key: RootKey | DeviceKey, config: DeviceConfig, seed: int) -> Medium:
     """The medium that these settings call for."""
-    return LoraMedium(key.group, config, seed) if config.radio else PlainMedium(key.group, config)
+    if config.radio:
+        return LoraMedium(key.group, config, seed)
+    hold = math.inf if config.wait_for_station else HOLD_SECONDS
+    return Medium(key.group, config, FleetClock(hold))
 
 
 class Fleet:

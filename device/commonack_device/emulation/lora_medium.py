@@ -193,7 +193,7 @@ class LoraMedium(Medium):
             self._time = max(self._time, due)
             if arrival <= fleet.deadline:
                 self._on_air = self._transmissions.popleft()
-                self._deliver(self._on_air.datagram, arrival, self._on_air.gains)
+                super().receive(self._on_air.datagram, arrival, self._on_air.gains)
             else:
                 for uplink in fleet.poll(self._time):
                     self._send(uplink)
@@ -244,7 +244,7 @@ class LoraMedium(Medium):
         placed.radios.sending_s += seconds
 
     def _next_fleet(self) -> DrivenFleet:
-        return min(self._fleets, key=_DEADLINE)
+        return min(self.fleets, key=_DEADLINE)
 
     def _next_datagram(self) -> float:
         """When the gateway's next datagram has been sent, and so reaches the devices."""

@@ -9,22 +9,18 @@ own configuration decides which tags and schemes they accept, and whether their 
 while the station is away.
 """
 
-import math
-from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
-from operator import attrgetter
 from typing import Protocol
 
 from commonack.errors import DatagramError
 from commonack.options.device import DeviceConfig
 from commonack.plugins import plugins_among
-from commonack.wire.control import Announcement
-from commonack.wire.kinds import Kind
+from commonack.wire.kinds import Kind, kind_of
 from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.frames import SILENCE_FOR_JUMP, FrameCheck, HeardDatagram, HeardFrame
 from commonack_device.core.scheduler import FAST_LINK, RadioSettings
-from commonack_device.emulation.downlink_model import HOLD_SECONDS, DownlinkModel, FleetClock
+from commonack_device.emulation.downlink_model import DownlinkModel, FleetClock
 from commonack_device.traffic.sources import Traffic
 
 
@@ -44,8 +40,10 @@ class DrivenFleet(Protocol):
     def poll(self, now: float) -> list[UplinkReady]: ...
 
 
-class Medium(ABC):
-    """Carries datagrams between a station and some fleets. It does no I/O and reads no clock.
+class Medium:
+    """The plain medium: datagrams take no time, and only the channel models lose them.
+
+    A medium with airtime extends it, as `LoraMedium` does. None does I/O or reads a clock.
 
     Attributes:
         clock: gives the time that the fleets run on.
@@ -55,59 +53,76 @@ class Medium(ABC):
     def __init__(self, group_key: bytes, config: DeviceConfig, clock: FleetClock) -> None:
         self.clock = clock
         self.incidents: Counter[str] = Counter()
+        plugins = plugins_among(config.scheme)
         check = FrameCheck(
-            group_key,
-            tag_bytes=config.tag_bytes,
-            keyed_only=config.keyed_only,
-            plugins=plugins_among(config.scheme),
+            group_key, tag_bytes=config.tag_bytes, keyed_only=config.keyed_only, plugins=plugins
         )
         self.downlink = DownlinkModel(check, clock, self.incidents)
-        self._fleets: list[DrivenFleet] = []
+        self.fleets: list[DrivenFleet] = []
 
     # What a driver calls.
 
     @property
-    @abstractmethod
     def period(self) -> float:
         """The round length in seconds, or 0 before the first frame."""
+        return self.downlink.clock.period
 
     @property
-    @abstractmethod
     def deadline(self) -> float:
         """When to call `poll` next; infinity if only a frame or a message can change anything."""
+        return self.clock.real_time(min(fleet.deadline for fleet in self.fleets))
 
     @property
-    @abstractmethod
     def idle_until(self) -> float:
-        """The fleets' time before which empty frames would change only the clocks. It may be 0.
+        """The fleets' time before which a simulator may use `downlink.skip_rounds`. It may be 0."""
+        return min(fleet.idle_until for fleet in self.fleets)
 
-        A simulator may pass over those rounds with `downlink.skip_rounds`.
-        """
-
-    @abstractmethod
     def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> Kind | None:
         """Take any bytes, and return their kind if they are authentic and fresh.
 
         If not, the reason is counted in `incidents`. `gains` holds the dB by which a simulated
         station has raised some devices' SNR.
         """
+        after_silence = now - self.downlink.clock.heard_at >= SILENCE_FOR_JUMP * self.period
+        try:
+            heard = self.downlink.accept(datagram, now, gains)
+        except DatagramError as error:
+            self.incidents[error.reason] += 1
+            return None
+        for fleet in self.fleets:
+            if isinstance(heard, HeardFrame) and self.downlink.round_is_new:
+                fleet.open_round(heard, after_silence=after_silence)
+            fleet.hear(heard, now)
+        return kind_of(datagram)
 
-    @abstractmethod
     def poll(self, now: float) -> list[bytes]:
         """Do a batch of what is due, and return the uplinks for the station."""
+        return [uplink.datagram for fleet in self.fleets for uplink in fleet.poll(now)]
 
-    @abstractmethod
     def poll_until(self, now: float, end: float) -> list[bytes]:
         """In virtual time, poll at each `deadline` before `end`. Returns all the uplinks."""
+        # Between two frames no fleet affects another, so each can play all of that time in turn.
+        uplinks: list[UplinkReady] = []
+        real_time = self.clock.real_time
+        for fleet in self.fleets:
+            time = now
+            while (deadline := real_time(fleet.deadline)) < end:
+                if deadline > time:
+                    time = deadline
+                uplinks += fleet.poll(time)
+        if len(self.fleets) > 1:
+            uplinks.sort(key=lambda uplink: uplink.time)
+        return [uplink.datagram for uplink in uplinks]
 
     # What a fleet calls.
 
     def join(self, fleet: DrivenFleet, traffic: Traffic | None) -> None:
-        self._fleets.append(fleet)
+        self.fleets.append(fleet)
 
-    @abstractmethod
     def add_device(self, device_id: int, fleet: DrivenFleet) -> RadioSettings:
         """Note a fleet's new device, and return what its radio is like."""
+        window = fleet.config.send_window
+        return FAST_LINK if window is None else RadioSettings(send_window=window)
 
     def can_hear(self, device: Device) -> bool:
         """Whether the device's radio takes the datagram at hand, before any channel model."""
@@ -116,66 +131,5 @@ class Medium(ABC):
     def hears_while_idle(self, device: Device) -> bool:
         return True
 
-    def note_sleep(self, device: Device, now: float) -> None:  # noqa: B027
+    def note_sleep(self, device: Device, now: float) -> None:
         """Note that a sleeping device may have changed its times for listening."""
-
-    def _deliver(self, datagram: bytes, now: float, gains: Mapping[int, float]) -> Kind | None:
-        """Give every fleet a datagram that has reached the devices. Returns as `receive` does."""
-        after_silence = now - self.downlink.clock.heard_at >= SILENCE_FOR_JUMP * self.period
-        try:
-            heard = self.downlink.accept(datagram, now, gains)
-        except DatagramError as error:
-            self.incidents[error.reason] += 1
-            return None
-        for fleet in self._fleets:
-            if isinstance(heard, HeardFrame) and self.downlink.round_is_new:
-                fleet.open_round(heard, after_silence=after_silence)
-            fleet.hear(heard, now)
-        return Kind.ANNOUNCEMENT if isinstance(heard, Announcement) else Kind.FRAME
-
-
-class PlainMedium(Medium):
-    """A medium with no airtime, in which only the channel models lose datagrams.
-
-    `hold` is the longest wait for an overdue frame (see FleetClock).
-    """
-
-    def __init__(self, group_key: bytes, config: DeviceConfig, hold: float = HOLD_SECONDS) -> None:
-        clock = FleetClock(math.inf if config.wait_for_station else hold)
-        super().__init__(group_key, config, clock)
-
-    @property
-    def period(self) -> float:
-        return self.downlink.clock.period
-
-    @property
-    def deadline(self) -> float:
-        return self.clock.real_time(min(fleet.deadline for fleet in self._fleets))
-
-    @property
-    def idle_until(self) -> float:
-        return min(fleet.idle_until for fleet in self._fleets)
-
-    def receive(self, datagram: bytes, now: float, gains: Mapping[int, float] = {}) -> Kind | None:
-        return self._deliver(datagram, now, gains)
-
-    def poll(self, now: float) -> list[bytes]:
-        return [uplink.datagram for fleet in self._fleets for uplink in fleet.poll(now)]
-
-    def poll_until(self, now: float, end: float) -> list[bytes]:
-        # Between two frames no fleet affects another, so each can play all of that time in turn.
-        uplinks: list[UplinkReady] = []
-        real_time = self.clock.real_time
-        for fleet in self._fleets:
-            time = now
-            while (deadline := real_time(fleet.deadline)) < end:
-                if deadline > time:
-                    time = deadline
-                uplinks += fleet.poll(time)
-        if len(self._fleets) > 1:
-            uplinks.sort(key=attrgetter("time"))
-        return [uplink.datagram for uplink in uplinks]
-
-    def add_device(self, device_id: int, fleet: DrivenFleet) -> RadioSettings:
-        window = fleet.config.send_window
-        return FAST_LINK if window is None else RadioSettings(send_window=window)

@@ -1,1 +1,1 @@
-"""Where an agent's messages come from: a random load, a CSV file or standard input."""
+"""Where an agent's messages come from: a random or periodic load, or a file of traffic."""

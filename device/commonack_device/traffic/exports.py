@@ -22,10 +22,18 @@ from commonack_device.traffic.json_events import WRAPPERS, as_text, paths_in, va
 
 Event = dict[str, Any]
 UPLINK = "uplink"
+# The most wrappers, one inside another, that are taken off an event.
+_MAX_WRAPPING = 4
+# The first events, which show the file's format.
+_SAMPLE = 1000
+# The most kinds of skipped events that are counted apart, since a file chooses their names.
+_MAX_KINDS = 12
 
 
 class ExportFormat(NamedTuple):
-    """One server's events.
+    """Where one network server's events keep an uplink's time, device and payload.
+
+    Protocol buffers leave out a field that has its default, so an uplink may have no payload.
 
     Attributes:
         kind_of: gives UPLINK, or the kind of an event that is to be skipped.
@@ -113,7 +121,7 @@ FORMATS = [
             "device_hex": ["deviceInfo.devEui", "device_info.dev_eui"],
             "payload_base64": ["data"],
         },
-        "fCnt",
+        counter="fCnt",
     ),
     ExportFormat(
         "ChirpStack 3",
@@ -124,21 +132,21 @@ FORMATS = [
             "device_hex": ["devEUI"],
             "payload_base64": ["data"],
         },
-        "fCnt",
+        counter="fCnt",
     ),
     ExportFormat(
         "The Things Stack",
         lambda event: "end_device_ids" in event,
         _things_stack_kind,
         _things_stack(""),
-        "uplink_message.f_cnt",
+        counter="uplink_message.f_cnt",
     ),
     ExportFormat(
         "The Things Stack",
         lambda event: "name" in event and "identifiers" in event,
         _console_kind,
         _things_stack("data."),
-        "data.uplink_message.f_cnt",
+        counter="data.uplink_message.f_cnt",
     ),
     ExportFormat(
         "Helium",
@@ -150,7 +158,7 @@ FORMATS = [
             "payload_base64": ["payload"],
             "payload_size": ["payload_size"],
         },
-        "fcnt",
+        counter="fcnt",
     ),
     ExportFormat(
         "Helium",
@@ -162,8 +170,8 @@ FORMATS = [
             "payload_base64": ["data.payload"],
             "payload_size": ["data.payload_size"],
         },
-        "frame_up",
-        "router_uuid",
+        counter="frame_up",
+        packet="router_uuid",
     ),
     ExportFormat(
         "commonack's --output",
@@ -172,13 +180,6 @@ FORMATS = [
         {"time": ["time"], "device_hex": ["device"], "payload_base64": ["data"]},
     ),
 ]
-
-
-_MAX_WRAPPING = 4
-# The first events, which show the file's format.
-_SAMPLE = 1000
-# The most kinds of skipped events that are counted apart, since a file chooses their names.
-_MAX_KINDS = 12
 
 
 def read_events(path: object, text: str, needs: Sequence[Need], chosen: Chosen) -> Table:
@@ -295,7 +296,8 @@ def _fill(
             row = {role: format.text_of(event, role) for role in format.paths}
             identity = format.identity_of(event, row)
             if identity not in seen:
-                seen.update([identity] if identity else ())
+                if identity:
+                    seen.add(identity)
                 lines.append(line)
                 numbers.append(number)
                 for role, text in row.items():

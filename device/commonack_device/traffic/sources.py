@@ -118,8 +118,9 @@ class TopUp(RandomTraffic):
         """
         wanted = sum(1 for _ in _poisson_times(rng, self.senders, 1)) - sending
         for _ in range(min(wanted, self.devices - len(taken))):
-            while (device := self.first_device + rng.randrange(self.devices)) in taken:
-                pass
+            device = self.first_device + rng.randrange(self.devices)
+            while device in taken:
+                device = self.first_device + rng.randrange(self.devices)
             taken.add(device)
             yield Arrival(0, device, rng.randbytes(self.payload_bytes))
 
@@ -163,7 +164,7 @@ class Periodic(RandomTraffic):
 
 @dataclass(frozen=True)
 class Replay:
-    """Messages in order of time, played `speed` times faster. A file's come with `read`."""
+    """Messages in order of time, played `speed` times faster. `read` describes their file."""
 
     schedule: Sequence[Arrival]
     speed: float = 1.0

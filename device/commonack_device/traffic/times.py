@@ -1,4 +1,7 @@
-"""Reading a table's column of times, in any usual unit (docs/files.md, "Times")."""
+"""Reading a table's column of times, as numbers in any usual unit or as dates.
+
+The spellings are in docs/files.md, under "Times".
+"""
 
 import re
 from collections.abc import Sequence
@@ -35,7 +38,7 @@ TIME = Need(
 DATE = Need(("date",), required=False)
 
 _WITH_UNIT = re.compile(r"(.*[0-9])\s*([^\W\d_]+)")
-# Unix times from 2000 to 2100. In each unit, such numbers have another number of digits.
+# Unix times from 2000 to 2100. Their number of digits tells their unit.
 _FIRST_UNIX, _LAST_UNIX = 946_684_800, 4_102_444_800
 _UNIX_UNITS = ("s", "ms", "us", "ns")
 # The same years as a spreadsheet counts them, in days.
@@ -43,6 +46,22 @@ _FIRST_DAY, _LAST_DAY = 36_526, 73_050
 # A date and a time as one number, to the minute, the second or the millisecond.
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(?:(\d\d)(\d{3}|\.\d+)?)?")
 _COMPACT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+
+# A date whose year comes last, or has two digits.
+_DAY_AND_MONTH = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:]),?")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?", re.IGNORECASE)
+# What is left out before parsing: a zone's name beside its offset, and Kibana's `@`. dateutil would
+# turn the sign of `UTC+2` round, as POSIX does.
+_NOISE = re.compile(r"(UTC|GMT) ?(?=[+-]\d)|(?<=[+-]\d{4}) [A-Z]{3,5}$| ?\([A-Z ]+\)$| @|\[\S+\]$")
+# Hours ahead of UTC. Only differences between times matter, so a zone need be known only if a file
+# has two, as it does when summer time starts.
+_ZONES = {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
+_ZONES |= {"EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4}
+_ZONES |= {"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+# What dateutil fills in for a missing date. No real time is in that year.
+_NO_DATE = datetime(4, 1, 1)
+# The most characters of a cell that are read as a date.
+_LONGEST = 100
 
 
 def read_times(table: Table) -> list[float]:
@@ -129,21 +148,6 @@ def _unix_unit(value: float) -> str:
         if _FIRST_UNIX <= value / 1000**power < _LAST_UNIX:
             return unit
     return ""
-
-
-# A date whose year comes last, or has two digits.
-_DAY_AND_MONTH = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:]),?")
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?", re.IGNORECASE)
-# What is left out before parsing: a zone's name beside its offset, and Kibana's `@`. dateutil would
-# turn the sign of `UTC+2` round, as POSIX does.
-_NOISE = re.compile(r"(UTC|GMT) ?(?=[+-]\d)|(?<=[+-]\d{4}) [A-Z]{3,5}$| ?\([A-Z ]+\)$| @|\[\S+\]$")
-# Hours ahead of UTC. Only differences between times matter, so a zone need be known only if a file
-# has two, as it does when summer time starts.
-_ZONES = {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
-_ZONES |= {"EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5, "EDT": -4}
-_ZONES |= {"CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_NO_DATE = datetime(4, 1, 1)
-_LONGEST = 100
 
 
 def read_dates(table: Table, cells: Sequence[TableCell], order: str) -> list[float]:
