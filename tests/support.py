@@ -40,7 +40,7 @@ from commonack_basestation import StationConfig
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
 from commonack_basestation.start import round_settings
-from commonack_device import DeviceConfig
+from commonack_device import Agent, DeviceConfig
 from commonack_device.emulation.downlink_model import FleetClock
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.emulation.medium import Medium
@@ -281,7 +281,10 @@ def _ports():
 
     So nothing can take a port between `free_port` and its use, or while its daemon is restarted.
     """
-    first = 20_000 + 500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 24)
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    # `make test` has two runs at once, and gives the second its own blocks.
+    block = int(os.environ.get("TEST_FIRST_PORT_BLOCK", "0")) + worker
+    first = 20_000 + 500 * (block % 24)
     return (first + n % 500 for n in itertools.count(os.getpid()))
 
 
@@ -301,7 +304,8 @@ def join(group):
 
 def figure(daemon, name):
     """One metric of a station or an agent that runs in this process."""
-    return next(metric.value for metric in daemon._metrics() if metric.name == name)
+    metrics = daemon._metrics() if isinstance(daemon, Agent) else daemon.daemon.metrics()
+    return next(metric.value for metric in metrics if metric.name == name)
 
 
 def wait_until(condition, pause=0.02):

@@ -28,8 +28,6 @@ from commonack_device.emulation.medium import Medium
 from commonack_device.emulation.messages import Journal, MessageAccount
 from commonack_device.traffic.sources import MAX_DEVICES, Arrival, Expiry, Traffic
 
-TRAFFIC_REST = DEFAULT_CONFIRM_AFTER  # RENAMED
-
 # While this many messages are unsettled, traffic pauses and `submit` refuses.
 MAX_PENDING = 250_000
 # A device whose downlink model erases every frame gives up after this many rounds.

@@ -108,9 +108,13 @@ def test_a_subscriber_renews_in_time_asks_sooner_in_silence_and_answers_each_req
 def names(monkeypatch):
     """What each name stands for, in place of the system's resolver."""
     table = {}
-    monkeypatch.setattr(
-        addresses, "look_up", lambda name: [Address(h, name.port) for h in table.get(name.host, ())]
-    )
+
+    def look_up(name):
+        is_literal = name.host[0].isdigit()
+        hosts = [name.host] if is_literal else table.get(name.host, ())
+        return [Address(host, name.port) for host in hosts]
+
+    monkeypatch.setattr(addresses, "look_up", look_up)
     return table
 
 
