@@ -76,10 +76,13 @@ def test_a_store_that_is_moved_off_a_full_disk_loses_nothing(
 
 
 @pytest.mark.parametrize("filler", ["another program", "the store"])
-def test_a_store_is_whole_without_its_wal_once_it_has_found_its_disk_full(
-    site, disk, store, filler
-):
-    acked = fill_up(filler, disk, *start(site, store))
+def test_a_store_is_whole_without_its_wal_once_nothing_more_fits(site, disk, store, filler):
+    station, sensor = start(site, store)
+    acked = fill_up(filler, disk, station, sensor)
+    # A refused write empties the WAL into the main file, but a smaller one may fit after it, and is
+    # then only in the WAL. So use up the room, until the last writes are all refused.
+    while safe := sensor.send(*long_lines(f"after {len(acked)}", 100)):
+        acked += safe
     assert set(acked) <= set(stored(shutil.copy(store, site.folder / "alone.db")))
 
 
