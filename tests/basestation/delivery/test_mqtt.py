@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import subprocess
+import threading
 
 import pytest
 
@@ -98,8 +99,19 @@ async def test_health_shows_an_outage_and_a_restarted_station_publishes_what_is_
         await eventually(lambda: len(names_at(broker)) == 2)
 
 
+@pytest.fixture
+def collected_sockets():
+    """paho leaves the socket of a failed handshake to the garbage collector.
+
+    A station doesn't wait for the thread that is connecting, so a handshake can outlast it.
+    """
+    yield
+    wait_until(lambda: not any(thread.name.endswith("(dial)") for thread in threading.enumerate()))
+    gc.collect()
+
+
 @needs_broker
-# paho leaves the socket of a failed handshake to the garbage collector.
+@pytest.mark.usefixtures("collected_sockets")
 @pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket:ResourceWarning")
 @pytest.mark.parametrize(
     ("password", "trusts", "problem"),
@@ -118,7 +130,6 @@ async def test_tls_and_credentials(tmp_path, broker, group, caplog, password, tr
         await eventually(lambda: problem in caplog.text if problem else broker.received())
     assert ("messages never published: 1" in caplog.text) == bool(problem)
     assert "secret" not in caplog.text
-    gc.collect()
 
 
 async def test_without_a_store_a_full_queue_stops_acknowledgments_rather_than_lose_messages(
