@@ -11,13 +11,13 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
-from commonack.keys import DeviceCipher, DeviceKey, Mac
+from commonack.keys import DeviceCipher, DeviceKey
 from commonack.schemes import SCHEMES, decode_payload
 from commonack.schemes.base import Item
 from commonack.schemes.le import Vectors
 from commonack.wire import MURMUR_SEED
 from commonack.wire.diagnosis import NONCES
-from commonack.wire.frame import FrameHeader, frame_size, seal_frame
+from commonack.wire.frame import FrameHeader
 from commonack.wire.uplink import nonce_of
 from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule
@@ -53,10 +53,6 @@ class FrameShape(NamedTuple):
     def __str__(self) -> str:
         return f"K = {self.k}, B = {self.bits}" + (", wide identifiers" if self.wide else "")
 
-    @property
-    def size(self) -> int:
-        return frame_size(self.bits, 8)
-
 
 class Draft(NamedTuple):
     """A frame that has no tag yet."""
@@ -70,9 +66,6 @@ class Draft(NamedTuple):
 
     def changed(self, **fields: int) -> "Draft":
         return Draft(self.header._replace(**fields), self.payload)
-
-    def sealed(self, key: bytes) -> bytes:
-        return seal_frame(Mac(key), self.header, self.payload)
 
 
 def draft_of(items: list[Item], shape: FrameShape, round: int, round_ms: int) -> Draft:

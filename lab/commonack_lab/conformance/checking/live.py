@@ -18,7 +18,8 @@ from commonack.problems import LimitedWarnings
 from commonack.wire.kinds import Kind, kind_of
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import open_sockets
-from commonack_lab.conformance.checking.setup import Exit, Received
+from commonack_lab.conformance.checking.setup import Received
+from commonack_lab.conformance.checking.verdicts import RestartError
 
 # How many messages a new process gets at once, so that it is never idle between two.
 _HEAD_START = 4
@@ -68,26 +69,24 @@ class DeviceCommand:
             if self._process and self._process.stdin:
                 self._process.stdin.write(f"check {secrets.token_hex(4)}\n".encode())
 
-    def exit(self) -> Exit | None:
+    def exit(self) -> RestartError | None:
         status = self._process.poll() if self._process else None
         if status is None:
             return None
         if status == 0:
-            return Exit(None)
+            return RestartError(None)
         how = f"status {status}"
         if status < 0:
             how = f"signal {-status} ({signal.strsignal(-status)})"
-        return Exit(f"its command ended with {how}{self._last_words()}")
+        descriptor = self._errors.fileno()
+        tail = os.pread(descriptor, _TAIL_BYTES, max(os.fstat(descriptor).st_size - _TAIL_BYTES, 0))
+        if lines := tail.decode(errors="replace").strip().splitlines():
+            how += f", after printing: {lines[-1]}"
+        return RestartError(f"its command ended with {how}")
 
     def close(self) -> None:
         self._kill()
         self._errors.close()
-
-    def _last_words(self) -> str:
-        descriptor = self._errors.fileno()
-        tail = os.pread(descriptor, _TAIL_BYTES, max(os.fstat(descriptor).st_size - _TAIL_BYTES, 0))
-        lines = tail.decode(errors="replace").strip().splitlines()
-        return f", after printing: {lines[-1]}" if lines else ""
 
     def _kill(self) -> None:
         if self._process:
@@ -146,7 +145,7 @@ class LiveLink:
             _logger.info("now reset the device, or cut its power and restore it")
         return self._command is not None
 
-    def exit(self) -> Exit | None:
+    def exit(self) -> RestartError | None:
         return self._command.exit() if self._command else None
 
 

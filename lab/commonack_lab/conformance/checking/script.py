@@ -117,7 +117,7 @@ class Check:
         except RuleError as error:
             broken = error.rule or rule
             when = f" (while {rule} was tried)" if broken != rule and rule in _PROBES else ""
-            self._record(Verdict(broken, "fail", f"{error}{when}", error.packets))
+            self._record(Verdict(broken, "fail", error.detail + when, list(error.packets)))
             if error.fatal:
                 raise _StopError(f"not tried, since it fails {broken}") from None
         return None

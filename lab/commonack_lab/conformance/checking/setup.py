@@ -9,6 +9,7 @@ from commonack.keys import DeviceKey, RootKey
 from commonack.options.device import DeviceConfig
 from commonack.wire import MAX_DATAGRAM
 from commonack.wire.frame import check_mtu, check_round_ms
+from commonack_lab.conformance.checking.verdicts import RestartError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,12 +44,6 @@ class Received(NamedTuple):
     source: str
 
 
-class Exit(NamedTuple):
-    """How the device's command ended by itself. `problem` is None if it ended well."""
-
-    problem: str | None
-
-
 class DeviceLink(Protocol):
     """A check's only contact with the world, so that tests can run one in virtual time."""
 
@@ -65,5 +60,5 @@ class DeviceLink(Protocol):
     async def reset_device(self) -> bool:
         """Restart the device and return True, or ask a person to and return False."""
 
-    def exit(self) -> Exit | None:
-        """How the device's command has ended, or None if it runs or there is none."""
+    def exit(self) -> RestartError | None:
+        """What to raise if the device's command has ended. None if it runs, or there is none."""

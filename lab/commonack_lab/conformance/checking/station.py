@@ -2,15 +2,16 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 from commonack.errors import Drop
 from commonack.ids import NUMBERS, ROUNDS
-from commonack.keys import DeviceCipher, DeviceKey
+from commonack.keys import DeviceCipher, DeviceKey, Mac
 from commonack.timing import FRAME_SLACK
 from commonack.wire.control import read_relay_answer
+from commonack.wire.frame import seal_frame
 from commonack.wire.uplink import MASK_BITS
 from commonack_lab.conformance.checking.frames import (
     Draft,
@@ -20,7 +21,6 @@ from commonack_lab.conformance.checking.frames import (
     draft_of,
 )
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
-from commonack_lab.conformance.checking.verdicts import RestartError
 from commonack_lab.conformance.checking.watch import Transcript, Watch
 from commonack_lab.conformance.inspection.history import LastFrame, Sent
 
@@ -106,7 +106,7 @@ class ScriptedStation:
         return draft_of([], self.shape, round % ROUNDS, self.round_ms)
 
     def seal(self, draft: Draft) -> bytes:
-        return draft.sealed(self.group_key)
+        return seal_frame(Mac(self.group_key), draft.header, draft.payload)
 
     @contextmanager
     def disturbing(self) -> Iterator[None]:
@@ -122,19 +122,17 @@ class ScriptedStation:
         while await self._receive(until) < until:
             pass
 
-    async def send(self, datagrams: Sequence[bytes]) -> None:
-        for datagram in datagrams:
-            self.transcript.add(datagram, self.link.now())
-        await self.link.send(datagrams)
-
-    async def close(self, *datagrams: bytes, delay: float = 0) -> None:
+    async def close(self, *datagrams: Draft | bytes, delay: float = 0) -> None:
         """Send these datagrams at the open round's end, or a share `delay` of a round after it.
 
-        Raises RestartError if the device's command has ended.
+        A draft gets a right tag. Raises RestartError if the device's command has ended.
         """
         period = self.round_ms / 1000
         await self.wait(self.deadline + delay * period)
-        await self.send(datagrams)
+        sealed = [self.seal(one) if isinstance(one, Draft) else one for one in datagrams]
+        for datagram in sealed:
+            self.transcript.add(datagram, self.link.now())
+        await self.link.send(sealed)
         self.watch.timeline.add(LastFrame(self.round))
         self.round = (self.round + 1) % ROUNDS
         self.deadline = max(self.deadline, self.link.now() - FRAME_SLACK * period) + period
@@ -143,9 +141,9 @@ class ScriptedStation:
             self.link.offer_message()
         if self.searching and self._silent_rounds >= _SEARCH_ROUNDS[_SEARCH[0]]:
             self.shape = FrameShape(_SEARCH[self._silent_rounds % len(_SEARCH)])
-        if exit := self.link.exit():
+        if restart := self.link.exit():
             await self.reset_device()
-            raise RestartError(exit.problem)
+            raise restart
 
     async def reset_device(self) -> bool:
         """Restart the device and return True, or ask a person to and return False."""
@@ -168,7 +166,7 @@ class ScriptedStation:
             answer = FrameAnswer.HIT if has_all else FrameAnswer.GAP
             draft = self.draft(uplink, answer)
             self.answers.append(Answered(uplink, answer, draft.false_positive_rate))
-        await self.close(self.seal(draft), *more)
+        await self.close(draft, *more)
 
     async def until(self, found: Callable[[], T | None], rounds: float | None = None) -> T | None:
         """Play honest rounds until `found` gives something, which may be in the middle of one.

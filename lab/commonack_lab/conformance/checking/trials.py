@@ -5,13 +5,12 @@ may be lost on the way, so no verdict rests on one trial.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
-from typing import NamedTuple
 
 from commonack.errors import Drop
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance
 from commonack.wire.control import RELAY_QUERY
 from commonack_device.core.frames import SILENCE_FOR_LISTS
-from commonack_lab.conformance.checking.frames import LISTS, FrameShape
+from commonack_lab.conformance.checking.frames import LISTS, Draft, FrameShape
 from commonack_lab.conformance.checking.station import ScriptedStation
 from commonack_lab.conformance.checking.verdicts import (
     RestartError,
@@ -23,7 +22,7 @@ from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule
 
 # What a probe sends in answer to an uplink.
-Reply = Callable[[Sent], Sequence[bytes]]
+Reply = Callable[[Sent], Sequence[Draft | bytes]]
 
 # The trials before an ACK counts as not taken. A link that loses a tenth fails once in a million.
 ATTEMPTS = 6
@@ -35,23 +34,13 @@ _STALE_UPLINKS = 4
 _QUERIES = 3
 
 
-class ProbeTrial(NamedTuple):
-    """An uplink that was answered, and the device's next uplink with a message."""
-
-    uplink: Sent
-    next: Sent
-
-    @property
-    def moved_on(self) -> bool:
-        return self.next.number != self.uplink.number
-
-
 class Trials:
     """The experiments that probes are made of.
 
     Attributes:
         schemes: those whose ACKs the device has taken.
         obeys_barring: whether it has been seen to obey an announcement.
+        last: the uplink that the last trial answered, and the device's next one with a message.
     """
 
     def __init__(self, station: ScriptedStation) -> None:
@@ -59,18 +48,18 @@ class Trials:
         self.expected = station.settings.expected
         self.schemes: list[str] = []
         self.obeys_barring = False
-        self._last: ProbeTrial | None = None
+        self.last: tuple[Sent, ...] = ()
         self._has_asked_for_relays = False
 
     @property
     def evidence(self) -> list[str]:
         """The packets of the last trial."""
-        assert self._last
-        return self.station.transcript.between(self._last.uplink.packet, self._last.next.packet)
+        uplink, following = self.last
+        return self.station.transcript.between(uplink.packet, following.packet)
 
-    def ack(self, shape: FrameShape | None = None) -> Reply:
-        """A reply that is a true ACK."""
-        return lambda uplink: [self.station.seal(self.station.draft(uplink, shape=shape))]
+    def ack(self, shape: FrameShape | None = None, **fields: int) -> Reply:
+        """A reply that is a true ACK, except for any `fields` of its header."""
+        return lambda uplink: [self.station.draft(uplink, shape=shape).changed(**fields)]
 
     async def message(self, usable: Callable[[int], bool] = lambda count: True) -> Sent:
         """Wait for a message in the open round, for whose count of transmissions `usable` holds."""
@@ -95,16 +84,17 @@ class Trials:
             self.station.transcript.tail(),
         )
 
-    async def run(self, reply: Reply, *, most: int = 1, delay: float = 0) -> ProbeTrial:
-        """Answer one of a message's first `most` transmissions, and see what comes next."""
+    async def moves_on(self, reply: Reply, *, most: int = 1, delay: float = 0) -> bool:
+        """Whether a new message follows this reply to one of the first `most` transmissions."""
         max_tx = self.expected.max_tx
         if max_tx == 1:
             raise SkipError("with L = 1 it moves on whatever a frame says")
         # After its last transmission a device moves on anyway, unless it never gives up.
         uplink = await self.message(lambda n: n <= min(most, max_tx - 1) or n > max_tx + _ENDLESS)
         await self.station.close(*reply(uplink), delay=delay)
-        self._last = ProbeTrial(uplink, await self.after(uplink))
-        return self._last
+        following = await self.after(uplink)
+        self.last = uplink, following
+        return following.number != uplink.number
 
     async def after(self, uplink: Sent, beyond: int = 0) -> Sent:
         """The next uplink with a message, not counting `beyond` rounds after this one's."""
@@ -129,7 +119,7 @@ class Trials:
     async def takes(self, reply: Reply, attempts: int = ATTEMPTS, delay: float = 0) -> bool:
         """Whether the device moves on after this reply to a first transmission."""
         for _ in range(attempts):
-            if (await self.run(reply, delay=delay)).moved_on:
+            if await self.moves_on(reply, delay=delay):
                 return True
         return False
 
@@ -149,10 +139,9 @@ class Trials:
         taken: list[list[str]] = []
 
         async def is_taken() -> bool:
-            trial = await self.run(reply, most=2)
-            if trial.moved_on:
+            if moved_on := await self.moves_on(reply, most=2):
                 taken.append(self.evidence)
-            return trial.moved_on
+            return moved_on
 
         if await self.in_two_of_three(is_taken):
             raise RuleError(failure, taken[0])
@@ -161,7 +150,7 @@ class Trials:
     async def require_listening(self) -> None:
         """Raise SilenceError unless the device takes a true ACK. A deaf one ignores anything."""
         for _ in range(2 * ATTEMPTS):
-            if (await self.run(self.ack(), most=self.expected.max_tx)).moved_on:
+            if await self.moves_on(self.ack(), most=self.expected.max_tx):
                 return
         text = "it has stopped listening: it no longer takes the ACKs that it took before"
         raise SilenceError(text, self.evidence)

@@ -1,6 +1,7 @@
 """A check's results, and the exceptions by which a probe gives one."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import msgspec
@@ -22,24 +23,17 @@ class SkipError(Exception):
     """The rule can't be tried on this device. The argument says why."""
 
 
+@dataclass(eq=False)
 class RuleError(Exception):
     """The device has broken a rule: the one being tried, unless `rule` names another.
 
     If it is `fatal`, no later probe could be trusted.
     """
 
-    def __init__(
-        self,
-        detail: str,
-        packets: Sequence[str] = (),
-        *,
-        rule: Rule | None = None,
-        fatal: bool = False,
-    ) -> None:
-        super().__init__(detail)
-        self.packets = list(packets)
-        self.rule = rule
-        self.fatal = fatal
+    detail: str
+    packets: Sequence[str] = ()
+    rule: Rule | None = None
+    fatal: bool = False
 
 
 class SilenceError(RuleError):
@@ -49,9 +43,8 @@ class SilenceError(RuleError):
         super().__init__(detail, packets, rule=Rule.KEEP_LISTENING, fatal=True)
 
 
+@dataclass(eq=False)
 class RestartError(Exception):
     """The device has restarted in the middle of a probe. `problem` says why, if that is a fault."""
 
-    def __init__(self, problem: str | None) -> None:
-        super().__init__(problem)
-        self.problem = problem
+    problem: str | None

@@ -57,6 +57,8 @@ _PACKET_LAYOUTS = {_PACKET: "IIII4x", _OLD_PACKET: "H2xIII4x"}
 _TIME_RESOLUTION = 9
 # A longer packet or block is taken for damage, so that a wrong length can't exhaust memory.
 _LONGEST = 2**24
+# A packet's link type, its time, and its bytes.
+_LinkPacket = tuple[int, float, bytes]
 
 
 class Endpoint(NamedTuple):
@@ -84,12 +86,6 @@ class _DamageError(Exception):
     """The file is damaged or cut short from here on."""
 
 
-class _LinkPacket(NamedTuple):
-    link_type: int
-    time: float
-    data: bytes
-
-
 class _NoDatagramError(Exception):
     """A packet holds no whole UDP datagram. The argument says why."""
 
@@ -112,9 +108,9 @@ class CaptureFile:
         self.skipped, number = Counter(), 0
         with _open(self.path) as file:
             try:
-                for number, packet in enumerate(_read_packets(file), 1):
+                for number, (link_type, time, data) in enumerate(_read_packets(file), 1):
                     try:
-                        yield CapturedDatagram(number, packet.time, *_datagram_in(packet))
+                        yield CapturedDatagram(number, time, *_datagram_in(link_type, data))
                     except _NoDatagramError as cause:
                         self.skipped[str(cause)] += 1
             except (_DamageError, *_BAD_GZIP):
@@ -172,12 +168,12 @@ _LINKS: dict[int, Callable[[bytes], Any]] = {
 }
 
 
-def _datagram_in(packet: _LinkPacket) -> tuple[Endpoint, Endpoint, bytes]:
+def _datagram_in(link_type: int, data: bytes) -> tuple[Endpoint, Endpoint, bytes]:
     """The source, the destination and the payload. Raises _NoDatagramError."""
-    if packet.link_type not in _LINKS:
-        raise _NoDatagramError(f"of the unknown link type {packet.link_type}")
+    if link_type not in _LINKS:
+        raise _NoDatagramError(f"of the unknown link type {link_type}")
     try:
-        ip, udp = _innermost(_LINKS[packet.link_type](packet.data))
+        ip, udp = _innermost(_LINKS[link_type](data))
         if udp.dport == _VXLAN_PORT:
             ip, udp = _innermost(_ethernet(udp.data[_VXLAN_BYTES:]))
     except _DAMAGE:
@@ -232,7 +228,7 @@ def _pcap(file: BinaryIO, magic: bytes) -> Iterator[_LinkPacket]:
     link_type = struct.unpack(order + "16xI", _read(file, 20))[0] & 0xFFFF
     while header := file.read(16):
         seconds, fraction, size = struct.unpack(order + "III4x", header)
-        yield _LinkPacket(link_type, seconds + fraction * unit, _read(file, size))
+        yield link_type, seconds + fraction * unit, _read(file, size)
 
 
 def _pcapng(file: BinaryIO) -> Iterator[_LinkPacket]:
@@ -252,10 +248,10 @@ def _pcapng(file: BinaryIO) -> Iterator[_LinkPacket]:
             index, high, low, captured = struct.unpack_from(order + _PACKET_LAYOUTS[kind], body)
             link_type, unit = interfaces[index]
             time = (high << 32 | low) * unit
-            yield _LinkPacket(link_type, time, body[20 : 20 + captured])
+            yield link_type, time, body[20 : 20 + captured]
         elif kind == _SIMPLE_PACKET:
             # It has no timestamp, so it gets the last packet's.
-            yield _LinkPacket(interfaces[0][0], time, body[4:])
+            yield interfaces[0][0], time, body[4:]
         kind_bytes = file.read(4)
 
 

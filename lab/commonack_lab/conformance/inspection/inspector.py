@@ -14,7 +14,6 @@ from commonack.plugins import plugins_for
 from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire import UPLINK, control, read_flags, uplink
-from commonack.wire.control import open_announcement
 from commonack.wire.diagnosis import find_mistake
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame, segment_of
 from commonack.wire.kinds import Kind, kind_of
@@ -144,6 +143,7 @@ class Inspector:
 
     def __init__(self, key: RootKey | DeviceKey | None, round: int | None, max_tx: int = 5) -> None:
         self.key = key
+        self._group = Mac(key.group) if key else None
         self.devices = FollowedDevices(max_tx)
         self._timeline = FrameTimeline(round)
         # Each recent round's verified uplinks, by device and number, with the device's cipher.
@@ -180,12 +180,21 @@ class Inspector:
                 case Kind.FRAME:
                     self._frame(datagram, result)
                 case Kind.ANNOUNCEMENT:
-                    self._announcement(datagram, result)
+                    control.open_announcement(self._group, datagram)
+                    self._note_group_tag(result)
                 case Kind.REQUEST:
-                    self._request(datagram, result)
+                    device, cookie = control.read_request(datagram)
+                    if cipher := self._cipher(device, result):
+                        control.check_request(cipher, datagram, cookie)
+                        result.verified = True
         except DatagramError as error:
             result.fault = Fault(error.reason, error.field, error.offset, str(error))
         return result
+
+    def _note_group_tag(self, result: Inspection) -> None:
+        """Note that a frame's or an announcement's tag was right, or had no key to check it."""
+        result.verified = self._group is not None
+        result.unverified = None if result.verified else "give --key-file"
 
     def _cipher(self, device: int, result: Inspection) -> DeviceCipher | None:
         key = self.key
@@ -259,11 +268,9 @@ class Inspector:
             header, payload, plugins_for(payload) if header.scheme == PLUGIN_CODE else ()
         )
         result.false_positive_rate = ack.false_positive_rate
-        if self.key is None:
-            result.unverified = "give --key-file"
-        else:
-            open_frame(Mac(self.key.group), datagram, min(TAG_SIZES))
-            result.verified = True
+        if self._group:
+            open_frame(self._group, datagram, min(TAG_SIZES))
+        self._note_group_tag(result)
         period = header.round_ms / 1000
         self._timeline.add(LastFrame(header.round, result.packet, result.time, period))
         keyed = is_keyed(ack.scheme)
@@ -278,19 +285,6 @@ class Inspector:
                 if result.packet:
                     history = self.devices[device].history
                     history.answer(number, header.round, result.packet, hit=hit, gap=gap)
-
-    def _announcement(self, datagram: bytes, result: Inspection) -> None:
-        open_announcement(Mac(self.key.group) if self.key else None, datagram)
-        if self.key is None:
-            result.unverified = "give --key-file"
-        else:
-            result.verified = True
-
-    def _request(self, datagram: bytes, result: Inspection) -> None:
-        device, cookie = control.read_request(datagram)
-        if cipher := self._cipher(device, result):
-            control.check_request(cipher, datagram, cookie)
-            result.verified = True
 
 
 def _fault_of(finding: Finding, fields: list[DatagramField]) -> Fault | None:

@@ -10,7 +10,7 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Container, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,12 +24,7 @@ from commonack.wire.frame import open_any_frame, read_frame
 from commonack.wire.hex_lines import from_hex, hex_at_end
 from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import SHORT_ROUNDS, read_uplink_header
-from commonack_lab.conformance.inspection.captures import (
-    CapturedDatagram,
-    CaptureFile,
-    Endpoint,
-    is_capture,
-)
+from commonack_lab.conformance.inspection.captures import CaptureFile, Endpoint, is_capture
 from commonack_lab.conformance.inspection.inspector import Inspection, Inspector
 
 _STDIN = "-"
@@ -97,7 +92,7 @@ def _datagram_in(line: str) -> bytes | None:
 def _packets(source: str, inspector: Inspector, ports: Collection[int]) -> Iterator[Inspection]:
     """Inspect commonack's datagrams in a capture, and say what else it holds."""
     capture = CaptureFile(source)
-    endpoints = _find_endpoints(capture, inspector.key, {*_USUAL_PORTS, *ports})
+    endpoints = _EndpointFinder(inspector.key).search(capture, {*_USUAL_PORTS, *ports})
     others: Counter[int] = Counter()
     for number, time, sender, receiver, datagram in capture:
         if receiver in endpoints or sender in endpoints:
@@ -117,23 +112,11 @@ def _packets(source: str, inspector: Inspector, ports: Collection[int]) -> Itera
         _logger.warning("%s is damaged or cut short after packet %d", source, capture.damaged_after)
 
 
-def _find_endpoints(
-    capture: Iterable[CapturedDatagram], key: RootKey | DeviceKey | None, ports: Container[int]
-) -> set[Endpoint]:
-    """The endpoints that receive commonack's datagrams: on `ports`, or by the evidence."""
-    evidence = _EndpointEvidence(key)
-    for packet in capture:
-        if packet.destination.port in ports:
-            evidence.found.add(packet.destination)
-        evidence.add(packet.destination, packet.datagram)
-    return evidence.found | evidence.mostly_in_step()
-
-
-class _EndpointEvidence:
+class _EndpointFinder:
     """Collects the signs that an endpoint is a station's, a group's or a subscriber's."""
 
     def __init__(self, key: RootKey | DeviceKey | None) -> None:
-        self.found: set[Endpoint] = set()
+        self._found: set[Endpoint] = set()
         self._key = key
         self._group = Mac(key.group) if key else None
         # The round of the last frame to each endpoint, and of the last to one that was found.
@@ -145,7 +128,17 @@ class _EndpointEvidence:
         self._received: Counter[Endpoint] = Counter()
         self._in_step: Counter[Endpoint] = Counter()
 
-    def add(self, to: Endpoint, datagram: bytes) -> None:
+    def search(self, capture: CaptureFile, ports: set[int]) -> set[Endpoint]:
+        """The endpoints that receive commonack's datagrams: on `ports`, or by the evidence."""
+        for packet in capture:
+            if packet.destination.port in ports:
+                self._found.add(packet.destination)
+            self._add(packet.destination, packet.datagram)
+        # So do those at which most datagrams are uplinks for the rounds that frames open.
+        in_step = {to for to, count in self._in_step.items() if 2 * count > self._received[to]}
+        return self._found | in_step
+
+    def _add(self, to: Endpoint, datagram: bytes) -> None:
         if self._round is not None:
             self._received[to] += 1
         # Text is no evidence: statsd's `node01` and `node02` read as frames of consecutive rounds.
@@ -155,11 +148,7 @@ class _EndpointEvidence:
         is_evidence = tests.get(kind_of(datagram))
         with suppress(DatagramError, InputError):
             if is_evidence and is_evidence(to, datagram):
-                self.found.add(to)
-
-    def mostly_in_step(self) -> set[Endpoint]:
-        """The endpoints at which most datagrams are uplinks for the rounds that frames open."""
-        return {to for to, count in self._in_step.items() if 2 * count > self._received[to]}
+                self._found.add(to)
 
     def _frame(self, to: Endpoint, datagram: bytes) -> bool:
         """Whether it follows the last frame, is an idle round's, or has a right tag."""
@@ -167,7 +156,7 @@ class _EndpointEvidence:
         step = header.round - self._frame_rounds.get(to, header.round)
         self._frame_rounds[to] = header.round
         is_idle = header.k == 0 and not any(payload)
-        if not (to in self.found or step in (1, 2) or is_idle):
+        if not (to in self._found or step in (1, 2) or is_idle):
             if not self._group:
                 return False
             open_any_frame(self._group, datagram)
@@ -179,7 +168,7 @@ class _EndpointEvidence:
         _, device, number, round = read_uplink_header(datagram)
         if self._round is not None and (round - self._round) % SHORT_ROUNDS <= 2:
             self._in_step[to] += 1
-        if to in self.found:
+        if to in self._found:
             return True
         last_number, last_round = self._uplinks.get((to, device), (number, round))
         self._uplinks[to, device] = number, round

@@ -6,6 +6,7 @@ malformed or overfull frame, even if that holds its ACK.
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
+from functools import partial
 
 from commonack.errors import Drop
 from commonack.keys import Mac
@@ -13,8 +14,8 @@ from commonack.schemes import SCHEMES
 from commonack.schemes.plugin import PLUGIN_CODE
 from commonack.wire.frame import MIN_ROUND_MS, frame_size, pack_header, segment_of
 from commonack_device.core.frames import SILENCE_FOR_LISTS
-from commonack_lab.conformance.checking.frames import KEYED, LISTS, FrameAnswer, FrameShape
-from commonack_lab.conformance.checking.trials import Reply, Trials
+from commonack_lab.conformance.checking.frames import KEYED, LISTS, Draft, FrameAnswer, FrameShape
+from commonack_lab.conformance.checking.trials import Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
 
@@ -87,7 +88,7 @@ async def _sizes(trials: Trials, scheme: str) -> str:
             text = f"it follows {scheme} frames, but takes no ACK at {shape}{advice}"
             raise RuleError(text, trials.evidence)
     await trials.require_ignored(
-        lambda uplink: [station.seal(station.drafter.near_miss(uplink, shape, station.round_ms))],
+        lambda uplink: [station.drafter.near_miss(uplink, shape, station.round_ms)],
         f"it takes a frame at {shape} that is one bit away from an ACK",
     )
     trials.schemes.append(scheme)
@@ -97,34 +98,32 @@ async def _sizes(trials: Trials, scheme: str) -> str:
 def _suits(trials: Trials, shape: FrameShape) -> bool:
     """Whether the device is set to take a frame of this size and ε_fp."""
     rate = SCHEMES[shape.scheme].believed_rate(shape.k, shape.bits)
-    return shape.size <= trials.station.settings.mtu and rate <= trials.expected.max_fp
+    size = frame_size(shape.bits, _TAG_BYTES)
+    return size <= trials.station.settings.mtu and rate <= trials.expected.max_fp
 
 
 async def segments(trials: Trials) -> str:
     station = trials.station
 
-    def reply(count: int, *, in_own: bool) -> Reply:
-        def frames(uplink: Sent) -> list[bytes]:
-            own = segment_of(station.key.device, uplink.round, count)
-            other = (own + 1) % count
-            answers = (
-                {own: FrameAnswer.HIT, other: FrameAnswer.MISS}
-                if in_own
-                else {other: FrameAnswer.HIT}
-            )
-            drafts = {n: station.draft(uplink, answer) for n, answer in sorted(answers.items())}
-            return [station.seal(d.changed(segment=n, segments=count)) for n, d in drafts.items()]
-
-        return frames
+    def frames(count: int, uplink: Sent, *, in_own: bool) -> list[Draft]:
+        own = segment_of(station.key.device, uplink.round, count)
+        other = (own + 1) % count
+        hit, miss = FrameAnswer.HIT, FrameAnswer.MISS
+        answers = {own: hit, other: miss} if in_own else {other: hit}
+        return [
+            station.draft(uplink, answer).changed(segment=segment, segments=count)
+            for segment, answer in sorted(answers.items())
+        ]
 
     # A gateway budgets its airtime for all of a round's segments, even those that never come.
     is_behind_a_gateway = not await trials.reaches_device(Drop.STALE)
     for count in (2,) if is_behind_a_gateway else (2, _MANY_SEGMENTS):
         await trials.require_taken(
-            reply(count, in_own=True),
+            partial(frames, count, in_own=True),
             f"it takes no ACK in its own segment of {count}; check the formula for its segment",
         )
-    await trials.require_ignored(reply(2, in_own=False), "it takes an ACK from another's segment")
+    text = "it takes an ACK from another's segment"
+    await trials.require_ignored(partial(frames, 2, in_own=False), text)
     return "it tests its own segment, and no other"
 
 
@@ -144,31 +143,22 @@ async def long_frame(trials: Trials) -> str:
     return f"it takes an ACK of {size} bytes, with K = {shape.k}"
 
 
-def _changed(trials: Trials, shape: FrameShape | None = None, **fields: int) -> Reply:
-    """An ACK with a right tag, whose header has these values."""
-    station = trials.station
-    return lambda uplink: [station.seal(station.draft(uplink, shape=shape).changed(**fields))]
-
-
 async def frame_tag(trials: Trials) -> str:
     await trials.require_reach(Drop.BAD_TAG)
 
-    def forged(at: int) -> Reply:
-        def reply(uplink: Sent) -> list[bytes]:
-            frame = bytearray(trials.ack()(uplink)[0])
-            frame[at] ^= 0x01
-            return [bytes(frame)]
-
-        return reply
+    def forged(at: int, uplink: Sent) -> list[bytes]:
+        frame = bytearray(trials.station.seal(trials.station.draft(uplink)))
+        frame[at] ^= 0x01
+        return [bytes(frame)]
 
     for name, at in (("first", -_TAG_BYTES), ("last", -1)):
         text = f"it takes a forged frame, in which the {name} byte of the tag is wrong"
-        await trials.require_ignored(forged(at), text)
+        await trials.require_ignored(partial(forged, at), text)
     return "it discards forged frames"
 
 
 async def short_tag(trials: Trials) -> str:
-    short = _changed(trials, tag_bytes=4)
+    short = trials.ack(tag_bytes=4)
     if trials.expected.tag_bytes == 4:
         await trials.require_taken(short, "it takes no 4-byte tag, although --tag-bytes 4 says so")
         return "it takes 4-byte tags, as --tag-bytes 4 says"
@@ -186,14 +176,12 @@ async def frame_format(trials: Trials) -> str:
         body[0] += 0x40
         return [bytes(body) + Mac(station.group_key)(bytes(body))[:_TAG_BYTES]]
 
-    faults = {"an unknown plug-in's scheme": _changed(trials, scheme=PLUGIN_CODE)}
+    faults = {"an unknown plug-in's scheme": trials.ack(scheme=PLUGIN_CODE)}
     if scheme := next((name for name in _FEW_VARIANTS if name in trials.schemes), None):
-        faults[f"an undefined variant of {scheme}"] = _changed(
-            trials, FrameShape(scheme), variant=2
-        )
+        faults[f"an undefined variant of {scheme}"] = trials.ack(FrameShape(scheme), variant=2)
     if await trials.reaches_device(Drop.MALFORMED):
         faults["version 2"] = next_version
-        faults["a round below 10 ms"] = _changed(trials, round_ms=MIN_ROUND_MS - 1)
+        faults["a round below 10 ms"] = trials.ack(round_ms=MIN_ROUND_MS - 1)
     with station.disturbing():
         for fault, reply in faults.items():
             await trials.require_ignored(reply, f"it takes a frame with {fault}")

@@ -6,7 +6,7 @@ from commonack.errors import Drop
 from commonack.ids import ROUNDS, SAME_START, distance
 from commonack.timing import BLIND
 from commonack.wire.frame import MAX_ROUND_MS, round_ms_at_least
-from commonack_lab.conformance.checking.frames import FrameAnswer
+from commonack_lab.conformance.checking.frames import Draft, FrameAnswer
 from commonack_lab.conformance.checking.trials import ATTEMPTS, Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
@@ -37,14 +37,12 @@ async def stale_frame(trials: Trials) -> str:
     await trials.require_reach(Drop.STALE)
 
     async def follows_a_stray(step: int) -> bool:
-        def reply(uplink: Sent) -> list[bytes]:
-            drafts = (
-                station.draft(uplink, FrameAnswer.MISS),
-                station.idle_draft(uplink.round + step),
-            )
-            return [station.seal(draft) for draft in drafts]
+        def reply(uplink: Sent) -> list[Draft]:
+            miss = station.draft(uplink, FrameAnswer.MISS)
+            return [miss, station.idle_draft(uplink.round + step)]
 
-        uplink, following = await trials.run(reply, most=2)
+        await trials.moves_on(reply, most=2)
+        uplink, following = trials.last
         followed = abs(distance(following.round, uplink.round + step, ROUNDS)) < _STRAY / 2
         if followed:
             evidence[:] = trials.evidence
@@ -127,7 +125,7 @@ async def stall(trials: Trials) -> None:
         # Catch up two rounds at a time, since a device always follows a step of one or two.
         last_step = max(min(ahead, 2 * _STALL_ROUNDS) - 1, 0)
         steps = range(last_step % 2, last_step + 1, 2)
-        frames = [station.seal(station.idle_draft(station.round + step)) for step in steps]
+        frames = [station.idle_draft(station.round + step) for step in steps]
         station.round, station.deadline = (station.round + last_step) % ROUNDS, station.link.now()
         await station.close(*frames)
         await trials.settle()

@@ -114,7 +114,7 @@ async def _explain_ignored_acks(trials: Trials, scheme: str) -> RuleError:
     station, evidence = trials.station, trials.evidence
 
     def reply_in(dialect: Dialect) -> Reply:
-        return lambda uplink: [station.seal(dialect.draft(uplink, scheme, station.round_ms))]
+        return lambda uplink: [dialect.draft(uplink, scheme, station.round_ms)]
 
     for dialect in dialects(station.key):
         if await trials.takes(reply_in(dialect), attempts=2):

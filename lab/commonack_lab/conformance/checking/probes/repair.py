@@ -46,14 +46,20 @@ def _forgets(uplink: Sent, number: int) -> bool:
     return distance(uplink.number, number, NUMBERS) > 0 and not uplink.asks_about(number)
 
 
+def _end_of_questions(trials: Trials, held: Sent) -> Sent | None:
+    """The first uplink that no longer asks about a held message, or the first beyond the limit."""
+    since = _since(trials, held)
+    ends = [uplink for uplink in since if _forgets(uplink, held.number)]
+    return next(iter(ends + since[_MOST_UPLINKS:]), None)
+
+
 async def repair_mask(trials: Trials) -> str:
     with _weak_frames(trials):
         held = await trials.message(lambda count: count == 1)
 
         def next_question() -> Sent | None:
-            return next(
-                (u for u in _since(trials, held) if u.empty or u.number != held.number), None
-            )
+            since = _since(trials, held)
+            return next((u for u in since if u.empty or u.number != held.number), None)
 
         question = await trials.expect(next_question)
     if not question.asks_about(held.number):
@@ -67,13 +73,7 @@ async def repair_doubt(trials: Trials) -> str:
     station, threshold = trials.station, trials.expected.confirm
     with _weak_frames(trials):
         held = await trials.message(lambda count: count == 1)
-
-        def last_question() -> Sent | None:
-            since = _since(trials, held)
-            ends = [uplink for uplink in since if _forgets(uplink, held.number)]
-            return next(iter(ends + since[_MOST_UPLINKS:]), None)
-
-        end = await trials.expect(last_question)
+        end = await trials.expect(lambda: _end_of_questions(trials, held))
     packets = station.transcript.between(held.packet, end.packet)
     if not _forgets(end, held.number):
         raise RuleError(f"it still asks about a message after {_MOST_UPLINKS} hits", packets)
@@ -113,10 +113,8 @@ async def _gaps_until_sent_again(trials: Trials) -> int:
     start = len(station.answers)
 
     def outcome() -> Sent | None:
-        since = _since(trials, held)
-        again = [u for u in since if u.number == held.number and not u.empty]
-        ends = [uplink for uplink in since if _forgets(uplink, held.number)]
-        return next(iter(again + ends + since[_MOST_UPLINKS:]), None)
+        again = (u for u in _since(trials, held) if u.number == held.number and not u.empty)
+        return next(again, None) or _end_of_questions(trials, held)
 
     end = await trials.expect(outcome)
     station.lacking.clear()

@@ -5,13 +5,9 @@ from functools import partial
 from commonack.errors import Drop
 from commonack.ids import ROUNDS, format_boot, split_number
 from commonack.keys import Mac
-from commonack.wire.control import (
-    LIFETIME_ROUNDS,
-    PROBABILITY_STEP,
-    Announcement,
-    seal_announcement,
-)
-from commonack_lab.conformance.checking.frames import FrameAnswer
+from commonack.wire import control
+from commonack.wire.control import LIFETIME_ROUNDS
+from commonack_lab.conformance.checking.frames import Draft, FrameAnswer
 from commonack_lab.conformance.checking.trials import Trials
 from commonack_lab.conformance.checking.verdicts import RuleError, SilenceError, SkipError
 from commonack_lab.conformance.inspection.history import Sent
@@ -27,8 +23,8 @@ _MOST_RESUMED = 64
 async def retransmit(trials: Trials) -> str:
     station = trials.station
     replies = {
-        "only others": lambda uplink: [station.seal(station.draft(uplink, FrameAnswer.MISS))],
-        "nobody, with K = 0": lambda uplink: [station.seal(station.idle_draft(uplink.round))],
+        "only others": lambda uplink: [station.draft(uplink, FrameAnswer.MISS)],
+        "nobody, with K = 0": lambda uplink: [station.idle_draft(uplink.round)],
     }
     for whom, reply in replies.items():
         text = (
@@ -48,9 +44,9 @@ async def missed_frame(trials: Trials) -> str:
 async def own_round(trials: Trials) -> str:
     station = trials.station
 
-    def next_rounds_frame(uplink: Sent) -> list[bytes]:
+    def next_rounds_frame(uplink: Sent) -> list[Draft]:
         station.round = (station.round + 1) % ROUNDS
-        return [station.seal(station.draft(uplink._replace(round=station.round)))]
+        return [station.draft(uplink._replace(round=station.round))]
 
     with station.disturbing():
         text = "it takes an ACK from the frame of a round that it didn't send in"
@@ -130,8 +126,8 @@ async def _falls_silent(trials: Trials, key: bytes | None) -> bool:
     if trials.expected.max_tx < 3:
         raise SkipError("with L below 3, its silence could mean that it has nothing to send")
     uplink = await trials.message(lambda count: count == 1)
-    least = Announcement(uplink.round, PROBABILITY_STEP)
-    announcements = [seal_announcement(Mac(key), least)] if key else []
+    least = control.Announcement(uplink.round, control.PROBABILITY_STEP)
+    announcements = [control.seal_announcement(Mac(key), least)] if key else []
     station.unheard.add(uplink.number)
     try:
         await station.play(*announcements)
@@ -148,8 +144,8 @@ async def barring(trials: Trials) -> str:
     try:
         obeys = await trials.in_two_of_three(partial(_falls_silent, trials, station.group_key))
     except SilenceError as silence:
-        calm = Announcement(station.round, 1)
-        await station.play(seal_announcement(Mac(station.group_key), calm))
+        calm = control.Announcement(station.round, 1)
+        await station.play(control.seal_announcement(Mac(station.group_key), calm))
         await trials.message()
         text = f"it stays barred for good; an announcement holds for {LIFETIME_ROUNDS} rounds"
         raise RuleError(text, silence.packets) from None
@@ -165,7 +161,6 @@ async def announcement_tag(trials: Trials) -> str:
     await trials.require_reach(Drop.BAD_TAG)
     wrong_key = trials.station.rng.randbytes(16)
     if await trials.in_two_of_three(partial(_falls_silent, trials, wrong_key)):
-        raise RuleError(
-            "it obeys an announcement with a wrong tag", trials.station.transcript.tail()
-        )
+        text = "it obeys an announcement with a wrong tag"
+        raise RuleError(text, trials.station.transcript.tail())
     return "it discards forged announcements"
