@@ -96,35 +96,21 @@ class RunPage:
 
 
 def run_live(
-    experiment: Experiment,
-    sink: RecordSink,
-    should_stop: ShouldStop,
-    *,
-    page: RunPage,
-    listen: str | None,
-    delivery: str,
-    group: str | None,
-    **serving: Any,
+    experiment: Experiment, sink: RecordSink, should_stop: ShouldStop, page: RunPage, **serving: Any
 ) -> None:
     """Run until the traffic has ended and drained, and pass both sides' logs to `sink`.
 
     It uses a fresh key and, unless told otherwise, free ports, so that runs can share a machine.
-    `serving` has any other keyword arguments of `serve`.
+    `serving` has keyword arguments of `serve`, with `listen`, `delivery` and `group` among them.
     Raises the InputError or RunError of a side that fails.
     """
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="commonack-")))
         page_files = PageFiles(folder)
-        job = LiveJob(
-            role="station",
-            key=RootKey.generate(),
-            experiment=experiment,
-            folder=folder,
-            station=listen or _ANY_PORT,
-            delivery=delivery,
-            group=group or _free_group(listen),
-            serving=serving | {"metrics": page.choose_address()},
-        )
+        serving["group"] = serving["group"] or _free_group(serving["listen"])
+        serving["listen"] = serving["listen"] or _ANY_PORT
+        serving["metrics"] = page.choose_address()
+        job = LiveJob("station", RootKey.generate(), experiment, folder, serving)
         station = stack.enter_context(_start(job, sink))
         while station.address is None or not page.find_address(page_files):
             station.require_running()

@@ -35,8 +35,8 @@ class LiveJob:
 
     Attributes:
         folder: the run's temporary folder.
-        station: the address that the station listens on, and that a fleet sends to.
-        serving: further keyword arguments of `serve`.
+        serving: keyword arguments of `serve`. A fleet takes its `delivery` and `group` from them.
+        station: the address that a fleet sends to.
         number: tells apart the files of several fleets.
     """
 
@@ -44,10 +44,8 @@ class LiveJob:
     key: RootKey
     experiment: Experiment
     folder: Path
-    station: str
-    delivery: str
-    group: str
     serving: dict[str, Any]
+    station: str = ""
     number: int = 0
     niceness: int = 0
 
@@ -92,16 +90,7 @@ async def _run_station(job: LiveJob, stop: asyncio.Event) -> None:
     config = job.experiment.station
     with open_output(job.experiment.output, exclusive=True) as deliver:
         async with (
-            serve(
-                job.key,
-                deliver,
-                config,
-                listen=job.station,
-                delivery=job.delivery,
-                group=job.group,
-                log=job.log_file,
-                **job.serving,
-            ) as station,
+            serve(job.key, deliver, config, log=job.log_file, **job.serving) as station,
             in_background(_require_log(job, station)),
         ):
             if station.daemon.view and station.metrics_address:
@@ -116,8 +105,8 @@ async def _run_fleet(job: LiveJob, stop: asyncio.Event) -> None:
     period = job.experiment.station.round_ms / 1000
     network = NetworkOptions(
         station=job.station,
-        delivery=job.delivery,
-        group=job.group,
+        delivery=job.serving["delivery"],
+        group=job.serving["group"],
         sync_timeout=DEFAULT_SYNC_TIMEOUT + 2 * period,
     )
     async with (
@@ -147,10 +136,8 @@ async def _work(job: LiveJob) -> None:
             stop.set()
 
         loop.add_reader(sys.stdin, pipe_closed)
-        if job.role == "station":
-            await _run_station(job, stop)
-        else:
-            await _run_fleet(job, stop)
+        run = _run_station if job.role == "station" else _run_fleet
+        await run(job, stop)
 
 
 def main() -> None:

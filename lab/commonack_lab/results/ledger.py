@@ -8,6 +8,7 @@ import zlib
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgspec
@@ -95,28 +96,25 @@ class RecordNumbers:
         return True
 
 
+@dataclass(eq=False)
 class ProcessLog:
-    """What the log of a station or an agent says, apart from its single rounds and messages.
+    """What the log of a station or an agent says, apart from its single rounds and messages."""
 
-    Attributes:
-        start: the first record, which holds the settings.
-        first_round, last_round: a station's earliest and latest records of a round.
-        rounds: how many rounds it has logged, or passed over as idle.
-        sent_in: a round in which an agent has sent, if it has.
-    """
-
-    def __init__(self) -> None:
-        self.numbers = RecordNumbers()
-        self.start: log.StationStarted | log.AgentStarted | None = None
-        self.first_round: log.RoundClosed | None = None
-        self.last_round: log.RoundClosed | None = None
-        self.rounds = 0
-        self.has_outcomes = False
-        self.sent_in: int | None = None
-        self.incidents: dict[str, int] = {}
-        self.late_s = 0.0
-        self.radio: log.RadioMeasured | None = None
-        self.stopped = False
+    numbers: RecordNumbers = field(default_factory=RecordNumbers)
+    # The first record, which holds the settings.
+    start: log.StationStarted | log.AgentStarted | None = None
+    # A station's earliest and latest records of a round.
+    first_round: log.RoundClosed | None = None
+    last_round: log.RoundClosed | None = None
+    # How many rounds it has logged, or passed over as idle.
+    rounds: int = 0
+    has_outcomes: bool = False
+    # A round in which an agent has sent, if it has.
+    sent_in: int | None = None
+    incidents: dict[str, int] = field(default_factory=dict)
+    late_s: float = 0.0
+    radio: log.RadioMeasured | None = None
+    stopped: bool = False
 
     @property
     def repairs(self) -> bool:

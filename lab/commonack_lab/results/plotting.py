@@ -25,6 +25,7 @@ GREEN = "#009e73"
 RED = "#d55e00"
 PURPLE = "#cc79a7"
 GREY = "#444444"
+COLOURS = BLUE, RED, GREEN, ORANGE, PURPLE, GREY
 _DOTS_PER_INCH = 130
 _STYLE = {
     "axes.axisbelow": True,
@@ -114,20 +115,16 @@ class Chart:
 
     def write(self, folder: Path) -> None:
         """Write NAME.csv and NAME.png in `folder`. Raises OSError."""
-        self._write_csv(folder / f"{self.name}.csv")
-        with self.draw() as figure:
-            path = folder / f"{self.name}.png"
-            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata={"Software": None})
-
-    def _write_csv(self, path: Path) -> None:
-        with path.open("w", encoding="utf-8", newline="") as file:
+        header = ["panel", "series", self.x.column, self.y.column, *ChartPoint._fields[2:]]
+        with (folder / f"{self.name}.csv").open("w", encoding="utf-8", newline="") as file:
             rows = csv.writer(file)
-            rows.writerow(
-                ["panel", "series", self.x.column, self.y.column, *ChartPoint._fields[2:]]
-            )
+            rows.writerow(header)
             for panel, all_series in self.panels.items():
                 for series in all_series:
                     rows.writerows([panel, series.label, *point] for point in series.points)
+        with self.draw() as figure:
+            path = folder / f"{self.name}.png"
+            figure.savefig(path, dpi=_DOTS_PER_INCH, metadata={"Software": None})
 
     @contextmanager
     def draw(self) -> Iterator[Figure]:
@@ -162,12 +159,3 @@ def _draw(axes: Axes, series: ChartSeries) -> None:
     for x, _, low, high, _ in series.points:
         if low is not None and high is not None:
             axes.vlines(x, low, high, color=series.colour, linewidth=1)
-
-
-Axis = ChartAxis  # RENAMED
-
-
-Point = ChartPoint  # RENAMED
-
-
-Series = ChartSeries  # RENAMED

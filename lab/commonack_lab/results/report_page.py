@@ -3,26 +3,17 @@
 Each plot is a `data:` URL of an SVG image.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 
 import jinja2
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from commonack.files.textfile import printable
-from commonack_lab.results.plotting import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    RED,
-    add_legend,
-    as_data_url,
-    new_figure,
-)
+from commonack_lab.results import plotting
+from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, RED
 from commonack_lab.results.report import Details, RoundSeries
 from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
 from commonack_lab.results.summary_rows import sections_for
@@ -54,7 +45,7 @@ def render_page(details: Sequence[Details], command: str, options: Mapping[str, 
         warnings=[(name, w) for name, s in zip(names, summaries, strict=True) for w in s.warnings],
         settings=settings,
         options=options,
-        failure=_failure_plot(names, summaries),
+        failure=_image(9, 1.3 + 0.45 * len(names), _plot_failure, names, summaries),
         trials=[
             (name, detail, _plots_of(detail)) for name, detail in zip(names, details, strict=True)
         ],
@@ -91,14 +82,22 @@ def _distinct(names: Sequence[str]) -> list[str]:
 def _plots_of(details: Details) -> dict[str, str | None]:
     """A trial's plots, by their names in the template. One that has no data is None."""
     return {
-        "k_by_round": _k_by_round_plot(details),
-        "transmissions": _transmissions_plot(details),
-        "backlog": _backlog_plot(details),
-        "delays": _delays_plot(details),
+        "k_by_round": _image(5.4, 3, _plot_k, details),
+        "transmissions": _image(4, 3, _plot_transmissions, details),
+        "backlog": _image(5.4, 3, _plot_backlog, details) if details.backlog else None,
+        "delays": _image(4, 3, _plot_delays, details) if any(details.delays) else None,
     }
 
 
-def _failure_plot(names: Sequence[str], summaries: Sequence[TrialSummary]) -> str:
+def _image(width: float, height: float, plot: Callable[..., None], *data: object) -> str:
+    """An image of this many inches, on whose axes `plot` has drawn the data."""
+    with plotting.new_figure(width, height) as figure:
+        plot(figure.subplots(), *data)
+        plotting.add_legend(figure)
+        return plotting.as_data_url(figure)
+
+
+def _plot_failure(axes: Axes, names: Sequence[str], summaries: Sequence[TrialSummary]) -> None:
     """Measured failure with its interval, and the prediction, on a logarithmic scale."""
     rates = [
         rate
@@ -107,87 +106,69 @@ def _failure_plot(names: Sequence[str], summaries: Sequence[TrialSummary]) -> st
         if rate
     ]
     left = max(min(rates, default=1), _LOWEST_RATE) / 2
-    with new_figure(9, 1.3 + 0.45 * len(names)) as figure:
-        axes = figure.subplots()
-        for row, summary in enumerate(summaries):
-            if summary.failure_ci and summary.failure_ci != NO_INTERVAL:
-                ends = np.maximum(summary.failure_ci, left)
-                axes.plot(ends, [row, row], color=BLUE, linewidth=2, label="95% interval")
-            if summary.failure_rate:
-                axes.plot(summary.failure_rate, row, "o", color=BLUE, label="measured")
-            if summary.predicted_failure_rate is not None:
-                predicted = max(summary.predicted_failure_rate, left)
-                mark = "|" if predicted > left else "<"
-                axes.plot(
-                    predicted, row, mark, color=RED, ms=16, mew=2, clip_on=False, label="predicted"
-                )
-        axes.set(xscale="log", xlabel="Failure", ylim=(len(names) - 0.5, -0.5))
-        axes.set_xlim(left, min(2 * max(rates, default=1), 1.1))
-        axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
-        return _image(figure)
+    for row, summary in enumerate(summaries):
+        if summary.failure_ci and summary.failure_ci != NO_INTERVAL:
+            ends = np.maximum(summary.failure_ci, left)
+            axes.plot(ends, [row, row], color=BLUE, linewidth=2, label="95% interval")
+        if summary.failure_rate:
+            axes.plot(summary.failure_rate, row, "o", color=BLUE, label="measured")
+        if summary.predicted_failure_rate is not None:
+            predicted = max(summary.predicted_failure_rate, left)
+            mark = "|" if predicted > left else "<"
+            axes.plot(
+                predicted, row, mark, color=RED, ms=16, mew=2, clip_on=False, label="predicted"
+            )
+    axes.set(xscale="log", xlabel="Failure", ylim=(len(names) - 0.5, -0.5))
+    axes.set_xlim(left, min(2 * max(rates, default=1), 1.1))
+    axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
 
 
-def _k_by_round_plot(details: Details) -> str:
-    with new_figure(5.4, 3) as figure:
-        axes = figure.subplots()
-        _plot_by_round(axes, details.decoded, BLUE, "decoded")
-        if not np.array_equal(details.acknowledged.means, details.decoded.means, equal_nan=True):
-            _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
-        _label_counts_by_round(axes, "K")
-        return _image(figure)
+def _plot_k(axes: Axes, details: Details) -> None:
+    _plot_by_round(axes, details.decoded, BLUE, "decoded")
+    if not np.array_equal(details.acknowledged.means, details.decoded.means, equal_nan=True):
+        _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
+    _label_counts_by_round(axes, "K")
 
 
-def _backlog_plot(details: Details) -> str | None:
+def _plot_backlog(axes: Axes, details: Details) -> None:
     """The unsettled messages by round, with the probability of sending if the station barred."""
-    if not details.backlog:
-        return None
-    with new_figure(5.4, 3) as figure:
-        axes = figure.subplots()
-        _plot_by_round(axes, details.backlog, BLUE, "backlog")
-        _label_counts_by_round(axes, "Messages")
-        if any(low < 1 for low in details.send_probabilities.lows):
-            right = axes.twinx()
-            _plot_by_round(right, details.send_probabilities, GREEN, "probability of sending")
-            right.set(ylabel="Probability", ylim=(0, 1.05))
-            right.grid(visible=False)
-            right.spines.right.set_visible(True)
-        return _image(figure)
+    assert details.backlog
+    _plot_by_round(axes, details.backlog, BLUE, "backlog")
+    _label_counts_by_round(axes, "Messages")
+    if any(low < 1 for low in details.send_probabilities.lows):
+        right = axes.twinx()
+        _plot_by_round(right, details.send_probabilities, GREEN, "probability of sending")
+        right.set(ylabel="Probability", ylim=(0, 1.05))
+        right.grid(visible=False)
+        right.spines.right.set_visible(True)
 
 
-def _delays_plot(details: Details) -> str | None:
+def _plot_delays(axes: Axes, details: Details) -> None:
     counts, edges = details.delays
     summary = details.summary
-    if not counts:
-        return None
-    with new_figure(4, 3) as figure:
-        axes = figure.subplots()
-        axes.stairs(counts, edges, fill=True, color=BLUE)
-        marks = (
-            (summary.delay_p50_s, "-", "50%"),
-            (summary.delay_p95_s, "--", "95%"),
-            (summary.delay_p99_s, ":", "99%"),
-        )
-        for delay, style, label in marks:
-            axes.axvline(delay or 0, color=RED, linestyle=style, linewidth=1.2, label=label)
-        axes.set(xlabel="Delay, s", ylabel="Messages", ylim=(0.5, 2 * max(*counts, 5)))
-        axes.set(yscale="log", xlim=(0, None))
-        return _image(figure)
+    axes.stairs(counts, edges, fill=True, color=BLUE)
+    marks = (
+        (summary.delay_p50_s, "-", "50%"),
+        (summary.delay_p95_s, "--", "95%"),
+        (summary.delay_p99_s, ":", "99%"),
+    )
+    for delay, style, label in marks:
+        axes.axvline(delay or 0, color=RED, linestyle=style, linewidth=1.2, label=label)
+    axes.set(xlabel="Delay, s", ylabel="Messages", ylim=(0.5, 2 * max(*counts, 5)))
+    axes.set(yscale="log", xlim=(0, None))
 
 
-def _transmissions_plot(details: Details) -> str:
-    with new_figure(4, 3) as figure:
-        axes = figure.subplots()
-        bars = (details.acked, -0.2, BLUE, "acknowledged"), (details.gave_up, 0.2, GREY, "given up")
-        for counts, shift, colour, label in bars:
-            if counts:
-                places, heights = np.array(sorted(counts.items()), float).T
-                axes.bar(places + shift, heights, 0.4, color=colour, label=label)
-        sent = [*details.acked, *details.gave_up] or [1]
-        most = max([*details.acked.values(), *details.gave_up.values(), 5])
-        axes.set(xlabel="Transmissions", ylabel="Messages", ylim=(0.5, 2 * most), yscale="log")
-        axes.set_xlim(min(*sent, 1) - 0.6, max(sent) + 0.6)
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-        return _image(figure)
+def _plot_transmissions(axes: Axes, details: Details) -> None:
+    bars = (details.acked, -0.2, BLUE, "acknowledged"), (details.gave_up, 0.2, GREY, "given up")
+    for counts, shift, colour, label in bars:
+        if counts:
+            places, heights = np.array(sorted(counts.items()), float).T
+            axes.bar(places + shift, heights, 0.4, color=colour, label=label)
+    sent = [*details.acked, *details.gave_up] or [1]
+    most = max([*details.acked.values(), *details.gave_up.values(), 5])
+    axes.set(xlabel="Transmissions", ylabel="Messages", ylim=(0.5, 2 * most), yscale="log")
+    axes.set_xlim(min(*sent, 1) - 0.6, max(sent) + 0.6)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def _plot_by_round(axes: Axes, series: RoundSeries, colour: str, label: str) -> None:
@@ -203,8 +184,3 @@ def _label_counts_by_round(axes: Axes, counted: str) -> None:
     axes.set(xlabel="Round", ylabel=counted, ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
-
-
-def _image(figure: Figure) -> str:
-    add_legend(figure)
-    return as_data_url(figure)

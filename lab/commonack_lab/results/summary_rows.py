@@ -90,9 +90,7 @@ _TRAFFIC: _Section = {
 }
 
 
-def sections_for(
-    summaries: Sequence[TrialSummary],
-) -> list[_Section]:
+def sections_for(summaries: Sequence[TrialSummary]) -> list[_Section]:
     """SECTIONS, and the rows of a radio and of a traffic file if any of these summaries has one."""
     sections = list(SECTIONS)
     if any(summary.radio_losses is not None for summary in summaries):

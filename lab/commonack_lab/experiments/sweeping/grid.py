@@ -18,10 +18,7 @@ from commonack.errors import InputError
 from commonack.files.channel_option import open_channel
 from commonack.lora.cell import parse_cell
 from commonack.lora.regions import get_region
-from commonack.options.definitions import (
-    EXPERIMENT_OPTIONS,
-    OPTIONS,
-)
+from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
 from commonack.options.given import Given, Origin, no_such_option
 from commonack.options.option import as_text, is_list, name_of, split_varied
 

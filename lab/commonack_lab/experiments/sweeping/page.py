@@ -13,26 +13,14 @@ from commonack.files.textfile import printable
 from commonack.options.option import as_text
 from commonack_lab.experiments.sweeping.grid import SweepAxis, SweepPoint
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
-from commonack_lab.results.plotting import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    RED,
-    Chart,
-    ChartAxis,
-    ChartPoint,
-    ChartSeries,
-    as_data_url,
-)
+from commonack_lab.results import plotting
+from commonack_lab.results.plotting import Chart, ChartAxis, ChartPoint, ChartSeries
 from commonack_lab.results.report_page import fill_template
 from commonack_lab.results.summary import NO_INTERVAL
 
 _PANELS_A_CHART = 3
 _MOST_PANELS = 24
-_COLOURS = BLUE, RED, GREEN, ORANGE, PURPLE, GREY
-_STYLES = [(colour, marker) for marker in "osD^" for colour in _COLOURS]
+_STYLES = [(colour, marker) for marker in "osD^" for colour in plotting.COLOURS]
 # Values that are unevenly spaced, and span this factor, get a logarithmic axis.
 _WIDE_SPAN = 30
 # The failure axis reaches at most this factor below the lowest measurement, to show a prediction.
@@ -61,7 +49,7 @@ def render(
         warnings.simplefilter("ignore", UserWarning)
         for chart in layout.charts():
             with chart.draw() as figure:
-                images.append((chart.title, as_data_url(figure)))
+                images.append((chart.title, plotting.as_data_url(figure)))
                 pages.savefig(figure)
     rows = [row for _, row in results]
     notes = warnings_of(names, rows)

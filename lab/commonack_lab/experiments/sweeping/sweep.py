@@ -14,10 +14,7 @@ from commonack.files.channel_option import with_file
 from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import files_from, read_text
 from commonack.options import settings
-from commonack.options.definitions import (
-    EXPERIMENT_OPTIONS,
-    OPTIONS,
-)
+from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text
 from commonack.options.presets import AUTO
@@ -25,6 +22,7 @@ from commonack_device.traffic.options import ReadReplay, log_reading, message_so
 from commonack_device.traffic.sources import Replay
 from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
+from commonack_lab.experiments.sweeping import grid
 from commonack_lab.experiments.sweeping.folder import (
     OWN_FILES,
     PAGE,
@@ -32,13 +30,6 @@ from commonack_lab.experiments.sweeping.folder import (
     TABLE,
     SweepFolder,
     open_folder,
-)
-from commonack_lab.experiments.sweeping.grid import (
-    SweepPoint,
-    axes_of,
-    options_at,
-    points_of,
-    with_path_resolved,
 )
 from commonack_lab.experiments.sweeping.rows import Row, as_csv, row_of
 from commonack_lab.experiments.sweeping.tasks import Measured, Task, run_locally, run_on_dask
@@ -64,8 +55,8 @@ class Sweep:
         _check_options(given)
         self._given = given
         self._seed = _DEFAULT_SEED if given["seed"] is None else given["seed"]
-        self.axes = axes_of(given)
-        self.points = list(points_of(self.axes))
+        self.axes = grid.axes_of(given)
+        self.points = list(grid.points_of(self.axes))
         self._files = self._read_files()
         # Each point that has been simulated or has failed, by its key.
         self._measured: dict[str, Measured] = {}
@@ -95,7 +86,7 @@ class Sweep:
             if folder and has_results and not should_stop():
                 self._write_plots(folder)
 
-    def _results(self) -> Iterator[tuple[SweepPoint, Row]]:
+    def _results(self) -> Iterator[tuple[grid.SweepPoint, Row]]:
         with_rounds = self._given["until_failures"] is not None
         for point in self.points:
             if measured := self._measured.get(point.key):
@@ -112,7 +103,7 @@ class Sweep:
         paths = list(settings.input_files(fixed).items())
         for option, axis in varied.items():
             for value in axis.values:
-                resolved = with_path_resolved(given, axis, value)
+                resolved = grid.with_path_resolved(given, axis, value)
                 paths += settings.input_files({option: resolved}).items()
         texts = {}
         for option, path in paths:
@@ -141,10 +132,10 @@ class Sweep:
                 "points that can't be run: %d, such as %s: %s", len(errors), point, first
             )
 
-    def _task_at(self, point: SweepPoint, read: ReadReplay) -> Task:
+    def _task_at(self, point: grid.SweepPoint, read: ReadReplay) -> Task:
         given = self._given
         with given.labelling_errors():
-            options = options_at(given, self.axes, point, self._seed)
+            options = grid.options_at(given, self.axes, point, self._seed)
         with options.labelling_errors():
             [experiment] = experiments_of(options, read)
             if options["ack_bits"] != AUTO:
@@ -178,7 +169,7 @@ class Sweep:
             if given[name] != OPTIONS[name].default
         }
         for axis in self.axes:
-            values = (with_path_resolved(self._given, axis, value) for value in axis.values)
+            values = (grid.with_path_resolved(self._given, axis, value) for value in axis.values)
             described[f"the varied {axis.name}"] = sorted(describe(axis.name, v) for v in values)
             if axis.name != "seed":
                 described.pop(axis.name, None)

@@ -13,6 +13,7 @@ import queue
 import subprocess
 import threading
 import zlib
+from collections import deque
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing, suppress
 from importlib.metadata import version
@@ -32,6 +33,7 @@ from commonack_lab.results.summary import TrialSummary
 Files = Mapping[str, str]
 # A point's summary as plain values, with the `rounds` that it took, or else only an `error`.
 Measured = dict[str, Any]
+_Results = queue.SimpleQueue[tuple[int, Measured]]
 
 # A run that has too few failures is repeated with this many times the rounds that should suffice.
 _MARGIN = 1.25
@@ -109,10 +111,8 @@ def run_locally(
     This does without multiprocessing, which would import the caller's script again in each process,
     and loses every running task when one process dies.
     """
-    waiting: queue.SimpleQueue[tuple[int, Task]] = queue.SimpleQueue()
-    done: queue.SimpleQueue[tuple[int, Measured]] = queue.SimpleQueue()
-    for item in enumerate(tasks):
-        waiting.put(item)
+    waiting = deque(enumerate(tasks))
+    done: _Results = queue.SimpleQueue()
     feeders = [_TaskFeeder(files, waiting, done) for _ in range(min(workers, len(tasks)))]
     try:
         for feeder in feeders:
@@ -130,22 +130,19 @@ def run_locally(
 class _TaskFeeder(threading.Thread):
     """A thread that feeds one process (task_process.py) with tasks, and replaces it if it dies."""
 
-    def __init__(
-        self,
-        files: Files,
-        waiting: queue.SimpleQueue[tuple[int, Task]],
-        done: queue.SimpleQueue[tuple[int, Measured]],
-    ) -> None:
+    def __init__(self, files: Files, waiting: deque[tuple[int, Task]], done: _Results) -> None:
         super().__init__(daemon=True)
         self._files, self._waiting, self._done = files, waiting, done
         self._process: subprocess.Popen[bytes] | None = None
         self._stopping = False
 
     def run(self) -> None:
-        with suppress(queue.Empty):
-            while not self._stopping:
-                index, task = self._waiting.get_nowait()
-                self._done.put((index, self._measure(task)))
+        while not self._stopping:
+            try:
+                index, task = self._waiting.popleft()
+            except IndexError:
+                break
+            self._done.put((index, self._measure(task)))
         self._end_process()
 
     def stop(self) -> None:
@@ -221,7 +218,11 @@ def run_on_dask(
                 raise RunError(f"the scheduler at {address} has gone; the same command resumes")
             with suppress(queue.Empty):
                 future = done.get(timeout=_POLL_SECONDS)
-                yield futures.pop(future), _result_of(future)
+                try:
+                    measured = future.result()
+                except Exception as error:
+                    measured = {"error": f"Dask: {type(error).__name__}: {error}"}
+                yield futures.pop(future), measured
 
 
 def _connect(address: str) -> Any:
@@ -241,11 +242,3 @@ def _measure_on_dask(task: bytes, files: bytes, sweeps_version: str) -> Measured
     if (own := version("commonack")) != sweeps_version:
         return {"error": f"a worker has commonack {own}, and the sweep has {sweeps_version}"}
     return measure(pickle.loads(task), pickle.loads(zlib.decompress(files)))
-
-
-def _result_of(future: Any) -> Measured:
-    try:
-        measured: Measured = future.result()
-    except Exception as error:
-        return {"error": f"Dask: {type(error).__name__}: {error}"}
-    return measured
