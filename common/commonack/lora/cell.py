@@ -1,8 +1,8 @@
 """A LoRa cell's settings, from `--radio lora:...`, and each device's place in it."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from commonack.channels.base import parse_parameters, whole, within
 from commonack.errors import InputError
@@ -27,6 +27,21 @@ _ISOLATION_DB = (
 _SENDING_MW, _LISTENING_MW, _ASLEEP_MW = 92.4, 36.96, 0.00495
 
 _EXAMPLE = "lora:radius_m=3000,channels=8"
+# The least and the most of each parameter of `--radio`, and those that are whole numbers.
+_LIMITS = {
+    "radius_m": (1, 1_000_000),
+    "power_dbm": (-30, 40),
+    "loss_db": (0, 200),
+    "exponent": (1, 10),
+    "channels": (1, 128),
+    "demodulators": (1, 1024),
+    "capture_db": (0, 300),
+    "duty": (0.001, 1),
+    "uplink_sf": (SPREADING_FACTORS[0], SPREADING_FACTORS[-1]),
+    "code_rate": (5, 8),
+    "clock_ppm": (0, 50_000),
+}
+_WHOLE = ("channels", "demodulators", "uplink_sf", "code_rate")
 
 
 class Place(NamedTuple):
@@ -107,33 +122,13 @@ def parse_cell(spec: str, region: Region) -> Cell:
     name, _, arguments = spec.partition(":")
     if name.strip().lower() != "lora":
         raise InputError(f"no radio {name!r}; write lora, or like {_EXAMPLE}", option="radio")
-    names = [field.name for field in fields(Cell) if field.name != "region"]
+    settings: dict[str, Any] = {"channels": region.uplink_channels, "duty": region.uplink_duty}
     try:
-        given = parse_parameters(arguments, names, _EXAMPLE, first_required=False)
-        return _checked(given, region)
+        given = parse_parameters(arguments, list(_LIMITS), _EXAMPLE, first_required=False)
+        for name, (low, high) in _LIMITS.items():
+            if name in given:
+                value = within(name, given[name], low, high)
+                settings[name] = whole(name, value, int(high)) if name in _WHOLE else value
     except InputError as error:
         raise InputError(error.problem, option="radio") from None
-
-
-def _checked(given: dict[str, float], region: Region) -> Cell:
-    def number(name: str, default: float, low: float, high: float) -> float:
-        return within(name, given.get(name, default), low, high)
-
-    def integer(name: str, default: int, low: int, high: int) -> int:
-        return whole(name, float(number(name, default, low, high)), high)
-
-    lowest_sf, highest_sf = SPREADING_FACTORS[0], SPREADING_FACTORS[-1]
-    return Cell(
-        region=region,
-        radius_m=number("radius_m", Cell.radius_m, 1, 1_000_000),
-        power_dbm=number("power_dbm", Cell.power_dbm, -30, 40),
-        loss_db=number("loss_db", Cell.loss_db, 0, 200),
-        exponent=number("exponent", Cell.exponent, 1, 10),
-        channels=integer("channels", region.uplink_channels, 1, 128),
-        demodulators=integer("demodulators", Cell.demodulators, 1, 1024),
-        capture_db=number("capture_db", Cell.capture_db, 0, 300),
-        duty=number("duty", region.uplink_duty, 0.001, 1),
-        uplink_sf=integer("uplink_sf", 0, lowest_sf, highest_sf) if "uplink_sf" in given else None,
-        code_rate=integer("code_rate", CODE_RATE, 5, 8),
-        clock_ppm=number("clock_ppm", Cell.clock_ppm, 0, 50_000),
-    )
+    return Cell(region=region, **settings)

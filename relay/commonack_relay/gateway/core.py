@@ -87,7 +87,7 @@ class BackEnd(Protocol[Route]):
 
     @property
     def incidents(self) -> Counter[str]:
-        """The faults of its own connection, such as errors in sending."""
+        """The faults of its own connection, such as datagrams that the kernel dropped."""
 
     def receive(self) -> Iterable[Relayed]:
         """Tell the core of some of the gateways' waiting messages. This must not block."""

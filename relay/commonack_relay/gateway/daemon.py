@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from typing import Any, Generic
@@ -52,15 +51,13 @@ class GatewayDaemon(Generic[Route]):
         self._link = link
         self._watchdog = watchdog
         self._now = asyncio.get_running_loop().time
-        self._send_errors = 0
         self._warnings = LimitedWarnings()
         self._warned_of: dict[str, int] = {}
         self._connected: set[int] = set()
 
     @property
     def incidents(self) -> dict[str, int]:
-        own = Counter({SEND_ERRORS: self._send_errors}) + self._back_end.incidents
-        return occurred(own + self.core.incidents + self._link.incidents)
+        return occurred(self._back_end.incidents + self.core.incidents + self._link.incidents)
 
     def metrics(self) -> list[Metric]:
         core, now = self.core, self._now()
@@ -129,7 +126,7 @@ class GatewayDaemon(Generic[Route]):
                 if self._link.sockets:
                     await self._link.send(uplink)
                 else:
-                    self._send_errors += 1
+                    self.core.incidents[SEND_ERRORS] += 1
 
     async def _maintain(self, now: float) -> None:
         await self._link.maintain(now)

@@ -171,7 +171,6 @@ class SemtechBackEnd(SemtechServer):
         alarm: Alarm,
     ) -> None:
         self._socket = Receiver(listening_socket(address), alarm, _BUFFER_BYTES)
-        self._send_errors = 0
         super().__init__(core, settings, self._send_to, random.SystemRandom())
 
     @property
@@ -180,7 +179,7 @@ class SemtechBackEnd(SemtechServer):
 
     @property
     def incidents(self) -> Counter[str]:
-        return Counter({SEND_ERRORS: self._send_errors, KERNEL_DROPS: self._socket.kernel_drops()})
+        return Counter({KERNEL_DROPS: self._socket.kernel_drops()})
 
     def receive(self) -> Iterator[Relayed]:
         for datagram, time, source in islice(self._socket.drain_timed(_LONGEST_DATAGRAM), _BATCH):
@@ -191,7 +190,7 @@ class SemtechBackEnd(SemtechServer):
 
     def _send_to(self, datagram: bytes, address: SocketAddress) -> None:
         if not self._socket.send(datagram, address):
-            self._send_errors += 1
+            self._core.incidents[SEND_ERRORS] += 1
 
 
 def listening_address(listen: str, settings: GatewaySettings) -> Address:

@@ -12,15 +12,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from commonack import timing
 from commonack.incidents import CROWDED_ROUNDS, MISSING_TX_ACKS, TX_ERRORS
-from commonack.lora.downlink import (
-    GAP,
-    LEAD,
-    Allowance,
-    Booking,
-    Downlink,
-    DownlinkSchedule,
-    HeldBack,
-)
+from commonack.lora import downlink
+from commonack.lora.downlink import Allowance, Booking, Downlink, DownlinkSchedule, HeldBack
 from commonack.lora.packets import PROPRIETARY
 from commonack_device.core.frames import RoundClock
 
@@ -193,7 +186,7 @@ class Transmitter(Generic[Route]):
         self._incidents[TX_ERRORS] += 1
         if mistimed and request.at is not None:
             gateway.clock_distrusted_until = now + _CLOCK_SECONDS
-            if now < booking.start + GAP:
+            if now < booking.start + downlink.GAP:
                 return self._request(request.turn, at=None)
         gateway.allowance.refund(booking)
         gateway.refusal = f"it refused a packet with {error}"
@@ -203,7 +196,7 @@ class Transmitter(Generic[Route]):
         if not self._turns:
             return math.inf
         gateway, start = self._turns[0].gateway, self._turns[0].booking.start
-        return start - (_IMMEDIATE_DELAY if gateway.clock_time(start) is None else LEAD)
+        return start - (_IMMEDIATE_DELAY if gateway.clock_time(start) is None else downlink.LEAD)
 
     def _request(self, turn: Turn[Route], at: ClockTime | None) -> TransmitRequest[Route]:
         route, frames = turn.gateway.route, self._schedule.frames
@@ -217,7 +210,7 @@ def _guard(frames: Downlink, gateways: int, period: float) -> float:
 
     It doesn't depend on which clocks are known, so that a gateway keeps its place in the round.
     """
-    needed = LEAD + gateways * (frames.span + GAP)
+    needed = downlink.LEAD + gateways * (frames.span + downlink.GAP)
     spare = timing.LONGEST_ROUND_TRIP * period - needed
     each = spare / max(gateways * frames.segments - 1, 1)
     return min(max(each, 0), _LONGEST_IMMEDIATE_DELAY - _IMMEDIATE_DELAY)

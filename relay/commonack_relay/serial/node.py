@@ -38,7 +38,9 @@ class Node:
     """
 
     def __init__(self, name: str, baud: int) -> None:
-        _check_baud(baud)
+        # Any speed within these limits is for the port's driver to judge.
+        if not _SLOWEST <= baud <= _FASTEST:
+            raise InputError(f"a serial port has no speed {baud}; try 115200", option="baud")
         self.name = "standard input" if name == STANDARD else name
         self._is_standard = name == STANDARD
         self._address = addresses.parse(name[len(TCP) :], "node") if name.startswith(TCP) else None
@@ -123,12 +125,6 @@ class Node:
             raise InputError(f"cannot open {self.name}: {reason}") from None
         sock.setblocking(False)
         return sock.fileno()
-
-
-def _check_baud(baud: int) -> None:
-    """Raise InputError for a speed that no port has. Others are for the port's driver to judge."""
-    if not _SLOWEST <= baud <= _FASTEST:
-        raise InputError(f"a serial port has no speed {baud}; try 115200", option="baud")
 
 
 def open_serial_port(name: str, baud: int) -> "Serial":

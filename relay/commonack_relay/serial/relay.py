@@ -72,23 +72,16 @@ class Relay:
                     where = f"{error.field} at byte {error.offset}"
                     _logger.warning("%s: a bad uplink: %s: %s", node.name, where, error)
                 continue
-            if uplink:
-                await self._send(uplink)
+            if uplink and self._link.sockets:
+                self.uplinks += 1
+                await self._link.send(uplink)
+            elif uplink:
+                self._counts[SEND_ERRORS] += 1
             elif text.strip():
-                self._show(node, text)
-
-    def _show(self, node: Node, text: str) -> None:
-        _logger.info("%s: %s", node.name, text)
-        if may_hide_an_uplink(text):
-            now = asyncio.get_running_loop().time()
-            self._warnings.warn(node.name, f"{node.name}: {_LINE_ADVICE}", now)
-
-    async def _send(self, uplink: bytes) -> None:
-        if self._link.sockets:
-            self.uplinks += 1
-            await self._link.send(uplink)
-        else:
-            self._counts[SEND_ERRORS] += 1
+                _logger.info("%s: %s", node.name, text)
+                if may_hide_an_uplink(text):
+                    now = asyncio.get_running_loop().time()
+                    self._warnings.warn(node.name, f"{node.name}: {_LINE_ADVICE}", now)
 
     async def listen(self, watchdog: FrameWatchdog) -> None:
         link, now = self._link, asyncio.get_running_loop().time
