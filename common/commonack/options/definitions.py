@@ -217,7 +217,3 @@ def takes_options(names: Iterable[str], defaults: Mapping[str, object] = {}) -> 
         return call
 
     return decorate
-
-
-ExperimentOptions = EXPERIMENT_OPTIONS  # RENAMED
-names_of = list  # Goes once the lab uses the lists themselves.

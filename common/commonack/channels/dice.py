@@ -1,2 +1,0 @@
-# STUB
-from commonack.channels.base import Dice as Dice  # MOVED

@@ -1,2 +1,0 @@
-# STUB
-from commonack.channels.base import Listed as Listed  # MOVED
