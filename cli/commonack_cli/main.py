@@ -24,7 +24,8 @@ _HEADINGS = {
     "Looking inside": ["messages", "inspect", "check"],
 }
 # Any other command is in the module of its own name.
-_MODULES = {"run": "experiments", "simulate": "experiments", "sweep": "experiments"}
+_MODULES = dict.fromkeys(["run", "simulate", "sweep", "report"], "experiments")
+_MODULES |= dict.fromkeys(["plan", "figures"], "analysis")
 _KERNEL = "compiled" if kernel.in_use else f"Python, since {kernel.absence}"
 # click fills this in with the % operator.
 _VERSION = "%(prog)s, version %(version)s\nkernel: " + _KERNEL.replace("%", "%%")

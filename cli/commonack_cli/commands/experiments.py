@@ -1,4 +1,7 @@
-"""`commonack run`, `simulate` and `sweep`, which a stop signal ends with their results so far."""
+"""`commonack run`, `simulate`, `sweep` and `report`.
+
+A stop signal ends the first three with their results so far.
+"""
 
 import json
 import signal
@@ -11,6 +14,7 @@ import click
 from commonack.errors import InputError, RunError
 from commonack.files.appender import STDOUT
 from commonack.net.tasks import STOP_SIGNALS, collect_garbage_rarely
+from commonack.options import settings
 from commonack.options.definitions import RUN_DEFAULTS, RUN_OPTIONS, SIMULATE_OPTIONS, SWEEP_OPTIONS
 from commonack.options.given import Given
 from commonack_cli.command import Command, options
@@ -40,6 +44,10 @@ _SWEEP_EXAMPLES = """
 commonack sweep --out by-l --scheme le,bloom --uplink erasure:0.3 --vary max_tx=1:6:1
 # Failure against the SNR in the paper's setting, with 100 failures at each point
 commonack sweep --out snr --preset paper --vary downlink.snr_db=-7:-4:1 --until-failures 100
+"""
+_REPORT_EXAMPLES = """
+# Summarize a station's and a device's logs, also as a page
+commonack report station.jsonl device.jsonl --report run.html
 """
 
 
@@ -135,6 +143,35 @@ def sweep(given: Given) -> None:
             f"{len(errors)} of the {len(rows)} points failed, and the column `error` of "
             f"results.csv says why. The first: {errors[0]}"
         )
+
+
+@click.command(cls=Command, examples=_REPORT_EXAMPLES)
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@options("report", "json")
+def report(paths: tuple[str, ...], given: Given) -> None:
+    """Join the logs of stations and devices into the summary.
+
+    A PATH is a file from --log, a folder of them, or - for standard input, as in
+    `docker compose logs | commonack report -`.
+    """
+    from commonack_cli.printing import require_delivery, show_results
+    from commonack_lab.results.ledger import Ledger
+    from commonack_lab.results.log_files import log_files, read_log
+    from commonack_lab.results.report import HtmlReport
+    from commonack_lab.results.summary import summarize
+
+    logs = [file for path in paths for file in log_files(path)]
+    settings.check_files(given, settings.files_named(given, "report"), logs)
+    page = HtmlReport(given["report"])
+    ledger = Ledger()
+    for path in paths:
+        ledger.add(read_log(path))
+    results = summarize(ledger)
+    summaries = [result.summary for result in results]
+    show_results(summaries, as_json=given["json"])
+    page.add(results)
+    page.write("report", {"logs": ", ".join(paths)})
+    require_delivery(summaries)
 
 
 @contextmanager

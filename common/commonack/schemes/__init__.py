@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from commonack.errors import DatagramError, Drop
 from commonack.schemes.base import Ack, Scheme
 from commonack.schemes.bloom import Bloom
-from commonack.schemes.concat import Concatenation
-from commonack.schemes.enumerative import Enumerative
 from commonack.schemes.hash import Hashes
 from commonack.schemes.le import LinearEquations
+from commonack.schemes.listing import Concatenation, Enumerative
 from commonack.schemes.plugin import ID_BYTES, PLUGIN_CODE, PluggedScheme
 from commonack.schemes.ribbon import Ribbon
 from commonack.wire.frame import FrameHeader

@@ -1,11 +1,12 @@
-"""`commonack plan`."""
+"""`commonack plan` and `figures`, the commands of the lab's analysis."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from commonack.errors import RunError
+from commonack.errors import InputError, RunError, check_integer
 from commonack.files.textfile import printable
 from commonack.options.definitions import LIVE_OPTIONS, PLAN_DEFAULTS, PLAN_OPTIONS
 from commonack.options.given import Given
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 _PASSED_ON = ("solver", "seed", "rounds", "output", "log", "report", *LIVE_OPTIONS)
 # Failure rates within this factor of the lowest count as a tie, which the shorter frame wins.
 _TIE_FACTOR = 1.01
-_COMMON = "arrivals uplink downlink max_tx target_failure scheme"
-_EXAMPLES = """
+_PLAN_COMMON = "arrivals uplink downlink max_tx target_failure scheme"
+_PLAN_EXAMPLES = """
 # The best B of each scheme, for 50 messages a round on a weak downlink
 commonack plan --arrivals 50 --uplink erasure:0.1 --downlink rayleigh:snr_db=-5
 # The smallest L and B that fail at most one message in 1000
@@ -28,9 +29,13 @@ commonack plan --scheme ribbon --uplink erasure:0.1 --target-failure 0.001
 # The round length, B and spreading factor for a small LoRa cell
 commonack plan --preset lora --radio lora:radius_m=3000 --devices 2000 --scheme ribbon
 """
+_FIGURES_EXAMPLES = """
+# Draw them into a new folder
+commonack figures --out figures
+"""
 
 
-@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
+@click.command(cls=Command, common=_PLAN_COMMON, examples=_PLAN_EXAMPLES)
 @options(
     *PLAN_OPTIONS,
     "stdin",
@@ -85,3 +90,33 @@ def _best(plans: Sequence["SchemePlan"]) -> "SchemePlan":
 
 def _bytes_a_round(plan: "SchemePlan") -> float:
     return plan.segments * plan.mean_frame_bytes
+
+
+@click.command(cls=Command, examples=_FIGURES_EXAMPLES)
+@options(
+    "out",
+    "messages",
+    "seed",
+    out={"help": "The folder for the pictures and their data."},
+    messages={"default": 40_000, "help": "The most messages to simulate for one marker."},
+    seed={"default": 1, "help": "Seeds the simulated markers."},
+)
+def figures(given: Given) -> None:
+    """Draw the paper's figures, each as a PNG with its data as CSV.
+
+    The markers of Figure 6 come from the simulator, and take about a minute.
+    """
+    from commonack_cli.printing import show_progress
+    from commonack_lab.analysis.figures import all_figures
+
+    out, messages = given["out"], given["messages"]
+    check_integer("messages", messages, 0, 10**8)
+    for chart in all_figures(messages=messages, seed=given["seed"], progress=show_progress):
+        try:
+            Path(out).mkdir(parents=True, exist_ok=True)
+            chart.write(Path(out))
+        except OSError as error:
+            raise InputError(
+                f"cannot write {error.filename or out}: {error.strerror}", option="out"
+            ) from None
+        logger.info("wrote %s.png and .csv", Path(out, chart.name))
