@@ -40,8 +40,7 @@ commonack run --help
 class _CommandTable(Mapping[str, click.Command]):
     """The commands by name. Each is imported when it is needed, so a daemon loads only its own."""
 
-    def __init__(self) -> None:
-        self._names = [name for names in _HEADINGS.values() for name in names]
+    _names = tuple(name for names in _HEADINGS.values() for name in names)
 
     def __getitem__(self, name: str) -> click.Command:
         if name not in self._names:

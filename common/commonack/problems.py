@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 
 from commonack.errors import RunError
 from commonack.incidents import deserves_warning, explain
@@ -16,6 +17,7 @@ _MOST_SUBJECTS = 20
 _logger = logging.getLogger("commonack")
 
 
+@dataclass(kw_only=True, eq=False)
 class JobHealth:
     """Tracks whether a job that is retried after failures, such as writing a log, is failing.
 
@@ -29,34 +31,26 @@ class JobHealth:
         problem: why the last attempt failed, if it did. /health shows it.
     """
 
-    def __init__(
-        self,
-        *,
-        meanwhile: str,
-        recovery: str,
-        counts_as: tuple[Counter[str], str] | None = None,
-        steady_seconds: float = 0,
-    ) -> None:
-        self.problem: str | None = None
-        self._counts_as = counts_as
-        self._meanwhile = meanwhile
-        self._recovery = recovery
-        self._steady_seconds = steady_seconds
-        self._steady_at = 0.0
+    meanwhile: str
+    recovery: str
+    counts_as: tuple[Counter[str], str] | None = None
+    steady_seconds: float = 0
+    problem: str | None = None
+    _steady_at: float = 0
 
     def fail(self, cause: object) -> None:
-        if self._counts_as:
-            incidents, name = self._counts_as
+        if self.counts_as:
+            incidents, name = self.counts_as
             incidents[name] += 1
-        problem = f"{cause}; {self._meanwhile}"
+        problem = f"{cause}; {self.meanwhile}"
         if problem != self.problem:
             _logger.warning("%s", problem)
         self.problem = problem
-        self._steady_at = time.monotonic() + self._steady_seconds
+        self._steady_at = time.monotonic() + self.steady_seconds
 
     def succeed(self) -> None:
         if self.problem and time.monotonic() >= self._steady_at:
-            _logger.info("%s", self._recovery)
+            _logger.info("%s", self.recovery)
             self.problem = None
 
     def __enter__(self) -> None:

@@ -21,15 +21,9 @@ from commonack.schemes import SCHEMES
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.collector import Deliver, open_output
 from commonack_basestation.start import serve
+from commonack_cli import notices
 from commonack_cli.command import Command, options
-from commonack_cli.notices import (
-    logger,
-    require_published,
-    run_in_service,
-    show_metrics_address,
-    show_status,
-    with_incidents,
-)
+from commonack_cli.notices import logger
 
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
 _EXAMPLES = """
@@ -73,7 +67,7 @@ def basestation(given: Given) -> None:
     key = load_key(given["key_file"])
     # Opening a named pipe waits for its reader, so it is done while signals still end the process.
     with open_output(given["output"], exclusive=True) as deliver:
-        run_in_service(_serve(given, key, deliver, config))
+        notices.run_in_service(_serve(given, key, deliver, config))
 
 
 async def _serve(
@@ -83,7 +77,7 @@ async def _serve(
         async with serve(key, deliver, config, **given.arguments_for(ServeOptions)) as station:
 
             def status() -> str:
-                return with_incidents(f"{station.delivered:,} delivered", station.incidents)
+                return notices.with_incidents(f"{station.delivered:,} delivered", station.incidents)
 
             def reload() -> None:
                 station.reload()
@@ -91,10 +85,10 @@ async def _serve(
 
             with on_hangup(reload):
                 _announce(station, config, given["delivery"])
-                async with in_background(show_status(status)):
+                async with in_background(notices.show_status(status)):
                     await stop.wait()
     logger.info("stopped after %s rounds: %s", f"{station.rounds:,}", status())
-    require_published(station.incidents)
+    notices.require_published(station.incidents)
 
 
 def _check_key_file(path: str, key: RootKey | DeviceKey) -> None:
@@ -123,7 +117,7 @@ def _announce(station: BaseStation, config: StationConfig, delivery: str) -> Non
     )
     if station.metrics_address:
         logger.info("the live page is at %s", page_url(station.metrics_address))
-    show_metrics_address(station.metrics_address)
+    notices.show_metrics_address(station.metrics_address)
 
 
 def _audience(group: str | None, delivery: str) -> str:

@@ -9,25 +9,14 @@ from commonack.files.appender import STDOUT, JsonLines
 from commonack.files.keyfile import load_key
 from commonack.ids import format_device
 from commonack.keys import DeviceKey, RootKey
-from commonack.net.tasks import (
-    in_background,
-    on_hangup,
-    require_unix,
-    stop_on_signals,
-    until,
-)
+from commonack.net.tasks import in_background, on_hangup, require_unix, stop_on_signals, until
 from commonack.options import settings
 from commonack.options.device import ConnectOptions, DeviceConfig, NetworkOptions, TrafficOptions
 from commonack.options.given import Given, Origin
 from commonack.options.option import field_names
+from commonack_cli import notices
 from commonack_cli.command import Command, options
-from commonack_cli.notices import (
-    logger,
-    run_in_service,
-    show_metrics_address,
-    show_status,
-    with_incidents,
-)
+from commonack_cli.notices import logger
 from commonack_device.agent import open_agent, reopen_files, state_at, wind_down
 from commonack_device.stdin import StdinRelay
 from commonack_device.traffic.options import (
@@ -96,7 +85,7 @@ def device(given: Given) -> None:
         log_reading(given, traffic)
     elif source == "poisson":
         traffic = random_traffic(given, devices)
-    run_in_service(_run(given, key, config, devices, traffic))
+    notices.run_in_service(_run(given, key, config, devices, traffic))
 
 
 async def _run(
@@ -119,16 +108,16 @@ async def _run(
             if relay:
                 relay.attach(agent)
             logger.info("%s sending to %s", _describe(devices, traffic), given["station"])
-            show_metrics_address(agent.metrics_address)
+            notices.show_metrics_address(agent.metrics_address)
             if agent.resumed:
                 logger.info("messages resumed from %s: %d", given["state"], len(agent.resumed))
 
             def status() -> str:
                 totals = f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
-                return with_incidents(totals, agent.incidents)
+                return notices.with_incidents(totals, agent.incidents)
 
             with on_hangup(lambda: reopen_files(agent)):
-                async with in_background(show_status(status)):
+                async with in_background(notices.show_status(status)):
                     finished = await until(stop, relay.run(agent) if relay else agent.drain())
                     if not finished:
                         await wind_down(agent)

@@ -7,14 +7,9 @@ from commonack.net.tasks import in_background, require_unix, stop_on_signals
 from commonack.options.device import NetworkOptions
 from commonack.options.given import Given
 from commonack.options.option import field_names
+from commonack_cli import notices
 from commonack_cli.command import Command, options
-from commonack_cli.notices import (
-    logger,
-    run_in_service,
-    show_metrics_address,
-    show_status,
-    with_incidents,
-)
+from commonack_cli.notices import logger
 from commonack_relay.gateway.daemon import open_gateway
 from commonack_relay.gateway.settings import GatewaySettings
 
@@ -50,7 +45,7 @@ def gateway(given: Given) -> None:
     duty cycle. It exits 2 if the station's frames can't be sent, and says what would fit.
     """
     require_unix("the gateway command")
-    run_in_service(_run(given))
+    notices.run_in_service(_run(given))
 
 
 async def _run(given: Given) -> None:
@@ -68,12 +63,12 @@ async def _run(given: Given) -> None:
                 settings.sf,
                 settings.region.downlink_mhz,
             )
-            show_metrics_address(daemon.metrics_address)
+            notices.show_metrics_address(daemon.metrics_address)
 
             def status() -> str:
                 totals = f"{daemon.core.uplinks:,} uplinks, {daemon.core.frames:,} frames"
-                return with_incidents(totals, daemon.incidents)
+                return notices.with_incidents(totals, daemon.incidents)
 
-            async with in_background(show_status(status)):
+            async with in_background(notices.show_status(status)):
                 await stop.wait()
     logger.info("stopped: %s", status())

@@ -87,6 +87,8 @@ class LinkModel(PerDeviceModel):
 
     # Whether `loss` and `memory` say all that a prediction needs.
     has_formula = True
+    # Whether a gain in SNR makes a difference.
+    has_snr = False
 
     def link(self, device: int) -> "LinkModel":
         return self
@@ -110,11 +112,6 @@ class LinkModel(PerDeviceModel):
         On a link with memory, the loss doesn't depend on a datagram's length.
         """
         return None
-
-    @property
-    def has_snr(self) -> bool:
-        """Whether a gain in SNR makes a difference."""
-        return False
 
     @property
     def depends_on_length(self) -> bool:

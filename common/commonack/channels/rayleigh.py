@@ -28,9 +28,7 @@ class Rayleigh(LinkModel):
     antennas: int = 64
     symbols: int = 2048
 
-    @property
-    def has_snr(self) -> bool:
-        return True
+    has_snr = True
 
     def erases(self, device: int, round: int, bits: int, dice: Dice) -> bool:
         snr = dice.gamma(device, round, self.antennas) * self._scale

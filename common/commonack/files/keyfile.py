@@ -111,14 +111,11 @@ def load_key(path: str | os.PathLike[str]) -> RootKey | DeviceKey:
             "the key in a file, and give that file's path"
         )
     key = _parse(read_text(path), path)
-    _warn_if_public(Path(path))
-    return key
-
-
-def _warn_if_public(path: Path) -> None:
     # A group-readable key gets no warning, since that is how a service is usually given a secret.
-    if os.name == "posix" and path.is_file() and path.stat().st_mode & stat.S_IROTH:
-        _logger.warning("every user of this machine can read the key %s; chmod 600 it", path)
+    file = Path(path)
+    if os.name == "posix" and file.is_file() and file.stat().st_mode & stat.S_IROTH:
+        _logger.warning("every user of this machine can read the key %s; chmod 600 it", file)
+    return key
 
 
 def _parse(text: str, path: object) -> RootKey | DeviceKey:

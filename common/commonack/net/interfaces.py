@@ -16,8 +16,6 @@ _LOOPBACK_INDEX = 1
 # macOS would ignore that index, since it reads only the first 8 bytes of the request.
 _IPV4_BY_INDEX = sys.platform == "linux"
 
-_IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
-
 
 @dataclass(frozen=True)
 class Interface:
@@ -86,7 +84,8 @@ def find_interface(text: str, group: Address) -> Interface:
         return Interface()
     if address.version == 4 and not group.is_ipv6:
         return Interface(host, host)
-    index = _LOOPBACK_INDEX if address.is_loopback else _index_of(address)
+    owners = (index for index, local in _local_addresses() if local == address)
+    index = _LOOPBACK_INDEX if address.is_loopback else next(owners, 0)
     if index:
         with suppress(OSError):
             return _with_index(socket.if_indextoname(index), index, group)
@@ -118,12 +117,7 @@ def _with_index(name: str, index: int, group: Address) -> Interface:
     raise InputError(problem, option="interface")
 
 
-def _index_of(wanted: _IpAddress) -> int:
-    """The index of the interface that has this address, or 0 if none has."""
-    return next((index for index, address in _local_addresses() if address == wanted), 0)
-
-
-def _local_addresses() -> Iterator[tuple[int, _IpAddress]]:
+def _local_addresses() -> Iterator[tuple[int, ipaddress.IPv4Address | ipaddress.IPv6Address]]:
     """Every IP address of this machine, as (interface index, address)."""
     # Imported here because few agents need it, and it would make every agent load ctypes.
     import ifaddr

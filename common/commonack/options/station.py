@@ -11,13 +11,8 @@ from commonack.ack import check_bits
 from commonack.channels import AIRTIMES, Channel
 from commonack.errors import InputError, check_integer
 from commonack.files.channel_option import open_channel
-from commonack.net.addresses import (
-    DEFAULT_GROUP,
-    DEFAULT_GROUP_6,
-    DEFAULT_STATION,
-    DELIVERIES,
-    check_delivery,
-)
+from commonack.net import addresses
+from commonack.net.addresses import DEFAULT_GROUP, DEFAULT_GROUP_6, DEFAULT_STATION, DELIVERIES
 from commonack.net.receiver import DEFAULT_BUFFER
 from commonack.options.option import (
     BURSTS,
@@ -164,7 +159,7 @@ class ServeOptions:
     )
 
     def __post_init__(self) -> None:
-        check_delivery(self.delivery)
+        addresses.check_delivery(self.delivery)
         check_integer("ttl", self.ttl, 0, 255)
         check_integer("receive_buffer", self.receive_buffer, 4096, 2**30 - 1)
         # Work both out now, so that a mistake is reported before anything is opened.

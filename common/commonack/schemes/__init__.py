@@ -15,14 +15,7 @@ from commonack.wire.frame import FrameHeader
 
 SCHEMES: dict[str, Scheme] = {
     scheme.name: scheme
-    for scheme in (
-        Ribbon(),
-        LinearEquations(),
-        Bloom(),
-        Hashes(),
-        Concatenation(),
-        Enumerative(),
-    )
+    for scheme in (Ribbon(), LinearEquations(), Bloom(), Hashes(), Concatenation(), Enumerative())
 }
 DEFAULT_SCHEME = Ribbon.name
 _BY_CODE = {scheme.code: scheme for scheme in SCHEMES.values()}

@@ -6,7 +6,7 @@ A vector is one Python integer with element j in bits j*b to j*b + b - 1. Adding
 then one XOR, and multiplying a whole vector by x takes a few integer operations at any b.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -36,24 +36,16 @@ def _degree(k: int, bits: int) -> int:
     return min(bits // k, MAX_DEGREE)
 
 
-def _load_solver(name: str) -> Callable[[Sequence[int], int], int | None]:
-    if name == "builtin":
-        return solve
-    if name != "galois":
-        raise InputError(f"must be {' or '.join(SOLVERS)}, not {name!r}", option="solver")
-    try:
-        _warm_up_galois()
-    except ImportError:
-        raise InputError("galois is not installed; pip install galois", option="solver") from None
-    return solve_with_galois
-
-
 class LinearEquations(Scheme):
     name = "le"
     code = 1
 
     def __init__(self, solver: str = "builtin") -> None:
-        self._solve = _load_solver(solver)
+        if solver not in SOLVERS:
+            raise InputError(f"must be {' or '.join(SOLVERS)}, not {solver!r}", option="solver")
+        if solver == "galois":
+            _warm_up_galois()
+        self._solve = solve_with_galois if solver == "galois" else solve
 
     def encode(self, items: Sequence[Item], bits: int, round: int) -> tuple[int, bytes]:
         if not items:
@@ -242,7 +234,10 @@ def _substitute(pivots: dict[int, int], k: int, b: int, vectors: Vectors) -> int
 @cache
 def _warm_up_galois() -> None:
     """Spend the second that galois's first use takes now, and not in a station's first round."""
-    solve_with_galois([0b0110], 2)
+    try:
+        solve_with_galois([0b0110], 2)
+    except ImportError:
+        raise InputError("galois is not installed; pip install galois", option="solver") from None
 
 
 def _galois_field(b: int, *, compiled: bool) -> Any:

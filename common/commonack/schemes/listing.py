@@ -15,6 +15,11 @@ from commonack.ids import ID_BITS, id_bits
 from commonack.schemes.base import Ack, Item, Scheme, check_header, check_identifier
 from commonack.wire.frame import MAX_K, FrameHeader, frame_size
 
+# enum caps K because decoding time grows with K³. A datagram holds fewer than 400 identifiers.
+_MAX_K = 1024
+# Up to here, a float estimate of an identifier is right to within one.
+_FLOAT_EXACT = 2**40
+
 # Decodes a payload's identifiers lazily: it is not called until a device tests the frame.
 Reader = Callable[[], Iterable[int]]
 
@@ -67,7 +72,7 @@ class _Identifiers(Ack):
         return 0.0
 
 
-def _read(payload: bytes, k: int, size: int) -> list[int]:
+def _read_concatenated(payload: bytes, k: int, size: int) -> list[int]:
     return [int.from_bytes(payload[j * size : (j + 1) * size]) for j in range(k)]
 
 
@@ -79,16 +84,10 @@ class Concatenation(Listing):
         return b"".join(device.to_bytes(width // 8) for device in devices).ljust(bits // 8, b"\0")
 
     def reader(self, payload: bytes, k: int, width: int) -> Reader:
-        return partial(_read, payload, k, width // 8)
+        return partial(_read_concatenated, payload, k, width // 8)
 
     def fit(self, bits: int, id_bits: int) -> int:
         return min(bits // id_bits, MAX_K)
-
-
-# K is capped because decoding time grows with K³. A datagram holds fewer than 400 identifiers.
-_MAX_K = 1024
-# Up to here, a float estimate of an identifier is right to within one.
-_FLOAT_EXACT = 2**40
 
 
 @lru_cache(maxsize=4096)
