@@ -4,24 +4,40 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test lint docs soak fuzz bench setup aes clean
+.PHONY: demo quick test test-computing test-live lint docs soak fuzz bench setup aes clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/commonack run --scenario examples/weak-downlink.toml
 
 # The tests start hundreds of processes. Let each use cached bytecode, and only one core.
-quick test soak: export PYTHONDONTWRITEBYTECODE :=
-quick test soak: export OPENBLAS_NUM_THREADS := 1
+TESTING := quick test test-computing test-live soak
+$(TESTING): export PYTHONDONTWRITEBYTECODE :=
+$(TESTING): export OPENBLAS_NUM_THREADS := 1
+# The tests run make too, which must not take over the options of this one.
+$(TESTING): PYTEST := MAKEFLAGS= $(BIN)/pytest
 
 quick: setup
-	$(BIN)/pytest -n auto --dist=worksteal -m "not live and not slow"
+	$(PYTEST) -n auto --dist=worksteal -m "not live and not slow"
 
-# Three passes, so that no busy test makes a daemon miss its deadlines. Live tests mostly wait, so
-# four of them fit on two cores.
+# Live tests mostly wait, so the other tests run beside them. A priority has no effect on Docker's
+# containers, so the tests that need punctual containers come last.
 test: setup
-	$(BIN)/pytest -n auto -m "not live"
-	$(BIN)/pytest -n 4 -m "live and not alone"
-	$(BIN)/pytest -m alone
+	@$(MAKE) --no-print-directory --jobs 2 test-computing test-live
+	$(PYTEST) -m alone tests/containers
+
+# These have a low priority, so that they never make a daemon miss its deadlines. Their report is
+# held back until they end, so that it isn't mixed with that of the live tests. They leave the
+# first three blocks of ports to the three workers of the live tests.
+test-computing: export TEST_FIRST_PORT_BLOCK := 3
+test-computing: setup
+	@report=$$(nice env $(PYTEST) -n auto -m "not live" --ignore tests/containers 2>&1); \
+	status=$$?; printf '\n%s\n' "$$report"; exit $$status
+
+# The first step builds the Docker image, so that no live test has to compete with that.
+test-live: setup
+	$(PYTEST) -m "not live" tests/containers
+	$(PYTEST) -m alone --ignore tests/containers
+	$(PYTEST) -n 3 -m "live and not alone"
 
 lint: setup
 	$(BIN)/ruff check .
@@ -36,7 +52,7 @@ docs: $(VENV)/.docs
 # The fault simulation with many seeds, repair with a million messages, large bursts, and 500
 # actions of an operator. `make soak ONLY=operators` runs just the last.
 soak: setup
-	$(BIN)/pytest --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or neither_loss or faulty_build_exits or operators)"
+	$(PYTEST) --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or neither_loss or faulty_build_exits or operators)"
 
 # `make fuzz FUZZ_SECONDS=60 ONLY="frame"` is shorter.
 FUZZ_SECONDS ?= 600
