@@ -269,7 +269,7 @@ def test_stopping_with_acked_messages_unpublished_and_no_store_is_a_failure(site
 
 
 def test_the_manual_names_the_brokers_queue_limit_and_the_rate_of_publishing():
-    manual = (ROOT / "docs/testbeds.md").read_text()
+    manual = (ROOT / "docs/mqtt.md").read_text()
     assert "`max_queued_messages`" in manual
     assert re.search(r"\d messages a second\]\(performance.md#publishing\)", manual)
     figures = (ROOT / "docs/performance.md").read_text().partition("## Publishing")[2]
