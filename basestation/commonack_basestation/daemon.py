@@ -51,31 +51,24 @@ class BaseStation:
     """A running station, from `serve`.
 
     Attributes:
+        address: where it receives uplinks, as HOST:PORT.
         group: where it multicasts frames, or None if it doesn't.
         metrics_address: where it serves the live page, /metrics and /health, or None.
+        rounds: how many rounds it has closed.
     """
 
-    def __init__(self, daemon: "StationDaemon") -> None:
+    def __init__(self, daemon: "StationDaemon", address: str, group: str | None) -> None:
         # For commonack's own packages. It is no part of the public interface.
         self.daemon = daemon
-        self.group = daemon.group
+        self.address = address
+        self.group = group
         self.metrics_address: str | None = None
-        self._metrics = daemon.metrics  # TRANSITIONAL: goes once tests/support.py uses `daemon`.
-
-    @property
-    def address(self) -> str:
-        """Where it receives uplinks, as HOST:PORT."""
-        return self.daemon.address
-
-    @property
-    def rounds(self) -> int:
-        """How many rounds it has closed."""
-        return self.daemon.rounds
+        self.rounds = 0
 
     @property
     def delivered(self) -> int:
         """How many messages have been passed to `deliver`."""
-        return self.daemon.delivered
+        return self.daemon.keeper.collector.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
@@ -95,6 +88,7 @@ class StationDaemon:
     """Runs a station's rounds: it collects uplinks, has their messages kept, and sends the frames.
 
     Attributes:
+        station: the public face of the daemon, whose `address` and `rounds` it keeps up to date.
         view: what the live page shows, or None if there is no page.
     """
 
@@ -106,14 +100,12 @@ class StationDaemon:
         log: Log,
         denied: DenyList,
     ) -> None:
-        self.address = str(link.socket.address)
-        self.group = link.frames.group
-        self.rounds = 0
+        self.station = BaseStation(self, str(link.socket.address), link.frames.group)
+        self.keeper = destinations.keeper
         self.view: StationView | None = None
         self._core = core
         self._link = link
         self._destinations = destinations
-        self._keeper = destinations.keeper
         self._log = log
         self._log_flush = TimedJob(core.period)
         self._denied = denied
@@ -124,10 +116,6 @@ class StationDaemon:
         self._round_metrics = RoundMetrics()
         self._warnings = RoundWarnings(core.period, core.rejects.explain)
         self._apply_deny_list()
-
-    @property
-    def delivered(self) -> int:
-        return self._keeper.collector.delivered
 
     @property
     def incidents(self) -> dict[str, int]:
@@ -145,7 +133,7 @@ class StationDaemon:
 
     def open_view(self, config: StationConfig) -> StationView:
         """Start keeping what the live page shows."""
-        self.view = StationView(self, self._core, self._denied, config)
+        self.view = StationView(self.station, self.problems, self._core, self._denied, config)
         self._core.rejects.tap = self._link.frames.tap_refused = self.view.discards.add
         return self.view
 
@@ -185,7 +173,7 @@ class StationDaemon:
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             self._link.maintain(self._now())
-            self.address = str(self._link.socket.address)
+            self.station.address = str(self._link.socket.address)
             if self._denied.devices is not self._denied_in_force:
                 self._apply_deny_list()
 
@@ -199,9 +187,9 @@ class StationDaemon:
 
         Returns the round's end in Unix seconds, which is the time of all its messages.
         """
-        core, keeper = self._core, self._keeper
-        if self._losses_seen != keeper.losses:
-            self._losses_seen = keeper.losses
+        core, keeper = self._core, self.keeper
+        if keeper.store and keeper.store.losses != self._losses_seen:
+            self._losses_seen = keeper.store.losses
             core.forget_messages()
         quiet_at = core.deadline - min((1 - LAST_SEND) * core.period, _QUIET_SECONDS)
         end_time = None
@@ -217,7 +205,7 @@ class StationDaemon:
             if now >= core.deadline:
                 return end_time or time.time()
             # While most devices are sending, only a store's commits may take time from reading.
-            if now < quiet_at and not keeper.has_store:
+            if now < quiet_at and not keeper.store:
                 continue
             fewest = 1 if now >= quiet_at else _EARLY_MESSAGES
             if core.work_ahead() >= fewest and keeper.takes_early_batch:
@@ -230,7 +218,7 @@ class StationDaemon:
         """The longest that uplinks may wait in the socket, so as to be read many at a time."""
         if self._core.lateness.is_measuring:
             return _PROMPT_SECONDS
-        return self._core.period / _READS_A_ROUND if self._keeper.has_store else math.inf
+        return self._core.period / _READS_A_ROUND if self.keeper.store else math.inf
 
     def _read_uplinks(self) -> None:
         now = self._now()
@@ -239,7 +227,7 @@ class StationDaemon:
 
     def _take_uplinks(self, batch: list[Received]) -> None:
         self._core.receive_all(batch)
-        if self._keeper.has_store:
+        if self.keeper.store:
             # Work batch by batch: the link reads in between, so even a small buffer doesn't fill.
             self._core.work_ahead()
 
@@ -247,7 +235,7 @@ class StationDaemon:
         """End the round, wait for its messages to be kept, and build its frames."""
         core, socket = self._core, self._link.socket
         uplinks = core.open_uplinks
-        keeping = self._keeper.end_round(core.end_round(end_time))
+        keeping = self.keeper.end_round(core.end_round(end_time))
         receipts = await self._reading_during(keeping, self._read_uplinks)
         if uplinks <= self._quick_uplinks:
             closed = core.build_frames(receipts, self._now)
@@ -280,7 +268,7 @@ class StationDaemon:
             if self._log_flush.is_idle:
                 self._log_flush.start(self._log.flush())
             await self._reading_during(self._log_flush.wait(), self._read_uplinks)
-        self.rounds += 1
+        self.station.rounds += 1
         await link.frames.send(closed.datagrams)
         self._round_metrics.observe(closed, self._now() - core.deadline)
         core.frame_sent(self._now())

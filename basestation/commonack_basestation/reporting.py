@@ -180,9 +180,8 @@ class RoundWarnings:
             host = format_source(reject.source).rpartition(":")[0]
             subject = host if device is None else device
             if limit.allows(subject, now):
-                limit.warn(
-                    subject, f"{_sender(device, reject.source)} {self._explain(reject)}", now
-                )
+                text = f"{_sender(device, reject.source)} {self._explain(reject)}"
+                limit.warn(subject, text, now)
                 return
 
 

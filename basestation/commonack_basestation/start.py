@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, nullcontext
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Unpack
 
 from commonack.errors import InputError
@@ -82,24 +82,22 @@ async def serve(
             settings,
             first_round=secrets.randbelow(ROUNDS),
             now=asyncio.get_running_loop().time(),
-            has_store=destinations.keeper.has_store,
+            has_store=serving.store is not None,
         )
         link = StationLink(listener, frames, capture)
         daemon = StationDaemon(core, link, destinations, log, denied)
-        station = BaseStation(daemon)
-        page = None if serving.metrics is None else LivePage(daemon.open_view(config), hosts)
-        if page:
+        station = daemon.station
+        if serving.metrics is not None:
+            page = LivePage(daemon.open_view(config), hosts)
             status = DaemonStatus(daemon.metrics, daemon.problems)
             server = serve_status(serving.metrics, status, page.respond)
             station.metrics_address = await stack.enter_async_context(server)
+            await stack.enter_async_context(in_background(page.send_updates()))
 
         log.write(start_record(config, settings.uplink, station.address, station.group or ""))
         log_stack.callback(log.write, Stopped())
         log_stack.callback(daemon.note_incidents)
-        async with (
-            in_background(daemon.run()),
-            in_background(page.send_updates()) if page else nullcontext(),
-        ):
+        async with in_background(daemon.run()):
             yield station
 
 

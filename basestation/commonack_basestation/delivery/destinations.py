@@ -34,8 +34,9 @@ class Destinations(NamedTuple):
         return self.keeper.problems + (self.publisher.problems if self.publisher else [])
 
     def metrics(self) -> list[Metric]:
-        delivered, pruned = self.keeper.collector.delivered, self.keeper.pruned
-        published = self.publisher.published if self.publisher else 0
+        delivered, store = self.keeper.collector.delivered, self.keeper.store
+        pruned = store.pruner.deleted if store and store.pruner else 0
+        published = self.publisher.sender.published if self.publisher else 0
         return [
             Metric("station_messages_delivered_total", "Messages handed on.", delivered),
             Metric("station_messages_published_total", "Messages that a broker took.", published),

@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from commonack.incidents import MQTT_STALLS, OUTPUT_STALLS, UNPUBLISHED, total
 from commonack.problems import LimitedWarnings
@@ -20,6 +20,9 @@ from commonack.timing import FRAME_SLACK
 from commonack_basestation.core.values import Batch, Receipt
 from commonack_basestation.delivery.backlog import MemoryBacklog
 from commonack_basestation.delivery.collector import NO_ACKS, Collector
+
+if TYPE_CHECKING:
+    from commonack_basestation.delivery.store.store import Store
 
 # How long a frame may be held beyond its slack. An agent waits twice as long for an overdue one.
 _OVERDUE_SECONDS = 0.25
@@ -95,7 +98,7 @@ class Keeper(ABC):
     The devices send a refused batch's messages again, so no queue can grow behind a slow disk.
     """
 
-    has_store = False
+    store: "Store | None" = None
 
     def __init__(self, collector: Collector, keeping: TimedJob) -> None:
         self.collector = collector
@@ -114,19 +117,9 @@ class Keeper(ABC):
         return [self.collector.problem] if self.collector.problem else []
 
     @property
-    def losses(self) -> int:
-        """How many times another program has destroyed messages that were kept."""
-        return 0
-
-    @property
-    def pruned(self) -> int:
-        """How many messages `--keep` has deleted."""
-        return 0
-
-    @property
     def takes_early_batch(self) -> bool:
         """Whether `start` may be called now, before the round has ended."""
-        return self.has_store and self._keeping.is_idle
+        return self.store is not None and self._keeping.is_idle
 
     def start(self, batch: Batch) -> asyncio.Task[None]:
         return self._keeping.start(self._keep(batch))
@@ -148,9 +141,9 @@ class Keeper(ABC):
         finally:
             await self._keeping.close()
 
-    @abstractmethod
     def _has_work(self, batch: Batch) -> bool:
         """Whether the batch needs a job at all."""
+        return bool(batch.messages)
 
     @abstractmethod
     async def _keep(self, batch: Batch) -> None:
@@ -197,9 +190,6 @@ class DirectKeeper(Keeper):
         if self._unpublished is not None and (lost := self._unpublished.waiting):
             self._incidents[UNPUBLISHED] = lost
             _logger.error("messages never published: %d; --store would keep them", lost)
-
-    def _has_work(self, batch: Batch) -> bool:
-        return bool(batch.messages)
 
     async def _keep(self, batch: Batch) -> None:
         messages = batch.messages

@@ -209,7 +209,7 @@ class Publisher:
         self.incidents: Counter[str] = Counter()
         self._broker = broker
         self._backlog = backlog
-        self._sender = BatchSender(broker.network)
+        self.sender = BatchSender(broker.network)
         self._now = asyncio.get_running_loop().time
         self._alarm = Alarm()
         self._has_connected = self._stopping = False
@@ -235,10 +235,6 @@ class Publisher:
         self._retried_up_to, self._pass_is_clean = 0, True
 
     @property
-    def published(self) -> int:
-        return self._sender.published
-
-    @property
     def problems(self) -> list[str]:
         """Why messages can't be published at present, for /health."""
         problems = problems_of(self._connecting, self._refusing)
@@ -254,7 +250,7 @@ class Publisher:
 
         failures, was_dropped = 0, False
         while True:
-            started, published = self._now(), self.published
+            started, published = self._now(), self.sender.published
             connection = None
             try:
                 async with connect(self._broker) as connection:
@@ -269,7 +265,7 @@ class Publisher:
             except RunError as error:
                 was_dropped = connection is not None
                 self._connecting.fail(f"cannot publish to {self._broker}: {error}")
-            if self.published > published or self._now() - started > _LASTING_SECONDS:
+            if self.sender.published > published or self._now() - started > _LASTING_SECONDS:
                 failures = 0
             pause = _RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)]
             failures += 1
@@ -279,7 +275,7 @@ class Publisher:
     def retry(self) -> None:
         """Retry all refused and skipped messages now, since the broker may have been fixed."""
         self._retry_refused_at = self._retry_skipped_at = -math.inf
-        self._sender.clear_blame()
+        self.sender.clear_blame()
         self._alarm.ring()
 
     def stop(self) -> None:
@@ -300,13 +296,13 @@ class Publisher:
     async def _publish_waiting(self, connection: Connection) -> bool:
         """Publish the backlog's next batch. Returns whether there was anything to do."""
         refused = self._refused
-        room = min(self._sender.batch_size, _MOST_REFUSED - len(refused))
+        room = min(self.sender.batch_size, _MOST_REFUSED - len(refused))
         batch = await self._backlog.peek(room, refused[-1].id if refused else None)
         if refused and await self._retry_first_refused(connection, others_wait=bool(batch)):
             return True
         results: dict[int, PublishResult] = {}
         try:
-            await self._sender.send(connection, batch, results)
+            await self.sender.send(connection, batch, results)
         finally:
             self._advance(batch, results)
         return bool(batch)
@@ -317,14 +313,14 @@ class Publisher:
         It goes before later messages, so that a broker that has been fixed gets them in order.
         """
         first = self._refused[0]
-        if others_wait and (self._others_next or self._sender.is_blamed(first)):
+        if others_wait and (self._others_next or self.sender.is_blamed(first)):
             return False
         if not others_wait and self._now() < self._retry_refused_at:
             return False
         self._others_next = others_wait
         self._retry_refused_at = self._now() + _REFUSED_RETRY_SECONDS
         results: dict[int, PublishResult] = {}
-        await self._sender.send(connection, [first], results, insist=True)
+        await self.sender.send(connection, [first], results, insist=True)
         if results[first.id] is not PublishResult.TAKEN:
             return False
         self._refused, self._retry_skipped_at, self._pass_is_clean = [], -math.inf, True
@@ -357,7 +353,7 @@ class Publisher:
         """Retry the next batch of skipped messages, if a pass is due. Returns whether it did."""
         if self._now() < self._retry_skipped_at:
             return False
-        batch = await self._backlog.peek_skipped(self._sender.batch_size, self._retried_up_to)
+        batch = await self._backlog.peek_skipped(self.sender.batch_size, self._retried_up_to)
         if not batch:
             if self._pass_is_clean and not self._refused:
                 self._refusing.succeed()
@@ -366,7 +362,7 @@ class Publisher:
             return False
         results: dict[int, PublishResult] = {}
         try:
-            await self._sender.send(connection, batch, results)
+            await self.sender.send(connection, batch, results)
         finally:
             self._note_refusals(results)
             if taken := [id for id, result in results.items() if result is PublishResult.TAKEN]:
@@ -377,7 +373,7 @@ class Publisher:
     def _note_refusals(self, results: dict[int, PublishResult]) -> None:
         if PublishResult.REFUSED in results.values():
             self._pass_is_clean = False
-            self._refusing.fail(f"{self._broker} refuses messages: {self._sender.refusal}")
+            self._refusing.fail(f"{self._broker} refuses messages: {self.sender.refusal}")
 
 
 @asynccontextmanager

@@ -48,7 +48,7 @@ _logger = logging.getLogger("commonack")
 class StoreKeeper(Keeper):
     """The Keeper of a station with a store: a message is safe once it is stored."""
 
-    has_store = True
+    store: Store
 
     def __init__(self, collector: Collector, period: float, store: Store, worker: Worker) -> None:
         super().__init__(collector, TimedJob(period))
@@ -65,14 +65,6 @@ class StoreKeeper(Keeper):
         jobs = problems_of(self.store.writing, self.store.upkeep, self._feed.health)
         slow = self._slow_store(), self._slow_output(self._feed.delivery)
         return [*super().problems, *jobs, *filter(None, slow)]
-
-    @property
-    def losses(self) -> int:
-        return self.store.losses
-
-    @property
-    def pruned(self) -> int:
-        return self.store.pruner.deleted if self.store.pruner else 0
 
     async def end_round(self, batch: Batch) -> list[Receipt]:
         receipts = await super().end_round(batch)

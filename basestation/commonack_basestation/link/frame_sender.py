@@ -131,14 +131,6 @@ class FrameSender:
     def deny(self, devices: Container[int]) -> None:
         self._subscriptions.deny(devices)
 
-    def refresh_interfaces(self) -> None:
-        """Look up the multicast interfaces again before the next frame.
-
-        Call this when the station's address changes, since it may be on another interface.
-        """
-        for multicaster in self.multicasters:
-            multicaster.outdated = True
-
     def answer(self, request: bytes, source: SocketAddress) -> None:
         """Handle a subscription request, and send back the challenge if one is due."""
         try:

@@ -139,7 +139,9 @@ class StationLink:
     def maintain(self, now: float) -> None:
         """Move to a new socket if the address that `--listen` stands for has changed."""
         if self._listener.maintain(now):
-            self.frames.refresh_interfaces()
+            # The new address may be on another interface.
+            for multicaster in self.frames.multicasters:
+                multicaster.outdated = True
             if self.capture:
                 self.capture.local = self.socket.address
 

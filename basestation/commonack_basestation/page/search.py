@@ -1,6 +1,7 @@
 """The live page's search, which answers "is my node heard, and if not, why?"."""
 
 import asyncio
+from dataclasses import dataclass
 from itertools import groupby, islice, pairwise
 from typing import Literal
 
@@ -100,23 +101,19 @@ def describe(discard: Discard) -> str:
     """What its sender has done, as the rest of a sentence."""
     if discard.is_request and discard.reason == Drop.BAD_TAG:
         return _WRONG_KEY
-    usual = _DISCARDS.get(
-        discard.reason, f"has sent a datagram that was dropped: {discard.problem}"
-    )
-    return discard.diagnosis or usual
+    other = f"has sent a datagram that was dropped: {discard.problem}"
+    return discard.diagnosis or _DISCARDS.get(discard.reason, other)
 
 
+@dataclass
 class DeviceSearch:
     """Explains a device from what the core, the deny list and the page remember of it."""
 
-    def __init__(
-        self, core: Station, denied: DenyList, heard: HeardUplinks, discards: Discards
-    ) -> None:
-        self._core = core
-        self._denied = denied
-        self._heard = heard
-        self._discards = discards
-        self._next_diagnosis = 0.0
+    core: Station
+    denied: DenyList
+    heard: HeardUplinks
+    discards: Discards
+    _next_diagnosis: float = 0
 
     def answer(self, text: str) -> SearchResult:
         """Raises InputError if the text can't name a device."""
@@ -125,12 +122,12 @@ class DeviceSearch:
         device = devices[0]
         if len(devices) > 1:
             device = next(filter(self._is_known, devices), device)
-        uplinks = list(islice(self._heard.of(device), _SHOWN_UPLINKS))
+        uplinks = list(islice(self.heard.of(device), _SHOWN_UPLINKS))
         rows = [_row(uplink, now) for uplink in uplinks]
         answer = SearchResult(f"0x{format_device(device)}", str(device), "not heard", [], rows)
-        dropped = self._discards.authentic.get(device)
-        claimed = self._discards.unverified.get(device)
-        if device in self._denied.devices:
+        dropped = self.discards.authentic.get(device)
+        claimed = self.discards.unverified.get(device)
+        if device in self.denied.devices:
             answer.notes = [Note("It is listed in --deny, so its uplinks are refused.")]
         elif dropped and _outweighs(dropped, uplinks):
             answer.notes = [Note(_sentence("It", dropped, now))]
@@ -144,9 +141,9 @@ class DeviceSearch:
                 answer.notes.append(Note(_SHARED))
             if dropped and dropped.time >= uplinks[-1].time:
                 answer.notes.append(Note(_sentence("It also", dropped, now)))
-        elif self._core.remembers(device):
+        elif self.core.remembers(device):
             answer.verdict = "heard earlier"
-            seconds = now - (self._heard.since or now)
+            seconds = now - (self.heard.since or now)
             answer.notes = [Note(f"It has sent no uplink in the last {seconds:,.0f} seconds.")]
         elif not claimed:
             answer.notes = [Note("No uplink has come under this identifier."), *map(Note, _SILENCE)]
@@ -160,13 +157,13 @@ class DeviceSearch:
         return answer
 
     def _is_known(self, device: int) -> bool:
-        tables = self._denied.devices, self._discards.authentic, self._discards.unverified
-        is_listed = self._core.remembers(device) or any(device in table for table in tables)
-        return is_listed or any(self._heard.of(device))
+        tables = self.denied.devices, self.discards.authentic, self.discards.unverified
+        is_listed = self.core.remembers(device) or any(device in table for table in tables)
+        return is_listed or any(self.heard.of(device))
 
     def _agent_with_a_wrong_key(self, now: float) -> Discard | None:
         """An agent with a root key signs its requests with a random 64-bit identifier."""
-        for discard in reversed(self._discards.unverified.values()):
+        for discard in reversed(self.discards.unverified.values()):
             is_wide = id_bits([discard.device or 0]) == 64
             if discard.is_request and is_wide and now - discard.time < _RECENT_SECONDS:
                 return discard
@@ -178,7 +175,7 @@ class DeviceSearch:
         if is_wanted and now >= self._next_diagnosis:
             self._next_diagnosis = now + _DIAGNOSIS_PAUSE
             reject = Reject(discard.reason, "", discard.datagram, None, discard.open_round)
-            discard.diagnosis = self._core.rejects.explain(reject)
+            discard.diagnosis = self.core.rejects.explain(reject)
 
 
 def _row(uplink: HeardUplink, now: float) -> UplinkRow:

@@ -24,7 +24,6 @@ MAX_POINTS = 300
 # A point covers whole rounds, and about this many seconds if the rounds are short.
 _POINT_SECONDS = 0.95
 
-
 # The format of `state`. A page that a station of another version has served reloads itself.
 VERSION = 1
 _SHOWN_SENDERS = 5
@@ -51,7 +50,7 @@ class Charts:
 
     def __init__(self, now: float) -> None:
         self.points: deque[ChartSample] = deque(maxlen=MAX_POINTS)
-        self._start(now)
+        self._rounds, self._sums = 0, ChartSample(time=now)
 
     def observe(self, closed: ClosedRound, delivered: int, now: float) -> None:
         """`delivered` is the number of messages that were handed on since the last round."""
@@ -70,10 +69,7 @@ class Charts:
             sums.delivered /= seconds
             sums.time = now
             self.points.append(sums)
-            self._start(now)
-
-    def _start(self, now: float) -> None:
-        self._rounds, self._sums = 0, ChartSample(time=now)
+            self._rounds, self._sums = 0, ChartSample(time=now)
 
 
 class FrameField(NamedTuple):
@@ -112,8 +108,8 @@ def fields_of(datagram: bytes, scheme: str) -> list[FrameField]:
     ]
 
 
-class WatchedDaemon(Protocol):
-    """What the page reads of a StationDaemon."""
+class WatchedStation(Protocol):
+    """What the page reads of a BaseStation."""
 
     address: str
     group: str | None
@@ -121,8 +117,6 @@ class WatchedDaemon(Protocol):
 
     @property
     def delivered(self) -> int: ...
-
-    def problems(self) -> list[str]: ...
 
 
 class StationView:
@@ -134,10 +128,16 @@ class StationView:
     """
 
     def __init__(
-        self, daemon: WatchedDaemon, core: Station, denied: DenyList, config: StationConfig
+        self,
+        station: WatchedStation,
+        problems: Callable[[], list[str]],
+        core: Station,
+        denied: DenyList,
+        config: StationConfig,
     ) -> None:
         self._now = asyncio.get_running_loop().time
-        self._daemon = daemon
+        self._station = station
+        self._problems = problems
         self._settings = asdict(config)
         self._started = self._now()
         self._charts, self._heard = Charts(self._started), HeardUplinks()
@@ -150,7 +150,7 @@ class StationView:
         self._incidents: dict[str, tuple[int, float]] = {}
 
     def observe(self, closed: ClosedRound, incidents: dict[str, int]) -> None:
-        now, delivered = self._now(), self._daemon.delivered
+        now, delivered = self._now(), self._station.delivered
         self._charts.observe(closed, delivered - self._delivered, now)
         self._heard.observe(closed, now)
         self._frame, self._delivered = closed.frames[0], delivered
@@ -161,14 +161,14 @@ class StationView:
     def state(self, points: int) -> dict[str, object]:
         """All that changes, with the latest `points` of the charts."""
         now = self._now()
-        addresses = {"listen": self._daemon.address, "group": self._daemon.group}
+        addresses = {"listen": self._station.address, "group": self._station.group}
         return {
             "version": VERSION,
             "now": now,
             "uptime": now - self._started,
             "settings": self._settings | addresses,
-            "problems": self._daemon.problems(),
-            "rounds": self._daemon.rounds,
+            "problems": self._problems(),
+            "rounds": self._station.rounds,
             "delivered": self._delivered,
             "points": list(islice(reversed(self._charts.points), points)),
             "incidents": [

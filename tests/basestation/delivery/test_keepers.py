@@ -29,7 +29,7 @@ def path(memory_folder):
 class Rig:
     def __init__(self, keeper):
         self.keeper = keeper
-        self.core = new_station(has_store=keeper.has_store, ack_bits=6400)
+        self.core = new_station(has_store=keeper.store is not None, ack_bits=6400)
 
     async def play(self, numbers=(), payload=b"x"):
         """A round in which device 7 sends these messages. Returns those that are acknowledged."""
@@ -105,7 +105,7 @@ async def test_old_rows_may_be_deleted(path):
         await rig.play([0])
         sql(path, "DELETE FROM messages")
         await rig.play([1])
-    assert (seqs(delivered), rig.keeper.losses) == ([0, 1], 0)
+    assert (seqs(delivered), rig.keeper.store.losses) == ([0, 1], 0)
 
 
 async def test_a_frame_leaves_without_a_slow_commit_and_acknowledges_it_later(path, caplog):

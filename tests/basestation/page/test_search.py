@@ -28,8 +28,8 @@ class Watched:
         self._keep = keep
         deny_list.devices = frozenset(denied)
         self.core.deny(denied)
-        daemon = SimpleNamespace(address="", group=None, rounds=0, delivered=0, problems=list)
-        self.view = StationView(daemon, self.core, deny_list, StationConfig(**settings))
+        station = SimpleNamespace(address="", group=None, rounds=0, delivered=0)
+        self.view = StationView(station, list, self.core, deny_list, StationConfig(**settings))
         self.core.rejects.tap = self.view.discards.add
 
     def round(self, *datagrams):
