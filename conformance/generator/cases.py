@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from conformance.generator.network import FIRST_ROUND
-from conformance.generator.play import Case, Frame, Message
+from conformance.generator.play import Case, Frame, NewMessage
 
-_START = Message(0), Frame(1000, 0)
+_START = NewMessage(0), Frame(1000, 0)
 _FAR = 2**30
 
 TIMING = [
-    Case("no uplink before the first frame", [Message(0), Frame(5000, 0), Frame(6000, 1, hit=0)]),
+    Case(
+        "no uplink before the first frame", [NewMessage(0), Frame(5000, 0), Frame(6000, 1, hit=0)]
+    ),
     Case(
         "the next message goes in the round after an ACK",
-        [Message(0), *_START, Frame(2000, 1, hit=0), Frame(3000, 2, hit=1)],
+        [NewMessage(0), *_START, Frame(2000, 1, hit=0), Frame(3000, 2, hit=1)],
     ),
     Case("a frame without the ACK", [*_START, Frame(2000, 1), Frame(3000, 2, hit=0)]),
     Case("a lost frame, and the second window", [*_START, Frame(3000, 2, hit=0)]),
@@ -28,13 +30,15 @@ TIMING = [
     ),
     Case(
         "a message that comes inside the window",
-        [Frame(1000, 0), Message(1200), Frame(2000, 1, hit=0)],
+        [Frame(1000, 0), NewMessage(1200), Frame(2000, 1, hit=0)],
     ),
     Case(
         "a message that comes after the window",
-        [Frame(1000, 0), Message(1600), Frame(2000, 1), Frame(3000, 2, hit=0)],
+        [Frame(1000, 0), NewMessage(1600), Frame(2000, 1), Frame(3000, 2, hit=0)],
     ),
-    Case("a message after a silence", [Frame(1000, 0), Message(60_900), Frame(62_000, 61, hit=0)]),
+    Case(
+        "a message after a silence", [Frame(1000, 0), NewMessage(60_900), Frame(62_000, 61, hit=0)]
+    ),
     Case("L transmissions, with frames", [*_START, Frame(2000, 1), Frame(3000, 2)], max_tx=2),
     Case("L transmissions, with none", [*_START, Frame(6000, 5)], max_tx=3),
     Case(
@@ -47,7 +51,7 @@ TIMING = [
     ),
     Case(
         "the round wraps",
-        [Message(0), Frame(1000, -FIRST_ROUND - 1), Frame(2000, -FIRST_ROUND, hit=0)],
+        [NewMessage(0), Frame(1000, -FIRST_ROUND - 1), Frame(2000, -FIRST_ROUND, hit=0)],
     ),
     Case(
         "a stale frame is no ACK, and moves no window",
@@ -98,13 +102,13 @@ def _repair(name: str, answers: Sequence[dict[str, Any] | None], fp_bits: int = 
 
     The device gets a new message after each hit, so that it never has to send an empty uplink.
     """
-    events: list[Message | Frame] = [*_START]
+    events: list[NewMessage | Frame] = [*_START]
     for round, answer in enumerate(answers, 1):
         if answer is not None:
             fields: dict[str, Any] = {"fp_bits": fp_bits} | answer
             events.append(frame := Frame(1000 + 1000 * round, round, **fields))
             if frame.hit is not None and frame.fp_bits > 1:
-                events.append(Message(frame.time_ms))
+                events.append(NewMessage(frame.time_ms))
     return Case(name, events, confirm_bits=30)
 
 

@@ -19,7 +19,7 @@ from conformance.generator.network import BOOT, DEVICE, FIRST_NUMBER, FIRST_ROUN
 Step = dict[str, Any]
 
 
-class Message(NamedTuple):
+class NewMessage(NamedTuple):
     """The device is given its next message."""
 
     time_ms: int
@@ -46,7 +46,7 @@ class Case(NamedTuple):
     """`confirm_bits` turns repair on, with a threshold of 2^-confirm_bits."""
 
     name: str
-    events: Sequence[Message | Frame]
+    events: Sequence[NewMessage | Frame]
     max_tx: int = 5
     confirm_bits: int | None = None
 
@@ -61,8 +61,11 @@ def script_of(case: Case) -> dict[str, Any]:
             raise ValueError(f"{case.name}: the steps depend on when in its window a device sends")
         steps.append(early)
     return {
-        **{"name": case.name, "boot": f"{BOOT:010x}", "max_tx": case.max_tx},
-        **{"confirm_bits": case.confirm_bits, "steps": steps},
+        "name": case.name,
+        "boot": f"{BOOT:010x}",
+        "max_tx": case.max_tx,
+        "confirm_bits": case.confirm_bits,
+        "steps": steps,
     }
 
 
@@ -90,7 +93,7 @@ class _Player:
             while (deadline := self._device.deadline) < event.time_ms / 1000:
                 for uplink in self._act_on(self._device.wake(deadline)):
                     yield {"time_ms": round(1000 * deadline)} | self._describe(uplink)
-            step = self._submit(event) if isinstance(event, Message) else self._receive(event)
+            step = self._submit(event) if isinstance(event, NewMessage) else self._receive(event)
             yield {"time_ms": event.time_ms} | step | self._state()
 
     def _act_on(self, events: Sequence[DeviceEvent]) -> list[UplinkReady]:
@@ -103,7 +106,7 @@ class _Player:
         round = f"{ready.round:010x}"
         return {"uplink": uplink.hex(), "round": round, "seq": seq, "mask": f"{mask:08x}"}
 
-    def _submit(self, message: Message) -> Step:
+    def _submit(self, message: NewMessage) -> Step:
         self._entries.append(entry := self._device.new_entry(b"m%d" % len(self._entries)))
         self._device.submit(entry, message.time_ms / 1000)
         return {"message": entry.payload.hex()}
@@ -117,8 +120,10 @@ class _Player:
         except DatagramError as error:
             verdict = error.reason
         return {
-            **{"frame": datagram.hex(), "round": f"{header.round:010x}"},
-            **{"round_ms": frame.round_ms, "verdict": verdict},
+            "frame": datagram.hex(),
+            "round": f"{header.round:010x}",
+            "round_ms": frame.round_ms,
+            "verdict": verdict,
             "false_positive_rate": decode_payload(header, payload).false_positive_rate,
         }
 

@@ -224,8 +224,10 @@ class Fleet:
     def _take_arrival(self, arrival: Arrival, time: float) -> None:
         if not isinstance(arrival, Expiry):
             self._take_message(arrival.device, arrival.payload, time)
-        elif (device := self._busy.devices.get(arrival.device)) and (lost := device.supersede()):
-            self._act_on(lost)
+            return
+        device = self._busy.devices.get(arrival.device)
+        if device and (given_up := device.supersede()):
+            self._act_on(given_up)
             device.confirm(time)
             self._reschedule(device, time)
 
@@ -273,7 +275,8 @@ class Fleet:
 
     def _plan(self) -> None:
         """Find the next step: a message's arrival, a device's timer, or a turn to confirm."""
-        arrival, timer, confirmation = math.inf, self._busy.next_timer(), math.inf
+        arrival = confirmation = math.inf
+        timer = self._busy.next_timer()
         is_full = self.messages.pending >= MAX_PENDING
         if not is_full and len(self._busy.devices) < self._backpressure.max_busy_devices:
             arrival = self._traffic.deadline
