@@ -93,7 +93,10 @@ def test_firmware_in_qemu_passes_the_check(build, network, tmp_path):
     parts = in_qemu(build("sensor-m0.elf")), [*COMMAND, *network[1]]
     board, bridge = (shlex.join(map(str, part)) for part in parts)
     command = ["--", "sh", "-c", f"{board} <frames | {bridge} >frames"]
-    output = commonack("check", *network[0], "--json", "--repair", *command, cwd=tmp_path).stdout
+    # QEMU's threads pass a frame through the serial port a few bytes at a time. On a busy machine
+    # the longest frame needs more than the default round.
+    options = [*network[0], "--json", "--repair", "--round-ms", 200]
+    output = commonack("check", *options, *command, cwd=tmp_path).stdout
     assert [one["rule"] for one in json_lines(output) if one["verdict"] != "pass"] == ["enum"]
 
 
