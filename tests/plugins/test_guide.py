@@ -14,10 +14,13 @@ STEPS = "".join(blocks("sh", [ROOT / "docs/how-to/new-scheme.md"])).replace("\\\
 
 
 @pytest.mark.slow
-def test_its_commands_run(tmp_path):
+def test_its_commands_run(tmp_path, soak):
     commands = [shlex.split(line) for line in STEPS.splitlines() if line.startswith("commonack")]
     assert len(commands) == 2
     for _, *arguments in commands:
+        if arguments[0] == "sweep" and not soak:
+            # As written it takes a minute. This has the same points, with fewer messages in each.
+            arguments += ["--messages", 2000]
         assert "partitioned" in commonack(*arguments, cwd=tmp_path).stdout
 
 
