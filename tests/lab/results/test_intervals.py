@@ -26,7 +26,11 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-def test_the_interval_holds_the_truth_in_90_of_100_seeds_and_is_not_twice_too_wide(name, soak):
+def test_the_interval_holds_the_truth_in_90_of_100_seeds_and_is_not_twice_too_wide(
+    name, soak, monkeypatch
+):
+    # The prediction takes a third of the time, and the interval doesn't depend on it.
+    monkeypatch.setattr("commonack_lab.results.summary.predict_trial", lambda trial: (None, []))
     (devices, arrivals, rounds), station, device = CASES[name]
     traffic = Poisson(devices=devices, arrivals=arrivals, rounds=rounds)
     # These are not the seeds from which the interval's one constant was chosen.
