@@ -1,4 +1,4 @@
-"""python -m docs.generate: write the tables of options.md, and the types of keywords.py."""
+"""python -m docs.generate: write options.md's tables, keywords.py's types and options.env."""
 
 import inspect
 import re
@@ -10,6 +10,7 @@ import click
 
 from commonack.options import keywords
 from commonack.options.definitions import OPTIONS
+from commonack.options.given import variable_name
 from commonack.options.option import HEADINGS, flag_name
 from commonack_basestation import serve
 from commonack_cli.main import commonack
@@ -18,6 +19,9 @@ from commonack_lab import plan, run, simulate, sweep
 
 PAGE = Path(__file__).with_name("options.md")
 KEYWORDS = Path(keywords.__file__)
+VARIABLES = PAGE.parents[1] / "docker/options.env"
+# Replicas can't share an identifier or an input, and each has one interface.
+_NOT_FOR_CONTAINERS = {"id", "stdin", "interface"}
 _PLACE = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _STATED_DEFAULT = re.compile(r"(.*?)(?:  \[default: (.*)\])?", re.DOTALL)
 # What a help text means as code: options, models, names in capitals, and addresses.
@@ -48,6 +52,16 @@ def with_current_keywords(source: str) -> str:
     ]
     head, _, _ = source.partition("class ")
     return head + "\n\n".join(classes)
+
+
+def with_current_variables(text: str) -> str:
+    """The text of options.env: the daemons' variables that the Compose file doesn't set itself."""
+    daemons = [commonack.commands[name] for name in ("basestation", "device")]
+    names = {str(one.name) for daemon in daemons for one in daemon.params} - _NOT_FOR_CONTAINERS
+    compose = (PAGE.parents[1] / "docker-compose.yml").read_text("utf-8")
+    variables = sorted(one for one in map(variable_name, names) if f" {one}:" not in compose)
+    comments = [line for line in text.splitlines() if line.startswith("#")]
+    return "".join(f"{line}\n" for line in [*comments, *variables])
 
 
 def _keywords(call: Callable[..., object]) -> list[str]:
@@ -138,3 +152,4 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 if __name__ == "__main__":
     PAGE.write_text(with_current_tables(PAGE.read_text("utf-8")), "utf-8")
     KEYWORDS.write_text(with_current_keywords(KEYWORDS.read_text("utf-8")), "utf-8")
+    VARIABLES.write_text(with_current_variables(VARIABLES.read_text("utf-8")), "utf-8")

@@ -1,4 +1,4 @@
-"""The text of behaviour.json (docs/firmware.md, "Conformance vectors")."""
+"""The text of behaviour.json (docs/vectors.md)."""
 
 import json
 from typing import Any

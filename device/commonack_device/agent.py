@@ -104,7 +104,7 @@ class Agent:
 
     @property
     def incidents(self) -> dict[str, int]:
-        """Counts of dropped datagrams and other incidents, by the names in docs/results.md."""
+        """Counts of dropped datagrams and other incidents, by the names in docs/incidents.md."""
         return occurred(total(self._medium.incidents, self._link.incidents, self._log.incidents))
 
     def send(self, payload: bytes, device: int | None = None) -> asyncio.Future[Outcome]:

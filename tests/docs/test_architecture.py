@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -12,6 +13,7 @@ PACKAGES = {
     "common": "commonack",
     "basestation": "commonack_basestation",
     "device": "commonack_device",
+    "relay": "commonack_relay",
     "lab": "commonack_lab",
     "cli": "commonack_cli",
 }
@@ -28,32 +30,31 @@ MAY_IMPORT = {
     "common.lora": f"{BASICS} common.channels common.wire",
     "common.files": f"{PURE} common.plugins common.problems",
     "common.net": f"{BASICS} common.wire",
+    "common.options": "common",
     "basestation": "common",
     "basestation.core": PURE,
     "basestation.link": "common basestation.core",
     "basestation.delivery": "common basestation.core",
-    "basestation.page": "common basestation.config basestation.core basestation.deny_list",
+    "basestation.page": "common basestation.core basestation.deny_list",
     "device": "common",
     "device.core": PURE,
-    "device.emulation": f"{PURE} device.core device.config device.traffic.sources",
+    "device.emulation": f"{PURE} common.options.device common.plugins device.core "
+    "device.traffic.sources",
     "device.traffic": "common",
     "device.link": "common device.core",
-    "device.bridge": "common device.core device.link",
+    "relay": "common device.core device.link",
+    "relay.serial": "common device.link",
+    "relay.gateway": "common device.core device.link",
     "lab": "common basestation device",
     "lab.theory": PURE,
-    "lab.prediction": f"{PURE} lab.theory device.emulation.fleet device.core.slow_radio",
-    "lab.running": "common basestation device",
-    "lab.options": "common basestation device lab.paper lab.planning lab.prediction lab.running",
-    "lab.sweeping": "common device lab",
-    "lab.results": "common device.config device.core.outcome lab.prediction lab.plotting",
-    "lab.planning": "common basestation.config device lab.prediction lab.running.experiment",
-    "lab.figures": "common basestation.config device lab",
-    "lab.inspection": "common",
-    "lab.checking": "common basestation.link device.config device.core.frame_check lab.inspection",
-    "cli": "common basestation device lab",
-    "cli.options": "common basestation device lab cli.printing.notices",
-    "cli.printing": "common lab cli.options",
-    "cli.commands": "common basestation device lab cli.options cli.printing cli.signals",
+    "lab.experiments": "common basestation device lab.analysis lab.results",
+    "lab.results": "common device.core device.emulation lab.analysis.prediction",
+    "lab.analysis": "common device lab.experiments lab.results lab.theory",
+    "lab.analysis.prediction": f"{PURE} device.core device.emulation",
+    "lab.conformance": "common basestation.link device.core",
+    "lab.conformance.inspection": "common",
+    "cli": "common basestation device relay lab",
+    "cli.commands": "common basestation device relay lab cli.command cli.notices cli.printing",
 }
 # Libraries that reach the system or its clock.
 SYSTEM = {
@@ -118,13 +119,14 @@ def system_libraries(module):
 
 def test_every_folder_has_a_rule_and_is_in_the_manual():
     folders = {".".join(module.split(".")[:2]) for module in SOURCES if module.count(".") > 1}
-    assert folders | PACKAGES.keys() == MAY_IMPORT.keys()
+    assert folders | PACKAGES.keys() == {name for name in MAY_IMPORT if name.count(".") < 2}
     manual = (ROOT / "docs/architecture.md").read_text("utf-8")
     assert [name for name in folders if f"`{name.partition('.')[2]}/`" not in manual] == []
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_a_folder_imports_only_what_it_may(folder):
+    assert modules_in(folder)
     forbidden = [
         (module, name)
         for module in modules_in(folder)
@@ -134,10 +136,10 @@ def test_a_folder_imports_only_what_it_may(folder):
     assert forbidden == []
 
 
-@pytest.mark.parametrize("core", ["basestation.core", "device.core"])
+@pytest.mark.parametrize("core", ["basestation.core", "device.core", "relay.gateway.core"])
 def test_nothing_that_a_core_imports_does_io_or_reads_a_clock(core):
     reached = reached_from(core)
-    assert {"common.wire.frame", "common.schemes.ribbon"} < reached
+    assert "common.wire.frame" in reached
     assert not [module for module in reached if is_within(module, "common.net", "common.files")]
     # The one exception serves the public RootKey.generate, which none of them calls.
     used = {module: names for module in reached if (names := system_libraries(module))}
@@ -149,6 +151,53 @@ def test_nothing_that_a_core_imports_does_io_or_reads_a_clock(core):
         if isinstance(node, ast.Call)
     }
     assert not calls & {"open", "print", "input", "RootKey.generate"}
+
+
+def test_the_gateways_core_knows_no_back_end():
+    reached = {module for module in reached_from("relay.gateway.core") if "relay" in module}
+    assert reached == {"relay.gateway", "relay.gateway.core", "relay.gateway.transmitter"}
+    assert not {name for module in reached for name in IMPORTS[module]} & {
+        "json",
+        "struct",
+        "base64",
+    }
+
+
+@pytest.mark.parametrize("command", ["basestation", "device", "bridge", "gateway"])
+def test_a_daemons_command_reaches_nothing_of_the_lab(command):
+    reached = reached_from(f"cli.commands.{command}")
+    assert "common.options.given" in reached
+    assert [module for module in reached if is_within(module, "lab")] == []
+
+
+def test_commons_files_and_net_hold_only_what_two_packages_use():
+    reached = [reached_from(package) for package in PACKAGES if package != "common"]
+    modules = [*modules_in("common.files"), *modules_in("common.net")]
+    lonely = {module for module in modules if sum(module in each for each in reached) < 2}
+    # It has the exported `load_key` and `save_key`, so users' programs are its second user.
+    assert lonely == {"common.files.keyfile"}
+
+
+def test_each_class_has_a_name_of_its_own():
+    names = Counter(
+        node.name.lstrip("_")
+        for tree in SOURCES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_module_imports_a_private_name_of_another():
+    private = [
+        (module, alias.name)
+        for module, tree in SOURCES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name.startswith("_") and alias.name != "_kernel"
+    ]
+    assert private == []
 
 
 def test_the_emulation_imports_no_system_library_either():

@@ -157,7 +157,7 @@ def report(paths: tuple[str, ...], given: Given) -> None:
     from commonack_cli.printing import require_delivery, show_results
     from commonack_lab.results.ledger import Ledger
     from commonack_lab.results.log_files import log_files, read_log
-    from commonack_lab.results.report import HtmlReport
+    from commonack_lab.results.report_file import HtmlReport
     from commonack_lab.results.summary import summarize
 
     logs = [file for path in paths for file in log_files(path)]

@@ -1,4 +1,4 @@
-"""Reading a table's column of devices (docs/files.md, "Devices in files")."""
+"""Reading a table's column of devices (docs/traffic.md, "Devices in files")."""
 
 import hashlib
 import re

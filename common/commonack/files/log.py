@@ -1,4 +1,4 @@
-"""The record that stations and agents keep for `commonack report` (docs/files.md, "Logs")."""
+"""The record that stations and agents keep for `commonack report` (docs/logs.md)."""
 
 import logging
 import os

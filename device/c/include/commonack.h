@@ -79,7 +79,7 @@ typedef enum {
     COMMONACK_UNCONFIRMED
 } commonack_outcome;
 
-/* Why a frame was discarded, by the names in docs/results.md. */
+/* Why a frame was discarded, by the names in docs/incidents.md. */
 typedef enum {
     COMMONACK_OK,
     COMMONACK_MALFORMED,

@@ -1,4 +1,4 @@
-"""Reading a traffic file of JSON events (docs/files.md, "Exports")."""
+"""Reading a traffic file of JSON events (docs/traffic.md, "Exports")."""
 
 import base64
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Reading a `--traffic` file (docs/files.md, "Traffic")."""
+"""Reading a `--traffic` file (docs/traffic.md)."""
 
 import base64
 import re

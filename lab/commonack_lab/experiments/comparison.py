@@ -27,7 +27,7 @@ from commonack_lab.experiments.experiment import (
 from commonack_lab.experiments.from_options import experiments_of, with_planned_bits
 from commonack_lab.experiments.live import RunPage, run_live
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.report import HtmlReport
+from commonack_lab.results.report_file import HtmlReport
 from commonack_lab.results.summary import TrialSummary, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]

@@ -1,1 +1,1 @@
-"""`commonack gateway`: relaying between LoRa packet forwarders and a station (docs/lora.md)."""
+"""`commonack gateway`: relaying between LoRa packet forwarders and a station (docs/gateway.md)."""

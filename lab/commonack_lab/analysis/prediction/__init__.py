@@ -1,1 +1,1 @@
-"""Predicting a network's failure rate from its settings (docs/results.md, "The prediction")."""
+"""Predicting a network's failure rate from its settings (docs/prediction.md)."""
