@@ -44,9 +44,10 @@ from commonack_device import Agent, DeviceConfig
 from commonack_device.emulation.downlink_model import FleetClock
 from commonack_device.emulation.fleet import Fleet
 from commonack_device.emulation.medium import Medium
+from commonack_device.fleets import ExperimentFleet
 from commonack_device.traffic.sources import Poisson
 from commonack_lab.analysis.prediction.links import Links
-from commonack_lab.analysis.prediction.network import Network
+from commonack_lab.analysis.prediction.network import FleetModel, Network
 from commonack_lab.experiments.experiment import Experiment
 from commonack_lab.experiments.simulator import simulate
 from commonack_lab.results.ledger import Ledger
@@ -204,9 +205,12 @@ def play_rounds(station, fleet, rounds, *, lose_frames=()):
 
 def simulated_records(traffic=None, *, seed=1, station=None, device=None, gain_db=0):
     traffic = traffic or Poisson(devices=200, arrivals=10, rounds=30)
-    configs = StationConfig(**station or {}), DeviceConfig(**device or {})
+    configs = (
+        StationConfig(**station or {}),
+        [ExperimentFleet(DeviceConfig(**device or {}), traffic)],
+    )
     records = []
-    simulate(Experiment(*configs, traffic, decoded_gain_db=gain_db), records.extend, seed=seed)
+    simulate(Experiment(*configs, decoded_gain_db=gain_db), records.extend, seed=seed)
     return records
 
 
@@ -234,7 +238,8 @@ def network(scheme, bits, uplink, downlink, max_tx, *, max_fp=0.25, airtime="fra
         for direction, spec in (("uplink", uplink), ("downlink", downlink))
     )
     links = Links(up, down, {(device, 32): 1 for device in range(1, devices + 1)})
-    return Network(links, Sizing(SCHEMES[scheme], bits, max_fp, None, 32), max_tx)
+    sizing = Sizing(SCHEMES[scheme], bits, max_fp, None, 32)
+    return Network(sizing, [FleetModel(links, sizing, max_tx)])
 
 
 def captured(datagrams, format=dpkt.pcap, port=17440):

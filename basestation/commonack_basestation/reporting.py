@@ -3,9 +3,18 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
-from commonack.channels import Channel
+from msgspec import UNSET
+
+from commonack.channels import Channel, UplinkOfFleets
 from commonack.errors import Drop
-from commonack.files.log import VERSION, MessagesDecoded, Record, RoundClosed, StationStarted
+from commonack.files.log import (
+    VERSION,
+    FleetLink,
+    MessagesDecoded,
+    Record,
+    RoundClosed,
+    StationStarted,
+)
 from commonack.ids import format_device, format_message
 from commonack.incidents import explain_lateness, fitting_round_ms
 from commonack.net.addresses import SocketAddress, format_source
@@ -43,6 +52,11 @@ _OVERLOADS = {
 def start_record(
     config: StationConfig, uplink: Channel, listen: str = "", group: str = ""
 ) -> StationStarted:
+    fleets = {}
+    if isinstance(uplink, UplinkOfFleets):
+        for (name, spec, devices), channel in uplink.fleets:
+            ends = format_device(devices[0]), format_device(devices[-1])
+            fleets[name] = FleetLink(spec, channel.file_digest, ends)
     return StationStarted(
         version=VERSION,
         listen=listen,
@@ -58,6 +72,7 @@ def start_record(
         mtu=config.mtu,
         file_digest=uplink.file_digest,
         barring=config.barring,
+        fleets=fleets or UNSET,
     )
 
 

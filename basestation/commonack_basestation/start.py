@@ -3,10 +3,11 @@
 import asyncio
 import inspect
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Unpack
 
+from commonack.channels import FleetUplink
 from commonack.errors import InputError
 from commonack.files.log import Stopped, open_log
 from commonack.ids import ROUNDS
@@ -47,16 +48,29 @@ async def serve(
     Raises InputError for a bad argument, or a device's key in place of the root key. Raises
     RunError if a file can't be maintained.
     """
+    serving = ServeOptions(**options)
+    async with open_station(key, deliver, config or StationConfig(), serving) as station:
+        yield station
+
+
+@asynccontextmanager
+async def open_station(
+    key: RootKey | DeviceKey,
+    deliver: Deliver,
+    config: StationConfig,
+    serving: ServeOptions,
+    fleets: Sequence[FleetUplink] = (),
+) -> AsyncIterator[BaseStation]:
+    """Like `serve`, but some `fleets` may have uplink models of their own."""
     require_unix("a station")
-    config = config or StationConfig()
     if not isinstance(key, RootKey):
         raise InputError("a station needs the network's root key, not one device's key")
     # Calling a generator function runs none of its code, so the messages would be lost.
     is_generator = inspect.isgeneratorfunction(deliver) or inspect.isasyncgenfunction(deliver)
     if not callable(deliver) or is_generator:
         raise InputError("must be a plain or an async function, without yield", option="deliver")
-    serving = ServeOptions(**options)
-    settings = round_settings(config, secrets.randbits(64) if config.seed is None else config.seed)
+    seed = secrets.randbits(64) if config.seed is None else config.seed
+    settings = round_settings(config, seed, fleets)
     denied = DenyList(serving.deny)
     hosts = AllowedHosts(serving.metrics, serving.page_hosts)
 
@@ -101,7 +115,9 @@ async def serve(
             yield station
 
 
-def round_settings(config: StationConfig, seed: int) -> RoundSettings:
+def round_settings(
+    config: StationConfig, seed: int, fleets: Sequence[FleetUplink] = ()
+) -> RoundSettings:
     """The settings for a station's core. Raises InputError if the uplink model's file is bad."""
-    uplink = uplink_channel(config, seed)
+    uplink = uplink_channel(config, seed, fleets)
     return RoundSettings(config.round_ms, config.sizing(32), uplink, seed, config.barring)

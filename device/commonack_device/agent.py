@@ -5,7 +5,7 @@ import math
 import os
 import secrets
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import (
     AbstractContextManager,
     AsyncExitStack,
@@ -18,7 +18,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from commonack.errors import InputError, RunError
-from commonack.files.log import Log, Stopped, open_log
+from commonack.files.log import Log, open_log
 from commonack.ids import BOOT_BITS
 from commonack.incidents import occurred, total
 from commonack.keys import DeviceKey, RootKey
@@ -32,16 +32,15 @@ from commonack.net.status import (
 )
 from commonack.net.tasks import in_background, require_unix
 from commonack.options.definitions import takes_options
-from commonack.options.device import ConnectOptions, DeviceConfig, NetworkOptions, downlink_channel
+from commonack.options.device import ConnectOptions, DeviceConfig, NetworkOptions
 from commonack.options.keywords import ConnectKeywords
 from commonack.options.option import field_names
 from commonack.wire.kinds import Kind
 from commonack_device.core.outbox import Outcome, Reason, message_key
-from commonack_device.emulation.fleet import Fleet, new_medium
+from commonack_device.fleet_group import FleetGroup
+from commonack_device.fleets import FleetSettings
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
-from commonack_device.log_records import outcome_record, radio_records, start_record
-from commonack_device.traffic.sources import Traffic
 
 if TYPE_CHECKING:
     from commonack_device.state import State
@@ -66,7 +65,7 @@ class Agent:
 
     def __init__(
         self,
-        fleet: Fleet,
+        fleets: FleetGroup,
         own_device: int | None,
         link: Link,
         watchdog: FrameWatchdog,
@@ -74,8 +73,8 @@ class Agent:
         state: "State | None",
     ) -> None:
         self.metrics_address: str | None = None
-        self._fleet = fleet
-        self._medium = fleet.medium
+        self._fleets = fleets
+        self._medium = fleets.medium
         self._own_device = own_device
         self._link = link
         self._watchdog = watchdog
@@ -123,7 +122,7 @@ class Agent:
         device = self._own_device if device is None else device
         if device is None:
             raise InputError("a root key serves any device; say which one sends", option="device")
-        number = self._fleet.submit(device, payload, self._loop.time())
+        number = self._fleets.fleets[0].submit(device, payload, self._loop.time())
         self._finished.clear()
         self._link.alarm.ring()
         self._save(sync=False)
@@ -143,19 +142,25 @@ class Agent:
             self._state.save(sync=sync)
 
     def _metrics(self) -> list[Metric]:
-        fleet, downlink = self._fleet, self._medium.downlink
+        fleets, downlink = self._fleets.fleets, self._medium.downlink
         given_up = {str(r): self._settled[r] for r in Reason if r is not Reason.KEPT}
         figures: dict[str, tuple[str, float | dict[str, int] | HistogramSnapshot]] = {
             "messages_offered_total": (
                 "Messages taken, resumed ones included.",
-                fleet.messages.offered,
+                sum(fleet.messages.offered for fleet in fleets),
             ),
             "messages_acked_total": ("Messages believed acknowledged.", self.acked),
             "messages_given_up_total": ("Messages given up.", given_up),
-            "messages_pending": ("Messages that are unsettled.", fleet.messages.pending),
+            "messages_pending": (
+                "Messages that are unsettled.",
+                sum(fleet.messages.pending for fleet in fleets),
+            ),
             "uplinks_sent_total": ("Uplinks sent, empty ones included.", self._uplinks),
             "frames_received_total": ("Fresh, authentic frames.", self._frames),
-            "frames_erased_total": ("Busy devices' copies that the model erased.", fleet.erased),
+            "frames_erased_total": (
+                "Busy devices' copies that the model erased.",
+                sum(fleet.erased for fleet in fleets),
+            ),
             "announcements_received_total": ("Fresh, authentic ones.", downlink.announcements),
             "send_probability": (
                 "What the station has announced, or 1.",
@@ -218,22 +223,19 @@ class Agent:
 
     def _publish(self) -> None:
         """Report new outcomes to their futures and the log, and drop them from the state."""
-        outcomes = self._fleet.messages.take_outcomes()
+        outcomes = self._fleets.take_outcomes()
         for outcome in outcomes:
             future = self._futures.pop(message_key(outcome), None)
             if future is not None and not future.done():
                 future.set_result(outcome)
-        if self._fleet.finished:
-            self._fleet.set_draining(on=False)
+        if self._fleets.finished:
+            self._fleets.set_draining(on=False)
             self._finished.set()
         if settled := [outcome for outcome in outcomes if outcome.reason is not Reason.KEPT]:
             self._settled.update(outcome.reason for outcome in settled)
             for outcome in settled:
                 if outcome.acked and outcome.delay_s is not None:
                     self._delays.observe(outcome.delay_s)
-            if self._log.enabled:
-                last_round = self._medium.downlink.last_round
-                self._log.write(*(outcome_record(outcome, last_round) for outcome in settled))
             if self._state is not None and self._forgets:
                 self._state.forget(map(message_key, settled))
 
@@ -246,15 +248,16 @@ class Agent:
             with suppress(RunError):
                 self._save(sync=True)
                 reason = Reason.KEPT
-        self._fleet.abandon(reason)
+        self._fleets.abandon(reason)
         self._publish()
         self._log.note_incidents(self.incidents)
-        self._log.write(*radio_records(self._medium), Stopped())
+        self._fleets.log_radio()
+        self._fleets.log_stop()
 
 
 def start_draining(agent: Agent) -> None:
     """Declare that no message follows the traffic, so that devices confirm without waiting."""
-    agent._fleet.set_draining(on=True)
+    agent._fleets.set_draining(on=True)
     agent._link.alarm.ring()
 
 
@@ -274,7 +277,8 @@ def take_over_state_cleanup(agent: Agent) -> "State | None":
 
 async def wind_down(agent: Agent) -> None:
     """End an agent's traffic, and give its messages in flight a moment to finish."""
-    agent._fleet.stop_traffic()
+    for fleet in agent._fleets.fleets:
+        fleet.stop_traffic()
     if agent._medium.period:
         with suppress(TimeoutError):
             await asyncio.wait_for(agent.drain(), DRAIN_SECONDS)
@@ -297,22 +301,22 @@ async def connect(
     """
     chosen = ConnectOptions(**options)
     require_unix("a device agent")
-    config = config or DeviceConfig()
+    fleets = [FleetSettings(config or DeviceConfig())]
     with state_at(chosen.state) as state:
-        async with open_agent(key, config, None, chosen, state, chosen.log) as agent:
+        async with open_agent(key, fleets, chosen, state, chosen.log) as agent:
             yield agent
 
 
 @asynccontextmanager
 async def open_agent(
     key: RootKey | DeviceKey,
-    config: DeviceConfig,
-    traffic: Traffic | None,
+    fleets: Sequence[FleetSettings],
     network: NetworkOptions,
     state: "State | None",
     log: str | os.PathLike[str] | None,
 ) -> AsyncIterator[Agent]:
-    """Like `connect`, but with an open state, and any `traffic` to play from the first frame."""
+    """Like `connect`, but with an open state, and fleets that may have traffic to play."""
+    config = fleets[0].config
     now = asyncio.get_running_loop().time()
     own_device = key.device if isinstance(key, DeviceKey) else None
     if config.wait_for_station:
@@ -324,18 +328,14 @@ async def open_agent(
         agent_log = stack.enter_context(open_log(log))
         seed = secrets.randbits(64) if config.seed is None else config.seed
         new_boot = partial(secrets.randbits, BOOT_BITS)
-        downlink = downlink_channel(config, seed)
-        medium = new_medium(key, config, seed)
-        fleet = Fleet(
-            medium, key, config, downlink, traffic, seed=seed, new_boot=new_boot, journal=state
-        )
+        group = FleetGroup(key, fleets, agent_log, seed=seed, new_boot=new_boot, journal=state)
         watchdog = FrameWatchdog(
             network.sync_timeout, now, uses_up_transmissions=not config.wait_for_station
         )
-        agent = Agent(fleet, own_device, link, watchdog, agent_log, state)
+        agent = Agent(group, own_device, link, watchdog, agent_log, state)
         status = serve_status(network.metrics, DaemonStatus(agent._metrics, agent._problems))
         agent.metrics_address = await stack.enter_async_context(status)
-        agent_log.write(start_record(config, downlink, traffic))
+        group.log_start()
         stack.callback(agent._close)
         async with in_background(agent._run()):
             yield agent

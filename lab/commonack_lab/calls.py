@@ -18,6 +18,7 @@ from commonack.options.definitions import (
     SWEEP_OPTIONS,
     takes_options,
 )
+from commonack.options.fleets import FleetTables
 from commonack.options.given import Given
 from commonack.options.keywords import PlanKeywords, RunKeywords, SimulateKeywords, SweepKeywords
 from commonack.options.option import FilePath, is_list, split_varied
@@ -27,66 +28,100 @@ from commonack_lab.experiments.sweeping.sweep import Sweep
 from commonack_lab.notebook import ByScheme, Plan, Rows, Summary, T, shown
 
 _File = FilePath | None
+_Fleets = FleetTables | None
 _Several = list[str] | tuple[str, ...]
 
 
 @overload
 def simulate(
-    *, scheme: _Several, scenario: _File = ..., **options: Unpack[SimulateKeywords]
+    *,
+    scheme: _Several,
+    scenario: _File = ...,
+    fleets: _Fleets = ...,
+    **options: Unpack[SimulateKeywords],
 ) -> ByScheme[Summary]: ...
 @overload
 def simulate(
-    *, scheme: str = ..., scenario: _File = ..., **options: Unpack[SimulateKeywords]
+    *,
+    scheme: str = ...,
+    scenario: _File = ...,
+    fleets: _Fleets = ...,
+    **options: Unpack[SimulateKeywords],
 ) -> Summary | Any: ...
 @takes_options(SIMULATE_OPTIONS)
 def simulate(
     *,
     scheme: str | _Several | None = None,
     scenario: _File = None,
+    fleets: _Fleets = None,
     **options: Unpack[SimulateKeywords],
 ) -> Summary | ByScheme[Summary]:
     """Run a network in virtual time, as in `simulate(uplink="erasure:0.1", max_tx=3, seed=1)`.
 
     Returns the summary, or a list of them for several schemes. Raises InputError for a bad option.
     """
-    given = Given.from_arguments(SIMULATE_OPTIONS, {"scheme": scheme, **options}, scenario)
+    given = Given.from_arguments(
+        SIMULATE_OPTIONS, {"scheme": scheme, "fleets": fleets, **options}, scenario
+    )
     return _one_or_all(_compare(given, live=False), scheme)
 
 
 @overload
 def run(
-    *, scheme: _Several, scenario: _File = ..., **options: Unpack[RunKeywords]
+    *,
+    scheme: _Several,
+    scenario: _File = ...,
+    fleets: _Fleets = ...,
+    **options: Unpack[RunKeywords],
 ) -> ByScheme[Summary]: ...
 @overload
 def run(
-    *, scheme: str = ..., scenario: _File = ..., **options: Unpack[RunKeywords]
+    *,
+    scheme: str = ...,
+    scenario: _File = ...,
+    fleets: _Fleets = ...,
+    **options: Unpack[RunKeywords],
 ) -> Summary | Any: ...
 @takes_options(RUN_OPTIONS, RUN_DEFAULTS)
 def run(
-    *, scheme: str | _Several | None = None, scenario: _File = None, **options: Unpack[RunKeywords]
+    *,
+    scheme: str | _Several | None = None,
+    scenario: _File = None,
+    fleets: _Fleets = None,
+    **options: Unpack[RunKeywords],
 ) -> Summary | ByScheme[Summary]:
     """Do what `simulate` does with real processes and sockets. Raises RunError if one fails."""
-    arguments = {"scheme": scheme, **options}
+    arguments = {"scheme": scheme, "fleets": fleets, **options}
     given = Given.from_arguments(RUN_OPTIONS, arguments, scenario, RUN_DEFAULTS)
     return _one_or_all(_compare(given, live=True), scheme)
 
 
 @overload
 def plan(
-    *, scheme: _Several = ..., scenario: _File = ..., **options: Unpack[PlanKeywords]
+    *,
+    scheme: _Several = ...,
+    scenario: _File = ...,
+    fleets: _Fleets = ...,
+    **options: Unpack[PlanKeywords],
 ) -> ByScheme[Plan]: ...
 @overload
-def plan(*, scheme: str, scenario: _File = ..., **options: Unpack[PlanKeywords]) -> Plan | Any: ...
+def plan(
+    *, scheme: str, scenario: _File = ..., fleets: _Fleets = ..., **options: Unpack[PlanKeywords]
+) -> Plan | Any: ...
 @takes_options(PLAN_OPTIONS, PLAN_DEFAULTS)
 def plan(
-    *, scheme: str | _Several | None = None, scenario: _File = None, **options: Unpack[PlanKeywords]
+    *,
+    scheme: str | _Several | None = None,
+    scenario: _File = None,
+    fleets: _Fleets = None,
+    **options: Unpack[PlanKeywords],
 ) -> Plan | ByScheme[Plan]:
     """Choose B and L. Returns one scheme's plan, or a list of them, by default for every scheme.
 
     A plan that misses `target_failure` is returned too, and says so. Raises InputError for a bad
     option, or a case that has no formula.
     """
-    arguments = {"scheme": scheme, **options}
+    arguments = {"scheme": scheme, "fleets": fleets, **options}
     given = Given.from_arguments(PLAN_OPTIONS, arguments, scenario, PLAN_DEFAULTS)
     with given.labelling_errors():
         return _one_or_all(shown(make_plans(given), Plan), scheme)
@@ -97,6 +132,7 @@ def sweep(
     *,
     scheme: str | _Several | None = None,
     scenario: _File = None,
+    fleets: _Fleets = None,
     progress: Callable[[int, int], object] | None = None,
     **options: Unpack[SweepKeywords],
 ) -> Rows:
@@ -106,12 +142,12 @@ def sweep(
     on. With `out`, points are saved and resumed. `progress` is called with the points that are
     done and their total. Raises InputError for a bad option.
     """
-    arguments: dict[str, object] = {"scheme": scheme, **options}
+    arguments: dict[str, object] = {"scheme": scheme, "fleets": fleets, **options}
     # A list in place of an option's value is varied, like an array in a scenario.
     lists = [
         name
         for name, value in arguments.items()
-        if is_list(value) and name not in ("vary", "scheme", "columns")
+        if is_list(value) and name not in ("vary", "scheme", "columns", "fleets")
     ]
     pairs = [(name, arguments.pop(name)) for name in lists]
     pairs += split_varied(options.get("vary") or ())

@@ -18,6 +18,7 @@ from commonack_cli import notices
 from commonack_cli.command import Command, options
 from commonack_cli.notices import logger
 from commonack_device.agent import open_agent, reopen_files, state_at, wind_down
+from commonack_device.fleets import FleetSettings
 from commonack_device.stdin import StdinRelay
 from commonack_device.traffic.options import (
     device_range,
@@ -104,7 +105,9 @@ async def _run(
             relay = StdinRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # The agent settles every message however it ends, so answer the remaining lines then.
             stack.callback(relay.close)
-        async with open_agent(key, config, traffic, network, state, given["log"]) as agent:
+        async with open_agent(
+            key, [FleetSettings(config, traffic)], network, state, given["log"]
+        ) as agent:
             if relay:
                 relay.attach(agent)
             logger.info("%s sending to %s", _describe(devices, traffic), given["station"])

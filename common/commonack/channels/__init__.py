@@ -3,7 +3,9 @@
 `commonack.files.channel_option` has the table of models, and opens a `Channel` from an option.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from commonack.channels.base import (
     ChannelModel,
@@ -65,3 +67,44 @@ class Channel:
     def bits(self, size: int, payload_size: int) -> int:
         """A datagram's bits on air."""
         return 8 * (size if self._whole_frame else payload_size)
+
+
+class FleetUplink(NamedTuple):
+    """A fleet's own model of uplink loss, as its option's text, and its devices in rising order."""
+
+    fleet: str
+    spec: str
+    devices: Sequence[int]
+
+
+class UplinkOfFleets(Channel):
+    """A station's uplink, on which some fleets have models of their own.
+
+    A fleet's model replaces the station's, unless uplinks collide in that one. Then every uplink
+    takes its slots, and a fleet's model erases some of those that didn't collide.
+    """
+
+    def __init__(self, shared: Channel, fleets: Sequence[tuple[FleetUplink, Channel]]) -> None:
+        super().__init__(shared.direction, shared.name, shared.model, AIRTIMES[0], seed=0)
+        self.fleets = fleets
+        self.lossless = shared.lossless and all(channel.lossless for _, channel in fleets)
+        self._shared = shared
+        spans = [
+            (span, channel)
+            for (_, _, devices), channel in fleets
+            for span in ([devices] if isinstance(devices, range) else [[one] for one in devices])
+        ]
+        self._spans = sorted(spans, key=lambda pair: pair[0][0])
+        self._firsts = [span[0] for span, _ in self._spans]
+
+    def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Reception:
+        if self.contention:
+            reception, otherwise = self._shared.receive(datagrams, round), None
+        else:
+            reception, otherwise = Reception([True] * len(datagrams)), self._shared
+        for index, (device, size, payload_size) in enumerate(datagrams):
+            span, own = self._spans[bisect_right(self._firsts, device) - 1]
+            channel = own if span[0] <= device <= span[-1] else otherwise
+            if channel and channel.erases(device, round, size, payload_size):
+                reception.decoded[index] = False
+        return reception

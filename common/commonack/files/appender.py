@@ -78,8 +78,8 @@ class Appender:
         return self._file.descriptor
 
     def start_with(self, header: bytes) -> None:
-        """Set the header, and also put it before the next write to the current file."""
-        self.header = header
+        """Add to the header, and also put that before the next write to the current file."""
+        self.header += header
         self._unwritten += header
 
     def write(self, data: bytes) -> None:
@@ -233,7 +233,7 @@ class JsonLines:
         self._urgent = urgent
 
     def start_with(self, item: object) -> None:
-        """Make `item` the next line, and the first line of each file after a rotation."""
+        """Make `item` the next line, and repeat it at the start of each file after a rotation."""
         self.file.start_with(self.encode([item]))
 
     def write(self, items: Iterable[object]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import RunError
@@ -41,6 +41,25 @@ class _Record(Struct, tag_field=TAG_FIELD, kw_only=True):
     n: Count = 0
 
 
+class FleetLink(Struct, frozen=True):
+    """A fleet's own uplink model, and the lowest and the highest device that it applies to."""
+
+    uplink: str
+    file_digest: str | None
+    devices: tuple[str, str]
+
+
+class FleetPart(Struct, frozen=True):
+    """The fleet that a log is of, and its place among its scenario's fleets, from 0.
+
+    A process keeps a log for each of its fleets. `process` is the `source` of its first.
+    """
+
+    name: Annotated[str, Meta(pattern=r"^\w[\w-]{0,39}\Z")]
+    order: Count
+    process: str
+
+
 class StationStarted(_Record, tag="station"):
     version: int
     listen: str
@@ -56,6 +75,7 @@ class StationStarted(_Record, tag="station"):
     mtu: Annotated[int, Meta(ge=MIN_MTU, le=MAX_DATAGRAM)] = MAX_DATAGRAM
     file_digest: str | None = None
     barring: bool = False
+    fleets: dict[str, FleetLink] | UnsetType = UNSET
 
 
 class RoundClosed(_Record, tag="round"):
@@ -145,11 +165,12 @@ class AgentStarted(_Record, tag="agent"):
     periodic: PeriodicLoad | None = None
     traffic: TrafficRead | None = None
     send_window: Annotated[float, Meta(ge=0.5, le=0.99)] | None = None
-    # The remaining fields are None or False without a radio model.
+    # The next four fields are None or False without a radio model.
     radio: str | None = None
     region: str | None = None
     sf: Annotated[int, Meta(ge=7, le=12)] | None = None
     sleep: bool = False
+    fleet: FleetPart | UnsetType = UNSET
 
 
 class MessageSettled(_Record, tag="outcome", omit_defaults=True):
@@ -226,7 +247,7 @@ class Log:
     def __init__(self, sink: RecordSink | None) -> None:
         self.incidents: Counter[str] = Counter()
         self._sink = sink
-        self._source = secrets.token_hex(6)
+        self.source = secrets.token_hex(6)
         self._written = 0
         self._counts: dict[str, int] = {}
 
@@ -234,11 +255,15 @@ class Log:
     def enabled(self) -> bool:
         return self._sink is not None
 
+    def another(self) -> "Log":
+        """A log with a source of its own, whose records go where this one's do."""
+        return Log(self._sink)
+
     def write(self, *records: Record) -> None:
         if self._sink is None or not records:
             return
         for record in records:
-            record.source, record.n = self._source, self._written
+            record.source, record.n = self.source, self._written
             self._written += 1
         self._sink(records)
 

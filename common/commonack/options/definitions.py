@@ -11,6 +11,7 @@ from commonack.options.device import ConnectOptions, DeviceConfig, TrafficOption
 from commonack.options.option import (
     CHANNELS,
     FILES,
+    FLEETS,
     FRAMES,
     GENERAL,
     HEADINGS,
@@ -71,6 +72,13 @@ class _ExperimentOptions:
     decoded_gain_db: float = CHANNELS.value(
         "DB", "More downlink SNR for the devices just decoded.", 0.0
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FleetOptions:
+    """The options that only a fleet's table has."""
+
+    containers: int = FLEETS.value("N", "How many containers share the fleet.", 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,6 +157,7 @@ DEFINING_CLASSES = (
     ConnectOptions,
     TrafficOptions,
     _ExperimentOptions,
+    _FleetOptions,
     _ResultOptions,
     _PlanOptions,
     _SweepOptions,
@@ -187,6 +196,14 @@ RUN_OPTIONS = SIMULATE_OPTIONS + LIVE_OPTIONS
 # A plan takes all the options of a run, so that the command which it prints can repeat them.
 PLAN_OPTIONS = RUN_OPTIONS + _names_in(_PlanOptions)
 SWEEP_OPTIONS = EXPERIMENT_OPTIONS + _names_in(_SweepOptions)
+# What all fleets have in common: the station's options, and those of the medium that they share.
+_SHARED = [*field_names(StationConfig), "keyed_only", "wait_for_station", "radio", "region", "sf"]
+# The options that a fleet's table may set.
+FLEET_OPTIONS = [
+    *_names_in(DeviceConfig, TrafficOptions, _FleetOptions, leaving_out=_SHARED),
+    "uplink",
+    "id",
+]
 
 # The defaults that a call and its command have in place of the options' own.
 RUN_DEFAULTS = {"listen": None}

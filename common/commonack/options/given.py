@@ -1,7 +1,8 @@
 """The values that a command or a call was given, and where each came from.
 
 The layers, from the lowest, are: the default, the preset, the scenario, a variable, and a flag or a
-keyword argument. Commands and Python calls both get their values from `Given.from_layers`.
+keyword argument. Commands and Python calls both get their values from `Given.from_layers`. A
+fleet's own table is one more layer above all those, which `Given.for_fleet` adds.
 """
 
 import difflib
@@ -13,7 +14,8 @@ from enum import IntEnum
 from typing import Any, Self
 
 from commonack.errors import InputError
-from commonack.options.definitions import OPTIONS
+from commonack.options.definitions import FLEET_OPTIONS, OPTIONS
+from commonack.options.fleets import FleetTableError, FleetTables, read_tables
 from commonack.options.option import FilePath, field_names, flag_name
 from commonack.options.presets import PRESETS
 from commonack.options.scenario import Scenario
@@ -34,6 +36,7 @@ class Origin(IntEnum):
     SCENARIO = 1
     VARIABLE = 2
     FLAG = 3
+    FLEET = 4
 
 
 def _convert(name: str, value: object) -> Any:
@@ -42,12 +45,20 @@ def _convert(name: str, value: object) -> Any:
 
 @dataclass(frozen=True)
 class Given(Mapping[str, Any]):
-    """Each option's value, by its name. `as_flags` makes errors name options as a command does."""
+    """Each option's value, by its name.
+
+    Attributes:
+        as_flags: makes errors name options as a command does.
+        fleets: each fleet's own options, as they were given.
+        fleet: the name of the fleet that these values are for, if `for_fleet` made them.
+    """
 
     by_name: Mapping[str, Any]
     origins: Mapping[str, Origin] = field(default_factory=dict)
     scenario: Scenario | None = None
     as_flags: bool = False
+    fleets: FleetTables = field(default_factory=dict)
+    fleet: str | None = None
 
     @classmethod
     def from_layers(
@@ -74,7 +85,8 @@ class Given(Mapping[str, Any]):
         for origin, layer in layers.items():
             stated |= layer
             origins |= dict.fromkeys(layer, origin)
-        given = cls(defaults, origins, scenario, as_flags)._with_values(stated, convert)
+        fleets = scenario.fleets_for(defaults) if scenario else {}
+        given = cls(defaults, origins, scenario, as_flags, fleets)._with_values(stated, convert)
         # The preset comes last, since any layer may name it. It fills only what none has set.
         preset = PRESETS.get(given.get("preset") or "", {})
         unset = {name: value for name, value in preset.items() if name not in stated}
@@ -88,16 +100,22 @@ class Given(Mapping[str, Any]):
         scenario_file: FilePath | None = None,
         defaults: Mapping[str, object] = {},
     ) -> Self:
-        """What a Python call was given. An argument of None is not given. Raises InputError."""
+        """What a Python call was given. An argument of None is not given. Raises InputError.
+
+        The argument `fleets` adds to the scenario's tables, and overrides what both have.
+        """
+        arguments = dict(arguments)
+        fleets = arguments.pop("fleets", None)
         for name in arguments:
             if name not in names:
                 raise InputError(no_such_option(name, names))
-        return cls.from_layers(
+        given = cls.from_layers(
             defaults={name: defaults.get(name, OPTIONS[name].default) for name in names},
             scenario=None if scenario_file is None else Scenario(os.fspath(scenario_file), OPTIONS),
             variables={},
             flags={name: value for name, value in arguments.items() if value is not None},
         )
+        return given if fleets is None else given.with_fleets(fleets)
 
     def __getitem__(self, name: str) -> Any:
         return self.by_name[name]
@@ -115,8 +133,40 @@ class Given(Mapping[str, Any]):
     def origin(self, name: str) -> Origin:
         return self.origins.get(name, Origin.DEFAULT)
 
+    def is_explicit(self, name: str) -> bool:
+        """Whether the option was set for this very use: by a flag, or in this fleet's own table.
+
+        Such an option is an error where it doesn't apply. Others may be meant for another use.
+        """
+        return self.origin(name) == (Origin.FLAG if self.fleet is None else Origin.FLEET)
+
+    def for_fleet(self, fleet: str) -> Self:
+        """These options, with a fleet's own on top. Raises InputError for a bad value."""
+        table = self.fleets[fleet]
+        defaults = {name: OPTIONS[name].default for name in FLEET_OPTIONS}
+        origins = {**self.origins, **dict.fromkeys(table, Origin.FLEET)}
+        own = replace(self, by_name=defaults | dict(self), origins=origins, fleet=fleet)
+        return own._with_values(table, _convert)
+
+    def with_fleets(self, tables: object) -> Self:
+        """These options, with more fleets or more options for some. Raises InputError."""
+        fleets = dict(self.fleets)
+        try:
+            for fleet, table in read_tables(tables).items():
+                stated = {name: value for name, value in table.items() if value is not None}
+                fleets[fleet] = {**fleets.get(fleet, {}), **stated}
+        except FleetTableError as error:
+            raise InputError(str(error), option=".".join(["fleets", *error.path])) from None
+        return replace(self, fleets=fleets)
+
     def label(self, name: str) -> str:
         """An option as the user wrote it, for an error message."""
+        if self.fleet is not None and self.origin(name) == Origin.FLEET:
+            written = f"fleets.{self.fleet}.{name}"
+            in_file = self.scenario.fleets.get(self.fleet, {}) if self.scenario else {}
+            if self.scenario and in_file.get(name) is self.fleets[self.fleet][name]:
+                return f"{written} (from {self.scenario.place_of('fleets', self.fleet, name)})"
+            return written
         written = flag_name(name) if self.as_flags else name
         if self.origin(name) == Origin.VARIABLE:
             return f"{written} (from {variable_name(name)})"

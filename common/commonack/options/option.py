@@ -93,6 +93,7 @@ HEADINGS = (
     LORA := Heading("LoRa", "radio region sf"),
     TRAFFIC := Heading("Traffic"),
     REPLAY := Heading("Traffic from a file"),
+    FLEETS := Heading("Fleets"),
     NETWORK := Heading(
         "Network", "listen delivery group receive_buffer key_file deny station interface"
     ),

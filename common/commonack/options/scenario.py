@@ -5,6 +5,8 @@ import os
 import re
 import tomllib
 from collections.abc import Collection, Mapping
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,13 @@ from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.channel_option import with_file
 from commonack.files.textfile import read_text
+from commonack.options.fleets import FleetTableError, read_tables
 from commonack.options.option import Option, name_of, split_varied
 
 VERSION = 1
 _CHANNELS = ("uplink", "downlink")
-# Captures the key or table name at the start of a TOML line.
-_KEY = re.compile(r"""[\s\["']*([\w-]+)["']?\s*[=\].]""")
+# Captures the start of a TOML line: the bracket of a header, if any, and the dotted name.
+_KEY = re.compile(r"""\s*(\[*)([^\[\]=#]+)[=\]]""")
 # The most parts in one dotted name, and in all of a file's names. tomllib needs a kilobyte for each
 # part, and its time and memory grow with the square of a name's length.
 _MAX_NAME_PARTS, _MAX_PARTS = 8, 10_000
@@ -51,6 +54,7 @@ class Scenario:
     Attributes:
         values: each option's value as it would be typed on the command line. Relative paths are
             resolved against the scenario's folder.
+        fleets: the same for each `[fleets.NAME]`, by the fleet's name.
         varied: what a sweep varies, as (name, values). They are those of `vary`, and the arrays.
     """
 
@@ -58,6 +62,7 @@ class Scenario:
         self.path = path
         self._options = options
         self.values: dict[str, str] = {}
+        self.fleets: dict[str, dict[str, str]] = {}
         self.varied: list[tuple[str, object]] = []
         self._arrays: set[str] = set()
         self._lines = re.split(r"\r\n?|\n", read_text(path))
@@ -66,6 +71,8 @@ class Scenario:
         for key, value in content:
             try:
                 self._add(key, value)
+            except FleetTableError as error:
+                raise InputError(f"{self.place_of('fleets', *error.path)}: {error}") from None
             except (ValueError, RecursionError) as error:
                 raise InputError(f"{self.place_of(name_of(key))}: {error}") from None
 
@@ -74,19 +81,37 @@ class Scenario:
         left_out = self._arrays if "vary" in names else ()
         return {n: text for n, text in self.values.items() if n in names and n not in left_out}
 
+    def fleets_for(self, names: Collection[str]) -> dict[str, dict[str, str]]:
+        """The fleets' tables. If `vary` is among the `names`, arrays are left to `varied`."""
+        left_out = self._arrays if "vary" in names else ()
+        return {
+            fleet: {n: text for n, text in table.items() if f"fleets.{fleet}.{n}" not in left_out}
+            for fleet, table in self.fleets.items()
+        }
+
     def resolve(self, name: str, text: str) -> str:
         """An option's value, with any path in it made relative to the scenario."""
         if self._options[name].file and text != STDOUT:
             return self._locate(text)
         return with_file(text, self._locate) if name in _CHANNELS else text
 
-    def place_of(self, name: str) -> str:
-        """The file, and the last line that sets this option."""
-        for number, line in reversed(list(enumerate(self._lines, 1))):
-            key = _KEY.match(line)
-            if key and name_of(key[1]) == name:
-                return f"{self.path}, line {number}"
-        return self.path
+    def place_of(self, *path: str) -> str:
+        """The file, and the line that sets an option, or a fleet's: ("fleets", "near", "max_tx").
+
+        If no line has the whole path, as in an inline table, it takes one that has the most of it.
+        """
+        wanted = [name_of(part) for part in path]
+        table: list[str] = []
+        best, place = 0, self.path
+        for number, line in enumerate(self._lines, 1):
+            if key := _KEY.match(line):
+                parts = [name_of(part.strip().strip("\"'")) for part in key[2].split(".")]
+                if key[1]:
+                    table, parts = parts, []
+                agreeing = len(list(takewhile(bool, map(eq, wanted, table + parts))))
+                if agreeing > best or agreeing == len(wanted) == len(table + parts):
+                    best, place = agreeing, f"{self.path}, line {number}"
+        return place
 
     def _parse(self) -> dict[str, Any]:
         text = "\n".join(self._lines) + "\n"
@@ -135,21 +160,48 @@ class Scenario:
         if name == "vary":
             self.varied += split_varied(value)
             return
+        if name == "fleets":
+            self._add_fleets(value)
+            return
+        if isinstance(value, dict | list) and name == "fleet":
+            raise InputError("write a fleet's table like [fleets.meters], with an s")
         if isinstance(value, dict):
-            raise InputError(f"[{key}] is a table; put every option at the top level")
+            raise InputError(
+                f"[{key}] is a table; put options at the top level, or in [fleets.NAME]"
+            )
+        if name == "containers":
+            raise InputError("containers belongs in a fleet's table, like [fleets.meters]")
         if name not in self._options:
             close = difflib.get_close_matches(name, [*self._options, "version"], 1)
             hint = f"did you mean {close[0]}?" if close else "`--help` lists the options"
             raise InputError(f"there is no option {key!r}; {hint}")
         if name in self.values:
             raise InputError(f"{name} is set twice")
+        self.values[name] = self._text_of(name, value, varied_as=name)
+
+    def _add_fleets(self, tables: object) -> None:
+        if self.fleets:
+            raise InputError("fleets is set twice")
+        for fleet, table in read_tables(tables).items():
+            self.fleets[fleet] = {}
+            for name, value in table.items():
+                try:
+                    text = self._text_of(name, value, varied_as=f"fleets.{fleet}.{name}")
+                except ValueError as error:
+                    raise FleetTableError(str(error), fleet, name) from None
+                self.fleets[fleet][name] = text
+
+    def _text_of(self, name: str, value: object, varied_as: str) -> str:
+        """An option's value as it would be typed. An array is also noted for a sweep."""
+        if isinstance(value, dict):
+            raise InputError(f"{name} is a table; give it a value")
         text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
         if "\0" in text:
             raise InputError(f"{name} holds a NUL character")
-        self.values[name] = self.resolve(name, text)
         if isinstance(value, list) and name != "columns":
-            self._arrays.add(name)
-            self.varied.append((name, value))
+            self._arrays.add(varied_as)
+            self.varied.append((varied_as, value))
+        return self.resolve(name, text)
 
     def _locate(self, file: str) -> str:
         # Unlike Path.expanduser, os.path's leaves an unknown user's ~ alone, as a shell does.

@@ -10,7 +10,7 @@ from commonack.files.channel_option import file_in
 from commonack.files.held_file import identity_of
 from commonack.options.definitions import OPTIONS
 from commonack.options.device import DeviceConfig
-from commonack.options.given import Given, Origin
+from commonack.options.given import Given
 from commonack.options.option import flag_name
 from commonack.options.presets import AUTO
 from commonack.options.station import StationConfig
@@ -33,10 +33,10 @@ def station_configs(given: Given) -> list[StationConfig]:
 
 def device_config(given: Given) -> DeviceConfig:
     for name in ("confirm", "confirm_after"):
-        if given.origin(name) == Origin.FLAG and not given["repair"]:
+        if given.is_explicit(name) and not given["repair"]:
             raise InputError("applies only with --repair", option=name)
     for name in ("sf", "region"):
-        if given.origin(name) == Origin.FLAG and not given["radio"]:
+        if given.is_explicit(name) and not given["radio"]:
             raise InputError("applies only with --radio", option=name)
     return DeviceConfig(**given.arguments_for(DeviceConfig))
 
@@ -56,6 +56,9 @@ def check_files(given: Given, outputs: Mapping[str, list[str]], logs: Iterable[s
     """Raise InputError if an output file is also an input, or is the output of two options."""
     inputs = input_files(given) | {"scenario": given.scenario_file}
     taken = {_identity(path): name for name, path in inputs.items() if path}
+    for fleet in given.fleets:
+        of_fleet = input_files(given.for_fleet(fleet))
+        taken |= {_identity(path): name for name, path in of_fleet.items() if path}
     taken |= {_identity(path): "log" for path in logs}
     for name, paths in outputs.items():
         for path in paths:

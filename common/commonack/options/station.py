@@ -2,13 +2,14 @@
 """A station's options: those of its protocol, and those of its sockets, files and broker."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from commonack.ack import check_bits
-from commonack.channels import AIRTIMES, Channel
+from commonack.channels import AIRTIMES, Channel, FleetUplink, UplinkOfFleets
 from commonack.errors import InputError, check_integer
 from commonack.files.channel_option import open_channel
 from commonack.net import addresses
@@ -100,9 +101,16 @@ class StationConfig:
         )
 
 
-def uplink_channel(config: StationConfig, seed: int = 0) -> Channel:
-    """The model of uplink loss. Raises InputError if its option or its file is wrong."""
-    return open_channel("uplink", config.uplink, config.airtime, seed)
+def uplink_channel(
+    config: StationConfig, seed: int = 0, fleets: Sequence[FleetUplink] = ()
+) -> Channel:
+    """The model of uplink loss. Raises InputError if an option or its file is wrong."""
+    shared = open_channel("uplink", config.uplink, config.airtime, seed)
+    if not fleets:
+        return shared
+    # The fleets' models have another seed, or an uplink's slot would decide whether it is erased.
+    own = [(one, open_channel("uplink", one.spec, config.airtime, seed + 1)) for one in fleets]
+    return UplinkOfFleets(shared, own)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,16 +35,16 @@ def message_source(given: Given) -> str:
     stated = [name for name in source_of if given.origin(name) and given.get(name) is not False]
     highest = max(map(given.origin, stated), default=Origin.DEFAULT)
     deciding = [name for name in stated if given.origin(name) == highest]
-    explicit = [name for name in deciding if source_of[name] != "poisson"]
-    if len(explicit) > 1:
-        raise _conflict(given, explicit[0], explicit[1])
+    sources = [name for name in deciding if source_of[name] != "poisson"]
+    if len(sources) > 1:
+        raise _conflict(given, sources[0], sources[1])
     # At equal precedence, --traffic and --stdin beat Poisson settings. That is a conflict only
     # between flags, since variables and scenarios may hold Poisson settings that go unused.
-    if explicit and highest == Origin.FLAG and deciding != explicit:
-        raise _conflict(given, explicit[0], deciding[0])
-    source = source_of[explicit[0]] if explicit else "poisson"
+    if sources and given.is_explicit(sources[0]) and deciding != sources:
+        raise _conflict(given, sources[0], deciding[0])
+    source = source_of[sources[0]] if sources else "poisson"
     for name in ("columns", "speed"):
-        if source != "traffic" and given.origin(name) == Origin.FLAG:
+        if source != "traffic" and given.is_explicit(name):
             raise InputError("applies only to --traffic", option=name)
     return source
 
@@ -111,7 +111,7 @@ def read_replay(path: str, columns: str | None) -> Replay:
 def file_traffic(given: Given, only: range | None = None, read: ReadReplay = read_replay) -> Replay:
     """The traffic file's messages, or `only` those of some devices."""
     path = given["traffic"]
-    if only is None and given.origin("devices") == Origin.FLAG:
+    if only is None and given.is_explicit("devices"):
         raise InputError("--traffic names its own devices, so --devices doesn't apply")
     whole = read(path, given["columns"])
     schedule = [row for row in whole.schedule if only is None or row.device in only]

@@ -185,12 +185,25 @@ class Replay:
 Traffic = Poisson | TopUp | Periodic | Replay
 
 
-def divide(traffic: Poisson | TopUp | Periodic, parts: int) -> list[Traffic]:
-    """Split a load among `parts` agents, each with its own range of devices."""
-    edges = [traffic.devices * part // parts for part in range(parts + 1)]
+def devices_of(traffic: Traffic) -> Sequence[int]:
+    """The identifiers of the devices that may send, in rising order."""
+    if isinstance(traffic, Replay):
+        return sorted({arrival.device for arrival in traffic.schedule})
+    return range(traffic.first_device, traffic.first_device + traffic.devices)
+
+
+def divide(traffic: Traffic, parts: int) -> list[Traffic]:
+    """Split a load among `parts` agents, each with devices of its own. Raises InputError."""
+    devices = devices_of(traffic)
+    edges = [len(devices) * part // parts for part in range(parts + 1)]
     divided: list[Traffic] = []
     for low, high in pairwise(edges):
-        share: dict[str, Any] = {"first_device": traffic.first_device + low, "devices": high - low}
+        if isinstance(traffic, Replay):
+            first, last = devices[low], devices[high - 1]
+            schedule = [arrival for arrival in traffic.schedule if first <= arrival.device <= last]
+            divided.append(replace(traffic, schedule=schedule))
+            continue
+        share: dict[str, Any] = {"first_device": devices[low], "devices": high - low}
         if not isinstance(traffic, Periodic):
             load = "arrivals" if isinstance(traffic, Poisson) else "senders"
             share[load] = traffic.mean * (high - low) / traffic.devices

@@ -15,7 +15,8 @@ from commonack.options import settings
 from commonack.options.definitions import LIVE_OPTIONS
 from commonack.options.given import Given, Origin
 from commonack.options.presets import AUTO
-from commonack_device.traffic.options import log_reading, message_source
+from commonack_device.fleets import log_readings
+from commonack_device.traffic.options import message_source
 from commonack_lab.experiments import simulator
 from commonack_lab.experiments.experiment import (
     Experiment,
@@ -65,7 +66,7 @@ class Comparison:
         others = settings.files_named(given, "log", "report", "store", "pcap")
         settings.check_files(given, {"output": self._outputs} | others)
         self._report = HtmlReport(given.get("report"))
-        log_reading(given, experiments[0].traffic, with_warnings=False)
+        log_readings(given, experiments[0].fleets, with_warnings=False)
         if given["ack_bits"] == AUTO:
             experiments = with_planned_bits(experiments)
         self._experiments = experiments
@@ -115,7 +116,7 @@ class Comparison:
     def _run_one(
         self, experiment: Experiment, log: RecordSink, should_stop: ShouldStop, progress: Progress
     ) -> Ledger:
-        ledger, expected = Ledger(), experiment.traffic.expected_messages
+        ledger, expected = Ledger(), experiment.expected_messages
         self._live_page.measure = functools.partial(_outcomes_so_far, experiment, ledger)
         with progress(experiment.station.scheme, expected, "messages settled") as update:
 
@@ -133,9 +134,11 @@ def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object
     if not ledger.settled:
         return None
     [(summary, _)] = summarize(ledger)
-    device = experiment.device
     outcomes = {name: getattr(summary, name) for name in _SHOWN_LIVE}
-    options = {"max_tx": device.max_tx, "downlink": device.downlink, "repair": device.repair}
+    options = {}
+    for name in ("max_tx", "downlink", "repair"):
+        value, *others = {getattr(fleet.config, name) for fleet in experiment.fleets}
+        options[name] = "differs by fleet" if others else value
     return outcomes | {"settings": options}
 
 

@@ -1,7 +1,7 @@
 """An experiment and its checks, which `run`, `simulate`, `plan` and `sweep` share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
@@ -13,7 +13,8 @@ from commonack.options.device import DeviceConfig, cell_of, downlink_channel
 from commonack.options.station import StationConfig
 from commonack.schemes import is_keyed
 from commonack.wire.uplink import uplink_overhead
-from commonack_device.traffic.sources import Replay, Traffic
+from commonack_device.fleets import ExperimentFleet
+from commonack_device.traffic.sources import Replay
 
 # A callback, polled during an experiment, that returns True to end it early.
 ShouldStop = Callable[[], bool]
@@ -30,32 +31,46 @@ def no_progress(
 
 @dataclass(frozen=True)
 class Experiment:
-    """One station, one fleet and its traffic. Delivered messages are appended to `output`.
+    """One station, and one fleet or several. Delivered messages are appended to `output`.
 
     `decoded_gain_db` raises the SNR of the devices that the station has just decoded. Only the
     simulator can apply it, since a live agent doesn't know who they are.
     """
 
     station: StationConfig
-    device: DeviceConfig
-    traffic: Traffic
+    fleets: Sequence[ExperimentFleet]
     output: str | None = None
     decoded_gain_db: float = 0
 
+    @property
+    def shared(self) -> DeviceConfig:
+        """The devices' settings, for those that can't differ between fleets."""
+        return self.fleets[0].config
+
+    @property
+    def expected_messages(self) -> float | None:
+        counts = [fleet.traffic.expected_messages for fleet in self.fleets]
+        return None if None in counts else sum(filter(None, counts))
+
     def __post_init__(self) -> None:
         check_range("decoded_gain_db", self.decoded_gain_db, 0, MAX_SNR_DB)
-        if self.decoded_gain_db and not downlink_channel(self.device).link(0).has_snr:
+        links = (downlink_channel(fleet.config).link(0) for fleet in self.fleets)
+        if self.decoded_gain_db and not any(link.has_snr for link in links):
             raise InputError(
                 "needs a --downlink with an SNR: rayleigh, or per-device with a column snr_db",
                 option="decoded_gain_db",
             )
-        if self.device.keyed_only and not is_keyed(self.station.scheme):
+        if self.shared.keyed_only and not is_keyed(self.station.scheme):
             raise InputError(f"devices would refuse {self.station.scheme}", option="keyed_only")
 
 
 def check_cell(experiment: Experiment) -> list[str]:
     """Warnings about an experiment's radio. Raises InputError if its frames don't fit a round."""
-    station, device, traffic = experiment.station, experiment.device, experiment.traffic
+    return [one for fleet in experiment.fleets for one in _check_in_cell(experiment.station, fleet)]
+
+
+def _check_in_cell(station: StationConfig, fleet: ExperimentFleet) -> list[str]:
+    device, traffic = fleet.config, fleet.traffic
     cell = cell_of(device)
     if cell is None:
         return []

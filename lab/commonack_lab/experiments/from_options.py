@@ -12,6 +12,7 @@ from commonack.files.appender import STDOUT
 from commonack.options import paper, settings
 from commonack.options.given import Given
 from commonack.options.station import StationConfig
+from commonack_device.fleets import ExperimentFleet, named_fleets
 from commonack_device.stdin import read_lines
 from commonack_device.traffic.options import (
     ReadReplay,
@@ -32,8 +33,13 @@ _logger = logging.getLogger("commonack")
 
 def experiments_of(given: Given, read: ReadReplay = read_replay) -> list[Experiment]:
     """One experiment for each scheme. With several, each gets its own --output file."""
-    stations, device = settings.station_configs(given), settings.device_config(given)
-    traffic = _traffic(given, stations[0], read)
+    stations = settings.station_configs(given)
+    if given.fleets:
+        fleets = named_fleets(given, read)
+    else:
+        fleets = [
+            ExperimentFleet(settings.device_config(given), _traffic(given, stations[0], read))
+        ]
     experiments = []
     for station in stations:
         output = given.get("output")
@@ -41,7 +47,7 @@ def experiments_of(given: Given, read: ReadReplay = read_replay) -> list[Experim
             path = Path(output)
             if path.is_file() or not path.exists():
                 output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
-        experiments.append(Experiment(station, device, traffic, output, given["decoded_gain_db"]))
+        experiments.append(Experiment(station, fleets, output, given["decoded_gain_db"]))
     return experiments
 
 
@@ -52,7 +58,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
         planner = planner_for(experiments[0], choose_round=False)
         for experiment in experiments:
             plan = planner.plan(
-                experiment.station, choose_bits=True, max_tx=experiment.device.max_tx
+                experiment.station, choose_bits=True, max_tx=experiment.shared.max_tx
             )
             _logger.info("%s: the planner chose --ack-bits %d", plan.scheme, plan.ack_bits)
             for warning in plan.warnings:
@@ -64,7 +70,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
 
 def planner_for(experiment: Experiment, *, choose_round: bool) -> Planner | CellPlanner:
     """`choose_round` lets the planner of a radio's cell choose the round length."""
-    if experiment.device.radio:
+    if experiment.shared.radio:
         return CellPlanner(experiment, choose_round=choose_round)
     return Planner(experiment)
 

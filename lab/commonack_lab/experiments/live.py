@@ -25,7 +25,8 @@ from commonack.files.log import Record, RecordSink, StationStarted
 from commonack.keys import RootKey
 from commonack.net import addresses
 from commonack.net.status import page_url
-from commonack_device.traffic.sources import Periodic, Replay, divide
+from commonack_device.fleets import ExperimentFleet
+from commonack_device.traffic.sources import Periodic, Replay, devices_of
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
 from commonack_lab.experiments.live_process import LiveJob, PageFiles
 from commonack_lab.experiments.system import how_it_ended, module_command, usable_cores, write_whole
@@ -140,17 +141,21 @@ def run_live(
 
 def _split_among_agents(experiment: Experiment) -> list[Experiment]:
     """One experiment for each agent. A heavy random load gets several, at most one a core."""
-    traffic = experiment.traffic
     # Processes can't share a medium, so devices that share a radio's air stay in one agent.
-    if isinstance(traffic, Replay) or experiment.device.radio:
+    if experiment.shared.radio:
         return [experiment]
-    period = experiment.station.round_ms / 1000
-    load = traffic.as_poisson(period) if isinstance(traffic, Periodic) else traffic
-    rate = min(load.mean, traffic.devices) / period
-    agents = min(math.ceil(rate / _MESSAGES_A_SECOND), usable_cores(), traffic.devices)
-    if agents == 1:
-        return [experiment]
-    return [replace(experiment, traffic=part) for part in divide(traffic, agents)]
+    period, rate = experiment.station.round_ms / 1000, 0.0
+    for fleet in experiment.fleets:
+        if not isinstance(traffic := fleet.traffic, Replay):
+            load = traffic.as_poisson(period) if isinstance(traffic, Periodic) else traffic
+            rate += min(load.mean, traffic.devices) / period
+    agents = max(min(math.ceil(rate / _MESSAGES_A_SECOND), usable_cores()), 1)
+    shares: list[list[ExperimentFleet]] = [[] for _ in range(agents)]
+    for fleet in experiment.fleets:
+        parts = fleet.divided(min(agents, len(devices_of(fleet.traffic))))
+        for share, part in zip(shares, parts, strict=False):
+            share.append(part)
+    return [replace(experiment, fleets=share) for share in shares if share]
 
 
 def _free_group(listen: str | None) -> str:

@@ -21,10 +21,12 @@ from commonack.incidents import LOG_ERRORS
 from commonack.keys import RootKey
 from commonack.net.tasks import in_background, run_daemon, stop_on_signals, until
 from commonack.options.device import DEFAULT_SYNC_TIMEOUT, NetworkOptions
+from commonack.options.station import ServeOptions
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.collector import open_output
-from commonack_basestation.start import serve
+from commonack_basestation.start import open_station
 from commonack_device.agent import Agent, open_agent, wind_down
+from commonack_device.fleets import uplinks_of
 from commonack_lab.experiments.experiment import Experiment
 from commonack_lab.experiments.system import write_whole
 
@@ -87,10 +89,11 @@ class PageFiles:
 
 
 async def _run_station(job: LiveJob, stop: asyncio.Event) -> None:
-    config = job.experiment.station
+    config, fleets = job.experiment.station, uplinks_of(job.experiment.fleets)
+    serving = ServeOptions(log=job.log_file, **job.serving)
     with open_output(job.experiment.output, exclusive=True) as deliver:
         async with (
-            serve(job.key, deliver, config, log=job.log_file, **job.serving) as station,
+            open_station(job.key, deliver, config, serving, fleets) as station,
             in_background(_require_log(job, station)),
         ):
             if station.daemon.view and station.metrics_address:
@@ -101,7 +104,6 @@ async def _run_station(job: LiveJob, stop: asyncio.Event) -> None:
 
 
 async def _run_fleet(job: LiveJob, stop: asyncio.Event) -> None:
-    config, traffic = job.experiment.device, job.experiment.traffic
     period = job.experiment.station.round_ms / 1000
     network = NetworkOptions(
         station=job.station,
@@ -110,7 +112,7 @@ async def _run_fleet(job: LiveJob, stop: asyncio.Event) -> None:
         sync_timeout=DEFAULT_SYNC_TIMEOUT + 2 * period,
     )
     async with (
-        open_agent(job.key, config, traffic, network, state=None, log=job.log_file) as agent,
+        open_agent(job.key, job.experiment.fleets, network, state=None, log=job.log_file) as agent,
         in_background(_require_log(job, agent)),
     ):
         if not await until(stop, agent.drain()):

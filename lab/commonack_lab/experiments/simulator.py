@@ -2,22 +2,22 @@
 
 import math
 import random
+from functools import partial
 from itertools import repeat
 
 from commonack.errors import InputError
 from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
-from commonack.options.device import downlink_channel
 from commonack.timing import after_rounds
 from commonack_basestation import reporting as station_records
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.start import round_settings
-from commonack_device import log_records as agent_records
 from commonack_device.core.outbox import Reason
-from commonack_device.emulation.fleet import Fleet, new_medium
+from commonack_device.fleet_group import FleetGroup
+from commonack_device.fleets import uplinks_of
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
 
 # A shorter run of idle rounds is played, so that the log of a busy network has every round.
@@ -38,27 +38,16 @@ def simulate(
     rng = random.Random(f"{seed} {experiment.station.scheme}")
     key = RootKey(rng.randbytes(ROOT_KEY_BYTES))
     first_round = rng.randrange(ROUNDS)
-    settings = round_settings(experiment.station, seed)
-    downlink = downlink_channel(experiment.device, seed)
-    medium = new_medium(key, experiment.device, seed)
-    fleet = Fleet(
-        medium,
-        key,
-        experiment.device,
-        downlink,
-        experiment.traffic,
-        seed=seed,
-        new_boot=lambda: rng.getrandbits(BOOT_BITS),
-    )
-    fleet.set_draining(on=True)
-    gain_db = experiment.decoded_gain_db
+    settings = round_settings(experiment.station, seed, uplinks_of(experiment.fleets))
     station_log, agent_log = Log(sink), Log(sink)
+    new_boot = partial(rng.getrandbits, BOOT_BITS)
+    fleets = FleetGroup(key, experiment.fleets, agent_log, seed=seed, new_boot=new_boot)
+    fleets.set_draining(on=True)
+    medium, gain_db = fleets.medium, experiment.decoded_gain_db
     with open_output(experiment.output) as deliver:
         station = Station(key, settings, first_round=first_round, now=0)
         station_log.write(station_records.start_record(experiment.station, settings.uplink))
-        agent_log.write(
-            agent_records.start_record(experiment.device, downlink, experiment.traffic, gain_db)
-        )
+        fleets.log_start(gain_db)
         now = 0.0
         while True:
             station.receive_all(zip(medium.poll_until(now, station.deadline), repeat(None)))
@@ -72,20 +61,20 @@ def simulate(
             for datagram in closed.datagrams:
                 medium.receive(datagram, now, gains)
             if should_stop():
-                fleet.abandon(Reason.STOPPED)
-            outcomes, last_round = fleet.messages.take_outcomes(), medium.downlink.last_round
-            agent_log.write(*(agent_records.outcome_record(one, last_round) for one in outcomes))
-            if fleet.finished:
+                fleets.abandon(Reason.STOPPED)
+            fleets.take_outcomes()
+            if fleets.finished:
                 break
             is_idle = not (closed.received or closed.announcement) and station.is_idle
             if is_idle and (rounds := _rounds_to_skip(now, station.period, medium.idle_until)):
                 station.skip_rounds(rounds)
                 medium.downlink.skip_rounds(rounds)
                 station_log.write(RoundsSkipped(closed.round, rounds))
-    agent_log.write(*agent_records.radio_records(medium))
-    for log, incidents in ((station_log, station.incidents), (agent_log, medium.incidents)):
-        log.note_incidents(incidents)
-        log.write(Stopped())
+    fleets.log_radio()
+    station_log.note_incidents(station.incidents)
+    station_log.write(Stopped())
+    agent_log.note_incidents(medium.incidents)
+    fleets.log_stop()
 
 
 def _rounds_to_skip(now: float, period: float, idle_until: float) -> int:

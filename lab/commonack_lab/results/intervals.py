@@ -15,6 +15,8 @@ from scipy.special import betaincinv, ndtri, stdtrit
 from commonack_lab.results.message_counts import GroupTotals, MessageCounts
 from commonack_lab.results.scratch import Totals
 
+# The chance that the truth is below a 95% interval, and that it is above it.
+_TAIL = 0.025
 # A run is too short for an interval unless its messages were first sent in this many rounds.
 FEWEST_ROUNDS = 10
 # Between these limits, the batches number the square root of the rounds. A longer run thus has both
@@ -28,14 +30,16 @@ _FEWEST_GROUPS = 4
 _RETRANSMISSION_POWER = 0.7
 
 
-def binomial_interval(failures: float, trials: float) -> tuple[float, float]:
-    """The exact (Clopper-Pearson) 95% interval for independent trials."""
-    low = betaincinv(failures, trials - failures + 1, 0.025) if failures else 0
-    high = betaincinv(failures + 1, trials - failures, 0.975) if failures < trials else 1
+def binomial_interval(failures: float, trials: float, tail: float = _TAIL) -> tuple[float, float]:
+    """The exact (Clopper-Pearson) interval for independent trials."""
+    low = betaincinv(failures, trials - failures + 1, tail) if failures else 0
+    high = betaincinv(failures + 1, trials - failures, 1 - tail) if failures < trials else 1
     return float(low), float(high)
 
 
-def failure_interval(counts: MessageCounts, *, bursty_links: bool) -> tuple[float, float] | None:
+def failure_interval(
+    counts: MessageCounts, *, bursty_links: bool, tail: float = _TAIL
+) -> tuple[float, float] | None:
     """The interval, or None if the run is too short to give one.
 
     `bursty_links` says that a device's losses come in bursts, which may outlast a batch of rounds,
@@ -60,12 +64,12 @@ def failure_interval(counts: MessageCounts, *, bursty_links: bool) -> tuple[floa
                 _design_effect(sizes, transmissions, squares) ** _RETRANSMISSION_POWER,
             )
             # Student's t allows for the effect being estimated from so few groups.
-            effect = max(effect, seen * (stdtrit(len(groups) - 1, 0.975) / ndtri(0.975)) ** 2)
+            effect = max(effect, seen * (stdtrit(len(groups) - 1, 1 - tail) / ndtri(1 - tail)) ** 2)
     # At worst all the failures that were seen are one event, which limits how low the truth can be.
     failed = counts.offered - counts.succeeded
     low_effect = min(effect, max(failed, 1))
-    low, _ = binomial_interval(failed / low_effect, counts.offered / low_effect)
-    _, high = binomial_interval(failed / effect, counts.offered / effect)
+    low, _ = binomial_interval(failed / low_effect, counts.offered / low_effect, tail)
+    _, high = binomial_interval(failed / effect, counts.offered / effect, tail)
     return low, high
 
 

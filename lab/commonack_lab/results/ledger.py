@@ -121,6 +121,10 @@ class ProcessLog:
         return isinstance(self.start, log.AgentStarted) and self.start.confirm is not None
 
     @property
+    def fleet(self) -> log.FleetPart | None:
+        return (self.start.fleet or None) if isinstance(self.start, log.AgentStarted) else None
+
+    @property
     def span(self) -> int:
         """The rounds from its first to its last, logged or not."""
         first, last = self.first_round, self.last_round

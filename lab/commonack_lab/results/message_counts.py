@@ -1,13 +1,16 @@
 """Judging a trial's messages, a batch at a time, and adding up what became of them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import TypeVar
 
 from commonack.files.log import MessageSettled
 from commonack.ids import ROUNDS
 from commonack_lab.results.scratch import Scratch, Totals
+
+T = TypeVar("T")
 
 
 @dataclass(slots=True)
@@ -36,6 +39,21 @@ class TrialShare:
     outcomes: list[MessageSettled] = field(default_factory=list)
     unjudged: int = 0
     confirmed: set[str] = field(default_factory=set)
+
+    def split(self, groups: Mapping[str, T]) -> dict[T, "TrialShare"]:
+        """Each group's share. `groups` has the group of every agent, by its `source`."""
+        shares = {
+            group: TrialShare(self.arrived, confirmed=self.confirmed) for group in groups.values()
+        }
+        share_of: dict[str, TrialShare] = {}
+        for outcome in self.outcomes:
+            share = share_of[outcome.message] = shares[groups[outcome.source]]
+            share.outcomes.append(outcome)
+        for round, names in self.decoded.items():
+            for name in names:
+                if name in share_of:
+                    share_of[name].decoded[round].add(name)
+        return shares
 
     def has_succeeded(self, outcome: MessageSettled) -> bool:
         """Whether a message's ACK was true.

@@ -18,7 +18,7 @@ from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.scratch import Totals
 from commonack_lab.results.trial_prediction import predict_trial
-from commonack_lab.results.trials import Trial, split_trials
+from commonack_lab.results.trials import AgentGroup, Trial, split_trials
 
 # The interval of a run that is too short for one. It is still a pair, as programs expect.
 NO_INTERVAL = (0.0, 1.0)
@@ -28,6 +28,29 @@ _TOO_SHORT = (
 )
 # Under backoff, an overload of this many rounds is worth a warning even if no message fails.
 _LONG_OVERLOAD = 100
+# The chance that a summary says that a right prediction disagrees with the measurement.
+_FALSE_ALARM = 0.001
+
+
+class FleetSummary(msgspec.Struct, kw_only=True):
+    """One fleet's figures. Each field means what the TrialSummary's of that name does."""
+
+    offered: int
+    succeeded: int
+    false_acked: int
+    gave_up: int
+    delivered: int
+    silent_loss: int
+    repair: bool
+    repaired: int
+    uplinks: int
+    empty_uplinks: int
+    failure_rate: float | None
+    failure_ci: tuple[float, float] | None
+    predicted_failure_rate: float | None
+    delay_p50_s: float | None
+    delay_p95_s: float | None
+    delay_p99_s: float | None
 
 
 class TrialSummary(msgspec.Struct, kw_only=True):
@@ -66,6 +89,7 @@ class TrialSummary(msgspec.Struct, kw_only=True):
     traffic: TrafficRead | None
     incidents: dict[str, int]
     warnings: list[str]
+    fleets: dict[str, FleetSummary] = {}
 
 
 class Result(NamedTuple):
@@ -97,22 +121,17 @@ def _summarize(trial: Trial) -> TrialSummary:
     counts, settings = trial.counts, trial.settings
     if counts.unjudged and not counts.offered:
         raise InputError("the station's log covers none of the rounds in the devices' logs")
-    offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
-    uplinks = counts.transmissions + counts.empty_uplinks
+    prediction = predict_trial(trial)
+    total = _figures(trial, trial, prediction.total)
     segments, bits = split(settings.ack_bits, settings.tag_bytes, settings.mtu)
     rounds = _RoundTotals(trial, segments * bits)
     cells = [agent.radio for agent in trial.agents if agent.radio]
     radio_losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
-    lost_uplinks = max(uplinks - radio_losses.total() - rounds.received, 0)
+    lost_uplinks = max(total.uplinks - radio_losses.total() - rounds.received, 0)
     incident_counts: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
         incident_counts.update(process.incidents)
 
-    channels = [settings.uplink, *(start.downlink for start in trial.agent_settings)]
-    # In a radio's cell a device keeps its distance and spreading factor, so its losses are related.
-    bursty_links = any(map(has_memory, channels)) or bool(cells)
-    interval = failure_interval(counts, bursty_links=bursty_links)
-    predicted, about_prediction = predict_trial(trial)
     traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
     warnings = [
         *(traffic.warnings if traffic else ()),
@@ -120,9 +139,14 @@ def _summarize(trial: Trial) -> TrialSummary:
         *_coverage_warnings(trial),
         *_overload_warnings(trial),
     ]
-    if offered and interval is None:
+    if total.failure_ci == NO_INTERVAL:
         warnings.append(_TOO_SHORT)
-    warnings += about_prediction
+    fleets = {
+        name: _figures(trial, fleet, prediction.fleets.get(name))
+        for name, fleet in trial.fleets.items()
+        if name is not None
+    }
+    warnings += [*prediction.warnings, *_disagreements(trial, total, fleets)]
 
     mean_bits = rounds.bits / segments / rounds.busy if rounds.busy else bits
     return TrialSummary(
@@ -132,22 +156,7 @@ def _summarize(trial: Trial) -> TrialSummary:
         segments=segments,
         hold_fp=settings.hold_fp,
         mean_frame_bytes=round(frame_size(0, settings.tag_bytes, segments) + mean_bits / 8, 2),
-        offered=offered,
-        succeeded=succeeded,
-        false_acked=acked - succeeded,
-        gave_up=offered - acked,
-        delivered=counts.delivered,
-        silent_loss=counts.silent_loss,
-        repair=any(agent.repairs for agent in trial.agents),
-        repaired=counts.repaired,
-        uplinks=uplinks,
-        empty_uplinks=counts.empty_uplinks,
-        failure_rate=(offered - succeeded) / offered if offered else None,
-        failure_ci=(interval or NO_INTERVAL) if offered else None,
-        predicted_failure_rate=predicted,
-        delay_p50_s=_percentile(counts.delays, 50),
-        delay_p95_s=_percentile(counts.delays, 95),
-        delay_p99_s=_percentile(counts.delays, 99),
+        **msgspec.structs.asdict(total),
         barred_rounds=rounds.barred,
         downlink_duty_cycle=_duty_cycle(cells),
         energy_mj_per_message=_energy_per_message(cells, counts.delivered),
@@ -159,7 +168,66 @@ def _summarize(trial: Trial) -> TrialSummary:
         traffic=traffic,
         incidents=dict(sorted(incident_counts.items())),
         warnings=warnings,
+        fleets=fleets,
     )
+
+
+def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetSummary:
+    """The figures of one fleet's messages, or of the whole trial's."""
+    counts = group.counts
+    offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
+    interval = failure_interval(counts, bursty_links=_has_bursty_links(trial, group))
+    return FleetSummary(
+        offered=offered,
+        succeeded=succeeded,
+        false_acked=acked - succeeded,
+        gave_up=offered - acked,
+        delivered=counts.delivered,
+        silent_loss=counts.silent_loss,
+        repair=any(agent.repairs for agent in group.agents),
+        repaired=counts.repaired,
+        uplinks=counts.transmissions + counts.empty_uplinks,
+        empty_uplinks=counts.empty_uplinks,
+        failure_rate=(offered - succeeded) / offered if offered else None,
+        failure_ci=(interval or NO_INTERVAL) if offered else None,
+        predicted_failure_rate=predicted,
+        delay_p50_s=_percentile(counts.delays, 50),
+        delay_p95_s=_percentile(counts.delays, 95),
+        delay_p99_s=_percentile(counts.delays, 99),
+    )
+
+
+def _has_bursty_links(trial: Trial, group: AgentGroup) -> bool:
+    starts = group.agent_settings
+    channels = {*trial.uplinks, *(start.downlink for start in starts)}
+    # In a radio's cell a device keeps its distance and spreading factor, so its losses are related.
+    return any(map(has_memory, channels)) or any(start.radio for start in starts)
+
+
+def _disagreements(
+    trial: Trial, total: FleetSummary, fleets: Mapping[str, FleetSummary]
+) -> Iterator[str]:
+    """A warning for each prediction that is further from its measurement than chance explains."""
+    compared: list[tuple[str, AgentGroup, FleetSummary]] = [("the failure", trial, total)]
+    for name, figures in fleets.items():
+        compared.append((f"the failure of {name}", trial.fleets[name], figures))
+    for what, group, figures in compared:
+        predicted, interval = figures.predicted_failure_rate, figures.failure_ci
+        if predicted is None or interval is None or interval[0] <= predicted <= interval[1]:
+            continue
+        low, high = (
+            failure_interval(
+                group.counts,
+                bursty_links=_has_bursty_links(trial, group),
+                tail=_FALSE_ALARM / 2 / len(compared),
+            )
+            or NO_INTERVAL
+        )
+        if not low <= predicted <= high:
+            yield (
+                f"{what} was {figures.failure_rate:.3g} against a prediction of {predicted:.3g}, "
+                "which chance doesn't explain; go by the measurement"
+            )
 
 
 def _duty_cycle(cells: list[RadioMeasured]) -> float | None:

@@ -4,6 +4,11 @@ This turns the logs into the inputs of the formulas in analysis/prediction/. A c
 cover raises NoPredictionError, whose reason becomes a warning.
 """
 
+import heapq
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice, repeat
+from typing import NamedTuple
+
 import msgspec
 
 from commonack.channels import Channel
@@ -19,6 +24,7 @@ from commonack.schemes.base import check_fp
 from commonack.wire.frame import check_round_ms
 from commonack.wire.uplink import uplink_overhead
 from commonack_device.core.outbox import Reason
+from commonack_device.emulation.downlink_model import HISTORY
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import (
     Links,
@@ -27,92 +33,192 @@ from commonack_lab.analysis.prediction.links import (
 )
 from commonack_lab.analysis.prediction.loads import (
     Load,
+    Starts,
     allow_for_waiting,
+    check_doubt,
     check_queued_share,
     predict_run,
     predict_schedule,
     warn_of_collapse,
 )
-from commonack_lab.analysis.prediction.network import MOST_FP_UNDER_REPAIR, Network, Tally
-from commonack_lab.results.trials import Trial
+from commonack_lab.analysis.prediction.network import (
+    MOST_FP_UNDER_REPAIR,
+    FleetModel,
+    Network,
+    Tally,
+)
+from commonack_lab.results.ledger import ProcessLog
+from commonack_lab.results.trials import AgentGroup, Trial
 
 # Where the loss depends on the load, a prediction ignores at most this many empty uplinks for each
 # ordinary one.
 _MOST_EMPTY = 0.1
+# The largest share of the station's messages that may be missing from the devices' logs.
+_MOST_UNLOGGED = 0.02
+# The rounds by which a running agent's log may lag behind its station's.
+_LAG_ROUNDS = 3
 
 
-def predict_trial(trial: Trial) -> tuple[float | None, list[str]]:
-    """The predicted failure rate if there is one, and warnings about how far it can be trusted.
+class Prediction(NamedTuple):
+    """The predicted failure rates, if any, and warnings about how far they can be trusted."""
+
+    total: float | None
+    fleets: dict[str | None, float]
+    warnings: list[str]
+
+
+class _LoggedFleet(NamedTuple):
+    """A fleet as the logs describe it. `own_uplink` is the station's model for it, if any."""
+
+    name: str | None
+    group: AgentGroup
+    settings: log.AgentStarted
+    own_uplink: Channel | None
+    downlink: Channel
+
+
+def predict_trial(trial: Trial) -> Prediction:
+    """The fleets affect each other through K, so either all have a prediction or none has.
 
     Raises InputError if the logged settings are impossible.
     """
     warnings: list[str] = []
     try:
-        agent = _agent_settings(trial)
-        _check_options(trial, agent)
+        groups = trial.fleets or {None: trial}
+        settings = {name: _agent_settings(group) for name, group in groups.items()}
+        _check_options(trial, list(settings.values()))
         uplink = _channel("uplink", trial.settings.uplink, trial.settings)
-        downlink = _channel("downlink", agent.downlink, agent)
-        if agent.radio:
-            tally = _cell_tally(trial, agent, agent.radio, uplink, downlink)
+        fleets = [
+            _LoggedFleet(
+                name,
+                group,
+                settings[name],
+                _own_uplink(trial, name, group),
+                _channel("downlink", settings[name].downlink, settings[name]),
+            )
+            for name, group in groups.items()
+            if group.counts.offered
+        ]
+        if any(fleet.settings.radio for fleet in fleets):
+            tallies = _cell_tallies(trial, fleets, uplink)
         else:
-            tally = _network_tally(trial, agent, uplink, downlink, warnings)
+            tallies = _network_tallies(trial, fleets, uplink, warnings)
     except NoPredictionError as error:
-        return None, [*warnings, f"no prediction: {error}"]
-    return tally.failure, warnings
+        return Prediction(None, {}, [*warnings, f"no prediction: {error}"])
+    failures = {fleet.name: tally.failure for fleet, tally in zip(fleets, tallies, strict=True)}
+    return Prediction(Tally.of_all(tallies).failure, failures, warnings)
 
 
-def _check_options(trial: Trial, agent: log.AgentStarted) -> None:
+def _check_options(trial: Trial, fleets: Sequence[log.AgentStarted]) -> None:
     """Raise NoPredictionError for a trial that no formula covers, whatever its medium."""
-    check_max_tx(agent.max_tx)
-    check_fp("max_fp", agent.max_fp)
+    for fleet in fleets:
+        check_max_tx(fleet.max_tx)
+        check_fp("max_fp", fleet.max_fp)
     if not trial.counts.by_device:
         raise NoPredictionError("no message was sent")
-    if agent.max_fp < trial.settings.max_fp and is_keyed(trial.settings.scheme):
+    if min(fleet.max_fp for fleet in fleets) < trial.settings.max_fp and is_keyed(
+        trial.settings.scheme
+    ):
         raise NoPredictionError("the devices' --max-fp is below the station's")
-    if agent.backoff:
+    if any(fleet.backoff for fleet in fleets):
         raise NoPredictionError("backoff has no formula")
     if any(closed.send_probability < 1 for closed in trial.rounds):
         raise NoPredictionError("the station barred devices in some rounds, which has no formula")
+    # An agent that still runs has yet to log the messages that it holds.
+    running = (agent for agent in trial.agents if not agent.stopped)
+    if trial.counts.unexplained > _MOST_UNLOGGED * trial.counts.offered + _held(trial, running):
+        raise NoPredictionError("the load is unknown, since the devices' logs lack many messages")
 
 
-def _network_tally(
-    trial: Trial, agent: log.AgentStarted, uplink: Channel, downlink: Channel, warnings: list[str]
-) -> Tally:
+def _held(trial: Trial, agents: Iterator[ProcessLog]) -> int:
+    """The most delivered messages that these agents can plausibly have left unsettled."""
+    rounds = [
+        start.max_tx for agent in agents if isinstance(start := agent.start, log.AgentStarted)
+    ]
+    if not rounds:
+        return 0
+    return (max(rounds) + _LAG_ROUNDS) * max((closed.decoded for closed in trial.rounds), default=0)
+
+
+def _network_tallies(
+    trial: Trial, fleets: Sequence[_LoggedFleet], uplink: Channel, warnings: list[str]
+) -> list[Tally]:
     """The prediction where only the channel models lose datagrams. It adds to `warnings`."""
-    counts = trial.counts
-    if counts.reasons[Reason.SUPERSEDED]:
+    if trial.counts.reasons[Reason.SUPERSEDED]:
         raise NoPredictionError("messages were given up for their devices' next ones")
-    links = Links(uplink, downlink, dict(sorted(counts.sizes.items())), agent.decoded_gain_db)
-    repair = agent.confirm is not None
-    network = Network(links, trial.sizing(links.id_bits), agent.max_tx, repair=repair)
+    sizing = trial.sizing(id_bits(trial.counts.devices))
+    random_loads = [_random_load(trial, fleet.group) for fleet in fleets]
+    models, loads = [], []
+    for fleet, load in zip(fleets, random_loads, strict=True):
+        agent, counts = fleet.settings, fleet.group.counts
+        sizes = dict(sorted(counts.sizes.items()))
+        links = Links(uplink, fleet.downlink, sizes, agent.decoded_gain_db, fleet.own_uplink)
+        # Other traffic is taken at its mean rate, where only its effect on other fleets matters.
+        rounds = max(trial.timeline.length, 1)
+        loads.append(load or Load(counts.offered / rounds, len(counts.devices), rounds, exact=True))
+        repair = agent.confirm is not None
+        models.append(
+            FleetModel(links, sizing, agent.max_tx, repair=repair, exposure=loads[-1].exposure)
+        )
+        channels = [fleet.own_uplink or uplink, fleet.downlink]
+        warnings += _of_fleet(fleet.name, warn_of_unlisted_devices(channels, counts.devices))
+        if links.has_memory and not load:
+            check_queued_share(_waiting_share(fleet.group, models[-1]))
 
-    warnings += warn_of_unlisted_devices([uplink, downlink], counts.devices)
-    load = _random_load(trial)
-    if load:
-        allow_for_waiting(network, load)
-        warnings += warn_of_collapse(network, load, barring=trial.settings.barring)
-    elif links.has_memory:
-        sent = sum(group.messages for group in counts.by_device.values())
-        check_queued_share(counts.queued / sent)
-    links.check_formula()
-    if load and (rounds := _rounds_of_whole_run(trial)):
-        tally = predict_run(network, load, rounds)
+    network = Network(sizing, models)
+    allow_for_waiting(network, loads)
+    if all(random_loads):
+        warnings += warn_of_collapse(network, loads, barring=trial.settings.barring)
+    models[0].links.check_formula()
+    if all(random_loads) and _ran_as_a_whole(trial, loads):
+        tallies = predict_run(network, loads)
     else:
-        starts = ((first_round, new) for first_round, new, _, _ in counts.by_first_round)
-        tally = predict_schedule(network, starts)
-    if repair:
-        _check_repair(trial, network, tally)
-    return tally
+        tallies = predict_schedule(network, _starts(fleets))
+    for model, tally in zip(models, tallies, strict=True):
+        check_doubt(model, tally)
+    if any(model.repair for model in models):
+        _check_repair(trial, network, Tally.of_all(tallies))
+    return tallies
 
 
-def _cell_tally(
-    trial: Trial, agent: log.AgentStarted, radio: str, uplink: Channel, downlink: Channel
-) -> Tally:
+def _of_fleet(name: str | None, warnings: list[str]) -> list[str]:
+    return warnings if name is None else [f"{name}: {warning}" for warning in warnings]
+
+
+def _waiting_share(fleet: AgentGroup, model: FleetModel) -> float:
+    """The share of messages that waited for their device's last one, or for its first frame."""
+    counts = fleet.counts
+    sent = sum(group.messages for group in counts.by_device.values())
+    waited, downlink = float(counts.queued), model.states[1]
+    # A message of the first rounds waits if its device has lost every frame so far.
+    early = list(islice(counts.by_first_round, HISTORY))
+    for round, new, _, _ in early:
+        frames = round - early[0][0] + 1
+        if frames < HISTORY:
+            waited += new * downlink.chance_of_run(frames)
+    waited += len(counts.by_device) * downlink.chance_of_run(HISTORY)
+    return min(waited / max(sent, 1), 1)
+
+
+def _starts(fleets: Sequence[_LoggedFleet]) -> Iterator[tuple[int, Starts]]:
+    """Each round in which messages were first sent, and how many of each fleet's were."""
+    rows = [
+        zip(fleet.group.counts.by_first_round, repeat(index)) for index, fleet in enumerate(fleets)
+    ]
+    for round, in_round in groupby(heapq.merge(*rows), key=lambda row: row[0][0]):
+        starts = [0] * len(fleets)
+        for (_, new, _, _), index in in_round:
+            starts[index] = new
+        yield round, tuple(starts)
+
+
+def _cell_tallies(trial: Trial, fleets: Sequence[_LoggedFleet], uplink: Channel) -> list[Tally]:
     """The prediction where the devices also share the air of a radio's cell."""
-    periodic = trial.agent_settings[0].periodic
-    if not periodic or len(trial.agents) > 1 or agent.confirm is not None:
+    [(_, group, agent, _, downlink), *_] = fleets
+    periodic = group.agent_settings[0].periodic
+    if not (periodic and agent.radio) or len(trial.agents) > 1 or agent.confirm is not None:
         raise NoPredictionError("--radio has a formula only for --period, without --repair")
-    cell = parse_cell(radio, get_region(agent.region or DEFAULT_REGION))
+    cell = parse_cell(agent.radio, get_region(agent.region or DEFAULT_REGION))
     check_round_ms(trial.settings.round_ms)
     # Periodic messages all have one size, and the highest identifier sets the bits of all.
     device, payload_bytes = max(trial.counts.sizes)
@@ -121,7 +227,7 @@ def _cell_tally(
     load = CellLoad(periodic.devices, periodic.period, uplink_bytes, agent.send_window)
     model = CellModel(cell, load, uplink, downlink)
     period = trial.settings.round_ms / 1000
-    return model.predict(trial.sizing(bits), agent.sf or cell.frame_sf, period, agent.max_tx)
+    return [model.predict(trial.sizing(bits), agent.sf or cell.frame_sf, period, agent.max_tx)]
 
 
 def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
@@ -133,18 +239,31 @@ def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:
         raise NoPredictionError("repair's empty uplinks add much to the load, which sets the loss")
 
 
-def _agent_settings(trial: Trial) -> log.AgentStarted:
-    """The settings that all the agents share. Raises NoPredictionError if missing or unequal."""
-    starts = trial.agent_settings
-    if len(starts) < len(trial.agents):
+def _agent_settings(fleet: AgentGroup) -> log.AgentStarted:
+    """The settings that a fleet's agents share. Raises NoPredictionError if missing or unequal."""
+    starts = fleet.agent_settings
+    if len(starts) < len(fleet.agents):
         raise NoPredictionError("a device's log lacks its first line, which holds its settings")
-    first, *others = (
-        msgspec.structs.replace(s, source="", n=0, poisson=None, periodic=None, traffic=None)
-        for s in starts
-    )
+    unshared = {"poisson": None, "periodic": None, "traffic": None, "fleet": msgspec.UNSET}
+    first, *others = (msgspec.structs.replace(s, source="", n=0, **unshared) for s in starts)
     if any(other != first for other in others):
-        raise NoPredictionError("the devices don't all have the same settings")
+        raise NoPredictionError(
+            "the devices don't all have the same settings; describe unlike ones as fleets"
+        )
     return first
+
+
+def _own_uplink(trial: Trial, name: str | None, fleet: AgentGroup) -> Channel | None:
+    """The model that the station applied to this fleet in place of its own, if it had one."""
+    links = trial.settings.fleets or {}
+    own = links.get(name or "")
+    if own is None:
+        return None
+    first, last = (int(end, 16) for end in own.devices)
+    if not all(first <= device <= last for device in fleet.counts.devices):
+        raise NoPredictionError(f"the station has other identifiers for {name} than its devices")
+    station = msgspec.structs.replace(trial.settings, file_digest=own.file_digest)
+    return _channel("uplink", own.uplink, station)
 
 
 def _channel(direction: str, spec: str, start: log.StationStarted | log.AgentStarted) -> Channel:
@@ -163,34 +282,31 @@ def _channel(direction: str, spec: str, start: log.StationStarted | log.AgentSta
     return channel
 
 
-def _mean_of(poisson: log.PoissonLoad) -> float:
-    """The mean of --senders or of --arrivals, whichever the load has."""
-    return poisson.senders or poisson.arrivals or 0
-
-
-def _random_load(trial: Trial) -> Load | None:
-    """The agents' combined load, or None unless all their devices have the same random traffic."""
-    poissons = [start.poisson for start in trial.agent_settings if start.poisson]
-    loads = [
-        Load(_mean_of(poisson), poisson.devices, top_up=bool(poisson.senders))
-        for poisson in poissons
-    ]
-    kinds = {(load.top_up, f"{load.mean / load.devices:.6g}") for load in loads}
-    if len(loads) < len(trial.agents) or len(kinds) != 1:
+def _random_load(trial: Trial, fleet: AgentGroup) -> Load | None:
+    """A fleet's combined load, or None unless all its devices have the same random traffic."""
+    poissons = [start.poisson for start in fleet.agent_settings if start.poisson]
+    means = [poisson.senders or poisson.arrivals or 0 for poisson in poissons]
+    kinds = {
+        (bool(poisson.senders), f"{mean / poisson.devices:.6g}", poisson.rounds)
+        for poisson, mean in zip(poissons, means, strict=True)
+    }
+    if len(poissons) < len(fleet.agents) or len(kinds) != 1:
         return None
-    mean, devices = sum(load.mean for load in loads), sum(load.devices for load in loads)
-    return Load(mean, devices, top_up=loads[0].top_up)
+    [(top_up, _, rounds)] = kinds
+    ran_for = max(trial.timeline.length, 1)
+    devices = sum(poisson.devices for poisson in poissons)
+    return Load(sum(means), devices, min(rounds or ran_for, ran_for), top_up=top_up)
 
 
-def _rounds_of_whole_run(trial: Trial) -> int | None:
-    """The number of rounds of load, if one agent and one station ran it to the end. Else None."""
-    poisson, *others = (start.poisson for start in trial.agent_settings)
-    if others or len(trial.stations) > 1 or not (poisson and poisson.rounds):
-        return None
-    stopped = trial.counts.reasons[Reason.STOPPED]
+def _ran_as_a_whole(trial: Trial, loads: Sequence[Load]) -> bool:
+    """Whether one process and one station ran all these loads, from one round to their end."""
+    starts = trial.agent_settings
+    processes = {start.fleet.process if start.fleet else start.source for start in starts}
+    if len(processes) > 1 or len(trial.stations) > 1 or trial.counts.reasons[Reason.STOPPED]:
+        return False
+    if not all(start.poisson and start.poisson.rounds for start in starts):
+        return False
     # A device starts at most one message a round, so a load well beyond that needs more of the
     # station's rounds to finish.
-    per_device = _mean_of(poisson) / poisson.devices
-    [station] = trial.stations
-    too_short = station.rounds <= poisson.rounds * max(per_device / 2, 1)
-    return None if stopped or too_short else poisson.rounds
+    needed = max((load.rounds or 0) * max(load.mean / load.devices / 2, 1) for load in loads)
+    return trial.stations[0].rounds > needed

@@ -1,8 +1,9 @@
 """Trials: splitting a ledger by the station's settings, and giving each trial its messages."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import msgspec
 
@@ -48,10 +49,24 @@ class TrialTimeline:
         return None
 
 
-class Trial:
+class AgentGroup:
+    """Some of a trial's agents, and the `counts` of their messages."""
+
+    def __init__(self, counts: MessageCounts) -> None:
+        self.counts = counts
+        self.agents: set[ProcessLog] = set()
+
+    @property
+    def agent_settings(self) -> list[log.AgentStarted]:
+        """The first records of those agents whose logs have one."""
+        return [agent.start for agent in self.agents if isinstance(agent.start, log.AgentStarted)]
+
+
+class Trial(AgentGroup):
     """The processes under one set of station settings, and the `counts` of their messages.
 
-    A trial has several stations if one was restarted.
+    A trial has several stations if one was restarted. If any agent's log names a fleet, `fleets`
+    has the same agents and messages again, by that name, and the others under None.
     """
 
     def __init__(
@@ -59,25 +74,36 @@ class Trial:
     ) -> None:
         self.settings = settings
         self.stations = stations
-        self.agents: set[ProcessLog] = set()
+        self.fleets: dict[str | None, AgentGroup] = {}
         self.timeline = TrialTimeline(ledger, stations)
         starts = (process.start for process in ledger.processes.values())
         downlinks = {start.downlink for start in starts if isinstance(start, log.AgentStarted)}
-        self.counts = MessageCounts(
+        self._new_counts = partial(
+            MessageCounts,
             ledger.scratch,
-            self.timeline.index_of,
-            max(settings.round_ms, 1) / 1000,
-            with_queued=any(map(has_memory, [settings.uplink, *downlinks])),
+            period=max(settings.round_ms, 1) / 1000,
+            with_queued=any(map(has_memory, [*self.uplinks, *downlinks])),
         )
+        super().__init__(self._new_counts(self.timeline.index_of))
+
+    @property
+    def uplinks(self) -> list[str]:
+        """The station's own uplink model, and those that it has for fleets."""
+        own = self.settings.fleets or {}
+        return [self.settings.uplink, *(link.uplink for link in own.values())]
 
     @property
     def rounds(self) -> Iterator[log.RoundClosed]:
         return (closed for _, closed in self.timeline)
 
-    @property
-    def agent_settings(self) -> list[log.AgentStarted]:
-        """The first records of those agents whose logs have one."""
-        return [agent.start for agent in self.agents if isinstance(agent.start, log.AgentStarted)]
+    def fleet_of(self, agent: ProcessLog) -> AgentGroup:
+        """Add the agent to its fleet, and return that."""
+        name = agent.fleet.name if agent.fleet else None
+        if name not in self.fleets:
+            # Only the whole trial's backlog is drawn, so a fleet's rounds need no index.
+            self.fleets[name] = AgentGroup(self._new_counts(lambda round: None))
+        self.fleets[name].agents.add(agent)
+        return self.fleets[name]
 
     def sizing(self, id_bits: int) -> Sizing:
         """The size of the station's frames. Raises InputError for an unknown scheme."""
@@ -114,10 +140,30 @@ def split_trials(ledger: Ledger) -> list[Trial]:
 
     trials = [Trial(ledger, settings, alike) for settings, alike in stations.values()]
     sorter = _MessageSorter(ledger, trials, agents)
+    has_fleets = any(agent.fleet for agent in agents)
     for batch in ledger.messages.batches():
         for trial, share in sorter.shares_of(batch).items():
             trial.counts.add(share)
+            if has_fleets:
+                sources = {outcome.source for outcome in share.outcomes}
+                fleets = {source: trial.fleet_of(ledger.processes[source]) for source in sources}
+                for fleet, part in share.split(fleets).items():
+                    fleet.counts.add(part)
+    for trial in trials:
+        if any(agent.fleet for agent in trial.agents):
+            # This adds the fleets without a message too, and puts all in their scenario's order.
+            in_order = sorted(trial.agents, key=_place_in_scenario)
+            for agent in in_order:
+                trial.fleet_of(agent)
+            names = [agent.fleet.name if agent.fleet else None for agent in in_order]
+            trial.fleets = {name: trial.fleets[name] for name in names}
+        else:
+            trial.fleets.clear()
     return [trial for trial in trials if trial.agents]
+
+
+def _place_in_scenario(agent: ProcessLog) -> tuple[float, str]:
+    return (agent.fleet.order, agent.fleet.name) if agent.fleet else (math.inf, "")
 
 
 class _MessageSorter:

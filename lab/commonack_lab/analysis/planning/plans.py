@@ -6,7 +6,7 @@ import shlex
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text, flag_name
 from commonack.options.presets import AUTO
-from commonack_device.traffic.options import log_reading
+from commonack_device.fleets import log_readings
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.experiments.experiment import Progress, no_progress
 from commonack_lab.experiments.from_options import (
@@ -25,7 +25,7 @@ _logger = logging.getLogger("commonack")
 def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePlan]:
     """Raises InputError, also if the options describe a case that has no formula."""
     experiments, target = experiments_of(given), given["target_failure"]
-    log_reading(given, experiments[0].traffic)
+    log_readings(given, experiments[0].fleets)
     # The planner also chooses B if only the preset has set it.
     choose_bits = given["ack_bits"] == AUTO or not given.origin("ack_bits")
     if not choose_bits and given.origin("ack_bits") < Origin.FLAG:

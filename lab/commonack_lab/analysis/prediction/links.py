@@ -43,6 +43,18 @@ class States(NamedTuple):
     moves: Floats | None = None
     order: NDArray[np.intp] | None = None
 
+    def chance_of_run(self, rounds: int) -> float:
+        """The chance that this many rounds in a row are lost, from a random one on."""
+        loss = self.losses[0]
+        if self.moves is not None:
+            all_lost = np.linalg.matrix_power(loss[:, None] * self.moves, rounds)
+            return float((self.shares @ all_lost).sum())
+        if self.order is None:
+            return 0
+        cycled = np.resize(loss[self.order], len(self.order) + rounds)
+        logs = np.cumsum(np.log(np.maximum(cycled, 1e-30)))
+        return float(np.exp(logs[rounds:] - logs[:-rounds]).mean())
+
 
 class Links:
     """The uplink and downlink loss probabilities of each class of devices.
@@ -50,6 +62,7 @@ class Links:
     `messages` maps (device, payload size) to a number of messages. The loss of a link without
     memory belongs to its class; that of a link with memory is in `states`, which all classes share.
     With `gain_db`, a device whose uplink was decoded hears the frame with that much more SNR.
+    A fleet's `own_uplink` replaces the station's `uplink`, or adds to it if uplinks collide there.
     """
 
     def __init__(
@@ -58,15 +71,17 @@ class Links:
         downlink: Channel,
         messages: Mapping[tuple[int, int], int],
         gain_db: float = 0,
+        own_uplink: Channel | None = None,
     ) -> None:
         self.id_bits = id_bits(device for device, _ in messages)
         self.contention = uplink.contention
         self.has_formula = not self.contention or self.contention.loss(0, 0) is not None
         self._uplink_name = uplink.name
+        uplink = own_uplink or uplink
         classes: Counter[tuple[LinkModel, int, LinkModel]] = Counter()
         for (device, payload), count in messages.items():
             bits = uplink.bits(uplink_overhead(id_bits([device])) + payload, payload)
-            up = Erasure(0) if self.contention else uplink.link(device)
+            up = Erasure(0) if uplink.contention else uplink.link(device)
             classes[up, bits, downlink.link(device)] += count
         self.shares = np.array(list(classes.values())) / classes.total()
         self.uplink_losses = np.array([_class_loss(up, bits) for up, bits, _ in classes])

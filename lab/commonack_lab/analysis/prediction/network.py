@@ -1,13 +1,14 @@
 """The expected outcome of one round of a network.
 
-Throughout this module, `in_flight` is the expected number of messages in flight, as an array
-indexed `[transmission, class, uplink state, downlink state]`. It sets the distribution of K, which
-sets the round's ε_fp and ε_fn. Those set `unacked`, the probability that a message in each cell
-goes unacknowledged. With one class, no memory and constant error rates, this is the paper's
-equation for Pr(fail).
+Throughout this module, `in_flight` is a fleet's expected number of messages in flight, as an array
+indexed `[transmission, class, uplink state, downlink state]`. All the fleets together set the
+collisions and the distribution of K, which sets the round's ε_fp and ε_fn. Those set `unacked`, the
+probability that a message in each cell goes unacknowledged. With one fleet, one class, no memory
+and constant error rates, this is the paper's equation for Pr(fail).
 """
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cache, lru_cache
 from typing import NamedTuple, Self
@@ -20,12 +21,13 @@ from commonack.sizing import Sizing
 from commonack_device.emulation.fleet import SYNC_ROUNDS
 from commonack_lab.analysis.prediction.links import Floats, Links
 from commonack_lab.analysis.prediction.overload import is_overloaded
-from commonack_lab.analysis.prediction.queueing import start_weights
 
 # A binomial of this many trials is as good as a Poisson distribution.
 UNLIMITED = 10**8
 # Above this mean ε_fp, needless retransmissions after false gaps matter, and have no formula here.
 MOST_FP_UNDER_REPAIR = 0.03
+# Fleets share one distribution of K if one device's part in it differs by less than this share.
+_ALIKE_PART = 0.001
 
 
 @dataclass
@@ -49,6 +51,13 @@ class Tally:
     fn_sum: float = 0
     bits_sum: float = 0
 
+    @classmethod
+    def of_all(cls, tallies: Iterable[Self]) -> Self:
+        total = cls()
+        for tally in tallies:
+            total.add(tally)
+        return total
+
     def add(self, other: Self, times: float = 1) -> None:
         for name in _NAMES:
             setattr(self, name, getattr(self, name) + times * getattr(other, name))
@@ -58,7 +67,8 @@ class Tally:
         return min(self.per_message(self.false_acked + self.gave_up + self.never_sent), 1)
 
     def per_message(self, total: float) -> float:
-        return total / (self.started + self.never_sent)
+        messages = self.started + self.never_sent
+        return total / messages if messages else 0
 
     def per_uplink(self, total: float) -> float:
         return total / self.uplinks if self.uplinks else 0
@@ -67,104 +77,99 @@ class Tally:
 _NAMES = [field.name for field in fields(Tally)]
 
 
-class Network:
-    """A model of a network with given links, B and L, which is stepped one round at a time.
+class Senders(NamedTuple):
+    """A fleet's uplinks in one round.
+
+    `population` is the number of its devices or, if it is known exactly, how many messages started
+    in each of the last L rounds. With `top_up`, retransmissions don't add to the senders.
+    """
+
+    in_flight: Floats
+    population: int | Floats
+    top_up: bool = False
+
+
+class Stepped(NamedTuple):
+    """A fleet's totals for a round, and each message's chance of going unacknowledged in it."""
+
+    tally: Tally
+    unacked: Floats
+
+
+class FleetModel:
+    """What becomes of one fleet's messages, with given links, B and L.
 
     With `repair`, a false positive only delays a message's next transmission. The model leaves out
     the needless retransmissions after a gap, which matter once ε_fp is large. Raises
     NoPredictionError if the channels have too many states.
 
+    `exposure` is the share of a device's messages that one vain wait for its first frame takes.
+
     Attributes:
         new_shares: the distribution of new messages over classes and channel states.
         deaf_share: the share of messages never sent, since their device hears no first frame.
+        doubt: a share of the messages whose fate the model can only guess at.
     """
 
-    def __init__(self, links: Links, sizing: Sizing, max_tx: int, *, repair: bool = False) -> None:
-        self._repair = repair
-        self.sizing = sizing
+    def __init__(
+        self,
+        links: Links,
+        sizing: Sizing,
+        max_tx: int,
+        *,
+        repair: bool = False,
+        exposure: float = 1,
+    ) -> None:
+        self.links = links
         self.max_tx = max_tx
-        self.contention = links.contention
-        self._frames = _FrameModel(links, sizing)
-        self.has_memory = links.has_memory
-        up, down = self._states = links.states(max_tx)
+        self.repair = repair
+        self._sizing = sizing
+        up, down = self.states = links.states(max_tx)
         self._moves = up.moves, down.moves
-        self._uplink_loss = links.uplink_losses[:, None, None] + up.losses[:, None, :, None]
+        self.link_loss = links.uplink_losses[:, None, None] + up.losses[:, None, :, None]
         self._state_loss = down.losses[:, None, None, :]
+        self._frame_losses = lru_cache(maxsize=256)(self._losses_of)
 
-        # A device gives up unsent if it loses even the shortest frame SYNC_ROUNDS times in a row.
-        shortest = links.downlink_losses(sizing, sizing.bits(0))[0] + down.shares @ down.losses[0]
-        deaf_share = np.minimum(shortest, 1) ** SYNC_ROUNDS
-        self.deaf_share = min(float(links.shares @ deaf_share), 1)
-        hearing = links.shares * (1 - deaf_share)
-        shares = hearing / hearing.sum() if hearing.any() else links.shares
-        self._class_shares = shares
-        self.new_shares = shares[:, None, None] * up.shares[:, None] * down.shares
-
-    def allow_for_waiting(self, unacked: Floats, rate: float, *, queues: bool) -> None:
-        """Reweight `new_shares`, since a message waits until its device's previous one ends."""
-        mean_unacked = np.tensordot(self._class_shares, unacked[0], 1)
-        weights = start_weights(self._states, mean_unacked, self.max_tx, rate, queues=queues)
-        self.new_shares = self.new_shares * weights / (self.new_shares * weights).sum()
+        # A device gives up unsent if it loses even the shortest frame SYNC_ROUNDS times in a row,
+        # and then waits again with its next message. Once it has heard one, it never waits again.
+        shortest = links.downlink_losses(sizing, sizing.bits(0))[0]
+        in_vain = np.minimum(shortest**SYNC_ROUNDS + down.chance_of_run(SYNC_ROUNDS), 1)
+        waits = in_vain / np.maximum(1 - in_vain, 1e-300)
+        deaf = np.minimum(in_vain, waits * min(exposure, 1))
+        self.deaf_share = min(float(links.shares @ deaf), 1)
+        self.doubt = float(links.shares @ np.minimum(deaf, 1 - deaf)) / 2
+        hearing = links.shares * (1 - deaf)
+        self.class_shares = hearing / hearing.sum() if hearing.any() else links.shares
+        self.new_shares = self.class_shares[:, None, None] * up.shares[:, None] * down.shares
 
     def empty(self) -> Floats:
         return np.zeros((self.max_tx, *self.new_shares.shape))
 
-    def step(
-        self, in_flight: Floats, population: int | Floats, *, top_up: bool = False
-    ) -> tuple[Tally, Floats]:
-        """Compute a round's totals, and each message's chance of going unacknowledged in it.
-
-        `population` is the number of devices or, if it is known exactly, how many messages started
-        in each of the last L rounds. With `top_up`, retransmissions don't add to the senders.
-        """
-        if not self.contention:
-            return self._acknowledge(in_flight, population, self._uplink_loss)
-        by_transmission, senders = in_flight.sum(axis=(1, 2, 3)), _trials(in_flight, population)
-        loss = self.contention.loss(senders - 1, min(by_transmission.sum() / senders, 1))
-        if loss is None:
-            load = float(by_transmission.sum()) / self.contention.slots
-            return self._acknowledge(in_flight, population, self.contention.asymptotic_loss(load))
-        tally, unacked = self._acknowledge(in_flight, population, loss)
-        if top_up or not tally.decoded:
-            return tally, unacked
-        # Second pass: a retransmission collides more often than a new message.
-        acked = min((in_flight * (1 - unacked)).sum() / tally.decoded, 1)
-        others = by_transmission * (senders - 1) / senders
-        losses = _losses_by_transmission(loss, self.contention.slots, others, acked)
-        return self._acknowledge(in_flight, population, losses[:, None, None, None])
-
-    def _acknowledge(
-        self, in_flight: Floats, population: int | Floats, lost: Floats | float
-    ) -> tuple[Tally, Floats]:
-        """The work of `step`, once the uplink loss probability `lost` is known."""
-        uplinks, decoded = float(in_flight.sum()), in_flight * (1 - lost)
-        k, trials = float(decoded.sum()), _trials(decoded, population)
-        if self.contention:
-            trials = min(trials, self.contention.slots)
-        outcomes = self._frames.outcomes(trials, k)
-
+    def acknowledge(self, in_flight: Floats, lost: Floats, frames: "_FrameRates") -> Stepped:
+        """A round in which uplinks are `lost` with these probabilities."""
+        # The chance of losing the frame, as `[its length, whether this device was decoded, class]`.
+        losses = self._frame_losses(frames.lengths)
         audible = 1 - self._state_loss
-        false_ack = 0.0 if self._repair else audible * outcomes.false_ack[:, None, None]
-        unheard = self._state_loss + audible * outcomes.unheard[:, None, None]
-        missed = audible * outcomes.missed[:, None, None]
-        unacked = np.broadcast_to(
-            lost * (1 - false_ack) + (1 - lost) * (unheard + missed), in_flight.shape
-        )
+        false_ack: Floats | float = 0.0
+        if not self.repair:
+            false_ack = audible * (frames.false_ack @ (1 - losses[:, 0]))[:, None, None]
+        unheard = self._state_loss + audible * (frames.decoded @ losses[:, 1])[:, None, None]
+        missed = audible * (frames.left_out @ (1 - losses[:, 1]))[:, None, None]
+        unacked = lost * (1 - false_ack) + (1 - lost) * (unheard + missed)
+        unacked = np.broadcast_to(unacked, in_flight.shape)
+        uplinks, decoded = float(in_flight.sum()), in_flight * (1 - lost)
         tally = Tally(
             started=float(in_flight[0].sum()),
             false_acked=float((in_flight * lost * false_ack).sum()),
             gave_up=float((in_flight[-1] * unacked[-1]).sum()),
             uplinks=uplinks,
-            decoded=k,
+            decoded=float(decoded.sum()),
             unheard=float((decoded * unheard).sum()),
-            k_sum=uplinks * k,
-            fp_sum=uplinks * outcomes.fp,
-            fn_sum=uplinks * outcomes.fn,
-            bits_sum=uplinks * outcomes.bits,
+            fp_sum=uplinks * frames.fp,
+            fn_sum=uplinks * frames.fn,
+            bits_sum=uplinks * frames.bits,
         )
-        if is_overloaded(self.sizing, self.contention, uplinks, k):
-            tally.failed_in_overload = tally.false_acked + tally.gave_up
-        return tally, unacked
+        return Stepped(tally, unacked)
 
     def carry(self, in_flight: Floats, unacked: Floats) -> Floats:
         """The next round's retransmissions."""
@@ -189,6 +194,99 @@ class Network:
         messages = messages if up is None else up.T @ messages
         return messages if down is None else messages @ down
 
+    def _losses_of(self, lengths: tuple[int, ...]) -> Floats:
+        return np.array([self.links.downlink_losses(self._sizing, bits) for bits in lengths])
+
+
+class Network:
+    """Fleets that share a frame and any contention, stepped one round at a time."""
+
+    def __init__(self, sizing: Sizing, fleets: Sequence[FleetModel]) -> None:
+        self.sizing = sizing
+        self.fleets = fleets
+        self.contention = fleets[0].links.contention
+        self._frames = _FrameModel(sizing)
+
+    def step(self, senders: Sequence[Senders]) -> list[Stepped]:
+        """One round. Both lists have an item for each fleet."""
+        if not self.contention:
+            return self._acknowledge(senders, [0.0] * len(senders))
+        slots = self.contention.slots
+        counts = [(one.in_flight.sum(), _trials(one.in_flight, one.population)) for one in senders]
+        collides = []
+        for others, mean in _others(counts):
+            loss = self.contention.loss(others, min(mean / others, 1) if others else 0)
+            if loss is None:
+                load = sum(uplinks for uplinks, _ in counts) / slots
+                return self._acknowledge(
+                    senders, [self.contention.asymptotic_loss(load)] * len(senders)
+                )
+            collides.append(loss)
+        steps = self._acknowledge(senders, collides)
+
+        # Second pass: a retransmission collides more often than a new message. A retransmission is
+        # one more sender only if its device would otherwise be idle.
+        extra = np.zeros(max(fleet.max_tx for fleet in self.fleets))
+        for one, (uplinks, trials) in zip(senders, counts, strict=True):
+            if not one.top_up:
+                by_transmission = one.in_flight.sum(axis=(1, 2, 3)) * (trials - 1) / trials
+                idle = max(1 - uplinks / trials, 0) if isinstance(one.population, int) else 1
+                # The fleets are aligned at their last transmission, after which none comes back.
+                extra[-len(by_transmission) :] += by_transmission * idle
+        refined: list[Floats | float] = []
+        for one, (tally, unacked), loss in zip(senders, steps, collides, strict=True):
+            alone = tally.uplinks * (1 - loss)
+            acked = min((one.in_flight * (1 - unacked)).sum() / alone, 1) if alone else 0
+            losses = _losses_by_transmission(loss, slots, extra, acked)
+            refined.append(losses[: len(unacked), None, None, None])
+        return self._acknowledge(senders, refined) if extra.any() else steps
+
+    def _acknowledge(
+        self, senders: Sequence[Senders], collides: Sequence[Floats | float]
+    ) -> list[Stepped]:
+        """The work of `step`, once each fleet's chance of a collision is known."""
+        lost, counts = [], []
+        for fleet, one, collision in zip(self.fleets, senders, collides, strict=True):
+            lost.append(collision + (1 - collision) * fleet.link_loss)
+            decoded = one.in_flight * (1 - lost[-1])
+            counts.append((float(decoded.sum()), _trials(decoded, one.population)))
+        k = sum(decoded for decoded, _ in counts)
+        steps = []
+        for fleet, one, loss, (others, mean) in zip(
+            self.fleets, senders, lost, _others(counts), strict=True
+        ):
+            if self.contention and others >= self.contention.slots:
+                others = self.contention.slots - 1
+                mean = k * others / self.contention.slots
+            steps.append(fleet.acknowledge(one.in_flight, loss, self._frames.rates(others, mean)))
+        uplinks = sum(tally.uplinks for tally, _ in steps)
+        overloaded = is_overloaded(self.sizing, self.contention, uplinks, k)
+        for tally, _ in steps:
+            tally.k_sum = tally.uplinks * k
+            if overloaded:
+                tally.failed_in_overload = tally.false_acked + tally.gave_up
+        return steps
+
+
+def _others(counts: Sequence[tuple[float, int]]) -> list[tuple[int, float]]:
+    """For a device of each fleet, how many of the other devices are counted in a round.
+
+    Each fleet's count is a binomial, given as (mean, trials). The result is a binomial too, as
+    (trials, mean), with the mean and the variance of their sum without that one device.
+    """
+    total = sum(mean for mean, _ in counts)
+    squares = sum(mean * mean / trials for mean, trials in counts)
+    others = []
+    for mean, trials in counts:
+        own = mean / trials
+        if abs(own * total - squares) < _ALIKE_PART * total * total:
+            own = squares / total
+        rest, spread = max(total - own, 0), squares - own * own
+        # With a single device, the spread is 0 but for rounding.
+        has_others = spread > 1e-9 * squares
+        others.append((min(round(rest * rest / spread), UNLIMITED) if has_others else 0, rest))
+    return others
+
 
 def _trials(messages: Floats, population: int | Floats) -> int:
     """The number of trials of a binomial that approximates the count of these messages."""
@@ -201,18 +299,19 @@ def _trials(messages: Floats, population: int | Floats) -> int:
     return min(max(round(left.sum() ** 2 / spread), 1), UNLIMITED) if spread else 1
 
 
-class FrameOutcomes(NamedTuple):
-    """The probabilities of a frame's wrong outcomes for a device, and its mean ε_fp, ε_fn and B.
+class _FrameRates(NamedTuple):
+    """What a round's frame says of one device, and its mean ε_fp, ε_fn and B.
 
-    The three arrays have an entry for each class of devices.
+    The three arrays hold probabilities, one for each of the `lengths` that the frame may have.
     """
 
-    # The device was not decoded, but hears the frame and is acknowledged.
+    lengths: tuple[int, ...]
+    # If the device was not decoded: that the frame has this length, and acknowledges it.
     false_ack: Floats
-    # The device was decoded, but doesn't hear the frame.
-    unheard: Floats
-    # The device was decoded and hears the frame, but is not acknowledged.
-    missed: Floats
+    # If it was decoded: that the frame has this length.
+    decoded: Floats
+    # If it was decoded: that the frame has this length, and doesn't acknowledge it.
+    left_out: Floats
     fp: float
     fn: float
     bits: float
@@ -221,26 +320,25 @@ class FrameOutcomes(NamedTuple):
 class _FrameModel:
     """A frame's effect on one device, averaged over the number of other devices decoded."""
 
-    def __init__(self, links: Links, sizing: Sizing) -> None:
-        self._links = links
+    def __init__(self, sizing: Sizing) -> None:
         self._sizing = sizing
         self._frame = cache(self._bits_and_fp)
         self._cached = lru_cache(maxsize=4096)(self._average)
 
-    def outcomes(self, trials: int, mean: float) -> FrameOutcomes:
-        """The outcomes when K is binomial, with this number of trials and this mean.
+    def rates(self, others: int, mean: float) -> _FrameRates:
+        """The rates when the other decoded devices are a binomial with these trials and this mean.
 
-        The sending device is one of the trials, so the others number one fewer. Only the devices in
-        its own segment count.
+        Only those in the device's own segment count.
         """
-        return self._cached(trials, float(f"{mean / self._sizing.split.segments:.6g}"))
+        each = mean / others / self._sizing.split.segments if others else 0
+        return self._cached(others, float(f"{each:.8g}"))
 
     def _bits_and_fp(self, k: int) -> tuple[int, float]:
         bits = self._sizing.bits(k)
         return bits, self._sizing.scheme.false_positive_rate(k, bits)
 
-    def _average(self, trials: int, mean: float) -> FrameOutcomes:
-        others, weights = _binomial(trials - 1, min(mean / trials, 1))
+    def _average(self, trials: int, each: float) -> _FrameRates:
+        others, weights = _binomial(trials, min(each, 1))
         capacity = self._sizing.capacity
         # B and ε_fp at each K: the number of others, plus one if this device was decoded too.
         ks = np.minimum([*others, others[-1] + 1], capacity)
@@ -248,21 +346,18 @@ class _FrameModel:
         bits, fp = np.array([self._frame(k) for k in sizes.tolist()])[places].T
         # A device that is left out may still be acknowledged by chance, which does no harm.
         fn = np.maximum(1 - capacity / (others + 1), 0) * (1 - fp[1:])
-
         lengths, length_of = np.unique(bits, return_inverse=True)
-        losses = np.array(
-            [self._links.downlink_losses(self._sizing, int(length)) for length in lengths]
-        )
 
         # Sum `values` by frame length. `decoded` is 1 if this device adds to K, and otherwise 0.
         def by_length(values: Floats, decoded: int) -> Floats:
             indices = length_of[decoded : decoded + len(others)]
             return np.bincount(indices, values, len(lengths)).astype(float)
 
-        return FrameOutcomes(
-            false_ack=by_length(weights * fp[:-1], 0) @ (1 - losses[:, 0]),
-            unheard=by_length(weights, 1) @ losses[:, 1],
-            missed=by_length(weights * fn, 1) @ (1 - losses[:, 1]),
+        return _FrameRates(
+            lengths=tuple(map(int, lengths)),
+            false_ack=by_length(weights * fp[:-1], 0),
+            decoded=by_length(weights, 1),
+            left_out=by_length(weights * fn, 1),
             fp=float(weights @ fp[:-1]),
             fn=float(weights @ fn),
             bits=float(weights @ bits[:-1]),

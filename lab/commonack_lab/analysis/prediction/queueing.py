@@ -1,8 +1,9 @@
-"""How queueing at a device biases the channel state that a message starts in.
+"""How waiting at a device biases the channel state that a message starts in.
 
 A device is busier during a burst of losses, so a message that arrives then tends to start after it.
-This module steps the distribution of one device's queue through the channels' states, and counts
-the messages that start in each.
+And a device sends nothing before it has heard a frame, so its first message starts after any burst
+that it is in when the run begins. This module steps the distribution of one device's queue through
+the channels' states, and counts the messages that start in each.
 """
 
 import math
@@ -14,7 +15,10 @@ from scipy.special import gammainc
 
 from commonack_lab.analysis.prediction.links import Floats, NoPredictionError, States
 
-_ROUNDS = 1000
+# The most rounds of traffic that are followed, and the rounds in which a run's queues then drain.
+_ROUNDS, _DRAINING = 1000, 200
+# The frames that pass before the first message can be sent.
+_LEADING_FRAMES = 2
 _LONGEST_QUEUE = 32
 # Limits on the number of offsets ("places") from which a trace is followed in parallel.
 _FEWEST_PLACES, _MOST_PLACES = 32, 256
@@ -24,13 +28,19 @@ _TOO_OFTEN = 0.05
 
 
 def start_weights(
-    states: tuple[States, States], unacked: Floats, max_tx: int, rate: float, *, queues: bool
+    states: tuple[States, States],
+    unacked: Floats,
+    max_tx: int,
+    rate: float,
+    rounds: int | None,
+    *,
+    queues: bool,
 ) -> Floats:
     """The relative rate at which messages start in each `[uplink state, downlink state]`.
 
     `unacked` is the chance of going unacknowledged in each pair of states. A device gets `rate`
-    messages a round; without `queues`, it gets them only while idle. Raises NoPredictionError if
-    bursts build a longer backlog than the model can hold.
+    messages a round, for so many `rounds` or else for ever; without `queues`, it gets them only
+    while idle. Raises NoPredictionError if bursts build a longer backlog than the model can hold.
     """
     recordings = [len(s.order) for s in states if s.order is not None]
     places = 1
@@ -42,32 +52,41 @@ def start_weights(
     shares = np.kron(*(np.ones(1) if s.moves is None else s.shares for s in states))
     arrive = _arrivals(rate) if queues else np.array([[1 - rate, rate], [0, 1]])
 
-    # The chance that the device is sending (`busy`) or not (`free`), indexed [place, transmission,
-    # state of the chains, messages waiting]. `free` has no axis for the transmission.
+    # The chance that the device is sending (`busy`), is not (`free`), or has heard no frame yet
+    # (`deaf`), indexed [place, transmission, state of the chains, messages waiting]. Only `busy`
+    # has the axis for the transmission.
     busy = np.zeros((places, max_tx, len(shares), len(arrive)))
-    free = np.zeros_like(busy[:, 0])
-    free[..., 0] = shares
+    free, deaf = np.zeros_like(busy[:, 0]), np.zeros_like(busy[:, 0])
+    (deaf if rounds else free)[..., 0] = shares
     starts, visits = np.zeros_like(unacked), np.zeros_like(unacked)
-    for round in range(_ROUNDS):
+    loaded = min(rounds or _ROUNDS, _ROUNDS)
+    for round in range(-_LEADING_FRAMES, loaded + (_DRAINING if rounds else 0)):
         cells = up_at(round)[:, :, None], down_at(round)[:, None, :]
         shape = unacked[cells].shape
-        free = free @ arrive
-        if queues:
-            busy = busy @ arrive
+        weight = 1.0
+        if 0 <= round < loaded:
+            free, deaf = free @ arrive, deaf @ arrive
+            if queues:
+                busy = busy @ arrive
+            if rounds and 2 * round >= loaded:
+                # The second half of the rounds followed stands for all the later ones of the run.
+                weight += (rounds - loaded) / (loaded / 2)
+            np.add.at(visits, cells, weight * shares.reshape(shape[1:]))
         busy[:, 0, :, :-1] = free[..., 1:]
-        np.add.at(starts, cells, free[..., 1:].sum(axis=-1).reshape(shape))
-        np.add.at(visits, cells, shares.reshape(shape[1:]))
+        np.add.at(starts, cells, weight * free[..., 1:].sum(axis=-1).reshape(shape))
         free[..., 1:] = 0
-        idle = free.sum() / places
+        if queues and round == loaded - 1:
+            idle, full = free.sum(), busy[..., -2:].sum()
+            if min(idle, full) > _TOO_OFTEN * places:
+                raise NoPredictionError(
+                    "long bursts of loss leave the devices with a backlog that no formula here "
+                    "follows; use more devices or a lighter load"
+                )
         sending = np.zeros_like(busy)
         sending[:, 1:] = busy[:, :-1] * unacked[cells].reshape(places, 1, -1, 1)
-        free += busy.sum(axis=1) - sending.sum(axis=1)
-        free, busy = moves.T @ free, moves.T @ sending
-    if queues and min(idle, (busy[..., -2:].sum() + free[..., -2:].sum()) / places) > _TOO_OFTEN:
-        raise NoPredictionError(
-            "long bursts of loss leave the devices with a backlog that no formula here follows; "
-            "use more devices or a lighter load"
-        )
+        lost = np.broadcast_to(states[1].losses[0][cells[1]], shape).reshape(places, -1, 1)
+        free += busy.sum(axis=1) - sending.sum(axis=1) + deaf * (1 - lost)
+        free, busy, deaf = moves.T @ free, moves.T @ sending, moves.T @ (deaf * lost)
     usual = np.full_like(starts, starts.sum() / visits.sum())
     return np.divide(starts, visits, out=usual, where=visits > 0)
 

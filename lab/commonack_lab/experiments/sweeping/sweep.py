@@ -18,7 +18,8 @@ from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
 from commonack.options.given import Given, Origin
 from commonack.options.option import as_text
 from commonack.options.presets import AUTO
-from commonack_device.traffic.options import ReadReplay, log_reading, message_source, read_replay
+from commonack_device.fleets import log_readings
+from commonack_device.traffic.options import ReadReplay, message_source, read_replay
 from commonack_device.traffic.sources import Replay
 from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
@@ -141,9 +142,11 @@ class Sweep:
             if options["ack_bits"] != AUTO:
                 for warning in check_cell(experiment):
                     _logger.warning("%s", warning)
-            if given["until_failures"] and isinstance(experiment.traffic, Replay):
+            if given["until_failures"] and any(
+                isinstance(fleet.traffic, Replay) for fleet in experiment.fleets
+            ):
                 raise InputError("a file's traffic can't be lengthened", option="until_failures")
-        log_reading(options, experiment.traffic, with_warnings=False)
+        log_readings(options, experiment.fleets, with_warnings=False)
         return Task(options, failures=given["until_failures"], most_messages=given["messages"])
 
     def _settings(self) -> dict[str, Any]:
