@@ -16,16 +16,11 @@ from commonack.errors import InputError
 from commonack.files import log
 from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import id_bits
-from commonack.lora.cell import parse_cell
-from commonack.lora.regions import DEFAULT_REGION, get_region
 from commonack.options.device import check_max_tx
 from commonack.schemes import is_keyed
 from commonack.schemes.base import check_fp
-from commonack.wire.frame import check_round_ms
-from commonack.wire.uplink import uplink_overhead
 from commonack_device.core.outbox import Reason
 from commonack_device.emulation.downlink_model import HISTORY
-from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import (
     Links,
     NoPredictionError,
@@ -47,8 +42,9 @@ from commonack_lab.analysis.prediction.network import (
     Network,
     Tally,
 )
+from commonack_lab.results.cell_prediction import cell_tallies
 from commonack_lab.results.ledger import ProcessLog
-from commonack_lab.results.trials import AgentGroup, Trial
+from commonack_lab.results.trials import AgentGroup, LoggedFleet, Trial
 
 # Where the loss depends on the load, a prediction ignores at most this many empty uplinks for each
 # ordinary one.
@@ -67,16 +63,6 @@ class Prediction(NamedTuple):
     warnings: list[str]
 
 
-class _LoggedFleet(NamedTuple):
-    """A fleet as the logs describe it. `own_uplink` is the station's model for it, if any."""
-
-    name: str | None
-    group: AgentGroup
-    settings: log.AgentStarted
-    own_uplink: Channel | None
-    downlink: Channel
-
-
 def predict_trial(trial: Trial) -> Prediction:
     """The fleets affect each other through K, so either all have a prediction or none has.
 
@@ -89,7 +75,7 @@ def predict_trial(trial: Trial) -> Prediction:
         _check_options(trial, list(settings.values()))
         uplink = _channel("uplink", trial.settings.uplink, trial.settings)
         fleets = [
-            _LoggedFleet(
+            LoggedFleet(
                 name,
                 group,
                 settings[name],
@@ -100,7 +86,7 @@ def predict_trial(trial: Trial) -> Prediction:
             if group.counts.offered
         ]
         if any(fleet.settings.radio for fleet in fleets):
-            tallies = _cell_tallies(trial, fleets, uplink)
+            tallies = cell_tallies(trial, fleets, uplink)
         else:
             tallies = _network_tallies(trial, fleets, uplink, warnings)
     except NoPredictionError as error:
@@ -141,7 +127,7 @@ def _held(trial: Trial, agents: Iterator[ProcessLog]) -> int:
 
 
 def _network_tallies(
-    trial: Trial, fleets: Sequence[_LoggedFleet], uplink: Channel, warnings: list[str]
+    trial: Trial, fleets: Sequence[LoggedFleet], uplink: Channel, warnings: list[str]
 ) -> list[Tally]:
     """The prediction where only the channel models lose datagrams. It adds to `warnings`."""
     if trial.counts.reasons[Reason.SUPERSEDED]:
@@ -200,7 +186,7 @@ def _waiting_share(fleet: AgentGroup, model: FleetModel) -> float:
     return min(waited / max(sent, 1), 1)
 
 
-def _starts(fleets: Sequence[_LoggedFleet]) -> Iterator[tuple[int, Starts]]:
+def _starts(fleets: Sequence[LoggedFleet]) -> Iterator[tuple[int, Starts]]:
     """Each round in which messages were first sent, and how many of each fleet's were."""
     rows = [
         zip(fleet.group.counts.by_first_round, repeat(index)) for index, fleet in enumerate(fleets)
@@ -210,24 +196,6 @@ def _starts(fleets: Sequence[_LoggedFleet]) -> Iterator[tuple[int, Starts]]:
         for (_, new, _, _), index in in_round:
             starts[index] = new
         yield round, tuple(starts)
-
-
-def _cell_tallies(trial: Trial, fleets: Sequence[_LoggedFleet], uplink: Channel) -> list[Tally]:
-    """The prediction where the devices also share the air of a radio's cell."""
-    [(_, group, agent, _, downlink), *_] = fleets
-    periodic = group.agent_settings[0].periodic
-    if not (periodic and agent.radio) or len(trial.agents) > 1 or agent.confirm is not None:
-        raise NoPredictionError("--radio has a formula only for --period, without --repair")
-    cell = parse_cell(agent.radio, get_region(agent.region or DEFAULT_REGION))
-    check_round_ms(trial.settings.round_ms)
-    # Periodic messages all have one size, and the highest identifier sets the bits of all.
-    device, payload_bytes = max(trial.counts.sizes)
-    bits = id_bits([device])
-    uplink_bytes = uplink_overhead(bits) + payload_bytes
-    load = CellLoad(periodic.devices, periodic.period, uplink_bytes, agent.send_window)
-    model = CellModel(cell, load, uplink, downlink)
-    period = trial.settings.round_ms / 1000
-    return [model.predict(trial.sizing(bits), agent.sf or cell.frame_sf, period, agent.max_tx)]
 
 
 def _check_repair(trial: Trial, network: Network, tally: Tally) -> None:

@@ -4,9 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import NamedTuple
 
 import msgspec
 
+from commonack.channels import Channel
 from commonack.errors import InputError
 from commonack.files import log
 from commonack.files.channel_option import has_memory
@@ -117,6 +119,16 @@ class Trial(AgentGroup):
             settings.tag_bytes,
             settings.mtu,
         )
+
+
+class LoggedFleet(NamedTuple):
+    """A fleet as the logs describe it. `own_uplink` is the station's model for it, if any."""
+
+    name: str | None
+    group: AgentGroup
+    settings: log.AgentStarted
+    own_uplink: Channel | None
+    downlink: Channel
 
 
 def split_trials(ledger: Ledger) -> list[Trial]:
