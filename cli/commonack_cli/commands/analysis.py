@@ -51,7 +51,7 @@ def plan(given: Given) -> None:
     It takes the options of run, and finds each scheme's best B for that load, those channels and
     that L. With --target-failure it finds the smallest L that can meet the target, unless
     --max-tx is given, and then the smallest B. With --radio it also chooses the round length and
-    the frames' spreading factor.
+    the frames' spreading factor. Of a scenario's fleets, the one that fares worst counts.
     """
     from commonack_cli.printing import show_by_scheme, show_progress
     from commonack_lab.analysis.planning.plan import sections_for
@@ -81,10 +81,12 @@ def _recommend(plans: Sequence["SchemePlan"], target: float | None, *, as_json: 
 
 def _best(plans: Sequence["SchemePlan"]) -> "SchemePlan":
     """The plan with the smallest L and frames if there is a target, or else the least failure."""
+    from commonack_lab.analysis.planning.plan import worst_failure
+
     if plans[0].meets_target:
         return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
-    least = min(plan.predicted_failure_rate for plan in plans)
-    close = [plan for plan in plans if plan.predicted_failure_rate <= _TIE_FACTOR * least + 1e-15]
+    least = min(map(worst_failure, plans))
+    close = [plan for plan in plans if worst_failure(plan) <= _TIE_FACTOR * least + 1e-15]
     return min(close, key=_bytes_a_round)
 
 

@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+from commonack.channels import Channel
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_range
+from commonack.files.channel_option import open_channel
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
 from commonack.options.device import DeviceConfig, cell_of, downlink_channel
@@ -51,6 +53,9 @@ class Experiment:
     def expected_messages(self) -> float | None:
         counts = [fleet.traffic.expected_messages for fleet in self.fleets]
         return None if None in counts else sum(filter(None, counts))
+
+    def own_uplink(self, fleet: ExperimentFleet) -> Channel | None:
+        return open_channel("uplink", fleet.uplink, self.station.airtime) if fleet.uplink else None
 
     def __post_init__(self) -> None:
         check_range("decoded_gain_db", self.decoded_gain_db, 0, MAX_SNR_DB)

@@ -1,7 +1,7 @@
 """From the options of a run or a plan to one experiment for each scheme."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -55,7 +55,8 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
     """The same experiments, each with its best B."""
     planned = []
     with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
-        planner = planner_for(experiments[0], choose_round=False)
+        every_fleet = {fleet.name for fleet in experiments[0].fleets}
+        planner = planner_for(experiments[0], every_fleet, choose_round=False)
         for experiment in experiments:
             plan = planner.plan(
                 experiment.station, choose_bits=True, max_tx=experiment.shared.max_tx
@@ -68,11 +69,16 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
     return planned
 
 
-def planner_for(experiment: Experiment, *, choose_round: bool) -> Planner | CellPlanner:
-    """`choose_round` lets the planner of a radio's cell choose the round length."""
+def planner_for(
+    experiment: Experiment, keeping_max_tx: Collection[str | None], *, choose_round: bool
+) -> Planner | CellPlanner:
+    """The fleets that `keeping_max_tx` names keep their own L, and the others take the plan's.
+
+    `choose_round` lets the planner of a radio's cell choose the round length.
+    """
     if experiment.shared.radio:
         return CellPlanner(experiment, choose_round=choose_round)
-    return Planner(experiment)
+    return Planner(experiment, keeping_max_tx)
 
 
 @contextmanager

@@ -1,13 +1,15 @@
 """A plan's warnings, and the explanation of why it misses its target."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack_lab.analysis.planning.costs import LoadedNetwork
+from commonack_lab.analysis.planning.plan import FleetForecast
 from commonack_lab.analysis.prediction import overload
-from commonack_lab.analysis.prediction.loads import Load, warn_of_collapse
+from commonack_lab.analysis.prediction.links import NoPredictionError
+from commonack_lab.analysis.prediction.loads import Load, check_doubt, warn_of_collapse
 from commonack_lab.analysis.prediction.network import Network, Tally
 
 # A frame is swamped when it leaves out more than this share of the decoded uplinks.
@@ -25,56 +27,68 @@ class Remedies(NamedTuple):
     backoff: bool
 
 
+def of_fleet(name: str | None, text: str) -> str:
+    """A warning or a reason, which names its fleet if that has a name."""
+    return text if name is None else f"in the fleet {name}, {text}"
+
+
 def overload_warnings(
-    model: LoadedNetwork, tally: Tally, thinned_to: Load | None, remedies: Remedies
+    model: LoadedNetwork,
+    fleets: Sequence[FleetForecast],
+    thinned_to: Load | None,
+    remedies: Remedies,
 ) -> Iterator[str]:
     """`thinned_to` is the load that the prediction took in place of an overload, if it did."""
-    network, load = model.network, model.demand.load
+    network, loads = model.network, model.demand.loads
+    tally = Tally.of_all(fleet.tally for fleet in fleets)
     if thinned_to:
         yield (
             "the uplink would be overloaded, so the figures take the devices to thin out to about "
             f"{thinned_to.mean:.0f} senders a round; simulate measures how long messages wait"
         )
-    remedy = overload.remedy(backoff_helps=load is None and not remedies.backoff)
+    remedy = overload.remedy(backoff_helps=not loads and not remedies.backoff)
     if remedies.barring:
         remedy = "barring will make messages wait instead, which the figures leave out"
     elif remedies.backoff:
         remedy = f"backoff, which the figures leave out, may not be enough, but {remedy}"
-    if swamping := _swamping(network, load, tally):
+    if swamping := _swamping(network, loads, tally):
         # With `--senders` the user has fixed every round's load, so no remedy applies.
-        yield swamping if load and load.top_up else f"{swamping}; {remedy}"
-    if load is None or thinned_to:
+        yield swamping if model.demand.has_fixed_senders else f"{swamping}; {remedy}"
+    if not loads or thinned_to:
         return
-    if not load.top_up and tally.started + tally.never_sent < 0.99 * load.mean:
-        yield (
-            f"the devices can start only {tally.started:,.1f} of the {load.mean:,.1f} messages "
-            "a round, so their queues grow for as long as the load lasts"
-        )
-    yield from warn_of_collapse(network, load, barring=remedies.barring)
+    for fleet, load in zip(fleets, loads, strict=True):
+        started = fleet.tally.started
+        if not load.top_up and started + fleet.tally.never_sent < 0.99 * load.mean:
+            yield of_fleet(
+                fleet.name,
+                f"the devices can start only {started:,.1f} of the {load.mean:,.1f} messages "
+                "a round, so their queues grow for as long as the load lasts",
+            )
+    yield from warn_of_collapse(network, loads, barring=remedies.barring)
 
 
-def _swamping(network: Network, load: Load | None, tally: Tally) -> str | None:
+def _swamping(network: Network, loads: Sequence[Load], tally: Tally) -> str | None:
     """What would overload the frame or the uplink, if anything would."""
     resent = 1 - tally.per_uplink(tally.started)
     culprit = "the load"
     if resent > _RETRANSMITTED:
         culprit = f"retransmissions, {resent:.0%} of the uplinks,"
     contention = network.contention
-    if load and contention and tally.uplinks > overload.most_senders(contention):
+    if loads and contention and tally.uplinks > overload.most_senders(contention):
         return f"{culprit} would swamp the uplink, with {tally.uplinks:.0f} senders a round"
     failed, messages = tally.failed_in_overload, tally.started
-    if load is None and overload.deserves_warning(failed, messages):
+    if not loads and overload.deserves_warning(failed, messages):
         return f"overload would make about {failed:,.0f} of the {messages:,.0f} messages fail"
     if _leaves_many_out(tally):
         return f"{culprit} would swamp the frame: {_overflow(network, tally)}"
     return None
 
 
-def other_warnings(model: LoadedNetwork, tally: Tally) -> Iterator[str]:
-    """Warnings of a high ε_fp."""
+def other_warnings(model: LoadedNetwork, fleets: Sequence[FleetForecast]) -> Iterator[str]:
+    """Warnings of a high ε_fp, and of figures that are partly a guess."""
+    tally = Tally.of_all(fleet.tally for fleet in fleets)
     k, fp = tally.per_uplink(tally.k_sum), tally.per_uplink(tally.fp_sum)
-    load = model.demand.load
-    if fp > DEFAULT_MAX_FP and not _leaves_many_out(tally) and not (load and load.top_up):
+    if fp > DEFAULT_MAX_FP and not _leaves_many_out(tally) and not model.demand.has_fixed_senders:
         yield f"the load would swamp the frame: at K = {k:.0f}, false positives reach {fp:.0%}"
     if model.beyond_repair:
         yield (
@@ -86,6 +100,11 @@ def other_warnings(model: LoadedNetwork, tally: Tally) -> Iterator[str]:
             f"false positives of {fp:.0%} do no harm only because no uplink is lost; "
             "plan with the --uplink that you expect"
         )
+    for fleet_model, fleet in zip(model.network.fleets, fleets, strict=True):
+        try:
+            check_doubt(fleet_model, fleet.tally)
+        except NoPredictionError as error:
+            yield of_fleet(fleet.name, f"the figures are rough, since {error}")
 
 
 def why_missed(

@@ -14,7 +14,7 @@ from commonack.sizing import Sizing
 from commonack.wire.frame import MAX_ROUND_MS, max_ack_bits, round_ms_at_least
 from commonack.wire.uplink import uplink_overhead
 from commonack_device.traffic.sources import Periodic
-from commonack_lab.analysis.planning.plan import SchemePlan
+from commonack_lab.analysis.planning.plan import FleetForecast, SchemePlan
 from commonack_lab.analysis.prediction.cell import CellLoad, CellModel
 from commonack_lab.analysis.prediction.links import NoPredictionError
 from commonack_lab.analysis.prediction.network import Tally
@@ -45,7 +45,9 @@ class CellPlanner:
     """
 
     def __init__(self, experiment: Experiment, *, choose_round: bool) -> None:
-        device, traffic = experiment.device, experiment.traffic
+        if len(experiment.fleets) > 1:
+            raise NoPredictionError("--radio has a formula only for one fleet")
+        device, traffic = experiment.shared, experiment.fleets[0].traffic
         cell = cell_of(device)
         assert cell is not None
         if not isinstance(traffic, Periodic):
@@ -127,7 +129,7 @@ class CellPlanner:
         missed = tally.failure > (_USELESS if target is None else target)
         return SchemePlan.of(
             choice.sizing,
-            tally,
+            [FleetForecast(None, max_tx, tally)],
             max_tx=max_tx,
             round_ms=choice.round_ms,
             sf=self._sf,

@@ -1,15 +1,15 @@
 """What a choice of B and L costs the user (docs/planning.md, "What a plan minimises")."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from statistics import NormalDist, fmean
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from commonack.sizing import Sizing
 from commonack_lab.analysis.planning.confirmations import Confirmations
 from commonack_lab.analysis.planning.demand import Demand, Estimate
 from commonack_lab.analysis.prediction.links import Links
-from commonack_lab.analysis.prediction.network import MOST_FP_UNDER_REPAIR, Network
+from commonack_lab.analysis.prediction.network import MOST_FP_UNDER_REPAIR, FleetModel, Network
 
 # A false ACK stops a message's retransmissions, and the lighter load helps other messages. A plan
 # must not count on that, so its cost includes any such gain beyond this share of the false ACKs.
@@ -34,6 +34,11 @@ class Cost(NamedTuple):
     # All uplinks, empty ones included. Without repair it is left at 0, since B hardly affects it.
     repair_uplinks: float = 0
 
+    @classmethod
+    def worst_of(cls, costs: Iterable[Self]) -> Self:
+        """Each part at the fleet in which it is highest."""
+        return cls(*map(max, zip(*costs, strict=True)))
+
     def wastes_little_beside(self, best: "Cost") -> bool:
         """Whether its false ACKs and uplinks are near those of the B with the least loss."""
         return (
@@ -42,72 +47,107 @@ class Cost(NamedTuple):
         )
 
 
+class PlannedFleet(NamedTuple):
+    """A fleet as a plan sees it.
+
+    `own_max_tx` is None if it takes the plan's L, and `confirmations` is None without repair.
+    """
+
+    name: str | None
+    links: Links
+    own_max_tx: int | None
+    confirmations: Confirmations | None
+
+
 class LoadedNetwork(NamedTuple):
-    """A network and the demand on it, which includes `empty_hits` empty uplinks for each message.
+    """A network and the demand on it, which includes each fleet's `empty_hits` for each message.
 
     `beyond_repair` means that repair has no formula at this ε_fp, and is left out of the network.
     """
 
     network: Network
     demand: Demand
-    empty_hits: float = 0
+    empty_hits: Sequence[float]
     beyond_repair: bool = False
 
 
 class Costs:
-    """Prices a B and an L for given links and demand. `confirmations` is None without repair."""
+    """Prices a B and an L for given fleets and demand. The price is that of the worst fleet."""
 
-    def __init__(self, links: Links, demand: Demand, confirmations: Confirmations | None) -> None:
-        self.links = links
+    def __init__(self, fleets: Sequence[PlannedFleet], demand: Demand) -> None:
+        self.fades = any(fleet.links.fades for fleet in fleets)
+        self._fleets = fleets
         self._demand = demand
-        self._confirmations = confirmations
+        self._repairs = [fleet.confirmations is not None for fleet in fleets]
 
     def model(self, sizing: Sizing, max_tx: int) -> LoadedNetwork:
-        if self._confirmations is None:
-            return LoadedNetwork(Network(self.links, sizing, max_tx), self._demand)
-        return self._under_repair(sizing, max_tx, self._confirmations)[0]
+        return self._settled(sizing, max_tx)[0]
 
     def of(self, sizing: Sizing, max_tx: int) -> Cost:
-        if self._confirmations is None:
-            return self._without_repair(self.model(sizing, max_tx))
-        model, estimate = self._under_repair(sizing, max_tx, self._confirmations)
-        mended = estimate.uplinks * estimate.uplink_loss * estimate.fp
-        cost = Cost(estimate.failure + _MENDED_WEIGHT * mended, 0)
-        if model.beyond_repair:
-            cost = self._without_repair(model)
-        return cost._replace(repair_uplinks=estimate.uplinks * (1 + model.empty_hits))
-
-    def _without_repair(self, model: LoadedNetwork) -> Cost:
-        network, demand = model.network, model.demand
-        estimate = demand.estimate(network)
-        # Under the paper's load, the number of senders is fixed, so a false ACK helps nobody else.
-        papers_load = demand.load and demand.load.top_up and not network.contention
-        if papers_load or not estimate.false_acked:
-            return Cost(estimate.failure, estimate.false_acked)
-        # In a network with `repair`, no false ACK stops a message's retransmissions.
-        unrelieved = demand.estimate(
-            Network(self.links, network.sizing, network.max_tx, repair=True)
+        model, estimates = self._settled(sizing, max_tx)
+        counted = model.demand.estimate(model.network) if model.beyond_repair else estimates
+        losses = self._losses(model, counted, max_tx)
+        return Cost.worst_of(
+            Cost(loss, one.false_acked, estimate.uplinks * (1 + empty_hits) if repairs else 0)
+            for loss, one, estimate, empty_hits, repairs in zip(
+                losses, counted, estimates, model.empty_hits, self._repairs, strict=True
+            )
         )
-        charged = unrelieved.failure + (1 - _TOLERATED_RELIEF) * estimate.false_acked
-        return Cost(max(estimate.failure, charged), estimate.false_acked)
 
-    def _under_repair(
-        self, sizing: Sizing, max_tx: int, confirmations: Confirmations
-    ) -> tuple[LoadedNetwork, Estimate]:
+    def _losses(
+        self, model: LoadedNetwork, estimates: Sequence[Estimate], max_tx: int
+    ) -> Iterator[float]:
+        """Each fleet's failure, corrected for what false ACKs do."""
+        network, demand = model.network, model.demand
+        # Under the paper's load, the number of senders is fixed, so a false ACK helps nobody else.
+        papers_load = demand.has_fixed_senders and not network.contention
+        may_relieve = not papers_load and any(estimate.false_acked for estimate in estimates)
+        unrelieved = estimates
+        if may_relieve:
+            # In a fleet with `repair`, no false ACK stops a message's retransmissions.
+            everywhere = [True] * len(self._fleets)
+            unrelieved = demand.estimate(self._network(network.sizing, max_tx, everywhere))
+        for fleet, estimate, other in zip(network.fleets, estimates, unrelieved, strict=True):
+            loss = estimate.failure
+            if may_relieve:
+                loss = max(loss, other.failure + (1 - _TOLERATED_RELIEF) * estimate.false_acked)
+            if fleet.repair:
+                loss += _MENDED_WEIGHT * estimate.uplinks * estimate.uplink_loss * estimate.fp
+            yield loss
+
+    def _settled(self, sizing: Sizing, max_tx: int) -> tuple[LoadedNetwork, list[Estimate]]:
         """Empty uplinks raise ε_fp, which calls for more of them, so iterate until they settle."""
-        network, empty_hits = Network(self.links, sizing, max_tx, repair=True), 0.0
+        network = self._network(sizing, max_tx, self._repairs)
+        empty_hits = [0.0] * len(self._fleets)
         while True:
             demand = self._demand.with_empty_uplinks(empty_hits)
-            estimate = demand.estimate(network)
-            rates = _typical_fps(sizing, estimate.k)
-            needed = fmean(confirmations.empty_hits(fp, estimate.uplink_loss) for fp in rates)
-            if needed <= empty_hits + 0.005:
+            estimates = demand.estimate(network)
+            needed = [
+                _empty_hits(fleet.confirmations, sizing, estimate)
+                for fleet, estimate in zip(self._fleets, estimates, strict=True)
+            ]
+            if all(new <= old + 0.005 for new, old in zip(needed, empty_hits, strict=True)):
                 break
-            empty_hits = needed
-        if estimate.fp > MOST_FP_UNDER_REPAIR:
-            plain = Network(self.links, sizing, max_tx)
-            return LoadedNetwork(plain, demand, needed, beyond_repair=True), estimate
-        return LoadedNetwork(network, demand, needed), estimate
+            # No number may fall, or two fleets could take turns to rise for ever.
+            empty_hits = list(map(max, needed, empty_hits))
+        if any(self._repairs) and max(one.fp for one in estimates) > MOST_FP_UNDER_REPAIR:
+            plain = self._network(sizing, max_tx, [False] * len(self._fleets))
+            return LoadedNetwork(plain, demand, needed, beyond_repair=True), estimates
+        return LoadedNetwork(network, demand, needed), estimates
+
+    def _network(self, sizing: Sizing, max_tx: int, repairs: Sequence[bool]) -> Network:
+        models = [
+            FleetModel(fleet.links, sizing, fleet.own_max_tx or max_tx, repair=repair)
+            for fleet, repair in zip(self._fleets, repairs, strict=True)
+        ]
+        return Network(sizing, models)
+
+
+def _empty_hits(confirmations: Confirmations | None, sizing: Sizing, estimate: Estimate) -> float:
+    if confirmations is None:
+        return 0
+    rates = _typical_fps(sizing, estimate.k)
+    return fmean(confirmations.empty_hits(fp, estimate.uplink_loss) for fp in rates)
 
 
 def _typical_fps(sizing: Sizing, decoded: float) -> Iterator[float]:

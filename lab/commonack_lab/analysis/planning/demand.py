@@ -3,6 +3,7 @@
 import copy
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple, Self
@@ -11,6 +12,7 @@ from commonack.channels import Channel
 from commonack.channels.base import ContentionModel, LinkModel
 from commonack.channels.capacity import contention_levels
 from commonack_device.traffic.sources import Poisson, RandomTraffic, Replay, TopUp
+from commonack_lab.analysis.prediction.links import NoPredictionError
 from commonack_lab.analysis.prediction.loads import (
     Load,
     allow_for_waiting,
@@ -22,8 +24,16 @@ from commonack_lab.analysis.prediction.network import Network, Tally
 
 # The search groups a traffic file's rounds by load, in buckets that each span this factor.
 _ALIKE = 1.25
-# A steady load, or the number of new messages in each round of one burst.
-Sample = Load | tuple[int, ...]
+
+
+class _Burst(NamedTuple):
+    """The number of new messages in each round of a burst."""
+
+    starts: tuple[int, ...]
+
+
+# A steady load for each fleet, or a burst of a traffic file.
+Sample = tuple[Load, ...] | _Burst
 
 
 class Thinning(NamedTuple):
@@ -88,47 +98,70 @@ class Estimate(NamedTuple):
             k=tally.per_uplink(tally.k_sum),
         )
 
+    @classmethod
+    def mean_of(cls, tallies: Sequence[Tally], weights: Sequence[int]) -> Self:
+        columns = zip(*map(cls.of, tallies), strict=True)
+        return cls(*(fmean(column, weights) for column in columns))
+
 
 class Demand:
     """The traffic to plan for, which predicts how a given network would fare under it.
 
-    Random traffic is taken to go on for ever, and a file to be played once. With `thinning`, an
-    overload of the uplink is taken as the steady load that barring would leave.
+    Each sequence has an item for each fleet. Random traffic is taken to go on for ever, and a file
+    to be played once. With `thinning`, an overload of the uplink is taken as the steady load that
+    barring would leave. Raises NoPredictionError for a file beside other traffic.
 
     Attributes:
-        load: the random traffic, or None for a file.
+        loads: the random traffic, which is empty for a file.
     """
 
     def __init__(
-        self, traffic: Poisson | TopUp | Replay, round_ms: int, thinning: Thinning | None = None
+        self,
+        traffics: Sequence[Poisson | TopUp | Replay],
+        round_ms: int,
+        thinning: Thinning | None = None,
     ) -> None:
-        self.load: Load | None = None
+        self.loads = tuple(
+            Load(traffic.mean, traffic.devices, top_up=isinstance(traffic, TopUp))
+            for traffic in traffics
+            if not isinstance(traffic, Replay)
+        )
         self._thinning = thinning
-        if isinstance(traffic, Replay):
-            starts, self._queued = _first_rounds(traffic, round_ms / 1000)
+        self._samples: Counter[Sample] = Counter([self.loads])
+        if files := [traffic for traffic in traffics if isinstance(traffic, Replay)]:
+            if len(traffics) > 1:
+                raise NoPredictionError(
+                    "a plan covers a traffic file only if it has no other fleet"
+                )
+            starts, self._queued = _first_rounds(files[0], round_ms / 1000)
             most = thinning.most_starts if thinning else math.inf
             self._starts = Counter({round: n for round, n in starts.items() if n <= most})
             self._in_bursts = starts.total() - self._starts.total()
             self._samples = _samples(self._starts)
             if thinning and self._in_bursts:
-                self._samples[thinning.draining] = self._in_bursts
-        else:
-            self.load = Load(traffic.mean, traffic.devices, top_up=isinstance(traffic, TopUp))
-            self._samples = Counter([self.load])
+                self._samples[thinning.draining,] = self._in_bursts
 
-    def with_empty_uplinks(self, each: float) -> Self:
+    @property
+    def has_fixed_senders(self) -> bool:
+        """Whether `--senders` sets every round's load, so that retransmissions don't add to it."""
+        return bool(self.loads) and all(load.top_up for load in self.loads)
+
+    def with_empty_uplinks(self, each: Sequence[float]) -> Self:
         """This demand, if each message also needs so many empty uplinks acknowledged.
 
         Only Poisson arrivals grow by them. `--senders` already counts them, and with a traffic file
         they are sent in other rounds than the messages are.
         """
         demand = copy.copy(self)
-        if self.load and not self.load.top_up:
-            demand.load = replace(self.load, mean=self.load.mean * (1 + each))
-            demand._samples = Counter([demand.load])
+        if self.loads:
+            demand.loads = tuple(
+                load if load.top_up else replace(load, mean=load.mean * (1 + empty))
+                for load, empty in zip(self.loads, each, strict=True)
+            )
+            demand._samples = Counter([demand.loads])
         return demand
 
-    def estimate(self, network: Network) -> Estimate:
+    def estimate(self, network: Network) -> list[Estimate]:
         """A quick prediction, for the search.
 
         It uses only a file's typical rounds, and ignores queueing at the devices. A variable-length
@@ -136,41 +169,49 @@ class Demand:
         worse of its steady states.
         """
         congested = network.sizing.hold_fp is not None and not network.contention
-        estimates = [
-            Estimate.of(
-                self._steady(network, sample, congested)[0]
-                if isinstance(sample, Load)
-                else predict_schedule(network, enumerate(sample))
-            )
+        by_sample = [
+            predict_schedule(network, enumerate(zip(sample.starts)))
+            if isinstance(sample, _Burst)
+            else self._steady(network, sample, congested)[0]
             for sample in self._samples
         ]
         weights = list(self._samples.values())
-        return Estimate(*(fmean(column, weights) for column in zip(*estimates, strict=True)))
+        return [Estimate.mean_of(tallies, weights) for tallies in zip(*by_sample, strict=True)]
 
-    def predict(self, network: Network) -> tuple[Tally, Load | None]:
+    def predict(self, network: Network) -> tuple[list[Tally], Load | None]:
         """The full prediction for the chosen plan, and any load that stood in for an overload.
 
         Raises NoPredictionError.
         """
-        if self.load:
-            allow_for_waiting(network, self.load)
-            return self._steady(network, self.load)
-        if network.has_memory:
+        if self.loads:
+            allow_for_waiting(network, self.loads)
+            tallies, thinned_to = self._steady(network, self.loads)
+            for tally, load in zip(tallies, self.loads, strict=True):
+                # A fleet that sends nothing still counts in the total, by all of its messages.
+                if not tally.started:
+                    tally.never_sent = load.mean
+            return tallies, thinned_to
+        if network.fleets[0].links.has_memory:
             check_queued_share(self._queued)
-        tally = predict_schedule(network, sorted(self._starts.items())) if self._starts else Tally()
+        rounds = [(round, (new,)) for round, new in sorted(self._starts.items())]
+        [tally] = predict_schedule(network, rounds) if rounds else [Tally()]
         if not (self._thinning and self._in_bursts):
-            return tally, None
-        draining = predict_steady(network, self._thinning.draining)
+            return [tally], None
+        [draining] = predict_steady(network, [self._thinning.draining])
         tally.add(draining, draining.per_message(self._in_bursts))
-        return tally, self._thinning.draining
+        return [tally], self._thinning.draining
 
     def _steady(
-        self, network: Network, load: Load, congested: bool = False
-    ) -> tuple[Tally, Load | None]:
-        tally, thinning = predict_steady(network, load, congested=congested), self._thinning
-        if thinning and thinning.sustained and tally.uplinks > thinning.sustained.mean:
-            return predict_steady(network, thinning.sustained), thinning.sustained
-        return tally, None
+        self, network: Network, loads: Sequence[Load], congested: bool = False
+    ) -> tuple[list[Tally], Load | None]:
+        tallies = predict_steady(network, loads, congested=congested)
+        sustained = self._thinning.sustained if self._thinning else None
+        uplinks = sum(tally.uplinks for tally in tallies)
+        if sustained is None or uplinks <= sustained.mean:
+            return tallies, None
+        # Barring holds every device back alike, so each fleet keeps its share of the uplinks.
+        thinned = [replace(sustained, mean=sustained.mean * t.uplinks / uplinks) for t in tallies]
+        return predict_steady(network, thinned), sustained
 
 
 def _first_rounds(traffic: Replay, period: float) -> tuple[Counter[int], float]:
@@ -201,5 +242,5 @@ def _samples(starts: Counter[int]) -> Counter[Sample]:
         counts, arounds = zip(*rounds, strict=True)
         peak, usual = (int(fmean(values, counts) + 0.5) for values in (counts, arounds))
         burst = (usual, usual, peak, usual, usual)
-        samples[burst if is_burst else Load(peak, exact=True)] += sum(counts)
+        samples[_Burst(burst) if is_burst else (Load(peak, exact=True),)] += sum(counts)
     return samples

@@ -1,13 +1,48 @@
 """A plan for one scheme, and its rows in a table."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 
 from commonack.sizing import Sizing
 from commonack_lab.analysis.prediction.network import Tally
 from commonack_lab.results.summary_rows import format_frame_bytes, format_rate, format_share
+
+
+class FleetForecast(NamedTuple):
+    """What is predicted for a fleet that has this L.
+
+    `empty_hits` counts the empty uplinks for each message. The tally took them as messages.
+    """
+
+    name: str | None
+    max_tx: int
+    tally: Tally
+    empty_hits: float = 0
+
+
+def worst_fleet(fleets: Sequence[FleetForecast]) -> FleetForecast:
+    return max(fleets, key=lambda fleet: fleet.tally.failure)
+
+
+class FleetPlan(msgspec.Struct):
+    """One fleet's part of a plan."""
+
+    max_tx: int
+    predicted_failure_rate: float
+    false_ack_rate: float
+    uplinks_per_message: float
+
+    @classmethod
+    def of(cls, fleet: FleetForecast) -> Self:
+        tally = fleet.tally
+        return cls(
+            max_tx=fleet.max_tx,
+            predicted_failure_rate=tally.failure,
+            false_ack_rate=tally.per_message(tally.false_acked),
+            uplinks_per_message=tally.per_message(tally.uplinks) * (1 + fleet.empty_hits),
+        )
 
 
 class SchemePlan(msgspec.Struct, kw_only=True):
@@ -33,13 +68,14 @@ class SchemePlan(msgspec.Struct, kw_only=True):
     reason: str | None
     warnings: list[str]
     command: str = ""
+    fleets: dict[str, FleetPlan] = {}
 
     @classmethod
-    def of(cls, sizing: Sizing, tally: Tally, empty_hits: float = 0, **chosen: Any) -> Self:
-        """The plan whose figures are those of a prediction. `chosen` has the other fields.
-
-        `empty_hits` counts the empty uplinks for each message. The tally took them as messages.
-        """
+    def of(cls, sizing: Sizing, fleets: Sequence[FleetForecast], **chosen: Any) -> Self:
+        """The plan whose figures are those of a prediction. `chosen` has the other fields."""
+        tally = Tally()
+        for fleet in fleets:
+            tally.add(fleet.tally, 1 / (1 + fleet.empty_hits))
         mean_bits = tally.per_uplink(tally.bits_sum) or sizing.split.bits
         return cls(
             scheme=sizing.scheme.name,
@@ -53,9 +89,16 @@ class SchemePlan(msgspec.Struct, kw_only=True):
             false_positive_rate=tally.per_uplink(tally.fp_sum),
             false_negative_rate=tally.per_uplink(tally.fn_sum),
             downlink_loss=tally.unheard / tally.decoded if tally.decoded else 1,
-            uplinks_per_message=tally.per_message(tally.uplinks) * (1 + empty_hits),
+            uplinks_per_message=tally.per_message(sum(fleet.tally.uplinks for fleet in fleets)),
+            fleets={fleet.name: FleetPlan.of(fleet) for fleet in fleets if fleet.name},
             **chosen,
         )
+
+
+def worst_failure(plan: SchemePlan) -> float:
+    """The predicted failure of the fleet that fares worst."""
+    failures = (fleet.predicted_failure_rate for fleet in plan.fleets.values())
+    return max(failures, default=plan.predicted_failure_rate)
 
 
 # A part of the table: each row's label, and the function that gives a plan's cell in it.
@@ -86,10 +129,19 @@ _TARGET: PlanRows = {"Meets the target": lambda p: "yes" if p.meets_target else 
 
 
 def sections_for(plans: Sequence[SchemePlan]) -> list[PlanRows]:
-    """The usual rows, with those of a target and of a radio's cell if the plans have one."""
+    """The usual rows, with those of fleets, a target and a radio's cell if the plans have any."""
     sections = list(_SECTIONS)
+    if fleets := plans[0].fleets:
+        sections.insert(1, dict(row for name in fleets for row in _rows_of_fleet(name).items()))
     if plans[0].meets_target is not None:
         sections.insert(0, _TARGET)
     if plans[0].sf is not None:
         sections.append(_CELL)
     return sections
+
+
+def _rows_of_fleet(name: str) -> PlanRows:
+    return {
+        f"{name}: L": lambda p: str(p.fleets[name].max_tx),
+        f"{name}: failure": lambda p: format_rate(p.fleets[name].predicted_failure_rate),
+    }

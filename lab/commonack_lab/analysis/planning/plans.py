@@ -30,13 +30,18 @@ def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePla
     choose_bits = given["ack_bits"] == AUTO or not given.origin("ack_bits")
     if not choose_bits and given.origin("ack_bits") < Origin.FLAG:
         _logger.info("%s fixes B; --ack-bits auto frees it", given.label("ack_bits"))
-    max_tx = given["max_tx"] if target is None or given.origin("max_tx") else None
+    keeping_max_tx = {name for name, table in given.fleets.items() if "max_tx" in table}
+    is_shared = len(keeping_max_tx) < len(experiments[0].fleets)
+    choose_max_tx = target is not None and is_shared and not given.origin("max_tx")
+    max_tx = None if choose_max_tx else given["max_tx"]
     plans = []
     with (
         missing_formula_as_input_error("simulate can measure it"),
         progress("plan", len(experiments), "schemes planned") as update,
     ):
-        planner = planner_for(experiments[0], choose_round=not given.origin("round_ms"))
+        planner = planner_for(
+            experiments[0], keeping_max_tx, choose_round=not given.origin("round_ms")
+        )
         for station in (experiment.station for experiment in experiments):
             found = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)
             found.command = _command_for(given, found)
@@ -48,8 +53,11 @@ def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePla
 def _command_for(given: Given, plan: SchemePlan) -> str:
     """The command line that runs a plan.
 
-    It repeats the user's flags and scenario, but not options set by environment variables.
+    It repeats the user's flags and scenario, but not options set by environment variables. It is
+    empty if a program gave options to fleets, which no flag can.
     """
+    if given.fleets != (given.scenario.fleets_for(given) if given.scenario else {}):
+        return ""
     words = ["commonack", "simulate" if given["decoded_gain_db"] or plan.sf else "run"]
     if scenario := given.scenario_file:
         words += ["--scenario", scenario]

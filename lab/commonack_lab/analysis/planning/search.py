@@ -55,7 +55,7 @@ class Search:
 
     def __init__(self, costs: Costs, sizing: Sizing, lengths: list[int]) -> None:
         self.why_not_larger_l = "more transmissions don't help"
-        self._fades = costs.links.fades
+        self._fades = costs.fades
         self._lengths = lengths
         one_frame = max_ack_bits(sizing.tag_bytes, sizing.mtu, segments=1)
         self._single = [bits for bits in lengths if bits <= one_frame] or lengths

@@ -4,6 +4,7 @@ import pytest
 
 from commonack_basestation import StationConfig
 from commonack_device import DeviceConfig
+from commonack_device.fleets import ExperimentFleet
 from commonack_device.traffic.sources import Poisson, Replay
 from commonack_lab.analysis.planning.planner import Planner
 from commonack_lab.analysis.prediction.links import NoPredictionError
@@ -17,7 +18,8 @@ ALOHA = {"uplink": "aloha:slots=200"}
 
 
 def plan_of(traffic, station, device, max_tx=5):
-    planner = Planner(Experiment(StationConfig(**station), DeviceConfig(**device), traffic))
+    fleet = ExperimentFleet(DeviceConfig(**device), traffic)
+    planner = Planner(Experiment(StationConfig(**station), [fleet]))
     return planner.plan(StationConfig(**station), choose_bits=True, max_tx=max_tx)
 
 

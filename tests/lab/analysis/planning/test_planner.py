@@ -6,6 +6,7 @@ import pytest
 from commonack.schemes import SCHEMES
 from commonack_basestation import StationConfig
 from commonack_device import DeviceConfig
+from commonack_device.fleets import ExperimentFleet
 from commonack_device.traffic.sources import Arrival, Poisson, RandomTraffic, Replay
 from commonack_lab.analysis.planning.planner import Planner, senders_for
 from commonack_lab.experiments.experiment import Experiment
@@ -19,7 +20,9 @@ class Case:
         self.station = StationConfig(**{"scheme": scheme, "uplink": "erasure:0.1"} | station)
         traffic = traffic or Poisson(devices=10_000, arrivals=arrivals, rounds=None)
         device = DeviceConfig(downlink=downlink)
-        self.planner = Planner(Experiment(self.station, device, traffic, decoded_gain_db=gain))
+        self.planner = Planner(
+            Experiment(self.station, [ExperimentFleet(device, traffic)], decoded_gain_db=gain)
+        )
 
     def plan(self, max_tx=5, target=None, bits=None):
         station = replace(self.station, ack_bits=bits) if bits else self.station
