@@ -32,7 +32,9 @@ class Cost(NamedTuple):
     loss: float
     false_acked: float
     # All uplinks, empty ones included. Without repair it is left at 0, since B hardly affects it.
-    repair_uplinks: float = 0
+    repair_uplinks: float
+    # The loss, but of only those fleets that take the plan's L.
+    shared_loss: float
 
     @classmethod
     def worst_of(cls, costs: Iterable[Self]) -> Self:
@@ -88,9 +90,14 @@ class Costs:
         counted = model.demand.estimate(model.network) if model.beyond_repair else estimates
         losses = self._losses(model, counted, max_tx)
         return Cost.worst_of(
-            Cost(loss, one.false_acked, estimate.uplinks * (1 + empty_hits) if repairs else 0)
-            for loss, one, estimate, empty_hits, repairs in zip(
-                losses, counted, estimates, model.empty_hits, self._repairs, strict=True
+            Cost(
+                loss=loss,
+                false_acked=one.false_acked,
+                repair_uplinks=estimate.uplinks * (1 + empty_hits) if fleet.confirmations else 0,
+                shared_loss=0 if fleet.own_max_tx else loss,
+            )
+            for fleet, loss, one, estimate, empty_hits in zip(
+                self._fleets, losses, counted, estimates, model.empty_hits, strict=True
             )
         )
 

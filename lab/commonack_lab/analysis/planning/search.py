@@ -8,7 +8,7 @@ from functools import cache, partial
 from commonack.options.device import MAX_TX_LIMIT
 from commonack.sizing import Sizing
 from commonack.wire.frame import MAX_SEGMENTS, max_ack_bits, split
-from commonack_lab.analysis.planning.costs import Costs
+from commonack_lab.analysis.planning.costs import Cost, Costs
 from commonack_lab.analysis.prediction.links import NoPredictionError
 
 # The values of L that a search for a target tries in turn. A larger L can fail more often, so
@@ -83,11 +83,14 @@ class Search:
         return _shortest_length(self._lengths, lambda b: self._loss(max_tx, b) <= target, bits)
 
     def fewest_transmissions(self, target: float) -> int:
-        """The smallest L that can meet the target, or else the best."""
-        tried: dict[int, float] = {}
+        """The smallest L that can meet the target, or else the best.
+
+        If only fleets with an L of their own miss the target, the others still get what they need.
+        """
+        tried: dict[int, Cost] = {}
         for max_tx in _LADDER:
             try:
-                loss = self._least(max_tx)[0]
+                loss, bits = self._least(max_tx)
             except NoPredictionError:
                 if not tried:
                     raise
@@ -97,15 +100,16 @@ class Search:
                 between = range(max(tried, default=0) + 1, max_tx)
                 index = bisect_left(between, True, key=lambda tx: self._least(tx)[0] <= target)
                 return between.start + index
-            tried[max_tx] = loss
-            losses = list(tried.values())
-            if max_tx > _MANY_TX and min(losses[-2:]) * (1 + _WORTHWHILE) > min(losses[:-2]):
+            tried[max_tx] = self._cost(max_tx, bits)
+            losses = [cost.loss for cost in tried.values()]
+            shared = [max(cost.shared_loss, target) for cost in tried.values()]
+            if max_tx > _MANY_TX and not (_still_falls(losses) or _still_falls(shared)):
                 break
         else:
-            if tried[MAX_TX_LIMIT] == min(tried.values()):
+            if shared[-1] == min(shared):
                 self.why_not_larger_l = f"L can't exceed {MAX_TX_LIMIT}"
-        close = min(tried.values()) * (1 + _WORTHWHILE)
-        return next(max_tx for max_tx, loss in tried.items() if loss <= close)
+        close = min(shared) * (1 + _WORTHWHILE)
+        return next(max_tx for max_tx, loss in zip(tried, shared, strict=True) if loss <= close)
 
     def _loss(self, max_tx: int, bits: int) -> float:
         return self._cost(max_tx, bits).loss
@@ -127,6 +131,11 @@ class Search:
             self._best[max_tx] = bits
         bits = self._best.get(max_tx, self._lengths[-1])
         return loss(bits), bits
+
+
+def _still_falls(losses: Sequence[float]) -> bool:
+    """Whether one of the last two losses is a worthwhile improvement on those before."""
+    return min(losses[-2:]) * (1 + _WORTHWHILE) <= min(losses[:-2])
 
 
 def _best_length(

@@ -55,10 +55,11 @@ def test_b_is_the_best_for_the_worst_fleet_and_not_for_the_mean():
     assert longer.predicted_failure_rate < found.predicted_failure_rate
 
 
-def test_a_fleet_whose_own_l_misses_the_target_is_named():
+def test_a_fleet_whose_own_l_misses_the_target_is_named_and_the_others_still_meet_it():
     found = plan_of(FLEETS | {"alarms": FAR | {"max_tx": 2}}, target_failure=0.05)
     assert found.reason.startswith("in the fleet alarms, ")
     assert found.reason.endswith("its own max_tx is fixed")
+    assert failures(found)["far"] < 0.05
 
 
 def test_only_the_fleet_with_repair_has_its_empty_uplinks_and_no_false_acks():
