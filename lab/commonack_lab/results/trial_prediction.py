@@ -21,6 +21,7 @@ from commonack.schemes import is_keyed
 from commonack.schemes.base import check_fp
 from commonack_device.core.outbox import Reason
 from commonack_device.emulation.downlink_model import HISTORY
+from commonack_lab.analysis.prediction.limits import check_doubt, check_load, check_queued_share
 from commonack_lab.analysis.prediction.links import (
     Links,
     NoPredictionError,
@@ -30,8 +31,6 @@ from commonack_lab.analysis.prediction.loads import (
     Load,
     Starts,
     allow_for_waiting,
-    check_doubt,
-    check_queued_share,
     predict_run,
     predict_schedule,
     warn_of_collapse,
@@ -162,6 +161,7 @@ def _network_tallies(
         tallies = predict_schedule(network, _starts(fleets))
     for model, tally in zip(models, tallies, strict=True):
         check_doubt(model, tally)
+    check_load(network, loads, tallies)
     if any(model.repair for model in models):
         _check_repair(trial, network, Tally.of_all(tallies))
     return tallies

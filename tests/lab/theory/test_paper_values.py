@@ -67,13 +67,13 @@ def test_the_closed_loop_by_the_papers_formulas(scheme):
 def test_the_prediction_of_a_run_agrees_with_the_table(scheme):
     bits, _, _, failure, *_, closed_loop, _ = TABLE[scheme]
     fading = network(scheme, bits, 0.1, paper.downlink(), 5, max_fp=1, airtime="payload")
-    assert_rounds_to(predict_steady(fading, Load(100)).failure, closed_loop)
-    assert predict_run(fading, Load(100), 2000).failure == pytest.approx(
+    assert_rounds_to(predict_steady(fading, [Load(100)])[0].failure, closed_loop)
+    assert predict_run(fading, [Load(100, rounds=2000)])[0].failure == pytest.approx(
         float(closed_loop), rel=0.025
     )
     # A device that was decoded is itself one of the K, which the paper's average leaves out.
     expected = "0.373" if scheme == "concat" else failure
-    assert_rounds_to(predict_steady(fading, Load(100 / 0.9, top_up=True)).failure, expected)
+    assert_rounds_to(predict_steady(fading, [Load(100 / 0.9, top_up=True)])[0].failure, expected)
 
 
 def test_the_lengths_for_100_devices():

@@ -8,8 +8,9 @@ from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack_lab.analysis.planning.costs import LoadedNetwork
 from commonack_lab.analysis.planning.plan import FleetForecast
 from commonack_lab.analysis.prediction import overload
+from commonack_lab.analysis.prediction.limits import check_doubt
 from commonack_lab.analysis.prediction.links import NoPredictionError
-from commonack_lab.analysis.prediction.loads import Load, check_doubt, warn_of_collapse
+from commonack_lab.analysis.prediction.loads import Load, warn_of_collapse
 from commonack_lab.analysis.prediction.network import Network, Tally
 
 # A frame is swamped when it leaves out more than this share of the decoded uplinks.

@@ -12,11 +12,11 @@ from commonack.channels import Channel
 from commonack.channels.base import ContentionModel, LinkModel
 from commonack.channels.capacity import contention_levels
 from commonack_device.traffic.sources import Poisson, RandomTraffic, Replay, TopUp
+from commonack_lab.analysis.prediction.limits import check_queued_share
 from commonack_lab.analysis.prediction.links import NoPredictionError
 from commonack_lab.analysis.prediction.loads import (
     Load,
     allow_for_waiting,
-    check_queued_share,
     predict_schedule,
     predict_steady,
 )

@@ -13,7 +13,7 @@ import numpy as np
 
 from commonack_device.emulation.downlink_model import HISTORY
 from commonack_device.emulation.fleet import SYNC_ROUNDS
-from commonack_lab.analysis.prediction.links import Floats, NoPredictionError
+from commonack_lab.analysis.prediction.links import Floats
 from commonack_lab.analysis.prediction.network import (
     UNLIMITED,
     FleetModel,
@@ -32,13 +32,6 @@ _TOLERANCE = 1e-6
 _MAX_ITERATIONS = 400
 # A second steady state is worth a warning if it fails this many times as often.
 _WORSE = 1.5
-# The largest share of messages that may queue behind their device's previous one. On a channel with
-# memory, messages from a file are assumed to start in a random state. A queued one doesn't, which
-# shifts the failure rate by about the share that are queued.
-_MAX_QUEUED = 0.05
-# A prediction stands while the messages that it can only guess at are at most this share of those
-# that it expects to fail.
-_MOST_DOUBT = 0.1
 # How many messages each fleet sends for the first time in one round.
 Starts = tuple[int, ...]
 
@@ -78,7 +71,7 @@ def allow_for_waiting(network: Network, loads: Sequence[Load]) -> None:
     """
     if not any(fleet.links.has_memory for fleet in network.fleets):
         return
-    steps = _steady_state(network, loads, congested=False)
+    steps = steady_state(network, loads, congested=False)
     for fleet, load, (tally, unacked) in zip(network.fleets, loads, steps, strict=True):
         if not fleet.links.has_memory or fleet.deaf_share == 1 or load.exact:
             continue
@@ -99,28 +92,7 @@ def allow_for_waiting(network: Network, loads: Sequence[Load]) -> None:
             fleet.doubt += waiting * late_firsts / (rate * load.rounds)
 
 
-def check_doubt(fleet: FleetModel, tally: Tally) -> None:
-    """Raise NoPredictionError if much of the fleet's failure is a guess."""
-    if fleet.doubt > _MOST_DOUBT * tally.failure:
-        raise NoPredictionError(
-            "many devices wait long for their first frame, which has only a rough formula"
-        )
-
-
-def check_queued_share(share: float) -> None:
-    """Raise NoPredictionError if too many messages queue behind their device's previous one.
-
-    This is for channels with memory, when the traffic is not a `Load` and so `allow_for_waiting`
-    can't correct for queueing.
-    """
-    if share > _MAX_QUEUED:
-        raise NoPredictionError(
-            f"{share:.0%} of the messages follow straight on their device's last or wait for its "
-            "first frame, and no formula says how such traffic meets bursts of loss"
-        )
-
-
-class _Run:
+class _FleetRun:
     """One fleet in the course of a run."""
 
     def __init__(self, fleet: FleetModel, load: Load) -> None:
@@ -158,7 +130,7 @@ class _Run:
 
 def predict_run(network: Network, loads: Sequence[Load]) -> list[Tally]:
     """The totals of a run that starts empty, has its rounds of load, and then drains."""
-    runs = [_Run(fleet, load) for fleet, load in zip(network.fleets, loads, strict=True)]
+    runs = [_FleetRun(fleet, load) for fleet, load in zip(network.fleets, loads, strict=True)]
     longest, alike = max(fleet.max_tx for fleet in network.fleets), 0
     while not all(run.is_over for run in runs):
         steps = network.step([run.open_round() for run in runs])
@@ -219,7 +191,7 @@ def predict_steady(
     A network can have two steady states. With `congested`, the iteration starts from every message
     being sent L times, and so finds the worse one.
     """
-    tallies = (tally for tally, _ in _steady_state(network, loads, congested=congested))
+    tallies = (tally for tally, _ in steady_state(network, loads, congested=congested))
     return list(map(_with_deaf, network.fleets, tallies))
 
 
@@ -240,7 +212,7 @@ def warn_of_collapse(network: Network, loads: Sequence[Load], *, barring: bool) 
     return [f"{warning}; {remedy(backoff_helps=False)}" if barring_helps else warning]
 
 
-def _steady_state(network: Network, loads: Sequence[Load], *, congested: bool) -> list[Stepped]:
+def steady_state(network: Network, loads: Sequence[Load], *, congested: bool) -> list[Stepped]:
     """Iterate to a steady state, from a first guess that all uplinks are resent, or none."""
     guess = 1 if congested else 0
     steps = [Stepped(Tally(), np.full_like(fleet.empty(), guess)) for fleet in network.fleets]

@@ -212,12 +212,12 @@ class Network:
         if not self.contention:
             return self._acknowledge(senders, [0.0] * len(senders))
         slots = self.contention.slots
-        counts = [(one.in_flight.sum(), _trials(one.in_flight, one.population)) for one in senders]
+        counts = [_count(one.in_flight, one.population) for one in senders]
         collides = []
         for others, mean in _others(counts):
             loss = self.contention.loss(others, min(mean / others, 1) if others else 0)
             if loss is None:
-                load = sum(uplinks for uplinks, _ in counts) / slots
+                load = sum(count.mean for count in counts) / slots
                 return self._acknowledge(
                     senders, [self.contention.asymptotic_loss(load)] * len(senders)
                 )
@@ -227,10 +227,12 @@ class Network:
         # Second pass: a retransmission collides more often than a new message. A retransmission is
         # one more sender only if its device would otherwise be idle.
         extra = np.zeros(max(fleet.max_tx for fleet in self.fleets))
-        for one, (uplinks, trials) in zip(senders, counts, strict=True):
-            if not one.top_up:
-                by_transmission = one.in_flight.sum(axis=(1, 2, 3)) * (trials - 1) / trials
-                idle = max(1 - uplinks / trials, 0) if isinstance(one.population, int) else 1
+        for one, (uplinks, own) in zip(senders, counts, strict=True):
+            if uplinks and not one.top_up:
+                by_transmission = one.in_flight.sum(axis=(1, 2, 3))
+                # A message doesn't collide with itself.
+                by_transmission *= 1 - own / sum(count.mean for count in counts)
+                idle = max(1 - own, 0) if isinstance(one.population, int) else 1
                 # The fleets are aligned at their last transmission, after which none comes back.
                 extra[-len(by_transmission) :] += by_transmission * idle
         refined: list[Floats | float] = []
@@ -248,16 +250,15 @@ class Network:
         lost, counts = [], []
         for fleet, one, collision in zip(self.fleets, senders, collides, strict=True):
             lost.append(collision + (1 - collision) * fleet.link_loss)
-            decoded = one.in_flight * (1 - lost[-1])
-            counts.append((float(decoded.sum()), _trials(decoded, one.population)))
-        k = sum(decoded for decoded, _ in counts)
+            counts.append(_count(one.in_flight * (1 - lost[-1]), one.population))
+        k = sum(count.mean for count in counts)
         steps = []
         for fleet, one, loss, (others, mean) in zip(
             self.fleets, senders, lost, _others(counts), strict=True
         ):
             if self.contention and others >= self.contention.slots:
                 others = self.contention.slots - 1
-                mean = k * others / self.contention.slots
+                mean = min(mean, k * others / self.contention.slots)
             steps.append(fleet.acknowledge(one.in_flight, loss, self._frames.rates(others, mean)))
         uplinks = sum(tally.uplinks for tally, _ in steps)
         overloaded = is_overloaded(self.sizing, self.contention, uplinks, k)
@@ -268,35 +269,42 @@ class Network:
         return steps
 
 
-def _others(counts: Sequence[tuple[float, int]]) -> list[tuple[int, float]]:
-    """For a device of each fleet, how many of the other devices are counted in a round.
+class _Count(NamedTuple):
+    """How many of a fleet's devices send in a round, or are decoded, each independently.
 
-    Each fleet's count is a binomial, given as (mean, trials). The result is a binomial too, as
-    (trials, mean), with the mean and the variance of their sum without that one device.
+    `own` is a typical counted device's own part in the `mean`, which is its chance to be counted.
     """
-    total = sum(mean for mean, _ in counts)
-    squares = sum(mean * mean / trials for mean, trials in counts)
+
+    mean: float
+    own: float
+
+
+def _count(messages: Floats, population: int | Floats) -> _Count:
+    mean = float(messages.sum())
+    if isinstance(population, int):
+        return _Count(mean, mean / population)
+    # The messages left from each earlier round are a binomial of their own.
+    left = messages.sum(axis=(1, 2, 3))[population > 0]
+    squares = float((left * left / population[population > 0]).sum())
+    return _Count(mean, squares / mean if mean else 0)
+
+
+def _others(counts: Sequence[_Count]) -> list[tuple[int, float]]:
+    """For a device of each fleet, the count of all other devices as a binomial's trials and mean.
+
+    The trials are chosen to give the variance of the fleets' sum.
+    """
+    total = sum(count.mean for count in counts)
+    squares = sum(count.mean * count.own for count in counts)
     others = []
-    for mean, trials in counts:
-        own = mean / trials
+    for _, own in counts:
         if abs(own * total - squares) < _ALIKE_PART * total * total:
             own = squares / total
         rest, spread = max(total - own, 0), squares - own * own
-        # With a single device, the spread is 0 but for rounding.
-        has_others = spread > 1e-9 * squares
-        others.append((min(round(rest * rest / spread), UNLIMITED) if has_others else 0, rest))
+        trials = round(min(rest * rest / spread, UNLIMITED)) if spread > 0 else 0
+        # The tolerance keeps a rounding error from adding a device.
+        others.append((max(trials, math.ceil(rest - 1e-9)), rest))
     return others
-
-
-def _trials(messages: Floats, population: int | Floats) -> int:
-    """The number of trials of a binomial that approximates the count of these messages."""
-    if isinstance(population, int):
-        return population
-    # The messages left from each earlier round are a binomial of their own. Choose the trials so
-    # that a single binomial has the variance of their sum.
-    left = messages.sum(axis=(1, 2, 3))[population > 0]
-    spread = (left * left / population[population > 0]).sum()
-    return min(max(round(left.sum() ** 2 / spread), 1), UNLIMITED) if spread else 1
 
 
 class _FrameRates(NamedTuple):

@@ -13,13 +13,19 @@ from commonack_lab.analysis.prediction.loads import (
 from tests.support import DATA, needs_data, network
 
 
+def steady(network, load, **more):
+    [tally] = predict_steady(network, [load], **more)
+    return tally.failure
+
+
 def every_way(network):
+    starts = [(5, (10,)), (6, (3,)), (8, (1,)), (2**39, (1,))]
     return [
-        predict_run(network, Load(10, 1000), 20).failure,
-        predict_run(network, Load(10, 1000, top_up=True), 300).failure,
-        predict_steady(network, Load(10, 1000)).failure,
-        predict_steady(network, Load(10, exact=True), congested=True).failure,
-        predict_schedule(network, [(5, 10), (6, 3), (8, 1), (2**39, 1)]).failure,
+        predict_run(network, [Load(10, 1000, 20)])[0].failure,
+        predict_run(network, [Load(10, 1000, 300, top_up=True)])[0].failure,
+        steady(network, Load(10, 1000)),
+        steady(network, Load(10, exact=True), congested=True),
+        predict_schedule(network, starts)[0].failure,
     ]
 
 
@@ -47,8 +53,8 @@ def test_a_dead_channel_fails_every_message(uplink, downlink):
     [("le", 320, 0.026), ("bloom", 480, 0.023), ("concat", 4096, 0.017)],
 )
 def test_the_erasure_reference_values(scheme, bits, expected):
-    failure = predict_run(network(scheme, bits, 0.25, 0.15, 4), Load(50, 5000), 400).failure
-    assert failure == pytest.approx(expected, abs=0.0005)
+    [tally] = predict_run(network(scheme, bits, 0.25, 0.15, 4), [Load(50, 5000, 400)])
+    assert tally.failure == pytest.approx(expected, abs=0.0005)
 
 
 @pytest.mark.parametrize("bursty", ["uplink", "downlink"])
@@ -60,12 +66,12 @@ def test_a_message_fails_in_a_burst_that_outlasts_it(bursty):
 
 def test_a_device_that_always_has_a_message_meets_bursts_less_often():
     bursty = network("concat", 9600, "ge:p=0.05,r=0.2", 0, 5)
-    allow_for_waiting(bursty, Load(50, 5))
+    allow_for_waiting(bursty, [Load(50, 5)])
     # A message starts in the bad state after a success with probability p, and after a failure
     # with 1 - r. It then fails if that state lasts four more rounds.
     lasts = 0.8**4
     expected = 0.05 * lasts / (1 - (0.8 - 0.05) * lasts)
-    assert predict_steady(bursty, Load(50, 5)).failure == pytest.approx(expected, rel=0.005)
+    assert steady(bursty, Load(50, 5)) == pytest.approx(expected, rel=0.005)
 
 
 def test_a_trace_counts_its_runs_of_losses_around_its_end(tmp_path):
@@ -93,8 +99,7 @@ def test_a_device_keeps_its_own_loss_in_both_directions(tmp_path):
 )
 def test_real_losses_fail_far_more_often_than_their_mean_suggests(uplink, mean_loss, failure):
     failures = [
-        predict_steady(network("concat", 9600, uplink, 0, n, devices=477), Load(10)).failure
-        for n in (1, 5)
+        steady(network("concat", 9600, uplink, 0, n, devices=477), Load(10)) for n in (1, 5)
     ]
     assert failures == pytest.approx([mean_loss, failure], abs=0.0005)
 
@@ -107,4 +112,4 @@ def test_where_there_is_no_formula_there_is_no_guess(tmp_path):
 
     outages = network("concat", 9600, "ge:p=0.001,r=0.002", 0, 5)
     with pytest.raises(NoPredictionError, match="backlog"):
-        allow_for_waiting(outages, Load(50, 100))
+        allow_for_waiting(outages, [Load(50, 100)])
