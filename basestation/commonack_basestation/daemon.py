@@ -131,9 +131,16 @@ class StationDaemon:
         if self._link.capture:
             self._link.capture.reopen_if_moved()
 
-    def open_view(self, config: StationConfig) -> StationView:
+    def open_view(self, config: StationConfig, *, fleet_uplinks: bool) -> StationView:
         """Start keeping what the live page shows."""
-        self.view = StationView(self.station, self.problems, self._core, self._denied, config)
+        self.view = StationView(
+            self.station,
+            self.problems,
+            self._core,
+            self._denied,
+            config,
+            fleet_uplinks=fleet_uplinks,
+        )
         self._core.rejects.tap = self._link.frames.tap_refused = self.view.discards.add
         return self.view
 

@@ -102,7 +102,7 @@ async def open_station(
         daemon = StationDaemon(core, link, destinations, log, denied)
         station = daemon.station
         if serving.metrics is not None:
-            page = LivePage(daemon.open_view(config), hosts)
+            page = LivePage(daemon.open_view(config, fleet_uplinks=bool(fleets)), hosts)
             status = DaemonStatus(daemon.metrics, daemon.problems)
             server = serve_status(serving.metrics, status, page.respond)
             station.metrics_address = await stack.enter_async_context(server)

@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
 
 from rich import box, progress
 from rich.console import Console
@@ -17,10 +16,11 @@ from commonack.files.textfile import printable
 from commonack_cli.notices import logger
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.results.summary import TrialSummary, stalled_stage
-from commonack_lab.results.summary_rows import sections_for
+from commonack_lab.results.summary_rows import TextTable, side_by_side, tables_of
 
-T = TypeVar("T", TrialSummary, SchemePlan)
 _LINE_SECONDS = 10
+# A longer label, such as a fleet's name, may be folded, to leave room for the figures.
+_WIDEST_LABEL = 24
 
 
 @contextmanager
@@ -64,7 +64,7 @@ def show_results(
     summaries: Sequence[TrialSummary], *, as_json: bool, to_stderr: bool = False
 ) -> None:
     """Print the summaries and their warnings. `to_stderr` leaves standard output to data."""
-    show_by_scheme(summaries, sections_for(summaries), as_json=as_json, to_stderr=to_stderr)
+    _show(summaries, tables_of(summaries), as_json=as_json, to_stderr=to_stderr)
 
 
 def require_delivery(summaries: Sequence[TrialSummary]) -> None:
@@ -75,32 +75,46 @@ def require_delivery(summaries: Sequence[TrialSummary]) -> None:
 
 
 def show_by_scheme(
-    columns: Sequence[T],
-    sections: Sequence[Mapping[str, Callable[[T], str]]],
+    plans: Sequence[SchemePlan],
+    sections: Sequence[Mapping[str, Callable[[SchemePlan], str]]],
     *,
     as_json: bool,
-    to_stderr: bool = False,
 ) -> None:
-    """Print summaries or plans as a table or JSON lines, then their warnings on standard error.
+    """Print the plans and their warnings. A section maps a row's label to its cells' function."""
+    table = side_by_side([plan.scheme for plan in plans], plans, sections)
+    _show(plans, [table], as_json=as_json, to_stderr=False)
 
-    Each of the `sections` maps a row's label to the function that formats its cells.
-    """
+
+def _show(
+    results: Sequence[TrialSummary | SchemePlan],
+    tables: Sequence[TextTable],
+    *,
+    as_json: bool,
+    to_stderr: bool,
+) -> None:
+    """Print the results as their tables or as JSON lines, then their warnings on standard error."""
     if as_json:
         with JsonLines(STDOUT) as lines:
-            lines.write(columns)
-    elif columns:
-        table = _new_table()
-        table.add_column(no_wrap=True)
-        for column in columns:
-            table.add_column(Text(column.scheme), justify="right", overflow="fold")
-        for section in sections:
-            for name, cell in section.items():
-                table.add_row(name, *map(cell, columns))
-            table.add_section()
-        _print_table(table, to_stderr=to_stderr)
-    for column in columns:
-        for warning in column.warnings:
-            logger.warning("%s: %s", column.scheme, warning)
+            lines.write(results)
+    elif results:
+        _print_tables(*map(_with_labels, tables), to_stderr=to_stderr)
+    for result in results:
+        for warning in result.warnings:
+            logger.warning("%s: %s", result.scheme, warning)
+
+
+def _with_labels(text: TextTable) -> Table:
+    corner, *names = map(Text, text.header)
+    widest = max(len(row[0]) for section in text.sections for row in section)
+    table = _new_table(
+        Column(corner, no_wrap=widest <= _WIDEST_LABEL, overflow="fold"),
+        *(Column(name, justify="right", overflow="fold") for name in names),
+    )
+    for section in text.sections:
+        for row in section:
+            table.add_row(*map(Text, row))
+        table.add_section()
+    return table
 
 
 def show_table(lines: Sequence[Sequence[str]]) -> None:
@@ -109,15 +123,18 @@ def show_table(lines: Sequence[Sequence[str]]) -> None:
     table = _new_table(*(Column(name, justify="right", overflow="fold") for name in header))
     for row in rows:
         table.add_row(*row)
-    _print_table(table)
+    _print_tables(table)
 
 
 def _new_table(*columns: Column) -> Table:
     return Table(*columns, box=box.HORIZONTALS, show_edge=False, padding=(0, 1, 0, 0))
 
 
-def _print_table(table: Table, *, to_stderr: bool = False) -> None:
+def _print_tables(*tables: Table, to_stderr: bool = False) -> None:
     console = Console(stderr=to_stderr)
     if not console.is_terminal:
         console.width = 200
-    console.print(table)
+    for index, table in enumerate(tables):
+        if index:
+            console.print()
+        console.print(table)

@@ -1,17 +1,16 @@
 """The results of the Python calls, which a notebook shows as tables."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, TypeVar
 
 import msgspec
 
 from commonack.files.textfile import printable
-from commonack_lab.analysis.planning.plan import SchemePlan
-from commonack_lab.analysis.planning.plan import sections_for as plan_sections
+from commonack_lab.analysis.planning.plan import SchemePlan, sections_for
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 from commonack_lab.results.summary import TrialSummary
-from commonack_lab.results.summary_rows import sections_for as summary_sections
+from commonack_lab.results.summary_rows import TextTable, side_by_side, tables_of
 
 # A longer sweep is shown by its first rows only.
 _MOST_ROWS = 200
@@ -52,7 +51,8 @@ class Rows(list[Row]):
         notes = warnings_of(self._varied, self)
         if len(self) > _MOST_ROWS:
             notes.append(("Rows", f"{_MOST_ROWS} of {len(self):,} are shown"))
-        return _html(overview(self._varied, self[:_MOST_ROWS]), notes)
+        header, *rows = overview(self._varied, self[:_MOST_ROWS])
+        return _html([TextTable(header, [rows])], notes)
 
 
 def shown(results: Iterable[msgspec.Struct], kind: type[T]) -> ByScheme[T]:
@@ -61,25 +61,31 @@ def shown(results: Iterable[msgspec.Struct], kind: type[T]) -> ByScheme[T]:
 
 
 def _by_scheme(results: Sequence[Any]) -> str:
-    has_plans = any(isinstance(one, Plan) for one in results)
-    sections: list[dict[str, Callable[[Any], str]]]
-    sections = plan_sections(results) if has_plans else summary_sections(results)
-    rows = [["", *(one.scheme for one in results)]]
-    rows += [[name, *map(cell, results)] for part in sections for name, cell in part.items()]
-    return _html(rows, [(one.scheme, text) for one in results for text in one.warnings])
+    if any(isinstance(one, Plan) for one in results):
+        tables = [side_by_side([one.scheme for one in results], results, sections_for(results))]
+    else:
+        tables = tables_of(results)
+    return _html(tables, [(one.scheme, text) for one in results for text in one.warnings])
 
 
-def _html(rows: Sequence[Sequence[str]], notes: Sequence[tuple[str, str]]) -> str:
-    """A table whose first row is its header, and under it a list of notes, each with a name."""
-    header = _row(rows[0], "th")
-    body = "".join(_row(row, "td") for row in rows[1:])
-    table = f"<table><thead>{header}</thead><tbody>{body}</tbody></table>"
+def _html(tables: Sequence[TextTable], notes: Sequence[tuple[str, str]]) -> str:
+    """The tables, and under them a list of notes, each with a name."""
     items = "".join(f"<li><b>{_text(name)}</b>: {_text(note)}</li>" for name, note in notes)
-    return table + (f"<ul>{items}</ul>" if items else "")
+    return "".join(map(_table, tables)) + (f"<ul>{items}</ul>" if items else "")
+
+
+def _table(table: TextTable) -> str:
+    header = _row(table.header, "th")
+    body = "".join(_row(row, "td") for section in table.sections for row in section)
+    return f"<table><thead>{header}</thead><tbody>{body}</tbody></table>"
 
 
 def _row(cells: Sequence[str], tag: str) -> str:
-    return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
+    label, *others = cells
+    # Notebooks align cells to the right, which would hide that a row is a part of the one above.
+    style = ' style="text-align: left; white-space: pre"'
+    rest = "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in others)
+    return f"<tr><{tag}{style}>{_text(label)}</{tag}>{rest}</tr>"
 
 
 def _text(cell: str) -> str:

@@ -122,6 +122,8 @@ class WatchedStation(Protocol):
 class StationView:
     """The page's view of a station. Its memory is bounded, and it shows no key and no message.
 
+    `fleet_uplinks` says that some fleets have uplink models of their own.
+
     Attributes:
         outcomes: returns what a run has measured so far, or None. It is called only for a page
             that is open.
@@ -134,11 +136,15 @@ class StationView:
         core: Station,
         denied: DenyList,
         config: StationConfig,
+        *,
+        fleet_uplinks: bool = False,
     ) -> None:
         self._now = asyncio.get_running_loop().time
         self._station = station
         self._problems = problems
         self._settings = asdict(config)
+        if fleet_uplinks:
+            self._settings["uplink"] = f"differs by fleet; the top level has {config.uplink}"
         self._started = self._now()
         self._charts, self._heard = Charts(self._started), HeardUplinks()
         self.discards = Discards(self._now, lambda: core.open_round)

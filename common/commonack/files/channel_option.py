@@ -254,6 +254,11 @@ def has_memory(spec: str) -> bool:
     return name in ("ge", "trace") or name not in MODELS
 
 
+def has_contention(spec: str) -> bool:
+    """Whether uplinks collide under this option. It reads no file."""
+    return _split(spec)[0] in ("aloha", "irsa")
+
+
 def file_in(spec: str) -> str | None:
     """The path in an option such as "trace:loss.csv", if it has one."""
     name, arguments = _split(spec)

@@ -106,12 +106,12 @@ class Comparison:
     def write_report(self) -> None:
         """Write the HTML page, if one is wanted and there are results."""
         given = self._given
-        source = message_source(given)
         # The page shows the logged settings, and these, which a log doesn't record.
-        shown = {name: given[name] for name in ("preset", *_SOURCE_OPTIONS.get(source, [source]))}
+        shown = {"preset": given["preset"]} | ({} if given.fleets else _traffic_options(given))
         shown |= {"scenario": given.scenario_file, "seed": self.seed}
         options = {name: value for name, value in shown.items() if value is not None}
-        self._report.write(self._command, options)
+        of_fleets = {fleet: _traffic_options(given.for_fleet(fleet)) for fleet in given.fleets}
+        self._report.write(self._command, options, of_fleets)
 
     def _run_one(
         self, experiment: Experiment, log: RecordSink, should_stop: ShouldStop, progress: Progress
@@ -129,6 +129,12 @@ class Comparison:
         return ledger
 
 
+def _traffic_options(given: Given) -> dict[str, object]:
+    source = message_source(given)
+    names = _SOURCE_OPTIONS.get(source, [source])
+    return {name: given[name] for name in names if given[name] is not None}
+
+
 def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object] | None:
     """What the live page shows of a run that is under way."""
     if not ledger.settled:
@@ -139,7 +145,12 @@ def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object
     for name in ("max_tx", "downlink", "repair"):
         value, *others = {getattr(fleet.config, name) for fleet in experiment.fleets}
         options[name] = "differs by fleet" if others else value
-    return outcomes | {"settings": options}
+    fleets = {
+        fleet: {name: getattr(figures, name) for name in _SHOWN_LIVE}
+        for fleet, figures in summary.fleets.items()
+    }
+    # As pairs, since JavaScript would reorder an object's keys that look like numbers.
+    return outcomes | {"settings": options, "fleets": list(fleets.items())}
 
 
 def _live_runner(given: Given, page: RunPage) -> Runner:

@@ -125,6 +125,10 @@ class ProcessLog:
         return (self.start.fleet or None) if isinstance(self.start, log.AgentStarted) else None
 
     @property
+    def fleet_name(self) -> str | None:
+        return self.fleet.name if self.fleet else None
+
+    @property
     def span(self) -> int:
         """The rounds from its first to its last, logged or not."""
         first, last = self.first_round, self.last_round

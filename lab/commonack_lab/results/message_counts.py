@@ -4,13 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from operator import attrgetter
-from typing import TypeVar
 
 from commonack.files.log import MessageSettled
 from commonack.ids import ROUNDS
 from commonack_lab.results.scratch import Scratch, Totals
-
-T = TypeVar("T")
 
 
 @dataclass(slots=True)
@@ -40,14 +37,17 @@ class TrialShare:
     unjudged: int = 0
     confirmed: set[str] = field(default_factory=set)
 
-    def split(self, groups: Mapping[str, T]) -> dict[T, "TrialShare"]:
-        """Each group's share. `groups` has the group of every agent, by its `source`."""
-        shares = {
-            group: TrialShare(self.arrived, confirmed=self.confirmed) for group in groups.values()
-        }
+    def by_fleet(self, fleet_of: Mapping[str, str | None]) -> Mapping[str | None, "TrialShare"]:
+        """Each fleet's part of this share. `fleet_of` has each agent's fleet, by its `source`.
+
+        Only its outcome tells whose a message is, so a decoded one without any is in no part.
+        """
+        shares: defaultdict[str | None, TrialShare] = defaultdict(
+            lambda: TrialShare(self.arrived, confirmed=self.confirmed)
+        )
         share_of: dict[str, TrialShare] = {}
         for outcome in self.outcomes:
-            share = share_of[outcome.message] = shares[groups[outcome.source]]
+            share = share_of[outcome.message] = shares[fleet_of[outcome.source]]
             share.outcomes.append(outcome)
         for round, names in self.decoded.items():
             for name in names:

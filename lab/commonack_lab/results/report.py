@@ -8,9 +8,10 @@ from typing import Self
 
 import msgspec
 
+from commonack.files.channel_option import has_contention
 from commonack_lab.results.scratch import Totals
-from commonack_lab.results.summary import Result, TrialSummary
-from commonack_lab.results.trials import Trial
+from commonack_lab.results.summary import UNNAMED, Result, TrialSummary
+from commonack_lab.results.trials import AgentGroup, Trial
 
 # A longer run is drawn as this many spans of rounds, each with its mean and its extremes.
 _MOST_POINTS = 400
@@ -26,7 +27,13 @@ _NOT_SETTINGS = {
     "traffic",
     "poisson",
     "periodic",
+    "fleet",
+    "fleets",
 }
+# The settings of an agent's load that add up to its fleet's.
+ADDITIVE_SETTINGS = ("devices", "arrivals", "senders")
+# The values that each option had in the logs, which may differ by process.
+LoggedSettings = dict[str, list[object]]
 
 
 class RoundSeries:
@@ -70,7 +77,7 @@ class Details:
     """An extract of a trial for the report, small enough to keep after the trial is discarded.
 
     Attributes:
-        settings: the values that each option had in the logs, which may differ by process.
+        fleet_settings: each fleet's settings, with the load of all its agents together.
         rounds: the number of rounds from the first uplink to the last.
         decoded, acknowledged: the number of such uplinks in each round.
         backlog: the unsettled messages in each round, or None if the logs have no delays.
@@ -79,7 +86,8 @@ class Details:
     """
 
     summary: TrialSummary
-    settings: dict[str, list[object]]
+    settings: LoggedSettings
+    fleet_settings: dict[str, LoggedSettings]
     devices: int
     agents: int
     rounds: int
@@ -105,7 +113,8 @@ class Details:
             probabilities.add(index, until, closed.send_probability)
         return cls(
             summary=summary,
-            settings=_settings(trial),
+            settings=_settings(trial, trial),
+            fleet_settings={name or UNNAMED: _fleet_settings(trial, name) for name in trial.fleets},
             devices=len(trial.counts.devices),
             agents=len(trial.agents),
             rounds=end - first,
@@ -154,9 +163,9 @@ def _histogram(delays: Totals) -> tuple[list[int], list[float]]:
     return counts, [width * edge for edge in range(_DELAY_BINS + 1)]
 
 
-def _settings(trial: Trial) -> dict[str, list[object]]:
+def _settings(trial: Trial, group: AgentGroup) -> LoggedSettings:
     records: list[msgspec.Struct] = [trial.settings]
-    for start in trial.agent_settings:
+    for start in group.agent_settings:
         records += [record for record in (start, start.poisson, start.periodic) if record]
     values: dict[str, set[object]] = {}
     for record in records:
@@ -164,3 +173,18 @@ def _settings(trial: Trial) -> dict[str, list[object]]:
             if value and name not in _NOT_SETTINGS:
                 values.setdefault(name, set()).add(value)
     return {name: sorted(found, key=str) for name, found in values.items()}
+
+
+def _fleet_settings(trial: Trial, name: str | None) -> LoggedSettings:
+    fleet = trial.fleets[name]
+    settings = _settings(trial, fleet)
+    loads = [start.poisson or start.periodic for start in fleet.agent_settings]
+    for option in ADDITIVE_SETTINGS:
+        if total := math.fsum(getattr(load, option, None) or 0 for load in loads):
+            settings[option] = [float(f"{total:.12g}")]
+    if own := (trial.settings.fleets or {}).get(name or UNNAMED):
+        shared = trial.settings.uplink
+        settings["uplink"] = [
+            f"{shared}, then {own.uplink}" if has_contention(shared) else own.uplink
+        ]
+    return settings | {"agents": [len(fleet.agents)]}

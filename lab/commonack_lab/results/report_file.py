@@ -38,14 +38,19 @@ class HtmlReport:
         if self._path is not None:
             self._trials += map(Details.of, results)
 
-    def write(self, command: str, options: Mapping[str, object]) -> None:
+    def write(
+        self,
+        command: str,
+        options: Mapping[str, object],
+        fleet_options: Mapping[str, Mapping[str, object]] = {},
+    ) -> None:
         """Write the page. If there are no results, any existing page is left as it is."""
         if self._path is None or not self._trials:
             return
         # Imported here because matplotlib takes a second to load.
         from commonack_lab.results.report_page import render_page
 
-        page = render_page(self._trials, command, options)
+        page = render_page(self._trials, command, options, fleet_options)
         try:
             Path(self._path).write_text(page, "utf-8")
         except OSError as error:

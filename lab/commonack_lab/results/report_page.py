@@ -3,6 +3,7 @@
 Each plot is a `data:` URL of an SVG image.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 
@@ -12,44 +13,93 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from commonack.files.textfile import printable
+from commonack.options.fleets import FleetTables
 from commonack_lab.results import plotting
 from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, RED
-from commonack_lab.results.report import Details, RoundSeries
-from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
-from commonack_lab.results.summary_rows import sections_for
+from commonack_lab.results.report import ADDITIVE_SETTINGS, Details, LoggedSettings, RoundSeries
+from commonack_lab.results.summary import NO_INTERVAL, FleetSummary, TrialSummary
+from commonack_lab.results.summary_rows import TextTable, table_by_fleet, tables_of
 
 # The lowest rate on the failure axis. A prediction far below every measurement would otherwise
 # squeeze the other points together.
 _LOWEST_RATE = 1e-12
+# Of a trial with more fleets than this, the plot of failure has those that fail most.
+_MOST_FLEETS = 12
+# A row of that plot: its label, and the figures of a trial or of one of its fleets.
+_FailureRow = tuple[str, TrialSummary | FleetSummary]
 
 
-def render_page(details: Sequence[Details], command: str, options: Mapping[str, object]) -> str:
+def render_page(
+    details: Sequence[Details],
+    command: str,
+    options: Mapping[str, object],
+    fleet_options: Mapping[str, Mapping[str, object]] = {},
+) -> str:
     """Return the report's HTML.
 
-    `options` are the options of `command` that the logs don't record, such as a file's name.
+    `options` are the options of `command` that the logs don't record, such as a file's name, and
+    `fleet_options` are each fleet's.
     """
     summaries = [detail.summary for detail in details]
     names = _distinct([summary.scheme for summary in summaries])
-    settings = {
-        name: [detail.settings.get(name, ["-"]) for detail in details]
-        for name in dict.fromkeys(name for detail in details for name in detail.settings)
-    }
+    trials = dict(zip(names, details, strict=True))
+    shared: list[LoggedSettings] = []
+    by_fleet: list[tuple[list[str], TextTable]] = []
+    for name, detail in trials.items():
+        settings, table = _divide_settings(detail, fleet_options)
+        shared.append(settings)
+        # The schemes of one experiment have the same fleets, which are listed only once.
+        if by_fleet and by_fleet[-1][1] == table:
+            by_fleet[-1][0].append(name)
+        elif table:
+            by_fleet.append(([name], table))
+    rows = [row for name, one in trials.items() for row in _failure_rows(name, one.summary)]
+    height = 1.3 + 0.45 * len(names) + 0.3 * (len(rows) - len(names))
+    outcomes = tables_of(summaries, names)
     return fill_template(
         "report.html",
         command=command,
         names=names,
-        sections=[
-            {row: [cell(summary) for summary in summaries] for row, cell in section.items()}
-            for section in sections_for(summaries)
-        ],
-        warnings=[(name, w) for name, s in zip(names, summaries, strict=True) for w in s.warnings],
-        settings=settings,
+        outcomes=outcomes,
+        # A table with a row for each fleet has only the main figures, so all of them follow it.
+        all_figures={
+            name: table_by_fleet(name, one.summary)
+            for name, one in trials.items()
+            if one.summary.fleets and len(outcomes) > 1
+        },
+        warnings=[(name, w) for name, one in trials.items() for w in one.summary.warnings],
+        settings={
+            name: [settings.get(name, ["-"]) for settings in shared]
+            for name in dict.fromkeys(name for settings in shared for name in settings)
+        },
+        fleet_settings=by_fleet,
         options=options,
-        failure=_image(9, 1.3 + 0.45 * len(names), _plot_failure, names, summaries),
-        trials=[
-            (name, detail, _plots_of(detail)) for name, detail in zip(names, details, strict=True)
-        ],
+        failure=_image(9, height, _plot_failure, rows),
+        fleets_drawn=_MOST_FLEETS if any(len(s.fleets) > _MOST_FLEETS for s in summaries) else None,
+        trials=[(name, detail, _plots_of(detail)) for name, detail in trials.items()],
     )
+
+
+def _divide_settings(
+    details: Details, fleet_options: FleetTables
+) -> tuple[LoggedSettings, TextTable | None]:
+    """The settings that all of a trial's fleets share, and a table of their loads and the rest."""
+    if not details.fleet_settings:
+        return details.settings, None
+    fleets = {
+        fleet: logged | {name: [value] for name, value in fleet_options.get(fleet, {}).items()}
+        for fleet, logged in details.fleet_settings.items()
+    }
+    first, *others = fleets.values()
+    shared = {
+        name: values
+        for name, values in first.items()
+        if name not in (*ADDITIVE_SETTINGS, "agents")
+        and all(other.get(name) == values for other in others)
+    }
+    own = dict.fromkeys(name for one in fleets.values() for name in one if name not in shared)
+    rows = [[fleet, *(_as_text(one.get(n, "-")) for n in own)] for fleet, one in fleets.items()]
+    return shared, TextTable(["", *own], [rows])
 
 
 def fill_template(name: str, /, **values: object) -> str:
@@ -91,14 +141,24 @@ def _plots_of(details: Details) -> dict[str, str | None]:
 
 def _image(width: float, height: float, plot: Callable[..., None], *data: object) -> str:
     """An image of this many inches, on whose axes `plot` has drawn the data."""
-    with plotting.new_figure(width, height) as figure:
+    with warnings.catch_warnings(), plotting.new_figure(width, height) as figure:
+        # A fleet's name may have a character that the font lacks.
+        warnings.simplefilter("ignore", UserWarning)
         plot(figure.subplots(), *data)
         plotting.add_legend(figure)
         return plotting.as_data_url(figure)
 
 
-def _plot_failure(axes: Axes, names: Sequence[str], summaries: Sequence[TrialSummary]) -> None:
+def _failure_rows(name: str, summary: TrialSummary) -> list[_FailureRow]:
+    fleets = summary.fleets
+    worst = sorted(fleets, key=lambda fleet: fleets[fleet].failure_rate or 0, reverse=True)
+    drawn = set(worst[:_MOST_FLEETS])
+    return [(name, summary), *((fleet, fleets[fleet]) for fleet in fleets if fleet in drawn)]
+
+
+def _plot_failure(axes: Axes, rows: Sequence[_FailureRow]) -> None:
     """Measured failure with its interval, and the prediction, on a logarithmic scale."""
+    names, summaries = [name for name, _ in rows], [figures for _, figures in rows]
     rates = [
         rate
         for s in summaries
@@ -121,6 +181,10 @@ def _plot_failure(axes: Axes, names: Sequence[str], summaries: Sequence[TrialSum
     axes.set(xscale="log", xlabel="Failure", ylim=(len(names) - 0.5, -0.5))
     axes.set_xlim(left, min(2 * max(rates, default=1), 1.1))
     axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
+    for row, (label, summary) in enumerate(zip(axes.get_yticklabels(), summaries, strict=True)):
+        if isinstance(summary, TrialSummary) and summary.fleets:
+            label.set_fontweight("bold")
+            axes.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0)
 
 
 def _plot_k(axes: Axes, details: Details) -> None:

@@ -30,6 +30,10 @@ _TOO_SHORT = (
 _LONG_OVERLOAD = 100
 # The chance that a summary says that a right prediction disagrees with the measurement.
 _FALSE_ALARM = 0.001
+# Beside named fleets, this stands for the agents whose logs name none. No table can have this name.
+UNNAMED = "(unnamed)"
+# A warning names at most this many fleets, and counts the rest.
+_MOST_NAMED = 3
 
 
 class FleetSummary(msgspec.Struct, kw_only=True):
@@ -51,6 +55,7 @@ class FleetSummary(msgspec.Struct, kw_only=True):
     delay_p50_s: float | None
     delay_p95_s: float | None
     delay_p99_s: float | None
+    traffic: TrafficRead | None
 
 
 class TrialSummary(msgspec.Struct, kw_only=True):
@@ -132,21 +137,22 @@ def _summarize(trial: Trial) -> TrialSummary:
     for process in (*trial.stations, *trial.agents):
         incident_counts.update(process.incidents)
 
-    traffic = next((start.traffic for start in trial.agent_settings if start.traffic), None)
+    fleets = {
+        name or UNNAMED: _figures(trial, fleet, prediction.fleets.get(name))
+        for name, fleet in trial.fleets.items()
+    }
+    reads = [one.traffic for one in fleets.values() or [total] if one.traffic]
+    if any(read != reads[0] for read in reads):
+        total.traffic = None
     warnings = [
-        *(traffic.warnings if traffic else ()),
+        *dict.fromkeys(warning for read in reads for warning in read.warnings),
         *_incident_warnings(trial, incident_counts, lost_uplinks),
         *_coverage_warnings(trial),
         *_overload_warnings(trial),
+        *_too_short(total, fleets),
+        *prediction.warnings,
+        *_disagreements(trial, total, fleets),
     ]
-    if total.failure_ci == NO_INTERVAL:
-        warnings.append(_TOO_SHORT)
-    fleets = {
-        name: _figures(trial, fleet, prediction.fleets.get(name))
-        for name, fleet in trial.fleets.items()
-        if name is not None
-    }
-    warnings += [*prediction.warnings, *_disagreements(trial, total, fleets)]
 
     mean_bits = rounds.bits / segments / rounds.busy if rounds.busy else bits
     return TrialSummary(
@@ -165,7 +171,6 @@ def _summarize(trial: Trial) -> TrialSummary:
         kernel_drops=incident_counts[incidents.KERNEL_DROPS],
         lost_uplinks=lost_uplinks,
         mean_k=round(rounds.decoded / max(rounds.busy, 1), 2),
-        traffic=traffic,
         incidents=dict(sorted(incident_counts.items())),
         warnings=warnings,
         fleets=fleets,
@@ -194,6 +199,7 @@ def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetS
         delay_p50_s=_percentile(counts.delays, 50),
         delay_p95_s=_percentile(counts.delays, 95),
         delay_p99_s=_percentile(counts.delays, 99),
+        traffic=next((start.traffic for start in group.agent_settings if start.traffic), None),
     )
 
 
@@ -204,13 +210,24 @@ def _has_bursty_links(trial: Trial, group: AgentGroup) -> bool:
     return any(map(has_memory, channels)) or any(start.radio for start in starts)
 
 
+def _too_short(total: FleetSummary, fleets: Mapping[str, FleetSummary]) -> Iterator[str]:
+    short = [name for name, fleet in fleets.items() if fleet.failure_ci == NO_INTERVAL]
+    if total.failure_ci == NO_INTERVAL:
+        yield _TOO_SHORT
+    elif short:
+        more = f" and {len(short) - _MOST_NAMED} more" if len(short) > _MOST_NAMED else ""
+        yield f"for {', '.join(short[:_MOST_NAMED])}{more}, {_TOO_SHORT}"
+
+
 def _disagreements(
     trial: Trial, total: FleetSummary, fleets: Mapping[str, FleetSummary]
 ) -> Iterator[str]:
     """A warning for each prediction that is further from its measurement than chance explains."""
     compared: list[tuple[str, AgentGroup, FleetSummary]] = [("the failure", trial, total)]
-    for name, figures in fleets.items():
-        compared.append((f"the failure of {name}", trial.fleets[name], figures))
+    # A lone fleet's figures are the total's.
+    if len(fleets) > 1:
+        for (name, figures), group in zip(fleets.items(), trial.fleets.values(), strict=True):
+            compared.append((f"the failure of {name}", group, figures))
     for what, group, figures in compared:
         predicted, interval = figures.predicted_failure_rate, figures.failure_ci
         if predicted is None or interval is None or interval[0] <= predicted <= interval[1]:

@@ -1,11 +1,24 @@
-"""A summary as the rows of a table, for the terminal and for the HTML report."""
+"""Summaries as tables of text, for the terminal, a notebook and the HTML report."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from commonack_lab.results.summary import NO_INTERVAL, TrialSummary
+from commonack_lab.results.summary import NO_INTERVAL, FleetSummary, TrialSummary
 
 # Each row's label, and the function that gives a summary's cell in it.
 _Section = dict[str, Callable[[TrialSummary], str]]
+_Figures = TrialSummary | FleetSummary
+# What a total is called beside its fleets. A fleet's name has no space, so none is called this.
+ALL_FLEETS = "all fleets"
+# Beside the total, 80 characters have room for the columns of so many fleets, with names this long.
+_MOST_COLUMNS, _LONGEST_NAME = 4, 10
+
+
+class TextTable(NamedTuple):
+    """A header, and rows in sections. The first cell of a row is its label."""
+
+    header: list[str]
+    sections: list[list[list[str]]]
 
 
 def format_rate(value: float | None) -> str:
@@ -33,7 +46,7 @@ def _seconds(value: float | None) -> str:
     return f"{value:.3g} s" if value < 1000 else f"{value:,.0f} s"
 
 
-def _interval(summary: TrialSummary) -> str:
+def _interval(summary: _Figures) -> str:
     return "too short" if summary.failure_ci == NO_INTERVAL else format_interval(summary.failure_ci)
 
 
@@ -88,13 +101,69 @@ _TRAFFIC: _Section = {
     "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
     "Other events skipped": lambda s: f"{sum(s.traffic.skipped.values()):,}" if s.traffic else "-",
 }
+# The rows that only a whole trial has. A fleet's cells in them are empty.
+_NOT_BY_FLEET = {"Rounds barred", "ACK bits, B", "Frame bytes", "Mean K", "  late", "Kernel drops"}
+_NOT_BY_FLEET |= _RADIO.keys()
+# The columns of a table that has a row for each fleet.
+_FLEET_COLUMNS: dict[str, Callable[[_Figures], str]] = {
+    "Failure": lambda s: format_rate(s.failure_rate),
+    "95% interval": _interval,
+    "Predicted": lambda s: format_rate(s.predicted_failure_rate),
+    "Messages": lambda s: f"{s.offered:,}",
+    "95% delay": lambda s: _seconds(s.delay_p95_s),
+}
 
 
-def sections_for(summaries: Sequence[TrialSummary]) -> list[_Section]:
+def tables_of(summaries: Sequence[TrialSummary], names: Sequence[str] = ()) -> list[TextTable]:
+    """The summaries side by side, under their `names` or else their schemes, with their fleets.
+
+    One summary's few fleets get a column each. Any others get a row each, in a second table.
+    """
+    names = names or [summary.scheme for summary in summaries]
+    fleets = [name for summary in summaries for name in summary.fleets]
+    if not fleets:
+        return [side_by_side(names, summaries, _sections_for(summaries))]
+    fit = len(fleets) <= _MOST_COLUMNS and max(map(len, fleets)) <= _LONGEST_NAME
+    if len(summaries) == 1 and fit:
+        return [table_by_fleet(names[0], summaries[0])]
+    sections = []
+    for name, summary in zip(names, summaries, strict=True):
+        rows: dict[str, _Figures] = {name: summary}
+        rows |= {f"  {fleet}": figures for fleet, figures in summary.fleets.items()}
+        sections.append(
+            [[row, *(cell(one) for cell in _FLEET_COLUMNS.values())] for row, one in rows.items()]
+        )
+    totals = side_by_side(names, summaries, _sections_for(summaries))
+    return [totals, TextTable(["", *_FLEET_COLUMNS], sections)]
+
+
+def table_by_fleet(name: str, summary: TrialSummary) -> TextTable:
+    """All of a summary's rows, with a column for each fleet beside the total."""
+
+    def cells(label: str, cell: Callable[[Any], str]) -> list[str]:
+        own = ["" if label in _NOT_BY_FLEET else cell(one) for one in summary.fleets.values()]
+        return [label, cell(summary), *own]
+
+    sections = [[cells(*row) for row in section.items()] for section in _sections_for([summary])]
+    return TextTable([name, ALL_FLEETS, *summary.fleets], sections)
+
+
+def side_by_side(
+    names: Sequence[str],
+    results: Sequence[Any],
+    sections: Sequence[Mapping[str, Callable[[Any], str]]],
+) -> TextTable:
+    """A column for each summary or plan. A section maps a row's label to its cells' function."""
+    rows = [[[label, *map(cell, results)] for label, cell in one.items()] for one in sections]
+    return TextTable(["", *names], rows)
+
+
+def _sections_for(summaries: Sequence[TrialSummary]) -> list[_Section]:
     """SECTIONS, and the rows of a radio and of a traffic file if any of these summaries has one."""
     sections = list(SECTIONS)
     if any(summary.radio_losses is not None for summary in summaries):
         sections.append(_RADIO)
-    if any(summary.traffic for summary in summaries):
+    parts: list[_Figures] = [*summaries, *(one for s in summaries for one in s.fleets.values())]
+    if any(part.traffic for part in parts):
         sections.append(_TRAFFIC)
     return sections

@@ -1,9 +1,9 @@
 """Trials: splitting a ledger by the station's settings, and giving each trial its messages."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import msgspec
@@ -68,25 +68,31 @@ class Trial(AgentGroup):
     """The processes under one set of station settings, and the `counts` of their messages.
 
     A trial has several stations if one was restarted. If any agent's log names a fleet, `fleets`
-    has the same agents and messages again, by that name, and the others under None.
+    has the same agents and messages again, by that name, and the others under None. Those are in
+    the order of the `fleet_names`.
     """
 
     def __init__(
-        self, ledger: Ledger, settings: log.StationStarted, stations: list[ProcessLog]
+        self,
+        ledger: Ledger,
+        settings: log.StationStarted,
+        stations: list[ProcessLog],
+        fleet_names: Sequence[str | None],
     ) -> None:
         self.settings = settings
         self.stations = stations
-        self.fleets: dict[str | None, AgentGroup] = {}
         self.timeline = TrialTimeline(ledger, stations)
         starts = (process.start for process in ledger.processes.values())
         downlinks = {start.downlink for start in starts if isinstance(start, log.AgentStarted)}
-        self._new_counts = partial(
+        new_counts = partial(
             MessageCounts,
             ledger.scratch,
             period=max(settings.round_ms, 1) / 1000,
             with_queued=any(map(has_memory, [*self.uplinks, *downlinks])),
         )
-        super().__init__(self._new_counts(self.timeline.index_of))
+        super().__init__(new_counts(self.timeline.index_of))
+        # Only the whole trial's backlog is drawn, so a fleet's rounds need no index.
+        self.fleets = {name: AgentGroup(new_counts(lambda round: None)) for name in fleet_names}
 
     @property
     def uplinks(self) -> list[str]:
@@ -97,15 +103,6 @@ class Trial(AgentGroup):
     @property
     def rounds(self) -> Iterator[log.RoundClosed]:
         return (closed for _, closed in self.timeline)
-
-    def fleet_of(self, agent: ProcessLog) -> AgentGroup:
-        """Add the agent to its fleet, and return that."""
-        name = agent.fleet.name if agent.fleet else None
-        if name not in self.fleets:
-            # Only the whole trial's backlog is drawn, so a fleet's rounds need no index.
-            self.fleets[name] = AgentGroup(self._new_counts(lambda round: None))
-        self.fleets[name].agents.add(agent)
-        return self.fleets[name]
 
     def sizing(self, id_bits: int) -> Sizing:
         """The size of the station's frames. Raises InputError for an unknown scheme."""
@@ -150,32 +147,32 @@ def split_trials(ledger: Ledger) -> list[Trial]:
     if not agents:
         raise InputError("there is no device's log among these; add the ones from their --log")
 
-    trials = [Trial(ledger, settings, alike) for settings, alike in stations.values()]
+    names = _fleet_names(agents)
+    trials = [Trial(ledger, settings, alike, names) for settings, alike in stations.values()]
     sorter = _MessageSorter(ledger, trials, agents)
-    has_fleets = any(agent.fleet for agent in agents)
+    fleet_of = {source: process.fleet_name for source, process in ledger.processes.items()}
     for batch in ledger.messages.batches():
         for trial, share in sorter.shares_of(batch).items():
             trial.counts.add(share)
-            if has_fleets:
-                sources = {outcome.source for outcome in share.outcomes}
-                fleets = {source: trial.fleet_of(ledger.processes[source]) for source in sources}
-                for fleet, part in share.split(fleets).items():
-                    fleet.counts.add(part)
+            if names:
+                for name, part in share.by_fleet(fleet_of).items():
+                    trial.fleets[name].counts.add(part)
+    # Which agents, and so which fleets, took part in a trial is known only from their messages.
     for trial in trials:
-        if any(agent.fleet for agent in trial.agents):
-            # This adds the fleets without a message too, and puts all in their scenario's order.
-            in_order = sorted(trial.agents, key=_place_in_scenario)
-            for agent in in_order:
-                trial.fleet_of(agent)
-            names = [agent.fleet.name if agent.fleet else None for agent in in_order]
-            trial.fleets = {name: trial.fleets[name] for name in names}
-        else:
-            trial.fleets.clear()
+        trial.fleets = {name: trial.fleets[name] for name in _fleet_names(list(trial.agents))}
+        if trial.fleets:
+            for agent in trial.agents:
+                trial.fleets[agent.fleet_name].agents.add(agent)
     return [trial for trial in trials if trial.agents]
 
 
-def _place_in_scenario(agent: ProcessLog) -> tuple[float, str]:
-    return (agent.fleet.order, agent.fleet.name) if agent.fleet else (math.inf, "")
+def _fleet_names(agents: Sequence[ProcessLog]) -> list[str | None]:
+    """The agents' fleets in their scenario's order. None comes last, if only some have a fleet."""
+    parts = sorted(filter(None, (agent.fleet for agent in agents)), key=attrgetter("order", "name"))
+    names: list[str | None] = [part.name for part in parts]
+    if 0 < len(parts) < len(agents):
+        names.append(None)
+    return list(dict.fromkeys(names))
 
 
 class _MessageSorter:

@@ -51,6 +51,16 @@ function showOutcomes({ outcomes }) {
   ];
   fill(byId("figures"), ...figures.map(([name, value, hint]) =>
     element("div", name, element("strong", value), element("span.hint", hint))));
+  const headings = ["Fleet", "Measured failure", "95% interval", "Predicted", "Messages", "Silently lost"];
+  const rows = (outcomes.fleets ?? []).map(([name, fleet]) => fleetRow(name, fleet));
+  fill(byId("fleets"), ...(rows.length ? [table(headings, rows)] : []));
+}
+
+function fleetRow(name, { offered, failure_rate, failure_ci, predicted_failure_rate, silent_loss }) {
+  const rate = (value) => (value === null ? "none" : number(value));
+  const [low, high] = failure_ci ?? [0, 1];
+  const interval = high - low < 1 ? `${number(low)} to ${number(high)}` : "too early";
+  return [name, rate(failure_rate), interval, rate(predicted_failure_rate), count(offered), count(silent_loss)];
 }
 
 export function showPanels(state) {
