@@ -5,10 +5,12 @@ read no COMMONACK_* variable.
 """
 
 import logging
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any, Unpack, overload
 
+from commonack.errors import InputError
 from commonack.options.definitions import (
     PLAN_DEFAULTS,
     PLAN_OPTIONS,
@@ -24,8 +26,11 @@ from commonack.options.keywords import PlanKeywords, RunKeywords, SimulateKeywor
 from commonack.options.option import FilePath, is_list, split_varied
 from commonack_lab.analysis.planning.plans import make_plans
 from commonack_lab.experiments.comparison import Comparison
+from commonack_lab.experiments.overridden import warn_of_overridden
 from commonack_lab.experiments.sweeping.sweep import Sweep
 from commonack_lab.notebook import ByScheme, Plan, Rows, Summary, T, shown
+from commonack_lab.results.log_files import STDIN
+from commonack_lab.results.log_report import LogReport
 
 _File = FilePath | None
 _Fleets = FleetTables | None
@@ -144,12 +149,11 @@ def sweep(
     """
     arguments: dict[str, object] = {"scheme": scheme, "fleets": fleets, **options}
     # A list in place of an option's value is varied, like an array in a scenario.
-    lists = [
-        name
-        for name, value in arguments.items()
-        if is_list(value) and name not in ("vary", "scheme", "columns", "fleets")
-    ]
-    pairs = [(name, arguments.pop(name)) for name in lists]
+    pairs = _take_lists(arguments, but=("vary", "scheme", "fleets"))
+    if isinstance(fleets, Mapping) and all(isinstance(one, Mapping) for one in fleets.values()):
+        tables = arguments["fleets"] = {fleet: dict(table) for fleet, table in fleets.items()}
+        for fleet, table in tables.items():
+            pairs += _take_lists(table, f"fleets.{fleet}.")
     pairs += split_varied(options.get("vary") or ())
     given = Given.from_arguments(SWEEP_OPTIONS, arguments | {"vary": pairs}, scenario)
     with given.labelling_errors():
@@ -163,9 +167,39 @@ def sweep(
     return Rows(work.rows, [axis.name for axis in work.axes])
 
 
+def report(*logs: FilePath | Iterable[FilePath], report: _File = None) -> Summary | Any:
+    """Join the logs of stations and devices, as in `report("station.jsonl", "devices/")`.
+
+    Each of the `logs` is a file, a folder of them, or a list of those. `report` names an HTML page
+    to write. Returns the summary, or a list of them if the logs have stations with different
+    settings. Raises InputError for a log that can't be read, or if one side has none.
+    """
+    paths = []
+    for log in logs:
+        for path in log if isinstance(log, Iterable) and is_list(log) else [log]:
+            if not isinstance(path, str | os.PathLike) or path == STDIN:
+                raise InputError(f"{path!r} is not the path of a file or a folder", option="logs")
+            paths.append(os.fsdecode(path))
+    if not paths:
+        raise InputError("give the files or folders that `log` wrote", option="logs")
+    work = LogReport(paths, Given.from_arguments(["report"], {"report": report}))
+    work.write_report()
+    return _one_or_all(shown(work.summaries, Summary), scheme=None)
+
+
+def _take_lists(
+    arguments: dict[str, object], prefix: str = "", but: Iterable[str] = ()
+) -> list[tuple[str, object]]:
+    """Remove the lists that stand in place of options' values, and return them with their names."""
+    kept = {"columns", *but}
+    names = [name for name, value in arguments.items() if is_list(value) and name not in kept]
+    return [(f"{prefix}{name}", arguments.pop(name)) for name in names]
+
+
 def _compare(given: Given, *, live: bool) -> ByScheme[Summary]:
     with given.labelling_errors():
         comparison = Comparison(given, live=live)
+        warn_of_overridden(given)
         comparison.run()
         comparison.write_report()
     if not live and given["seed"] is None:

@@ -23,12 +23,12 @@ def as_json(result):
     return msgspec.json.decode(msgspec.json.encode(result))
 
 
-@pytest.mark.parametrize("name", commonack_lab.__all__)
+@pytest.mark.parametrize("name", ["plan", "run", "simulate", "sweep"])
 def test_a_call_has_its_commands_options_and_defaults(name):
     own = inspect.signature(getattr(commonack_lab, name)).parameters
     flags = ["--out=x"] if name == "sweep" else []
     command = commands.commands[name].make_context(name, flags).params["given"]
-    assert own.keys() - {"scenario", "progress"} == command.keys() - {"json", "stdin"}
+    assert own.keys() - {"scenario", "fleets", "progress"} == command.keys() - {"json", "stdin"}
     different = {n for n in own.keys() & command.keys() if own[n].default != command[n]}
     assert different <= {"scheme", "out", "vary"}
 

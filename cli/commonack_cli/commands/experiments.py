@@ -14,7 +14,6 @@ import click
 from commonack.errors import InputError, RunError
 from commonack.files.appender import STDOUT
 from commonack.net.tasks import STOP_SIGNALS, collect_garbage_rarely
-from commonack.options import settings
 from commonack.options.definitions import RUN_DEFAULTS, RUN_OPTIONS, SIMULATE_OPTIONS, SWEEP_OPTIONS
 from commonack.options.given import Given
 from commonack_cli.command import Command, options
@@ -89,11 +88,13 @@ def _compare(given: Given, *, live: bool) -> "Comparison":
     """Run each scheme, and print the results side by side."""
     from commonack_cli.printing import require_delivery, show_progress, show_results
     from commonack_lab.experiments.comparison import Comparison
+    from commonack_lab.experiments.overridden import warn_of_overridden
 
     streams = [name for name in ("output", "log") if given[name] == STDOUT]
     if streams and given["json"]:
         raise InputError("--json takes standard output, so give a file", option=streams[0])
     comparison = Comparison(given, live=live)
+    warn_of_overridden(given)
     collect_garbage_rarely()
     with _note_signals() as received:
         try:
@@ -155,23 +156,12 @@ def report(paths: tuple[str, ...], given: Given) -> None:
     `docker compose logs | commonack report -`.
     """
     from commonack_cli.printing import require_delivery, show_results
-    from commonack_lab.results.ledger import Ledger
-    from commonack_lab.results.log_files import log_files, read_log
-    from commonack_lab.results.report_file import HtmlReport
-    from commonack_lab.results.summary import summarize
+    from commonack_lab.results.log_report import LogReport
 
-    logs = [file for path in paths for file in log_files(path)]
-    settings.check_files(given, settings.files_named(given, "report"), logs)
-    page = HtmlReport(given["report"])
-    ledger = Ledger()
-    for path in paths:
-        ledger.add(read_log(path))
-    results = summarize(ledger)
-    summaries = [result.summary for result in results]
-    show_results(summaries, as_json=given["json"])
-    page.add(results)
-    page.write("report", {"logs": ", ".join(paths)})
-    require_delivery(summaries)
+    logs = LogReport(paths, given)
+    show_results(logs.summaries, as_json=given["json"])
+    logs.write_report()
+    require_delivery(logs.summaries)
 
 
 @contextmanager

@@ -3,11 +3,12 @@
 An axis comes from `--vary`, a scenario or a Python call. A point has one value of each axis.
 """
 
+import difflib
 import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from itertools import product
@@ -18,9 +19,10 @@ from commonack.errors import InputError
 from commonack.files.channel_option import open_channel
 from commonack.lora.cell import parse_cell
 from commonack.lora.regions import get_region
-from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
+from commonack.options.definitions import EXPERIMENT_OPTIONS, FLEET_OPTIONS, OPTIONS
 from commonack.options.given import Given, Origin, no_such_option
 from commonack.options.option import as_text, is_list, name_of, split_varied
+from commonack_lab.experiments.overridden import is_overridden
 
 _MOST_POINTS = 100_000
 # The options whose value is a model, such as `rayleigh:snr_db=-5`.
@@ -31,6 +33,8 @@ _NUMBER = r"\s*([+-]?(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][+-]?\d{1,2})?)\s*
 _RANGE = re.compile(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
 # The commas between values. A comma before `name=` belongs to a model, as in `ge:p=0.01,r=0.3`.
 _BETWEEN_VALUES = re.compile(r",(?![^,:]*=)")
+# The longest name of an axis is like `fleets.far.downlink.snr_db`.
+_MOST_DOTS = 3
 # Seeds have few enough digits for a spreadsheet to keep them all.
 _SEEDS = 10**12
 # For each option, those that are refused as flags unless it is on.
@@ -38,16 +42,25 @@ _DEPENDENT = {"repair": ("confirm", "confirm_after"), "radio": ("sf", "region")}
 
 
 class SweepAxis(NamedTuple):
-    """An option or one parameter of its model, and its values in order."""
+    """An option or one parameter of its model, and its values in order.
+
+    The option is the `fleet`'s own, or else the top level's.
+    """
 
     option: str
     parameter: str
     values: list[Any]
     origin: Origin
+    fleet: str | None = None
+
+    @property
+    def path(self) -> str:
+        """The option's full name, such as `fleets.far.downlink`."""
+        return self.option if self.fleet is None else f"fleets.{self.fleet}.{self.option}"
 
     @property
     def name(self) -> str:
-        return f"{self.option}.{self.parameter}" if self.parameter else self.option
+        return f"{self.path}.{self.parameter}" if self.parameter else self.path
 
 
 class SweepPoint(NamedTuple):
@@ -73,14 +86,11 @@ def axes_of(given: Given) -> list[SweepAxis]:
     axes: dict[str, SweepAxis] = {}
     for origin, name, values in _sources(given):
         try:
-            axis = _parse(name, values, origin)
+            axis = _parse(given, name, values, origin)
         except ValueError as error:
-            place = given.label("vary")
-            if origin == Origin.SCENARIO and given.scenario:
-                place = given.scenario.path
-            raise InputError(f"{name.strip()}: {error}", option=place) from None
-        set_by = Origin.DEFAULT if axis.parameter else given.origin(axis.option)
-        if set_by == origin and axis.option not in ("seed", "scheme"):
+            raise InputError(f"{name.strip()}: {error}", option=_place(given, origin)) from None
+        set_by = _set_by(given, axis)
+        if set_by == origin and axis.fleet is None and axis.option not in ("seed", "scheme"):
             raise InputError("it is both set and varied; leave one out", option=axis.option)
         earlier = axes.get(axis.name)
         if earlier and earlier.origin == origin:
@@ -96,28 +106,102 @@ def axes_of(given: Given) -> list[SweepAxis]:
         )
     if not axes:
         raise InputError("nothing is varied; give one like max_tx=1:8:1", option="vary")
+    _check_effect(given, list(axes.values()))
     return list(axes.values())
+
+
+def _place(given: Given, origin: Origin) -> str:
+    """Where an axis of this origin was written, for an error message."""
+    is_in_file = origin == Origin.SCENARIO
+    return given.scenario.path if is_in_file and given.scenario else given.label("vary")
+
+
+def _set_by(given: Given, axis: SweepAxis) -> Origin:
+    """The origin of any single value that the axis's option has too."""
+    if axis.parameter:
+        return Origin.DEFAULT
+    if axis.fleet is None:
+        return given.origin(axis.option)
+    # A fleet's table gives way to any axis, unless an argument has set the value in it.
+    in_file = given.scenario.fleets.get(axis.fleet, {}) if given.scenario else {}
+    value = given.fleets[axis.fleet].get(axis.option)
+    return Origin.DEFAULT if value is None or value is in_file.get(axis.option) else Origin.FLAG
+
+
+def with_varied_tables(given: Given, axes: Sequence[SweepAxis]) -> Given:
+    """The options, with each fleet's table holding the first value of all that is varied in it."""
+    for axis in axes:
+        if axis.fleet is not None and not axis.parameter:
+            given = _with_value(given, axis, axis.values[0])
+    return given
+
+
+def _check_effect(given: Given, axes: Sequence[SweepAxis]) -> None:
+    """Raise InputError for a top-level axis whose points would differ only in their seeds."""
+    given = with_varied_tables(given, axes)
+    for axis in axes:
+        if axis.fleet is None and given.fleets:
+            whole = (one for one in axes if one.name == axis.option)
+            values = next((one.values for one in whole), [given[axis.option]])
+            cases = (replace(given, by_name={**given, axis.option: value}) for value in values)
+            if all(is_overridden(case, axis.option) for case in cases):
+                example = axis._replace(fleet=next(iter(given.fleets))).name
+                raise InputError(
+                    f"{axis.name}: every fleet's table overrides it, so vary a fleet's own, "
+                    f"such as {example}",
+                    option=_place(given, axis.origin),
+                )
 
 
 def _sources(given: Given) -> Iterator[tuple[Origin, str, object]]:
     """Everything that is varied, as its origin, its name and its values as they were given."""
     if "," in given["scheme"]:
         yield given.origin("scheme"), "scheme", given["scheme"]
-    for name, values in given.scenario.varied if given.scenario else ():
+    for name, values in _flattened(given.scenario.varied if given.scenario else []):
         # A scenario's other arrays are for other commands.
         if name in _VARIABLE or name not in OPTIONS:
             yield Origin.SCENARIO, name, values
-    for name, values in split_varied(given["vary"] or ()):
+    for name, values in _flattened(split_varied(given["vary"] or ())):
         yield given.origin("vary"), name, values
 
 
-def _parse(name: str, values: Any, origin: Origin) -> SweepAxis:
+def _flattened(pairs: Sequence[tuple[str, object]]) -> Iterator[tuple[str, object]]:
+    """TOML makes nested tables of a dotted key, as in `fleets.far.max_tx = [1, 2]`."""
+    for name, values in pairs:
+        if isinstance(values, Mapping) and values and name.count(".") < _MOST_DOTS:
+            yield from _flattened(split_varied({name: values}))
+        else:
+            yield name, values
+
+
+def _split_fleet(given: Given, name: str) -> tuple[str | None, str]:
+    """The fleet that an axis's name starts with, if any, and the rest. Raises ValueError."""
+    first, _, rest = name.partition(".")
+    if first.strip() in given.fleets and name_of(first) not in ("fleets", *OPTIONS):
+        raise ValueError(f"write a fleet's option like fleets.{first.strip()}.{rest or 'max_tx'}")
+    if name_of(first) not in ("fleets", "fleet"):
+        return None, name
+    fleet, _, rest = map(str.strip, rest.partition("."))
+    if name_of(first) == "fleet" or not rest:
+        raise ValueError("write a fleet's option like fleets.NAME.max_tx")
+    if not given.fleets:
+        raise ValueError("there are no fleets; a scenario's [fleets.NAME] tables describe them")
+    if fleet not in given.fleets:
+        [closest] = difflib.get_close_matches(fleet, list(given.fleets), 1, cutoff=0)
+        raise ValueError(f"there is no fleet {fleet!r}; did you mean {closest}?")
+    return fleet, rest
+
+
+def _parse(given: Given, name: str, values: Any, origin: Origin) -> SweepAxis:
+    fleet, name = _split_fleet(given, name)
     typed, _, parameter = name.partition(".")
     option, parameter = name_of(typed), parameter.strip().lower()
     if option not in _VARIABLE:
         if option in OPTIONS:
             raise ValueError("a sweep can't vary this")
         raise ValueError(no_such_option(option, _VARIABLE))
+    if fleet is not None and option not in FLEET_OPTIONS:
+        raise ValueError(f"{option} can't differ between fleets; vary {name} for all of them")
     if parameter and option not in _MODEL_OPTIONS:
         raise ValueError(f"only {', '.join(_MODEL_OPTIONS)} have parameters")
     if not is_list(values):
@@ -132,7 +216,7 @@ def _parse(name: str, values: Any, origin: Origin) -> SweepAxis:
     # A dash stands for an underscore, except in the parameters 1-h and 1-k of `ge`.
     if parameter[:1].isalpha():
         parameter = parameter.replace("-", "_")
-    return SweepAxis(option, parameter, list(dict.fromkeys(converted)), origin)
+    return SweepAxis(option, parameter, list(dict.fromkeys(converted)), origin, fleet)
 
 
 def _parse_parameter(value: object) -> float:
@@ -176,15 +260,16 @@ def options_at(
     given: Given, axes: Sequence[SweepAxis], point: SweepPoint, sweep_seed: int
 ) -> Given:
     """The options of one point's simulation. Raises InputError for a model's bad parameter."""
-    whole = [axis for axis in axes if not axis.parameter]
-    values = {
-        axis.option: with_path_resolved(given, axis, point.values[axis.name]) for axis in whole
-    }
-    for axis in axes:
+    changed = given
+    # A fleet may take its model from the top level, and a parameter is set within a model.
+    for axis in sorted(axes, key=lambda axis: (axis.fleet is not None, bool(axis.parameter))):
+        value = with_path_resolved(given, axis, point.values[axis.name])
         if axis.parameter:
-            model = values.get(axis.option, given[axis.option])
-            values[axis.option] = _with_parameter(given, axis, model, point.values[axis.name])
-    changed = given.changed(values | {"seed": point.seed(sweep_seed)})
+            own = changed if axis.fleet is None else changed.for_fleet(axis.fleet)
+            value = _with_parameter(given, axis, own[axis.option], value)
+        changed = _with_value(changed, axis, value)
+    changed = changed.changed({"seed": point.seed(sweep_seed)})
+    whole = [axis for axis in axes if not axis.parameter]
     # A flag that depends on a varied option goes unused at some points. That is allowed of a
     # scenario's options, so the flag counts as one of those.
     optional = [name for axis in whole for name in _DEPENDENT.get(axis.option, ())]
@@ -192,7 +277,23 @@ def options_at(
         name: min(origin, Origin.SCENARIO) if name in optional else origin
         for name, origin in changed.origins.items()
     }
-    return replace(changed, by_name={**changed, "vary": None}, origins=origins, scenario=None)
+    # Only those of `repair` can be in a fleet's table, which loses them where they go unused.
+    fleets = {
+        fleet: {
+            name: value
+            for name, value in table.items()
+            if name not in optional or changed.for_fleet(fleet)["repair"]
+        }
+        for fleet, table in changed.fleets.items()
+    }
+    by_name = {**changed, "vary": None}
+    return replace(changed, by_name=by_name, origins=origins, scenario=None, fleets=fleets)
+
+
+def _with_value(given: Given, axis: SweepAxis, value: Any) -> Given:
+    if axis.fleet is None:
+        return given.changed({axis.option: value})
+    return given.with_fleets({axis.fleet: {axis.option: value}})
 
 
 def _with_parameter(given: Given, axis: SweepAxis, model: str | None, value: float) -> str:
@@ -201,7 +302,7 @@ def _with_parameter(given: Given, axis: SweepAxis, model: str | None, value: flo
     if name.strip().lower() == "none":
         example = "lora" if axis.option == "radio" else "rayleigh"
         problem = f"to vary {axis.name}, give the model that has it, such as {example}"
-        raise InputError(problem, option=axis.option)
+        raise InputError(problem, option=axis.path)
     same = re.compile(rf"\s*{re.escape(axis.parameter).replace('_', '[-_]')}\s*=", re.IGNORECASE)
     kept = [part for part in arguments.split(",") if part and not same.match(part)]
     parts = [*kept, f"{axis.parameter}={as_text(value)}"]

@@ -12,11 +12,18 @@ from matplotlib.backends.backend_pdf import PdfPages
 from commonack.files.textfile import printable
 from commonack.options.option import as_text
 from commonack_lab.experiments.sweeping.grid import SweepAxis, SweepPoint
-from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
+from commonack_lab.experiments.sweeping.rows import (
+    Row,
+    fleets_to_show,
+    of_fleet,
+    overview,
+    warnings_of,
+)
 from commonack_lab.results import plotting
 from commonack_lab.results.plotting import Chart, ChartAxis, ChartPoint, ChartSeries
 from commonack_lab.results.report_page import fill_template
 from commonack_lab.results.summary import NO_INTERVAL
+from commonack_lab.results.summary_rows import ALL_FLEETS
 
 _PANELS_A_CHART = 3
 _MOST_PANELS = 24
@@ -70,7 +77,8 @@ class _ChartLayout:
     """How the points are arranged in charts.
 
     The axis with the most numbers runs along x, though the seed does so only if nothing else is
-    varied. One more axis makes the series, by preference the scheme. The others make the panels.
+    varied. The fleets and their total make the series, or else one more axis does, by preference
+    the scheme. The other axes make the panels.
 
     Attributes:
         panels: by each panel's title, the rows of its series, by their labels.
@@ -82,15 +90,20 @@ class _ChartLayout:
         self._x = max(axes, key=lambda a: (a.name != "seed", _is_numeric(a), len(a.values)))
         others = [axis for axis in axes if axis is not self._x]
         others.sort(key=lambda axis: (axis.name != "scheme", len(axis.values) > len(_STYLES)))
-        series_axes, panel_axes = others[:1], others[1:]
-        self._rows = [row for _, row in results if not row["error"]]
+        fleets = fleets_to_show([axis.name for axis in axes], [row for _, row in results])
+        series_axes, panel_axes = ([], others) if fleets else (others[:1], others[1:])
+        self._rows: list[Row] = []
         self.panels: dict[str, dict[str, _SeriesRows]] = {}
         for point, row in results:
             if not row["error"]:
                 value = point.values[self._x.name]
                 x = value if _is_numeric(self._x) else self._x.values.index(value)
                 panel = self.panels.setdefault(_label(point, panel_axes), {})
-                panel.setdefault(_label(point, series_axes), []).append((x, row))
+                series = {ALL_FLEETS if fleets else _label(point, series_axes): row}
+                series |= {_plain_text(fleet): of_fleet(row, fleet) for fleet in fleets}
+                for label, figures in series.items():
+                    panel.setdefault(label, []).append((x, figures))
+                self._rows += series.values()
         labels = dict.fromkeys(label for panel in self.panels.values() for label in panel)
         self._styles = dict(zip(labels, cycle(_STYLES)))
 
@@ -187,6 +200,7 @@ def _label(point: SweepPoint, axes: Sequence[SweepAxis]) -> str:
 
 def _plain_text(text: str) -> str:
     """A user's text in short lines, escaped so that matplotlib takes none of it for a formula."""
-    text = printable(text)
+    # A legend would leave out a label that starts with an underscore.
+    text = printable(f" {text}" if text.startswith("_") else text)
     lines = [text[at : at + _LONGEST_LABEL] for at in range(0, len(text), _LONGEST_LABEL)]
     return "\n".join(lines).replace("$", r"\$")

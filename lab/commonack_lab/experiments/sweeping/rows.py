@@ -10,27 +10,66 @@ from typing import Any
 from commonack.options.option import as_text
 from commonack_lab.experiments.sweeping.grid import SweepPoint
 from commonack_lab.experiments.sweeping.tasks import Measured
-from commonack_lab.results.summary import TrialSummary
-from commonack_lab.results.summary_rows import format_interval, format_rate
+from commonack_lab.results.summary import FleetSummary, TrialSummary
+from commonack_lab.results.summary_rows import ALL_FLEETS, format_interval, format_rate
 
 Row = dict[str, Any]
+_TOTAL_KEYS = [key for key in TrialSummary.__struct_fields__ if key != "fleets"]
 _MOST_WARNINGS = 20
+# The plots and the short table have room for this many fleets beside the total.
+_MOST_FLEETS = 5
 # A spreadsheet takes a cell that starts with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def row_of(point: SweepPoint, seed: int, measured: Measured, *, with_rounds: bool) -> Row:
-    """The varied options, then the summary. A failed point has None for all that it lacks."""
-    low, high = measured.get("failure_ci") or (None, None)
+def row_of(
+    point: SweepPoint, seed: int, measured: Measured, fleets: Sequence[str], *, with_rounds: bool
+) -> Row:
+    """The varied options, the summary, and then each fleet's figures as `fleets.NAME.KEY`.
+
+    A failed point has None for all that it lacks.
+    """
     row = dict(point.values)
-    for name in TrialSummary.__struct_fields__:
-        # A varied option keeps its own value, except that the planner's B replaces "auto".
-        if name not in row or (name == "ack_bits" and measured.get(name)):
-            row[name] = measured.get(name)
-    if with_rounds:
-        row["rounds"] = measured.get("rounds")
-    row.update(failure_low=low, failure_high=high, point_seed=seed, error=measured.get("error"))
+
+    def add(prefix: str, keys: Sequence[str], figures: Measured) -> None:
+        for key in keys:
+            # A varied option keeps its own value, except that the planner's B replaces "auto".
+            if prefix + key not in row or (key == "ack_bits" and figures.get(key)):
+                row[prefix + key] = figures.get(key)
+        if with_rounds:
+            row[f"{prefix}rounds"] = figures.get("rounds")
+        interval = figures.get("failure_ci") or (None, None)
+        row[f"{prefix}failure_low"], row[f"{prefix}failure_high"] = interval
+
+    add("", _TOTAL_KEYS, measured)
+    row.update(point_seed=seed, error=measured.get("error"))
+    for fleet in fleets:
+        figures = measured.get("fleets", {}).get(fleet, {})
+        add(f"fleets.{fleet}.", FleetSummary.__struct_fields__, figures)
     return row
+
+
+def fleets_in(row: Row) -> list[str]:
+    return [name.split(".")[1] for name in row if re.fullmatch(r"fleets\.[^.]+\.failure_ci", name)]
+
+
+def of_fleet(row: Row, fleet: str) -> Row:
+    """A fleet's figures in a row, under the names that the total's have."""
+    keys = (*FleetSummary.__struct_fields__, "failure_low", "failure_high")
+    return {key: row[f"fleets.{fleet}.{key}"] for key in keys}
+
+
+def fleets_to_show(names: Sequence[str], rows: Sequence[Row]) -> list[str]:
+    """The rows' fleets, in order. Of too many, it takes those that are varied, then the worst."""
+    fleets = fleets_in(rows[0]) if rows else []
+
+    def importance(fleet: str) -> tuple[bool, float]:
+        prefix = f"fleets.{fleet}."
+        is_varied = any(name.startswith(prefix) for name in names)
+        return is_varied, max(row[f"{prefix}failure_rate"] or 0 for row in rows)
+
+    chosen = sorted(fleets, key=importance, reverse=True)[:_MOST_FLEETS]
+    return [fleet for fleet in fleets if fleet in chosen]
 
 
 def as_csv(rows: Sequence[Row]) -> bytes:
@@ -51,21 +90,30 @@ def _cell(value: object) -> str:
 
 
 def overview(names: Sequence[str], rows: Sequence[Row]) -> list[list[str]]:
-    """A table for people, with its header: the varied options, and each point's failure."""
+    """A table for people, with its header: the varied options, and each point's failure.
 
-    def cells(row: Row) -> list[str]:
-        if row["error"]:
-            return ["failed", "-", "-", "-"]
+    Under a point's line, each of the `fleets_to_show` has one.
+    """
+
+    def cells(figures: Row) -> list[str]:
         return [
-            format_rate(row["failure_rate"]),
-            format_interval(row["failure_ci"]),
-            format_rate(row["predicted_failure_rate"]),
-            f"{row['offered']:,}",
+            format_rate(figures["failure_rate"]),
+            format_interval(figures["failure_ci"]),
+            format_rate(figures["predicted_failure_rate"]),
+            f"{figures['offered']:,}",
         ]
 
-    header = [*names, "Failure", "95% interval", "Predicted", "Messages"]
-    body = [[as_text(row[name]) for name in names] + cells(row) for row in rows]
-    return [header, *body]
+    fleets = fleets_to_show(names, rows)
+    heading, total = (["Fleet"], [ALL_FLEETS]) if fleets else ([], [])
+    lines = [[*names, *heading, "Failure", "95% interval", "Predicted", "Messages"]]
+    for row in rows:
+        values = [as_text(row[name]) for name in names]
+        if row["error"]:
+            lines.append([*values, *total, "failed", "-", "-", "-"])
+        else:
+            lines.append([*values, *total, *cells(row)])
+            lines += [[*[""] * len(names), fleet, *cells(of_fleet(row, fleet))] for fleet in fleets]
+    return lines
 
 
 def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, str]]:
@@ -79,4 +127,7 @@ def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, st
     for (row, text), *others in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
         point = SweepPoint({name: row[name] for name in names})
         found.append((f"{point} and {len(others)} more" if others else str(point), text))
+    if rows and (count := len(fleets_in(rows[0]))) > _MOST_FLEETS:
+        shown = f"{_MOST_FLEETS} of the {count} are shown: any that are varied, then the worst"
+        found.append(("Fleets", f"{shown}. The rows have them all"))
     return found

@@ -23,6 +23,7 @@ from commonack_device.traffic.options import ReadReplay, message_source, read_re
 from commonack_device.traffic.sources import Replay
 from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
+from commonack_lab.experiments.overridden import warn_of_overridden
 from commonack_lab.experiments.sweeping import grid
 from commonack_lab.experiments.sweeping.folder import (
     OWN_FILES,
@@ -58,11 +59,13 @@ class Sweep:
         self._seed = _DEFAULT_SEED if given["seed"] is None else given["seed"]
         self.axes = grid.axes_of(given)
         self.points = list(grid.points_of(self.axes))
+        self._fleet_options = self._fixed_fleet_options()
         self._files = self._read_files()
         # Each point that has been simulated or has failed, by its key.
         self._measured: dict[str, Measured] = {}
         self._tasks: dict[str, Task] = {}
         self._make_tasks()
+        warn_of_overridden(grid.with_varied_tables(given, self.axes))
 
     @property
     def rows(self) -> list[Row]:
@@ -89,23 +92,38 @@ class Sweep:
 
     def _results(self) -> Iterator[tuple[grid.SweepPoint, Row]]:
         with_rounds = self._given["until_failures"] is not None
+        fleets = list(self._given.fleets)
         for point in self.points:
             if measured := self._measured.get(point.key):
                 seed = point.seed(self._seed)
-                yield point, row_of(point, seed, measured, with_rounds=with_rounds)
+                yield point, row_of(point, seed, measured, fleets, with_rounds=with_rounds)
+
+    def _fixed_fleet_options(self) -> dict[tuple[str, str], Any]:
+        """What the fleets' tables set for every point, by the fleet's name and the option's."""
+        varied = {(axis.fleet, axis.option) for axis in self.axes if not axis.parameter}
+        values = {}
+        for fleet, table in self._given.fleets.items():
+            own = self._given.for_fleet(fleet)
+            for name in table:
+                if (fleet, name) not in varied and name != "containers":
+                    values[fleet, name] = own[name]
+        return values
 
     def _read_files(self) -> dict[str, str]:
         """The text of each file that any point names."""
         given = self._given
-        varied = {axis.option: axis for axis in self.axes if not axis.parameter}
+        varied = {axis.name: axis for axis in self.axes if not axis.parameter}
         fixed = {name: value for name, value in given.items() if name not in varied}
         if "traffic" in fixed and message_source(given) != "traffic":
             del fixed["traffic"]
         paths = list(settings.input_files(fixed).items())
-        for option, axis in varied.items():
+        for (fleet, option), value in self._fleet_options.items():
+            path = settings.input_files({option: value}).get(option)
+            paths.append((given.for_fleet(fleet).label(option), path))
+        for name, axis in varied.items():
             for value in axis.values:
                 resolved = grid.with_path_resolved(given, axis, value)
-                paths += settings.input_files({option: resolved}).items()
+                paths.append((name, settings.input_files({axis.option: resolved}).get(axis.option)))
         texts = {}
         for option, path in paths:
             if path and path not in texts:
@@ -171,9 +189,15 @@ class Sweep:
             for name in names
             if given[name] != OPTIONS[name].default
         }
+        if self._given.fleets:
+            # Their order decides their identifiers.
+            described["fleets"] = list(self._given.fleets)
+        for (fleet, name), value in self._fleet_options.items():
+            described[f"fleets.{fleet}.{name}"] = describe(name, value)
         for axis in self.axes:
+            kind = axis.name if axis.parameter else axis.option
             values = (grid.with_path_resolved(self._given, axis, value) for value in axis.values)
-            described[f"the varied {axis.name}"] = sorted(describe(axis.name, v) for v in values)
+            described[f"the varied {axis.name}"] = sorted(describe(kind, v) for v in values)
             if axis.name != "seed":
                 described.pop(axis.name, None)
         return described
@@ -217,7 +241,9 @@ class Sweep:
         varied = {axis.name for axis in self.axes}
         names = [*EXPERIMENT_OPTIONS, "until_failures"]
         shown = {name: given[name] for name in names if given.origin(name) and name not in varied}
-        page, pdf = render(self.axes, list(self._results()), shown | {"seed": self._seed})
+        shown |= {"seed": self._seed}
+        shown |= {f"fleets.{f}.{name}": value for (f, name), value in self._fleet_options.items()}
+        page, pdf = render(self.axes, list(self._results()), shown)
         folder.replace(PAGE, page)
         folder.replace(PDF, pdf)
         _logger.info("wrote %s, with .html and .pdf beside it", folder.path / TABLE)

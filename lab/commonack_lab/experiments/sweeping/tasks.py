@@ -51,7 +51,8 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 class Task(NamedTuple):
     """The options of one simulation, of one scheme.
 
-    With `failures`, the run is lengthened until it has that many, or about `most_messages`.
+    With `failures`, the run is lengthened until each fleet has that many, or until there are about
+    `most_messages`.
     """
 
     given: Given
@@ -63,44 +64,58 @@ def measure(task: Task, files: Files) -> Measured:
     """Simulate a task. It raises nothing, so that one point's fault doesn't end a sweep."""
     try:
         with files_from(files), task.given.labelling_errors():
-            summary, rounds = _simulate(task)
+            summary, given = _simulate(task)
     except CommonackError as error:
         return {"error": str(error)}
     except Exception as error:
         return {"error": f"{type(error).__name__}: {error}"}
     measured: Measured = msgspec.json.decode(msgspec.json.encode(summary))
-    if (predicted := summary.predicted_failure_rate) is not None:
-        # Its last digits depend on the processor, and on the threads of the linear algebra.
-        measured["predicted_failure_rate"] = float(f"{predicted:.9g}")
-    return measured | {"rounds": rounds}
+    for figures in (measured, *measured["fleets"].values()):
+        if (predicted := figures["predicted_failure_rate"]) is not None:
+            # Its last digits depend on the processor, and on the threads of the linear algebra.
+            figures["predicted_failure_rate"] = float(f"{predicted:.9g}")
+    rounds = _rounds_by_fleet(given)
+    for fleet, figures in measured["fleets"].items():
+        figures["rounds"] = rounds[fleet]
+    return measured | {"rounds": max(rounds.values())}
 
 
-def _simulate(task: Task) -> tuple[TrialSummary, int]:
-    """Return the task's summary, and the rounds of the run that gave it.
+def _simulate(task: Task) -> tuple[TrialSummary, Given]:
+    """Return the task's summary, and the options of the run that gave it.
 
-    A longer run starts from the beginning, so that its interval and prediction are of one run.
+    A longer run starts from the beginning, so that its interval and prediction are of one run. All
+    fleets' rounds grow by the same factor, so that their loads overlap as they did.
     """
     given = task.given
     while True:
         comparison = Comparison(given, live=False)
         comparison.run()
         [summary] = comparison.summaries
-        rounds = given["rounds"]
-        failures = summary.offered - summary.succeeded
+        rounds = _rounds_by_fleet(given)
+        by_fleet = [(one.offered - one.succeeded, name) for name, one in summary.fleets.items()]
+        failures, fewest = min(by_fleet, default=(summary.offered - summary.succeeded, "it"))
         if task.failures is None or failures >= task.failures:
-            return summary, rounds
+            return summary, given
         allowed_growth = task.most_messages / max(summary.offered, 1)
         # A run that is within a tenth of the cap is not worth repeating.
-        if allowed_growth < 1.1 or rounds == _MOST_ROUNDS:
+        if allowed_growth < 1.1 or _MOST_ROUNDS in rounds.values():
             summary.warnings.append(
-                f"it has {failures:,} of {task.failures:,} failures at the cap of "
+                f"{fewest} has {failures:,} of {task.failures:,} failures at the cap of "
                 f"{task.most_messages:,} messages; --messages raises that"
             )
-            return summary, rounds
+            return summary, given
         wanted_growth = max(_MARGIN * task.failures / max(failures, 0.5), _LEAST_GROWTH)
         growth = min(wanted_growth, _MOST_GROWTH, allowed_growth)
-        longer = min(math.floor(rounds * growth), _MOST_ROUNDS)
-        given = given.changed({"rounds": max(longer, rounds + 1)})
+        for fleet, last in rounds.items():
+            longer = {"rounds": max(min(math.floor(last * growth), _MOST_ROUNDS), last + 1)}
+            given = given.changed(longer) if fleet is None else given.with_fleets({fleet: longer})
+
+
+def _rounds_by_fleet(given: Given) -> dict[str | None, int]:
+    """The rounds of each fleet's traffic. Without tables there is one fleet, called None."""
+    if not given.fleets:
+        return {None: given["rounds"]}
+    return {fleet: given.for_fleet(fleet)["rounds"] for fleet in given.fleets}
 
 
 def run_locally(
