@@ -6,7 +6,7 @@ RUN python -m venv /opt/commonack && /opt/commonack/bin/pip install --no-cache-d
 FROM python:3.11-slim
 COPY --from=build /opt/commonack /opt/commonack
 COPY docker/scenario.toml /etc/commonack/
-COPY docker/commonack-health docker/commonack-page docker/commonack-with-key /opt/commonack/bin/
+COPY docker/commonack-* /opt/commonack/bin/
 ENV PATH=/opt/commonack/bin:$PATH
 # The user has no home for the font cache that --report needs.
 ENV MPLCONFIGDIR=/tmp/matplotlib

@@ -36,6 +36,8 @@ services:
     volumes:
       - keys:/keys
       - data:/data
+      # Only so that the volume keeps its contents when every device container has finished.
+      - numbers:/numbers:ro
       - ${EXPERIMENT_DIR:-.}:/experiment:ro
     healthcheck:
       <<: *health
@@ -43,6 +45,7 @@ services:
 
   device:
     <<: *service
+    entrypoint: ["commonack-with-number"]
     command: ["device"]
     environment:
       <<: *settings
@@ -51,6 +54,7 @@ services:
       COMMONACK_STATE:
     volumes:
       - keys:/keys
+      - numbers:/numbers
       - ${EXPERIMENT_DIR:-.}:/experiment:ro
     healthcheck:
       <<: *health
@@ -87,3 +91,9 @@ networks:
 volumes:
   keys:
   data:
+  # The numbers that device containers have taken. It is in memory, so `down` empties it.
+  numbers:
+    driver_opts:
+      type: tmpfs
+      device: tmpfs
+      o: uid=10001,mode=700,size=1m

@@ -43,6 +43,8 @@ services:
     deploy:
       # The name gives the container's own address, with no load balancer between.
       endpoint_mode: dnsrr
+      # With 0 the devices wait, and all begin together once this service is scaled to 1.
+      replicas: ${STATIONS:-1}
       # The store is on one node's disk. With several managers, name that node here.
       placement:
         constraints: ["node.role == manager"]
@@ -53,6 +55,7 @@ services:
     environment:
       <<: *settings
       COMMONACK_STATION: basestation:17440
+      COMMONACK_CONTAINER: "{{.Task.Slot}}"
     deploy:
       endpoint_mode: dnsrr
       replicas: ${REPLICAS:-4}

@@ -96,6 +96,9 @@ def _tables() -> dict[str, str]:
         values = option.metavar or "|".join(option.choices)
         usual[name] = _cells(name, values, option.default, option.help)
         takers = ", ".join(command for command, own in taken.items() if name in own)
+        if not takers:
+            # An option that only a fleet's table has is no flag.
+            usual[name][0], takers = f"`{name} = {values}`", "a scenario"
         rows[option.heading.title].append([*usual[name], takers])
     differences = [
         [f"`{command}`", *cells]

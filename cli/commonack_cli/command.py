@@ -5,12 +5,12 @@ variable, the scenario and the preset sets an option is left to `Given`, as in a
 """
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import click
 
-from commonack.options.definitions import OPTIONS
+from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
 from commonack.options.given import Given, variable_name
 from commonack.options.option import GENERAL, HEADINGS, Option, flag_name
 from commonack.options.scenario import Scenario
@@ -89,10 +89,22 @@ class Command(click.Command):
     `examples` holds command lines, each after a # comment that says what it does. `common` names
     the options to list first, separated by spaces, and the others follow under their headings. A
     command with only a few options omits `common`, and gets one plain list.
+
+    `reads_as_simulate` says of a scenario whether the command must make of it just what `simulate`
+    does. It then gets all the options of an experiment with their usual defaults, even those for
+    which it has another default, or no flag.
     """
 
-    def __init__(self, *arguments: Any, examples: str, common: str = "", **more: Any) -> None:
+    def __init__(
+        self,
+        *arguments: Any,
+        examples: str,
+        common: str = "",
+        reads_as_simulate: Callable[[Scenario], bool] = lambda scenario: False,
+        **more: Any,
+    ) -> None:
         super().__init__(*arguments, **more)
+        self._reads_as_simulate = reads_as_simulate
         self._examples = examples
         self._common = common.split()
         self._flags = {one.name: one for one in self.params if isinstance(one, _Flag)}
@@ -112,6 +124,8 @@ class Command(click.Command):
 
     def _given(self, context: click.Context, flags: Mapping[str, object]) -> Given:
         def convert(name: str, text: object) -> Any:
+            if name not in self._flags:
+                return OPTIONS[name].convert(text)
             try:
                 return self._flags[name].type_cast_value(context, text)
             except click.BadParameter as error:
@@ -120,21 +134,15 @@ class Command(click.Command):
         # The flags come first, so that `plan` repeats them in the order in which they were typed.
         defaults = {name: self._flags[name].option.default for name in (*flags, *self._flags)}
         scenario = context.meta.get("scenario")
+        if scenario and self._reads_as_simulate(scenario):
+            defaults |= {name: OPTIONS[name].default for name in EXPERIMENT_OPTIONS}
         given = Given.from_layers(
-            defaults, scenario, self._variables(), flags, as_flags=True, convert=convert
+            defaults, scenario, _variables(defaults), flags, as_flags=True, convert=convert
         )
         for name, flag in self._flags.items():
             if flag.required and given[name] is None:
                 raise click.MissingParameter(ctx=context, param=flag)
         return given
-
-    def _variables(self) -> dict[str, object]:
-        """What the environment sets. An empty variable sets nothing."""
-        variables: dict[str, object] = {}
-        for name, flag in self._flags.items():
-            if text := os.environ.get(variable_name(name)):
-                variables[name] = text.split() if flag.multiple else text
-        return variables
 
     def invoke(self, ctx: click.Context) -> Any:
         with ctx.params.get("given", Given({})).labelling_errors():
@@ -159,6 +167,19 @@ class Command(click.Command):
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         _write_examples(formatter, self._examples)
+
+
+def has_fleets(scenario: Scenario) -> bool:
+    return bool(scenario.fleets)
+
+
+def _variables(names: Iterable[str]) -> dict[str, object]:
+    """What the environment sets. An empty variable sets nothing."""
+    variables: dict[str, object] = {}
+    for name in names:
+        if text := os.environ.get(variable_name(name)):
+            variables[name] = text.split() if OPTIONS[name].repeats else text
+    return variables
 
 
 class CommandGroup(click.Group):

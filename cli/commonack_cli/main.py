@@ -19,7 +19,7 @@ from commonack_cli.notices import logger, show_notices
 
 # The commands, under their headings in --help.
 _HEADINGS = {
-    "Experiments": ["run", "simulate", "sweep", "plan", "report", "figures"],
+    "Experiments": ["run", "simulate", "sweep", "plan", "report", "figures", "containers"],
     "Running a network": ["keys", "basestation", "device", "bridge", "gateway"],
     "Looking inside": ["messages", "inspect", "check"],
 }

@@ -4,6 +4,7 @@ Every process of an experiment works these out for itself from the same file, so
 nothing else: the station has to know which devices are whose, and no two agents may share one.
 """
 
+import logging
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from commonack.errors import InputError, check_integer
 from commonack.files.channel_option import open_channel
 from commonack.ids import format_device
 from commonack.options.device import DeviceConfig
-from commonack.options.given import Given, Origin
+from commonack.options.given import Given, Origin, variable_name
 from commonack.options.settings import device_config
 from commonack_device.traffic.options import (
     ReadReplay,
@@ -26,6 +27,12 @@ from commonack_device.traffic.options import (
     read_replay,
 )
 from commonack_device.traffic.sources import Traffic, devices_of, divide
+
+ONE_AIR = "processes can't share a LoRa cell's air"
+# The options on which the fleets' identifiers depend.
+_IDENTIFYING = ("devices", "id_bits", "traffic", "columns")
+
+_logger = logging.getLogger("commonack")
 
 
 @dataclass(frozen=True)
@@ -92,8 +99,67 @@ def named_fleets(given: Given, read: ReadReplay = read_replay) -> list[Experimen
     return [fleets[order] for order in sorted(fleets)]
 
 
+def container_shares(fleets: Sequence[ExperimentFleet]) -> list[Sequence[ExperimentFleet]]:
+    """What each container runs: a part of one fleet, or all fleets if they share a cell's air."""
+    if fleets[0].config.radio:
+        return [fleets]
+    return [[part] for fleet in fleets for part in fleet.divided(fleet.containers)]
+
+
+def fleets_of_agent(given: Given) -> Sequence[ExperimentFleet]:
+    """What --fleet and --container choose of the scenario's fleets. Raises InputError."""
+    for name in filter(given.is_explicit, _IDENTIFYING):
+        raise InputError(
+            "the station and every agent work out the fleets' identifiers from this, so put it in "
+            f"the scenario, or give them all {variable_name(name)}",
+            option=name,
+        )
+    check_live(given)
+    fleets: Sequence[ExperimentFleet] = named_fleets(given)
+    chosen, container = given["fleet"], given["container"]
+    if chosen is not None:
+        if chosen not in given.fleets:
+            problem = f"there is no fleet {chosen!r}; the scenario has {', '.join(given.fleets)}"
+            raise InputError(problem, option="fleet")
+        fleets = [fleet for fleet in fleets if fleet.name == chosen]
+        if given["radio"] and len(given.fleets) > 1:
+            _logger.warning(
+                "%s, so %s won't collide with other fleets; without --fleet, one process runs all",
+                ONE_AIR,
+                chosen,
+            )
+    if container is not None:
+        shares = container_shares(fleets)
+        if container > len(shares):
+            whose = "the scenario" if chosen is None else f"the fleet {chosen}"
+            problem = f"there is no container {container}, since {whose} has {len(shares)}"
+            raise InputError(
+                problem + (f": {ONE_AIR}" if given["radio"] else ""), option="container"
+            )
+        fleets = shares[container - 1]
+    check_state(given, fleets)
+    return fleets
+
+
+def check_live(given: Given) -> None:
+    """Refuse what only the simulator can do."""
+    if given["decoded_gain_db"]:
+        raise InputError(
+            "a live device can't know that it was decoded; use simulate or plan",
+            option="decoded_gain_db",
+        )
+
+
+def check_state(given: Given, fleets: Sequence[FleetSettings]) -> None:
+    """Refuse a state file for a process that runs several fleets."""
+    if given["state"] and len(fleets) > 1:
+        problem = f"it keeps one fleet's messages, but this process would run {len(fleets)} fleets"
+        raise InputError(problem, option="state")
+
+
 def _has_identifiers(given: Given) -> bool:
-    return given["id"] is not None or message_source(given) == "traffic"
+    with given.labelling_errors():
+        return given["id"] is not None or message_source(given) == "traffic"
 
 
 def _fleet(given: Given, order: int, taken: "_Identifiers", read: ReadReplay) -> ExperimentFleet:

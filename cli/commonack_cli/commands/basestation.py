@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from commonack.channels import FleetUplink
 from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.keyfile import load_key
@@ -20,9 +21,9 @@ from commonack.options.station import ServeOptions, StationConfig
 from commonack.schemes import SCHEMES
 from commonack_basestation.daemon import BaseStation
 from commonack_basestation.delivery.collector import Deliver, open_output
-from commonack_basestation.start import serve
+from commonack_basestation.start import open_station
 from commonack_cli import notices
-from commonack_cli.command import Command, options
+from commonack_cli.command import Command, has_fleets, options
 from commonack_cli.notices import logger
 
 _COMMON = "key_file listen scheme ack_bits round_ms output store metrics"
@@ -34,7 +35,7 @@ commonack basestation --key-file network.key --listen 0.0.0.0:17440 --store mess
 """
 
 
-@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES, reads_as_simulate=has_fleets)
 @options(
     "key_file",
     *field_names(StationConfig),
@@ -64,17 +65,32 @@ def basestation(given: Given) -> None:
     config, *others = settings.station_configs(given)
     if others:
         raise InputError("a station runs one scheme; `run` compares several", option="scheme")
+    fleets = _fleet_uplinks(given)
     key = load_key(given["key_file"])
     # Opening a named pipe waits for its reader, so it is done while signals still end the process.
     with open_output(given["output"], exclusive=True) as deliver:
-        notices.run_in_service(_serve(given, key, deliver, config))
+        notices.run_in_service(_serve(given, key, deliver, config, fleets))
+
+
+def _fleet_uplinks(given: Given) -> list[FleetUplink]:
+    if not given.fleets:
+        return []
+    # Imported here, since only a station that emulates fleets' links has to know of devices.
+    from commonack_device.fleets import named_fleets, uplinks_of
+
+    return uplinks_of(named_fleets(given))
 
 
 async def _serve(
-    given: Given, key: RootKey | DeviceKey, deliver: Deliver, config: StationConfig
+    given: Given,
+    key: RootKey | DeviceKey,
+    deliver: Deliver,
+    config: StationConfig,
+    fleets: list[FleetUplink],
 ) -> None:
+    serving = ServeOptions(**given.arguments_for(ServeOptions))
     with stop_on_signals() as stop, closing(Worker("key check")) as worker:
-        async with serve(key, deliver, config, **given.arguments_for(ServeOptions)) as station:
+        async with open_station(key, deliver, config, serving, fleets) as station:
 
             def status() -> str:
                 return notices.with_incidents(f"{station.delivered:,} delivered", station.incidents)

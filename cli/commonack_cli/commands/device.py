@@ -1,10 +1,11 @@
 """`commonack device`."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 
 import click
 
-from commonack.errors import InputError, RunError
+from commonack.errors import InputError, RunError, check_integer
 from commonack.files.appender import STDOUT, JsonLines
 from commonack.files.keyfile import load_key
 from commonack.ids import format_device
@@ -15,19 +16,18 @@ from commonack.options.device import ConnectOptions, DeviceConfig, NetworkOption
 from commonack.options.given import Given, Origin
 from commonack.options.option import field_names
 from commonack_cli import notices
-from commonack_cli.command import Command, options
+from commonack_cli.command import Command, has_fleets, options
 from commonack_cli.notices import logger
 from commonack_device.agent import open_agent, reopen_files, state_at, wind_down
-from commonack_device.fleets import FleetSettings
+from commonack_device.fleets import ONE_AIR, FleetSettings, fleets_of_agent, log_readings
 from commonack_device.stdin import StdinRelay
 from commonack_device.traffic.options import (
     device_range,
     file_traffic,
-    log_reading,
     message_source,
     random_traffic,
 )
-from commonack_device.traffic.sources import Replay, Traffic
+from commonack_device.traffic.sources import MAX_DEVICES, Replay, Traffic, devices_of
 
 _COMMON = "key_file station stdin devices arrivals max_tx repair state"
 _EXAMPLES = """
@@ -35,16 +35,20 @@ _EXAMPLES = """
 echo hello | commonack device --key-file sensor.key --stdin
 # Emulate 500 devices that lose a tenth of the frames
 commonack device --key-file network.key --devices 500 --downlink erasure:0.1
+# Run one fleet of a scenario, whose station reads the same file
+commonack device --key-file network.key --scenario examples/three-fleets.toml --fleet far
 """
 
 
-@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES)
+@click.command(cls=Command, common=_COMMON, examples=_EXAMPLES, reads_as_simulate=has_fleets)
 @options(
     "key_file",
     *field_names(ConnectOptions),
     "id",
     *field_names(TrafficOptions),
     "stdin",
+    "fleet",
+    "container",
     *field_names(DeviceConfig),
     id={"help": "The first device's identifier, decimal or 0x hex.  [default: random]"},
     scheme={"default": None, "help": "Plug-ins whose frames to accept, besides the built-in ones."},
@@ -55,62 +59,84 @@ def device(given: Given) -> None:
     """Run one device or many, until their messages are settled.
 
     Messages are random, or come from --traffic or --stdin. With --stdin it prints each line's
-    outcome as JSON, in input order.
+    outcome as JSON, in input order. A scenario's fleets have the defaults of simulate.
     """
     require_unix("a device agent")
-    source = message_source(given)
-    if source == "stdin" and given["log"] == STDOUT:
+    if message_source(given) == "stdin" and given["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
     settings.check_files(given, settings.files_named(given, "state", "log"))
-    config = settings.device_config(given)
     if (
-        config.wait_for_station
+        given["wait_for_station"]
         and given.origin("sync_timeout") == Origin.FLAG
         and given["sync_timeout"]
     ):
         raise InputError(
             "doesn't apply, since --wait-for-station waits for ever", option="sync_timeout"
         )
-    key = load_key(given["key_file"])
-    first = given["id"]
+    if given["container"] is not None:
+        check_integer("container", given["container"], 1, MAX_DEVICES)
+    fleets: Sequence[FleetSettings]
+    if given.fleets:
+        fleets = fleets_of_agent(given)
+        key = load_key(given["key_file"])
+        devices = [devices_of(fleet.traffic) for fleet in fleets]
+        if isinstance(key, DeviceKey) and len(fleets) > 1:
+            raise InputError("several fleets need the network's root key", option="key_file")
+        _check_key(key, devices[0])
+    else:
+        if given["fleet"] is not None:
+            raise InputError("needs a --scenario with tables like [fleets.NAME]", option="fleet")
+        config = settings.device_config(given)
+        key = load_key(given["key_file"])
+        identifiers, traffic = _devices_and_traffic(given, key)
+        fleets, devices = [FleetSettings(config, traffic)], [identifiers]
+        if config.radio and (given["container"] or 1) > 1:
+            logger.warning("%s, so each container is a cell of its own", ONE_AIR)
+    log_readings(given, fleets)
+    notices.run_in_service(_run(given, key, fleets, devices))
+
+
+def _devices_and_traffic(given: Given, key: RootKey | DeviceKey) -> tuple[range, Traffic | None]:
+    """What a command without fleets runs. Standard input is no traffic."""
+    source, first, container = message_source(given), given["id"], given["container"]
     if first is None and isinstance(key, DeviceKey):
         first = key.device
-    devices = device_range(given, first, at_random=True)
-    # Fail early if the key can't serve the whole range: a device's key serves only that device.
+    devices = device_range(given, first, at_random=container is None)
+    if container and source != "traffic":
+        devices = device_range(given, devices[0] + (container - 1) * len(devices), at_random=False)
+    _check_key(key, devices)
+    if source == "traffic":
+        return devices, file_traffic(given, None if first is None else devices)
+    return devices, random_traffic(given, devices) if source == "poisson" else None
+
+
+def _check_key(key: RootKey | DeviceKey, devices: Sequence[int]) -> None:
+    """Fail early if the key can't serve them all: a device's key serves only that device."""
     for end in devices[0], devices[-1]:
         key.for_device(end)
-
-    traffic: Traffic | None = None
-    if source == "traffic":
-        traffic = file_traffic(given, None if first is None else devices)
-        log_reading(given, traffic)
-    elif source == "poisson":
-        traffic = random_traffic(given, devices)
-    notices.run_in_service(_run(given, key, config, devices, traffic))
 
 
 async def _run(
     given: Given,
     key: RootKey | DeviceKey,
-    config: DeviceConfig,
-    devices: range,
-    traffic: Traffic | None,
+    fleets: Sequence[FleetSettings],
+    devices: Sequence[Sequence[int]],
 ) -> None:
+    """`devices` has each fleet's identifiers."""
     network = NetworkOptions(**given.arguments_for(NetworkOptions))
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signals())
         state = stack.enter_context(state_at(given["state"]))
         relay = None
-        if traffic is None:
-            relay = StdinRelay(devices, stack.enter_context(JsonLines(STDOUT, urgent=True)))
+        if fleets[0].traffic is None:
+            relay = StdinRelay(devices[0], stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # The agent settles every message however it ends, so answer the remaining lines then.
             stack.callback(relay.close)
-        async with open_agent(
-            key, [FleetSettings(config, traffic)], network, state, given["log"]
-        ) as agent:
+        async with open_agent(key, fleets, network, state, given["log"]) as agent:
             if relay:
                 relay.attach(agent)
-            logger.info("%s sending to %s", _describe(devices, traffic), given["station"])
+            senders = ", ".join(map(_describe, fleets, devices))
+            logger.info("%s sending to %s", senders, given["station"])
             notices.show_metrics_address(agent.metrics_address)
             if agent.resumed:
                 logger.info("messages resumed from %s: %d", given["state"], len(agent.resumed))
@@ -136,8 +162,10 @@ async def _run(
         )
 
 
-def _describe(devices: range, traffic: Traffic | None) -> str:
-    if isinstance(traffic, Replay):
-        return f"{len({arrival.device for arrival in traffic.schedule}):,} replayed devices"
+def _describe(fleet: FleetSettings, devices: Sequence[int]) -> str:
     first = f"0x{format_device(devices[0])}"
-    return f"{len(devices):,} devices from {first}" if len(devices) > 1 else f"device {first}"
+    if isinstance(fleet.traffic, Replay):
+        text = f"{len(devices_of(fleet.traffic)):,} replayed devices"
+    else:
+        text = f"{len(devices):,} devices from {first}" if len(devices) > 1 else f"device {first}"
+    return f"{text} ({fleet.name})" if fleet.name else text

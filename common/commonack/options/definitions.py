@@ -78,7 +78,7 @@ class _ExperimentOptions:
 class _FleetOptions:
     """The options that only a fleet's table has."""
 
-    containers: int = FLEETS.value("N", "How many containers share the fleet.", 1)
+    containers: int = FLEETS.value("N", "In a fleet's table: how many containers share it.", 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +133,10 @@ class _CommandOptions:
     stdin: bool = REPLAY.flag("Send each line of standard input as a message.")
     json: bool = FILES.flag("Print only the summary, as one JSON line for each scheme.")
     id: int | None = TRAFFIC.value("N", "A device identifier, decimal or 0x hex.", parse=_parse_id)
+    fleet: str | None = FLEETS.value("NAME", "Run only this fleet of the scenario.  [default: all]")
+    container: int | None = FLEETS.value(
+        "N", "Run the N-th container's share of the fleets, or else the N-th block of --devices."
+    )
     key_file: FilePath | None = NETWORK.input_file("A key from `commonack keys`.", required=True)
     baud: int = NETWORK.value("N", "The speed of serial ports.", 115_200)
     junit: FilePath | None = FILES.output_file(

@@ -31,7 +31,12 @@ def read_tables(tables: object) -> dict[str, dict[str, object]]:
         raise FleetTableError("write a table for each fleet, like [fleets.meters]")
     if len(tables) > MAX_FLEETS:
         raise FleetTableError(f"there may be at most {MAX_FLEETS} fleets")
-    return {fleet: dict(_options_in(fleet, table)) for fleet, table in tables.items()}
+    fleets = {fleet: dict(_options_in(fleet, table)) for fleet, table in tables.items()}
+    spellings: dict[str, str] = {}
+    for fleet in fleets:
+        if (other := spellings.setdefault(name_of(fleet), fleet)) != fleet:
+            raise FleetTableError(f"the names {other} and {fleet} are too much alike", fleet)
+    return fleets
 
 
 def _options_in(fleet: object, table: object) -> Iterator[tuple[str, object]]:
@@ -54,7 +59,8 @@ def _options_in(fleet: object, table: object) -> Iterator[tuple[str, object]]:
 
 def _why_not(key: str) -> str:
     name = name_of(key)
-    if name in (*OPTIONS, "version", "vary"):
+    # In a table, `container` can only be a slip for `containers`.
+    if name in (*OPTIONS, "version") and name != "container":
         return f"{name} can't differ between fleets; set it at the top level, before any fleet"
     close = difflib.get_close_matches(name, FLEET_OPTIONS, 1)
     hint = f"did you mean {close[0]}?" if close else f"a fleet has {', '.join(FLEET_OPTIONS)}"

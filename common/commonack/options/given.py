@@ -169,10 +169,11 @@ class Given(Mapping[str, Any]):
             return written
         written = flag_name(name) if self.as_flags else name
         if self.origin(name) == Origin.VARIABLE:
-            return f"{written} (from {variable_name(name)})"
-        if self.origin(name) == Origin.SCENARIO and self.scenario:
-            return f"{written} (from {self.scenario.place_of(name)})"
-        return written
+            written += f" (from {variable_name(name)})"
+        elif self.origin(name) == Origin.SCENARIO and self.scenario:
+            written += f" (from {self.scenario.place_of(name)})"
+        is_inherited = self.fleet is not None and name in FLEET_OPTIONS
+        return f"{written}, for the fleet {self.fleet}" if is_inherited else written
 
     def arguments_for(self, settings: type) -> dict[str, Any]:
         """The values of those options that are fields of this dataclass."""

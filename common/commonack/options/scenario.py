@@ -39,6 +39,8 @@ _TOKEN = re.compile(
 # Advice for common TOML mistakes. The first pattern that matches the bad line is used.
 _MISTAKES = {
     r"[^#]*\xa0": "replace the no-break space with a plain one",
+    r"\[+\s*[\w.-]+\s*\]+\s*(#|$)": "a table comes only once, and has an ASCII name",
+    r"\[[^=]*$": "write a table's name alone and with no spaces, like [fleets.far-meters]",
     r"[^=]*$": "write name = value, and start a title or a note with #",
     r".*=\s*[+-]?\d+,\d": "write decimals with a point, like 0.5",
     r".*=\s*(?i:true|false)\s*(#|$)": "write true or false in lower case",
@@ -181,7 +183,7 @@ class Scenario:
 
     def _add_fleets(self, tables: object) -> None:
         if self.fleets:
-            raise InputError("fleets is set twice")
+            raise InputError("spell fleets the same way in every table's name")
         for fleet, table in read_tables(tables).items():
             self.fleets[fleet] = {}
             for name, value in table.items():

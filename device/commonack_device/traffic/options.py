@@ -112,7 +112,8 @@ def file_traffic(given: Given, only: range | None = None, read: ReadReplay = rea
     """The traffic file's messages, or `only` those of some devices."""
     path = given["traffic"]
     if only is None and given.is_explicit("devices"):
-        raise InputError("--traffic names its own devices, so --devices doesn't apply")
+        problem = f"names its own devices, so {given.label('devices')} doesn't apply"
+        raise InputError(f"{given.label('traffic')} {problem}")
     whole = read(path, given["columns"])
     schedule = [row for row in whole.schedule if only is None or row.device in only]
     if only is not None and not schedule:

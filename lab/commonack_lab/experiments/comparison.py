@@ -7,7 +7,6 @@ import secrets
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
-from commonack.errors import InputError
 from commonack.files.appender import JsonLines
 from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import require_unix
@@ -15,7 +14,7 @@ from commonack.options import settings
 from commonack.options.definitions import LIVE_OPTIONS
 from commonack.options.given import Given, Origin
 from commonack.options.presets import AUTO
-from commonack_device.fleets import log_readings
+from commonack_device.fleets import check_live, log_readings
 from commonack_device.traffic.options import message_source
 from commonack_lab.experiments import simulator
 from commonack_lab.experiments.experiment import (
@@ -155,11 +154,7 @@ def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object
 
 def _live_runner(given: Given, page: RunPage) -> Runner:
     require_unix("a live run, unlike `simulate`,")
-    if given["decoded_gain_db"]:
-        raise InputError(
-            "a live device can't know that it was decoded; use simulate or plan",
-            option="decoded_gain_db",
-        )
+    check_live(given)
     hours = given["rounds"] * given["round_ms"] / 3_600_000
     if hours > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
