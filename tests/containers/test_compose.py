@@ -9,20 +9,18 @@ from collections import Counter
 
 import pytest
 
-from tests.containers.engine import ON_THE_ENGINE, assert_as_predicted, output_of, stored_messages
+from tests.containers.engine import (
+    ON_THE_ENGINE,
+    SHORT_RUN,
+    THREE_FLEETS,
+    assert_three_fleets_as_predicted,
+    identifiers_in,
+    output_of,
+    stored_messages,
+)
 from tests.support import ROOT, commonack, json_lines, wait_until, windows_clone
 
 pytestmark = ON_THE_ENGINE
-SCENARIO = """
-round_ms = 200
-devices = 100
-arrivals = 10
-rounds = 60
-max_tx = 9
-ack_bits = 2048
-uplink = "trace:losses.csv"
-downlink = "erasure:0.2"
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -48,38 +46,49 @@ def test_an_experiment_ends_with_the_predicted_summary_and_its_files(tmp_path):
     if not has_compose_v2():
         pytest.skip("needs Compose v2")
     checkout = windows_clone(tmp_path / "checkout")
-    (tmp_path / "my run.toml").write_text(SCENARIO)
+    (tmp_path / "my run.toml").write_text(
+        THREE_FLEETS.read_text().replace("erasure:0.25", "trace:losses.csv")
+    )
     (tmp_path / "losses.csv").write_text("loss\n0.25\n")
-    variables = {"COMMONACK_SCENARIO": "my run.toml", "COMMONACK_MAX_TX": "3"}
-    result = experiment(tmp_path, "4", "--json", checkout=checkout, **variables)
+    result = experiment(tmp_path, "my run.toml", "--json", checkout=checkout, **SHORT_RUN)
     assert result.returncode == 0, result.stderr
     assert "with `docker compose`" in result.stderr
     [summary] = json_lines(result.stdout)
-    assert_as_predicted(summary, (1 - 0.75 * 0.8) ** 3, 4 * 10 * 60)
-    assert "fallbacks" not in summary["incidents"]
     [results] = (tmp_path / "results").iterdir()
+    assert_three_fleets_as_predicted(summary, (results / "run.log").read_text())
+    assert "fallbacks" not in summary["incidents"]
     assert len(json_lines((results / "messages.jsonl").read_text())) == summary["delivered"]
     assert "<html" in (results / "report.html").read_text()
     left = ["docker", "ps", "-aq", "--filter", "name=commonack-experiment"]
     assert output_of(*left) == ""
 
 
+@pytest.mark.alone
 @pytest.mark.skipif(not shutil.which("docker-compose"), reason="needs Compose v1")
 def test_an_experiment_also_runs_under_compose_v1(tmp_path):
     # A plug-in that fails hides the real one, wherever that is installed.
     (plugins := tmp_path / "docker/cli-plugins").mkdir(parents=True)
     (plugins / "docker-compose").symlink_to(shutil.which("false"))
-    variables = {"COMMONACK_ROUNDS": "5", "COMMONACK_ROUND_MS": "100"}
-    result = experiment(tmp_path, "1", "--json", DOCKER_CONFIG=str(plugins.parent), **variables)
+    variables = SHORT_RUN | {"DOCKER_CONFIG": str(plugins.parent)}
+    result = experiment(tmp_path, THREE_FLEETS, "--json", **variables)
     assert result.returncode == 0, result.stderr
     assert "with `docker-compose`" in result.stderr
-    assert json_lines(result.stdout)[0]["succeeded"] > 0
+    [log] = tmp_path.glob("results/*/run.log")
+    assert_three_fleets_as_predicted(json_lines(result.stdout)[0], log.read_text())
 
 
 def test_a_mistake_in_the_settings_is_shown_and_fails_the_experiment(tmp_path):
-    result = experiment(tmp_path, "1", COMMONACK_ACK_BITS="9")
+    (tmp_path / "my run.toml").write_text("devices = 5\nack_bits = 9\n")
+    result = experiment(tmp_path, "1", COMMONACK_SCENARIO="my run.toml")
     assert result.returncode == 2
-    assert "--ack-bits (from COMMONACK_ACK_BITS): must be a multiple of 8" in result.stderr
+    assert "my run.toml, line 2): must be a multiple of 8" in result.stderr
+
+
+def test_a_mistake_in_a_whole_scenario_is_found_before_the_run(tmp_path):
+    result = experiment(tmp_path, THREE_FLEETS, COMMONACK_SCHEME="le,bloom")
+    assert result.returncode == 2
+    assert "--scheme (from COMMONACK_SCHEME): a station runs one scheme" in result.stderr
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.fixture
@@ -142,6 +151,9 @@ def test_restarting_containers_loses_nothing_that_was_reported_acked(compose, so
     logs = compose("logs", "--no-color")
     acked = re.findall(r'"message":"([^"]+)","outcome":"acked"', logs)
     assert {stored[name] for name in acked} == set(stored.values()) == {1}
+    # A container has its own identifiers, and the same ones after each restart.
+    blocks = sorted({block[0] for block in identifiers_in(logs)})
+    assert blocks == list(range(1, 100 * containers, 100))
     assert logs.count("basestation has moved") >= containers - restarted
     assert logs.count("messages resumed from") >= restarted
     [summary] = json_lines(commonack("report", "--json", "-", input=logs).stdout)

@@ -1,13 +1,16 @@
 """What the container files must agree with."""
 
+import os
 import re
+import subprocess
 
 import pytest
 
 from commonack import load_key
+from commonack.options.definitions import EXPERIMENT_OPTIONS
 from commonack_cli.commands.basestation import basestation
 from commonack_cli.commands.device import device
-from tests.containers.engine import needs_docker, output_of
+from tests.containers.engine import THREE_FLEETS, needs_docker, output_of
 from tests.support import ROOT, TIMEOUT, commonack, windows_clone
 
 COMPOSE = (ROOT / "docker-compose.yml").read_text()
@@ -15,10 +18,31 @@ COMPOSE = (ROOT / "docker-compose.yml").read_text()
 
 def test_every_option_of_the_daemons_is_set_or_passed_in():
     names = {option.name for command in (basestation, device) for option in command.params}
+    # With fleets the daemons also read the options that only an experiment has.
+    names |= set(EXPERIMENT_OPTIONS)
     passed = re.findall(r"^COMMONACK_(\w+)$", (ROOT / "docker/options.env").read_text(), re.M)
     fixed = re.findall(r"^ +COMMONACK_(\w+):", COMPOSE, re.M)
-    # Replicas can't share an identifier or an input, and have one interface.
-    assert {name.lower() for name in passed + fixed} == names - {"id", "stdin", "interface"}
+    # Replicas can't share an identifier or an input, and have one interface. Each finds its
+    # own number, from which its fleet follows.
+    not_passed = {"id", "stdin", "interface", "container", "fleet"}
+    assert {name.lower() for name in passed + fixed} == names - not_passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("argument", "cause"),
+    [
+        ("0", "give a scenario file or 1 to 999 containers"),
+        ("many", "give a scenario file or 1 to 999 containers"),
+        ("missing.toml", "cannot read the scenario missing.toml"),
+        ("5", "fleets have their own numbers of containers"),
+    ],
+)
+def test_the_script_refuses_a_wrong_argument_before_it_needs_docker(tmp_path, argument, cause):
+    variables = os.environ | {"COMMONACK_SCENARIO": str(THREE_FLEETS)}
+    options = {"cwd": tmp_path, "env": variables, "timeout": TIMEOUT, "text": True}
+    result = subprocess.run([ROOT / "docker/experiment", argument], capture_output=True, **options)
+    assert (result.returncode, cause in result.stderr) == (2, True)
 
 
 def test_ports_are_published_only_on_loopback():
