@@ -4,12 +4,13 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from textwrap import fill
 from typing import get_args
 
 import click
 
 from commonack.options import keywords
-from commonack.options.definitions import OPTIONS
+from commonack.options.definitions import FLEET_OPTIONS, OPTIONS
 from commonack.options.given import variable_name
 from commonack.options.option import HEADINGS, flag_name
 from commonack_basestation import serve
@@ -111,6 +112,7 @@ def _tables() -> dict[str, str]:
     return {
         "Commands": _table(["Command", "Job"], jobs),
         **{name: _table(["Option", "Default", "Meaning", "In"], own) for name, own in rows.items()},
+        "A fleet's options": fill(", ".join(f"`{name}`" for name in FLEET_OPTIONS), 100) + "\n",
         "Differences": _table(["Command", "Option", "Default", "Meaning"], differences),
     }
 

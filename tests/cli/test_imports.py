@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.support import TIMEOUT
+from tests.support import ROOT, TIMEOUT
 
 pytestmark = pytest.mark.slow
 
@@ -36,6 +36,14 @@ def test_a_daemon_loads_nothing_of_the_lab_and_no_heavy_library(daemon, tmp_path
     loaded, errors = loaded_by(RUN_COMMAND, daemon, "--scenario", tmp_path / "s.toml")
     assert "missing.key: No such file" in errors
     assert loaded & {"commonack_lab", "sqlite3", *UNUSED[daemon], *HEAVY} == set()
+
+
+@pytest.mark.parametrize("daemon", ["basestation", "device"])
+def test_a_daemon_works_out_fleets_without_the_lab(daemon):
+    options = ["--scenario", ROOT / "examples/three-fleets.toml", "--key-file", "missing.key"]
+    loaded, errors = loaded_by(RUN_COMMAND, daemon, *options)
+    assert "missing.key: No such file" in errors
+    assert loaded & {"commonack_lab", "sqlite3", *HEAVY} == set()
 
 
 def test_the_processes_of_a_live_run_load_no_heavy_library():

@@ -48,7 +48,7 @@ def test_devices_on_both_nodes_give_the_predicted_summary(image_and_key):
     check = ["docker", "run", "--rm", "--network=none", "--env-file", ROOT / "docker/options.env"]
     check += ["-v", f"{THREE_FLEETS}:/s.toml:ro", STACK, "containers", "--scenario", "/s.toml"]
     variables = os.environ | SHORT_RUN
-    variables |= dict(line.split("=") for line in output_of(*check, env=variables).split())
+    variables |= dict(line.split("=", 1) for line in output_of(*check, env=variables).split())
     variables |= {"IMAGE": STACK, "STATIONS": "0", "COMMONACK_SCENARIO": str(THREE_FLEETS)}
     deploy = ["docker", "stack", "deploy", "--resolve-image", "never", "-c", "docker-stack.yml"]
     output_of(*deploy, STACK, cwd=ROOT, env=variables)

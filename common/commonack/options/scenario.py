@@ -21,6 +21,8 @@ VERSION = 1
 _CHANNELS = ("uplink", "downlink")
 # Captures the start of a TOML line: the bracket of a header, if any, and the dotted name.
 _KEY = re.compile(r"""\s*(\[*)([^\[\]=#]+)[=\]]""")
+# One part of a dotted name. A dot in quotes divides nothing.
+_PART = re.compile(r"""(?:"[^"]*"|'[^']*'|[^.])+""")
 # The most parts in one dotted name, and in all of a file's names. tomllib needs a kilobyte for each
 # part, and its time and memory grow with the square of a name's length.
 _MAX_NAME_PARTS, _MAX_PARTS = 8, 10_000
@@ -107,7 +109,7 @@ class Scenario:
         best, place = 0, self.path
         for number, line in enumerate(self._lines, 1):
             if key := _KEY.match(line):
-                parts = [name_of(part.strip().strip("\"'")) for part in key[2].split(".")]
+                parts = [name_of(part.strip().strip("\"'")) for part in _PART.findall(key[2])]
                 if key[1]:
                     table, parts = parts, []
                 agreeing = len(list(takewhile(bool, map(eq, wanted, table + parts))))
@@ -182,9 +184,10 @@ class Scenario:
         self.values[name] = self._text_of(name, value, varied_as=name)
 
     def _add_fleets(self, tables: object) -> None:
+        fleets = read_tables(tables)
         if self.fleets:
-            raise InputError("spell fleets the same way in every table's name")
-        for fleet, table in read_tables(tables).items():
+            raise FleetTableError("spell fleets the same way in every table", next(iter(fleets)))
+        for fleet, table in fleets.items():
             self.fleets[fleet] = {}
             for name, value in table.items():
                 try:

@@ -13,7 +13,26 @@ import pytest
 
 from benchmarks.junk import flood
 from commonack import save_key
-from tests.support import KEY, TIMEOUT, commonack, json_lines, uses_default_ports
+from tests.support import KEY, TIMEOUT, commonack, json_lines, uses_default_ports, wait_until
+
+FLEETS = """
+rounds = 10
+arrivals = 3
+# This one has the 1,000 devices of `simulate`, whatever the daemons' own default.
+[fleets.heard]
+max_tx = 255
+containers = 2
+[fleets.unheard]
+devices = 5
+uplink = "erasure:1"
+max_tx = 1
+"""
+
+
+@pytest.fixture
+def fleets(tmp_path):
+    (tmp_path / "fleets.toml").write_text(FLEETS)
+    return tmp_path / "fleets.toml"
 
 
 @pytest.fixture
@@ -101,6 +120,72 @@ def test_replicas_get_their_own_identifiers_and_report_joins_their_logs(
     result = commonack("report", "--json", tmp_path / "station.log", "-", input="".join(logs))
     [summary] = json_lines(result.stdout)
     assert summary["offered"] == summary["succeeded"] == summary["delivered"] == len(messages)
+
+
+def test_numbered_containers_have_consecutive_identifiers(start_station, spawn):
+    station = start_station()
+    for options, first in [([], "0x000000a1"), (["--id", "0x1000"], "0x000010a0")]:
+        agent = spawn(*station.device, "--devices", 80, "--container", 3, *options)
+        assert f"80 devices from {first} " in agent.stderr.readline()
+
+
+def test_a_scenarios_fleets_run_by_name_and_by_container(tmp_path, start_station, spawn, fleets):
+    station = start_station("--scenario", fleets)
+    agent = [*station.device, "--scenario", fleets, "--seed", 1, "--log", "-"]
+    choices = {
+        "500 devices from 0x00000001 (heard)": ["--container", 1],
+        "500 devices from 0x000001f5 (heard)": ["--fleet", "heard", "--container", 2],
+        "5 devices from 0x000003e9 (unheard)": ["--fleet", "unheard"],
+    }
+    agents = [spawn(*agent, *choice) for choice in choices.values()]
+    logs, notices = zip(*(agent.communicate(timeout=TIMEOUT) for agent in agents), strict=True)
+    assert all(announced in said for announced, said in zip(choices, notices, strict=True))
+    station.stop()
+    result = commonack("report", "--json", tmp_path / "station.log", "-", input="".join(logs))
+    heard, unheard = json_lines(result.stdout)[0]["fleets"].values()
+    assert heard["offered"] == heard["delivered"] > 0 == unheard["delivered"]
+    assert unheard["failure_rate"] == unheard["predicted_failure_rate"] == 1
+
+
+def test_a_rotated_log_starts_with_each_fleets_settings(tmp_path, start_station, spawn, fleets):
+    station, log = start_station("--scenario", fleets), tmp_path / "agent.log"
+    agent = spawn(*station.device, "--scenario", fleets, "--rounds", 10**6, "--log", log)
+
+    def first_lines():
+        wait_until(lambda: log.exists() and log.read_text().count("\n") > 2)
+        return log.read_text().splitlines()[:2]
+
+    before = first_lines()
+    log.rename(tmp_path / "agent.log.1")
+    assert first_lines() == before
+    assert [json.loads(line)["fleet"]["name"] for line in before] == ["heard", "unheard"]
+    assert agent.poll() is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--fleet hard", "no fleet 'hard'; the scenario has heard, unheard"),
+        ("--container 0", "--container: must be from 1"),
+        ("--container 4", "no container 4, since the scenario has 3"),
+        ("--container 3 --fleet heard", "since the fleet heard has 2"),
+        ("--container 2 --radio lora", "has 1: processes can't share a LoRa cell's air"),
+        ("--fleet heard --radio lora", "heard won't collide with other fleets"),
+        ("--state s.db", "would run 2 fleets"),
+        ("--devices 5", "give them all COMMONACK_DEVICES"),
+        ("--id 5", "--id: doesn't apply to a scenario with fleets"),
+        ("--stdin", "--stdin: doesn't apply to a scenario with fleets"),
+        ("", "several fleets need the network's root key"),
+        ("--fleet unheard", "serves only device 0x0000002a, not 0x000003e9"),
+        ("--fleet heard --scenario empty.toml", "needs a --scenario with tables"),
+    ],
+)
+def test_fleets_that_cannot_work_are_refused_before_the_run(tmp_path, fleets, options, cause):
+    save_key(KEY.for_device(42), tmp_path / "42.key")
+    (tmp_path / "empty.toml").touch()
+    command = ["device", "--key-file", "42.key", "--scenario", fleets, *options.split()]
+    assert cause in commonack(*command, status=2, cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize("daemon", ["basestation", "device", "bridge", "gateway"])

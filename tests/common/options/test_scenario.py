@@ -53,7 +53,7 @@ def test_a_file_reads_the_same_however_it_was_saved(read, content):
         ("reapir = true", "no option 'reapir'; did you mean repair?"),
         ("verison = 1", "did you mean version?"),
         ("Ack-Bits = 8", "ack_bits is set twice"),
-        ("[station]", "put every option at the top level"),
+        ("[station]", "put options at the top level"),
         ("version = 2", "reads version 1"),
     ],
 )
