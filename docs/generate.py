@@ -10,7 +10,7 @@ from typing import get_args
 import click
 
 from commonack.options import keywords
-from commonack.options.definitions import FLEET_OPTIONS, OPTIONS
+from commonack.options.definitions import EXPERIMENT_OPTIONS, FLEET_OPTIONS, OPTIONS
 from commonack.options.given import variable_name
 from commonack.options.option import HEADINGS, flag_name
 from commonack_basestation import serve
@@ -21,8 +21,9 @@ from commonack_lab import plan, run, simulate, sweep
 PAGE = Path(__file__).with_name("options.md")
 KEYWORDS = Path(keywords.__file__)
 VARIABLES = PAGE.parents[1] / "docker/options.env"
-# Replicas can't share an identifier or an input, and each has one interface.
-_NOT_FOR_CONTAINERS = {"id", "stdin", "interface"}
+# Replicas can't share an identifier or an input, and each has one interface. Each finds its own
+# number, from which its fleet follows.
+_NOT_FOR_CONTAINERS = {"id", "stdin", "interface", "container", "fleet"}
 _PLACE = re.compile(r"(<!-- generated: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _STATED_DEFAULT = re.compile(r"(.*?)(?:  \[default: (.*)\])?", re.DOTALL)
 # What a help text means as code: options, models, names in capitals, and addresses.
@@ -58,7 +59,9 @@ def with_current_keywords(source: str) -> str:
 def with_current_variables(text: str) -> str:
     """The text of options.env: the daemons' variables that the Compose file doesn't set itself."""
     daemons = [commonack.commands[name] for name in ("basestation", "device")]
-    names = {str(one.name) for daemon in daemons for one in daemon.params} - _NOT_FOR_CONTAINERS
+    flags = {str(one.name) for daemon in daemons for one in daemon.params}
+    # With fleets, the daemons also read the options that only an experiment has.
+    names = {*flags, *EXPERIMENT_OPTIONS} - _NOT_FOR_CONTAINERS
     compose = (PAGE.parents[1] / "docker-compose.yml").read_text("utf-8")
     variables = sorted(one for one in map(variable_name, names) if f" {one}:" not in compose)
     comments = [line for line in text.splitlines() if line.startswith("#")]

@@ -84,8 +84,8 @@ def uplinks_of(fleets: Sequence[ExperimentFleet]) -> list[FleetUplink]:
 def named_fleets(given: Given, read: ReadReplay = read_replay) -> list[ExperimentFleet]:
     """The fleets of `given.fleets`, in their order. Raises InputError.
 
-    A fleet with an `id` or a traffic file has its identifiers from that. Each other fleet takes the
-    lowest consecutive ones that are still free.
+    A fleet with an `id` or a traffic file has its identifiers from that. The others take
+    consecutive ones in their order, and step over those.
     """
     for name in ("id", "stdin"):
         if given.origin(name) and given[name] is not False:
@@ -169,9 +169,9 @@ def _fleet(given: Given, order: int, taken: "_Identifiers", read: ReadReplay) ->
     if message_source(given) == "traffic":
         traffic = file_traffic(given, None if given["id"] is None else devices, read)
     else:
-        traffic = random_traffic(given, devices if given["id"] is not None else taken.free(devices))
+        traffic = random_traffic(given, devices if given["id"] is not None else taken.next(devices))
     identifiers = devices_of(traffic)
-    if clash := taken.claim(given.fleet, identifiers):
+    if _has_identifiers(given) and (clash := taken.claim(given.fleet, identifiers)):
         raise InputError(clash, option="traffic" if given["id"] is None else "id")
     check_integer("containers", given["containers"], 1, min(len(identifiers), 999))
 
@@ -187,17 +187,23 @@ def _fleet(given: Given, order: int, taken: "_Identifiers", read: ReadReplay) ->
 
 
 class _Identifiers:
-    """The identifiers that fleets have taken."""
+    """The identifiers that fleets have taken. Every `claim` comes before the first `next`."""
 
     def __init__(self) -> None:
         self._taken: dict[str, Sequence[int]] = {}
+        # Where the last block ended, by the lowest identifier of its size.
+        self._ends: dict[int, int] = {}
 
-    def free(self, wanted: range) -> range:
-        """The lowest range that is as long as this one, starts no lower, and is free."""
-        while used := [one for ids in self._taken.values() if (one := _last_within(ids, wanted))]:
+    def next(self, lowest: range) -> range:
+        """Take the next free block that is as long as `lowest`, and starts no lower."""
+        start = self._ends.get(lowest.start, lowest.start)
+        while True:
+            block = range(start, start + len(lowest))
+            used = [one for ids in self._taken.values() if (one := _last_within(ids, block))]
+            if not used:
+                self._ends[lowest.start] = block.stop
+                return block
             start = max(used) + 1
-            wanted = range(start, start + len(wanted))
-        return wanted
 
     def claim(self, fleet: str, identifiers: Sequence[int]) -> str | None:
         """Take the identifiers, or say why they can't be had."""
