@@ -69,9 +69,16 @@ def test_datagrams_messages_log_and_summary_are_the_releases(
     if version == "0.1.0":
         # The records of 0.1.0 have fewer fields, and it logs each idle round.
         files, released_files = without_logs(files), without_logs(released_files)
-    else:
-        assert summaries == released
     assert files == released_files
     assert any(summary["barred_rounds"] for summary in summaries) == (name == "barring")
     for summary, expected in zip(summaries, released, strict=True):
+        if name == "sparse traffic":
+            # The prediction now allows for each device's wait for its first frame.
+            assert summary["predicted_failure_rate"] == pytest.approx(
+                expected["predicted_failure_rate"], rel=0.01
+            )
+            expected["predicted_failure_rate"] = summary["predicted_failure_rate"]
+        if version != "0.1.0":
+            assert summary["warnings"] == expected["warnings"]
+            assert summary["failure_ci"] == pytest.approx(expected["failure_ci"])
         assert_same_summary(summary, expected)

@@ -21,7 +21,12 @@ from commonack.schemes import is_keyed
 from commonack.schemes.base import check_fp
 from commonack_device.core.outbox import Reason
 from commonack_device.emulation.downlink_model import HISTORY
-from commonack_lab.analysis.prediction.limits import check_doubt, check_load, check_queued_share
+from commonack_lab.analysis.prediction.limits import (
+    check_doubt,
+    check_load,
+    check_queued_share,
+    check_stability,
+)
 from commonack_lab.analysis.prediction.links import (
     Links,
     NoPredictionError,
@@ -152,9 +157,12 @@ def _network_tallies(
 
     network = Network(sizing, models)
     allow_for_waiting(network, loads)
-    if all(random_loads):
-        warnings += warn_of_collapse(network, loads, barring=trial.settings.barring)
+    barring = trial.settings.barring
+    collapse = warn_of_collapse(network, loads, barring=barring) if all(random_loads) else []
+    warnings += collapse
     models[0].links.check_formula()
+    if collapse:
+        check_stability(network, loads)
     if all(random_loads) and _ran_as_a_whole(trial, loads):
         tallies = predict_run(network, loads)
     else:

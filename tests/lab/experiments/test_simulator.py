@@ -188,8 +188,10 @@ def test_frames_that_grow_until_they_are_lost_are_warned_of():
     station = {"scheme": "le", "hold_fp": 0.05, "uplink": "erasure:0.25"}
     records = simulated_records(STEADY, station=station, device={"downlink": NARROW, "max_tx": 4})
     [summary] = summaries_of(records)
-    assert summary.failure_rate > 5 * summary.predicted_failure_rate
-    assert ["swamping the network for good" in text for text in summary.warnings] == [True]
+    collapse, no_prediction = summary.warnings
+    assert "swamping the network for good" in collapse
+    assert "may tip the network into congestion" in no_prediction
+    assert summary.predicted_failure_rate is None
 
 
 def test_agents_of_unequal_size_are_predicted_as_one_load():

@@ -26,8 +26,11 @@ _MOST_DOUBT = 0.1
 _MOST_SHIFT = 0.1
 # An error in the load of less than this share is not looked into.
 _NEGLIGIBLE_ERROR = 1e-4
-# The model follows repeated collisions only to first order, which needs this many slots.
-_FEWEST_SLOTS = 6
+# The model follows repeated collisions to first order, which was right up to this in simulations.
+_MOST_RECOLLISION = 0.2
+# A second steady state is within reach if a load that is higher by this many standard deviations of
+# a round's senders leads into it.
+_REACH = 1.5
 # The ways in which the model's load may be wrong.
 _FULL_FRAME = (
     "the messages that a full frame leaves out come back together, which has no formula at a load "
@@ -72,11 +75,8 @@ def check_load(network: Network, loads: Sequence[Load], tallies: Sequence[Tally]
     # Under --senders a retransmission takes the place of a new message, so it adds no load.
     pairs = [pair for pair in zip(loads, tallies, strict=True) if pair[1].uplinks]
     resent = sum(tally.uplinks - tally.started for load, tally in pairs if not load.top_up)
-    if resent and network.contention and network.contention.slots < _FEWEST_SLOTS:
-        raise NoPredictionError(
-            f"with fewer than {_FEWEST_SLOTS} slots, the same devices collide again and again, "
-            "which has no formula"
-        )
+    if any(tally.per_uplink(tally.recollision_sum) > _MOST_RECOLLISION for tally in tallies):
+        raise NoPredictionError("the same devices collide again and again, which has no formula")
     steps = steady_state(network, loads, congested=False)
     errors = {
         _FULL_FRAME: _left_out_together(network.sizing, total) * resent / total.uplinks,
@@ -87,10 +87,23 @@ def check_load(network: Network, loads: Sequence[Load], tallies: Sequence[Tally]
     error = sum(errors.values()) / senders
     if error < _NEGLIGIBLE_ERROR:
         return
-    higher = predict_steady(network, [replace(one, mean=one.mean * (1 + error)) for one in loads])
+    higher = predict_steady(network, _scaled(loads, 1 + error))
     for usual, more in zip(predict_steady(network, loads), higher, strict=True):
         if abs(more.failure - usual.failure) > _MOST_SHIFT * usual.failure:
             raise NoPredictionError(max(errors, key=lambda reason: errors[reason]))
+
+
+def check_stability(network: Network, loads: Sequence[Load]) -> None:
+    """Refuse if a run may well fall into its second steady state. Call it only if there is one."""
+    calm = Tally.of_all(predict_steady(network, loads))
+    congested = Tally.of_all(predict_steady(network, loads, congested=True))
+    swollen = _scaled(loads, 1 + _REACH / math.sqrt(calm.uplinks))
+    if Tally.of_all(predict_steady(network, swollen)).failure > congested.failure:
+        raise NoPredictionError("a few busy rounds may tip the network into congestion, or may not")
+
+
+def _scaled(loads: Sequence[Load], factor: float) -> list[Load]:
+    return [replace(load, mean=load.mean * factor) for load in loads]
 
 
 def _backlog_error(fleet: FleetModel, load: Load, step: Stepped) -> float:

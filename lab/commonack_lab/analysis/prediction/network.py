@@ -50,6 +50,9 @@ class Tally:
     fp_sum: float = 0
     fn_sum: float = 0
     bits_sum: float = 0
+    # The share by which a message's last transmission is less likely than its first to escape
+    # collisions, weighted likewise.
+    recollision_sum: float = 0
 
     @classmethod
     def of_all(cls, tallies: Iterable[Self]) -> Self:
@@ -235,13 +238,19 @@ class Network:
                 idle = max(1 - own, 0) if isinstance(one.population, int) else 1
                 # The fleets are aligned at their last transmission, after which none comes back.
                 extra[-len(by_transmission) :] += by_transmission * idle
-        refined: list[Floats | float] = []
+        if not extra.any():
+            return steps
+        refined = []
         for one, (tally, unacked), loss in zip(senders, steps, collides, strict=True):
             alone = tally.uplinks * (1 - loss)
             acked = min((one.in_flight * (1 - unacked)).sum() / alone, 1) if alone else 0
             losses = _losses_by_transmission(loss, slots, extra, acked)
             refined.append(losses[: len(unacked), None, None, None])
-        return self._acknowledge(senders, refined) if extra.any() else steps
+        steps = self._acknowledge(senders, refined)
+        for (tally, _), losses in zip(steps, refined, strict=True):
+            first, last = losses.flat[0], losses.flat[-1]
+            tally.recollision_sum = tally.uplinks * (last - first) / (1 - first) if first < 1 else 0
+        return steps
 
     def _acknowledge(
         self, senders: Sequence[Senders], collides: Sequence[Floats | float]

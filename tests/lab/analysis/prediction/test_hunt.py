@@ -82,7 +82,7 @@ REFUSED = {
         **{"scheme": "concat", "ack_bits": 64, "uplink": "erasure:0.1", "max_tx": 8},
         **{"devices": 100, "senders": 3, "rounds": 100},
     },
-    "fewer than 6 slots": {"uplink": "aloha:slots=3", "devices": 50, "arrivals": 0.5},
+    "collide again and again": {"uplink": "aloha:slots=9", "arrivals": 3, "max_tx": 8},
 }
 
 
