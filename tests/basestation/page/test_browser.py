@@ -90,3 +90,20 @@ def test_a_runs_page_has_measured_beside_predicted_failure(spawn):
         assert page.errors == []
     run.terminate()
     run.wait(TIMEOUT)
+
+
+def test_a_runs_page_has_each_fleet_and_no_setting_that_only_some_have(spawn, tmp_path):
+    (scenario := tmp_path / "s.toml").write_text(
+        "arrivals = 5\nrounds = 10000\n[fleets.lost]\nuplink = 'erasure:1'\nmax_tx = 1\n"
+        "[fleets.2]\n[fleets.mute]\narrivals = 1e-6"
+    )
+    run = spawn("run", "--scenario", scenario)
+    with open_page(url_of(run)) as page:
+        rows = page.locator("#fleets tr")
+        expect(rows.locator("td:first-child")).to_have_text(["lost", "2", "mute"])
+        expect(rows.locator("td:nth-child(2)")).to_have_text(["1", re.compile("^0"), "none"])
+        for flag in ("--uplink", "--max-tx"):
+            expect(page.locator("#settings")).to_contain_text(f"{flag}differs by fleet")
+        assert page.errors == []
+    run.terminate()
+    run.wait(TIMEOUT)

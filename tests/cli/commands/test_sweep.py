@@ -89,6 +89,7 @@ def test_the_table_has_the_options_and_the_summary_and_agrees_with_the_predictio
     rows = rows_in(home / "one")
     assert (len(rows), list(rows[0])[:3]) == (40, ["scheme", "uplink.p", "max_tx"])
     [summary] = json_lines(commonack("simulate", *QUICK, "--json").stdout)
+    assert summary.pop("fleets") == {}
     assert summary.keys() < rows[0].keys()
     for row in (row for row in rows if row["scheme"] == "le"):
         failures = int(row["offered"]) - int(row["succeeded"])

@@ -7,6 +7,7 @@ import pytest
 from commonack_device.traffic.sources import Arrival, Poisson, Replay
 from commonack_lab.results.intervals import binomial_interval
 from commonack_lab.results.summary_rows import SECTIONS
+from commonack_lab.results.trial_prediction import Prediction
 from tests.support import simulated_records, summaries_of
 
 LISTS = {"scheme": "concat", "ack_bits": 320}
@@ -30,7 +31,8 @@ def test_the_interval_holds_the_truth_in_90_of_100_seeds_and_is_not_twice_too_wi
     name, soak, monkeypatch
 ):
     # The prediction takes a third of the time, and the interval doesn't depend on it.
-    monkeypatch.setattr("commonack_lab.results.summary.predict_trial", lambda trial: (None, []))
+    nothing = Prediction(None, {}, [])
+    monkeypatch.setattr("commonack_lab.results.summary.predict_trial", lambda trial: nothing)
     (devices, arrivals, rounds), station, device = CASES[name]
     traffic = Poisson(devices=devices, arrivals=arrivals, rounds=rounds)
     # These are not the seeds from which the interval's one constant was chosen.

@@ -103,14 +103,20 @@ def test_a_missing_device_log_is_noticed():
     station_only = [record for record in second if record.source == second[0].source]
     [summary] = summaries_of(first + station_only)
     missing = summary.delivered - summary.offered
-    assert summary.warnings == [f"delivered messages that no device's log accounts for: {missing}"]
+    assert summary.warnings == [
+        f"delivered messages that no device's log accounts for: {missing}",
+        "no prediction: the load is unknown, since the devices' logs lack many messages",
+    ]
 
 
 def test_unlike_devices_get_no_prediction():
     runs = [simulated_records(seed=max_tx, device={"max_tx": max_tx}) for max_tx in (1, 2)]
     [summary] = summaries_of(runs[0] + runs[1])
     assert summary.predicted_failure_rate is None
-    assert summary.warnings == ["no prediction: the devices don't all have the same settings"]
+    assert summary.warnings == [
+        "no prediction: the devices don't all have the same settings; "
+        "describe unlike ones as fleets"
+    ]
 
 
 @pytest.mark.parametrize(
