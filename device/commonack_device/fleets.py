@@ -91,7 +91,7 @@ def named_fleets(given: Given, read: ReadReplay = read_replay) -> list[Experimen
         if given.origin(name) and given[name] is not False:
             raise InputError("doesn't apply to a scenario with fleets", option=name)
     options = [given.for_fleet(name) for name in given.fleets]
-    taken = _Identifiers()
+    taken = _TakenIdentifiers()
     fleets = {}
     for order, own in sorted(enumerate(options), key=lambda pair: not _has_identifiers(pair[1])):
         with own.labelling_errors():
@@ -162,7 +162,9 @@ def _has_identifiers(given: Given) -> bool:
         return given["id"] is not None or message_source(given) == "traffic"
 
 
-def _fleet(given: Given, order: int, taken: "_Identifiers", read: ReadReplay) -> ExperimentFleet:
+def _fleet(
+    given: Given, order: int, taken: "_TakenIdentifiers", read: ReadReplay
+) -> ExperimentFleet:
     assert given.fleet is not None
     devices = device_range(given, given["id"], at_random=False)
     traffic: Traffic
@@ -186,7 +188,7 @@ def _fleet(given: Given, order: int, taken: "_Identifiers", read: ReadReplay) ->
     return ExperimentFleet(config, traffic, given.fleet, order, uplink, given["containers"])
 
 
-class _Identifiers:
+class _TakenIdentifiers:
     """The identifiers that fleets have taken. Every `claim` comes before the first `next`."""
 
     def __init__(self) -> None:

@@ -20,6 +20,8 @@ from tests.support import ROOT
 def test_the_tables_of_options_are_what_make_docs_writes():
     page = generate.PAGE.read_text("utf-8")
     assert page == generate.with_current_tables(page)
+    # Only a fleet's table has `containers`, so it is listed as a key.
+    page = page.replace("`containers = ", "`--containers ")
     assert [name for name in OPTIONS if f"\n| `{flag_name(name)}" not in page] == []
 
 
