@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from msgspec import UNSET
+
 from commonack.channels import Channel
 from commonack.files.log import (
     VERSION,
@@ -131,6 +133,7 @@ def start_record(config: DeviceConfig, downlink: Channel, traffic: Traffic | Non
         region=config.region if cell else None,
         sf=(config.sf or cell.frame_sf) if cell else None,
         sleep=config.sleep,
+        distance_m=UNSET if config.distance_m is None else str(config.distance_m),
     )
 
 

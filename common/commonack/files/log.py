@@ -31,6 +31,7 @@ Mean = Annotated[float, Meta(ge=1e-6, le=1e6)]
 Rate = Annotated[float, Meta(ge=1e-30, le=1)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 TotalSeconds = Annotated[float, Meta(ge=0, le=1e18)]
+DeviceName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}\Z")]
 MessageName = Annotated[str, Meta(pattern=r"^([0-9a-f]{8}){1,2}-[0-9a-f]{10}-[0-9]+\Z")]
 
 
@@ -46,7 +47,7 @@ class FleetLink(Struct, frozen=True):
 
     uplink: str
     file_digest: str | None
-    devices: tuple[str, str]
+    devices: tuple[DeviceName, DeviceName]
 
 
 class FleetPart(Struct, frozen=True):
@@ -170,6 +171,7 @@ class AgentStarted(_Record, tag="agent"):
     region: str | None = None
     sf: Annotated[int, Meta(ge=7, le=12)] | None = None
     sleep: bool = False
+    distance_m: str | UnsetType = UNSET
     fleet: FleetPart | UnsetType = UNSET
 
 

@@ -1,6 +1,7 @@
 """A LoRa cell's settings, from `--radio lora:...`, and each device's place in it."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ _LIMITS = {
     "clock_ppm": (0, 50_000),
 }
 _WHOLE = ("channels", "demodulators", "uplink_sf", "code_rate")
+_RING = re.compile(r"\s*([0-9]*\.?[0-9]+)\s*(?:-\s*([0-9]*\.?[0-9]+)\s*)?")
 
 
 class Place(NamedTuple):
@@ -54,9 +56,21 @@ class Place(NamedTuple):
         return self.dbm >= DEVICE_SENSITIVITY[sf]
 
 
+class Ring(NamedTuple):
+    """The distances from the gateway, in metres, between which a fleet's devices lie evenly."""
+
+    nearest: float
+    farthest: float
+
+    def distance(self, share: float) -> float:
+        """The distance that is farther than this share of the devices."""
+        hole = (self.nearest / self.farthest) ** 2 if self.nearest else 0
+        return self.farthest * math.sqrt(hole + share * (1 - hole))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """One gateway, with devices spread evenly over a disc. docs/lora-model.md has each field."""
+    """One gateway, and the disc that its devices lie in. docs/lora-model.md has each field."""
 
     region: Region
     radius_m: float = 6400
@@ -71,24 +85,49 @@ class Cell:
     code_rate: int = CODE_RATE
     clock_ppm: float = 100
 
-    def place(self, share: float) -> Place:
-        """The place that is farther from the gateway than this share of the devices."""
-        metres = max(self.radius_m * math.sqrt(share), 1)
-        dbm = self.power_dbm - self.loss_db - 10 * self.exponent * math.log10(metres)
+    def ring(self, distance_m: str | float | None) -> Ring:
+        """The ring that this option describes, by default the whole disc. Raises InputError."""
+        if distance_m is None:
+            return Ring(0, self.radius_m)
+        match = _RING.fullmatch(str(distance_m))
+        if match is None:
+            problem = f"write metres, like 2500 or 1000-3000, and not {distance_m!r}"
+        elif (ring := Ring(float(match[1]), float(match[2] or match[1]))).nearest > ring.farthest:
+            problem = f"write the shorter distance first, like {match[2]}-{match[1]}"
+        elif ring.farthest > self.radius_m:
+            problem = (
+                f"{ring.farthest:.10g} m is beyond the cell's radius of {self.radius_m:.10g}"
+            )
+        else:
+            return ring
+        raise InputError(problem, option="distance_m")
+
+    def place(self, share: float, ring: Ring | None = None) -> Place:
+        """The place that is farther from the gateway than this share of a ring, or of the disc."""
+        return self.place_at((ring or self.ring(None)).distance(share))
+
+    def place_at(self, metres: float) -> Place:
+        dbm = self.power_dbm - self.loss_db - 10 * self.exponent * math.log10(max(metres, 1))
         return Place(self.uplink_sf or _lowest_sf(dbm), dbm)
 
     @property
     def frame_sf(self) -> int:
-        """The lowest spreading factor that the farthest device hears, or else the highest."""
-        return _lowest_sf(self.place(1).dbm)
+        """The lowest spreading factor that is heard at the edge, or else the highest."""
+        return self.sf_to_reach(self.radius_m)
 
-    def problem(self, frame_sf: int, uplink_bytes: int) -> str | None:
-        """Why the farthest devices can't take part, or None if they can."""
-        edge = self.place(1)
+    def sf_to_reach(self, metres: float) -> int:
+        return _lowest_sf(self.place_at(metres).dbm)
+
+    def reach(self, dbm: float) -> float:
+        """The distance in metres at which the power has fallen to this."""
+        return float(10 ** ((self.power_dbm - self.loss_db - dbm) / 10 / self.exponent))
+
+    def problem(self, ring: Ring, frame_sf: int, uplink_bytes: int) -> str | None:
+        """Why a ring's farthest devices can't take part, or None if they can."""
+        edge = self.place_at(ring.farthest)
         if not edge.hears(frame_sf):
-            margin = edge.dbm - DEVICE_SENSITIVITY[frame_sf]
-            reach = self.radius_m * 10 ** (margin / 10 / self.exponent)
-            return f"frames at SF{frame_sf} reach {reach:,.0f} m of its {self.radius_m:,.0f}"
+            reach = self.reach(DEVICE_SENSITIVITY[frame_sf])
+            return f"frames at SF{frame_sf} reach {reach:,.0f} m of its {ring.farthest:,.0f}"
         if (surplus := uplink_bytes - self.region.longest_datagram(edge.sf)) > 0:
             return (
                 f"its farthest devices send at SF{edge.sf}, where {self.region.name} allows "

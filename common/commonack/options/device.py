@@ -78,6 +78,10 @@ class DeviceConfig:
     sf: int | None = LORA.value(
         "N", "The frames' spreading factor.  [default: the lowest that the whole cell hears]"
     )
+    distance_m: str | float | None = LORA.value(
+        "MIN-MAX",
+        "With --radio, the ring that devices lie in, or one distance.  [default: the whole cell]",
+    )
     sleep: bool = LORA.flag("With --radio, a device listens only for the frames that it needs.")
     scheme: str | None = None
 
@@ -94,8 +98,11 @@ class DeviceConfig:
             check_range("send_window", self.send_window, 0.5, 0.99)
         if self.sf is not None:
             check_sf("sf", self.sf)
-        if cell_of(self) is None and self.sleep:
-            raise InputError("applies only with --radio", option="sleep")
+        if cell := cell_of(self):
+            cell.ring(self.distance_m)
+        elif self.sleep or self.distance_m is not None:
+            option = "sleep" if self.sleep else "distance_m"
+            raise InputError("applies only with --radio", option=option)
 
 
 def check_max_tx(max_tx: int) -> None:

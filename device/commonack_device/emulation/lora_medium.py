@@ -63,6 +63,7 @@ class _FleetRadios:
             )
             for sf in SPREADING_FACTORS
         }
+        self.ring = cell.ring(config.distance_m)
         self.placed = 0
         self.sending_s = 0.0
         self._sleep = config.sleep
@@ -211,7 +212,8 @@ class LoraMedium(Medium):
         self._radios[fleet] = _FleetRadios(self._cell, fleet.config, traffic)
 
     def add_device(self, device_id: int, fleet: DrivenFleet) -> RadioSettings:
-        place, radios = self._cell.place(self._dice.first(device_id, 0)), self._radios[fleet]
+        radios = self._radios[fleet]
+        place = self._cell.place(self._dice.first(device_id, 0), radios.ring)
         self._devices[device_id] = _PlacedDevice(place, radios)
         radios.placed += 1
         return radios.settings[place.sf]

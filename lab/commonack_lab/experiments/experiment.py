@@ -85,8 +85,9 @@ def _check_in_cell(station: StationConfig, fleet: ExperimentFleet) -> list[str]:
     frames.check(station.round_ms)
     widest_window = 1 - 1000 * frames.delay / station.round_ms
     if device.send_window and device.send_window > widest_window:
+        whose = "it" if fleet.name is None else f"that of the fleet {fleet.name}"
         raise InputError(
-            f"the frames take {frames.delay:.3g} s of each round, so it can be at most "
+            f"the frames take {frames.delay:.3g} s of each round, so {whose} can be at most "
             f"{math.floor(100 * widest_window) / 100}",
             option="send_window",
         )
@@ -97,5 +98,6 @@ def _check_in_cell(station: StationConfig, fleet: ExperimentFleet) -> list[str]:
         longest = max(sizes, default=0)
     else:
         longest = uplink_overhead(id_bits([traffic.first_device])) + traffic.payload_bytes
-    problem = cell.problem(sf, longest)
-    return [f"some devices of the cell will fail, since {problem}"] if problem else []
+    problem = cell.problem(cell.ring(device.distance_m), sf, longest)
+    whose = "the cell" if fleet.name is None else f"the fleet {fleet.name}"
+    return [f"some devices of {whose} will fail, since {problem}"] if problem else []

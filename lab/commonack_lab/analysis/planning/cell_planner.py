@@ -55,7 +55,7 @@ class CellPlanner:
         self._id_bits = id_bits([traffic.first_device + traffic.devices - 1])
         size = uplink_overhead(self._id_bits) + traffic.payload_bytes
         self._sf = device.sf or cell.frame_sf
-        if problem := cell.problem(self._sf, size):
+        if problem := cell.problem(cell.ring(device.distance_m), self._sf, size):
             raise RunError(f"there is no plan for this cell: {problem}")
         load = CellLoad(traffic.devices, traffic.seconds, size, device.send_window)
         channels = uplink_channel(experiment.station), downlink_channel(device)
