@@ -67,6 +67,10 @@ class Ring(NamedTuple):
         hole = (self.nearest / self.farthest) ** 2 if self.nearest else 0
         return self.farthest * math.sqrt(hole + share * (1 - hole))
 
+    def share_within(self, metres: float) -> float:
+        """The share of the devices that are nearer than this distance, which is inside the ring."""
+        return (metres**2 - self.nearest**2) / (self.farthest**2 - self.nearest**2)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
@@ -95,9 +99,7 @@ class Cell:
         elif (ring := Ring(float(match[1]), float(match[2] or match[1]))).nearest > ring.farthest:
             problem = f"write the shorter distance first, like {match[2]}-{match[1]}"
         elif ring.farthest > self.radius_m:
-            problem = (
-                f"{ring.farthest:.10g} m is beyond the cell's radius of {self.radius_m:.10g}"
-            )
+            problem = f"{ring.farthest:.10g} m is beyond the cell's radius of {self.radius_m:.10g}"
         else:
             return ring
         raise InputError(problem, option="distance_m")

@@ -68,6 +68,7 @@ class ExperimentKeywords(TypedDict, total=False):
     region: str
     sf: int | None
     send_window: float | None
+    distance_m: str | float | None
     sleep: bool
     devices: int
     id_bits: int

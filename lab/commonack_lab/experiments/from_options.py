@@ -56,7 +56,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
     planned = []
     with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
         every_fleet = {fleet.name for fleet in experiments[0].fleets}
-        planner = planner_for(experiments[0], every_fleet, choose_round=False)
+        planner = planner_for(experiments[0], every_fleet)
         for experiment in experiments:
             plan = planner.plan(
                 experiment.station, choose_bits=True, max_tx=experiment.shared.max_tx
@@ -70,14 +70,20 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
 
 
 def planner_for(
-    experiment: Experiment, keeping_max_tx: Collection[str | None], *, choose_round: bool
+    experiment: Experiment,
+    keeping_max_tx: Collection[str | None],
+    *,
+    choose_round: bool = False,
+    choose_sf: bool = False,
 ) -> Planner | CellPlanner:
     """The fleets that `keeping_max_tx` names keep their own L, and the others take the plan's.
 
-    `choose_round` lets the planner of a radio's cell choose the round length.
+    The planner of a radio's cell may also choose the round length and the spreading factor.
     """
     if experiment.shared.radio:
-        return CellPlanner(experiment, choose_round=choose_round)
+        return CellPlanner(
+            experiment, keeping_max_tx, choose_round=choose_round, choose_sf=choose_sf
+        )
     return Planner(experiment, keeping_max_tx)
 
 

@@ -1,7 +1,9 @@
 """The summary: the station's record joined with the devices' (docs/results.md)."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from statistics import NormalDist
 from typing import NamedTuple
 
 import msgspec
@@ -151,7 +153,7 @@ def _summarize(trial: Trial) -> TrialSummary:
         *_overload_warnings(trial),
         *_too_short(total, fleets),
         *prediction.warnings,
-        *_disagreements(trial, total, fleets),
+        *_disagreements(trial, total, fleets, prediction.spreads),
     ]
 
     mean_bits = rounds.bits / segments / rounds.busy if rounds.busy else bits
@@ -220,15 +222,24 @@ def _too_short(total: FleetSummary, fleets: Mapping[str, FleetSummary]) -> Itera
 
 
 def _disagreements(
-    trial: Trial, total: FleetSummary, fleets: Mapping[str, FleetSummary]
+    trial: Trial,
+    total: FleetSummary,
+    fleets: Mapping[str, FleetSummary],
+    spreads: Mapping[str | None, float],
 ) -> Iterator[str]:
     """A warning for each prediction that is further from its measurement than chance explains."""
-    compared: list[tuple[str, AgentGroup, FleetSummary]] = [("the failure", trial, total)]
+    mean_spread = sum(
+        spread * trial.fleets.get(name, trial).counts.offered / total.offered
+        for name, spread in spreads.items()
+    )
+    compared: list[tuple[str, AgentGroup, FleetSummary, float]]
+    compared = [("the failure", trial, total, mean_spread)]
     # A lone fleet's figures are the total's.
     if len(fleets) > 1:
         for (name, figures), group in zip(fleets.items(), trial.fleets.values(), strict=True):
-            compared.append((f"the failure of {name}", group, figures))
-    for what, group, figures in compared:
+            compared.append((f"the failure of {name}", group, figures, spreads.get(name, 0)))
+    tail = _FALSE_ALARM / 2 / len(compared)
+    for what, group, figures, spread in compared:
         predicted, interval = figures.predicted_failure_rate, figures.failure_ci
         if predicted is None or interval is None or interval[0] <= predicted <= interval[1]:
             continue
@@ -236,11 +247,13 @@ def _disagreements(
             failure_interval(
                 group.counts,
                 bursty_links=_has_bursty_links(trial, group),
-                tail=_FALSE_ALARM / 2 / len(compared),
+                tail=tail,
             )
             or NO_INTERVAL
         )
-        if not low <= predicted <= high:
+        measured = figures.failure_rate or 0
+        margin = high - measured if predicted > measured else measured - low
+        if abs(predicted - measured) > math.hypot(margin, NormalDist().inv_cdf(tail) * spread):
             yield (
                 f"{what} was {figures.failure_rate:.3g} against a prediction of {predicted:.3g}, "
                 "which chance doesn't explain; go by the measurement"

@@ -5,7 +5,7 @@ cover raises NoPredictionError, whose reason becomes a warning.
 """
 
 import heapq
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby, islice, repeat
 from typing import NamedTuple
 
@@ -60,11 +60,16 @@ _LAG_ROUNDS = 3
 
 
 class Prediction(NamedTuple):
-    """The predicted failure rates, if any, and warnings about how far they can be trusted."""
+    """The predicted failure rates, if any, and warnings about how far they can be trusted.
+
+    A radio's cell is predicted with its devices evenly spread. `spreads` has the standard deviation
+    that their real places add to each fleet's failure, beyond what its interval allows for.
+    """
 
     total: float | None
     fleets: dict[str | None, float]
     warnings: list[str]
+    spreads: Mapping[str | None, float] = {}
 
 
 def predict_trial(trial: Trial) -> Prediction:
@@ -73,6 +78,7 @@ def predict_trial(trial: Trial) -> Prediction:
     Raises InputError if the logged settings are impossible.
     """
     warnings: list[str] = []
+    spreads = {}
     try:
         groups = trial.fleets or {None: trial}
         settings = {name: _agent_settings(group) for name, group in groups.items()}
@@ -90,13 +96,14 @@ def predict_trial(trial: Trial) -> Prediction:
             if group.counts.offered
         ]
         if any(fleet.settings.radio for fleet in fleets):
-            tallies = cell_tallies(trial, fleets, uplink)
+            tallies, by_fleet = cell_tallies(trial, fleets, uplink)
+            spreads = {fleet.name: one for fleet, one in zip(fleets, by_fleet, strict=True)}
         else:
             tallies = _network_tallies(trial, fleets, uplink, warnings)
     except NoPredictionError as error:
         return Prediction(None, {}, [*warnings, f"no prediction: {error}"])
     failures = {fleet.name: tally.failure for fleet, tally in zip(fleets, tallies, strict=True)}
-    return Prediction(Tally.of_all(tallies).failure, failures, warnings)
+    return Prediction(Tally.of_all(tallies).failure, failures, warnings, spreads)
 
 
 def _check_options(trial: Trial, fleets: Sequence[log.AgentStarted]) -> None:

@@ -8,7 +8,7 @@ from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack_lab.analysis.planning.costs import LoadedNetwork
 from commonack_lab.analysis.planning.plan import FleetForecast
 from commonack_lab.analysis.prediction import overload
-from commonack_lab.analysis.prediction.limits import check_doubt
+from commonack_lab.analysis.prediction.limits import check_doubt, check_load
 from commonack_lab.analysis.prediction.links import NoPredictionError
 from commonack_lab.analysis.prediction.loads import Load, warn_of_collapse
 from commonack_lab.analysis.prediction.network import Network, Tally
@@ -31,6 +31,11 @@ class Remedies(NamedTuple):
 def of_fleet(name: str | None, text: str) -> str:
     """A warning or a reason, which names its fleet if that has a name."""
     return text if name is None else f"in the fleet {name}, {text}"
+
+
+def rough(error: NoPredictionError) -> str:
+    """The warning of a plan for a case in which a run would get no prediction."""
+    return f"the figures are rough, since {error}"
 
 
 def overload_warnings(
@@ -105,7 +110,12 @@ def other_warnings(model: LoadedNetwork, fleets: Sequence[FleetForecast]) -> Ite
         try:
             check_doubt(fleet_model, fleet.tally)
         except NoPredictionError as error:
-            yield of_fleet(fleet.name, f"the figures are rough, since {error}")
+            yield of_fleet(fleet.name, rough(error))
+    if loads := model.demand.loads:
+        try:
+            check_load(model.network, loads, [fleet.tally for fleet in fleets])
+        except NoPredictionError as error:
+            yield rough(error)
 
 
 def why_missed(

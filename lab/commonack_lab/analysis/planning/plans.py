@@ -14,6 +14,7 @@ from commonack_lab.experiments.from_options import (
     missing_formula_as_input_error,
     planner_for,
 )
+from commonack_lab.experiments.overridden import warn_of_overridden
 
 # Flags not copied into a plan's command: those that are only for `plan` itself, and --mqtt, whose
 # URL may hold a password.
@@ -26,6 +27,7 @@ def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePla
     """Raises InputError, also if the options describe a case that has no formula."""
     experiments, target = experiments_of(given), given["target_failure"]
     log_readings(given, experiments[0].fleets)
+    warn_of_overridden(given)
     # The planner also chooses B if only the preset has set it.
     choose_bits = given["ack_bits"] == AUTO or not given.origin("ack_bits")
     if not choose_bits and given.origin("ack_bits") < Origin.FLAG:
@@ -40,7 +42,10 @@ def make_plans(given: Given, progress: Progress = no_progress) -> list[SchemePla
         progress("plan", len(experiments), "schemes planned") as update,
     ):
         planner = planner_for(
-            experiments[0], keeping_max_tx, choose_round=not given.origin("round_ms")
+            experiments[0],
+            keeping_max_tx,
+            choose_round=not given.origin("round_ms"),
+            choose_sf=True,
         )
         for station in (experiment.station for experiment in experiments):
             found = planner.plan(station, choose_bits=choose_bits, max_tx=max_tx, target=target)

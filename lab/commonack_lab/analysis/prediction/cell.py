@@ -1,9 +1,13 @@
-"""The predicted failure of periodic traffic in a LoRa cell (docs/lora-model.md, "Planning a cell").
+"""The predicted failure of periodic traffic in a LoRa cell (docs/lora-model.md, "The prediction").
 
-Devices are taken at evenly spread places. An uplink is lost to any one interferer that overlaps it
-for long enough, so the sum of several weak ones is left out.
+Each fleet's ring is cut into bands of about equal power, and a fleet's devices in one band are a
+group. Most arrays here have an item for each group. An uplink is lost to any one interferer that
+overlaps it for long enough, and more rarely to the sum of several weak ones.
 """
 
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,116 +16,363 @@ from scipy.special import gammaln, pdtr, xlogy
 from commonack import timing
 from commonack.channels import Channel
 from commonack.channels.base import LinkModel
-from commonack.lora.cell import GATEWAY_SENSITIVITY, Cell
-from commonack.lora.packets import on_air
+from commonack.lora.cell import GATEWAY_SENSITIVITY, Cell, Place, Ring
+from commonack.lora.packets import SPREADING_FACTORS, on_air
 from commonack.sizing import Sizing
 from commonack_device.core.scheduler import MOST_DEBT, duty_cost
 from commonack_lab.analysis.prediction.links import Floats, NoPredictionError
 from commonack_lab.analysis.prediction.network import Tally
+from commonack_lab.analysis.prediction.tries import UNACKED, Pace, time_for_tries
 
-# The number of distances from the gateway at which the model puts devices.
-_PLACES = 120
+# The width of a band. Every sensitivity is a multiple of it, so none lies within a band.
+_BAND_DB = 0.5
+# So many of a ring's nearest devices, as a share, count as being in one band.
+_INNERMOST = 0.005
+# The most kinds of uplink, each with its own power, airtime and send window, that are followed.
+_MOST_KINDS = 2000
 _ITERATIONS = 200
+_TOLERANCE = 1e-6
+# Interferers that are each too weak can ruin an uplink together. If they take a mean share x of
+# what it tolerates, they do as much harm as this many times x² ruinous ones. The value is a fit to
+# simulations like those of tests/lab/analysis/prediction/cell_draws.py.
+_WEAK_TOGETHER = 0.5
+# The mean number of rounds between two messages' uplinks, if both began in one round, as a multiple
+# of the mean lag of one.
+_LAGS_APART = 1.5
 
 
-class CellLoad(NamedTuple):
-    """Each of `devices` devices has an uplink of `uplink_bytes` to send in every `period`."""
+class CellFleet(NamedTuple):
+    """Each of `devices` devices has an uplink of `uplink_bytes` to send in every `period`.
+
+    The channel models add their losses to the radio's.
+    """
 
     devices: int
     period: float
     uplink_bytes: int
     send_window: float | None
+    sleep: bool
+    ring: Ring
+    uplink: Channel
+    downlink: Channel
+
+    @property
+    def window(self) -> float:
+        return self.send_window or timing.HEARD[1]
+
+
+class _Kind(NamedTuple):
+    """All that decides what an uplink does on the air. `window` is a share of the round."""
+
+    place: Place
+    airtime: float
+    window: float
 
 
 class CellModel:
-    """A cell under its load, and any channel models on top. Raises NoPredictionError."""
+    """A cell and the fleets that share its air. Raises NoPredictionError.
 
-    def __init__(self, cell: Cell, load: CellLoad, uplink: Channel, downlink: Channel) -> None:
+    Attributes:
+        fleet_of, kind_of, class_of: each group's index among the fleets, `air.kinds` and `classes`.
+        classes: each fleet's index with each airtime that it has.
+        shares: each group's share of its fleet.
+        arrives: the chance that an uplink is decoded if it has the air to itself.
+    """
+
+    def __init__(self, cell: Cell, fleets: Sequence[CellFleet]) -> None:
         self.cell = cell
-        self.load = load
-        self._uplink, self._downlink = uplink, downlink
-        self._places = [cell.place((n + 0.5) / _PLACES) for n in range(_PLACES)]
-        size = on_air(load.uplink_bytes)
-        self._airtimes = np.array([cell.uplink_airtime(place.sf, size) for place in self._places])
-        self._costs = np.array([duty_cost(seconds, cell.duty) for seconds in self._airtimes])
-        self._arrives = (1 - _mean_loss(uplink, load.uplink_bytes)) * np.array(
-            [
-                place.dbm >= GATEWAY_SENSITIVITY[place.sf]
-                and size <= cell.region.longest_packets[place.sf]
-                for place in self._places
-            ]
-        )
-        self._vulnerable = self._vulnerable_times()
+        self.fleets = fleets
+        kinds: dict[_Kind, int] = {}
+        self.classes: dict[tuple[int, float], int] = {}
+        groups = []
+        for index, fleet in enumerate(fleets):
+            size = on_air(fleet.uplink_bytes)
+            airtimes = {sf: cell.uplink_airtime(sf, size) for sf in SPREADING_FACTORS}
+            survives = 1 - _mean_loss(fleet.uplink, fleet.uplink_bytes)
+            for place, share in _bands(cell, fleet.ring):
+                airtime = airtimes[place.sf]
+                kind = kinds.setdefault(_Kind(place, airtime, fleet.window), len(kinds))
+                number = self.classes.setdefault((index, airtime), len(self.classes))
+                fits = size <= cell.region.longest_packets[place.sf]
+                arrives = survives * (fits and place.dbm >= GATEWAY_SENSITIVITY[place.sf])
+                groups.append((index, kind, number, share, arrives))
+        if len(kinds) > _MOST_KINDS:
+            raise NoPredictionError("the cell has too many unlike payloads and send windows")
+        columns = map(np.array, zip(*groups, strict=True))
+        self.fleet_of, self.kind_of, self.class_of, self.shares, self.arrives = columns
+        self.air = _SharedAir(cell, list(kinds))
+
+    def of_groups(self, by_fleet: Sequence[float] | Floats) -> Floats:
+        """Each group's value, from those of the fleets."""
+        return np.asarray(np.array(by_fleet, float)[self.fleet_of])
+
+    def fleet_means(self, values: Floats) -> Floats:
+        """The mean over each fleet's devices."""
+        return np.asarray(np.bincount(self.fleet_of, self.shares * values), float)
+
+
+class Fates(NamedTuple):
+    """The means for one message of each group, and a round's K, ε_fp and ε_fn.
+
+    `lags` has the mean number of rounds from a message's first uplink to any of its uplinks, and
+    `load` the factor on each group's messages that all this holds for.
+    """
+
+    uplinks: Floats
+    decoded: Floats
+    truly_acked: Floats
+    false_acked: Floats
+    k: float
+    fp: float
+    fn: float
+    lags: Floats
+    load: Floats | float
 
     @property
-    def longest_uplink(self) -> float:
-        """The airtime of the farthest device's uplink."""
-        return float(self._airtimes[-1])
+    def failed(self) -> Floats:
+        return np.maximum(1 - self.truly_acked, 0)
 
-    def predict(self, sizing: Sizing, sf: int, period: float, max_tx: int) -> Tally:
-        """The totals of one round of `period` seconds, whose frames are sent at `sf`."""
-        in_range = np.array([place.hears(sf) for place in self._places])
-        hears = in_range * (1 - _mean_loss(self._downlink, sizing.frame_bytes()))
-        each = self.load.devices / _PLACES * period / self.load.period
-        starts = each * in_range
-        rested, sustained = self._tries(period, max_tx)
-        window = (self.load.send_window or timing.HEARD[1]) * period
-        collides, frames = self._collisions(window), _PoissonFrames(sizing)
-        uplinks, each_sends = starts, np.minimum(sustained, 1)
+
+class CellRun:
+    """A cell with frames at `sf`, rounds of `period` seconds, and each fleet's L.
+
+    Its traffic lasts for so many `rounds`, or else for ever.
+
+    Attributes:
+        offered: each group's new messages a round.
+        in_range: 1 for a group that the frames reach, and else 0. The others never send.
+    """
+
+    def __init__(
+        self,
+        model: CellModel,
+        sizing: Sizing,
+        sf: int,
+        period: float,
+        max_txs: Sequence[int],
+        rounds: float = math.inf,
+    ) -> None:
+        self.model, self.period, self.rounds = model, period, rounds
+        fleets = model.fleets
+        self.offered = model.shares * model.of_groups(
+            [f.devices * period / f.period for f in fleets]
+        )
+        self.in_range = np.array([kind.place.hears(sf) for kind in model.air.kinds], float)[
+            model.kind_of
+        ]
+        self._sizing = sizing
+        self._frames = _PoissonFrames(sizing)
+        self._collisions = model.air.collisions(period)
+        unheard = [_mean_loss(fleet.downlink, sizing.frame_bytes()) for fleet in fleets]
+        self._hears = 1 - model.of_groups(unheard)
+        paces = [
+            Pace(
+                period=fleets[n].period,
+                round=period,
+                cost=duty_cost(airtime, model.cell.duty),
+                window=fleets[n].window,
+                sits_out=unheard[n] if fleets[n].sleep else 0,
+                max_tx=min(max_txs[n], math.ceil(fleets[n].period / period)),
+                messages=rounds * period / fleets[n].period,
+            )
+            for n, airtime in model.classes
+        ]
+        self._tables = np.zeros((len(paces), len(UNACKED), 2, max(pace.max_tx for pace in paces)))
+        for table, pace in zip(self._tables, paces, strict=True):
+            table[..., : pace.max_tx] = time_for_tries(pace)
+        costs = np.array([pace.cost for pace in paces])[model.class_of]
+        # The chance that the duty cycle lets an early retransmission go in the very next round.
+        self._prompt = np.clip((MOST_DEBT - 2.5 * costs + period) / np.maximum(costs, 1e-9), 0, 1)
+        earlier = np.arange(self._tables.shape[-1])
+        by_duty = ((earlier + 1.5) * costs[:, None] - MOST_DEBT) / period
+        self._lags = np.maximum(earlier, by_duty) * (earlier > 0)
+
+    def tallies(self, fates: Fates) -> list[Tally]:
+        """Each fleet's totals for one round."""
+        columns = (
+            np.ones_like(self.offered),
+            fates.failed,
+            fates.false_acked,
+            fates.uplinks,
+            fates.decoded,
+            fates.decoded * (1 - self._hears),
+        )
+        totals = [np.bincount(self.model.fleet_of, self.offered * one).tolist() for one in columns]
+        return [
+            Tally(
+                started=messages,
+                false_acked=false_acked,
+                gave_up=max(failed - false_acked, 0),
+                uplinks=uplinks,
+                decoded=decoded,
+                unheard=unheard,
+                k_sum=uplinks * fates.k,
+                fp_sum=uplinks * fates.fp,
+                fn_sum=uplinks * fates.fn,
+                bits_sum=uplinks * self._sizing.split.bits,
+            )
+            for messages, failed, false_acked, uplinks, decoded, unheard in zip(
+                *totals, strict=True
+            )
+        ]
+
+    def mean_fates(self) -> Fates:
+        """The means over the whole run.
+
+        Its first rounds lack retransmissions, and its last ones new messages.
+        """
+        steady = self.fates()
+        return self.fates(1 / (1 + _LAGS_APART * steady.lags / self.rounds))
+
+    def fates(self, load: Floats | float = 1, *, congested: bool = False) -> Fates:
+        """Iterate to the steady state, with each group's messages multiplied by `load`.
+
+        With `congested` the iteration starts from every uplink being lost, and so finds the worse
+        of two steady states.
+        """
+        offered = self.offered * self.in_range * load
+        # A device doesn't meet its own uplinks.
+        starts = offered * (1 - 1 / sum(fleet.devices for fleet in self.model.fleets))
+        hears = self._hears[:, None]
+        # The arrays from here on that have a second axis have it for a message's transmissions.
+        sent = self._time_for_tries(np.ones_like(starts))[0]
+        sent[:, 1:] *= congested
+        coming_back = np.zeros_like(starts)
         for _ in range(_ITERATIONS):
-            # Erlang's loss formula gives the share that finds every demodulator busy.
-            blocked = _erlang_loss(uplinks @ self._airtimes / window, self.cell.demodulators)
-            decoded = self._arrives * (1 - blocked) * np.exp(-collides @ uplinks)
-            k = float(uplinks @ decoded)
-            fp, fn = frames.errors(k)
-            true_ack, false_ack = hears * decoded * (1 - fn), hears * (1 - decoded) * fp
-            goes_on = np.minimum(1 - true_ack - false_ack, 1 - 1e-9)
-            # A device that uses much of its duty cycle still owes some when a message comes.
-            busy = np.minimum(each_sends / sustained, 1) ** 2
-            tries = rested + busy * (sustained - rested)
-            # Move only half of the way to the new value, which keeps the iteration from swinging.
-            each_sends = (each_sends + _transmissions(goes_on, tries)) / 2
-            before, uplinks = uplinks, starts * each_sends
-            if np.abs(uplinks - before).sum() <= 1e-9 * uplinks.sum():
+            uplinks = sent.sum(axis=1)
+            arrives = self._arrives(starts * uplinks, starts * coming_back)
+            fp, fn = self._frames.errors(float(starts @ (sent * arrives).sum(axis=1)))
+            true_ack, false_ack = hears * arrives * (1 - fn), hears * (1 - arrives) * fp
+            goes_on = 1 - true_ack - false_ack
+            needed = np.ones_like(goes_on)
+            needed[:, 1:] = np.cumprod(goes_on[:, :-1], axis=1)
+            sent, answered = needed * self._time_for_tries(goes_on[:, :2].mean(axis=1))
+            coming_back = self._prompt * sent[:, 1:].sum(axis=1) / np.maximum(goes_on[:, 0], 1e-9)
+            if offered @ np.abs(sent.sum(axis=1) - uplinks) <= _TOLERANCE * (offered @ uplinks):
                 break
-        sent, offered = float(uplinks.sum()), each * _PLACES
-        return Tally(
-            started=offered,
-            false_acked=float(uplinks @ false_ack),
-            gave_up=max(offered - float(uplinks @ (true_ack + false_ack)), 0),
-            uplinks=sent,
-            decoded=k,
-            unheard=float(uplinks @ (decoded * (1 - hears))),
-            k_sum=sent * k,
-            fp_sum=sent * fp,
-            fn_sum=sent * fn,
-            bits_sum=sent * sizing.split.bits,
+
+        def total(by_transmission: Floats) -> Floats:
+            return np.asarray(self.in_range * by_transmission.sum(axis=1))
+
+        return Fates(
+            uplinks=total(sent),
+            decoded=total(sent * arrives),
+            truly_acked=total(answered * true_ack),
+            false_acked=total(answered * false_ack),
+            k=float(offered @ total(sent * arrives)),
+            fp=fp,
+            fn=fn,
+            lags=total(sent * self._lags) / np.maximum(total(sent), 1),
+            load=load,
         )
 
-    def _tries(self, period: float, max_tx: int) -> tuple[Floats, Floats]:
-        """A message's most transmissions: if its device owes no airtime, and if it always does."""
-        costs, seconds = np.maximum(self._costs, 1e-9), self.load.period
-        slack = np.maximum(MOST_DEBT - costs, 0)
-        rested = (seconds - period + slack - np.minimum(slack, costs) / 2) / costs + 0.5
-        most = min(seconds / period, max_tx)
-        sustained = np.minimum(seconds / costs, most)
-        return np.clip(rested, sustained, most), sustained
+    def _arrives(self, uplinks: Floats, coming_back: Floats) -> Floats:
+        """The chance of being decoded, as `[group, transmission]`.
 
-    def _vulnerable_times(self) -> Floats:
-        """For each [victim, interferer], the span of start times in which the victim is lost."""
-        cell, places = self.cell, self._places
+        Each group has so many `uplinks` in a round, and so many of those are `coming_back` in the
+        next round if they are lost.
+        """
+        model, kind = self.model, self.model.kind_of
+        uplinks, coming_back = (
+            np.bincount(kind, one).astype(float) for one in (uplinks, coming_back)
+        )
+        first = model.arrives * model.air.clear(self._collisions, uplinks)[kind]
+        # Two uplinks that have ruined each other are sent again together, and may do so again.
+        partners = (self._collisions.twice @ coming_back)[kind] * self._prompt
+        later = first * np.exp(-partners / np.maximum(1 - first * self._hears, 1e-9))
+        is_later = np.arange(self._tables.shape[-1]) > 0
+        return np.asarray(np.where(is_later, later[:, None], first[:, None]))
+
+    def _time_for_tries(self, unacked: Floats) -> Floats:
+        """`time_for_tries` between the rows of its table, as `[what, group, transmission]`."""
+        position = np.clip(unacked, 0, 1 - 1e-9) * (len(UNACKED) - 1)
+        row, classes = position.astype(int), self.model.class_of
+        low, high = self._tables[classes, row], self._tables[classes, row + 1]
+        return np.asarray((low + (position - row)[:, None, None] * (high - low)).swapaxes(0, 1))
+
+
+def _bands(cell: Cell, ring: Ring) -> Iterator[tuple[Place, float]]:
+    """The middle of each band that a ring's devices lie in, and the share of them that do."""
+    weakest, strongest = (cell.place(share, ring).dbm / _BAND_DB for share in (1, _INNERMOST))
+    steps = range(math.floor(weakest), math.floor(strongest) + 1)
+    within = [ring.share_within(cell.reach(step * _BAND_DB)) for step in steps[1:]]
+    for step, (outer, inner) in zip(steps, pairwise([1, *within, 0]), strict=True):
+        if outer > inner:
+            yield cell.place_at(cell.reach((step + 0.5) * _BAND_DB)), outer - inner
+
+
+class _Collisions(NamedTuple):
+    """What one interferer in a round does to a victim, as `[victim, interferer]`.
+
+    The victim is taken to be within the interferer's send window.
+
+    Attributes:
+        ruins: the chance that the victim is lost.
+        weakens: the mean share of the tolerable interference that it takes, short of ruin.
+        twice: the chance that both are lost, and the victim once more if both come back.
+        occupies: for each interferer alone, the share of its window that it holds a demodulator.
+    """
+
+    ruins: Floats
+    weakens: Floats
+    twice: Floats
+    occupies: Floats
+
+
+class _SharedAir:
+    """What uplinks do to each other. Its arrays have an item, or a row, for each of the `kinds`."""
+
+    def __init__(self, cell: Cell, kinds: Sequence[_Kind]) -> None:
+        self.kinds = kinds
+        self._cell = cell
+        self._airtimes = np.array([kind.airtime for kind in kinds])
+        self._windows = np.array([kind.window for kind in kinds])
+        # The ends of the send windows cut a round into slices, which differ in who sends in them.
+        ends = np.unique(self._windows)
+        self._sends_in = ends <= self._windows[:, None]
+        self._slice_shares = self._sends_in * np.diff(ends, prepend=0) / self._windows[:, None]
+
         own, other = self._airtimes[:, None], self._airtimes[None, :]
-        powers = np.array([10 ** (place.dbm / 10) for place in places])
-        ratios = np.array([[cell.needed_ratio(a.sf, b.sf) for b in places] for a in places])
-        ruinous_overlap = powers[:, None] * own / (ratios * powers[None, :])
-        ruins = ruinous_overlap < np.minimum(own, other)
-        return np.where(ruins, own + other - 2 * ruinous_overlap, 0)
+        ruinous, longest = self._ruinous_overlaps(), np.minimum(own, other)
+        # The span of start times in which the interferer ruins the victim, and the integral over
+        # all other start times of the overlap's share of a ruinous one.
+        self._vulnerable = np.where(ruinous < longest, own + other - 2 * ruinous, 0)
+        weakening = np.where(ruinous < longest, ruinous, own * other / ruinous)
+        # Interference adds up only within one spreading factor, and the victim's own matters most.
+        factors = [kind.place.sf for kind in kinds]
+        self._weakening = weakening * np.equal.outer(factors, factors)
 
-    def _collisions(self, window: float) -> Floats:
-        """For each [victim, interferer] in one round, the chance that the victim is lost."""
-        starts_within = window - (self._airtimes[:, None] + self._airtimes[None, :]) / 2
-        share = np.minimum(self._vulnerable / np.maximum(starts_within, 1e-9), 2)
-        return np.asarray(share * (1 - share / 4) / self.cell.channels)
+    def collisions(self, period: float) -> _Collisions:
+        windows, channels = self._windows * period, self._cell.channels
+        starts_within = np.maximum(windows - np.add.outer(self._airtimes, self._airtimes) / 2, 1e-9)
+        share = np.minimum(self._vulnerable / starts_within, 2)
+        ruins = share * (1 - share / 4) / channels
+        anywhere = ruins * np.minimum(windows / windows[:, None], 1)
+        return _Collisions(
+            ruins=ruins,
+            weakens=self._weakening / windows / channels,
+            twice=np.minimum(anywhere, anywhere.T) * anywhere,
+            occupies=self._airtimes / windows,
+        )
+
+    def clear(self, collisions: _Collisions, uplinks: Floats) -> Floats:
+        """The chance that an uplink gets through a round that has so many others of each kind."""
+        by_slice = uplinks[:, None] * self._sends_in
+        ruinous = (
+            collisions.ruins @ by_slice + _WEAK_TOGETHER * (collisions.weakens @ by_slice) ** 2
+        )
+        blocked = _erlang_loss(collisions.occupies @ by_slice, self._cell.demodulators)
+        return np.asarray((self._slice_shares * (1 - blocked) * np.exp(-ruinous)).sum(axis=1))
+
+    def _ruinous_overlaps(self) -> Floats:
+        """For each [victim, interferer], the seconds of overlap at which the victim is lost."""
+        powers = np.array([10 ** (kind.place.dbm / 10) for kind in self.kinds])
+        factors = [SPREADING_FACTORS.index(kind.place.sf) for kind in self.kinds]
+        needed = [
+            [self._cell.needed_ratio(a, b) for b in SPREADING_FACTORS] for a in SPREADING_FACTORS
+        ]
+        ratios = np.array(needed)[np.ix_(factors, factors)]
+        return np.asarray((powers * self._airtimes)[:, None] / (ratios * powers))
 
 
 class _PoissonFrames:
@@ -143,17 +394,11 @@ class _PoissonFrames:
         return float(weights @ fp), float(weights @ left_out)
 
 
-def _transmissions(goes_on: Floats, tries: Floats) -> Floats:
-    """A message's mean transmissions. The fraction of `tries` is the chance of having one more."""
-    fraction, whole = np.modf(tries)
-    reached = goes_on**whole
-    return np.asarray((1 - reached) / (1 - goes_on) + reached * fraction)
-
-
-def _erlang_loss(load: float, servers: int) -> float:
-    all_busy = np.exp(xlogy(servers, load) - load - gammaln(servers + 1))
-    within = pdtr(servers, load)
-    return float(all_busy / within) if within else 1
+def _erlang_loss(loads: Floats, servers: int) -> Floats:
+    """The share of the uplinks that finds every demodulator busy."""
+    all_busy = np.exp(xlogy(servers, loads) - loads - gammaln(servers + 1))
+    within = pdtr(servers, loads)
+    return np.asarray(np.divide(all_busy, within, out=np.ones_like(loads), where=within > 0))
 
 
 def _mean_loss(channel: Channel, size: int) -> float:
