@@ -72,10 +72,11 @@ def test_datagrams_messages_log_and_summary_are_the_releases(
     assert files == released_files
     assert any(summary["barred_rounds"] for summary in summaries) == (name == "barring")
     for summary, expected in zip(summaries, released, strict=True):
-        if name == "sparse traffic":
-            # The prediction now allows for each device's wait for its first frame.
+        if name in ("sparse traffic", "lora"):
+            # The prediction now allows for each device's wait for its first frame, and in a cell
+            # for the duty cycle's debt building up.
             assert summary["predicted_failure_rate"] == pytest.approx(
-                expected["predicted_failure_rate"], rel=0.01
+                expected["predicted_failure_rate"], rel=0.01, abs=1e-4 if name == "lora" else 0
             )
             expected["predicted_failure_rate"] = summary["predicted_failure_rate"]
         if version != "0.1.0":

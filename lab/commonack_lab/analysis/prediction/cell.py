@@ -61,7 +61,7 @@ class CellFleet(NamedTuple):
         return self.send_window or timing.HEARD[1]
 
 
-class _Kind(NamedTuple):
+class _UplinkKind(NamedTuple):
     """All that decides what an uplink does on the air. `window` is a share of the round."""
 
     place: Place
@@ -82,7 +82,7 @@ class CellModel:
     def __init__(self, cell: Cell, fleets: Sequence[CellFleet]) -> None:
         self.cell = cell
         self.fleets = fleets
-        kinds: dict[_Kind, int] = {}
+        kinds: dict[_UplinkKind, int] = {}
         self.classes: dict[tuple[int, float], int] = {}
         groups = []
         for index, fleet in enumerate(fleets):
@@ -91,7 +91,7 @@ class CellModel:
             survives = 1 - _mean_loss(fleet.uplink, fleet.uplink_bytes)
             for place, share in _bands(cell, fleet.ring):
                 airtime = airtimes[place.sf]
-                kind = kinds.setdefault(_Kind(place, airtime, fleet.window), len(kinds))
+                kind = kinds.setdefault(_UplinkKind(place, airtime, fleet.window), len(kinds))
                 number = self.classes.setdefault((index, airtime), len(self.classes))
                 fits = size <= cell.region.longest_packets[place.sf]
                 arrives = survives * (fits and place.dbm >= GATEWAY_SENSITIVITY[place.sf])
@@ -322,7 +322,7 @@ class _Collisions(NamedTuple):
 class _SharedAir:
     """What uplinks do to each other. Its arrays have an item, or a row, for each of the `kinds`."""
 
-    def __init__(self, cell: Cell, kinds: Sequence[_Kind]) -> None:
+    def __init__(self, cell: Cell, kinds: Sequence[_UplinkKind]) -> None:
         self.kinds = kinds
         self._cell = cell
         self._airtimes = np.array([kind.airtime for kind in kinds])
