@@ -145,7 +145,8 @@ class Fleet:
             for device in busy.values():
                 device.excuse_silence(frame.ack.round)
         self._backpressure.end_round()
-        self._confirmations.open_round(frame.ack.bits * frame.segments, len(busy))
+        if self.config.repair:
+            self._confirmations.open_round(frame.ack.bits * frame.segments, len(busy))
         self._busy.by_segment = by_segment(busy, frame.ack.round, frame.segments)
 
     def hear(self, heard: HeardDatagram, now: float) -> None:

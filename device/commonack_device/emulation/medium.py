@@ -89,9 +89,10 @@ class Medium:
         except DatagramError as error:
             self.incidents[error.reason] += 1
             return None
-        for fleet in self.fleets:
-            if isinstance(heard, HeardFrame) and self.downlink.round_is_new:
+        if isinstance(heard, HeardFrame) and self.downlink.round_is_new:
+            for fleet in self.fleets:
                 fleet.open_round(heard, after_silence=after_silence)
+        for fleet in self.fleets:
             fleet.hear(heard, now)
         return kind_of(datagram)
 

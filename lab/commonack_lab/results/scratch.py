@@ -65,6 +65,11 @@ class Totals:
         """Each key with its sums, in rising order."""
         return self._scratch.read(f"SELECT * FROM {self._table} ORDER BY key")
 
+    def total(self) -> Any:
+        """The first sums of all keys, added up."""
+        [(total,)] = self._scratch.read(f"SELECT total(sum0) FROM {self._table}")
+        return total
+
     def __getitem__(self, key: float) -> Any:
         """The key's first sum, or 0."""
         found = self._scratch.read(f"SELECT sum0 FROM {self._table} WHERE key = ?", key)

@@ -184,6 +184,7 @@ def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetS
     counts = group.counts
     offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
     interval = failure_interval(counts, bursty_links=_has_bursty_links(trial, group))
+    p50, p95, p99 = _percentiles(counts.delays, 50, 95, 99)
     return FleetSummary(
         offered=offered,
         succeeded=succeeded,
@@ -198,9 +199,9 @@ def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetS
         failure_rate=(offered - succeeded) / offered if offered else None,
         failure_ci=(interval or NO_INTERVAL) if offered else None,
         predicted_failure_rate=predicted,
-        delay_p50_s=_percentile(counts.delays, 50),
-        delay_p95_s=_percentile(counts.delays, 95),
-        delay_p99_s=_percentile(counts.delays, 99),
+        delay_p50_s=p50,
+        delay_p95_s=p95,
+        delay_p99_s=p99,
         traffic=next((start.traffic for start in group.agent_settings if start.traffic), None),
     )
 
@@ -271,15 +272,15 @@ def _energy_per_message(cells: list[RadioMeasured], delivered: int) -> float | N
     return round(energy / delivered, 3) if cells and delivered else None
 
 
-def _percentile(counts: Totals, percent: int) -> float | None:
-    """The least key that `percent` of the counts don't exceed, or None if there is none."""
-    total = sum(count for _, count in counts)
-    seen = 0
+def _percentiles(counts: Totals, *percents: int) -> list[float | None]:
+    """For each of the rising `percents`, the least key that so many of the counts don't exceed."""
+    total, seen = counts.total(), 0
+    found: list[float | None] = []
     for value, count in counts:
         seen += count
-        if 100 * seen >= percent * total:
-            return float(value)
-    return None
+        while len(found) < len(percents) and 100 * seen >= percents[len(found)] * total:
+            found.append(float(value))
+    return found or [None] * len(percents)
 
 
 def _incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int) -> Iterator[str]:

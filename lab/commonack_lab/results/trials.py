@@ -195,24 +195,18 @@ class _MessageSorter:
             arrived.update(record.messages)
             if trial := self._trial_of.get(self._ledger.processes[record.source]):
                 shares[trial].decoded[record.round].update(record.messages)
-        find = cache(self._find)
-
-        # Many outcomes have the same agent and the same rounds, so each answer is kept.
-        @cache
-        def sort(
-            source: str, first: int | None, last: int | None, settled_after: int | None
-        ) -> tuple[TrialShare, bool, bool]:
-            agent = self._ledger.processes[source]
-            trial, is_covered = self._trial_for(agent, find, first, last, settled_after)
-            trial.agents.add(agent)
-            return shares[trial], is_covered, agent.repairs
-
+        # Many outcomes have the same rounds, so each answer is kept.
+        trial_for = cache(partial(self._trial_for, cache(self._find)))
         for o in batch.outcomes:
-            share, is_covered, repairs = sort(o.source, o.first_round, o.round, o.settled_after)
+            agent = self._ledger.processes[o.source]
+            trial, is_covered = trial_for(o.first_round, o.round, o.settled_after)
+            trial = trial or self._trial_of.get(agent, self._trials[0])
+            trial.agents.add(agent)
+            share = shares[trial]
             # Only the station's log can tell a true ACK from a false one. Giving up needs no check.
             if is_covered or o.outcome != "acked":
                 share.outcomes.append(o)
-                if repairs and o.outcome == "acked":
+                if o.outcome == "acked" and agent.repairs:
                     share.confirmed.add(o.message)
             else:
                 share.unjudged += 1
@@ -227,13 +221,12 @@ class _MessageSorter:
 
     def _trial_for(
         self,
-        agent: ProcessLog,
         find: Callable[[int | None], LoggedRound | None],
         first: int | None,
         last: int | None,
         settled_after: int | None,
-    ) -> tuple[Trial, bool]:
-        """A message's trial, and whether the station's log shows what became of it.
+    ) -> tuple[Trial | None, bool]:
+        """A message's trial, if its rounds tell, and whether the station's log shows its fate.
 
         `first` and `last` are the rounds of its first and last transmissions.
         """
@@ -249,7 +242,7 @@ class _MessageSorter:
             return self._trial_of[station], logged.is_whole and not may_be_cut
         near = settled_after if last is None else last
         if near is None:
-            return self._trial_of.get(agent, self._trials[0]), False
+            return None, False
         return _nearest(self._trials, near), False
 
 
