@@ -21,7 +21,9 @@ ROOT_KEY_BYTES = 32
 AES_KEY_BYTES = 16
 UPLINK_TAG_BYTES = 8
 # Prefixes of a token's AES block: one byte for the kind of token, then two of padding.
-_ACK_TOKEN, _GAP_TOKEN, _REQUEST_TAG = b"\0\0\0", b"\1\0\0", b"\2\0\0"
+_ACK_TOKEN, _GAP_TOKEN, _REQUEST_TAG, _NOTICE = b"\0\0\0", b"\1\0\0", b"\2\0\0", b"\3\0\0"
+# The block whose encryption under the token key is the downlink key.
+_DOWNLINK_KEY = b"\4" + bytes(15)
 _DEVICE_LABEL = b"commonack 1 device"
 _ECB = ECB()
 
@@ -147,6 +149,14 @@ class DeviceCipher:
     def gap_token(self, nonce: bytes) -> bytes:
         """The token to encode instead if the station lacks a message that the uplink asks about."""
         return (self._kept or self._block_cipher())(_GAP_TOKEN + nonce)
+
+    def notice(self, nonce: bytes) -> bytes:
+        """The token that a frame also encodes if a downlink message answers this uplink."""
+        return (self._kept or self._block_cipher())(_NOTICE + nonce)
+
+    def downlink_ccm(self) -> AESCCM:
+        """The cipher of downlink messages. Few devices need it, so it is not kept."""
+        return AESCCM((self._kept or self._block_cipher())(_DOWNLINK_KEY), UPLINK_TAG_BYTES)
 
     def request_tag(self, cookie: bytes) -> bytes:
         """The tag that authenticates a request for frames by unicast."""

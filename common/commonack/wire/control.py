@@ -2,6 +2,7 @@
 
 - "Barring": an overloaded station announces a probability of sending.
 - "Unicast": an agent requests frames, and the station challenges it with a cookie.
+- "The return path": a station checks an address before it sends a downlink message there.
 - "Relays": `commonack check` asks whether a relay stands before the device. A bridge or a gateway
   discards some bad frames itself. The device is then never put to those tests, and `check` must not
   say that it passed them.
@@ -90,6 +91,26 @@ def read_challenge(datagram: bytes) -> bytes | None:
     """The challenge's cookie, or None if the datagram is not a challenge."""
     is_challenge = datagram.startswith(CHALLENGE) and len(datagram) == 1 + COOKIE_BYTES
     return datagram[1:] if is_challenge else None
+
+
+# A path challenge and its response start as a challenge and a request do, but are shorter.
+PATH_COOKIE_BYTES = 8
+
+
+def pack_path_challenge(cookie: bytes) -> bytes:
+    return CHALLENGE + cookie
+
+
+def path_response_to(datagram: bytes) -> bytes | None:
+    """The response to send back, or None if the datagram is not a path challenge."""
+    is_challenge = datagram.startswith(CHALLENGE) and len(datagram) == 1 + PATH_COOKIE_BYTES
+    return REQUEST + datagram[1:] if is_challenge else None
+
+
+def read_path_response(datagram: bytes) -> bytes | None:
+    """The response's cookie, or None if the datagram is not a path response."""
+    is_response = datagram.startswith(REQUEST) and len(datagram) == 1 + PATH_COOKIE_BYTES
+    return datagram[1:] if is_response else None
 
 
 # The query starts with version 0, so that a device discards it, and ends with its own version.

@@ -2,8 +2,7 @@
 
 from enum import StrEnum
 
-from commonack.wire import DOWNLINK, UPLINK, VERSION
-from commonack.wire.control import ANNOUNCEMENT, RELAY_QUERY, REQUEST, read_challenge
+from commonack.wire import DOWNLINK, UPLINK, VERSION, control, downlink
 
 
 class Kind(StrEnum):
@@ -14,6 +13,9 @@ class Kind(StrEnum):
     FRAME = "frame"
     ANNOUNCEMENT = "announcement"
     CHALLENGE = "challenge"
+    DOWNLINK_MESSAGE = "downlink message"
+    PATH_CHALLENGE = "path challenge"
+    PATH_RESPONSE = "path response"
     # The question of `commonack check` to a relay, or the relay's answer.
     RELAY_QUERY = "relay query"
     UNKNOWN = "unknown"
@@ -23,9 +25,15 @@ def kind_of(datagram: bytes) -> Kind:
     """The kind of any datagram, even an empty or a truncated one."""
     first = datagram[:1]
     if not first or first[0] >> 6 != VERSION:
-        return Kind.RELAY_QUERY if datagram.startswith(RELAY_QUERY) else Kind.UNKNOWN
+        return Kind.RELAY_QUERY if datagram.startswith(control.RELAY_QUERY) else Kind.UNKNOWN
+    if first == control.REQUEST:
+        return Kind.PATH_RESPONSE if control.read_path_response(datagram) else Kind.REQUEST
     if first[0] & DOWNLINK == UPLINK:
-        return Kind.REQUEST if first == REQUEST else Kind.UPLINK
-    if first == ANNOUNCEMENT:
+        return Kind.UPLINK
+    if first == control.ANNOUNCEMENT:
         return Kind.ANNOUNCEMENT
-    return Kind.CHALLENGE if read_challenge(datagram) else Kind.FRAME
+    if first[0] in downlink.FIRST_BYTES:
+        return Kind.DOWNLINK_MESSAGE
+    if control.path_response_to(datagram):
+        return Kind.PATH_CHALLENGE
+    return Kind.CHALLENGE if control.read_challenge(datagram) else Kind.FRAME

@@ -1,6 +1,7 @@
 """The uplink: one encrypted message, valid in one round (docs/protocol.md, "Uplink")."""
 
 import struct
+from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 
@@ -15,8 +16,11 @@ SHORT_ROUNDS = 2**16
 MASK_BITS = 32
 
 # The first byte's flags. _MASK_SIZE is two bits, which index _MASK_BYTES.
-_WIDE_ID, _MASK_SIZE, _EMPTY, _NO_UPLINK = 0x01, 0x06, 0x08, 0x10
+_WIDE_ID, _MASK_SIZE, _EMPTY, _CONFIRMS = 0x01, 0x06, 0x08, 0x10
+# A confirmation is empty, and has a downlink message's id in the place of a 4-byte mask.
+_CONFIRMATION = _CONFIRMS | _EMPTY | _MASK_SIZE
 _MASK_BYTES = (0, 1, 2, 4)
+_LONGEST_MASK = len(_MASK_BYTES) - 1
 # The fixed header: first byte, device, message number and the round's low bits. The mask follows.
 _NARROW, _WIDE = struct.Struct(">BIQH"), struct.Struct(">BQQH")
 # Indexed by the flag _WIDE_ID.
@@ -24,13 +28,29 @@ _LAYOUTS = (_NARROW, _WIDE)
 # The header's length, mask included, for each valid first byte.
 _HEADER_BYTES = {
     UPLINK | flags: _LAYOUTS[flags & _WIDE_ID].size + _MASK_BYTES[(flags & _MASK_SIZE) >> 1]
-    for flags in range(_NO_UPLINK)
+    for flags in (*range(_CONFIRMS), _CONFIRMATION, _CONFIRMATION | _WIDE_ID)
 }
 _NARROW_BYTES = _NARROW.size
 _SHORTEST = _NARROW_BYTES + UPLINK_TAG_BYTES
 _LONGEST = _SHORTEST + MAX_PAYLOAD
 # The most that an uplink adds to its payload: with a wide identifier, and the longest mask.
 MOST_OVERHEAD = max(_HEADER_BYTES.values()) + UPLINK_TAG_BYTES
+
+
+class Question(NamedTuple):
+    """What an uplink's first byte and mask say.
+
+    Attributes:
+        mask: the earlier messages that it asks about, under repair.
+        empty: whether it carries no message.
+        listens: whether a downlink message may answer it.
+        confirms: the id of the downlink message that it confirms, if it is a confirmation.
+    """
+
+    mask: int
+    empty: bool
+    listens: bool
+    confirms: int | None
 
 
 def check_payload(payload: bytes) -> None:
@@ -47,20 +67,45 @@ def uplink_overhead(id_bits: int) -> int:
 
 
 def seal_uplink(
-    cipher: DeviceCipher, number: int, round: int, payload: bytes | None, mask: int = 0
+    cipher: DeviceCipher,
+    number: int,
+    round: int,
+    payload: bytes | None,
+    mask: int = 0,
+    *,
+    listens: bool = False,
 ) -> bytes:
     """Build the uplink for a message in a round. A `payload` of None makes an empty uplink.
 
     An empty uplink only asks about message `number`. In any uplink, bit i of `mask` asks about
-    the message `number - 1 - i`.
+    the message `number - 1 - i`. With `listens`, the mask is padded to the next size if there is
+    one, which tells the station that a downlink message may answer this uplink.
     """
+    size_code = _size_code(mask) if mask else 0
+    if listens:
+        size_code = min(size_code + 1, _LONGEST_MASK)
+    flags = size_code << 1 | (_EMPTY if payload is None else 0)
+    return _seal(cipher, flags, number, round, mask, payload or b"")
+
+
+def seal_confirmation(cipher: DeviceCipher, number: int, round: int, id: int) -> bytes:
+    """Build the uplink which says that the device has kept the downlink message with this id."""
+    return _seal(cipher, _CONFIRMATION, number, round, id, b"")
+
+
+def _seal(
+    cipher: DeviceCipher, flags: int, number: int, round: int, mask: int, payload: bytes
+) -> bytes:
     wide = _WIDE_ID if cipher.device >> 32 else 0
-    size_code = min((mask.bit_length() + 7) // 8, 3) if mask else 0
-    first = UPLINK | wide | size_code << 1 | (_EMPTY if payload is None else 0)
-    header = _LAYOUTS[wide].pack(first, cipher.device, number, round % SHORT_ROUNDS)
-    if mask:
-        header += mask.to_bytes(_MASK_BYTES[size_code])
-    return header + cipher.ccm.encrypt(nonce_of(number, round), payload or b"", header)
+    header = _LAYOUTS[wide].pack(UPLINK | flags | wide, cipher.device, number, round % SHORT_ROUNDS)
+    if flags:
+        header += mask.to_bytes(_MASK_BYTES[(flags & _MASK_SIZE) >> 1])
+    return header + cipher.ccm.encrypt(nonce_of(number, round), payload, header)
+
+
+def _size_code(mask: int) -> int:
+    """The index in _MASK_BYTES of the fewest bytes that hold a mask."""
+    return min((mask.bit_length() + 7) // 8, _LONGEST_MASK)
 
 
 def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
@@ -72,7 +117,7 @@ def read_uplink_header(datagram: bytes) -> tuple[int, int, int, int]:
     if _SHORTEST <= len(datagram) <= _LONGEST and datagram[0] == UPLINK:
         return _NARROW.unpack_from(datagram)
     flags = read_flags(datagram, UPLINK)
-    if flags & _NO_UPLINK:
+    if datagram[0] not in _HEADER_BYTES:
         raise DatagramError(Drop.FOREIGN, "bit 4 is set, so this is no uplink", "flags", 0)
     shortest = _HEADER_BYTES[datagram[0]] + UPLINK_TAG_BYTES
     longest = shortest if flags & _EMPTY else shortest + MAX_PAYLOAD
@@ -94,11 +139,14 @@ def header_of(datagram: bytes) -> bytes:
     return datagram[: _HEADER_BYTES[datagram[0]]]
 
 
-def read_question(datagram: bytes) -> tuple[int, bool]:
-    """An uplink's mask, and whether it is empty. `read_uplink_header` must have accepted it."""
+def read_question(datagram: bytes) -> Question:
+    """What an uplink asks of the station. `read_uplink_header` must have accepted it."""
     first = datagram[0]
-    mask = datagram[_LAYOUTS[first & _WIDE_ID].size : _HEADER_BYTES[first]]
-    return int.from_bytes(mask), bool(first & _EMPTY)
+    field = int.from_bytes(datagram[_LAYOUTS[first & _WIDE_ID].size : _HEADER_BYTES[first]])
+    if first & _CONFIRMS:
+        return Question(mask=0, empty=True, listens=True, confirms=field)
+    is_padded = (first & _MASK_SIZE) >> 1 > _size_code(field)
+    return Question(field, empty=bool(first & _EMPTY), listens=is_padded, confirms=None)
 
 
 def open_uplink(cipher: DeviceCipher, datagram: bytes, nonce: bytes) -> bytes:
