@@ -3,6 +3,7 @@
 from commonack.options.station import StationConfig
 from commonack_basestation.core.values import Message
 from commonack_basestation.daemon import BaseStation
+from commonack_basestation.downlinks.message import QueuedMessage
 from commonack_basestation.start import serve
 
-__all__ = ["BaseStation", "Message", "StationConfig", "serve"]
+__all__ = ["BaseStation", "Message", "QueuedMessage", "StationConfig", "serve"]

@@ -22,6 +22,7 @@ from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations
 from commonack_basestation.delivery.keeper import TimedJob
 from commonack_basestation.deny_list import DenyList
+from commonack_basestation.downlinks.downlinks import Downlinks
 from commonack_basestation.link.link import StationLink
 from commonack_basestation.page.view import StationView
 from commonack_basestation.reporting import RoundMetrics, RoundWarnings, round_records
@@ -30,7 +31,7 @@ T = TypeVar("T")
 
 # How often to check for a changed listening address, whatever the round length.
 _WATCH_SECONDS = 0.25
-# While lateness is being measured, an uplink waits in the socket for at most this long.
+# The longest wait in the socket while lateness is being measured, or a path response is due.
 _PROMPT_SECONDS = 0.002
 # With a store, the socket is read this many times a round, so that commits overlap the round.
 _READS_A_ROUND = 40
@@ -55,6 +56,7 @@ class BaseStation:
         group: where it multicasts frames, or None if it doesn't.
         metrics_address: where it serves the live page, /metrics and /health, or None.
         rounds: how many rounds it has closed.
+        downlinks: its queue of messages to devices, with `send`, `result`, `cancel` and `messages`.
     """
 
     def __init__(self, daemon: "StationDaemon", address: str, group: str | None) -> None:
@@ -64,6 +66,7 @@ class BaseStation:
         self.group = group
         self.metrics_address: str | None = None
         self.rounds = 0
+        self.downlinks: Downlinks = daemon.destinations.downlinks
 
     @property
     def delivered(self) -> int:
@@ -100,12 +103,12 @@ class StationDaemon:
         log: Log,
         denied: DenyList,
     ) -> None:
+        self.destinations = destinations
         self.station = BaseStation(self, str(link.socket.address), link.frames.group)
         self.keeper = destinations.keeper
         self.view: StationView | None = None
         self._core = core
         self._link = link
-        self._destinations = destinations
         self._log = log
         self._log_flush = TimedJob(core.period)
         self._denied = denied
@@ -116,17 +119,18 @@ class StationDaemon:
         self._round_metrics = RoundMetrics()
         self._warnings = RoundWarnings(core.period, core.rejects.explain)
         self._apply_deny_list()
+        link.frames.note_progress = destinations.queue.note
 
     @property
     def incidents(self) -> dict[str, int]:
-        parts = self._core, self._destinations, self._link, self._log
+        parts = self._core, self.destinations, self._link, self._log
         return occurred(total(*(part.incidents for part in parts)))
 
     def reload(self) -> None:
         with closing(Worker("deny")) as worker:
             concurrent.futures.wait([worker.submit(self._denied.reload)], _RELOAD_SECONDS)
         self._apply_deny_list()
-        self._destinations.reload()
+        self.destinations.reload()
         self._log.reopen_if_moved()
         if self._link.capture:
             self._link.capture.reopen_if_moved()
@@ -147,7 +151,7 @@ class StationDaemon:
     def metrics(self) -> list[Metric]:
         return [
             *self._round_metrics.snapshot(),
-            *self._destinations.metrics(),
+            *self.destinations.metrics(),
             *self._link.metrics(),
             incidents_metric("station", self.incidents),
         ]
@@ -156,7 +160,7 @@ class StationDaemon:
         problems = self._link.problems + problems_of(self._denied.health)
         if (overdue := self._now() - self._core.deadline) > _STUCK_SECONDS:
             problems.append(f"a frame has waited for {overdue:.0f} s, for `deliver` or its encoder")
-        return problems + self._destinations.problems
+        return problems + self.destinations.problems
 
     def note_incidents(self) -> dict[str, int]:
         """Give the log the counts of incidents so far, and return them."""
@@ -223,7 +227,7 @@ class StationDaemon:
 
     def _gathering_seconds(self) -> float:
         """The longest that uplinks may wait in the socket, so as to be read many at a time."""
-        if self._core.lateness.is_measuring:
+        if self._core.lateness.is_measuring or self._link.frames.paths.is_holding:
             return _PROMPT_SECONDS
         return self._core.period / _READS_A_ROUND if self.keeper.store else math.inf
 
@@ -244,12 +248,15 @@ class StationDaemon:
         uplinks = core.open_uplinks
         keeping = self.keeper.end_round(core.end_round(end_time))
         receipts = await self._reading_during(keeping, self._read_uplinks)
+        queue, heads = self.destinations.queue, []
+        if contacts := core.contacts(queue.waiting):
+            heads = await self._reading_during(queue.exchange(contacts), self._read_uplinks)
         if uplinks <= self._quick_uplinks:
-            closed = core.build_frames(receipts, self._now)
+            closed = core.build_frames(receipts, self._now, heads)
         else:
             # The encoding may take long, so a thread does it. It has the core to itself, while
             # new datagrams wait in memory, where there is more room than in the socket.
-            building = encoder.run(core.build_frames, receipts, self._now)
+            building = encoder.run(core.build_frames, receipts, self._now, heads)
             closed = await self._reading_during(building, socket.read_ahead)
         self._quick_uplinks = 2 * uplinks if closed.encoding_seconds < _QUICK_SECONDS else 0
         return closed
@@ -277,6 +284,8 @@ class StationDaemon:
             await self._reading_during(self._log_flush.wait(), self._read_uplinks)
         self.station.rounds += 1
         await link.frames.send(closed.datagrams)
+        self.destinations.queue.note(closed.held_back)
+        link.frames.send_downlinks(closed.downlinks)
         self._round_metrics.observe(closed, self._now() - core.deadline)
         core.frame_sent(self._now())
         if link.capture:

@@ -80,7 +80,7 @@ async def open_station(
         # that the broker never got.
         log_stack = await stack.enter_async_context(AsyncExitStack())
         destinations = await stack.enter_async_context(
-            open_destinations(deliver, serving, config.round_ms / 1000)
+            open_destinations(deliver, serving, config.round_ms / 1000, config.mtu)
         )
         capture = None
         if serving.pcap is not None:

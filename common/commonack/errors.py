@@ -73,7 +73,7 @@ class RunError(CommonackError):
 
 
 class QueueFullError(CommonackError):
-    """An agent has too many unsettled messages to take another. The agent keeps running."""
+    """An agent or a station has too many messages waiting to take another. It keeps running."""
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from commonack.schemes.base import DEFAULT_MAX_FP
 from commonack.wire.frame import FrameHeader, seal_frame
 from commonack.wire.uplink import nonce_of, read_question, read_uplink_header
 from commonack_device.core.device import Device, DeviceEvent, ProtocolSettings, UplinkReady
-from commonack_device.core.frames import FrameCheck
+from commonack_device.core.frames import FrameCheck, HeardFrame
 from commonack_device.core.outbox import Entry, Outcome
 from conformance.generator.network import BOOT, DEVICE, FIRST_NUMBER, FIRST_ROUND, KEY
 
@@ -115,7 +115,9 @@ class _Player:
         (header, payload), now = _build(frame), frame.time_ms / 1000
         datagram = seal_frame(Mac(KEY.group), header, payload)
         try:
-            self._act_on(self._device.hear(self._check.open(datagram, now)))
+            heard = self._check.open(datagram, now)
+            assert isinstance(heard, HeardFrame)
+            self._act_on(self._device.hear(heard))
             verdict = "ok" if self._device.scheduler.clock.heard_at == now else Drop.STALE.value
         except DatagramError as error:
             verdict = error.reason

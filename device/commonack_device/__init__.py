@@ -3,5 +3,6 @@
 from commonack.options.device import DeviceConfig
 from commonack_device.agent import Agent, connect
 from commonack_device.core.outbox import Outcome
+from commonack_device.receiving import ReceivedMessage
 
-__all__ = ["Agent", "DeviceConfig", "Outcome", "connect"]
+__all__ = ["Agent", "DeviceConfig", "Outcome", "ReceivedMessage", "connect"]

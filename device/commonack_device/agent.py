@@ -5,10 +5,11 @@ import math
 import os
 import secrets
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import (
     AbstractContextManager,
     AsyncExitStack,
+    aclosing,
     asynccontextmanager,
     nullcontext,
     suppress,
@@ -37,10 +38,12 @@ from commonack.options.keywords import ConnectKeywords
 from commonack.options.option import field_names
 from commonack.wire.kinds import Kind
 from commonack_device.core.outbox import Outcome, Reason, message_key
+from commonack_device.emulation.fleet import Fleet
 from commonack_device.fleet_group import FleetGroup
 from commonack_device.fleets import FleetSettings
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
+from commonack_device.receiving import ReceivedMessage, Reception
 
 if TYPE_CHECKING:
     from commonack_device.state import State
@@ -89,6 +92,10 @@ class Agent:
         self._closed = False
         self._state = state
         self._forgets = True
+        self._reception: Reception | None = None
+        # The fleet of each device whose downlink message is not settled yet.
+        self._receivers: dict[int, Fleet] = {}
+        self._downlinks = 0
         saved = () if state is None else state.resumed
         self.resumed = [(payload, self._future(device, n)) for device, n, payload in saved]
 
@@ -128,14 +135,59 @@ class Agent:
         self._save(sync=False)
         return self._future(device, number)
 
+    def receive(self, polling: Iterable[int] | None = None) -> AsyncIterator[ReceivedMessage]:
+        """Take the station's messages to these devices, in an `async for` loop.
+
+        Devices listen from this call until the loop or the agent ends. A message is confirmed when
+        the loop goes on to the next, so keep it first. If the loop's body raises or breaks, the
+        message is declined, and the station sends it again. Call the message's own `confirm` or
+        `decline` to decide sooner.
+
+        A message can only answer an uplink. With `poll` in the configuration, devices also ask when
+        they have nothing to send. With a root key, `polling` says which devices do that.
+
+        Raises InputError if `polling` is needed or wrong, and RunError once the agent has stopped.
+        A second call ends the first one's loop.
+        """
+        if polling is None and self._own_device is not None:
+            polling = [self._own_device]
+        if polling is None and self._fleets.fleets[0].config.poll is not None:
+            raise InputError("a root key serves any device; say which ones poll", option="polling")
+        return receive_for_fleets(self, [list(polling or ())])
+
     async def drain(self) -> None:
-        """Wait until every message is settled. Under repair, `confirm_after` is not waited for."""
+        """Wait until every message is settled, and each received one has been confirmed.
+
+        Under repair, `confirm_after` is not waited for.
+        """
         start_draining(self)
         await self._finished.wait()
 
     def _future(self, device: int, number: int) -> asyncio.Future[Outcome]:
         future = self._futures[device, number] = self._loop.create_future()
         return future
+
+    async def _read_downlinks(self, reception: Reception) -> AsyncIterator[ReceivedMessage]:
+        try:
+            async with aclosing(reception.read()) as messages:
+                async for message in messages:
+                    yield message
+        finally:
+            if reception is self._reception:
+                self._stop_receiving()
+
+    def _stop_receiving(self) -> None:
+        if self._reception:
+            self._reception.close()
+            self._reception = None
+            for fleet in self._fleets.fleets:
+                fleet.stop_receiving()
+
+    def _settle_downlink(self, device: int, kept: bool) -> None:
+        if not self._closed:
+            self._receivers.pop(device).settle_downlink(device, self._loop.time(), kept=kept)
+            self._finished.clear()
+            self._link.alarm.ring()
 
     def _save(self, *, sync: bool) -> None:
         if self._state is not None:
@@ -162,6 +214,7 @@ class Agent:
                 sum(fleet.erased for fleet in fleets),
             ),
             "announcements_received_total": ("Fresh, authentic ones.", downlink.announcements),
+            "downlinks_received_total": ("Downlink messages, without repeats.", self._downlinks),
             "send_probability": (
                 "What the station has announced, or 1.",
                 downlink.send_probability,
@@ -203,8 +256,18 @@ class Agent:
         if kind is Kind.FRAME:
             self._frames += 1
             self._link.followed(arrival, self._medium.period)
-        elif kind is not None:
+        elif kind is Kind.ANNOUNCEMENT:
             self._link.drop_copies_of(arrival)
+        elif kind is Kind.DOWNLINK_MESSAGE:
+            self._pass_on_downlinks()
+
+    def _pass_on_downlinks(self) -> None:
+        for fleet in self._fleets.fleets:
+            if taken := fleet.take_downlinks():
+                assert self._reception, "a device takes messages only while they are read"
+                self._receivers.update((ready.device, fleet) for ready in taken)
+                self._downlinks += len(taken)
+                self._reception.add(taken)
 
     async def _maintain(self, now: float) -> None:
         self._save(sync=True)
@@ -219,6 +282,9 @@ class Agent:
                 await self._link.send(uplink)
             self._last_sent_at = self._loop.time()
             self._uplinks += len(uplinks)
+        # Under a radio model, a message arrives only when it has been on the air.
+        if self._reception:
+            self._pass_on_downlinks()
         self._publish()
 
     def _publish(self) -> None:
@@ -241,6 +307,7 @@ class Agent:
 
     def _close(self) -> None:
         self._closed = True
+        self._stop_receiving()
         reason = Reason.STOPPED if self._medium.period else Reason.NO_FRAMES
         if self._state is not None:
             # Report messages as kept only if this save succeeds. The error can be suppressed, since
@@ -261,6 +328,22 @@ def start_draining(agent: Agent) -> None:
     agent._link.alarm.ring()
 
 
+def receive_for_fleets(
+    agent: Agent, polling: Sequence[Sequence[int]]
+) -> AsyncIterator[ReceivedMessage]:
+    """`Agent.receive`, where `polling` has the polling devices of each of the agent's fleets."""
+    if agent._closed:
+        raise RunError("the agent has stopped")
+    for fleet, devices in zip(agent._fleets.fleets, polling, strict=True):
+        fleet.check_devices(devices)
+    agent._stop_receiving()
+    agent._reception = Reception(agent._settle_downlink)
+    for fleet, devices in zip(agent._fleets.fleets, polling, strict=True):
+        fleet.start_receiving(devices, agent._loop.time())
+    agent._link.alarm.ring()
+    return agent._read_downlinks(agent._reception)
+
+
 def reopen_files(agent: Agent) -> None:
     """Reopen the log now if it was rotated, without waiting for the next write."""
     agent._log.reopen_if_moved()
@@ -279,6 +362,7 @@ async def wind_down(agent: Agent) -> None:
     """End an agent's traffic, and give its messages in flight a moment to finish."""
     for fleet in agent._fleets.fleets:
         fleet.stop_traffic()
+    agent._stop_receiving()
     if agent._medium.period:
         with suppress(TimeoutError):
             await asyncio.wait_for(agent.drain(), DRAIN_SECONDS)

@@ -128,18 +128,18 @@ class State:
         self._added.append(row)
         self._synced = False
 
-    def sending(self, round: int) -> None:
-        """Record that the messages accepted so far may be sent in this round."""
+    def sending(self, round: int, rounds: int = 1) -> None:
+        """Record that the numbers accepted so far may be used in so many `rounds` from this one."""
         spans = self._spans
         index = next(
             (i for i, s in enumerate(spans) if s.offset_of(round) < s.length + _LONGEST_PAUSE), None
         )
         if index is None:
-            spans.append(_RoundSpan(round, 1, self._newest_id))
+            spans.append(_RoundSpan(round, rounds, self._newest_id))
         else:
             old = spans[index]
             spans[index] = _RoundSpan(
-                old.first, max(old.length, old.offset_of(round) + 1), self._newest_id
+                old.first, max(old.length, old.offset_of(round) + rounds), self._newest_id
             )
             if spans[index] == old:
                 return

@@ -1,5 +1,6 @@
 """A burst over real sockets: Python and C devices thin out, beside those of 0.1.0 that don't."""
 
+from collections import Counter
 from statistics import fmean, stdev
 
 import pytest
@@ -23,9 +24,10 @@ def start_c_device(site, program, device):
     return site.start("c", [program, *where, "--loss", 0.1, "--max-tx", 8], Sensor)
 
 
-def assert_like(measured, simulated):
+def assert_like(measured, simulated, or_less_by=0):
     """Student's t for 10 seeds exceeds 6 once in 5000 times."""
-    assert abs(measured - fmean(simulated)) <= 6 * stdev(simulated) * 1.1**0.5, simulated
+    margin = 6 * stdev(simulated) * 1.1**0.5
+    assert -margin - or_less_by <= measured - fmean(simulated) <= margin, simulated
 
 
 @only("0.1.0")
@@ -64,7 +66,11 @@ def test_a_live_burst_drains_as_a_simulated_one_beside_released_devices(
     assert undelivered < 0.005
     assert drain <= 54
     assert_like(drain, [run.drain for run in simulated])
-    assert_like(transmissions, [run.summary.uplinks / 2000 for run in simulated])
+    # A live burst may straddle two rounds. A message that misses the first is barred from the
+    # start, and so saves up to one transmission.
+    [(_, together)] = Counter(outcome.first_round for outcome in outcomes).most_common(1)
+    saved = 1 - together / len(outcomes)
+    assert_like(transmissions, [run.summary.uplinks / 2000 for run in simulated], or_less_by=saved)
     # A device that ignored the announcements would have used its transmissions in 8 rounds.
     assert sum(round > min(python) + 10 for round in c) >= C_DEVICES / 4
     assert len(during) >= 30

@@ -18,13 +18,17 @@ from commonack_basestation.core.values import RoundSettings, Uplink
 
 
 class SealedFrame(NamedTuple):
-    """One frame, ready to send. `answered` has the uplinks that it was built from."""
+    """One frame, ready to send. `answered` has the uplinks that it was built from.
+
+    `told` has the uplinks that a downlink message may now answer.
+    """
 
     datagram: bytes
     k: int
     bits: int
     false_positive_rate: float
     answered: Sequence[Uplink]
+    told: Sequence[Uplink]
 
 
 class Framer:
@@ -53,21 +57,38 @@ class Framer:
         return seal_announcement(self._mac, Announcement(round, probability))
 
     def build(
-        self, round: int, uplinks: Sequence[Uplink], *, careful: bool = False
+        self,
+        round: int,
+        uplinks: Sequence[Uplink],
+        to_tell: Sequence[Uplink] = (),
+        *,
+        careful: bool = False,
     ) -> list[SealedFrame]:
-        """One frame for each segment. `careful` leaves more uplinks out, to keep ε_fp low."""
+        """One frame for each segment. `careful` leaves more uplinks out, to keep ε_fp low.
+
+        The notices of the uplinks `to_tell` get only the room that the ACKs leave.
+        """
+        segments = zip(self._split(round, uplinks), self._split(round, to_tell), strict=True)
+        return [self._build(round, n, *own, careful) for n, own in enumerate(segments)]
+
+    def _split(self, round: int, uplinks: Sequence[Uplink]) -> Sequence[Sequence[Uplink]]:
         if self._segments == 1:
-            return [self._build(round, 0, uplinks, careful)]
+            return [uplinks]
         segments: list[list[Uplink]] = [[] for _ in range(self._segments)]
         for uplink in uplinks:
             segments[segment_of(uplink.device, round, self._segments)].append(uplink)
-        return [self._build(round, n, own, careful) for n, own in enumerate(segments)]
+        return segments
 
     def _sizing_for(self, uplinks: Sequence[Uplink]) -> Sizing:
         return self._sizings[id_bits([uplink.device for uplink in uplinks])]
 
     def _build(
-        self, round: int, segment: int, uplinks: Sequence[Uplink], careful: bool
+        self,
+        round: int,
+        segment: int,
+        uplinks: Sequence[Uplink],
+        to_tell: Sequence[Uplink],
+        careful: bool,
     ) -> SealedFrame:
         sizing = self._sizing_for(uplinks)
         scheme = sizing.scheme
@@ -77,11 +98,13 @@ class Framer:
         else:
             # A list of identifiers has no gap token, so it signals a gap by omitting the device.
             items = list({uplink.device for uplink in uplinks if not uplink.gap})
-        k = min(len(items), sizing.careful_capacity if careful else sizing.capacity)
+        notices = [u.cipher.notice(u.nonce) for u in to_tell] if scheme.keyed else []
+        k = min(len(items) + len(notices), sizing.careful_capacity if careful else sizing.capacity)
         bits = sizing.bits(k)
         step = 1
         while True:
-            chosen = items if k == len(items) else self._rng.sample(items, k)
+            spare = k - len(items)
+            chosen = [*items, *notices[:spare]] if spare >= 0 else self._rng.sample(items, k)
             variant, payload = scheme.encode(chosen, bits, round)
             header = FrameHeader(
                 scheme.code,
@@ -103,4 +126,5 @@ class Framer:
             kept = set(chosen)
             own_items = items if scheme.keyed else [u.device for u in uplinks]
             uplinks = list(compress(uplinks, map(kept.__contains__, own_items)))
-        return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate, uplinks)
+        told = to_tell[: max(spare, 0)] if scheme.keyed else to_tell
+        return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate, uplinks, told)

@@ -121,17 +121,17 @@ class Inbox:
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
         uplinks, key = self._rounds[ahead], device << 64 | number
         if earlier := uplinks.get(key):
-            mask, empty = read_question(datagram)
-            if (earlier.payload, earlier.mask, earlier.empty) != (payload, mask, empty):
+            question = earlier.mask, earlier.empty, earlier.listens, earlier.confirms
+            if (earlier.payload, question) != (payload, read_question(datagram)):
                 raise DatagramError(Drop.REUSED_NONCE, "another uplink had this number and round")
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
         uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source, key)
         uplinks[key] = uplink
-        # The first byte has flags set, so the uplink may have a repair mask or be empty.
+        # The first byte has flags set, so the uplink may have a mask or be empty.
         if first != UPLINK:
-            uplink.mask, uplink.empty = read_question(datagram)
+            uplink.mask, uplink.empty, uplink.listens, uplink.confirms = read_question(datagram)
         if not known:
             self._cache(cipher)
 

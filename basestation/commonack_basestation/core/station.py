@@ -7,6 +7,7 @@ In each round the driver makes these calls:
     receive        authenticates an uplink, and puts it in its round (inbox.py)
     end_round      at `deadline`, applies the channel model, tells new messages from copies
                    (history.py), and returns the new ones as a Batch
+    contacts       if downlink messages are waiting, says whose devices were heard (downlinks.py)
     build_frames   takes the receipts, answers repair's questions, measures the load (barring.py),
                    and returns a ClosedRound with the `datagrams` to send (framer.py)
     frame_sent     sets the next deadline
@@ -28,9 +29,9 @@ messages that have come so far with `take_batch`.
 """
 
 from collections import Counter, deque
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import chain, compress
 
 from commonack.errors import DatagramError
 from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS, SEQ_MASK, join_number
@@ -38,6 +39,7 @@ from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
 from commonack.timing import FRAME_SLACK, after_rounds
 from commonack_basestation.core.barring import Barring, ResourceLoad, SocketGauge, collision_load
+from commonack_basestation.core.downlinks import Contact, Dispatcher, Head
 from commonack_basestation.core.framer import Framer
 from commonack_basestation.core.history import ChangedCopies, DuplicateFilter, SharedIds
 from commonack_basestation.core.inbox import Inbox, Lateness, Rejects
@@ -110,6 +112,7 @@ class Station:
         self._barring = Barring() if settings.barring else None
         self._socket_gauge = SocketGauge()
         self._framer = Framer(key.group, settings)
+        self._dispatcher = Dispatcher(key.group, settings.sizing.mtu)
 
         # The open round, and the one between `end_round` and `build_frames`.
         self._round = _PendingRound(first_round)
@@ -193,12 +196,21 @@ class Station:
         self._round = _PendingRound(self._inbox.round)
         return batch
 
+    def contacts(self, waiting: Collection[int]) -> list[Contact]:
+        """The ended round's uplinks from those devices that have a downlink message `waiting`."""
+        assert self._ended, "no round has ended"
+        return self._dispatcher.contacts(self._ended.spared, waiting)
+
     def build_frames(
-        self, receipts: Iterable[Receipt], stopwatch: Callable[[], float] = lambda: 0.0
+        self,
+        receipts: Iterable[Receipt],
+        stopwatch: Callable[[], float] = lambda: 0.0,
+        heads: Sequence[Head] = (),
     ) -> ClosedRound:
         """Build the frames of the round that has ended. `stopwatch` only times the encoding.
 
         `receipts` are those that the driver has got since the last call, for batches of any round.
+        `heads` are the downlink messages that the queue has returned for this round's `contacts`.
         """
         assert self._ended, "no round has ended"
         ended, self._ended = self._ended, None
@@ -226,9 +238,12 @@ class Station:
             probability = barring.end_round(self._loads(ended))
             overloaded, careful = barring.cause, barring.at_onset
 
+        to_tell = self._dispatcher.choose(heads, spared, ended.number) if heads else []
         started = stopwatch()
-        sealed = self._framer.build(ended.number, answered, careful=careful)
-        frames, ks, bits, rates, by_frame = zip(*sealed, strict=True)
+        sealed = self._framer.build(ended.number, answered, to_tell, careful=careful)
+        frames, ks, bits, rates, by_frame, told = zip(*sealed, strict=True)
+        downlinks, held_back = self._dispatcher.seal(chain(*told), ended.number)
+        repairing = [uplink for uplink in asking if not uplink.is_poll]
         return ClosedRound(
             round=ended.number,
             time=ended.time,
@@ -239,8 +254,8 @@ class Station:
             rejects=ended.rejects,
             decoded=decoded,
             answered=by_frame,
-            empty=sum(uplink.empty for uplink in asking),
-            gaps=sum(uplink.gap for uplink in asking),
+            empty=sum(uplink.empty for uplink in repairing),
+            gaps=sum(uplink.gap for uplink in repairing),
             messages=messages,
             frames=list(frames),
             k=sum(ks),
@@ -251,6 +266,8 @@ class Station:
             announcement=self._framer.announce(ended.number, probability) if probability else None,
             send_probability=probability or 1,
             overloaded=overloaded,
+            downlinks=downlinks,
+            held_back=held_back,
         )
 
     def frame_sent(self, now: float) -> None:
@@ -304,7 +321,7 @@ class Station:
         for uplink in spared:
             if is_keyed:
                 uplink.token = uplink.cipher.token(uplink.nonce)
-            if uplink.mask or uplink.empty:
+            if (uplink.mask or uplink.empty) and uplink.confirms is None:
                 round.asking.append(uplink)
             if uplink.empty:
                 continue

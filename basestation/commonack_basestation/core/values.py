@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import msgspec
@@ -38,7 +39,7 @@ class RoundSettings(NamedTuple):
 class Uplink(msgspec.Struct, gc=False):
     """An authenticated, decrypted uplink. `size` is its whole datagram's length in bytes.
 
-    `source` is where it came from, if the driver has said. It serves only for warnings.
+    `source` is where it came from, if the driver has said. It is not authenticated.
     `key` is its device and number, packed into one integer.
     """
 
@@ -53,10 +54,18 @@ class Uplink(msgspec.Struct, gc=False):
     # Under repair: the earlier messages that it asks about, and whether it has none of its own.
     mask: int = 0
     empty: bool = False
+    # Whether a downlink message may answer it, and the id of one that it confirms.
+    listens: bool = False
+    confirms: int | None = None
     # Whether the station lacks a message that the uplink asks about.
     gap: bool = False
     # What stands for the uplink in a keyed scheme's frame, once it has survived the channel.
     token: bytes = b""
+
+    @property
+    def is_poll(self) -> bool:
+        """Whether it is a poll or a confirmation, and so serves only downlink messages."""
+        return self.empty and self.listens and not self.mask
 
     @property
     def asked(self) -> int:
@@ -117,6 +126,33 @@ class Receipt(NamedTuple):
     held: Collection[MessageKey] = ()
 
 
+class Wait(StrEnum):
+    """Why a downlink message has not been delivered. The values are stored, and shown to users."""
+
+    NO_UPLINK = "no_uplink"
+    BEHIND = "behind"
+    NOT_LISTENING = "not_listening"
+    TOO_LONG = "too_long"
+    CROWDED = "crowded"
+    NO_RETURN_PATH = "no_return_path"
+    UNCONFIRMED = "unconfirmed"
+
+
+class Progress(NamedTuple):
+    """A downlink message's new reason for waiting. UNCONFIRMED says that it has just been sent."""
+
+    id: int
+    reason: Wait
+
+
+class Outgoing(NamedTuple):
+    """A sealed downlink message, and the `address` that the uplink which it answers came from."""
+
+    id: int
+    datagram: bytes
+    address: Address | None
+
+
 @dataclass(frozen=True, slots=True)
 class ClosedRound:
     """The result of one round: its frames, its new messages, and counts for the log and metrics.
@@ -129,12 +165,15 @@ class ClosedRound:
         rejects: some of the discarded uplinks, which may point to faulty firmware.
         decoded: the spared uplinks that were not `refused`.
         answered: for each frame, the decoded uplinks that it was built from.
-        empty, gaps: how many of the decoded uplinks were empty, and how many found a gap.
+        empty, gaps: how many of the decoded uplinks were empty, and how many found a gap, under
+            repair.
         messages: the new messages that became safe in this round.
         k, bits: totals over the round's frames.
         false_positive_rate: that of the worst frame.
         announcement: the datagram that states `send_probability`, or None in a calm round.
         overloaded: the resource that the station is barring for, if it is.
+        downlinks: the downlink messages to send after the `datagrams`.
+        held_back: the downlink messages that have a new reason to wait.
     """
 
     round: int
@@ -158,6 +197,8 @@ class ClosedRound:
     announcement: bytes | None
     send_probability: float
     overloaded: str | None
+    downlinks: Sequence[Outgoing] = ()
+    held_back: Sequence[Progress] = ()
 
     @property
     def received(self) -> int:
@@ -170,7 +211,7 @@ class ClosedRound:
 
     @property
     def datagrams(self) -> list[bytes]:
-        """What the station sends, in order.
+        """What the station sends to all devices, in order.
 
         An announcement comes last, so that a device that has just started knows its round.
         """

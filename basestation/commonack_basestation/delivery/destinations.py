@@ -6,32 +6,43 @@ SQLite and paho are imported only when an option needs them, since each adds meg
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from commonack.incidents import total
 from commonack.net.status import Metric
 from commonack.options.station import ServeOptions
+from commonack.problems import problems_of
 from commonack_basestation.delivery.backlog import Backlog, MemoryBacklog
 from commonack_basestation.delivery.collector import Deliver, open_collector
 from commonack_basestation.delivery.keeper import DirectKeeper, Keeper
+from commonack_basestation.downlinks.downlinks import Downlinks, QueueKeeper
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt import Publisher
 
 
 class Destinations(NamedTuple):
-    """The `keeper` that takes each round's messages, and the MQTT `publisher`, if there is one."""
+    """The `keeper` that takes each round's messages, and the MQTT `publisher`, if there is one.
+
+    The `queue` of downlink messages is here too, since it shares their store and their broker.
+    Programs use it through `downlinks`.
+    """
 
     keeper: Keeper
     publisher: "Publisher | None"
+    queue: QueueKeeper
+    downlinks: Downlinks
 
     @property
     def incidents(self) -> Counter[str]:
-        return total(self.keeper.incidents, self.publisher.incidents if self.publisher else {})
+        published = self.publisher.incidents if self.publisher else {}
+        return total(self.keeper.incidents, published, self.queue.incidents)
 
     @property
     def problems(self) -> list[str]:
-        return self.keeper.problems + (self.publisher.problems if self.publisher else [])
+        published = self.publisher.problems if self.publisher else []
+        return self.keeper.problems + published + problems_of(self.queue.health)
 
     def metrics(self) -> list[Metric]:
         delivered, store = self.keeper.collector.delivered, self.keeper.store
@@ -41,6 +52,7 @@ class Destinations(NamedTuple):
             Metric("station_messages_delivered_total", "Messages handed on.", delivered),
             Metric("station_messages_published_total", "Messages that a broker took.", published),
             Metric("station_messages_pruned_total", "Messages that --keep deleted.", pruned),
+            *self.queue.metrics(),
         ]
 
     def reload(self) -> None:
@@ -52,12 +64,13 @@ class Destinations(NamedTuple):
 
 @asynccontextmanager
 async def open_destinations(
-    deliver: Deliver, options: ServeOptions, period: float
+    deliver: Deliver, options: ServeOptions, period: float, mtu: int
 ) -> AsyncIterator[Destinations]:
     """Open what `options` ask for, for rounds of `period` seconds. Raises InputError."""
     broker = options.broker
     keeper: Keeper
     backlog: Backlog | None
+    in_store = None
     async with AsyncExitStack() as stack:
         has_store = options.store is not None
         collector = stack.enter_context(open_collector(deliver, has_store=has_store))
@@ -70,10 +83,14 @@ async def open_destinations(
 
             keeper = await stack.enter_async_context(open_store_keeper(collector, period, options))
             backlog = StoreBacklog(keeper.store, keeper.worker)
+            in_store = partial(keeper.worker.run, keeper.store.with_downlinks)
+        queue = QueueKeeper(period, in_store)
+        await stack.enter_async_context(queue.running())
+        downlinks = Downlinks(queue, mtu)
         publisher = None
         if broker and backlog is not None:
             from commonack_basestation.delivery.mqtt import publishing
 
             publisher = await stack.enter_async_context(publishing(broker, backlog))
         await stack.enter_async_context(keeper.running())
-        yield Destinations(keeper, publisher)
+        yield Destinations(keeper, publisher, queue, downlinks)

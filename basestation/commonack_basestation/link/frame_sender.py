@@ -1,10 +1,10 @@
-"""Sending a round's frames: once to the multicast group, and once to each subscriber."""
+"""Sending a round's frames to the group and to each subscriber, and its downlink messages."""
 
 import asyncio
 import logging
 import secrets
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Container, Sequence
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from itertools import product
 
@@ -17,8 +17,11 @@ from commonack.net.receiver import Receiver
 from commonack.net.sender import Sender, send_to
 from commonack.options.station import ServeOptions
 from commonack.problems import JobHealth, problems_of
+from commonack.wire.control import read_path_response
+from commonack_basestation.core.downlinks import ReturnPaths
 from commonack_basestation.core.inbox import DiscardTap
 from commonack_basestation.core.subscriptions import Subscriptions
+from commonack_basestation.core.values import Outgoing, Progress, Wait
 
 # The longest that one round's unicast copies, all together, wait for room in the send buffer.
 _SEND_WAIT_SECONDS = 0.1
@@ -98,6 +101,8 @@ class FrameSender:
         sent: how many copies of frames were sent, by multicast and by unicast.
         tap: an optional callback that gets each datagram sent, and its destination.
         tap_refused: an optional callback that gets each request that is refused.
+        note_progress: a callback that learns which downlink messages have left, and which can't.
+        paths: holds downlink messages until their addresses have answered a challenge.
         subscribers: how many addresses the last round's frames were unicast to.
     """
 
@@ -106,6 +111,7 @@ class FrameSender:
     ) -> None:
         self.tap: Callable[[bytes, SocketAddress], None] | None = None
         self.tap_refused: DiscardTap | None = None
+        self.note_progress: Callable[[Iterable[Progress]], None] = lambda progress: None
         self._group = group
         self.incidents: Counter[str] = Counter()
         self.sent = {"multicast": 0, "unicast": 0}
@@ -118,6 +124,7 @@ class FrameSender:
         self._serves_unicast = serves_unicast
         self._now = asyncio.get_running_loop().time
         self._subscriptions = Subscriptions(key, secrets.token_bytes(AES_KEY_BYTES), self._now())
+        self.paths = ReturnPaths(secrets.token_bytes(AES_KEY_BYTES))
 
     @property
     def group(self) -> str | None:
@@ -132,7 +139,13 @@ class FrameSender:
         self._subscriptions.deny(devices)
 
     def answer(self, request: bytes, source: SocketAddress) -> None:
-        """Handle a subscription request, and send back the challenge if one is due."""
+        """Handle a subscription request or a path response, and send whatever is then due."""
+        if cookie := read_path_response(request):
+            try:
+                self._send_messages(self.paths.respond(cookie, source, self._now()))
+            except DatagramError as error:
+                self.incidents[error.reason] += 1
+            return
         try:
             challenge = self._subscriptions.receive(request, source, self._now())
         except DatagramError as error:
@@ -141,10 +154,29 @@ class FrameSender:
                 self.tap_refused(error, request, source)
             return
         if challenge and self._serves_unicast:
-            if not self._socket.send(challenge, source):
-                self.incidents[SEND_ERRORS] += 1
-            if self.tap:
-                self.tap(challenge, source)
+            self._send_to(challenge, source)
+
+    def send_downlinks(self, messages: Sequence[Outgoing]) -> None:
+        """Send downlink messages, or first challenge their addresses. Call it in every round."""
+        now = self._now()
+        subscribers = set(self._subscriptions.addresses(now)) if messages else ()
+        ready, challenges = self.paths.open_round(messages, subscribers, now)
+        self.note_progress(Progress(message.id, Wait.NO_RETURN_PATH) for message in messages)
+        self._send_messages(ready)
+        for challenge, address in challenges:
+            self._send_to(challenge, address)
+
+    def _send_messages(self, messages: Iterable[Outgoing]) -> None:
+        sent = [one for one in messages if one.address and self._send_to(one.datagram, one.address)]
+        self.note_progress(Progress(message.id, Wait.UNCONFIRMED) for message in sent)
+
+    def _send_to(self, datagram: bytes, address: SocketAddress) -> bool:
+        is_sent = self._socket.send(datagram, address)
+        if not is_sent:
+            self.incidents[SEND_ERRORS] += 1
+        if self.tap:
+            self.tap(datagram, address)
+        return is_sent
 
     async def send(self, frames: Sequence[bytes]) -> None:
         interfaces = [one for one in self.multicasters if await one.send(frames)]

@@ -120,7 +120,7 @@ class StationLink:
         await self.socket.wait_for_batch(min(deadline, now + gathering_seconds))
 
     def receive(self, take_uplinks: Callable[[list[receiver.Received]], None]) -> None:
-        """Read the waiting datagrams. Answer requests for unicast, and pass on all the others."""
+        """Read the waiting datagrams. Handle requests and path responses, and pass on the rest."""
         for batch in self.socket.drain():
             if self.capture:
                 for received in batch:

@@ -1,6 +1,7 @@
 """Sending sockets, on asyncio-dgram."""
 
 import asyncio
+import socket
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -16,8 +17,11 @@ from commonack.net.interfaces import Interface
 class Sender:
     """Sends to one address. A refusal by the network is counted in `incidents`, not raised."""
 
-    def __init__(self, stream: DatagramClient, peer: Address, incidents: Counter[str]) -> None:
+    def __init__(
+        self, stream: DatagramClient, sock: socket.socket, peer: Address, incidents: Counter[str]
+    ) -> None:
         self._stream = stream
+        self._socket = sock
         self._peer = peer
         self._incidents = incidents
         self._failure: str | None = None
@@ -30,6 +34,23 @@ class Sender:
                 return await self._stream.send(datagram)
             except OSError as error:
                 self._note(error)
+
+    async def receive(self) -> bytes:
+        """The next datagram that the peer sends back."""
+        while True:
+            try:
+                datagram, _ = await self._stream.recv()
+            except OSError as error:
+                self._note(error)
+            else:
+                return bytes(datagram)
+
+    def send_now(self, datagram: bytes) -> None:
+        """Send without waiting for room in the socket's buffer."""
+        try:
+            self._socket.send(datagram)
+        except OSError as error:
+            self._note(error)
 
     def take_failure(self) -> str | None:
         """Why the network last refused a datagram, if it has since the previous call."""
@@ -65,7 +86,7 @@ async def send_to(
         stream = await from_socket(sock)
         assert isinstance(stream, DatagramClient)
         try:
-            yield Sender(stream, peer, incidents)
+            yield Sender(stream, sock, peer, incidents)
         finally:
             stream.close()
             # The transport lets go of the socket on the loop's next pass.

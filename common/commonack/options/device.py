@@ -19,6 +19,7 @@ from commonack.net.interfaces import named_interface
 from commonack.options.option import (
     BURSTS,
     CHANNELS,
+    DOWNLINKS,
     FILES,
     FRAMES,
     LORA,
@@ -84,6 +85,9 @@ class DeviceConfig:
     )
     sleep: bool = LORA.flag("With --radio, a device listens only for the frames that it needs.")
     scheme: str | None = None
+    poll: float | None = DOWNLINKS.value(
+        "SECONDS", "A device that receives asks this often when it has nothing to send."
+    )
 
     def __post_init__(self) -> None:
         check_max_tx(self.max_tx)
@@ -96,6 +100,8 @@ class DeviceConfig:
         downlink_channel(self)
         if self.send_window is not None:
             check_range("send_window", self.send_window, 0.5, 0.99)
+        if self.poll is not None:
+            check_range("poll", self.poll, 0.01, 1_000_000_000)
         if self.sf is not None:
             check_sf("sf", self.sf)
         if cell := cell_of(self):

@@ -89,6 +89,7 @@ HEADINGS = (
     FRAMES := Heading("Frames", "scheme ack_bits hold_fp round_ms max_fp mtu tag_bytes keyed_only"),
     REPAIR := Heading("Retransmission and repair"),
     BURSTS := Heading("Bursts"),
+    DOWNLINKS := Heading("Messages to devices"),
     CHANNELS := Heading("Channel models", "uplink downlink"),
     LORA := Heading("LoRa", "radio region sf"),
     TRAFFIC := Heading("Traffic"),

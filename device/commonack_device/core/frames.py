@@ -15,6 +15,7 @@ from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.base import Ack
 from commonack.schemes.plugin import PluggedScheme
 from commonack.wire.control import Announcement, open_announcement
+from commonack.wire.downlink import SealedDownlink, read_downlink
 from commonack.wire.frame import open_frame
 from commonack.wire.kinds import Kind, kind_of
 
@@ -46,7 +47,7 @@ class HeardFrame(msgspec.Struct, frozen=True, gc=False):
 
 # Everything that a station says to devices. A new kind of datagram is added here, and opened in
 # `FrameCheck.open`.
-HeardDatagram = HeardFrame | Announcement
+HeardDatagram = HeardFrame | Announcement | SealedDownlink
 
 
 class RoundClock:
@@ -106,8 +107,11 @@ class FrameCheck:
 
     def open(self, datagram: bytes, now: float) -> HeardDatagram:
         """What the datagram says. Raises DatagramError if it must be ignored."""
-        if kind_of(datagram) is Kind.ANNOUNCEMENT:
+        kind = kind_of(datagram)
+        if kind is Kind.ANNOUNCEMENT:
             return open_announcement(self._mac, datagram)
+        if kind is Kind.DOWNLINK_MESSAGE:
+            return read_downlink(self._mac, datagram)
         # Whatever else it claims to be, the frame's reader gives the reason for dropping it.
         return self._open_frame(datagram, now)
 

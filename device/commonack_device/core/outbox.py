@@ -71,12 +71,14 @@ class Entry(msgspec.Struct, gc=False, eq=False):
 
     number: int
     payload: bytes
-    # `used_before` has the rounds in which an earlier process may have used this number, and
-    # `rounds` those in which this process has. The nonce is the number and the round, so avoiding
-    # both keeps nonces unique, even if replays turn the clock back.
+    # `used_before` has the rounds in which polls or an earlier process may have used this number,
+    # and `rounds` those in which this message has. The nonce is the number and the round, so
+    # avoiding both keeps nonces unique, even if replays turn the clock back.
     used_before: Container[int] = ()
     rounds: tuple[int, ...] = ()
     transmissions: int = 0
+    # Whether an earlier process took it. Its number then has another boot than a poll's would.
+    is_resumed: bool = False
     # Transmissions that don't count towards L, because the station was away.
     excused: int = 0
     first_round: int | None = None
@@ -98,11 +100,15 @@ class Outbox:
 
     After each uplink from `uplink`, the owner calls one of `test`, `unanswered` and `excuse`, once.
     A method that may settle messages returns their outcomes.
+
+    Attributes:
+        listens: whether an uplink that carries a message asks for a downlink message too.
     """
 
-    __slots__ = ("_cipher", "_max_tx", "_queue")
+    __slots__ = ("_cipher", "_max_tx", "_queue", "listens")
 
     def __init__(self, cipher: DeviceCipher, max_tx: int) -> None:
+        self.listens = False
         self._cipher = cipher
         self._max_tx = max_tx
         # An empty deque takes 700 bytes, so an idle device has none.
@@ -195,7 +201,8 @@ class Outbox:
         entry.last_round = round
         if entry.suspicions:
             entry.resent_in += (round,)
-        return seal_uplink(self._cipher, entry.number, round, entry.payload, mask)
+        listens = self.listens and not entry.is_resumed
+        return seal_uplink(self._cipher, entry.number, round, entry.payload, mask, listens=listens)
 
     def _is_in(self, ack: Ack, entry: Entry) -> bool:
         if is_keyed(ack.scheme):

@@ -13,7 +13,9 @@ from dataclasses import dataclass
 from commonack import timing
 from commonack.ids import ROUNDS, SAME_START
 from commonack.wire.control import LIFETIME_ROUNDS, Announcement
+from commonack.wire.downlink import LISTEN_SHARE
 from commonack_device.core.frames import SILENCE_FOR_LISTS, HeardFrame, RoundClock
+from commonack_device.core.mailbox import Mailbox
 from commonack_device.core.outbox import Outbox
 
 # The most times in a row that a device defers an uplink because it woke too late. It then sends
@@ -86,6 +88,7 @@ class Scheduler:
         hears_lists: whether the last frame listed identifiers.
         announcement: the last one that the device heard.
         pause: the rounds of backoff that are left.
+        mailbox: the device's mailbox, if it has one, whose polls need a time too.
         sleep: the receiver's times, or None if it is always on.
     """
 
@@ -96,6 +99,7 @@ class Scheduler:
         "_outbox",
         "_paid_at",
         "_place",
+        "_quiet_until",
         "_radio",
         "_rng",
         "ahead",
@@ -103,6 +107,7 @@ class Scheduler:
         "clock",
         "hears_lists",
         "last_round",
+        "mailbox",
         "pause",
         "round",
         "sleep",
@@ -115,6 +120,7 @@ class Scheduler:
         self.hears_lists = False
         self.announcement: Announcement | None = None
         self.sleep = None if radio.listen is None else SleepSchedule(radio, self.clock)
+        self.mailbox: Mailbox | None = None
         self._outbox = outbox
         self._radio = radio
         self._rng = rng
@@ -127,6 +133,8 @@ class Scheduler:
         # When the duty cycle's debt will be paid off, and a random extra wait. Without that wait,
         # devices that have collided come back together, and others gather with them.
         self._paid_at, self._jitter = -math.inf, 0.0
+        # A radio can't hear while it sends, so no uplink starts while a message is expected.
+        self._quiet_until = -math.inf
 
     def follow(self, frame: HeardFrame) -> bool:
         """Set the clock by a frame. Returns False for one that the device must ignore."""
@@ -137,13 +145,21 @@ class Scheduler:
         self.hears_lists = not frame.keyed
         return True
 
+    def expect_message(self, *, is_coming: bool) -> None:
+        """Listen for a downlink message that follows the last frame, or stop listening for it."""
+        until = self.clock.heard_at + LISTEN_SHARE * self.clock.period if is_coming else -math.inf
+        if self._radio.airtime:
+            self._quiet_until = until
+        if self.sleep:
+            self.sleep.message_until = until
+
     def plan(self, now: float, *, awaiting: bool, soonest: int = 1) -> float:
         """A random time in the first usable send window, or infinity if none can be chosen yet.
 
         It is at least `soonest` rounds after the clock's last frame. `awaiting` says that the frame
         which answers the last uplink is still to come.
         """
-        if not self._outbox.is_active():
+        if not (self._outbox.is_active() or (self.mailbox and self.mailbox.polls_left)):
             if self.sleep:
                 self.sleep.turn_off()
             return math.inf
@@ -162,6 +178,8 @@ class Scheduler:
             ahead += self._rounds_spent(clock.round + ahead)
         airtime = radio.airtime(self._outbox.longest_uplink) if radio.airtime else 0.0
         earliest = max(now, self._free_at(airtime)) if radio.duty < 1 else now
+        if earliest < self._quiet_until:
+            earliest = self._quiet_until
         wait = earliest - clock.heard_at
         if self.sleep:
             awaited = self.last_round if awaiting else None
@@ -269,9 +287,13 @@ class SleepSchedule:
 
     The device listens for the frame that it expects, and if that doesn't come, for a whole round
     more. It sends nothing until then, since its station may have restarted.
+
+    Attributes:
+        message_until: until when the receiver stays on for a downlink message, even if idle.
     """
 
     def __init__(self, radio: RadioSettings, clock: RoundClock) -> None:
+        self.message_until = -math.inf
         self._radio = radio
         self._clock = clock
         # The receiver is on from `_on_at` to `_off_at`, and after a frame until `_stays_until`.
@@ -287,9 +309,10 @@ class SleepSchedule:
     @property
     def listening(self) -> list[tuple[float, float]]:
         """The spans of time, as (start, end), in which the receiver must be on. None overlap."""
-        if self._on_at <= self._stays_until:
-            return [(-math.inf, max(self._stays_until, self._off_at))]
-        return [(-math.inf, self._stays_until), (self._on_at, self._off_at)]
+        stays_until = max(self._stays_until, self.message_until)
+        if self._on_at <= stays_until:
+            return [(-math.inf, max(stays_until, self._off_at))]
+        return [(-math.inf, stays_until), (self._on_at, self._off_at)]
 
     def listens(self, start: float, end: float) -> bool:
         """Whether the receiver is on for all of this time."""

@@ -20,7 +20,9 @@ from commonack.wire.control import (
     PROBABILITY_BYTES,
     Announcement,
 )
+from commonack.wire.downlink import SealedDownlink, downlink_size
 from commonack.wire.frame import segment_of
+from commonack.wire.uplink import SHORT_ROUNDS
 from commonack_device.core.frames import FrameCheck, HeardDatagram, HeardFrame, RoundClock
 from commonack_device.core.scheduler import send_probability
 
@@ -152,8 +154,13 @@ class DownlinkModel:
         return send_probability(next(iter(self._announced), None), self.clock.round + 1)
 
     def accept(self, datagram: bytes, now: float, gains: Mapping[int, float]) -> HeardDatagram:
-        """What the datagram says. Raises DatagramError unless it is authentic and fresh."""
+        """What the datagram says. Raises DatagramError unless it is authentic and fresh.
+
+        Only its own device can tell that of a downlink message.
+        """
         heard = self._check.open(datagram, now)
+        if isinstance(heard, SealedDownlink):
+            return heard
         if isinstance(heard, Announcement):
             self._accept_announcement(heard, now)
             return heard
@@ -165,18 +172,22 @@ class DownlinkModel:
         return frame
 
     def reaches(self, device: int, heard: HeardDatagram, channel: Channel) -> bool:
-        """Whether the channel model delivers an announcement, or the last frame, to this device."""
+        """Whether the channel model delivers a datagram to this device. A frame is the last."""
         if channel.lossless:
             return True
         if isinstance(heard, HeardFrame):
             round = self._history[0]
             return not _erases(channel, device, heard, round.number, round.gains)
-        # An announcement meets the same fade as its round's frame.
+        # Any other datagram meets the same fade as its round's frame.
+        if isinstance(heard, SealedDownlink):
+            last, size = self.clock.round, len(heard.datagram)
+            round_number = (last + distance(heard.short_round, last, SHORT_ROUNDS)) % ROUNDS
+            return not channel.erases(device, round_number, size, size - downlink_size(device, 0))
         return not channel.erases(device, heard.round, ANNOUNCEMENT_BYTES, PROBABILITY_BYTES)
 
-    def last_heard_by(self, device: int, channel: Channel) -> list[HeardDatagram]:
+    def last_heard_by(self, device: int, channel: Channel) -> list[HeardFrame | Announcement]:
         """The latest announcement and frame that this device would have heard, had it listened."""
-        heard: list[HeardDatagram] = []
+        heard: list[HeardFrame | Announcement] = []
         for announcement in self._announced:
             if self.reaches(device, announcement, channel):
                 heard.append(announcement)

@@ -8,21 +8,29 @@ it gets a message it is told what it would last have heard.
 import heapq
 import math
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from commonack.channels import Channel
-from commonack.errors import Drop, InputError, QueueFullError
+from commonack.errors import DatagramError, Drop, InputError, QueueFullError, check_integer
+from commonack.ids import MAX_DEVICE
 from commonack.incidents import DEFERRED
 from commonack.keys import DeviceKey, RootKey
 from commonack.options.device import DEFAULT_CONFIRM_AFTER, DeviceConfig
+from commonack.wire.downlink import SealedDownlink
 from commonack.wire.frame import by_segment
 from commonack_device.core.device import Device, DeviceEvent, ProtocolSettings, UplinkReady
 from commonack_device.core.frames import HeardDatagram, HeardFrame
+from commonack_device.core.mailbox import DownlinkReady
 from commonack_device.core.outbox import Entry, Outcome, Reason
 from commonack_device.core.scheduler import RadioSettings
 from commonack_device.emulation.downlink_model import HOLD_SECONDS, FleetClock
-from commonack_device.emulation.load import Backpressure, ConfirmationQueue, TrafficSchedule
+from commonack_device.emulation.load import (
+    Backpressure,
+    ConfirmationQueue,
+    PollQueue,
+    TrafficSchedule,
+)
 from commonack_device.emulation.lora_medium import LoraMedium
 from commonack_device.emulation.medium import Medium
 from commonack_device.emulation.messages import Journal, MessageAccount
@@ -54,6 +62,7 @@ class Fleet:
         messages: has the counts of the messages, and their outcomes.
         deadline: when the next step is due, in the fleet's time.
         erased: the frames that the downlink model kept from a device that had something to send.
+        polls: the polls and confirmations that the devices have sent.
     """
 
     def __init__(
@@ -72,7 +81,7 @@ class Fleet:
         self.config = config
         self.messages = MessageAccount(journal)
         self.deadline = math.inf
-        self.erased = 0
+        self.erased = self.polls = 0
         self._channel = channel
         radio_of = partial(medium.add_device, fleet=self)
         self._population = _Population(key, config, new_boot, radio_of)
@@ -85,6 +94,10 @@ class Fleet:
             rest = DEFAULT_CONFIRM_AFTER if traffic else 0
         self._confirmations = ConfirmationQueue(rest, medium.clock)
         self._draining = False
+        self._poll_queue: PollQueue | None = None
+        self._downlinks: list[DownlinkReady] = []
+        # The devices that may still owe the station the confirmation of a downlink message.
+        self._owing: set[Device] = set()
         # When the next confirmation is due, and whether an arrival comes before the next timer.
         self._next_step = math.inf, False
         medium.join(self, traffic)
@@ -96,8 +109,10 @@ class Fleet:
 
     @property
     def finished(self) -> bool:
-        """Whether the traffic has ended and every message is settled."""
-        return self._traffic.finished and not self.messages.pending
+        """Whether the traffic has ended, and every message is settled or confirmed."""
+        if self._owing:
+            self._owing = {one for one in self._owing if one.mailbox and one.mailbox.to_confirm}
+        return self._traffic.finished and not (self.messages.pending or self._owing)
 
     def submit(self, device_id: int, payload: bytes, now: float) -> int:
         """Queue a message, and return its number. Raises InputError or QueueFullError."""
@@ -109,6 +124,44 @@ class Fleet:
         number = self._take_message(device_id, payload, self.medium.clock.fleet_time(now))
         self._plan()
         return number
+
+    def check_devices(self, devices: Sequence[int]) -> None:
+        """Raise InputError unless the fleet can run all of these devices."""
+        if len(devices) > MAX_DEVICES:
+            raise InputError(f"one agent runs at most {MAX_DEVICES:,} devices", option="polling")
+        for device_id in devices:
+            self._population.check(device_id)
+
+    def start_receiving(self, polling: Sequence[int], now: float) -> None:
+        """Let all devices take downlink messages. Under `config.poll`, those `polling` ask too.
+
+        The driver gets the messages from `take_downlinks`, and calls `settle_downlink` for each.
+        """
+        self._population.set_receiving(on=True)
+        if self.config.poll is not None:
+            self._poll_queue = PollQueue(
+                polling, self.config.poll, self.medium.clock.fleet_time(now)
+            )
+        self._plan()
+
+    def stop_receiving(self) -> None:
+        self._population.set_receiving(on=False)
+        self._poll_queue = None
+        self._plan()
+
+    def take_downlinks(self) -> list[DownlinkReady]:
+        """The downlink messages that devices have taken since the last call."""
+        taken, self._downlinks = self._downlinks, []
+        return taken
+
+    def settle_downlink(self, device_id: int, now: float, *, kept: bool) -> None:
+        """Say whether a device's application has kept its message, which it then confirms."""
+        device, time = self._population.get(device_id), self.medium.clock.fleet_time(now)
+        self._activate(device)
+        device.settle_downlink(time, kept=kept)
+        self._owing.add(device)
+        self._reschedule(device, time)
+        self._plan()
 
     def set_draining(self, *, on: bool) -> None:
         """Say whether no message will follow the traffic, so that devices needn't rest for one."""
@@ -126,6 +179,7 @@ class Fleet:
             self._confirmations.discard(device_id)
         for device in list(self._busy.devices.values()):
             self._busy.remove(device)
+        self._poll_queue = None
         self.stop_traffic()
 
     # What the medium calls.
@@ -150,10 +204,12 @@ class Fleet:
         self._busy.by_segment = by_segment(busy, frame.ack.round, frame.segments)
 
     def hear(self, heard: HeardDatagram, now: float) -> None:
-        """Pass a fresh, authentic datagram to the busy devices that it reaches."""
+        """Pass an authentic datagram to the devices that it concerns, if it reaches them."""
         self.messages.now = now
         if isinstance(heard, HeardFrame):
             self._hear_frame(heard)
+        elif isinstance(heard, SealedDownlink):
+            self._hear_downlink(heard, self.medium.clock.fleet_time(now))
         else:
             can_hear, reaches = self.medium.can_hear, self.medium.downlink.reaches
             for device in self._busy.devices.values():
@@ -173,6 +229,11 @@ class Fleet:
                 device = self._population.get(self._confirmations.take())
                 self._activate(device)
                 device.confirm(time)
+                self._reschedule(device, time)
+            elif self._poll_queue and self._poll_queue.deadline <= time:
+                device = self._population.get(self._poll_queue.take(time))
+                self._activate(device)
+                device.ask(time)
                 self._reschedule(device, time)
             elif is_arrival:
                 self._take_arrival(self._traffic.take(), time)
@@ -206,6 +267,20 @@ class Fleet:
             busy.drop_stale_timers()
             self._traffic.open_round(frame.heard_at, frame.period, busy.devices)
 
+    def _hear_downlink(self, sealed: SealedDownlink, time: float) -> None:
+        device, medium = self._population.find(sealed.device), self.medium
+        if not (device and device.mailbox and medium.can_hear(device)):
+            return
+        if medium.downlink.reaches(device.id, sealed, self._channel):
+            try:
+                self._act_on(device.take_downlink(sealed, time))
+            except DatagramError as error:
+                medium.incidents[error.reason] += 1
+                return
+            self._activate(device)
+            self._owing.add(device)
+            self._reschedule(device, time)
+
     def _act_on(self, events: Iterable[DeviceEvent]) -> list[UplinkReady]:
         """Do what a device's events ask, and return the uplinks among them."""
         uplinks = []
@@ -215,8 +290,14 @@ class Fleet:
             elif isinstance(event, UplinkReady):
                 uplinks.append(event)
                 self._backpressure.sent += 1
-                if self.messages.journal is not None:
+                if event.is_poll:
+                    self.polls += 1
+                elif self.messages.journal is not None:
                     self.messages.journal.sending(event.round)
+                if self._poll_queue:
+                    self._poll_queue.put_off(event.device, event.time)
+            elif isinstance(event, DownlinkReady):
+                self._downlinks.append(event)
             else:
                 self.medium.incidents[DEFERRED] += 1
                 self._backpressure.deferred += 1
@@ -252,7 +333,9 @@ class Fleet:
             self._reschedule(device, time)
 
     def _activate(self, device: Device) -> None:
-        """Make an idle device busy, and give it what it would last have heard."""
+        """Make a device busy. If it was idle, give it what it would last have heard."""
+        if device.id in self._busy.devices:
+            return
         self._busy.devices[device.id] = device
         if self.medium.hears_while_idle(device):
             for heard in self.medium.downlink.last_heard_by(device.id, self._channel):
@@ -263,19 +346,19 @@ class Fleet:
         """Set a busy device's next timer, or make it idle if it has nothing left to send."""
         if device.deadline < math.inf:
             self._busy.set_timer(device)
-        elif not device.outbox.is_active():
+        elif not device.is_active:
             self._busy.remove(device)
-            if self.config.repair:
+            if self.config.repair and device.outbox.resting:
+                self._confirmations.add(device.id, time)
+            elif self.config.repair:
                 self._confirmations.discard(device.id)
-                if device.outbox.resting:
-                    self._confirmations.add(device.id, time)
         elif self.medium.period:
             self._busy.set_sync_limit(device, time + SYNC_ROUNDS * self.medium.period)
         if device.scheduler.sleep:
             self.medium.note_sleep(device, time)
 
     def _plan(self) -> None:
-        """Find the next step: a message's arrival, a device's timer, or a turn to confirm."""
+        """Find the next step: an arrival, a device's timer, or a turn to confirm or to poll."""
         arrival = confirmation = math.inf
         timer = self._busy.next_timer()
         is_full = self.messages.pending >= MAX_PENDING
@@ -286,6 +369,8 @@ class Fleet:
             closing = self._draining and self._traffic.finished
             confirmation = self._confirmations.deadline(hurry=closing or is_full)
             self.deadline = min(self.deadline, confirmation)
+        if self._poll_queue:
+            self.deadline = min(self.deadline, self._poll_queue.deadline)
         self._next_step = confirmation, arrival < timer
 
 
@@ -311,6 +396,21 @@ class _Population:
         # Send times come from the boot source, so that replicas with one seed don't send together.
         self._rng = random.Random(new_boot())
         self._devices: dict[int, Device] = {}
+        self._is_receiving = False
+
+    def set_receiving(self, *, on: bool) -> None:
+        self._is_receiving = on
+        for device in self._devices.values():
+            device.set_receiving(on=on)
+
+    def check(self, device_id: int) -> None:
+        """Raise InputError unless the key serves this device."""
+        check_integer("device", device_id, 0, MAX_DEVICE)
+        if isinstance(self._key, DeviceKey):
+            self._key.for_device(device_id)
+
+    def find(self, device_id: int) -> Device | None:
+        return self._devices.get(device_id)
 
     def has_room_for(self, device_id: int) -> bool:
         return len(self._devices) < MAX_DEVICES or device_id in self._devices
@@ -325,6 +425,8 @@ class _Population:
                 rng=self._rng,
                 radio=self._radio_of(device_id),
             )
+            if self._is_receiving:
+                device.set_receiving(on=True)
         return device
 
 

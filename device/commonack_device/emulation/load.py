@@ -1,8 +1,8 @@
-"""When a fleet's devices are given work: new messages, and under repair, turns to confirm."""
+"""When a fleet's devices are given work: new messages, turns to confirm under repair, and polls."""
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from commonack import timing
 from commonack_device.core.device import Device
@@ -147,7 +147,9 @@ class ConfirmationQueue:
         return iter(self._since)
 
     def add(self, device: int, now: float) -> None:
-        self._since[device] = now
+        """Let a device rest. One that already did, and has only polled since, keeps its place."""
+        self._confirming.discard(device)
+        self._since.setdefault(device, now)
 
     def discard(self, device: int) -> None:
         """Remove a device that has a new message, or nothing left to confirm."""
@@ -175,3 +177,33 @@ class ConfirmationQueue:
         device, _ = self._since.popitem(last=False)
         self._confirming.add(device)
         return device
+
+
+class PollQueue:
+    """Says when each of some devices has sent no uplink for `seconds`, and so should poll.
+
+    Their first polls are spread evenly over that time, from `now`.
+    """
+
+    def __init__(
+        self, devices: Sequence[int] = (), seconds: float = math.inf, now: float = 0
+    ) -> None:
+        self._seconds = seconds
+        step = seconds / max(len(devices), 1)
+        # Soonest first. Every wait is equally long, so a device that is put off goes to the end.
+        self._due = OrderedDict((device, now + n * step) for n, device in enumerate(devices))
+
+    @property
+    def deadline(self) -> float:
+        return next(iter(self._due.values()), math.inf)
+
+    def take(self, now: float) -> int:
+        """The device that is due at `deadline`."""
+        device = next(iter(self._due))
+        self.put_off(device, now)
+        return device
+
+    def put_off(self, device: int, now: float) -> None:
+        if device in self._due:
+            self._due[device] = now + self._seconds
+            self._due.move_to_end(device)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
+from commonack_device.core.mailbox import PolledRounds
 from commonack_device.core.outbox import Entry, Outcome, message_key
 
 
@@ -30,7 +31,7 @@ class Journal(Protocol):
 
     def accepted(self, message: Saved) -> None: ...
 
-    def sending(self, round: int) -> None: ...
+    def sending(self, round: int, rounds: int = 1) -> None: ...
 
 
 class MessageAccount:
@@ -58,7 +59,7 @@ class MessageAccount:
             return []
         self.offered = self.pending = len(journal.resumed)
         return [
-            (device, Entry(number, payload, journal.used_before))
+            (device, Entry(number, payload, journal.used_before, is_resumed=True))
             for device, number, payload in journal.resumed
         ]
 
@@ -68,6 +69,9 @@ class MessageAccount:
         self._taken_at[device, entry.number] = self.now
         if self.journal is not None:
             self.journal.accepted(Saved(device, entry.number, entry.payload))
+            if isinstance(entry.used_before, PolledRounds):
+                for first, length in entry.used_before:
+                    self.journal.sending(first, length)
 
     def settle(self, outcome: Outcome) -> None:
         self.pending -= 1

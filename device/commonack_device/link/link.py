@@ -23,10 +23,12 @@ from commonack.wire.control import (
     LIFETIME_SECONDS,
     RELAY_QUERY,
     pack_relay_answer,
+    path_response_to,
     read_challenge,
     seal_request,
 )
 from commonack.wire.frame import MAX_SEGMENTS
+from commonack.wire.kinds import Kind, kind_of
 from commonack_device.core.frames import SILENCE_FOR_JUMP
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
 from commonack_device.link.station_filter import StationEvidence, StationFilter
@@ -46,6 +48,8 @@ _FAILURE_SECONDS, _FAILURE_ROUNDS = 3.0, 5
 _RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
 # The shortest and longest waits, in seconds, before a request is retried.
 _SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
+# The most path challenges that are answered with no uplink in between.
+_MOST_RESPONSES = 4
 
 _logger = logging.getLogger("commonack")
 
@@ -117,6 +121,8 @@ class Link:
         self._station_filter = StationFilter(Mac(key.group) if key else None)
         self._warnings = LimitedWarnings()
         self._joined_at = now
+        # How many path challenges may be answered: one for each uplink, up to a limit.
+        self._responses_left = 0
         self._send_failure, self._send_failed_at = "", -math.inf
         # Recently accepted datagrams, and whether each came by multicast. While a subscription
         # overlaps with multicast, one may come both ways, and the duplicate is dropped.
@@ -143,15 +149,16 @@ class Link:
 
     async def send(self, uplink: bytes) -> None:
         assert self.sockets, "no device sends before it has heard a frame"
+        self._responses_left = min(self._responses_left + 1, _MOST_RESPONSES)
         await self.sockets.uplink.send(uplink)
 
     def arrivals(self, answers_until: float = -math.inf) -> Iterator[Incoming]:
-        """The received datagrams that may be the station's frames, in order of arrival.
+        """The received datagrams that may be the station's, in order of arrival.
 
         Overdue ones are passed over, unless they arrived before `answers_until`.
         """
         receivers = self.sockets.receivers if self.sockets else []
-        for arrival in heapq.merge(*map(self._read, receivers)):
+        for arrival in heapq.merge(*map(self._read, receivers), self._read_answers()):
             if arrival.time >= answers_until and self.is_overdue(arrival):
                 self._incidents[OVERDUE] += 1
                 continue
@@ -233,6 +240,16 @@ class Link:
                 yield arrival
             else:
                 self._incidents[Drop.OTHER_STATION] += 1
+
+    def _read_answers(self) -> Iterator[Incoming]:
+        """The downlink messages that have come to the uplink socket. It answers challenges too."""
+        while (sockets := self.sockets) and sockets.answers:
+            time, datagram = sockets.answers.popleft()
+            if kind_of(datagram) is Kind.DOWNLINK_MESSAGE:
+                yield Incoming(time, datagram, by_multicast=False)
+            elif (response := path_response_to(datagram)) and self._responses_left:
+                self._responses_left -= 1
+                sockets.uplink.send_now(response)
 
     def _is_own_stations(self, arrival: Incoming, host: str) -> bool:
         assert self.sockets

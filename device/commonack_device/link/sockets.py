@@ -1,8 +1,9 @@
 """An agent's sockets towards one address of its station."""
 
+import asyncio
 import logging
 import socket
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import NamedTuple
@@ -15,6 +16,9 @@ from commonack.net.sender import Sender, send_to
 from commonack.net.tasks import Alarm
 from commonack.options.device import NetworkOptions
 
+# The most answers that wait to be read. A station sends far fewer in one round.
+_MOST_ANSWERS = 4096
+
 _logger = logging.getLogger("commonack")
 
 
@@ -22,12 +26,14 @@ class Sockets(NamedTuple):
     """The sockets for sending uplinks to one address of a station, and for receiving its frames.
 
     `where` describes what they listen on, for messages. `route` is what `route_to` returned when
-    they were opened.
+    they were opened. `answers` has what the station has sent back to the uplink socket, each with
+    its time of arrival.
     """
 
     station: Address
     route: object
     uplink: Sender
+    answers: deque[tuple[float, bytes]]
     multicast: receiver.Receiver | None
     unicast: receiver.Receiver | None
     where: str
@@ -62,6 +68,8 @@ async def open_sockets(
     async with AsyncExitStack() as stack:
         route = route_to(station)
         uplink = await stack.enter_async_context(send_to(station, incidents))
+        answers: deque[tuple[float, bytes]] = deque(maxlen=_MOST_ANSWERS)
+        stack.callback(asyncio.create_task(_collect(uplink, answers, alarm)).cancel)
         multicast, unicast, places = None, None, []
         group = resolve_group(network.group, station.is_ipv6)
 
@@ -85,8 +93,17 @@ async def open_sockets(
             station=station,
             route=route,
             uplink=uplink,
+            answers=answers,
             multicast=multicast,
             unicast=unicast,
             where=" or ".join(places),
             new_member=lambda: receiver.member_socket(group, interface()),
         )
+
+
+async def _collect(uplink: Sender, answers: deque[tuple[float, bytes]], alarm: Alarm) -> None:
+    now = asyncio.get_running_loop().time
+    while True:
+        datagram = await uplink.receive()
+        answers.append((now(), datagram))
+        alarm.ring()

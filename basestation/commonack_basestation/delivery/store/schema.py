@@ -1,4 +1,4 @@
-"""The store's tables (docs/store.md), and the migration of a version 1 file."""
+"""The store's tables (docs/store.md), and the migrations of older files."""
 
 import logging
 import re
@@ -6,6 +6,7 @@ import sqlite3
 
 from commonack.files.sqlite.database import DatabaseFormat
 from commonack_basestation.delivery.store import name_index
+from commonack_basestation.downlinks import queue
 
 # AUTOINCREMENT never reuses an id, so users may delete rows without upsetting a reader's position.
 _MESSAGES = """CREATE TABLE messages (
@@ -33,7 +34,7 @@ def _from_version_1(connection: sqlite3.Connection, name: str) -> None:
     SQLite can't drop a constraint, so `messages` is copied. The columns, indexes, triggers and
     views that a user has added are kept.
     """
-    _logger.info("%s is being upgraded to version 2; it is safe to stop this", name)
+    _logger.info("%s is being upgraded; it is safe to stop this", name)
     definitions = connection.execute(
         "SELECT sql FROM sqlite_master WHERE tbl_name = 'messages' COLLATE NOCASE"
         " AND sql NOT NULL ORDER BY type != 'table', rowid"
@@ -73,5 +74,11 @@ def _copy_messages(connection: sqlite3.Connection, name: str) -> None:
         )
 
 
-_TABLES = [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES]
-FORMAT = DatabaseFormat("store", b"CAKs", 2, _TABLES, [_from_version_1], reserve=256 * 1024)
+def _from_version_2(connection: sqlite3.Connection, name: str) -> None:
+    for statement in queue.TABLES:
+        connection.execute(statement)
+
+
+_TABLES = [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES, *queue.TABLES]
+_MIGRATIONS = [_from_version_1, _from_version_2]
+FORMAT = DatabaseFormat("store", b"CAKs", 3, _TABLES, _MIGRATIONS, reserve=256 * 1024)

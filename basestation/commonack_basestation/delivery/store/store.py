@@ -3,9 +3,10 @@
 A message is safe once it is committed to the file that the path leads to, so the file is checked
 before and after each commit. If it is not as the station left it, nothing more is written to it.
 The station first finishes with it: a moved file is made whole, and a deleted one is put back. Then
-it opens what is at the path as a start would, and copies into that the rows which its readers still
-lack. A WAL is removed only once its rows are in a file that has a name. A file that was overwritten
-in place is not opened again, since the other program may still be writing it.
+it opens what is at the path as a start would, and copies into that the downlink messages, and the
+rows which its readers still lack. A WAL is removed only once its rows are in a file that has a
+name. A file that was overwritten in place is not opened again, since the other program may still
+be writing it.
 """
 
 import logging
@@ -27,6 +28,7 @@ from commonack_basestation.delivery.collector import NO_ACKS
 from commonack_basestation.delivery.store.pruner import Pruner
 from commonack_basestation.delivery.store.schema import FORMAT
 from commonack_basestation.delivery.store.store_file import Skips, StoreFile
+from commonack_basestation.downlinks.queue import DownlinkQueue
 
 T = TypeVar("T")
 
@@ -93,6 +95,10 @@ class Store:
             with suppress(RunError):
                 receipt = receipt._replace(held=list(filter(self.file.holds, batch.questions)))
         return receipt, page
+
+    def with_downlinks(self, job: Callable[[DownlinkQueue], T]) -> T:
+        """Do a job with the queue of downlink messages. It may be tried twice. Raises RunError."""
+        return self._write(lambda: job(self.file.downlinks))
 
     def read(self, reader: str, most: int, start: StorePosition | None = None) -> MessagePage:
         """Up to `most` messages after `start` if it is valid, or else the reader's position."""
@@ -194,6 +200,7 @@ class Store:
             )
         with ExitStack() as on_failure:
             new = StoreFile(on_failure.enter_context(closing(old.successor())))
+            new.downlinks.take_over(self.file.downlinks)
             if not new.mark.continues(self.file.mark):
                 self._carry_over_to(new)
             on_failure.pop_all()

@@ -18,6 +18,7 @@ from commonack_basestation.core.values import Message, MessageKey
 from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store.name_index import Name, NameIndex
 from commonack_basestation.delivery.store.schema import FORMAT
+from commonack_basestation.downlinks.queue import DownlinkQueue
 
 _COLUMNS = "id, device, boot, seq, round, time, data"
 _Row = tuple[int, DeviceColumn, BootColumn, int, int, float, bytes]
@@ -53,6 +54,7 @@ class StoreFile:
         self.database = database
         self.mark = self._read_mark()
         self.index = NameIndex(database, self.transaction)
+        self.downlinks = DownlinkQueue(database, self.transaction)
 
     @property
     def last_id(self) -> int:

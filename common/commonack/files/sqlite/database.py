@@ -52,6 +52,16 @@ class Database:
             return self._connection.execute(query, values).fetchall()
 
     @contextmanager
+    def transaction(self, *, sync: bool) -> Iterator[sqlite3.Connection]:
+        """An atomic write. Once committed it survives a kill, and with `sync` a power cut too."""
+        connection = self._connection
+        with self._failing_to("write"):
+            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            with connection:
+                connection.execute("BEGIN IMMEDIATE")
+                yield connection
+
+    @contextmanager
     def _failing_to(self, action: str) -> Iterator[None]:
         try:
             yield

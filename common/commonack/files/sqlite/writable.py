@@ -101,22 +101,18 @@ class WritableDatabase(Database):
 
     @contextmanager
     def transaction(self, *, sync: bool, spare_pages: int = 0) -> Iterator[sqlite3.Connection]:
-        """An atomic write. Once committed it survives a kill, and with `sync` a power cut too.
+        """An atomic write that also claims disk space.
 
         It fails unless the main file gets room for all that is in the WAL, and for `spare_pages`
         more. So a checkpoint never needs new disk space, and the WAL can always be used again.
         """
-        connection = self._connection
-        with self._failing_to("write"):
-            connection.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
-            with connection:
-                connection.execute("BEGIN IMMEDIATE")
-                yield connection
-                if sync:
-                    # This always writes a page, so the sync also covers all earlier commits.
-                    connection.execute(f"PRAGMA user_version = {self._format.version}")
-                [(page_size, pages, free)] = self.read(_PAGES)
-                claim_room(self.file.descriptor, page_size * (pages + max(spare_pages - free, 0)))
+        with super().transaction(sync=sync) as connection:
+            yield connection
+            if sync:
+                # This always writes a page, so the sync also covers all earlier commits.
+                connection.execute(f"PRAGMA user_version = {self._format.version}")
+            [(page_size, pages, free)] = self.read(_PAGES)
+            claim_room(self.file.descriptor, page_size * (pages + max(spare_pages - free, 0)))
         self.side_files.hold_reserve()
 
     def checkpoint(self, *, wait: bool) -> bool:

@@ -195,7 +195,7 @@ class Watch:
         for round in (frame.whole_round(low) for frame in self.timeline.frames):
             with suppress(DatagramError):
                 payload = open_uplink(cipher, datagram, nonce_of(number, round))
-                mask, empty = read_question(datagram)
+                mask, empty, *_ = read_question(datagram)
                 message = None if empty else payload
                 return Sent(packet, received.time, datagram, number, round, mask, empty, message)
         return None

@@ -213,7 +213,7 @@ class Inspector:
         followed, last = self.devices[device], self._timeline.frames[0]
         followed.source = result.source
         followed.uplinks += 1
-        mask, empty = uplink.read_question(datagram)
+        mask, empty, *_ = uplink.read_question(datagram)
         if cipher:
             last, payload = self._open(cipher, datagram, result)
             result.verified = True
