@@ -60,6 +60,7 @@ class ExperimentKeywords(TypedDict, total=False):
     wait_for_station: bool
     barring: bool
     backoff: bool
+    poll: float | None
     uplink: str
     downlink: str
     airtime: str
