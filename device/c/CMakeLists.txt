@@ -9,7 +9,7 @@ target_include_directories(commonack PUBLIC include)
 target_compile_features(commonack PUBLIC c_std_99)
 
 # The settings of commonack.h. They are public, since the library's callers must share them.
-foreach(setting SCHEMES BARRING BACKOFF SLOW_RADIO WINDOW)
+foreach(setting SCHEMES BARRING BACKOFF SLOW_RADIO DOWNLINKS WINDOW)
   if(DEFINED COMMONACK_${setting})
     string(TOUPPER "${COMMONACK_${setting}}" value)
     if(value MATCHES "^(ON|YES|TRUE)$")

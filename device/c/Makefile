@@ -48,7 +48,10 @@ $(BUILD)/fuzz: tests/fuzz.c $(LIBRARY) $(HEADERS) | $(BUILD)
 # Everything that it needs is linked in, the compiler's helpers too.
 $(BUILD)/m0-pacing.elf: M0 += -DCOMMONACK_BARRING=1 -DCOMMONACK_BACKOFF=1
 $(BUILD)/m0-radio.elf: M0 += -DCOMMONACK_BARRING=1 -DCOMMONACK_BACKOFF=1 -DCOMMONACK_SLOW_RADIO=1
-$(addprefix $(BUILD)/,m0.elf m0-pacing.elf m0-radio.elf): tests/footprint.c $(LIBRARY) $(HEADERS) | $(BUILD)
+$(BUILD)/m0-downlinks.elf: M0 += -DCOMMONACK_DOWNLINKS=1
+$(BUILD)/m0-all.elf: M0 += $(foreach name,BARRING BACKOFF SLOW_RADIO DOWNLINKS,-DCOMMONACK_$(name)=1)
+FOOTPRINTS := m0.elf m0-pacing.elf m0-radio.elf m0-downlinks.elf m0-all.elf
+$(addprefix $(BUILD)/,$(FOOTPRINTS)): tests/footprint.c $(LIBRARY) $(HEADERS) | $(BUILD)
 	$(M0) $(STRICT) -specs=nano.specs -nostartfiles \
 		-Wl,-e,commonack_poll,--gc-sections,--gc-keep-exported \
 		-o $@ $(filter %.c,$^)

@@ -4,6 +4,7 @@ set(COMMONACK_SOURCES
   ${CMAKE_CURRENT_LIST_DIR}/src/chance.c
   ${CMAKE_CURRENT_LIST_DIR}/src/device.c
   ${CMAKE_CURRENT_LIST_DIR}/src/frame.c
+  ${CMAKE_CURRENT_LIST_DIR}/src/mailbox.c
   ${CMAKE_CURRENT_LIST_DIR}/src/murmur.c
   ${CMAKE_CURRENT_LIST_DIR}/src/outbox.c
   ${CMAKE_CURRENT_LIST_DIR}/src/pacing.c

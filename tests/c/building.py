@@ -21,6 +21,8 @@ NEEDS = {
     "m0.elf": ("arm-none-eabi-gcc", "string.h"),
     "m0-pacing.elf": ("arm-none-eabi-gcc", "string.h"),
     "m0-radio.elf": ("arm-none-eabi-gcc", "string.h"),
+    "m0-downlinks.elf": ("arm-none-eabi-gcc", "string.h"),
+    "m0-all.elf": ("arm-none-eabi-gcc", "string.h"),
     "calls": ("cc", f"{AES}/aes.h"),
     "calls-m0.elf": ("arm-none-eabi-gcc", "string.h", f"{AES}/aes.h"),
     "sensor-m0.elf": ("arm-none-eabi-gcc", "string.h", f"{AES}/aes.h"),

@@ -42,6 +42,6 @@ class Calls:
         assert result.returncode == 0, result.stderr
         lines = iter(result.stdout.decode().splitlines())
         for answer in self._answers:
-            while (line := next(lines)).startswith(("S", "U")):
+            while (line := next(lines)).startswith(("S", "U", "M")):
                 answer.events.append(line.split())
             answer.words.extend(line.split())

@@ -48,7 +48,7 @@ USUAL = {
         *("uplink-tag", "the associated data lacks its last byte"),
         [
             ("seal.c", "mac[1] ^= (uint8_t)header;", "mac[1] ^= (uint8_t)(header - 1);"),
-            ("seal.c", "mac, 2, out, header);", "mac, 2, out, header - 1);"),
+            ("seal.c", "2, datagram, header);", "2, datagram, header - 1);"),
         ],
     ),
     "swapped keys": one(
@@ -139,8 +139,8 @@ OTHERS = {
         "token",
         "it takes an ACK in concat but none",
         "seal.c",
-        "out[0] = gap;",
-        "out[0] = gap + 4;",
+        "out[0] = kind;",
+        "out[0] = kind + 4;",
     ),
     "frames under token_key": one(
         *("frame-tag", "it checks frames with token_key", "seal.c"),
@@ -156,10 +156,7 @@ OTHERS = {
     ),
     "mask outside the associated data": Mistake(
         *("uplink-tag", "the associated data lacks the mask"),
-        [
-            ("seal.c", "mac[1] ^= (uint8_t)header;", "mac[1] ^= (uint8_t)(header - mask_bytes);"),
-            ("seal.c", "mac, 2, out, header);", "mac, 2, out, header - mask_bytes);"),
-        ],
+        [("seal.c", "&state, out, header, payload", "&state, out, header - mask_bytes, payload")],
         repair=True,
     ),
     "one ahead": one(

@@ -6,16 +6,33 @@ from collections import deque
 
 from commonack.files.keyfile import format_key
 from commonack.ids import split_number
+from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.core.outbox import Outcome, Reason
 from tests.support import KEY
 
+VERDICTS = [
+    "ok",
+    "malformed",
+    "foreign",
+    "bad_tag",
+    "short_tag",
+    "unkeyed",
+    "stale",
+    "other_segment",
+    "unsupported",
+]
 REASONS = [None, Reason.MAX_TX, Reason.UNCONFIRMED]
 # Its clock wraps after 100 seconds, which is in the middle of the fault simulation.
 START_MS = 2**32 - 100_000
 
 
 class Puppet:
-    """As much of a fleet as the tests use, with one C device behind it."""
+    """As much of a fleet as the tests use, with one C device behind it.
+
+    Attributes:
+        received: the id and payload of each downlink message that its application was given.
+        verdict: the name of what `commonack_receive` last returned.
+    """
 
     def __init__(
         self, program, device, rng, *, repair, max_tx, confirm_after, backoff, radio=(), **_
@@ -36,6 +53,7 @@ class Puppet:
         self.process = subprocess.Popen([program, *map(str, settings)], env=quiet, **pipes)
         self.deadline, self._device, self._next = math.inf, device, int.from_bytes(random[:5]) << 24
         self._waiting, self._outcomes, self._pending = deque(), [], 0
+        self.received, self.verdict = [], None
 
     @property
     def finished(self):
@@ -48,8 +66,18 @@ class Puppet:
         return self._next - 1
 
     def receive(self, datagram, now):
-        self._call("r", now, datagram)
+        self.verdict = VERDICTS[self._call("r", now, datagram)[0]]
         self._feed(now)
+
+    def use_downlinks(self, now, *, keeps=True, buffer_size=MAX_PAYLOAD):
+        """Turn downlinks on. A later call changes whether the application keeps them.
+
+        The device may then skip a number, after which `submit` returns numbers that are too low.
+        """
+        self._call("d", now, bytes([keeps]) + buffer_size.to_bytes(2))
+
+    def ask(self, now):
+        self._call("a", now)
 
     def poll(self, now):
         _, uplink = self._call("p", now)
@@ -68,7 +96,10 @@ class Puppet:
     def _call(self, letter, now, data=b""):
         milliseconds = int(1000 * now)
         self.process.stdin.write(f"{letter} {(START_MS + milliseconds) % 2**32} {data.hex()}\n")
-        while (words := self.process.stdout.readline().split())[0] == "settled":
+        while (words := self.process.stdout.readline().split())[0].isalpha():
+            if words[0] == "received":
+                self.received.append((int(words[1]), bytes.fromhex("".join(words[2:]))))
+                continue
             name = self._device, *split_number(int(words[1]))
             self._outcomes.append(Outcome(*name, REASONS[int(words[2])], 0, 0, None, None))
         wait = int(words[1])

@@ -3,12 +3,15 @@
 import pytest
 
 from commonack.ids import split_number
+from commonack.keys import DeviceCipher, Mac
+from commonack.wire.downlink import seal_downlink
+from commonack.wire.uplink import nonce_of, seal_confirmation, seal_uplink
 from tests.c.building import in_qemu
 from tests.c.calls import Calls
+from tests.c.puppet import VERDICTS
 from tests.scripts import SCRIPTS, assert_follows, events_of
-from tests.support import VECTORS
+from tests.support import KEY, VECTORS, frame
 
-VERDICTS = "ok malformed foreign bad_tag short_tag unkeyed stale other_segment unsupported".split()  # noqa: SIM905
 OUTCOMES = ["acked", "max_tx", "unconfirmed"]
 DEVICE = "0000002a"
 # A script's clock wraps after 1.2 seconds, which is inside its first window.
@@ -83,6 +86,36 @@ def test_a_board_reads_the_vectors_announcements(board, calls):
         assert VERDICTS[verdict] == vector["verdict"]
         if vector["verdict"] == "ok":
             assert (round, steps / 2**16) == (int(vector["round"], 16), vector["probability"])
+
+
+@pytest.mark.parametrize("device", [42, 0x70B3D57ED0000001])
+def test_a_board_polls_for_a_message_and_confirms_it(board, calls, device):
+    cipher, payload = DeviceCipher(KEY.for_device(device)), bytes(range(200)) * 6
+    number, round, id = 0xF102030405 << 24, 0xF1_2233_F455, 0xF1E2D3C4
+    nonce = nonce_of(number, round)
+    message = seal_downlink(
+        cipher.downlink_ccm(), Mac(KEY.group), device, number, round, id, payload
+    )
+
+    def hear(datagram):
+        calls.ask("D", datagram)
+        return calls.ask("R")
+
+    calls.become(f"{device:x}")
+    calls.ask("I", 5, 0, bytes(4), "f102030405", "9e3779b9")
+    calls.ask("P")
+    hear(frame(round - 1))
+    poll = calls.ask("W", (1000).to_bytes(4))
+    hear(frame(round, [cipher.gap_token(nonce), cipher.notice(nonce)], scheme="ribbon"))
+    answers = [hear(message[:-5] + bytes(5)), hear(message), hear(message)]
+    confirmation = calls.ask("W", (2000).to_bytes(4))
+    calls.run(board)
+    assert [VERDICTS[answer.numbers[0]] for answer in answers] == ["bad_tag", "ok", "stale"]
+    assert [answer.events for answer in answers] == [[], [["M", f"{id:016x}", payload.hex()]], []]
+    assert [bytes.fromhex(event[2]) for event in poll.events + confirmation.events] == [
+        seal_uplink(cipher, number, round, None, listens=True),
+        seal_confirmation(cipher, number, round + 1, id),
+    ]
 
 
 def ask_for(calls, script, seed):

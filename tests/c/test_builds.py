@@ -55,6 +55,7 @@ def link_caller(folder, library, settings):
         "-DCOMMONACK_BARRING=0",
         "-DCOMMONACK_BACKOFF=0",
         "-DCOMMONACK_SLOW_RADIO=0",
+        "-DCOMMONACK_DOWNLINKS=0",
         "-DCOMMONACK_WINDOW=(16+16)",
         "-DCOMMONACK_WINDOW=7u",
     ],
@@ -81,9 +82,10 @@ def test_the_manuals_examples_compile_cleanly(tmp_path, compiler):
         size_t radio_receive(uint8_t *, uint32_t), lora_receive(uint8_t *, uint32_t);
         void radio_send(const uint8_t *, size_t), lora_send(int, const uint8_t *, size_t);
         void sleep_for(uint32_t);
-        uint8_t random_bytes[9], reading[4], frame[64], packet[64];
+        bool keep(void *, uint32_t, const uint8_t *, size_t);
+        uint8_t random_bytes[9], reading[4], frame[64], packet[64], keys[4][16];
     """
-    assert len(blocks) == 2
+    assert len(blocks) == 3
     (tmp_path / "main.c").write_text(f"{firmware}\nvoid run(void) {{\n{''.join(blocks)}}}\n")
     output_of(*compiler.split(), "-c", *STRICT, "main.c", cwd=tmp_path)
 

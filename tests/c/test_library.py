@@ -20,14 +20,20 @@ def test_a_short_fuzz_from_the_vectors_finds_nothing(build, tmp_path):
     for index, vector in enumerate(VECTORS["frames"] + VECTORS["announcements"]):
         frame = bytes.fromhex(vector["hex"])
         (tmp_path / str(index)).write_bytes((0x1800 | len(frame)).to_bytes(2) + b"\0" + frame)
+    # A frame, a poll that follows it, and a downlink message that answers the poll. The fuzzer's
+    # cipher takes tags of zeros. The lengths vary, since an input's length chooses its settings.
+    opening = bytes.fromhex("2013 00 66 0000000001 00000064 00") + bytes(8)
+    for size in range(6):
+        message = bytes.fromhex("68 0000002a 0002 00000007") + bytes(size + 12)
+        (tmp_path / f"message{size}").write_bytes(opening + bytes([0, len(message), 0]) + message)
     options = ["-runs=20000", "-seed=1", f"-artifact_prefix={tmp_path}/"]
     assert "Done 20000 runs" in output_of(build("fuzz"), *options, tmp_path)
 
 
-@pytest.mark.parametrize("options", list(product("01", repeat=3)), ids="".join)
+@pytest.mark.parametrize("options", list(product("01", repeat=4)), ids="".join)
 def test_the_example_builds_with_any_of_the_options(build, tmp_path, options):
     build("device")
-    names = ("BARRING", "BACKOFF", "SLOW_RADIO")
+    names = ("BARRING", "BACKOFF", "SLOW_RADIO", "DOWNLINKS")
     flags = " ".join(f"-DCOMMONACK_{name}={on}" for name, on in zip(names, options, strict=True))
     output_of("make", "-C", C_ROOT, f"BUILD={tmp_path}", f"CFLAGS={flags}")
     assert (tmp_path / "device").exists()
@@ -51,15 +57,24 @@ def deepest_stack(image):
 
 
 @pytest.mark.parametrize(
-    ("name", "most_code", "most_ram"),
-    [("m0.elf", 6000, 512), ("m0-pacing.elf", 6400, 512), ("m0-radio.elf", 8500, 544)],
+    ("name", "most_code", "most_state", "most_stack"),
+    [
+        # The first three limits are tight, so that downlinks cost nothing when left out.
+        ("m0.elf", 5884, 192, 300),
+        ("m0-pacing.elf", 6296, 200, 300),
+        ("m0-radio.elf", 8304, 224, 300),
+        ("m0-downlinks.elf", 7500, 256, 448),
+        ("m0-all.elf", 10240, 288, 448),
+    ],
 )
-def test_with_only_ribbon_it_fits_a_cortex_m0(build, name, most_code, most_ram):
+def test_with_only_ribbon_it_fits_a_cortex_m0(build, name, most_code, most_state, most_stack):
     image = build(name)
     code, data, state = map(int, output_of("arm-none-eabi-size", image).split()[6:9])
     stack, symbols = deepest_stack(image), output_of("arm-none-eabi-nm", image)
     print(f"{code} bytes of code, {data + state} of state and {stack} of stack")
     assert {"commonack_receive", "commonack_submit", "commonack_init"} <= set(symbols.split())
+    assert ("commonack_ask" in symbols) == (name in ("m0-downlinks.elf", "m0-all.elf"))
     assert "malloc" not in symbols
     assert code <= most_code
-    assert 100 < stack <= most_ram - data - state
+    assert data + state <= most_state
+    assert 100 < stack <= most_stack

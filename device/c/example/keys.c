@@ -40,3 +40,13 @@ bool keys_parse(keys *out, uint64_t *id, const char *text) {
     *id = strtoull(value_of(text, "\"device\""), NULL, 16);
     return true;
 }
+
+#if COMMONACK_DOWNLINKS
+bool keys_derive_downlink(keys *self, const commonack_config *config) {
+    uint8_t key[16];
+
+    commonack_downlink_key(config, key);
+    mbedtls_aes_init(&self->aes[COMMONACK_DOWNLINK_KEY]);
+    return !mbedtls_aes_setkey_enc(&self->aes[COMMONACK_DOWNLINK_KEY], key, 128);
+}
+#endif

@@ -7,7 +7,7 @@
 #include "commonack.h"
 
 typedef struct {
-    mbedtls_aes_context aes[3];
+    mbedtls_aes_context aes[4];
 } keys;
 
 /* The `aes` callback for commonack_config. `context` points to a `keys`. */
@@ -16,6 +16,11 @@ void keys_encrypt(void *context, commonack_key key, uint8_t block[16]);
 /* Parses the text of a file from `commonack keys device`. Returns false if it is not such a
  * file. */
 bool keys_parse(keys *out, uint64_t *id, const char *text);
+
+#if COMMONACK_DOWNLINKS
+/* Adds the downlink key, which is in no file. The config's `aes` must already use these keys. */
+bool keys_derive_downlink(keys *self, const commonack_config *config);
+#endif
 
 /* Decodes pairs of hex digits up to the first other character. Returns the number of bytes, or 0 if
  * there are more than `room`. */

@@ -3,27 +3,37 @@
 #include <getopt.h>
 #include <inttypes.h>
 #include <poll.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
 
+#include "inbox.h"
 #include "keys.h"
 #include "radio.h"
 
 static const char USAGE[] =
     "usage: device --key-file FILE [--station ADDR:PORT] [--group ADDR:PORT] [--serial PORT]\n"
     "              [--repair] [--backoff] [--max-tx L] [--loss P]\n"
-    "              [--send-window SHARE] [--sleep MS]\n"
-    "FILE is from `commonack keys device`. --loss discards that share of what arrives.\n"
-    "With --sleep, the receiver is on only from MS before a frame that the device needs.\n";
-enum { SYNC_TIMEOUT_MS = 30000 };
+    "              [--send-window SHARE] [--sleep MS] [--receive FILE [--poll SECONDS]]\n"
+    "The key file is from `commonack keys device`. --loss discards that share of what arrives.\n"
+    "With --sleep, the receiver is on only from MS before a frame that the device needs.\n"
+    "--receive appends the station's messages to FILE. --poll asks for them whenever the device\n"
+    "has sent nothing for SECONDS, from 0.001 to 1000000, and runs until a signal.\n";
+#define SYNC_TIMEOUT_MS 30000u
+#define LONGEST_WAIT_MS 1000u
 
 /* The library doesn't copy a message, so each stays here until it is settled. Numbers are
  * consecutive and the window moves in order, so the line being read never overwrites one. */
 static uint8_t lines[COMMONACK_WINDOW + 1][COMMONACK_MAX_PAYLOAD];
 static size_t submitted, settled, line_size;
 static bool line_is_whole, input_ended;
+
+/* The file of --receive or -1, and the interval of --poll or 0. */
+static int inbox = -1;
+static uint32_t poll_ms;
+static volatile sig_atomic_t stopped;
 
 static uint32_t now(void) {
     struct timespec time;
@@ -84,22 +94,83 @@ static void use_radio(commonack_device *device, double window, int sleep_ms) {
 #endif
 }
 
+#if COMMONACK_DOWNLINKS
+static uint64_t own_id;
+
+static bool keep(void *context, uint32_t id, const uint8_t *payload, size_t size) {
+    (void)context;
+    if (inbox_append(inbox, own_id, id, payload, size)) return true;
+    perror("--receive: declined a message");
+    return false;
+}
+
+static void stop(int signal_number) {
+    stopped = signal_number;
+}
+
+static void use_downlinks(commonack_device *device, const commonack_config *config,
+                          const char *path) {
+    static uint8_t buffer[COMMONACK_MAX_PAYLOAD];
+    static const commonack_downlinks DOWNLINKS = {keep, buffer, sizeof buffer};
+
+    if ((inbox = inbox_open(path)) < 0) {
+        perror(path);
+        exit(2);
+    }
+    own_id = config->id;
+    if (!keys_derive_downlink(config->context, config)) fail(1, "cannot set the downlink key");
+    commonack_use_downlinks(device, &DOWNLINKS);
+    if (poll_ms) {
+        signal(SIGINT, stop);
+        signal(SIGTERM, stop);
+    }
+}
+
+/* Asks for a message if that is due at `*due_at`. Returns the time until it is next due. */
+static uint32_t ask_if_due(commonack_device *device, uint32_t *due_at) {
+    uint32_t time = now();
+
+    if ((int32_t)(*due_at - time) <= 0) {
+        commonack_ask(device, time);
+        *due_at = time + poll_ms;
+    }
+    return *due_at - time;
+}
+#else
+#define use_downlinks(device, config, path) \
+    fail(2, "--receive: this build lacks COMMONACK_DOWNLINKS")
+#define ask_if_due(device, due_at) (*(due_at))
+#endif
+
+static bool has_work(const commonack_device *device) {
+    if (poll_ms) return !stopped;
+    if (!input_ended || line_is_whole || settled < submitted) return true;
+    /* A downlink message may follow the last ACK, and then needs its confirmation. */
+    return inbox >= 0 && commonack_wait(device, now()) != COMMONACK_NEVER;
+}
+
 static void run(commonack_device *device, const commonack_config *config, radio *link,
                 double loss) {
-    uint32_t started = now();
+    uint32_t started = now(), ask_at = started;
     bool synchronised = false;
 
-    while (!input_ended || line_is_whole || settled < submitted) {
-        struct pollfd ready[2] = {{0, POLLIN, 0}, {STDIN_FILENO, POLLIN, 0}};
+    while (has_work(device)) {
+        enum { FRAMES, REPLIES, INPUT, SOURCES };
+        struct pollfd ready[SOURCES] = {{-1, POLLIN, 0}, {-1, POLLIN, 0}, {-1, POLLIN, 0}};
+        uint32_t until_ask = poll_ms ? ask_if_due(device, &ask_at) : COMMONACK_NEVER;
         uint32_t wait = commonack_wait(device, now());
         uint8_t frame[COMMONACK_MAX_FRAME];
         size_t size;
 
-        ready[0].fd = link->in;
-        poll(ready, input_ended || line_is_whole ? 1 : 2, wait > 1000 ? 1000 : (int)wait);
-        if (ready[1].revents) read_input();
-        if (ready[0].revents) {
-            int got = radio_receive(link, frame);
+        ready[FRAMES].fd = link->in;
+        if (inbox >= 0 && !link->serial) ready[REPLIES].fd = link->out;
+        if (!input_ended && !line_is_whole) ready[INPUT].fd = STDIN_FILENO;
+        if (wait > until_ask) wait = until_ask;
+        poll(ready, SOURCES, (int)(wait > LONGEST_WAIT_MS ? LONGEST_WAIT_MS : wait));
+        if (ready[INPUT].revents) read_input();
+        if (ready[FRAMES].revents || ready[REPLIES].revents) {
+            int got = ready[FRAMES].revents ? radio_receive(link, frame)
+                                            : radio_receive_reply(link, frame);
             if (got < 0) fail(1, "the link has closed");
             if (got && listens(device) && drand48() >= loss)
                 synchronised |=
@@ -107,6 +178,7 @@ static void run(commonack_device *device, const commonack_config *config, radio 
         } else if ((size = commonack_poll(device, now())) != 0) {
             /* Poll only when no frame is waiting, so that an unread frame is not taken for lost. */
             radio_send(link, config->uplink, size);
+            ask_at = now() + poll_ms;
         }
         if (line_is_whole && commonack_submit(device, current_line(), line_size, now())) {
             submitted++;
@@ -120,12 +192,21 @@ static void run(commonack_device *device, const commonack_config *config, radio 
     }
 }
 
+static uint32_t poll_interval(const char *text) {
+    char *end;
+    double seconds = strtod(text, &end);
+
+    if (*end || !(seconds >= 0.001 && seconds <= 1e6)) fail(2, USAGE);
+    return (uint32_t)(1000 * seconds + 0.5);
+}
+
 int main(int count, char **arguments) {
     static const struct option OPTIONS[] = {
         {"key-file", 1, 0, 'k'}, {"station", 1, 0, 's'}, {"group", 1, 0, 'g'},
         {"serial", 1, 0, 'p'},   {"repair", 0, 0, 'r'},  {"max-tx", 1, 0, 'm'},
         {"loss", 1, 0, 'l'},     {"backoff", 0, 0, 'b'}, {"send-window", 1, 0, 'w'},
-        {"sleep", 1, 0, 'z'},    {0, 0, 0, 0},
+        {"sleep", 1, 0, 'z'},    {"receive", 1, 0, 'i'}, {"poll", 1, 0, 'a'},
+        {0, 0, 0, 0},
     };
     static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
     static commonack_config config;
@@ -134,7 +215,7 @@ int main(int count, char **arguments) {
     static radio link;
     static char key_text[1024];
     const char *key_file = "", *station = "127.0.0.1:17440", *group = "239.255.74.40:17441";
-    const char *serial = NULL;
+    const char *serial = NULL, *receive = NULL;
     uint8_t random[COMMONACK_RANDOM_BYTES];
     double loss = 0, window = 0;
     bool backoff = false;
@@ -153,10 +234,13 @@ int main(int count, char **arguments) {
         case 'l': loss = atof(optarg); break;
         case 'w': window = atof(optarg); break;
         case 'z': sleep_ms = atoi(optarg); break;
+        case 'i': receive = optarg; break;
+        case 'a': poll_ms = poll_interval(optarg); break;
         default: fail(2, USAGE);
         }
     }
     if (optind < count || !*key_file || max_tx < 1 || max_tx > 255) fail(2, USAGE);
+    if (poll_ms && !receive) fail(2, "--poll needs --receive, for the messages that it asks for");
     file = fopen(key_file, "r");
     if (!file || !fread(key_text, 1, sizeof key_text - 1, file) ||
         !keys_parse(&own_keys, &config.id, key_text))
@@ -181,6 +265,7 @@ int main(int count, char **arguments) {
     if (backoff) fail(2, "--backoff: this build lacks COMMONACK_BACKOFF");
 #endif
     if (window || sleep_ms) use_radio(&device, window, sleep_ms);
+    if (receive) use_downlinks(&device, &config, receive);
     run(&device, &config, &link, loss);
     return 0;
 }

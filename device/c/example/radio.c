@@ -12,6 +12,11 @@
 
 #include "keys.h"
 
+/* The check of the return path (docs/protocol.md, "The return path"). */
+enum { PATH_CHALLENGE = 0x60, PATH_RESPONSE = 0x50, PATH_BYTES = 9 };
+/* Only the last two listening uplinks can be answered, so no more challenges are due. */
+enum { MOST_RESPONSES = 2 };
+
 static bool parse_address(const char *text, struct sockaddr_in *address) {
     char host[16];
     unsigned short port = 0;
@@ -32,6 +37,7 @@ bool radio_open_udp(radio *self, const char *station, const char *group) {
 
     if (!parse_address(station, &peer) || !parse_address(group, &frames)) return false;
     self->serial = false;
+    self->responses = 0;
     self->out = socket(AF_INET, SOCK_DGRAM, 0);
     self->in = socket(AF_INET, SOCK_DGRAM, 0);
     if (connect(self->out, (struct sockaddr *)&peer, sizeof peer) ||
@@ -57,12 +63,21 @@ bool radio_open_serial(radio *self, const char *path) {
     return !tcsetattr(self->in, TCSAFLUSH, &mode) && dprintf(self->out, "example ready\r\n") > 0;
 }
 
+/* Whether an uplink is a confirmation, or has a mask whose upper half is padding. */
+static bool is_listening(const uint8_t *uplink) {
+    const uint8_t *mask = uplink + (uplink[0] & 1 ? 19 : 15);
+    unsigned size_code = uplink[0] >> 1 & 3;
+
+    return uplink[0] & 0x10 || (size_code && !mask[0] && (size_code < 3 || !mask[1]));
+}
+
 /* Send errors are ignored: the datagram counts as lost, and the protocol retransmits it. */
 void radio_send(radio *self, const uint8_t *datagram, size_t size) {
     char line[sizeof self->line];
     size_t i;
 
     if (!self->serial) {
+        if (is_listening(datagram) && self->responses < MOST_RESPONSES) self->responses++;
         send(self->out, datagram, size, 0);
         return;
     }
@@ -82,4 +97,18 @@ int radio_receive(radio *self, uint8_t datagram[COMMONACK_MAX_FRAME]) {
     self->line[self->used] = '\0';
     self->used = 0;
     return (int)from_hex(self->line, datagram, COMMONACK_MAX_FRAME);
+}
+
+int radio_receive_reply(radio *self, uint8_t datagram[COMMONACK_MAX_FRAME]) {
+    ssize_t size = recv(self->out, datagram, COMMONACK_MAX_FRAME, MSG_DONTWAIT);
+
+    /* An error only reports that an earlier uplink found no station. */
+    if (size < 0) return 0;
+    if (size != PATH_BYTES || datagram[0] != PATH_CHALLENGE) return (int)size;
+    if (self->responses) {
+        self->responses--;
+        datagram[0] = PATH_RESPONSE;
+        send(self->out, datagram, PATH_BYTES, 0);
+    }
+    return 0;
 }

@@ -3,7 +3,7 @@
  * Call commonack_submit with messages, commonack_receive with each datagram, and commonack_poll
  * when commonack_wait says so. Times are milliseconds on any clock that counts up, and may wrap.
  *
- * Frames are untrusted. Everything else, the configuration and the pointers included, is trusted.
+ * Datagrams are untrusted. All else, the configuration and the pointers included, is trusted.
  * No function may be called for a device while another runs for it, as from a callback.
  */
 #ifndef COMMONACK_H
@@ -24,13 +24,13 @@ extern "C" {
 #define COMMONACK_CONCAT 4
 #define COMMONACK_RIBBON 6
 
-/* The next five settings must be the same for the library and its caller. If they would give
+/* The next six settings must be the same for the library and its caller. If they would give
  * commonack_device another layout, the call of commonack_init fails to link.
  *
  * COMMONACK_BARRING: 1 to obey an overloaded station's announcements. COMMONACK_BACKOFF: 1 to have
- * commonack_use_backoff. COMMONACK_SLOW_RADIO: 1 to have commonack_use_radio. All are 1 by default,
- * but 0 in a build that sets COMMONACK_SCHEMES, so that a build which was cut down to fit a chip
- * doesn't grow unasked. */
+ * commonack_use_backoff. COMMONACK_SLOW_RADIO: 1 to have commonack_use_radio. COMMONACK_DOWNLINKS:
+ * 1 to have commonack_use_downlinks. All are 1 by default, but 0 in a build that sets
+ * COMMONACK_SCHEMES, so that a build which was cut down to fit a chip doesn't grow unasked. */
 #ifdef COMMONACK_SCHEMES
 #define COMMONACK_FULL_BUILD 0
 #else
@@ -44,6 +44,9 @@ extern "C" {
 #endif
 #ifndef COMMONACK_SLOW_RADIO
 #define COMMONACK_SLOW_RADIO COMMONACK_FULL_BUILD
+#endif
+#ifndef COMMONACK_DOWNLINKS
+#define COMMONACK_DOWNLINKS COMMONACK_FULL_BUILD
 #endif
 
 /* Bit n is set if scheme n is compiled in. For only ribbon, use 0x40. */
@@ -69,6 +72,9 @@ extern "C" {
 #define COMMONACK_NEVER UINT32_MAX
 
 typedef enum { COMMONACK_UPLINK_KEY, COMMONACK_TOKEN_KEY, COMMONACK_GROUP_KEY } commonack_key;
+/* A fourth key, which `aes` is asked for only after commonack_use_downlinks. It is no member of the
+ * enum, so that a switch over the other three stays complete. */
+#define COMMONACK_DOWNLINK_KEY ((commonack_key)3)
 
 typedef enum {
     COMMONACK_ACKED,
@@ -79,7 +85,7 @@ typedef enum {
     COMMONACK_UNCONFIRMED
 } commonack_outcome;
 
-/* Why a frame was discarded, by the names in docs/incidents.md. */
+/* Why a datagram was discarded, by the names in docs/incidents.md. */
 typedef enum {
     COMMONACK_OK,
     COMMONACK_MALFORMED,
@@ -90,7 +96,8 @@ typedef enum {
     COMMONACK_STALE,
     /* The frame is valid, but is a segment for other devices. */
     COMMONACK_OTHER_SEGMENT,
-    /* The frame's scheme is enum, or is not compiled in. */
+    /* The frame's scheme is enum or is not compiled in, or a downlink message is too long for the
+     * buffer. */
     COMMONACK_UNSUPPORTED
 } commonack_verdict;
 
@@ -98,7 +105,7 @@ typedef enum {
  * field that has a default takes it when left at zero. */
 typedef struct {
     uint64_t id;
-    /* Encrypts one block in place with AES-128. The library never sees the keys. */
+    /* Encrypts one block in place with AES-128. The library never holds the keys. */
     void (*aes)(void *context, commonack_key key, uint8_t block[16]);
     /* Called once with each message's outcome, after which its payload may be reused. Under repair,
      * the calls are not always in message order. */
@@ -143,6 +150,23 @@ typedef struct {
 } commonack_radio;
 #endif
 
+#if COMMONACK_DOWNLINKS
+/* How the application takes messages from the station (docs/protocol.md, "Downlink messages"). It
+ * may be in read-only memory, and must outlive the device. */
+typedef struct {
+    /* Called from commonack_receive with the config's context and an authentic message, whose
+     * payload is valid only during the call. Return true once the message is kept, and the device
+     * confirms it. Return false to decline, and the station sends it again. After a reset, the last
+     * message that was kept may come again with the same id. */
+    bool (*receive)(void *context, uint32_t id, const uint8_t *payload, size_t size);
+    /* Where messages are decrypted. Any call of commonack_receive may overwrite it, and it must not
+     * overlap the datagram. It may be config->uplink, if each uplink has left by the next call. */
+    uint8_t *buffer;
+    /* A longer message is discarded, and so never confirmed. */
+    uint16_t buffer_size;
+} commonack_downlinks;
+#endif
+
 /* A probability, as mantissa * 2^exponent. It is rounded up, so never below the true value. */
 typedef struct {
     uint16_t mantissa;
@@ -166,6 +190,24 @@ typedef struct {
     uint16_t size;
     uint8_t state, transmissions, tests, hits, gaps, suspicions;
 } commonack_message;
+
+#if COMMONACK_DOWNLINKS
+/* A device's state for downlink messages. Its fields are private too. */
+typedef struct {
+    /* How many uplinks a message may still answer. The arrays below hold them, newest first. */
+    uint8_t answerable;
+    /* The polls or confirmations that may still be sent, and what the last uplink was. */
+    uint8_t asks_left, sent;
+    /* `confirming`: the next uplink is a confirmation. `listening`: the last uplink listens, and no
+     * message has come since. `told`: the last frame says that a message may follow it. */
+    bool confirming, listening, told;
+    const commonack_downlinks *downlinks;
+    /* The id of the last message that the application kept, or 0. */
+    uint32_t kept_id;
+    uint32_t sent_at[2];
+    uint64_t numbers[2], rounds[2];
+} commonack_mailbox;
+#endif
 
 /* How many ranges of rounds a device remembers having sent in, so as never to repeat a nonce. */
 #define COMMONACK_SPANS 3
@@ -200,6 +242,9 @@ typedef struct {
     uint16_t rest;
     uint8_t span_users[COMMONACK_SPANS], count, sent, fruitless, pause;
     bool planned, awaiting, sent_empty, jumped;
+#if COMMONACK_DOWNLINKS
+    commonack_mailbox mailbox;
+#endif
 } commonack_device;
 
 /* Sets up a device. `random` must come from a real source of randomness, anew at each start. */
@@ -221,13 +266,27 @@ void commonack_use_radio(commonack_device *device, const commonack_radio *radio)
 bool commonack_listens(const commonack_device *device, uint32_t now);
 #endif
 
+#if COMMONACK_DOWNLINKS
+/* Derives the key that `aes` must use for COMMONACK_DOWNLINK_KEY. It is the same at each start. */
+void commonack_downlink_key(const commonack_config *config, uint8_t key[16]);
+
+/* Lets the station answer each of the device's messages with one of its own. Call it after
+ * commonack_init, once `aes` has the downlink key. */
+void commonack_use_downlinks(commonack_device *device, const commonack_downlinks *downlinks);
+
+/* Asks the station whether a message is waiting, with a poll unless one of the device's own
+ * messages asks first. It does nothing while the device is still asking or confirming, or before
+ * commonack_use_downlinks. */
+void commonack_ask(commonack_device *device, uint32_t now);
+#endif
+
 /* Queues a message, whose bytes must stay as they are until it is settled. Returns false, and does
  * nothing, if the window is full or the message is too long. */
 bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t size, uint32_t now);
 
 /* Handles a received datagram, which may be any bytes. `now` is when it arrived. Returns
- * COMMONACK_OK for a frame that the device followed or an announcement that it obeys, or else why
- * the datagram was discarded. */
+ * COMMONACK_OK for a frame that the device followed, an announcement that it obeys or a downlink
+ * message that it took, kept or not. Otherwise it returns why the datagram was discarded. */
 commonack_verdict commonack_receive(commonack_device *device, const uint8_t *datagram, size_t size,
                                     uint32_t now);
 
@@ -236,7 +295,8 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
 size_t commonack_poll(commonack_device *device, uint32_t now);
 
 /* The time until the next poll, or COMMONACK_NEVER. Any of the calls above may change it. For a
- * device that sleeps, it also ends when the receiver must be turned on or off. */
+ * device that sleeps, it also ends when the receiver must be turned on or off. While a downlink
+ * message is expected or being confirmed, it is not COMMONACK_NEVER. */
 uint32_t commonack_wait(const commonack_device *device, uint32_t now);
 
 /* Ends an idle device's wait for confirm_after, as before it powers down. */
@@ -277,7 +337,7 @@ void commonack_seal_request(const commonack_config *config, const uint8_t *cooki
                             uint8_t request[COMMONACK_REQUEST_BYTES]);
 
 /* The rest is private. A call of commonack_init goes to a function whose name spells out the layout
- * of commonack_device, such as commonack_init_window00110_concat_barring_backoff_radio. So a caller
+ * of commonack_device, such as commonack_init_window00110_concat_barring_downlinks. So a caller
  * with other settings than the library's fails to link, and can't have its memory overwritten. A
  * setting may be any expression, so each bit of it is turned into a token first. */
 #if COMMONACK_WINDOW & 1
@@ -325,12 +385,18 @@ void commonack_seal_request(const commonack_config *config, const uint8_t *cooki
 #else
 #define COMMONACK_IF_RADIO
 #endif
-#define COMMONACK_JOIN(a, b, c, d, e, f, g, h, i) commonack_init_window##a##b##c##d##e##f##g##h##i
-#define COMMONACK_NAME(a, b, c, d, e, f, g, h, i) COMMONACK_JOIN(a, b, c, d, e, f, g, h, i)
+#if COMMONACK_DOWNLINKS
+#define COMMONACK_IF_DOWNLINKS _downlinks
+#else
+#define COMMONACK_IF_DOWNLINKS
+#endif
+#define COMMONACK_JOIN(a, b, c, d, e, f, g, h, i, j)                                               \
+    commonack_init_window##a##b##c##d##e##f##g##h##i##j
+#define COMMONACK_NAME(a, b, c, d, e, f, g, h, i, j) COMMONACK_JOIN(a, b, c, d, e, f, g, h, i, j)
 #define COMMONACK_INIT_FOR_LAYOUT                                                                  \
     COMMONACK_NAME(COMMONACK_W4, COMMONACK_W3, COMMONACK_W2, COMMONACK_W1, COMMONACK_W0,           \
                    COMMONACK_IF_CONCAT, COMMONACK_IF_BARRING, COMMONACK_IF_BACKOFF,                \
-                   COMMONACK_IF_RADIO)
+                   COMMONACK_IF_RADIO, COMMONACK_IF_DOWNLINKS)
 void COMMONACK_INIT_FOR_LAYOUT(commonack_device *device, const commonack_config *config,
                                const uint8_t random[COMMONACK_RANDOM_BYTES]);
 #define commonack_init(...) COMMONACK_INIT_FOR_LAYOUT(__VA_ARGS__)

@@ -3,7 +3,7 @@
  * A nonce is a message number and a round, so no such pair may be used twice, and there is no room
  * to remember each pair. So the device sends in no round twice at all. It keeps the spans of rounds
  * that it has sent in, newest first, and starts a new span when the round number jumps. For each
- * span, `span_users` counts the messages, from the oldest, that may have been sent in it. Those are
+ * span, `span_users` counts the numbers, from the oldest, that may have been used in it. Those are
  * given up when the span has to be forgotten.
  */
 #include <string.h>
@@ -38,7 +38,8 @@ static uint64_t last_round(const commonack_device *device) {
 static void plan(commonack_device *device, uint32_t now, uint32_t soonest) {
     uint32_t period = device->period, elapsed = now - device->heard_at, ahead, opens, closes;
 
-    device->planned = period && device->count;
+    /* The last repeat of a poll leaves nothing to send, but its frame is still awaited. */
+    device->planned = period && (HAS_UPLINKS(device) || (COMMONACK_DOWNLINKS && device->awaiting));
     if (!device->planned) return;
 #if COMMONACK_SLOW_RADIO
     if (device->radio) {
@@ -63,6 +64,28 @@ bool commonack_submit(commonack_device *device, const uint8_t *payload, size_t s
     if (!device->planned) plan(device, now, 1);
     return true;
 }
+
+#if COMMONACK_DOWNLINKS
+void commonack_ask(commonack_device *device, uint32_t now) {
+    if (!USES_DOWNLINKS(device) || device->mailbox.asks_left) return;
+    device->mailbox.asks_left = (uint8_t)MAX_TX(device);
+    if (!device->planned) plan(device, now, 1);
+}
+
+static commonack_verdict take_message(commonack_device *device, const uint8_t *datagram,
+                                      size_t size, uint32_t now) {
+#if COMMONACK_SLOW_RADIO
+    /* A radio's next uplink was put off to wait for the message, and may now come sooner. */
+    bool was_put_off = device->radio && commonack_mailbox_wait(device, now);
+#else
+    bool was_put_off = false;
+#endif
+    commonack_verdict verdict = commonack_mailbox_take(device, datagram, size, now);
+
+    if (verdict == COMMONACK_OK && (was_put_off || !device->planned)) plan(device, now, 1);
+    return verdict;
+}
+#endif
 
 #if HAS_SCHEME(COMMONACK_CONCAT)
 /* Whether to refuse the frame because it lists identifiers, which any holder of the group key can
@@ -112,6 +135,10 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
 #if COMMONACK_BARRING
     if (size && datagram[0] == ANNOUNCEMENT) return commonack_obey(device, datagram, size, now);
 #endif
+#if COMMONACK_DOWNLINKS
+    if (size && (datagram[0] & ~WIDE_MESSAGE) == MESSAGE && USES_DOWNLINKS(device))
+        return take_message(device, datagram, size, now);
+#endif
     verdict = commonack_read_frame(device->config, datagram, size, &frame);
     if (verdict != COMMONACK_OK) return verdict;
     if (refuses_list(device, &frame, now)) return COMMONACK_UNKEYED;
@@ -120,6 +147,7 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
         return COMMONACK_UNKEYED;
 #endif
     if (!follow(device, &frame, now)) return COMMONACK_STALE;
+    commonack_mailbox_heard(device, now);
     if (device->awaiting) {
         uint64_t behind = (last_round(device) - frame.round) & ROUND_MASK;
         /* The frame that opens the uplink's round may arrive late, after the uplink has left. */
@@ -128,8 +156,9 @@ commonack_verdict commonack_receive(commonack_device *device, const uint8_t *dat
             bool hit = holds(device, &frame, false);
             bool gap = !hit && device->config->confirm_bits &&
                        (frame.scheme == COMMONACK_CONCAT || holds(device, &frame, true));
-            commonack_outbox_test(device, &frame, hit, gap);
-        } else if (!device->awaiting) {
+            commonack_mailbox_test(device, &frame, hit);
+            if (OUTBOX_SENT_LAST(device)) commonack_outbox_test(device, &frame, hit, gap);
+        } else if (!device->awaiting && OUTBOX_SENT_LAST(device)) {
             commonack_outbox_unanswered(device);
         }
         if (!device->awaiting) commonack_back_off(device);
@@ -186,14 +215,14 @@ size_t commonack_poll(commonack_device *device, uint32_t now) {
 
     if (until_deadline(device, now)) return 0;
     if (device->awaiting) {
-        commonack_outbox_unanswered(device);
+        if (OUTBOX_SENT_LAST(device)) commonack_outbox_unanswered(device);
         commonack_back_off(device);
     }
     in_time = is_in_time(device, now);
-    /* Claiming a round can give messages up, so the count is checked on both sides of it. */
-    if (device->count && !commonack_sits_out(device, round) && in_time && claim(device, round) &&
-        device->count)
-        size = commonack_outbox_uplink(device, round);
+    /* Claiming a round can give messages up, so what is left is checked on both sides of it. */
+    if (HAS_UPLINKS(device) && !commonack_sits_out(device, round) && in_time &&
+        claim(device, round) && HAS_UPLINKS(device))
+        size = commonack_mailbox_uplink(device, round, now);
     device->awaiting = size != 0;
 #if COMMONACK_SLOW_RADIO
     if (size && device->radio) commonack_radio_sent(device, size, now);
@@ -203,10 +232,12 @@ size_t commonack_poll(commonack_device *device, uint32_t now) {
 }
 
 uint32_t commonack_wait(const commonack_device *device, uint32_t now) {
+    uint32_t wait = until_deadline(device, now), for_message = commonack_mailbox_wait(device, now);
+
 #if COMMONACK_SLOW_RADIO
-    if (device->radio) return MIN(until_deadline(device, now), commonack_radio_wait(device, now));
+    if (device->radio) wait = MIN(wait, commonack_radio_wait(device, now));
 #endif
-    return until_deadline(device, now);
+    return for_message ? MIN(wait, for_message) : wait;
 }
 
 void commonack_confirm_now(commonack_device *device) {

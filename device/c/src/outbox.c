@@ -10,7 +10,7 @@
 
 /* A message's state. WAITING: to be sent, or sent again. HELD: acknowledged, but still in doubt. */
 enum { SETTLED, WAITING, HELD };
-enum { DEFAULT_MAX_TX = 5, MAX_TESTS = 255, EXTRA_ATTEMPTS = 15, CONVINCING_GAPS = 4 };
+enum { MAX_TESTS = 255, EXTRA_ATTEMPTS = 15, CONVINCING_GAPS = 4 };
 /* The backoff after a fruitless empty uplink is under 2^BACKOFF_BITS rounds. An uplink is fruitful
  * if it gets a gap, or a hit with an epsilon_fp of at most 2^-FRUITFUL_BITS. */
 enum { BACKOFF_BITS = 5, FRUITFUL_BITS = 2 };
@@ -20,7 +20,7 @@ static commonack_message *at(commonack_device *device, unsigned place) {
 }
 
 static unsigned max_tx(const commonack_device *device) {
-    return device->config->max_tx ? device->config->max_tx : DEFAULT_MAX_TX;
+    return MAX_TX(device);
 }
 
 static void finish(commonack_device *device, unsigned place, commonack_outcome outcome) {
@@ -31,6 +31,21 @@ static void finish(commonack_device *device, unsigned place, commonack_outcome o
     config->settle(config->context, message->payload, device->oldest + place, outcome);
 }
 
+/* Moves the window's first number on by one. */
+static void pass_number(commonack_device *device) {
+    unsigned i;
+
+    for (i = 0; i < COMMONACK_SPANS; i++)
+        if (device->span_users[i]) device->span_users[i]--;
+    device->oldest++;
+}
+
+/* Notes that this round's uplink has the number of this place. */
+static void use_number(commonack_device *device, unsigned place) {
+    device->sent = (uint8_t)place;
+    if (device->span_users[0] <= place) device->span_users[0] = (uint8_t)(place + 1);
+}
+
 /* Slides the window past the settled messages at its start. */
 static void tidy(commonack_device *device) {
     unsigned i;
@@ -38,10 +53,8 @@ static void tidy(commonack_device *device) {
     while (device->count && at(device, 0)->state == SETTLED) {
         for (i = 1; i < device->count; i++)
             memcpy(at(device, i - 1), at(device, i), sizeof(commonack_message));
-        for (i = 0; i < COMMONACK_SPANS; i++)
-            if (device->span_users[i]) device->span_users[i]--;
+        pass_number(device);
         device->count--;
-        device->oldest++;
     }
     if (!device->count) device->fruitless = device->pause = 0;
 }
@@ -89,8 +102,14 @@ size_t commonack_outbox_uplink(commonack_device *device, uint64_t round) {
         payload = own->size ? own->payload : device->config->uplink;
     }
     for (i = 0; i < place; i++) mask = mask << 1 | (at(device, i)->state == HELD);
-    device->sent = (uint8_t)place;
-    if (device->span_users[0] <= place) device->span_users[0] = (uint8_t)(place + 1);
+    use_number(device, place);
+#if COMMONACK_DOWNLINKS
+    /* Each uplink with a message listens, unless its mask is too long to be padded. */
+    device->mailbox.listening = USES_DOWNLINKS(device) && payload && !(mask >> 16);
+    if (device->mailbox.listening)
+        return commonack_seal_listening(device->config, device->oldest + place, round, mask,
+                                        payload, own->size, PADDED);
+#endif
     return commonack_seal_uplink(device->config, device->oldest + place, round, mask, payload,
                                  own->size);
 }
@@ -182,12 +201,32 @@ void commonack_outbox_unanswered(commonack_device *device) {
     tidy(device);
 }
 
-void commonack_outbox_abandon(commonack_device *device, unsigned count) {
-    unsigned place;
+#if COMMONACK_DOWNLINKS
+/* The place of the first message that has never been sent, or else of the next to be submitted. */
+static unsigned first_new(commonack_device *device) {
+    unsigned place = 0;
 
-    for (place = 0; place < count; place++)
+    while (place < device->count && at(device, place)->transmissions) place++;
+    return place;
+}
+
+void commonack_outbox_lend_number(commonack_device *device) {
+    use_number(device, first_new(device));
+}
+#endif
+
+void commonack_outbox_abandon(commonack_device *device, unsigned count) {
+    unsigned place, sent = count;
+
+#if COMMONACK_DOWNLINKS
+    if (count > first_new(device)) sent--;
+#endif
+    for (place = 0; place < sent; place++)
         if (at(device, place)->state != SETTLED) finish(device, place, COMMONACK_UNCONFIRMED);
     tidy(device);
+    /* The last number was only lent. Nothing that is left in the window has been sent, so those
+     * messages can all move to the next number. */
+    if (sent < count) pass_number(device);
 }
 
 #if COMMONACK_BACKOFF

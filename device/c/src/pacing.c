@@ -57,7 +57,8 @@ void commonack_back_off(commonack_device *device) {
 #if COMMONACK_BARRING || COMMONACK_BACKOFF
 bool commonack_sits_out(commonack_device *device, uint64_t round) {
 #if COMMONACK_BACKOFF
-    if (device->backoff_left) {
+    /* The wait is for a message's retransmission, and a confirmation goes ahead of that. */
+    if (device->backoff_left && !IS_CONFIRMING(device)) {
         device->backoff_left--;
         return true;
     }

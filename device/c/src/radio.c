@@ -68,7 +68,9 @@ void commonack_radio_plan(commonack_device *device, uint32_t now, uint32_t soone
     const commonack_radio *radio = device->radio;
     uint32_t period = device->period, elapsed = now - device->heard_at;
     uint32_t length = airtime(device, commonack_outbox_longest(device));
-    uint32_t earliest = elapsed + until_free(device, length, now);
+    uint32_t for_duty = until_free(device, length, now);
+    uint32_t for_message = commonack_mailbox_wait(device, now);
+    uint32_t earliest = elapsed + MAX(for_duty, for_message);
     uint32_t ahead = MAX(earliest / period + 1, soonest), expected = awaited, time;
 
     device->on_for = 0;
@@ -104,6 +106,10 @@ bool commonack_radio_woke(commonack_device *device, uint32_t now, uint32_t into_
 
     device->draw = (uint8_t)commonack_random(&device->random, STEPS);
     if (listened_in_vain && device->refusals) device->refusals--;
+    /* A message may have taken the place of a poll, which needed less of the duty cycle. */
+    if (USES_DOWNLINKS(device) &&
+        until_free(device, airtime(device, commonack_outbox_longest(device)), now))
+        return false;
     /* An uplink that is too long for its window may still start as the window opens. */
     return into_round <= percent_of_round(device, 36) ||
            into_round + airtime(device, commonack_outbox_longest(device)) <= last;
@@ -129,7 +135,8 @@ static uint32_t stays_on_for(const commonack_device *device, uint32_t now) {
 
 bool commonack_listens(const commonack_device *device, uint32_t now) {
     if (!device->radio || !device->radio->listen_ms) return true;
-    if (!device->planned) return device->count != 0;
+    if (commonack_mailbox_wait(device, now)) return true;
+    if (!device->planned) return HAS_UPLINKS(device);
     return stays_on_for(device, now) || now - device->on_at < device->on_for;
 }
 

@@ -236,17 +236,17 @@ bool commonack_check_payload(commonack_frame *frame) {
     return true;
 }
 
-bool commonack_frame_holds(const commonack_config *config, const commonack_frame *frame,
-                           uint64_t number, bool gap) {
+static bool has_token(const commonack_config *config, const commonack_frame *frame, uint64_t number,
+                      uint8_t kind) {
     commonack_stream stream;
     unsigned variant = frame->variant;
 
     if (!frame->k) return false;
-    if (IS(frame, COMMONACK_CONCAT)) return !gap && concat_holds(frame, config->id);
+    if (IS(frame, COMMONACK_CONCAT)) return kind == ACK_TOKEN && concat_holds(frame, config->id);
     if (IS(frame, COMMONACK_RIBBON) && variant < FALLBACK) variant /= GROUP;
     commonack_put_be(stream.seed, 5, frame->round);
     stream.seed[5] = 1;
-    commonack_token(config, stream.seed + 6, gap, number, frame->round);
+    commonack_token(config, stream.seed + 6, kind, number, frame->round);
     commonack_murmur(stream.seed, sizeof stream.seed, stream.seed);
     stream.seed[16] = (uint8_t)variant;
     if (IS(frame, COMMONACK_LE)) return le_holds(frame, &stream);
@@ -254,3 +254,15 @@ bool commonack_frame_holds(const commonack_config *config, const commonack_frame
     if (IS(frame, COMMONACK_BLOOM)) return bloom_holds(frame, &stream);
     return IS(frame, COMMONACK_RIBBON) && ribbon_holds(frame, &stream);
 }
+
+bool commonack_frame_holds(const commonack_config *config, const commonack_frame *frame,
+                           uint64_t number, bool gap) {
+    return has_token(config, frame, number, gap ? GAP_TOKEN : ACK_TOKEN);
+}
+
+#if COMMONACK_DOWNLINKS
+bool commonack_frame_has(const commonack_config *config, const commonack_frame *frame,
+                         uint64_t number, uint8_t kind) {
+    return has_token(config, frame, number, kind);
+}
+#endif

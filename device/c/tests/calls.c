@@ -7,7 +7,7 @@
 
 #include "boards/board.h"
 
-static uint8_t request[COMMONACK_MAX_FRAME + 64], keys[3][16];
+static uint8_t request[COMMONACK_MAX_FRAME + 64], keys[4][16];
 static const uint8_t *next, *end;
 static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
 static uint8_t datagram[sizeof request], messages[16][8];
@@ -48,6 +48,24 @@ static void settle(void *context, const uint8_t *payload, uint64_t number, commo
     put_number(number);
     put_number(how);
     board_put('\n');
+}
+
+static bool receive(void *context, uint32_t id, const uint8_t *payload, size_t size) {
+    (void)context;
+    board_put('M');
+    put_number(id);
+    put_bytes(payload, size);
+    board_put('\n');
+    return true;
+}
+
+/* Turns downlinks on, with the uplink's buffer as theirs, and asks for one. */
+static void ask(void) {
+    static const commonack_downlinks DOWNLINKS = {receive, uplink, sizeof uplink};
+
+    commonack_downlink_key(&config, keys[COMMONACK_DOWNLINK_KEY]);
+    commonack_use_downlinks(&device, &DOWNLINKS);
+    commonack_ask(&device, now);
 }
 
 static void seal_uplink(void) {
@@ -118,7 +136,7 @@ static void submit(void) {
 
 static void answer(uint8_t letter) {
     switch (letter) {
-    case 'K': config.id = take(8), memcpy(keys, next, sizeof keys); break;
+    case 'K': config.id = take(8), memcpy(keys, next, 3 * sizeof keys[0]); break;
     case 'D': memcpy(datagram, next, datagram_size = (size_t)(end - next)); break;
     case 'U': seal_uplink(); break;
     case 'Q':
@@ -130,6 +148,7 @@ static void answer(uint8_t letter) {
     case 'I': start_device(); break;
     case 'W': run_until((uint32_t)take(4)); break;
     case 'M': submit(); break;
+    case 'P': ask(); break;
     case 'R': put_number(commonack_receive(&device, datagram, datagram_size, now)); break;
     default: board_stop();
     }

@@ -8,7 +8,7 @@ if(CONFIG_COMMONACK)
     COMMONACK_SCHEMES=${CONFIG_COMMONACK_SCHEMES}
     COMMONACK_WINDOW=${CONFIG_COMMONACK_WINDOW}
   )
-  foreach(setting BARRING BACKOFF SLOW_RADIO)
+  foreach(setting BARRING BACKOFF SLOW_RADIO DOWNLINKS)
     if(CONFIG_COMMONACK_${setting})
       zephyr_compile_definitions(COMMONACK_${setting}=1)
     endif()
