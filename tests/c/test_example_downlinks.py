@@ -1,5 +1,6 @@
-"""The C example's --receive and --poll, against a station that the test plays."""
+"""The C example's --receive and --poll, against the real station and one that the test plays."""
 
+import asyncio
 import base64
 import os
 import select
@@ -17,6 +18,7 @@ from commonack.keys import DeviceCipher, Mac
 from commonack.wire.control import pack_path_challenge, read_path_response
 from commonack.wire.downlink import seal_downlink
 from commonack.wire.uplink import nonce_of, open_uplink, read_question, read_uplink_header
+from commonack_basestation import StationConfig, serve
 from tests.support import KEY, TIMEOUT, frame, json_lines
 
 pytestmark = pytest.mark.live
@@ -131,6 +133,30 @@ def start(build, tmp_path, group):
             return Station(link, device), process
 
         yield start
+
+
+@pytest.mark.parametrize("scheme", ["ribbon", "concat"])
+async def test_the_real_stations_messages_arrive_once_and_in_order_despite_loss(
+    build, tmp_path, group, scheme
+):
+    save_key(KEY.for_device(42), tmp_path / "c.key")
+    file, config = tmp_path / "received", StationConfig(round_ms=30, scheme=scheme)
+    example = [build("device"), "--key-file", tmp_path / "c.key", "--loss", "0.2"]
+    async with serve(KEY, list, config, listen="127.0.0.1:0", group=group) as station:
+        queued = [await station.downlinks.send(b"command %d" % n, device=42) for n in range(20)]
+        where = ["--station", station.address, "--group", group]
+        command = [*example, *where, "--receive", file, "--poll", "0.1"]
+        process = await asyncio.create_subprocess_exec(*command, stdin=subprocess.DEVNULL)
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                results = [await station.downlinks.result(message.id) for message in queued]
+        finally:
+            process.terminate()
+            await process.wait()
+    assert {result.state for result in results} == {"delivered"}
+    assert [(m["id"], base64.b64decode(m["data"])) for m in json_lines(file.read_text())] == [
+        (message.id, message.data) for message in queued
+    ]
 
 
 @pytest.mark.parametrize(
