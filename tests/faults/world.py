@@ -55,11 +55,13 @@ class World:
         }
         self._cut_until = {}
         self._events, self._order = [], itertools.count()
-        self.station = _StationNode(self)
-        self.agents = [_AgentNode(self, index) for index in range(3)]
+        self.station, self.agents = self.new_nodes()
         self.nodes = [self.station, *self.agents]
         for node in self.nodes:
             self.at(rng.uniform(0, 3), node.start)
+
+    def new_nodes(self):
+        return StationNode(self), [AgentNode(self, index) for index in range(3)]
 
     def happens(self, fault, chance):
         happens = self.faulty and self.rng.random() < chance
@@ -135,7 +137,7 @@ class _Node:
         return True
 
 
-class _StationNode(_Node):
+class StationNode(_Node):
     def start(self):
         world, rng = self.world, self.world.rng
         scheme = rng.choice(world.schemes)
@@ -153,8 +155,7 @@ class _StationNode(_Node):
             store = Store(world.folder / "store.db", ["output"])
             self._store = self.files.enter_context(closing(store))
             store.file.add = self._unreliable(store.file.add)
-        # The first run starts just before the counter wraps.
-        world.first_rounds.append(rng.randrange(ROUNDS) if world.first_rounds else ROUNDS - 20)
+        world.first_rounds.append(self._first_round())
         self.core = Station(
             KEY,
             round_settings(config, 1),
@@ -162,6 +163,13 @@ class _StationNode(_Node):
             now=self.clock,
             has_store=world.store,
         )
+
+    def _first_round(self):
+        # The first run starts just before the counter wraps.
+        return self.world.rng.randrange(ROUNDS) if self.world.first_rounds else ROUNDS - 20
+
+    def _build_frames(self):
+        return self.core.build_frames(self._receipts)
 
     def receive(self, datagram):
         if self.core:
@@ -181,7 +189,7 @@ class _StationNode(_Node):
             return
         if self._store:
             self._deliver_stored()
-        closed = self.core.build_frames(self._receipts)
+        closed = self._build_frames()
         self._receipts = []
         datagrams = closed.datagrams
         world.barred_rounds += closed.send_probability < 1
@@ -190,6 +198,10 @@ class _StationNode(_Node):
         if self.dies("station restart", 0.01):
             return
         self.core.frame_sent(self.clock)
+        self._send(datagrams, closed)
+
+    def _send(self, datagrams, closed):
+        world = self.world
         for datagram in datagrams:
             world.downlinks.append(datagram)
             for agent in world.agents:
@@ -227,7 +239,7 @@ class _StationNode(_Node):
         return maybe_add
 
 
-class _AgentNode(_Node):
+class AgentNode(_Node):
     def __init__(self, world, index):
         super().__init__(world)
         self.devices = [index * 2**31 + n for n in range(4)]

@@ -66,7 +66,8 @@ class Framer:
     ) -> list[SealedFrame]:
         """One frame for each segment. `careful` leaves more uplinks out, to keep ε_fp low.
 
-        The notices of the uplinks `to_tell` get only the room that the ACKs leave.
+        The notices of the uplinks `to_tell` get only the room that the ACKs leave. They do go
+        before the answers to polls, or a frame full of those would never tell of a message.
         """
         segments = zip(self._split(round, uplinks), self._split(round, to_tell), strict=True)
         return [self._build(round, n, *own, careful) for n, own in enumerate(segments)]
@@ -92,14 +93,17 @@ class Framer:
     ) -> SealedFrame:
         sizing = self._sizing_for(uplinks)
         scheme = sizing.scheme
+        capacity = sizing.careful_capacity if careful else sizing.capacity
         items: list[Item]
         if scheme.keyed:
+            if to_tell:
+                uplinks = _without_polls(uplinks, most=len(uplinks) + len(to_tell) - capacity)
             items = [u.cipher.gap_token(u.nonce) if u.gap else u.token for u in uplinks]
         else:
             # A list of identifiers has no gap token, so it signals a gap by omitting the device.
             items = list({uplink.device for uplink in uplinks if not uplink.gap})
         notices = [u.cipher.notice(u.nonce) for u in to_tell] if scheme.keyed else []
-        k = min(len(items) + len(notices), sizing.careful_capacity if careful else sizing.capacity)
+        k = min(len(items) + len(notices), capacity)
         bits = sizing.bits(k)
         step = 1
         while True:
@@ -128,3 +132,14 @@ class Framer:
             uplinks = list(compress(uplinks, map(kept.__contains__, own_items)))
         told = to_tell[: max(spare, 0)] if scheme.keyed else to_tell
         return SealedFrame(seal_frame(self._mac, header, payload), k, bits, rate, uplinks, told)
+
+
+def _without_polls(uplinks: Sequence[Uplink], most: int) -> list[Uplink]:
+    """The uplinks, but for up to `most` polls that confirm nothing."""
+    kept = []
+    for uplink in uplinks:
+        if most > 0 and uplink.is_poll and uplink.confirms is None:
+            most -= 1
+        else:
+            kept.append(uplink)
+    return kept

@@ -246,10 +246,15 @@ class Device:
     def _conclude(self, ack: Ack | None) -> list[Outcome]:
         """End the wait for the last uplink's frame. `ack` is None if no usable frame came."""
         self._awaiting = False
-        sender = self.mailbox if self.mailbox and self._polled else self.outbox
-        outcomes = sender.unanswered() if ack is None else sender.test(ack)
+        if self.mailbox and self._polled:
+            if ack is None:
+                self.mailbox.unanswered()
+            else:
+                self.mailbox.test(ack)
+            return []
+        outcomes = self.outbox.unanswered() if ack is None else self.outbox.test(ack)
         if self._settings.backoff:
-            self.scheduler.back_off(sender.tries)
+            self.scheduler.back_off(self.outbox.tries)
         return outcomes
 
     def _transmit(self, round: int, now: float) -> UplinkReady | None:

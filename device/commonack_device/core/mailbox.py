@@ -24,7 +24,6 @@ from commonack.schemes import is_keyed
 from commonack.schemes.base import Ack
 from commonack.wire.downlink import ANSWER_ROUNDS, SealedDownlink, open_downlink
 from commonack.wire.uplink import SHORT_ROUNDS, nonce_of, seal_confirmation, seal_uplink
-from commonack_device.core.outbox import Outcome
 
 # A span of rounds grows across a pause of up to this many rounds. After more, a new one starts.
 _LONGEST_PAUSE = 2**24
@@ -73,8 +72,6 @@ class _OpenUplink(NamedTuple):
 class Mailbox:
     """One device's downlink messages. After `poll`, the owner calls `test` or `unanswered`, once.
 
-    Those two are called as an outbox's are, but never have an outcome to return.
-
     Attributes:
         is_on: whether the application takes messages at present.
         polls_left: how many more times a poll or a confirmation may be sent; 0 if none is owed.
@@ -99,11 +96,6 @@ class Mailbox:
     @property
     def listens(self) -> bool:
         return self.is_on and self._keeping is None
-
-    @property
-    def tries(self) -> int:
-        """The transmissions so far of the poll or confirmation that is owed, or 0 if none is."""
-        return self._max_tx - self.polls_left if self.polls_left else 0
 
     def ask(self) -> None:
         """Owe a poll, unless the device's next uplink turns out to carry a message."""
@@ -139,7 +131,7 @@ class Mailbox:
         is_poll = number == self._poll_number and ack.round in self.polled_rounds
         return is_poll or self._cipher.device in ack
 
-    def test(self, ack: Ack) -> list[Outcome]:
+    def test(self, ack: Ack) -> None:
         """Act on the frame of the last poll's or confirmation's round."""
         is_told = False
         if is_keyed(ack.scheme):
@@ -152,14 +144,13 @@ class Mailbox:
             self.to_confirm = None
         if is_answered and not is_told:
             self.polls_left = 0
-            return []
-        return self.unanswered()
+        else:
+            self.unanswered()
 
-    def unanswered(self) -> list[Outcome]:
+    def unanswered(self) -> None:
         self.polls_left -= 1
         if not self.polls_left:
             self.to_confirm = None
-        return []
 
     def take(self, sealed: SealedDownlink, now: float, period: float) -> DownlinkReady | None:
         """Take a message, and return it unless it was kept before. Raises DatagramError."""

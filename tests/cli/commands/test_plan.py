@@ -20,7 +20,7 @@ KEYS = {
         "downlink_loss",
     ),
     *("uplinks_per_message", "meets_target", "reason", "warnings", "command"),
-    *("round_ms", "sf", "downlink_duty_cycle"),
+    *("round_ms", "sf", "downlink_duty_cycle", "fleets"),
 }
 
 
