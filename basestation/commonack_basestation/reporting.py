@@ -38,6 +38,7 @@ _COUNTERS = {
     "uplinks_decoded": "The rest.",
     "uplinks_empty": "Decoded uplinks that only asked about earlier messages.",
     "uplinks_duplicate": "Decoded uplinks with a message that the station remembered.",
+    "uplinks_polling": "Decoded polls and confirmations, which serve downlink messages.",
     "uplinks_with_gap": "Decoded uplinks that asked about a message that the station lacks.",
     "uplinks_acknowledged": "Decoded uplinks that a frame was built from.",
 }
@@ -117,9 +118,10 @@ class RoundMetrics:
             uplinks_refused=closed.refused,
             uplinks_decoded=decoded,
             uplinks_empty=closed.empty,
-            uplinks_duplicate=decoded - closed.empty - len(closed.messages),
+            uplinks_duplicate=decoded - closed.empty - closed.polls - len(closed.messages),
+            uplinks_polling=closed.polls,
             uplinks_with_gap=closed.gaps,
-            uplinks_acknowledged=closed.k,
+            uplinks_acknowledged=closed.k - closed.notices,
         )
         self._k.observe(closed.k)
         self._fp.observe(closed.false_positive_rate)

@@ -102,7 +102,8 @@ async def open_station(
         daemon = StationDaemon(core, link, destinations, log, denied)
         station = daemon.station
         if serving.metrics is not None:
-            page = LivePage(daemon.open_view(config, fleet_uplinks=bool(fleets)), hosts)
+            view = daemon.open_view(config, fleet_uplinks=bool(fleets))
+            page = LivePage(view, hosts, station.downlinks)
             status = DaemonStatus(daemon.metrics, daemon.problems)
             server = serve_status(serving.metrics, status, page.respond)
             station.metrics_address = await stack.enter_async_context(server)

@@ -32,8 +32,20 @@ def test_the_exported_names():
         "load_key",
         "save_key",
     }
-    assert commonack_basestation.__all__ == ["BaseStation", "Message", "StationConfig", "serve"]
-    assert commonack_device.__all__ == ["Agent", "DeviceConfig", "Outcome", "connect"]
+    assert commonack_basestation.__all__ == [
+        "BaseStation",
+        "Message",
+        "QueuedMessage",
+        "StationConfig",
+        "serve",
+    ]
+    assert commonack_device.__all__ == [
+        "Agent",
+        "DeviceConfig",
+        "Outcome",
+        "ReceivedMessage",
+        "connect",
+    ]
 
 
 @pytest.mark.parametrize("scheme", HASHING)

@@ -1,12 +1,11 @@
 """A release's devices against today's station, and today's against the release's."""
 
-import shutil
 import subprocess
 
 import pytest
 
 from commonack import save_key
-from tests.operation.rig import PATIENT, Sensor, numbered, stored, text_of, texts_in, whole_lines
+from tests.operation.rig import PATIENT, Sensor, numbered, stored, texts_in, whole_lines
 from tests.release.releases import only, since
 from tests.support import COMMAND, KEY, ROOT, commonack, json_lines, wait_until
 
@@ -102,29 +101,9 @@ def test_the_release_can_take_back_todays_state_file(site, tmp_path, released_co
     }
 
 
-@only(*since("0.2.0"))
-def test_the_release_can_take_back_todays_store(site, files, tmp_path, released_command):
-    """Each station is sent the same two messages, from a copy of one state file, and a new one."""
-    store, expected = tmp_path / "m.db", []
-    for word, command in [("today", COMMAND), ("release", released_command), ("again", COMMAND)]:
-        station = site.station("--store", store, command=command)
-        state = shutil.copy(files / "state.db", tmp_path / f"{word}.db")
-        sensor = site.sensor("--key-file", files / "device.json", "--state", state, *PATIENT)
-        sensor.deliver(word)
-        sensor.finish()
-        station.stop()
-        assert sensor.acked() == ["unsettled", "also unsettled", word]
-        assert texts_in(station.out) == ([word] if expected else sensor.acked())
-        expected += texts_in(station.out)
-    lines = json_lines(subprocess.check_output([*released_command, "messages", store]))
-    assert [text_of(line) for line in lines] == expected
-    assert json_lines(commonack("messages", store).stdout) == lines
-
-
-@only("0.1.0")
 def test_the_release_refuses_todays_store_and_says_why(site, tmp_path, released_command):
     site.station("--store", tmp_path / "m.db").stop()
     command = [*released_command, "messages", tmp_path / "m.db"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 2
-    assert "version 2 store; upgrade commonack" in result.stderr
+    assert "version 3 store; upgrade commonack" in result.stderr

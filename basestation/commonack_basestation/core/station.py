@@ -72,6 +72,7 @@ class _PendingRound:
     changed: list[Uplink] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
     unresolved_slots: int = 0
+    polls: int = 0
     # The spared uplinks that ask about earlier messages, under repair.
     asking: list[Uplink] = field(default_factory=list)
     # The uplinks with a new message that is in no batch yet.
@@ -266,6 +267,8 @@ class Station:
             announcement=self._framer.announce(ended.number, probability) if probability else None,
             send_probability=probability or 1,
             overloaded=overloaded,
+            polls=ended.polls,
+            notices=len(downlinks) if self._is_keyed else 0,
             downlinks=downlinks,
             held_back=held_back,
         )
@@ -324,6 +327,7 @@ class Station:
             if (uplink.mask or uplink.empty) and uplink.confirms is None:
                 round.asking.append(uplink)
             if uplink.empty:
+                round.polls += uplink.is_poll
                 continue
             if admit(uplink.device, uplink.number):
                 new.append(uplink)

@@ -167,6 +167,8 @@ class ClosedRound:
         answered: for each frame, the decoded uplinks that it was built from.
         empty, gaps: how many of the decoded uplinks were empty, and how many found a gap, under
             repair.
+        polls: how many of the spared uplinks were polls or confirmations.
+        notices: how many of the K tokens tell of a downlink message.
         messages: the new messages that became safe in this round.
         k, bits: totals over the round's frames.
         false_positive_rate: that of the worst frame.
@@ -197,6 +199,8 @@ class ClosedRound:
     announcement: bytes | None
     send_probability: float
     overloaded: str | None
+    polls: int = 0
+    notices: int = 0
     downlinks: Sequence[Outgoing] = ()
     held_back: Sequence[Progress] = ()
 

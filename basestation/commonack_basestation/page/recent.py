@@ -39,6 +39,7 @@ class Fate(IntEnum):
     CHANGED = 3
     LEFT_OUT = 4
     GAP = 5
+    POLL = 6
 
 
 class HeardUplink(NamedTuple):
@@ -91,7 +92,7 @@ class HeardUplinks:
 
 def _fates_in(closed: ClosedRound) -> bytes:
     """The fate of each uplink that arrived, in order."""
-    if closed.k == closed.received and not closed.gaps:
+    if closed.k == closed.received and not (closed.gaps or closed.polls or closed.notices):
         return bytes([Fate.ACKNOWLEDGED]) * closed.k
     # An uplink's fate is that of the last of these lists that it is in.
     stages = [
@@ -100,6 +101,7 @@ def _fates_in(closed: ClosedRound) -> bytes:
         (closed.decoded, Fate.LEFT_OUT),
         *((answered, Fate.ACKNOWLEDGED) for answered in closed.answered),
         (filter(attrgetter("gap"), closed.decoded) if closed.gaps else (), Fate.GAP),
+        (filter(attrgetter("is_poll"), closed.decoded) if closed.polls else (), Fate.POLL),
         (closed.changed, Fate.CHANGED),
     ]
     fates: dict[int, Fate] = {}

@@ -14,6 +14,8 @@ from commonack.errors import InputError
 from commonack.net.addresses import Address
 from commonack.net.http import TIMEOUT_SECONDS, Request, Response, refusal
 from commonack.net.status import not_found
+from commonack_basestation.downlinks.downlinks import Downlinks
+from commonack_basestation.page.search import downlink_notes
 from commonack_basestation.page.view import MAX_POINTS, StationView
 
 _HOST_NAME = r"[a-z0-9_.-]+"
@@ -64,8 +66,8 @@ class AllowedHosts:
 class LivePage:
     """Serves the page. The owner passes requests to `respond`, and keeps `send_updates` running."""
 
-    def __init__(self, view: StationView, hosts: AllowedHosts) -> None:
-        self._view, self._hosts = view, hosts
+    def __init__(self, view: StationView, hosts: AllowedHosts, downlinks: Downlinks) -> None:
+        self._view, self._hosts, self._downlinks = view, hosts, downlinks
         self._files = _read_files()
         self._streams = 0
         self._update, self._updated = b"", asyncio.Event()
@@ -78,7 +80,9 @@ class LivePage:
         if request.path == "/page/events":
             return Response(HTTPStatus.OK, "text/event-stream", self._events(), _HEADERS)
         if request.path == "/page/device":
-            return Response(HTTPStatus.OK, "application/json", self._search(request), _HEADERS)
+            return Response(
+                HTTPStatus.OK, "application/json", await self._search(request), _HEADERS
+            )
         return self._files[request.path]
 
     async def send_updates(self) -> None:
@@ -104,12 +108,14 @@ class LivePage:
         finally:
             self._streams -= 1
 
-    def _search(self, request: Request) -> bytes:
+    async def _search(self, request: Request) -> bytes:
         text = parse_qs(request.query).get("id", [""])[0][:200]
         try:
-            return msgspec.json.encode(self._view.search.answer(text))
+            answer = self._view.search.answer(text)
         except InputError as error:
             return msgspec.json.encode({"error": error.problem})
+        answer.notes += await downlink_notes(self._downlinks, int(answer.decimal))
+        return msgspec.json.encode(answer)
 
 
 def _event(content: object) -> bytes:

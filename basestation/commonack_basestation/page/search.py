@@ -7,7 +7,7 @@ from typing import Literal
 
 import msgspec
 
-from commonack.errors import Drop
+from commonack.errors import Drop, RunError
 from commonack.files.device_column import possible_devices
 from commonack.ids import format_boot, format_device, id_bits, split_number
 from commonack.net.addresses import format_source
@@ -15,12 +15,15 @@ from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Reject
 from commonack_basestation.deny_list import DenyList
+from commonack_basestation.downlinks.downlinks import Downlinks
 from commonack_basestation.page.recent import Discard, Discards, Fate, HeardUplink, HeardUplinks
 
 _SHOWN_UPLINKS = 8
 _RECENT_SECONDS = 30
 # A diagnosis takes milliseconds from the rounds, so the next one waits this long.
 _DIAGNOSIS_PAUSE = 0.25
+# How long a search waits for the store, to read a device's downlink messages.
+_QUEUE_SECONDS = 1
 
 # Each fate's name in the table, and what to say if it is that of the device's last uplink.
 _FATES = {
@@ -45,6 +48,7 @@ _FATES = {
         "gap",
         "It asked about a message that the station lacks, and was told to send that again.",
     ),
+    Fate.POLL: ("poll", "Its last uplink asked for a downlink message, or confirmed one."),
 }
 # What the sender of a discarded datagram has done. `problem` serves for the other reasons.
 _DISCARDS = {
@@ -105,6 +109,23 @@ def describe(discard: Discard) -> str:
     return discard.diagnosis or _DISCARDS.get(discard.reason, other)
 
 
+async def downlink_notes(downlinks: Downlinks, device: int) -> list[Note]:
+    """What waits to be sent to a device, and why. It shows no payload."""
+    try:
+        waiting = await asyncio.wait_for(downlinks.messages(device), _QUEUE_SECONDS)
+    except (RunError, TimeoutError):
+        return [Note("The store doesn't answer, so its downlink messages are unknown.")]
+    if not waiting:
+        return []
+    oldest = waiting[0]
+    return [
+        Note(
+            f"Downlink messages waiting for it: {len(waiting):,}. The oldest is {oldest.id}, "
+            f"and {oldest.explanation}."
+        )
+    ]
+
+
 @dataclass
 class DeviceSearch:
     """Explains a device from what the core, the deny list and the page remember of it."""
@@ -132,7 +153,7 @@ class DeviceSearch:
         elif dropped and _outweighs(dropped, uplinks):
             answer.notes = [Note(_sentence("It", dropped, now))]
         elif uplinks:
-            is_answered = uplinks[0].fate == Fate.ACKNOWLEDGED
+            is_answered = uplinks[0].fate in (Fate.ACKNOWLEDGED, Fate.POLL)
             answer.verdict = "acknowledged" if is_answered else "unacknowledged"
             answer.notes = [Note(_FATES[uplinks[0].fate][1])]
             if _missed_an_ack(uplinks):

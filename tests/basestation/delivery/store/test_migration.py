@@ -1,4 +1,4 @@
-"""Opening a version 1 store, starting from one that 0.1.0 wrote."""
+"""Opening an older store, starting from those that the releases wrote."""
 
 import shutil
 import signal
@@ -16,6 +16,7 @@ from commonack_basestation.core.values import Batch
 from commonack_basestation.delivery.store import name_index, schema
 from commonack_basestation.delivery.store.store import Store
 from commonack_basestation.delivery.store.store_file import read_store
+from commonack_basestation.downlinks.message import new_message
 from tests.support import ROOT
 
 SMALL_STEPS = {schema: ("_ROWS_BETWEEN_REPORTS", 300), name_index: ("PART_BITS", 6)}
@@ -65,7 +66,7 @@ def check_upgraded(path, messages):
         altered = replace(messages[0], data=b"altered")
         assert store.keep(Batch([*messages, altered]))[0].changed == [altered]
     assert stored(path) == messages
-    assert sql(path, "PRAGMA user_version") == [(2,)]
+    assert sql(path, "PRAGMA user_version") == [(3,)]
     assert sql(path, "PRAGMA integrity_check") == [("ok",)]
 
 
@@ -120,10 +121,43 @@ def test_a_users_table_with_a_name_of_ours_is_named_and_nothing_changes(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("lines", "version"), [(0, 1), (3, 1), (4, 2), (6, 2)])
+@pytest.mark.parametrize(("lines", "version"), [(0, 1), (3, 1), (4, 3), (6, 3)])
 def test_it_survives_a_kill(path, lines, version):
     messages = stored(path)
     killed = subprocess.run([sys.executable, "-c", KILLED, path, str(lines)], capture_output=True)
     assert killed.returncode == -signal.SIGKILL, killed.stderr
     assert (stored(path), sql(path, "PRAGMA user_version")) == (messages, [(version,)])
     check_upgraded(path, messages)
+
+
+# Kills itself before the n-th of the statements that add the tables of version 3, or after all.
+KILLED_IN_VERSION_3 = """
+import os, signal, sys
+from commonack_basestation.delivery.store import store
+from commonack_basestation.downlinks import queue
+def statements(all, most):
+    yield from all[:most]
+    os.kill(os.getpid(), signal.SIGKILL)
+queue.TABLES = statements(queue.TABLES, int(sys.argv[2]))
+store.Store(sys.argv[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("statements", [0, 2, 99])
+@pytest.mark.parametrize(("release", "version"), [("0.1.0", 1), ("0.2.0", 2)])
+def test_either_releases_store_survives_a_kill_while_it_gets_its_queue(
+    tmp_path, release, version, statements
+):
+    path = shutil.copytree(ROOT / "tests/release/files" / release, tmp_path / "f") / "killed.db"
+    messages = stored(path)
+    command = [sys.executable, "-c", KILLED_IN_VERSION_3, path, str(statements)]
+    killed = subprocess.run(command, capture_output=True)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    assert (stored(path), sql(path, "PRAGMA user_version")) == (messages, [(version,)])
+    readers = sql(path, "SELECT * FROM readers")
+    check_upgraded(path, messages)
+    assert sql(path, "SELECT * FROM readers") == readers
+    with closing(Store(path)) as store:
+        queued = store.file.downlinks.add(new_message(7, b"new", now=1))
+        assert store.file.downlinks.messages() == [queued]
