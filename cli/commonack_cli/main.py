@@ -21,11 +21,13 @@ from commonack_cli.notices import logger, show_notices
 _HEADINGS = {
     "Experiments": ["run", "simulate", "sweep", "plan", "report", "figures", "containers"],
     "Running a network": ["keys", "basestation", "device", "bridge", "gateway"],
+    "Messages to devices": ["send", "downlinks"],
     "Looking inside": ["messages", "inspect", "check"],
 }
 # Any other command is in the module of its own name.
 _MODULES = dict.fromkeys(["run", "simulate", "sweep", "report"], "experiments")
 _MODULES |= dict.fromkeys(["plan", "figures"], "analysis")
+_MODULES |= {"send": "downlinks"}
 _KERNEL = "compiled" if kernel.in_use else f"Python, since {kernel.absence}"
 # click fills this in with the % operator.
 _VERSION = "%(prog)s, version %(version)s\nkernel: " + _KERNEL.replace("%", "%%")

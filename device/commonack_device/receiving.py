@@ -2,13 +2,19 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
+from contextlib import closing
 
+from commonack.files.appender import JsonLines
+from commonack.files.worker import Worker
+from commonack.ids import format_device
 from commonack.wire.downlink import format_id
 from commonack_device.core.mailbox import DownlinkReady
 
 # Tells a device, by its identifier, whether its message was kept.
 Settle = Callable[[int, bool], None]
+# How often a pipe is checked, until its reader has taken a line.
+_PIPE_CHECK_SECONDS = 0.01
 
 
 class ReceivedMessage:
@@ -81,3 +87,16 @@ class Reception:
                 message.confirm()
             finally:
                 message.decline()
+
+
+async def append_to(lines: JsonLines, messages: AsyncIterator[ReceivedMessage]) -> None:
+    """`--receive`: write each message, and confirm it once it is on the disk or has been read.
+
+    A thread writes, so that a slow disk or reader holds up no uplink. Raises RunError.
+    """
+    with closing(Worker("received messages")) as worker:
+        async for message in messages:
+            line = {"device": format_device(message.device), "id": message.id, "data": message.data}
+            await worker.run(lines.write, [line])
+            while await worker.run(lines.file.confirm) < lines.file.written:  # noqa: ASYNC110
+                await asyncio.sleep(_PIPE_CHECK_SECONDS)

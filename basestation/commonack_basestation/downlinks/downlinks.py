@@ -21,7 +21,13 @@ from commonack.wire.downlink import downlink_size
 from commonack_basestation.core.downlinks import Contact, Head
 from commonack_basestation.core.values import Progress, Wait
 from commonack_basestation.delivery.keeper import TimedJob
-from commonack_basestation.downlinks.message import MessageState, QueuedMessage, new_message
+from commonack_basestation.downlinks.message import (
+    MessageState,
+    QueuedMessage,
+    checked_id,
+    new_message,
+    unknown_message,
+)
 
 if TYPE_CHECKING:
     from commonack_basestation.downlinks.queue import DownlinkQueue
@@ -233,11 +239,11 @@ class Downlinks:
 
     async def result(self, id: str) -> QueuedMessage:
         """Wait until a message is delivered, expired or cancelled, and return it."""
-        return await self._keeper.result(_checked(id))
+        return await self._keeper.result(checked_id(id))
 
     async def cancel(self, id: str) -> QueuedMessage:
         """Cancel a message unless it has ended, and return it. Its `state` says which it was."""
-        _checked(id)
+        id = checked_id(id)
         message = await self._keeper.run(lambda queue: queue.cancel(id, time.time()))
         self._keeper.check_soon()
         if message is None:
@@ -253,13 +259,3 @@ class Downlinks:
         if not self._keeper.has_queue:
             return []
         return await self._keeper.run(lambda queue: queue.messages(device, ended=ended))
-
-
-def unknown_message(id: str) -> InputError:
-    return InputError(f"no downlink message has the id {id!r}")
-
-
-def _checked(id: str) -> str:
-    if not (isinstance(id, str) and id.isprintable()):
-        raise InputError(f"must be a message's `id`, which is text, not {id!r}", option="id")
-    return id

@@ -1,13 +1,14 @@
 """A downlink message as its sender sees it, and the limits on what may be queued."""
 
 import math
+import re
 import secrets
 from enum import StrEnum
 
 import msgspec
 
 from commonack.errors import InputError, check_integer
-from commonack.ids import MAX_DEVICE
+from commonack.ids import MAX_DEVICE, format_device
 from commonack.wire.downlink import MAX_ID, format_id
 from commonack.wire.uplink import check_payload
 from commonack_basestation.core.values import Wait
@@ -72,6 +73,23 @@ class QueuedMessage(msgspec.Struct, frozen=True):
     def explanation(self) -> str | None:
         """The `reason` as a sentence for people."""
         return self.reason and _EXPLANATIONS[self.reason]
+
+
+def as_json(message: QueuedMessage) -> dict[str, object]:
+    """The message as the commands print it."""
+    fields = msgspec.structs.asdict(message)
+    return fields | {"device": format_device(message.device), "explanation": message.explanation}
+
+
+def unknown_message(id: str) -> InputError:
+    return InputError(f"no downlink message has the id {id!r}")
+
+
+def checked_id(id: str) -> str:
+    """A message's id, as a user gave it. Raises InputError."""
+    if not (isinstance(id, str) and re.fullmatch("[0-9a-fA-F]{8}", id)):
+        raise InputError(f"{id!r} is not a downlink message's id, which is eight hex digits")
+    return id.lower()
 
 
 def new_message(

@@ -1,7 +1,8 @@
 """`commonack device`."""
 
+import asyncio
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack
 
 import click
 
@@ -18,8 +19,16 @@ from commonack.options.option import field_names
 from commonack_cli import notices
 from commonack_cli.command import Command, has_fleets, options
 from commonack_cli.notices import logger
-from commonack_device.agent import open_agent, reopen_files, state_at, wind_down
+from commonack_device.agent import (
+    Agent,
+    open_agent,
+    receive_for_fleets,
+    reopen_files,
+    state_at,
+    wind_down,
+)
 from commonack_device.fleets import ONE_AIR, FleetSettings, fleets_of_agent, log_readings
+from commonack_device.receiving import append_to
 from commonack_device.stdin import StdinRelay
 from commonack_device.traffic.options import (
     device_range,
@@ -29,10 +38,12 @@ from commonack_device.traffic.options import (
 )
 from commonack_device.traffic.sources import MAX_DEVICES, Replay, Traffic, devices_of
 
-_COMMON = "key_file station stdin devices arrivals max_tx repair state"
+_COMMON = "key_file station stdin devices arrivals max_tx repair state receive"
 _EXAMPLES = """
 # Send one message as a real device, and print its outcome
 echo hello | commonack device --key-file sensor.key --stdin
+# Print the station's messages to a device that sends none, and asks every 5 seconds
+commonack device --key-file sensor.key --arrivals 0 --receive - --poll 5
 # Emulate 500 devices that lose a tenth of the frames
 commonack device --key-file network.key --devices 500 --downlink erasure:0.1
 # Run one fleet of a scenario, whose station reads the same file
@@ -47,6 +58,7 @@ commonack device --key-file network.key --scenario examples/three-fleets.toml --
     "id",
     *field_names(TrafficOptions),
     "stdin",
+    "receive",
     "fleet",
     "container",
     *field_names(DeviceConfig),
@@ -59,12 +71,15 @@ def device(given: Given) -> None:
     """Run one device or many, until their messages are settled.
 
     Messages are random, or come from --traffic or --stdin. With --stdin it prints each line's
-    outcome as JSON, in input order. A scenario's fleets have the defaults of simulate.
+    outcome as JSON, in input order. A scenario's fleets have the defaults of simulate. With --poll
+    and no --rounds, it runs until it is stopped.
     """
     require_unix("a device agent")
     if message_source(given) == "stdin" and given["log"] == STDOUT:
         raise InputError("--stdin answers on standard output, so give a file", option="log")
-    settings.check_files(given, settings.files_named(given, "state", "log"))
+    if given["receive"] == given["log"] == STDOUT:
+        raise InputError("--receive writes to standard output, so give a file", option="log")
+    settings.check_files(given, settings.files_named(given, "state", "log", "receive"))
     if (
         given["wait_for_station"]
         and given.origin("sync_timeout") == Origin.FLAG
@@ -92,6 +107,8 @@ def device(given: Given) -> None:
         fleets, devices = [FleetSettings(config, traffic)], [identifiers]
         if config.radio and (given["container"] or 1) > 1:
             logger.warning("%s, so each container is a cell of its own", ONE_AIR)
+    if _polls(fleets) and given["receive"] is None:
+        raise InputError("applies only with --receive", option="poll")
     log_readings(given, fleets)
     notices.run_in_service(_run(given, key, fleets, devices))
 
@@ -108,6 +125,10 @@ def _devices_and_traffic(given: Given, key: RootKey | DeviceKey) -> tuple[range,
     if source == "traffic":
         return devices, file_traffic(given, None if first is None else devices)
     return devices, random_traffic(given, devices) if source == "poisson" else None
+
+
+def _polls(fleets: Sequence[FleetSettings]) -> bool:
+    return any(fleet.config.poll is not None for fleet in fleets)
 
 
 def _check_key(key: RootKey | DeviceKey, devices: Sequence[int]) -> None:
@@ -132,9 +153,16 @@ async def _run(
             relay = StdinRelay(devices[0], stack.enter_context(JsonLines(STDOUT, urgent=True)))
             # The agent settles every message however it ends, so answer the remaining lines then.
             stack.callback(relay.close)
-        async with open_agent(key, fleets, network, state, given["log"]) as agent:
+        received = given["receive"] and stack.enter_context(JsonLines(given["receive"]))
+        async with (
+            open_agent(key, fleets, network, state, given["log"]) as agent,
+            AsyncExitStack() as tasks,
+        ):
             if relay:
                 relay.attach(agent)
+            if received:
+                messages = receive_for_fleets(agent, devices)
+                await tasks.enter_async_context(in_background(append_to(received, messages)))
             senders = ", ".join(map(_describe, fleets, devices))
             logger.info("%s sending to %s", senders, given["station"])
             notices.show_metrics_address(agent.metrics_address)
@@ -145,9 +173,10 @@ async def _run(
                 totals = f"{agent.acked:,} acknowledged, {agent.gave_up:,} given up"
                 return notices.with_incidents(totals, agent.incidents)
 
+            stays = _polls(fleets) and not given.is_explicit("rounds")
             with on_hangup(lambda: reopen_files(agent)):
                 async with in_background(notices.show_status(status)):
-                    finished = await until(stop, relay.run(agent) if relay else agent.drain())
+                    finished = await until(stop, _send_all(agent, relay, then_stay=stays))
                     if not finished:
                         await wind_down(agent)
     logger.info("%s: %s", "done" if finished else "stopped", status())
@@ -160,6 +189,14 @@ async def _run(
             "nothing was acknowledged; check --station, that no other station has this --group, "
             "the channel models, and the station's warnings of late uplinks"
         )
+
+
+async def _send_all(agent: Agent, relay: StdinRelay | None, *, then_stay: bool) -> None:
+    if relay:
+        await relay.run(agent)
+    await agent.drain()
+    if then_stay:
+        await asyncio.Event().wait()
 
 
 def _describe(fleet: FleetSettings, devices: Sequence[int]) -> str:

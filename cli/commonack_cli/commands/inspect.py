@@ -76,14 +76,24 @@ def _as_json(one: "Inspection") -> bytes:
 
 def _lines(one: "Inspection") -> Iterator[str]:
     place = "" if one.packet is None else f"{one.packet}: "
-    yield f"{place}{one.kind}, {one.size} bytes"
+    role = f" ({one.role})" if one.role else ""
+    yield f"{place}{one.kind}{role}, {one.size} bytes"
     for offset, name, value in one.fields:
         yield f"  {offset:>4}  {name:<13}{_shortened(str(value))}"
     if one.data is not None:
         yield f"  message: {_shortened(repr(one.data).removeprefix('b'))}"
+    if one.answers:
+        yield f"  answers: {one.answers}"
     if one.false_positive_rate is not None:
         yield f"  false positives: {one.false_positive_rate:.3g}"
-    for what, names in (("acknowledges", one.acknowledged), ("gap for", one.gaps)):
+    in_a_frame = {
+        "acknowledges": one.acknowledged,
+        "gap for": one.gaps,
+        "answers the poll": one.polls,
+        "answers the confirmation": one.confirmations,
+        "notice for": one.notices,
+    }
+    for what, names in in_a_frame.items():
         yield from (f"  {what}: {name}" for name in names)
     for finding in one.findings:
         if not (one.fault and one.fault.message == finding.detail):

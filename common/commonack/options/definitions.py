@@ -10,6 +10,7 @@ from commonack.ids import parse_device
 from commonack.options.device import ConnectOptions, DeviceConfig, TrafficOptions
 from commonack.options.option import (
     CHANNELS,
+    DOWNLINKS,
     FILES,
     FLEETS,
     FRAMES,
@@ -131,6 +132,9 @@ class _CommandOptions:
     """The options that no Python call takes. Each command names those that it has."""
 
     stdin: bool = REPLAY.flag("Send each line of standard input as a message.")
+    receive: FilePath | None = DOWNLINKS.value(
+        "FILE", "Append the station's messages as JSON lines; - is standard output.", file="written"
+    )
     json: bool = FILES.flag("Print only the summary, as one JSON line for each scheme.")
     id: int | None = TRAFFIC.value("N", "A device identifier, decimal or 0x hex.", parse=_parse_id)
     fleet: str | None = FLEETS.value("NAME", "Run only this fleet of the scenario.  [default: all]")

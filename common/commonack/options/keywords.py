@@ -24,6 +24,7 @@ class ServeKeywords(TypedDict, total=False):
     mqtt_ca: FilePath | None
     mqtt_cert: FilePath | None
     mqtt_key: FilePath | None
+    mqtt_commands: bool
     pcap: FilePath | None
     log: FilePath | None
     keep: str | None
@@ -104,6 +105,7 @@ class RunKeywords(SimulateKeywords, total=False):
     mqtt_ca: FilePath | None
     mqtt_cert: FilePath | None
     mqtt_key: FilePath | None
+    mqtt_commands: bool
 
 
 class PlanKeywords(RunKeywords, total=False):

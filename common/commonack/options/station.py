@@ -150,6 +150,7 @@ class ServeOptions:
     )
     mqtt_cert: FilePath | None = MQTT.input_file("A certificate to show the broker.")
     mqtt_key: FilePath | None = MQTT.input_file("Its private key, unless that file has it.")
+    mqtt_commands: bool = MQTT.flag("Let whoever can publish at the broker send to devices.")
     pcap: FilePath | None = FILES.output_file(
         "Capture every datagram, for Wireshark or `commonack inspect`."
     )
@@ -178,12 +179,14 @@ class ServeOptions:
         """How long the store keeps a message, or None for ever. Raises InputError."""
         if self.keep is not None and self.store is None:
             raise InputError("applies only with --store", option="keep")
-        return None if self.keep is None else parse_keep(self.keep)
+        return None if self.keep is None else parse_duration(self.keep, "keep")
 
     @cached_property
     def broker(self) -> "Broker | None":
         """The MQTT broker to publish to, if there is one. Raises InputError."""
         if self.mqtt is None:
+            if self.mqtt_commands:
+                raise InputError("applies only with --mqtt", option="mqtt_commands")
             return None
         # Imported here because it loads the system's OpenSSL, which agents do without.
         from commonack.net.mqtt_broker import TlsFiles, parse_broker
@@ -194,15 +197,15 @@ class ServeOptions:
         return parse_broker(self.mqtt, self.network, self.mqtt_client_id, files)
 
 
-def parse_keep(text: str) -> float:
+def parse_duration(text: str, option: str) -> float:
     """A duration such as 30d or 1h30m, in seconds. Raises InputError."""
     # Reject a capital M, which could mean months, and a bare number, which could mean any unit.
     spelt = str(text).strip().replace("M", "?").lower()
     if not re.fullmatch(f"({_NUMBER_AND_UNIT})+", spelt):
         problem = f"{text!r} is not a duration; write it like 30d, with s, m (minutes), h, d or w"
-        raise InputError(problem, option="keep")
+        raise InputError(problem, option=option)
     parts = re.findall(_NUMBER_AND_UNIT, spelt)
     seconds = sum(float(number) * _UNIT_SECONDS[unit] for number, unit in parts)
     if seconds < 1:
-        raise InputError("must be at least 1s", option="keep")
+        raise InputError("must be at least 1s", option=option)
     return seconds

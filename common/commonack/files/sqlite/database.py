@@ -10,6 +10,7 @@ from typing import Annotated, Any, NamedTuple
 from msgspec import Meta
 
 from commonack.errors import InputError, RunError
+from commonack.files.held_file import identity_of
 from commonack.files.sqlite.side_files import check_wal, side_file
 
 # How long to wait for another program's lock when opening a file.
@@ -85,6 +86,30 @@ def open_for_reading(path: str | os.PathLike[str], format: DatabaseFormat) -> It
             if not read_version(connection, path, format):
                 raise InputError(f"{path} is empty, not a commonack {format.name}")
         yield Database(connection, f"the {format.name} {path}")
+
+
+@contextmanager
+def open_as_guest(path: str | os.PathLike[str], format: DatabaseFormat) -> Iterator[Database]:
+    """Open a daemon's file for small writes, whether or not the daemon runs. Raises InputError.
+
+    The file is neither made nor upgraded. A misspelt path would take the writes unnoticed, and an
+    older daemon could no longer open an upgraded file.
+    """
+    file = locate(path, format)
+    if not (identity := identity_of(file)):
+        raise InputError(f"there is no {format.name} {path}; a first start with it makes one")
+    with ExitStack() as stack:
+        with as_input_error(path, format):
+            connection = stack.enter_context(connect(file, "mode=rw", BUSY_SECONDS_AT_START))
+            connection.execute("PRAGMA fullfsync = ON")
+            if read_version(connection, path, format) < format.version:
+                raise InputError(
+                    f"the {format.name} {path} is empty or from an earlier release; "
+                    "a start of this release with it brings it up to date"
+                )
+        yield Database(connection, f"the {format.name} {path}")
+        if identity_of(file) != identity:
+            raise RunError(f"{path} was moved or replaced meanwhile; check what it holds now")
 
 
 def locate(path: str | os.PathLike[str], format: DatabaseFormat) -> Path:

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from commonack import InputError
-from commonack.options.station import parse_keep
+from commonack.options.station import parse_duration
 from commonack_basestation import Message, serve
 from commonack_basestation.delivery.store import pruner
 from commonack_basestation.delivery.store.pruner import Pruner
@@ -61,13 +61,13 @@ def left_by(pruner, store):
     [("30d", 30 * DAY), (" 1H 30m", 5400), ("1.5 w", 10.5 * DAY), ("1s", 1), ("2D", 2 * DAY)],
 )
 def test_a_duration_is_read(text, seconds):
-    assert parse_keep(text) == seconds
+    assert parse_duration(text, "keep") == seconds
 
 
 @pytest.mark.parametrize("text", ["", "30", "1M", "1mo", "-1d", "0d", "1,5d", "d", "1y", "5ms"])
 def test_a_doubtful_duration_is_refused(text):
     with pytest.raises(InputError, match=r"keep: .*(write it like 30d|at least 1s)"):
-        parse_keep(text)
+        parse_duration(text, "keep")
 
 
 async def test_keep_needs_a_store():
