@@ -1,10 +1,11 @@
 """Following a device's uplinks and a station's frames. `inspect` and `check` both use this."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import NamedTuple
 
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance, split_number
-from commonack.wire.uplink import MASK_BITS, SHORT_ROUNDS
+from commonack.wire.uplink import MASK_BITS, SHORT_ROUNDS, Question
 from commonack_lab.conformance.inspection.rules import Finding, Rule
 
 # How many of a device's messages are remembered, and how many uplinks of each.
@@ -12,6 +13,27 @@ _MESSAGES, _UPLINKS = 2 * MASK_BITS, 256
 
 # How many starts of a station, or stations at once, are remembered.
 _STARTS = 4
+
+
+class Role(StrEnum):
+    """What an uplink that listens does for downlink messages."""
+
+    LISTENING = "listening"
+    POLL = "poll"
+    CONFIRMATION = "confirmation"
+
+
+# These uplinks belong to no message. They borrow the number of one that has not been sent yet.
+BORROWERS = (Role.POLL, Role.CONFIRMATION)
+
+
+def role_of(question: Question) -> Role | None:
+    """None for an uplink that doesn't listen."""
+    if not question.listens:
+        return None
+    if question.confirms is not None:
+        return Role.CONFIRMATION
+    return Role.POLL if question.empty and not question.mask else Role.LISTENING
 
 
 class Sent(NamedTuple):
@@ -25,12 +47,13 @@ class Sent(NamedTuple):
     mask: int
     empty: bool
     payload: bytes | None
+    role: Role | None = None
 
     def asks_about(self, number: int) -> bool:
         """An empty uplink asks about its own number, and the mask about the numbers before it."""
         behind = distance(self.number, number, NUMBERS)
         if behind == 0:
-            return self.empty
+            return self.empty and self.role is not Role.CONFIRMATION
         return 0 < behind <= MASK_BITS and bool(self.mask & (1 << (behind - 1)))
 
 
@@ -97,18 +120,18 @@ class History:
 
     def _against_the_last(self, uplink: Sent) -> list[Finding]:
         last, newest = self._last, self._newest
-        step = 0 if newest is None else distance(uplink.number, newest, NUMBERS)
-        if last is None or newest is None or abs(step) > split_number(newest)[1] + 2**16:
-            # This is its first uplink, or the number has jumped so far that it has a new boot.
+        if uplink.role in BORROWERS:
+            # Its number may be far ahead of the device's messages, and says nothing about them.
+            return self._in_one_round(uplink)
+        if last is None or newest is None or not _is_same_start(uplink.number, newest):
             self._newest = uplink.number
-            return []
+            return self._in_one_round(uplink)
+        step = distance(uplink.number, newest, NUMBERS)
         if step < -MASK_BITS:
             self._messages, self._newest = {}, uplink.number
             text = "its numbers start again under the same boot; each start needs a new random one"
             return [Finding(Rule.RANDOM_BOOT, text, last.packet)]
-        findings = []
-        if last.round == uplink.round:
-            findings.append(Finding(Rule.ONE_PER_ROUND, "two uplinks in one round", last.packet))
+        findings = self._in_one_round(uplink)
         if step > 0:
             self._newest = uplink.number
             left = self._messages.get(newest, _SentMessage())
@@ -119,6 +142,12 @@ class History:
                 )
                 findings.append(Finding(Rule.RETRANSMIT, text, left.answered_in))
         return findings
+
+    def _in_one_round(self, uplink: Sent) -> list[Finding]:
+        last = self._last
+        if last and last.round == uplink.round and _is_same_start(uplink.number, last.number):
+            return [Finding(Rule.ONE_PER_ROUND, "two uplinks in one round", last.packet)]
+        return []
 
     def _transmit(self, message: _SentMessage, uplink: Sent) -> list[Finding]:
         first = message.first = message.first or uplink
@@ -140,6 +169,11 @@ class History:
             text = f"transmission {message.transmissions} exceeds L, if that is {self._max_tx}"
             findings.append(Finding(Rule.MAX_TX, text, first.packet))
         return findings
+
+
+def _is_same_start(number: int, earlier: int) -> bool:
+    """False if the number has jumped so far that the device must have a new boot."""
+    return abs(distance(number, earlier, NUMBERS)) <= split_number(earlier)[1] + 2**16
 
 
 class LastFrame(NamedTuple):

@@ -3,6 +3,7 @@
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 
@@ -13,11 +14,19 @@ from commonack.keys import DeviceCipher, DeviceKey, Mac, RootKey
 from commonack.plugins import plugins_for
 from commonack.schemes import decode_payload, is_keyed
 from commonack.schemes.plugin import PLUGIN_CODE
-from commonack.wire import UPLINK, control, read_flags, uplink
+from commonack.wire import UPLINK, control, downlink, read_flags, uplink
 from commonack.wire.diagnosis import find_mistake
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame, segment_of
 from commonack.wire.kinds import Kind, kind_of
-from commonack_lab.conformance.inspection.history import FrameTimeline, History, LastFrame, Sent
+from commonack_lab.conformance.inspection.history import (
+    BORROWERS,
+    FrameTimeline,
+    History,
+    LastFrame,
+    Role,
+    Sent,
+    role_of,
+)
 from commonack_lab.conformance.inspection.layout import DatagramField, fields_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
 
@@ -119,18 +128,31 @@ class Inspection(msgspec.Struct, kw_only=True):
     fault: Fault | None = None
     verified: bool = False
     unverified: str | None = None
-    # An uplink's message, once it is decrypted.
+    # The payload of an uplink or of a downlink message, once it is decrypted.
     data: bytes | None = None
+    # For an uplink that listens: whether it does no more than that, polls, or confirms.
+    role: Role | None = None
+    # For a downlink message: the name of the uplink that it answers, once it is decrypted.
+    answers: str | None = None
     # For a frame: its ε_fp, and the messages whose token or gap token it acknowledges. Only
     # verified uplinks that came before the frame are tested.
     false_positive_rate: float | None = None
     acknowledged: list[str] = []
     gaps: list[str] = []
+    # For a frame: the polls and confirmations that it answers, and the uplinks with a notice in it.
+    polls: list[str] = []
+    confirmations: list[str] = []
+    notices: list[str] = []
     # For an uplink: the rules that its device seems to have broken, and how.
     findings: list[Finding] = []
     # In a capture: when it was captured, in seconds since 1970, and its sender's address.
     time: float | None = None
     source: str | None = None
+
+
+class _VerifiedUplink(NamedTuple):
+    cipher: DeviceCipher
+    role: Role | None
 
 
 class Inspector:
@@ -146,8 +168,8 @@ class Inspector:
         self._group = Mac(key.group) if key else None
         self.devices = FollowedDevices(max_tx)
         self._timeline = FrameTimeline(round)
-        # Each recent round's verified uplinks, by device and number, with the device's cipher.
-        self._uplinks: OrderedDict[int, dict[tuple[int, int], DeviceCipher]] = OrderedDict()
+        # Each recent round's verified uplinks, by device and number.
+        self._uplinks: OrderedDict[int, dict[tuple[int, int], _VerifiedUplink]] = OrderedDict()
         self._diagnosed: Counter[int] = Counter()
 
     def inspect(
@@ -179,6 +201,8 @@ class Inspector:
                     self._uplink(datagram, result)
                 case Kind.FRAME:
                     self._frame(datagram, result)
+                case Kind.DOWNLINK_MESSAGE:
+                    self._downlink_message(datagram, result)
                 case Kind.ANNOUNCEMENT:
                     control.open_announcement(self._group, datagram)
                     self._note_group_tag(result)
@@ -205,6 +229,8 @@ class Inspector:
 
     def _uplink(self, datagram: bytes, result: Inspection) -> None:
         _, device, number, low = uplink.read_uplink_header(datagram)
+        question = uplink.read_question(datagram)
+        result.role = role_of(question)
         cipher = self._cipher(device, result)
         if not self._timeline.frames:
             unknown = "its whole round is unknown; give --round, or a frame before it"
@@ -213,19 +239,27 @@ class Inspector:
         followed, last = self.devices[device], self._timeline.frames[0]
         followed.source = result.source
         followed.uplinks += 1
-        mask, empty, *_ = uplink.read_question(datagram)
         if cipher:
             last, payload = self._open(cipher, datagram, result)
             result.verified = True
-            result.data = None if empty else payload
-            self._uplinks.setdefault(last.whole_round(low), {})[device, number] = cipher
+            result.data = None if question.empty else payload
+            verified = self._uplinks.setdefault(last.whole_round(low), {})
+            verified[device, number] = _VerifiedUplink(cipher, result.role)
             if len(self._uplinks) > _REMEMBERED:
                 self._uplinks.popitem(last=False)
         round = last.whole_round(low)
         # Without its tag, an uplink that is far from the frames may be for another station.
         if result.packet and (cipher or abs(distance(round, last.round, ROUNDS)) < _REMEMBERED):
             sent = Sent(
-                result.packet, result.time, datagram, number, round, mask, empty, result.data
+                result.packet,
+                result.time,
+                datagram,
+                number,
+                round,
+                question.mask,
+                question.empty,
+                result.data,
+                result.role,
             )
             result.findings = followed.history.add(sent)
             if mistimed := last.judge(sent):
@@ -262,6 +296,32 @@ class Inspector:
             followed.note(causes[0], result.packet)
         raise failure
 
+    def _downlink_message(self, datagram: bytes, result: Inspection) -> None:
+        sealed = downlink.read_downlink(self._group, datagram)
+        cipher = self._cipher(sealed.device, result)
+        if cipher is None:
+            return
+        # Its nonce holds the number of the uplink that it answers, which its header lacks.
+        candidates = [
+            (number, round)
+            for round, verified in self._uplinks.items()
+            if round % uplink.SHORT_ROUNDS == sealed.short_round
+            for device, number in verified
+            if device == sealed.device
+        ]
+        if not candidates:
+            result.unverified = "give the uplink that it answers before it"
+            return
+        for number, round in candidates:
+            try:
+                result.data = downlink.open_downlink(cipher.downlink_ccm(), sealed, number, round)
+            except DatagramError as error:
+                failure = error
+            else:
+                result.verified, result.answers = True, format_message(sealed.device, number)
+                return
+        raise failure
+
     def _frame(self, datagram: bytes, result: Inspection) -> None:
         header, payload = read_frame(datagram)
         ack = decode_payload(
@@ -274,17 +334,28 @@ class Inspector:
         period = header.round_ms / 1000
         self._timeline.add(LastFrame(header.round, result.packet, result.time, period))
         keyed = is_keyed(ack.scheme)
-        for (device, number), cipher in self._uplinks.get(header.round, {}).items():
+        for (device, number), (cipher, role) in self._uplinks.get(header.round, {}).items():
             if segment_of(device, header.round, header.segments) == header.segment:
                 nonce = uplink.nonce_of(number, header.round)
                 hit = (cipher.token(nonce) if keyed else device) in ack
                 gap = not hit and keyed and cipher.gap_token(nonce) in ack
+                name = format_message(device, number)
                 if hit or gap:
-                    names = result.acknowledged if hit else result.gaps
-                    names.append(format_message(device, number))
-                if result.packet:
+                    _names_for(result, role, hit=hit).append(name)
+                if role and keyed and cipher.notice(nonce) in ack:
+                    result.notices.append(name)
+                if result.packet and role not in BORROWERS:
                     history = self.devices[device].history
                     history.answer(number, header.round, result.packet, hit=hit, gap=gap)
+
+
+def _names_for(frame: Inspection, role: Role | None, *, hit: bool) -> list[str]:
+    """The list for an uplink whose token, if it is a `hit`, or else gap token is in the frame."""
+    if role is Role.POLL:
+        return frame.polls
+    if role is Role.CONFIRMATION and hit:
+        return frame.confirmations
+    return frame.acknowledged if hit else frame.gaps
 
 
 def _fault_of(finding: Finding, fields: list[DatagramField]) -> Fault | None:

@@ -8,12 +8,21 @@ from commonack.ids import BOOT_BITS, SEQ_BITS
 from commonack.keys import UPLINK_TAG_BYTES
 from commonack.schemes import SCHEMES
 from commonack.schemes.plugin import PLUGIN_CODE
-from commonack.wire.control import COOKIE_BYTES, PROBABILITY_BYTES, TAG_BYTES, open_announcement
+from commonack.wire.control import (
+    COOKIE_BYTES,
+    PATH_COOKIE_BYTES,
+    PROBABILITY_BYTES,
+    TAG_BYTES,
+    open_announcement,
+)
+from commonack.wire.downlink import RELAY_TAG_BYTES
 from commonack.wire.frame import HEADER_BYTES, frame_size, read_header
 from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import describe_flags
 
 _NAMES = {scheme.code: name for name, scheme in SCHEMES.items()} | {PLUGIN_CODE: "plug-in"}
+# This bit of the first byte marks an uplink as a confirmation, and a downlink message as wide.
+_BIT_4 = 0x10
 
 
 class DatagramField(NamedTuple):
@@ -38,6 +47,10 @@ def fields_of(datagram: bytes) -> list[DatagramField]:
             fields += _cut(datagram, 1, device=8, cookie=COOKIE_BYTES, tag=UPLINK_TAG_BYTES)
         case Kind.CHALLENGE:
             fields += _cut(datagram, 1, cookie=COOKIE_BYTES)
+        case Kind.DOWNLINK_MESSAGE:
+            fields += _downlink_message(datagram)
+        case Kind.PATH_CHALLENGE | Kind.PATH_RESPONSE:
+            fields += _cut(datagram, 1, cookie=PATH_COOKIE_BYTES)
     return fields
 
 
@@ -56,9 +69,17 @@ def _cut(datagram: bytes, offset: int, **sizes: int) -> list[DatagramField]:
 def _uplink(datagram: bytes) -> list[DatagramField]:
     id_bytes, mask_bytes, empty = describe_flags(datagram[0])
     header = {"device": id_bytes, "boot": BOOT_BITS // 8, "seq": SEQ_BITS // 8, "round_low": 2}
-    payload = len(datagram) - 1 - sum(header.values()) - mask_bytes - UPLINK_TAG_BYTES
-    rest = _cut(datagram, 1, **header, mask=mask_bytes, payload=payload, tag=UPLINK_TAG_BYTES)
+    header["id" if datagram[0] & _BIT_4 else "mask"] = mask_bytes
+    payload = len(datagram) - 1 - sum(header.values()) - UPLINK_TAG_BYTES
+    rest = _cut(datagram, 1, **header, payload=payload, tag=UPLINK_TAG_BYTES)
     return [DatagramField(0, "empty", int(empty)), *rest]
+
+
+def _downlink_message(datagram: bytes) -> list[DatagramField]:
+    header = {"device": 8 if datagram[0] & _BIT_4 else 4, "round_low": 2, "id": 4}
+    tags = {"tag": UPLINK_TAG_BYTES, "relay_tag": RELAY_TAG_BYTES}
+    payload = len(datagram) - 1 - sum(header.values()) - sum(tags.values())
+    return _cut(datagram, 1, **header, payload=payload, **tags)
 
 
 def _announcement(datagram: bytes) -> list[DatagramField]:
