@@ -1,1 +1,1 @@
-"""The conformance vectors, and the generator of behaviour.json."""
+"""The conformance vectors, and the generator of behaviour.json and downlinks.json."""

@@ -56,10 +56,11 @@ from tests import forking
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared/data"
-VECTOR_FILES = [ROOT / f"conformance/{name}.json" for name in ("vectors", "barring", "behaviour")]
-_FIRST, _BARRING, BEHAVIOUR = (json.loads(file.read_text()) for file in VECTOR_FILES)
+_VECTOR_NAMES = ("vectors", "barring", "behaviour", "downlinks")
+VECTOR_FILES = [ROOT / f"conformance/{name}.json" for name in _VECTOR_NAMES]
+_FIRST, _BARRING, BEHAVIOUR, DOWNLINKS = (json.loads(file.read_text()) for file in VECTOR_FILES)
 # The lists of all the files. The first file's `devices` include the others'.
-VECTORS = _BARRING | _FIRST | {"frames": _FIRST["frames"] + BEHAVIOUR["frames"]}
+VECTORS = DOWNLINKS | _BARRING | _FIRST | {"frames": _FIRST["frames"] + BEHAVIOUR["frames"]}
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="needs the real measurements")
 # The tests that use the default address or group run one after the other.
 uses_default_ports = pytest.mark.xdist_group("default ports")

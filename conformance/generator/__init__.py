@@ -1,1 +1,1 @@
-"""`python -m conformance.generator` writes conformance/behaviour.json."""
+"""`python -m conformance.generator` writes behaviour.json and downlinks.json in conformance/."""

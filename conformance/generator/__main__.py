@@ -1,5 +1,9 @@
 from pathlib import Path
 
 from conformance.generator.behaviour import behaviour
+from conformance.generator.downlinks import downlinks
 
-(Path(__file__).parent.parent / "behaviour.json").write_bytes(behaviour().encode())
+FOLDER = Path(__file__).parent.parent
+
+(FOLDER / "behaviour.json").write_bytes(behaviour().encode())
+(FOLDER / "downlinks.json").write_bytes(downlinks().encode())

@@ -39,6 +39,7 @@ $(BUILD)/device: $(wildcard example/*.c) $(LIBRARY) $(HEADERS) | $(BUILD)
 	$(CC) $(STRICT) $(CFLAGS) -o $@ $(filter %.c,$^) -lmbedcrypto
 
 $(BUILD)/vectors: LDLIBS := -lcjson -lm
+$(BUILD)/vectors: example/radio.c
 $(BUILD)/vectors $(BUILD)/puppet: $(BUILD)/%: tests/%.c example/keys.c $(LIBRARY) $(HEADERS) | $(BUILD)
 	$(CC) $(STRICT) $(SANITIZE) -o $@ $(filter %.c,$^) -lmbedcrypto $(LDLIBS)
 

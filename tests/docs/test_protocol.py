@@ -26,7 +26,7 @@ from tests.support import KEY, ROOT, announcement, both_steps, gap_token, new_st
 
 PAGE = (ROOT / "docs/protocol.md").read_text()
 EXAMPLES = dict(re.findall(r"^(\w+) *= (.+)$", PAGE.split("## Worked examples")[1], re.MULTILINE))
-TABLE = {int(b): int(text, 16) for b, text in re.findall(r"\| (\d+) \| `0x(\w+)`", PAGE)}
+TABLE = {int(b): int(text, 16) for b, text in re.findall(r"\| (\d+) \| `0x(\w+)`(?= \|)", PAGE)}
 NUMBER, ROUND = 0x0102030405 << 24 | 7, 0x1122334455
 FRAMES = {
     "ribbon_frame": {"scheme": "ribbon", "ack_bits": 32},
@@ -174,6 +174,24 @@ def test_the_announcement():
     assert body == b"\x70" + ROUND.to_bytes(5) + (65536 // 4 - 1).to_bytes(2)
     assert tag == cmac(raw("group_key"), body)[:8]
     assert raw("announcement") == announcement(ROUND, 1 / 4)
+
+
+def test_the_downlink_message_and_its_uplinks():
+    aes, id = Cipher(AES(raw("token_key")), ECB()).encryptor(), 0xA1B2C3D4
+    assert raw("downlink_key") == aes.update(b"\4" + bytes(15))
+    assert raw("notice") == aes.update(b"\3\0\0" + raw("nonce"))
+    assert raw("downlink_nonce") == (NUMBER ^ id).to_bytes(8) + ROUND.to_bytes(5)
+    header = b"\x68" + (42).to_bytes(4) + (ROUND % 2**16).to_bytes(2) + id.to_bytes(4)
+    body = header + AESCCM(raw("downlink_key"), 8).encrypt(raw("downlink_nonce"), b"open", header)
+    assert raw("downlink") == body + cmac(raw("group_key"), body)[:4]
+    for name, first, mask, payload in [
+        ("listening", b"\x42", b"\0", b"hello"),
+        ("poll", b"\x4a", b"\0", b""),
+        ("confirmation", b"\x5e", id.to_bytes(4), b""),
+    ]:
+        header = first + raw("uplink")[1:15] + mask
+        sealed = AESCCM(raw("uplink_key"), 8).encrypt(raw("nonce"), payload, header)
+        assert raw(name) == header + sealed
 
 
 def test_the_token_and_its_stream():

@@ -1,11 +1,16 @@
 /* usage: vectors FILE. Checks the library against the conformance vectors. */
+#define _DEFAULT_SOURCE
 #include <cjson/cJSON.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
 
 #include "../example/keys.h"
+#include "../example/radio.h"
+#include "../src/internal.h"
 
 static const char *const VERDICTS[] = {
     "ok", "malformed", "foreign", "bad_tag", "short_tag", "unkeyed", "stale", "ok", "unsupported",
@@ -57,11 +62,12 @@ static void become(const char *device) {
     abort();
 }
 
-static void expect_datagram(const cJSON *vector, const uint8_t *made, size_t made_size) {
+static void expect_bytes(const cJSON *vector, const char *name, const uint8_t *made,
+                         size_t made_size) {
     size_t size;
-    uint8_t *wanted = bytes_of(vector, "hex", &size);
+    uint8_t *wanted = bytes_of(vector, name, &size);
 
-    expect(vector, size == made_size && !memcmp(wanted, made, size), "bytes");
+    expect(vector, size == made_size && !memcmp(wanted, made, size), name);
     free(wanted);
 }
 
@@ -73,7 +79,7 @@ static void check_uplink(const cJSON *vector) {
     size = commonack_seal_uplink(&config, hex_number(vector, "number"), hex_number(vector, "round"),
                                  (uint32_t)hex_number(vector, "mask"),
                                  cJSON_IsNull(member(vector, "payload")) ? NULL : payload, size);
-    expect_datagram(vector, config.uplink, size);
+    expect_bytes(vector, "hex", config.uplink, size);
     free(payload);
 }
 
@@ -83,7 +89,7 @@ static void check_request(const cJSON *vector) {
     become(text(vector, "device"));
     from_hex(text(vector, "cookie"), cookie, sizeof cookie);
     commonack_seal_request(&config, cookie, request);
-    expect_datagram(vector, request, sizeof request);
+    expect_bytes(vector, "hex", request, sizeof request);
 }
 
 static void check_contents(const cJSON *vector, const uint8_t *datagram, size_t size) {
@@ -146,6 +152,105 @@ static void check_announcement(const cJSON *vector) {
     free(datagram);
 }
 
+static void check_downlink_key(const cJSON *entry) {
+    uint8_t key[16];
+
+    become(text(entry, "device"));
+    commonack_downlink_key(&config, key);
+    expect_bytes(entry, "downlink_key", key, sizeof key);
+}
+
+static void check_listening_uplink(const cJSON *vector) {
+    bool confirms = !cJSON_IsNull(member(vector, "confirms"));
+    size_t size;
+    uint8_t *payload = bytes_of(vector, "payload", &size);
+
+    become(text(vector, "device"));
+    size = commonack_seal_listening(
+        &config, hex_number(vector, "number"), hex_number(vector, "round"),
+        (uint32_t)hex_number(vector, confirms ? "confirms" : "mask"),
+        cJSON_IsNull(member(vector, "payload")) ? NULL : payload, size,
+        confirms ? CONFIRMS : PADDED);
+    expect_bytes(vector, "hex", config.uplink, size);
+    free(payload);
+}
+
+static void check_notice(const cJSON *vector) {
+    uint64_t number = hex_number(vector, "number");
+    size_t size;
+    uint8_t notice[16], *datagram = bytes_of(vector, "hex", &size);
+    commonack_frame frame;
+    bool told;
+
+    become(text(vector, "device"));
+    commonack_token(&config, notice, NOTICE, number, hex_number(vector, "round"));
+    expect_bytes(vector, "notice", notice, sizeof notice);
+    if (commonack_read_frame(&config, datagram, size, &frame) != COMMONACK_OK) abort();
+    told = commonack_frame_has(&config, &frame, number, NOTICE);
+    expect(vector, told == cJSON_IsTrue(member(vector, "told")), "told");
+    free(datagram);
+}
+
+/* What the application was last given. */
+static uint32_t received_id;
+static size_t received_size;
+
+static bool receive(void *context, uint32_t id, const uint8_t *payload, size_t size) {
+    (void)context, (void)payload;
+    received_id = id;
+    received_size = size;
+    return true;
+}
+
+static void check_message(const cJSON *vector) {
+    static const uint8_t RANDOM[COMMONACK_RANDOM_BYTES] = {0};
+    static uint8_t buffer[COMMONACK_MAX_PAYLOAD];
+    static const commonack_downlinks DOWNLINKS = {receive, buffer, sizeof buffer};
+    size_t size;
+    uint8_t *datagram = bytes_of(vector, "hex", &size);
+    commonack_device device;
+    commonack_verdict verdict;
+
+    become(text(vector, "device"));
+    if (!keys_derive_downlink(config.context, &config)) abort();
+    commonack_init(&device, &config, RANDOM);
+    commonack_use_downlinks(&device, &DOWNLINKS);
+    /* As if it had just sent the vector's uplink. */
+    device.mailbox.numbers[0] = hex_number(vector, "number");
+    device.mailbox.rounds[0] = hex_number(vector, "round");
+    device.mailbox.answerable = 1;
+    received_id = 0;
+    verdict = commonack_receive(&device, datagram, size, 0);
+    if (is(vector, "field", "relay_tag")) {
+        /* The library leaves that tag to relays, as a device may. */
+        expect(vector, verdict == COMMONACK_OK, "verdict");
+    } else {
+        expect(vector, is(vector, "verdict", VERDICTS[verdict]), "verdict");
+        expect(vector, received_id == hex_number(vector, "id"), "id");
+        if (received_id) expect_bytes(vector, "payload", buffer, received_size);
+    }
+    free(datagram);
+}
+
+/* The library has no sockets, so this is the example's part. */
+static void check_path_challenge(const cJSON *vector) {
+    static radio own_radio;
+    size_t size;
+    uint8_t reply[COMMONACK_MAX_FRAME], *datagram = bytes_of(vector, "hex", &size);
+    int ends[2];
+    ssize_t replied;
+
+    if (socketpair(AF_UNIX, SOCK_DGRAM, 0, ends) || send(ends[1], datagram, size, 0) < 0) abort();
+    own_radio.out = ends[0];
+    own_radio.responses = 1;
+    radio_receive_reply(&own_radio, reply);
+    replied = recv(ends[1], reply, sizeof reply, MSG_DONTWAIT);
+    expect_bytes(vector, "response", reply, replied < 0 ? 0 : (size_t)replied);
+    close(ends[0]);
+    close(ends[1]);
+    free(datagram);
+}
+
 int main(int count, char **arguments) {
     static char file[1 << 20];
     static uint8_t uplink[COMMONACK_MAX_PAYLOAD + COMMONACK_OVERHEAD];
@@ -168,6 +273,15 @@ int main(int count, char **arguments) {
     }
     cJSON_ArrayForEach (vector, member(root, "frames")) check_frame(vector);
     cJSON_ArrayForEach (vector, member(root, "announcements")) check_announcement(vector);
+    cJSON_ArrayForEach (vector, member(root, "devices")) {
+        if (member(vector, "downlink_key")) check_downlink_key(vector);
+    }
+    cJSON_ArrayForEach (vector, member(root, "listening_uplinks")) {
+        if (is(vector, "verdict", "ok")) check_listening_uplink(vector);
+    }
+    cJSON_ArrayForEach (vector, member(root, "notices")) check_notice(vector);
+    cJSON_ArrayForEach (vector, member(root, "messages")) check_message(vector);
+    cJSON_ArrayForEach (vector, member(root, "path_challenges")) check_path_challenge(vector);
     printf("%u passed, %u failed\n", passed, failed);
     return failed || !passed;
 }
