@@ -25,6 +25,10 @@ local fields = {
     seq = ProtoField.uint24("commonack.seq", "Seq"),
     round_low = ProtoField.uint16("commonack.round_low", "Round, low 16 bits"),
     mask = ProtoField.uint32("commonack.mask", "Mask", base.HEX),
+    role = ProtoField.string("commonack.role", "Role"),
+
+    id = ProtoField.uint32("commonack.id", "Downlink message's id", base.HEX),
+    relay_tag = ProtoField.bytes("commonack.relay_tag", "Relay tag"),
 
     segmented = ProtoField.bool("commonack.segmented", "Segment", 8, nil, 0x10),
     short_tag = ProtoField.bool("commonack.short_tag", "Short tag", 8, nil, 0x08),
@@ -54,22 +58,47 @@ end
 
 -- Each layout gives the fields' places and a summary, or nil and what is wrong.
 
+-- An uplink listens if its mask is padded, so that the upper half of its bytes are zeros.
+local function role_of(data, mask_at, mask_bytes, empty)
+    if mask_bytes == 0 or not is_zeros(data, mask_at, math.ceil(mask_bytes / 2)) then return nil end
+    return empty and is_zeros(data, mask_at, mask_bytes) and "poll" or "listening"
+end
+
 local function uplink(data, first)
     local id_bytes, mask_bytes = 4 + 4 * bits(first, 0, 1), MASK_BYTES[bits(first, 1, 2)]
     local empty, header = bits(first, 3, 1) == 1, 11 + id_bytes + mask_bytes
     local payload = data:len() - header - 8
-    if bits(first, 4, 1) == 1 then return nil, "bit 4 is set" end
+    local confirms = first == 0x5E or first == 0x5F
+    if bits(first, 4, 1) == 1 and not confirms then return nil, "bit 4 is set" end
     if payload < 0 or payload > (empty and 0 or MAX_PAYLOAD) then return nil, "wrong length" end
     if id_bytes == 8 and data(1, 4):uint() == 0 then return nil, "a narrow identifier" end
     local at = 1 + id_bytes
+    local role = confirms and "confirmation" or role_of(data, at + 10, mask_bytes, empty)
+    local content = (empty and "empty" or payload .. " bytes") .. (role and ", " .. role or "")
     return {
         { "empty", 0, 1 }, { "mask_bytes", 0, 1 }, { "wide", 0, 1 }, { "device", 1, id_bytes },
         { "boot", at, 5 }, { "seq", at + 5, 3 }, { "round_low", at + 8, 2 },
-        { "mask", at + 10, mask_bytes }, { "payload", header, payload },
+        { confirms and "id" or "mask", at + 10, mask_bytes },
+        { "role", at + 10, role and mask_bytes or 0, role }, { "payload", header, payload },
         { "tag", header + payload, 8 },
         round_low = data(at + 8, 2):uint(),
     }, string.format("device %s, seq %d, %s", data(1, id_bytes):bytes():tohex(true),
-        data(at + 5, 3):uint(), empty and "empty" or payload .. " bytes")
+        data(at + 5, 3):uint(), content)
+end
+
+local function downlink_message(data, first)
+    local id_bytes = 4 + 4 * bits(first, 4, 1)
+    local header = 7 + id_bytes
+    local payload = data:len() - header - 12
+    if payload < 0 or payload > MAX_PAYLOAD then return nil, "wrong length" end
+    if id_bytes == 8 and data(1, 4):uint() == 0 then return nil, "a narrow identifier" end
+    if is_zeros(data, header - 4, 4) then return nil, "the id is 0" end
+    return {
+        { "device", 1, id_bytes }, { "round_low", header - 6, 2 }, { "id", header - 4, 4 },
+        { "payload", header, payload }, { "tag", header + payload, 8 },
+        { "relay_tag", header + payload + 8, 4 },
+    }, string.format("device %s, id %s, %d bytes", data(1, id_bytes):bytes():tohex(true),
+        data(header - 4, 4):bytes():tohex(true), payload)
 end
 
 local function frame(data, first)
@@ -117,10 +146,19 @@ local function challenge()
     return { { "cookie", 1, 13 } }, "for unicast"
 end
 
+local function path_check(data)
+    return { { "cookie", 1, 8 } }, "cookie " .. data(1, 8):bytes():tohex(true)
+end
+
 local function parse(data)
     local first = data:len() > 0 and data(0, 1):uint() or 0
     if data:len() < data:reported_len() then return "unknown", nil, "not captured whole" end
     if bits(first, 6, 2) ~= 1 then return "unknown", nil, "not version 1" end
+    if first == 0x60 and data:len() == 9 then return "path challenge", path_check(data) end
+    if first == 0x50 and data:len() == 9 then return "path response", path_check(data) end
+    if first == 0x68 or first == 0x78 then
+        return "downlink message", downlink_message(data, first)
+    end
     if first == 0x50 then return "request", request(data) end
     if first == 0x70 then return "announcement", announcement(data) end
     if first == 0x60 and data:len() == 14 then return "challenge", challenge() end

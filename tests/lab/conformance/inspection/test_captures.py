@@ -22,7 +22,7 @@ from tests.support import (
 )
 
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")
-KINDS = ("uplinks", "requests", "frames", "announcements")
+KINDS = ("uplinks", "requests", "frames", "announcements", "listening_uplinks")
 RUN = "--devices 200 --arrivals 15 --rounds 20 --round-ms 40 --uplink erasure:0.2 --repair"
 
 
@@ -93,6 +93,42 @@ def test_wireshark_agrees_with_the_vectors(tmp_path):
             ]
 
 
+@needs_tshark
+def test_wireshark_agrees_with_the_vectors_of_downlink_messages(tmp_path):
+    def shown(kind, **values):
+        return {"kind": kind} | {name: value for name, value in values.items() if value}
+
+    path = VECTORS["path_challenges"][0]
+    expected = {
+        path["hex"]: shown("path challenge", cookie=path["hex"][2:]),
+        path["response"]: shown("path response", cookie=path["hex"][2:]),
+    }
+    for v in (v for v in VECTORS["uplinks"] + VECTORS["listening_uplinks"] if "number" in v):
+        role = "poll" if v["payload"] is None else "listening"
+        role = "confirmation" if v.get("confirms") else role if "confirms" in v else None
+        expected[v["hex"]] = shown(
+            "uplink", role=role, id=role == "confirmation" and f"0x{v['confirms']}"
+        )
+    for v in VECTORS["messages"]:
+        if v["verdict"] == "ok":
+            expected[v["hex"]] = shown(
+                "downlink message",
+                device=f"0x{v['device']:0>16}",
+                round_low=str(int(v["round"][-4:], 16)),
+                id=f"0x{v['id']}",
+                tag=v["hex"][-24:-8],
+                relay_tag=v["hex"][-8:],
+            )
+    broken = [v["hex"] for v in VECTORS["messages"] if v["verdict"] == "malformed"]
+    (tmp_path / "v.pcap").write_bytes(captured(map(bytes.fromhex, [*expected, *broken])))
+    names = ["malformed", "kind", "role", "id", "cookie", "device", "round_low", "tag", "relay_tag"]
+    rows = tshark(tmp_path / "v.pcap", *(f"commonack.{name}" for name in names))
+    assert [bool(row[0]) for row in rows] == [False] * len(expected) + [True] * len(broken)
+    for wanted, row in zip(expected.values(), rows, strict=False):
+        found = dict(zip(names, row, strict=True))
+        assert {"role": "", "id": ""} | wanted == {n: found[n] for n in {"role", "id", *wanted}}
+
+
 @pytest.mark.parametrize("listen", ["127.0.0.1:0", "[::1]:0"])
 def test_inspect_verifies_a_stations_capture_and_a_restart_keeps_it(
     tmp_path, spawn, key_file, listen
@@ -119,11 +155,14 @@ def test_inspect_names_the_field_and_the_offset_at_fault_in_every_bad_vector(key
     bad = [v for kind in KINDS for v in VECTORS[kind] if "field" in v]
     # Inspect takes either direction and either length of tag, and needs some bytes.
     bad = [v for v in bad if v["hex"] and v["field"] != "direction" and v["verdict"] != "short_tag"]
+    bad += [v for v in VECTORS["messages"] if "field" in v]
     options = ["--json", "--key-file", key_file, "--round", "0x" + bad[0]["round"]]
-    result = commonack("inspect", *options, *(vector["hex"] for vector in bad), status=1)
+    # The downlink messages answer this uplink.
+    good = VECTORS["listening_uplinks"][0]
+    result = commonack("inspect", *options, *(vector["hex"] for vector in [good, *bad]), status=1)
     faults = [
         (f["reason"], f["field"], f["offset"])
-        for one in json_lines(result.stdout)
+        for one in json_lines(result.stdout)[1:]
         for f in [one["fault"]]
     ]
     assert faults == [(vector["verdict"], vector["field"], vector["offset"]) for vector in bad]
