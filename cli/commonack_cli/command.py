@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import click
 
+from commonack.errors import InputError
 from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
 from commonack.options.given import Given, variable_name
 from commonack.options.option import GENERAL, HEADINGS, Option, flag_name
@@ -145,8 +146,14 @@ class Command(click.Command):
         return given
 
     def invoke(self, ctx: click.Context) -> Any:
-        with ctx.params.get("given", Given({})).labelling_errors():
-            return super().invoke(ctx)
+        try:
+            with ctx.params.get("given", Given({})).labelling_errors():
+                return super().invoke(ctx)
+        except InputError as error:
+            # This is one of the command's own flags, which has no variable or scenario key.
+            if error.option in ctx.params:
+                raise InputError(error.problem, option=flag_name(error.option)) from None
+            raise
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         rows = {}

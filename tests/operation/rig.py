@@ -249,9 +249,14 @@ class Broker:
     def stop(self):
         self.process.stop()
 
-    def subscribe(self):
+    def publish(self, topic, payload, *options):
+        command = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(self._open_port), "-q", "1"]
+        command += ["-t", topic, "-s" if payload else "-n", *options]
+        subprocess.run(command, input=payload, check=True)
+
+    def subscribe(self, events="up"):
         command = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(self._open_port), "-q", "1", "-v"]
-        command += ["-c", "-i", "test", "-t", "commonack/+/device/+/event/up"]
+        command += ["-c", "-i", "test", "-t", f"commonack/+/device/+/event/{events}"]
         subprocess.run([*self._prefix, *command, "-E"], check=True)
         self._subscriber = self._site.start("subscriber", command, prefix=self._prefix)
 

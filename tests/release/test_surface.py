@@ -14,7 +14,13 @@ from tests.support import TIMEOUT, commonack
 PINNED = {name: json.loads((FILES / name / "surface.json").read_text()) for name in COMMITS}
 # The names since the latest release, as in {"commonack_device.DeviceConfig": {"backoff"}}. Every
 # new name is a promise too, so it has to be added here on purpose.
-NEW_NAMES = {"commonack_device.DeviceConfig": {"distance_m"}, "commonack_lab": {"report"}}
+NEW_NAMES = {
+    "commonack_basestation": {"QueuedMessage"},
+    "commonack_device": {"ReceivedMessage"},
+    "commonack_device.Agent": {"receive"},
+    "commonack_device.DeviceConfig": {"distance_m", "poll"},
+    "commonack_lab": {"report"},
+}
 # The commands of which every flag is an option.
 CONFIGURED = [
     *("run", "simulate", "basestation", "device", "plan", "bridge"),

@@ -20,29 +20,33 @@ from commonack_basestation.downlinks.downlinks import Downlinks, QueueKeeper
 
 if TYPE_CHECKING:
     from commonack_basestation.delivery.mqtt import Publisher
+    from commonack_basestation.downlinks.mqtt import BrokerLink
 
 
 class Destinations(NamedTuple):
     """The `keeper` that takes each round's messages, and the MQTT `publisher`, if there is one.
 
     The `queue` of downlink messages is here too, since it shares their store and their broker.
-    Programs use it through `downlinks`.
+    Programs use it through `downlinks`, and the broker's other clients through `broker_link`.
     """
 
     keeper: Keeper
     publisher: "Publisher | None"
     queue: QueueKeeper
     downlinks: Downlinks
+    broker_link: "BrokerLink | None"
 
     @property
     def incidents(self) -> Counter[str]:
-        published = self.publisher.incidents if self.publisher else {}
-        return total(self.keeper.incidents, published, self.queue.incidents)
+        of_broker = [one.incidents for one in (self.publisher, self.broker_link) if one]
+        return total(self.keeper.incidents, self.queue.incidents, *of_broker)
 
     @property
     def problems(self) -> list[str]:
-        published = self.publisher.problems if self.publisher else []
-        return self.keeper.problems + published + problems_of(self.queue.health)
+        problems = self.keeper.problems + problems_of(self.queue.health)
+        for client in (self.publisher, self.broker_link):
+            problems += client.problems if client else []
+        return problems
 
     def metrics(self) -> list[Metric]:
         delivered, store = self.keeper.collector.delivered, self.keeper.store
@@ -87,10 +91,12 @@ async def open_destinations(
         queue = QueueKeeper(period, in_store)
         await stack.enter_async_context(queue.running())
         downlinks = Downlinks(queue, mtu)
-        publisher = None
+        publisher = broker_link = None
         if broker and backlog is not None:
             from commonack_basestation.delivery.mqtt import publishing
+            from commonack_basestation.downlinks.mqtt import linking
 
             publisher = await stack.enter_async_context(publishing(broker, backlog))
+            broker_link = await stack.enter_async_context(linking(options, queue, downlinks))
         await stack.enter_async_context(keeper.running())
-        yield Destinations(keeper, publisher, queue, downlinks)
+        yield Destinations(keeper, publisher, queue, downlinks, broker_link)

@@ -10,14 +10,11 @@ other. BatchSender finds each message's result, and Publisher acts on it.
 """
 
 import asyncio
-import logging
 import math
-import random
 from collections import Counter
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from enum import Enum, auto
-from functools import partial
 
 import msgspec
 
@@ -25,8 +22,8 @@ from commonack.errors import RunError
 from commonack.ids import format_device, format_message, join_number
 from commonack.incidents import MQTT_ERRORS, MQTT_SKIPS
 from commonack.net.mqtt_broker import Broker
-from commonack.net.mqtt_connection import MAX_IN_FLIGHT, Connection, Publication, connect
-from commonack.net.tasks import Alarm, in_background
+from commonack.net.mqtt_connection import MAX_IN_FLIGHT, Connection, Publication, Reconnector
+from commonack.net.tasks import finishing
 from commonack.problems import JobHealth, LimitedWarnings, problems_of
 from commonack_basestation.core.values import Message
 from commonack_basestation.delivery.backlog import Backlog, BacklogEntry, RenumberedError
@@ -43,13 +40,6 @@ _DENIAL = "Not authorized"
 _DENIAL_SECONDS = 10
 
 _POLL_SECONDS = 0.05
-# The backoff between failed connections. It resets after a connection that published a message or
-# lasted over _LASTING_SECONDS.
-_RETRY_SECONDS = (0.25, 0.5, 1, 2, 4)
-_LASTING_SECONDS = 10
-# After a broker drops a connection, the next must last this long to count as a recovery. It exceeds
-# the waits between retries, so a broker that drops every connection is reported only once.
-_TRIAL_SECONDS = 5
 # How often the first refused message is tried again, and how often all the skipped ones are.
 _REFUSED_RETRY_SECONDS = 2
 _SKIPPED_RETRY_SECONDS = 10
@@ -57,8 +47,6 @@ _SKIPPED_RETRY_SECONDS = 10
 _MOST_REFUSED = 5000
 # How long a stopping station goes on publishing; well within Docker's grace period.
 _FLUSH_SECONDS = 3
-
-_logger = logging.getLogger("commonack")
 
 
 class PublishResult(Enum):
@@ -83,10 +71,10 @@ class BatchSender:
         refusal: the broker's reason for the last message that it refused.
     """
 
-    def __init__(self, network: str) -> None:
+    def __init__(self, broker: Broker) -> None:
         self.published = 0
         self.refusal = ""
-        self._network = network
+        self._broker = broker
         self._now = asyncio.get_running_loop().time
         self._warnings = LimitedWarnings()
         # How many more messages to send singly, to find which one of a batch broke a connection.
@@ -183,7 +171,7 @@ class BatchSender:
             self._denied_until = self._now() + _DENIAL_SECONDS
 
     def _packet_of(self, message: Message) -> Publication:
-        topic = f"commonack/{self._network}/device/{format_device(message.device)}/event/up"
+        topic = self._broker.topic(format_device(message.device), "event/up")
         line = msgspec.structs.asdict(as_lines([message])[0])
         return Publication(
             topic, msgspec.json.encode({"deduplication_id": _name_of(message)} | line)
@@ -209,15 +197,15 @@ class Publisher:
         self.incidents: Counter[str] = Counter()
         self._broker = broker
         self._backlog = backlog
-        self.sender = BatchSender(broker.network)
+        self.sender = BatchSender(broker)
         self._now = asyncio.get_running_loop().time
-        self._alarm = Alarm()
-        self._has_connected = self._stopping = False
-        self._connecting = JobHealth(
+        self._stopping = False
+        connecting = JobHealth(
             counts_as=(self.incidents, MQTT_ERRORS),
             meanwhile="trying again",
             recovery="publishing goes on",
         )
+        self._reconnector = Reconnector(broker, "publish to", connecting)
         self._refusing = JobHealth(
             counts_as=(self.incidents, MQTT_ERRORS),
             meanwhile="they wait, and are tried again",
@@ -237,58 +225,32 @@ class Publisher:
     @property
     def problems(self) -> list[str]:
         """Why messages can't be published at present, for /health."""
-        problems = problems_of(self._connecting, self._refusing)
-        return problems or ([] if self._has_connected else [f"not yet connected to {self._broker}"])
+        return self._reconnector.problems + problems_of(self._refusing)
 
     async def run(self) -> None:
         """Publish, reconnecting as needed, until `stop` is called and the backlog is empty."""
-
-        def note_success(version: str) -> None:
-            _logger.info("connected to %s with MQTT %s", self._broker, version)
-            self._has_connected = True
-            self._connecting.succeed()
-
-        failures, was_dropped = 0, False
-        while True:
-            started, published = self._now(), self.sender.published
-            connection = None
-            try:
-                async with connect(self._broker) as connection:
-                    if was_dropped:
-                        succeed = partial(note_success, connection.version)
-                        connection.once_it_lasts(_TRIAL_SECONDS, succeed)
-                    else:
-                        note_success(connection.version)
-                    return await self._publish_through(connection)
-            except RenumberedError:
-                self._refused, self._retried_up_to = [], 0
-            except RunError as error:
-                was_dropped = connection is not None
-                self._connecting.fail(f"cannot publish to {self._broker}: {error}")
-            if self.sender.published > published or self._now() - started > _LASTING_SECONDS:
-                failures = 0
-            pause = _RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)]
-            failures += 1
-            # Add jitter, so that many stations don't reconnect to a restarted broker together.
-            await self._alarm.wait(self._now() + pause * random.uniform(0.75, 1))
+        await self._reconnector.run(self._publish_through)
 
     def retry(self) -> None:
         """Retry all refused and skipped messages now, since the broker may have been fixed."""
         self._retry_refused_at = self._retry_skipped_at = -math.inf
         self.sender.clear_blame()
-        self._alarm.ring()
+        self._reconnector.alarm.ring()
 
     def stop(self) -> None:
         self._stopping, self._retry_refused_at = True, -math.inf
-        self._alarm.ring()
+        self._reconnector.alarm.ring()
 
     async def _publish_through(self, connection: Connection) -> None:
         # Retry skipped messages on each new connection, as the broker's settings may have changed.
         self._retry_skipped_at = -math.inf
         while True:
-            sent_waiting = await self._publish_waiting(connection)
-            sent_skipped = await self._publish_skipped(connection)
-            busy = sent_waiting or sent_skipped
+            try:
+                sent_waiting = await self._publish_waiting(connection)
+                sent_skipped = await self._publish_skipped(connection)
+                busy = sent_waiting or sent_skipped
+            except RenumberedError:
+                self._refused, self._retried_up_to, busy = [], 0, True
             if self._stopping and not (busy or self._refused):
                 return
             await connection.idle(0 if busy else _POLL_SECONDS)
@@ -379,14 +341,6 @@ class Publisher:
 @asynccontextmanager
 async def publishing(broker: Broker, backlog: Backlog) -> AsyncIterator[Publisher]:
     """Publish until the block ends, and for a moment more if messages are left."""
-    publisher, done = Publisher(broker, backlog), asyncio.Event()
-
-    async def run() -> None:
-        await publisher.run()
-        done.set()
-
-    async with in_background(run()):
+    publisher = Publisher(broker, backlog)
+    async with finishing(publisher.run, publisher.stop, _FLUSH_SECONDS):
         yield publisher
-        publisher.stop()
-        with suppress(TimeoutError):
-            await asyncio.wait_for(done.wait(), _FLUSH_SECONDS)

@@ -1,1 +1,1 @@
-"""The queue of downlink messages, and the running station's access to it."""
+"""The queue of downlink messages, and how a running station and its broker reach it."""

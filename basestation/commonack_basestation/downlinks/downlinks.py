@@ -45,12 +45,10 @@ class QueueKeeper:
 
     Attributes:
         waiting: the devices that have a message waiting.
-        result_alarms: each is rung when messages may have ended.
     """
 
     def __init__(self, period: float, in_store: InStore | None) -> None:
         self.waiting: Collection[int] = ()
-        self.result_alarms: list[Alarm] = []
         self.incidents: Counter[str] = Counter()
         self.health = JobHealth(
             meanwhile="downlink messages wait",
@@ -181,8 +179,6 @@ class QueueKeeper:
                 message = by_id.get(id)
                 if message is None or message.state is not MessageState.WAITING:
                     self._resolve(id, message or unknown_message(id))
-            for alarm in self.result_alarms:
-                alarm.ring()
 
     def _note_ended(self, messages: Sequence[QueuedMessage]) -> None:
         self._ended.update(message.state for message in messages)

@@ -81,6 +81,14 @@ def as_json(message: QueuedMessage) -> dict[str, object]:
     return fields | {"device": format_device(message.device), "explanation": message.explanation}
 
 
+def bytes_of_hex(digits: str) -> bytes:
+    """A payload that a user gave in hex. Raises InputError."""
+    try:
+        return bytes.fromhex(digits.lower().removeprefix("0x"))
+    except ValueError:
+        raise InputError("must be pairs of hex digits, as in 01ff", option="hex") from None
+
+
 def unknown_message(id: str) -> InputError:
     return InputError(f"no downlink message has the id {id!r}")
 

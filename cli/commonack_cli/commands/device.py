@@ -35,6 +35,7 @@ from commonack_device.traffic.options import (
     file_traffic,
     message_source,
     random_traffic,
+    states_traffic,
 )
 from commonack_device.traffic.sources import MAX_DEVICES, Replay, Traffic, devices_of
 
@@ -43,7 +44,7 @@ _EXAMPLES = """
 # Send one message as a real device, and print its outcome
 echo hello | commonack device --key-file sensor.key --stdin
 # Print the station's messages to a device that sends none, and asks every 5 seconds
-commonack device --key-file sensor.key --arrivals 0 --receive - --poll 5
+commonack device --key-file sensor.key --receive - --poll 5
 # Emulate 500 devices that lose a tenth of the frames
 commonack device --key-file network.key --devices 500 --downlink erasure:0.1
 # Run one fleet of a scenario, whose station reads the same file
@@ -71,8 +72,10 @@ def device(given: Given) -> None:
     """Run one device or many, until their messages are settled.
 
     Messages are random, or come from --traffic or --stdin. With --stdin it prints each line's
-    outcome as JSON, in input order. A scenario's fleets have the defaults of simulate. With --poll
-    and no --rounds, it runs until it is stopped.
+    outcome as JSON, in input order. A scenario's fleets have the defaults of simulate.
+
+    With --poll it sends only the messages that options ask for, and runs until it is stopped or its
+    --rounds are over.
     """
     require_unix("a device agent")
     if message_source(given) == "stdin" and given["log"] == STDOUT:
@@ -122,6 +125,8 @@ def _devices_and_traffic(given: Given, key: RootKey | DeviceKey) -> tuple[range,
     if container and source != "traffic":
         devices = device_range(given, devices[0] + (container - 1) * len(devices), at_random=False)
     _check_key(key, devices)
+    if given["poll"] is not None and not states_traffic(given):
+        return devices, Replay([])
     if source == "traffic":
         return devices, file_traffic(given, None if first is None else devices)
     return devices, random_traffic(given, devices) if source == "poisson" else None
@@ -201,7 +206,7 @@ async def _send_all(agent: Agent, relay: StdinRelay | None, *, then_stay: bool) 
 
 def _describe(fleet: FleetSettings, devices: Sequence[int]) -> str:
     first = f"0x{format_device(devices[0])}"
-    if isinstance(fleet.traffic, Replay):
+    if isinstance(fleet.traffic, Replay) and fleet.traffic.schedule:
         text = f"{len(devices_of(fleet.traffic)):,} replayed devices"
     else:
         text = f"{len(devices):,} devices from {first}" if len(devices) > 1 else f"device {first}"

@@ -21,6 +21,7 @@ from commonack_basestation.downlinks.message import (
     MessageState,
     QueuedMessage,
     as_json,
+    bytes_of_hex,
     checked_id,
     new_message,
     unknown_message,
@@ -117,12 +118,7 @@ def _payload(text: str | None, hex: str | None, file: str | None) -> bytes:
         raise InputError("give the message in one way: as TEXT, with --hex or with --file")
     if text is not None:
         return os.fsencode(text)
-    if file is not None:
-        return _read(file)
-    try:
-        return bytes.fromhex(str(hex).lower().removeprefix("0x"))
-    except ValueError:
-        raise InputError("must be pairs of hex digits, as in 01ff", option="hex") from None
+    return bytes_of_hex(hex) if hex is not None else _read(str(file))
 
 
 def _read(file: str) -> bytes:

@@ -67,7 +67,10 @@ class TlsFiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Broker:
-    """Where and how to connect to an MQTT broker, and the network name to use in topics."""
+    """Where and how to connect to an MQTT broker, and the network name to use in topics.
+
+    With `keeps_session`, the broker holds this client's messages while it is away.
+    """
 
     host: str
     port: int
@@ -78,6 +81,10 @@ class Broker:
     tls: TlsFiles | None
     # Kept out of the repr, since the path's query string may hold an access token.
     websocket_path: str | None = field(repr=False)
+    keeps_session: bool = False
+
+    def topic(self, device: str, rest: str) -> str:
+        return f"commonack/{self.network}/device/{device}/{rest}"
 
     def __str__(self) -> str:
         return f"the broker {self.host}, port {self.port}"
@@ -120,13 +127,17 @@ def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles)
         host=host,
         port=port or scheme.port,
         network=network,
-        # The default has 23 letters and digits, the most that every broker must accept.
-        client_id=client_id or f"commonack{secrets.token_hex(7)}",
+        client_id=client_id or random_client_id(),
         username=parts.username and unquote(parts.username),
         password=parts.password and unquote(parts.password),
         tls=files if scheme.tls else None,
         websocket_path=path if scheme.websockets else None,
     )
+
+
+def random_client_id() -> str:
+    """23 letters and digits, the most that every broker must accept."""
+    return f"commonack{secrets.token_hex(7)}"
 
 
 def _is_name(text: str) -> bool:

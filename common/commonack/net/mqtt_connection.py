@@ -1,27 +1,32 @@
-"""One connection to an MQTT broker, with paho driven by the event loop.
+"""A connection to an MQTT broker, with paho driven by the event loop, and its renewal.
 
 paho's asyncio wrappers hide what publishing needs here: the reason code of each PUBACK, and the
 limits in the CONNACK.
 """
 
 import asyncio
+import logging
 import math
+import random
 import socket
 import threading
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from commonack.errors import InputError, RunError
 from commonack.net.mqtt_broker import Broker
 from commonack.net.tasks import Alarm
+from commonack.problems import JobHealth
 
 # The most messages in flight at once, and so the most that an outage can duplicate.
 MAX_IN_FLIGHT = 100
@@ -30,6 +35,22 @@ _KEEPALIVE_SECONDS = 15
 _HUNG_UP = "it closed the connection"
 _OLD_PROTOCOL = "Unsupported protocol version"
 _ONLY_QOS_0 = "it allows only QoS 0, which confirms nothing; allow QoS 1 (mosquitto's max_qos)"
+# How long a broker is asked to keep a session, with the messages that wait in it.
+_SESSION_SECONDS = 24 * 3600
+# The most bytes of received messages that may be unread. A broker paces those of QoS 1, so only a
+# flood at QoS 0 reaches this.
+_MOST_UNREAD_BYTES = 16 * 2**20
+# What a received message takes in memory, besides its topic and its payload.
+_OVERHEAD_BYTES = 256
+# The backoff between failed connections. It resets after a connection that published a message or
+# lasted over _LASTING_SECONDS.
+_RETRY_SECONDS = (0.25, 0.5, 1, 2, 4)
+_LASTING_SECONDS = 10
+# After a broker drops a connection, the next must last this long to count as a recovery. It exceeds
+# the waits between retries, so a broker that drops every connection is reported only once.
+_TRIAL_SECONDS = 5
+
+_logger = logging.getLogger("commonack")
 
 
 class Publication(NamedTuple):
@@ -47,17 +68,39 @@ class Publication(NamedTuple):
         return 1 + math.ceil(rest.bit_length() / 7) + rest
 
 
+class Delivery(NamedTuple):
+    """A message that the broker has delivered, and what `Connection.acknowledge` needs.
+
+    Attributes:
+        is_retained: it was published before this subscription, and comes again with each new one.
+        is_repeat: the broker has delivered it before, and has had no acknowledgment.
+    """
+
+    topic: str
+    payload: bytes
+    is_retained: bool
+    is_repeat: bool
+    packet_id: int
+    qos: int
+
+    @property
+    def size(self) -> int:
+        return len(self.topic) + len(self.payload) + _OVERHEAD_BYTES
+
+
 class Connection:
     """One MQTT connection. Its methods raise RunError once it has failed.
 
     Attributes:
         max_packet_size: the broker's stated maximum packet size, in bytes.
         version: the version of MQTT, as it is written.
+        published: how many messages the broker has accepted.
     """
 
     def __init__(self, broker: Broker, version: MQTTProtocolVersion) -> None:
         self.max_packet_size = math.inf
         self.version = "5" if version is MQTTProtocolVersion.MQTTv5 else "3.1.1"
+        self.published = 0
         self._broker = broker
         self._loop = asyncio.get_running_loop()
         self._alarm = Alarm()
@@ -69,12 +112,17 @@ class Connection:
         self._lasting_at = math.inf
         # The callback for each packet that awaits its PUBACK, by packet identifier.
         self._in_flight: dict[int, Callable[[str | None], None]] = {}
+        self._subscription_result: ReasonCode | None = None
+        self._unread: deque[Delivery] = deque()
+        self._unread_bytes = 0
         self._client = client = Client(
             CallbackAPIVersion.VERSION2,
             broker.client_id,
+            clean_session=None if self.version == "5" else not broker.keeps_session,
             protocol=version,
             transport="tcp" if broker.websocket_path is None else "websockets",
             reconnect_on_failure=False,
+            manual_ack=True,
         )
         client.max_inflight_messages = MAX_IN_FLIGHT
         client.connect_timeout = _TIMEOUT_SECONDS
@@ -92,6 +140,7 @@ class Connection:
         client = self._client
         client.on_connect, client.on_publish = self._on_connect, self._on_publish
         client.on_disconnect, client.on_socket_close = self._on_disconnect, self._on_socket_close
+        client.on_subscribe, client.on_message = self._on_subscribe, self._on_message
         if (sock := client.socket()) is None:
             raise RunError(_HUNG_UP)
         self._socket = sock
@@ -124,6 +173,25 @@ class Connection:
             self._in_flight[sent.mid] = partial(answered, index)
         await self._until(lambda: not self._in_flight)
 
+    async def subscribe(self, topic_filter: str) -> None:
+        """Subscribe at QoS 1. Raises RunError if the broker refuses."""
+        self._subscription_result = None
+        self._client.subscribe(topic_filter, qos=1)
+        await self._until(lambda: self._subscription_result is not None)
+        if (result := self._subscription_result) and result.is_failure:
+            raise RunError(f"it refuses the subscription to {topic_filter}: {result}")
+
+    def take_delivery(self) -> Delivery | None:
+        """The oldest message that has arrived, if there is one."""
+        if not self._unread:
+            return None
+        self._unread_bytes -= self._unread[0].size
+        return self._unread.popleft()
+
+    def acknowledge(self, delivery: Delivery) -> None:
+        """Tell the broker that a message has been dealt with, so that it isn't delivered again."""
+        self._drive(partial(self._client.ack, delivery.packet_id, delivery.qos))
+
     async def idle(self, seconds: float) -> None:
         """Sleep, then let paho send any keepalive. Raises RunError if the connection has failed."""
         await asyncio.sleep(seconds)
@@ -144,17 +212,23 @@ class Connection:
         self._on_lasting = None
         client = self._client
         client.on_connect = client.on_publish = client.on_disconnect = client.on_socket_close = None
+        client.on_subscribe = client.on_message = None
 
     def _dial_in_a_thread(self) -> Future[None]:
         """Connect in a thread, since paho blocks. It is a daemon thread, so it can't delay exit."""
         broker, client = self._broker, self._client
         done: Future[None] = Future()
+        session: dict[str, Any] = {}
+        if broker.keeps_session and self.version == "5":
+            properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            properties.SessionExpiryInterval = _SESSION_SECONDS
+            session = {"clean_start": False, "properties": properties}
 
         def dial() -> None:
             try:
                 if broker.tls is not None:
                     client.tls_set_context(broker.tls.context())
-                client.connect(broker.host, broker.port, _KEEPALIVE_SECONDS)
+                client.connect(broker.host, broker.port, _KEEPALIVE_SECONDS, **session)
             except Exception as error:
                 if done.set_running_or_notify_cancel():
                     done.set_exception(error)
@@ -213,8 +287,23 @@ class Connection:
 
     def _on_publish(self, client: Client, data: Any, id: int, reason: ReasonCode, _: Any) -> None:
         if answered := self._in_flight.pop(id, None):
+            self.published += not reason.is_failure
             answered(str(reason) if reason.is_failure else None)
         self._alarm.ring()
+
+    def _on_subscribe(
+        self, client: Client, data: Any, id: int, reasons: list[ReasonCode], _: Any
+    ) -> None:
+        [self._subscription_result] = reasons
+        self._alarm.ring()
+
+    def _on_message(self, client: Client, data: Any, got: MQTTMessage) -> None:
+        delivery = Delivery(got.topic, bytes(got.payload), got.retain, got.dup, got.mid, got.qos)
+        if self._unread_bytes > _MOST_UNREAD_BYTES:
+            self._failure = "it delivers messages faster than they are handled, so some are lost"
+        else:
+            self._unread.append(delivery)
+            self._unread_bytes += delivery.size
 
     def _on_disconnect(
         self, client: Client, data: Any, flags: Any, reason: ReasonCode, _: Any
@@ -250,3 +339,56 @@ async def connect(broker: Broker) -> AsyncIterator[Connection]:
                 raise
             yield connection
             return
+
+
+class Reconnector:
+    """Connects to a broker again after each failure, and records in `health` how that goes.
+
+    `purpose` completes "cannot ... the broker" in its warnings.
+
+    Attributes:
+        alarm: ringing it ends the pause before the next attempt.
+    """
+
+    def __init__(self, broker: Broker, purpose: str, health: JobHealth) -> None:
+        self.alarm = Alarm()
+        self._broker = broker
+        self._purpose = purpose
+        self._health = health
+        self._has_connected = False
+
+    @property
+    def problems(self) -> list[str]:
+        """Why there is no connection at present, for /health."""
+        if self._health.problem:
+            return [self._health.problem]
+        return [] if self._has_connected else [f"not yet connected to {self._broker}"]
+
+    async def run(self, work: Callable[[Connection], Awaitable[None]]) -> None:
+        """Do `work` with one connection after another, until it returns without a RunError."""
+        now = asyncio.get_running_loop().time
+        failures, was_dropped = 0, False
+        while True:
+            started, connection = now(), None
+            try:
+                async with connect(self._broker) as connection:
+                    succeed = partial(self._note_success, connection.version)
+                    if was_dropped:
+                        connection.once_it_lasts(_TRIAL_SECONDS, succeed)
+                    else:
+                        succeed()
+                    return await work(connection)
+            except RunError as error:
+                was_dropped = connection is not None
+                self._health.fail(f"cannot {self._purpose} {self._broker}: {error}")
+            if (connection and connection.published) or now() - started > _LASTING_SECONDS:
+                failures = 0
+            pause = _RETRY_SECONDS[min(failures, len(_RETRY_SECONDS) - 1)]
+            failures += 1
+            # Add jitter, so that many stations don't reconnect to a restarted broker together.
+            await self.alarm.wait(now() + pause * random.uniform(0.75, 1))
+
+    def _note_success(self, version: str) -> None:
+        _logger.info("connected to %s with MQTT %s", self._broker, version)
+        self._has_connected = True
+        self._health.succeed()

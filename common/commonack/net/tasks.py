@@ -4,7 +4,7 @@ import asyncio
 import gc
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 from commonack.errors import InputError
@@ -64,6 +64,24 @@ async def in_background(work: Coroutine[Any, Any, object]) -> AsyncIterator[None
     except BaseExceptionGroup as failures:
         failure = failures.exceptions[0]
         raise failure from failure.__cause__
+
+
+@asynccontextmanager
+async def finishing(
+    work: Callable[[], Awaitable[object]], stop: Callable[[], None], seconds: float
+) -> AsyncIterator[None]:
+    """Like `in_background`, but at the block's end `work` is told to `stop`, and given a while."""
+    done = asyncio.Event()
+
+    async def run() -> None:
+        await work()
+        done.set()
+
+    async with in_background(run()):
+        yield
+        stop()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(done.wait(), seconds)
 
 
 @contextmanager

@@ -49,6 +49,11 @@ def message_source(given: Given) -> str:
     return source
 
 
+def states_traffic(given: Given) -> bool:
+    """Whether any option says what messages to send."""
+    return any(given.origin(name) for names in _SOURCES.values() for name in names)
+
+
 def _conflict(given: Given, one: str, other: str) -> InputError:
     return InputError(f"{given.label(one)} and {given.label(other)} can't be combined")
 
