@@ -28,6 +28,7 @@ CHANGED_COPIES = "changed_copies"
 SHARED_IDS = "shared_ids"
 DUTY_CYCLE = "duty_cycle"
 CROWDED_ROUNDS = "crowded_rounds"
+UNSENT_DOWNLINKS = "unsent_downlinks"
 TX_ERRORS = "tx_errors"
 MISSING_TX_ACKS = "missing_tx_acks"
 UNLISTED_GATEWAYS = "unlisted_gateways"
@@ -64,8 +65,8 @@ _EXPLANATIONS: dict[str, str] = {
     FALLBACKS: "times that an agent heard no multicast, and fell back to unicast",
     MQTT_ERRORS: "attempts to publish to the broker that failed",
     MQTT_STALLS: "rounds not wholly acknowledged, since too much awaits the broker; use --store",
-    NODE_STALLS: "frames that a node had no room for; raise --baud or --round-ms, or lower B",
-    OVERSIZE: "frames too long for a bridge or a LoRa packet; give the station the same --mtu",
+    NODE_STALLS: "datagrams that a node had no room for; raise --baud or --round-ms, or lower B",
+    OVERSIZE: "datagrams too long for a bridge or a LoRa packet; give the station the same --mtu",
     STORE_ERRORS: "slow or failed writes and reads of the store; what it lacks is not acknowledged",
     OUTPUT_STALLS: (
         "rounds whose messages --output could not take; without --store they are not acknowledged"
@@ -78,6 +79,10 @@ _EXPLANATIONS: dict[str, str] = {
     SHARED_IDS: "times that two running devices had one identifier; give each its own",
     DUTY_CYCLE: "frames and announcements that a gateway's duty cycle held back; raise --round-ms",
     CROWDED_ROUNDS: "frames whose gateway's turn came too late in the round; raise --round-ms",
+    UNSENT_DOWNLINKS: (
+        "times that no gateway had spare airtime for a downlink message while its device listened; "
+        "the station tries again, and a longer --round-ms leaves more"
+    ),
     TX_ERRORS: "frames that a gateway refused to send",
     MISSING_TX_ACKS: "frames for which a gateway never said whether it sent them",
     UNLISTED_GATEWAYS: "datagrams from a gateway or an address that --gateways doesn't list",

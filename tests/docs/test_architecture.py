@@ -43,8 +43,8 @@ MAY_IMPORT = {
     "device.traffic": "common",
     "device.link": "common device.core",
     "relay": "common device.core device.link",
-    "relay.serial": "common device.link",
-    "relay.gateway": "common device.core device.link",
+    "relay.serial": "common device.link relay.listeners",
+    "relay.gateway": "common device.core device.link relay.listeners",
     "lab": "common basestation device",
     "lab.theory": PURE,
     "lab.experiments": "common basestation device lab.analysis lab.results",
@@ -155,7 +155,8 @@ def test_nothing_that_a_core_imports_does_io_or_reads_a_clock(core):
 
 def test_the_gateways_core_knows_no_back_end():
     reached = {module for module in reached_from("relay.gateway.core") if "relay" in module}
-    assert reached == {"relay.gateway", "relay.gateway.core", "relay.gateway.transmitter"}
+    own = {"relay.gateway", "relay.gateway.core", "relay.gateway.transmitter"}
+    assert reached == own | {"relay.listeners"}
     assert not {name for module in reached for name in IMPORTS[module]} & {
         "json",
         "struct",

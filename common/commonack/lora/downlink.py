@@ -1,8 +1,9 @@
 """What a round's frames ask of a gateway, and when its duty cycle lets it send them.
 
 `Downlink` describes a round's frames, and says whether they can be sent in every round. An
-`Allowance` is one gateway's account of airtime. `DownlinkSchedule` admits each frame and
-announcement to the channel, and is shared by the gateway command and the radio model.
+`Allowance` is one gateway's account of airtime. `DownlinkSchedule` admits each frame,
+announcement and downlink message to the channel, and is shared by the gateway command and the radio
+model.
 """
 
 import math
@@ -15,6 +16,7 @@ from commonack.errors import InputError
 from commonack.lora.packets import airtime, on_air
 from commonack.lora.regions import Region
 from commonack.wire.control import ANNOUNCEMENT_BYTES
+from commonack.wire.downlink import LISTEN_SHARE
 from commonack.wire.frame import MAX_ROUND_MS, TAG_SIZES, max_ack_bits, round_ms_at_least
 
 # The seconds from a frame's reaching the gateway command until it goes on the air. A forwarder
@@ -26,6 +28,8 @@ GAP = 0.1
 MEMORY = timing.DUTY_HOUR + 2
 # Frames may run this many rounds ahead of the duty cycle's even pace.
 _ROUNDS_AHEAD = 3
+# Under --hold-fp frames grow with the load, so messages leave room for the longest of a whole day.
+_LOAD_MEMORY = 24 * 3600
 
 
 class Downlink(NamedTuple):
@@ -132,16 +136,17 @@ class SlidingHour:
 
 
 class Allowance:
-    """Decides which frames and announcements one transmitter may send.
+    """Decides which packets one transmitter may send.
 
     The sliding hour alone would let a station that offers too much be heard for half an hour, and
-    then not at all. So frames are also paced by a token bucket. Announcements get only what an
-    hour of frames leaves over, since a lost frame costs a whole round of retransmissions.
+    then not at all. So frames are also paced by a token bucket. Announcements and downlink
+    messages share what an hour of frames leaves over, since a lost frame costs a whole round of
+    retransmissions.
     """
 
     def __init__(self, duty: float) -> None:
         self._duty = duty
-        self._all, self._announcements = SlidingHour(), SlidingHour()
+        self._all, self._spare = SlidingHour(), SlidingHour()
         # The token bucket, as the time at which the frames so far will have been paid for.
         self._paid_at = -math.inf
 
@@ -159,14 +164,14 @@ class Allowance:
         self._paid_at = paid_at
         return True
 
-    def take_for_announcement(self, start: float, airtime: float, frames_need: float) -> bool:
-        """Charge for an announcement, if it leaves an hour's frames the airtime that they need."""
+    def take_spare(self, start: float, airtime: float, frames_need: float) -> bool:
+        """Charge for another packet, if it leaves an hour's frames the airtime that they need."""
         end = start + airtime
-        if self._announcements.used(end) + airtime + frames_need > self._duty * timing.DUTY_HOUR:
+        if self._spare.used(end) + airtime + frames_need > self._duty * timing.DUTY_HOUR:
             return False
         if not self._take(start, airtime):
             return False
-        self._announcements.add(end, airtime)
+        self._spare.add(end, airtime)
         return True
 
     def refund(self, booking: Booking) -> None:
@@ -175,7 +180,7 @@ class Allowance:
         if booking.is_frame:
             self._paid_at -= booking.airtime / self._duty
         else:
-            self._announcements.remove(booking.end, booking.airtime)
+            self._spare.remove(booking.end, booking.airtime)
 
     def _take(self, start: float, airtime: float) -> bool:
         if self._all.used(start + airtime) + airtime > self._duty * timing.DUTY_HOUR:
@@ -190,13 +195,15 @@ class HeldBack(StrEnum):
     OVERSIZE = incidents.OVERSIZE
     TOO_LATE = incidents.CROWDED_ROUNDS
     DUTY_CYCLE = incidents.DUTY_CYCLE
+    NO_ROOM_FOR_MESSAGE = incidents.UNSENT_DOWNLINKS
 
 
 class DownlinkSchedule:
     """Books the one downlink channel for a station's datagrams, so that no two packets overlap.
 
     Tell it of each fresh frame with `note_frame`. Then call `book` for that frame, and for each
-    fresh announcement, once for every gateway that is to send it.
+    fresh announcement, once for every gateway that is to send it. After a round's frames, call
+    `book_message` for each of its downlink messages, which only one gateway sends.
 
     Attributes:
         frames: what the last frame showed of its round. It has no bytes before the first.
@@ -208,11 +215,16 @@ class DownlinkSchedule:
         # The end of the last packet that was booked, and the allowance of its gateway.
         self._busy_until = -math.inf
         self._last: Allowance | None = None
+        # When a round's frames last had each airtime, among the rounds of the present length.
+        self._airtimes: dict[float, float] = {}
 
-    def note_frame(self, size: int, segments: int, period: float) -> None:
+    def note_frame(self, size: int, segments: int, period: float, now: float) -> None:
         """Note that a round of `period` seconds has `segments` frames of `size` bytes."""
         self.frames = self.frames._replace(frame_bytes=size, segments=segments)
+        if period != self._period:
+            self._airtimes.clear()
         self._period = period
+        self._airtimes[self.frames.airtime] = now
 
     def book(
         self,
@@ -231,17 +243,42 @@ class DownlinkSchedule:
         frames = self.frames
         if is_frame and not frames.fits_a_packet:
             return HeldBack.OVERSIZE
-        gap = GAP if allowance is self._last else GAP + guard
-        start = max(now + LEAD, self._busy_until + gap)
-        seconds = airtime(frames.sf, on_air(size))
-        if start + seconds > latest_end:
+        booking = self._next_free(allowance, size, now, guard, is_frame=is_frame)
+        if booking.end > latest_end:
             return HeldBack.TOO_LATE
         if is_frame:
-            is_allowed = allowance.take_for_frame(start, seconds, frames.airtime)
+            is_allowed = allowance.take_for_frame(booking.start, booking.airtime, frames.airtime)
         else:
             frames_need = math.ceil(MEMORY / self._period) * frames.airtime
-            is_allowed = allowance.take_for_announcement(start, seconds, frames_need)
+            is_allowed = allowance.take_spare(booking.start, booking.airtime, frames_need)
         if not is_allowed:
             return HeldBack.DUTY_CYCLE
-        self._busy_until, self._last = start + seconds, allowance
-        return Booking(start, seconds, is_frame)
+        self._busy_until, self._last = booking.end, allowance
+        return booking
+
+    def book_message(
+        self, allowance: Allowance, size: int, now: float, *, frames_at: float, guard: float = 0
+    ) -> Booking | HeldBack:
+        """Like `book`, for a downlink message whose round's frames came at `frames_at`.
+
+        It must end while its device listens, which is long before the next round's frames.
+        """
+        if size > self.frames.region.longest_datagram(self.frames.sf):
+            return HeldBack.OVERSIZE
+        booking = self._next_free(allowance, size, now, guard, is_frame=False)
+        if booking.end > frames_at + LEAD + LISTEN_SHARE * self._period:
+            return HeldBack.NO_ROOM_FOR_MESSAGE
+        # A late frame may fall into the next hour, which then has one round more.
+        rounds = math.ceil(MEMORY / self._period + timing.FRAME_SLACK)
+        recent = (seconds for seconds, at in self._airtimes.items() if now - at < _LOAD_MEMORY)
+        if not allowance.take_spare(booking.start, booking.airtime, rounds * max(recent)):
+            return HeldBack.NO_ROOM_FOR_MESSAGE
+        self._busy_until, self._last = booking.end, allowance
+        return booking
+
+    def _next_free(
+        self, allowance: Allowance, size: int, now: float, guard: float, *, is_frame: bool
+    ) -> Booking:
+        gap = GAP if allowance is self._last else GAP + guard
+        start = max(now + LEAD, self._busy_until + gap)
+        return Booking(start, airtime(self.frames.sf, on_air(size)), is_frame)

@@ -1,4 +1,4 @@
-"""A LoRa cell as a medium: uplinks share its air, and frames pass through its gateway.
+"""A LoRa cell as a medium: uplinks share its air, and the station's datagrams pass its gateway.
 
 The model sits on the devices' side of the network, so a station needs to know nothing of it.
 """
@@ -16,7 +16,7 @@ from commonack.channels.base import Dice
 from commonack.errors import DatagramError
 from commonack.lora.air import Air
 from commonack.lora.cell import Cell, Place
-from commonack.lora.downlink import GAP, Allowance, DownlinkSchedule, HeldBack
+from commonack.lora.downlink import GAP, Allowance, Booking, DownlinkSchedule, HeldBack
 from commonack.lora.packets import SPREADING_FACTORS, on_air
 from commonack.options.device import DeviceConfig, cell_of
 from commonack.wire.frame import FrameHeader
@@ -175,15 +175,15 @@ class LoraMedium(Medium):
             return None
         if header:
             self._note_frame(header, len(datagram), now)
-        is_frame = header is not None
-        booking = self._schedule.book(self._allowance, len(datagram), now, is_frame=is_frame)
-        if isinstance(booking, HeldBack):
-            self.incidents[booking.value] += 1
-        else:
-            self._transmissions.append(_Transmission(booking.start, booking.end, datagram, gains))
-            self._air.gateway_sends(booking.start, booking.end)
-            self._downlink_s += booking.end - booking.start
-        return kind_of(datagram)
+        kind, schedule = kind_of(datagram), self._schedule
+        if kind is not Kind.DOWNLINK_MESSAGE:
+            is_frame = header is not None
+            booking = schedule.book(self._allowance, len(datagram), now, is_frame=is_frame)
+            self._transmit(datagram, booking, gains)
+        for _, message, frames_at in self._fresh.take_messages():
+            booking = schedule.book_message(self._allowance, len(message), now, frames_at=frames_at)
+            self._transmit(message, booking, gains)
+        return kind
 
     def poll(self, now: float) -> list[bytes]:
         # Each event happens at the time that it was due, however late this call is. Uplinks that
@@ -232,12 +232,22 @@ class LoraMedium(Medium):
         self._devices[device.id].radios.note_sleep(device.id, device.scheduler.sleep, now)
 
     def _note_frame(self, header: FrameHeader, size: int, now: float) -> None:
-        self._schedule.note_frame(size, header.segments, self.period)
+        self._schedule.note_frame(size, header.segments, self.period, now)
         if self._first_frame_at is None:
             self._first_frame_at = now
         self._last_round_end = now + self.period
         for radios in self._radios.values():
             radios.allow_for_frames(self._schedule.frames.span)
+
+    def _transmit(
+        self, datagram: bytes, booking: Booking | HeldBack, gains: Mapping[int, float]
+    ) -> None:
+        if isinstance(booking, HeldBack):
+            self.incidents[booking.value] += 1
+            return
+        self._transmissions.append(_Transmission(booking.start, booking.end, datagram, gains))
+        self._air.gateway_sends(booking.start, booking.end)
+        self._downlink_s += booking.end - booking.start
 
     def _send(self, uplink: UplinkReady) -> None:
         placed, size = self._devices[uplink.device], on_air(len(uplink.datagram))

@@ -29,6 +29,7 @@ from commonack.wire.control import (
 )
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.uplink import read_question
 from commonack_device.core.frames import SILENCE_FOR_JUMP
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
 from commonack_device.link.station_filter import StationEvidence, StationFilter
@@ -48,7 +49,7 @@ _FAILURE_SECONDS, _FAILURE_ROUNDS = 3.0, 5
 _RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
 # The shortest and longest waits, in seconds, before a request is retried.
 _SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
-# The most path challenges that are answered with no uplink in between.
+# The most path challenges that are answered with no listening uplink in between.
 _MOST_RESPONSES = 4
 
 _logger = logging.getLogger("commonack")
@@ -121,7 +122,7 @@ class Link:
         self._station_filter = StationFilter(Mac(key.group) if key else None)
         self._warnings = LimitedWarnings()
         self._joined_at = now
-        # How many path challenges may be answered: one for each uplink, up to a limit.
+        # How many path challenges may be answered: one for each listening uplink, up to a limit.
         self._responses_left = 0
         self._send_failure, self._send_failed_at = "", -math.inf
         # Recently accepted datagrams, and whether each came by multicast. While a subscription
@@ -149,7 +150,8 @@ class Link:
 
     async def send(self, uplink: bytes) -> None:
         assert self.sockets, "no device sends before it has heard a frame"
-        self._responses_left = min(self._responses_left + 1, _MOST_RESPONSES)
+        if self._responses_left < _MOST_RESPONSES and read_question(uplink).listens:
+            self._responses_left += 1
         await self.sockets.uplink.send(uplink)
 
     def arrivals(self, answers_until: float = -math.inf) -> Iterator[Incoming]:
@@ -177,8 +179,8 @@ class Link:
         """Whether `commonack check` is asking why this relay discards frames. If so, answer."""
         # An answer is of the same kind as the query, and must not be answered in turn.
         is_query = arrival.datagram == RELAY_QUERY
-        if is_query:
-            await self.send(pack_relay_answer(drops))
+        if is_query and self.sockets:
+            await self.sockets.uplink.send(pack_relay_answer(drops))
         return is_query
 
     def followed(self, arrival: Incoming, period: float) -> None:

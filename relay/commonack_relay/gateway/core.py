@@ -11,10 +11,11 @@ people's. The core picks out the uplinks, drops those that another gateway has a
 and returns the rest for the station. It doesn't authenticate them; the station does.
 
 Downwards, the daemon passes `from_station` each of the station's datagrams. Airtime is scarce, so
-only a fresh, authentic frame or announcement goes further. The `Transmitter` books a turn for it
-at every connected gateway that has airtime left. Shortly before each turn it gives out a
-`TransmitRequest`, which the back end puts to the gateway. The back end reports the gateway's
-answer, since a refused packet costs no airtime.
+only a fresh, authentic one goes further. The `Transmitter` books a turn for a frame or an
+announcement at every connected gateway that has airtime left, and for a downlink message at one of
+those that heard its device. Shortly before each turn it gives out a `TransmitRequest`, which the
+back end puts to the gateway. The back end reports the gateway's answer, since a refused packet
+costs no airtime.
 
 The core stores three things for a back end without looking into them: a gateway's route, which
 says how to reach it; a reading of its clock; and the ticket by which its answer is recognised.
@@ -30,9 +31,12 @@ from commonack.incidents import OVERSIZE
 from commonack.lora.downlink import Allowance, DownlinkSchedule
 from commonack.lora.packets import PROPRIETARY
 from commonack.lora.regions import Region
+from commonack.wire.frame import FrameHeader
+from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.core.fresh_frames import FreshFrames
 from commonack_relay.gateway.transmitter import Gateway, Route, TransmitRequest, Transmitter
+from commonack_relay.listeners import Listeners
 
 MAX_GATEWAYS = 64
 # How many uplinks are remembered, to recognise their copies. They take 3 MB at worst.
@@ -120,6 +124,8 @@ class GatewayCore(Generic[Route]):
         self._schedule = DownlinkSchedule(region, sf)
         self.transmitter = Transmitter[Route](self._schedule, dbm, self.incidents)
         self._relayed: OrderedDict[bytes, None] = OrderedDict()
+        # The gateways by their EUIs.
+        self._listeners = Listeners[int]()
 
     @property
     def period(self) -> float:
@@ -130,7 +136,7 @@ class GatewayCore(Generic[Route]):
         return [gateway for gateway in self.gateways.values() if gateway.is_connected(now)]
 
     def from_station(self, datagram: bytes, now: float) -> bool:
-        """Take any bytes, and return whether they are a fresh, authentic frame or announcement.
+        """Take any bytes, and return whether they are a fresh, authentic datagram for devices.
 
         Raises InputError if the very first frame shows a station whose frames can't be sent.
         """
@@ -139,18 +145,12 @@ class GatewayCore(Generic[Route]):
         except DatagramError as error:
             self.incidents[error.reason] += 1
             return False
-        schedule, is_frame = self._schedule, header is not None
-        if header:
-            schedule.note_frame(len(datagram), header.segments, self.period)
-            if not self.frames:
-                schedule.frames.check(header.round_ms, "the station's")
-            self.frames += 1
-            self.frames_problem = schedule.frames.problem(header.round_ms)
-        if schedule.frames.fits_a_packet:
-            gateways = self.connected(now)
-            self.transmitter.plan(datagram, gateways, self._fresh.clock, now, is_frame=is_frame)
-        elif is_frame:
-            self.incidents[OVERSIZE] += 1
+        if kind_of(datagram) is not Kind.DOWNLINK_MESSAGE:
+            self._send_to_all(datagram, header, now)
+        for message in self._fresh.take_messages():
+            heard_by = self._listeners.sources_of(message.device)
+            gateways = [gateway for gateway in self.connected(now) if gateway.eui in heard_by]
+            self.transmitter.plan_message(message, gateways, now)
         return True
 
     def connect(self, eui: int, route: Route, now: float, *, until: float) -> Route | None:
@@ -178,12 +178,29 @@ class GatewayCore(Generic[Route]):
             uplink = packet if isinstance(packet, Ignored) else _uplink_in(packet)
             if isinstance(uplink, Ignored):
                 self.ignored[uplink] += 1
-            elif self._is_new(uplink):
+                continue
+            self._listeners.note(uplink, gateway.eui)
+            if self._is_new(uplink):
                 uplinks.append(uplink)
             else:
                 self.ignored[Ignored.COPY] += 1
         self.uplinks += len(uplinks)
         return uplinks
+
+    def _send_to_all(self, datagram: bytes, header: FrameHeader | None, now: float) -> None:
+        """Have every gateway send a frame, or with no `header` an announcement."""
+        schedule, is_frame = self._schedule, header is not None
+        if header:
+            schedule.note_frame(len(datagram), header.segments, self.period, now)
+            if not self.frames:
+                schedule.frames.check(header.round_ms, "the station's")
+            self.frames += 1
+            self.frames_problem = schedule.frames.problem(header.round_ms)
+        if schedule.frames.fits_a_packet:
+            gateways = self.connected(now)
+            self.transmitter.plan(datagram, gateways, self._fresh.clock, now, is_frame=is_frame)
+        elif is_frame:
+            self.incidents[OVERSIZE] += 1
 
     def _is_new(self, uplink: bytes) -> bool:
         """A copy has all the same bytes, so a damaged or forged uplink can't hide the real one."""

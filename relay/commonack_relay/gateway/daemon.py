@@ -112,9 +112,10 @@ class GatewayDaemon(Generic[Route]):
                 continue
             if not core.from_station(arrival.datagram, arrival.time):
                 continue
-            if kind_of(arrival.datagram) is Kind.ANNOUNCEMENT:
+            kind = kind_of(arrival.datagram)
+            if kind is Kind.ANNOUNCEMENT:
                 link.drop_copies_of(arrival)
-            else:
+            elif kind is Kind.FRAME:
                 link.followed(arrival, core.period)
 
     async def _read_gateways(self) -> None:

@@ -6,7 +6,7 @@ is asked to send it at once, just before its turn.
 
 import math
 from collections import Counter, deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,6 +16,7 @@ from commonack.lora import downlink
 from commonack.lora.downlink import Allowance, Booking, Downlink, DownlinkSchedule, HeldBack
 from commonack.lora.packets import PROPRIETARY
 from commonack_device.core.frames import RoundClock
+from commonack_device.core.fresh_frames import DueMessage
 
 # A packet that is to go "at once" leaves this many seconds later. Older gateways wait longer.
 _IMMEDIATE_DELAY, _LONGEST_IMMEDIATE_DELAY = 0.08, 1.0
@@ -102,6 +103,8 @@ class Transmitter(Generic[Route]):
         self._dbm = dbm
         self._incidents = incidents
         self._turns: deque[Turn[Route]] = deque()
+        # The extra pause between two gateways' packets in this round.
+        self._guard = 0.0
         # The requests that await an answer, by ticket, each with the time at which waiting ends.
         self._unanswered: dict[Hashable, tuple[TransmitRequest[Route], float]] = {}
 
@@ -121,14 +124,14 @@ class Transmitter(Generic[Route]):
     ) -> None:
         """Book a turn for a frame or an announcement at each gateway that can have one."""
         latest_end = rounds.heard_at + (_LATEST_FRAME if is_frame else 1) * rounds.period
-        guard = _guard(self._schedule.frames, len(gateways), rounds.period)
+        self._guard = _guard(self._schedule.frames, len(gateways), rounds.period)
         for gateway in gateways:
             booking = self._schedule.book(
                 gateway.allowance,
                 len(datagram),
                 now,
                 is_frame=is_frame,
-                guard=guard,
+                guard=self._guard,
                 latest_end=latest_end,
             )
             if isinstance(booking, Booking):
@@ -141,6 +144,25 @@ class Transmitter(Generic[Route]):
                 gateway.held_back = "its turn comes too late in the round"
             elif is_frame:
                 gateway.held_back = "its duty cycle is used up"
+
+    def plan_message(
+        self, message: DueMessage, gateways: Sequence[Gateway[Route]], now: float
+    ) -> None:
+        """Book a turn for a downlink message at one of these gateways, the least used first."""
+        booking: Booking | HeldBack = HeldBack.NO_ROOM_FOR_MESSAGE
+        for gateway in sorted(gateways, key=lambda one: one.allowance.share_used(now)):
+            booking = self._schedule.book_message(
+                gateway.allowance,
+                len(message.datagram),
+                now,
+                frames_at=message.frames_at,
+                guard=self._guard,
+            )
+            if isinstance(booking, Booking):
+                self._turns.append(Turn(gateway, PROPRIETARY + message.datagram, booking))
+                return
+        assert isinstance(booking, HeldBack)
+        self._incidents[booking.value] += 1
 
     def take_due(self, now: float) -> list[TransmitRequest[Route]]:
         """The requests that are due. A missing answer is counted, and its packet taken as sent."""

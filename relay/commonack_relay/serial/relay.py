@@ -14,12 +14,14 @@ from commonack.net.tasks import in_background
 from commonack.options.device import NetworkOptions
 from commonack.problems import LimitedWarnings, warn_of_growth
 from commonack.wire.control import open_announcement
+from commonack.wire.downlink import read_downlink
 from commonack.wire.frame import check_mtu, open_any_frame, read_frame
 from commonack.wire.hex_lines import from_hex, hex_at_end, longest_hex
 from commonack.wire.kinds import Kind, kind_of
 from commonack.wire.uplink import read_uplink_header, uplink_overhead
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
+from commonack_relay.listeners import Listeners
 from commonack_relay.serial.node import Node
 
 _LINE_ADVICE = (
@@ -37,7 +39,8 @@ _FEWEST_UPLINK_BYTES = 16
 class Relay:
     """Forwards the nodes' uplinks to the station, and its frames and announcements to them all.
 
-    `uplinks` and `frames` count what it has forwarded.
+    A downlink message goes only to the node that its device listens at. `uplinks` and `frames`
+    count what it has forwarded.
     """
 
     def __init__(self, nodes: Sequence[Node], link: Link, group: Mac | None, mtu: int) -> None:
@@ -46,6 +49,7 @@ class Relay:
         self._link = link
         self._group = group
         self._mtu = mtu
+        self._listeners = Listeners[Node]()
         self._counts: Counter[str] = Counter()
         self._warnings = LimitedWarnings()
 
@@ -66,7 +70,7 @@ class Relay:
             try:
                 uplink = uplink_in(text)
             except DatagramError as error:
-                # Ignore a frame silently, since it is only the node's echo.
+                # Ignore the station's datagram silently, since it is only the node's echo.
                 if error.field != "direction":
                     self._counts[error.reason] += 1
                     where = f"{error.field} at byte {error.offset}"
@@ -74,6 +78,7 @@ class Relay:
                 continue
             if uplink and self._link.sockets:
                 self.uplinks += 1
+                self._listeners.note(uplink, node)
                 await self._link.send(uplink)
             elif uplink:
                 self._counts[SEND_ERRORS] += 1
@@ -103,20 +108,25 @@ class Relay:
             watchdog.check(link, now(), self._counts)
 
     def _pass_on(self, arrival: Incoming) -> None:
-        datagram = arrival.datagram
-        if kind_of(datagram) is Kind.ANNOUNCEMENT:
-            # An announcement fits the smallest MTU, and the nodes check that it is fresh.
+        datagram, nodes = arrival.datagram, self._nodes
+        kind = kind_of(datagram)
+        if kind is Kind.ANNOUNCEMENT:
+            # The nodes check that it is fresh.
             open_announcement(self._group, datagram)
             self._link.drop_copies_of(arrival)
+        elif kind is Kind.DOWNLINK_MESSAGE:
+            # It is for a node to refuse a message that answers no uplink, as `check` expects.
+            nodes = self._listeners.sources_of(read_downlink(self._group, datagram).device) or nodes
         else:
             header, _ = open_any_frame(self._group, datagram)
             self._link.followed(arrival, header.round_ms / 1000)
-            if len(datagram) > self._mtu:
-                self._counts[OVERSIZE] += 1
-                return
+        if len(datagram) > self._mtu:
+            self._counts[OVERSIZE] += 1
+            return
+        if kind is Kind.FRAME:
             self.frames += 1
         line = datagram.hex().encode() + b"\n"
-        for node in self._nodes:
+        for node in nodes:
             if node.is_open and not node.write(line):
                 self._counts[NODE_STALLS] += 1
 
@@ -127,7 +137,7 @@ async def open_relay(
 ) -> AsyncIterator[Relay]:
     """Open the nodes and the link, and run a relay between them. Raises InputError.
 
-    With a key, the relay can subscribe to unicast, and forwards only authentic frames.
+    With a key, the relay can subscribe to unicast, and forwards only authentic datagrams.
     """
     check_mtu(mtu)
     if key is None:
@@ -150,7 +160,7 @@ async def open_relay(
 def uplink_in(line: str) -> bytes | None:
     """The uplink that ends a line, or None if the line is other output.
 
-    Raises DatagramError for a line of nothing but hex that is no uplink, and for a frame.
+    Raises DatagramError for a line of nothing but hex that is no uplink, and for an echo.
     """
     if at_end := hex_at_end(line):
         with suppress(DatagramError):
@@ -158,9 +168,12 @@ def uplink_in(line: str) -> bytes | None:
             return at_end
     whole = from_hex(line)
     if whole is None and at_end:
-        # Many nodes' shells echo each frame that they are sent, after their prompt.
+        # Many nodes' shells echo each line that they are sent, after their prompt.
         with suppress(DatagramError):
-            read_frame(at_end)
+            if kind_of(at_end) is Kind.DOWNLINK_MESSAGE:
+                read_downlink(None, at_end)
+            else:
+                read_frame(at_end)
             whole = at_end
     if whole is None or len(whole) < _FEWEST_UPLINK_BYTES:
         return None

@@ -9,7 +9,7 @@ from commonack.lora.regions import REGIONS
 
 def schedule_for(size, period=10):
     schedule = DownlinkSchedule(REGIONS["eu868"], sf=7)
-    schedule.note_frame(size, 1, period)
+    schedule.note_frame(size, 1, period, 0)
     return schedule
 
 
@@ -35,5 +35,5 @@ def test_a_frame_that_is_held_back_takes_no_airtime_and_no_turn(size, duty, late
     schedule, allowance = schedule_for(size), Allowance(duty)
     assert schedule.book(allowance, size, 0, is_frame=True, latest_end=latest_end) is reason
     assert allowance.share_used(1) == 0
-    schedule.note_frame(34, 1, 10)
+    schedule.note_frame(34, 1, 10, 0)
     assert schedule.book(Allowance(0.1), 34, 0, is_frame=True).start == LEAD

@@ -13,7 +13,7 @@ from commonack import save_key
 from commonack.net import addresses
 from tests.operation.rig import PATIENT, Sensor, numbered, texts_in, whole_lines
 from tests.relay.gateway.forwarder import Forwarder, assert_apart
-from tests.support import COMMAND, KEY, ROOT, free_port, wait_until
+from tests.support import COMMAND, KEY, ROOT, commonack, free_port, wait_until
 
 A, B = "aa555a0000000001", "aa555a0000000002"
 
@@ -144,6 +144,29 @@ def test_c_and_python_devices_deliver_each_message_once_through_two_gateways(sit
     manual = (ROOT / "docs/monitoring.md").read_text()
     names = [line.split()[2] for line in exposed.splitlines() if line.startswith("# TYPE")]
     assert [n for n in names if f"`{n.removeprefix('commonack_gateway_')}`" not in manual] == []
+
+
+def test_c_and_python_devices_get_the_real_stations_downlink_messages(site, build):
+    program, store = build("device"), site.folder / "store.db"
+    site.station("--store", store, "--ack-bits", 64, "--round-ms", 1000)
+    gateway = start_gateway(site, "--sf", 7)
+    with closing(Air(address_of(gateway), [forwarder := Forwarder(A)], loss=0)) as air:
+        for number in (1, 2):
+            save_key(KEY.for_device(number), site.folder / f"{number}.key")
+        c, python = (
+            [
+                *("--key-file", site.folder / f"{n}.key", "--receive", site.folder / f"{n}.jsonl"),
+                *("--station", air.address, "--group", air.group, "--poll", 1, *PATIENT),
+            ]
+            for n in (1, 2)
+        )
+        site.start("c", [program, *c])
+        site.start("python", [*COMMAND, "device", *python, "--stdin", "--delivery", "multicast"])
+        for number in (1, 2):
+            commonack("send", store, "--id", number, f"for {number}", "--wait")
+        assert (gateway.problems(), gateway.incidents("duty_cycle")) == ("", 0)
+    assert texts_in(site.folder / "1.jsonl", site.folder / "2.jsonl") == ["for 1", "for 2"]
+    assert_apart(forwarder)
 
 
 def test_it_exits_2_for_a_station_whose_frames_cannot_be_sent(site):
