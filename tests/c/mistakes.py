@@ -261,6 +261,41 @@ OTHERS = {
     ),
 }
 
+# Those of a device that listens for downlink messages.
+LISTENERS = {
+    "nonce without the id": one(
+        *("downlink-message", "it listens, but confirms no message", "mailbox.c"),
+        *("box->numbers[i] ^ id", "box->numbers[i]"),
+    ),
+    "ignores a repeated id": one(
+        *("downlink-repeat", "doesn't confirm a message again", "mailbox.c"),
+        *("id == box->kept_id ||", "id != box->kept_id &&"),
+    ),
+    "half a message's tag": one(
+        *("downlink-tag", "the last byte of its tag", "seal.c"),
+        *("datagram + header + size, TAG)", "datagram + header + size, TAG / 2)"),
+    ),
+    "trusts the message's round": Mistake(
+        *("downlink-uplink", "a round that it didn't send in"),
+        [
+            ("mailbox.c", "if ((uint16_t)box->rounds[i] != short_round) continue;", ""),
+            ("mailbox.c", "id, box->rounds[i],", "id, box->rounds[i] >> 16 << 16 | short_round,"),
+        ],
+    ),
+    "takes two answers": one(
+        *("downlink-replay", "a second answer to one uplink", "mailbox.c"),
+        *("box->answerable = (uint8_t)i;", ""),
+    ),
+    "takes a message at any time": one(
+        *("downlink-stale", "held back for 3 rounds", "mailbox.c"),
+        *("ANSWER_ROUNDS = 2", "ANSWER_ROUNDS = 200"),
+    ),
+    "confirms in a used round": one(
+        *("unique-nonce", "sends a second time", "device.c", CLAIMED),
+        "if (offset < device->span_length[span]) return IS_CONFIRMING(device);",
+    ),
+}
+
 
 def build_with(mistake, program, folder):
     """Compile `program`, which is "puppet" or "device", with the mistake in its library."""

@@ -13,6 +13,7 @@ import pytest
 from commonack import save_key
 from commonack_lab.conformance.inspection.rules import Rule
 from tests.c.mistakes import USUAL, build_with
+from tests.lab.conformance.checking.rig import DOWNLINKS
 from tests.support import COMMAND, KEY, TIMEOUT, commonack, free_port, json_lines, wait_until
 
 REPAIR = {"repair-mask", "repair-doubt", "repair-gap"}
@@ -35,11 +36,13 @@ def rules_with(output, verdict):
 
 @pytest.mark.parametrize("repair", [[], ["--repair"]], ids=str)
 @pytest.mark.parametrize("language", ["python", "c"])
-def test_our_own_devices_pass(network, build, language, repair):
+def test_our_own_devices_pass(network, build, tmp_path, language, repair):
+    """Those that don't repair listen for downlink messages."""
     check, device = network
+    device += [] if repair else ["--receive", tmp_path / "inbox"]
     program = [build("device")] if language == "c" else [*COMMAND, "device", "--stdin"]
     output = commonack(*check, "--json", *repair, "--", *program, *device, *repair).stdout
-    skipped = ({"enum"} if language == "c" else set()) | (set() if repair else REPAIR)
+    skipped = ({"enum"} if language == "c" else set()) | (DOWNLINKS if repair else REPAIR)
     assert rules_with(output, "skipped").keys() == skipped
 
 
@@ -51,7 +54,7 @@ def test_an_agent_with_the_root_key_passes_by_unicast_although_it_restarts_as_an
     shared = ["--key-file", key_file, "--delivery", "unicast"]
     device = [*COMMAND, "device", *shared, "--station", address, "--arrivals", 2]
     text = commonack("check", *shared, "--listen", address, "--", *device).stdout
-    assert text.endswith("\n36 passed, 0 failed, 3 skipped\n")
+    assert text.endswith("\n36 passed, 0 failed, 9 skipped\n")
 
 
 def pytest_generate_tests(metafunc):
@@ -96,7 +99,7 @@ def test_through_a_bridge_only_what_that_discards_is_skipped(network, build, has
         finally:
             bridge.kill()
     hidden = {"frame-tag", "announcement-tag"} if has_key else set()
-    assert rules_with(output, "skipped").keys() == {"enum"} | REPAIR | hidden
+    assert rules_with(output, "skipped").keys() == {"enum"} | REPAIR | DOWNLINKS | hidden
     assert "version 2" not in rules_with(output, "pass")["frame-format"]
 
 

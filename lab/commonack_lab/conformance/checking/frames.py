@@ -81,8 +81,19 @@ class Drafter:
         self._cipher = cipher
         self._rng = rng
 
-    def answer(self, uplink: Sent, answer: FrameAnswer, shape: FrameShape, round_ms: int) -> Draft:
-        """A frame of the uplink's round. No false positive makes it say anything else."""
+    def answer(
+        self,
+        uplink: Sent,
+        answer: FrameAnswer,
+        shape: FrameShape,
+        round_ms: int,
+        *,
+        told: bool = False,
+    ) -> Draft:
+        """A frame of the uplink's round. No false positive makes it say anything else.
+
+        If the device is to be `told` of a downlink message, a keyed frame has its notice too.
+        """
         own = self._items(uplink, shape.scheme).get(answer)
         # A list has no gap token, and leaves the device out instead.
         answer = answer if own is not None else FrameAnswer.MISS
@@ -90,6 +101,8 @@ class Drafter:
             items = self._strangers(shape)
             if own is not None:
                 items[0] = own
+            if told and shape.scheme in KEYED:
+                items.append(self._cipher.notice(nonce_of(uplink.number, uplink.round)))
             draft = draft_of(items, shape, uplink.round, round_ms)
             if self._answer_in(draft, uplink, shape.scheme) == answer:
                 return draft

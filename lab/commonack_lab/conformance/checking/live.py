@@ -6,16 +6,19 @@ import os
 import secrets
 import signal
 import subprocess
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from tempfile import TemporaryFile
 
 from commonack.errors import InputError
 from commonack.keys import DeviceKey, RootKey
+from commonack.net.addresses import SocketAddress
 from commonack.net.receiver import Receiver
 from commonack.options.station import ServeOptions
 from commonack.problems import LimitedWarnings
+from commonack.wire.downlink import read_downlink
 from commonack.wire.kinds import Kind, kind_of
+from commonack_basestation.core.values import Outgoing, Progress, Wait
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import open_sockets
 from commonack_lab.conformance.checking.setup import Received
@@ -113,6 +116,8 @@ class LiveLink:
         self._frames = frames
         self._command = command
         self._warnings = LimitedWarnings()
+        self._has_return_path = False
+        frames.note_progress = self._note_progress
 
     def now(self) -> float:
         return asyncio.get_running_loop().time()
@@ -121,8 +126,8 @@ class LiveLink:
         await self._socket.alarm.wait(deadline)
         received = []
         for datagram, time, source in self._socket.drain_timed():
-            if kind_of(datagram) is not Kind.REQUEST:
-                received.append(Received(datagram, time, repr(source)))
+            if kind_of(datagram) not in (Kind.REQUEST, Kind.PATH_RESPONSE):
+                received.append(Received(datagram, time, source))
                 continue
             try:
                 self._frames.answer(datagram, source)
@@ -133,6 +138,16 @@ class LiveLink:
     async def send(self, datagrams: Sequence[bytes]) -> None:
         if datagrams:
             await self._frames.send(datagrams)
+
+    def send_messages(self, datagrams: Sequence[bytes], to: SocketAddress) -> None:
+        messages = [Outgoing(read_downlink(None, one).id, one, to) for one in datagrams]
+        self._frames.send_downlinks(messages)
+
+    def has_return_path(self) -> bool:
+        return self._has_return_path
+
+    def _note_progress(self, progress: Iterable[Progress]) -> None:
+        self._has_return_path |= any(one.reason is Wait.UNCONFIRMED for one in progress)
 
     def offer_message(self) -> None:
         if self._command:

@@ -7,7 +7,14 @@ from typing import TypeVar
 
 from commonack.schemes import SCHEMES
 from commonack_lab.conformance.checking.frames import KEYED
-from commonack_lab.conformance.checking.probes import acks, clock, contact, repair, retransmission
+from commonack_lab.conformance.checking.probes import (
+    acks,
+    clock,
+    contact,
+    downlinks,
+    repair,
+    retransmission,
+)
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
 from commonack_lab.conformance.checking.station import ScriptedStation
 from commonack_lab.conformance.checking.trials import Trials
@@ -17,7 +24,8 @@ from commonack_lab.conformance.inspection.rules import Rule
 T = TypeVar("T")
 
 # The probes that follow first contact. Later ones rely on what earlier ones have found: the
-# schemes that the device takes, and whether it obeys barring. The reset comes last.
+# schemes that the device takes, and whether it obeys barring and takes downlink messages. The
+# reset comes last.
 _PROBES: dict[Rule, Callable[[Trials], Awaitable[str]]] = {
     Rule.MAX_TX: retransmission.max_tx,
     Rule.MISSED_FRAME: retransmission.missed_frame,
@@ -39,6 +47,12 @@ _PROBES: dict[Rule, Callable[[Trials], Awaitable[str]]] = {
     Rule.REPAIR_MASK: repair.repair_mask,
     Rule.REPAIR_DOUBT: repair.repair_doubt,
     Rule.REPAIR_GAP: repair.repair_gap,
+    Rule.DOWNLINK_MESSAGE: downlinks.downlink_message,
+    Rule.DOWNLINK_REPEAT: downlinks.downlink_repeat,
+    Rule.DOWNLINK_TAG: downlinks.downlink_tag,
+    Rule.DOWNLINK_UPLINK: downlinks.downlink_uplink,
+    Rule.DOWNLINK_REPLAY: downlinks.downlink_replay,
+    Rule.DOWNLINK_STALE: downlinks.downlink_stale,
 }
 # How often a probe starts again because the device's command has run out of messages and ended.
 _RESTARTS = 3
@@ -71,6 +85,7 @@ class Check:
             for rule, probe in _PROBES.items():
                 await self._judge(rule, probe)
             await self._try(Rule.UNIQUE_NONCE, clock.stall)
+            await self._try(Rule.UNIQUE_NONCE, downlinks.stall_a_confirmation)
             await self._judge(Rule.RANDOM_BOOT, retransmission.random_boot)
             self._pass(Rule.KEEP_LISTENING, "it went on sending, and hearing frames, to the end")
             self._why_untried = "there were too few uplinks of the kind to tell"

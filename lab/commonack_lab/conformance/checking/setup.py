@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from commonack.errors import check_range
 from commonack.keys import DeviceKey, RootKey
+from commonack.net.addresses import SocketAddress
 from commonack.options.device import DeviceConfig
 from commonack.wire import MAX_DATAGRAM
 from commonack.wire.frame import check_mtu, check_round_ms
@@ -41,7 +42,7 @@ class CheckSettings:
 class Received(NamedTuple):
     datagram: bytes
     time: float
-    source: str
+    source: SocketAddress
 
 
 class DeviceLink(Protocol):
@@ -53,6 +54,12 @@ class DeviceLink(Protocol):
         """The waiting datagrams. If there are none, wait for some until `deadline`."""
 
     async def send(self, datagrams: Sequence[bytes]) -> None: ...
+
+    def send_messages(self, datagrams: Sequence[bytes], to: SocketAddress) -> None:
+        """Send downlink messages to an uplink's source, once that has passed a path check."""
+
+    def has_return_path(self) -> bool:
+        """Whether any downlink message has got past its path check."""
 
     def offer_message(self) -> None:
         """Give the device something to send, if it takes messages from us."""

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
@@ -22,7 +22,7 @@ from commonack_lab.conformance.checking.frames import (
 )
 from commonack_lab.conformance.checking.setup import CheckSettings, DeviceLink
 from commonack_lab.conformance.checking.watch import Transcript, Watch
-from commonack_lab.conformance.inspection.history import LastFrame, Sent
+from commonack_lab.conformance.inspection.history import BORROWERS, LastFrame, Sent
 
 T = TypeVar("T")
 
@@ -94,7 +94,8 @@ class ScriptedStation:
     @property
     def open_uplink(self) -> Sent | None:
         """The device's uplink for the open round, if it has come."""
-        return next((u for u in reversed(self.watch.uplinks[-3:]) if u.round == self.round), None)
+        latest = self.watch.polls[-3:] + self.watch.uplinks[-3:]
+        return next((u for u in reversed(latest) if u.round == self.round), None)
 
     def draft(
         self, uplink: Sent, answer: FrameAnswer = FrameAnswer.HIT, shape: FrameShape | None = None
@@ -153,8 +154,18 @@ class ScriptedStation:
         self.watch.forget(identifier=is_restarted)
         return is_restarted
 
-    async def play(self, *more: bytes) -> None:
-        """End the open round with an honest frame, and any datagrams to follow it."""
+    def send_messages(self, messages: Sequence[bytes]) -> None:
+        """Send these downlink messages to the device at once."""
+        assert self.watch.source, "no message answers an uplink before there is one"
+        for message in messages:
+            self.transcript.add(message, self.link.now())
+        self.link.send_messages(messages, self.watch.source)
+
+    async def play(self, *more: bytes, with_notice: bool = False) -> None:
+        """End the open round with an honest frame, and any datagrams to follow it.
+
+        `with_notice` tells the device of a downlink message, if its uplink listens.
+        """
         await self.wait(self.deadline)
         uplink = self.open_uplink
         if uplink is None or (uplink.number in self.unheard and not uplink.empty):
@@ -164,8 +175,10 @@ class ScriptedStation:
             held = self._numbers - self.lacking
             has_all = all(number in held for number in asked if uplink.asks_about(number))
             answer = FrameAnswer.HIT if has_all else FrameAnswer.GAP
-            draft = self.draft(uplink, answer)
-            self.answers.append(Answered(uplink, answer, draft.false_positive_rate))
+            is_told = with_notice and uplink.role is not None
+            draft = self.drafter.answer(uplink, answer, self.shape, self.round_ms, told=is_told)
+            if uplink.role not in BORROWERS:
+                self.answers.append(Answered(uplink, answer, draft.false_positive_rate))
         await self.close(draft, *more)
 
     async def until(self, found: Callable[[], T | None], rounds: float | None = None) -> T | None:

@@ -40,6 +40,7 @@ class Trials:
     Attributes:
         schemes: those whose ACKs the device has taken.
         obeys_barring: whether it has been seen to obey an announcement.
+        takes_downlinks: whether it has confirmed a downlink message.
         last: the uplink that the last trial answered, and the device's next one with a message.
     """
 
@@ -48,6 +49,7 @@ class Trials:
         self.expected = station.settings.expected
         self.schemes: list[str] = []
         self.obeys_barring = False
+        self.takes_downlinks = False
         self.last: tuple[Sent, ...] = ()
         self._has_asked_for_relays = False
 

@@ -8,18 +8,25 @@ from itertools import pairwise
 from commonack.errors import DatagramError, InputError
 from commonack.ids import NUMBERS, ROUNDS, SAME_START, distance, format_device
 from commonack.keys import DeviceCipher, DeviceKey
+from commonack.net.addresses import SocketAddress
 from commonack.wire.diagnosis import find_mistake
 from commonack.wire.kinds import kind_of
 from commonack.wire.uplink import nonce_of, open_uplink, read_question, read_uplink_header
 from commonack_lab.conformance.checking.setup import CheckSettings, Received
 from commonack_lab.conformance.checking.verdicts import Verdict
-from commonack_lab.conformance.inspection.history import FrameTimeline, History, Sent
+from commonack_lab.conformance.inspection.history import (
+    BORROWERS,
+    FrameTimeline,
+    History,
+    Sent,
+    role_of,
+)
 from commonack_lab.conformance.inspection.layout import fields_of
 from commonack_lab.conformance.inspection.rules import RULE_OF_FIELD, Finding, Rule
 
 # The most lines in a quotation, and the fields that a line spells out.
 _MOST_LINES = 8
-_SHOWN = ("seq", "mask", "scheme", "round", "round_low", "k", "segment", "probability")
+_SHOWN = ("seq", "mask", "id", "scheme", "round", "round_low", "k", "segment", "probability")
 # The most datagrams that are kept, so that a flood can't fill memory. A check has a few thousand.
 _MOST_KEPT = 100_000
 
@@ -77,7 +84,9 @@ class Watch:
 
     Attributes:
         key: the device's key, once its identifier is known.
-        uplinks: its authentic uplinks, in order.
+        uplinks: its authentic uplinks, in order, except for those in `polls`.
+        polls: its polls and confirmations, in order.
+        source: where the last of either came from.
         heard: the datagrams that are from it, or may be.
         offsets: its uplinks in calm rounds, by how far their round was ahead of the open one.
         timeline: the rounds that have been closed. The station adds each.
@@ -91,6 +100,7 @@ class Watch:
         # The identifier whose uplinks count, or None while any may.
         self._device = known
         self.uplinks: list[Sent] = []
+        self.polls: list[Sent] = []
         self.heard = 0
         self.other_devices: set[int] = set()
         self.offsets: dict[int, list[Sent]] = {}
@@ -101,7 +111,7 @@ class Watch:
         self._failures: dict[Rule, Verdict] = {}
         # The packets of each fault that has no known cause, and the first one's description.
         self._faults: dict[Rule, tuple[str, list[int]]] = {}
-        self._source: str | None = None
+        self.source: SocketAddress | None = None
         self._diagnoses = 0
         self._retransmissions = 0
 
@@ -127,14 +137,14 @@ class Watch:
         try:
             device = read_uplink_header(received.datagram)[1]
         except DatagramError as error:
-            if self._source in (None, received.source):
+            if self.source in (None, received.source):
                 text = f"{error.field} at byte {error.offset}: {error}"
                 self._note_fault(Rule.UPLINK_FORMAT, text, packet)
             return None
         is_its_own = self._device in (None, device)
         if is_its_own and (uplink := self._open(device, received, packet)):
             self.key, self._device = self._settings.key.for_device(device), device
-            self._source = received.source
+            self.source = received.source
             return self._follow(uplink, open_round, calm)
         if is_its_own or not self.uplinks:
             self._diagnose(device, received.datagram, packet, open_round)
@@ -152,7 +162,8 @@ class Watch:
         if len(self.uplinks) < _FEWEST_FAULTS:
             return
         assert self.key
-        count, name = len(self.uplinks), f"device 0x{format_device(self.key.device)}"
+        count = len(self.uplinks) + len(self.polls)
+        name = f"device 0x{format_device(self.key.device)}"
         yield Verdict(Rule.UPLINK_FORMAT, "pass", f"{count} uplinks from {name} are well formed")
         yield Verdict(Rule.UPLINK_TAG, "pass", f"{count} tags are right")
         yield Verdict(Rule.UNIQUE_NONCE, "pass", f"{count} uplinks have a nonce each")
@@ -195,9 +206,12 @@ class Watch:
         for round in (frame.whole_round(low) for frame in self.timeline.frames):
             with suppress(DatagramError):
                 payload = open_uplink(cipher, datagram, nonce_of(number, round))
-                mask, empty, *_ = read_question(datagram)
+                question = read_question(datagram)
+                mask, empty, role = question.mask, question.empty, role_of(question)
                 message = None if empty else payload
-                return Sent(packet, received.time, datagram, number, round, mask, empty, message)
+                return Sent(
+                    packet, received.time, datagram, number, round, mask, empty, message, role
+                )
         return None
 
     def _diagnose(self, device: int, datagram: bytes, packet: int, open_round: int) -> None:
@@ -241,7 +255,7 @@ class Watch:
                 text = "it sends a second time under one number and round, which reuses a nonce"
                 self._fail(Finding(Rule.UNIQUE_NONCE, text, twin.packet), uplink.packet)
             return None
-        self.uplinks.append(uplink)
+        (self.polls if uplink.role in BORROWERS else self.uplinks).append(uplink)
         if calm:
             self.offsets.setdefault(distance(uplink.round, open_round, ROUNDS), []).append(uplink)
         return uplink

@@ -45,6 +45,12 @@ class Rule(StrEnum):
     REPAIR_MASK = "repair-mask"
     REPAIR_DOUBT = "repair-doubt"
     REPAIR_GAP = "repair-gap"
+    DOWNLINK_MESSAGE = "downlink-message"
+    DOWNLINK_REPEAT = "downlink-repeat"
+    DOWNLINK_TAG = "downlink-tag"
+    DOWNLINK_UPLINK = "downlink-uplink"
+    DOWNLINK_REPLAY = "downlink-replay"
+    DOWNLINK_STALE = "downlink-stale"
 
 
 # The rule that each field of a `Mistake` belongs to.

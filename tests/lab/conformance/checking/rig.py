@@ -8,10 +8,13 @@ from itertools import count
 from commonack_device import DeviceConfig
 from commonack_lab.conformance.checking.script import Check
 from commonack_lab.conformance.checking.setup import CheckSettings, Received
+from commonack_lab.conformance.inspection.rules import Rule
 from tests.c.puppet import Puppet
 from tests.support import KEY, new_fleet
 
 DEVICE = 42
+# The rules that only a device which listens is tried by.
+DOWNLINKS = {str(rule) for rule in Rule if rule.startswith("downlink-")}
 
 
 class VirtualLink:
@@ -52,6 +55,13 @@ class VirtualLink:
         for datagram in datagrams:
             self.down(datagram)
 
+    def send_messages(self, datagrams, to):
+        for datagram in datagrams:
+            self.down(datagram)
+
+    def has_return_path(self):
+        return True
+
     def offer_message(self):
         if not self._arrivals:
             self._submit()
@@ -75,13 +85,19 @@ class VirtualLink:
         self._carry("up", lambda: self.deliver(datagram))
 
     def down(self, datagram):
-        self._carry("down", lambda: self.core.receive(datagram, self.time))
+        self._carry("down", lambda: self._hear(datagram))
 
     def deliver(self, datagram):
         self._received.append(Received(datagram, self.time, "device"))
 
     def later(self, seconds, action):
         heapq.heappush(self._events, (self.time + seconds, next(self._order), action))
+
+    def _hear(self, datagram):
+        self.core.receive(datagram, self.time)
+        if not isinstance(self.core, Puppet):
+            for ready in self.core.fleet.take_downlinks():
+                self.core.fleet.settle_downlink(ready.device, self.time, kept=True)
 
     def _carry(self, direction, action):
         """A held-up datagram holds up those behind it, as on a busy machine."""
@@ -105,13 +121,26 @@ class VirtualLink:
         self.later(self._rng.expovariate(self._arrivals), self._arrive)
 
 
-def python_device(**settings):
-    return lambda rng: new_fleet(seed=rng.getrandbits(32), hold=0.5, **settings)
+def python_device(*, listens=False, **settings):
+    def start(rng):
+        device = new_fleet(seed=rng.getrandbits(32), hold=0.5, **settings)
+        if listens:
+            device.fleet.start_receiving([DEVICE], 0)
+        return device
+
+    return start
 
 
-def c_device(program, device=DEVICE, **settings):
+def c_device(program, device=DEVICE, *, listens=False, **settings):
     settings = {"repair": False, "max_tx": 5, "confirm_after": 0, "backoff": False} | settings
-    return lambda rng: Puppet(program, device, rng, **settings)
+
+    def start(rng):
+        puppet = Puppet(program, device, rng, **settings)
+        if listens:
+            puppet.use_downlinks(0)
+        return puppet
+
+    return start
 
 
 def verdicts_of(link, seed=1, *, key=KEY, device=None, round_ms=100, mtu=1232, **expected):

@@ -3,7 +3,13 @@
 from commonack.wire.control import RELAY_QUERY, pack_relay_answer
 from commonack_device.core.fresh_frames import FreshFrames
 from tests.c.mistakes import OTHERS, USUAL, build_with
-from tests.lab.conformance.checking.rig import VirtualLink, c_device, rules_with, verdicts_of
+from tests.lab.conformance.checking.rig import (
+    DOWNLINKS,
+    VirtualLink,
+    c_device,
+    rules_with,
+    verdicts_of,
+)
 from tests.relay.gateway.forwarder import Forwarder
 from tests.relay.gateway.rig import new_core
 
@@ -51,7 +57,7 @@ def test_a_device_passes_through_a_gateway_and_what_that_discards_is_skipped(bui
     verdicts = verdicts_of(link, repair=True, **OPTIONS)
     assert rules_with(verdicts, "fail") == {}
     skipped = rules_with(verdicts, "skipped")
-    assert skipped.keys() == {"enum", "frame-tag", "stale-frame", "announcement-tag"}
+    assert skipped.keys() == {"enum", "frame-tag", "stale-frame", "announcement-tag"} | DOWNLINKS
     assert "the gateway discards" in skipped["frame-tag"]
 
 

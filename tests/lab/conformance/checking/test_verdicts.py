@@ -10,9 +10,10 @@ from commonack.wire import MURMUR_SEED
 from commonack_lab.conformance.checking.frames import KEYED, Dialect, murmur
 from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule
-from tests.c.mistakes import OTHERS, USUAL, build_with
+from tests.c.mistakes import LISTENERS, OTHERS, USUAL, build_with
 from tests.lab.conformance.checking.rig import (
     DEVICE,
+    DOWNLINKS,
     VirtualLink,
     c_device,
     python_device,
@@ -22,12 +23,12 @@ from tests.lab.conformance.checking.rig import (
 from tests.support import KEY, OTHER_KEY, ROOT, token
 
 REPAIR = {"repair-mask", "repair-doubt", "repair-gap"}
-MISTAKES = USUAL | OTHERS
+MISTAKES = USUAL | OTHERS | LISTENERS
 
 
-def assert_passes(verdicts, skipped=frozenset()):
+def assert_passes(verdicts, skipped=frozenset(), *, listens=False):
     assert rules_with(verdicts, "fail") == {}
-    assert rules_with(verdicts, "skipped").keys() == skipped
+    assert rules_with(verdicts, "skipped").keys() == skipped | (set() if listens else DOWNLINKS)
 
 
 def test_the_rules_are_those_of_the_protocol_page():
@@ -39,16 +40,16 @@ def test_the_rules_are_those_of_the_protocol_page():
 @pytest.mark.parametrize("repair", [False, True])
 @pytest.mark.parametrize("device", [DEVICE, 2**40 + 7])
 def test_the_python_device_passes(repair, device):
-    link = VirtualLink(python_device(repair=repair), 1, device=device)
-    assert_passes(verdicts_of(link, repair=repair), set() if repair else REPAIR)
+    link = VirtualLink(python_device(repair=repair, listens=True), 1, device=device)
+    assert_passes(verdicts_of(link, repair=repair), set() if repair else REPAIR, listens=True)
     assert link.time < 60
 
 
 @pytest.mark.parametrize("repair", [False, True])
 def test_the_c_device_passes(build, repair):
-    link = VirtualLink(c_device(build("puppet"), repair=repair), 1)
+    link = VirtualLink(c_device(build("puppet"), repair=repair, listens=True), 1)
     verdicts = verdicts_of(link, key=KEY.for_device(DEVICE), repair=repair)
-    assert_passes(verdicts, {"enum"} | (set() if repair else REPAIR))
+    assert_passes(verdicts, {"enum"} | (set() if repair else REPAIR), listens=True)
 
 
 @pytest.mark.parametrize("language", ["python", "c"])
@@ -56,7 +57,10 @@ def test_the_c_device_passes(build, repair):
 def test_neither_loss_nor_a_busy_machine_fails_a_sound_device(build, language, trouble, soak):
     for seed in range(200 if soak else 4):
         repair = {"repair": bool(seed % 2)}
-        start = c_device(build("puppet"), **repair) if language == "c" else python_device(**repair)
+        settings = repair | {"listens": seed % 4 >= 2}
+        start = (
+            c_device(build("puppet"), **settings) if language == "c" else python_device(**settings)
+        )
         verdicts = verdicts_of(VirtualLink(start, seed, **trouble), seed, **repair)
         assert rules_with(verdicts, "fail") == {}, seed
 
@@ -98,16 +102,17 @@ def test_a_device_with_one_scheme_passes(build, tmp_path, schemes, taken):
     build("puppet")
     edit = "internal.h", "HAS_SCHEME(code) ((COMMONACK_SCHEMES", f"HAS_SCHEME(code) (({schemes}"
     program = build_with(USUAL["fixed boot"]._replace(edits=[edit]), "puppet", tmp_path)
-    verdicts = verdicts_of(VirtualLink(c_device(program), 1))
+    verdicts = verdicts_of(VirtualLink(c_device(program, listens=True), 1))
     assert rules_with(verdicts, "fail") == {}
+    assert rules_with(verdicts, "pass").keys() > DOWNLINKS
     assert rules_with(verdicts, "pass").keys() & {*KEYED, "concat", "enum"} == {taken}
 
 
 def test_a_sleeping_device_with_a_duty_cycle_passes(build):
-    start = c_device(build("puppet"), radio=(5, 400, 100, 100, 85), repair=True)
+    start = c_device(build("puppet"), radio=(5, 400, 100, 100, 85), repair=True, listens=True)
     verdicts = verdicts_of(VirtualLink(start, 1), round_ms=10_000, repair=True)
     assert rules_with(verdicts, "fail") == {}
-    assert {"ribbon", "stale-frame", "repair-gap"} < rules_with(verdicts, "pass").keys()
+    assert {"ribbon", "stale-frame", "repair-gap"} | DOWNLINKS < rules_with(verdicts, "pass").keys()
 
 
 @pytest.mark.slow
@@ -115,6 +120,11 @@ def test_a_device_with_a_message_a_second_passes_within_two_minutes():
     link = VirtualLink(python_device(), 1, arrivals=1)
     assert_passes(verdicts_of(link), REPAIR)
     assert link.time < 120
+
+
+def test_a_device_that_polls_between_its_messages_passes():
+    link = VirtualLink(python_device(listens=True, poll=0.1, repair=True), 1, arrivals=3)
+    assert_passes(verdicts_of(link, repair=True), listens=True)
 
 
 @pytest.mark.parametrize(("seconds", "verdict"), [(5, "pass"), (100, "skipped")])
@@ -129,13 +139,28 @@ def test_a_faulty_build_fails_the_right_rule_and_the_detail_names_the_mistake(
 ):
     build("puppet")
     mistake = MISTAKES[name]
-    start = c_device(build_with(mistake, "puppet", tmp_path), repair=mistake.repair)
+    program = build_with(mistake, "puppet", tmp_path)
+    start = c_device(program, repair=mistake.repair, listens=name in LISTENERS)
     verdicts = verdicts_of(VirtualLink(start, 1), key=KEY.for_device(DEVICE), repair=mistake.repair)
     failures = rules_with(verdicts, "fail")
     assert mistake.detail in failures.get(mistake.rule, ""), failures
     assert verdicts[mistake.rule].packets
-    if name in USUAL:
+    if name not in OTHERS:
         assert list(failures) == [mistake.rule]
+
+
+def test_a_listening_device_that_answers_no_path_challenge_is_told_so():
+    class OneWayLink(VirtualLink):
+        def send_messages(self, datagrams, to):
+            """They wait for a path response that never comes."""
+
+        def has_return_path(self):
+            return False
+
+    verdicts = verdicts_of(OneWayLink(python_device(listens=True), 1))
+    assert list(rules_with(verdicts, "fail")) == ["downlink-message"]
+    assert "answers a path challenge" in verdicts["downlink-message"].detail
+    assert rules_with(verdicts, "pass").keys() & DOWNLINKS == set()
 
 
 def test_a_device_of_another_network_fails_and_nothing_passes():

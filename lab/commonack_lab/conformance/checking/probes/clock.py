@@ -109,13 +109,17 @@ async def station_restart(trials: Trials) -> str:
 
 
 async def stall(trials: Trials) -> None:
-    """Tempt the device to reuse a nonce, which the watch would see.
-
-    The station stalls until the device has sent twice by its own clock. It then catches up, and
-    opens the first of those two rounds.
-    """
-    station, uplinks = trials.station, trials.station.watch.uplinks
+    """Tempt the device to reuse a nonce, which the watch would see."""
     await trials.message(lambda count: count == 1)
+    await reopen_a_used_round(trials, trials.station.watch.uplinks)
+
+
+async def reopen_a_used_round(trials: Trials, uplinks: list[Sent]) -> None:
+    """Stall until the device has added two to the watch's list `uplinks` by its own clock.
+
+    The station then catches up, and opens the first of those two rounds.
+    """
+    station = trials.station
     start, period = len(uplinks), station.round_ms / 1000
     with station.disturbing():
         end = station.deadline + _STALL_ROUNDS * period
