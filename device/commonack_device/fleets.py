@@ -148,6 +148,12 @@ def check_live(given: Given) -> None:
             "a live device can't know that it was decoded; use simulate or plan",
             option="decoded_gain_db",
         )
+    if given["downlink_rate"]:
+        raise InputError(
+            "only simulate and sweep make up downlink messages; give a real station its own with "
+            "`commonack send`",
+            option="downlink_rate",
+        )
 
 
 def check_state(given: Given, fleets: Sequence[FleetSettings]) -> None:

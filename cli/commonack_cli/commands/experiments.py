@@ -55,8 +55,11 @@ commonack report station.jsonl device.jsonl --report run.html
     *RUN_OPTIONS,
     "stdin",
     "json",
-    # Unsupported here, but declared so that a scenario that sets it is refused, not ignored.
+    # Unsupported here, but declared so that a scenario that sets one is refused, not ignored.
     decoded_gain_db={"hidden": True},
+    downlink_rate={"hidden": True},
+    downlink_bytes={"hidden": True},
+    poll={"hidden": True},
     listen={
         "default": RUN_DEFAULTS["listen"],
         "help": "The station's address.  [default: a free loopback port]",

@@ -84,7 +84,8 @@ class RoundClosed(_Record, tag="round"):
 
     Of the `received` authentic uplinks, `decoded` survived the channel model, and the round's
     frames acknowledge `k`. `empty` of the decoded uplinks carried no message. `send_probability`
-    is what the station announced after the frames, or 1.
+    is what the station announced after the frames, or 1. `polls` of the empty uplinks were polls or
+    confirmations of downlink messages.
     """
 
     round: Count
@@ -96,6 +97,7 @@ class RoundClosed(_Record, tag="round"):
     empty: Count = 0
     unresolved_slots: Count = 0
     send_probability: Rate = 1
+    polls: Count | UnsetType = UNSET
 
 
 class RoundsSkipped(_Record, tag="skipped"):
@@ -221,6 +223,22 @@ class RadioMeasured(_Record, tag="radio"):
     losses: dict[str, Count]
 
 
+class DownlinksMeasured(_Record, tag="downlinks"):
+    """The totals of a simulation's downlink messages, with the two options that made them.
+
+    Devices have `received` so many of those `offered`, and have sent `polls`, confirmations
+    included. `delivered_after` counts the delivered ones by their delay in rounds.
+    """
+
+    rate: Annotated[float, Meta(ge=0, le=1)]
+    payload_bytes: Count
+    offered: Count
+    transmissions: Count
+    received: Count
+    delivered_after: dict[Count, Count]
+    polls: Count
+
+
 class Stopped(_Record, tag="stopped"):
     """The last record of a process that shut down cleanly."""
 
@@ -234,6 +252,7 @@ Record = (
     | MessageSettled
     | IncidentsCounted
     | RadioMeasured
+    | DownlinksMeasured
     | Stopped
 )
 RecordSink = Callable[[Sequence[Record]], None]

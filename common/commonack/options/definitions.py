@@ -31,6 +31,7 @@ from commonack.options.station import ServeOptions, StationConfig
 from commonack.schemes import SCHEMES
 
 F = TypeVar("F", bound=Callable[..., Any])
+DEFAULT_DOWNLINK_BYTES = 8
 
 
 def _parse_id(text: str) -> int:
@@ -72,6 +73,12 @@ class _ExperimentOptions:
     )
     decoded_gain_db: float = CHANNELS.value(
         "DB", "More downlink SNR for the devices just decoded.", 0.0
+    )
+    downlink_rate: float = DOWNLINKS.value(
+        "SHARE", "Simulate a downlink message for this share of the devices' messages.", 0.0
+    )
+    downlink_bytes: int = DOWNLINKS.value(
+        "N", "With --downlink-rate, the size of each downlink message.", DEFAULT_DOWNLINK_BYTES
     )
 
 

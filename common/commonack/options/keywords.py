@@ -62,6 +62,8 @@ class ExperimentKeywords(TypedDict, total=False):
     barring: bool
     backoff: bool
     poll: float | None
+    downlink_rate: float
+    downlink_bytes: int
     uplink: str
     downlink: str
     airtime: str

@@ -96,6 +96,7 @@ class Fleet:
         self._draining = False
         self._poll_queue: PollQueue | None = None
         self._downlinks: list[DownlinkReady] = []
+        self._keeps_at_once = False
         # The devices that may still owe the station the confirmation of a downlink message.
         self._owing: set[Device] = set()
         # When the next confirmation is due, and whether an arrival comes before the next timer.
@@ -132,11 +133,15 @@ class Fleet:
         for device_id in devices:
             self._population.check(device_id)
 
-    def start_receiving(self, polling: Sequence[int], now: float) -> None:
+    def start_receiving(
+        self, polling: Sequence[int], now: float, *, keeps_at_once: bool = False
+    ) -> None:
         """Let all devices take downlink messages. Under `config.poll`, those `polling` ask too.
 
-        The driver gets the messages from `take_downlinks`, and calls `settle_downlink` for each.
+        The driver gets the messages from `take_downlinks`, and calls `settle_downlink` for each,
+        unless the devices' application `keeps_at_once`, as a simulated one does.
         """
+        self._keeps_at_once = keeps_at_once
         self._population.set_receiving(on=True)
         if self.config.poll is not None:
             self._poll_queue = PollQueue(
@@ -273,11 +278,14 @@ class Fleet:
             return
         if medium.downlink.reaches(device.id, sealed, self._channel):
             try:
-                self._act_on(device.take_downlink(sealed, time))
+                taken = device.take_downlink(sealed, time)
             except DatagramError as error:
                 medium.incidents[error.reason] += 1
                 return
+            self._act_on(taken)
             self._activate(device)
+            if taken and self._keeps_at_once:
+                device.settle_downlink(time, kept=True)
             self._owing.add(device)
             self._reschedule(device, time)
 

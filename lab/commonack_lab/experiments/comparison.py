@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
+from commonack.errors import InputError
 from commonack.files.appender import JsonLines
 from commonack.files.log import Record, RecordSink
 from commonack.net.tasks import require_unix
@@ -107,7 +108,9 @@ class Comparison:
         given = self._given
         # The page shows the logged settings, and these, which a log doesn't record.
         shown = {"preset": given["preset"]} | ({} if given.fleets else _traffic_options(given))
-        shown |= {"scenario": given.scenario_file, "seed": self.seed}
+        if given["downlink_rate"]:
+            shown |= {name: given[name] for name in ("downlink_rate", "downlink_bytes")}
+        shown |= {"poll": given["poll"], "scenario": given.scenario_file, "seed": self.seed}
         options = {name: value for name, value in shown.items() if value is not None}
         of_fleets = {fleet: _traffic_options(given.for_fleet(fleet)) for fleet in given.fleets}
         self._report.write(self._command, options, of_fleets)
@@ -155,6 +158,8 @@ def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object
 def _live_runner(given: Given, page: RunPage) -> Runner:
     require_unix("a live run, unlike `simulate`,")
     check_live(given)
+    if any(one["poll"] for one in [given, *map(given.for_fleet, given.fleets)]):
+        raise InputError("the devices of a live run receive nothing; use simulate", option="poll")
     hours = given["rounds"] * given["round_ms"] / 3_600_000
     if hours > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)

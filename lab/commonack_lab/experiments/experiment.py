@@ -7,16 +7,18 @@ from dataclasses import dataclass
 
 from commonack.channels import Channel
 from commonack.channels.rayleigh import MAX_SNR_DB
-from commonack.errors import InputError, check_range
+from commonack.errors import InputError, check_integer, check_range
 from commonack.files.channel_option import open_channel
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
+from commonack.options.definitions import DEFAULT_DOWNLINK_BYTES
 from commonack.options.device import DeviceConfig, cell_of, downlink_channel
 from commonack.options.station import StationConfig
 from commonack.schemes import is_keyed
-from commonack.wire.uplink import uplink_overhead
+from commonack.wire.downlink import downlink_size
+from commonack.wire.uplink import MAX_PAYLOAD, uplink_overhead
 from commonack_device.fleets import ExperimentFleet
-from commonack_device.traffic.sources import Replay
+from commonack_device.traffic.sources import Replay, devices_of
 
 # A callback, polled during an experiment, that returns True to end it early.
 ShouldStop = Callable[[], bool]
@@ -36,18 +38,26 @@ class Experiment:
     """One station, and one fleet or several. Delivered messages are appended to `output`.
 
     `decoded_gain_db` raises the SNR of the devices that the station has just decoded. Only the
-    simulator can apply it, since a live agent doesn't know who they are.
+    simulator can apply it, since a live agent doesn't know who they are. It alone also gives a
+    share of the messages, `downlink_rate`, an answer of `downlink_bytes`.
     """
 
     station: StationConfig
     fleets: Sequence[ExperimentFleet]
     output: str | None = None
     decoded_gain_db: float = 0
+    downlink_rate: float = 0
+    downlink_bytes: int = DEFAULT_DOWNLINK_BYTES
 
     @property
     def shared(self) -> DeviceConfig:
         """The devices' settings, for those that can't differ between fleets."""
         return self.fleets[0].config
+
+    @property
+    def devices_receive(self) -> bool:
+        """Whether the devices listen for downlink messages, even if only to poll in vain."""
+        return bool(self.downlink_rate) or any(fleet.config.poll for fleet in self.fleets)
 
     @property
     def expected_messages(self) -> float | None:
@@ -67,15 +77,29 @@ class Experiment:
             )
         if self.shared.keyed_only and not is_keyed(self.station.scheme):
             raise InputError(f"devices would refuse {self.station.scheme}", option="keyed_only")
+        check_range("downlink_rate", self.downlink_rate, 0, 1)
+        check_integer("downlink_bytes", self.downlink_bytes, 0, MAX_PAYLOAD)
+        if self.downlink_rate:
+            self._check_downlink_size()
+
+    def _check_downlink_size(self) -> None:
+        longest, limit = self.station.mtu, "--mtu"
+        if cell := cell_of(self.shared):
+            sf = self.shared.sf or cell.frame_sf
+            if cell.region.longest_datagram(sf) < longest:
+                longest, limit = cell.region.longest_datagram(sf), f"a packet at SF{sf}"
+        highest = max(max(devices_of(fleet.traffic)[-1:], default=0) for fleet in self.fleets)
+        if self.downlink_bytes > (room := longest - downlink_size(highest, 0)):
+            raise InputError(f"{limit} leaves room for {room} bytes", option="downlink_bytes")
 
 
 def check_cell(experiment: Experiment) -> list[str]:
     """Warnings about an experiment's radio. Raises InputError if its frames don't fit a round."""
-    return [one for fleet in experiment.fleets for one in _check_in_cell(experiment.station, fleet)]
+    return [one for fleet in experiment.fleets for one in _check_in_cell(experiment, fleet)]
 
 
-def _check_in_cell(station: StationConfig, fleet: ExperimentFleet) -> list[str]:
-    device, traffic = fleet.config, fleet.traffic
+def _check_in_cell(experiment: Experiment, fleet: ExperimentFleet) -> list[str]:
+    station, device, traffic = experiment.station, fleet.config, fleet.traffic
     cell = cell_of(device)
     if cell is None:
         return []
@@ -98,6 +122,9 @@ def _check_in_cell(station: StationConfig, fleet: ExperimentFleet) -> list[str]:
         longest = max(sizes, default=0)
     else:
         longest = uplink_overhead(id_bits([traffic.first_device])) + traffic.payload_bytes
+    if experiment.devices_receive:
+        # An uplink that listens is padded.
+        longest += 1
     problem = cell.problem(cell.ring(device.distance_m), sf, longest)
     whose = "the cell" if fleet.name is None else f"the fleet {fleet.name}"
     return [f"some devices of {whose} will fail, since {problem}"] if problem else []

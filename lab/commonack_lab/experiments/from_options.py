@@ -47,7 +47,16 @@ def experiments_of(given: Given, read: ReadReplay = read_replay) -> list[Experim
             path = Path(output)
             if path.is_file() or not path.exists():
                 output = str(path.with_stem(f"{path.stem}.{station.scheme}"))
-        experiments.append(Experiment(station, fleets, output, given["decoded_gain_db"]))
+        experiments.append(
+            Experiment(
+                station,
+                fleets,
+                output,
+                decoded_gain_db=given["decoded_gain_db"],
+                downlink_rate=given["downlink_rate"],
+                downlink_bytes=given["downlink_bytes"],
+            )
+        )
     return experiments
 
 
@@ -80,6 +89,8 @@ def planner_for(
 
     The planner of a radio's cell may also choose the round length and the spreading factor.
     """
+    if experiment.devices_receive:
+        _logger.warning("the plan leaves no room for downlink messages and polls; simulate them")
     if experiment.shared.radio:
         return CellPlanner(
             experiment, keeping_max_tx, choose_round=choose_round, choose_sf=choose_sf

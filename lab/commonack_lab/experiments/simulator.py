@@ -6,18 +6,19 @@ from functools import partial
 from itertools import repeat
 
 from commonack.errors import InputError
-from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
+from commonack.files.log import Log, Record, RecordSink, RoundClosed, RoundsSkipped, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.timing import after_rounds
 from commonack_basestation import reporting as station_records
 from commonack_basestation.core.station import Station
-from commonack_basestation.core.values import Receipt
+from commonack_basestation.core.values import ClosedRound, Receipt
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.start import round_settings
 from commonack_device.core.outbox import Reason
 from commonack_device.fleet_group import FleetGroup
 from commonack_device.fleets import uplinks_of
+from commonack_lab.experiments.downlink_load import DownlinkLoad
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
 
 # A shorter run of idle rounds is played, so that the log of a busy network has every round.
@@ -48,18 +49,26 @@ def simulate(
         station = Station(key, settings, first_round=first_round, now=0)
         station_log.write(station_records.start_record(experiment.station, settings.uplink))
         fleets.log_start(gain_db)
+        load = (
+            DownlinkLoad(experiment, station, fleets, seed) if experiment.devices_receive else None
+        )
         now = 0.0
         while True:
             station.receive_all(zip(medium.poll_until(now, station.deadline), repeat(None)))
             now = station.deadline
             batch = station.end_round(now)
             deliver(batch.messages)
-            closed = station.build_frames([Receipt(batch, taken=len(batch.messages))])
-            station_log.write(*station_records.round_records(closed))
+            heads = load.exchange(batch, now) if load else []
+            closed = station.build_frames([Receipt(batch, taken=len(batch.messages))], heads=heads)
+            station_log.write(*_round_records(closed))
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
             for datagram in closed.datagrams:
                 medium.receive(datagram, now, gains)
+            for message in closed.downlinks:
+                medium.receive(message.datagram, now)
+            if load:
+                load.note_round(closed)
             if should_stop():
                 fleets.abandon(Reason.STOPPED)
             fleets.take_outcomes()
@@ -71,10 +80,20 @@ def simulate(
                 medium.downlink.skip_rounds(rounds)
                 station_log.write(RoundsSkipped(closed.round, rounds))
     fleets.log_radio()
+    if load:
+        station_log.write(load.record())
     station_log.note_incidents(station.incidents)
     station_log.write(Stopped())
     agent_log.note_incidents(medium.incidents)
     fleets.log_stop()
+
+
+def _round_records(closed: ClosedRound) -> list[Record]:
+    """The station's records of a round, with its polls counted among the empty uplinks."""
+    records = list(station_records.round_records(closed))
+    if closed.polls and isinstance(counts := records[0], RoundClosed):
+        counts.empty, counts.polls = sum(uplink.empty for uplink in closed.decoded), closed.polls
+    return records
 
 
 def _rounds_to_skip(now: float, period: float, idle_until: float) -> int:

@@ -114,6 +114,7 @@ class ProcessLog:
     incidents: dict[str, int] = field(default_factory=dict)
     late_s: float = 0.0
     radio: log.RadioMeasured | None = None
+    downlinks: log.DownlinksMeasured | None = None
     stopped: bool = False
 
     @property
@@ -150,6 +151,8 @@ class ProcessLog:
                 self.late_s = max(self.late_s, record.late_s or 0)
             case log.RadioMeasured():
                 self.radio = record
+            case log.DownlinksMeasured():
+                self.downlinks = record
             case log.Stopped():
                 self.stopped = True
             case log.StationStarted() | log.AgentStarted():

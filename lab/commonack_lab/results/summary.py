@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -18,7 +18,6 @@ from commonack.wire.frame import frame_size, split
 from commonack_lab.analysis.prediction import overload
 from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
 from commonack_lab.results.ledger import Ledger
-from commonack_lab.results.scratch import Totals
 from commonack_lab.results.trial_prediction import predict_trial
 from commonack_lab.results.trials import AgentGroup, Trial, split_trials
 
@@ -60,6 +59,19 @@ class FleetSummary(msgspec.Struct, kw_only=True):
     traffic: TrafficRead | None
 
 
+class DownlinkSummary(msgspec.Struct, kw_only=True):
+    """What came of a simulation's downlink messages. A delay ends with the confirmation."""
+
+    offered: int
+    received: int
+    delivered: int
+    transmissions: int
+    polls: int
+    delay_p50_s: float | None
+    delay_p95_s: float | None
+    delay_p99_s: float | None
+
+
 class TrialSummary(msgspec.Struct, kw_only=True):
     """One trial's measured and predicted figures. The fields are the keys of `--json`."""
 
@@ -97,6 +109,7 @@ class TrialSummary(msgspec.Struct, kw_only=True):
     incidents: dict[str, int]
     warnings: list[str]
     fleets: dict[str, FleetSummary] = {}
+    downlinks: DownlinkSummary | msgspec.UnsetType = msgspec.UNSET
 
 
 class Result(NamedTuple):
@@ -134,7 +147,9 @@ def _summarize(trial: Trial) -> TrialSummary:
     rounds = _RoundTotals(trial, segments * bits)
     cells = [agent.radio for agent in trial.agents if agent.radio]
     radio_losses = sum((Counter(cell.losses) for cell in cells), Counter[str]())
-    lost_uplinks = max(total.uplinks - radio_losses.total() - rounds.received, 0)
+    downlinks = _downlinks(trial)
+    sent = total.uplinks + (downlinks.polls if downlinks else 0)
+    lost_uplinks = max(sent - radio_losses.total() - rounds.received, 0)
     incident_counts: Counter[str] = Counter()
     for process in (*trial.stations, *trial.agents):
         incident_counts.update(process.incidents)
@@ -176,6 +191,7 @@ def _summarize(trial: Trial) -> TrialSummary:
         incidents=dict(sorted(incident_counts.items())),
         warnings=warnings,
         fleets=fleets,
+        downlinks=downlinks or msgspec.UNSET,
     )
 
 
@@ -184,7 +200,7 @@ def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetS
     counts = group.counts
     offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
     interval = failure_interval(counts, bursty_links=_has_bursty_links(trial, group))
-    p50, p95, p99 = _percentiles(counts.delays, 50, 95, 99)
+    p50, p95, p99 = _percentiles(counts.delays, counts.delays.total(), 50, 95, 99)
     return FleetSummary(
         offered=offered,
         succeeded=succeeded,
@@ -203,6 +219,25 @@ def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetS
         delay_p95_s=p95,
         delay_p99_s=p99,
         traffic=next((start.traffic for start in group.agent_settings if start.traffic), None),
+    )
+
+
+def _downlinks(trial: Trial) -> DownlinkSummary | None:
+    records = [station.downlinks for station in trial.stations if station.downlinks]
+    if not records:
+        return None
+    by_rounds = sum((Counter(record.delivered_after) for record in records), Counter[int]())
+    delays = [(n * trial.settings.round_ms / 1000, by_rounds[n]) for n in sorted(by_rounds)]
+    p50, p95, p99 = _percentiles(delays, by_rounds.total(), 50, 95, 99)
+    return DownlinkSummary(
+        offered=sum(record.offered for record in records),
+        received=sum(record.received for record in records),
+        delivered=by_rounds.total(),
+        transmissions=sum(record.transmissions for record in records),
+        polls=sum(record.polls for record in records),
+        delay_p50_s=p50,
+        delay_p95_s=p95,
+        delay_p99_s=p99,
     )
 
 
@@ -272,9 +307,14 @@ def _energy_per_message(cells: list[RadioMeasured], delivered: int) -> float | N
     return round(energy / delivered, 3) if cells and delivered else None
 
 
-def _percentiles(counts: Totals, *percents: int) -> list[float | None]:
-    """For each of the rising `percents`, the least key that so many of the counts don't exceed."""
-    total, seen = counts.total(), 0
+def _percentiles(
+    counts: Iterable[tuple[float, int]], total: int, *percents: int
+) -> list[float | None]:
+    """For each of the rising `percents`, the least value that so much of `total` doesn't exceed.
+
+    `counts` has each value and how often it occurs, in rising order.
+    """
+    seen = 0
     found: list[float | None] = []
     for value, count in counts:
         seen += count

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from commonack_lab.results.summary import NO_INTERVAL, FleetSummary, TrialSummary
+from commonack_lab.results.summary import NO_INTERVAL, DownlinkSummary, FleetSummary, TrialSummary
 
 # Each row's label, and the function that gives a summary's cell in it.
 _Section = dict[str, Callable[[TrialSummary], str]]
@@ -59,6 +59,10 @@ def _lost_on_the_air(summary: TrialSummary) -> str:
     return "-" if summary.radio_losses is None else f"{sum(summary.radio_losses.values()):,}"
 
 
+def _of_downlinks(cell: Callable[[DownlinkSummary], str]) -> Callable[[TrialSummary], str]:
+    return lambda summary: cell(summary.downlinks) if summary.downlinks else "-"
+
+
 # An indented row is a part of the one above it.
 SECTIONS: list[_Section] = [
     {
@@ -96,6 +100,14 @@ _RADIO: _Section = {
     "Energy a message": _energy,
     "Uplinks lost on the air": _lost_on_the_air,
 }
+_DOWNLINKS: _Section = {
+    "Downlink messages": _of_downlinks(lambda d: f"{d.offered:,}"),
+    "  received": _of_downlinks(lambda d: f"{d.received:,}"),
+    "  confirmed": _of_downlinks(lambda d: f"{d.delivered:,}"),
+    "Their delay, median": _of_downlinks(lambda d: _seconds(d.delay_p50_s)),
+    "  95% confirmed within": _of_downlinks(lambda d: _seconds(d.delay_p95_s)),
+    "Polls and confirmations": _of_downlinks(lambda d: f"{d.polls:,}"),
+}
 _TRAFFIC: _Section = {
     "Messages read": lambda s: f"{s.traffic.messages:,}" if s.traffic else "-",
     "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
@@ -103,7 +115,7 @@ _TRAFFIC: _Section = {
 }
 # The rows that only a whole trial has. A fleet's cells in them are empty.
 _NOT_BY_FLEET = {"Rounds barred", "ACK bits, B", "Frame bytes", "Mean K", "  late", "Kernel drops"}
-_NOT_BY_FLEET |= _RADIO.keys()
+_NOT_BY_FLEET |= _RADIO.keys() | _DOWNLINKS.keys()
 # The columns of a table that has a row for each fleet.
 _FLEET_COLUMNS: dict[str, Callable[[_Figures], str]] = {
     "Failure": lambda s: format_rate(s.failure_rate),
@@ -159,10 +171,12 @@ def side_by_side(
 
 
 def _sections_for(summaries: Sequence[TrialSummary]) -> list[_Section]:
-    """SECTIONS, and the rows of a radio and of a traffic file if any of these summaries has one."""
+    """SECTIONS, and the rows of a radio, of downlink messages and of a file, where any has one."""
     sections = list(SECTIONS)
     if any(summary.radio_losses is not None for summary in summaries):
         sections.append(_RADIO)
+    if any(summary.downlinks for summary in summaries):
+        sections.append(_DOWNLINKS)
     parts: list[_Figures] = [*summaries, *(one for s in summaries for one in s.fleets.values())]
     if any(part.traffic for part in parts):
         sections.append(_TRAFFIC)

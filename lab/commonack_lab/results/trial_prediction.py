@@ -121,6 +121,11 @@ def _check_options(trial: Trial, fleets: Sequence[log.AgentStarted]) -> None:
         raise NoPredictionError("backoff has no formula")
     if any(closed.send_probability < 1 for closed in trial.rounds):
         raise NoPredictionError("the station barred devices in some rounds, which has no formula")
+    is_simulated = any(station.downlinks for station in trial.stations)
+    if is_simulated or any(closed.polls for closed in trial.rounds):
+        raise NoPredictionError(
+            "downlink messages and polls add uplinks, tokens and airtime that no formula covers"
+        )
     # An agent that still runs has yet to log the messages that it holds.
     running = (agent for agent in trial.agents if not agent.stopped)
     if trial.counts.unexplained > _MOST_UNLOGGED * trial.counts.offered + _held(trial, running):

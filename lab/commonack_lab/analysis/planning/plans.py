@@ -63,7 +63,9 @@ def _command_for(given: Given, plan: SchemePlan) -> str:
     """
     if given.fleets != (given.scenario.fleets_for(given) if given.scenario else {}):
         return ""
-    words = ["commonack", "simulate" if given["decoded_gain_db"] or plan.sf else "run"]
+    tables = [given, *map(given.for_fleet, given.fleets)]
+    receives = given["downlink_rate"] or any(table["poll"] for table in tables)
+    words = ["commonack", "simulate" if given["decoded_gain_db"] or receives or plan.sf else "run"]
     if scenario := given.scenario_file:
         words += ["--scenario", scenario]
     chosen = {"scheme": plan.scheme, "ack_bits": plan.ack_bits, "max_tx": plan.max_tx}

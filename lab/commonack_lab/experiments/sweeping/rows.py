@@ -10,11 +10,11 @@ from typing import Any
 from commonack.options.option import as_text
 from commonack_lab.experiments.sweeping.grid import SweepPoint
 from commonack_lab.experiments.sweeping.tasks import Measured
-from commonack_lab.results.summary import FleetSummary, TrialSummary
+from commonack_lab.results.summary import DownlinkSummary, FleetSummary, TrialSummary
 from commonack_lab.results.summary_rows import ALL_FLEETS, format_interval, format_rate
 
 Row = dict[str, Any]
-_TOTAL_KEYS = [key for key in TrialSummary.__struct_fields__ if key != "fleets"]
+_TOTAL_KEYS = [key for key in TrialSummary.__struct_fields__ if key not in ("fleets", "downlinks")]
 _MOST_WARNINGS = 20
 # The plots and the short table have room for this many fleets beside the total.
 _MOST_FLEETS = 5
@@ -23,11 +23,18 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def row_of(
-    point: SweepPoint, seed: int, measured: Measured, fleets: Sequence[str], *, with_rounds: bool
+    point: SweepPoint,
+    seed: int,
+    measured: Measured,
+    fleets: Sequence[str],
+    *,
+    with_rounds: bool,
+    with_downlinks: bool = False,
 ) -> Row:
     """The varied options, the summary, and then each fleet's figures as `fleets.NAME.KEY`.
 
-    A failed point has None for all that it lacks.
+    `with_downlinks` adds the downlink messages' as `downlinks.KEY`. A failed point has None for
+    all that it lacks.
     """
     row = dict(point.values)
 
@@ -43,6 +50,9 @@ def row_of(
 
     add("", _TOTAL_KEYS, measured)
     row.update(point_seed=seed, error=measured.get("error"))
+    if with_downlinks:
+        downlinks = measured.get("downlinks", {})
+        row |= {f"downlinks.{key}": downlinks.get(key) for key in DownlinkSummary.__struct_fields__}
     for fleet in fleets:
         figures = measured.get("fleets", {}).get(fleet, {})
         add(f"fleets.{fleet}.", FleetSummary.__struct_fields__, figures)

@@ -92,11 +92,20 @@ class Sweep:
 
     def _results(self) -> Iterator[tuple[grid.SweepPoint, Row]]:
         with_rounds = self._given["until_failures"] is not None
+        with_downlinks = any("downlinks" in one for one in self._measured.values())
         fleets = list(self._given.fleets)
         for point in self.points:
             if measured := self._measured.get(point.key):
                 seed = point.seed(self._seed)
-                yield point, row_of(point, seed, measured, fleets, with_rounds=with_rounds)
+                row = row_of(
+                    point,
+                    seed,
+                    measured,
+                    fleets,
+                    with_rounds=with_rounds,
+                    with_downlinks=with_downlinks,
+                )
+                yield point, row
 
     def _fixed_fleet_options(self) -> dict[tuple[str, str], Any]:
         """What the fleets' tables set for every point, by the fleet's name and the option's."""
