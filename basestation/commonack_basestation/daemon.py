@@ -20,12 +20,12 @@ from commonack.timing import LAST_SEND
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations
-from commonack_basestation.delivery.keeper import TimedJob
 from commonack_basestation.deny_list import DenyList
 from commonack_basestation.downlinks.downlinks import Downlinks
 from commonack_basestation.link.link import StationLink
 from commonack_basestation.page.view import StationView
 from commonack_basestation.reporting import RoundMetrics, RoundWarnings, round_records
+from commonack_basestation.timed_job import TimedJob
 
 T = TypeVar("T")
 

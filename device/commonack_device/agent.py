@@ -43,7 +43,7 @@ from commonack_device.fleet_group import FleetGroup
 from commonack_device.fleets import FleetSettings
 from commonack_device.link.frame_watchdog import FrameWatchdog
 from commonack_device.link.link import MAINTAIN_SECONDS, Incoming, Link
-from commonack_device.receiving import ReceivedMessage, Reception
+from commonack_device.receiving import ReceivedMessage, UnreadMessages
 
 if TYPE_CHECKING:
     from commonack_device.state import State
@@ -92,7 +92,7 @@ class Agent:
         self._closed = False
         self._state = state
         self._forgets = True
-        self._reception: Reception | None = None
+        self._unread: UnreadMessages | None = None
         # The fleet of each device whose downlink message is not settled yet.
         self._receivers: dict[int, Fleet] = {}
         self._downlinks = 0
@@ -167,19 +167,19 @@ class Agent:
         future = self._futures[device, number] = self._loop.create_future()
         return future
 
-    async def _read_downlinks(self, reception: Reception) -> AsyncIterator[ReceivedMessage]:
+    async def _read_downlinks(self, unread: UnreadMessages) -> AsyncIterator[ReceivedMessage]:
         try:
-            async with aclosing(reception.read()) as messages:
+            async with aclosing(unread.read()) as messages:
                 async for message in messages:
                     yield message
         finally:
-            if reception is self._reception:
+            if unread is self._unread:
                 self._stop_receiving()
 
     def _stop_receiving(self) -> None:
-        if self._reception:
-            self._reception.close()
-            self._reception = None
+        if self._unread:
+            self._unread.close()
+            self._unread = None
             for fleet in self._fleets.fleets:
                 fleet.stop_receiving()
 
@@ -264,10 +264,10 @@ class Agent:
     def _pass_on_downlinks(self) -> None:
         for fleet in self._fleets.fleets:
             if taken := fleet.take_downlinks():
-                assert self._reception, "a device takes messages only while they are read"
+                assert self._unread, "a device takes messages only while they are read"
                 self._receivers.update((ready.device, fleet) for ready in taken)
                 self._downlinks += len(taken)
-                self._reception.add(taken)
+                self._unread.add(taken)
 
     async def _maintain(self, now: float) -> None:
         self._save(sync=True)
@@ -283,7 +283,7 @@ class Agent:
             self._last_sent_at = self._loop.time()
             self._uplinks += len(uplinks)
         # Under a radio model, a message arrives only when it has been on the air.
-        if self._reception:
+        if self._unread:
             self._pass_on_downlinks()
         self._publish()
 
@@ -337,11 +337,11 @@ def receive_for_fleets(
     for fleet, devices in zip(agent._fleets.fleets, polling, strict=True):
         fleet.check_devices(devices)
     agent._stop_receiving()
-    agent._reception = Reception(agent._settle_downlink)
+    agent._unread = UnreadMessages(agent._settle_downlink)
     for fleet, devices in zip(agent._fleets.fleets, polling, strict=True):
         fleet.start_receiving(devices, agent._loop.time())
     agent._link.alarm.ring()
-    return agent._read_downlinks(agent._reception)
+    return agent._read_downlinks(agent._unread)
 
 
 def reopen_files(agent: Agent) -> None:

@@ -50,7 +50,7 @@ class ReceivedMessage:
             settle(self.device, kept)
 
 
-class Reception:
+class UnreadMessages:
     """The messages that devices have taken, and that the program has not read yet.
 
     A device takes no further message until its last is settled, so there is at most one of each.
@@ -58,30 +58,30 @@ class Reception:
 
     def __init__(self, settle: Settle) -> None:
         self._settle = settle
-        self._unread: deque[ReceivedMessage] = deque()
+        self._messages: deque[ReceivedMessage] = deque()
         self._changed = asyncio.Event()
         self._is_closed = False
 
     def add(self, messages: Iterable[DownlinkReady]) -> None:
         for ready in messages:
-            self._unread.append(ReceivedMessage(ready, self._settle))
+            self._messages.append(ReceivedMessage(ready, self._settle))
             self._changed.set()
 
     def close(self) -> None:
         """End the reading. Messages that are unread are declined."""
         self._is_closed = True
         self._changed.set()
-        while self._unread:
-            self._unread.popleft().decline()
+        while self._messages:
+            self._messages.popleft().decline()
 
     async def read(self) -> AsyncGenerator[ReceivedMessage, None]:
         """Yield each message, and confirm it when the next is asked for. Otherwise decline it."""
         while not self._is_closed:
-            if not self._unread:
+            if not self._messages:
                 self._changed.clear()
                 await self._changed.wait()
                 continue
-            message = self._unread.popleft()
+            message = self._messages.popleft()
             try:
                 yield message
                 message.confirm()

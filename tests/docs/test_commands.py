@@ -11,6 +11,7 @@ import pytest
 
 from commonack_device.traffic.traffic_file import read_traffic
 from tests.docs.pages import blocks
+from tests.operation.rig import needs_broker
 from tests.support import ROOT, TIMEOUT, commonack, uses_default_ports
 
 
@@ -72,6 +73,22 @@ def test_a_testbeds_first_messages_are_acknowledged(shell):
     printed = shell("trap 'kill $(jobs -p) || true' ERR\n" + "".join(steps))
     assert printed.count('"outcome":"acked"') == 2
     assert re.search(r"Delivered +2\b", printed)
+
+
+@needs_broker
+@uses_default_ports
+def test_a_sensors_interval_is_set_from_mqtt_and_from_a_shell(shell, broker):
+    broker.start()
+    start, sensor, publish, send = blocks("sh", [ROOT / "docs/how-to/send.md"])
+    # A reader pauses between the steps, which gives the station time to subscribe.
+    pause = "until grep -q '\"data' lines; do sleep 0.1; done\n"
+    answered = "until grep -q 'every 2 s' lines; do sleep 0.1; done\n"
+    script = "exec >lines; trap 'kill $(jobs -p); wait; cat lines >&2' EXIT\n"
+    script += start.replace("mqtt://127.0.0.1", broker.url) + sensor + pause
+    script += re.sub("mosquitto_.ub", rf"\g<0> -p {broker.port}", publish) + answered + send
+    printed = shell(script)
+    assert "reporting every 60 s" in printed
+    assert re.search('event/ack .*"state":"delivered"', printed)
 
 
 @pytest.mark.parametrize("program", blocks("python"), ids=lambda program: program.split("\n")[0])

@@ -28,8 +28,9 @@ from commonack_basestation.delivery.backlog import (
     StorePosition,
 )
 from commonack_basestation.delivery.collector import Collector
-from commonack_basestation.delivery.keeper import Keeper, TimedJob
+from commonack_basestation.delivery.keeper import Keeper
 from commonack_basestation.delivery.store.store import Store
+from commonack_basestation.timed_job import TimedJob
 
 T = TypeVar("T")
 

@@ -20,7 +20,6 @@ from commonack.problems import JobHealth
 from commonack.wire.downlink import downlink_size
 from commonack_basestation.core.downlinks import Contact, Head
 from commonack_basestation.core.values import Progress, Wait
-from commonack_basestation.delivery.keeper import TimedJob
 from commonack_basestation.downlinks.message import (
     MessageState,
     QueuedMessage,
@@ -28,6 +27,7 @@ from commonack_basestation.downlinks.message import (
     new_message,
     unknown_message,
 )
+from commonack_basestation.timed_job import TimedJob
 
 if TYPE_CHECKING:
     from commonack_basestation.downlinks.queue import DownlinkQueue
