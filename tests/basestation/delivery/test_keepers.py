@@ -10,6 +10,7 @@ import pytest
 
 from commonack import RunError
 from commonack.options.station import ServeOptions
+from commonack_basestation import timed_job
 from commonack_basestation.delivery import collector, keeper
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.delivery.destinations import open_destinations
@@ -215,8 +216,8 @@ async def test_after_a_failed_sync_of_the_output_its_lines_are_written_again(
 
 
 async def test_a_slow_job_is_reported_only_for_a_while(monkeypatch):
-    monkeypatch.setattr(keeper, "_OVERDUE_SECONDS", 0.01)
-    monkeypatch.setattr(keeper, "_REPORTED_SECONDS", 0.1)
+    monkeypatch.setattr(timed_job, "_OVERDUE_SECONDS", 0.01)
+    monkeypatch.setattr(timed_job, "_REPORTED_SECONDS", 0.1)
     job, done = keeper.TimedJob(SHORT), asyncio.Event()
     job.start(done.wait())
     assert not await job.wait()
