@@ -11,6 +11,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.c.building import AES, C_ROOT, in_qemu, output_of, require
+from tests.lab.conformance.checking.rig import DOWNLINKS
 from tests.support import COMMAND, commonack, free_port, json_lines, wait_until
 
 ARDUINO = ["-hardware", "/usr/share/arduino/hardware", "-tools", "/usr/bin"]
@@ -97,7 +98,10 @@ def test_firmware_in_qemu_passes_the_check(build, network, tmp_path):
     # the longest frame needs more than the default round.
     options = [*network[0], "--json", "--repair", "--round-ms", 200]
     output = commonack("check", *options, *command, cwd=tmp_path).stdout
-    assert [one["rule"] for one in json_lines(output) if one["verdict"] != "pass"] == ["enum"]
+    not_passed = {
+        one["rule"]: one["verdict"] for one in json_lines(output) if one["verdict"] != "pass"
+    }
+    assert not_passed == dict.fromkeys({"enum"} | DOWNLINKS, "skipped")
 
 
 def test_the_sketch_fits_an_uno_and_is_acknowledged(build, sketch, network, spawn, start, tmp_path):

@@ -17,16 +17,21 @@ from commonack.files.keyfile import format_key
 from commonack.files.pipes import LineSplitter
 from commonack.kernel import in_use
 from commonack.keys import DeviceCipher, Mac
+from commonack.net.mqtt_connection import Delivery
 from commonack.options.definitions import OPTIONS
 from commonack.options.scenario import Scenario
 from commonack.schemes import SCHEMES
-from commonack.wire.control import read_request, seal_request
+from commonack.wire.control import path_response_to, read_path_response, read_request, seal_request
+from commonack.wire.downlink import FIRST_BYTES, read_downlink, seal_downlink
 from commonack.wire.frame import read_header
-from commonack.wire.uplink import nonce_of, read_uplink_header
+from commonack.wire.uplink import nonce_of, read_uplink_header, seal_confirmation, seal_uplink
+from commonack_basestation.core.downlinks import Head, ReturnPaths
 from commonack_basestation.core.subscriptions import Subscriptions
+from commonack_basestation.core.values import Outgoing, Wait
 from commonack_basestation.delivery.store import store_file
 from commonack_basestation.delivery.store.store_file import read_store
 from commonack_basestation.deny_list import read_denied
+from commonack_basestation.downlinks.mqtt import device_in, read_command
 from commonack_device import state
 from commonack_device.traffic.sources import Periodic, Poisson
 from commonack_device.traffic.traffic_file import read_traffic
@@ -35,15 +40,17 @@ from commonack_lab.conformance.inspection.sources import inspect_source
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.log_files import read_log
 from commonack_lab.results.summary import summarize
+from commonack_relay.gateway.core import HeardPacket
 from commonack_relay.serial.relay import may_hide_an_uplink, uplink_in
 from tests import support
 from tests.device.traffic import exports
 from tests.fuzz import kernel
 from tests.relay.gateway.rig import new_core
-from tests.support import KEY, ROOT, both_steps, new_fleet, new_station, poll_until
+from tests.support import KEY, ROOT, keep_all, new_fleet, new_station, poll_until
 
 # A file in memory, which has a path and leaves nothing behind.
 _DESCRIPTOR = os.memfd_create("input")
+_ADDRESS = ("127.0.0.1", 1)
 
 
 def _saved(data):
@@ -51,22 +58,41 @@ def _saved(data):
     return f"/proc/self/fd/{_DESCRIPTOR}"
 
 
+def _cipher(device):
+    return DeviceCipher(KEY.for_device(device))
+
+
+def _message(device, number, id=9, payload=b"on"):
+    """A downlink message that answers an uplink of round 100."""
+    ccm = _cipher(device).downlink_ccm()
+    return seal_downlink(ccm, Mac(KEY.group), device, number, 100, id, payload)
+
+
 def uplink(data):
-    """The bytes as they are, and sealed with the right key so that they get past the tag."""
+    """The bytes as they are, and sealed with the right key so that they get past the tag.
+
+    The station has a downlink message for whichever device that is.
+    """
+    waiting = set()
     station = new_station(ack_bits=64)
     station.receive(data)
     with suppress(DatagramError):
         device, cookie = read_request(data)
-        sealed = seal_request(DeviceCipher(KEY.for_device(device)), cookie)
+        sealed = seal_request(_cipher(device), cookie)
         for request in (sealed, data):
-            Subscriptions(KEY, bytes(16), 0).receive(request, ("127.0.0.1", 1), 1)
+            Subscriptions(KEY, bytes(16), 0).receive(request, _ADDRESS, 1)
     with suppress(DatagramError):
         first, device, number, round = read_uplink_header(data)
         size = (19 if first & 1 else 15) + (0, 1, 2, 4)[first >> 1 & 3]
-        ccm = DeviceCipher(KEY.for_device(device)).ccm
+        ccm = _cipher(device).ccm
+        waiting.add(device)
         header = data[:size]
         station.receive(header + ccm.encrypt(nonce_of(number, round), data[size:-8], header))
-    return both_steps(station).received > 0
+    receipt = keep_all(station.end_round(0))
+    heads = [Head(one.device, 9, b"on", Wait.CROWDED) for one in station.contacts(waiting)]
+    closed = station.build_frames([receipt], heads=heads)
+    assert len(closed.downlinks) <= 1
+    return closed.received > 0
 
 
 def frame(data):
@@ -100,9 +126,65 @@ def announcement(data):
     return fleet.announcements > 0
 
 
+def downlink(data):
+    """As it is, and with right tags, for a gateway and for a device that has polled."""
+    datagrams, device = [data, data + Mac(KEY.group)(data)[:4]], 7
+    with suppress(DatagramError):
+        if data and data[0] in FIRST_BYTES:
+            device, _, id, _ = read_downlink(None, data)
+            datagrams.append(_message(device, 0, id, data[15:-12]))
+    gateway, fleet = new_core(), new_fleet(boot=0, poll=0.1)
+    gateway.from_gateway(b"\2ab\2gateway1", _ADDRESS, 0)
+    fleet.fleet.start_receiving([device], 0)
+    for round, now in ((99, 0), (100, 2)):
+        polls = [HeardPacket(b"\xe0" + poll, bytes(4)) for _, poll in poll_until(fleet, now)]
+        gateway.hear(int.from_bytes(b"gateway1"), polls, now)
+        for receive in (gateway.from_station, fleet.receive):
+            receive(support.frame(round, round_ms=2000), now)
+    for datagram in datagrams:
+        gateway.from_station(datagram, 2)
+        fleet.receive(datagram, 2)
+    taken = fleet.fleet.take_downlinks()
+    assert len(taken) <= 1
+    for ready in taken:
+        fleet.fleet.settle_downlink(ready.device, 2, kept=True)
+    gateway.poll(2.2)
+    poll_until(fleet, 4)
+    return bool(taken)
+
+
+def _challenging_station():
+    """A station's paths, which hold a message, and the challenge that they have sent."""
+    paths = ReturnPaths(bytes(16))
+    _, [(challenge, _)] = paths.open_round([Outgoing(9, b"", _ADDRESS)], (), 0)
+    return paths, challenge
+
+
+def path_check(data):
+    """As a path challenge to a device, and as a response to a station that holds a message."""
+    paths, challenge = _challenging_station()
+    response = path_response_to(data)
+    assert response is None or len(response) == len(data)
+    with suppress(DatagramError):
+        if cookie := read_path_response(data):
+            assert paths.respond(cookie, _ADDRESS, 0)
+            assert data == path_response_to(challenge)
+            return True
+    return response is not None
+
+
+def command(data):
+    """As an MQTT command, and as the device in its topic."""
+    with suppress(InputError):
+        device_in(data.decode(errors="replace"))
+    with suppress(InputError):
+        return isinstance(read_command(Delivery("", data, False, False, 1, 1)).payload(), bytes)
+    return False
+
+
 def forwarder(data):
     """As a packet forwarder's datagram, to a gateway command that awaits a TX_ACK from it."""
-    core, source = new_core(), ("127.0.0.1", 1)
+    core, source = new_core(), _ADDRESS
     core.from_gateway(b"\2ab\2" + data[4:12], source, 0)
     core.from_station(support.frame(100, round_ms=2000), 0)
     tokens = [request[1:3] for request, _ in core.poll(0.15)]
@@ -216,7 +298,7 @@ def _small_database(format, *rows):
         return connection.serialize()
 
 
-_DATAGRAMS = (uplink, frame, announcement, forwarder, serial)
+_DATAGRAMS = (uplink, frame, announcement, downlink, path_check, command, forwarder, serial)
 _FILES = (traffic, export, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
 if in_use:
@@ -227,6 +309,15 @@ def seeds(name):
     """Valid inputs, from which the fuzzer starts."""
     models = ["erasure:0.1", "rayleigh:snr_db=-5,antennas=4", "ge:p=0.01,r=0.3", "irsa:slots=9"]
     datagrams = [support.uplink(7, 5, 100), support.frame(100, [support.token(7, 5, 100)])]
+    poll = seal_uplink(_cipher(7), 5, 100, None, listens=True)
+    _, challenge = _challenging_station()
+    exchange = [
+        poll,
+        challenge,
+        path_response_to(challenge),
+        _message(7, 5),
+        seal_confirmation(_cipher(7), 5, 101, 9),
+    ]
     row = "INSERT INTO messages VALUES (1, '00000007', '0000000001', 0"
     tiny = Poisson(devices=2, arrivals=2, rounds=2)
     runs = [
@@ -241,6 +332,8 @@ def seeds(name):
         "uplink": lambda: [
             support.uplink(2**40, 5, 100),
             *(support.uplink(7, 5, 100, p, mask=m) for p in (b"x", None) for m in (0, 2**20)),
+            *(seal_uplink(_cipher(7), 5, 100, p, listens=True) for p in (b"x", None)),
+            *(seal_confirmation(_cipher(device), 5, 100, 9) for device in (7, 2**40)),
         ],
         "frame": lambda: [
             *(encode_ack([7, 8], bits=128, scheme=scheme) for scheme in SCHEMES),
@@ -248,6 +341,13 @@ def seeds(name):
             support.frame(100, place=(1, 2))[:-8],
         ],
         "announcement": lambda: [support.announcement(100, 0.5)[:size] for size in (8, 16)],
+        "downlink": lambda: [_message(7, 0), _message(2**40, 0, 2**32 - 1, bytes(40))],
+        "path_check": lambda: [challenge, path_response_to(challenge)],
+        "command": lambda: [
+            '{"text": "on", "expires_in": 1.5, "reference": "a"}',
+            '{"hex": "0aff"}',
+            '{"data": "AQID"}',
+        ],
         "forwarder": lambda: [
             b"\2ab\2gateway1",
             b'\2ab\5gateway1{"txpk_ack":{"error":"TOO_LATE","warn":"TX_POWER"}}',
@@ -284,7 +384,7 @@ def seeds(name):
         ],
         "capture": lambda: [
             *(support.captured(datagrams, writer) for writer in (dpkt.pcap, dpkt.pcapng)),
-            "\n".join(datagram.hex(" ") for datagram in datagrams),
+            *("\n".join(one.hex(" ") for one in some) for some in (datagrams, exchange)),
         ],
         "database": lambda: [
             _small_database(store_file.FORMAT, f"{row}, 100, 0.5, x'61')"),
