@@ -1,7 +1,12 @@
 """Downlink messages between real processes, from `commonack send` to `--receive`."""
 
+import select
+import socket
 import subprocess
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
@@ -75,6 +80,39 @@ def test_send_waits_for_a_sensor_that_gets_the_message_with_its_next_line(site, 
     sensor.finish()
     station.stop()
     assert stored(store) == sensor.given
+
+
+def translate(inside, outside, stop):
+    """A strict NAT. Each inner source gets a port that takes only the station's datagrams."""
+    host, port = outside.split(":")
+    with ExitStack() as stack:
+        mappings = {}
+        while not stop.is_set():
+            for ready in select.select([inside, *mappings.values()], [], [], 0.05)[0]:
+                datagram, source = ready.recvfrom(2048)
+                if ready is not inside:
+                    inside.sendto(datagram, next(a for a, s in mappings.items() if s is ready))
+                    continue
+                if source not in mappings:
+                    mappings[source] = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+                    mappings[source].connect((host, int(port)))
+                mappings[source].send(datagram)
+
+
+@pytest.mark.parametrize("delivery", ["multicast", "unicast"])
+def test_a_device_behind_a_nat_gets_its_message(site, tmp_path, delivery):
+    site.station("--store", store := tmp_path / "m.db")
+    with socket.socket(type=socket.SOCK_DGRAM) as inside, ThreadPoolExecutor() as pool:
+        inside.bind(("127.0.0.1", 0))
+        nat = pool.submit(translate, inside, site.address, stop := threading.Event())
+        try:
+            where = "--station", f"127.0.0.1:{inside.getsockname()[1]}", "--delivery", delivery
+            site.device("--id", 7, *where, *LISTENING, "--receive", tmp_path / "got")
+            commonack("send", store, "--id", 7, "on", "--wait")
+        finally:
+            stop.set()
+        nat.result()
+    assert texts_in(tmp_path / "got") == ["on"]
 
 
 def test_a_device_that_cannot_keep_a_message_ends_and_the_next_start_gets_it(site, tmp_path):

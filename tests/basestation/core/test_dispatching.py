@@ -12,6 +12,7 @@ from commonack_basestation.core.downlinks import MOST_IN_A_ROUND, ReturnPaths
 from commonack_basestation.core.values import Outgoing, Progress, Wait
 from commonack_basestation.downlinks.message import new_message
 from commonack_basestation.downlinks.queue import queue_in_memory
+from commonack_device.state import open_state
 from tests.support import (
     KEY,
     ack_of,
@@ -146,6 +147,19 @@ def test_a_poll_and_the_next_message_never_share_a_round_even_if_the_clock_goes_
     rewound = Hub(now=20)
     _, later = rewound.play(agent, 12)
     assert len(polls) > 2
+    assert agent.take_outcomes()[0].acked
+    assert len({one[5:15] for one in polls + later}) == len(polls + later)
+
+
+def test_a_resumed_message_avoids_the_rounds_in_which_polls_had_its_number(tmp_path):
+    with open_state(tmp_path / "state") as state:
+        agent = receiver(7, poll=1, journal=state)
+        _, polls = Hub().play(agent, 6)
+        agent.submit(7, b"x", 6)
+    with open_state(tmp_path / "state") as state:
+        agent = new_fleet(journal=state)
+        _, later = Hub().play(agent, 12)
+    assert {one[5:13] for one in polls} == {later[0][5:13]}
     assert agent.take_outcomes()[0].acked
     assert len({one[5:15] for one in polls + later}) == len(polls + later)
 

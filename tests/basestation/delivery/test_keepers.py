@@ -49,7 +49,7 @@ class Rig:
 @asynccontextmanager
 async def station(deliver, store=None, period=LONG):
     options = ServeOptions(store=store, network="default", **NO_BROKER)
-    async with open_destinations(deliver, options, period) as destinations:
+    async with open_destinations(deliver, options, period, 1200) as destinations:
         yield Rig(destinations.keeper)
 
 

@@ -34,7 +34,7 @@ def damaged(datagram):
 def test_an_uplink_reads_back(device, number, round, payload, mask):
     datagram, carried = uplink(device, number, round, payload, mask=mask), payload or b""
     assert read_uplink(datagram, round) == (device, number, round % 65536, carried)
-    assert read_question(datagram) == (mask, payload is None)
+    assert read_question(datagram) == (mask, payload is None, False, None)
     mask_bytes = next(size for size in (0, 1, 2, 4) if mask < 256**size)
     assert len(datagram) == len(carried) + (23 if device < 2**32 else 27) + mask_bytes
 

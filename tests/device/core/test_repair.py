@@ -40,7 +40,7 @@ class Script:
         tokens = [kind(7, number, self.round)] if kind else []
         self.fleet.receive(frame(self.round, tokens, bits=bits), self.round)
         self.outcomes += self.fleet.take_outcomes()
-        return (number, *read_question(sent[0])) if sent else None
+        return (number, *read_question(sent[0])[:2]) if sent else None
 
     @property
     def acked(self):

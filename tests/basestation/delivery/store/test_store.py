@@ -89,7 +89,7 @@ def make_state(path):
 
 def make_later(path):
     with open_store(path):
-        execute(path, "PRAGMA user_version = 3")
+        execute(path, "PRAGMA user_version = 4")
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def make_later(path):
         (lambda path: path.write_text("x"), "is not a commonack store"),
         (lambda path: execute(path, "CREATE TABLE messages (text)"), "not a commonack store"),
         (make_state, "not a commonack store"),
-        (make_later, "version 3 store; upgrade"),
+        (make_later, "version 4 store; upgrade"),
     ],
     ids=["text", "one byte", "foreign", "state", "later"],
 )
