@@ -24,7 +24,8 @@ test: $(BUILD)/vectors
 
 fuzz: $(BUILD)/fuzz
 	mkdir -p $(BUILD)/corpus
-	$< -max_total_time=$(FUZZ_SECONDS) -max_len=4096 -artifact_prefix=$(BUILD)/ $(BUILD)/corpus
+	$< -max_total_time=$(FUZZ_SECONDS) -max_len=4096 -dict=tests/fuzz.dict \
+		-artifact_prefix=$(BUILD)/ $(BUILD)/corpus
 
 aes: | $(BUILD)
 	echo '$(AES_PACKAGE)' > $(BUILD)/aes.txt

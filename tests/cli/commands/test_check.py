@@ -79,7 +79,7 @@ def test_a_faulty_build_exits_1_and_its_mistake_is_in_every_report(network, buil
 
 
 @pytest.mark.parametrize("has_key", [False, True])
-def test_through_a_bridge_only_what_that_discards_is_skipped(network, build, has_key):
+def test_through_a_bridge_only_what_that_discards_is_skipped(network, build, tmp_path, has_key):
     check, device = network
     master, port = os.openpty()
     tty.setraw(port)
@@ -95,11 +95,13 @@ def test_through_a_bridge_only_what_that_discards_is_skipped(network, build, has
     ):
         try:
             node = [build("device"), *device[:2], "--serial", os.ttyname(port)]
+            node += ["--receive", tmp_path / "inbox"] if has_key else []
             output = commonack(*check, "--json", "--", *node).stdout
         finally:
             bridge.kill()
-    hidden = {"frame-tag", "announcement-tag"} if has_key else set()
-    assert rules_with(output, "skipped").keys() == {"enum"} | REPAIR | DOWNLINKS | hidden
+    # The node behind the bridge without a key does not listen for downlink messages.
+    hidden = {"frame-tag", "announcement-tag"} if has_key else DOWNLINKS
+    assert rules_with(output, "skipped").keys() == {"enum"} | REPAIR | hidden
     assert "version 2" not in rules_with(output, "pass")["frame-format"]
 
 
