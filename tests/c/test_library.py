@@ -10,7 +10,9 @@ from tests.c.building import C_ROOT, output_of
 from tests.support import VECTOR_FILES, VECTORS
 
 
-@pytest.mark.parametrize(("file", "checks"), list(zip(VECTOR_FILES, (500, 40, 70, 60), strict=True)))
+@pytest.mark.parametrize(
+    ("file", "checks"), list(zip(VECTOR_FILES, (500, 40, 70, 60), strict=True))
+)
 def test_it_agrees_with_the_conformance_vectors(build, file, checks):
     passed = re.fullmatch(r"(\d+) passed, 0 failed\n", output_of(build("vectors"), file))
     assert int(passed[1]) > checks
