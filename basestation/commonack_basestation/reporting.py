@@ -86,9 +86,10 @@ def round_records(closed: ClosedRound) -> Iterator[Record]:
         decoded=len(closed.decoded),
         k=closed.k,
         bits=closed.bits,
-        empty=closed.empty,
+        empty=len(closed.decoded) - len(names),
         unresolved_slots=closed.unresolved_slots,
         send_probability=closed.send_probability,
+        polls=closed.polls or UNSET,
     )
     for start in range(0, len(names), _MESSAGES_PER_LINE):
         yield MessagesDecoded(closed.round, names[start : start + _MESSAGES_PER_LINE])

@@ -82,6 +82,19 @@ def test_send_waits_for_a_sensor_that_gets_the_message_with_its_next_line(site, 
     assert stored(store) == sensor.given
 
 
+def test_polls_leave_the_report_of_the_devices_own_messages_whole(site, tmp_path):
+    logs = tmp_path / "station.log", tmp_path / "device.log"
+    station = site.station("--log", logs[0])
+    own = "--devices", 20, "--arrivals", 2, "--rounds", 30, "--poll", 0.1, *PATIENT
+    device = site.device(*own, "--receive", tmp_path / "got", "--log", logs[1])
+    device.finish()
+    assert station.metric("uplinks_polling_total") > 0
+    station.stop()
+    [summary] = json_lines(commonack("report", "--json", *logs).stdout)
+    assert summary["offered"] == summary["succeeded"] + summary["false_acked"] > 0
+    assert summary["delivered"] == len(whole_lines(station.out))
+
+
 def translate(inside, outside, stop):
     """A strict NAT. Each inner source gets a port that takes only the station's datagrams."""
     host, port = outside.split(":")

@@ -10,8 +10,8 @@ from commonack.wire import frame, uplink
 
 
 def recording(seal, kind):
-    def record(*arguments):
-        datagram = seal(*arguments)
+    def record(*arguments, **keywords):
+        datagram = seal(*arguments, **keywords)
         # The simulator passes over most frames with K = 0.
         if kind == "uplink" or arguments[1].k:
             print(kind, datagram.hex(), file=file)

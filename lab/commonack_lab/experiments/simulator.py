@@ -6,13 +6,13 @@ from functools import partial
 from itertools import repeat
 
 from commonack.errors import InputError
-from commonack.files.log import Log, Record, RecordSink, RoundClosed, RoundsSkipped, Stopped
+from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.timing import after_rounds
 from commonack_basestation import reporting as station_records
 from commonack_basestation.core.station import Station
-from commonack_basestation.core.values import ClosedRound, Receipt
+from commonack_basestation.core.values import Receipt
 from commonack_basestation.delivery.collector import open_output
 from commonack_basestation.start import round_settings
 from commonack_device.core.outbox import Reason
@@ -60,7 +60,7 @@ def simulate(
             deliver(batch.messages)
             heads = load.exchange(batch, now) if load else []
             closed = station.build_frames([Receipt(batch, taken=len(batch.messages))], heads=heads)
-            station_log.write(*_round_records(closed))
+            station_log.write(*station_records.round_records(closed))
             station.frame_sent(now)
             gains = {uplink.device: gain_db for uplink in closed.decoded} if gain_db else {}
             for datagram in closed.datagrams:
@@ -86,14 +86,6 @@ def simulate(
     station_log.write(Stopped())
     agent_log.note_incidents(medium.incidents)
     fleets.log_stop()
-
-
-def _round_records(closed: ClosedRound) -> list[Record]:
-    """The station's records of a round, with its polls counted among the empty uplinks."""
-    records = list(station_records.round_records(closed))
-    if closed.polls and isinstance(counts := records[0], RoundClosed):
-        counts.empty, counts.polls = sum(uplink.empty for uplink in closed.decoded), closed.polls
-    return records
 
 
 def _rounds_to_skip(now: float, period: float, idle_until: float) -> int:
