@@ -52,7 +52,7 @@ MAY_IMPORT = {
     "lab.results": "common device.core device.emulation lab.analysis.prediction",
     "lab.analysis": "common device lab.experiments lab.results lab.theory",
     "lab.analysis.prediction": f"{PURE} device.core device.emulation",
-    "lab.conformance": "common basestation.link device.core",
+    "lab.conformance": "common basestation.core.values basestation.link device.core",
     "lab.conformance.inspection": "common",
     "cli": "common basestation device relay lab",
     "cli.commands": "common basestation device relay lab cli.command cli.notices cli.printing",

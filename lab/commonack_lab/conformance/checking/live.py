@@ -6,7 +6,7 @@ import os
 import secrets
 import signal
 import subprocess
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from tempfile import TemporaryFile
 
@@ -16,8 +16,9 @@ from commonack.net.addresses import SocketAddress
 from commonack.net.receiver import Receiver
 from commonack.options.station import ServeOptions
 from commonack.problems import LimitedWarnings
-from commonack.wire.control import PATH_COOKIE_BYTES, pack_path_challenge, read_path_response
+from commonack.wire.downlink import read_downlink
 from commonack.wire.kinds import Kind, kind_of
+from commonack_basestation.core.values import Outgoing, Progress, Wait
 from commonack_basestation.link.frame_sender import FrameSender
 from commonack_basestation.link.link import open_sockets
 from commonack_lab.conformance.checking.setup import Received
@@ -115,12 +116,8 @@ class LiveLink:
         self._frames = frames
         self._command = command
         self._warnings = LimitedWarnings()
-        # The address that may be sent downlink messages, and the one that last asked for frames.
-        self._return_path: SocketAddress | None = None
-        self._subscriber: SocketAddress | None = None
-        # The last path challenge's cookie, and the messages that wait for its response.
-        self._cookie = b""
-        self._held: Sequence[bytes] = ()
+        self._has_return_path = False
+        frames.note_progress = self._note_progress
 
     def now(self) -> float:
         return asyncio.get_running_loop().time()
@@ -129,42 +126,28 @@ class LiveLink:
         await self._socket.alarm.wait(deadline)
         received = []
         for datagram, time, source in self._socket.drain_timed():
-            match kind_of(datagram):
-                case Kind.REQUEST:
-                    self._answer_request(datagram, source, time)
-                case Kind.PATH_RESPONSE:
-                    if read_path_response(datagram) == self._cookie:
-                        self._release_messages(source)
-                case _:
-                    received.append(Received(datagram, time, source))
+            if kind_of(datagram) not in (Kind.REQUEST, Kind.PATH_RESPONSE):
+                received.append(Received(datagram, time, source))
+                continue
+            try:
+                self._frames.answer(datagram, source)
+            except InputError:
+                self._warnings.warn(_OTHER_SUBSCRIBER, _OTHER_SUBSCRIBER, time)
         return received
-
-    def _answer_request(self, request: bytes, source: SocketAddress, time: float) -> None:
-        self._subscriber = source
-        try:
-            self._frames.answer(request, source)
-        except InputError:
-            self._warnings.warn(_OTHER_SUBSCRIBER, _OTHER_SUBSCRIBER, time)
 
     async def send(self, datagrams: Sequence[bytes]) -> None:
         if datagrams:
             await self._frames.send(datagrams)
 
     def send_messages(self, datagrams: Sequence[bytes], to: SocketAddress) -> None:
-        self._held = datagrams
-        if to == self._return_path or (to == self._subscriber and self._frames.subscribers):
-            self._release_messages(to)
-        else:
-            self._cookie = secrets.token_bytes(PATH_COOKIE_BYTES)
-            self._socket.send(pack_path_challenge(self._cookie), to)
+        messages = [Outgoing(read_downlink(None, one).id, one, to) for one in datagrams]
+        self._frames.send_downlinks(messages)
 
     def has_return_path(self) -> bool:
-        return self._return_path is not None
+        return self._has_return_path
 
-    def _release_messages(self, to: SocketAddress) -> None:
-        for datagram in self._held:
-            self._socket.send(datagram, to)
-        self._return_path, self._held = to, ()
+    def _note_progress(self, progress: Iterable[Progress]) -> None:
+        self._has_return_path |= any(one.reason is Wait.UNCONFIRMED for one in progress)
 
     def offer_message(self) -> None:
         if self._command:
