@@ -20,6 +20,7 @@ from dataclasses import replace
 import msgspec
 
 from commonack.errors import CommonackError, InputError, RunError
+from commonack.files.textfile import detect_encoding
 from commonack.ids import format_device
 from commonack.incidents import MQTT_ERRORS
 from commonack.net.mqtt_broker import Broker, random_client_id
@@ -72,7 +73,9 @@ class DownCommand(msgspec.Struct, forbid_unknown_fields=True):
 def read_command(delivery: Delivery) -> DownCommand:
     """The command in a message from the broker. Raises InputError."""
     try:
-        return msgspec.json.decode(delivery.payload, type=DownCommand)
+        # A command that is published from a file may start with a byte-order mark.
+        text = delivery.payload.decode(detect_encoding(delivery.payload))
+        return msgspec.json.decode(text, type=DownCommand)
     except (msgspec.DecodeError, UnicodeError) as error:
         raise InputError(f'a command is JSON, like {{"text": "on"}}: {error}') from None
 

@@ -7,7 +7,7 @@ import pytest
 
 from commonack import InputError
 from commonack.net.mqtt_connection import Delivery
-from commonack_basestation.downlinks.mqtt import DownCommand, check_is_new, device_in
+from commonack_basestation.downlinks.mqtt import DownCommand, check_is_new, device_in, read_command
 from tests.operation.rig import needs_broker, texts_in
 from tests.support import commonack, json_lines, wait_until
 
@@ -175,3 +175,9 @@ def test_a_reference_does_not_make_a_retained_command_safe():
     """Its first message may have left the queue's record since."""
     with pytest.raises(InputError, match="retained"):
         check_is_new(Delivery(DOWN, b"", True, False, 1, 1), DownCommand(reference="r"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_command_may_come_from_a_windows_file(encoding):
+    delivery = Delivery(DOWN, '{"text": "é"}\r\n'.encode(encoding), False, False, 1, 1)
+    assert read_command(delivery).payload() == "é".encode()
