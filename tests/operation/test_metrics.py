@@ -114,7 +114,7 @@ def test_the_metrics_counts_equal_the_summarys(scraped):
     )
     assert total("station_rounds_barred") == summary["barred_rounds"] == 0
 
-    assert set(re.findall(r'[{,](\w+)="', "".join(texts))) == {"reason", "delivery", "le"}
+    assert set(re.findall(r'[{,](\w+)="', "".join(texts))) == {"reason", "delivery", "le", "state"}
     manual = (ROOT / "docs/monitoring.md").read_text()
     names = re.findall(r"# TYPE commonack_(?:station|agent)_(\w+)", "".join(texts))
     assert [name for name in names if f"`{name}`" not in manual] == []

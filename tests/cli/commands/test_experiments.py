@@ -29,7 +29,7 @@ KEYS = {
     *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes", "segments"),
     *("repair", "repaired", "empty_uplinks"),
     *("delay_p50_s", "delay_p95_s", "delay_p99_s", "barred_rounds"),
-    *("downlink_duty_cycle", "energy_mj_per_message", "radio_losses", "traffic"),
+    *("downlink_duty_cycle", "energy_mj_per_message", "radio_losses", "traffic", "fleets"),
 }
 REAL_TRAFFIC = DATA / "saint-eynard-traffic.csv"
 
