@@ -32,6 +32,8 @@ _ENDLESS = 16
 _STALE_UPLINKS = 4
 # How often relays are asked what they discard, since a query may be lost.
 _QUERIES = 3
+# No probe lets a device's own clock take it further ahead of the station than this many rounds.
+_LONGEST_LEAD = 24
 
 
 class Trials:
@@ -190,8 +192,17 @@ class Trials:
         return followed
 
     async def settle(self) -> None:
-        """Play honest rounds until the device is in step again. Call it inside `disturbing`."""
-        await self.station.play()
+        """Play honest rounds until the device is in step again. Call it inside `disturbing`.
+
+        A device that ran ahead has already sent for rounds to come. Those rounds are played first,
+        since its old uplinks for them don't show that it is in step, and it may use them again.
+        """
+        station, watch = self.station, self.station.watch
+        await station.play()
+        latest = watch.uplinks[-1:] + watch.polls[-1:]
+        leads = [distance(uplink.round, station.round, ROUNDS) for uplink in latest]
+        for _ in range(max((lead + 1 for lead in leads if lead <= _LONGEST_LEAD), default=0)):
+            await station.play()
         await self.message()
 
     async def reaches_device(self, reason: Drop) -> bool:

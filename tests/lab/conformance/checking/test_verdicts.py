@@ -1,5 +1,6 @@
 """`check`'s verdicts on sound and on faulty devices, in virtual time."""
 
+import random
 import re
 
 import mmh3
@@ -7,7 +8,11 @@ import pytest
 
 from commonack.schemes import decode_payload
 from commonack.wire import MURMUR_SEED
+from commonack_device import DeviceConfig
 from commonack_lab.conformance.checking.frames import KEYED, Dialect, murmur
+from commonack_lab.conformance.checking.setup import CheckSettings
+from commonack_lab.conformance.checking.station import ScriptedStation
+from commonack_lab.conformance.checking.trials import Trials
 from commonack_lab.conformance.inspection.history import Sent
 from commonack_lab.conformance.inspection.rules import Rule
 from tests.c.mistakes import LISTENERS, OTHERS, USUAL, build_with
@@ -63,6 +68,24 @@ def test_neither_loss_nor_a_busy_machine_fails_a_sound_device(build, language, t
         )
         verdicts = verdicts_of(VirtualLink(start, seed, **trouble), seed, **repair)
         assert rules_with(verdicts, "fail") == {}, seed
+
+
+def test_settling_outlasts_the_rounds_that_a_device_ran_ahead_to():
+    link = VirtualLink(python_device(), 1)
+    settings = CheckSettings(key=KEY, device=None, round_ms=100, mtu=1232, expected=DeviceConfig())
+    station = ScriptedStation(settings, link, random.Random(1))
+    trials = Trials(station)
+
+    async def stall_and_settle():
+        await trials.message()
+        await station.wait(station.deadline + 0.6)
+        furthest = station.watch.uplinks[-1].round
+        assert furthest > station.round + 1
+        await trials.settle()
+        assert station.open_uplink.round > furthest
+
+    with pytest.raises(StopIteration):
+        stall_and_settle().send(None)
 
 
 @pytest.mark.parametrize(
