@@ -14,7 +14,7 @@ DEGREES = range(1, 33)
 
 @pytest.mark.parametrize("b", DEGREES)
 def test_each_polynomial_is_primitive(b):
-    polynomial = galois.Poly.Int(le.POLYNOMIALS[b])
+    polynomial = galois.Poly([int(bit) for bit in f"{le.POLYNOMIALS[b]:b}"])
     assert polynomial.degree == b
     assert polynomial.is_primitive()
 
