@@ -60,16 +60,24 @@ class Air(Generic[T]):
         """When the next packet ends."""
         return self._packets[0][0] if self._packets else math.inf
 
-    def send(self, content: T, place: Place, size: int, now: float) -> float:
-        """Start a packet of `size` bytes on a random channel, and return its airtime."""
+    def send(
+        self, content: T, place: Place, size: int, now: float, channel: int | None = None
+    ) -> float:
+        """Start a packet of `size` bytes, and return its airtime.
+
+        It has a fade of its own, and takes a random channel unless it is given one.
+        """
         cell = self._cell
         if size > cell.region.longest_packets[place.sf]:
             self.losses[Loss.TOO_LONG] += 1
             return 0
         end = now + cell.uplink_airtime(place.sf, size)
         others = [packet for _, _, packet in self._packets if packet.end > now]
-        channel, milliwatts = self._rng.randrange(cell.channels), 10 ** (place.dbm / 10)
-        lost = self._lost_from_the_start(place, others, now)
+        if channel is None:
+            channel = self._rng.randrange(cell.channels)
+        dbm = self._rng.gauss(place.dbm, cell.fading_db) if cell.fading_db else place.dbm
+        milliwatts = 10 ** (dbm / 10)
+        lost = self._lost_from_the_start(place.sf, dbm, others, now)
         packet = _AirPacket(content, place.sf, channel, milliwatts, now, end, lost)
         for other in others:
             if other.channel == channel:
@@ -96,9 +104,9 @@ class Air(Generic[T]):
         return decoded
 
     def _lost_from_the_start(
-        self, place: Place, others: list[_AirPacket[T]], now: float
+        self, sf: int, dbm: float, others: list[_AirPacket[T]], now: float
     ) -> Loss | None:
-        if place.dbm < GATEWAY_SENSITIVITY[place.sf]:
+        if dbm < GATEWAY_SENSITIVITY[sf]:
             return Loss.TOO_WEAK
         if self._is_deaf(now, now):
             return Loss.GATEWAY_SENDING

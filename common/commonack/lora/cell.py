@@ -2,10 +2,11 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from commonack.channels.base import parse_parameters, whole, within
+from commonack.channels.base import Dice, parse_parameters, whole, within
 from commonack.errors import InputError
 from commonack.lora.packets import CODE_RATE, SPREADING_FACTORS, airtime
 from commonack.lora.regions import Region
@@ -27,13 +28,20 @@ _ISOLATION_DB = (
 # A device's power in milliwatts: 28 mA, 11.2 mA and 1.5 µA at 3.3 V.
 _SENDING_MW, _LISTENING_MW, _ASLEEP_MW = 92.4, 36.96, 0.00495
 
+# Frames go at a spreading factor that leaves the farthest device this many standard deviations of
+# the fading to spare, so that it hears 98% of them.
+_SPARE_DEVIATIONS = 2
+
 _EXAMPLE = "lora:radius_m=3000,channels=8"
 # The least and the most of each parameter of `--radio`, and those that are whole numbers.
 _LIMITS = {
     "radius_m": (1, 1_000_000),
     "power_dbm": (-30, 40),
+    "gateway_dbm": (-30, 40),
     "loss_db": (0, 200),
     "exponent": (1, 10),
+    "fading_db": (0, 20),
+    "margin_db": (-20, 40),
     "channels": (1, 128),
     "demodulators": (1, 1024),
     "capture_db": (0, 300),
@@ -42,18 +50,16 @@ _LIMITS = {
     "code_rate": (5, 8),
     "clock_ppm": (0, 50_000),
 }
+_DEFAULT_DBM = 14
 _WHOLE = ("channels", "demodulators", "uplink_sf", "code_rate")
 _RING = re.compile(r"\s*([0-9]*\.?[0-9]+)\s*(?:-\s*([0-9]*\.?[0-9]+)\s*)?")
 
 
 class Place(NamedTuple):
-    """A device's spreading factor, and the power at which it and the gateway hear each other."""
+    """A device's spreading factor, and its level: the mean power of its uplinks at the gateway."""
 
     sf: int
     dbm: float
-
-    def hears(self, sf: int) -> bool:
-        return self.dbm >= DEVICE_SENSITIVITY[sf]
 
 
 class Ring(NamedTuple):
@@ -78,9 +84,12 @@ class Cell:
 
     region: Region
     radius_m: float = 6400
-    power_dbm: float = 14
+    power_dbm: float
+    gateway_dbm: float
     loss_db: float = 7.7
     exponent: float = 3.76
+    fading_db: float = 0
+    margin_db: float | None = None
     channels: int
     demodulators: int = 8
     capture_db: float = 6
@@ -109,27 +118,57 @@ class Cell:
         return self.place_at((ring or self.ring(None)).distance(share))
 
     def place_at(self, metres: float) -> Place:
-        dbm = self.power_dbm - self.loss_db - 10 * self.exponent * math.log10(max(metres, 1))
-        return Place(self.uplink_sf or _lowest_sf(dbm), dbm)
+        return self.place_with(
+            self.power_dbm - self.loss_db - 10 * self.exponent * math.log10(max(metres, 1))
+        )
+
+    def place_with(self, dbm: float) -> Place:
+        """The place of a device with this level."""
+        enough = (sf for sf in SPREADING_FACTORS if dbm >= self.least_level(sf))
+        return Place(self.uplink_sf or next(enough, SPREADING_FACTORS[-1]), dbm)
+
+    def least_level(self, sf: int) -> float:
+        """The lowest level at which a device chooses this spreading factor for its uplinks."""
+        if self.margin_db is None:
+            return DEVICE_SENSITIVITY[sf]
+        return GATEWAY_SENSITIVITY[sf] + self.margin_db
+
+    def spare_db(self, place: Place, sf: int, gateway_dbm: float | None = None) -> float:
+        """How far the gateway's packets at `sf` may fade before this device misses them."""
+        sent = self.gateway_dbm if gateway_dbm is None else gateway_dbm
+        return place.dbm + (sent - self.power_dbm) - DEVICE_SENSITIVITY[sf]
+
+    def chance_of(self, spare_db: float) -> float:
+        """The chance that a packet with so much to spare is still strong enough after its fade."""
+        if not self.fading_db:
+            return float(spare_db >= 0)
+        return math.erfc(-spare_db / self.fading_db / math.sqrt(2)) / 2
 
     @property
     def frame_sf(self) -> int:
-        """The lowest spreading factor that is heard at the edge, or else the highest."""
-        return self.sf_to_reach(self.radius_m)
+        """The frames' spreading factor, unless an option sets it."""
+        return self.sf_to_reach(self.place_at(self.radius_m))
 
-    def sf_to_reach(self, metres: float) -> int:
-        return _lowest_sf(self.place_at(metres).dbm)
+    def sf_to_reach(self, place: Place, deviations: float = _SPARE_DEVIATIONS) -> int:
+        """The lowest spreading factor that leaves room for such a fade, or else the highest."""
+        needed = deviations * self.fading_db
+        enough = (sf for sf in SPREADING_FACTORS if self.spare_db(place, sf) >= needed)
+        return next(enough, SPREADING_FACTORS[-1])
 
     def reach(self, dbm: float) -> float:
-        """The distance in metres at which the power has fallen to this."""
+        """The distance in metres at which a device's level has fallen to this."""
         return float(10 ** ((self.power_dbm - self.loss_db - dbm) / 10 / self.exponent))
 
     def problem(self, ring: Ring, frame_sf: int, uplink_bytes: int) -> str | None:
-        """Why a ring's farthest devices can't take part, or None if they can."""
+        """Why a ring's farthest devices would miss or lose most packets, or None."""
         edge = self.place_at(ring.farthest)
-        if not edge.hears(frame_sf):
-            reach = self.reach(DEVICE_SENSITIVITY[frame_sf])
-            return f"frames at SF{frame_sf} reach {reach:,.0f} m of its {ring.farthest:,.0f}"
+        for what, sf, spare in (
+            ("frames", frame_sf, self.spare_db(edge, frame_sf)),
+            ("uplinks", edge.sf, edge.dbm - GATEWAY_SENSITIVITY[edge.sf]),
+        ):
+            if spare < 0:
+                reach = self.reach(edge.dbm - spare)
+                return f"{what} at SF{sf} reach {reach:,.0f} m of its {ring.farthest:,.0f}"
         if (surplus := uplink_bytes - self.region.longest_datagram(edge.sf)) > 0:
             return (
                 f"its farthest devices send at SF{edge.sf}, where {self.region.name} allows "
@@ -147,29 +186,47 @@ class Cell:
         return float(10 ** ((self.capture_db if sf == interfering_sf else isolation) / 10))
 
 
+class Places:
+    """Where a seed puts each device. A place depends only on the seed, the device and its ring."""
+
+    def __init__(self, cell: Cell, seed: int) -> None:
+        self._cell = cell
+        self._dice = Dice(f"{seed} places")
+
+    def of(self, device: int, ring: Ring) -> Place:
+        return self._cell.place(self._dice.first(device, 0), ring)
+
+
 def energy_mj(sending: float, listening: float, seconds: float) -> float:
     """A radio's energy over `seconds`, for the rest of which it sleeps."""
     asleep = max(seconds - sending - listening, 0)
     return _SENDING_MW * sending + _LISTENING_MW * listening + _ASLEEP_MW * asleep
 
 
-def _lowest_sf(dbm: float) -> int:
-    heard = (sf for sf in SPREADING_FACTORS if dbm >= DEVICE_SENSITIVITY[sf])
-    return next(heard, SPREADING_FACTORS[-1])
-
-
 def parse_cell(spec: str, region: Region) -> Cell:
     """The cell that `--radio` describes. Raises InputError."""
+    given = radio_parameters(spec)
+    dbm = given.get("power_dbm", _DEFAULT_DBM)
+    defaults = {"channels": region.uplink_channels, "duty": region.uplink_duty}
+    return Cell(region=region, **defaults | {"power_dbm": dbm, "gateway_dbm": dbm} | given)
+
+
+def radio_parameters(spec: str) -> dict[str, Any]:
+    """The parameters that a value of `--radio` names. Raises InputError."""
     name, _, arguments = spec.partition(":")
     if name.strip().lower() != "lora":
         raise InputError(f"no radio {name!r}; write lora, or like {_EXAMPLE}", option="radio")
-    settings: dict[str, Any] = {"channels": region.uplink_channels, "duty": region.uplink_duty}
     try:
         given = parse_parameters(arguments, list(_LIMITS), _EXAMPLE, first_required=False)
-        for name, (low, high) in _LIMITS.items():
-            if name in given:
-                value = within(name, given[name], low, high)
-                settings[name] = whole(name, value, int(high)) if name in _WHOLE else value
+        for name, value in given.items():
+            low, high = _LIMITS[name]
+            within(name, value, low, high)
+            given[name] = whole(name, value, int(high)) if name in _WHOLE else value
     except InputError as error:
         raise InputError(error.problem, option="radio") from None
-    return Cell(region=region, **settings)
+    return given
+
+
+def radio_text(parameters: Mapping[str, float]) -> str:
+    """The value of `--radio` that has these parameters."""
+    return "lora:" + ",".join(f"{name}={value:.12g}" for name, value in parameters.items())

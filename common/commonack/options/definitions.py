@@ -63,7 +63,7 @@ class _ExperimentOptions:
     """What describes an experiment, besides its station, its devices and their traffic."""
 
     preset: str | None = GENERAL.choice(
-        PRESETS, "Defaults for the paper's setting, or for a reference LoRa cell."
+        PRESETS, "Defaults for the paper's setting, ns-3's LoRa cell, or a tuned LoRa cell."
     )
     ack_bits: int | Literal["auto"] | None = FRAMES.value(
         "B",

@@ -8,11 +8,12 @@ from commonack.errors import InputError
 from commonack.files.appender import STDOUT
 from commonack.files.channel_option import file_in
 from commonack.files.held_file import identity_of
+from commonack.lora.cell import radio_parameters, radio_text
 from commonack.options.definitions import OPTIONS
 from commonack.options.device import DeviceConfig
 from commonack.options.given import Given
 from commonack.options.option import flag_name
-from commonack.options.presets import AUTO
+from commonack.options.presets import AUTO, PRESETS
 from commonack.options.station import StationConfig
 from commonack.wire.frame import max_ack_bits
 
@@ -38,7 +39,14 @@ def device_config(given: Given) -> DeviceConfig:
     for name in ("sf", "region"):
         if given.is_explicit(name) and not given["radio"]:
             raise InputError("applies only with --radio", option=name)
-    return DeviceConfig(**given.arguments_for(DeviceConfig))
+    return DeviceConfig(**given.arguments_for(DeviceConfig) | {"radio": _radio(given)})
+
+
+def _radio(given: Given) -> str | None:
+    """The value of --radio, with the preset's parameters where it names none of its own."""
+    own: str | None = given["radio"]
+    of_preset = radio_parameters(PRESETS.get(given.get("preset") or "", {}).get("radio", "lora"))
+    return radio_text(of_preset | radio_parameters(own)) if own and of_preset else own
 
 
 def files_named(given: Given, *names: str) -> dict[str, list[str]]:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -34,6 +34,8 @@ HOLD_SECONDS = 0.5
 _NUDGE = 1e-6
 # After 30 years of simulated time a float is too coarse for _NUDGE, so it grows with the time.
 _RELATIVE_NUDGE = 1e-15
+
+_IsAudible = Callable[[HeardDatagram], bool]
 
 
 class FleetClock:
@@ -185,14 +187,21 @@ class DownlinkModel:
             return not channel.erases(device, round_number, size, size - downlink_size(device, 0))
         return not channel.erases(device, heard.round, ANNOUNCEMENT_BYTES, PROBABILITY_BYTES)
 
-    def last_heard_by(self, device: int, channel: Channel) -> list[HeardFrame | Announcement]:
-        """The latest announcement and frame that this device would have heard, had it listened."""
+    def last_heard_by(
+        self, device: int, channel: Channel, is_audible: _IsAudible | None = None
+    ) -> list[HeardFrame | Announcement]:
+        """The latest announcement and frame that this device would have heard, had it listened.
+
+        `is_audible` says whether a datagram got through a medium that has losses of its own.
+        """
         heard: list[HeardFrame | Announcement] = []
         for announcement in self._announced:
+            if is_audible and not is_audible(announcement):
+                continue
             if self.reaches(device, announcement, channel):
                 heard.append(announcement)
                 break
-        if frame := self._last_frame_for(device, channel):
+        if frame := self._last_frame_for(device, channel, is_audible):
             heard.append(frame)
         return heard
 
@@ -212,7 +221,9 @@ class DownlinkModel:
         self._announced.appendleft(announcement)
         self.announcements += 1
 
-    def _last_frame_for(self, device: int, channel: Channel) -> HeardFrame | None:
+    def _last_frame_for(
+        self, device: int, channel: Channel, is_audible: _IsAudible | None
+    ) -> HeardFrame | None:
         rounds_left = HISTORY
         for round in self._history:
             # The rounds that were skipped after this one come first, the latest of them first.
@@ -222,7 +233,9 @@ class DownlinkModel:
                 if frame and (
                     channel.lossless or not _erases(channel, device, frame, number, round.gains)
                 ):
-                    return _repeated(frame, later) if later else frame
+                    heard = _repeated(frame, later) if later else frame
+                    if is_audible is None or is_audible(heard):
+                        return heard
                 rounds_left -= 1
                 if not rounds_left:
                     return None

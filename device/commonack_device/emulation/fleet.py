@@ -218,7 +218,7 @@ class Fleet:
         else:
             can_hear, reaches = self.medium.can_hear, self.medium.downlink.reaches
             for device in self._busy.devices.values():
-                if can_hear(device) and reaches(device.id, heard, self._channel):
+                if can_hear(device, heard) and reaches(device.id, heard, self._channel):
                     self._act_on(device.hear(heard))
         self._plan()
 
@@ -261,7 +261,7 @@ class Fleet:
         for device in busy.by_segment[frame.segment]:
             if device.id not in busy.devices:
                 continue
-            if can_hear(device) and reaches(device.id, frame, self._channel):
+            if can_hear(device, frame) and reaches(device.id, frame, self._channel):
                 self._act_on(device.hear(frame))
             else:
                 self.erased += 1
@@ -274,7 +274,7 @@ class Fleet:
 
     def _hear_downlink(self, sealed: SealedDownlink, time: float) -> None:
         device, medium = self._population.find(sealed.device), self.medium
-        if not (device and device.mailbox and medium.can_hear(device)):
+        if not (device and device.mailbox and medium.can_hear(device, sealed)):
             return
         if medium.downlink.reaches(device.id, sealed, self._channel):
             try:
@@ -345,10 +345,9 @@ class Fleet:
         if device.id in self._busy.devices:
             return
         self._busy.devices[device.id] = device
-        if self.medium.hears_while_idle(device):
-            for heard in self.medium.downlink.last_heard_by(device.id, self._channel):
-                # An idle device awaits no answer, so this brings no events.
-                device.hear(heard)
+        for heard in self.medium.heard_while_idle(device, self._channel):
+            # An idle device awaits no answer, so this brings no events.
+            device.hear(heard)
 
     def _reschedule(self, device: Device, time: float) -> None:
         """Set a busy device's next timer, or make it idle if it has nothing left to send."""

@@ -12,16 +12,19 @@ from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
+from commonack.channels import Channel
 from commonack.channels.base import Dice
 from commonack.errors import DatagramError
 from commonack.lora.air import Air
-from commonack.lora.cell import Cell, Place
+from commonack.lora.cell import Cell, Place, Places
 from commonack.lora.downlink import GAP, Allowance, Booking, DownlinkSchedule, HeldBack
 from commonack.lora.packets import SPREADING_FACTORS, on_air
 from commonack.options.device import DeviceConfig, cell_of
+from commonack.wire.control import Announcement
 from commonack.wire.frame import FrameHeader
 from commonack.wire.kinds import Kind, kind_of
 from commonack_device.core.device import Device, UplinkReady
+from commonack_device.core.frames import HeardDatagram, HeardFrame
 from commonack_device.core.fresh_frames import FreshFrames
 from commonack_device.core.scheduler import RadioSettings, SleepSchedule
 from commonack_device.emulation.downlink_model import UnpacedClock
@@ -98,9 +101,15 @@ class _FleetRadios:
 
 @dataclass(slots=True)
 class _PlacedDevice:
-    """A device in the cell. It hears nothing until `sends_until`, when its last uplink ends."""
+    """A device in the cell.
+
+    Attributes:
+        hears: the chance that a packet of the gateway is strong enough for it.
+        sends_until: when its last uplink ends. It hears nothing until then.
+    """
 
     place: Place
+    hears: float
     radios: _FleetRadios
     sends_until: float = -math.inf
 
@@ -113,7 +122,7 @@ class _Transmission(NamedTuple):
 
 
 class LoraMedium(Medium):
-    """The cell that `config` describes. `seed` draws the devices' places and channels.
+    """The cell that `config` describes. `seed` draws the devices' places, channels and fades.
 
     `receive` takes a datagram to the gateway, which admits it with the gateway command's own code,
     and the devices hear it once it has been sent. `poll` returns the uplinks that the gateway has
@@ -126,7 +135,8 @@ class LoraMedium(Medium):
         assert cell is not None
         self._cell = cell
         self._sf = config.sf or cell.frame_sf
-        self._dice = Dice(f"{seed} places")
+        self._places = Places(cell, seed)
+        self._fades = Dice(f"{seed} fades")
         self._air = Air[bytes](cell, random.Random(f"{seed} channels"))
         self._radios: dict[DrivenFleet, _FleetRadios] = {}
         self._devices: dict[int, _PlacedDevice] = {}
@@ -213,23 +223,44 @@ class LoraMedium(Medium):
 
     def add_device(self, device_id: int, fleet: DrivenFleet) -> RadioSettings:
         radios = self._radios[fleet]
-        place = self._cell.place(self._dice.first(device_id, 0), radios.ring)
-        self._devices[device_id] = _PlacedDevice(place, radios)
+        place = self._places.of(device_id, radios.ring)
+        hears = self._cell.chance_of(self._cell.spare_db(place, self._sf))
+        self._devices[device_id] = _PlacedDevice(place, hears, radios)
         radios.placed += 1
         return radios.settings[place.sf]
 
-    def can_hear(self, device: Device) -> bool:
-        placed, sleep, packet = self._devices[device.id], device.scheduler.sleep, self._on_air
-        if placed.sends_until > packet.start or not placed.place.hears(self._sf):
+    def can_hear(self, device: Device, heard: HeardDatagram) -> bool:
+        sleep, packet = device.scheduler.sleep, self._on_air
+        if self._devices[device.id].sends_until > packet.start:
             return False
-        return sleep is None or sleep.listens(packet.start, packet.end)
+        if sleep and not sleep.listens(packet.start, packet.end):
+            return False
+        return self._is_audible(device.id, heard)
 
-    def hears_while_idle(self, device: Device) -> bool:
-        return device.scheduler.sleep is None and self._devices[device.id].place.hears(self._sf)
+    def heard_while_idle(self, device: Device, channel: Channel) -> list[HeardFrame | Announcement]:
+        if device.scheduler.sleep:
+            return []
+        return self.downlink.last_heard_by(device.id, channel, partial(self._is_audible, device.id))
 
     def note_sleep(self, device: Device, now: float) -> None:
         assert device.scheduler.sleep
         self._devices[device.id].radios.note_sleep(device.id, device.scheduler.sleep, now)
+
+    def _is_audible(self, device_id: int, heard: HeardDatagram) -> bool:
+        """Whether the packet is strong enough at this device, after a fade of its own.
+
+        The draw depends only on the device and the packet, so it may be made afterwards.
+        """
+        chance = self._devices[device_id].hears
+        return chance == 1 or self._fades.first(device_id, self._number_of(heard)) < chance
+
+    def _number_of(self, heard: HeardDatagram) -> int:
+        """A number that tells a datagram from all the others that one device may hear."""
+        if isinstance(heard, HeardFrame):
+            return 3 * heard.ack.round
+        if isinstance(heard, Announcement):
+            return 3 * heard.round + 1
+        return 3 * self.downlink.clock.round + 2
 
     def _note_frame(self, header: FrameHeader, size: int, now: float) -> None:
         self._schedule.note_frame(size, header.segments, self.period, now)

@@ -13,9 +13,11 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Protocol
 
+from commonack.channels import Channel
 from commonack.errors import DatagramError
 from commonack.options.device import DeviceConfig
 from commonack.plugins import plugins_among
+from commonack.wire.control import Announcement
 from commonack.wire.kinds import Kind, kind_of
 from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.frames import SILENCE_FOR_JUMP, FrameCheck, HeardDatagram, HeardFrame
@@ -125,12 +127,13 @@ class Medium:
         window = fleet.config.send_window
         return FAST_LINK if window is None else RadioSettings(send_window=window)
 
-    def can_hear(self, device: Device) -> bool:
+    def can_hear(self, device: Device, heard: HeardDatagram) -> bool:
         """Whether the device's radio takes the datagram at hand, before any channel model."""
         return True
 
-    def hears_while_idle(self, device: Device) -> bool:
-        return True
+    def heard_while_idle(self, device: Device, channel: Channel) -> list[HeardFrame | Announcement]:
+        """The latest announcement and frame that an idle device has heard, if any."""
+        return self.downlink.last_heard_by(device.id, channel)
 
     def note_sleep(self, device: Device, now: float) -> None:
         """Note that a sleeping device may have changed its times for listening."""

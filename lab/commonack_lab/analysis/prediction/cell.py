@@ -1,8 +1,9 @@
 """The predicted failure of periodic traffic in a LoRa cell (docs/lora-model.md, "The prediction").
 
 Each fleet's ring is cut into bands of about equal power, and a fleet's devices in one band are a
-group. Most arrays here have an item for each group. An uplink is lost to any one interferer that
-overlaps it for long enough, and more rarely to the sum of several weak ones.
+group. Most arrays here have an item for each group. Fading spreads a group's uplinks over the bands
+around its own, and the uplinks that arrive in one band are of one kind. An uplink is lost to any one
+interferer that overlaps it for long enough, and more rarely to the sum of several weak ones.
 """
 
 import math
@@ -11,6 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import gammaln, pdtr, xlogy
 
 from commonack import timing
@@ -28,6 +30,8 @@ from commonack_lab.analysis.prediction.tries import UNACKED, Pace, time_for_trie
 _BAND_DB = 0.5
 # So many of a ring's nearest devices, as a share, count as being in one band.
 _INNERMOST = 0.005
+# A fade of more standard deviations than this counts as one of this many.
+_DEEPEST_FADE = 4
 # The most kinds of uplink, each with its own power, airtime and send window, that are followed.
 _MOST_KINDS = 2000
 _ITERATIONS = 200
@@ -64,7 +68,8 @@ class CellFleet(NamedTuple):
 class _UplinkKind(NamedTuple):
     """All that decides what an uplink does on the air. `window` is a share of the round."""
 
-    place: Place
+    sf: int
+    dbm: float
     airtime: float
     window: float
 
@@ -73,34 +78,45 @@ class CellModel:
     """A cell and the fleets that share its air. Raises NoPredictionError.
 
     Attributes:
-        fleet_of, kind_of, class_of: each group's index among the fleets, `air.kinds` and `classes`.
+        places: each group's mean place.
+        fleet_of, class_of: each group's index among the fleets and the `classes`.
         classes: each fleet's index with each airtime that it has.
         shares: each group's share of its fleet.
-        arrives: the chance that an uplink is decoded if it has the air to itself.
+        fades: the chance that a group's uplink is of each of `air.kinds`, as `[group, kind]`.
+        spared: the chance that an uplink fits a packet, and that no channel model erases it.
     """
 
     def __init__(self, cell: Cell, fleets: Sequence[CellFleet]) -> None:
         self.cell = cell
         self.fleets = fleets
-        kinds: dict[_UplinkKind, int] = {}
+        self.places: list[Place] = []
         self.classes: dict[tuple[int, float], int] = {}
-        groups = []
+        kinds: dict[_UplinkKind, int] = {}
+        groups, fades = [], []
         for index, fleet in enumerate(fleets):
             size = on_air(fleet.uplink_bytes)
-            airtimes = {sf: cell.uplink_airtime(sf, size) for sf in SPREADING_FACTORS}
             survives = 1 - _mean_loss(fleet.uplink, fleet.uplink_bytes)
             for place, share in _bands(cell, fleet.ring):
-                airtime = airtimes[place.sf]
-                kind = kinds.setdefault(_UplinkKind(place, airtime, fleet.window), len(kinds))
+                airtime = cell.uplink_airtime(place.sf, size)
+                for dbm, chance in _faded_levels(cell, place.dbm):
+                    kind = _UplinkKind(place.sf, dbm, airtime, fleet.window)
+                    fades.append((len(groups), kinds.setdefault(kind, len(kinds)), chance))
                 number = self.classes.setdefault((index, airtime), len(self.classes))
                 fits = size <= cell.region.longest_packets[place.sf]
-                arrives = survives * (fits and place.dbm >= GATEWAY_SENSITIVITY[place.sf])
-                groups.append((index, kind, number, share, arrives))
+                groups.append((index, number, share, survives * fits))
+                self.places.append(place)
         if len(kinds) > _MOST_KINDS:
             raise NoPredictionError("the cell has too many unlike payloads and send windows")
         columns = map(np.array, zip(*groups, strict=True))
-        self.fleet_of, self.kind_of, self.class_of, self.shares, self.arrives = columns
+        self.fleet_of, self.class_of, self.shares, self.spared = columns
+        rows, kind_numbers, chances = zip(*fades, strict=True)
+        self.fades = csr_array((chances, (rows, kind_numbers)))
         self.air = _SharedAir(cell, list(kinds))
+
+    @property
+    def arrives(self) -> Floats:
+        """The chance that an uplink is decoded if it has the air to itself."""
+        return np.asarray(self.spared * (self.fades @ self.air.audible))
 
     def of_groups(self, by_fleet: Sequence[float] | Floats) -> Floats:
         """Each group's value, from those of the fleets."""
@@ -157,25 +173,28 @@ class CellRun:
         self.offered = model.shares * model.of_groups(
             [f.devices * period / f.period for f in fleets]
         )
-        self.in_range = np.array([kind.place.hears(sf) for kind in model.air.kinds], float)[
-            model.kind_of
-        ]
+        cell = model.cell
+        audible = np.array([cell.chance_of(cell.spare_db(place, sf)) for place in model.places])
+        self.in_range = (audible > 0).astype(float)
         self._sizing = sizing
         self._frames = _PoissonFrames(sizing)
         self._collisions = model.air.collisions(period)
-        unheard = [_mean_loss(fleet.downlink, sizing.frame_bytes()) for fleet in fleets]
-        self._hears = 1 - model.of_groups(unheard)
+        erased = [_mean_loss(fleet.downlink, sizing.frame_bytes()) for fleet in fleets]
+        self._hears = audible * (1 - model.of_groups(erased))
+        sending = model.shares * self.in_range
+        unheard = np.bincount(model.class_of, sending * (1 - self._hears))
+        unheard /= np.maximum(np.bincount(model.class_of, sending), 1e-300)
         paces = [
             Pace(
                 period=fleets[n].period,
                 round=period,
-                cost=duty_cost(airtime, model.cell.duty),
+                cost=duty_cost(airtime, cell.duty),
                 window=fleets[n].window,
-                sits_out=unheard[n] if fleets[n].sleep else 0,
+                sits_out=round(unheard[number], 4) if fleets[n].sleep else 0,
                 max_tx=min(max_txs[n], math.ceil(fleets[n].period / period)),
                 messages=rounds * period / fleets[n].period,
             )
-            for n, airtime in model.classes
+            for (n, airtime), number in model.classes.items()
         ]
         self._tables = np.zeros((len(paces), len(UNACKED), 2, max(pace.max_tx for pace in paces)))
         for table, pace in zip(self._tables, paces, strict=True):
@@ -272,13 +291,10 @@ class CellRun:
         Each group has so many `uplinks` in a round, and so many of those are `coming_back` in the
         next round if they are lost.
         """
-        model, kind = self.model, self.model.kind_of
-        uplinks, coming_back = (
-            np.bincount(kind, one).astype(float) for one in (uplinks, coming_back)
-        )
-        first = model.arrives * model.air.clear(self._collisions, uplinks)[kind]
+        model, fades = self.model, self.model.fades
+        first = model.spared * (fades @ model.air.clear(self._collisions, uplinks @ fades))
         # Two uplinks that have ruined each other are sent again together, and may do so again.
-        partners = (self._collisions.twice @ coming_back)[kind] * self._prompt
+        partners = self._prompt * (fades @ (self._collisions.twice @ (coming_back @ fades)))
         later = first * np.exp(-partners / np.maximum(1 - first * self._hears, 1e-9))
         is_later = np.arange(self._tables.shape[-1]) > 0
         return np.asarray(np.where(is_later, later[:, None], first[:, None]))
@@ -293,12 +309,28 @@ class CellRun:
 
 def _bands(cell: Cell, ring: Ring) -> Iterator[tuple[Place, float]]:
     """The middle of each band that a ring's devices lie in, and the share of them that do."""
-    weakest, strongest = (cell.place(share, ring).dbm / _BAND_DB for share in (1, _INNERMOST))
-    steps = range(math.floor(weakest), math.floor(strongest) + 1)
-    within = [ring.share_within(cell.reach(step * _BAND_DB)) for step in steps[1:]]
-    for step, (outer, inner) in zip(steps, pairwise([1, *within, 0]), strict=True):
-        if outer > inner:
-            yield cell.place_at(cell.reach((step + 0.5) * _BAND_DB)), outer - inner
+    weakest, strongest = (cell.place(share, ring).dbm for share in (1, _INNERMOST))
+    steps = range(math.floor(weakest / _BAND_DB), math.floor(strongest / _BAND_DB) + 1)
+    # A band also ends where its devices change their spreading factor, or stop hearing frames.
+    edges = {step * _BAND_DB for step in steps}
+    for sf in SPREADING_FACTORS:
+        edges |= {cell.least_level(sf), -cell.spare_db(Place(sf, 0), sf)}
+    inner = sorted(edge for edge in edges if weakest < edge <= strongest)
+    within = [1, *(ring.share_within(cell.reach(edge)) for edge in inner), 0]
+    for (low, high), (more, fewer) in zip(
+        pairwise([weakest, *inner, strongest]), pairwise(within), strict=True
+    ):
+        if more > fewer:
+            yield cell.place_with((low + high) / 2), more - fewer
+
+
+def _faded_levels(cell: Cell, dbm: float) -> Iterator[tuple[float, float]]:
+    """The middle of each band that an uplink of this level may fade into, and the chance of it."""
+    deepest = _DEEPEST_FADE * cell.fading_db
+    first, last = (math.floor((dbm + fade) / _BAND_DB) for fade in (-deepest, deepest))
+    above = [cell.chance_of(dbm - step * _BAND_DB) for step in range(first + 1, last + 1)]
+    for step, (more, fewer) in enumerate(pairwise([1, *above, 0]), first):
+        yield (step + 0.5) * _BAND_DB, more - fewer
 
 
 class _Collisions(NamedTuple):
@@ -324,6 +356,7 @@ class _SharedAir:
 
     def __init__(self, cell: Cell, kinds: Sequence[_UplinkKind]) -> None:
         self.kinds = kinds
+        self.audible = np.array([kind.dbm >= GATEWAY_SENSITIVITY[kind.sf] for kind in kinds], float)
         self._cell = cell
         self._airtimes = np.array([kind.airtime for kind in kinds])
         self._windows = np.array([kind.window for kind in kinds])
@@ -339,7 +372,7 @@ class _SharedAir:
         self._vulnerable = np.where(ruinous < longest, own + other - 2 * ruinous, 0)
         weakening = np.where(ruinous < longest, ruinous, own * other / ruinous)
         # Interference adds up only within one spreading factor, and the victim's own matters most.
-        factors = [kind.place.sf for kind in kinds]
+        factors = [kind.sf for kind in kinds]
         self._weakening = weakening * np.equal.outer(factors, factors)
 
     def collisions(self, period: float) -> _Collisions:
@@ -352,7 +385,7 @@ class _SharedAir:
             ruins=ruins,
             weakens=self._weakening / windows / channels,
             twice=np.minimum(anywhere, anywhere.T) * anywhere,
-            occupies=self._airtimes / windows,
+            occupies=self.audible * self._airtimes / windows,
         )
 
     def clear(self, collisions: _Collisions, uplinks: Floats) -> Floats:
@@ -362,12 +395,13 @@ class _SharedAir:
             collisions.ruins @ by_slice + _WEAK_TOGETHER * (collisions.weakens @ by_slice) ** 2
         )
         blocked = _erlang_loss(collisions.occupies @ by_slice, self._cell.demodulators)
-        return np.asarray((self._slice_shares * (1 - blocked) * np.exp(-ruinous)).sum(axis=1))
+        by_kind = (self._slice_shares * (1 - blocked) * np.exp(-ruinous)).sum(axis=1)
+        return np.asarray(self.audible * by_kind)
 
     def _ruinous_overlaps(self) -> Floats:
         """For each [victim, interferer], the seconds of overlap at which the victim is lost."""
-        powers = np.array([10 ** (kind.place.dbm / 10) for kind in self.kinds])
-        factors = [SPREADING_FACTORS.index(kind.place.sf) for kind in self.kinds]
+        powers = np.array([10 ** (kind.dbm / 10) for kind in self.kinds])
+        factors = [SPREADING_FACTORS.index(kind.sf) for kind in self.kinds]
         needed = [
             [self._cell.needed_ratio(a, b) for b in SPREADING_FACTORS] for a in SPREADING_FACTORS
         ]

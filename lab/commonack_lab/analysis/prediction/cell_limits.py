@@ -23,7 +23,7 @@ def check_air(run: CellRun, fates: Fates) -> None:
     """Refuse a cell whose steady state the model can't be sure of."""
     model = run.model
     too_long = np.array([kind.airtime > kind.window * run.period for kind in model.air.kinds])
-    if (fates.uplinks * model.arrives * too_long[model.kind_of]).any():
+    if (fates.uplinks * model.arrives * (model.fades @ too_long)).any():
         raise NoPredictionError("some uplinks are longer than their send window")
     audible = model.fleet_means(fates.uplinks * model.arrives)
     if (model.fleet_means(fates.decoded) < (1 - _MOST_COLLIDING) * audible).any():
