@@ -10,7 +10,7 @@ from benchmarks.release import PACKAGES
 NAMES = (
     *("size", "encoding", "memory", "station", "page", "million", "store", "throughput"),
     *("simulator", "scale", "false_positives", "paper_point", "junk", "keep", "publishing"),
-    *("lora", "workbench", "fleets"),
+    *("lora", "alarm", "workbench", "fleets"),
 )
 
 
@@ -19,7 +19,7 @@ def main(names: list[str]) -> int:
         print(f"no benchmark {min(unknown)!r}; choose from {', '.join(NAMES)}", file=sys.stderr)
         return 2
     # In a new clone, the first process would otherwise be measured while it compiles the modules.
-    for package in PACKAGES:
+    for package in (*PACKAGES, "relay"):
         compileall.compile_dir(package, quiet=1)
     findings = []
     for name in names or NAMES:

@@ -26,8 +26,10 @@ _PLAN_EXAMPLES = """
 commonack plan --arrivals 50 --uplink erasure:0.1 --downlink rayleigh:snr_db=-5
 # The smallest L and B that fail at most one message in 1000
 commonack plan --scheme ribbon --uplink erasure:0.1 --target-failure 0.001
-# The round length, B and spreading factor for a small LoRa cell
-commonack plan --preset lora --radio lora:radius_m=3000 --devices 2000 --scheme ribbon
+# The settings of a small LoRa cell, for its station, its gateway and its devices
+commonack plan --preset lora-tuned --radio lora:radius_m=3000 --devices 2000 --scheme ribbon
+# The most devices that a LoRa cell holds with at most 1% of the messages failing
+commonack plan --preset lora-tuned --capacity --scheme ribbon
 """
 _FIGURES_EXAMPLES = """
 # Draw them into a new folder
@@ -50,8 +52,9 @@ def plan(given: Given) -> None:
 
     It takes the options of run, and finds each scheme's best B for that load, those channels and
     that L. With --target-failure it finds the smallest L that can meet the target, unless
-    --max-tx is given, and then the smallest B. With --radio it also chooses the round length and
-    the frames' spreading factor. Of a scenario's fleets, the one that fares worst counts.
+    --max-tx is given, and then the smallest B. With --radio it also chooses the round length, the
+    frames' spreading factor and the uplinks' margin, and says how many devices fit. Of a
+    scenario's fleets, the one that fares worst counts.
     """
     from commonack_cli.printing import show_by_scheme, show_progress
     from commonack_lab.analysis.planning.plan import sections_for
@@ -59,7 +62,8 @@ def plan(given: Given) -> None:
 
     plans = make_plans(given, show_progress)
     show_by_scheme(plans, sections_for(plans), as_json=given["json"])
-    _recommend(plans, given["target_failure"], as_json=given["json"])
+    target = plans[0].capacity_failure if given["capacity"] else given["target_failure"]
+    _recommend(plans, target, as_json=given["json"])
 
 
 def _recommend(plans: Sequence["SchemePlan"], target: float | None, *, as_json: bool) -> None:
@@ -75,16 +79,26 @@ def _recommend(plans: Sequence["SchemePlan"], target: float | None, *, as_json: 
         raise RunError(f"there is no plan for this cell: {_best(plans).reason}")
     if not usable:
         raise RunError(f"no plan has a failure of at most {target:g}")
-    if not as_json:
-        click.echo(f"\n{printable(_best(usable).command)}")
+    if as_json:
+        return
+    best = _best(usable)
+    if setup := best.setup:
+        click.echo(
+            f"\nFor real radios, the station and the gateway command:\n{printable(setup.station)}"
+        )
+        click.echo(f"{setup.gateway}\n\nA C device:\n{setup.device}\n\nIn the model:", nl=False)
+    click.echo(f"\n{printable(best.command)}")
 
 
 def _best(plans: Sequence["SchemePlan"]) -> "SchemePlan":
-    """The plan with the smallest L and frames if there is a target, or else the least failure."""
+    """The plan with the smallest L and frames if there is a target, or else the least failure.
+
+    Plans for a cell's capacity differ in their devices, and the most of those come first.
+    """
     from commonack_lab.analysis.planning.plan import worst_failure
 
     if plans[0].meets_target:
-        return min(plans, key=lambda plan: (plan.max_tx, _bytes_a_round(plan)))
+        return min(plans, key=lambda p: (-(p.devices or 0), p.max_tx, _bytes_a_round(p)))
     least = min(map(worst_failure, plans))
     close = [plan for plan in plans if worst_failure(plan) <= _TIE_FACTOR * least + 1e-15]
     return min(close, key=_bytes_a_round)

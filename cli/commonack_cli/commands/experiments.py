@@ -34,8 +34,8 @@ _SIMULATE_EXAMPLES = """
 commonack simulate --uplink erasure:0.1 --downlink erasure:0.1 --seed 1
 # Compare two schemes in the paper's setting
 commonack simulate --preset paper --scheme le,concat --rounds 100
-# Six hours of a LoRa cell
-commonack simulate --preset lora --devices 1000
+# An hour of a LoRa cell, with a common ACK and with LoRaWAN's own
+commonack simulate --preset lora-tuned --devices 2000 --rounds 480 --lorawan
 """
 _SWEEP_COMMON = "vary out scheme until_failures workers dask"
 _SWEEP_EXAMPLES = """
@@ -60,6 +60,7 @@ commonack report station.jsonl device.jsonl --report run.html
     downlink_rate={"hidden": True},
     downlink_bytes={"hidden": True},
     poll={"hidden": True},
+    lorawan={"hidden": True},
     listen={
         "default": RUN_DEFAULTS["listen"],
         "help": "The station's address.  [default: a free loopback port]",

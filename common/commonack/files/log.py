@@ -239,6 +239,28 @@ class DownlinksMeasured(_Record, tag="downlinks"):
     polls: Count
 
 
+class LorawanFigures(Struct, frozen=True, kw_only=True):
+    """What came of a simulation's messages under LoRaWAN. The fields mean what a summary's do."""
+
+    offered: Count
+    succeeded: Count
+    delivered: Count
+    uplinks: Count
+    failure_rate: Annotated[float, Meta(ge=0, le=1)] | None
+    delay_p50_s: Seconds | None
+    delay_p95_s: Seconds | None
+    delay_p99_s: Seconds | None
+    energy_mj_per_message: TotalSeconds | None
+    downlink_duty_cycle: Annotated[float, Meta(ge=0, le=1)] | None
+
+
+class LorawanMeasured(_Record, tag="lorawan"):
+    """The comparison of `--lorawan`, for all messages and for those of each named fleet."""
+
+    total: LorawanFigures
+    fleets: dict[str, LorawanFigures]
+
+
 class Stopped(_Record, tag="stopped"):
     """The last record of a process that shut down cleanly."""
 
@@ -253,6 +275,7 @@ Record = (
     | IncidentsCounted
     | RadioMeasured
     | DownlinksMeasured
+    | LorawanMeasured
     | Stopped
 )
 RecordSink = Callable[[Sequence[Record]], None]

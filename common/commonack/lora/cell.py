@@ -207,8 +207,13 @@ def parse_cell(spec: str, region: Region) -> Cell:
     """The cell that `--radio` describes. Raises InputError."""
     given = radio_parameters(spec)
     dbm = given.get("power_dbm", _DEFAULT_DBM)
-    defaults = {"channels": region.uplink_channels, "duty": region.uplink_duty}
-    return Cell(region=region, **defaults | {"power_dbm": dbm, "gateway_dbm": dbm} | given)
+    defaults: dict[str, Any] = {
+        "channels": region.uplink_channels,
+        "duty": region.uplink_duty,
+        "power_dbm": dbm,
+        "gateway_dbm": dbm,
+    }
+    return Cell(region=region, **defaults | given)
 
 
 def radio_parameters(spec: str) -> dict[str, Any]:

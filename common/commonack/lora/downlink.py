@@ -59,19 +59,26 @@ class Downlink(NamedTuple):
     def fits_a_packet(self) -> bool:
         return self.frame_bytes <= self.region.longest_datagram(self.sf)
 
-    def shortest_round_ms(self, *, barring: bool = False) -> int | None:
+    def shortest_round_ms(self, *, barring: bool = False, spare: float = 0) -> int | None:
         """The shortest round in which no frame is ever held back, or None if none is long enough.
 
-        With `barring`, every round also has room for an announcement.
+        With `barring`, every round also has room for an announcement. Each hour keeps `spare`
+        seconds for downlink messages.
         """
-        seconds = self.airtime
-        if barring:
-            seconds += airtime(self.sf, on_air(ANNOUNCEMENT_BYTES))
-        rounds_an_hour = self.region.downlink_duty * timing.DUTY_HOUR // seconds
-        if not rounds_an_hour:
+        allowed = self.region.downlink_duty * timing.DUTY_HOUR - spare
+        rounds_an_hour = allowed // self._round_airtime(barring=barring)
+        if rounds_an_hour < 1:
             return None
         period = max(MEMORY / rounds_an_hour, self.delay / timing.LONGEST_ROUND_TRIP)
         return round_ms_at_least(1000 * period) if 1000 * period <= MAX_ROUND_MS else None
+
+    def spare_airtime(self, round_ms: int, *, barring: bool) -> float:
+        """The seconds that an hour of such rounds leaves for downlink messages."""
+        used = math.ceil(1000 * MEMORY / round_ms) * self._round_airtime(barring=barring)
+        return max(self.region.downlink_duty * timing.DUTY_HOUR - used, 0)
+
+    def _round_airtime(self, *, barring: bool) -> float:
+        return self.airtime + (airtime(self.sf, on_air(ANNOUNCEMENT_BYTES)) if barring else 0)
 
     def problem(self, round_ms: int) -> str | None:
         """Why a gateway can't send these frames in each round, and what would fit; or None."""

@@ -23,12 +23,16 @@ def check_sf(option: str, sf: int) -> None:
 
 
 @cache
-def airtime(sf: int, size: int, code_rate: int = CODE_RATE) -> float:
-    """The seconds that a packet of `size` bytes takes, with an explicit header and a CRC."""
-    bits = 8 * size - 4 * sf + 28 + 16
+def airtime(sf: int, size: int, code_rate: int = CODE_RATE, *, crc: bool = True) -> float:
+    """The seconds that a packet of `size` bytes takes, with an explicit header."""
+    bits = 8 * size - 4 * sf + 28 + 16 * crc
     bits_a_symbol = sf - 2 if sf >= _LOW_RATE_SF else sf
     blocks = max(math.ceil(bits / (4 * bits_a_symbol)), 0)
     return (_FIXED_SYMBOLS + blocks * code_rate) * (1 << sf) / (1000 * BANDWIDTH_KHZ)
+
+
+def symbol_time(sf: int) -> float:
+    return (1 << sf) / (1000 * BANDWIDTH_KHZ)
 
 
 def on_air(datagram_size: int) -> int:

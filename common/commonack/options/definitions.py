@@ -80,6 +80,7 @@ class _ExperimentOptions:
     downlink_bytes: int = DOWNLINKS.value(
         "N", "With --downlink-rate, the size of each downlink message.", DEFAULT_DOWNLINK_BYTES
     )
+    lorawan: bool = LORA.flag("Also simulate the same cell and messages as confirmed LoRaWAN.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +107,9 @@ class _ResultOptions:
 class _PlanOptions:
     target_failure: float | None = GENERAL.value(
         "P", "Find the smallest L and B with at most this failure."
+    )
+    capacity: bool = LORA.flag(
+        "Plan for the most devices that a cell holds at --target-failure, by default 0.01."
     )
 
 

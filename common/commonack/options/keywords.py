@@ -74,6 +74,7 @@ class ExperimentKeywords(TypedDict, total=False):
     send_window: float | None
     distance_m: str | float | None
     sleep: bool
+    lorawan: bool
     devices: int
     id_bits: int
     arrivals: float | None
@@ -111,6 +112,7 @@ class RunKeywords(SimulateKeywords, total=False):
 
 
 class PlanKeywords(RunKeywords, total=False):
+    capacity: bool
     target_failure: float | None
 
 

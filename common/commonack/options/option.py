@@ -167,3 +167,14 @@ def as_text(value: Any) -> str:
         return ",".join(map(as_text, value))
     # A whole number often comes as a float, such as 1e6 or an element of an array.
     return str(value).removesuffix(".0") if isinstance(value, Real) else str(value)
+
+
+def as_flags(values: Mapping[str, object]) -> list[str]:
+    """The words of a command line that set these options."""
+    words = []
+    for name, value in values.items():
+        if value is True:
+            words.append(flag_name(name))
+        elif value is not False:
+            words += [flag_name(name), as_text(value)]
+    return words

@@ -39,7 +39,9 @@ def device_config(given: Given) -> DeviceConfig:
     for name in ("sf", "region"):
         if given.is_explicit(name) and not given["radio"]:
             raise InputError("applies only with --radio", option=name)
-    return DeviceConfig(**given.arguments_for(DeviceConfig) | {"radio": _radio(given)})
+    arguments = given.arguments_for(DeviceConfig)
+    arguments["radio"] = _radio(given)
+    return DeviceConfig(**arguments)
 
 
 def _radio(given: Given) -> str | None:

@@ -69,6 +69,15 @@ def duty_cost(airtime: float, duty: float) -> float:
     return airtime / duty / (1 - min(max(share, 1 / 8), 1 / 2)) if duty < 1 else 0
 
 
+def duty_free_at(paid_at: float, cost: float, jitter: float) -> float:
+    """When an uplink of this `duty_cost` may leave, if the debt will be paid off at `paid_at`.
+
+    `jitter`, from 0 to 1, sets a random extra wait.
+    """
+    slack = max(MOST_DEBT - cost, 0)
+    return paid_at - slack + jitter * min(slack, cost)
+
+
 def send_probability(announcement: Announcement | None, round: int) -> float:
     """The probability of sending in `round`, for a device whose last announcement is this one."""
     if announcement and (round - announcement.round) % ROUNDS <= LIFETIME_ROUNDS:
@@ -177,7 +186,10 @@ class Scheduler:
         if self.hears_lists:
             ahead += self._rounds_spent(clock.round + ahead)
         airtime = radio.airtime(self._outbox.longest_uplink) if radio.airtime else 0.0
-        earliest = max(now, self._free_at(airtime)) if radio.duty < 1 else now
+        earliest = now
+        if radio.duty < 1:
+            cost = duty_cost(airtime, radio.duty)
+            earliest = max(now, duty_free_at(self._paid_at, cost, self._jitter))
         if earliest < self._quiet_until:
             earliest = self._quiet_until
         wait = earliest - clock.heard_at
@@ -267,12 +279,6 @@ class Scheduler:
             first = earliest
         # After a deferral, aim early in the window, so that the uplink isn't deferred again.
         return first + (last - first) * self._rng.random() / (1 + 3 * self._deferrals)
-
-    def _free_at(self, airtime: float) -> float:
-        """When the duty cycle allows an uplink of this length."""
-        cost = duty_cost(airtime, self._radio.duty)
-        slack = max(MOST_DEBT - cost, 0)
-        return self._paid_at - slack + self._jitter * min(slack, cost)
 
     def _rounds_spent(self, round: int) -> int:
         """How many rounds, from `round` on, the device may already have sent in."""

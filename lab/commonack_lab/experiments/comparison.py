@@ -160,6 +160,8 @@ def _live_runner(given: Given, page: RunPage) -> Runner:
     check_live(given)
     if any(one["poll"] for one in [given, *map(given.for_fleet, given.fleets)]):
         raise InputError("the devices of a live run receive nothing; use simulate", option="poll")
+    if given["lorawan"]:
+        raise InputError("is only a model; use simulate", option="lorawan")
     hours = given["rounds"] * given["round_ms"] / 3_600_000
     if hours > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)

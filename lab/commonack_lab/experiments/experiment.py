@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from commonack.channels import Channel
 from commonack.channels.rayleigh import MAX_SNR_DB
 from commonack.errors import InputError, check_integer, check_range
-from commonack.files.channel_option import open_channel
+from commonack.files.channel_option import has_contention, has_memory, open_channel
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
 from commonack.options.definitions import DEFAULT_DOWNLINK_BYTES
@@ -18,7 +18,8 @@ from commonack.schemes import is_keyed
 from commonack.wire.downlink import downlink_size
 from commonack.wire.uplink import MAX_PAYLOAD, uplink_overhead
 from commonack_device.fleets import ExperimentFleet
-from commonack_device.traffic.sources import Replay, devices_of
+from commonack_device.traffic.sources import Replay, TopUp, devices_of
+from commonack_lab.analysis.prediction.overload import CELL_REMEDY
 
 # A callback, polled during an experiment, that returns True to end it early.
 ShouldStop = Callable[[], bool]
@@ -39,7 +40,8 @@ class Experiment:
 
     `decoded_gain_db` raises the SNR of the devices that the station has just decoded. Only the
     simulator can apply it, since a live agent doesn't know who they are. It alone also gives a
-    share of the messages, `downlink_rate`, an answer of `downlink_bytes`.
+    share of the messages, `downlink_rate`, an answer of `downlink_bytes`, and with `lorawan` plays
+    the same messages as LoRaWAN would.
     """
 
     station: StationConfig
@@ -48,6 +50,7 @@ class Experiment:
     decoded_gain_db: float = 0
     downlink_rate: float = 0
     downlink_bytes: int = DEFAULT_DOWNLINK_BYTES
+    lorawan: bool = False
 
     @property
     def shared(self) -> DeviceConfig:
@@ -81,6 +84,21 @@ class Experiment:
         check_integer("downlink_bytes", self.downlink_bytes, 0, MAX_PAYLOAD)
         if self.downlink_rate:
             self._check_downlink_size()
+        if self.lorawan and (problem := self._why_not_lorawan()):
+            raise InputError(problem, option="lorawan")
+
+    def _why_not_lorawan(self) -> str | None:
+        if not self.shared.radio:
+            return "applies only with --radio, as in --preset lora-tuned"
+        if self.devices_receive:
+            return "has no downlink messages or polls, so the loads would differ"
+        for fleet in self.fleets:
+            if isinstance(fleet.traffic, TopUp):
+                return "has no rounds to fill with --senders; give --period or --arrivals"
+            for model in (self.station.uplink, fleet.uplink or "none", fleet.config.downlink):
+                if has_memory(model) or has_contention(model):
+                    return f"has no rounds, which the channel model {model} needs"
+        return None
 
     def _check_downlink_size(self) -> None:
         longest, limit = self.station.mtu, "--mtu"
@@ -95,7 +113,10 @@ class Experiment:
 
 def check_cell(experiment: Experiment) -> list[str]:
     """Warnings about an experiment's radio. Raises InputError if its frames don't fit a round."""
-    return [one for fleet in experiment.fleets for one in _check_in_cell(experiment, fleet)]
+    warnings = [one for fleet in experiment.fleets for one in _check_in_cell(experiment, fleet)]
+    if experiment.shared.radio and experiment.station.barring:
+        warnings.append(CELL_REMEDY)
+    return warnings
 
 
 def _check_in_cell(experiment: Experiment, fleet: ExperimentFleet) -> list[str]:

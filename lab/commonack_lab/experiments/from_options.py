@@ -24,6 +24,7 @@ from commonack_device.traffic.options import (
 )
 from commonack_device.traffic.sources import Replay, Traffic
 from commonack_lab.analysis.planning.cell_planner import CellPlanner
+from commonack_lab.analysis.planning.cell_search import CellProblem, Freedom
 from commonack_lab.analysis.planning.planner import Planner, senders_for
 from commonack_lab.analysis.prediction.links import NoPredictionError
 from commonack_lab.experiments.experiment import Experiment
@@ -55,6 +56,7 @@ def experiments_of(given: Given, read: ReadReplay = read_replay) -> list[Experim
                 decoded_gain_db=given["decoded_gain_db"],
                 downlink_rate=given["downlink_rate"],
                 downlink_bytes=given["downlink_bytes"],
+                lorawan=given["lorawan"],
             )
         )
     return experiments
@@ -65,7 +67,7 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
     planned = []
     with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
         every_fleet = {fleet.name for fleet in experiments[0].fleets}
-        planner = planner_for(experiments[0], every_fleet)
+        planner = planner_for(experiments[0], every_fleet, Freedom())
         for experiment in experiments:
             plan = planner.plan(
                 experiment.station, choose_bits=True, max_tx=experiment.shared.max_tx
@@ -79,22 +81,16 @@ def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
 
 
 def planner_for(
-    experiment: Experiment,
-    keeping_max_tx: Collection[str | None],
-    *,
-    choose_round: bool = False,
-    choose_sf: bool = False,
+    experiment: Experiment, keeping_max_tx: Collection[str | None], free: Freedom
 ) -> Planner | CellPlanner:
     """The fleets that `keeping_max_tx` names keep their own L, and the others take the plan's.
 
-    The planner of a radio's cell may also choose the round length and the spreading factor.
+    `free` is what else a plan for a radio's cell may choose.
     """
-    if experiment.devices_receive:
+    if experiment.devices_receive and not (experiment.shared.radio and free.round):
         _logger.warning("the plan leaves no room for downlink messages and polls; simulate them")
     if experiment.shared.radio:
-        return CellPlanner(
-            experiment, keeping_max_tx, choose_round=choose_round, choose_sf=choose_sf
-        )
+        return CellPlanner(CellProblem(experiment, keeping_max_tx, free))
     return Planner(experiment, keeping_max_tx)
 
 

@@ -20,6 +20,7 @@ from commonack_device.fleet_group import FleetGroup
 from commonack_device.fleets import uplinks_of
 from commonack_lab.experiments.downlink_load import DownlinkLoad
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
+from commonack_lab.experiments.lorawan import simulate_lorawan
 
 # A shorter run of idle rounds is played, so that the log of a busy network has every round.
 FEWEST_SKIPPED = 4
@@ -82,6 +83,8 @@ def simulate(
     fleets.log_radio()
     if load:
         station_log.write(load.record())
+    if experiment.lorawan and (compared := simulate_lorawan(experiment, should_stop, seed=seed)):
+        station_log.write(compared)
     station_log.note_incidents(station.incidents)
     station_log.write(Stopped())
     agent_log.note_incidents(medium.incidents)

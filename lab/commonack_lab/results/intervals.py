@@ -7,6 +7,7 @@ design effect, which is the number of messages that are worth one independent tr
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,3 +107,19 @@ def _design_effect(sizes: NDArray[np.float64], sums: NDArray[np.float64], square
         return 0
     by_group = sums - mean * sizes
     return float(len(sums) / (len(sums) - 1) * (by_group @ by_group) / spread)
+
+
+def percentiles(
+    counts: Iterable[tuple[float, int]], total: int, *percents: int
+) -> list[float | None]:
+    """For each of the rising `percents`, the least value that so much of `total` doesn't exceed.
+
+    `counts` has each value and how often it occurs, in rising order.
+    """
+    seen = 0
+    found: list[float | None] = []
+    for value, count in counts:
+        seen += count
+        while len(found) < len(percents) and 100 * seen >= percents[len(found)] * total:
+            found.append(float(value))
+    return found or [None] * len(percents)

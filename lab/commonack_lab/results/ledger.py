@@ -115,6 +115,7 @@ class ProcessLog:
     late_s: float = 0.0
     radio: log.RadioMeasured | None = None
     downlinks: log.DownlinksMeasured | None = None
+    lorawan: log.LorawanMeasured | None = None
     stopped: bool = False
 
     @property
@@ -153,6 +154,8 @@ class ProcessLog:
                 self.radio = record
             case log.DownlinksMeasured():
                 self.downlinks = record
+            case log.LorawanMeasured():
+                self.lorawan = record
             case log.Stopped():
                 self.stopped = True
             case log.StationStarted() | log.AgentStarted():

@@ -18,7 +18,12 @@ from commonack_lab.results import plotting
 from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, RED
 from commonack_lab.results.report import ADDITIVE_SETTINGS, Details, LoggedSettings, RoundSeries
 from commonack_lab.results.summary import NO_INTERVAL, FleetSummary, TrialSummary
-from commonack_lab.results.summary_rows import TextTable, table_by_fleet, tables_of
+from commonack_lab.results.summary_rows import (
+    TextTable,
+    fleets_have_columns,
+    table_by_fleet,
+    tables_of,
+)
 
 # The lowest rate on the failure axis. A prediction far below every measurement would otherwise
 # squeeze the other points together.
@@ -65,7 +70,7 @@ def render_page(
         all_figures={
             name: table_by_fleet(name, one.summary)
             for name, one in trials.items()
-            if one.summary.fleets and len(outcomes) > 1
+            if one.summary.fleets and not fleets_have_columns(summaries)
         },
         warnings=[(name, w) for name, one in trials.items() for w in one.summary.warnings],
         settings={

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -10,15 +10,14 @@ import msgspec
 
 from commonack import incidents
 from commonack.errors import Drop, InputError
-from commonack.files.channel_option import file_in, has_memory, open_channel
-from commonack.files.log import RadioMeasured, TrafficRead
-from commonack.ids import id_bits
+from commonack.files.channel_option import has_memory
+from commonack.files.log import LorawanFigures, RadioMeasured, TrafficRead
 from commonack.lora.cell import energy_mj
 from commonack.wire.frame import frame_size, split
-from commonack_lab.analysis.prediction import overload
-from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval
+from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval, percentiles
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.trial_prediction import predict_trial
+from commonack_lab.results.trial_warnings import warnings_of
 from commonack_lab.results.trials import AgentGroup, Trial, split_trials
 
 # The interval of a run that is too short for one. It is still a pair, as programs expect.
@@ -27,8 +26,6 @@ _TOO_SHORT = (
     "the run is too short for an interval, which needs new messages spread over "
     f"{FEWEST_ROUNDS} rounds or more; compare several seeds instead"
 )
-# Under backoff, an overload of this many rounds is worth a warning even if no message fails.
-_LONG_OVERLOAD = 100
 # The chance that a summary says that a right prediction disagrees with the measurement.
 _FALSE_ALARM = 0.001
 # Beside named fleets, this stands for the agents whose logs name none. No table can have this name.
@@ -57,6 +54,7 @@ class FleetSummary(msgspec.Struct, kw_only=True):
     delay_p95_s: float | None
     delay_p99_s: float | None
     traffic: TrafficRead | None
+    lorawan: LorawanFigures | msgspec.UnsetType = msgspec.UNSET
 
 
 class DownlinkSummary(msgspec.Struct, kw_only=True):
@@ -110,6 +108,7 @@ class TrialSummary(msgspec.Struct, kw_only=True):
     warnings: list[str]
     fleets: dict[str, FleetSummary] = {}
     downlinks: DownlinkSummary | msgspec.UnsetType = msgspec.UNSET
+    lorawan: LorawanFigures | msgspec.UnsetType = msgspec.UNSET
 
 
 class Result(NamedTuple):
@@ -158,14 +157,17 @@ def _summarize(trial: Trial) -> TrialSummary:
         name or UNNAMED: _figures(trial, fleet, prediction.fleets.get(name))
         for name, fleet in trial.fleets.items()
     }
+    # The percentiles of several runs can't be joined, so only a single run has the comparison.
+    if len(trial.stations) == 1 and (lorawan := trial.stations[0].lorawan):
+        total.lorawan = lorawan.total
+        for name, figures in fleets.items():
+            figures.lorawan = lorawan.fleets.get(name, msgspec.UNSET)
     reads = [one.traffic for one in fleets.values() or [total] if one.traffic]
     if any(read != reads[0] for read in reads):
         total.traffic = None
     warnings = [
         *dict.fromkeys(warning for read in reads for warning in read.warnings),
-        *_incident_warnings(trial, incident_counts, lost_uplinks),
-        *_coverage_warnings(trial),
-        *_overload_warnings(trial),
+        *warnings_of(trial, incident_counts, lost_uplinks),
         *_too_short(total, fleets),
         *prediction.warnings,
         *_disagreements(trial, total, fleets, prediction.spreads),
@@ -200,7 +202,7 @@ def _figures(trial: Trial, group: AgentGroup, predicted: float | None) -> FleetS
     counts = group.counts
     offered, succeeded, acked = counts.offered, counts.succeeded, counts.acked.total()
     interval = failure_interval(counts, bursty_links=_has_bursty_links(trial, group))
-    p50, p95, p99 = _percentiles(counts.delays, counts.delays.total(), 50, 95, 99)
+    p50, p95, p99 = percentiles(counts.delays, counts.delays.total(), 50, 95, 99)
     return FleetSummary(
         offered=offered,
         succeeded=succeeded,
@@ -228,7 +230,7 @@ def _downlinks(trial: Trial) -> DownlinkSummary | None:
         return None
     by_rounds = sum((Counter(record.delivered_after) for record in records), Counter[int]())
     delays = [(n * trial.settings.round_ms / 1000, by_rounds[n]) for n in sorted(by_rounds)]
-    p50, p95, p99 = _percentiles(delays, by_rounds.total(), 50, 95, 99)
+    p50, p95, p99 = percentiles(delays, by_rounds.total(), 50, 95, 99)
     return DownlinkSummary(
         offered=sum(record.offered for record in records),
         received=sum(record.received for record in records),
@@ -305,87 +307,6 @@ def _duty_cycle(cells: list[RadioMeasured]) -> float | None:
 def _energy_per_message(cells: list[RadioMeasured], delivered: int) -> float | None:
     energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
     return round(energy / delivered, 3) if cells and delivered else None
-
-
-def _percentiles(
-    counts: Iterable[tuple[float, int]], total: int, *percents: int
-) -> list[float | None]:
-    """For each of the rising `percents`, the least value that so much of `total` doesn't exceed.
-
-    `counts` has each value and how often it occurs, in rising order.
-    """
-    seen = 0
-    found: list[float | None] = []
-    for value, count in counts:
-        seen += count
-        while len(found) < len(percents) and 100 * seen >= percents[len(found)] * total:
-            found.append(float(value))
-    return found or [None] * len(percents)
-
-
-def _incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int) -> Iterator[str]:
-    for name, count in sorted(counts.items()):
-        if incidents.deserves_warning(name, count):
-            yield incidents.explain(name, count)
-    if late_s := max(station.late_s for station in trial.stations):
-        yield incidents.explain_lateness(late_s, trial.settings.round_ms / 1000)
-    if lost_uplinks:
-        yield f"lost_uplinks = {lost_uplinks}: uplinks lost to no channel model"
-
-
-def _coverage_warnings(trial: Trial) -> Iterator[str]:
-    """Warnings that the figures cover less than a whole run, such as for missing log records."""
-    counts, reasons = trial.counts, trial.counts.reasons
-    omissions = {
-        "messages given up because their agent was stopped": reasons["stopped"],
-        "messages given up unsent, because their device heard no frame": reasons["no_frames"],
-        "acknowledged messages left out, because no station's log has their round": counts.unjudged,
-        "delivered messages that no device's log accounts for": counts.unexplained,
-        "records missing from the logs": sum(
-            process.numbers.missing for process in (*trial.stations, *trial.agents)
-        ),
-        "stations still running or killed, or whose log has lost its tail": sum(
-            not station.stopped for station in trial.stations
-        ),
-        "agents still running or killed, whose unsettled messages are not counted": sum(
-            not agent.stopped for agent in trial.agents
-        ),
-    }
-    return (f"{what}: {count}" for what, count in omissions.items() if count)
-
-
-def _overload_warnings(trial: Trial) -> Iterator[str]:
-    """A warning, if many of the failed messages ended in rounds that barring would have eased.
-
-    Backoff turns those failures into delay, so under it a long overload is warned of too.
-    There is none under `--senders`, which sets the load of every round on purpose.
-    """
-    station, agents, counts = trial.settings, trial.agent_settings, trial.counts
-    backoff = any(agent.backoff for agent in agents)
-    if station.barring or any(a.poisson and a.poisson.senders for a in agents):
-        return
-    if counts.succeeded == counts.offered and not backoff:
-        return
-    contention = None
-    if file_in(station.uplink) is None:
-        contention = open_channel("uplink", station.uplink, station.airtime).contention
-    sizing = trial.sizing(id_bits(counts.devices))
-    overloaded = failed = 0
-    for closed in trial.rounds:
-        if overload.is_overloaded(sizing, contention, closed.received, closed.decoded):
-            overloaded += 1
-            failed += counts.failed_by_last_round[closed.round]
-    if overload.deserves_warning(failed, counts.offered):
-        backoff_helps = not (backoff or any(agent.poisson for agent in agents))
-        yield (
-            f"overload made {failed:,} messages fail, and lasted {overloaded:,} of the rounds; "
-            f"{overload.remedy(backoff_helps=backoff_helps)}"
-        )
-    elif backoff and overloaded >= _LONG_OVERLOAD:
-        yield (
-            f"overload lasted {overloaded:,} of the rounds despite backoff; "
-            "--barring would get more through in them"
-        )
 
 
 def stalled_stage(summary: TrialSummary) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from commonack.files.log import LorawanFigures
 from commonack_lab.results.summary import NO_INTERVAL, DownlinkSummary, FleetSummary, TrialSummary
 
 # Each row's label, and the function that gives a summary's cell in it.
@@ -10,6 +11,7 @@ _Section = dict[str, Callable[[TrialSummary], str]]
 _Figures = TrialSummary | FleetSummary
 # What a total is called beside its fleets. A fleet's name has no space, so none is called this.
 ALL_FLEETS = "all fleets"
+LORAWAN = "LoRaWAN"
 # Beside the total, 80 characters have room for the columns of so many fleets, with names this long.
 _MOST_COLUMNS, _LONGEST_NAME = 4, 10
 
@@ -113,6 +115,16 @@ _TRAFFIC: _Section = {
     "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
     "Other events skipped": lambda s: f"{sum(s.traffic.skipped.values()):,}" if s.traffic else "-",
 }
+# The rows that a summary and LoRaWAN's figures both have.
+_COMPARED: _Section = {
+    "Failure": lambda s: format_rate(s.failure_rate),
+    "Delivered": lambda s: f"{s.delivered:,}",
+    "Uplinks": lambda s: f"{s.uplinks:,}",
+    "Delay, median": lambda s: _seconds(s.delay_p50_s),
+    "  95% within": lambda s: _seconds(s.delay_p95_s),
+    "Energy a message": _energy,
+    "Gateway's duty cycle": lambda s: format_share(s.downlink_duty_cycle),
+}
 # The rows that only a whole trial has. A fleet's cells in them are empty.
 _NOT_BY_FLEET = {"Rounds barred", "ACK bits, B", "Frame bytes", "Mean K", "  late", "Kernel drops"}
 _NOT_BY_FLEET |= _RADIO.keys() | _DOWNLINKS.keys()
@@ -129,14 +141,40 @@ _FLEET_COLUMNS: dict[str, Callable[[_Figures], str]] = {
 def tables_of(summaries: Sequence[TrialSummary], names: Sequence[str] = ()) -> list[TextTable]:
     """The summaries side by side, under their `names` or else their schemes, with their fleets.
 
-    One summary's few fleets get a column each. Any others get a row each, in a second table.
+    One summary's few fleets get a column each. Any others get a row each, in a second table. The
+    comparison with LoRaWAN comes last.
     """
     names = names or [summary.scheme for summary in summaries]
-    fleets = [name for summary in summaries for name in summary.fleets]
-    if not fleets:
+    return [*_own_tables(summaries, names), *_beside_lorawan(summaries, names)]
+
+
+def fleets_have_columns(summaries: Sequence[TrialSummary]) -> bool:
+    """Whether there is one summary, with fleets that fit side by side."""
+    fleets = summaries[0].fleets if len(summaries) == 1 else {}
+    return 0 < len(fleets) <= _MOST_COLUMNS and max(map(len, fleets)) <= _LONGEST_NAME
+
+
+def _beside_lorawan(summaries: Sequence[TrialSummary], names: Sequence[str]) -> list[TextTable]:
+    """A table for each run of LoRaWAN. The schemes of one simulation share theirs."""
+    by_run: dict[LorawanFigures, dict[str, TrialSummary]] = {}
+    for name, summary in zip(names, summaries, strict=True):
+        if summary.lorawan:
+            by_run.setdefault(summary.lorawan, {})[name] = summary
+    tables = []
+    for lorawan, alike in by_run.items():
+        table = side_by_side([*alike, LORAWAN], [*alike.values(), lorawan], [_COMPARED])
+        for name, fleet in next(iter(alike.values())).fleets.items():
+            rates = [summary.fleets[name].failure_rate for summary in alike.values()]
+            rates.append(fleet.lorawan.failure_rate if fleet.lorawan else None)
+            table.sections[0].append([f"Failure of {name}", *map(format_rate, rates)])
+        tables.append(table)
+    return tables
+
+
+def _own_tables(summaries: Sequence[TrialSummary], names: Sequence[str]) -> list[TextTable]:
+    if not any(summary.fleets for summary in summaries):
         return [side_by_side(names, summaries, _sections_for(summaries))]
-    fit = len(fleets) <= _MOST_COLUMNS and max(map(len, fleets)) <= _LONGEST_NAME
-    if len(summaries) == 1 and fit:
+    if fleets_have_columns(summaries):
         return [table_by_fleet(names[0], summaries[0])]
     sections = []
     for name, summary in zip(names, summaries, strict=True):

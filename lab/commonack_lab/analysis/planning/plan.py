@@ -33,6 +33,7 @@ class FleetPlan(msgspec.Struct):
     predicted_failure_rate: float
     false_ack_rate: float
     uplinks_per_message: float
+    devices: int | None = None
 
     @classmethod
     def of(cls, fleet: FleetForecast) -> Self:
@@ -45,6 +46,14 @@ class FleetPlan(msgspec.Struct):
         )
 
 
+class CellSetup(msgspec.Struct):
+    """A plan for a cell as two command lines, and as the C statements that set up a device."""
+
+    station: str
+    gateway: str
+    device: str
+
+
 class SchemePlan(msgspec.Struct, kw_only=True):
     """The chosen B and L, and their predicted figures: `plan --json` in docs/planning.md."""
 
@@ -53,6 +62,10 @@ class SchemePlan(msgspec.Struct, kw_only=True):
     max_tx: int
     round_ms: int
     sf: int | None = None
+    margin_db: float | None = None
+    devices: int | None = None
+    capacity: int | None = None
+    capacity_failure: float | None = None
     predicted_failure_rate: float
     false_ack_rate: float
     frame_bytes: int
@@ -68,6 +81,7 @@ class SchemePlan(msgspec.Struct, kw_only=True):
     reason: str | None
     warnings: list[str]
     command: str = ""
+    setup: CellSetup | None = None
     fleets: dict[str, FleetPlan] = {}
 
     @classmethod
@@ -123,7 +137,9 @@ _SECTIONS: list[PlanRows] = [
 _CELL: PlanRows = {
     "Round": lambda p: f"{p.round_ms / 1000:g} s",
     "Frames' spreading factor": lambda p: str(p.sf),
+    "Uplinks' margin": lambda p: "-" if p.margin_db is None else f"{p.margin_db:g} dB",
     "Gateway's duty cycle": lambda p: format_share(p.downlink_duty_cycle),
+    "Devices": lambda p: f"{p.devices:,}",
 }
 _TARGET: PlanRows = {"Meets the target": lambda p: "yes" if p.meets_target else "no"}
 
@@ -135,9 +151,15 @@ def sections_for(plans: Sequence[SchemePlan]) -> list[PlanRows]:
         sections.insert(1, dict(row for name in fleets for row in _rows_of_fleet(name).items()))
     if plans[0].meets_target is not None:
         sections.insert(0, _TARGET)
-    if plans[0].sf is not None:
-        sections.append(_CELL)
+    if allowed := plans[0].capacity_failure:
+        parts = dict(_devices_of_fleet(name) for name in fleets)
+        capacity: PlanRows = {f"Most devices at {allowed:g} failure": lambda p: f"{p.capacity:,}"}
+        sections.append(_CELL | parts | capacity)
     return sections
+
+
+def _devices_of_fleet(name: str) -> tuple[str, Callable[[SchemePlan], str]]:
+    return f"  {name}", lambda p: f"{p.fleets[name].devices:,}"
 
 
 def _rows_of_fleet(name: str) -> PlanRows:

@@ -2,8 +2,8 @@
 
 Each fleet's ring is cut into bands of about equal power, and a fleet's devices in one band are a
 group. Most arrays here have an item for each group. Fading spreads a group's uplinks over the bands
-around its own, and the uplinks that arrive in one band are of one kind. An uplink is lost to any one
-interferer that overlaps it for long enough, and more rarely to the sum of several weak ones.
+around its own, and the uplinks that arrive in one band are of one kind. An uplink is lost to any
+one interferer that overlaps it for long enough, and more rarely to the sum of several weak ones.
 """
 
 import math
@@ -92,7 +92,8 @@ class CellModel:
         self.places: list[Place] = []
         self.classes: dict[tuple[int, float], int] = {}
         kinds: dict[_UplinkKind, int] = {}
-        groups, fades = [], []
+        groups: list[tuple[int, int, float, float]] = []
+        fades = []
         for index, fleet in enumerate(fleets):
             size = on_air(fleet.uplink_bytes)
             survives = 1 - _mean_loss(fleet.uplink, fleet.uplink_bytes)
@@ -152,7 +153,8 @@ class Fates(NamedTuple):
 class CellRun:
     """A cell with frames at `sf`, rounds of `period` seconds, and each fleet's L.
 
-    Its traffic lasts for so many `rounds`, or else for ever.
+    Its traffic lasts for so many `rounds`, or else for ever. Each fleet has `scale` times its
+    devices.
 
     Attributes:
         offered: each group's new messages a round.
@@ -167,12 +169,14 @@ class CellRun:
         period: float,
         max_txs: Sequence[int],
         rounds: float = math.inf,
+        scale: float = 1,
     ) -> None:
         self.model, self.period, self.rounds = model, period, rounds
         fleets = model.fleets
         self.offered = model.shares * model.of_groups(
-            [f.devices * period / f.period for f in fleets]
+            [scale * f.devices * period / f.period for f in fleets]
         )
+        self._devices = scale * sum(fleet.devices for fleet in fleets)
         cell = model.cell
         audible = np.array([cell.chance_of(cell.spare_db(place, sf)) for place in model.places])
         self.in_range = (audible > 0).astype(float)
@@ -182,8 +186,8 @@ class CellRun:
         erased = [_mean_loss(fleet.downlink, sizing.frame_bytes()) for fleet in fleets]
         self._hears = audible * (1 - model.of_groups(erased))
         sending = model.shares * self.in_range
-        unheard = np.bincount(model.class_of, sending * (1 - self._hears))
-        unheard /= np.maximum(np.bincount(model.class_of, sending), 1e-300)
+        of_class = np.maximum(np.bincount(model.class_of, sending), 1e-300)
+        unheard = np.bincount(model.class_of, sending * (1 - self._hears)) / of_class
         paces = [
             Pace(
                 period=fleets[n].period,
@@ -251,7 +255,7 @@ class CellRun:
         """
         offered = self.offered * self.in_range * load
         # A device doesn't meet its own uplinks.
-        starts = offered * (1 - 1 / sum(fleet.devices for fleet in self.model.fleets))
+        starts = offered * (1 - 1 / max(self._devices, 1))
         hears = self._hears[:, None]
         # The arrays from here on that have a second axis have it for a message's transmissions.
         sent = self._time_for_tries(np.ones_like(starts))[0]

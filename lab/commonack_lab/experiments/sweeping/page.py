@@ -16,6 +16,7 @@ from commonack_lab.experiments.sweeping.rows import (
     Row,
     fleets_to_show,
     of_fleet,
+    of_lorawan,
     overview,
     warnings_of,
 )
@@ -23,7 +24,7 @@ from commonack_lab.results import plotting
 from commonack_lab.results.plotting import Chart, ChartAxis, ChartPoint, ChartSeries
 from commonack_lab.results.report_page import fill_template
 from commonack_lab.results.summary import NO_INTERVAL
-from commonack_lab.results.summary_rows import ALL_FLEETS
+from commonack_lab.results.summary_rows import ALL_FLEETS, LORAWAN
 
 _PANELS_A_CHART = 3
 _MOST_PANELS = 24
@@ -101,6 +102,8 @@ class _ChartLayout:
                 panel = self.panels.setdefault(_label(point, panel_axes), {})
                 series = {ALL_FLEETS if fleets else _label(point, series_axes): row}
                 series |= {_plain_text(fleet): of_fleet(row, fleet) for fleet in fleets}
+                if lorawan := of_lorawan(row):
+                    series[f"{_label(point, series_axes)} {LORAWAN}".strip()] = lorawan
                 for label, figures in series.items():
                     panel.setdefault(label, []).append((x, figures))
                 self._rows += series.values()

@@ -7,14 +7,21 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from commonack.files.log import LorawanFigures
 from commonack.options.option import as_text
 from commonack_lab.experiments.sweeping.grid import SweepPoint
 from commonack_lab.experiments.sweeping.tasks import Measured
 from commonack_lab.results.summary import DownlinkSummary, FleetSummary, TrialSummary
-from commonack_lab.results.summary_rows import ALL_FLEETS, format_interval, format_rate
+from commonack_lab.results.summary_rows import ALL_FLEETS, LORAWAN, format_interval, format_rate
 
 Row = dict[str, Any]
-_TOTAL_KEYS = [key for key in TrialSummary.__struct_fields__ if key not in ("fleets", "downlinks")]
+# The objects that only some summaries have, and the keys in each.
+PARTS = {
+    "downlinks": DownlinkSummary.__struct_fields__,
+    "lorawan": LorawanFigures.__struct_fields__,
+}
+_TOTAL_KEYS = [key for key in TrialSummary.__struct_fields__ if key not in ("fleets", *PARTS)]
+_FLEET_KEYS = [key for key in FleetSummary.__struct_fields__ if key not in PARTS]
 _MOST_WARNINGS = 20
 # The plots and the short table have room for this many fleets beside the total.
 _MOST_FLEETS = 5
@@ -29,11 +36,11 @@ def row_of(
     fleets: Sequence[str],
     *,
     with_rounds: bool,
-    with_downlinks: bool = False,
+    parts: Sequence[str] = (),
 ) -> Row:
     """The varied options, the summary, and then each fleet's figures as `fleets.NAME.KEY`.
 
-    `with_downlinks` adds the downlink messages' as `downlinks.KEY`. A failed point has None for
+    Each of the `parts` adds its figures too, such as `lorawan.KEY`. A failed point has None for
     all that it lacks.
     """
     row = dict(point.values)
@@ -50,12 +57,14 @@ def row_of(
 
     add("", _TOTAL_KEYS, measured)
     row.update(point_seed=seed, error=measured.get("error"))
-    if with_downlinks:
-        downlinks = measured.get("downlinks", {})
-        row |= {f"downlinks.{key}": downlinks.get(key) for key in DownlinkSummary.__struct_fields__}
+    for part in parts:
+        row |= {f"{part}.{key}": measured.get(part, {}).get(key) for key in PARTS[part]}
     for fleet in fleets:
         figures = measured.get("fleets", {}).get(fleet, {})
-        add(f"fleets.{fleet}.", FleetSummary.__struct_fields__, figures)
+        add(f"fleets.{fleet}.", _FLEET_KEYS, figures)
+        if "lorawan" in parts:
+            name = f"fleets.{fleet}.lorawan.failure_rate"
+            row[name] = figures.get("lorawan", {}).get("failure_rate")
     return row
 
 
@@ -65,8 +74,16 @@ def fleets_in(row: Row) -> list[str]:
 
 def of_fleet(row: Row, fleet: str) -> Row:
     """A fleet's figures in a row, under the names that the total's have."""
-    keys = (*FleetSummary.__struct_fields__, "failure_low", "failure_high")
-    return {key: row[f"fleets.{fleet}.{key}"] for key in keys}
+    keys = (*_FLEET_KEYS, "failure_low", "failure_high", "lorawan.failure_rate")
+    return {key: row.get(f"fleets.{fleet}.{key}") for key in keys}
+
+
+def of_lorawan(row: Row) -> Row | None:
+    """LoRaWAN's figures in a row, if it has any, under the names that the total's have."""
+    if row.get("lorawan.offered") is None:
+        return None
+    lacking = "failure_ci", "failure_low", "failure_high", "predicted_failure_rate"
+    return dict.fromkeys(lacking) | {key: row[f"lorawan.{key}"] for key in PARTS["lorawan"]}
 
 
 def fleets_to_show(names: Sequence[str], rows: Sequence[Row]) -> list[str]:
@@ -105,21 +122,26 @@ def overview(names: Sequence[str], rows: Sequence[Row]) -> list[list[str]]:
     Under a point's line, each of the `fleets_to_show` has one.
     """
 
+    with_lorawan = any(map(of_lorawan, rows))
+
     def cells(figures: Row) -> list[str]:
         return [
             format_rate(figures["failure_rate"]),
             format_interval(figures["failure_ci"]),
             format_rate(figures["predicted_failure_rate"]),
             f"{figures['offered']:,}",
+            *([format_rate(figures["lorawan.failure_rate"])] if with_lorawan else []),
         ]
 
     fleets = fleets_to_show(names, rows)
     heading, total = (["Fleet"], [ALL_FLEETS]) if fleets else ([], [])
-    lines = [[*names, *heading, "Failure", "95% interval", "Predicted", "Messages"]]
+    columns = ["Failure", "95% interval", "Predicted", "Messages"]
+    columns += [f"{LORAWAN}'s failure"] if with_lorawan else []
+    lines = [[*names, *heading, *columns]]
     for row in rows:
         values = [as_text(row[name]) for name in names]
         if row["error"]:
-            lines.append([*values, *total, "failed", "-", "-", "-"])
+            lines.append([*values, *total, "failed", *["-"] * (len(columns) - 1)])
         else:
             lines.append([*values, *total, *cells(row)])
             lines += [[*[""] * len(names), fleet, *cells(of_fleet(row, fleet))] for fleet in fleets]

@@ -33,7 +33,7 @@ from commonack_lab.experiments.sweeping.folder import (
     SweepFolder,
     open_folder,
 )
-from commonack_lab.experiments.sweeping.rows import Row, as_csv, row_of
+from commonack_lab.experiments.sweeping.rows import PARTS, Row, as_csv, row_of
 from commonack_lab.experiments.sweeping.tasks import Measured, Task, run_locally, run_on_dask
 from commonack_lab.experiments.system import usable_cores
 
@@ -92,19 +92,12 @@ class Sweep:
 
     def _results(self) -> Iterator[tuple[grid.SweepPoint, Row]]:
         with_rounds = self._given["until_failures"] is not None
-        with_downlinks = any("downlinks" in one for one in self._measured.values())
+        parts = [part for part in PARTS if any(part in one for one in self._measured.values())]
         fleets = list(self._given.fleets)
         for point in self.points:
             if measured := self._measured.get(point.key):
                 seed = point.seed(self._seed)
-                row = row_of(
-                    point,
-                    seed,
-                    measured,
-                    fleets,
-                    with_rounds=with_rounds,
-                    with_downlinks=with_downlinks,
-                )
+                row = row_of(point, seed, measured, fleets, with_rounds=with_rounds, parts=parts)
                 yield point, row
 
     def _fixed_fleet_options(self) -> dict[tuple[str, str], Any]:

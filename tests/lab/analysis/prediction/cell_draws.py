@@ -19,6 +19,12 @@ def draw(seed, folder=None):
     radio = f"lora:radius_m={radius},channels={rng.choice([1, 3, 3, 8])}"
     if rng.random() < 0.15:
         radio += f",duty={rng.choice([0.1, 1])}"
+    # These draws have a generator of their own, so that they leave the other cells as they are.
+    tuning = random.Random(f"tuning {seed}")
+    if tuning.random() < 0.5:
+        radio += f",gateway_dbm={tuning.choice([14, 20, 27, 27])}"
+        radio += f",fading_db={tuning.choice([0, 1.5, 3, 3, 6])}"
+        radio += tuning.choice(["", ",margin_db=0", f",margin_db={tuning.uniform(0, 6):.1f}"])
     cell = parse_cell(radio, REGIONS["eu868"])
     ack_bits, barring = 8 * rng.randint(12, 45), rng.random() < 0.1
     frame_bytes = StationConfig(ack_bits=ack_bits).sizing(32).frame_bytes()
