@@ -52,7 +52,7 @@ docs: $(VENV)/.docs
 # The fault simulation with many seeds, repair with a million messages, large bursts, and 500
 # actions of an operator. `make soak ONLY=operators` runs just the last.
 soak: setup
-	$(PYTEST) --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or neither_loss or random_experiment or faulty_build_exits or test_downlink_load or its_commands_run or operators)"
+	$(PYTEST) --soak -rP -k "$(or $(ONLY),every_promise or at_the_paper_point_repair or twins or test_bursts or reference_cell or tuned_cell_holds or neither_loss or random_experiment or faulty_build_exits or test_downlink_load or its_commands_run or operators)"
 
 # `make fuzz FUZZ_SECONDS=60 ONLY="frame"` is shorter.
 FUZZ_SECONDS ?= 600

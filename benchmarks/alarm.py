@@ -99,8 +99,8 @@ def run() -> Iterator[Finding]:
             one = future.result()
             flags = " ".join(f"{name}={value}" for name, value in options.items())
             detail = (
-                f"half within {one.median_s / 60:.1f} min and 99% within {one.nearly_all_s / 60:.1f}; "
-                f"readings usually within {one.usual_s:.0f} s, and again after {one.normal_s / 60:.0f} min"
+                f"half in {one.median_s / 60:.1f} min and 99% in {one.nearly_all_s / 60:.1f}; "
+                f"readings in {one.usual_s:.0f} s, and again after {one.normal_s / 60:.0f} min"
             )
             floor = 0.99 if (devices, options) == (3000, ADVISED) else None
             yield Finding(f"{devices} devices {flags}", one.delivered, detail, at_least=floor)

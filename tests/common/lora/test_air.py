@@ -11,6 +11,7 @@ from commonack.lora.air import Air
 from commonack.lora.cell import Place, parse_cell
 from commonack.lora.packets import airtime
 from commonack.lora.regions import REGIONS
+from tests.support import assert_binomial
 
 
 def cell_of(spec="lora"):
@@ -118,6 +119,53 @@ def test_a_device_takes_the_lowest_spreading_factor_that_it_could_hear():
     assert (cell.frame_sf, cell_of(" LoRa:2000").frame_sf) == (12, 7)
 
 
+TUNED = "lora:channels=8,gateway_dbm=27,fading_db=3,margin_db=0"
+
+
+@pytest.mark.parametrize(
+    ("margin", "factors"), [(0, [7, 7, 8, 9, 10]), (3, [7, 8, 9, 10, 11]), (9, [8, 10, 12, 12, 12])]
+)
+def test_with_a_margin_a_device_takes_the_lowest_factor_that_the_gateway_hears(margin, factors):
+    # The levels are -123.5, -128.2, -131.8, -134.3 and -136.8 dBm.
+    cell, metres = cell_of(f"lora:margin_db={margin}"), (2830, 3780, 4700, 5500, 6400)
+    assert [cell.place_at(one).sf for one in metres] == factors
+
+
+@pytest.mark.parametrize(
+    ("spec", "sf"),
+    [
+        ("lora:gateway_dbm=27", 7),
+        (TUNED, 9),
+        ("lora:power_dbm=27", 7),
+        ("lora:power_dbm=27,gateway_dbm=14", 12),
+        ("lora:fading_db=3", 12),
+    ],
+)
+def test_frames_go_by_the_gateways_power_and_leave_room_for_fading(spec, sf):
+    assert cell_of(spec).frame_sf == sf
+
+
+@pytest.mark.parametrize(("spare_db", "share"), [(0, 0.5), (3, 0.8413), (-6, 0.0228)])
+def test_each_uplink_has_a_fade_of_its_own(spare_db, share):
+    air, decoded, place = Air(cell_of(TUNED), random.Random(1)), 0, Place(7, -130 + spare_db)
+    for second in range(10_000):
+        air.send(second, place, 20, second)
+        decoded += len(air.take_decoded(second + 1))
+    assert_binomial(decoded, 10_000, share)
+    assert air.losses == {"too_weak": 10_000 - decoded}
+    assert cell_of(TUNED).chance_of(spare_db) == pytest.approx(share, abs=1e-4)
+
+
+def test_fading_lets_one_of_two_equal_uplinks_capture_the_other():
+    air, decoded = Air(cell_of("lora:channels=1,fading_db=3"), random.Random(1)), 0
+    for second in range(5000):
+        for _ in range(2):
+            air.send(second, Place(7, -100), 20, second)
+        decoded += len(air.take_decoded(second + 1))
+    # The difference of two fades must exceed 6 dB, which is √2 of its standard deviations.
+    assert_binomial(decoded, 5000, math.erfc(1))
+
+
 @pytest.mark.parametrize(
     ("spec", "problem"),
     [
@@ -126,6 +174,7 @@ def test_a_device_takes_the_lowest_spreading_factor_that_it_could_hear():
         ("lora:radius_m=nan", "radius_m must be from"),
         ("lora:channels=2.5", "channels must be a whole number"),
         ("lora:uplink_sf=6", "uplink_sf must be from 7 to 12"),
+        ("lora:fading_db=-1", "fading_db must be from 0 to 20"),
         ("lora:duty=10", "duty must be from 0.001 to 1"),
     ],
 )
