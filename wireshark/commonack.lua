@@ -28,6 +28,7 @@ local fields = {
     role = ProtoField.string("commonack.role", "Role"),
 
     id = ProtoField.uint32("commonack.id", "Downlink message's id", base.HEX),
+    gateway = ProtoField.bytes("commonack.gateway", "Gateway"),
     relay_tag = ProtoField.bytes("commonack.relay_tag", "Relay tag"),
 
     segmented = ProtoField.bool("commonack.segmented", "Segment", 8, nil, 0x10),
@@ -150,12 +151,18 @@ local function path_check(data)
     return { { "cookie", 1, 8 } }, "cookie " .. data(1, 8):bytes():tohex(true)
 end
 
+local function report(data)
+    return { { "gateway", 3, 8 } }, "from the gateway " .. data(3, 8):bytes():tohex(true)
+end
+
 local function parse(data)
     local first = data:len() > 0 and data(0, 1):uint() or 0
     if data:len() < data:reported_len() then return "unknown", nil, "not captured whole" end
     if bits(first, 6, 2) ~= 1 then return "unknown", nil, "not version 1" end
     if first == 0x60 and data:len() == 9 then return "path challenge", path_check(data) end
     if first == 0x50 and data:len() == 9 then return "path response", path_check(data) end
+    if first == 0x50 and data:len() >= 43 then return "reception report", report(data) end
+    if first == 0x60 and data:len() == 2 then return "report answer", {}, "reports are taken" end
     if first == 0x68 or first == 0x78 then
         return "downlink message", downlink_message(data, first)
     end

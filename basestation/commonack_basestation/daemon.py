@@ -233,7 +233,7 @@ class StationDaemon:
 
     def _read_uplinks(self) -> None:
         now = self._now()
-        self._link.receive(self._take_uplinks)
+        self._link.receive(self._take_uplinks, self._core.receive_report)
         self._core.note_read(now)
 
     def _take_uplinks(self, batch: list[Received]) -> None:

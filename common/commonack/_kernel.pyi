@@ -21,7 +21,13 @@ def split_usual_uplink(
     datagram: bytes, round: int, /
 ) -> tuple[int, int, bytes, bytes, bytes] | None: ...
 
-# Only on Linux. It appends up to `most` waiting datagrams with their sources. Raises OSError.
+# Only on Linux. It appends up to `most` waiting datagrams with their sources, and keeps each
+# source's packet info in `asked`. Raises OSError.
 def read_datagrams(
-    datagrams: list[tuple[bytes, Any]], socket: int, longest: int, most: int, /
+    datagrams: list[tuple[bytes, Any]],
+    socket: int,
+    longest: int,
+    most: int,
+    asked: dict[Any, bytes] | None = None,
+    /,
 ) -> None: ...

@@ -63,7 +63,7 @@ _EXPLANATIONS: dict[str, str] = {
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
     SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
     FALLBACKS: "times that an agent heard no multicast, and fell back to unicast",
-    MQTT_ERRORS: "attempts to publish to the broker that failed",
+    MQTT_ERRORS: "connections to the broker, or attempts to publish, that failed",
     MQTT_STALLS: "rounds not wholly acknowledged, since too much awaits the broker; use --store",
     NODE_STALLS: "datagrams that a node had no room for; raise --baud or --round-ms, or lower B",
     OVERSIZE: "datagrams too long for a bridge or a LoRa packet; give the station the same --mtu",
@@ -83,8 +83,8 @@ _EXPLANATIONS: dict[str, str] = {
         "times that no gateway had spare airtime for a downlink message while its device listened; "
         "the station tries again, and a longer --round-ms leaves more"
     ),
-    TX_ERRORS: "frames that a gateway refused to send",
-    MISSING_TX_ACKS: "frames for which a gateway never said whether it sent them",
+    TX_ERRORS: "requests that a gateway refused; one for a wrong or busy time is made again",
+    MISSING_TX_ACKS: "requests to send that a gateway never answered; check its tx_enable",
     UNLISTED_GATEWAYS: "datagrams from a gateway or an address that --gateways doesn't list",
 }
 NAMES = tuple(map(str, _EXPLANATIONS))

@@ -61,6 +61,12 @@ typedef union {
     struct sockaddr_in6 v6;
 } address;
 
+/* Room for the packet info of IPv4 or IPv6, aligned as a control message must be. */
+typedef union {
+    size_t alignment;
+    char bytes[64];
+} packet_info;
+
 /* The address as the socket module gives it. */
 static PyObject *address_tuple(const address *a) {
     char host[INET6_ADDRSTRLEN];
@@ -73,8 +79,20 @@ static PyObject *address_tuple(const address *a) {
                          ntohs(a->v6.sin6_port), ntohl(a->v6.sin6_flowinfo), a->v6.sin6_scope_id);
 }
 
+/* Keeps a datagram's packet info, if it has any, in the dictionary `asked` under its source. */
+static bool note_info(PyObject *asked, PyObject *source, const struct msghdr *m) {
+    const struct cmsghdr *first = CMSG_FIRSTHDR(m);
+
+    if (!first || first->cmsg_level == SOL_SOCKET) return true;
+    PyObject *info = PyBytes_FromStringAndSize((const char *)CMSG_DATA(first),
+                                               (Py_ssize_t)(first->cmsg_len - CMSG_LEN(0)));
+    bool fine = info && !PyDict_SetItem(asked, source, info);
+    Py_XDECREF(info);
+    return fine;
+}
+
 /* Appends (datagram, source) pairs. A run of datagrams from one source shares its tuple. */
-static bool append_all(PyObject *list, const struct mmsghdr *messages, int count) {
+static bool append_all(PyObject *list, PyObject *asked, const struct mmsghdr *messages, int count) {
     PyObject *source = NULL;
     bool fine = true;
 
@@ -86,7 +104,7 @@ static bool append_all(PyObject *list, const struct mmsghdr *messages, int count
         }
         PyObject *datagram = PyBytes_FromStringAndSize(m->msg_iov->iov_base, messages[i].msg_len);
         PyObject *pair = datagram ? PyTuple_Pack(2, datagram, source) : NULL;
-        fine = pair && !PyList_Append(list, pair);
+        fine = pair && !PyList_Append(list, pair) && note_info(asked, source, m);
         Py_XDECREF(pair);
         Py_XDECREF(datagram);
     }
@@ -98,13 +116,16 @@ PyObject *read_datagrams(PyObject *module, PyObject *arguments) {
     struct mmsghdr messages[BATCH];
     struct iovec buffers[BATCH];
     address sources[BATCH];
-    PyObject *list;
+    packet_info infos[BATCH];
+    PyObject *list, *asked = Py_None;
     int socket, longest, most, count = BATCH;
     bool fine = true;
     char *space;
 
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "O!iii", &PyList_Type, &list, &socket, &longest, &most) ||
+    if (!PyArg_ParseTuple(arguments, "O!iii|O", &PyList_Type, &list, &socket, &longest, &most,
+                          &asked) ||
+        !require(asked == Py_None || PyDict_Check(asked), "a dictionary or None is needed") ||
         !require(longest > 0 && longest <= LONGEST, "the length is out of range"))
         return NULL;
     if (!(space = malloc((size_t)BATCH * (size_t)longest))) return PyErr_NoMemory();
@@ -116,10 +137,12 @@ PyObject *read_datagrams(PyObject *module, PyObject *arguments) {
             messages[i].msg_hdr = (struct msghdr){
                 .msg_name = &sources[i], .msg_namelen = sizeof *sources,
                 .msg_iov = &buffers[i], .msg_iovlen = 1,
+                .msg_control = asked == Py_None ? NULL : &infos[i],
+                .msg_controllen = asked == Py_None ? 0 : sizeof *infos,
             };
         }
         count = recvmmsg(socket, messages, most < BATCH ? most : BATCH, MSG_DONTWAIT, NULL);
-        if (count >= 0) fine = append_all(list, messages, count);
+        if (count >= 0) fine = append_all(list, asked, messages, count);
         else if (errno != EAGAIN) fine = PyErr_SetFromErrno(PyExc_OSError) != NULL;
     }
     free(space);

@@ -78,6 +78,7 @@ class Agent:
         self.metrics_address: str | None = None
         self._fleets = fleets
         self._medium = fleets.medium
+        self._medium.receptions = []
         self._own_device = own_device
         self._link = link
         self._watchdog = watchdog
@@ -278,6 +279,9 @@ class Agent:
     async def _poll(self, now: float) -> None:
         if uplinks := self._medium.poll(now):
             self._save(sync=True)
+            receptions, self._medium.receptions = self._medium.receptions, []
+            for reception, uplink in receptions or ():
+                await self._link.report(reception, uplink)
             for uplink in uplinks:
                 await self._link.send(uplink)
             self._last_sent_at = self._loop.time()

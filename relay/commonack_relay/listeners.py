@@ -1,5 +1,6 @@
 """Where a relay has heard the devices that listen, which is where their downlink messages go."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Generic, TypeVar
@@ -16,7 +17,8 @@ Source = TypeVar("Source")
 class Listeners(Generic[Source]):
     """The sources of each device's last listening uplink. A relay can't authenticate those."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_sources: float = math.inf) -> None:
+        self._most_sources = most_sources
         # The low bits of that uplink's round, and its sources, by device.
         self._heard: OrderedDict[int, tuple[int, list[Source]]] = OrderedDict()
 
@@ -28,7 +30,7 @@ class Listeners(Generic[Source]):
         last_round, sources = self._heard.pop(device, (None, []))
         if short_round != last_round:
             sources = []
-        if source not in sources:
+        if source not in sources and len(sources) < self._most_sources:
             sources.append(source)
         self._heard[device] = short_round, sources
         if len(self._heard) > MOST_LISTENERS:

@@ -24,6 +24,7 @@ from commonack.schemes import SCHEMES
 from commonack.wire.control import path_response_to, read_path_response, read_request, seal_request
 from commonack.wire.downlink import FIRST_BYTES, read_downlink, seal_downlink
 from commonack.wire.frame import read_header
+from commonack.wire.reception import HEADER, Reception, Report, is_report, pack_report, read_report
 from commonack.wire.uplink import nonce_of, read_uplink_header, seal_confirmation, seal_uplink
 from commonack_basestation.core.downlinks import Head, ReturnPaths
 from commonack_basestation.core.subscriptions import Subscriptions
@@ -45,6 +46,7 @@ from commonack_relay.serial.relay import may_hide_an_uplink, uplink_in
 from tests import support
 from tests.device.traffic import exports
 from tests.fuzz import kernel
+from tests.relay.gateway.bridge import Bridge, Testbed, after, item
 from tests.relay.gateway.rig import new_core
 from tests.support import KEY, ROOT, keep_all, new_fleet, new_station, poll_until
 
@@ -198,6 +200,40 @@ def forwarder(data):
     return accepted
 
 
+def chirpstack(data):
+    """As a message under each of a gateway's topics, while the command awaits an ack from it."""
+    net = Testbed(bridge := Bridge(_QuietGateway()))
+    net.bridges.clear()
+    net.play(1, 600, 8)
+    for kind in ("event/up", "command/down", "event/ack", "state/conn", "event/stats"):
+        net.take(bridge.topics + kind, data)
+    net.take(data.decode(errors="replace"), data)
+    assert all(map(read_uplink_header, net.uplinks))
+    for reception in net.receptions:
+        assert read_report(pack_report(Report(reception, bytes(23), False))).reception == reception
+    accepted = net.core.incidents["malformed"] < 4
+    net.play(2, 600, 8)
+    return accepted
+
+
+class _QuietGateway:
+    eui, heard_as = "aa555a0000000001", (-90, 7.5)
+
+    def tmst(self, now):
+        return 0
+
+
+def report(data):
+    """As a reception report, to a station that also gets its uplink."""
+    station = support.new_station()
+    if not is_report(data):
+        return False
+    station.receive_report(data)
+    closed = support.close_round(station, data[HEADER.size :])
+    assert all(len(message.radio) <= 1 for message in closed.messages)
+    return any(message.radio for message in closed.messages)
+
+
 def serial(data):
     """As a node's output, in chunks whose size the first byte sets."""
     splitter, size = LineSplitter(200, lone_cr=True), data[0] + 1 if data else 1
@@ -298,7 +334,18 @@ def _small_database(format, *rows):
         return connection.serialize()
 
 
-_DATAGRAMS = (uplink, frame, announcement, downlink, path_check, command, forwarder, serial)
+_DATAGRAMS = (
+    uplink,
+    frame,
+    announcement,
+    downlink,
+    path_check,
+    command,
+    forwarder,
+    chirpstack,
+    report,
+    serial,
+)
 _FILES = (traffic, export, channel_file, scenario, key, deny, log, capture, database)
 TARGETS = {target.__name__: target for target in (*_DATAGRAMS, *_FILES)}
 if in_use:
@@ -353,6 +400,23 @@ def seeds(name):
             b'\2ab\5gateway1{"txpk_ack":{"error":"TOO_LATE","warn":"TX_POWER"}}',
             b'\2ab\0gateway1{"stat":{},"rxpk":[{"tmst":4294967295,"stat":1,"size":25,"data":"%b"}]}'
             % base64.b64encode(b"\xe0" + datagrams[0]),
+            b'\2ab\0gateway1{"rxpk":[{"stat":1,"freq":868.1,"datr":"SF7BW125","rssi":-9,"lsnr":1.5,'
+            b'"rsig":[{"rssic":-8,"lsnr":2}],"data":"%b"}]}'
+            % base64.b64encode(b"\xe0" + datagrams[0]),
+        ],
+        "chirpstack": lambda: [
+            message[1]
+            for is_json in (False, True)
+            if (bridge := Bridge(_QuietGateway(), is_json=is_json))
+            for message in (
+                bridge.up(b"\xe0" + datagrams[0], 0),
+                bridge.request(7, item(b"ack", 12, after(2), context=bytes(4))),
+                bridge.request(7, item(b"ack", 9, {"gpsEpoch": {"timeSinceGpsEpoch": "9s"}})),
+                bridge.state(),
+            )
+        ],
+        "report": lambda: [
+            pack_report(Report(Reception.of(1, -90, 2.5, 7, 868e6), datagrams[0], True))
         ],
         "serial": lambda: [
             "boot\r\x1b[32m[INFO: App ] {}\x1b[0m\r\n> {}\n".format(*map(bytes.hex, datagrams)),

@@ -9,9 +9,9 @@ from contextlib import closing
 import pytest
 
 from commonack import save_key
-from tests.operation.rig import PATIENT, Sensor, numbered, texts_in
+from tests.operation.rig import PATIENT, Sensor, numbered, texts_in, whole_lines
 from tests.relay.gateway.forwarder import Forwarder
-from tests.relay.gateway.test_daemon import A, Air, address_of
+from tests.relay.gateway.test_daemon import A, Air, address_of, start_gateway
 from tests.release.releases import only, since
 from tests.support import KEY, commonack, json_lines, wait_until
 
@@ -100,4 +100,20 @@ def test_its_gateway_command_carries_a_listening_device_whose_message_waits(
         gateway.stop()
     station.stop()
     assert texts_in(station.out) == lines
+    assert not any("radio" in line for line in whole_lines(station.out))
     assert_unharmed(gateway, store, "no_return_path")
+
+
+def test_its_station_works_behind_todays_gateway_command_which_stops_reporting(
+    site, released_command
+):
+    station = site.station("--ack-bits", 64, "--round-ms", 700, command=released_command)
+    gateway = start_gateway(site, "--sf", 7)
+    with closing(Air(address_of(gateway), [Forwarder(A, now=time.monotonic())], loss=0)) as air:
+        where = "--station", air.address, "--group", air.group, "--delivery", "multicast"
+        sensor = site.sensor("--id", 42, *where, *PATIENT)
+        lines = sensor.deliver(*numbered("line", 6))
+        assert (gateway.problems(), station.problems()) == ("", "")
+        assert 3 <= station.incidents("malformed") < 6
+    assert texts_in(station.out) == lines
+    assert "the station takes no reception reports" in gateway.messages

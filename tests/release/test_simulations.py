@@ -47,7 +47,8 @@ def simulate(python, folder, options):
     command += ["--seed", "7", "--json", "--output", "messages", "--log", "log"]
     summaries = json_lines(subprocess.check_output(command, cwd=folder, timeout=TIMEOUT))
     # Each process names itself at random in the log.
-    source = re.compile(rb'"source":"[0-9a-f]{12}"')
+    # A release's messages have no `radio`.
+    source = re.compile(rb'"source":"[0-9a-f]{12}"|,"radio":\[[^]]*\]')
     return summaries, {file.name: source.sub(b"", file.read_bytes()) for file in folder.iterdir()}
 
 

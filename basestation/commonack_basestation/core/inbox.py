@@ -16,6 +16,7 @@ from commonack.ids import ROUNDS, format_message
 from commonack.keys import DeviceCipher, RootKey
 from commonack.wire import UPLINK
 from commonack.wire.diagnosis import find_mistake
+from commonack.wire.reception import MOST_RECEPTIONS, Reception, best_first
 from commonack.wire.uplink import (
     SHORT_ROUNDS,
     nonce_of,
@@ -27,6 +28,7 @@ from commonack.wire.uplink import (
 from commonack_basestation.core.values import Address, Received, Reject, Uplink
 
 MAX_UPLINKS_PER_ROUND = 2**17
+MAX_RECEPTIONS_PER_ROUND = 2**16
 MAX_CACHED_CIPHERS = 100_000
 # A full cache takes only one in this many new ciphers. If it took all, devices that send in turn
 # would each be evicted just before their next uplink.
@@ -69,6 +71,9 @@ class Inbox:
         self._misses = 0
         # Each round's uplinks, by their keys.
         self._rounds: list[dict[int, Uplink]] = [{}, {}]
+        # Each round's receptions, by the uplink's key and the report's source, and then by gateway.
+        self._receptions: list[dict[tuple[int, Address | None], dict[str, Reception]]] = [{}, {}]
+        self._receptions_left = MAX_RECEPTIONS_PER_ROUND
 
     def __len__(self) -> int:
         return len(self._rounds[0])
@@ -105,35 +110,65 @@ class Inbox:
 
         Raises DatagramError, and changes nothing, unless the datagram is a fresh, authentic uplink.
         """
-        first, device, number, short_round = read_uplink_header(datagram)
-        # The header has only the round's low bits. Find its offset from the open round.
-        ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
-        if ahead > 1:
-            raise DatagramError(Drop.STALE, "the uplink is for another round")
-        known = self._ciphers.get(device)
-        cipher = known or self._new_cipher(device)
-        nonce = nonce_of(number, (self.round + ahead) % ROUNDS)
-        payload = open_uplink(cipher, datagram, nonce)
+        ahead, uplink = self._open(datagram, source)
+        device, payload = uplink.device, uplink.payload
         if device in self.denied:
             raise DatagramError(Drop.DENIED, "the station refuses this device")
         if ahead < 0:
             self.rounds_behind = max(self.rounds_behind, -ahead)
             raise DatagramError(Drop.LATE, "the uplink's round has closed")
-        uplinks, key = self._rounds[ahead], device << 64 | number
-        if earlier := uplinks.get(key):
+        uplinks = self._rounds[ahead]
+        if earlier := uplinks.get(uplink.key):
             question = earlier.mask, earlier.empty, earlier.listens, earlier.confirms
             if (earlier.payload, question) != (payload, read_question(datagram)):
                 raise DatagramError(Drop.REUSED_NONCE, "another uplink had this number and round")
             raise DatagramError(Drop.REPEATED, "the round already has this uplink")
         if len(uplinks) >= MAX_UPLINKS_PER_ROUND:
             raise DatagramError(Drop.OVERFLOW, "the round is full")
-        uplink = Uplink(device, number, payload, len(datagram), nonce, cipher, source, key)
-        uplinks[key] = uplink
+        uplinks[uplink.key] = uplink
         # The first byte has flags set, so the uplink may have a mask or be empty.
-        if first != UPLINK:
+        if datagram[0] != UPLINK:
             uplink.mask, uplink.empty, uplink.listens, uplink.confirms = read_question(datagram)
-        if not known:
-            self._cache(cipher)
+        if device not in self._ciphers:
+            self._cache(uplink.cipher)
+
+    def add_reception(self, reception: Reception, datagram: bytes, source: Address | None) -> bool:
+        """Note how a gateway heard an uplink, which may itself come before or after this.
+
+        Returns whether that is a fresh, authentic uplink. If not, its own arrival is counted.
+        """
+        try:
+            ahead, uplink = self._open(datagram, source)
+        except DatagramError:
+            return False
+        if ahead >= 0 and self._receptions_left:
+            heard = self._receptions[ahead].setdefault((uplink.key, source), {})
+            if len(heard) < MOST_RECEPTIONS and reception.gateway not in heard:
+                heard[reception.gateway] = reception
+                self._receptions_left -= 1
+        return ahead >= 0
+
+    @property
+    def has_receptions(self) -> bool:
+        return bool(self._receptions[0])
+
+    def attach_receptions(self) -> None:
+        """Give each uplink of the open round the receptions that came from its own source."""
+        for (key, source), heard in self._receptions[0].items():
+            if (uplink := self._rounds[0].get(key)) and uplink.source == source:
+                uplink.radio = best_first(heard.values())
+
+    def _open(self, datagram: bytes, source: Address | None) -> tuple[int, Uplink]:
+        """An authentic uplink, and how far it is ahead of the open round. Raises DatagramError."""
+        _, device, number, short_round = read_uplink_header(datagram)
+        # The header has only the round's low bits. Find its offset from the open round.
+        ahead = (short_round - self.round + LATE_ROUNDS) % SHORT_ROUNDS - LATE_ROUNDS
+        if ahead > 1:
+            raise DatagramError(Drop.STALE, "the uplink is for another round")
+        cipher = self._ciphers.get(device) or self._new_cipher(device)
+        nonce = nonce_of(number, (self.round + ahead) % ROUNDS)
+        payload, key = open_uplink(cipher, datagram, nonce), device << 64 | number
+        return ahead, Uplink(device, number, payload, len(datagram), nonce, cipher, source, key)
 
     def _cache(self, cipher: DeviceCipher) -> None:
         if len(self._ciphers) >= MAX_CACHED_CIPHERS:
@@ -156,6 +191,8 @@ class Inbox:
 
     def open_next_round(self) -> None:
         self._rounds = [self._rounds[1], {}]
+        self._receptions = [self._receptions[1], {}]
+        self._receptions_left = MAX_RECEPTIONS_PER_ROUND
         self.round = (self.round + 1) % ROUNDS
 
 

@@ -38,6 +38,7 @@ from commonack.ids import NUMBERS, ROUNDS, SEQ_BITS, SEQ_MASK, join_number
 from commonack.incidents import CHANGED_COPIES, OVERRUNS, SHARED_IDS
 from commonack.keys import RootKey
 from commonack.timing import FRAME_SLACK, after_rounds
+from commonack.wire.reception import read_report
 from commonack_basestation.core.barring import Barring, ResourceLoad, SocketGauge, collision_load
 from commonack_basestation.core.downlinks import Contact, Dispatcher, Head
 from commonack_basestation.core.framer import Framer
@@ -158,6 +159,15 @@ class Station:
                 self._socket_gauge.note_rejected(len(datagram))
                 self.rejects.add(error, datagram, source, self._inbox.round)
 
+    def receive_report(self, datagram: bytes, source: Address | None = None) -> bool:
+        """Take a datagram that `is_report`, and return whether to answer it."""
+        try:
+            reception, uplink, asks_for_answer = read_report(datagram)
+        except DatagramError as error:
+            self.incidents[error.reason] += 1
+            return False
+        return self._inbox.add_reception(reception, uplink, source) and asks_for_answer
+
     def note_read(self, now: float) -> None:
         """Take the time at which the datagrams given to `receive` were read, for `lateness`."""
         if self._inbox.rounds_behind:
@@ -172,10 +182,11 @@ class Station:
         """Find the new messages among the uplinks so far. Returns how many await a batch.
 
         Nothing can be done ahead if uplinks collide, since each one's fate depends on all the rest.
+        Nor is a batch due while gateways report receptions, since more of those may follow.
         """
         if not (self._channel.contention or self._ended):
             self._process_arrivals()
-        return len(self._round.new)
+        return 0 if self._inbox.has_receptions else len(self._round.new)
 
     def take_batch(self, time: float) -> Batch:
         """Hand over the new messages that `work_ahead` has found, stamped with `time`."""
@@ -187,6 +198,7 @@ class Station:
         Uplinks for the next round may be received before `build_frames` is called.
         """
         self._process_arrivals()
+        self._inbox.attach_receptions()
         ended = self._ended = self._round
         ended.time = time
         ended.rejects = self.rejects.end_round(ended.arrived)
@@ -343,7 +355,9 @@ class Station:
         round = self._round.number
         new, self._round.new = self._round.new, []
         messages = [
-            Message(u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload)
+            Message(
+                u.device, u.number >> SEQ_BITS, u.number & SEQ_MASK, round, time, u.payload, u.radio
+            )
             for u in new
         ]
         batch = Batch(messages, questions)

@@ -11,6 +11,7 @@ from commonack.channels import Channel
 from commonack.errors import Drop
 from commonack.keys import DeviceCipher
 from commonack.sizing import Sizing
+from commonack.wire.reception import Reception
 from commonack.wire.uplink import read_uplink_header
 
 # A datagram's source, in the driver's own format. The core assumes only that the host comes first.
@@ -61,6 +62,8 @@ class Uplink(msgspec.Struct, gc=False):
     gap: bool = False
     # What stands for the uplink in a keyed scheme's frame, once it has survived the channel.
     token: bytes = b""
+    # How gateways heard it, once its round has ended.
+    radio: tuple[Reception, ...] = ()
 
     @property
     def is_poll(self) -> bool:
@@ -91,7 +94,9 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     """A delivered message. `device`, `boot` and `seq` together identify it.
 
     `seq` counts from 0 at each start of the device, and `boot` tells those starts apart.
-    `time` is the end of its round, in Unix seconds.
+    `time` is the end of its round, in Unix seconds. `radio` has a reception for each LoRa gateway
+    that says it heard the uplink, the best first, with `gateway`, `rssi`, `snr`, `sf` and
+    `frequency`. Those values are not authenticated.
     """
 
     device: int
@@ -100,6 +105,7 @@ class Message(msgspec.Struct, frozen=True, gc=False):
     round: int
     time: float
     data: bytes
+    radio: tuple[Reception, ...] = ()
 
 
 class Batch(NamedTuple):

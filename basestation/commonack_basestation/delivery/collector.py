@@ -18,6 +18,7 @@ from commonack.files.worker import Worker
 from commonack.ids import format_boot, format_device
 from commonack.incidents import OUTPUT_STALLS
 from commonack.problems import LimitedWarnings
+from commonack.wire.reception import Reception
 from commonack_basestation.core.values import Message
 
 NO_ACKS = "nothing new is acknowledged meanwhile"
@@ -157,7 +158,7 @@ def open_output(
         yield JsonOutput(lines)
 
 
-class _Line(msgspec.Struct, gc=False):
+class _Line(msgspec.Struct, gc=False, omit_defaults=True):
     """One line of the output. The JSON encoder writes `data` in base64."""
 
     device: str
@@ -166,12 +167,21 @@ class _Line(msgspec.Struct, gc=False):
     round: int
     time: float
     data: bytes
+    radio: tuple[Reception, ...] = ()
 
 
 def as_lines(messages: Sequence[Message]) -> list[_Line]:
     # Round each distinct time only once, since a round's messages all have the same time.
     times = {stamp: round(stamp, 6) for stamp in set(map(attrgetter("time"), messages))}
     return [
-        _Line(format_device(m.device), format_boot(m.boot), m.seq, m.round, times[m.time], m.data)
+        _Line(
+            format_device(m.device),
+            format_boot(m.boot),
+            m.seq,
+            m.round,
+            times[m.time],
+            m.data,
+            m.radio,
+        )
         for m in messages
     ]

@@ -172,7 +172,7 @@ class BatchSender:
 
     def _packet_of(self, message: Message) -> Publication:
         topic = self._broker.topic(format_device(message.device), "event/up")
-        line = msgspec.structs.asdict(as_lines([message])[0])
+        line = msgspec.to_builtins(as_lines([message])[0])
         return Publication(
             topic, msgspec.json.encode({"deduplication_id": _name_of(message)} | line)
         )

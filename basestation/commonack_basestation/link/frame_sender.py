@@ -154,7 +154,7 @@ class FrameSender:
                 self.tap_refused(error, request, source)
             return
         if challenge and self._serves_unicast:
-            self._send_to(challenge, source)
+            self.send_to(challenge, source)
 
     def send_downlinks(self, messages: Sequence[Outgoing]) -> None:
         """Send downlink messages, or first challenge their addresses. Call it in every round."""
@@ -164,13 +164,13 @@ class FrameSender:
         self.note_progress(Progress(message.id, Wait.NO_RETURN_PATH) for message in messages)
         self._send_messages(ready)
         for challenge, address in challenges:
-            self._send_to(challenge, address)
+            self.send_to(challenge, address)
 
     def _send_messages(self, messages: Iterable[Outgoing]) -> None:
-        sent = [one for one in messages if one.address and self._send_to(one.datagram, one.address)]
+        sent = [one for one in messages if one.address and self.send_to(one.datagram, one.address)]
         self.note_progress(Progress(message.id, Wait.UNCONFIRMED) for message in sent)
 
-    def _send_to(self, datagram: bytes, address: SocketAddress) -> bool:
+    def send_to(self, datagram: bytes, address: SocketAddress) -> bool:
         is_sent = self._socket.send(datagram, address)
         if not is_sent:
             self.incidents[SEND_ERRORS] += 1

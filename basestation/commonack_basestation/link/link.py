@@ -11,11 +11,11 @@ from commonack.errors import InputError, RunError
 from commonack.incidents import KERNEL_DROPS, total
 from commonack.keys import DeviceKey, RootKey
 from commonack.net import addresses, receiver
-from commonack.net.addresses import Address, Resolver, reason
+from commonack.net.addresses import Address, Resolver, SocketAddress, reason
 from commonack.net.status import Metric
 from commonack.options.station import ServeOptions
 from commonack.problems import JobHealth, problems_of
-from commonack.wire import MAX_DATAGRAM
+from commonack.wire import MAX_DATAGRAM, reception
 from commonack.wire.control import REQUEST
 from commonack_basestation.link.frame_sender import FrameSender, open_frame_sender
 
@@ -119,8 +119,15 @@ class StationLink:
         now = asyncio.get_running_loop().time()
         await self.socket.wait_for_batch(min(deadline, now + gathering_seconds))
 
-    def receive(self, take_uplinks: Callable[[list[receiver.Received]], None]) -> None:
-        """Read the waiting datagrams. Handle requests and path responses, and pass on the rest."""
+    def receive(
+        self,
+        take_uplinks: Callable[[list[receiver.Received]], None],
+        take_report: Callable[[bytes, SocketAddress], bool],
+    ) -> None:
+        """Read the waiting datagrams. Handle requests and path responses, and pass on the rest.
+
+        `take_report` returns whether a reception report is to be answered.
+        """
         for batch in self.socket.drain():
             if self.capture:
                 for received in batch:
@@ -131,7 +138,10 @@ class StationLink:
                 # This runs for every uplink, and `kind_of` would add a call. An oversized datagram
                 # goes to the core, which weighs junk against the socket's drops.
                 if datagram and datagram[0] == _REQUEST_BYTE and len(datagram) <= MAX_DATAGRAM:
-                    self.frames.answer(*received)
+                    if not reception.is_report(datagram):
+                        self.frames.answer(*received)
+                    elif take_report(*received):
+                        self.frames.send_to(reception.ANSWER, received[1])
                 else:
                     uplinks.append(received)
             take_uplinks(uplinks)

@@ -25,7 +25,7 @@ class Loss(StrEnum):
 
 
 @dataclass(slots=True)
-class _AirPacket(Generic[T]):
+class AirPacket(Generic[T]):
     content: T
     sf: int
     channel: int
@@ -50,7 +50,7 @@ class Air(Generic[T]):
         self.losses: Counter[Loss] = Counter()
         self._cell = cell
         self._rng = rng
-        self._packets: list[tuple[float, int, _AirPacket[T]]] = []
+        self._packets: list[tuple[float, int, AirPacket[T]]] = []
         self._order = count()
         # The gateway's own transmissions, as (start, end), that are not yet over.
         self._sending: list[tuple[float, float]] = []
@@ -68,7 +68,7 @@ class Air(Generic[T]):
         It has a fade of its own, and takes a random channel unless it is given one.
         """
         cell = self._cell
-        if size > cell.region.longest_packets[place.sf]:
+        if size > cell.region.longest_uplinks[place.sf]:
             self.losses[Loss.TOO_LONG] += 1
             return 0
         end = now + cell.uplink_airtime(place.sf, size)
@@ -78,7 +78,7 @@ class Air(Generic[T]):
         dbm = self._rng.gauss(place.dbm, cell.fading_db) if cell.fading_db else place.dbm
         milliwatts = 10 ** (dbm / 10)
         lost = self._lost_from_the_start(place.sf, dbm, others, now)
-        packet = _AirPacket(content, place.sf, channel, milliwatts, now, end, lost)
+        packet = AirPacket(content, place.sf, channel, milliwatts, now, end, lost)
         for other in others:
             if other.channel == channel:
                 overlap = min(end, other.end) - now
@@ -92,19 +92,23 @@ class Air(Generic[T]):
         self._sending.append((start, end))
 
     def take_decoded(self, now: float) -> list[T]:
+        return [packet.content for packet in self.take_packets(now)]
+
+    def take_packets(self, now: float) -> list[AirPacket[T]]:
+        """Like `take_decoded`, but with each packet's channel and power."""
         decoded = []
         while self.deadline <= now:
             *_, packet = heapq.heappop(self._packets)
             if lost := packet.lost or self._lost_by_the_end(packet):
                 self.losses[lost] += 1
             else:
-                decoded.append(packet.content)
+                decoded.append(packet)
         oldest = min((packet.start for _, _, packet in self._packets), default=now)
         self._sending = [(start, end) for start, end in self._sending if end > oldest]
         return decoded
 
     def _lost_from_the_start(
-        self, sf: int, dbm: float, others: list[_AirPacket[T]], now: float
+        self, sf: int, dbm: float, others: list[AirPacket[T]], now: float
     ) -> Loss | None:
         if dbm < GATEWAY_SENSITIVITY[sf]:
             return Loss.TOO_WEAK
@@ -114,7 +118,7 @@ class Air(Generic[T]):
         busy = sum(1 for other in others if not (other.lost or self._is_deaf(other.start, now)))
         return Loss.NO_DEMODULATOR if busy >= self._cell.demodulators else None
 
-    def _lost_by_the_end(self, packet: _AirPacket[T]) -> Loss | None:
+    def _lost_by_the_end(self, packet: AirPacket[T]) -> Loss | None:
         if self._is_deaf(packet.start, packet.end):
             return Loss.GATEWAY_SENDING
         energy = packet.milliwatts * (packet.end - packet.start)

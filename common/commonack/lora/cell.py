@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 from commonack.channels.base import Dice, parse_parameters, whole, within
 from commonack.errors import InputError
-from commonack.lora.packets import CODE_RATE, SPREADING_FACTORS, airtime
+from commonack.lora.packets import CODE_RATE, SPREADING_FACTORS, UPLINK_KHZ, airtime, on_air
 from commonack.lora.regions import Region
 
 # The weakest packet that is received at each spreading factor, in dBm. Like the table of isolation
 # below, these are the values of ns-3's lorawan module.
 GATEWAY_SENSITIVITY = {7: -130, 8: -132.5, 9: -135, 10: -137.5, 11: -140, 12: -142.5}
 DEVICE_SENSITIVITY = {7: -124, 8: -127, 9: -130, 10: -133, 11: -135, 12: -137}
+# The noise at which those of a gateway are LoRa's least SNRs, from -7.5 dB at SF7 to -20 at SF12.
+GATEWAY_NOISE_DBM = -122.5
 # The dB of energy that a packet needs over the interference of another spreading factor. A row is
 # the interferer's factor, and a column the packet's. The diagonal is a cell's `capture_db`.
 _ISOLATION_DB = (
@@ -124,8 +126,9 @@ class Cell:
 
     def place_with(self, dbm: float) -> Place:
         """The place of a device with this level."""
-        enough = (sf for sf in SPREADING_FACTORS if dbm >= self.least_level(sf))
-        return Place(self.uplink_sf or next(enough, SPREADING_FACTORS[-1]), dbm)
+        factors = self.region.longest_uplinks
+        enough = (sf for sf in factors if dbm >= self.least_level(sf))
+        return Place(self.uplink_sf or next(enough, max(factors)), dbm)
 
     def least_level(self, sf: int) -> float:
         """The lowest level at which a device chooses this spreading factor for its uplinks."""
@@ -136,7 +139,11 @@ class Cell:
     def spare_db(self, place: Place, sf: int, gateway_dbm: float | None = None) -> float:
         """How far the gateway's packets at `sf` may fade before this device misses them."""
         sent = self.gateway_dbm if gateway_dbm is None else gateway_dbm
-        return place.dbm + (sent - self.power_dbm) - DEVICE_SENSITIVITY[sf]
+        # A wider channel lets in more noise.
+        sensitivity = DEVICE_SENSITIVITY[sf] + 10 * math.log10(
+            self.region.downlink_khz / UPLINK_KHZ
+        )
+        return place.dbm + (sent - self.power_dbm) - sensitivity
 
     def chance_of(self, spare_db: float) -> float:
         """The chance that a packet with so much to spare is still strong enough after its fade."""
@@ -169,10 +176,11 @@ class Cell:
             if spare < 0:
                 reach = self.reach(edge.dbm - spare)
                 return f"{what} at SF{sf} reach {reach:,.0f} m of its {ring.farthest:,.0f}"
-        if (surplus := uplink_bytes - self.region.longest_datagram(edge.sf)) > 0:
+        longest = self.region.longest_uplinks[edge.sf]
+        if (surplus := on_air(uplink_bytes) - longest) > 0:
             return (
-                f"its farthest devices send at SF{edge.sf}, where {self.region.name} allows "
-                f"{self.region.longest_packets[edge.sf]} bytes, and an uplink has {surplus} more"
+                f"its farthest devices send at SF{edge.sf}, where {self.region.uplink_limit} "
+                f"allows {longest} bytes, and an uplink has {surplus} more"
             )
         return None
 
@@ -206,6 +214,11 @@ def energy_mj(sending: float, listening: float, seconds: float) -> float:
 def parse_cell(spec: str, region: Region) -> Cell:
     """The cell that `--radio` describes. Raises InputError."""
     given = radio_parameters(spec)
+    if (sf := given.get("uplink_sf")) and sf not in region.longest_uplinks:
+        raise InputError(f"{region.uplink_limit} allows no uplink at SF{sf}", option="radio")
+    # The limits on a packet's length count on the usual code rate.
+    if region.uplink_duty == 1 and given.get("code_rate", CODE_RATE) != CODE_RATE:
+        raise InputError(f"{region.uplink_limit} is modelled only at code_rate=5", option="radio")
     dbm = given.get("power_dbm", _DEFAULT_DBM)
     defaults: dict[str, Any] = {
         "channels": region.uplink_channels,

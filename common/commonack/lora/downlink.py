@@ -8,12 +8,12 @@ model.
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
 from commonack import incidents, timing
 from commonack.errors import InputError
-from commonack.lora.packets import airtime, on_air
 from commonack.lora.regions import Region
 from commonack.wire.control import ANNOUNCEMENT_BYTES
 from commonack.wire.downlink import LISTEN_SHARE
@@ -24,6 +24,8 @@ from commonack.wire.frame import MAX_ROUND_MS, TAG_SIZES, max_ack_bits, round_ms
 LEAD = 0.15
 # The pause between two packets. A forwarder refuses those that are under 82 ms apart.
 GAP = 0.1
+# A frame that ended later than this share of the round would leave devices too little to send in.
+LATEST_FRAME = 0.75
 # A packet is remembered for a little over an hour, since it may leave somewhat later than planned.
 MEMORY = timing.DUTY_HOUR + 2
 # Frames may run this many rounds ahead of the duty cycle's even pace.
@@ -43,7 +45,7 @@ class Downlink(NamedTuple):
     @property
     def airtime(self) -> float:
         """The seconds on the air of all the round's frames."""
-        return self.segments * airtime(self.sf, on_air(self.frame_bytes))
+        return self.segments * self.region.downlink_airtime(self.sf, self.frame_bytes)
 
     @property
     def span(self) -> float:
@@ -78,7 +80,8 @@ class Downlink(NamedTuple):
         return max(self.region.downlink_duty * timing.DUTY_HOUR - used, 0)
 
     def _round_airtime(self, *, barring: bool) -> float:
-        return self.airtime + (airtime(self.sf, on_air(ANNOUNCEMENT_BYTES)) if barring else 0)
+        announcement = self.region.downlink_airtime(self.sf, ANNOUNCEMENT_BYTES)
+        return self.airtime + (announcement if barring else 0)
 
     def problem(self, round_ms: int) -> str | None:
         """Why a gateway can't send these frames in each round, and what would fit; or None."""
@@ -93,12 +96,16 @@ class Downlink(NamedTuple):
                 "would fit"
             )
         share = 1000 * self.airtime / round_ms
-        if share <= region.downlink_duty:
+        if share > region.downlink_duty:
+            cause = f"{region.duty_limit} allows {100 * region.downlink_duty:.3g}%"
+        elif 1000 * self.delay > LATEST_FRAME * round_ms:
+            cause = "that leaves devices no time to send"
+        else:
             return None
         fitting = self.shortest_round_ms()
         return (
             f"at SF{sf} they take {self.airtime:.3g} s, which is {share:.1%} of a "
-            f"round of {round_ms} ms, and {region.name} allows {region.downlink_duty:.0%}; "
+            f"round of {round_ms} ms, and {cause}; "
             + (f"--round-ms {fitting} would fit" if fitting else "lower --ack-bits")
         )
 
@@ -118,6 +125,17 @@ class Booking(NamedTuple):
     @property
     def end(self) -> float:
         return self.start + self.airtime
+
+
+class Span(NamedTuple):
+    """The time in which a gateway sends a packet of another network."""
+
+    start: float
+    end: float
+
+    def is_near(self, start: float, end: float) -> bool:
+        """Whether a packet of ours at that time would be less than a GAP away."""
+        return start < self.end + GAP and self.start < end + GAP
 
 
 class SlidingHour:
@@ -149,10 +167,13 @@ class Allowance:
     then not at all. So frames are also paced by a token bucket. Announcements and downlink
     messages share what an hour of frames leaves over, since a lost frame costs a whole round of
     retransmissions.
+
+    Attributes:
+        duty: the share of any hour that it may use. The owner may change it, but not to 0.
     """
 
     def __init__(self, duty: float) -> None:
-        self._duty = duty
+        self.duty = duty
         self._all, self._spare = SlidingHour(), SlidingHour()
         # The token bucket, as the time at which the frames so far will have been paid for.
         self._paid_at = -math.inf
@@ -163,8 +184,8 @@ class Allowance:
 
     def take_for_frame(self, start: float, airtime: float, round_airtime: float) -> bool:
         """Charge for a frame, if it may be sent. `round_airtime` is that of its whole round."""
-        paid_at = max(self._paid_at, start) + airtime / self._duty
-        if paid_at > start + _ROUNDS_AHEAD * round_airtime / self._duty:
+        paid_at = max(self._paid_at, start) + airtime / self.duty
+        if paid_at > start + _ROUNDS_AHEAD * round_airtime / self.duty:
             return False
         if not self._take(start, airtime):
             return False
@@ -174,7 +195,7 @@ class Allowance:
     def take_spare(self, start: float, airtime: float, frames_need: float) -> bool:
         """Charge for another packet, if it leaves an hour's frames the airtime that they need."""
         end = start + airtime
-        if self._spare.used(end) + airtime + frames_need > self._duty * timing.DUTY_HOUR:
+        if self._spare.used(end) + airtime + frames_need > self.duty * timing.DUTY_HOUR:
             return False
         if not self._take(start, airtime):
             return False
@@ -185,12 +206,12 @@ class Allowance:
         """Take back the charge for a packet that was not sent after all."""
         self._all.remove(booking.end, booking.airtime)
         if booking.is_frame:
-            self._paid_at -= booking.airtime / self._duty
+            self._paid_at -= booking.airtime / self.duty
         else:
             self._spare.remove(booking.end, booking.airtime)
 
     def _take(self, start: float, airtime: float) -> bool:
-        if self._all.used(start + airtime) + airtime > self._duty * timing.DUTY_HOUR:
+        if self._all.used(start + airtime) + airtime > self.duty * timing.DUTY_HOUR:
             return False
         self._all.add(start + airtime, airtime)
         return True
@@ -242,15 +263,17 @@ class DownlinkSchedule:
         is_frame: bool,
         guard: float = 0,
         latest_end: float = math.inf,
+        busy: Sequence[Span] = (),
     ) -> Booking | HeldBack:
         """Book the next free time for a datagram of `size` bytes, and charge `allowance` for it.
 
-        `guard` is an extra pause after another gateway's packet.
+        `guard` is an extra pause after another gateway's packet. `busy` has the times at which the
+        gateway sends other networks' packets, in order.
         """
         frames = self.frames
         if is_frame and not frames.fits_a_packet:
             return HeldBack.OVERSIZE
-        booking = self._next_free(allowance, size, now, guard, is_frame=is_frame)
+        booking = self._next_free(allowance, size, now, guard, busy, is_frame=is_frame)
         if booking.end > latest_end:
             return HeldBack.TOO_LATE
         if is_frame:
@@ -264,7 +287,14 @@ class DownlinkSchedule:
         return booking
 
     def book_message(
-        self, allowance: Allowance, size: int, now: float, *, frames_at: float, guard: float = 0
+        self,
+        allowance: Allowance,
+        size: int,
+        now: float,
+        *,
+        frames_at: float,
+        guard: float = 0,
+        busy: Sequence[Span] = (),
     ) -> Booking | HeldBack:
         """Like `book`, for a downlink message whose round's frames came at `frames_at`.
 
@@ -272,7 +302,7 @@ class DownlinkSchedule:
         """
         if size > self.frames.region.longest_datagram(self.frames.sf):
             return HeldBack.OVERSIZE
-        booking = self._next_free(allowance, size, now, guard, is_frame=False)
+        booking = self._next_free(allowance, size, now, guard, busy, is_frame=False)
         if booking.end > frames_at + LEAD + LISTEN_SHARE * self._period:
             return HeldBack.NO_ROOM_FOR_MESSAGE
         # A late frame may fall into the next hour, which then has one round more.
@@ -284,8 +314,19 @@ class DownlinkSchedule:
         return booking
 
     def _next_free(
-        self, allowance: Allowance, size: int, now: float, guard: float, *, is_frame: bool
+        self,
+        allowance: Allowance,
+        size: int,
+        now: float,
+        guard: float,
+        busy: Sequence[Span],
+        *,
+        is_frame: bool,
     ) -> Booking:
         gap = GAP if allowance is self._last else GAP + guard
         start = max(now + LEAD, self._busy_until + gap)
-        return Booking(start, airtime(self.frames.sf, on_air(size)), is_frame)
+        seconds = self.frames.region.downlink_airtime(self.frames.sf, size)
+        for span in busy:
+            if span.is_near(start, start + seconds):
+                start = span.end + GAP
+        return Booking(start, seconds, is_frame)

@@ -90,8 +90,10 @@ class Broker:
         return f"the broker {self.host}, port {self.port}"
 
 
-def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles) -> Broker:
-    """Check the MQTT options, and build a Broker from them.
+def parse_broker(
+    url: str, network: str, client_id: str | None, files: TlsFiles, option: str = "mqtt"
+) -> Broker:
+    """Check the MQTT options, and build a Broker from them. `option` is the one with the URL.
 
     Raises InputError, whose text never includes the URL, since that may hold a password.
     """
@@ -109,7 +111,7 @@ def parse_broker(url: str, network: str, client_id: str | None, files: TlsFiles)
         raise InputError(
             "write it like mqtt://HOST:PORT, mqtts://USER:PASSWORD@HOST or wss://HOST/PATH, with "
             "any of :/?#@% in the password percent-encoded",
-            option="mqtt",
+            option=option,
         ) from None
     # The network is one level of a topic, and must not be able to add levels or match others.
     if not _is_name(network) or set(network) & set("/+#"):

@@ -7,8 +7,10 @@ limits in the CONNACK.
 import asyncio
 import logging
 import math
+import os
 import random
 import socket
+import struct
 import threading
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -95,12 +97,14 @@ class Connection:
         max_packet_size: the broker's stated maximum packet size, in bytes.
         version: the version of MQTT, as it is written.
         published: how many messages the broker has accepted.
+        on_delivery: called when a message has arrived for `take_delivery`.
     """
 
     def __init__(self, broker: Broker, version: MQTTProtocolVersion) -> None:
         self.max_packet_size = math.inf
         self.version = "5" if version is MQTTProtocolVersion.MQTTv5 else "3.1.1"
         self.published = 0
+        self.on_delivery: Callable[[], None] = lambda: None
         self._broker = broker
         self._loop = asyncio.get_running_loop()
         self._alarm = Alarm()
@@ -173,13 +177,21 @@ class Connection:
             self._in_flight[sent.mid] = partial(answered, index)
         await self._until(lambda: not self._in_flight)
 
-    async def subscribe(self, topic_filter: str) -> None:
-        """Subscribe at QoS 1. Raises RunError if the broker refuses."""
+    def send(self, packet: Publication) -> None:
+        """Publish at QoS 0, which nobody stores or sends again. A failure shows in `idle`."""
+        self._drive(partial(self._client.publish, packet.topic, packet.payload, qos=0))
+
+    async def subscribe(self, topic_filter: str, qos: int = 1) -> None:
+        """Raises RunError if the broker refuses."""
         self._subscription_result = None
-        self._client.subscribe(topic_filter, qos=1)
+        self._client.subscribe(topic_filter, qos=qos)
         await self._until(lambda: self._subscription_result is not None)
         if (result := self._subscription_result) and result.is_failure:
             raise RunError(f"it refuses the subscription to {topic_filter}: {result}")
+
+    @property
+    def has_unread(self) -> bool:
+        return bool(self._unread)
 
     def take_delivery(self) -> Delivery | None:
         """The oldest message that has arrived, if there is one."""
@@ -201,6 +213,13 @@ class Connection:
         if self._on_lasting and self._loop.time() >= self._lasting_at:
             self._on_lasting()
             self._on_lasting = None
+
+    def drop_unsent(self) -> None:
+        """Make `close` discard what the broker has not had yet. TCP would go on trying to send it."""
+        if self._socket is not None:
+            # A WebSocket's wrapper has no options, so they are set through the descriptor.
+            with suppress(OSError), socket.socket(fileno=os.dup(self._socket.fileno())) as sock:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
     def close(self) -> None:
         if self._socket is not None:
@@ -304,6 +323,7 @@ class Connection:
         else:
             self._unread.append(delivery)
             self._unread_bytes += delivery.size
+            self.on_delivery()
 
     def _on_disconnect(
         self, client: Client, data: Any, flags: Any, reason: ReasonCode, _: Any

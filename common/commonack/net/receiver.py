@@ -37,12 +37,16 @@ MAX_BATCH = 16384
 
 _LINUX = sys.platform == "linux"
 # Linux's numbers for options that the socket module doesn't name.
-_SO_TIMESTAMP, _SO_MEMINFO, _IP_MULTICAST_ALL = 29, 55, 49
+_SO_TIMESTAMP, _SO_MEMINFO, _IP_MULTICAST_ALL, _IP_PKTINFO = 29, 55, 49, 8
 _TIMEVAL = struct.Struct("@ll")
 # The counters of SO_MEMINFO, of which the last is the dropped datagrams.
 _MEMINFO = struct.Struct("@9I")
 # How many datagrams `send_all` sends between reads of the socket.
 _SEND_BATCH = 256
+# Room for what the kernel says of a datagram: its time, and the address that it was sent to.
+_ANCILLARY_BYTES = 128
+# At least this many sources are remembered, each with the local address that it has sent to.
+_REMEMBERED_SOURCES = 2**15
 
 Received = tuple[bytes, SocketAddress]
 
@@ -57,6 +61,10 @@ class Arrived(NamedTuple):
 
 class Receiver:
     """Owns and reads a bound UDP socket, and rings `alarm` when there is data.
+
+    A socket that is bound to all of a host's addresses answers each source from the address which
+    that source has sent to. A connected socket or a NAT would drop an answer from another. Only
+    Linux says which address that was.
 
     Attributes:
         address: the local address that the socket is bound to.
@@ -88,6 +96,15 @@ class Receiver:
         self._socket = sock
         self.bound_to: SocketAddress = sock.getsockname()
         self.address = Address.of(self.bound_to)
+        # Each recent source's packet info, as the kernel gave it, and that of earlier sources.
+        self._asked: dict[SocketAddress, bytes] | None = None
+        self._asked_before: dict[SocketAddress, bytes] = {}
+        if _LINUX and self.bound_to[0] in ("0.0.0.0", "::"):
+            self._asked = {}
+            if self.address.is_ipv6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+            else:
+                sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         sock.setblocking(False)
         with suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._buffer)
@@ -126,12 +143,32 @@ class Receiver:
             self.read_ahead()
 
     def _read(self, datagrams: list[Received], most: int) -> None:
+        self._forget_old_sources()
         if _LINUX and kernel.in_use:
-            kernel.native.read_datagrams(datagrams, self._socket.fileno(), MAX_DATAGRAM + 1, most)
+            number = self._socket.fileno()
+            kernel.native.read_datagrams(datagrams, number, MAX_DATAGRAM + 1, most, self._asked)
             return
         with suppress(BlockingIOError):
             # What was read before the error stays in the list.
-            datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
+            if self._asked is None:
+                datagrams.extend(map(self._socket.recvfrom, repeat(MAX_DATAGRAM + 1, most)))
+            else:
+                datagrams.extend(self._read_one(MAX_DATAGRAM)[:2] for _ in range(most))
+
+    def _read_one(self, longest: int) -> tuple[bytes, SocketAddress, bytes | None]:
+        """A datagram, its source and any timestamp. Raises BlockingIOError if there is none."""
+        datagram, ancillary, _, source = self._socket.recvmsg(longest + 1, _ANCILLARY_BYTES)
+        timestamp = None
+        for level, _, data in ancillary:
+            if level == socket.SOL_SOCKET:
+                timestamp = data
+            elif self._asked is not None:
+                self._asked[source] = data
+        return datagram, source, timestamp
+
+    def _forget_old_sources(self) -> None:
+        if self._asked is not None and len(self._asked) > _REMEMBERED_SOURCES:
+            self._asked_before, self._asked = self._asked, {}
 
     def drain_timed(
         self, longest: int = MAX_DATAGRAM, *, held_up_after: float = math.inf
@@ -142,17 +179,17 @@ class Receiver:
         timestamp counts as new, unless the socket has not been emptied for `held_up_after` seconds.
         It then counts as being as old as it can be.
         """
-        space = socket.CMSG_SPACE(_TIMEVAL.size)
+        self._forget_old_sources()
         for _ in range(MAX_BATCH):
             now = self._loop.time()
             try:
-                datagram, timestamps, _, source = self._socket.recvmsg(longest + 1, space)
+                datagram, source, timestamp = self._read_one(longest)
             except BlockingIOError:
                 self._emptied_at = now
                 return
             now, age = self._loop.time(), 0.0
-            if timestamps:
-                seconds, microseconds = _TIMEVAL.unpack(timestamps[0][2])
+            if timestamp:
+                seconds, microseconds = _TIMEVAL.unpack(timestamp)
                 age = time.time() - seconds - microseconds / 1e6
             # Kernel timestamps use the wall clock. An impossible age means that the clock was set.
             greatest_age = now - self._emptied_at
@@ -163,10 +200,24 @@ class Receiver:
     def send(self, datagram: bytes, address: SocketAddress) -> bool:
         """Send without blocking. Returns whether the kernel accepted the datagram."""
         try:
-            self._socket.sendto(datagram, address)
+            self._send(datagram, address)
         except OSError:
             return False
         return True
+
+    def _send(self, datagram: bytes, address: SocketAddress) -> None:
+        info = self._asked is not None and self._asked.get(address, self._asked_before.get(address))
+        if info:
+            # The interface's index is set to 0, which leaves that choice to the routes.
+            if self.address.is_ipv6:
+                source = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info[:16] + bytes(4)
+            else:
+                source = socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + info[4:]
+            # It fails if that address was a group's, or has gone. Any other must then do.
+            with suppress(OSError):
+                self._socket.sendmsg([datagram], [source], 0, address)
+                return
+        self._socket.sendto(datagram, address)
 
     async def send_all(
         self, datagrams: Sequence[bytes], addresses: Sequence[SocketAddress], patience: float
@@ -180,15 +231,24 @@ class Receiver:
             # TimeoutError is an OSError too.
             with suppress(OSError):
                 try:
-                    self._socket.sendto(datagram, address)
+                    self._send(datagram, address)
                 except BlockingIOError:
                     async with asyncio.timeout_at(deadline):
-                        await self._loop.sock_sendto(self._socket, datagram, address)
+                        await self._room_to_send()
+                    self._send(datagram, address)
                 sent += 1
             if tried % _SEND_BATCH == 0:
                 # The first agents' uplinks arrive while frames are still going to the last.
                 self.read_ahead()
         return sent
+
+    async def _room_to_send(self) -> None:
+        has_room, sock = asyncio.Event(), self._socket.fileno()
+        self._loop.add_writer(sock, has_room.set)
+        try:
+            await has_room.wait()
+        finally:
+            self._loop.remove_writer(sock)
 
     def kernel_drops(self) -> int:
         """Datagrams lost to a full buffer, on replaced sockets too; 0 if the system can't tell."""

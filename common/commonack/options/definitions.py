@@ -160,7 +160,15 @@ class _CommandOptions:
     gateways: str | None = LORA.value(
         "EUI[@ADDR],...", "Serve only these gateways, each from that address or network."
     )
-    tx_power: int | None = LORA.value("DBM", "The frames' power.  [default: the region's usual]")
+    tx_power: int | None = LORA.value(
+        "DBM", "The frames' power, as EIRP.  [default: the region's usual]"
+    )
+    chirpstack: str | None = LORA.value(
+        "URL", "Reach gateways through ChirpStack's MQTT broker, as mqtt://USER:PASSWORD@HOST:PORT."
+    )
+    topic_prefix: str | None = LORA.value(
+        "PREFIX", "With --chirpstack, serve only gateways under this, as eu868.  [default: any]"
+    )
     round: int | None = GENERAL.value(
         "N", "A round near the uplinks', if no frame comes before them.", parse=_parse_round
     )
@@ -216,7 +224,8 @@ RUN_OPTIONS = SIMULATE_OPTIONS + LIVE_OPTIONS
 PLAN_OPTIONS = RUN_OPTIONS + _names_in(_PlanOptions)
 SWEEP_OPTIONS = EXPERIMENT_OPTIONS + _names_in(_SweepOptions)
 # What all fleets have in common: the station's options, and those of the medium that they share.
-_SHARED = [*field_names(StationConfig), "keyed_only", "wait_for_station", "radio", "region", "sf"]
+_SHARED = [*field_names(StationConfig), "keyed_only", "wait_for_station"]
+_SHARED += ["radio", "region", "max_duty", "sf"]
 # The options that a fleet's table may set.
 FLEET_OPTIONS = [
     *_names_in(DeviceConfig, TrafficOptions, _FleetOptions, leaving_out=_SHARED),

@@ -76,6 +76,10 @@ class DeviceConfig:
         "MODEL", "A LoRa cell in both directions: lora, or lora:radius_m=R,..."
     )
     region: str = LORA.choice(REGIONS, "Whose channels and duty cycles apply.", DEFAULT_REGION)
+    max_duty: float | None = LORA.value(
+        "SHARE",
+        "The most of a gateway's time that our packets take.  [default: the region's limit]",
+    )
     sf: int | None = LORA.value(
         "N", "The frames' spreading factor.  [default: the lowest that the whole cell hears]"
     )
@@ -98,8 +102,7 @@ class DeviceConfig:
         check_tag_bytes(self.tag_bytes)
         plugins_among(self.scheme)
         downlink_channel(self)
-        if self.send_window is not None:
-            check_range("send_window", self.send_window, 0.5, 0.99)
+        check_send_window(self.send_window)
         if self.poll is not None:
             check_range("poll", self.poll, 0.01, 1_000_000_000)
         if self.sf is not None:
@@ -115,6 +118,11 @@ def check_max_tx(max_tx: int) -> None:
     check_integer("max_tx", max_tx, 1, MAX_TX_LIMIT)
 
 
+def check_send_window(share: float | None) -> None:
+    if share is not None:
+        check_range("send_window", share, 0.5, 0.99)
+
+
 def downlink_channel(config: DeviceConfig, seed: int = 0) -> Channel:
     """The model of downlink loss. Raises InputError if its option or its file is wrong."""
     return open_channel("downlink", config.downlink, config.airtime, seed)
@@ -122,7 +130,9 @@ def downlink_channel(config: DeviceConfig, seed: int = 0) -> Channel:
 
 def cell_of(config: DeviceConfig) -> Cell | None:
     """The cell of the radio model, if there is one. Raises InputError if its option is wrong."""
-    return parse_cell(config.radio, get_region(config.region)) if config.radio else None
+    if not config.radio:
+        return None
+    return parse_cell(config.radio, get_region(config.region, config.max_duty))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -72,6 +72,7 @@ class ExperimentKeywords(TypedDict, total=False):
     region: str
     sf: int | None
     send_window: float | None
+    max_duty: float | None
     distance_m: str | float | None
     sleep: bool
     lorawan: bool

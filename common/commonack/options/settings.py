@@ -36,7 +36,7 @@ def device_config(given: Given) -> DeviceConfig:
     for name in ("confirm", "confirm_after"):
         if given.is_explicit(name) and not given["repair"]:
             raise InputError("applies only with --repair", option=name)
-    for name in ("sf", "region"):
+    for name in ("sf", "region", "max_duty"):
         if given.is_explicit(name) and not given["radio"]:
             raise InputError("applies only with --radio", option=name)
     arguments = given.arguments_for(DeviceConfig)

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from commonack.wire import DOWNLINK, UPLINK, VERSION, control, downlink
+from commonack.wire import DOWNLINK, UPLINK, VERSION, control, downlink, reception
 
 
 class Kind(StrEnum):
@@ -16,6 +16,8 @@ class Kind(StrEnum):
     DOWNLINK_MESSAGE = "downlink message"
     PATH_CHALLENGE = "path challenge"
     PATH_RESPONSE = "path response"
+    REPORT = "reception report"
+    REPORT_ANSWER = "report answer"
     # The question of `commonack check` to a relay, or the relay's answer.
     RELAY_QUERY = "relay query"
     UNKNOWN = "unknown"
@@ -26,6 +28,10 @@ def kind_of(datagram: bytes) -> Kind:
     first = datagram[:1]
     if not first or first[0] >> 6 != VERSION:
         return Kind.RELAY_QUERY if datagram.startswith(control.RELAY_QUERY) else Kind.UNKNOWN
+    if reception.is_report(datagram):
+        return Kind.REPORT
+    if datagram == reception.ANSWER:
+        return Kind.REPORT_ANSWER
     if first == control.REQUEST:
         return Kind.PATH_RESPONSE if control.read_path_response(datagram) else Kind.REQUEST
     if first[0] & DOWNLINK == UPLINK:

@@ -15,14 +15,15 @@ from typing import NamedTuple
 from commonack.channels import Channel
 from commonack.channels.base import Dice
 from commonack.errors import DatagramError
-from commonack.lora.air import Air
-from commonack.lora.cell import Cell, Place, Places
+from commonack.lora.air import Air, AirPacket
+from commonack.lora.cell import GATEWAY_NOISE_DBM, Cell, Place, Places
 from commonack.lora.downlink import GAP, Allowance, Booking, DownlinkSchedule, HeldBack
 from commonack.lora.packets import SPREADING_FACTORS, on_air
 from commonack.options.device import DeviceConfig, cell_of
 from commonack.wire.control import Announcement
 from commonack.wire.frame import FrameHeader
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import Reception
 from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.frames import HeardDatagram, HeardFrame
 from commonack_device.core.fresh_frames import FreshFrames
@@ -33,6 +34,7 @@ from commonack_device.traffic.sources import RandomTraffic, Traffic
 
 # A sleeping device turns its receiver on this many seconds early, for the jitter of the network.
 LISTEN_MARGIN = GAP + 0.05
+_GATEWAY_EUI = 0
 _DEADLINE = attrgetter("deadline")
 
 
@@ -208,7 +210,10 @@ class LoraMedium(Medium):
             else:
                 for uplink in fleet.poll(self._time):
                     self._send(uplink)
-        return self._air.take_decoded(min(now, self._next_fleet().deadline))
+        packets = self._air.take_packets(min(now, self._next_fleet().deadline))
+        if self.receptions is not None:
+            self.receptions += [(self._reception_of(one), one.content) for one in packets]
+        return [packet.content for packet in packets]
 
     def poll_until(self, now: float, end: float) -> list[bytes]:
         uplinks = []
@@ -245,6 +250,11 @@ class LoraMedium(Medium):
     def note_sleep(self, device: Device, now: float) -> None:
         assert device.scheduler.sleep
         self._devices[device.id].radios.note_sleep(device.id, device.scheduler.sleep, now)
+
+    def _reception_of(self, packet: AirPacket[bytes]) -> Reception:
+        dbm, channels = 10 * math.log10(packet.milliwatts), self._cell.region.uplink_mhz
+        hertz = 1e6 * channels[packet.channel] if packet.channel < len(channels) else None
+        return Reception.of(_GATEWAY_EUI, dbm, dbm - GATEWAY_NOISE_DBM, packet.sf, hertz)
 
     def _is_audible(self, device_id: int, heard: HeardDatagram) -> bool:
         """Whether the packet is strong enough at this device, after a fade of its own.

@@ -19,6 +19,7 @@ from commonack.options.device import DeviceConfig
 from commonack.plugins import plugins_among
 from commonack.wire.control import Announcement
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import Reception
 from commonack_device.core.device import Device, UplinkReady
 from commonack_device.core.frames import SILENCE_FOR_JUMP, FrameCheck, HeardDatagram, HeardFrame
 from commonack_device.core.scheduler import FAST_LINK, RadioSettings
@@ -50,6 +51,8 @@ class Medium:
     Attributes:
         clock: gives the time that the fleets run on.
         incidents: the counts of dropped datagrams and other incidents, for all the fleets.
+        receptions: set it to a list, and a medium with a gateway adds how that heard each uplink
+            that `poll` returns. The driver empties it.
     """
 
     def __init__(self, group_key: bytes, config: DeviceConfig, clock: FleetClock) -> None:
@@ -61,6 +64,7 @@ class Medium:
         )
         self.downlink = DownlinkModel(check, clock, self.incidents)
         self.fleets: list[DrivenFleet] = []
+        self.receptions: list[tuple[Reception, bytes]] | None = None
 
     # What a driver calls.
 

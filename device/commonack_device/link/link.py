@@ -29,6 +29,7 @@ from commonack.wire.control import (
 )
 from commonack.wire.frame import MAX_SEGMENTS
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import Reception, Report, pack_report
 from commonack.wire.uplink import read_question
 from commonack_device.core.frames import SILENCE_FOR_JUMP
 from commonack_device.link.sockets import Sockets, open_sockets, route_to
@@ -51,6 +52,8 @@ _RENEW_SECONDS = LIFETIME_SECONDS / 3 - 0.5
 _SOONEST_RETRY, _LATEST_RETRY = 0.2, 1.0
 # The most path challenges that are answered with no listening uplink in between.
 _MOST_RESPONSES = 4
+# Reception reports stop if they have had no answer in so many rounds.
+_UNANSWERED_ROUNDS = 3
 
 _logger = logging.getLogger("commonack")
 
@@ -92,6 +95,31 @@ class Subscriber:
         return seal_request(self._cipher, cookie) if awaited else None
 
 
+class Reporter:
+    """Builds reception reports, unless the station has shown that it doesn't take them.
+
+    An earlier release counts each as malformed. So reports ask for an answer until one has come,
+    and they stop after a few rounds without.
+    """
+
+    def __init__(self) -> None:
+        self.is_answered = self._has_asked = False
+        self._rounds_left = _UNANSWERED_ROUNDS
+
+    def report(self, reception: Reception, uplink: bytes) -> bytes | None:
+        if not (self.is_answered or self._rounds_left):
+            return None
+        self._has_asked = True
+        return pack_report(Report(reception, uplink, asks_for_answer=not self.is_answered))
+
+    def end_round(self) -> None:
+        if self._has_asked and self._rounds_left and not self.is_answered:
+            self._rounds_left -= 1
+            if not self._rounds_left:
+                _logger.warning("the station takes no reception reports; upgrade it to get `radio`")
+        self._has_asked = False
+
+
 class Link:
     """The sockets to a station, kept working as its address, the route and multicast change.
 
@@ -115,6 +143,7 @@ class Link:
         # random identifier that no other has.
         signer = key.for_device(secrets.randbits(64)) if isinstance(key, RootKey) else key
         self._subscriber = Subscriber(signer) if signer else None
+        self._reporter = Reporter()
         self._stack = AsyncExitStack()
         self._started = self._multicast_at = self._frame_at = now
         self.period = 0.0
@@ -154,6 +183,11 @@ class Link:
             self._responses_left += 1
         await self.sockets.uplink.send(uplink)
 
+    async def report(self, reception: Reception, uplink: bytes) -> None:
+        """Tell the station how a gateway heard an uplink. Call it before `send`."""
+        if self.sockets and (datagram := self._reporter.report(reception, uplink)):
+            await self.sockets.uplink.send(datagram)
+
     def arrivals(self, answers_until: float = -math.inf) -> Iterator[Incoming]:
         """The received datagrams that may be the station's, in order of arrival.
 
@@ -187,6 +221,10 @@ class Link:
         """Note that the owner accepted this frame, whose round length is `period` seconds."""
         if self.period and self._is_quiet(arrival.time):
             self.resolver.refresh_soon(at_once=True)
+            # The station may have restarted as another release.
+            self._reporter = Reporter()
+        elif arrival.time - self._frame_at > period / 2:
+            self._reporter.end_round()
         self._frame_at, self.period = arrival.time, period
         if arrival.by_multicast:
             self._note_multicast(arrival.time)
@@ -247,8 +285,11 @@ class Link:
         """The downlink messages that have come to the uplink socket. It answers challenges too."""
         while (sockets := self.sockets) and sockets.answers:
             time, datagram = sockets.answers.popleft()
-            if kind_of(datagram) is Kind.DOWNLINK_MESSAGE:
+            kind = kind_of(datagram)
+            if kind is Kind.DOWNLINK_MESSAGE:
                 yield Incoming(time, datagram, by_multicast=False)
+            elif kind is Kind.REPORT_ANSWER:
+                self._reporter.is_answered = True
             elif (response := path_response_to(datagram)) and self._responses_left:
                 self._responses_left -= 1
                 sockets.uplink.send_now(response)

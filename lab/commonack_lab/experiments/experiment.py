@@ -11,6 +11,7 @@ from commonack.errors import InputError, check_integer, check_range
 from commonack.files.channel_option import has_contention, has_memory, open_channel
 from commonack.ids import id_bits
 from commonack.lora.downlink import Downlink
+from commonack.lora.regions import DEFAULT_REGION
 from commonack.options.definitions import DEFAULT_DOWNLINK_BYTES
 from commonack.options.device import DeviceConfig, cell_of, downlink_channel
 from commonack.options.station import StationConfig
@@ -90,6 +91,8 @@ class Experiment:
     def _why_not_lorawan(self) -> str | None:
         if not self.shared.radio:
             return "applies only with --radio, as in --preset lora-tuned"
+        if self.shared.region != DEFAULT_REGION:
+            return f"is modelled only for --region {DEFAULT_REGION}"
         if self.devices_receive:
             return "has no downlink messages or polls, so the loads would differ"
         for fleet in self.fleets:

@@ -131,7 +131,7 @@ class _LorawanCell:
         # sub-band, and any further channels another. The second window has the frames' sub-band.
         region = cell.region
         self._first_bands = Allowance(region.uplink_duty), Allowance(region.uplink_duty)
-        self._second_band = Allowance(region.downlink_duty)
+        self._second_band = Allowance(region.legal_duty)
         self._gateway_free_at = 0.0
 
     def run(self, should_stop: ShouldStop) -> LorawanMeasured | None:

@@ -10,6 +10,7 @@ from commonack.files.log import Log, RecordSink, RoundsSkipped, Stopped
 from commonack.ids import BOOT_BITS, ROUNDS
 from commonack.keys import ROOT_KEY_BYTES, RootKey
 from commonack.timing import after_rounds
+from commonack.wire.reception import Report, pack_report
 from commonack_basestation import reporting as station_records
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Receipt
@@ -53,9 +54,14 @@ def simulate(
         load = (
             DownlinkLoad(experiment, station, fleets, seed) if experiment.devices_receive else None
         )
+        # Only the output shows receptions, and reporting them takes time.
+        medium.receptions = [] if experiment.output else None
         now = 0.0
         while True:
             station.receive_all(zip(medium.poll_until(now, station.deadline), repeat(None)))
+            while medium.receptions:
+                report = Report(*medium.receptions.pop(), asks_for_answer=False)
+                station.receive_report(pack_report(report))
             now = station.deadline
             batch = station.end_round(now)
             deliver(batch.messages)

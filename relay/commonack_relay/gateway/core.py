@@ -8,21 +8,23 @@ speaks the gateways' protocol, and translates it to and from the core's calls.
 
 Upwards, the back end passes `hear` the packets that a gateway has received. Most are other
 people's. The core picks out the uplinks, drops those that another gateway has already delivered,
-and returns the rest for the station. It doesn't authenticate them; the station does.
+and returns the rest for the station, with every gateway's reception of each. It doesn't
+authenticate them; the station does.
 
 Downwards, the daemon passes `from_station` each of the station's datagrams. Airtime is scarce, so
 only a fresh, authentic one goes further. The `Transmitter` books a turn for a frame or an
-announcement at every connected gateway that has airtime left, and for a downlink message at one of
-those that heard its device. Shortly before each turn it gives out a `TransmitRequest`, which the
+announcement at every connected gateway that has airtime left, and for a downlink message at the one
+that heard its device best. Shortly before each turn it gives out a `TransmitRequest`, which the
 back end puts to the gateway. The back end reports the gateway's answer, since a refused packet
-costs no airtime.
+costs no airtime, and an accepted one is the evidence that frames leave. A back end that sees other
+networks' requests notes them in the gateway's `others`.
 
 The core stores three things for a back end without looking into them: a gateway's route, which
 says how to reach it; a reading of its clock; and the ticket by which its answer is recognised.
 """
 
 from collections import Counter, OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Generic, NamedTuple, Protocol
 
@@ -33,8 +35,10 @@ from commonack.lora.packets import PROPRIETARY
 from commonack.lora.regions import Region
 from commonack.wire.frame import FrameHeader
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import Reception
 from commonack.wire.uplink import read_uplink_header
 from commonack_device.core.fresh_frames import FreshFrames
+from commonack_relay.gateway.sharing import OtherTraffic
 from commonack_relay.gateway.transmitter import Gateway, Route, TransmitRequest, Transmitter
 from commonack_relay.listeners import Listeners
 
@@ -66,19 +70,27 @@ class HeardPacket(NamedTuple):
 
     packet: bytes | Ignored
     clock: bytes | None = None
+    reception: Reception | None = None
 
 
 class Relayed(NamedTuple):
-    """What comes of a gateway's message. `news` is a subject and a text for the operator."""
+    """What comes of a gateway's message.
 
-    uplinks: list[bytes]
+    Attributes:
+        uplinks: those that no gateway has delivered before.
+        receptions: how the gateway heard each of its uplinks, new or not.
+        news: a subject and a text for the operator.
+    """
+
+    uplinks: Sequence[bytes] = ()
+    receptions: Sequence[tuple[Reception, bytes]] = ()
     news: tuple[object, str] | None = None
 
 
 class BackEnd(Protocol[Route]):
     """A protocol by which gateways are reached. It is given the core, and calls these of it:
 
-    - `connect`, when a gateway shows that it can be sent packets;
+    - `connect`, when a gateway shows that it can be sent packets, and any `disconnect`;
     - `hear`, with the packets that a gateway has received;
     - `transmitter.expect_answer` for each request, and `transmitter.answered` for its answer.
 
@@ -93,8 +105,15 @@ class BackEnd(Protocol[Route]):
     def incidents(self) -> Counter[str]:
         """The faults of its own connection, such as datagrams that the kernel dropped."""
 
+    @property
+    def problems(self) -> list[str]:
+        """Why its own connection doesn't work at present, for /health."""
+
     def receive(self) -> Iterable[Relayed]:
-        """Tell the core of some of the gateways' waiting messages. This must not block."""
+        """Tell the core of the gateways' waiting messages, one at a time. This must not block.
+
+        If the caller stops early, the back end's alarm must ring again.
+        """
 
     def transmit(self, request: TransmitRequest[Route], now: float) -> None:
         """Ask a gateway to send a packet. This must not block, and a failure is only counted."""
@@ -106,6 +125,8 @@ class BackEnd(Protocol[Route]):
 class GatewayCore(Generic[Route]):
     """Relays between LoRa gateways and one station. Frames go out at `sf`, with `dbm` of power.
 
+    `send_window` is the devices', if it is known.
+
     Attributes:
         gateways: by EUI, in the order in which they were first heard. At most MAX_GATEWAYS.
         uplinks, frames: how many have been taken from the gateways, and from the station.
@@ -113,7 +134,9 @@ class GatewayCore(Generic[Route]):
         frames_problem: why the station's last frames can't all be sent, if they can't.
     """
 
-    def __init__(self, group_key: bytes, region: Region, sf: int, dbm: int) -> None:
+    def __init__(
+        self, group_key: bytes, region: Region, sf: int, dbm: int, send_window: float | None = None
+    ) -> None:
         self.gateways: dict[int, Gateway[Route]] = {}
         self.uplinks = self.frames = 0
         self.ignored: Counter[Ignored] = Counter()
@@ -122,10 +145,10 @@ class GatewayCore(Generic[Route]):
         self._region = region
         self._fresh = FreshFrames(group_key)
         self._schedule = DownlinkSchedule(region, sf)
-        self.transmitter = Transmitter[Route](self._schedule, dbm, self.incidents)
+        self.transmitter = Transmitter[Route](self._schedule, dbm, send_window, self.incidents)
         self._relayed: OrderedDict[bytes, None] = OrderedDict()
-        # The gateways by their EUIs.
-        self._listeners = Listeners[int]()
+        # A source is a gateway's EUI, and how well it heard the uplink.
+        self._listeners = Listeners[tuple[int, tuple[float, float]]](most_sources=MAX_GATEWAYS)
 
     @property
     def period(self) -> float:
@@ -148,8 +171,12 @@ class GatewayCore(Generic[Route]):
         if kind_of(datagram) is not Kind.DOWNLINK_MESSAGE:
             self._send_to_all(datagram, header, now)
         for message in self._fresh.take_messages():
-            heard_by = self._listeners.sources_of(message.device)
-            gateways = [gateway for gateway in self.connected(now) if gateway.eui in heard_by]
+            strength = dict(self._listeners.sources_of(message.device))
+            gateways = [gateway for gateway in self.connected(now) if gateway.eui in strength]
+            # The best first, and of equals the one that has used the least airtime.
+            gateways.sort(
+                key=lambda one: (strength[one.eui], -one.allowance.share_used(now)), reverse=True
+            )
             self.transmitter.plan_message(message, gateways, now)
         return True
 
@@ -166,26 +193,32 @@ class GatewayCore(Generic[Route]):
         gateway.route, gateway.connected_until = route, until
         return before
 
-    def hear(self, eui: int, packets: Iterable[HeardPacket], now: float) -> list[bytes]:
-        """Take the packets that a gateway has received, and return the new uplinks among them.
+    def disconnect(self, eui: int, now: float) -> None:
+        if gateway := self.gateways.get(eui):
+            gateway.connected_until = min(gateway.connected_until, now)
+
+    def hear(self, eui: int, packets: Iterable[HeardPacket], now: float) -> Relayed:
+        """Take the packets that a gateway has received, and pick out the uplinks among them.
 
         Raises DatagramError if the gateway is new, and there is no room for it.
         """
-        gateway, uplinks = self._heard_from(eui, now), []
-        for packet, clock in packets:
-            if clock is not None:
+        gateway, uplinks, receptions = self._heard_from(eui, now), [], []
+        for packet, clock, reception in packets:
+            if clock:
                 gateway.clock, gateway.clock_read_at = clock, now
             uplink = packet if isinstance(packet, Ignored) else _uplink_in(packet)
             if isinstance(uplink, Ignored):
                 self.ignored[uplink] += 1
                 continue
-            self._listeners.note(uplink, gateway.eui)
+            reception = reception or Reception.of(eui, None, None, None, None)
+            receptions.append((reception, uplink))
+            self._listeners.note(uplink, (eui, reception.strength))
             if self._is_new(uplink):
                 uplinks.append(uplink)
             else:
                 self.ignored[Ignored.COPY] += 1
         self.uplinks += len(uplinks)
-        return uplinks
+        return Relayed(uplinks, receptions)
 
     def _send_to_all(self, datagram: bytes, header: FrameHeader | None, now: float) -> None:
         """Have every gateway send a frame, or with no `header` an announcement."""
@@ -215,7 +248,9 @@ class GatewayCore(Generic[Route]):
         if eui not in self.gateways:
             if len(self.gateways) >= MAX_GATEWAYS:
                 self._forget_a_gateway(now)
-            self.gateways[eui] = Gateway(eui, Allowance(self._region.downlink_duty))
+            self.gateways[eui] = Gateway(
+                eui, Allowance(self._region.downlink_duty), OtherTraffic(now)
+            )
         self.gateways[eui].heard_at = now
         return self.gateways[eui]
 

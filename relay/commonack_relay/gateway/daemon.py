@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
-from typing import Any, Generic
+from typing import TYPE_CHECKING, Any, Generic
 
 from commonack.incidents import SEND_ERRORS, occurred
 from commonack.keys import DeviceKey, RootKey
@@ -21,8 +21,13 @@ from commonack_relay.gateway.semtech import SemtechBackEnd, listening_address
 from commonack_relay.gateway.settings import GatewaySettings
 from commonack_relay.gateway.transmitter import Route
 
+if TYPE_CHECKING:
+    from commonack.net.mqtt_broker import Broker
+
 # How long to wait for the first frame before warning, since a round at SF12 takes half a minute.
 _FIRST_FRAME_SECONDS = 45
+# The longest that gateways' messages are read for at a time, so that a flood can't delay frames.
+_READING_SECONDS = 0.005
 
 _logger = logging.getLogger("commonack")
 
@@ -54,6 +59,7 @@ class GatewayDaemon(Generic[Route]):
         self._warnings = LimitedWarnings()
         self._warned_of: dict[str, int] = {}
         self._connected: set[int] = set()
+        self._window_problem: str | None = None
 
     @property
     def incidents(self) -> dict[str, int]:
@@ -63,6 +69,7 @@ class GatewayDaemon(Generic[Route]):
         core, now = self.core, self._now()
         ignored = {str(reason): core.ignored[reason] for reason in Ignored}
         duty = {format_eui(eui): g.allowance.share_used(now) for eui, g in core.gateways.items()}
+        others = {format_eui(eui): g.others.share_used(now) for eui, g in core.gateways.items()}
         return [
             Metric("gateway_connected", "Gateways that can be sent frames.", len(self._connected)),
             Metric("gateway_uplinks_total", "Uplinks passed to the station.", core.uplinks),
@@ -72,22 +79,25 @@ class GatewayDaemon(Generic[Route]):
                 "gateway_requests_total", "Requests to send a packet.", core.transmitter.requests
             ),
             Metric("gateway_duty_cycle", "The share of the last hour on air.", duty, "gateway"),
+            Metric("gateway_others_duty_cycle", "The same for other networks.", others, "gateway"),
             incidents_metric("gateway", self.incidents),
         ]
 
     def problems(self) -> list[str]:
         core, now = self.core, self._now()
         connected = {gateway.eui: gateway for gateway in core.connected(now)}
-        problems = self._link.problems(now)
+        problems = self._link.problems(now) + self._back_end.problems
         if self._watchdog.silent or not core.period:
             problems.append("no frames are heard")
         if core.frames_problem:
             problems.append(f"the station's frames can't all be sent: {core.frames_problem}")
+        if self._settings.send_window and core.transmitter.window_problem:
+            problems.append(core.transmitter.window_problem)
         if not connected and not self._settings.allowed:
             problems.append("no gateway is connected")
         for eui in self._settings.allowed or connected:
             gateway = connected.get(eui)
-            problem = (gateway.held_back or gateway.refusal) if gateway else "it is not connected"
+            problem = gateway.problem if gateway else "it is not connected"
             if problem:
                 problems.append(f"the gateway {format_eui(eui)} leaves frames out: {problem}")
         return problems
@@ -119,15 +129,20 @@ class GatewayDaemon(Generic[Route]):
                 link.followed(arrival, core.period)
 
     async def _read_gateways(self) -> None:
-        for uplinks, news in self._back_end.receive():
+        until = self._now() + _READING_SECONDS
+        for uplinks, receptions, news in self._back_end.receive():
             if news:
                 subject, text = news
                 self._warnings.warn(subject, text, self._now())
+            for reception, uplink in receptions:
+                await self._link.report(reception, uplink)
             for uplink in uplinks:
                 if self._link.sockets:
                     await self._link.send(uplink)
                 else:
                     self.core.incidents[SEND_ERRORS] += 1
+            if self._now() > until:
+                return
 
     async def _maintain(self, now: float) -> None:
         await self._link.maintain(now)
@@ -137,6 +152,10 @@ class GatewayDaemon(Generic[Route]):
         self._warned_of = incidents
         if problem := self.core.frames_problem:
             self._warnings.warn(problem, f"the station's frames can't all be sent: {problem}", now)
+        if (problem := self.core.transmitter.window_problem) != self._window_problem:
+            self._window_problem = problem
+            if problem:
+                self._warnings.warn("send window", problem, now)
         connected = {gateway.eui: gateway.route for gateway in self.core.connected(now)}
         for eui, route in connected.items():
             if route is not None and eui not in self._connected:
@@ -149,23 +168,37 @@ class GatewayDaemon(Generic[Route]):
 
 @asynccontextmanager
 async def open_gateway(
-    key: RootKey | DeviceKey, settings: GatewaySettings, listen: str, network: NetworkOptions
+    key: RootKey | DeviceKey,
+    settings: GatewaySettings,
+    gateways_at: "str | Broker",
+    network: NetworkOptions,
 ) -> AsyncIterator[GatewayDaemon[Any]]:
-    """Serve packet forwarders at `listen` for the length of a block.
+    """Serve gateways for the length of a block: at an address, or through ChirpStack's broker.
 
     Raises InputError for a bad option, and ends the block with it if the station's first frame
     can't be sent.
     """
-    address = listening_address(listen, settings)
-    core = GatewayCore[Any](key.group, settings.region, settings.sf, settings.dbm)
+    core = GatewayCore[Any](
+        key.group, settings.region, settings.sf, settings.dbm, settings.send_window
+    )
     now = asyncio.get_running_loop().time()
     link = Link(key, network, now)
     async with AsyncExitStack() as stack:
         stack.push_async_callback(link.close)
-        back_end = stack.enter_context(closing(SemtechBackEnd(core, settings, address, link.alarm)))
+        back_end: BackEnd[Any]
+        if isinstance(gateways_at, str):
+            address = listening_address(gateways_at, settings)
+            server = SemtechBackEnd(core, settings, address, link.alarm)
+            back_end = stack.enter_context(closing(server))
+        else:
+            # Imported here, since it needs an extra.
+            from commonack_relay.gateway.chirpstack import ChirpStackBackEnd
+
+            back_end = client = ChirpStackBackEnd(core, settings, gateways_at, link.alarm)
+            await stack.enter_async_context(in_background(client.run()))
         await link.maintain(now)
         watchdog = FrameWatchdog(network.sync_timeout, now, patience=_FIRST_FRAME_SECONDS)
-        daemon = GatewayDaemon(core, settings, back_end, link, watchdog)
+        daemon = GatewayDaemon[Any](core, settings, back_end, link, watchdog)
         status = serve_status(network.metrics, DaemonStatus(daemon.metrics, daemon.problems))
         daemon.metrics_address = await stack.enter_async_context(status)
         async with in_background(daemon.run()):

@@ -7,22 +7,23 @@ route is the source of its last PULL_DATA, and a reading of its clock is `tmst`,
 import binascii
 import logging
 import random
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from ipaddress import ip_address
-from itertools import islice
-from typing import Annotated, TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
 from commonack.errors import DatagramError, Drop
 from commonack.incidents import KERNEL_DROPS, SEND_ERRORS, UNLISTED_GATEWAYS
-from commonack.lora.packets import BANDWIDTH_KHZ, CODE_RATE
+from commonack.lora.packets import CODE_RATE, LONGEST_PACKET
 from commonack.net import addresses
 from commonack.net.addresses import Address, SocketAddress
 from commonack.net.receiver import Receiver, listening_socket
 from commonack.net.tasks import Alarm
+from commonack.wire.reception import Reception, best_first
 from commonack_relay.gateway.core import GatewayCore, HeardPacket, Ignored, Relayed, format_eui
 from commonack_relay.gateway.settings import GatewaySettings
 from commonack_relay.gateway.transmitter import TransmitRequest
@@ -30,16 +31,15 @@ from commonack_relay.gateway.transmitter import TransmitRequest
 _VERSION = 2
 _HEADER_BYTES = 12
 _LONGEST_DATAGRAM = 65_535
-_LONGEST_PACKET = 255
+# The most packets in one PUSH_DATA. Semtech's forwarders send no more.
+MOST_PACKETS = 255
+_MOST_ANTENNAS = 4
 _GOOD_CRC = 1
 # A gateway's clock, `tmst`, counts microseconds modulo this.
 _TMST_WRAP = 2**32
 # A forwarder sends PULL_DATA every 5 to 10 seconds. After this many without, it counts as gone.
 _SILENCE_SECONDS = 45
-# The errors of a packet that was timed by a wrong reading of the gateway's clock.
-_CLOCK_ERRORS = ("TOO_LATE", "TOO_EARLY")
-# The most datagrams that are read at a time, so that a flood can't delay frames.
-_BATCH = 32
+_SPREADING_FACTOR = re.compile(r"SF([0-9]{1,2})BW")
 # The receive buffer to ask for. It is small, since a datagram that has waited long is of no use.
 _BUFFER_BYTES = 1 << 20
 
@@ -61,10 +61,18 @@ _FROM_GATEWAYS = (_DatagramType.PUSH_DATA, _DatagramType.PULL_DATA, _DatagramTyp
 
 
 class _Rxpk(msgspec.Struct):
+    """Only `data` and `stat` must be right, so that no slip in the rest costs a packet."""
+
     data: str
     stat: int
-    tmst: Annotated[int, msgspec.Meta(ge=0, lt=_TMST_WRAP)] | None = None
-    size: int | None = None
+    size: Any = None
+    tmst: Any = None
+    freq: Any = None
+    datr: Any = None
+    rssi: Any = None
+    lsnr: Any = None
+    # A gateway with several antennas has its levels here, as `rssic` and `lsnr`.
+    rsig: Any = None
 
 
 class _PushData(msgspec.Struct):
@@ -75,6 +83,7 @@ class _PushData(msgspec.Struct):
 class _TxpkAck(msgspec.Struct):
     error: str = "NONE"
     warn: str | None = None
+    value: Any = None
 
 
 class _TxAck(msgspec.Struct):
@@ -103,10 +112,16 @@ class SemtechServer:
             if not self._settings.allows(eui, source[0]):
                 self._core.incidents[UNLISTED_GATEWAYS] += 1
                 text = f"--gateways doesn't list the gateway {format_eui(eui)} at {source[0]}"
-                return Relayed([], (eui, text))
+                return Relayed(news=(eui, text))
+            if datagram[0] != _VERSION:
+                self._core.incidents[Drop.FOREIGN] += 1
+                text = (
+                    f"the gateway {format_eui(eui)} at {source[0]} speaks version {datagram[0]} of "
+                    "the forwarder's protocol, which confirms no packet; upgrade its forwarder"
+                )
+                return Relayed(news=(eui, text))
             if kind == _DatagramType.PUSH_DATA:
-                packets = [_read_rxpk(raw) for raw in _decode(body, _PushData).rxpk]
-                relayed = Relayed(self._core.hear(eui, packets, now))
+                relayed = self._push_data(eui, body, now)
                 self._send(_DatagramType.PUSH_ACK, token, source)
             elif kind == _DatagramType.PULL_DATA:
                 relayed = self._pull_data(eui, body, source, now)
@@ -115,7 +130,7 @@ class SemtechServer:
                 relayed = self._tx_ack(eui, token, body, source, now)
         except DatagramError as error:
             self._core.incidents[error.reason] += 1
-            return Relayed([])
+            return Relayed()
         return relayed
 
     def transmit(self, request: TransmitRequest[SocketAddress], now: float) -> None:
@@ -129,15 +144,23 @@ class SemtechServer:
     def describe(self, route: SocketAddress) -> str:
         return str(route[0])
 
+    def _push_data(self, eui: int, body: bytes, now: float) -> Relayed:
+        packets = _decode(body, _PushData).rxpk
+        if len(packets) <= MOST_PACKETS:
+            return self._core.hear(eui, [_read_rxpk(eui, raw) for raw in packets], now)
+        self._core.incidents[Drop.OVERFLOW] += 1
+        text = f"the gateway {format_eui(eui)} sent over {MOST_PACKETS} packets in one datagram"
+        return Relayed(news=((eui, Drop.OVERFLOW), f"{text}, which was dropped"))
+
     def _pull_data(self, eui: int, body: bytes, source: SocketAddress, now: float) -> Relayed:
         if body:
             raise DatagramError(Drop.MALFORMED, "a PULL_DATA has no body")
         before = self._core.connect(eui, source, now, until=now + _SILENCE_SECONDS)
         if before is None or before[0] == source[0]:
-            return Relayed([])
+            return Relayed()
         # The gateway's frames now go to another host, which a stranger could bring about.
         text = f"the gateway {format_eui(eui)} has moved from {before[0]} to {source[0]}"
-        return Relayed([], ((eui, source[0]), text))
+        return Relayed(news=((eui, source[0]), text))
 
     def _tx_ack(
         self, eui: int, token: bytes, body: bytes, source: SocketAddress, now: float
@@ -145,14 +168,19 @@ class SemtechServer:
         answer = _decode(body or b"{}", _TxAck).txpk_ack
         # The texts go into warnings, so their length is limited.
         error = None if answer.error in ("NONE", "") else answer.error[:40]
-        remark = error or (answer.warn or "")[:40]
-        ticket, mistimed = (eui, token, source), error in _CLOCK_ERRORS
-        if again := self._core.transmitter.answered(ticket, error, now, mistimed=mistimed):
-            self.transmit(again, now)
-        if not remark:
-            return Relayed([])
-        verb = "refused a packet with" if error else "sent a packet, but warns of"
-        return Relayed([], ((eui, remark), f"the gateway {format_eui(eui)} {verb} {remark}"))
+        self._core.transmitter.answered((eui, token, source), error, now)
+        if error:
+            remark = f"refused a packet with {error}"
+        elif answer.warn == "TX_POWER" and type(answer.value) is int and abs(answer.value) < 100:
+            remark = (
+                f"can't send with {self._settings.dbm} dBm, and warns of TX_POWER: its radio sends "
+                f"with {answer.value} dBm, plus its antenna_gain"
+            )
+        elif answer.warn:
+            remark = f"sent a packet, but warns of {answer.warn[:40]}"
+        else:
+            return Relayed()
+        return Relayed(news=((eui, remark), f"the gateway {format_eui(eui)} {remark}"))
 
     def _send(
         self, kind: _DatagramType, token: bytes, address: SocketAddress, body: bytes = b""
@@ -181,8 +209,12 @@ class SemtechBackEnd(SemtechServer):
     def incidents(self) -> Counter[str]:
         return Counter({KERNEL_DROPS: self._socket.kernel_drops()})
 
+    @property
+    def problems(self) -> list[str]:
+        return []
+
     def receive(self) -> Iterator[Relayed]:
-        for datagram, time, source in islice(self._socket.drain_timed(_LONGEST_DATAGRAM), _BATCH):
+        for datagram, time, source in self._socket.drain_timed(_LONGEST_DATAGRAM):
             yield self.from_gateway(datagram, source, time)
 
     def close(self) -> None:
@@ -205,8 +237,8 @@ def _split(datagram: bytes) -> tuple[int, bytes, int, bytes]:
     """A gateway's datagram as its type, token, EUI and JSON. Raises DatagramError if it is none."""
     if len(datagram) < _HEADER_BYTES:
         raise DatagramError(Drop.MALFORMED, f"{len(datagram)} bytes; a header has {_HEADER_BYTES}")
-    if datagram[0] != _VERSION or datagram[3] not in _FROM_GATEWAYS:
-        raise DatagramError(Drop.FOREIGN, "not from a packet forwarder of version 2")
+    if datagram[0] not in (1, _VERSION) or datagram[3] not in _FROM_GATEWAYS:
+        raise DatagramError(Drop.FOREIGN, "not from a packet forwarder")
     # Some forwarders send their string's closing NUL too.
     body = datagram[_HEADER_BYTES:].rstrip(b"\0 \r\n")
     return datagram[3], datagram[1:3], int.from_bytes(datagram[4:_HEADER_BYTES]), body
@@ -219,7 +251,7 @@ def _decode(text: bytes | msgspec.Raw, kind: type[T]) -> T:
         raise DatagramError(Drop.MALFORMED, f"bad JSON: {error}") from None
 
 
-def _read_rxpk(raw: msgspec.Raw) -> HeardPacket:
+def _read_rxpk(eui: int, raw: msgspec.Raw) -> HeardPacket:
     try:
         rxpk = _decode(raw, _Rxpk)
         # The base64 may lack its padding.
@@ -227,10 +259,24 @@ def _read_rxpk(raw: msgspec.Raw) -> HeardPacket:
         packet = binascii.a2b_base64(text + "=" * (-len(text) % 4), strict_mode=True)
     except (DatagramError, ValueError):
         return HeardPacket(Ignored.MALFORMED)
-    if len(packet) > _LONGEST_PACKET or rxpk.size not in (None, len(packet)):
+    if len(packet) > LONGEST_PACKET or (type(rxpk.size) is int and rxpk.size != len(packet)):
         return HeardPacket(Ignored.MALFORMED)
-    clock = None if rxpk.tmst is None else rxpk.tmst.to_bytes(4)
-    return HeardPacket(packet if rxpk.stat == _GOOD_CRC else Ignored.BAD_CRC, clock)
+    has_clock = type(rxpk.tmst) is int and 0 <= rxpk.tmst < _TMST_WRAP
+    clock = rxpk.tmst.to_bytes(4) if has_clock else None
+    if rxpk.stat != _GOOD_CRC:
+        return HeardPacket(Ignored.BAD_CRC, clock)
+    return HeardPacket(packet, clock, _reception_of(eui, rxpk))
+
+
+def _reception_of(eui: int, rxpk: _Rxpk) -> Reception:
+    found = _SPREADING_FACTOR.match(rxpk.datr) if isinstance(rxpk.datr, str) else None
+    sf = int(found[1]) if found else None
+    hertz = 1_000_000 * rxpk.freq if isinstance(rxpk.freq, int | float) else None
+    levels = [(rxpk.rssi, rxpk.lsnr)]
+    for antenna in rxpk.rsig[:_MOST_ANTENNAS] if isinstance(rxpk.rsig, list) else ():
+        if isinstance(antenna, dict):
+            levels.append((antenna.get("rssic"), antenna.get("lsnr")))
+    return best_first(Reception.of(eui, rssi, snr, sf, hertz) for rssi, snr in levels)[0]
 
 
 def _pull_resp_body(request: TransmitRequest[SocketAddress]) -> bytes:
@@ -244,7 +290,7 @@ def _pull_resp_body(request: TransmitRequest[SocketAddress]) -> bytes:
         "rfch": 0,
         "powe": request.dbm,
         "modu": "LORA",
-        "datr": f"SF{request.sf}BW{BANDWIDTH_KHZ}",
+        "datr": f"SF{request.sf}BW{request.khz}",
         "codr": f"4/{CODE_RATE}",
         # Inverted, as LoRaWAN's downlinks are, so that gateways don't hear one another.
         "ipol": True,

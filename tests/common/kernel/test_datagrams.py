@@ -12,6 +12,7 @@ from tests.common.kernel.builds import needs_kernel
 from tests.support import uplink
 
 pytestmark = needs_kernel
+IP_PKTINFO = 8
 needs_linux = pytest.mark.skipif(
     kernel.in_use and not hasattr(kernel.native, "read_datagrams"), reason="needs Linux"
 )
@@ -55,6 +56,21 @@ def test_a_batch_has_what_recvfrom_gives_and_no_more_than_was_asked_for(family, 
         for most, total in ((0, 0), (1, 1), (70, 71), (1000, 140), (1000, 140)):
             kernel.native.read_datagrams(batch, receiver.fileno(), 100, most)
             assert batch == expected[:total]
+
+
+@needs_linux
+def test_it_keeps_the_address_that_each_source_has_sent_to():
+    with (
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as receiver,
+        socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender,
+    ):
+        receiver.bind(("0.0.0.0", 0))
+        receiver.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+        for host in ("127.0.0.2", "127.0.0.3", "127.0.0.2"):
+            sender.sendto(b"x", (host, receiver.getsockname()[1]))
+        _, [(_, _, expected)], _, source = receiver.recvmsg(100, 100)
+        kernel.native.read_datagrams([], receiver.fileno(), 100, 9, asked := {})
+        assert asked == {source: expected}
 
 
 @needs_linux

@@ -6,8 +6,10 @@ import pytest
 
 from benchmarks import alarm
 from commonack.lora.air import Air
-from commonack_lab import simulate
-from tests.support import assert_binomial, json_lines
+from commonack.lora.packets import airtime
+from commonack.lora.regions import REGIONS
+from commonack_lab import plan, simulate
+from tests.support import assert_binomial, commonack, json_lines
 
 pytestmark = pytest.mark.slow
 
@@ -107,3 +109,40 @@ def test_losses_that_are_no_collisions_are_not_blamed_on_them():
     s = cell(devices=2000, rounds=40, uplink="erasure:0.95")
     assert s.failure_rate > 0.5
     assert not [text for text in s.warnings if "crowded" in text]
+
+
+def test_us915s_longest_uplinks_are_those_of_its_dwell_time():
+    region = REGIONS["us915"]
+    # LoRaMac-node's largest payloads, to which LoRaWAN adds 13 bytes.
+    assert [size - 13 for size in region.longest_uplinks.values()] == [242, 125, 53, 11]
+    assert [size - 13 for size in region.longest_downlinks.values()] == [*[242] * 4, 129, 53]
+    for sf, size in region.longest_uplinks.items():
+        assert airtime(sf, size) <= 0.4
+        assert size == 255 or airtime(sf, size + 1) > 0.4
+
+
+def test_a_plan_for_us915_runs_as_predicted():
+    options = {"preset": "lora-tuned", "region": "us915", "radio": "lora:radius_m=5000"}
+    found = plan(**options, devices=3000, scheme="ribbon")
+    assert "--region us915" in found.setup.gateway
+    assert "500 kHz on 923.3 MHz" in found.setup.device
+    assert "duty_divisor" not in found.setup.device
+    [s] = json_lines(
+        commonack(*found.command.split()[1:], "--rounds", 1000, "--seed", 1, "--json").stdout
+    )
+    assert s["incidents"] == {}
+    assert s["failure_rate"] < 3 * found.predicted_failure_rate + 5e-4
+    assert s["uplinks"] / s["offered"] == pytest.approx(found.uplinks_per_message, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "problem"),
+    [
+        ("plan", "SF10, where US915's dwell time of 400 ms allows 24 bytes, and an uplink has 23"),
+        ("simulate --radio lora:uplink_sf=11", "dwell time of 400 ms allows no uplink at SF11"),
+        ("simulate --lorawan", "only for --region eu868"),
+    ],
+)
+def test_what_does_not_fit_us915_is_refused_with_the_reason(options, problem):
+    words = *options.split(), "--preset", "lora-tuned", "--region", "us915"
+    assert problem in commonack(*words, status=1 if options == "plan" else 2).stderr

@@ -15,26 +15,40 @@ Kind = codec.PacketKind
 LEAST_LEAD, MOST_LEAD, QUEUE_GAP = 0.0425, 512, 0.082
 
 
+# A packet leaves the queue this long before it starts. A beacon reserves more than its airtime.
+DEQUEUE, BEACON, BEACON_RESERVED = 0.04, 0.1526, 2.12
+FRAMES_HZ = 869_525_000
+
+
 class Sent(NamedTuple):
     start: float
     end: float
     packet: bytes
     timed: bool
+    hertz: int = FRAMES_HZ
 
 
 class Forwarder:
-    """It does no I/O. Like the real one, it keeps no duty cycle.
+    """It does no I/O. Like the real one, it keeps no duty cycle, and forgets a packet that starts.
 
     Attributes:
         sent: every packet that it has put on the air, or has queued.
+        dropped: those that it accepted, and never sent since it was still sending another.
         answers: each TX_ACK's error or warning, or "NONE".
+        heard_as: the RSSI and the SNR of the packets that it hears.
     """
 
-    def __init__(self, eui, *, tmst=0, now=0.0, delay=0.08, band=(863, 870), most_dbm=27):
-        self.eui, self.sent, self.answers = eui, [], []
-        self.delay, self.band, self.most_dbm = delay, band, most_dbm
+    def __init__(self, eui, *, tmst=0, now=0.0, delay=0.08, band=(863, 870), dbms=(0, 27)):
+        self.eui, self.sent, self.dropped, self.answers = eui, [], [], []
+        self.delay, self.band, self.dbms = delay, band, dbms
+        self.tx_enable, self.beacon_period, self.heard_as = True, None, (-90, 7.5)
         self._tokens = iter(range(10**9))
         self.restart(now, tmst)
+
+    def beacons(self, first, last):
+        numbers = range(int(first // self.beacon_period), int(last // self.beacon_period) + 1)
+        starts = (n * self.beacon_period for n in numbers)
+        return [Sent(start, start + BEACON, b"", True) for start in starts if start >= first]
 
     def restart(self, now, tmst=0):
         self._zero = now - tmst / 1e6
@@ -48,7 +62,8 @@ class Forwarder:
 
     def push_data(self, now, *packets, crc=codec.Crc.OK):
         how = {"link": lora.link(7, 125_000), "crc": crc, "timestamp_us": self.tmst(now)}
-        heard = [codec.Rxpk(868_100_000, packet, rssi_dbm=-90.0, **how) for packet in packets]
+        how["rssi_dbm"], how["snr_db"] = map(float, self.heard_as)
+        heard = [codec.Rxpk(868_100_000, packet, **how) for packet in packets]
         return self._encode(Kind.PUSH_DATA, packets=heard, status=None if heard else codec.Stat())
 
     def receive(self, datagram, now):
@@ -61,11 +76,15 @@ class Forwarder:
         fields = json.loads(datagram[4:])["txpk"]
         if not {"freq", "rfch", "modu", "datr", "codr", "size", "data"} <= fields.keys():
             return None
+        if not self.tx_enable:
+            return None
         txpk = None if fields["size"] > 255 else codec.parse(datagram).transmit
         error = self._queue(txpk, now) if txpk else "NONE"
-        if error == "NONE" and txpk and txpk.power_dbm > self.most_dbm:
+        least, most = self.dbms
+        if error == "NONE" and txpk and not least <= txpk.power_dbm <= most:
             self.answers.append("TX_POWER")
-            body = json.dumps({"txpk_ack": {"warn": "TX_POWER", "value": self.most_dbm}})
+            used = min(max(txpk.power_dbm, least), most)
+            body = json.dumps({"txpk_ack": {"warn": "TX_POWER", "value": used}})
         else:
             self.answers.append(error)
             body = "" if error == "NONE" else json.dumps({"txpk_ack": {"error": error}})
@@ -74,23 +93,35 @@ class Forwarder:
         return answer
 
     def _queue(self, txpk, now):
-        if not self.band[0] <= txpk.frequency_hz / 1e6 <= self.band[1]:
+        link, size = txpk.link, len(txpk.payload)
+        seconds = link.airtime_us(size) / 1e6
+        khz = link.bandwidth_hz / 1000
+        assert seconds == pytest.approx(airtime(link.spreading_factor, size, khz=khz))
+        tmst = None if txpk.immediate else txpk.timestamp_us
+        return self.queue(txpk.payload, txpk.frequency_hz, seconds, tmst, now)
+
+    def queue(self, packet, hertz, seconds, tmst, now):
+        """Take a request for a time, or for None at once, and return the answer."""
+        if not self.band[0] <= hertz / 1e6 <= self.band[1]:
             return "TX_FREQ"
-        seconds = txpk.link.airtime_us(len(txpk.payload)) / 1e6
-        assert seconds == pytest.approx(airtime(txpk.link.spreading_factor, len(txpk.payload)))
-        queued = [sent for sent in self.sent[-20:] if sent.end + QUEUE_GAP > now]
-        if txpk.immediate:
-            start = max([now + self.delay, *(sent.end + QUEUE_GAP for sent in queued)])
-        else:
-            # A time in the past wraps, and so looks far ahead.
-            start = now + (txpk.timestamp_us - self.tmst(now)) % 2**32 / 1e6
-            if not LEAST_LEAD <= start - now <= MOST_LEAD:
-                return "TOO_LATE" if start - now < LEAST_LEAD else "TOO_EARLY"
-            if any(
-                s.start - QUEUE_GAP < start + seconds and start < s.end + QUEUE_GAP for s in queued
-            ):
-                return "COLLISION_PACKET"
-        self.sent.append(Sent(start, start + seconds, txpk.payload, not txpk.immediate))
+        recent = [sent for sent in self.sent[-40:] if sent.end > now]
+        queued = [(s.start, s.end, "COLLISION_PACKET") for s in recent if s.start - DEQUEUE > now]
+        if self.beacon_period:
+            recent += (beacons := self.beacons(now - BEACON, now + 3 * self.beacon_period))
+            coming = (one.start for one in beacons if one.start - DEQUEUE > now)
+            queued += [(start, start + BEACON_RESERVED, "COLLISION_BEACON") for start in coming]
+        # A time in the past wraps, and so looks far ahead.
+        start = now + (self.delay if tmst is None else (tmst - self.tmst(now)) % 2**32 / 1e6)
+        if not LEAST_LEAD <= start - now <= MOST_LEAD:
+            return "TOO_LATE" if start - now < LEAST_LEAD else "TOO_EARLY"
+        for first, last, error in sorted(queued):
+            if first - QUEUE_GAP < start + seconds and start < last + QUEUE_GAP:
+                if tmst is not None:
+                    return error
+                start = last + QUEUE_GAP
+        is_sending = any(one.start <= start < one.end for one in recent)
+        own = Sent(start, start + seconds, packet, tmst is not None, hertz)
+        (self.dropped if is_sending else self.sent).append(own)
         return "NONE"
 
     def _encode(self, kind, **content):

@@ -13,13 +13,16 @@ class Reaction(NamedTuple):
     answers: list
     uplinks: list
     news: tuple | None
+    receptions: list
 
 
 class SemtechCore(GatewayCore):
     """Its calls return the datagrams for the gateways, each with its address."""
 
     def __init__(self, settings):
-        super().__init__(KEY.group, settings.region, settings.sf, settings.dbm)
+        super().__init__(
+            KEY.group, settings.region, settings.sf, settings.dbm, settings.send_window
+        )
         self._sent = []
         self._server = SemtechServer(self, settings, self._send, random.Random(1))
 
@@ -29,8 +32,8 @@ class SemtechCore(GatewayCore):
 
     def from_gateway(self, datagram, source, now):
         self._sent = []
-        uplinks, news = self._server.from_gateway(datagram, source, now)
-        return Reaction(self._sent, uplinks, news)
+        uplinks, receptions, news = self._server.from_gateway(datagram, source, now)
+        return Reaction(self._sent, list(uplinks), news, [one for one, _ in receptions])
 
     def poll(self, now):
         self._sent = []
@@ -42,5 +45,9 @@ class SemtechCore(GatewayCore):
         self._sent.append((datagram, address))
 
 
-def new_core(sf=7, gateways=None, tx_power=None):
-    return SemtechCore(GatewaySettings.of("eu868", sf, tx_power, gateways))
+def new_settings(sf=7, gateways=None, tx_power=None, region="eu868", **more):
+    return GatewaySettings.of(region, sf, tx_power, gateways, **more)
+
+
+def new_core(*arguments, **settings):
+    return SemtechCore(new_settings(*arguments, **settings))

@@ -10,7 +10,7 @@ from commonack.errors import DatagramError
 from commonack.lora.downlink import GAP, LEAD
 from commonack.lora.packets import airtime
 from commonack.lora.regions import REGIONS
-from commonack_relay.gateway.core import MAX_GATEWAYS, GatewayCore, HeardPacket, Ignored, Relayed
+from commonack_relay.gateway.core import MAX_GATEWAYS, GatewayCore, HeardPacket, Ignored
 from tests.support import KEY, frame, uplink
 
 FRAME_SECONDS = airtime(7, 35)
@@ -35,14 +35,11 @@ class TopicBackEnd:
                 case "online", eui:
                     self.core.connect(eui, f"gateway/{eui}", self.now, until=math.inf)
                 case "offline", eui:
-                    self.core.connect(eui, f"gateway/{eui}", self.now, until=self.now)
+                    self.core.disconnect(eui, self.now)
                 case "up", eui, packet, context:
-                    yield Relayed(self.core.hear(eui, [HeardPacket(packet, context)], self.now))
+                    yield self.core.hear(eui, [HeardPacket(packet, context)], self.now)
                 case "ack", number, error:
-                    mistimed = error == "late"
-                    answered = self.core.transmitter.answered
-                    if again := answered(number, error, self.now, mistimed=mistimed):
-                        self.transmit(again, self.now)
+                    self.core.transmitter.answered(number, error, self.now)
 
     def transmit(self, request, now):
         number = next(self._numbers)
@@ -109,9 +106,11 @@ def test_a_packet_is_timed_from_the_last_clock_reading_until_its_gateway_comes_b
 
 
 def test_a_mistimed_packet_is_requested_again_at_once_and_charged_once(back_end):
+    back_end.now = 399
     back_end.tell(("up", 1, b"", b"context"))
     back_end.send_frame(100)
-    back_end.answer("late")
+    back_end.answer("TOO_LATE")
+    back_end.run_until(401)
     assert [request.at is None for _, request in back_end.published] == [False, True]
     back_end.answer()
     gateway = back_end.core.gateways[1]

@@ -1,10 +1,12 @@
 """The real `gateway` and `basestation`, with two stand-in forwarders and real devices."""
 
+import os
 import random
 import select
 import socket
 import threading
 import time
+from collections import Counter
 from contextlib import ExitStack, closing
 
 import pytest
@@ -13,7 +15,7 @@ from commonack import save_key
 from commonack.net import addresses
 from tests.operation.rig import PATIENT, Sensor, numbered, texts_in, whole_lines
 from tests.relay.gateway.forwarder import Forwarder, assert_apart
-from tests.support import COMMAND, KEY, ROOT, commonack, free_port, wait_until
+from tests.support import COMMAND, KEY, ROOT, TIMEOUT, commonack, free_port, wait_until
 
 A, B = "aa555a0000000001", "aa555a0000000002"
 
@@ -77,10 +79,13 @@ class Air(threading.Thread):
                 others = [b"\x40" + self._rng.randbytes(250) for _ in range(4)]
                 push.sendto(forwarder.push_data(now, *others, packet), self._server)
 
-    def _keep_up(self, forwarder, now):
+    def _pull(self, forwarder, now):
         if now > self._pulled_at[forwarder] + 5:
             self._pulled_at[forwarder] = now
             self._sockets[forwarder][1].sendto(forwarder.pull_data(), self._server)
+
+    def _keep_up(self, forwarder, now):
+        self._pull(forwarder, now)
         for sent in forwarder.sent[-5:]:
             if sent.end <= now and sent not in self._aired:
                 self._aired.add(sent)
@@ -105,7 +110,7 @@ def test_c_and_python_devices_deliver_each_message_once_through_two_gateways(sit
     gateway = start_gateway(site, "--sf", 7, "--gateways", f"{A}@127.0.0.1,{B}", "--tx-power", 20)
     server, now = address_of(gateway), time.monotonic()
     a = Forwarder(A, tmst=2**32 - 16_000_000, now=now)
-    b = Forwarder(B, tmst=10**9, now=now, most_dbm=14)
+    b = Forwarder(B, tmst=10**9, now=now, dbms=(0, 14))
     with closing(Air(server, [a, b], loss=0.35)) as air:
         where = "--station", air.address, "--group", air.group, "--repair", *PATIENT
         devices = {site.sensor("--devices", 20, "--delivery", "multicast", *where): 160}
@@ -133,6 +138,8 @@ def test_c_and_python_devices_deliver_each_message_once_through_two_gateways(sit
     assert len(offered) == 200
     assert sorted(texts_in(station.out)) == offered
     assert [a["outcome"] for device in devices for a in whole_lines(device.out)] == ["acked"] * 200
+    heard = Counter(tuple(one["gateway"] for one in m["radio"]) for m in whole_lines(station.out))
+    assert heard.keys() == {(A,), (B,), (B, A)}
     assert_apart(a, b)
     wrapped_at = now + 16
     assert {sent.start > wrapped_at for sent in a.sent if sent.timed} == {False, True}
@@ -174,6 +181,45 @@ def test_it_exits_2_for_a_station_whose_frames_cannot_be_sent(site):
     gateway = start_gateway(site)
     gateway.finish(2)
     assert "--round-ms 28200 would fit" in gateway.messages.splitlines()[-1]
+
+
+def test_a_flood_of_long_datagrams_stops_no_frame(site):
+    site.station("--ack-bits", 64, "--round-ms", 700)
+    gateway = start_gateway(site, "--sf", 7)
+    header, server = b"\2ab\0" + bytes.fromhex(B), address_of(gateway)
+    floods = [header + b'{"rxpk":[' + b"0," * count + b"0]}" for count in (32_000, 254)]
+    with closing(Air(server, [a := Forwarder(A)], loss=0)), udp_socket() as stranger:
+
+        def flood():
+            for datagram in floods:
+                stranger.sendto(datagram, tuple(addresses.parse(server, "")))
+            return len(a.sent) >= 5
+
+        wait_until(flood, pause=0.01)
+    assert gateway.incidents("overflow") > 50
+    assert gateway.incidents("crowded_rounds") == 0
+
+
+def test_a_forwarder_is_answered_from_the_address_that_it_sent_to(site):
+    gateway = start_gateway(site, "--listen", "0.0.0.0:0", "--gateways", A)
+    with udp_socket() as forwarder:
+        forwarder.connect(("127.0.0.2", int(address_of(gateway).rpartition(":")[2])))
+        forwarder.settimeout(TIMEOUT)
+        forwarder.send(pull := Forwarder(A).pull_data())
+        assert forwarder.recv(100) == pull[:3] + b"\4"
+
+
+@pytest.mark.parametrize("listen", ["0.0.0.0", "[::]"])
+@pytest.mark.parametrize("pure_python", ["0", "1"])
+def test_a_station_answers_from_the_address_that_was_asked(site, listen, pure_python):
+    port, store, got = site.address.rpartition(":")[2], site.folder / "m.db", site.folder / "got"
+    own = "--listen", f"{listen}:{port}", "--store", store, "--delivery", "unicast"
+    site.station(*own, env=os.environ | {"COMMONACK_PURE_PYTHON": pure_python})
+    where = "--station", f"127.0.0.2:{port}", "--delivery", "unicast"
+    site.sensor("--id", 7, *where, "--receive", got, "--poll", 0.1, *PATIENT)
+    # The message comes to the socket that sends uplinks, which is connected.
+    commonack("send", store, "--id", 7, "on", "--wait")
+    assert texts_in(got) == ["on"]
 
 
 def test_health_names_what_is_missing(site):

@@ -62,7 +62,7 @@ class Network:
 
     def _up(self, datagram, source):
         def arrive():
-            answers, uplinks, news = self.core.from_gateway(datagram, source, self.now)
+            answers, uplinks, news, _ = self.core.from_gateway(datagram, source, self.now)
             self.uplinks += uplinks
             self.news += [news[1]] if news else []
             self._down(answers)
@@ -124,7 +124,6 @@ def test_a_bad_packet_loses_no_other_in_its_datagram():
         {},
         good | {"data": "é"},
         good | {"size": 3},
-        good | {"tmst": -1},
         good | {"data": "A"},
     ]
     body = json.dumps({"rxpk": [*bad, good], "stat": {"rxnb": 2}}).encode() + b"\0"
@@ -194,24 +193,27 @@ def test_a_path_that_is_too_slow_for_a_timed_frame_loses_none():
     assert (len(a.sent), a.answers.count("TOO_LATE")) == (5, 1)
 
 
-def test_a_refused_frame_costs_no_duty_cycle_and_is_reported():
+def test_a_refused_frame_costs_no_duty_cycle_and_is_reported_or_tried_again():
     net = Network(a := Forwarder(A, band=(902, 928)), b := Forwarder(B, tmst=0))
     net.hear(b, wrapped())
-    b.sent.append(Sent(net.now, net.now + 1.5, b"another server's", timed=True))
+    b.sent.append(Sent(net.now + 0.7, net.now + 1.9, b"another server's", timed=True))
     net.play(3)
     first, second = net.core.gateways.values()
-    assert (a.answers, b.answers) == (["TX_FREQ"] * 3, ["COLLISION_PACKET", "NONE", "NONE"])
+    assert (a.answers, b.answers) == (["TX_FREQ"] * 3, ["COLLISION_PACKET", *["NONE"] * 3])
     assert (first.refusal, second.refusal) == ("it refused a packet with TX_FREQ", None)
     assert first.allowance.share_used(net.now) == 0
-    assert second.allowance.share_used(net.now) == pytest.approx(2 * airtime(7, 35) / 3600)
+    assert second.allowance.share_used(net.now) == pytest.approx(3 * airtime(7, 35) / 3600)
     assert net.core.incidents == {"tx_errors": 4}
 
 
-def test_a_warning_of_power_is_passed_on_and_its_frame_counts_as_sent():
-    net = Network(a := Forwarder(A, most_dbm=14), tx_power=27)
+@pytest.mark.parametrize(("asked", "used"), [(27, 14), (2, 12)])
+def test_a_warning_of_power_gives_the_real_one_and_its_frame_counts_as_sent(asked, used):
+    net = Network(a := Forwarder(A, dbms=(12, 14)), tx_power=asked)
     net.play(1)
     assert (len(a.sent), net.core.incidents) == (1, {})
-    assert net.news == [f"the gateway {A} sent a packet, but warns of TX_POWER"]
+    [news] = net.news
+    assert news.startswith(f"the gateway {A} can't send with {asked} dBm")
+    assert f"sends with {used} dBm" in news
 
 
 def test_a_frame_with_no_tx_ack_is_charged_for_and_not_sent_again():

@@ -22,6 +22,20 @@ _READERS = "CREATE TABLE readers (name TEXT PRIMARY KEY, position INTEGER NOT NU
 _SKIPPED = """CREATE TABLE IF NOT EXISTS skipped (
     id INTEGER NOT NULL, reader TEXT NOT NULL, PRIMARY KEY (id, reader)
 ) WITHOUT ROWID"""
+# A table of its own leaves `messages` as programs know it. The trigger serves their deletions too.
+_RADIO = [
+    """CREATE TABLE commonack_radio (
+    id INTEGER NOT NULL,
+    gateway TEXT NOT NULL,
+    rssi REAL,
+    snr REAL,
+    sf INTEGER,
+    frequency INTEGER,
+    PRIMARY KEY (id, gateway)
+) WITHOUT ROWID""",
+    """CREATE TRIGGER commonack_forget_radio AFTER DELETE ON messages
+    BEGIN DELETE FROM commonack_radio WHERE id = old.id; END""",
+]
 _UNIQUE_NAMES = re.compile(r",\s*UNIQUE \(device, boot, seq\)")
 _ROWS_BETWEEN_REPORTS = 1_000_000
 
@@ -75,10 +89,10 @@ def _copy_messages(connection: sqlite3.Connection, name: str) -> None:
 
 
 def _from_version_2(connection: sqlite3.Connection, name: str) -> None:
-    for statement in queue.TABLES:
+    for statement in (*queue.TABLES, *_RADIO):
         connection.execute(statement)
 
 
-_TABLES = [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES, *queue.TABLES]
+_TABLES = [_MESSAGES, _READERS, _SKIPPED, *name_index.TABLES, *queue.TABLES, *_RADIO]
 _MIGRATIONS = [_from_version_1, _from_version_2]
 FORMAT = DatabaseFormat("store", b"CAKs", 3, _TABLES, _MIGRATIONS, reserve=256 * 1024)

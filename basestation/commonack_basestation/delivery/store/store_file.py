@@ -2,9 +2,10 @@
 
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from itertools import chain
+from itertools import chain, groupby
 from sqlite3 import Connection
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from commonack.errors import InputError, RunError
 from commonack.files.sqlite.database import BootColumn, Database, DeviceColumn, open_for_reading
 from commonack.files.sqlite.writable import WritableDatabase
 from commonack.ids import format_boot, format_device, split_number
+from commonack.wire.reception import Reception, best_first
 from commonack_basestation.core.values import Message, MessageKey
 from commonack_basestation.delivery.backlog import BacklogEntry
 from commonack_basestation.delivery.store.name_index import Name, NameIndex
@@ -182,6 +184,15 @@ class StoreFile:
             values = ", ".join(["(?, ?, ?, ?, ?, ?, ?)"] * len(some))
             statement = f"INSERT INTO messages ({_COLUMNS}) VALUES {values}"
             connection.execute(statement, list(chain.from_iterable(some)))
+        receptions = [
+            (id, *msgspec.structs.astuple(reception))
+            for id, message in zip(ids, new.values(), strict=True)
+            for reception in message.radio
+        ]
+        if receptions:
+            connection.executemany(
+                "REPLACE INTO commonack_radio VALUES (?, ?, ?, ?, ?, ?)", receptions
+            )
         if rows:
             self.index.add(connection, ids, new)
 
@@ -220,4 +231,25 @@ def _entries(database: Database, condition: str, *values: object) -> list[Backlo
     except msgspec.ValidationError as error:
         ids = f"ids {found[0][0]} to {found[-1][0]}"
         raise RunError(f"{database.name} has a damaged row among {ids}: {error}") from None
-    return [BacklogEntry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:])) for r in rows]
+    radio = _receptions(database, [row[0] for row in rows]) if rows else {}
+    return [
+        BacklogEntry(r[0], Message(int(r[1], 16), int(r[2], 16), *r[3:], radio.get(r[0], ())))
+        for r in rows
+    ]
+
+
+def _receptions(database: Database, ids: list[int]) -> dict[int, tuple[Reception, ...]]:
+    """These messages' receptions, by id. A row that a user has spoilt never holds a message up."""
+    # Versions 1 and 2 lack the table.
+    if not database.read("SELECT 1 FROM sqlite_master WHERE name = 'commonack_radio'"):
+        return {}
+    query = """SELECT id, gateway, rssi, snr, sf, frequency FROM commonack_radio
+        WHERE id BETWEEN ? AND ?"""
+    by_id: defaultdict[int, list[Reception]] = defaultdict(list)
+    # Consecutive ids differ from their places by the same amount, and are read in one query.
+    for _, run in groupby(enumerate(ids), key=lambda pair: pair[1] - pair[0]):
+        span = [id for _, id in run]
+        for id, gateway, *values in database.read(query, span[0], span[-1]):
+            with suppress(ValueError, TypeError):
+                by_id[id].append(Reception.of(int(gateway, 16), *values))
+    return {id: best_first(receptions) for id, receptions in by_id.items()}

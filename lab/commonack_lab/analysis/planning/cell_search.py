@@ -14,7 +14,7 @@ from commonack.errors import InputError, RunError
 from commonack.ids import id_bits
 from commonack.lora.cell import Cell
 from commonack.lora.downlink import Downlink
-from commonack.lora.packets import SPREADING_FACTORS, airtime, on_air
+from commonack.lora.packets import SPREADING_FACTORS
 from commonack.lora.regions import Region
 from commonack.options.device import cell_of, downlink_channel
 from commonack.options.station import StationConfig, uplink_channel
@@ -251,8 +251,8 @@ class CellSearch:
         messages = (
             experiment.downlink_rate * a_second * timing.DUTY_HOUR * devices / problem.devices
         )
-        size = on_air(downlink_size(self._highest_id, experiment.downlink_bytes))
-        return _DOWNLINK_ROOM * messages * airtime(sf, size)
+        size = downlink_size(self._highest_id, experiment.downlink_bytes)
+        return _DOWNLINK_ROOM * messages * self._region.downlink_airtime(sf, size)
 
     @property
     def _region(self) -> Region:

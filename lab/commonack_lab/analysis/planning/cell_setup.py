@@ -7,7 +7,6 @@ from dataclasses import fields
 
 from commonack.lora.cell import Cell
 from commonack.lora.downlink import Downlink
-from commonack.lora.packets import SPREADING_FACTORS
 from commonack.lora.regions import DEFAULT_REGION
 from commonack.options.device import DeviceConfig
 from commonack.options.option import as_flags
@@ -35,6 +34,10 @@ def setup_for(
     of_gateway: dict[str, object] = {"sf": frames.sf, "tx_power": dbm}
     if region != DEFAULT_REGION:
         of_gateway["region"] = region
+    if cell.region.downlink_duty < cell.region.legal_duty:
+        of_gateway["max_duty"] = cell.region.downlink_duty
+    if widest := max(config.send_window or 0 for config in fleets.values()):
+        of_gateway["send_window"] = widest
     lines = [_radio_comment(cell, frames)]
     for name, config in fleets.items():
         lines += [f"/* The fleet {name}: */"] if name else []
@@ -48,13 +51,14 @@ def setup_for(
 
 def _radio_comment(cell: Cell, frames: Downlink) -> str:
     """How firmware sets its radio. It can judge its own level by the frames that it hears."""
+    region = cell.region
     lines = [
-        f"/* Listen at SF{frames.sf} on {cell.region.downlink_mhz:g} MHz. Send with "
-        f"{cell.power_dbm:g} dBm on any of {cell.channels} channels, at"
+        f"/* Listen at SF{frames.sf} and {region.downlink_khz} kHz on {region.downlink_mhz:g} MHz. "
+        f"Send with {cell.power_dbm:g} dBm on any of {cell.channels} channels, at"
     ]
     if cell.uplink_sf:
         return f"{lines[0]} SF{cell.uplink_sf}. */"
-    *lower, highest = SPREADING_FACTORS
+    *lower, highest = region.longest_uplinks
     advantage = cell.gateway_dbm - cell.power_dbm
     levels = (f"SF{sf} {cell.least_level(sf) + advantage:g}" for sf in lower)
     lines += [

@@ -103,7 +103,7 @@ class CellModel:
                     kind = _UplinkKind(place.sf, dbm, airtime, fleet.window)
                     fades.append((len(groups), kinds.setdefault(kind, len(kinds)), chance))
                 number = self.classes.setdefault((index, airtime), len(self.classes))
-                fits = size <= cell.region.longest_packets[place.sf]
+                fits = size <= cell.region.longest_uplinks[place.sf]
                 groups.append((index, number, share, survives * fits))
                 self.places.append(place)
         if len(kinds) > _MOST_KINDS:

@@ -16,6 +16,7 @@ from commonack.net.addresses import SocketAddress
 from commonack.net.receiver import Receiver
 from commonack.options.station import ServeOptions
 from commonack.problems import LimitedWarnings
+from commonack.wire import reception
 from commonack.wire.downlink import read_downlink
 from commonack.wire.kinds import Kind, kind_of
 from commonack_basestation.core.values import Outgoing, Progress, Wait
@@ -126,7 +127,12 @@ class LiveLink:
         await self._socket.alarm.wait(deadline)
         received = []
         for datagram, time, source in self._socket.drain_timed():
-            if kind_of(datagram) not in (Kind.REQUEST, Kind.PATH_RESPONSE):
+            kind = kind_of(datagram)
+            if kind is Kind.REPORT:
+                # The gateway command has sent it, and not the device.
+                self._socket.send(reception.ANSWER, source)
+                continue
+            if kind not in (Kind.REQUEST, Kind.PATH_RESPONSE):
                 received.append(Received(datagram, time, source))
                 continue
             try:

@@ -18,6 +18,7 @@ from commonack.wire import UPLINK, control, downlink, read_flags, uplink
 from commonack.wire.diagnosis import find_mistake
 from commonack.wire.frame import TAG_SIZES, open_frame, read_frame, segment_of
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import read_report
 from commonack_lab.conformance.inspection.history import (
     BORROWERS,
     FrameTimeline,
@@ -206,6 +207,8 @@ class Inspector:
                 case Kind.ANNOUNCEMENT:
                     control.open_announcement(self._group, datagram)
                     self._note_group_tag(result)
+                case Kind.REPORT:
+                    read_report(datagram)
                 case Kind.REQUEST:
                     device, cookie = control.read_request(datagram)
                     if cipher := self._cipher(device, result):

@@ -3,6 +3,8 @@
 from contextlib import suppress
 from typing import NamedTuple
 
+import msgspec
+
 from commonack.errors import DatagramError
 from commonack.ids import BOOT_BITS, SEQ_BITS
 from commonack.keys import UPLINK_TAG_BYTES
@@ -18,6 +20,7 @@ from commonack.wire.control import (
 from commonack.wire.downlink import RELAY_TAG_BYTES
 from commonack.wire.frame import HEADER_BYTES, frame_size, read_header
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import read_report
 from commonack.wire.uplink import describe_flags
 
 _NAMES = {scheme.code: name for name, scheme in SCHEMES.items()} | {PLUGIN_CODE: "plug-in"}
@@ -51,7 +54,16 @@ def fields_of(datagram: bytes) -> list[DatagramField]:
             fields += _downlink_message(datagram)
         case Kind.PATH_CHALLENGE | Kind.PATH_RESPONSE:
             fields += _cut(datagram, 1, cookie=PATH_COOKIE_BYTES)
+        case Kind.REPORT:
+            with suppress(DatagramError):
+                fields += _report(datagram)
     return fields
+
+
+def _report(datagram: bytes) -> list[DatagramField]:
+    values = msgspec.structs.asdict(read_report(datagram).reception).items()
+    known = zip((3, 11, 13, 15, 16), values, strict=True)
+    return [DatagramField(at, name, value) for at, (name, value) in known if value is not None]
 
 
 def _cut(datagram: bytes, offset: int, **sizes: int) -> list[DatagramField]:

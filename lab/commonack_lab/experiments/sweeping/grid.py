@@ -38,7 +38,7 @@ _MOST_DOTS = 3
 # Seeds have few enough digits for a spreadsheet to keep them all.
 _SEEDS = 10**12
 # For each option, those that are refused as flags unless it is on.
-_DEPENDENT = {"repair": ("confirm", "confirm_after"), "radio": ("sf", "region")}
+_DEPENDENT = {"repair": ("confirm", "confirm_after"), "radio": ("sf", "region", "max_duty")}
 
 
 class SweepAxis(NamedTuple):

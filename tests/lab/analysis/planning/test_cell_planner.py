@@ -110,7 +110,7 @@ def test_the_station_and_the_gateway_take_the_printed_commands(tmp_path):
     found = tuned(devices=1000, max_fp=0.001, tag_bytes=4, uplink="erasure:0.1", seed=3)
     frames = f"--ack-bits {found.ack_bits} --round-ms {found.round_ms}"
     assert found.setup.station.endswith(f"ribbon {frames} --max-fp 0.001 --tag-bytes 4")
-    assert found.setup.gateway.endswith(f"--sf {found.sf} --tx-power 27")
+    assert found.setup.gateway.endswith(f"--sf {found.sf} --tx-power 27 --send-window 0.85")
     for line in (found.setup.station, found.setup.gateway):
         _, name, *words = shlex.split(line)
         group.get_command(None, name).make_context(name, words)
