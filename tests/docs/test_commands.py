@@ -1,18 +1,27 @@
 """The manual's commands and programs run as written, and print what it shows."""
 
 import doctest
+import json
 import os
 import re
 import subprocess
 import sys
+import time
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
+from textwrap import dedent
 
 import pytest
 
 from commonack_device.traffic.traffic_file import read_traffic
 from tests.docs.pages import blocks
-from tests.operation.rig import needs_broker
-from tests.support import ROOT, TIMEOUT, commonack, uses_default_ports
+from tests.operation.rig import PATIENT, needs_broker, whole_lines
+from tests.relay.gateway.bridge import Bridge
+from tests.relay.gateway.forwarder import Forwarder
+from tests.relay.gateway.test_chirpstack_daemon import BrokerAir
+from tests.relay.gateway.test_daemon import Air
+from tests.support import ROOT, TIMEOUT, commonack, uses_default_ports, wait_until
 
 
 @pytest.fixture
@@ -110,3 +119,64 @@ def test_the_inspect_example_shows_what_the_command_prints():
     [example] = [block for block in blocks("text") if block.startswith("$ commonack inspect")]
     command, shown = example.split("\n", 1)
     assert commonack(*command.split()[2:], status=1).stdout == shown
+
+
+def gateway_guide(page, shell, **replaced):
+    """Check a guide's plan against its commands, and return those with these addresses."""
+    text = (ROOT / "docs/how-to" / page).read_text()
+    planning, starting = (dedent(one) for one in re.findall(r"```sh\n(.*?) *```", text, re.DOTALL))
+    printed = shell(planning)
+    for command in re.findall("^commonack (?:basestation|gateway) .*", printed, re.MULTILINE):
+        assert command in starting
+    for example, address in replaced.items():
+        starting = starting.replace(example, address)
+    return text, starting
+
+
+def deliver_through(site, starting, new_air):
+    """Run a guide's commands, and then a device, whose message must come with its reception."""
+    path = f"PATH={Path(sys.executable).parent}:$PATH"
+    script = f"{path}; trap 'kill $(jobs -p); wait' EXIT\n{starting.rstrip()} &\nread"
+    daemons = site.start("guide", ["bash", "-c", script], cwd=site.folder)
+    try:
+        with closing(new_air()) as air:
+            daemons.await_message("is connected from")
+            where = "--station", air.address, "--group", air.group, "--delivery", "multicast"
+            key = "--key-file", site.folder / "network.key"
+            site.sensor(*key, *where, "--send-window", 0.85, *PATIENT).deliver("hello")
+            wait_until(lambda: '"problems":[]' in get_health().replace(" ", ""))
+    finally:
+        daemons.finish(status=1)
+    [message] = whole_lines(daemons.out)
+    assert [one["gateway"] for one in message["radio"]] == ["aa555a0000000001"]
+
+
+def get_health():
+    with closing(HTTPConnection("127.0.0.1:9100", timeout=TIMEOUT)) as connection:
+        connection.request("GET", "/health")
+        return connection.getresponse().read().decode()
+
+
+@pytest.mark.live
+@uses_default_ports
+def test_the_guide_to_a_gateway_of_ones_own_delivers_a_message(shell, site):
+    addresses = {"192.0.2.1": "127.0.0.1", "192.0.2.7": "127.0.0.1"}
+    text, starting = gateway_guide("lora-gateway.md", shell, **addresses)
+    # Both of Semtech's forwarders read this file.
+    assert "in its `global_conf.json`" in text
+    conf = json.loads("{" + re.search(r"```json\n(.*?)```", text, re.DOTALL)[1] + "}")[
+        "gateway_conf"
+    ]
+    assert conf["serv_port_up"] == conf["serv_port_down"]
+    server = f"{addresses[conf['server_address']]}:{conf['serv_port_up']}"
+    forwarder = Forwarder(conf["gateway_ID"].lower(), now=time.monotonic())
+    deliver_through(site, starting, lambda: Air(server, [forwarder], loss=0))
+
+
+@needs_broker
+@uses_default_ports
+def test_the_guide_to_chirpstacks_gateways_delivers_a_message(shell, site, broker):
+    broker.start()
+    _, starting = gateway_guide("chirpstack.md", shell, **{"mqtt://192.0.2.1:1883": broker.url})
+    bridge = Bridge(Forwarder("aa555a0000000001", now=time.monotonic()), "eu868/")
+    deliver_through(site, starting, lambda: BrokerAir(broker.port, [bridge]))

@@ -229,7 +229,8 @@ def report(data):
     if not is_report(data):
         return False
     station.receive_report(data)
-    closed = support.close_round(station, data[HEADER.size :])
+    station.receive(data[HEADER.size :])
+    closed = support.both_steps(station)
     assert all(len(message.radio) <= 1 for message in closed.messages)
     return any(message.radio for message in closed.messages)
 

@@ -215,7 +215,7 @@ class Connection:
             self._on_lasting = None
 
     def drop_unsent(self) -> None:
-        """Make `close` discard what the broker has not had yet. TCP would go on trying to send it."""
+        """Make `close` discard what the broker has not had yet, which TCP would keep sending."""
         if self._socket is not None:
             # A WebSocket's wrapper has no options, so they are set through the descriptor.
             with suppress(OSError), socket.socket(fileno=os.dup(self._socket.fileno())) as sock:
