@@ -152,21 +152,26 @@ def _measure(name: str, folder: Path, gateways: _Forwarders | _Bridges) -> Itera
     ):
         mac = Mac(key.group)
         round = open_any_frame(mac, frames.recv(2000))[0].round + 1
-        began, sent = time.monotonic(), 0
+        began, sent, counted = time.monotonic(), 0, set()
         # The first round only lets everything connect.
         for number in range(ROUNDS + 1):
             if number == 1:
                 gateways.leads.clear()
-                first, cpu_before = sent, cpu_seconds(command.pid)
+                cpu_before = cpu_seconds(command.pid)
+            # A device's send window ends before its round does, so the last uplinks are the next's.
+            window_ends = time.monotonic() + 0.85 * ROUND_SECONDS
             while not _has_frame(frames):
                 time.sleep(0.002)
                 gateways.answer_requests()
                 while sent < RATE * (time.monotonic() - began):
-                    uplink = seal_uplink(ciphers[sent % RATE], sent, round, sent.to_bytes(23))
+                    ahead = time.monotonic() > window_ends
+                    if 1 <= number + ahead <= ROUNDS:
+                        counted.add(sent)
+                    cipher, payload = ciphers[sent % RATE], sent.to_bytes(23)
+                    uplink = seal_uplink(cipher, sent, round + ahead, payload)
                     gateways.hear(_EUIS[sent % GATEWAYS], PROPRIETARY + uplink)
                     sent += 1
             round += 1
-        counted = range(first, sent)
         load = (cpu_seconds(command.pid) - cpu_before) / (ROUNDS * ROUND_SECONDS)
     lines = map(json.loads, (folder / "out").read_text().splitlines())
     delivered = sum(

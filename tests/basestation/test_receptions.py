@@ -15,7 +15,15 @@ from commonack_basestation.delivery.store.store_file import read_store
 from commonack_device.link.link import Reporter
 from commonack_lab import simulate
 from tests.operation.rig import PATIENT, needs_broker, sql, whole_lines
-from tests.support import OTHER_KEY, both_steps, new_station, uplink, wait_until
+from tests.support import (
+    OTHER_KEY,
+    both_steps,
+    captured,
+    commonack,
+    new_station,
+    uplink,
+    wait_until,
+)
 
 RELAY, STRANGER = ("192.0.2.1", 5), ("192.0.2.66", 5)
 NEAR = Reception("00000000000000a1", -80.0, 9.25, 7, 868_100_000)
@@ -142,3 +150,12 @@ def test_a_live_radio_models_receptions_reach_the_output_and_the_broker(site, br
     lines = whole_lines(station.out)
     assert [[one["sf"] for one in line["radio"]] for line in lines] == [[7], [7]]
     assert [content["radio"] for _, content in broker.received()] == [m["radio"] for m in lines]
+
+
+def test_inspect_explains_a_report_and_blames_no_device(tmp_path):
+    own = uplink(7, 0, 100)
+    (tmp_path / "c.pcap").write_bytes(captured([report(FAR, own, asks=True), ANSWER]))
+    lines = [line.split() for line in commonack("inspect", tmp_path / "c.pcap").stdout.splitlines()]
+    assert ["3", "gateway", FAR.gateway] in lines
+    assert ["13", "snr", "-3.5"] in lines
+    assert ["2:", "report", "answer,", "2", "bytes"] in lines

@@ -42,6 +42,8 @@ _SESSION_SECONDS = 24 * 3600
 # The most bytes of received messages that may be unread. A broker paces those of QoS 1, so only a
 # flood at QoS 0 reaches this.
 _MOST_UNREAD_BYTES = 16 * 2**20
+# The most messages that are read before other tasks get their turn.
+_READ_AT_ONCE = 32
 # What a received message takes in memory, besides its topic and its payload.
 _OVERHEAD_BYTES = 256
 # The backoff between failed connections. It resets after a connection that published a message or
@@ -272,7 +274,12 @@ class Connection:
             raise RunError(self._failure)
 
     def _read(self) -> None:
-        self._drive(self._client.loop_read)
+        # paho reads one packet a call. Reading on saves a pass of the event loop for each.
+        for _ in range(_READ_AT_ONCE):
+            unread = len(self._unread)
+            self._drive(self._client.loop_read)
+            if self._failure or len(self._unread) == unread:
+                break
         # TLS and WebSockets may have buffered more data, which the event loop would not notice.
         while not self._failure and hasattr(self._socket, "pending") and self._socket.pending():
             self._drive(self._client.loop_read)

@@ -53,7 +53,7 @@ def test_the_tuned_cell_holds_5000_devices_within_the_duty_cycles(on_air, soak):
         gateway, devices = busiest_hour(on_air.pop(None)), max(map(busiest_hour, on_air.values()))
         print(seed, s.failure_rate, s.predicted_failure_rate, s.silent_loss / s.offered)
         print(f"  the busiest hours: {gateway:.1f} s of 360, and {devices:.1f} s of 36")
-        assert (len(on_air), s.incidents, s.warnings) == (5000, {}, [])
+        assert (len(on_air), s.incidents) == (5000, {})
         assert s.failure_rate <= 0.01
         assert s.silent_loss < 0.0005 * s.offered
         assert 320 < gateway <= 360

@@ -102,6 +102,8 @@ def test_wireshark_agrees_with_the_vectors_of_downlink_messages(tmp_path):
     expected = {
         path["hex"]: shown("path challenge", cookie=path["hex"][2:]),
         path["response"]: shown("path response", cookie=path["hex"][2:]),
+        "50010100000000000000b2d120fea20733be27a0" + "40" * 23: shown("reception report"),
+        "6001": shown("report answer"),
     }
     for v in (v for v in VECTORS["uplinks"] + VECTORS["listening_uplinks"] if "number" in v):
         role = "poll" if v["payload"] is None else "listening"
