@@ -63,7 +63,7 @@ _EXPLANATIONS: dict[str, str] = {
     DEFERRED: f"uplinks put off by a round because the agent fell behind; {_SLOW_DOWN}",
     SEND_ERRORS: "datagrams that the network refused; check the addresses and the interface",
     FALLBACKS: "times that an agent heard no multicast, and fell back to unicast",
-    MQTT_ERRORS: "connections to the broker, or attempts to publish, that failed",
+    MQTT_ERRORS: "attempts to publish to the broker that failed",
     MQTT_STALLS: "rounds not wholly acknowledged, since too much awaits the broker; use --store",
     NODE_STALLS: "datagrams that a node had no room for; raise --baud or --round-ms, or lower B",
     OVERSIZE: "datagrams too long for a bridge or a LoRa packet; give the station the same --mtu",

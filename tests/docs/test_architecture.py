@@ -156,7 +156,7 @@ def test_nothing_that_a_core_imports_does_io_or_reads_a_clock(core):
 
 def test_the_gateways_core_knows_no_back_end():
     reached = {module for module in reached_from("relay.gateway.core") if "relay" in module}
-    own = {"relay.gateway", "relay.gateway.core", "relay.gateway.transmitter"}
+    own = {"relay.gateway", *(f"relay.gateway.{n}" for n in ("core", "transmitter", "sharing"))}
     assert reached == own | {"relay.listeners"}
     assert not {name for module in reached for name in IMPORTS[module]} & {
         "json",

@@ -10,10 +10,10 @@ from typing import NamedTuple
 from commonack.channels.base import (
     ChannelModel,
     ContentionModel,
+    Decoding,
     Dice,
     LinkModel,
     PerDeviceModel,
-    Reception,
 )
 from commonack.channels.erasure import Erasure
 
@@ -58,11 +58,11 @@ class Channel:
         bits = 8 * (size if self._whole_frame else payload_size)
         return link.erases(device, round, bits, self._dice)
 
-    def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Reception:
+    def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Decoding:
         """Apply the model to a round's datagrams, each given as (device, size, payload size)."""
         if self.contention:
             return self.contention.receive([device for device, *_ in datagrams], round, self._dice)
-        return Reception([not self.erases(who, round, size, data) for who, size, data in datagrams])
+        return Decoding([not self.erases(who, round, size, data) for who, size, data in datagrams])
 
     def bits(self, size: int, payload_size: int) -> int:
         """A datagram's bits on air."""
@@ -97,14 +97,14 @@ class UplinkOfFleets(Channel):
         self._spans = sorted(spans, key=lambda pair: pair[0][0])
         self._firsts = [span[0] for span, _ in self._spans]
 
-    def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Reception:
+    def receive(self, datagrams: Sequence[tuple[int, int, int]], round: int) -> Decoding:
         if self.contention:
-            reception, otherwise = self._shared.receive(datagrams, round), None
+            decoding, otherwise = self._shared.receive(datagrams, round), None
         else:
-            reception, otherwise = Reception([True] * len(datagrams)), self._shared
+            decoding, otherwise = Decoding([True] * len(datagrams)), self._shared
         for index, (device, size, payload_size) in enumerate(datagrams):
             span, own = self._spans[bisect_right(self._firsts, device) - 1]
             channel = own if span[0] <= device <= span[-1] else otherwise
             if channel and channel.erases(device, round, size, payload_size):
-                reception.decoded[index] = False
-        return reception
+                decoding.decoded[index] = False
+        return decoding

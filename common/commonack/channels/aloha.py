@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from commonack.channels.base import (
     MAX_SLOTS,
     ContentionModel,
+    Decoding,
     Dice,
-    Reception,
     parse_parameters,
     whole,
 )
@@ -19,11 +19,11 @@ from commonack.channels.base import (
 class Aloha(ContentionModel):
     slots: int
 
-    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Reception:
+    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Decoding:
         chosen = [dice.at(device, round).randrange(self.slots) for device in devices]
         occupants = Counter(chosen)
         decoded = [occupants[slot] == 1 for slot in chosen]
-        return Reception(decoded, unresolved_slots=len(occupants) - decoded.count(True))
+        return Decoding(decoded, unresolved_slots=len(occupants) - decoded.count(True))
 
     def asymptotic_loss(self, load: float) -> float:
         return -math.expm1(-load)

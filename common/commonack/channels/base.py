@@ -123,7 +123,7 @@ class LinkModel(PerDeviceModel):
         return self
 
 
-class Reception(NamedTuple):
+class Decoding(NamedTuple):
     """What a receiver makes of a round: whether each uplink is decoded, and its unresolved slots.
 
     A slot is unresolved if it still holds a collision when decoding ends. The receiver sees energy
@@ -140,7 +140,7 @@ class ContentionModel(ABC):
     slots: int
 
     @abstractmethod
-    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Reception:
+    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Decoding:
         """Decode a round in which these devices send."""
 
     def copies_of_lost(self, collided: float) -> float:

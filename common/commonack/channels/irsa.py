@@ -14,8 +14,8 @@ from statistics import fmean
 from commonack.channels.base import (
     MAX_SLOTS,
     ContentionModel,
+    Decoding,
     Dice,
-    Reception,
     parse_parameters,
     whole,
     within,
@@ -39,7 +39,7 @@ class Irsa(ContentionModel):
     copies: tuple[int, ...]
     shares: tuple[float, ...]
 
-    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Reception:
+    def receive(self, devices: Sequence[int], round: int, dice: Dice) -> Decoding:
         chosen = [self._slots_of(device, round, dice) for device in devices]
         occupants: defaultdict[int, set[int]] = defaultdict(set)
         for uplink, slots in enumerate(chosen):
@@ -56,7 +56,7 @@ class Irsa(ContentionModel):
                     if len(occupants[slot]) == 1:
                         clean.append(slot)
         unresolved = [slot for slot, uplinks in occupants.items() if uplinks]
-        return Reception(decoded, len(unresolved))
+        return Decoding(decoded, len(unresolved))
 
     def copies_of_lost(self, collided: float) -> float:
         lost = [share * collided**n for n, share in zip(self.copies, self.shares, strict=True)]

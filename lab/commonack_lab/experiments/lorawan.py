@@ -45,7 +45,7 @@ _LONGEST_ACK = 1.0
 
 
 @dataclass
-class _Totals:
+class _FleetTotals:
     """What has been measured of one fleet. `delays` counts the acknowledged messages by delay."""
 
     devices: int = 0
@@ -58,14 +58,14 @@ class _Totals:
     delays: Counter[float] = field(default_factory=Counter)
 
 
-class _Fleet(NamedTuple):
+class _LorawanFleet(NamedTuple):
     settings: ExperimentFleet
     uplink: Channel
     downlink: Channel
-    totals: _Totals
+    totals: _FleetTotals
 
 
-class _Window(NamedTuple):
+class _ReceiveWindow(NamedTuple):
     """A device's receive window, and the chance that it hears an ACK there, or 0 if unused."""
 
     sf: int
@@ -73,7 +73,7 @@ class _Window(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Message:
+class _ConfirmedMessage:
     """`size` is the bytes of its uplinks."""
 
     arrived_at: float
@@ -83,14 +83,14 @@ class _Message:
 
 
 @dataclass(slots=True)
-class _Device:
+class _LorawanDevice:
     id: int
-    fleet: _Fleet
+    fleet: _LorawanFleet
     place: Place
-    windows: tuple[_Window, _Window]
+    windows: tuple[_ReceiveWindow, _ReceiveWindow]
     # When the debt of its duty cycle will be paid off.
     paid_at: float = -math.inf
-    queue: deque[_Message] = field(default_factory=deque)
+    queue: deque[_ConfirmedMessage] = field(default_factory=deque)
     is_busy: bool = False
     uplinks: int = 0
 
@@ -110,11 +110,11 @@ class _LorawanCell:
         assert cell is not None
         self._cell, self._seed, self._round = cell, seed, station.round_ms / 1000
         self._fleets = [
-            _Fleet(
+            _LorawanFleet(
                 fleet,
                 open_channel("uplink", fleet.uplink or station.uplink, station.airtime, seed),
                 downlink_channel(fleet.config, seed),
-                _Totals(),
+                _FleetTotals(),
             )
             for fleet in experiment.fleets
         ]
@@ -123,7 +123,7 @@ class _LorawanCell:
         self._air = Air[int](cell, self._rng)
         # The devices whose uplinks have been decoded, and whose first window has yet to open.
         self._decoded: set[int] = set()
-        self._devices: dict[int, _Device] = {}
+        self._devices: dict[int, _LorawanDevice] = {}
         self._waiting: list[tuple[float, int, Iterator[float]]] = []
         self._order = count()
         self._now = 0.0
@@ -153,7 +153,7 @@ class _LorawanCell:
             {name: _figures([fleet], seconds) for name, fleet in named.items()},
         )
 
-    def _arrivals(self, fleet: _Fleet) -> Iterator[tuple[Arrival, _Fleet]]:
+    def _arrivals(self, fleet: _LorawanFleet) -> Iterator[tuple[Arrival, _LorawanFleet]]:
         traffic = fleet.settings.traffic
         assert not isinstance(traffic, TopUp)
         return zip(traffic.generate(self._round, self._seed), repeat(fleet))
@@ -167,31 +167,31 @@ class _LorawanCell:
         if (time := next(steps, None)) is not None:
             heapq.heappush(self._waiting, (time, next(self._order), steps))
 
-    def _take(self, arrival: Arrival, fleet: _Fleet) -> None:
+    def _take(self, arrival: Arrival, fleet: _LorawanFleet) -> None:
         device = self._devices.get(arrival.device) or self._new_device(arrival.device, fleet)
         if isinstance(fleet.settings.traffic, Periodic):
             device.queue.clear()
         if not isinstance(arrival, Expiry):
             fleet.totals.offered += 1
-            device.queue.append(_Message(arrival.time, len(arrival.payload) + OVERHEAD))
+            device.queue.append(_ConfirmedMessage(arrival.time, len(arrival.payload) + OVERHEAD))
             if not device.is_busy:
                 self._resume(self._send_queue(device))
 
-    def _new_device(self, device_id: int, fleet: _Fleet) -> _Device:
+    def _new_device(self, device_id: int, fleet: _LorawanFleet) -> _LorawanDevice:
         cell = self._cell
         place = self._places.of(device_id, cell.ring(fleet.settings.config.distance_m))
         # The uplinks' sub-bands allow the gateway no more than the region's usual power.
         spare = cell.spare_db(place, place.sf, min(cell.gateway_dbm, cell.region.usual_dbm))
         is_usable = spare >= _FIRST_DEVIATIONS * cell.fading_db
-        first = _Window(place.sf, cell.chance_of(spare) if is_usable else 0)
+        first = _ReceiveWindow(place.sf, cell.chance_of(spare) if is_usable else 0)
         sf = cell.sf_to_reach(place, _SECOND_DEVIATIONS)
-        second = _Window(sf, cell.chance_of(cell.spare_db(place, sf)))
+        second = _ReceiveWindow(sf, cell.chance_of(cell.spare_db(place, sf)))
         fleet.totals.devices += 1
-        device = _Device(device_id, fleet, place, (first, second))
+        device = _LorawanDevice(device_id, fleet, place, (first, second))
         self._devices[device_id] = device
         return device
 
-    def _send_queue(self, device: _Device) -> Iterator[float]:
+    def _send_queue(self, device: _LorawanDevice) -> Iterator[float]:
         device.is_busy = True
         while device.queue:
             message = device.queue[0]
@@ -204,7 +204,7 @@ class _LorawanCell:
                 yield from self._send_once(device, message)
         device.is_busy = False
 
-    def _send_once(self, device: _Device, message: _Message) -> Iterator[float]:
+    def _send_once(self, device: _LorawanDevice, message: _ConfirmedMessage) -> Iterator[float]:
         """One uplink, its receive windows and, without an ACK, the pause before the next."""
         totals, channel = device.fleet.totals, self._rng.randrange(self._cell.channels)
         end = self._now + self._start_uplink(device, message, channel)
@@ -231,7 +231,9 @@ class _LorawanCell:
         else:
             _settle(device, message)
 
-    def _start_uplink(self, device: _Device, message: _Message, channel: int) -> float:
+    def _start_uplink(
+        self, device: _LorawanDevice, message: _ConfirmedMessage, channel: int
+    ) -> float:
         """Returns its airtime."""
         seconds = self._air.send(device.id, device.place, message.size, self._now, channel)
         device.paid_at = max(device.paid_at, self._now) + duty_cost(seconds, self._cell.duty)
@@ -241,7 +243,7 @@ class _LorawanCell:
         device.fleet.totals.sending_s += seconds
         return seconds
 
-    def _is_decoded(self, device: _Device, message: _Message) -> bool:
+    def _is_decoded(self, device: _LorawanDevice, message: _ConfirmedMessage) -> bool:
         """Whether the device's uplink, which has ended, got through. It counts a delivery."""
         self._decoded.update(self._air.take_decoded(self._now))
         if device.id not in self._decoded:
@@ -262,12 +264,12 @@ class _LorawanCell:
         self._air.gateway_sends(now, now + seconds)
         return True
 
-    def _hears(self, device: _Device, window: _Window) -> bool:
+    def _hears(self, device: _LorawanDevice, window: _ReceiveWindow) -> bool:
         is_erased = device.fleet.downlink.erases(device.id, device.uplinks, ACK_BYTES, ACK_BYTES)
         return self._rng.random() < window.chance and not is_erased
 
 
-def _settle(device: _Device, message: _Message) -> bool:
+def _settle(device: _LorawanDevice, message: _ConfirmedMessage) -> bool:
     """Take the message off its queue. Returns False if a later one has already replaced it."""
     is_queued = _is_next(device, message)
     if is_queued:
@@ -275,11 +277,11 @@ def _settle(device: _Device, message: _Message) -> bool:
     return is_queued
 
 
-def _is_next(device: _Device, message: _Message) -> bool:
+def _is_next(device: _LorawanDevice, message: _ConfirmedMessage) -> bool:
     return bool(device.queue) and device.queue[0] is message
 
 
-def _figures(fleets: Sequence[_Fleet], seconds: float) -> LorawanFigures:
+def _figures(fleets: Sequence[_LorawanFleet], seconds: float) -> LorawanFigures:
     """The figures of these fleets together, in a run of so many seconds."""
     delays: Counter[float] = Counter()
     energy = 0.0
