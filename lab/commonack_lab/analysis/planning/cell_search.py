@@ -6,7 +6,7 @@ finds the best for one station and one L, by the fleet that fares worst.
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, NoReturn
 
 from commonack import timing
@@ -34,6 +34,8 @@ from commonack_lab.experiments.experiment import Experiment
 
 # Of the plans whose failure is within this factor of the least, the shortest round is chosen.
 _CLOSE = 1.05
+# Beyond this share of the messages, each false ACK counts as so many more failures.
+_TOLERABLE_FALSE_ACKS, _FALSE_ACK_PENALTY = 0.01, 10
 # The margins that are tried, in standard deviations of the fading.
 _MARGINS = (0, 1 / 6, 1 / 3, 2 / 3, 1, 4 / 3, 2, 3)
 # A margin costs energy, so it is not raised to save a smaller share of the messages than this.
@@ -129,7 +131,7 @@ class CellSearch:
         self._sizings = cache(self._sizings_at)
 
     def best(self, devices: int, target: float | None = None) -> CellChoice:
-        """The choice with the least failure, or the cheapest that meets the target.
+        """The choice with the least cost, or the shortest that meets the target.
 
         The frames and the margin hardly affect each other's best value, so it takes them in turn.
         Raises InputError if a gateway can send no frames.
@@ -141,7 +143,7 @@ class CellSearch:
         ]
         if not few:
             self._explain_no_frames()
-        frames = min(few, key=lambda choice: self._failure(choice, devices))
+        frames = min(few, key=lambda choice: self._cost(choice, devices))
         sf = frames.frames.sf
         margins = [self._choice(model, frames.sizing, sf, devices) for model in problem.models]
         model = self._first_good(list(filter(None, margins)), devices, target, _NEGLIGIBLE).model
@@ -149,32 +151,26 @@ class CellSearch:
 
     def fullest(self, target: float) -> tuple[CellChoice, int]:
         """The choice that holds the most devices at this failure, and that number, or else 1."""
-        devices, fullest = self._problem.devices, None
-        # The best choice for a full cell may hold still more, and so on until nothing is gained.
-        while True:
+        fullest: CellChoice | None = None
+
+        def some_choice_holds(devices: int) -> bool:
+            nonlocal fullest
+            if fullest and self._holds(fullest, target, devices):
+                return True
             try:
                 choice = self.best(devices)
             except InputError:
-                # Downlink messages may leave the frames of so many devices no airtime.
-                if devices == 1:
-                    raise
-                choice = fullest[0] if fullest else self.best(1)
-            holds = self.capacity(choice, target)
-            if fullest and holds <= fullest[1]:
-                return fullest[0], max(fullest[1], 1)
-            fullest, devices = (choice, holds), max(holds, 1)
+                # The downlink messages of so many devices may leave the frames no airtime.
+                return False
+            if holds := self._holds(choice, target, devices):
+                fullest = choice
+            return holds
+
+        devices = most_devices(some_choice_holds, self._problem.devices)
+        return fullest or self.best(1), max(devices, 1)
 
     def capacity(self, choice: CellChoice, target: float) -> int:
-        """The most devices with which every fleet meets the target, even after a burst."""
-
-        def holds(devices: int) -> bool:
-            if self._spare_airtime(choice.frames.sf, devices) > spare:
-                return False
-            run = self.run(choice, devices)
-            return max(tally.failure for tally in run.tallies(run.fates(congested=True))) <= target
-
-        spare = choice.frames.spare_airtime(choice.round_ms, barring=self.station.barring)
-        return most_devices(holds, self._problem.devices)
+        return most_devices(partial(self._holds, choice, target), self._problem.devices)
 
     def run(self, choice: CellChoice, devices: int) -> CellRun:
         period, scale = choice.round_ms / 1000, devices / self._problem.devices
@@ -192,21 +188,34 @@ class CellSearch:
             self._forecasts[key] = list(map(FleetForecast, names, self._max_txs, tallies))
         return self._forecasts[key]
 
-    def _failure(self, choice: CellChoice, devices: int) -> float:
-        return worst_fleet(self.forecast(choice, devices)).tally.failure
+    def _holds(self, choice: CellChoice, target: float, devices: int) -> bool:
+        """Whether every fleet meets the target, even after a burst, and downlink messages fit."""
+        spare = choice.frames.spare_airtime(choice.round_ms, barring=self.station.barring)
+        if self._spare_airtime(choice.frames.sf, devices) > spare:
+            return False
+        run = self.run(choice, devices)
+        return all(tally.failure <= target for tally in run.tallies(run.fates(congested=True)))
+
+    def _cost(self, choice: CellChoice, devices: int) -> float:
+        """The worst fleet's failure, and a penalty for many false ACKs.
+
+        Those stop retransmissions, so in a crowded cell the least failure could otherwise come from
+        a frame that acknowledges almost anybody.
+        """
+        tally = worst_fleet(self.forecast(choice, devices)).tally
+        excess = max(tally.per_message(tally.false_acked) - _TOLERABLE_FALSE_ACKS, 0)
+        return tally.failure + _FALSE_ACK_PENALTY * excess
 
     def _first_good(
         self, choices: Sequence[CellChoice], devices: int, target: float | None, slack: float
     ) -> CellChoice:
         """The first that meets the target, or else that is close to the best."""
         for choice in choices:
-            if target is not None and self._failure(choice, devices) <= target:
+            if target is not None and self._cost(choice, devices) <= target:
                 return choice
-        failures = [self._failure(choice, devices) for choice in choices]
-        enough = min(failures) * _CLOSE + slack
-        return next(
-            one for one, failure in zip(choices, failures, strict=True) if failure <= enough
-        )
+        costs = [self._cost(choice, devices) for choice in choices]
+        enough = min(costs) * _CLOSE + slack
+        return next(one for one, cost in zip(choices, costs, strict=True) if cost <= enough)
 
     def _choices(self, model: CellModel, sf: int, devices: int) -> list[CellChoice]:
         """The frames that a gateway can send at this spreading factor, shortest first."""

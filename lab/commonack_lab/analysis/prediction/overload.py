@@ -7,7 +7,7 @@ from commonack.sizing import Sizing
 # Overload gets a warning once it fails this many messages or, in a short run, this share of them.
 _MANY_MESSAGES = 10
 _LARGE_SHARE = 0.25
-# A gateway reports only the uplinks that it decodes, and in a burst those are no more than usual.
+# A gateway reports only the uplinks that it decodes, and in a burst those are fewer than usual.
 CELL_REMEDY = (
     "--barring can't see collisions on the air, so against a burst give the devices --backoff or "
     "a larger --max-tx (docs/bursts.md)"

@@ -129,3 +129,15 @@ def test_the_printed_settings_compile_for_a_c_device(tmp_path):
     flags = ["-Wall", "-Wconversion", "-Werror", "-I", C_ROOT / "include"]
     subprocess.run(["cc", *flags, "main.c"], cwd=tmp_path, check=True)
     assert subprocess.check_output([tmp_path / "a.out"]) == b"8 30 13 807 100 85"
+
+
+def test_a_capacity_with_downlink_messages_does_not_depend_on_the_first_guess():
+    few, many = (tuned(capacity=True, downlink_rate=0.02, devices=n) for n in (1000, 50_000))
+    assert few.capacity == pytest.approx(many.capacity, rel=0.02)
+    assert 0.009 < few.predicted_failure_rate <= 0.01
+
+
+def test_an_overloaded_cell_is_not_thinned_out_by_false_acks():
+    found = tuned(devices=9000)
+    assert found.false_ack_rate < 0.02
+    assert "beyond its cliff" in found.warnings[0]
