@@ -24,6 +24,9 @@ KEYS = {
 }
 
 
+KEYS |= {"margin_db", "devices", "capacity", "capacity_failure", "setup"}
+
+
 def plans(*arguments, **options):
     lines = json_lines(commonack("plan", "--json", *arguments, **options).stdout)
     return {plan["scheme"]: plan for plan in lines}
