@@ -25,11 +25,11 @@ _DEFAULT_LISTEN = "127.0.0.1:1700"
 _COMMON = "key_file listen chirpstack station gateways sf metrics"
 _BROKER_OPTIONS = "topic_prefix", "mqtt_client_id", "mqtt_ca", "mqtt_cert", "mqtt_key"
 _EXAMPLES = """
-# Connect a packet forwarder on this machine to the station on it
+# Connect a packet forwarder on this machine to a station with --ack-bits 360 --round-ms 8000
 commonack gateway --key-file network.key --sf 9
-# Serve one gateway on the network, and nobody else
+# Serve one gateway on the network and nobody else, at SF12, for a station with --round-ms 28200
 commonack gateway --key-file network.key --listen 0.0.0.0:1700 --gateways aa555a0000000001@192.0.2.7
-# Share a gateway with ChirpStack, and take at most half of its duty cycle
+# Share a gateway with ChirpStack, and take at most half its duty cycle, in rounds of 8000 ms
 commonack gateway --key-file network.key --chirpstack mqtt://127.0.0.1 --sf 9 --max-duty 0.05
 """
 

@@ -21,10 +21,8 @@ KEYS = {
     ),
     *("uplinks_per_message", "meets_target", "reason", "warnings", "command"),
     *("round_ms", "sf", "downlink_duty_cycle", "fleets"),
+    *("margin_db", "devices", "capacity", "capacity_failure", "setup"),
 }
-
-
-KEYS |= {"margin_db", "devices", "capacity", "capacity_failure", "setup"}
 
 
 def plans(*arguments, **options):
