@@ -1,5 +1,6 @@
 """Chromium, with a record of what it complains of and what it asks for."""
 
+import base64
 import re
 import shutil
 from contextlib import contextmanager
@@ -9,6 +10,11 @@ import pytest
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(not BROWSER, reason="needs chromium")
 PATIENCE_MS = 60_000
+# A headless browser hides no tab, so this tells the page that it has been hidden.
+HIDE = """() => {
+    Object.defineProperty(document, "hidden", { value: true });
+    document.dispatchEvent(new Event("visibilitychange"));
+}"""
 
 
 def url_of(process):
@@ -39,3 +45,41 @@ def search(page, text):
     page.get_by_role("searchbox").fill(text)
     page.get_by_role("button", name="Find").click()
     return page.locator("#answer")
+
+
+# Each visible text's size in pixels, and each plot with the width at which it is shown.
+_SIZES = """() => [
+    [...document.querySelectorAll("body *")]
+        .filter((one) => [...one.childNodes].some((node) => node.data?.trim()))
+        .map((one) => parseFloat(getComputedStyle(one).fontSize)),
+    [...document.images].map((image) => [image.src, image.width]),
+]"""
+# Scrolls each table to its end. Gives the rows whose name or last cell is then out of sight.
+_HIDDEN_NAMES = """() => [...document.querySelectorAll("table")].flatMap((table) => {
+    table.parentElement.scrollLeft = 1e6;
+    return [...table.rows].filter((row) => {
+        const [name, last] = [row.firstElementChild, row.lastElementChild]
+            .map((cell) => cell.getBoundingClientRect());
+        return name.left < 0 || name.width > innerWidth / 2 || last.right > innerWidth;
+    }).map((row) => row.innerText);
+})"""
+
+
+def svg_of(url):
+    return base64.b64decode(url.partition(",")[2]).decode()
+
+
+def assert_readable_on_a_phone(page):
+    """At 390 px the page fits, no text is under 10 px, and each cell shows with its row's name."""
+    page.set_viewport_size({"width": 390, "height": 800})
+    sizes, images = page.evaluate(_SIZES)
+    for url, width in images:
+        svg = svg_of(url)
+        pixels_a_point = width / float(re.search(r'width="([\d.]+)pt"', svg)[1])
+        # Matplotlib draws glyphs of 100 points, and scales each text and each exponent in it.
+        texts = re.findall(r"scale\(([\d.]+) -", svg)
+        parts = re.findall(r'<use [^>]*translate[^>]* scale\(([\d.]+)\)"', svg)
+        sizes.append(100 * min(map(float, texts)) * min(map(float, [1, *parts])) * pixels_a_point)
+    assert min(sizes) >= 10
+    assert page.evaluate(_HIDDEN_NAMES) == []
+    assert page.evaluate("document.documentElement.scrollWidth") == 390

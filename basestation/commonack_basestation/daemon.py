@@ -17,6 +17,7 @@ from commonack.net.tasks import in_background
 from commonack.options.station import StationConfig
 from commonack.problems import problems_of
 from commonack.timing import LAST_SEND
+from commonack_basestation.core.diagnosis import Diagnosis
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.delivery.destinations import Destinations
@@ -116,6 +117,7 @@ class StationDaemon:
         self._losses_seen = 0
         # A round of up to this many uplinks is expected to be quick to encode, as the last was.
         self._quick_uplinks = 0
+        self._diagnosis = Diagnosis(core.settings)
         self._round_metrics = RoundMetrics()
         self._warnings = RoundWarnings(core.period, core.rejects.explain)
         self._apply_deny_list()
@@ -141,8 +143,10 @@ class StationDaemon:
             self.station,
             self.problems,
             self._core,
+            self._diagnosis,
             self._denied,
             config,
+            self._now,
             fleet_uplinks=fleet_uplinks,
         )
         self._core.rejects.tap = self._link.frames.tap_refused = self.view.discards.add
@@ -150,7 +154,7 @@ class StationDaemon:
 
     def metrics(self) -> list[Metric]:
         return [
-            *self._round_metrics.snapshot(),
+            *self._round_metrics.snapshot(self._diagnosis.troubles),
             *self.destinations.metrics(),
             *self._link.metrics(),
             incidents_metric("station", self.incidents),
@@ -292,5 +296,7 @@ class StationDaemon:
             link.capture.flush()
         self._warnings.end_round(closed, core.lateness.worst, self._now())
         incidents = self.note_incidents()
+        self._diagnosis.observe(closed, incidents, core.lateness.worst)
+        self._warnings.note_troubles(self._diagnosis.troubles, self._now())
         if self.view:
             self.view.observe(closed, incidents)

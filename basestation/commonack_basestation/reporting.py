@@ -1,7 +1,8 @@
 """What a station reports of each round: its log records, its metrics, and its warnings."""
 
+import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 from msgspec import UNSET
 
@@ -21,7 +22,7 @@ from commonack.net.addresses import SocketAddress, format_source
 from commonack.net.status import Histogram, Metric
 from commonack.options.station import StationConfig
 from commonack.problems import LimitedWarnings
-from commonack_basestation.core.barring import COLLISIONS, FRAME, SOCKET
+from commonack_basestation.core.diagnosis import OVERLOADS, REASONS, Trouble
 from commonack_basestation.core.values import ClosedRound, Reject
 
 # Keeps a line far below 16 KiB, where Docker's log drivers split it.
@@ -41,12 +42,6 @@ _COUNTERS = {
     "uplinks_polling": "Decoded polls and confirmations, which serve downlink messages.",
     "uplinks_with_gap": "Decoded uplinks that asked about a message that the station lacks.",
     "uplinks_acknowledged": "Decoded uplinks that a frame was built from.",
-}
-
-_OVERLOADS = {
-    COLLISIONS: "too many uplinks collide",
-    FRAME: "more uplinks are decoded than a frame can acknowledge",
-    SOCKET: "the socket drops uplinks",
 }
 
 
@@ -131,7 +126,8 @@ class RoundMetrics:
         self._last_k, self._last_fp = closed.k, closed.false_positive_rate
         self._send_probability = closed.send_probability
 
-    def snapshot(self) -> list[Metric]:
+    def snapshot(self, troubles: Collection[str]) -> list[Metric]:
+        by_reason = {reason: int(reason in troubles) for reason in REASONS}
         by_round = {
             "k": ("K", self._k),
             "false_positive_rate": ("The false-positive rate of the worst frame", self._fp),
@@ -147,11 +143,12 @@ class RoundMetrics:
             Metric("station_k", "The last round's K.", self._last_k),
             Metric("station_false_positive_rate", "The last round's, at worst.", self._last_fp),
             Metric("station_send_probability", "The last announced, or 1.", self._send_probability),
+            Metric("station_network_trouble", "1 while the network has this trouble.", by_reason),
         ]
 
 
 class RoundWarnings:
-    """Warns of faulty devices, overload and late uplinks, at a bounded rate."""
+    """Warns of the network's troubles, faulty devices, barring and lateness, at a bounded rate."""
 
     def __init__(self, period: float, explain: Callable[[Reject], str]) -> None:
         self._period = period
@@ -159,14 +156,27 @@ class RoundWarnings:
         # Each topic has its own limit, so that neither junk nor many faulty devices hide the rest.
         self._about_devices, self._about_load = LimitedWarnings(), LimitedWarnings()
         self._about_rejects: defaultdict[Drop, LimitedWarnings] = defaultdict(LimitedWarnings)
+        self._about_troubles = LimitedWarnings()
+        # The troubles that have been warned of, and have not ended.
+        self._announced: dict[str, Trouble] = {}
         self._suggested_ms = 0
+
+    def note_troubles(self, troubles: Mapping[str, Trouble], now: float) -> None:
+        """Warn of each trouble when it starts, and say when it has ended."""
+        for reason in self._announced.keys() - troubles.keys():
+            title = self._announced.pop(reason).title
+            logging.getLogger("commonack").info('this has ended: "%s"', title)
+        for reason, trouble in troubles.items():
+            if reason not in self._announced and self._about_troubles.allows(reason, now):
+                self._about_troubles.warn(reason, str(trouble), now)
+                self._announced[reason] = trouble
 
     def end_round(self, closed: ClosedRound, late_s: float | None, now: float) -> None:
         """`late_s` is the worst lateness of an uplink so far, if it has been measured."""
         self._warn_of_devices(closed, now)
         self._warn_of_a_reject(closed.rejects, now)
         if closed.overloaded:
-            text = f"{_OVERLOADS[closed.overloaded]}, so devices are told to thin out"
+            text = f"{OVERLOADS[closed.overloaded]}, so devices are told to thin out"
             self._about_load.warn(closed.overloaded, text, now)
         if late_s is not None:
             fitting_ms = fitting_round_ms(late_s, self._period)

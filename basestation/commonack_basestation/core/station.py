@@ -96,6 +96,7 @@ class Station:
         now: float,
         has_store: bool = False,
     ) -> None:
+        self.settings = settings
         self.incidents: Counter[str] = Counter()
         self.lateness = Lateness()
         self.rejects = Rejects(key)

@@ -60,6 +60,8 @@ class HeardUplinks:
         self._numbers, self._times = array("Q"), array("d")
         self._sources: list[SocketAddress | None] = []
         self._fates = bytearray()
+        # The time of the latest uplink that is no longer kept.
+        self.forgotten_until: float | None = None
 
     def observe(self, closed: ClosedRound, now: float) -> None:
         if not (uplinks := closed.arrived):
@@ -70,13 +72,9 @@ class HeardUplinks:
         self._sources += map(attrgetter("source"), uplinks)
         self._fates += _fates_in(closed)
         if (excess := len(self._fates) - KEPT_UPLINKS) > KEPT_UPLINKS // 2:
+            self.forgotten_until = self._times[excess - 1]
             del self._devices[: 8 * excess], self._numbers[:excess], self._times[:excess]
             del self._sources[:excess], self._fates[:excess]
-
-    @property
-    def since(self) -> float | None:
-        """The time of the oldest uplink that is kept."""
-        return self._times[0] if self._times else None
 
     def of(self, device: int) -> Iterator[HeardUplink]:
         """A device's uplinks, the latest first."""

@@ -27,7 +27,7 @@ _UPDATE_SECONDS = 1
 # An update repeats this many points, so a browser that stalls, but is not dropped, misses none.
 _REPEATED_POINTS = TIMEOUT_SECONDS + 2
 _CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_HEADERS = (
+HEADERS = (
     "Content-Security-Policy: default-src 'none'; script-src 'self'; style-src 'self'; "
     "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
     "frame-ancestors 'none'\r\n"
@@ -68,9 +68,10 @@ class LivePage:
 
     def __init__(self, view: StationView, hosts: AllowedHosts, downlinks: Downlinks) -> None:
         self._view, self._hosts, self._downlinks = view, hosts, downlinks
-        self._files = _read_files()
+        self._files = read_files()
         self._streams = 0
         self._update, self._updated = b"", asyncio.Event()
+        view.on_new_verdict = self._send_update
 
     async def respond(self, request: Request) -> Response:
         if request.path not in (*self._files, "/page/events", "/page/device"):
@@ -78,30 +79,31 @@ class LivePage:
         if request.host not in self._hosts:
             return refusal(HTTPStatus.FORBIDDEN, _WRONG_HOST)
         if request.path == "/page/events":
-            return Response(HTTPStatus.OK, "text/event-stream", self._events(), _HEADERS)
+            return Response(HTTPStatus.OK, "text/event-stream", self._events(), HEADERS)
         if request.path == "/page/device":
-            return Response(
-                HTTPStatus.OK, "application/json", await self._search(request), _HEADERS
-            )
+            return Response(HTTPStatus.OK, "application/json", await self._search(request), HEADERS)
         return self._files[request.path]
 
     async def send_updates(self) -> None:
         """Build one update a second, however many pages are open, and none if there is no page."""
         while True:
             await asyncio.sleep(_UPDATE_SECONDS)
-            if self._streams:
-                self._update = _event(self._view.state(_REPEATED_POINTS))
-                self._updated.set()
-                self._updated.clear()
+            self._send_update()
+
+    def _send_update(self) -> None:
+        if self._streams:
+            self._update = as_event(self._view.state(_REPEATED_POINTS))
+            self._updated.set()
+            self._updated.clear()
 
     async def _events(self) -> AsyncGenerator[bytes, None]:
         """Server-sent events. A slow browser skips updates, so nothing queues up for it."""
         if self._streams >= MAX_STREAMS:
-            yield _event({"full": True})
+            yield as_event({"full": True})
             return
         self._streams += 1
         try:
-            yield _event(self._view.state(MAX_POINTS))
+            yield as_event(self._view.state(MAX_POINTS))
             while True:
                 await self._updated.wait()
                 yield self._update
@@ -118,7 +120,8 @@ class LivePage:
         return msgspec.json.encode(answer)
 
 
-def _event(content: object) -> bytes:
+def as_event(content: object) -> bytes:
+    """One message of a stream of server-sent events."""
     try:
         text = msgspec.json.encode(content)
     except UnicodeEncodeError:
@@ -127,11 +130,12 @@ def _event(content: object) -> bytes:
     return b"data: " + text + b"\n\n"
 
 
-def _read_files() -> dict[str, Response]:
+def read_files() -> dict[str, Response]:
+    """The page's HTML, CSS and JavaScript, by their paths."""
     files = {}
     for file in (resources.files("commonack_basestation.page") / "static").iterdir():
         if kind := _CONTENT_TYPES.get(file.name.rpartition(".")[2]):
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             content_type = f"{kind}; charset=utf-8"
-            files[path] = Response(HTTPStatus.OK, content_type, file.read_bytes(), _HEADERS)
+            files[path] = Response(HTTPStatus.OK, content_type, file.read_bytes(), HEADERS)
     return files

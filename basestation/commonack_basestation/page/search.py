@@ -1,7 +1,14 @@
-"""The live page's search, which answers "is my node heard, and if not, why?"."""
+"""The live page's search, which answers "is my node heard, and if not, why?".
+
+What is known of a device is a few dated facts: its uplinks, and its latest discarded datagrams. A
+fact counts as the present only until a later uplink is heard, or until the device has been quiet
+for longer than is usual for it.
+"""
 
 import asyncio
-from dataclasses import dataclass
+import re
+import statistics
+from collections.abc import Callable
 from itertools import groupby, islice, pairwise
 from typing import Literal
 
@@ -19,7 +26,8 @@ from commonack_basestation.downlinks.downlinks import Downlinks
 from commonack_basestation.page.recent import Discard, Discards, Fate, HeardUplink, HeardUplinks
 
 _SHOWN_UPLINKS = 8
-_RECENT_SECONDS = 30
+# A fact is recent for this many seconds, or rounds, or usual pauses of its device.
+_RECENT_SECONDS, _RECENT_ROUNDS, _RECENT_PAUSES = 12, 3, 3
 # A diagnosis takes milliseconds from the rounds, so the next one waits this long.
 _DIAGNOSIS_PAUSE = 0.25
 # How long a search waits for the store, to read a device's downlink messages.
@@ -52,7 +60,7 @@ _FATES = {
 }
 # What the sender of a discarded datagram has done. `problem` serves for the other reasons.
 _DISCARDS = {
-    Drop.DENIED: "is listed in --deny",
+    Drop.DENIED: "has been refused, since --deny listed it",
     Drop.LATE: "has sent an uplink that came after its round had closed: --round-ms is too short "
     "for its path, or its firmware sends late",
     Drop.BAD_TAG: "has sent a datagram with a wrong tag, most likely under a wrong key",
@@ -71,6 +79,7 @@ _SHARED = (
     "It sends under two boots in turn, most likely because two running devices have this "
     "identifier. Give each its own."
 )
+_NAME = "a name from a traffic file"
 _SILENCE = (
     "A device sends only when it has a message, and only after it has verified a frame.",
     "Check that it is running, that its --station is this station's address, that frames reach "
@@ -79,10 +88,15 @@ _SILENCE = (
 
 
 class Note(msgspec.Struct):
-    """An `unverified` note rests on a datagram that anyone could have sent."""
+    """An `unverified` note rests on a datagram that anyone could have sent.
+
+    `age` is that datagram's, in seconds. A `past` note tells of a cause that may be gone.
+    """
 
     text: str
     unverified: bool = False
+    age: float | None = None
+    past: bool = False
 
 
 class UplinkRow(msgspec.Struct):
@@ -94,11 +108,23 @@ class UplinkRow(msgspec.Struct):
 
 
 class SearchResult(msgspec.Struct):
+    """The answer about one device.
+
+    Attributes:
+        reading: how the text that was typed gave this device.
+        quiet_for: the seconds since its last uplink. If none is known, the seconds for which the
+            page would know of one.
+        since_start: whether `quiet_for` goes back to the station's start.
+    """
+
     device: str
     decimal: str
     verdict: Literal["acknowledged", "unacknowledged", "heard earlier", "not heard"]
     notes: list[Note]
     uplinks: list[UplinkRow]
+    reading: str
+    quiet_for: float
+    since_start: bool
 
 
 def describe(discard: Discard) -> str:
@@ -126,69 +152,94 @@ async def downlink_notes(downlinks: Downlinks, device: int) -> list[Note]:
     ]
 
 
-@dataclass
 class DeviceSearch:
     """Explains a device from what the core, the deny list and the page remember of it."""
 
-    core: Station
-    denied: DenyList
-    heard: HeardUplinks
-    discards: Discards
-    _next_diagnosis: float = 0
+    def __init__(
+        self,
+        core: Station,
+        denied: DenyList,
+        heard: HeardUplinks,
+        discards: Discards,
+        clock: Callable[[], float],
+    ) -> None:
+        self._core, self._denied, self._heard, self._discards = core, denied, heard, discards
+        self._clock = clock
+        self._started = self._next_diagnosis = clock()
 
     def answer(self, text: str) -> SearchResult:
         """Raises InputError if the text can't name a device."""
-        now = asyncio.get_running_loop().time()
+        now = self._clock()
         devices = possible_devices(text)
-        device = devices[0]
-        if len(devices) > 1:
-            device = next(filter(self._is_known, devices), device)
-        uplinks = list(islice(self.heard.of(device), _SHOWN_UPLINKS))
-        rows = [_row(uplink, now) for uplink in uplinks]
-        answer = SearchResult(f"0x{format_device(device)}", str(device), "not heard", [], rows)
-        dropped = self.discards.authentic.get(device)
-        claimed = self.discards.unverified.get(device)
-        if device in self.denied.devices:
+        device = next(filter(self._is_known, devices), devices[0])
+        uplinks = list(islice(self._heard.of(device), _SHOWN_UPLINKS))
+        since = uplinks[0].time if uplinks else self._heard.forgotten_until
+        answer = SearchResult(
+            device=f"0x{format_device(device)}",
+            decimal=str(device),
+            verdict="not heard",
+            notes=[],
+            uplinks=[_row(uplink, now) for uplink in uplinks],
+            reading=_reading(text.strip(), device, devices),
+            quiet_for=now - (self._started if since is None else since),
+            since_start=since is None,
+        )
+        recent = max(_RECENT_SECONDS, _RECENT_ROUNDS * self._core.period, _long_pause(uplinks))
+        causes = self._causes(device, uplinks, now, now - recent)
+        present = [note for note in causes if not note.past]
+        dropped = self._discards.authentic.get(device)
+        is_dropped = any(not note.unverified for note in present)
+        if device in self._denied.devices:
             answer.notes = [Note("It is listed in --deny, so its uplinks are refused.")]
-        elif dropped and _outweighs(dropped, uplinks):
-            answer.notes = [Note(_sentence("It", dropped, now))]
-        elif uplinks:
+            return answer
+        if dropped and is_dropped and _outweighs(dropped, uplinks):
+            answer.verdict = "not heard"
+        elif uplinks and answer.quiet_for <= recent:
             is_answered = uplinks[0].fate in (Fate.ACKNOWLEDGED, Fate.POLL)
             answer.verdict = "acknowledged" if is_answered else "unacknowledged"
-            answer.notes = [Note(_FATES[uplinks[0].fate][1])]
-            if _missed_an_ack(uplinks):
-                answer.notes.append(Note(_MISSED_ACK))
-            if _boots_alternate(uplinks):
-                answer.notes.append(Note(_SHARED))
-            if dropped and dropped.time >= uplinks[-1].time:
-                answer.notes.append(Note(_sentence("It also", dropped, now)))
-        elif self.core.remembers(device):
-            answer.verdict = "heard earlier"
-            seconds = now - (self.heard.since or now)
-            answer.notes = [Note(f"It has sent no uplink in the last {seconds:,.0f} seconds.")]
-        elif not claimed:
-            answer.notes = [Note("No uplink has come under this identifier."), *map(Note, _SILENCE)]
-            if stranger := self._agent_with_a_wrong_key(now):
-                text = _sentence("An agent that may be this device's", stranger, now)
-                answer.notes.insert(1, Note(text, unverified=True))
-        if claimed:
-            self._diagnose(claimed, now)
-            who = "A sender with this identifier"
-            answer.notes.append(Note(_sentence(who, claimed, now), unverified=True))
+            answer.notes = _notes_on(uplinks)
+        else:
+            if uplinks or self._core.remembers(device):
+                answer.verdict = "heard earlier"
+            if not present:
+                answer.notes = [*self._agent_with_a_wrong_key(now), *map(Note, _SILENCE)]
+        answer.notes += causes
         return answer
 
-    def _is_known(self, device: int) -> bool:
-        tables = self.denied.devices, self.discards.authentic, self.discards.unverified
-        is_listed = self.core.remembers(device) or any(device in table for table in tables)
-        return is_listed or any(self.heard.of(device))
+    def _causes(
+        self, device: int, uplinks: list[HeardUplink], now: float, recent_from: float
+    ) -> list[Note]:
+        """A note on each of the device's discards that still matters, the latest first."""
+        notes = []
+        present_from = max(recent_from, uplinks[0].time) if uplinks else recent_from
+        dropped = self._discards.authentic.get(device)
+        if dropped and dropped.reason == Drop.DENIED:
+            # The list itself says whether this cause is still there.
+            if not uplinks or uplinks[0].time < dropped.time:
+                notes.append(_note("It", dropped, now, past=True))
+        elif dropped and (not uplinks or uplinks[-1].time <= dropped.time):
+            # A drop among the uplinks that are shown may be a fault that comes and goes.
+            notes.append(_note("It", dropped, now, past=dropped.time < present_from))
+        claimed = self._discards.unverified.get(device)
+        if claimed and (not uplinks or uplinks[0].time <= claimed.time):
+            self._diagnose(claimed, now)
+            who = "A sender with this identifier"
+            notes.append(_note(who, claimed, now, claimed.time < present_from, unverified=True))
+        return sorted(notes, key=lambda note: note.age or 0)
 
-    def _agent_with_a_wrong_key(self, now: float) -> Discard | None:
+    def _is_known(self, device: int) -> bool:
+        tables = self._denied.devices, self._discards.authentic, self._discards.unverified
+        is_listed = self._core.remembers(device) or any(device in table for table in tables)
+        return is_listed or any(self._heard.of(device))
+
+    def _agent_with_a_wrong_key(self, now: float) -> list[Note]:
         """An agent with a root key signs its requests with a random 64-bit identifier."""
-        for discard in reversed(self.discards.unverified.values()):
+        for discard in reversed(self._discards.unverified.values()):
             is_wide = id_bits([discard.device or 0]) == 64
             if discard.is_request and is_wide and now - discard.time < _RECENT_SECONDS:
-                return discard
-        return None
+                who = "An agent that may be this device's"
+                return [_note(who, discard, now, past=False, unverified=True)]
+        return []
 
     def _diagnose(self, discard: Discard, now: float) -> None:
         """Look for a usual mistake of firmware behind an uplink's wrong tag."""
@@ -196,7 +247,39 @@ class DeviceSearch:
         if is_wanted and now >= self._next_diagnosis:
             self._next_diagnosis = now + _DIAGNOSIS_PAUSE
             reject = Reject(discard.reason, "", discard.datagram, None, discard.open_round)
-            discard.diagnosis = self.core.rejects.explain(reject)
+            discard.diagnosis = self._core.rejects.explain(reject)
+
+
+def _reading(text: str, device: int, devices: list[int]) -> str:
+    """How the text was read as this one of the `devices` that it may stand for."""
+    digits = re.sub(r"^eui-|^0x|[ :-]", "", text.lower())
+    not_hex = re.sub("[0-9a-f]", "", digits)
+
+    def way(one: int) -> str:
+        if re.fullmatch(rf"\+?0*{one}(\.0)?", text):
+            return "a decimal number"
+        return "hexadecimal" if not not_hex and int(digits or "0", 16) == one else _NAME
+
+    reading = f'"{text}" was read as {way(device)}'
+    if way(device) == _NAME and len(digits) >= 8 and len(not_hex) <= 2 and not_hex.isalpha():
+        reading += f', since the letter "{not_hex[0].upper()}" is no hex digit'
+    others = (f" As {way(one)} it is 0x{format_device(one)}." for one in devices if one != device)
+    return f"{reading}.{''.join(others)}"
+
+
+def _long_pause(uplinks: list[HeardUplink]) -> float:
+    """A pause that would be long for a device, going by those between its latest messages."""
+    pauses = [a.time - b.time for a, b in pairwise(uplinks) if a.number != b.number]
+    return _RECENT_PAUSES * statistics.median(pauses or [0])
+
+
+def _notes_on(uplinks: list[HeardUplink]) -> list[Note]:
+    notes = [Note(_FATES[uplinks[0].fate][1])]
+    if _missed_an_ack(uplinks):
+        notes.append(Note(_MISSED_ACK))
+    if _boots_alternate(uplinks):
+        notes.append(Note(_SHARED))
+    return notes
 
 
 def _row(uplink: HeardUplink, now: float) -> UplinkRow:
@@ -231,8 +314,9 @@ def _boots_alternate(uplinks: list[HeardUplink]) -> bool:
     return len(boots) > len(set(boots))
 
 
-def _sentence(who: str, discard: Discard, now: float) -> str:
-    return (
-        f"{who} {describe(discard)}. Discarded so far: {discard.count:,}, the last "
-        f"{now - discard.time:,.0f} s ago from {format_source(discard.source)}."
+def _note(who: str, discard: Discard, now: float, past: bool, unverified: bool = False) -> Note:
+    text = (
+        f"{who} {describe(discard)}. Discarded so far: {discard.count:,}, the last from "
+        f"{format_source(discard.source)}."
     )
+    return Note(text, unverified, now - discard.time, past)

@@ -1,6 +1,5 @@
 """What the live page shows of a station, gathered round by round."""
 
-import asyncio
 from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict
@@ -14,6 +13,7 @@ from commonack.incidents import meaning
 from commonack.net.addresses import format_source
 from commonack.options.station import StationConfig
 from commonack.wire.frame import HEADER_BYTES, read_frame
+from commonack_basestation.core.diagnosis import Diagnosis
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import ClosedRound
 from commonack_basestation.deny_list import DenyList
@@ -27,6 +27,8 @@ _POINT_SECONDS = 0.95
 # The format of `state`. A page that a station of another version has served reloads itself.
 VERSION = 1
 _SHOWN_SENDERS = 5
+# The three flags of a frame's first byte, from the highest bit down.
+_FLAGS = "downlink", "segmented", "short tag"
 
 
 class ChartSample(msgspec.Struct, gc=False):
@@ -85,9 +87,11 @@ class FrameField(NamedTuple):
 def fields_of(datagram: bytes, scheme: str) -> list[FrameField]:
     """A frame's fields, in their order on the wire. The payload and the tag show only a length."""
     header, payload = read_frame(datagram)
+    flags = f"{datagram[0] >> 3 & 7:03b}"
+    names = [name for name, bit in zip(_FLAGS, flags, strict=True) if bit == "1"]
     rows = [
         ("Version", 2, "1", "The wire format"),
-        ("Flags", 3, f"{datagram[0] >> 3 & 7:03b}", "Downlink, segmented, short tag"),
+        ("Flags", 3, flags, ", ".join(names).capitalize()),
         ("Scheme", 3, f"{header.scheme}, {scheme}", "How the payload encodes the ACKs"),
         ("Round", 40, str(header.round), "The round that it closes"),
         ("K", 14, str(header.k), "The uplinks that it acknowledges"),
@@ -125,8 +129,7 @@ class StationView:
     `fleet_uplinks` says that some fleets have uplink models of their own.
 
     Attributes:
-        outcomes: returns what a run has measured so far, or None. It is called only for a page
-            that is open.
+        on_new_verdict: is called when a trouble has started or ended.
     """
 
     def __init__(
@@ -134,22 +137,26 @@ class StationView:
         station: WatchedStation,
         problems: Callable[[], list[str]],
         core: Station,
+        diagnosis: Diagnosis,
         denied: DenyList,
         config: StationConfig,
+        clock: Callable[[], float],
         *,
         fleet_uplinks: bool = False,
     ) -> None:
-        self._now = asyncio.get_running_loop().time
+        self._now = clock
         self._station = station
         self._problems = problems
+        self._diagnosis, self._period = diagnosis, core.period
         self._settings = asdict(config)
         if fleet_uplinks:
             self._settings["uplink"] = f"differs by fleet; the top level has {config.uplink}"
         self._started = self._now()
         self._charts, self._heard = Charts(self._started), HeardUplinks()
         self.discards = Discards(self._now, lambda: core.open_round)
-        self.search = DeviceSearch(core, denied, self._heard, self.discards)
-        self.outcomes: Callable[[], object] = lambda: None
+        self.search = DeviceSearch(core, denied, self._heard, self.discards, self._now)
+        self.on_new_verdict: Callable[[], None] = lambda: None
+        self._reasons: list[str] = []
         self._frame = b""
         self._delivered = 0
         # Each incident's count, and when that last rose.
@@ -163,10 +170,13 @@ class StationView:
         for name, count in incidents.items():
             if count != self._incidents.get(name, (0, 0))[0]:
                 self._incidents[name] = count, now
+        if (reasons := list(self._diagnosis.troubles)) != self._reasons:
+            self._reasons = reasons
+            self.on_new_verdict()
 
     def state(self, points: int) -> dict[str, object]:
         """All that changes, with the latest `points` of the charts."""
-        now = self._now()
+        now, quiet_rounds = self._now(), self._diagnosis.quiet_rounds
         addresses = {"listen": self._station.address, "group": self._station.group}
         return {
             "version": VERSION,
@@ -174,6 +184,8 @@ class StationView:
             "uptime": now - self._started,
             "settings": self._settings | addresses,
             "problems": self._problems(),
+            "troubles": list(self._diagnosis.troubles.values()),
+            "quiet_for": None if quiet_rounds is None else quiet_rounds * self._period,
             "rounds": self._station.rounds,
             "delivered": self._delivered,
             "points": list(islice(reversed(self._charts.points), points)),
@@ -183,7 +195,8 @@ class StationView:
             ],
             "senders": self._senders(now),
             "frame": fields_of(self._frame, self._settings["scheme"]) if self._frame else [],
-            "outcomes": self.outcomes(),
+            # Only a run knows the devices' outcomes, and its own server fills them in.
+            "outcomes": None,
         }
 
     def _senders(self, now: float) -> list[dict[str, object]]:

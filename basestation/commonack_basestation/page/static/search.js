@@ -1,48 +1,70 @@
 // The search for one device. Its answer is renewed for as long as it is shown.
 import { byId, duration, element, fill, prose, table, unverified } from "./text.js";
 
-const VERDICTS = {
-  acknowledged: ["good", "is heard and acknowledged"],
-  unacknowledged: ["warn", "is heard, but its last uplink got no ACK"],
-  "heard earlier": ["warn", "was heard earlier"],
-  "not heard": ["bad", "is not heard"],
-};
-const RENEW_MS = 3000;
-let wanted = "", askedAt = 0;
+const RENEW_MS = 2000, PATIENCE_MS = 5000;
+// `questions` counts those asked, so that a slow answer can't replace that of a later one.
+let wanted = "", askedAt = 0, questions = 0, isSuspended = false;
+
+function headline({ verdict, quiet_for, since_start, uplinks }) {
+  const time = duration(quiet_for);
+  if (verdict === "acknowledged") return ["good", `is heard and acknowledged, last ${time} ago`];
+  if (verdict === "unacknowledged") return ["warn", `is heard, but its last uplink, ${time} ago, got no ACK`];
+  if (uplinks.length) return verdict === "not heard" ? ["bad", `is not heard any more, for ${time}`] : ["warn", `has been silent for ${time}`];
+  if (verdict === "heard earlier") return ["warn", `was heard earlier, but has been silent for at least ${time}`];
+  return ["warn", `is not heard: no uplink ${since_start ? `since the station's start, ${time} ago` : `in the last ${time}`}`];
+}
+
+function note({ text, age, past, ...rest }) {
+  const when = age === null ? "" : element("strong", `${past ? "Earlier, " : ""}${duration(age)} ago: `);
+  return element(past ? "p.hint" : "p", rest.unverified ? unverified() : "", when, ...prose(text));
+}
 
 function show(answer) {
   if (answer.error) return fill(byId("answer"), element("p.bad", answer.error));
-  const [tone, verdict] = VERDICTS[answer.verdict];
+  const [tone, verdict] = headline(answer);
   const rows = answer.uplinks.map(({ age, fate, seq, boot, address }) =>
     [`${duration(age)} ago`, fate, seq, boot, address]);
   fill(
     byId("answer"),
     element(`p.${tone}`, element("strong", `Device ${answer.device} (${answer.decimal}) ${verdict}.`)),
-    ...answer.notes.map((note) => element("p", note.unverified ? unverified() : "", ...prose(note.text))),
+    element("p.hint", answer.reading),
+    ...answer.notes.map(note),
     ...(rows.length ? [table(["Uplink", "Result", "Seq", "Boot", "From"], rows)] : []),
   );
 }
 
 async function ask() {
-  const text = wanted;
-  askedAt = performance.now();
-  if (!text) return fill(byId("answer"));
+  const question = ++questions;
+  if (!wanted) return fill(byId("answer"));
+  if (isSuspended) return fill(byId("answer"), element("p", "No station answers, so nothing can be looked up."));
+  askedAt = Infinity;
   let answer;
   try {
-    const response = await fetch(`page/device?${new URLSearchParams({ id: text })}`);
-    answer = await response.json();
+    const signal = AbortSignal.timeout(PATIENCE_MS);
+    answer = await (await fetch(`page/device?${new URLSearchParams({ id: wanted })}`, { signal })).json();
   } catch {
     answer = { error: "The station doesn't answer." };
   }
-  if (text === wanted) show(answer);
+  if (question !== questions) return;
+  askedAt = performance.now();
+  show(answer);
 }
 
 export function renewSearch() {
-  if (wanted && performance.now() - askedAt > RENEW_MS) ask();
+  const isDue = isSuspended || performance.now() - askedAt > RENEW_MS;
+  isSuspended = false;
+  if (isDue) ask();
+}
+
+// Takes the answer down, since it can no longer be kept true.
+export function suspendSearch() {
+  isSuspended = true;
+  ask();
 }
 
 byId("search").addEventListener("submit", (event) => {
   event.preventDefault();
   wanted = byId("device").value.trim();
+  fill(byId("answer"), element("p.hint", "Asking the station…"));
   ask();
 });

@@ -19,15 +19,19 @@ export function fill(parent, ...children) {
   }
 }
 
-export function table(headings, rows) {
-  const row = (tag, cells) => element("tr", ...cells.map((cell) => element(tag, cell)));
-  const body = rows.map((cells) => row("td", cells));
-  return element("div.scroll", element("table", row("th", headings), ...body));
+// Each section is a list of rows. A row's first cell names it, and is indented if it starts with a space.
+export function table(headings, ...sections) {
+  const row = ([name, ...cells]) => element(
+    "tr", element(name.startsWith(" ") ? "th.part" : "th", name.trim()), ...cells.map((cell) => element("td", cell)));
+  const head = element("thead", element("tr", ...headings.map((heading) => element("th", heading))));
+  const bodies = sections.map((rows) => element("tbody", ...rows.map(row)));
+  return element("div.scroll", element("table", head, ...bodies));
 }
 
-// A sentence whose options, such as --max-tx, are set as code and so stay on one line.
+// A sentence whose commands and options, such as --max-tx, are set as code and so stay on one line.
 export const prose = (text) =>
-  text.split(/(--[a-z][a-z-]+)/).map((part, n) => (n % 2 ? element("code.option", part) : part));
+  text.split(/(--[a-z][a-z-]+|`commonack [a-z ]+`)/)
+    .map((part, n) => (n % 2 ? element("code.option", part.replaceAll("`", "")) : part));
 
 export const unverified = () => element("span.badge.warn", "unverified");
 
