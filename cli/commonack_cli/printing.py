@@ -16,7 +16,7 @@ from commonack.files.textfile import printable
 from commonack_cli.notices import logger
 from commonack_lab.analysis.planning.plan import SchemePlan
 from commonack_lab.results.summary import TrialSummary, stalled_stage
-from commonack_lab.results.summary_rows import TextTable, side_by_side, tables_of
+from commonack_lab.results.summary_rows import TextTable, remarks_of, side_by_side, tables_of
 
 _LINE_SECONDS = 10
 # A longer label, such as a fleet's name, may be folded, to leave room for the figures.
@@ -98,9 +98,8 @@ def _show(
             lines.write(results)
     elif results:
         _print_tables(*map(_with_labels, tables), to_stderr=to_stderr)
-    for result in results:
-        for warning in result.warnings:
-            logger.warning("%s: %s", result.scheme, warning)
+    for scheme, text in remarks_of(results):
+        logger.warning("%s: %s", scheme, text)
 
 
 def _with_labels(text: TextTable) -> Table:

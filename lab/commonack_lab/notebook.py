@@ -10,7 +10,7 @@ from commonack.files.textfile import printable
 from commonack_lab.analysis.planning.plan import SchemePlan, sections_for
 from commonack_lab.experiments.sweeping.rows import Row, overview, warnings_of
 from commonack_lab.results.summary import TrialSummary
-from commonack_lab.results.summary_rows import TextTable, side_by_side, tables_of
+from commonack_lab.results.summary_rows import TextTable, remarks_of, side_by_side, tables_of
 
 # A longer sweep is shown by its first rows only.
 _MOST_ROWS = 200
@@ -65,7 +65,7 @@ def _by_scheme(results: Sequence[Any]) -> str:
         tables = [side_by_side([one.scheme for one in results], results, sections_for(results))]
     else:
         tables = tables_of(results)
-    return _html(tables, [(one.scheme, text) for one in results for text in one.warnings])
+    return _html(tables, remarks_of(results))
 
 
 def _html(tables: Sequence[TextTable], notes: Sequence[tuple[str, str]]) -> str:

@@ -4,8 +4,8 @@ import functools
 import gc
 import logging
 import secrets
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 from commonack.errors import InputError
 from commonack.files.appender import JsonLines
@@ -27,15 +27,17 @@ from commonack_lab.experiments.experiment import (
 )
 from commonack_lab.experiments.from_options import experiments_of, with_planned_bits
 from commonack_lab.experiments.live import RunPage, run_live
+from commonack_lab.experiments.overridden import overridden_warnings
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.report_file import HtmlReport
+from commonack_lab.results.run_status import PacedSummaries, final_status, running_status
 from commonack_lab.results.summary import TrialSummary, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 # The options that describe a source of messages. Any other source has one, of its own name.
 _SOURCE_OPTIONS = {"traffic": ("traffic", "columns", "speed"), "poisson": ("payload_bytes",)}
-# The keys of the summary that the live page shows.
-_SHOWN_LIVE = "offered", "failure_rate", "failure_ci", "predicted_failure_rate", "silent_loss"
+# The devices' settings that the live page shows beside the station's.
+_SHOWN_LIVE = "max_tx", "downlink", "repair"
 
 _logger = logging.getLogger("commonack")
 
@@ -46,17 +48,20 @@ class Comparison:
     Attributes:
         seed: the seed that repeats a simulation, whether it was given or drawn.
         summaries: those measured so far, which a caller may show even if `run` has raised.
+        warnings: those about the whole comparison, which no summary has. Its pages show them.
     """
 
     def __init__(self, given: Given, *, live: bool) -> None:
         self.seed: int | None = given["seed"]
         self.summaries: list[TrialSummary] = []
+        self.warnings: list[str] = []
         self._given = given
         self._command = "run" if live else "simulate"
-        is_flag = given.origin("metrics") == Origin.FLAG
-        self._live_page = RunPage(given.get("metrics"), require_address=is_flag)
+        self._page: RunPage | None = None
         if live:
-            self._runner = _live_runner(given, self._live_page)
+            is_flag = given.origin("metrics") == Origin.FLAG
+            self._page = RunPage(given["metrics"], given["page_hosts"], require_address=is_flag)
+            self._runner = _live_runner(given, self._page)
         else:
             if self.seed is None:
                 self.seed = secrets.randbelow(10**9)
@@ -68,11 +73,11 @@ class Comparison:
         self._report = HtmlReport(given.get("report"))
         log_readings(given, experiments[0].fleets, with_warnings=False)
         if given["ack_bits"] == AUTO:
-            experiments = with_planned_bits(experiments)
+            experiments = with_planned_bits(experiments, self._warn)
+        for experiment in experiments:
+            for warning in check_cell(experiment):
+                self._warn(warning)
         self._experiments = experiments
-        warnings = [warning for experiment in experiments for warning in check_cell(experiment)]
-        for warning in dict.fromkeys(warnings):
-            _logger.warning("%s", warning)
         if len(set(self._outputs)) > 1:
             names = ", ".join(self._outputs)
             _logger.info("each scheme's messages go to a file of its own: %s", names)
@@ -83,6 +88,8 @@ class Comparison:
         """Fill `summaries`. Once `should_stop` says so, the experiments end early."""
         log_file = self._given.get("log")
         with ExitStack() as stack:
+            if self._page:
+                stack.enter_context(self._page.serving())
             paths = [*self._outputs, log_file] if log_file else self._outputs
             files = {path: stack.enter_context(JsonLines(path)) for path in paths}
             not_emptied = list(files.values())
@@ -94,6 +101,7 @@ class Comparison:
                 if log_file:
                     files[log_file].write(records)
 
+            stack.enter_context(self._saying_how_it_ends(should_stop))
             for experiment in self._experiments:
                 if self.summaries:
                     # The last fleet and its devices refer to each other, so only this frees them.
@@ -113,13 +121,63 @@ class Comparison:
         shown |= {"poll": given["poll"], "scenario": given.scenario_file, "seed": self.seed}
         options = {name: value for name, value in shown.items() if value is not None}
         of_fleets = {fleet: _traffic_options(given.for_fleet(fleet)) for fleet in given.fleets}
-        self._report.write(self._command, options, of_fleets)
+        self._report.write(self._command, options, of_fleets, self._page_warnings)
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            _logger.warning("%s", text)
+
+    @property
+    def _page_warnings(self) -> list[str]:
+        return [*self.warnings, *overridden_warnings(self._given)]
+
+    @contextmanager
+    def _saying_how_it_ends(self, should_stop: ShouldStop) -> Iterator[None]:
+        """After the block, warn of what is missing, and give the live page the summary."""
+        title = "Failed"
+        try:
+            yield
+            title = "Stopped early" if should_stop() else "Finished"
+        except KeyboardInterrupt:
+            title = "Stopped early"
+            raise
+        except Exception as error:
+            self.warnings.append(f"the run failed: {error}")
+            raise
+        finally:
+            if title == "Stopped early":
+                self.warnings.append(
+                    "the run was stopped early, so its last figures may be partial"
+                )
+            missing = [one.station.scheme for one in self._experiments[len(self.summaries) :]]
+            if missing and self.summaries:
+                verb = "gave no result" if title == "Failed" else "never ran"
+                self._warn(f"{' and '.join(missing)} {verb}")
+            if self._page:
+                self._page.status = final_status(title, self.summaries, self._page_warnings)
+
+    def _show_so_far(self, experiment: Experiment, summaries: Sequence[TrialSummary]) -> None:
+        """Give the live page the experiment that is under way, with its summary if it has one."""
+        assert self._page
+        title, current = experiment.station.scheme, next(iter(summaries), None)
+        if len(self._experiments) > 1:
+            title += f", {len(self.summaries) + 1} of {len(self._experiments)}"
+        shown = {}
+        for name in _SHOWN_LIVE:
+            value, *others = {getattr(fleet.config, name) for fleet in experiment.fleets}
+            shown[name] = "differs by fleet" if others else value
+        warnings = self._page_warnings
+        self._page.status = running_status(title, self.summaries, current, warnings, shown)
 
     def _run_one(
         self, experiment: Experiment, log: RecordSink, should_stop: ShouldStop, progress: Progress
     ) -> Ledger:
         ledger, expected = Ledger(), experiment.expected_messages
-        self._live_page.measure = functools.partial(_outcomes_so_far, experiment, ledger)
+        if self._page:
+            show = functools.partial(self._show_so_far, experiment)
+            show([])
+            self._page.measure = PacedSummaries(ledger, show).update
         with progress(experiment.station.scheme, expected, "messages settled") as update:
 
             def sink(records: Sequence[Record]) -> None:
@@ -137,24 +195,6 @@ def _traffic_options(given: Given) -> dict[str, object]:
     return {name: given[name] for name in names if given[name] is not None}
 
 
-def _outcomes_so_far(experiment: Experiment, ledger: Ledger) -> dict[str, object] | None:
-    """What the live page shows of a run that is under way."""
-    if not ledger.settled:
-        return None
-    [(summary, _)] = summarize(ledger)
-    outcomes = {name: getattr(summary, name) for name in _SHOWN_LIVE}
-    options = {}
-    for name in ("max_tx", "downlink", "repair"):
-        value, *others = {getattr(fleet.config, name) for fleet in experiment.fleets}
-        options[name] = "differs by fleet" if others else value
-    fleets = {
-        fleet: {name: getattr(figures, name) for name in _SHOWN_LIVE}
-        for fleet, figures in summary.fleets.items()
-    }
-    # As pairs, since JavaScript would reorder an object's keys that look like numbers.
-    return outcomes | {"settings": options, "fleets": list(fleets.items())}
-
-
 def _live_runner(given: Given, page: RunPage) -> Runner:
     require_unix("a live run, unlike `simulate`,")
     check_live(given)
@@ -165,5 +205,5 @@ def _live_runner(given: Given, page: RunPage) -> Runner:
     hours = given["rounds"] * given["round_ms"] / 3_600_000
     if hours > 1 and given["radio"]:
         _logger.info("these --rounds take %.1f hours, which `simulate` does in seconds", hours)
-    options = {name: given[name] for name in LIVE_OPTIONS if name != "metrics"}
+    options = {name: given[name] for name in LIVE_OPTIONS if name not in ("metrics", "page_hosts")}
     return functools.partial(run_live, page=page, **options)

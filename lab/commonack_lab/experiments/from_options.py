@@ -1,7 +1,7 @@
 """From the options of a run or a plan to one experiment for each scheme."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -62,33 +62,38 @@ def experiments_of(given: Given, read: ReadReplay = read_replay) -> list[Experim
     return experiments
 
 
-def with_planned_bits(experiments: Sequence[Experiment]) -> list[Experiment]:
+def with_planned_bits(
+    experiments: Sequence[Experiment], warn: Callable[[str], None] = _logger.warning
+) -> list[Experiment]:
     """The same experiments, each with its best B."""
     planned = []
     with missing_formula_as_input_error("give a number instead of auto", option="ack_bits"):
         every_fleet = {fleet.name for fleet in experiments[0].fleets}
-        planner = planner_for(experiments[0], every_fleet, Freedom())
+        planner = planner_for(experiments[0], every_fleet, Freedom(), warn)
         for experiment in experiments:
             plan = planner.plan(
                 experiment.station, choose_bits=True, max_tx=experiment.shared.max_tx
             )
             _logger.info("%s: the planner chose --ack-bits %d", plan.scheme, plan.ack_bits)
             for warning in plan.warnings:
-                _logger.warning("%s: %s", plan.scheme, warning)
+                warn(f"{plan.scheme}: {warning}")
             station = replace(experiment.station, ack_bits=plan.ack_bits)
             planned.append(replace(experiment, station=station))
     return planned
 
 
 def planner_for(
-    experiment: Experiment, keeping_max_tx: Collection[str | None], free: Freedom
+    experiment: Experiment,
+    keeping_max_tx: Collection[str | None],
+    free: Freedom,
+    warn: Callable[[str], None] = _logger.warning,
 ) -> Planner | CellPlanner:
     """The fleets that `keeping_max_tx` names keep their own L, and the others take the plan's.
 
     `free` is what else a plan for a radio's cell may choose.
     """
     if experiment.devices_receive and not (experiment.shared.radio and free.round):
-        _logger.warning("the plan leaves no room for downlink messages and polls; simulate them")
+        warn("the plan leaves no room for downlink messages and polls; simulate them")
     if experiment.shared.radio:
         return CellPlanner(CellProblem(experiment, keeping_max_tx, free))
     return Planner(experiment, keeping_max_tx)

@@ -1,18 +1,20 @@
 """A live run: a station and a fleet as separate processes, over UDP multicast.
 
-This is the side of the process that starts them. It follows their logs, and measures the outcomes
-for the live page. live_process.py is what they run.
+This is the side of the process that starts them. It follows their logs, and serves the live page.
+live_process.py is what they run.
 """
 
+import asyncio
 import logging
 import math
 import pickle
-import socket
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from concurrent import futures
+from contextlib import AsyncExitStack, ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
@@ -20,16 +22,19 @@ from typing import Any
 
 import msgspec
 
-from commonack.errors import CommonackError, InputError, RunError
+from commonack.errors import InputError, RunError
 from commonack.files.log import Record, RecordSink, StationStarted
 from commonack.keys import RootKey
 from commonack.net import addresses
+from commonack.net.http import serve_http
 from commonack.net.status import page_url
+from commonack_basestation.page.front import PageFront, RunStatus
+from commonack_basestation.page.routes import AllowedHosts
 from commonack_device.fleets import ExperimentFleet
 from commonack_device.traffic.sources import Periodic, Replay, devices_of
 from commonack_lab.experiments.experiment import Experiment, ShouldStop
-from commonack_lab.experiments.live_process import LiveJob, PageFiles
-from commonack_lab.experiments.system import how_it_ended, module_command, usable_cores, write_whole
+from commonack_lab.experiments.live_process import LiveJob
+from commonack_lab.experiments.system import how_it_ended, module_command, usable_cores
 
 _ANY_PORT = f"{addresses.LOOPBACK}:0"
 _POLL_SECONDS = 0.1
@@ -39,61 +44,77 @@ _MESSAGES_A_SECOND = 5000
 # The nice increment of agents when there are several. They can fill every core, and must yield to
 # the station, or its socket buffer would overflow.
 _NICENESS = 10
-# Measuring for the live page competes with the rounds, so it takes at most this share of one core.
-_MEASURING_SHARE = 0.05
-_LEAST_SECONDS_BETWEEN_MEASURES = 2
+# The longest that a run waits at its end, for open pages to take the summary.
+_LINGER_SECONDS = 3
 _DECODER = msgspec.json.Decoder(Record)
 
 _logger = logging.getLogger("commonack")
 
 
 class RunPage:
-    """The live page of a run. Each scheme's station serves it in turn, at the same address.
+    """The live page of a run, which a thread serves from its first scheme to its summary.
 
     With `require_address`, an address that is taken is an error. Otherwise a free port replaces it,
     since a scenario's `metrics` may be meant for a station that is running beside this run.
 
     Attributes:
-        measure: returns the outcomes so far, as the page shows them, or None.
+        status: what the page shows of the run.
+        measure: brings `status` up to date. It is called only while a page is open.
     """
 
-    def __init__(self, address: str | None, *, require_address: bool) -> None:
-        self.measure: Callable[[], object] = lambda: None
-        self._address = address or _ANY_PORT
-        self._require_address = require_address
-        self._url: str | None = None
-        self._next_measure = 0.0
+    def __init__(self, address: str | None, hosts: str | None, *, require_address: bool) -> None:
+        self.status: RunStatus | None = None
+        self.measure: Callable[[], None] = lambda: None
+        self.front = PageFront(AllowedHosts(address, hosts), lambda: self.status)
+        self._address, self._require_address = address or _ANY_PORT, require_address
+        self._unannounced_url: str | None = None
 
-    def choose_address(self) -> str:
-        if not (self._require_address or _is_free(self._address)):
-            _logger.warning("cannot listen on %s, so the live page has a free port", self._address)
-            self._address = _ANY_PORT
-        return self._address
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        """Serve the page until the block ends. Raises InputError if it can't listen."""
+        bound: futures.Future[Any] = futures.Future()
+        ended = threading.Event()
+        with futures.ThreadPoolExecutor(1, "page") as thread:
+            server = thread.submit(asyncio.run, self._serve(bound, ended))
+            try:
+                done, _ = futures.wait([bound, server], return_when=futures.FIRST_COMPLETED)
+                self._unannounced_url = page_url(done.pop().result())
+                yield
+            finally:
+                ended.set()
 
-    def find_address(self, files: PageFiles) -> bool:
-        """Return whether the station has announced the page's address, and log it if it is new."""
-        if not files.address.exists():
-            return False
-        bound = files.address.read_text()
-        # The host stays as the user wrote it, since the page answers to that name.
-        host, port = self._address.rpartition(":")[0], bound.rpartition(":")[2]
-        self._address = f"{host}:{port}"
-        if self._url != page_url(bound):
-            self._url = page_url(bound)
-            _logger.info("the live page is at %s", self._url)
-        return True
+    @contextmanager
+    def following(self, station: str) -> Iterator[None]:
+        """Show the station that serves its own page at this address, until the block ends."""
+        self.front.station = addresses.resolve(station, "metrics")
+        if self._unannounced_url:
+            _logger.info("the live page is at %s", self._unannounced_url)
+            self._unannounced_url = None
+        try:
+            yield
+        finally:
+            self.front.station = None
 
-    def update(self, files: PageFiles) -> None:
-        """Measure the outcomes again, if a page is open and enough time has passed."""
-        started = time.monotonic()
-        if started >= self._next_measure and files.watched.exists():
-            # The page gets no new outcomes if the disk is full, or the logs are too short to join.
-            with suppress(OSError, CommonackError):
-                files.watched.unlink()
-                write_whole(files.outcomes, msgspec.json.encode(self.measure()), sync=False)
-            took = time.monotonic() - started
-            pause = max(took / _MEASURING_SHARE, _LEAST_SECONDS_BETWEEN_MEASURES)
-            self._next_measure = started + pause
+    async def _serve(self, bound: futures.Future[Any], ended: threading.Event) -> None:
+        async with AsyncExitStack() as stack:
+
+            async def listen(text: str) -> str:
+                address = addresses.resolve(text, "metrics", any_port=True)
+                return await stack.enter_async_context(serve_http(address, self.front.respond))
+
+            try:
+                bound.set_result(await listen(self._address))
+            except InputError:
+                if self._require_address:
+                    raise
+                _logger.warning(
+                    "cannot listen on %s, so the live page has a free port", self._address
+                )
+                bound.set_result(await listen(_ANY_PORT))
+            await asyncio.to_thread(ended.wait)
+            deadline = time.monotonic() + _LINGER_SECONDS
+            while self.front.open_pages and time.monotonic() < deadline:  # noqa: ASYNC110
+                await asyncio.sleep(_POLL_SECONDS)
 
 
 def run_live(
@@ -107,15 +128,15 @@ def run_live(
     """
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="commonack-")))
-        page_files = PageFiles(folder)
         serving["group"] = serving["group"] or _free_group(serving["listen"])
         serving["listen"] = serving["listen"] or _ANY_PORT
-        serving["metrics"] = page.choose_address()
+        serving["metrics"] = _ANY_PORT
         job = LiveJob("station", RootKey.generate(), experiment, folder, serving)
         station = stack.enter_context(_start(job, sink))
-        while station.address is None or not page.find_address(page_files):
+        while station.address is None or not job.page_file.exists():
             station.require_running()
             time.sleep(_POLL_SECONDS / 5)
+        stack.enter_context(page.following(job.page_file.read_text()))
 
         parts = _split_among_agents(experiment)
         niceness = _NICENESS if len(parts) > 1 else 0
@@ -130,7 +151,8 @@ def run_live(
                 break
             # The station's log is read last, so that it covers every outcome that has been read.
             station.require_running()
-            page.update(page_files)
+            if page.front.open_pages:
+                page.measure()
             time.sleep(_POLL_SECONDS)
         for fleet in fleets:
             fleet.ask_to_stop()
@@ -162,14 +184,6 @@ def _free_group(listen: str | None) -> str:
     """The default multicast group of `listen`'s IP version, with a free port."""
     ipv6 = listen is not None and addresses.resolve(listen, "listen", any_port=True).is_ipv6
     return str(addresses.resolve_group(None, ipv6)._replace(port=addresses.free_port()))
-
-
-def _is_free(text: str) -> bool:
-    with suppress(InputError, OSError):
-        address = addresses.resolve(text, "metrics", any_port=True)
-        socket.create_server(address.for_socket, family=address.family).close()
-        return True
-    return False
 
 
 class _LiveProcess:

@@ -9,12 +9,9 @@ import logging
 import os
 import pickle
 import sys
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-
-import msgspec
 
 from commonack.errors import CommonackError, RunError
 from commonack.incidents import LOG_ERRORS
@@ -60,32 +57,10 @@ class LiveJob:
         """Where a process that fails leaves its pickled error."""
         return self.log_file.with_suffix(".error")
 
-
-class PageFiles:
-    """The files through which a run and its station's process tell each other about the live page.
-
-    The station's process calls `announce` and `take_outcomes`. `RunPage` is the run's side.
-
-    Attributes:
-        address: holds the address at which the station serves the page.
-        watched: exists if an open page has asked for outcomes since the run last measured them.
-        outcomes: holds what the run has measured, as JSON.
-    """
-
-    def __init__(self, folder: Path) -> None:
-        self.address = folder / "address"
-        self.watched = folder / "watched"
-        self.outcomes = folder / "outcomes"
-
-    def announce(self, address: str) -> None:
-        write_whole(self.address, address.encode(), sync=False)
-
-    def take_outcomes(self) -> object:
-        """The latest outcomes, or None. The call also asks for newer ones."""
-        with suppress(OSError):
-            self.watched.touch()
-            return msgspec.json.decode(self.outcomes.read_bytes())
-        return None
+    @property
+    def page_file(self) -> Path:
+        """Where a station writes the address at which it serves its live page."""
+        return self.log_file.with_suffix(".page")
 
 
 async def _run_station(job: LiveJob, stop: asyncio.Event) -> None:
@@ -96,10 +71,8 @@ async def _run_station(job: LiveJob, stop: asyncio.Event) -> None:
             open_station(job.key, deliver, config, serving, fleets) as station,
             in_background(_require_log(job, station)),
         ):
-            if station.daemon.view and station.metrics_address:
-                files = PageFiles(job.folder)
-                station.daemon.view.outcomes = files.take_outcomes
-                files.announce(station.metrics_address)
+            assert station.metrics_address
+            write_whole(job.page_file, station.metrics_address.encode(), sync=False)
             await stop.wait()
 
 

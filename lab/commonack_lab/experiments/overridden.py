@@ -24,10 +24,15 @@ def is_overridden(given: Given, name: str) -> bool:
     return bool(given.fleets) and all(names & table.keys() for table in given.fleets.values())
 
 
+def overridden_warnings(given: Given) -> list[str]:
+    """A warning for each flag, variable or argument that does nothing for that reason."""
+    return [
+        f"{given.label(name)} does nothing, since every fleet's table overrides it"
+        for name in given
+        if given.origin(name) > Origin.SCENARIO and is_overridden(given, name)
+    ]
+
+
 def warn_of_overridden(given: Given) -> None:
-    """Warn of each flag, variable or argument that does nothing for that reason."""
-    for name in given:
-        if given.origin(name) > Origin.SCENARIO and is_overridden(given, name):
-            logging.getLogger("commonack").warning(
-                "%s does nothing, since every fleet's table overrides it", given.label(name)
-            )
+    for warning in overridden_warnings(given):
+        logging.getLogger("commonack").warning("%s", warning)

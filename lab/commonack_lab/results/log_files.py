@@ -8,7 +8,7 @@ import re
 import stat
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -43,7 +43,7 @@ def log_files(path: str) -> list[str]:
     return sorted(str(file) for file in Path(path).iterdir() if _LOG_NAME.search(file.name))
 
 
-def read_log(path: str) -> Iterator[Record]:
+def read_log(path: str, warn: Callable[[str], None] = _logger.warning) -> Iterator[Record]:
     """The records in a file, in a folder's logs, or on standard input for "-".
 
     Other lines are skipped, and a damaged record is skipped with a warning. Raises InputError if
@@ -51,7 +51,7 @@ def read_log(path: str) -> Iterator[Record]:
     """
     found = False
     for file in log_files(path):
-        for record in _read_file(file):
+        for record in _read_file(file, warn):
             found = True
             yield record
     if not found:
@@ -62,9 +62,9 @@ def _name(path: str) -> str:
     return "standard input" if path == STDIN else path
 
 
-def _read_file(path: str) -> Iterator[Record]:
+def _read_file(path: str, warn: Callable[[str], None]) -> Iterator[Record]:
     damaged = []
-    for number, line in _record_lines(path):
+    for number, line in _record_lines(path, warn):
         for text in _record_texts(line):
             try:
                 version = msgspec.json.decode(text, type=_Versioned).version
@@ -76,12 +76,7 @@ def _read_file(path: str) -> Iterator[Record]:
                 raise InputError(f"{_name(path)} is a version {version} log; upgrade commonack")
             yield record
     if damaged:
-        _logger.warning(
-            "%s, line %d: skipped a damaged record (%d in all)",
-            _name(path),
-            damaged[0],
-            len(damaged),
-        )
+        warn(f"{_name(path)}, line {damaged[0]}: skipped a damaged record ({len(damaged)} in all)")
 
 
 def _record_texts(line: str) -> Iterator[str]:
@@ -92,7 +87,7 @@ def _record_texts(line: str) -> Iterator[str]:
             yield part[part.index("{") : part.rfind("}") + 1]
 
 
-def _record_lines(path: str) -> Iterator[tuple[int, str]]:
+def _record_lines(path: str, warn: Callable[[str], None]) -> Iterator[tuple[int, str]]:
     """The lines that may hold records, each with its number."""
     try:
         with nullcontext(sys.stdin.buffer) if path == STDIN else Path(path).open("rb") as file:
@@ -105,7 +100,7 @@ def _record_lines(path: str) -> Iterator[tuple[int, str]]:
             finally:
                 text.detach()
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        _logger.warning("%s can't be unpacked to its end: %s", _name(path), error)
+        warn(f"{_name(path)} can't be unpacked to its end: {error}")
     except OSError as error:
         raise InputError(f"cannot read {_name(path)}: {error.strerror}") from None
 

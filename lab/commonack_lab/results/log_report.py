@@ -1,5 +1,6 @@
 """The results in some log files, for the command `report` and the call of that name."""
 
+import logging
 from collections.abc import Sequence
 
 from commonack.options import settings
@@ -22,12 +23,17 @@ class LogReport:
         settings.check_files(given, settings.files_named(given, "report"), files)
         self._page = HtmlReport(given["report"])
         ledger = Ledger()
+        self._warnings: list[str] = []
         for path in paths:
-            ledger.add(read_log(path))
+            ledger.add(read_log(path, self._warn))
         results = summarize(ledger)
         self._page.add(results)
         self.summaries = [result.summary for result in results]
 
+    def _warn(self, text: str) -> None:
+        self._warnings.append(text)
+        logging.getLogger("commonack").warning("%s", text)
+
     def write_report(self) -> None:
         """Write the HTML page, if one is wanted."""
-        self._page.write("report", {"logs": ", ".join(self._paths)})
+        self._page.write("report", {"logs": ", ".join(self._paths)}, warnings=self._warnings)

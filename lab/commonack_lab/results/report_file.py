@@ -43,6 +43,7 @@ class HtmlReport:
         command: str,
         options: Mapping[str, object],
         fleet_options: Mapping[str, Mapping[str, object]] = {},
+        warnings: Sequence[str] = (),
     ) -> None:
         """Write the page. If there are no results, any existing page is left as it is."""
         if self._path is None or not self._trials:
@@ -50,7 +51,7 @@ class HtmlReport:
         # Imported here because matplotlib takes a second to load.
         from commonack_lab.results.report_page import render_page
 
-        page = render_page(self._trials, command, options, fleet_options)
+        page = render_page(self._trials, command, options, fleet_options, warnings)
         try:
             Path(self._path).write_text(page, "utf-8")
         except OSError as error:

@@ -11,27 +11,34 @@ import jinja2
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from msgspec.structs import asdict
 
+from commonack.files.log import LorawanFigures
 from commonack.files.textfile import printable
+from commonack.lora.regions import DEFAULT_REGION
 from commonack.options.fleets import FleetTables
 from commonack_lab.results import plotting
-from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, RED
+from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, RED, FailureScale
 from commonack_lab.results.report import ADDITIVE_SETTINGS, Details, LoggedSettings, RoundSeries
-from commonack_lab.results.summary import NO_INTERVAL, FleetSummary, TrialSummary
+from commonack_lab.results.summary import FleetSummary, TrialSummary
 from commonack_lab.results.summary_rows import (
+    LORAWAN,
     TextTable,
+    distinct_names,
     fleets_have_columns,
+    lowest_failure,
+    meanings,
+    remarks_of,
     table_by_fleet,
     tables_of,
 )
 
-# The lowest rate on the failure axis. A prediction far below every measurement would otherwise
-# squeeze the other points together.
-_LOWEST_RATE = 1e-12
 # Of a trial with more fleets than this, the plot of failure has those that fail most.
 _MOST_FLEETS = 12
-# A row of that plot: its label, and the figures of a trial or of one of its fleets.
-_FailureRow = tuple[str, TrialSummary | FleetSummary]
+# A longer label in that plot is cut short.
+_LONGEST_LABEL = 16
+# A row of that plot: its label, and the figures of a trial, of one of its fleets or of LoRaWAN.
+_FailureRow = tuple[str, TrialSummary | FleetSummary | LorawanFigures]
 
 
 def render_page(
@@ -39,14 +46,16 @@ def render_page(
     command: str,
     options: Mapping[str, object],
     fleet_options: Mapping[str, Mapping[str, object]] = {},
+    run_warnings: Sequence[str] = (),
 ) -> str:
     """Return the report's HTML.
 
     `options` are the options of `command` that the logs don't record, such as a file's name, and
-    `fleet_options` are each fleet's.
+    `fleet_options` are each fleet's. `run_warnings` are those that no summary has.
     """
     summaries = [detail.summary for detail in details]
-    names = _distinct([summary.scheme for summary in summaries])
+    names = distinct_names(summaries)
+    best, verdict = lowest_failure(dict(zip(names, map(asdict, summaries), strict=True)))
     trials = dict(zip(names, details, strict=True))
     shared: list[LoggedSettings] = []
     by_fleet: list[tuple[list[str], TextTable]] = []
@@ -58,8 +67,19 @@ def render_page(
             by_fleet[-1][0].append(name)
         elif table:
             by_fleet.append(([name], table))
-    rows = [row for name, one in trials.items() for row in _failure_rows(name, one.summary)]
-    height = 1.3 + 0.45 * len(names) + 0.3 * (len(rows) - len(names))
+    rows = [
+        row
+        for name, one in trials.items()
+        for row in _failure_rows(f"★ {name}" if name in best else name, one.summary)
+    ]
+    lorawan = dict.fromkeys(summary.lorawan for summary in summaries if summary.lorawan)
+    rows += [(LORAWAN, figures) for figures in lorawan]
+    regions = {
+        str(region): None
+        for one in details
+        if "radio" in one.settings
+        for region in one.settings.get("region", [DEFAULT_REGION])
+    }
     outcomes = tables_of(summaries, names)
     return fill_template(
         "report.html",
@@ -72,14 +92,16 @@ def render_page(
             for name, one in trials.items()
             if one.summary.fleets and not fleets_have_columns(summaries)
         },
-        warnings=[(name, w) for name, one in trials.items() for w in one.summary.warnings],
+        warnings=[*(("", text) for text in run_warnings), *remarks_of(summaries, names)],
+        best=verdict,
+        meanings=meanings(regions=regions, with_lorawan=bool(lorawan)),
         settings={
             name: [settings.get(name, ["-"]) for settings in shared]
             for name in dict.fromkeys(name for settings in shared for name in settings)
         },
         fleet_settings=by_fleet,
         options=options,
-        failure=_image(9, height, _plot_failure, rows),
+        failure=_image(_plot_failure, rows, height=1.1 + 0.32 * len(rows)),
         fleets_drawn=_MOST_FLEETS if any(len(s.fleets) > _MOST_FLEETS for s in summaries) else None,
         trials=[(name, detail, _plots_of(detail)) for name, detail in trials.items()],
     )
@@ -126,30 +148,22 @@ def _as_text(value: object) -> str:
     return printable(str(value).removesuffix(".0") if isinstance(value, float) else str(value))
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
-    """Number any repeated names, since the logs may hold several trials of one scheme."""
-    return [
-        f"{name} ({names[:index].count(name) + 1})" if names.count(name) > 1 else name
-        for index, name in enumerate(names)
-    ]
-
-
 def _plots_of(details: Details) -> dict[str, str | None]:
     """A trial's plots, by their names in the template. One that has no data is None."""
     return {
-        "k_by_round": _image(5.4, 3, _plot_k, details),
-        "transmissions": _image(4, 3, _plot_transmissions, details),
-        "backlog": _image(5.4, 3, _plot_backlog, details) if details.backlog else None,
-        "delays": _image(4, 3, _plot_delays, details) if any(details.delays) else None,
+        "k_by_round": _image(_plot_k, details),
+        "transmissions": _image(_plot_transmissions, details),
+        "backlog": _image(_plot_backlog, details) if details.backlog else None,
+        "delays": _image(_plot_delays, details) if any(details.delays) else None,
     }
 
 
-def _image(width: float, height: float, plot: Callable[..., None], *data: object) -> str:
+def _image(plot: Callable[..., None], data: object, height: float = 2.9) -> str:
     """An image of this many inches, on whose axes `plot` has drawn the data."""
-    with warnings.catch_warnings(), plotting.new_figure(width, height) as figure:
+    with warnings.catch_warnings(), plotting.new_figure(plotting.PAGE_WIDTH, height) as figure:
         # A fleet's name may have a character that the font lacks.
         warnings.simplefilter("ignore", UserWarning)
-        plot(figure.subplots(), *data)
+        plot(figure.subplots(), data)
         plotting.add_legend(figure)
         return plotting.as_data_url(figure)
 
@@ -163,31 +177,23 @@ def _failure_rows(name: str, summary: TrialSummary) -> list[_FailureRow]:
 
 def _plot_failure(axes: Axes, rows: Sequence[_FailureRow]) -> None:
     """Measured failure with its interval, and the prediction, on a logarithmic scale."""
-    names, summaries = [name for name, _ in rows], [figures for _, figures in rows]
-    rates = [
-        rate
-        for s in summaries
-        for rate in (*(s.failure_ci or ()), s.failure_rate, s.predicted_failure_rate)
-        if rate
-    ]
-    left = max(min(rates, default=1), _LOWEST_RATE) / 2
-    for row, summary in enumerate(summaries):
-        if summary.failure_ci and summary.failure_ci != NO_INTERVAL:
-            ends = np.maximum(summary.failure_ci, left)
-            axes.plot(ends, [row, row], color=BLUE, linewidth=2, label="95% interval")
-        if summary.failure_rate:
-            axes.plot(summary.failure_rate, row, "o", color=BLUE, label="measured")
-        if summary.predicted_failure_rate is not None:
-            predicted = max(summary.predicted_failure_rate, left)
-            mark = "|" if predicted > left else "<"
-            axes.plot(
-                predicted, row, mark, color=RED, ms=16, mew=2, clip_on=False, label="predicted"
-            )
-    axes.set(xscale="log", xlabel="Failure", ylim=(len(names) - 0.5, -0.5))
-    axes.set_xlim(left, min(2 * max(rates, default=1), 1.1))
-    axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
-    for row, (label, summary) in enumerate(zip(axes.get_yticklabels(), summaries, strict=True)):
-        if isinstance(summary, TrialSummary) and summary.fleets:
+    results = [asdict(figures) for _, figures in rows]
+    scale = FailureScale(results)
+    for row, result in enumerate(results):
+        if ends := plotting.interval_of(result):
+            places = list(map(scale.place, ends))
+            axes.plot(places, [row, row], color=BLUE, linewidth=2, label="95% interval")
+        if (measured := result["failure_rate"]) is not None:
+            axes.plot(scale.place(measured), row, "o", color=BLUE, label="measured")
+        if (predicted := result.get("predicted_failure_rate")) is not None:
+            axes.plot(scale.place(predicted), row, "|", color=RED, ms=16, mew=2, label="predicted")
+    axes.set(xscale="log", xlabel="Failure", xlim=scale.limits, ylim=(len(rows) - 0.5, -0.5))
+    scale.label(axes.xaxis)
+    names = [printable(name) for name, _ in rows]
+    labels = [n if len(n) <= _LONGEST_LABEL else f"{n[: _LONGEST_LABEL - 1]}…" for n in names]
+    axes.set_yticks(range(len(rows)), labels, parse_math=False)
+    for row, (label, (_, figures)) in enumerate(zip(axes.get_yticklabels(), rows, strict=True)):
+        if isinstance(figures, TrialSummary) and figures.fleets:
             label.set_fontweight("bold")
             axes.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0)
 
@@ -196,7 +202,7 @@ def _plot_k(axes: Axes, details: Details) -> None:
     _plot_by_round(axes, details.decoded, BLUE, "decoded")
     if not np.array_equal(details.acknowledged.means, details.decoded.means, equal_nan=True):
         _plot_by_round(axes, details.acknowledged, ORANGE, "in the frame")
-    _label_counts_by_round(axes, "K")
+    _label_counts_by_round(axes, "Uplinks")
 
 
 def _plot_backlog(axes: Axes, details: Details) -> None:
@@ -223,8 +229,9 @@ def _plot_delays(axes: Axes, details: Details) -> None:
     )
     for delay, style, label in marks:
         axes.axvline(delay or 0, color=RED, linestyle=style, linewidth=1.2, label=label)
-    axes.set(xlabel="Delay, s", ylabel="Messages", ylim=(0.5, 2 * max(*counts, 5)))
+    axes.set(xlabel="Delay, s", ylabel="Messages that succeeded", ylim=(0.5, 2 * max(*counts, 5)))
     axes.set(yscale="log", xlim=(0, None))
+    plotting.label_plainly(axes.yaxis)
 
 
 def _plot_transmissions(axes: Axes, details: Details) -> None:
@@ -236,6 +243,7 @@ def _plot_transmissions(axes: Axes, details: Details) -> None:
     sent = [*details.acked, *details.gave_up] or [1]
     most = max([*details.acked.values(), *details.gave_up.values(), 5])
     axes.set(xlabel="Transmissions", ylabel="Messages", ylim=(0.5, 2 * most), yscale="log")
+    plotting.label_plainly(axes.yaxis)
     axes.set_xlim(min(*sent, 1) - 0.6, max(sent) + 0.6)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
@@ -251,5 +259,5 @@ def _plot_by_round(axes: Axes, series: RoundSeries, colour: str, label: str) -> 
 
 def _label_counts_by_round(axes: Axes, counted: str) -> None:
     axes.set(xlabel="Round", ylabel=counted, ylim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))

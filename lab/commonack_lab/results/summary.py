@@ -17,7 +17,7 @@ from commonack.wire.frame import frame_size, split
 from commonack_lab.results.intervals import FEWEST_ROUNDS, failure_interval, percentiles
 from commonack_lab.results.ledger import Ledger
 from commonack_lab.results.trial_prediction import predict_trial
-from commonack_lab.results.trial_warnings import warnings_of
+from commonack_lab.results.trial_warnings import notes_of, warnings_of
 from commonack_lab.results.trials import AgentGroup, Trial, split_trials
 
 # The interval of a run that is too short for one. It is still a pair, as programs expect.
@@ -106,6 +106,7 @@ class TrialSummary(msgspec.Struct, kw_only=True):
     traffic: TrafficRead | None
     incidents: dict[str, int]
     warnings: list[str]
+    notes: list[str] = []
     fleets: dict[str, FleetSummary] = {}
     downlinks: DownlinkSummary | msgspec.UnsetType = msgspec.UNSET
     lorawan: LorawanFigures | msgspec.UnsetType = msgspec.UNSET
@@ -192,6 +193,7 @@ def _summarize(trial: Trial) -> TrialSummary:
         mean_k=round(rounds.decoded / max(rounds.busy, 1), 2),
         incidents=dict(sorted(incident_counts.items())),
         warnings=warnings,
+        notes=notes_of(trial, round(mean_bits)),
         fleets=fleets,
         downlinks=downlinks or msgspec.UNSET,
     )

@@ -1,9 +1,10 @@
 """Summaries as tables of text, for the terminal, a notebook and the HTML report."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from commonack.files.log import LorawanFigures
+from commonack.lora.regions import get_region
 from commonack_lab.results.summary import NO_INTERVAL, DownlinkSummary, FleetSummary, TrialSummary
 
 # Each row's label, and the function that gives a summary's cell in it.
@@ -65,6 +66,16 @@ def _of_downlinks(cell: Callable[[DownlinkSummary], str]) -> Callable[[TrialSumm
     return lambda summary: cell(summary.downlinks) if summary.downlinks else "-"
 
 
+def _share_with_a_delay(summary: _Figures) -> str:
+    # Rounded down, so that 100% means every message.
+    return f"{100 * summary.succeeded // summary.offered}% of all" if summary.offered else "-"
+
+
+_DELAYS: _Section = {
+    "Delay, successes only": _share_with_a_delay,
+    "  median": lambda s: _seconds(s.delay_p50_s),
+    "  95% within": lambda s: _seconds(s.delay_p95_s),
+}
 # An indented row is a part of the one above it.
 SECTIONS: list[_Section] = [
     {
@@ -82,8 +93,7 @@ SECTIONS: list[_Section] = [
         "Silently lost": lambda s: f"{s.silent_loss:,}",
     },
     {
-        "Delay, median": lambda s: _seconds(s.delay_p50_s),
-        "  95% within": lambda s: _seconds(s.delay_p95_s),
+        **_DELAYS,
         "  99% within": lambda s: _seconds(s.delay_p99_s),
         "Rounds barred": lambda s: f"{s.barred_rounds:,}",
     },
@@ -120,8 +130,7 @@ _COMPARED: _Section = {
     "Failure": lambda s: format_rate(s.failure_rate),
     "Delivered": lambda s: f"{s.delivered:,}",
     "Uplinks": lambda s: f"{s.uplinks:,}",
-    "Delay, median": lambda s: _seconds(s.delay_p50_s),
-    "  95% within": lambda s: _seconds(s.delay_p95_s),
+    **_DELAYS,
     "Energy a message": _energy,
     "Gateway's duty cycle": lambda s: format_share(s.downlink_duty_cycle),
 }
@@ -134,8 +143,79 @@ _FLEET_COLUMNS: dict[str, Callable[[_Figures], str]] = {
     "95% interval": _interval,
     "Predicted": lambda s: format_rate(s.predicted_failure_rate),
     "Messages": lambda s: f"{s.offered:,}",
-    "95% delay": lambda s: _seconds(s.delay_p95_s),
+    "95% of successes within": lambda s: _seconds(s.delay_p95_s),
 }
+
+
+def distinct_names(summaries: Sequence[TrialSummary]) -> list[str]:
+    """The summaries' schemes. Logs may hold several trials of one, which are then numbered."""
+    names = [summary.scheme for summary in summaries]
+    return [
+        f"{name} ({names[:index].count(name) + 1})" if names.count(name) > 1 else name
+        for index, name in enumerate(names)
+    ]
+
+
+def remarks_of(results: Sequence[Any], names: Sequence[str] = ()) -> list[tuple[str, str]]:
+    """Each note and warning of these summaries or plans, with its result's name or scheme."""
+    return [
+        (name, text)
+        for name, one in zip(names or [one.scheme for one in results], results, strict=True)
+        for text in (*getattr(one, "notes", ()), *one.warnings)
+    ]
+
+
+def lowest_failure(results: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], str]:
+    """The names of the results that failed least, and a sentence on how sure that is.
+
+    Each result has a summary's keys. The prediction decides between equal measurements. There is no
+    name and no sentence if nothing tells the results apart.
+    """
+    ranks = {
+        name: (one["failure_rate"], 1 if (p := one["predicted_failure_rate"]) is None else p)
+        for name, one in results.items()
+        if one["failure_rate"] is not None
+    }
+    lowest = min(ranks.values(), default=None)
+    best = [name for name, rank in ranks.items() if rank == lowest]
+    if len(best) == len(ranks):
+        return [], ""
+    first = results[best[0]]
+    rivals = [
+        name
+        for name in ranks.keys() - best
+        if results[name]["failure_ci"][0] <= first["failure_ci"][1]
+    ]
+    who = best[0] if len(best) == 1 else f"{best[0]} and {len(best) - 1} more"
+    text = f"Of these settings, {who} failed least, at {format_rate(first['failure_rate'])}."
+    if any(ranks[name][0] == first["failure_rate"] for name in rivals):
+        text += " Others measured the same, but have no lower prediction."
+    if rivals:
+        others = rivals[0] if len(rivals) == 1 else f"{len(rivals)} others"
+        text += f" The run can't tell it from {others}, since their intervals overlap."
+    return best, text
+
+
+def meanings(*, regions: Collection[str], with_lorawan: bool) -> dict[str, str]:
+    """What a page says its figures are of. `regions` are those of any radio's cells."""
+    found = {
+        "Failure": "The share of messages whose device heard no true ACK. Such a message may "
+        "still have been delivered.",
+        "Delay": "From a message's arrival at its device to its true ACK. Only the messages that "
+        "succeeded have one, so it can be short while most fail.",
+    }
+    if regions:
+        limits = (f"{r.name} allows {r.downlink_duty:.0%}" for r in map(get_region, regions))
+        found["Energy"] = "That of all devices' radios, sleep included, for each message delivered."
+        found["Duty cycle"] = (
+            f"The share of the run for which the gateway sent. {', '.join(limits)} of any hour."
+        )
+    if with_lorawan:
+        found[LORAWAN] = (
+            "The same devices and messages, with an ACK of its own for each uplink. "
+            "Its gateway also sends on the uplinks' channels, which have a limit of their own."
+        )
+    return found
 
 
 def tables_of(summaries: Sequence[TrialSummary], names: Sequence[str] = ()) -> list[TextTable]:
@@ -176,6 +256,12 @@ def _own_tables(summaries: Sequence[TrialSummary], names: Sequence[str]) -> list
         return [side_by_side(names, summaries, _sections_for(summaries))]
     if fleets_have_columns(summaries):
         return [table_by_fleet(names[0], summaries[0])]
+    totals = side_by_side(names, summaries, _sections_for(summaries))
+    return [totals, failure_table(summaries, names)]
+
+
+def failure_table(summaries: Sequence[TrialSummary], names: Sequence[str]) -> TextTable:
+    """The main figures, with a row for each summary and for each of its fleets."""
     sections = []
     for name, summary in zip(names, summaries, strict=True):
         rows: dict[str, _Figures] = {name: summary}
@@ -183,8 +269,7 @@ def _own_tables(summaries: Sequence[TrialSummary], names: Sequence[str]) -> list
         sections.append(
             [[row, *(cell(one) for cell in _FLEET_COLUMNS.values())] for row, one in rows.items()]
         )
-    totals = side_by_side(names, summaries, _sections_for(summaries))
-    return [totals, TextTable(["", *_FLEET_COLUMNS], sections)]
+    return TextTable(["", *_FLEET_COLUMNS], sections)
 
 
 def table_by_fleet(name: str, summary: TrialSummary) -> TextTable:

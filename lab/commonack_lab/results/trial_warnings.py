@@ -1,11 +1,18 @@
-"""A summary's warnings about the run itself: its incidents, its logs and any overload."""
+"""What a summary says in words about the run itself.
+
+Warnings tell of its incidents, its logs and any overload. Notes explain a figure that is right, but
+may surprise.
+"""
 
 from collections.abc import Iterator, Mapping
+from statistics import fmean
 
 from commonack import incidents
+from commonack.errors import InputError
 from commonack.files.channel_option import file_in, open_channel
 from commonack.ids import id_bits
 from commonack.lora.air import Loss
+from commonack.lora.cell import energy_mj
 from commonack_lab.analysis.prediction import overload
 from commonack_lab.results.trials import Trial
 
@@ -14,6 +21,12 @@ _LONG_OVERLOAD = 100
 _COLLISIONS = Loss.INTERFERENCE, Loss.NO_DEMODULATOR
 # In a quiet cell, so many messages may fail in one round by chance.
 _FEW_MESSAGES = 10
+# A frame is too long if its length adds this much to the chance of losing it.
+_LOSS_BY_LENGTH = 0.5
+# That chance is the mean over at most this many devices.
+_SAMPLE = 100
+# The wait for first frames gets a note once it takes this share of the energy.
+_LARGE_ENERGY_SHARE = 0.2
 
 
 def warnings_of(trial: Trial, incident_counts: Mapping[str, int], lost_uplinks: int) -> list[str]:
@@ -23,6 +36,49 @@ def warnings_of(trial: Trial, incident_counts: Mapping[str, int], lost_uplinks: 
         *_overload_warnings(trial),
         *_crowded_air(trial),
     ]
+
+
+def notes_of(trial: Trial, frame_bits: int) -> list[str]:
+    """`frame_bits` is the mean length of a frame's payload."""
+    return [*_long_frame(trial, frame_bits), *_first_wait(trial)]
+
+
+def _long_frame(trial: Trial, bits: int) -> Iterator[str]:
+    """A note, if a downlink's formula loses most frames that it would carry if they were short."""
+    sizing, devices = trial.sizing(32), sorted(trial.counts.devices) or [0]
+    for spec, airtime in dict.fromkeys((a.downlink, a.airtime) for a in trial.agent_settings):
+        try:
+            channel = open_channel("downlink", spec, airtime)
+        except InputError:
+            # Its file or its plug-in is not here, which the prediction warns of.
+            continue
+        links = [channel.link(device) for device in devices[:: len(devices) // _SAMPLE + 1]]
+        if not all(link.has_formula and link.depends_on_length for link in links):
+            continue
+        sizes = (channel.bits(sizing.frame_bytes(b), b // 8) for b in (bits, 8))
+        loss, least = (fmean(link.loss(n) for link in links) for n in sizes)
+        if loss - least > _LOSS_BY_LENGTH:
+            yield (
+                f"the frame is too long for the downlink {spec}, which loses {loss:.0%} of those "
+                f"of {sizing.frame_bytes(bits)} bytes; --ack-bits auto finds the best length"
+            )
+
+
+def _first_wait(trial: Trial) -> Iterator[str]:
+    """A note, if the run is so short that sleeping devices' first listening swells its energy."""
+    cells = [agent.radio for agent in trial.agents if agent.radio]
+    if not (cells and all(agent.sleep for agent in trial.agent_settings)):
+        return
+    energy = sum(energy_mj(c.sending_s, c.listening_s, c.devices * c.seconds) for c in cells)
+    # On average a device listens for half a round until a frame starts, and then to that frame.
+    period = trial.settings.round_ms / 1000
+    wait = period / 2 + max(c.downlink_s for c in cells) / max(trial.timeline.length, 1)
+    seconds = len(trial.counts.devices) * wait
+    if energy and (share := energy_mj(0, seconds, seconds) / energy) > _LARGE_ENERGY_SHARE:
+        yield (
+            f"about {min(share, 1):.0%} of the energy went on each device's wait for its first "
+            "frame, which it pays only once; more --rounds give the lasting figure"
+        )
 
 
 def _incident_warnings(trial: Trial, counts: Mapping[str, int], lost_uplinks: int) -> Iterator[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from commonack.files.log import LorawanFigures
 from commonack.options.option import as_text
+from commonack.options.presets import AUTO
 from commonack_lab.experiments.sweeping.grid import SweepPoint
 from commonack_lab.experiments.sweeping.tasks import Measured
 from commonack_lab.results.summary import DownlinkSummary, FleetSummary, TrialSummary
@@ -20,8 +21,12 @@ PARTS = {
     "downlinks": DownlinkSummary.__struct_fields__,
     "lorawan": LorawanFigures.__struct_fields__,
 }
-_TOTAL_KEYS = [key for key in TrialSummary.__struct_fields__ if key not in ("fleets", *PARTS)]
+_TOTAL_KEYS = [
+    key for key in TrialSummary.__struct_fields__ if key not in ("notes", "fleets", *PARTS)
+]
 _FLEET_KEYS = [key for key in FleetSummary.__struct_fields__ if key not in PARTS]
+# The column for the B that a point was given. It is there if that is "auto" for any point.
+ASKED_BITS = "asked_ack_bits"
 _MOST_WARNINGS = 20
 # The plots and the short table have room for this many fleets beside the total.
 _MOST_FLEETS = 5
@@ -56,7 +61,7 @@ def row_of(
         row[f"{prefix}failure_low"], row[f"{prefix}failure_high"] = interval
 
     add("", _TOTAL_KEYS, measured)
-    row.update(point_seed=seed, error=measured.get("error"))
+    row.update(point_seed=seed, error=measured.get("error"), notes=measured.get("notes"))
     for part in parts:
         row |= {f"{part}.{key}": measured.get(part, {}).get(key) for key in PARTS[part]}
     for fleet in fleets:
@@ -66,6 +71,13 @@ def row_of(
             name = f"fleets.{fleet}.lorawan.failure_rate"
             row[name] = figures.get("lorawan", {}).get("failure_rate")
     return row
+
+
+def point_of(names: Sequence[str], row: Row) -> SweepPoint:
+    """The values that a row was asked for, in which B may be "auto"."""
+    return SweepPoint(
+        {n: row.get(ASKED_BITS, row[n]) if n == "ack_bits" else row[n] for n in names}
+    )
 
 
 def fleets_in(row: Row) -> list[str]:
@@ -137,27 +149,35 @@ def overview(names: Sequence[str], rows: Sequence[Row]) -> list[list[str]]:
     heading, total = (["Fleet"], [ALL_FLEETS]) if fleets else ([], [])
     columns = ["Failure", "95% interval", "Predicted", "Messages"]
     columns += [f"{LORAWAN}'s failure"] if with_lorawan else []
-    lines = [[*names, *heading, *columns]]
+    chosen = ["Chosen B"] if any(ASKED_BITS in row for row in rows) else []
+    lines = [[*names, *chosen, *heading, *columns]]
     for row in rows:
-        values = [as_text(row[name]) for name in names]
+        values = list(map(as_text, point_of(names, row).values.values()))
+        if chosen:
+            is_planned = row[ASKED_BITS] == AUTO and not row["error"]
+            values.append(str(row["ack_bits"]) if is_planned else "-")
         if row["error"]:
             lines.append([*values, *total, "failed", *["-"] * (len(columns) - 1)])
         else:
             lines.append([*values, *total, *cells(row)])
-            lines += [[*[""] * len(names), fleet, *cells(of_fleet(row, fleet))] for fleet in fleets]
+            lines += [
+                [*[""] * len(values), fleet, *cells(of_fleet(row, fleet))] for fleet in fleets
+            ]
     return lines
 
 
-def warnings_of(names: Sequence[str], rows: Sequence[Row]) -> list[tuple[str, str]]:
-    """The commonest kinds of warning or error, each with the first point that has it."""
+def warnings_of(
+    names: Sequence[str], rows: Sequence[Row], most: int | None = _MOST_WARNINGS
+) -> list[tuple[str, str]]:
+    """The commonest kinds of note, warning or error, each with the first point that has it."""
     kinds: dict[str, list[tuple[Row, str]]] = {}
     for row in rows:
-        for text in [row["error"]] if row["error"] else row["warnings"]:
+        for text in [row["error"]] if row["error"] else [*(row["notes"] or ()), *row["warnings"]]:
             # Two texts are of one kind if they differ only in their numbers.
             kinds.setdefault(re.sub(r"[\d.,]+", "", text), []).append((row, text))
     found = []
-    for (row, text), *others in sorted(kinds.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
-        point = SweepPoint({name: row[name] for name in names})
+    for (row, text), *others in sorted(kinds.values(), key=len, reverse=True)[:most]:
+        point = point_of(names, row)
         found.append((f"{point} and {len(others)} more" if others else str(point), text))
     if rows and (count := len(fleets_in(rows[0]))) > _MOST_FLEETS:
         shown = f"{_MOST_FLEETS} of the {count} are shown: any that are varied, then the worst"

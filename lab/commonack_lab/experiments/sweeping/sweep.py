@@ -13,6 +13,7 @@ from commonack.errors import InputError, check_integer
 from commonack.files.channel_option import with_file
 from commonack.files.table import MAX_BYTES
 from commonack.files.textfile import files_from, read_text
+from commonack.lora.regions import DEFAULT_REGION
 from commonack.options import settings
 from commonack.options.definitions import EXPERIMENT_OPTIONS, OPTIONS
 from commonack.options.given import Given, Origin
@@ -23,7 +24,7 @@ from commonack_device.traffic.options import ReadReplay, message_source, read_re
 from commonack_device.traffic.sources import Replay
 from commonack_lab.experiments.experiment import Progress, ShouldStop, check_cell, no_progress
 from commonack_lab.experiments.from_options import experiments_of
-from commonack_lab.experiments.overridden import warn_of_overridden
+from commonack_lab.experiments.overridden import overridden_warnings
 from commonack_lab.experiments.sweeping import grid
 from commonack_lab.experiments.sweeping.folder import (
     OWN_FILES,
@@ -33,7 +34,7 @@ from commonack_lab.experiments.sweeping.folder import (
     SweepFolder,
     open_folder,
 )
-from commonack_lab.experiments.sweeping.rows import PARTS, Row, as_csv, row_of
+from commonack_lab.experiments.sweeping.rows import ASKED_BITS, PARTS, Row, as_csv, row_of
 from commonack_lab.experiments.sweeping.tasks import Measured, Task, run_locally, run_on_dask
 from commonack_lab.experiments.system import usable_cores
 
@@ -65,7 +66,9 @@ class Sweep:
         self._measured: dict[str, Measured] = {}
         self._tasks: dict[str, Task] = {}
         self._make_tasks()
-        warn_of_overridden(grid.with_varied_tables(given, self.axes))
+        self._warnings = overridden_warnings(grid.with_varied_tables(given, self.axes))
+        for warning in self._warnings:
+            _logger.warning("%s", warning)
 
     @property
     def rows(self) -> list[Row]:
@@ -94,11 +97,19 @@ class Sweep:
         with_rounds = self._given["until_failures"] is not None
         parts = [part for part in PARTS if any(part in one for one in self._measured.values())]
         fleets = list(self._given.fleets)
+        asked_bits = self._values_of("ack_bits")
         for point in self.points:
             if measured := self._measured.get(point.key):
                 seed = point.seed(self._seed)
                 row = row_of(point, seed, measured, fleets, with_rounds=with_rounds, parts=parts)
+                if AUTO in asked_bits:
+                    row[ASKED_BITS] = point.values.get("ack_bits", AUTO)
                 yield point, row
+
+    def _values_of(self, option: str) -> Sequence[Any]:
+        """The values that the points have for a top-level option."""
+        varied = (axis.values for axis in self.axes if axis.name == option)
+        return next(varied, [self._given[option]])
 
     def _fixed_fleet_options(self) -> dict[tuple[str, str], Any]:
         """What the fleets' tables set for every point, by the fleet's name and the option's."""
@@ -245,7 +256,8 @@ class Sweep:
         shown = {name: given[name] for name in names if given.origin(name) and name not in varied}
         shown |= {"seed": self._seed}
         shown |= {f"fleets.{f}.{name}": value for (f, name), value in self._fleet_options.items()}
-        page, pdf = render(self.axes, list(self._results()), shown)
+        regions = [region or DEFAULT_REGION for region in self._values_of("region")]
+        page, pdf = render(self.axes, list(self._results()), shown, self._warnings, regions)
         folder.replace(PAGE, page)
         folder.replace(PDF, pdf)
         _logger.info("wrote %s, with .html and .pdf beside it", folder.path / TABLE)

@@ -91,6 +91,10 @@ def _simulate(task: Task) -> tuple[TrialSummary, Given]:
         comparison = Comparison(given, live=False)
         comparison.run()
         [summary] = comparison.summaries
+        # A point's row is all that is kept of it, so that gets what the terminal would have said.
+        summary.notes[:0] = [
+            text.removeprefix(f"{summary.scheme}: ") for text in comparison.warnings
+        ]
         rounds = _rounds_by_fleet(given)
         by_fleet = [(one.offered - one.succeeded, name) for name, one in summary.fleets.items()]
         failures, fewest = min(by_fleet, default=(summary.offered - summary.succeeded, "it"))
