@@ -68,6 +68,10 @@ services:
     entrypoint: ["commonack-page"]
     init: true
     cap_drop: ["ALL"]
+    # A prediction reads the files of the channel models.
+    working_dir: /experiment
+    volumes:
+      - ${EXPERIMENT_DIR:-.}:/experiment:ro
     ports:
       - 127.0.0.1:${PAGE_PORT:-}:9464
     # Docker publishes no port from an internal network.

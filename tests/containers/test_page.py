@@ -20,7 +20,11 @@ from tests.browser import open_page
 
 with open_page(sys.argv[1]) as page:
     expect(page.locator("#totals")).to_contain_text(re.compile(r" [1-9][0-9,]* delivered"))
-    print(page.get_by_role("status").inner_text(), page.errors)
+    expect(page.locator("#figures")).to_contain_text(re.compile(r"Predicted failure\\d"))
+    print(page.get_by_role("status").inner_text(), flush=True)
+    expect(page.locator("#verdict h2")).to_have_text("Finished")
+    print(page.locator("#results").inner_text())
+    assert page.errors == []
 """
 
 
@@ -30,7 +34,8 @@ def test_the_page_is_published_on_loopback_and_the_rest_stays_internal(tmp_path,
     monkeypatch.delenv("PYTHONWARNINGS")
     monkeypatch.setenv("COMMONACK_ROUNDS", "100000")
     tmp_path.chmod(0o755)
-    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    shown = None
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([ROOT / "docker/experiment", "1"], cwd=tmp_path, **pipes) as experiment:
         try:
             url = url_of(experiment)
@@ -48,8 +53,14 @@ def test_the_page_is_published_on_loopback_and_the_rest_stays_internal(tmp_path,
                 assert json.loads(output_of("docker", "network", "inspect", network))[0]["Internal"]
                 assert not any(service["Ports"].values())
             visit = *BESIDE_THE_ENGINE, sys.executable, "-c", VISIT, url
-            assert output_of(*visit, cwd=ROOT) == "Healthy []\n"
+            with subprocess.Popen(visit, cwd=ROOT, stdout=subprocess.PIPE, text=True) as reader:
+                assert reader.stdout.readline() == "Station running\n"
+                experiment.terminate()
+                shown = reader.stdout.read()
         finally:
-            experiment.terminate()
-            said = experiment.communicate(timeout=TIMEOUT)[1]
-    assert experiment.returncode == 0, said
+            # A second signal would interrupt the report.
+            if shown is None:
+                experiment.terminate()
+            printed, said = experiment.communicate(timeout=TIMEOUT)
+    assert (experiment.returncode, reader.returncode) == (0, 0), said
+    assert shown.split() == [word for word in printed.split() if "─" not in word]

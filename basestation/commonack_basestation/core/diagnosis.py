@@ -129,7 +129,7 @@ _SYMPTOMS = {
 REASONS = (*_SYMPTOMS, SILENCE)
 
 
-class _Window:
+class _SymptomSums:
     """A symptom's sums over the latest rounds."""
 
     def __init__(self, symptom: _Symptom, period: float) -> None:
@@ -166,7 +166,7 @@ class Diagnosis:
         self.quiet_rounds: int | None = None
         self._settings = settings
         self._period = settings.round_ms / 1000
-        self._windows = {name: _Window(one, self._period) for name, one in _SYMPTOMS.items()}
+        self._windows = {name: _SymptomSums(one, self._period) for name, one in _SYMPTOMS.items()}
         self._round = 0
         self._incidents: Mapping[str, int] = {}
         # The last round in which each symptom had enough evidence.

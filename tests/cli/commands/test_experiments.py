@@ -27,7 +27,7 @@ KEYS = {
     *("delivered", "silent_loss", "uplinks", "failure_rate", "failure_ci"),
     *("predicted_failure_rate", "late", "kernel_drops"),
     *("lost_uplinks", "mean_k", "incidents", "warnings", "hold_fp", "mean_frame_bytes", "segments"),
-    *("repair", "repaired", "empty_uplinks"),
+    *("repair", "repaired", "empty_uplinks", "notes"),
     *("delay_p50_s", "delay_p95_s", "delay_p99_s", "barred_rounds"),
     *("downlink_duty_cycle", "energy_mj_per_message", "radio_losses", "traffic", "fleets"),
 }

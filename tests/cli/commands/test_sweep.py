@@ -95,7 +95,7 @@ def test_the_table_has_the_options_and_the_summary_and_agrees_with_the_predictio
         failures = int(row["offered"]) - int(row["succeeded"])
         assert_binomial(failures, 400, float(row["predicted_failure_rate"]), slack=0.1)
     assert (home / "one/results.pdf").read_bytes().startswith(b"%PDF")
-    assert (home / "one/results.html").read_text().count("<img") == 6
+    assert (home / "one/results.html").read_text().count("<img") == 3 * 4
 
 
 @forty

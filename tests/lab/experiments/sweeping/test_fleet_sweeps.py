@@ -117,13 +117,14 @@ def test_rows_have_each_fleets_figures_in_columns_and_can_be_repeated(in_this_pr
 
 def test_rows_without_fleets_have_no_column_for_them(in_this_process):
     [row] = sweep(max_tx=[1], until_failures=1, uplink="erasure:0.5", **SMALL)
-    assert list(row)[-6:] == [
+    assert list(row)[-7:] == [
         "warnings",
         "rounds",
         "failure_low",
         "failure_high",
         "point_seed",
         "error",
+        "notes",
     ]
 
 
@@ -200,5 +201,5 @@ def test_the_command_writes_and_plots_each_fleet(tmp_path):
     page = (tmp_path / "out/results.html").read_text()
     plot = base64.b64decode(re.search(r'base64,([^"]+)', page)[1]).decode()
     # The image has a comment with each text that it draws.
-    for label in ("all fleets, measured", "far, measured", "far, predicted", "_a, none failed"):
+    for label in ("all fleets", "far", "predicted", "_a", "≈ 0"):
         assert f"{label} -->" in plot
