@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 from commonack.options.option import HEADINGS
 from commonack_cli.main import commonack
+from tests import support
 
 
 def with_subcommands(command, words=()):
@@ -65,3 +66,21 @@ def test_every_command_has_an_example_that_it_accepts(name):
         while isinstance(command, click.Group):
             command = command.commands[words.pop(0)]
         command.make_context(name, [word for word in words if word != "--help"])
+
+
+def simulated_examples():
+    for name in ("run", "simulate"):
+        for line in sections_of(name)["Examples"].splitlines()[1::2]:
+            yield pytest.param(shlex.split(line)[2:], id=line.strip())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", list(simulated_examples()))
+def test_an_experiments_example_works_and_any_comparison_has_a_clear_winner(tmp_path, options):
+    seed = [] if "--seed" in options else ["--seed", 1]
+    printed = support.commonack("simulate", *options, *seed, "--json", cwd=tmp_path).stdout
+    first, *others = support.json_lines(printed)
+    rivals = [*others, *([first["lorawan"]] if "--lorawan" in options else [])]
+    assert (first["failure_rate"] < 0.01, first["warnings"]) == (True, [])
+    assert all(0.1 < rival["failure_rate"] < 0.9 for rival in rivals)
+    assert (tmp_path / "run.html").exists() == ("--report" in options)

@@ -27,7 +27,7 @@ _RUN_EXAMPLES = """
 # Lose a tenth of the datagrams in each direction
 commonack run --uplink erasure:0.1 --downlink erasure:0.1
 # Compare two schemes on a weak downlink, and write a report
-commonack run --scheme ribbon,concat --ack-bits auto --downlink rayleigh:snr_db=-5 --report run.html
+commonack run --scheme ribbon,concat --ack-bits 504 --downlink rayleigh:snr_db=-5 --report run.html
 """
 _SIMULATE_EXAMPLES = """
 # Repeat the same run at any time

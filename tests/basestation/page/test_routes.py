@@ -13,8 +13,10 @@ from commonack import InputError
 from commonack.net import http
 from commonack.net.addresses import Address
 from commonack_basestation import StationConfig, serve
+from commonack_basestation.page.front import PageFront
 from commonack_basestation.page.routes import MAX_STREAMS, AllowedHosts
-from tests.support import KEY, commonack, eventually, free_port
+from tests.browser import url_of
+from tests.support import KEY, TIMEOUT, commonack, eventually, free_port
 
 PATHS = ["/", "/page/page.js", "/page/events", "/page/device?id=1"]
 
@@ -143,3 +145,36 @@ def test_a_run_keeps_one_address_for_its_schemes_and_yields_one_that_a_scenario_
         assert "has a free port" in commonack(*short, "--scenario", scenario).stderr
         refused = commonack(*short, "--metrics", f"127.0.0.1:{port}", status=2)
         assert "--metrics: cannot listen" in refused.stderr
+
+
+async def test_a_front_keeps_the_stations_rules_and_ends_its_stream_with_the_station(group):
+    front = PageFront(AllowedHosts(None, None), lambda: None)
+    async with http.serve_http(Address("127.0.0.1", 0), front.respond) as address:
+
+        async def statuses(host, paths=PATHS):
+            return {await status_of(address, path, f"Host: {host}\r\n") for path in paths}
+
+        async with AsyncExitStack() as running:
+            station = await running.enter_async_context(station_with_page(group, page_hosts="a.b"))
+            front.station = Address("127.0.0.1", int(station.metrics_address.split(":")[1]))
+            assert await statuses("localhost") == await statuses("a.b") == {200}
+            assert await statuses("evil.test") == {403}
+            assert await statuses("evil.test", ["/health", "/metrics"]) == {200}
+            async with asking(address, "/page/events") as (_, reader):
+                assert (await next_event(reader))["run"] is None
+                await running.aclose()
+                assert b"event: run" not in await reader.read()
+        assert await statuses("evil.test") == await statuses("localhost", ["/health"]) == {503}
+
+
+async def test_a_runs_updates_have_its_outcomes_under_their_usual_keys(spawn):
+    run = spawn("run", "--rounds", 10_000, "--arrivals", 5, "--max-tx", 2)
+    address = url_of(run).split("/")[2]
+    async with asyncio.timeout(TIMEOUT), asking(address, "/page/events") as (_, reader):
+        while not (update := await next_event(reader))["outcomes"]:
+            pass
+    assert (update["version"], update["outcomes"]["settings"]["max_tx"]) == (1, 2)
+    figures = {"offered", "failure_rate", "failure_ci", "predicted_failure_rate", "silent_loss"}
+    assert update["outcomes"].keys() > figures
+    run.terminate()
+    run.wait(TIMEOUT)
