@@ -233,8 +233,8 @@ class Diagnosis:
 
     def _advice(self, reason: str, overloaded: str | None, late_s: float | None) -> str:
         if reason == BARRING and overloaded:
-            cause = f"Otherwise {OVERLOADS[overloaded]}. A burst will drain by itself."
-            return f"{cause} If this lasts: {self._advice(overloaded, None, late_s)}"
+            cause = f"Wait, if it is a burst. Barring began because {OVERLOADS[overloaded]}."
+            return f"{cause} If it lasts: {self._advice(overloaded, None, late_s)}"
         wait = "" if self._settings.barring else " With --barring, messages would wait instead."
         is_keyed = self._settings.sizing.scheme.keyed
         scheme = "" if is_keyed else "Use --scheme ribbon, which needs far fewer bits an ACK. "
@@ -243,7 +243,7 @@ class Diagnosis:
             COLLISIONS: f"Lower the load, or give --uplink more slots.{wait}",
             FRAME: f"{scheme}Raise --ack-bits, if the downlink can carry a longer frame.{wait}",
             SOCKET: "Raise net.core.rmem_max and any --receive-buffer, or raise --round-ms.",
-            BARRING: "The overload has just ended.",
+            BARRING: "Nothing: barring has just ended.",
             LATE: f"Raise --round-ms{fitting}, unless it is firmware that sends them late.",
             MISSED_ACKS: "Check the downlink. Where a long frame is lost more often, lower "
             "--ack-bits: `commonack plan` finds the best.",

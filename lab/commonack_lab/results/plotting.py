@@ -31,7 +31,6 @@ GREEN = "#009e73"
 RED = "#d55e00"
 PURPLE = "#cc79a7"
 GREY = "#444444"
-COLOURS = BLUE, RED, GREEN, ORANGE, PURPLE, GREY
 # The inches of a page's plot. A phone shrinks that so little that its text keeps over 10 pixels.
 PAGE_WIDTH = 4.6
 _DOTS_PER_INCH = 130

@@ -23,8 +23,8 @@ _LEAST_SECONDS_BETWEEN_MEASURES = 1
 # The page raises an alarm once so many messages have failed, both in number and as a share.
 _MANY_FAILURES, _HIGH_FAILURE = 20, 0.25
 _UNSEEN_CAUSES = (
-    "The station sees no cause: it can't count the uplinks that are lost, or that collide in a "
-    "radio's cell. Check the links and the load, or raise --max-tx."
+    "Check the links and the load, or raise --max-tx. The station can't count what is lost on the "
+    "way, or collides in a radio's cell."
 )
 
 
@@ -57,14 +57,15 @@ def running_status(
     names = distinct_names(summaries)
     if current:
         names[-1] += ", so far"
+    trouble = current and _high_failure(current)
     has_rows = bool(earlier or (current and current.fleets))
     return {
         "title": title,
         "ended": False,
         "outcomes": current and _outcomes(current) | {"settings": settings},
-        "trouble": current and _high_failure(current),
+        "trouble": trouble,
         "tables": [failure_table(summaries, names)] if has_rows else [],
-        "warnings": warnings,
+        "warnings": [*warnings, *(current.notes if current and trouble else ())],
     }
 
 
@@ -103,6 +104,6 @@ def _high_failure(summary: TrialSummary) -> dict[str, str] | None:
             return {
                 "title": f"Many messages{whose} fail",
                 "evidence": f"{failed:,} of {one.offered:,} have had no true ACK so far.",
-                "advice": " ".join([*(f"Note that {n}." for n in summary.notes), _UNSEEN_CAUSES]),
+                "advice": _UNSEEN_CAUSES,
             }
     return None

@@ -59,7 +59,7 @@ def _long_frame(trial: Trial, bits: int) -> Iterator[str]:
         loss, least = (fmean(link.loss(n) for link in links) for n in sizes)
         if loss - least > _LOSS_BY_LENGTH:
             yield (
-                f"the frame is too long for the downlink {spec}, which loses {loss:.0%} of those "
+                f"the frame is too long for the downlink {spec}, which loses {loss:.1%} of those "
                 f"of {sizing.frame_bytes(bits)} bytes; --ack-bits auto finds the best length"
             )
 

@@ -16,7 +16,7 @@ SHOWN = {
     "collisions": ("The uplink channel is overloaded", "more slots. With --barring", False),
     "frame": ("The frame is overloaded", "Use --scheme ribbon", False),
     "socket": ("The station's socket is overloaded", "rmem_max", True),
-    "barring": ("Devices are heavily barred", "If this lasts: Lower the load", False),
+    "barring": ("Devices are heavily barred", "If it lasts: Lower the load", False),
     "late": ("Uplinks come too late", "Raise --round-ms", True),
     "missed_acks": ("Devices miss their ACKs", "Check the downlink", False),
     "wrong_key": ("Some devices seem to have a wrong key", "commonack keys device", True),
@@ -75,7 +75,7 @@ def test_the_search_dates_each_fact_and_lets_old_causes_give_way():
             expect(search(page, "7")).to_have_text(re.compile(pattern))
 
         call(station.play, 12)
-        expect_of_7("no uplink since the station's start, 12 s ago")
+        expect_of_7("no uplink accepted since the station's start, 12 s ago")
         call(station.send, 7, key=OTHER_KEY)
         expect_of_7("is not heard.*unverified[01] s ago: .* its key is another network's")
         # The key is mended, and now the address is wrong.

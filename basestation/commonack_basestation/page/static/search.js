@@ -9,9 +9,11 @@ function headline({ verdict, quiet_for, since_start, uplinks }) {
   const time = duration(quiet_for);
   if (verdict === "acknowledged") return ["good", `is heard and acknowledged, last ${time} ago`];
   if (verdict === "unacknowledged") return ["warn", `is heard, but its last uplink, ${time} ago, got no ACK`];
-  if (uplinks.length) return verdict === "not heard" ? ["bad", `is not heard any more, for ${time}`] : ["warn", `has been silent for ${time}`];
+  if (uplinks.length && verdict === "not heard") return ["bad", `is not heard any more: no uplink accepted for ${time}`];
+  if (uplinks.length) return ["warn", `has been silent for ${time}`];
   if (verdict === "heard earlier") return ["warn", `was heard earlier, but has been silent for at least ${time}`];
-  return ["warn", `is not heard: no uplink ${since_start ? `since the station's start, ${time} ago` : `in the last ${time}`}`];
+  const span = since_start ? `since the station's start, ${time} ago` : `in the last ${time}`;
+  return ["warn", `is not heard: no uplink accepted ${span}`];
 }
 
 function note({ text, age, past, ...rest }) {

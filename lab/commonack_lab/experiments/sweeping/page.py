@@ -28,7 +28,7 @@ from commonack_lab.experiments.sweeping.rows import (
     warnings_of,
 )
 from commonack_lab.results import plotting
-from commonack_lab.results.plotting import GREY, FailureScale
+from commonack_lab.results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, FailureScale
 from commonack_lab.results.report_page import fill_template
 from commonack_lab.results.summary_rows import (
     ALL_FLEETS,
@@ -42,7 +42,7 @@ _MOST_PANELS = 24
 # An axis with more values than this makes panels, if another can make the series.
 _MOST_SERIES = 24
 # The lengths of these lists have no common factor, so no two series look alike.
-_COLOURS = *plotting.COLOURS, "#6a3d9a", "#9a9a00", "#56b4e9", "#8c510a"
+_COLOURS = BLUE, RED, GREEN, "#6a3d9a", GREY, PURPLE, "#9a9a00", ORANGE, "#56b4e9", "#8c510a"
 _MARKERS = "osD^vPX<>"
 _STAR: dict[str, Any] = {"marker": "*", "ms": 20, "color": "black", "fillstyle": "none", "ls": ""}
 _LIMIT: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
@@ -101,7 +101,8 @@ def _quantities(regions: Sequence[str]) -> list[_Quantity]:
         _Quantity(
             "Gateway's duty cycle",
             "%",
-            f"The share of the run for which the gateway sent. The limit is {limit:g}%.",
+            f"The share of the run for which the gateway sent. The limit is {limit:g}% on the "
+            "frames' channel.",
             lambda row: (share := row.get("downlink_duty_cycle")) and 100 * share,
             limit,
         ),
