@@ -10,7 +10,7 @@ from benchmarks.release import PACKAGES
 NAMES = (
     *("size", "encoding", "memory", "station", "page", "million", "store", "throughput"),
     *("simulator", "scale", "false_positives", "paper_point", "junk", "keep", "publishing"),
-    *("lora", "alarm", "workbench", "fleets"),
+    *("lora", "alarm", "workbench", "fleets", "reading"),
 )
 
 

@@ -22,7 +22,7 @@ _HEADINGS = {
     "Experiments": ["run", "simulate", "sweep", "plan", "report", "figures", "containers"],
     "Running a network": ["keys", "basestation", "device", "bridge", "gateway"],
     "Messages to devices": ["send", "downlinks"],
-    "Looking inside": ["messages", "inspect", "check"],
+    "Looking inside": ["preview", "messages", "inspect", "check"],
 }
 # Any other command is in the module of its own name.
 _MODULES = dict.fromkeys(["run", "simulate", "sweep", "report"], "experiments")

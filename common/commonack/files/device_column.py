@@ -3,17 +3,19 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Collection
 
 from commonack.errors import InputError
-from commonack.files.table import Need, Table, is_number
+from commonack.files.columns import Candidate, Fit, Need, Sample, mostly
+from commonack.files.table import Table, is_number
 from commonack.ids import parse_device
 
 _ADDRESSES = "dev_eui device_eui eui dev_addr device_address device_addr mac mac_address"
-_NAMES = "device_id dev_id device_name node node_id sensor sensor_id"
-DEVICE = Need(
-    ("device", "device_hex"),
-    dict.fromkeys(_ADDRESSES.split(), "device_hex") | dict.fromkeys(_NAMES.split(), "device"),
-)
+_NAMES = "device_id dev_id device_name node node_id sensor sensor_id entity_id mote mote_id src"
+# A path that leads to the receiver's address, and not to the sender's.
+_RECEIVER = re.compile(r"(gateway|gw|hotspot|receiver)\w*\.", re.IGNORECASE)
+# What programs write for a missing value.
+_MISSING = {"", "-", "null", "nan", "n/a", "#n/a"}
 # An identifier as `--output` writes it, a LoRaWAN address, a MAC address or an EUI-64.
 _HARDWARE = re.compile(
     r"([0-9a-f]{4}){2,4}|eui-[0-9a-f]{16}"
@@ -24,12 +26,67 @@ _SPACED_BYTES = re.compile(r"[0-9a-f]{2}( [0-9a-f]{2}){3,7}", re.IGNORECASE)
 _HEX = re.compile(r"[0-9a-f]{1,16}", re.IGNORECASE)
 
 
+def _is_identifier(text: str) -> bool:
+    try:
+        return _number_or_name(text) is not None
+    except InputError:
+        return False
+
+
+def _fit(sample: Sample, column: Candidate) -> Fit:
+    if not DEVICE.knows(column.name) or _RECEIVER.search(column.name):
+        return Fit.NO
+    # An EUI-64 stays with its device, whereas an address or a name may change.
+    if "eui" in column.name.casefold() and mostly(_HARDWARE.fullmatch, sample[column.name]):
+        return Fit.PLAIN
+    return Fit.POSSIBLE if mostly(_is_identifier, sample[column.name]) else Fit.NO
+
+
+def _agree(sample: Sample, one: Candidate, other: Candidate) -> bool:
+    """Whether two columns divide the rows among devices in the same way."""
+    rows = zip(sample[one.name], sample[other.name], strict=True)
+    pairs = {pair for pair in rows if _is_identifier(pair[0].strip())}
+    return len(pairs) == len({first for first, _ in pairs}) == len({last for _, last in pairs})
+
+
+DEVICE: Need = Need(
+    ("device", "device_hex"),
+    dict.fromkeys(_ADDRESSES.split(), "device_hex") | dict.fromkeys(_NAMES.split(), "device"),
+    required=False,
+    fit=_fit,
+    agree=_agree,
+    trusts_names=False,
+)
+
+
+def could_be_devices(sample: Sample, taken: Collection[str]) -> list[Candidate]:
+    """The likeliest few of the columns that aren't `taken`, where none is named as the device.
+
+    Such a column has several identifiers. Numbers must also recur, or they are only a count.
+    """
+
+    def could_be(values: list[str]) -> bool:
+        kinds = len(set(values))
+        is_count = kinds == len(values) and mostly(str.isdecimal, values)
+        return kinds > 1 and not is_count and mostly(_is_identifier, values)
+
+    filled = {name: [*filter(None, map(str.strip, own))] for name, own in sample.items()}
+    names = [name for name, values in filled.items() if name not in taken and could_be(values)]
+    names.sort(key=lambda name: not name.casefold().endswith("id"))
+    return [Candidate(name, "device") for name in names[:3]]
+
+
 def read_devices(table: Table) -> list[int]:
     """The device identifier of each row. Raises InputError."""
     role = table.role_among(DEVICE.roles)
-    texts = [text.strip() for _, text in table.columns[role]]
+    unreadable = {text for text in set(table.values[role]) if not _is_identifier(text.strip())}
+    if unreadable:
+        table.parse(
+            lambda text: text in unreadable and _number_or_name(text.strip()), table.values[role]
+        )
+    texts = list(map(str.strip, table.values[role]))
     # In reverse, so that a value's first line replaces its later ones.
-    first_lines = {text.strip(): line for line, text in reversed(table.columns[role])}
+    first_lines = dict(zip(reversed(texts), reversed(table.lines), strict=True))
     addresses = _addresses(table, first_lines, is_hex=role == "device_hex")
     ids: dict[str, int] = {}
     meanings: dict[int, int | str] = {}
@@ -101,9 +158,11 @@ def _addresses(table: Table, first_lines: dict[str, int], *, is_hex: bool) -> di
 
 
 def _number_or_name(text: str) -> int | str:
-    if not text:
+    if text.casefold() in _MISSING:
         raise InputError("the device is missing")
-    if is_number(text) or text.lower().startswith("0x"):
+    # Short hex such as 1234E5 only looks like a number with an exponent.
+    is_hex = _HEX.fullmatch(text) and not text.isdecimal()
+    if (is_number(text) and not is_hex) or text.lower().startswith("0x"):
         # Data frames write a column of integers as 7.0.
         return parse_device(text.removesuffix(".0"))
     return unicodedata.normalize("NFC", text)

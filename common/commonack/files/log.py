@@ -134,7 +134,11 @@ class PeriodicLoad(Struct, frozen=True):
 
 
 class TrafficRead(Struct, frozen=True):
-    """How a traffic file was read. `skipped` counts the events that were no messages, by kind."""
+    """How a traffic file was read.
+
+    `skipped` counts the rows or events that were no messages, by kind. `columns` has the file's
+    name for each role, such as "time". Logs of earlier releases lack the last three fields.
+    """
 
     format: str
     messages: Count
@@ -142,6 +146,9 @@ class TrafficRead(Struct, frozen=True):
     skipped: dict[str, Count]
     notes: list[str]
     warnings: list[str]
+    columns: dict[str, str] = {}
+    time_unit: str | None = None
+    span_s: float | None = None
 
     def __str__(self) -> str:
         messages = "message" if self.messages == 1 else "messages"

@@ -1,37 +1,49 @@
-"""Reading users' tables, such as CSV files as people and spreadsheets save them.
+"""Reading users' tables, such as CSV files as people and spreadsheets save them, and plain logs.
 
-A reader states what it needs, as a `Need` for each column. `find_columns` matches those with the
-file's own names, and `read_csv` returns the matching columns as a `Table` of text.
+A `Sheet` finds the delimiter and any header, and has `choose_columns` pick from a sample of the
+rows. It returns those columns as a `Table` of text, which a reader then parses column by column.
 """
 
 import csv
-import difflib
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import NamedTuple
+from itertools import chain, compress, islice
+from typing import Any, NamedTuple, TypeVar
 
 from commonack.errors import InputError
+from commonack.files.columns import (
+    NONE_CHOSEN,
+    Chosen,
+    Sample,
+    choose_columns,
+    normalise,
+    spelling_in,
+)
+from commonack.files.columns import Need as Need
+from commonack.files.header import (
+    PADDING,
+    find_header,
+    is_comment,
+    is_filled,
+    is_header,
+    usual_width,
+)
 from commonack.files.textfile import MEBIBYTE
+
+T = TypeVar("T")
 
 MAX_BYTES = 256 * MEBIBYTE
 MAX_LINES = 5_000_000
+# About how many rows are examined to choose the columns.
+SAMPLE_ROWS = 1000
+# The unreadable rows that a log may have: this many or this share, and fewer than half.
+_FEW_ROWS, _FEW_SHARE = 3, 0.05
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # A number like 1,234, whose comma could be a decimal comma or a thousands separator.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-# The file's name for each role that the user has named, as in --columns.
-Chosen = Mapping[str, str]
-NONE_CHOSEN: Chosen = {}
-# The least likeness of a name that is suggested for a missing column.
-_NEAR = 0.4
-_DELIMITERS = ",;\t|"
-# The header is sought in this many lines, since titles and notes may precede it.
-_MAX_PREAMBLE = 20
-# The most characters of a line that are examined as a possible header.
-_MAX_HEADER = 65536
 
 
 class TableCell(NamedTuple):
@@ -48,15 +60,22 @@ class Table:
     """Some of a file's columns, each under the name of its role, such as "time".
 
     Attributes:
+        values: the columns. A reader may add parsed ones, so that they lose the same rows.
+        lines: where each row is in the file.
+        names: the file's own name for each role.
+        stated: the roles whose columns the user chose, or that have the role's very name.
         format: what kind of file it is, as a user would say.
-        counts_in: what a cell's `line` counts, which is "event" if they share lines.
+        counts_in: what `lines` counts, which is "event" if rows share lines.
         skipped: how many rows or events were left out, by their kind.
         notes: how the file was understood, where that wasn't stated in it.
         warnings: where that understanding may well be wrong.
     """
 
     path: object
-    columns: dict[str, list[TableCell]]
+    values: dict[str, list[Any]] = field(default_factory=dict)
+    lines: list[int] = field(default_factory=list)
+    names: dict[str, str] = field(default_factory=dict)
+    stated: set[str] = field(default_factory=set)
     format: str = "CSV"
     delimiter: str = ","
     header_line: int = 1
@@ -64,226 +83,232 @@ class Table:
     skipped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    _most_unreadable: int = 0
+    _first_fault: str = ""
+
+    @property
+    def columns(self) -> dict[str, list[TableCell]]:
+        """The columns, with the line of each value."""
+        return {role: list(map(TableCell, self.lines, own)) for role, own in self.values.items()}
 
     def error(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.path}, {self.counts_in} {line}: {problem}")
 
     def role_among(self, roles: Iterable[str]) -> str:
-        """The first of these roles that the table has. It must have one."""
-        return next(role for role in roles if role in self.columns)
+        """The first of these roles that the table has, or ""."""
+        return next((role for role in roles if role in self.values), "")
 
-    def numbers(self, name: str) -> list[float]:
-        return list(map(float, self.number_texts(name)))
+    def name_columns(self, found: dict[str, str], chosen: Chosen) -> None:
+        """Record where each role is read from, with a note for each that is a guess."""
+        self.names = found
+        self.stated = {r for r, name in found.items() if r in chosen.names or normalise(name) == r}
+        for role, name in found.items():
+            if role not in self.stated:
+                self.notes.append(f"{'column ' * name.isdecimal()}{name[:60]} is taken as {role}")
 
-    def number_texts(self, name: str) -> list[str]:
+    def allow_unreadable(self, rows: int) -> None:
+        """Let a few of this many rows be unreadable. Raises InputError if more have been."""
+        self._most_unreadable = min(max(_FEW_ROWS, int(rows * _FEW_SHARE)), max(rows - 1, 0) // 2)
+        self._check_unreadable()
+
+    def reject(self, line: int, problem: str) -> None:
+        """Count a row as unreadable. Raises InputError if that is one too many."""
+        if not self._first_fault:
+            self._first_fault = f"{self.counts_in} {line}: {problem}"
+            self.warnings.append(f"unreadable rows are skipped, such as {self._first_fault}")
+        self.skipped["unreadable"] += 1
+        self._check_unreadable()
+
+    def _check_unreadable(self) -> None:
+        if (count := self.skipped["unreadable"]) > self._most_unreadable:
+            more = f" (at least {count:,} rows are unreadable, too many to skip)" * (count > 1)
+            raise InputError(f"{self.path}, {self._first_fault}{more}")
+
+    def parse(self, parse: Callable[[Any], T], values: Iterable[Any]) -> list[T]:
+        """Parse one value for each row. A row for which that raises InputError is rejected."""
+        results, unreadable = [], set()
+        for row, value in enumerate(values):
+            try:
+                results.append(parse(value))
+            except InputError as error:
+                self.reject(self.lines[row], error.problem)
+                unreadable.add(row)
+        self.drop(unreadable)
+        return results
+
+    def drop(self, rows: Collection[int]) -> None:
+        if rows:
+            kept = [row not in rows for row in range(len(self.lines))]
+            self.lines = list(compress(self.lines, kept))
+            self.values = {role: list(compress(own, kept)) for role, own in self.values.items()}
+
+    def number_texts(self, role: str) -> list[str]:
         """A column of numbers with decimal points. The file may have decimal commas."""
-        cells = [
-            TableCell(line, text.strip().replace("\N{MINUS SIGN}", "-"))
-            for line, text in self.columns[name]
-        ]
-        for line, text in cells:
-            if not is_number(text) or len(text) > 64:
-                raise self.error(line, f"{name} {text!r} is not a number like 12.5")
-        commas = [cell for cell in cells if "," in cell.text]
+        name = self.names.get(role, role)[:60]
+
+        def checked(text: str) -> str:
+            text = text.strip().replace("\N{MINUS SIGN}", "-")
+            if len(text) > 64 or not _NUMBER.fullmatch(text):
+                raise InputError(f"{name} {text[:64]!r} is not a number like 12.5")
+            return text
+
+        texts = self.parse(checked, self.values[role])
+        commas = [text for text in texts if "," in text]
         if commas and (
-            any("." in text for _, text in cells)
-            or (self.delimiter != ";" and all(_MAYBE_THOUSANDS.fullmatch(t) for _, t in commas))
+            any("." in text for text in texts)
+            or (self.delimiter != ";" and all(map(_MAYBE_THOUSANDS.fullmatch, commas)))
         ):
             raise self.error(
-                commas[0].line,
-                f"the comma in {commas[0].text!r} could mark decimals or thousands; "
+                self.lines[texts.index(commas[0])],
+                f"the comma in {commas[0]!r} could mark decimals or thousands; "
                 f"write every {name} like 1234.5",
             )
-        return [text.replace(",", ".") for _, text in cells]
+        return [text.replace(",", ".") for text in texts] if commas else texts
 
-    def numbers_within(self, name: str, low: float, high: float) -> list[float]:
-        """Like `numbers`, but raises InputError unless every value is from low to high."""
-        values = self.numbers(name)
-        for (line, text), value in zip(self.columns[name], values, strict=True):
-            if not low <= value <= high:
-                raise self.error(line, f"{name} must be from {low} to {high}, not {text.strip()}")
-        return values
-
-
-class MissingColumnsError(InputError):
-    """A file lacks a column. A reader whose columns can be named may add how to do that."""
+    def numbers_within(self, role: str, low: float, high: float) -> list[float]:
+        """A column of numbers. Raises InputError unless every one is from low to high."""
+        texts = self.number_texts(role)
+        numbers = list(map(float, texts))
+        for line, text, number in zip(self.lines, texts, numbers, strict=True):
+            if not low <= number <= high:
+                raise self.error(line, f"{role} must be from {low} to {high}, not {text}")
+        return numbers
 
 
-class Need(NamedTuple):
-    """One thing that a reader needs of a file, which any of the `roles` supplies.
+def count_lines(text: str) -> int:
+    """How many line endings a text has, of any kind."""
+    return text.count("\n") + text.count("\r") - text.count("\r\n")
 
-    A column has a role if that is its name. Failing that, `aliases` gives the role for each name
-    that other programs use, the best first.
+
+class Sheet:
+    """A text as rows and named columns. A column with no name is known by its number, from 1.
+
+    Making one raises InputError if the text is empty or too long.
     """
 
-    roles: Sequence[str]
-    aliases: Mapping[str, str] = {}
-    required: bool = True
+    def __init__(self, path: object, text: str, needs: Sequence[Need], chosen: Chosen) -> None:
+        self._path, self._needs, self._chosen = path, needs, chosen
+        self._length = count_lines(text)
+        if self._length > MAX_LINES:
+            raise InputError(f"{path} is longer than the limit of {MAX_LINES:,} lines; split it")
+        if not text or text.isspace():
+            raise InputError(f"{path} is empty")
+        self._file = io.StringIO(text, newline="")
+        self.header = find_header(text, needs, chosen)
+        # As with `cut`, 3- is all of the line from the third column on.
+        rests = [name for name in chosen.names.values() if re.fullmatch(r"[1-9]\d?-", name)]
+        self._last = int(rests[0][:-1]) if rests else 0
+        self.sample = self._take_sample()
 
-    def find(self, names: Sequence[str], chosen: Chosen, *, loosely: bool) -> dict[str, str]:
-        """The name for each role that these names supply. Aliases count only if `loosely`."""
-        if named := {role: chosen[role] for role in self.roles if role in chosen}:
-            found = {role: _named(names, name) for role, name in named.items()}
-            return found if all(found.values()) else {}
-        found = {role: name for role in self.roles if (name := _named(names, role))}
-        if found or not loosely:
-            return found
-        spellings = {_bare(name): name for name in reversed(names)}
-        own_names = [(role, role) for role in self.roles]
-        for alias, role in [*own_names, *self.aliases.items()]:
-            if _bare(alias) in spellings:
-                return {role: spellings[_bare(alias)]}
-        return {}
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row below the header, with the number of its first line. Raises InputError."""
+        start, delimiter, names, _ = self.header
+        self._file.seek(0)
+        above = list(islice(self._file, start + bool(names)))
+        line = first = len(above) + 1
+        if self._last:
+            # The last column is free text, in which quotes and delimiters mean nothing.
+            for line, text in enumerate(self._file, first):
+                yield line, text.rstrip("\r\n").split(delimiter.strip(" ") or None, self._last - 1)
+            return
+        # Spaces after a delimiter are part of the value, unless the header has them too.
+        spaced = delimiter == " " or (bool(names) and delimiter + " " in above[-1])
+        lines = map(str.strip, self._file) if delimiter == " " else self._file
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=spaced, strict=True)
+        try:
+            for row in reader:
+                yield line, row
+                line = first + reader.line_num
+        except csv.Error as error:
+            raise Table(self._path).error(line, f"{error}; check the quotes") from None
 
+    def _take_sample(self) -> Sample:
+        """The first rows, and others from all over the file, without any that stand out."""
+        names, every, half = self.header.names, self._rows(), SAMPLE_ROWS // 2
+        rows = [
+            row
+            for _, row in chain(
+                islice(every, half), islice(every, 0, None, self._length // half + 1)
+            )
+            if is_filled(row) and not is_comment(row) and not is_header(row, names)
+        ]
+        width = usual_width(rows)
+        rows = [row for row in rows if len(row) == width]
+        sample: dict[str, list[str]] = {}
+        for place, name in enumerate(names or [""] * width):
+            key = name if name and name not in sample else str(place + 1)
+            sample.setdefault(key, [row[place] if place < width else "" for row in rows])
+        return sample
 
-def find_columns(
-    names: Sequence[str], needs: Sequence[Need], chosen: Chosen, *, loosely: bool = True
-) -> tuple[dict[str, str], list[Need]]:
-    """The name for each role that was found, and the required needs that are unmet."""
-    found = [need.find(names, chosen, loosely=loosely) for need in needs]
-    unmet = [need for need, some in zip(needs, found, strict=True) if need.required and not some]
-    return {role: name for some in found for role, name in some.items()}, unmet
+    def choose(self) -> dict[str, str]:
+        """The column for each role that the table supplies. Raises InputError."""
+        numbered = {str(place): name for place, name in enumerate(self.sample, 1)}
+        names = {
+            role: spelling_in(self.sample, name) or numbered.get(name.removesuffix("-"), name)
+            for role, name in self._chosen.names.items()
+        }
+        lack = "has no header row with the columns that it needs: it lacks"
+        chosen = self._chosen._replace(names=names)
+        return choose_columns(self._path, self.sample, self._needs, chosen, lack)
 
+    def read(self, found: dict[str, str], *, is_log: bool = False) -> Table:
+        """These columns. Only a log may have a few unreadable rows. Raises InputError."""
+        start, delimiter, names, _ = self.header
+        table = Table(
+            self._path, {r: [] for r in found}, delimiter=delimiter, header_line=start + 1
+        )
+        table.name_columns(found, self._chosen)
+        for role, name in found.items():
+            alike = [other for other in names if normalise(other) == normalise(name)]
+            # A column that the user chose is told from the others by its spelling or its number.
+            typed = self._chosen.names.get(role)
+            if (len(alike) if typed is None else alike.count(name) * (not typed.isdecimal())) > 1:
+                raise table.error(start + 1, f"there are two columns named {normalise(name)}")
+        if is_log:
+            table.allow_unreadable(self._length + 1)
+        self._fill(table)
+        if is_log:
+            table.allow_unreadable(len(table.lines) + table.skipped["unreadable"])
+        return table
 
-def describe_missing(names: Sequence[str], unmet: Sequence[Need], chosen: Chosen) -> str:
-    """Each missing column, with the name that is nearest to it."""
+    def _fill(self, table: Table) -> None:
+        names, delimiter = self.header.names, self.header.delimiter
+        known = set(names) - {""}
+        targets, least, most = self._layout(table, list(self.sample), names)
+        for line, row in self._rows():
+            if not is_filled(row):
+                continue
+            if is_comment(row):
+                table.skipped["comment"] += 1
+            elif not known.isdisjoint(row) and is_header(row, names):
+                # The columns may be in another order below a header that comes again.
+                again = [cell.strip(PADDING) for cell in row]
+                keys = [name or str(place) for place, name in enumerate(again, 1)]
+                if lacking := [name for name in table.names.values() if name not in keys]:
+                    raise table.error(line, f"a new header lacks {lacking[0]}; split the file")
+                targets, least, most = self._layout(table, keys, again)
+            elif len(row) < least:
+                table.reject(line, f"the row has only {len(row)} of the {most} columns")
+            elif len(row) > most and is_filled(row[most:]) and (names or delimiter != " "):
+                advice = f"a value that holds {delimiter!r} needs quotes"
+                table.reject(line, f"{len(row)} values under {most} column names; {advice}")
+            else:
+                table.lines.append(line)
+                for column, place in targets:
+                    column.append(row[place])
 
-    def describe(need: Need) -> str:
-        named = [chosen[role] for role in need.roles if role in chosen]
-        wanted = [name for name in named if not _named(names, name)]
-        # A role such as time_ms is a form of the first, and not worth naming.
-        roles = [role for role in need.roles if not role.startswith(need.roles[0] + "_")]
-        like = wanted if named else [*need.roles, *need.aliases]
-        scores = [(_likeness(name, other), name) for name in names[:200] for other in like]
-        score, nearest = max(scores, key=lambda pair: pair[0], default=(0, ""))
-        hint = f" (the nearest is {nearest[:60]!r})" if score >= _NEAR else ""
-        return (" and ".join(wanted) or " or ".join(roles)) + hint
-
-    return ", and ".join(map(describe, unmet))
-
-
-def note_aliases(found: Mapping[str, str], chosen: Chosen) -> list[str]:
-    """A note for each column that was found by an alias, and that the user didn't choose."""
-    aliased = [(r, n) for r, n in found.items() if r not in chosen and normalise(n) != r]
-    return [f"{name[:60]} is taken as {role}" for role, name in aliased]
-
-
-def parse_chosen(text: str, needs: Sequence[Need]) -> Chosen:
-    """Read `role=name,...`. Raises InputError."""
-    roles = [role for need in needs for role in need.roles]
-    chosen: dict[str, str] = {}
-    # A name may hold a comma, so only one before the next `role=` separates.
-    for part in re.split(r",(?=\s*[\w-]+\s*=)", text.strip(" ,")):
-        typed, _, name = (piece.strip() for piece in part.partition("="))
-        role = normalise(typed)
-        if not name:
-            problem = f"{part!r} names no column; write it like time=A,device=B,payload=C"
-        elif role not in roles:
-            problem = f"{typed!r} is none of {', '.join(roles)}"
-        elif role in chosen:
-            problem = f"{role} is given twice"
-        else:
-            chosen[role] = name
-            continue
-        raise InputError(problem, option="columns")
-    return chosen
-
-
-def normalise(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name.strip(' "\t\xa0').casefold())
-
-
-def _named(names: Sequence[str], wanted: str) -> str:
-    """The file's spelling of a name, or "". An exact match wins over one in another case."""
-    if wanted in names:
-        return wanted
-    return next((name for name in names if normalise(name) == normalise(wanted)), "")
-
-
-def _bare(name: str) -> str:
-    """The letters and digits of a name's last dotted part, so that `Dev EUI` equals `a.devEui`."""
-    return re.sub(r"[\W_]", "", name.rstrip(".").rpartition(".")[2].casefold().replace("μ", "u"))
-
-
-def _likeness(name: str, other: str) -> float:
-    return difflib.SequenceMatcher(None, _bare(name[:60]), _bare(other[:60])).ratio()
-
-
-class Header(NamedTuple):
-    """A possible header. `line` counts from 0, and `found` has the name for each of its roles."""
-
-    line: int
-    delimiter: str
-    names: list[str]
-    found: dict[str, str]
-    unmet: list[Need]
-
-
-def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) -> Header:
-    """The first line with every role's own name, or else the one that meets the most needs."""
-    matches = re.finditer(r"([^\r\n]*)(\r\n?|\n|\Z)", text)
-    lines = [match[1] for match in islice(matches, _MAX_PREAMBLE)]
-    headers = []
-    for loosely in (False, True):
-        for index, line in enumerate(lines):
-            for delimiter in _DELIMITERS:
-                cells = next(csv.reader([line[:_MAX_HEADER]], delimiter=delimiter), [])
-                names = [cell.strip(' "\t\xa0') for cell in cells]
-                found, unmet = find_columns(names, needs, chosen, loosely=loosely)
-                headers.append(Header(index, delimiter, names, found, unmet))
-                if not unmet:
-                    return headers[-1]
-    return min(headers, key=lambda header: (len(header.unmet), -len(header.names)))
+    def _layout(
+        self, table: Table, keys: list[str], names: list[str]
+    ) -> tuple[list[tuple[list[str], int]], int, int]:
+        """Each of the table's columns with its place in a row, and a row's least and most cells."""
+        targets = [(table.values[role], keys.index(name)) for role, name in table.names.items()]
+        most = max((place for place, name in enumerate(names, 1) if name), default=len(keys))
+        # Between spaces an empty value leaves no trace, so those after it would move to the left.
+        is_exact = self.header.delimiter == " " and names and not self._last
+        return targets, most if is_exact else max(place for _, place in targets) + 1, most
 
 
 def read_csv(path: object, text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) -> Table:
-    """The columns that meet the `needs`, without blank rows. Raises InputError."""
-    if text.count("\n") + text.count("\r") - text.count("\r\n") > MAX_LINES:
-        raise InputError(f"{path} is longer than the limit of {MAX_LINES:,} lines; split it")
-    if not text or text.isspace():
-        raise InputError(f"{path} is empty")
-    start, delimiter, names, found, unmet = find_header(text, needs, chosen)
-    if unmet:
-        raise MissingColumnsError(
-            f"{path} has no header row with the columns that it needs: it lacks "
-            f"{describe_missing(names, unmet, chosen)}, and has {', '.join(names)[:120]!r}"
-        )
-    table = Table(path, {role: [] for role in found}, delimiter=delimiter, header_line=start + 1)
-    table.notes += note_aliases(found, chosen)
-    for role, name in found.items():
-        alike = [other for other in names if normalise(other) == normalise(name)]
-        # A column that the user chose is told from the others by its exact spelling.
-        if (alike.count(name) if role in chosen else len(alike)) > 1:
-            raise table.error(table.header_line, f"there are two columns named {normalise(name)}")
-    places = {role: names.index(name) for role, name in found.items()}
-    width = max(index + 1 for index, name in enumerate(names) if name)
-    last = max(places.values())
-    for line, row in _rows(table, io.StringIO(text, newline="").readlines(), start):
-        if len(row) <= last:
-            raise table.error(line, f"the row has only {len(row)} of the {width} columns")
-        if "".join(row[width:]).strip():
-            raise table.error(
-                line,
-                f"{len(row)} values under {width} column names; a value that holds "
-                f"{delimiter!r} needs quotes",
-            )
-        for role, place in places.items():
-            table.columns[role].append(TableCell(line, row[place]))
-    return table
-
-
-def _rows(table: Table, lines: list[str], header: int) -> Iterator[tuple[int, list[str]]]:
-    """Each row after `lines[header]` that isn't blank, with the number of its first line."""
-    # Spaces after a delimiter are part of the value, unless the header has them too.
-    spaced = table.delimiter + " " in lines[header]
-    reader = csv.reader(
-        lines[header + 1 :], delimiter=table.delimiter, skipinitialspace=spaced, strict=True
-    )
-    line = header + 2
-    try:
-        for row in reader:
-            if "".join(row).strip(" \t\xa0\x1a"):
-                yield line, row
-            line = header + 2 + reader.line_num
-    except csv.Error as error:
-        raise table.error(line, f"{error}; check the quotes") from None
+    """The columns that meet the `needs`. Every row must be readable. Raises InputError."""
+    sheet = Sheet(path, text, needs, chosen)
+    return sheet.read(sheet.choose())

@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import re
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,12 +22,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # The first bytes of the files that people most often give in place of text.
-_ARCHIVES = (
-    (b"PK\3\4", "a ZIP archive or a workbook"),
-    (b"\xfd7zXZ", "packed with xz"),
-    (b"\x28\xb5\x2f\xfd", "packed with zstd"),
-    (GZIP_MAGIC, "packed twice"),
-)
+_ARCHIVES = {
+    b"PK\3\4": "a ZIP archive or a workbook",
+    b".{257}ustar[ ]*\0": "a tar archive",
+    b"BZh[1-9]1AY&SY": "packed with bzip2",
+    b"\xfd7zXZ": "packed with xz",
+    b"[(]\xb5/\xfd": "packed with zstd",
+    GZIP_MAGIC: "packed twice",
+}
 # The texts that `files_from` has put in place of files, by their paths.
 _held: ContextVar[Mapping[str, str]] = ContextVar("held")
 
@@ -71,8 +74,8 @@ def read_standard_input(most: int) -> str:
 
 
 def _decode(data: bytearray, name: object) -> str:
-    if kind := next((kind for mark, kind in _ARCHIVES if data.startswith(mark)), None):
-        raise InputError(f"{name} is {kind}; give plain text, which may be packed with gzip")
+    if kind := next((kind for mark, kind in _ARCHIVES.items() if re.match(mark, data, re.S)), None):
+        raise InputError(f"{name} is {kind}; unpack it, or save it as plain text")
     encoding = detect_encoding(bytes(data[:4]))
     try:
         text = data.decode(encoding)

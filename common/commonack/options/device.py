@@ -185,11 +185,17 @@ class TrafficOptions:
         "Instead of --arrivals: each device has a message this often, in place of its last.",
     )
     rounds: int = TRAFFIC.value("R", "Rounds of new messages; then they drain.", 100)
-    payload_bytes: int = TRAFFIC.value("N", "The size of each random message.", 32)
+    payload_bytes: int = TRAFFIC.value(
+        "N", "The size of each random message, or of each in a file without payloads.", 32
+    )
     traffic: FilePath | None = REPLAY.input_file(
         "Replay a CSV of time, device and payload, or a JSON export."
     )
     columns: str | None = REPLAY.value(
-        "time=A,...", "The file's columns or JSON paths for time, device and payload."
+        "time=A,...",
+        "The file's columns for time, device and payload: names, numbers or JSON paths.",
+    )
+    keep_repeats: bool = REPLAY.flag(
+        "Also send the rows that repeat a frame counter, as retries do."
     )
     speed: float = REPLAY.value("X", "Replay --traffic this many times faster.", 1.0)

@@ -1,22 +1,23 @@
 """Reading a traffic file of JSON events (docs/traffic.md, "Exports")."""
 
 import base64
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from commonack.errors import InputError
-from commonack.files.table import (
+from commonack.files.columns import (
+    NO_COLUMN,
     Chosen,
-    MissingColumnsError,
     Need,
-    Table,
-    TableCell,
+    Sample,
+    choose_columns,
     describe_missing,
-    find_columns,
-    note_aliases,
 )
+from commonack.files.device_column import DEVICE
+from commonack.files.table import SAMPLE_ROWS, Table, count_lines
 from commonack_device.traffic import json_events
 from commonack_device.traffic.json_events import WRAPPERS, as_text, paths_in, value_at
 
@@ -24,8 +25,10 @@ Event = dict[str, Any]
 UPLINK = "uplink"
 # The most wrappers, one inside another, that are taken off an event.
 _MAX_WRAPPING = 4
-# The first events, which show the file's format.
-_SAMPLE = 1000
+# A date from a clock that was never set, as a gateway without GPS may have.
+_UNSET_CLOCK = re.compile(r"(19[78]0|0001)-")
+# Each gateway that heard an uplink has its own entry, which may lack a time.
+_GATEWAYS = range(8)
 # The most kinds of skipped events that are counted apart, since a file chooses their names.
 _MAX_KINDS = 12
 
@@ -38,36 +41,31 @@ class ExportFormat(NamedTuple):
     Attributes:
         kind_of: gives UPLINK, or the kind of an event that is to be skipped.
         paths: for each role, the dotted paths at which to look for it, in turn.
-        counter: the path of the frame counter. Uplinks that are equal in it and in all their roles
-            are one, as when two pages of an API overlap.
-        packet: the path of a value that the reports of one uplink share, if there is a report for
-            each gateway that heard it.
     """
 
     name: str
     recognises: Callable[[Event], bool]
     kind_of: Callable[[Event], str]
     paths: Mapping[str, Sequence[str]]
-    counter: str | None = None
-    packet: str | None = None
+
+    def find(self, event: Event, role: str) -> tuple[str, Any]:
+        """The first of a role's paths that has a value, and that value, or else ""."""
+        unset = self.paths[role][0], ""
+        for path in self.paths[role]:
+            if (value := value_at(event, path)) is not None:
+                if role != "time" or not _UNSET_CLOCK.match(as_text(value)):
+                    return path, value
+                unset = path, value
+        return unset
 
     def text_of(self, event: Event, role: str) -> str:
         """The value for a role, as a table's cell."""
-        values = (value_at(event, path) for path in self.paths[role])
-        value = as_text(next((value for value in values if value is not None), ""))
+        value = as_text(self.find(event, role)[1])
         # Under its protobuf marshaler, ChirpStack 3 writes an EUI in base64.
         if role == "device_hex" and len(value) == 12 and value.endswith("="):
             with suppress(ValueError):
                 return base64.b64decode(value, validate=True).hex()
         return value
-
-    def identity_of(self, event: Event, row: Mapping[str, str]) -> tuple[str, ...]:
-        """What is equal in two reports of one uplink, or () if the format can't tell."""
-        if self.counter is None:
-            return ()
-        packet = value_at(event, self.packet) if self.packet else None
-        values = (text for role, text in row.items() if not (packet and role.startswith("time")))
-        return (as_text(value_at(event, self.counter)), as_text(packet), *values)
 
 
 def _by_keys(**kinds: str) -> Callable[[Event], str]:
@@ -88,6 +86,7 @@ def _things_stack(prefix: str) -> dict[str, list[str]]:
         # A device that was activated by personalisation may have no EUI.
         "device_hex": ["end_device_ids.dev_eui", "end_device_ids.device_id"],
         "payload_base64": ["uplink_message.frm_payload"],
+        "frame_counter": ["uplink_message.f_cnt"],
     }
     return {role: [prefix + path for path in some] for role, some in paths.items()}
 
@@ -117,36 +116,34 @@ FORMATS = [
             location="location",
         ),
         {
-            "time": ["time", "rxInfo.0.nsTime"],
+            "time": ["time", "rxInfo.0.nsTime", "rx_info.0.ns_time"],
             "device_hex": ["deviceInfo.devEui", "device_info.dev_eui"],
             "payload_base64": ["data"],
+            "frame_counter": ["fCnt", "f_cnt"],
         },
-        counter="fCnt",
     ),
     ExportFormat(
         "ChirpStack 3",
         lambda event: "devEUI" in event and not {"applicationID", "fPort"}.isdisjoint(event),
         _by_keys(uplink="fPort data", error="error", ack="acknowledged", status="margin"),
         {
-            "time": ["publishedAt", "rxInfo.0.time", "time"],
+            "time": ["publishedAt", *(f"rxInfo.{n}.time" for n in _GATEWAYS), "time"],
             "device_hex": ["devEUI"],
             "payload_base64": ["data"],
+            "frame_counter": ["fCnt"],
         },
-        counter="fCnt",
     ),
     ExportFormat(
         "The Things Stack",
         lambda event: "end_device_ids" in event,
         _things_stack_kind,
         _things_stack(""),
-        counter="uplink_message.f_cnt",
     ),
     ExportFormat(
         "The Things Stack",
         lambda event: "name" in event and "identifiers" in event,
         _console_kind,
         _things_stack("data."),
-        counter="data.uplink_message.f_cnt",
     ),
     ExportFormat(
         "Helium",
@@ -157,8 +154,8 @@ FORMATS = [
             "device_hex": ["dev_eui"],
             "payload_base64": ["payload"],
             "payload_size": ["payload_size"],
+            "frame_counter": ["fcnt"],
         },
-        counter="fcnt",
     ),
     ExportFormat(
         "Helium",
@@ -169,9 +166,8 @@ FORMATS = [
             "device_hex": ["device_id"],
             "payload_base64": ["data.payload"],
             "payload_size": ["data.payload_size"],
+            "frame_counter": ["frame_up", "data.fcnt"],
         },
-        counter="frame_up",
-        packet="router_uuid",
     ),
     ExportFormat(
         "commonack's --output",
@@ -182,53 +178,115 @@ FORMATS = [
 ]
 
 
-def read_events(path: object, text: str, needs: Sequence[Need], chosen: Chosen) -> Table:
-    """A row for each uplink among the file's events. Raises InputError."""
-    table = Table(path, {}, "JSON")
-    sample = [event for _, event in islice(_events(path, text, chosen), _SAMPLE)]
-    if not sample:
+def read_events(
+    path: object, text: str, needs: Sequence[Need], chosen: Chosen
+) -> tuple[Table, Sample]:
+    """A row for each uplink among the file's events, and the sample that chose its columns.
+
+    A known export needs no sample. Raises InputError.
+    """
+    table = Table(path, format="JSON", stated=set(chosen.names))
+    table.allow_unreadable(count_lines(text) + 1)
+    unwrapper = _Unwrapper(path, needs, chosen)
+    events = (
+        (line, event)
+        for line, value in json_events.read_objects(path, text, table.reject)
+        for event in unwrapper.events_in(value)
+    )
+    head = list(islice(events, SAMPLE_ROWS))
+    first = [event for _, event in head]
+    if not first:
+        table.allow_unreadable(0)
         raise InputError(f"{path} holds no events")
-    if any(map(_format_of, sample)) and not _are_all_chosen(sample, needs, chosen):
+    sample: Sample = {}
+    if any(map(_format_of, first)) and not _are_all_chosen(first, needs, chosen):
         formats = [_with_chosen(format, needs, chosen) for format in FORMATS]
     else:
+        sample = _sample_of(first, chosen)
         formats = [_format_by_names(table, sample, needs, chosen)]
-    _fill(table, _events(path, text, chosen), formats)
-    if not table.columns:
+    _fill(table, chain(head, events), formats)
+    table.allow_unreadable(len(table.lines) + table.skipped["unreadable"])
+    if not table.lines:
         kinds = ", ".join(f"{count} {kind}" for kind, count in table.skipped.most_common())
         raise InputError(f"{path} has no uplinks among its events: {kinds}")
-    for role, name in chosen.items():
-        if not any(text for _, text in table.columns.get(role, ())):
-            need = next(need for need in needs if role in need.roles)
-            missing = describe_missing(_paths(sample), [need], {role: name})
-            raise MissingColumnsError(f"{path} has no uplink with a value for {missing}")
-    return table
+    for need in needs:
+        for role, name in chosen.of(need).items():
+            if (name != NO_COLUMN or need.required) and not any(table.values.get(role, ())):
+                missing = describe_missing(_paths(first), [need], Chosen({role: name}))
+                raise InputError(f"{path} has no uplink with a value for {missing}")
+    return table, sample
 
 
-def _events(path: object, text: str, chosen: Chosen) -> Iterator[tuple[int, Event]]:
-    for line, value in json_events.read_objects(path, text):
-        for event in _unwrap(value, chosen, _MAX_WRAPPING):
-            yield line, event
+class _Unwrapper:
+    """Finds the events inside an API's page, a webhook's record or the like."""
 
+    def __init__(self, path: object, needs: Sequence[Need], chosen: Chosen) -> None:
+        self._path, self._needs = path, needs
+        self._chosen = [name for name in chosen.names.values() if name != NO_COLUMN]
+        # The keys of the objects that proved to be events. Most files have only a few such sets.
+        self._bare: set[tuple[str, ...]] = set()
 
-def _unwrap(value: Event, chosen: Chosen, depth: int) -> list[Event]:
-    """The events inside a wrapper, or the value itself if it is none."""
-    if not depth or _format_of(value):
-        return [value]
-    if chosen and all(value_at(value, path) is not None for path in chosen.values()):
-        return [value]
-    plain = sum(not isinstance(inner, dict | list) for inner in value.values())
-    for key in value if len(value) == 1 else (key for key in WRAPPERS if key in value):
-        inner = value[key]
-        if isinstance(inner, str) and inner.startswith("{"):
-            inner = json_events.parse_object(inner)
-        members = inner if isinstance(inner, list) else [inner]
-        if all(isinstance(member, dict) for member in members):
-            events = [event for member in members for event in _unwrap(member, chosen, depth - 1)]
-            # An event of an unknown format may well have a `data` of its own, beside its time.
-            is_bare = not plain or (isinstance(inner, list) and (len(inner) > 1 or plain < 2))
-            if is_bare or any(map(_format_of, events)):
-                return events
-    return [value]
+    def events_in(self, value: Event, depth: int = _MAX_WRAPPING) -> list[Event]:
+        """The events under whichever key has the best, or the value itself if it is as good."""
+        if not depth or _format_of(value) or tuple(value) in self._bare:
+            return [value]
+        if self._chosen and all(value_at(value, path) is not None for path in self._chosen):
+            return [value]
+        held = {}
+        for key, inner in value.items():
+            if isinstance(inner, str) and inner.startswith("{"):
+                inner = json_events.parse_object(inner)
+            members = inner if isinstance(inner, list) else [inner]
+            if all(isinstance(member, dict) for member in members):
+                held[key] = [event for one in members for event in self.events_in(one, depth - 1)]
+        if len(value) == len(held) == 1:
+            return held.popitem()[1]
+        ranks = {key: max(map(self._rank, own[:20])) for key, own in held.items() if own}
+        best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
+        own_rank = self._rank(value)
+        if not best or ranks[best[0]] <= own_rank or self._is_part(value, held[best[0]], best[0]):
+            if len(ranks) < len(held):
+                # An empty list, with nothing of an event beside it, is a page with no events.
+                return [value] if any(own_rank) else []
+            if len(self._bare) < SAMPLE_ROWS:
+                self._bare.add(tuple(value))
+            return [value]
+        if len(best) > 1:
+            keys = " and ".join(repr(key[:60]) for key in best[:2])
+            raise InputError(f"{self._path} has events under both {keys}; keep only one")
+        # A wrapper may name the device of all its events. Its own time or size is not theirs.
+        shared = {
+            key: inner
+            for key, inner in value.items()
+            if isinstance(inner, str) and key not in held
+            if DEVICE.knows(key) or not any(need.knows(key) for need in self._needs)
+        }
+        return [event if _format_of(event) else shared | event for event in held[best[0]]]
+
+    def _is_part(self, value: Event, events: list[Event], key: str) -> bool:
+        """Whether one inner object is only a part of the event, to be reached by dotted paths."""
+        if len(events) > 1 or events[0] is not value[key] or _format_of(events[0]):
+            return False
+        is_chosen = any(value_at(events[0], path) is not None for path in self._chosen)
+        return not is_chosen and (key not in WRAPPERS or any(self._rank(value)[1:]))
+
+    def _rank(self, event: Event) -> tuple[bool, int, int, int]:
+        """How like an uplink an object is, by its format, or the needs that its keys name.
+
+        A time counts most, and then a device. A page may have a size too.
+        """
+
+        def named(names: Sequence[str]) -> int:
+            return sum(
+                3 if need.required else 2 if need is DEVICE else 1
+                for need in self._needs
+                if any(map(need.knows, names))
+            )
+
+        chosen = sum(value_at(event, path) is not None for path in self._chosen)
+        paths = paths_in(event)[:100]
+        top = [path for path in paths if path in event]
+        return bool(_format_of(event)), chosen, named(paths), named(top)
 
 
 def _format_of(event: Event) -> ExportFormat | None:
@@ -237,40 +295,46 @@ def _format_of(event: Event) -> ExportFormat | None:
 
 def _are_all_chosen(sample: Sequence[Event], needs: Sequence[Need], chosen: Chosen) -> bool:
     """Whether --columns leaves nothing to a known format, and the format finds no uplink either."""
-    is_complete = all(chosen.keys() & need.roles for need in needs if need.required)
+    is_complete = all(chosen.of(need) for need in needs if need.required or need is DEVICE)
     kinds = (format.kind_of(event) for event in sample if (format := _format_of(event)))
     return is_complete and UPLINK not in kinds
 
 
 def _with_chosen(format: ExportFormat, needs: Sequence[Need], chosen: Chosen) -> ExportFormat:
     """The format, with the user's paths in place of its own for the same needs."""
-    replaced = {role for need in needs if chosen.keys() & need.roles for role in need.roles}
+    replaced = {role for need in needs if chosen.of(need) for role in need.roles}
     paths = {role: paths for role, paths in format.paths.items() if role not in replaced}
-    return format._replace(paths=paths | {role: [path] for role, path in chosen.items()})
+    named = {role: [path] for role, path in chosen.names.items() if path != NO_COLUMN}
+    return format._replace(paths=paths | named)
 
 
 def _paths(sample: Sequence[Event]) -> list[str]:
     return list(dict.fromkeys(path for event in sample for path in paths_in(event)))[:1000]
 
 
+def _sample_of(events: Sequence[Event], chosen: Chosen) -> Sample:
+    """The events as a table, with a column for each dotted path."""
+    paths = [*_paths(events), *chosen.names.values()]
+    columns = {path: [value_at(event, path) for event in events] for path in paths}
+    return {
+        path: ["" if value is None else as_text(value) for value in values]
+        for path, values in columns.items()
+        if any(value is not None for value in values)
+    }
+
+
 def _format_by_names(
-    table: Table, sample: Sequence[Event], needs: Sequence[Need], chosen: Chosen
+    table: Table, sample: Sample, needs: Sequence[Need], chosen: Chosen
 ) -> ExportFormat:
     """A format for events of no known server, whose keys are taken like a CSV file's columns."""
-    names = _paths(sample)
-    names += [path for path in chosen.values() if any(value_at(e, path) for e in sample)]
-    found, unmet = find_columns(names, needs, chosen)
-    if unmet:
-        raise MissingColumnsError(
-            f"{table.path} is no export that commonack knows, and its events lack "
-            + describe_missing(names, unmet, chosen)
-        )
-    table.notes += note_aliases(found, chosen)
+    lack = "is no export that commonack knows, and its events lack"
+    found = choose_columns(table.path, sample, needs, chosen, lack)
+    table.name_columns(found, chosen)
     payloads = [path for role, path in found.items() if role.startswith("payload")]
 
     def kind_of(event: Event) -> str:
         has_payload = any(value_at(event, path) is not None for path in payloads)
-        return UPLINK if has_payload else "without a payload"
+        return UPLINK if has_payload or not payloads else "without a payload"
 
     return ExportFormat(
         "JSON", lambda event: True, kind_of, {r: [path] for r, path in found.items()}
@@ -282,31 +346,26 @@ def _fill(
 ) -> None:
     """Give the table its rows, and count the other events. The first uplink sets the format."""
     own: ExportFormat | None = None
-    seen: set[tuple[str, ...]] = set()
-    lines: list[int] = []
     numbers: list[int] = []
-    columns: dict[str, list[str]] = {}
     for number, (line, event) in enumerate(events, 1):
         format = next((format for format in formats if format.recognises(event)), None)
         kind = format.kind_of(event) if format else "of no known format"
-        if format and kind == UPLINK:
-            own = own or format
-            if format.paths.keys() != own.paths.keys():
-                raise table.error(line, f"{format.name} follows {own.name}; split the file")
-            row = {role: format.text_of(event, role) for role in format.paths}
-            identity = format.identity_of(event, row)
-            if identity not in seen:
-                if identity:
-                    seen.add(identity)
-                lines.append(line)
-                numbers.append(number)
-                for role, text in row.items():
-                    columns.setdefault(role, []).append(text)
-                continue
-            kind = "repeated"
-        is_named = kind in table.skipped or len(table.skipped) < _MAX_KINDS
-        table.skipped[kind[:60] if is_named else "other"] += 1
-    if len(set(lines)) < len(lines):
-        lines, table.counts_in = numbers, "event"
-    table.format = own.name if own else table.format
-    table.columns = {role: list(map(TableCell, lines, texts)) for role, texts in columns.items()}
+        if not format or kind != UPLINK:
+            is_named = kind in table.skipped or len(table.skipped) < _MAX_KINDS
+            table.skipped[kind[:60] if is_named else "other"] += 1
+            continue
+        if own is None:
+            own, table.format = format, format.name
+            table.values = {role: [] for role in format.paths}
+            table.names = {role: format.find(event, role)[0] for role in format.paths}
+        if format.paths.keys() != own.paths.keys():
+            raise table.error(line, f"{format.name} follows {own.name}; split the file")
+        table.lines.append(line)
+        numbers.append(number)
+        for role, column in table.values.items():
+            column.append(format.text_of(event, role))
+    if table.format != "JSON" and any(counters := table.values.get("frame_counter", ())):
+        # Protocol buffers leave out a counter of 0.
+        table.values["frame_counter"] = [text or "0" for text in counters]
+    if len(set(table.lines)) < len(table.lines):
+        table.lines, table.counts_in = numbers, "event"

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import msgspec
@@ -22,6 +22,9 @@ _PREFIX = r'[^\s{\["]{1,500}[ \t]+(?=\{)'
 _REMARK = r"(?:#|//|```)[^\r\n]*+"
 _START = re.compile(rf'(?:\s++|{_REMARK})*+(\[\s*[\[{{\]]|({_PREFIX})?\{{\s*["}}])')
 _BETWEEN = re.compile(rf"(?:[\s,\x1a\x1e\ufeff]++|{_REMARK})*+({_PREFIX})?")
+# A line that starts a new event, at which reading goes on after a broken one.
+_NEXT_EVENT = re.compile(rf"[\r\n](?=({_PREFIX})?\{{)|\Z")
+_LINE_END = re.compile(r"[\r\n]|\Z")
 _GAP = re.compile(r"[\s,:]*")
 
 
@@ -39,12 +42,15 @@ def looks_like_json(text: str) -> bool:
     return _START.match(text) is not None
 
 
-def read_objects(path: object, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
+def read_objects(
+    path: object, text: str, reject: Callable[[int, str], None]
+) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each object with its line, from JSON lines, arrays or both. Raises InputError.
 
-    An object that is too long for an event is taken for a wrapper, and its lists are read.
+    An object that is too long for an event is taken for a wrapper, and its lists are read. A broken
+    line outside any array goes to `reject`, with its problem.
     """
-    return _JsonReader(path, text).objects()
+    return _JsonReader(path, text).objects(reject)
 
 
 def parse_object(text: str) -> Any:
@@ -88,6 +94,13 @@ class _TooLongError(Exception):
     pass
 
 
+class _BrokenError(InputError):
+    """Text that is no JSON object, at a `line`, for a `reason`."""
+
+    line: int
+    reason: str
+
+
 class _JsonReader:
     def __init__(self, path: object, text: str) -> None:
         self._path, self._text = path, text
@@ -95,9 +108,21 @@ class _JsonReader:
         # The line of the place `_counted`.
         self._line, self._counted = 1, 0
 
-    def objects(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        while self._skip(_BETWEEN):
-            yield from self._objects(0)
+    def objects(self, reject: Callable[[int, str], None]) -> Iterator[tuple[int, dict[str, Any]]]:
+        while first := self._skip(_BETWEEN):
+            start, line, has_yielded = self._at, self._line_at(self._at), False
+            try:
+                for one in self._objects(0):
+                    has_yielded = True
+                    yield one
+            except _BrokenError as error:
+                # After a fault in a list of events, the next one's start can't be told.
+                if has_yielded or (_START.match(self._text, start) and first == "["):
+                    raise
+                reject(error.line, error.reason)
+                end = (_NEXT_EVENT if first == "{" else _LINE_END).search(self._text, start)
+                assert end
+                self._at, self._line, self._counted = end.end(), line, start
 
     def _objects(self, depth: int) -> Iterator[tuple[int, dict[str, Any]]]:
         if depth > _MAX_NESTING:
@@ -107,7 +132,7 @@ class _JsonReader:
                 yield from self._objects(depth + 1)
         elif self._text[self._at] != "{":
             found = self._text[self._at : self._at + 30].splitlines()[0]
-            raise self._error(f"an event must be a JSON object, not {found!r}")
+            raise self._broken(f"an event must be a JSON object, not {found!r}")
         else:
             try:
                 yield self._line_at(self._at), self._value()
@@ -122,14 +147,22 @@ class _JsonReader:
         try:
             for _ in self._members("}"):
                 key, first = self._value(), self._skip(_GAP)
-                if first == "[" or (first == "{" and key in WRAPPERS):
-                    holds_objects = first == "{" or _START.match(self._text, self._at)
-                    if holds_objects:
-                        yield from self._objects(depth + 1)
-                        continue
-                self._value()
+                is_list = first == "[" and _START.match(self._text, self._at)
+                if is_list or (first == "{" and (key in WRAPPERS or self._is_too_long())):
+                    yield from self._objects(depth + 1)
+                else:
+                    self._value()
         except _TooLongError:
             raise too_long from None
+
+    def _is_too_long(self) -> bool:
+        start = self._at
+        try:
+            self._value()
+        except _TooLongError:
+            return True
+        self._at = start
+        return False
 
     def _members(self, closer: str) -> Iterator[None]:
         """Stop at each member of the array or object that starts here. The caller consumes it."""
@@ -154,7 +187,7 @@ class _JsonReader:
                 is_cut = error.pos > size - 16 or error.msg.startswith("Unterminated")
                 if len(window) < size or not is_cut:
                     self._at += min(error.pos, len(window.rstrip()))
-                    raise self._error(f"this is not valid JSON: {error.msg.lower()}") from None
+                    raise self._broken(f"this is not valid JSON: {error.msg.lower()}") from None
             else:
                 self._at += length
                 return value
@@ -179,6 +212,11 @@ class _JsonReader:
         self._line += self._text.count("\n", self._counted, place)
         self._counted = place
         return self._line
+
+    def _broken(self, reason: str) -> _BrokenError:
+        error = _BrokenError(self._error(reason).problem)
+        error.line, error.reason = self._line, reason
+        return error
 
     def _error(self, problem: str) -> InputError:
         return InputError(f"{self._path}, line {self._line_at(self._at)}: {problem}")

@@ -17,7 +17,7 @@ from commonack_device.traffic.sources import (
     Traffic,
 )
 
-ReadReplay = Callable[[str, str | None], Replay]
+ReadReplay = Callable[[str, str | None, bool, int], Replay]
 
 # The options that choose each source of messages. The first source is the default.
 _SOURCES = {
@@ -40,10 +40,13 @@ def message_source(given: Given) -> str:
         raise _conflict(given, sources[0], sources[1])
     # At equal precedence, --traffic and --stdin beat Poisson settings. That is a conflict only
     # between flags, since variables and scenarios may hold Poisson settings that go unused.
+    if sources == ["traffic"] and "payload_bytes" in deciding:
+        # A file without payloads takes their size from it.
+        deciding.remove("payload_bytes")
     if sources and given.is_explicit(sources[0]) and deciding != sources:
         raise _conflict(given, sources[0], deciding[0])
     source = source_of[sources[0]] if sources else "poisson"
-    for name in ("columns", "speed"):
+    for name in ("columns", "keep_repeats", "speed"):
         if source != "traffic" and given.is_explicit(name):
             raise InputError("applies only to --traffic", option=name)
     return source
@@ -104,12 +107,12 @@ def random_traffic(
     return Poisson(arrivals=min(len(devices) / 10, 50), **shared)
 
 
-def read_replay(path: str, columns: str | None) -> Replay:
+def read_replay(path: str, columns: str | None, keep_repeats: bool, payload_bytes: int) -> Replay:
     """A traffic file's messages, at their true speed."""
     # Imported here, since an agent with other traffic has no memory to spare for the readers.
     from commonack_device.traffic.traffic_file import read_traffic
 
-    arrivals, read = read_traffic(path, columns)
+    arrivals, read = read_traffic(path, columns, keep_repeats, payload_bytes)
     return Replay(arrivals, read=read)
 
 
@@ -119,7 +122,10 @@ def file_traffic(given: Given, only: range | None = None, read: ReadReplay = rea
     if only is None and given.is_explicit("devices"):
         problem = f"names its own devices, so {given.label('devices')} doesn't apply"
         raise InputError(f"{given.label('traffic')} {problem}")
-    whole = read(path, given["columns"])
+    whole = read(path, given["columns"], given["keep_repeats"], given["payload_bytes"])
+    has_payloads = whole.read and any(role.startswith("payload") for role in whole.read.columns)
+    if has_payloads and given.is_explicit("traffic") and given.is_explicit("payload_bytes"):
+        raise _conflict(given, "traffic", "payload_bytes")
     schedule = [row for row in whole.schedule if only is None or row.device in only]
     if only is not None and not schedule:
         last = f" to {only[-1]}" if len(only) > 1 else ""

@@ -1,6 +1,6 @@
 """Reading a table's column of times, as numbers in any usual unit or as dates.
 
-The spellings are in docs/files.md, under "Times".
+The spellings are in docs/traffic.md, under "Times".
 """
 
 import re
@@ -9,8 +9,11 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 from itertools import pairwise
+from statistics import median
 
-from commonack.files.table import Need, Table, TableCell, is_number
+from commonack.errors import InputError
+from commonack.files.columns import Candidate, Fit, Need, Sample, mostly
+from commonack.files.table import SAMPLE_ROWS, Table, is_number
 
 # Each unit's seconds, and its name.
 _UNITS = {
@@ -24,23 +27,25 @@ _UNITS = {
 }
 _SPELLINGS = {unit: unit for unit in _UNITS} | {name: unit for unit, (_, name) in _UNITS.items()}
 _SPELLINGS |= {"sec": "s", "msec": "ms", "millis": "ms", "μs": "us", "d": "days"}
-_NAMES = "timestamp datetime received_at reported_at published_at created_at ts epoch unix_time"
-TIME = Need(
-    ("time", *(f"time_{unit}" for unit in _UNITS), "time_dmy", "time_mdy"),
-    {
-        f"{name}_{spelling}": "time" if unit == "utc" else f"time_{unit}"
-        for name in ("time", "timestamp", "ts", "t", "epoch")
-        for spelling, unit in (_SPELLINGS | {"utc": "utc"}).items()
-    }
-    | dict.fromkeys([*_NAMES.split(), "date", "t"], "time"),
-)
-# The days of a table whose `time` has only times of day.
-DATE = Need(("date",), required=False)
+_NAMES = "timestamp datetime received_at reported_at published_at created_at last_changed ts epoch"
+# The plain names come first, so that `ts` is a timestamp and not `t` in seconds.
+_ALIASES = dict.fromkeys([*_NAMES.split(), "unix_time", "date", "t"], "time") | {
+    f"{name}_{spelling}": "time" if unit == "utc" else f"time_{unit}"
+    for name in ("time", "timestamp", "ts", "t", "epoch")
+    for spelling, unit in (_SPELLINGS | {"utc": "utc"}).items()
+}
 
 _WITH_UNIT = re.compile(r"(.*[0-9])\s*([^\W\d_]+)")
 # Unix times from 2000 to 2100. Their number of digits tells their unit.
 _FIRST_UNIX, _LAST_UNIX = 946_684_800, 4_102_444_800
 _UNIX_UNITS = ("s", "ms", "us", "ns")
+# A clock that was never set counts from 1970, or from GPS's 1980.
+_UNSET_BEFORE = datetime(1981, 1, 1, tzinfo=UTC).timestamp()
+_DAY, _YEAR = 86_400, 31_557_600
+# The longest span that is likely for a record of traffic.
+_LIKELY_SPAN = 10 * _YEAR
+# A spreadsheet shows a long number with six digits, and saves what it shows.
+_ROUNDED = re.compile(r"\d(\.\d{1,5})?E\+\d\d")
 # The same years as a spreadsheet counts them, in days.
 _FIRST_DAY, _LAST_DAY = 36_526, 73_050
 # A date and a time as one number, to the minute, the second or the millisecond.
@@ -50,6 +55,9 @@ _COMPACT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 # A date whose year comes last, or has two digits.
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:]),?")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?", re.IGNORECASE)
+_DATE = re.compile(r"\d[/.-] ?\d\d?[/.-] ?\d\d?|[A-Z]{3}\W.*\b(19|20)\d\d\b", re.IGNORECASE)
+_DIGIT = re.compile(r"\d")
+_CLOCK = re.compile(r"\d:\d\d")
 # What is left out before parsing: a zone's name beside its offset, and Kibana's `@`. dateutil would
 # turn the sign of `UTC+2` round, as POSIX does.
 _NOISE = re.compile(r"(UTC|GMT) ?(?=[+-]\d)|(?<=[+-]\d{4}) [A-Z]{3,5}$| ?\([A-Z ]+\)$| @|\[\S+\]$")
@@ -64,30 +72,157 @@ _NO_DATE = datetime(4, 1, 1)
 _LONGEST = 100
 
 
-def read_times(table: Table) -> list[float]:
-    """Each row's time in seconds after the earliest. Raises InputError."""
+def _shape(values: Sequence[str]) -> str:
+    """What most of a column's values are: "number", "clock", "day", "moment", or none of them."""
+    values = [text[:_LONGEST] for text in values[:: len(values) // SAMPLE_ROWS + 1]]
+    if mostly(lambda text: is_number(_split_unit(text)[0]), values):
+        return "number"
+    if mostly(_TIME_OF_DAY.fullmatch, values):
+        return "clock"
+    if mostly(_DATE.search, values):
+        return "moment" if mostly(_CLOCK.search, values) else "day"
+    return ""
+
+
+def _is_beside(sample: Sample, name: str, shape: str) -> bool:
+    names = list(sample)
+    place = names.index(name)
+    return any(_shape(sample[other]) == shape for other in names[max(place - 1, 0) : place + 2])
+
+
+def _is_in_order(numbers: Sequence[float]) -> bool:
+    """Whether nearly all steps go the same way, as a log's times do."""
+    rises = [later > earlier for earlier, later in pairwise(numbers) if later != earlier]
+    return min(sum(rises), len(rises) - sum(rises)) <= len(rises) / 5
+
+
+def _fit(sample: Sample, column: Candidate) -> Fit:
+    """Plain times are dates with their time of day, or Unix times. Other numbers only could be."""
+    values, is_known = sample[column.name], TIME.knows(column.name)
+    if not mostly(_DIGIT.search, values):
+        return Fit.NO
+    shape, is_in_order = _shape(values), True
+    is_plain = shape == "moment" or (shape == "clock" and _is_beside(sample, column.name, "day"))
+    if shape == "number":
+        numbers = [float(text.replace(",", ".")) for text in values if is_number(text)]
+        unix = [n * float(_UNITS[unit][0]) for n in numbers if (unit := _unix_unit(n))]
+        # A gateway's counter of microseconds has the same range, but runs through all of it.
+        is_unix = 2 * len(unix) > len(numbers) and max(unix) - min(unix) < _LIKELY_SPAN
+        is_in_order = _is_in_order(numbers)
+        is_plain = (is_unix or mostly(_COMPACT.fullmatch, values)) and (is_known or is_in_order)
+    # A date that many rows share may be that of the export, or of a device's installation.
+    timed = [text for text in values if _DIGIT.search(text)]
+    if len(set(timed)) <= (min(1, len(timed) - 1) if is_known else len(timed) / 2):
+        return Fit.POOR
+    return Fit.PLAIN if is_plain else Fit.POSSIBLE if is_in_order else Fit.POOR
+
+
+def _agree(sample: Sample, *columns: Candidate) -> bool:
+    """Whether two columns give the same schedule, to within the rounding of one to seconds."""
+    rows, readings = list(range(len(sample[columns[0].name]))), []
+    for name, role in columns:
+        table = Table("", {role: list(sample[name])}, rows)
+        try:
+            table.allow_unreadable(len(rows))
+            times, _ = read_times(table)
+        except InputError:
+            return False
+        readings.append(dict(zip(table.lines, times, strict=True)))
+    lags = [time - readings[1][row] for row, time in readings[0].items() if row in readings[1]]
+    return max(lags) - min(lags) <= 1
+
+
+def _fit_date(sample: Sample, column: Candidate) -> Fit:
+    is_half = _shape(sample[column.name]) == "day" and _is_beside(sample, column.name, "clock")
+    return Fit.PLAIN if is_half else Fit.NO
+
+
+TIME: Need = Need(
+    ("time", *(f"time_{unit}" for unit in _UNITS), "time_dmy", "time_mdy"),
+    _ALIASES,
+    fit=_fit,
+    agree=_agree,
+    trusts_names=False,
+)
+# The days of a table whose `time` has only times of day.
+DATE = Need(("date",), required=False, fit=_fit_date)
+
+
+def with_time_of_day(sample: Sample, found: dict[str, str]) -> dict[str, str]:
+    """The columns, with the next one as well if spaces have cut the time's date from the rest."""
+    names, role = list(sample), next(role for role in TIME.roles if role in found)
+    following = names[names.index(found[role]) + 1 :][:1]
+    if [_shape(sample[name]) for name in (found[role], *following)] == ["day", "clock"]:
+        return found | {"date": found[role], role: following[0]}
+    return found
+
+
+def read_times(table: Table) -> tuple[list[float], str]:
+    """Each row's time in seconds after the earliest, and the unit in words. Raises InputError."""
     role = table.role_among(TIME.roles)
-    stated, cells = role.removeprefix("time").lstrip("_"), table.columns[role]
-    if not is_number(_split_unit(cells[0].text)[0]):
-        return _from_first(read_dates(table, cells, stated))
-    parts = [_split_unit(text) for _, text in cells]
-    cells[:] = [
-        TableCell(cell.line, number) for cell, (number, _) in zip(cells, parts, strict=True)
-    ]
-    texts, units = table.number_texts(role), [unit for _, unit in parts]
+    stated, shape = role.removeprefix("time").lstrip("_"), _shape(table.values[role])
+    if shape == "clock":
+        return _from_first(_read_clock(table, role, stated)), "times of day"
+    # Only times of day need a date beside them.
+    days, name = table.values.pop("date", ()), table.names.pop("date", "")
+    if shape != "number":
+        return _from_first(_read_dates(table, role, stated)), "dates"
+    times, unit = _read_numbers(table, role, stated)
+    if max(times) < _DAY and _shape(days) == "day" and len(set(days)) > 1:
+        table.warnings.append(f"the column {name} is not used, since the times are numbers")
+    if unit == "seconds" and role not in table.stated and not _is_in_order(times):
+        problem = "the times are plain numbers and out of order"
+        table.warnings.append(f"{problem}; check that {table.names.get(role)} is the time")
+    return times, unit
+
+
+def check_times(table: Table, times: Sequence[float]) -> None:
+    """Warn of what a person would notice: a few times far from all the rest, or a long span."""
+    ordered = sorted(times)
+    span, few = ordered[-1] - ordered[0], max(1, len(times) // 20)
+    for far, edge in ((ordered[0], few), (ordered[-1], -1 - few)) if len(times) > 2 else ():
+        distance = abs(ordered[edge] - far)
+        if distance > max(_DAY, 20 * (span - distance)):
+            place = f"{table.counts_in} {table.lines[times.index(far)]}"
+            table.warnings.append(
+                f"the time of {place} is {distance / _DAY:,.0f} days from the rest"
+            )
+            return
+    if span > _LIKELY_SPAN:
+        advice = "check the column, and its unit: time_ms, time_us or time_ns"
+        table.warnings.append(f"the times span {span / _YEAR:,.0f} years; {advice}")
+
+
+def _read_numbers(table: Table, role: str, stated: str) -> tuple[list[float], str]:
+    if any(text[-1:].isalpha() for text in table.values[role]):
+        parts = list(map(_split_unit, table.values[role]))
+        table.values[role], table.values["unit"] = ([*own] for own in zip(*parts, strict=True))
+    texts = table.values[role] = table.number_texts(role)
+    units, since = table.values.pop("unit", [""] * len(texts)), ""
+    if all(map(_ROUNDED.fullmatch, texts)) and _unix_unit(float(texts[0])):
+        problem = f"a spreadsheet has rounded the time to {texts[0]}; save it with all its digits"
+        raise table.error(table.lines[0], problem)
     if stated in _UNITS or any(units):
         units = [unit or (stated if stated in _UNITS else "s") for unit in units]
     elif moments := _compact_times(texts):
         table.notes.append("times are read as YYYYMMDDhhmm[ss]")
-        return _from_first(moments)
+        return _from_first(moments), "dates"
+    elif mostly(lambda text: _unix_unit(float(text)), texts[:: len(texts) // SAMPLE_ROWS + 1]):
+        units, since = table.parse(_unit_of_unix_time, texts), " since 1970"
+        texts = table.values[role]
     else:
-        units = _guess_units(table, texts)
-    if set(units) == {"s"}:
-        return _from_first(list(map(float, texts)))
+        units = ["s"] * len(texts)
+        _warn_of_dates(table, texts)
+    used = set(units)
+    in_words = " and ".join(name for unit, (_, name) in _UNITS.items() if unit in used) + since
+    if used == {"s"}:
+        return _from_first(list(map(float, texts))), in_words
+    if since:
+        table.notes.append(f"times are read as {in_words}")
     # A float has too few digits for a Unix time in nanoseconds.
     exact = [Decimal(text) * _UNITS[unit][0] for text, unit in zip(texts, units, strict=True)]
     first = min(exact)
-    return [float(time - first) for time in exact]
+    return [float(time - first) for time in exact], in_words
 
 
 def _from_first(times: Sequence[float]) -> list[float]:
@@ -117,29 +252,23 @@ def _compact_times(texts: Sequence[str]) -> list[float] | None:
     return None
 
 
-def _guess_units(table: Table, texts: Sequence[str]) -> list[str]:
-    """The unit of each number. It is seconds, unless all of them are Unix times in some unit."""
-    values = list(map(float, texts))
-    units = [_unix_unit(value) for value in values]
-    if all(units):
-        if (used := set(units)) != {"s"}:
-            names = " and ".join(name for unit, (_, name) in _UNITS.items() if unit in used)
-            table.notes.append(f"times are read as {names} since 1970")
-        return units
-    if max(values) - min(values) > _LAST_UNIX - _FIRST_UNIX:
-        table.warnings.append(
-            "read as seconds, the times span over a century; for another unit, name the column "
-            "time_ms, time_us or time_ns"
-        )
-    elif _FIRST_DAY <= min(values) <= max(values) <= _LAST_DAY and any(
-        round(v, 4) != v for v in values
+def _warn_of_dates(table: Table, texts: Sequence[str]) -> None:
+    """Warn if numbers that are read as seconds look like dates."""
+    if all(_FIRST_DAY <= float(text) <= _LAST_DAY for text in texts) and any(
+        round(value, 4) != value for value in map(float, texts)
     ):
         table.warnings.append(
             "times are read as seconds; if they are a spreadsheet's days, name the column time_days"
         )
     elif all(map(_COMPACT_DATE.fullmatch, texts)):
         table.warnings.append("times are read as seconds; write a date like 2026-01-31")
-    return ["s"] * len(texts)
+
+
+def _unit_of_unix_time(text: str) -> str:
+    if unit := _unix_unit(float(text)):
+        return unit
+    advice = "if they have another start, name the column time_s, time_ms or time_us"
+    raise InputError(f"{text} is no Unix time, though most of the times are; {advice}")
 
 
 def _unix_unit(value: float) -> str:
@@ -150,64 +279,97 @@ def _unix_unit(value: float) -> str:
     return ""
 
 
-def read_dates(table: Table, cells: Sequence[TableCell], order: str) -> list[float]:
-    """Each cell's Unix time. `order` is "dmy" or "mdy" if the user has said which.
-
-    Raises InputError.
-    """
-    cells = [TableCell(line, " ".join(text[:_LONGEST].upper().split())) for line, text in cells]
-    if all(_TIME_OF_DAY.fullmatch(text) for _, text in cells):
-        if "date" not in table.columns:
-            return _times_of_day(table, cells)
-        days = (text.strip()[:_LONGEST].upper() for _, text in table.columns["date"])
-        cells = [
-            TableCell(line, f"{day} {text}") for day, (line, text) in zip(days, cells, strict=True)
-        ]
-    dates = [(cell, match) for cell in cells if (match := _DAY_AND_MONTH.match(cell.text))]
-    if not dates or order in ("dmy", "mdy"):
-        return _read(table, cells, day_first=order == "dmy")
-    day_first = any(int(match[1]) > 12 or match[2] == "." for _, match in dates)
-    if day_first or any(int(match[3]) > 12 for _, match in dates):
-        table.notes.append(f"dates are read with the {'day' if day_first else 'month'} first")
-        return _read(table, cells, day_first=day_first)
-    one, other = (_read(table, cells, day_first=first) for first in (True, False))
-    if any(abs(a - one[0] - b + other[0]) > 1 for a, b in zip(one, other, strict=True)):
-        cell, match = next((cell, match) for cell, match in dates if int(match[1]) != int(match[3]))
-        raise table.error(
-            cell.line,
-            f"{match[0]} could have the day or the month first, and no date in the file tells; "
-            "name the column time_dmy or time_mdy",
-        )
-    return one
-
-
-def _times_of_day(table: Table, cells: Sequence[TableCell]) -> list[float]:
-    times = _read(
-        table, [TableCell(line, f"2000-01-01 {text}") for line, text in cells], day_first=False
-    )
-    for cell, (before, time) in zip(cells[1:], pairwise(times), strict=True):
-        if before - time > 12 * 3600:
-            raise table.error(cell.line, "the times seem to pass midnight; add a column named date")
+def _read_clock(table: Table, role: str, order: str) -> list[float]:
+    """The Unix time of each time of day, on the day in the column `date` if there is one."""
+    days = table.values.get("date", ["2000-01-01"] * len(table.lines))
+    table.values[role] = [
+        f"{day} {text}" for day, text in zip(days, table.values[role], strict=True)
+    ]
+    table.parse(_check_clock, table.values[role])
+    times = _read_dates(table, role, order)
+    for line, (before, time) in zip(table.lines[1:], pairwise(times), strict=True):
+        if before - time > _DAY / 2 and "date" not in table.values:
+            raise table.error(line, "the times seem to pass midnight; add a column named date")
     return times
 
 
-def _read(table: Table, cells: Sequence[TableCell], *, day_first: bool) -> list[float]:
-    moments: list[datetime] = []
+def _check_clock(text: str) -> None:
+    if not _CLOCK.search(text):
+        raise InputError("the time of day is missing")
+
+
+def _read_dates(table: Table, role: str, order: str) -> list[float]:
+    """Each row's Unix time. `order` is "dmy" or "mdy" if the user has said which."""
+    texts = table.values[role] = [
+        " ".join(t[:_LONGEST].upper().split()) for t in table.values[role]
+    ]
+    # Each date whose year comes last, with the line where it first occurs.
+    dates: dict[str, int] = {}
+    for line, text in zip(table.lines, texts, strict=True):
+        if match := _DAY_AND_MONTH.match(text):
+            dates.setdefault(match[0], line)
+    if not dates or order in ("dmy", "mdy"):
+        return _read(table, role, day_first=order == "dmy")
+    shown = {date: own for date in dates if (own := _order_shown(date))}
+    if len(orders := set(shown.values())) == 1:
+        table.notes.append(f"dates are read with the {min(orders)} first")
+        return _read(table, role, day_first="day" in orders)
+    if orders:
+        first, *others = shown
+        date = next(date for date in others if shown[date] != shown[first])
+        problem = f"cannot read the time {date}, since {first} has the {shown[first]} first"
+        raise table.error(dates[date], problem)
+    one, other = (_read(table, role, day_first=first) for first in (True, False))
+    if any(abs(a - one[0] - b + other[0]) > 1 for a, b in zip(one, other, strict=False)):
+        date = max(dates, key=lambda date: len(set(map(int, re.findall(r"\d+", date)[:2]))))
+        raise table.error(
+            dates[date],
+            f"{date} could have the day or the month first, and no date in the file tells; "
+            "name the column time_dmy or time_mdy",
+        )
+    return other
+
+
+def _order_shown(date: str) -> str:
+    """Whether a date has the "day" or the "month" first, or "" if it doesn't show."""
+    first, second = map(int, re.findall(r"\d+", date)[:2])
+    if second <= 12:
+        return "day" if 12 < first <= 31 or "." in date else ""
+    return "month" if first <= 12 and second <= 31 else ""
+
+
+def _read(table: Table, role: str, *, day_first: bool) -> list[float]:
     zones: set[str] = set()
-    for line, text in cells:
+
+    def parse(text: str) -> datetime:
         try:
-            moments.append(_parse(text, zones, day_first=day_first))
+            return _parse(text, zones, day_first=day_first)
         except (ValueError, ArithmeticError):
-            raise table.error(
-                line,
+            raise InputError(
                 f"cannot read the time {text!r}; write every time in seconds, like 12.5, or every "
-                "time with its date, like 2026-01-31T08:00:00Z",
+                "time with its date, like 2026-01-31T08:00:00Z"
+                if text
+                else "the time is missing"
             ) from None
-        if (moments[-1].tzinfo is None) != (moments[0].tzinfo is None):
+
+    moments = table.parse(parse, table.values[role])
+    for line, moment in zip(table.lines, moments, strict=True):
+        if (moment.tzinfo is None) != (moments[0].tzinfo is None):
             raise table.error(line, "some times have a time zone and others don't")
-        if len(zones) > 1 and (unknown := zones - _ZONES.keys() - {""}):
-            raise table.error(line, f"the zone {min(unknown)} is unknown; write it like +01:00")
-    return [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
+    if len(zones) > 1 and (unknown := zones - _ZONES.keys() - {""}):
+        rows = zip(table.lines, table.values[role], strict=True)
+        line = next((line for line, text in rows if min(unknown) in text), table.lines[0])
+        raise table.error(line, f"the zone {min(unknown)} is unknown; write it like +01:00")
+    times = [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
+    if min(times) < _UNSET_BEFORE and median(times) > _FIRST_UNIX:
+        return table.parse(_set_time, times)
+    return times
+
+
+def _set_time(time: float) -> float:
+    if time < _UNSET_BEFORE:
+        raise InputError("the time is decades before the others, as from a clock that wasn't set")
+    return time
 
 
 def _parse(text: str, zones: set[str], *, day_first: bool) -> datetime:

@@ -1,125 +1,143 @@
 """Reading a `--traffic` file (docs/traffic.md)."""
 
-import base64
-import re
-from collections.abc import Callable
-from functools import cache
 from os import PathLike
 
-from commonack.errors import InputError
-from commonack.files.device_column import DEVICE, read_devices
-from commonack.files.log import TrafficRead
-from commonack.files.table import (
-    MAX_BYTES,
-    MissingColumnsError,
-    Need,
-    Table,
-    find_header,
-    is_number,
+from commonack.errors import InputError, check_integer
+from commonack.files.columns import (
+    NO_COLUMN,
+    Candidate,
+    Chosen,
+    Fit,
+    Sample,
+    mostly,
+    nearest,
     parse_chosen,
-    read_csv,
 )
+from commonack.files.device_column import DEVICE, could_be_devices, read_devices
+from commonack.files.header import find_header
+from commonack.files.log import TrafficRead
+from commonack.files.table import MAX_BYTES, Sheet, Table
 from commonack.files.textfile import read_text
-from commonack.wire.uplink import MAX_PAYLOAD, check_payload
+from commonack.wire.uplink import MAX_PAYLOAD
 from commonack_device.traffic.exports import read_events
 from commonack_device.traffic.json_events import looks_like_json
-from commonack_device.traffic.sources import MAX_DEVICES, Arrival
-from commonack_device.traffic.times import DATE, TIME, read_times
+from commonack_device.traffic.payloads import PAYLOAD, read_payloads
+from commonack_device.traffic.repeats import COUNTER, without_repeats
+from commonack_device.traffic.sources import MAX_DEVICES, Arrival, RandomTraffic
+from commonack_device.traffic.times import DATE, TIME, check_times, read_times, with_time_of_day
 
-_SIZES = "payload_bytes payload_length payload_len size size_bytes length"
-_PAYLOAD = Need(
-    ("payload", "payload_hex", "payload_base64", "payload_size"),
-    dict.fromkeys(("frm_payload", "payload_b64", "data_base64"), "payload_base64")
-    | dict.fromkeys(("data_hex", "hex"), "payload_hex")
-    | dict.fromkeys(_SIZES.split(), "payload_size"),
-)
-_NEEDS = (TIME, DEVICE, _PAYLOAD, DATE)
+_NEEDS = (TIME, DATE, PAYLOAD, COUNTER, DEVICE)
+# The columns of a serial log, which has no header: a time, a node's name, and the line it printed.
+_SERIAL_LOG = {"time": "1", "device": "2", "payload": "3-"}
+# A name that is this like `device` or `payload` is taken for a slip, and not passed over.
+_MISSPELT = 0.8
 
 
 def read_traffic(
-    path: str | PathLike[str], columns: str | None = None
+    path: str | PathLike[str],
+    columns: str | None = None,
+    keep_repeats: bool = False,
+    payload_bytes: int = RandomTraffic.payload_bytes,
 ) -> tuple[list[Arrival], TrafficRead]:
     """The file's messages in order of time, the first at 0, and an account of the reading.
 
-    `columns` is the text of --columns. Raises InputError.
+    The arguments are the values of the options with the same names. Raises InputError.
     """
-    table = _read_table(path, columns)
-    if not any(table.columns.values()):
+    chosen = parse_chosen(columns or "", _NEEDS, "--columns ")
+    table = _read_table(path, chosen)
+    if not table.lines:
         raise InputError(f"{path} has a header but no messages")
-    times, devices = read_times(table), read_devices(table)
+    # Each step may drop unreadable rows, so its result stays in the table until the last is done.
+    table.values["seconds"], unit = read_times(table)
+    table.values["identifiers"] = _devices(table)
+    table.values["bytes"] = _payloads(table, chosen, payload_bytes)
+    times, devices, payloads = (table.values[key] for key in ("seconds", "identifiers", "bytes"))
     if (count := len(set(devices))) > MAX_DEVICES:
         raise InputError(f"{path} has more than the limit of {MAX_DEVICES:,} devices; split it")
-    arrivals = sorted(map(Arrival, times, devices, _payloads(table)), key=lambda one: one.time)
-    skipped = dict(table.skipped.most_common())
+    check_times(table, times)
+    counters = table.values.get("frame_counter")
+    # Free the texts, which take more memory than the messages will.
+    table.values.clear()
+    order, first = sorted(range(len(times)), key=times.__getitem__), min(times)
+    arrivals = [Arrival(times[row] - first, devices[row], payloads[row]) for row in order]
+    if counters:
+        new = without_repeats(arrivals, [counters[row] for row in order])
+        if (repeats := len(arrivals) - len(new)) and keep_repeats:
+            table.notes.append(f"repeats that are kept as messages: {repeats:,}")
+        elif repeats:
+            arrivals, table.skipped["repeated"] = new, table.skipped["repeated"] + repeats
     return arrivals, TrafficRead(
-        table.format, len(arrivals), count, skipped, table.notes, table.warnings
+        format=table.format,
+        messages=len(arrivals),
+        devices=count,
+        skipped=dict(table.skipped.most_common()),
+        notes=table.notes,
+        warnings=table.warnings,
+        columns=table.names,
+        time_unit=unit,
+        span_s=arrivals[-1].time,
     )
 
 
-def _read_table(path: str | PathLike[str], columns: str | None) -> Table:
-    chosen = parse_chosen(columns, _NEEDS) if columns else {}
+def _read_table(path: str | PathLike[str], chosen: Chosen) -> Table:
     text = read_text(path, MAX_BYTES)
-    try:
-        # A CSV file may have a line of JSON as its title.
-        if looks_like_json(text) and find_header(text, _NEEDS, chosen).unmet:
-            return read_events(path, text, _NEEDS, chosen)
-        table = read_csv(path, text, _NEEDS, chosen)
-    except MissingColumnsError as error:
-        advice = "--columns can name them, as in time=A,device=B,payload_hex=C"
-        raise InputError(error.problem if chosen else f"{error}; {advice}") from None
-    # Beside a column of text or hex, an empty cell is an empty message.
-    if table.columns.keys() & {"payload", "payload_hex"} and not chosen.keys() & _PAYLOAD.roles:
-        table.columns.pop("payload_base64", None)
-        table.columns.pop("payload_size", None)
+    # A CSV file may have a line of JSON as its title.
+    if looks_like_json(text) and find_header(text, _NEEDS, chosen).named < 2:
+        table, sample = read_events(path, text, _NEEDS, chosen)
+    else:
+        table, sample = _read_rows(path, text, chosen)
+    _check_absent(table, sample, chosen)
     return table
 
 
-def _from_hex(text: str) -> bytes:
-    digits = re.sub(r"^(0[xX]|\\x)|[\s:]", "", text.strip())
-    if not re.fullmatch(r"[0-9a-fA-F]*", digits) or len(digits) % 2:
-        raise InputError(f"payload_hex {text[:40]!r} is not pairs of hex digits")
-    return bytes.fromhex(digits)
+def _read_rows(path: object, text: str, chosen: Chosen) -> tuple[Table, Sample]:
+    sheet = Sheet(path, text, _NEEDS, chosen)
+    if is_serial := not chosen.names and _is_serial_log(sheet):
+        sheet = Sheet(path, text, _NEEDS, chosen._replace(names=_SERIAL_LOG))
+    found = sheet.choose()
+    if not sheet.header.names:
+        found = with_time_of_day(sheet.sample, found)
+    table = sheet.read(found, is_log=True)
+    if is_serial:
+        table.notes.append("there is no header, so lines are read as time;device;payload")
+    return table, sheet.sample
 
 
-def _from_base64(text: str) -> bytes:
-    digits = text.strip().rstrip("=").replace("-", "+").replace("_", "/")
-    try:
-        return base64.b64decode(digits + "=" * (-len(digits) % 4), validate=True)
-    except ValueError:
-        raise InputError(f"the payload {text[:40]!r} is not base64") from None
+def _is_serial_log(sheet: Sheet) -> bool:
+    if sheet.header.names or sheet.header.delimiter != ";" or len(sheet.sample) != 3:
+        return False
+    has_names = mostly(lambda text: text[0].isalpha() and " " not in text, sheet.sample["2"])
+    return has_names and TIME.fit(sheet.sample, Candidate("1", "time")) == Fit.PLAIN
 
 
-def _from_size(text: str) -> bytes:
-    digits = re.sub(r",0{1,2}$", "", text.strip()) or "0"
-    size = float(digits) if is_number(digits) and "," not in digits else -1
-    if not (0 <= size <= MAX_PAYLOAD and size == int(size)):
-        raise InputError(f"payload_size {text[:40]!r} is not a number from 0 to {MAX_PAYLOAD}")
-    return _zeros(int(size))
+def _check_absent(table: Table, sample: Sample, chosen: Chosen) -> None:
+    """A file may lack a device or a payload. Refuse it if a column could be that after all."""
+    unused = [name for name in sample if name not in table.names.values()]
+    for need in (DEVICE, PAYLOAD):
+        if table.role_among(need.roles) or chosen.of(need):
+            continue
+        role = need.roles[0]
+        slip = nearest(unused, [role], _MISSPELT)
+        likely = [Candidate(slip, role)] if slip else []
+        if need is DEVICE and not likely:
+            likely = could_be_devices(sample, table.names.values())
+        if likely:
+            raise InputError(
+                f"{table.path} has no column that is known as the {role}; name it, as in "
+                f"{chosen.advise(likely)}, or say {chosen.advise([Candidate(NO_COLUMN, role)])}"
+            )
 
 
-def _from_text(text: str) -> bytes:
-    # JSON can spell half a character.
-    return text.encode(errors="replace")
+def _devices(table: Table) -> list[int]:
+    if table.role_among(DEVICE.roles):
+        return read_devices(table)
+    table.notes.append("no column is the device, so all messages are from device 1")
+    return [1] * len(table.lines)
 
 
-# Messages of one size share their bytes.
-_zeros: Callable[[int], bytes] = cache(bytes)
-_DECODERS = {"payload": _from_text, "payload_hex": _from_hex, "payload_base64": _from_base64}
-
-
-def _payloads(table: Table) -> list[bytes]:
-    """Each row's bytes. A size counts only in a row that has no other payload."""
-    roles = [role for role in _PAYLOAD.roles if role in table.columns]
-    payloads = []
-    for cells in zip(*(table.columns[role] for role in roles), strict=True):
-        texts = {role: cell.text for role, cell in zip(roles, cells, strict=True)}
-        size = texts.pop("payload_size", "")
-        try:
-            given = {r: data for r, text in texts.items() if (data := _DECODERS[r](text))}
-            if len(given) > 1:
-                raise InputError(f"both {' and '.join(given)} are filled in; keep one")
-            payloads.append(next(iter(given.values()), b"") or _from_size(size))
-            check_payload(payloads[-1])
-        except InputError as error:
-            raise table.error(cells[0].line, error.problem) from None
-    return payloads
+def _payloads(table: Table, chosen: Chosen, size: int) -> list[bytes]:
+    if table.role_among(PAYLOAD.roles):
+        return read_payloads(table, chosen)
+    check_integer("payload_bytes", size, 0, MAX_PAYLOAD)
+    table.notes.append(f"no column is the payload, so each has {size} bytes (--payload-bytes)")
+    return [bytes(size)] * len(table.lines)

@@ -31,6 +31,13 @@ SAVED = {
             "next": {},
         }
     ),
+    "a page with a key of its own": lambda events: json.dumps(
+        {"links": [{"href": "/1"}], "size": 50, "time": "2025-06-02T00:00:00Z", "found": events}
+    ),
+    "a long page inside another object": lambda events: json.dumps(
+        {"ok": True, "answer": {"rows": [e | {"pad": "x" * 2**19} for e in events]}}
+    ),
+    "records of a log": lambda events: lines_of({"at": 1, "what": e} for e in events),
     "bodies as strings": lambda events: json.dumps(
         [{"id": 1, "body": json.dumps(e)} for e in events]
     ),
@@ -38,15 +45,6 @@ SAVED = {
     "with remarks": lambda events: f"# of Monday\n```json\n{lines_of(events)}```\n",
     "gzip": lambda events: gzip.compress(lines_of(events).encode("utf-16")),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, columns=None):
-        (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_traffic(tmp_path / "t", columns)
-
-    return read
 
 
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
@@ -109,10 +107,10 @@ def test_addresses_of_decimal_digits_stay_decimal_with_a_warning_that_can_be_fol
         (lines_of(EVENTS["Helium"][:1]), None, "no uplinks among its events: 1 join"),
         (lines_of(EVENTS["Helium"])[:-9], None, "line 3: this is not valid JSON"),
         (json.dumps(EVENTS["Helium"])[:-1], None, "ends before its closing ]"),
-        (lines_of(EVENTS["Helium"]) + "oops\n", None, "line 4: an event must be a JSON object"),
+        (lines_of(EVENTS["Helium"]) + "oops\n" * 2, None, "line 4: an event must be a JSON object"),
         (json.dumps(EVENTS["Helium"]).replace("/wD/", "?"), None, "event 3: .* not base64"),
         (lines_of(EVENTS["Helium"] + EVENTS["ChirpStack 4"]), None, "line 5: ChirpStack 4 follows"),
-        ('{"tim": 1, "a": {"devic": 2}}', None, "time .*'tim'.* device .*'a.devic'.*--columns"),
+        ('{"tim": 1, "a": {"devic": 2}}', None, "time .*'tim'.*--columns time="),
         (lines_of(EVENTS["Helium"]), "time=reportd_at", "reportd_at .*nearest is 'reported_at'"),
         ("time,device,payload\n", "time=tim,device=who", "lacks tim .*'time'.*, and who"),
         ("time,device,payload\n", "when=time", "columns: 'when' is none of time, "),

@@ -4,12 +4,14 @@ import pytest
 
 from commonack import InputError
 from commonack.files.table import read_csv
-from commonack_device.traffic.times import DATE, TIME, read_times
+from commonack_device.traffic.times import DATE, TIME, check_times, read_times
 
 
 def read(*texts, header="time"):
     table = read_csv("t.csv", "\n".join([header + "|", *texts]), [TIME, DATE])
-    return read_times(table), table
+    times, _ = read_times(table)
+    check_times(table, times)
+    return times, table
 
 
 @pytest.mark.parametrize(
@@ -94,7 +96,7 @@ def test_numbers_that_may_not_be_seconds_are_still_seconds_with_a_warning(texts,
         (["2024-01-01", "2024-13-01 08:00"], "line 3: cannot read the time"),
         (["2024-01-01", "12"], "line 3: cannot read the time"),
         (["Jan 5 10:00"], "line 2: cannot read the time"),
-        (["2025-06-01 08:00 WIB", "2025-06-01 08:00 UTC"], "line 3: the zone WIB is unknown"),
+        (["2025-06-01 08:00 WIB", "2025-06-01 08:00 UTC"], "line 2: the zone WIB is unknown"),
         (["23:59", "00:01"], "line 3: the times seem to pass midnight"),
     ],
 )

@@ -1,5 +1,6 @@
 import gzip
 import math
+import re
 import statistics
 from collections import Counter
 
@@ -102,36 +103,54 @@ def test_devices_are_numbers_hardware_addresses_or_names(read, column, ids):
         ("", "is empty"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged or incomplete gzip"),
         (b"PK\3\4", "a ZIP archive or a workbook"),
-        ("tiem,devce,paylod\n", "time .*'tiem'.* device .*'devce'.* payload .*'paylod'"),
-        ("time,device,payload_size\n0,7,1201\n", "line 2: .* from 0 to 1200"),
-        ("when,who,what\n1,2,3\n", "no header row .* lacks time.*, and device.*, and payload"),
-        ("time,device\n1,2\n", "lacks payload.*--columns"),
+        ("tiem,devce,paylod\n", "lacks time .*'tiem'"),
+        ("time,devce,payload\n0,1,a\n", "--columns device=devce, or say --columns device=none"),
+        ("time,device,paylod\n0,1,a\n", "--columns payload=paylod, or say"),
+        ("time,device,payload_size\n0,7,1201\n", "line 2: .*'payload_size' .* limit of 1200"),
+        ("when,who,what\n1,2,3\n", "no header row .* lacks time.*--columns time="),
         ("time,device,payload\n", "no messages"),
         ("time,device,payload,time\n1,2,3,4\n", "line 1: there are two columns named time"),
         (CLEAN.encode("cp1252"), "line 2: not UTF-8"),
-        (CLEAN + "2,7\n", "line 5: the row has only 2"),
-        (CLEAN + "2,7,a,b\n", "line 5: .* needs quotes"),
         (CLEAN + '2,7,"a\n3,7,b\n', "line 5: .* check the quotes"),
-        (CLEAN + "nan,7,a\n", "line 5: time 'nan' is not a number"),
         (CLEAN + '"1,5",7,a\n', "line 5: .* decimals or thousands"),
         ('time,device,payload\n"1,234",7,a\n', "line 2: .* decimals or thousands"),
         ("time,device,payload\nnoon,7,a\n", "line 2: cannot read the time"),
         ("time,device,payload\n2026-01-01,7,a\n2026-01-01T01:00Z,7,a\n", "line 3: .* time zone"),
-        (CLEAN + "2,,a\n", "line 5: the device is missing"),
-        (CLEAN + "2,-1,a\n", "line 5: '-1' is not a device"),
-        (CLEAN + "2,7.03E+15,a\n", "line 5: .* is not a device"),
-        (CLEAN + f"2,{2**64},a\n", "line 5: .* longer than 64 bits"),
         (CLEAN + "2,abc,a\n2,0xba7816bf,a\n", "get one identifier"),
         ("time,device,payload\n0,00000010,a\n", "line 2: .* hex or decimal"),
         (CLEAN + "2,7," + "x" * 1201, "line 5: .* limit of 1200"),
         ("time,device,payload_hex\n0,7,abc\n", "line 2: .* not pairs of hex digits"),
         ("time,device,payload,payload_hex\n0,7,a,00\n", "line 2: both"),
     ],
-    ids=range(27),
+    ids=range(21),
 )
 def test_a_bad_file_is_refused_with_its_line_and_cause(read, content, cause):
     with pytest.raises(InputError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("2,7", "the row has only 2"),
+        ("2,7,a,b", ".* needs quotes"),
+        ("nan,7,a", "time 'nan' is not a number"),
+        ("2,,a", "the device is missing"),
+        ("2,NULL,a", "the device is missing"),
+        ("2,-1,a", "'-1' is not a device"),
+        ("2,7.03E+15,a", ".* is not a device"),
+        (f"2,{2**64},a", ".* longer than 64 bits"),
+    ],
+)
+def test_one_unreadable_row_is_skipped_with_a_warning_and_many_are_refused(tmp_path, row, cause):
+    path = tmp_path / "traffic.csv"
+    path.write_text(f"{CLEAN}{row}\n", "utf-8")
+    arrivals, account = read_traffic(path)
+    assert (arrivals, account.skipped) == (EXPECTED, {"unreadable": 1})
+    assert re.search(f"line 5: {cause}", account.warnings[0])
+    path.write_text(f"{CLEAN}{row}\n" + "3,7,a\n" * 20 + f"{row}\n" * 3, "utf-8")
+    with pytest.raises(InputError, match=f"line 5: {cause}.*at least 4 rows are unreadable"):
+        read_traffic(path)
 
 
 @given(size=st.integers(3, 3000))
