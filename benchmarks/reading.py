@@ -16,15 +16,11 @@ from benchmarks.release import VERSION, released_code
 ROWS = 1_000_000
 DEVICES = 1000
 _START = 1_767_225_600
-# Prints the CPU time and the growth of the peak resident size that one reading takes. The release
-# has `open_channel` in another module.
+# Prints the CPU time and the growth of the peak resident size that one reading takes.
 _READ = """
 import sys, time
 from commonack_device.traffic.traffic_file import read_traffic
-try:
-    from commonack.files.channel_option import open_channel
-except ImportError:
-    from commonack.channels import open_channel
+from commonack.files.channel_option import open_channel
 def peak():
     return int(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
 model, path = sys.argv[1:]

@@ -45,16 +45,17 @@ _LINKS_NEEDS = (replace(DEVICE, required=True), _QUALITY)
 _K7_NEEDS = (Need(["src"]), Need(["dst"]), Need(["pdr"]))
 # Other columns that tell a trace's rounds apart, though they don't put the rows in order.
 _STEP = Need(("time", "timestamp", "datetime", "slot", "step", "seq", "sequence", "fcnt"))
-_PAIRS = re.compile(r"(,\s*\w+\s*=[^,/]*)*$")
+# The pairs that may follow each model's path. Any other ending is part of a trace's name.
+_TRACE_ROLES = "|".join(role for need in _TRACE_NEEDS for role in need.roles)
+_PAIRS = {
+    "trace": re.compile(rf"(,\s*({_TRACE_ROLES})\s*=[^,/]*)*$"),
+    "per-device": re.compile(r"(,\s*\w+\s*=[^,/]*)*$"),
+}
 
 
-def path_in(arguments: str) -> str:
+def path_in(model: str, arguments: str) -> str:
     """The path in a model's arguments, without the pairs that follow it."""
-    # A file's own name may end as a pair does.
-    with suppress(OSError):
-        if Path(arguments).is_file():
-            return arguments
-    return _PAIRS.sub("", arguments).rstrip()
+    return _PAIRS[model].sub("", arguments).rstrip()
 
 
 def open_file(model: str, arguments: str) -> Trace | Listed:
@@ -68,7 +69,7 @@ def read_file(model: str, arguments: str) -> Reading:
 
 
 def _text_of(model: str, arguments: str) -> str:
-    if not (path := path_in(arguments)):
+    if not (path := path_in(model, arguments)):
         example = "loss.csv" if model == "trace" else "links.csv"
         raise InputError(f"the file is missing; write it like {model}:{example}")
     if Path(path).exists() and not Path(path).is_file():
@@ -77,7 +78,7 @@ def _text_of(model: str, arguments: str) -> str:
 
 
 def _read(model: str, arguments: str, text: str) -> Reading:
-    path = path_in(arguments)
+    path = path_in(model, arguments)
     return READERS[model](path, text, arguments.removeprefix(path))
 
 

@@ -61,7 +61,7 @@ def has_contention(spec: str) -> bool:
 def file_in(spec: str) -> str | None:
     """The path in an option such as "trace:loss.csv", if it has one."""
     name, arguments = _split(spec)
-    return (path_in(arguments) or None) if name in READERS else None
+    return (path_in(name, arguments) or None) if name in READERS else None
 
 
 def with_file(spec: str, locate: Callable[[str], str]) -> str:

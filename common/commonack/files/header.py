@@ -25,12 +25,13 @@ _MAX_HEADER = 65536
 class Header(NamedTuple):
     """Where a table starts, with `line` counted from 0. A table with no header has no `names`.
 
-    `named` is the number of needs for which it names a column.
+    `width` is the usual number of cells in a row, and `named` the number of needs that it names.
     """
 
     line: int
     delimiter: str
     names: list[str]
+    width: int
     named: int = 0
 
 
@@ -66,12 +67,13 @@ def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) 
             if (named and is_likely) or (named > 1 and delimiter != " "):
                 own = sum(not exact.isdisjoint(need.roles) for need in needs)
                 rank = (named + is_words, len(names) >= width, is_words, own, len(names) > 1)
-                ranked.append((rank, Header(index, delimiter, names, named)))
+                ranked.append((rank, Header(index, delimiter, names, len(names), named)))
     if ranked:
         return max(ranked, key=lambda pair: pair[0])[1]
     first = next((index for index, row in enumerate(rows) if _has_values(row, width)), 1)
     above = [index for index in range(first) if len(rows[index]) >= width and any(rows[index])]
-    return Header(above[-1], usual, rows[above[-1]]) if above else Header(first, usual, [])
+    line, names = (above[-1], rows[above[-1]]) if above else (first, [])
+    return Header(line, usual, names, width)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

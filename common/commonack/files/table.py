@@ -202,7 +202,7 @@ class Sheet:
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row below the header, with the number of its first line. Raises InputError."""
-        start, delimiter, names, _ = self.header
+        start, delimiter, names, *_ = self.header
         self._file.seek(0)
         above = list(islice(self._file, start + bool(names)))
         line = first = len(above) + 1
@@ -253,7 +253,7 @@ class Sheet:
 
     def read(self, found: dict[str, str], *, is_log: bool = False) -> Table:
         """These columns. Only a log may have a few unreadable rows. Raises InputError."""
-        start, delimiter, names, _ = self.header
+        start, delimiter, names, *_ = self.header
         table = Table(
             self._path, {r: [] for r in found}, delimiter=delimiter, header_line=start + 1
         )

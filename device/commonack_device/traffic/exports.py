@@ -19,7 +19,7 @@ from commonack.files.columns import (
 from commonack.files.device_column import DEVICE
 from commonack.files.table import SAMPLE_ROWS, Table, count_lines
 from commonack_device.traffic import json_events
-from commonack_device.traffic.json_events import WRAPPERS, as_text, paths_in, value_at
+from commonack_device.traffic.json_events import as_text, paths_in, value_at
 
 Event = dict[str, Any]
 UPLINK = "uplink"
@@ -29,6 +29,8 @@ _MAX_WRAPPING = 4
 _UNSET_CLOCK = re.compile(r"(19[78]0|0001)-")
 # Each gateway that heard an uplink has its own entry, which may lack a time.
 _GATEWAYS = range(8)
+# The most paths of an object that are examined to tell an event from a wrapper.
+_MOST_PATHS = 100
 # The most kinds of skipped events that are counted apart, since a file chooses their names.
 _MAX_KINDS = 12
 
@@ -244,7 +246,10 @@ class _Unwrapper:
         ranks = {key: max(map(self._rank, own[:20])) for key, own in held.items() if own}
         best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
         own_rank = self._rank(value)
-        if not best or ranks[best[0]] <= own_rank or self._is_part(value, held[best[0]], best[0]):
+        # Dotted paths reach all of one inner object, so it must be better for another reason.
+        is_reached = best and isinstance(value[best[0]], dict) and len(held[best[0]]) == 1
+        compared = 3 if is_reached else 4
+        if not best or ranks[best[0]][:compared] <= own_rank[:compared]:
             if len(ranks) < len(held):
                 # An empty list, with nothing of an event beside it, is a page with no events.
                 return [value] if any(own_rank) else []
@@ -256,19 +261,11 @@ class _Unwrapper:
             raise InputError(f"{self._path} has events under both {keys}; keep only one")
         # A wrapper may name the device of all its events. Its own time or size is not theirs.
         shared = {
-            key: inner
-            for key, inner in value.items()
-            if isinstance(inner, str) and key not in held
-            if DEVICE.knows(key) or not any(need.knows(key) for need in self._needs)
+            path: value_at(value, path)
+            for path in paths_in({key: value[key] for key in value if key != best[0]})[:_MOST_PATHS]
+            if DEVICE.knows(path) or not any(need.knows(path) for need in self._needs)
         }
         return [event if _format_of(event) else shared | event for event in held[best[0]]]
-
-    def _is_part(self, value: Event, events: list[Event], key: str) -> bool:
-        """Whether one inner object is only a part of the event, to be reached by dotted paths."""
-        if len(events) > 1 or events[0] is not value[key] or _format_of(events[0]):
-            return False
-        is_chosen = any(value_at(events[0], path) is not None for path in self._chosen)
-        return not is_chosen and (key not in WRAPPERS or any(self._rank(value)[1:]))
 
     def _rank(self, event: Event) -> tuple[bool, int, int, int]:
         """How like an uplink an object is, by its format, or the needs that its keys name.
@@ -284,7 +281,7 @@ class _Unwrapper:
             )
 
         chosen = sum(value_at(event, path) is not None for path in self._chosen)
-        paths = paths_in(event)[:100]
+        paths = paths_in(event)[:_MOST_PATHS]
         top = [path for path in paths if path in event]
         return bool(_format_of(event)), chosen, named(paths), named(top)
 

@@ -123,7 +123,8 @@ def read_payloads(table: Table, chosen: Chosen) -> list[bytes]:
         size = cells.pop("payload_size", "")
         given = {role: data for role, text in cells.items() if (data := _DECODERS[role](text))}
         if len(given) > 1:
-            raise InputError(f"both {' and '.join(given)} are filled in; keep one")
+            advice = chosen.advise(Candidate(table.names[role], role) for role in given)
+            raise InputError(f"both {' and '.join(given)} are filled in; choose with {advice}")
         return next(iter(given.values()), b"") or _from_size(size)
 
     if len(roles) == 1:

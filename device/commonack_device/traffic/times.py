@@ -29,7 +29,7 @@ _SPELLINGS = {unit: unit for unit in _UNITS} | {name: unit for unit, (_, name) i
 _SPELLINGS |= {"sec": "s", "msec": "ms", "millis": "ms", "μs": "us", "d": "days"}
 _NAMES = "timestamp datetime received_at reported_at published_at created_at last_changed ts epoch"
 # The plain names come first, so that `ts` is a timestamp and not `t` in seconds.
-_ALIASES = dict.fromkeys([*_NAMES.split(), "unix_time", "date", "t"], "time") | {
+_ALIASES = dict.fromkeys([*_NAMES.split(), "unix_time", "utc_timestamp", "date", "t"], "time") | {
     f"{name}_{spelling}": "time" if unit == "utc" else f"time_{unit}"
     for name in ("time", "timestamp", "ts", "t", "epoch")
     for spelling, unit in (_SPELLINGS | {"utc": "utc"}).items()

@@ -91,23 +91,27 @@ def _read_table(path: str | PathLike[str], chosen: Chosen) -> Table:
 
 
 def _read_rows(path: object, text: str, chosen: Chosen) -> tuple[Table, Sample]:
-    sheet = Sheet(path, text, _NEEDS, chosen)
-    if is_serial := not chosen.names and _is_serial_log(sheet):
-        sheet = Sheet(path, text, _NEEDS, chosen._replace(names=_SERIAL_LOG))
+    serial_log = None if chosen.names else _as_serial_log(path, text, chosen)
+    sheet = serial_log or Sheet(path, text, _NEEDS, chosen)
     found = sheet.choose()
     if not sheet.header.names:
         found = with_time_of_day(sheet.sample, found)
     table = sheet.read(found, is_log=True)
-    if is_serial:
+    if serial_log:
         table.notes.append("there is no header, so lines are read as time;device;payload")
     return table, sheet.sample
 
 
-def _is_serial_log(sheet: Sheet) -> bool:
-    if sheet.header.names or sheet.header.delimiter != ";" or len(sheet.sample) != 3:
-        return False
-    has_names = mostly(lambda text: text[0].isalpha() and " " not in text, sheet.sample["2"])
-    return has_names and TIME.fit(sheet.sample, Candidate("1", "time")) == Fit.PLAIN
+def _as_serial_log(path: object, text: str, chosen: Chosen) -> Sheet | None:
+    header = find_header(text, _NEEDS)
+    if header.names or header.delimiter != ";" or header.width != 3:
+        return None
+    sheet = Sheet(path, text, _NEEDS, chosen._replace(names=_SERIAL_LOG))
+    nodes = sheet.sample.get("2", ())
+    has_names = mostly(lambda text: text[0].isalpha() and " " not in text, nodes)
+    return (
+        sheet if has_names and TIME.fit(sheet.sample, Candidate("1", "time")) == Fit.PLAIN else None
+    )
 
 
 def _check_absent(table: Table, sample: Sample, chosen: Chosen) -> None:

@@ -143,3 +143,55 @@ def test_a_trace_with_several_devices_gives_each_its_own_rows_in_order_of_round(
     [summary] = summaries_of(simulated_records(traffic, station={"uplink": spec}))
     assert_binomial(summary.gave_up, summary.offered, 0.5)
     assert summary.predicted_failure_rate is None
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("round,src,received\n0,1,1\n0,2,0\n1,1,1\n1,2,0\n", ""),
+        ("round,who,ok\n0,1,1\n0,2,0\n1,1,1\n1,2,0\n", ",device=who,received=ok"),
+        ("1 no\n2 yes\n1 no\n2 yes\n", ",device=1,lost=2"),
+        ("node;lost\n1;0\n2;1\nnode;lost\n1;0\nlink down\n2;1\n", ""),
+    ],
+)
+def test_a_traces_devices_are_kept_apart(load, content, columns):
+    channel = load("trace", content, columns)
+    assert [channel.link(device).losses for device in (1, 2)] == [[0, 0], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "advice", "way_out"),
+    [
+        ("round,who,lost\n0,1,0\n0,2,1\n1,1,0\n1,2,1\n", "device=who", "device=none"),
+        ("time,who,lost\n0,1,0\n0,2,1\n1,1,0\n1,2,1\n", "device=who", "device=none"),
+        ("round,src,dst,lost\n0,1,2,0\n0,1,3,1\n1,1,2,0\n1,1,3,1\n", "device=dst", "device=none"),
+        ("round,src,lost\n0,1,0\n0,1,1\n0,1,0\n0,1,1\n0,2,1\n", "round=none", "round=none"),
+    ],
+)
+def test_several_rows_for_one_round_are_refused_with_what_settles_it(
+    load, content, advice, way_out
+):
+    with pytest.raises(InputError, match=f"several rows for one round; .*file.csv,{advice}"):
+        load("trace", content)
+    assert load("trace", content, f",{way_out}").link(1).losses == [0, 1, 0, 1]
+
+
+def test_a_trace_with_no_rounds_warns_of_a_column_that_could_be_its_devices(load, caplog):
+    assert load("trace", "who,lost\na,0\nb,1\na,0\n").model.losses == [0, 1, 0]
+    assert "all rows are read as one trace" in caplog.text
+
+
+def test_the_columns_of_links_can_be_named_beside_the_parameters_of_fading(load):
+    content = "who,snr,per\n4,-5,0.25\n"
+    with pytest.raises(InputError, match="two columns that could be the loss"):
+        load("per-device", content)
+    with pytest.raises(InputError, match=r"file\.csv,device=who,snr_db=snr or .*,loss=per"):
+        load("per-device", content, ",device=who")
+    assert load("per-device", content, ",device=who,loss=3").link(4) == Erasure(0.25)
+    link = load("per-device", content, ",device=1,antennas=2,snr_db=snr").link(4)
+    assert link == Rayleigh(-5, 2, 2048)
+
+
+def test_a_file_whose_name_ends_like_a_parameter_is_still_found(tmp_path):
+    (tmp_path / "run,sf=7").write_text("lost\n1\n")
+    assert open_channel("uplink", f"trace:{tmp_path}/run,sf=7", "frame").model.losses == [1]

@@ -138,7 +138,7 @@ SERVERS = [
     },
 ]
 # What a refusal may give as its cause.
-CAUSES = "two columns that could be|known as the device; name it|lacks? time|is no Unix time"
+CAUSES = "two columns that could be|known as the device; name it|lacks? time"
 
 
 def rows_of(rng, with_repeats):
@@ -223,8 +223,8 @@ def test_a_schedule_in_any_form_is_read_as_it_is_or_refused_with_a_cause(read):
         try:
             arrivals, _ = read(text, columns)
         except InputError as error:
-            outcomes[cause[0] if (cause := re.search(CAUSES, str(error))) else None] += 1
-            assert cause, f"{error}\n{context}"
+            cause = re.search(CAUSES, str(error)) or pytest.fail(f"{error}\n{context}")
+            outcomes[cause[0]] += 1
             continue
         devices = list(dict.fromkeys(arrival.device for arrival in arrivals))
         found = [(time, devices.index(device), payload) for time, device, payload in arrivals]
