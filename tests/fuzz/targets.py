@@ -214,6 +214,8 @@ def serial(data):
 
 def traffic(data):
     with suppress(InputError):
+        read_traffic(_saved(data), "time=1,device=3,payload=4-")
+    with suppress(InputError):
         assert read_traffic(_saved(data))[0][0].time == 0
         return True
     return False
@@ -363,16 +365,21 @@ def seeds(name):
             "Title\r\nTime;Device;payload_hex\r\n2026-01-31T08:00:00Z;70:b3:d5:7e:d0:01;0xff\r\n",
             "time\tdevice\tpayload\n1,5\t0x2a\tx\n".encode("utf-16"),
             "Timestamp,devEUI,size\n23/01/2024 6:13 PM CET,eui-70b3d57ed0001a2b,12\n",
+            "1760000000.5;Started\n1760000001.5;m3-1;a;b\n1760000002;m3-2;c\n1760000003;m3-1;d\n",
+            "2026-01-31 08:00:00.5 1 20.5\n2026-01-31 08:00:09 1 20.25\n",
+            "ts,datetime,fcnt,data\n1760000000,9 Oct 2025 8:53,1,0a\n#x\ndata,fcnt,ts,datetime\n",
             "date,time,device,payload_base64\n23 Jan 2024,18:13:02,26011234,AQID\n",
             "time,device,payload\n1760000000000,1,a\n20260314085958,2,b\n250 ms,3,c\n",
             gzip.compress(b"time,device,payload\n0,7,a\n"),
         ],
         "export": lambda: [
             *(json.dumps({"result": events}) for events in exports.EVENTS.values()),
+            '{"node":7,"links":[{}],"rows":[{"ts":1,"seq":1},{"ts":2,"seq":2}]}\n{"ts":\n',
             'up/1 {"time":1e3,"node":{"id":[7]},"device":7,"payload":{"a":null}}\n',
         ],
         "channel_file": lambda: [
             "received\n1\nno\n0.5\n",
+            "PING a\n64 bytes from a: icmp_seq=2\n3 packets transmitted, 1 received\n",
             "device;loss\n7;0,25\n8;1\n",
             "device,snr_db\n7,-5\nroof,1e1\n",
             "round,device,received\n2,7,1\n1,7,0\n1,8,0\n",

@@ -180,6 +180,8 @@ def _read_rows(path: str, text: str, chosen: Chosen) -> tuple[Table, dict[int, f
     numbers = table.numbers_within(role, low, high)
     values: dict[int, float] = {}
     names = table.values[table.role_among(DEVICE.roles)]
+    if names[-1].strip(" :").casefold() in ("total", "sum", "average", "mean"):
+        raise table.error(table.lines[-1], f"the row {names[-1]!r} is no device; remove it")
     for row, (device, number) in enumerate(zip(read_devices(table), numbers, strict=True)):
         if values.setdefault(device, number) != number:
             problem = f"device {names[row].strip()} already has another {role}"

@@ -21,6 +21,8 @@ Sample = Mapping[str, Sequence[str]]
 NO_COLUMN = "none"
 # The least likeness of a name that is suggested for a missing column.
 _NEAR = 0.4
+# The most columns that are examined although their names are unknown.
+_MOST_GUESSES = 200
 # The score of a name. `Fit` is added to it.
 _OWN_NAME, _ALIAS = 2, 1
 
@@ -137,8 +139,9 @@ def choose_columns(
             # A column that is named for another purpose is no candidate, whatever its values.
             free = [
                 name
-                for name in sample
-                if need.knows(name) or not any(other.knows(name) for other in needs)
+                for place, name in enumerate(sample)
+                if need.knows(name)
+                or (place < _MOST_GUESSES and not any(n.knows(name) for n in needs))
                 if name not in taken or normalise(name) in need.roles
             ]
             own, is_met = _best(path, sample, free, need, chosen), True
@@ -178,7 +181,8 @@ def _best(
     top = max(scores.values(), default=0)
     if top <= 0:
         # Reading a column that has the right name and the wrong values gives the clearest error.
-        return own
+        known = [column for column in scores if need.required and need.knows(column.name)]
+        return own or {role: name for name, role in known[:1]}
     order = {spelling: place for place, spelling in enumerate(need.spellings)}
     best, *rivals = sorted(
         (column for column, score in scores.items() if score == top),
@@ -216,7 +220,7 @@ def nearest(names: Sequence[str], wanted: Sequence[str], least: float) -> str:
     """The name that is most like a wanted one, or "" if no likeness is `least`, out of 1."""
     likenesses = [
         (difflib.SequenceMatcher(None, bare(name[:60]), bare(other[:60])).ratio(), name)
-        for name in names[:200]
+        for name in names[:_MOST_GUESSES]
         for other in wanted
     ]
     likeness, name = max(likenesses, key=lambda pair: pair[0], default=(0, ""))

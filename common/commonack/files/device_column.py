@@ -14,8 +14,10 @@ _ADDRESSES = "dev_eui device_eui eui dev_addr device_address device_addr mac mac
 _NAMES = "device_id dev_id device_name node node_id sensor sensor_id entity_id mote mote_id src"
 # A path that leads to the receiver's address, and not to the sender's.
 _RECEIVER = re.compile(r"(gateway|gw|hotspot|receiver)\w*\.", re.IGNORECASE)
-# What programs write for a missing value.
-_MISSING = {"", "-", "null", "nan", "n/a", "#n/a"}
+# What programs and spreadsheets write for a missing value.
+_MISSING = re.compile(r"|-|null|nan|#?n/a|#\S+[!?]", re.IGNORECASE)
+# A number with spaces between its thousands, or in another script's digits, is no name.
+_SPACED_NUMBER = re.compile(r"\d+|\d{1,3}(\s\d{3})+")
 # An identifier as `--output` writes it, a LoRaWAN address, a MAC address or an EUI-64.
 _HARDWARE = re.compile(
     r"([0-9a-f]{4}){2,4}|eui-[0-9a-f]{16}"
@@ -62,16 +64,21 @@ DEVICE: Need = Need(
 def could_be_devices(sample: Sample, taken: Collection[str]) -> list[Candidate]:
     """The likeliest few of the columns that aren't `taken`, where none is named as the device.
 
-    Such a column has several identifiers. Numbers must also recur, or they are only a count.
+    Such a column has several identifiers, or a device's name and values that couldn't be read.
+    Numbers must also recur, or they are only a count.
     """
 
-    def could_be(values: list[str]) -> bool:
+    def could_be(name: str, values: list[str]) -> bool:
         kinds = len(set(values))
         is_count = kinds == len(values) and mostly(str.isdecimal, values)
-        return kinds > 1 and not is_count and mostly(_is_identifier, values)
+        return kinds > 1 and (
+            DEVICE.knows(name) or (not is_count and mostly(_is_identifier, values))
+        )
 
     filled = {name: [*filter(None, map(str.strip, own))] for name, own in sample.items()}
-    names = [name for name, values in filled.items() if name not in taken and could_be(values)]
+    names = [
+        name for name, values in filled.items() if name not in taken and could_be(name, values)
+    ]
     names.sort(key=lambda name: not name.casefold().endswith("id"))
     return [Candidate(name, "device") for name in names[:3]]
 
@@ -158,11 +165,11 @@ def _addresses(table: Table, first_lines: dict[str, int], *, is_hex: bool) -> di
 
 
 def _number_or_name(text: str) -> int | str:
-    if text.casefold() in _MISSING:
+    if _MISSING.fullmatch(text):
         raise InputError("the device is missing")
     # Short hex such as 1234E5 only looks like a number with an exponent.
-    is_hex = _HEX.fullmatch(text) and not text.isdecimal()
-    if (is_number(text) and not is_hex) or text.lower().startswith("0x"):
+    is_numeric = _SPACED_NUMBER.fullmatch(text) or (is_number(text) and not _HEX.fullmatch(text))
+    if is_numeric or text.lower().startswith("0x"):
         # Data frames write a column of integers as 7.0.
         return parse_device(text.removesuffix(".0"))
     return unicodedata.normalize("NFC", text)

@@ -7,7 +7,7 @@ from commonack.files.table import MAX_LINES
 
 # A line about one request, as Linux, macOS and BusyBox write it. Only a reply names its host.
 _REQUEST = re.compile(
-    r"(?:bytes from (\S+)[^\n\r]{0,300}?)?\b(?:icmp_[sr]eq[= ]|seq=)(\d{1,5})\b(.*)"
+    r"(?:bytes from (\S++)[^\n\r]{0,300}?)?\b(?:icmp_[sr]eq[= ]|seq=)(\d{1,5})\b(.*)"
 )
 _START = re.compile(r"^(?=[^\n]{0,40}\bPING6?\b)", re.MULTILINE)
 _TOTALS = re.compile(r"\b(\d{1,9}) packets transmitted, (\d{1,9}) (?:packets )?received")

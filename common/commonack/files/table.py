@@ -235,9 +235,10 @@ class Sheet:
         width = usual_width(rows)
         rows = [row for row in rows if len(row) == width]
         sample: dict[str, list[str]] = {}
+        blank = [""] * len(rows)
         for place, name in enumerate(names or [""] * width):
             key = name if name and name not in sample else str(place + 1)
-            sample.setdefault(key, [row[place] if place < width else "" for row in rows])
+            sample.setdefault(key, [row[place] for row in rows] if place < width else blank)
         return sample
 
     def choose(self) -> dict[str, str]:

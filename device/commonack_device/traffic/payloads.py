@@ -45,7 +45,8 @@ def _from_base64(text: str) -> bytes:
 
 def _from_size(text: str) -> bytes:
     digits = re.sub(r",0{1,2}$", "", text.strip()) or "0"
-    size = float(digits) if is_number(digits) and "," not in digits else -1
+    # A comma, or the point in 1.000, could mark thousands.
+    size = float(digits) if is_number(digits) and not re.search(r",|^1\.000$", digits) else -1
     if size < 0 or not float(size).is_integer():
         raise InputError(f"payload_size {text[:40]!r} is not a number from 0 to {MAX_PAYLOAD}")
     # Any size over the limit is refused later, so one byte over it stands for all.

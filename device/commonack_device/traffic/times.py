@@ -74,7 +74,7 @@ _LONGEST = 100
 
 def _shape(values: Sequence[str]) -> str:
     """What most of a column's values are: "number", "clock", "day", "moment", or none of them."""
-    values = [text[:_LONGEST] for text in values[:: len(values) // SAMPLE_ROWS + 1]]
+    values = [text[:_LONGEST] for text in values[:: len(values) // 100 + 1]]
     if mostly(lambda text: is_number(_split_unit(text)[0]), values):
         return "number"
     if mostly(_TIME_OF_DAY.fullmatch, values):

@@ -84,6 +84,8 @@ def test_each_device_has_its_own_snr(load):
         ("per-device", "device,loss\n1,12\n", "", "line 2: loss must be from 0 to 1, not 12"),
         ("per-device", "device,loss\n1,12%\n", "", "line 2: loss '12%' is not a number"),
         ("per-device", "device,loss\n,0.1\n", "", "line 2: the device is missing"),
+        ("per-device", "device,loss\n1 300,0.1\n", "", "line 2: '1 300' is not a device"),
+        ("per-device", "device,loss\na,0.1\nMean,0.1\n", "", "line 3: the row 'Mean' is no device"),
         ("per-device", "device,loss\n1,0\n0x1,1\n", "", "line 3: device 0x1 already has another"),
         ("per-device", "device,snr_db\n1,-120\n", "", "line 2: snr_db must be from -100 to 100"),
         ("per-device", "device,loss\n1,0\n", ",antennas=2", "only SNRs take antennas=2"),

@@ -337,6 +337,9 @@ def packed_with_tar():
             table("time,device,payload", "0,1,a", "time,payload,x", "1,a,2"),
             "line 3: .* lacks device",
         ),
+        (table("time,node", "0,1E+00", "1,2E+00"), "known as the device; .* device=node"),
+        (table("timestamp,node"), "has a header but no messages"),
+        (table("time,payload_size", "0,1.000"), "line 2: payload_size '1.000' is not a number"),
         (table("time device payload", f"{A} 1 a"), "line 2: 4 values under 3"),
         (
             table("time,device", "1.74877E+12,1", "1.74878E+12,2"),
@@ -350,7 +353,7 @@ def packed_with_tar():
             "line 5: .* since 13/01/2025 has the day first",
         ),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_a_file_that_would_be_misread_is_refused(read, content, cause):
     with pytest.raises(InputError, match=cause):

@@ -137,6 +137,7 @@ def test_a_bad_file_is_refused_with_its_line_and_cause(read, content, cause):
         ("nan,7,a", "time 'nan' is not a number"),
         ("2,,a", "the device is missing"),
         ("2,NULL,a", "the device is missing"),
+        ("2,#REF!,a", "the device is missing"),
         ("2,-1,a", "'-1' is not a device"),
         ("2,7.03E+15,a", ".* is not a device"),
         (f"2,{2**64},a", ".* longer than 64 bits"),
