@@ -57,6 +57,7 @@ _FILES: dict[str, tuple[str, str, Callable[[int, random.Random], str]]] = {
         ),
     ),
     "ChirpStack's events": ("", "", _event),
+    "wrapped events": ("", "", lambda row, rng: f'{{"id":{row},"body":{_event(row, rng)}}}'),
     "other JSON": (
         "",
         "",

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Collection
 
 from commonack.errors import InputError
-from commonack.files.columns import Candidate, Fit, Need, Sample, mostly
+from commonack.files.columns import Candidate, Fit, Need, Sample, bare, mostly
 from commonack.files.table import Table, is_number
 from commonack.ids import parse_device
 
@@ -65,15 +65,16 @@ def could_be_devices(sample: Sample, taken: Collection[str]) -> list[Candidate]:
     """The likeliest few of the columns that aren't `taken`, where none is named as the device.
 
     Such a column has several identifiers, or a device's name and values that couldn't be read.
-    Numbers must also recur, or they are only a count.
+    Numbers that only rise, or only fall, are taken for a count of the rows.
     """
 
     def could_be(name: str, values: list[str]) -> bool:
-        kinds = len(set(values))
-        is_count = kinds == len(values) and mostly(str.isdecimal, values)
-        return kinds > 1 and (
-            DEVICE.knows(name) or (not is_count and mostly(_is_identifier, values))
-        )
+        if len(set(values)) < 2 or DEVICE.knows(name) or bare(name) == "id":
+            return len(set(values)) > 1
+        numbers = [int(text) for text in values if text.isdecimal() and len(text) < 20]
+        rising = sorted(set(numbers))
+        is_count = 2 * len(numbers) > len(values) and numbers in (rising, rising[::-1])
+        return not is_count and mostly(_is_identifier, values)
 
     filled = {name: [*filter(None, map(str.strip, own))] for name, own in sample.items()}
     names = [

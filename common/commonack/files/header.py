@@ -51,6 +51,9 @@ def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) 
     spellings = {spelling for need in needs for spelling in need.spellings}
     ranked = []
     for index, line in enumerate(lines[:_MAX_PREAMBLE]):
+        # More values above a line than a title has, such as `Date,2026-01-31`, are rows of data.
+        full = (row for row in rows[:index] if len(row) >= width and _has_values(row, width))
+        follows_data = sum(map(len, full)) > 2
         # A title has spaces too, so they delimit only where they do so in most lines.
         for delimiter in ",;\t|" + " " * (usual == " ") if '":' not in line else "":
             names = _cells(line, delimiter)
@@ -61,11 +64,14 @@ def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) 
             )
             # `date` names two needs, and is still only one column.
             named = min(named, len(known & spellings | exact & set().union(*wanted)))
+            own = sum(not exact.isdisjoint(need.roles) for need in needs)
             is_words = not any(map(_VALUE.search, names))
-            # One known name may be chance, as in a title such as `Date,2026-01-31`.
-            is_likely = is_words and (delimiter != " " or len(names) >= width - 1)
-            if (named and is_likely) or (named > 1 and delimiter != " "):
-                own = sum(not exact.isdisjoint(need.roles) for need in needs)
+            # A known name may be chance, in a title or a remark, above all between spaces.
+            if delimiter == " ":
+                is_likely = is_words and not follows_data and len(names) >= width - 1
+            else:
+                is_likely = named > 1 or (is_words and (own > 0 or not follows_data))
+            if named and is_likely:
                 rank = (named + is_words, len(names) >= width, is_words, own, len(names) > 1)
                 ranked.append((rank, Header(index, delimiter, names, len(names), named)))
     if ranked:

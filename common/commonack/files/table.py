@@ -22,7 +22,7 @@ from commonack.files.columns import (
     normalise,
     spelling_in,
 )
-from commonack.files.columns import Need as Need
+from commonack.files.columns import Need as Need  # For the callers of `read_csv`.
 from commonack.files.header import (
     PADDING,
     find_header,

@@ -84,6 +84,7 @@ class ExperimentKeywords(TypedDict, total=False):
     payload_bytes: int
     traffic: FilePath | None
     columns: str | None
+    keep_repeats: bool
     speed: float
 
 

@@ -20,17 +20,13 @@ from commonack.files.device_column import DEVICE
 from commonack.files.table import SAMPLE_ROWS, Table, count_lines
 from commonack_device.traffic import json_events
 from commonack_device.traffic.json_events import as_text, paths_in, value_at
+from commonack_device.traffic.wrappers import Event, Unwrapper
 
-Event = dict[str, Any]
 UPLINK = "uplink"
-# The most wrappers, one inside another, that are taken off an event.
-_MAX_WRAPPING = 4
 # A date from a clock that was never set, as a gateway without GPS may have.
 _UNSET_CLOCK = re.compile(r"(19[78]0|0001)-")
 # Each gateway that heard an uplink has its own entry, which may lack a time.
 _GATEWAYS = range(8)
-# The most paths of an object that are examined to tell an event from a wrapper.
-_MOST_PATHS = 100
 # The most kinds of skipped events that are counted apart, since a file chooses their names.
 _MAX_KINDS = 12
 
@@ -189,7 +185,7 @@ def read_events(
     """
     table = Table(path, format="JSON", stated=set(chosen.names))
     table.allow_unreadable(count_lines(text) + 1)
-    unwrapper = _Unwrapper(path, needs, chosen)
+    unwrapper = Unwrapper(path, needs, chosen, _format_of)
     events = (
         (line, event)
         for line, value in json_events.read_objects(path, text, table.reject)
@@ -217,73 +213,6 @@ def read_events(
                 missing = describe_missing(_paths(first), [need], Chosen({role: name}))
                 raise InputError(f"{path} has no uplink with a value for {missing}")
     return table, sample
-
-
-class _Unwrapper:
-    """Finds the events inside an API's page, a webhook's record or the like."""
-
-    def __init__(self, path: object, needs: Sequence[Need], chosen: Chosen) -> None:
-        self._path, self._needs = path, needs
-        self._chosen = [name for name in chosen.names.values() if name != NO_COLUMN]
-        # The keys of the objects that proved to be events. Most files have only a few such sets.
-        self._bare: set[tuple[str, ...]] = set()
-
-    def events_in(self, value: Event, depth: int = _MAX_WRAPPING) -> list[Event]:
-        """The events under whichever key has the best, or the value itself if it is as good."""
-        if not depth or _format_of(value) or tuple(value) in self._bare:
-            return [value]
-        if self._chosen and all(value_at(value, path) is not None for path in self._chosen):
-            return [value]
-        held = {}
-        for key, inner in value.items():
-            if isinstance(inner, str) and inner.startswith("{"):
-                inner = json_events.parse_object(inner)
-            members = inner if isinstance(inner, list) else [inner]
-            if all(isinstance(member, dict) for member in members):
-                held[key] = [event for one in members for event in self.events_in(one, depth - 1)]
-        if len(value) == len(held) == 1:
-            return held.popitem()[1]
-        ranks = {key: max(map(self._rank, own[:20])) for key, own in held.items() if own}
-        best = [key for key, rank in ranks.items() if rank == max(ranks.values())]
-        own_rank = self._rank(value)
-        # Dotted paths reach all of one inner object, so it must be better for another reason.
-        is_reached = best and isinstance(value[best[0]], dict) and len(held[best[0]]) == 1
-        compared = 3 if is_reached else 4
-        if not best or ranks[best[0]][:compared] <= own_rank[:compared]:
-            if len(ranks) < len(held):
-                # An empty list, with nothing of an event beside it, is a page with no events.
-                return [value] if any(own_rank) else []
-            if len(self._bare) < SAMPLE_ROWS:
-                self._bare.add(tuple(value))
-            return [value]
-        if len(best) > 1:
-            keys = " and ".join(repr(key[:60]) for key in best[:2])
-            raise InputError(f"{self._path} has events under both {keys}; keep only one")
-        # A wrapper may name the device of all its events. Its own time or size is not theirs.
-        shared = {
-            path: value_at(value, path)
-            for path in paths_in({key: value[key] for key in value if key != best[0]})[:_MOST_PATHS]
-            if DEVICE.knows(path) or not any(need.knows(path) for need in self._needs)
-        }
-        return [event if _format_of(event) else shared | event for event in held[best[0]]]
-
-    def _rank(self, event: Event) -> tuple[bool, int, int, int]:
-        """How like an uplink an object is, by its format, or the needs that its keys name.
-
-        A time counts most, and then a device. A page may have a size too.
-        """
-
-        def named(names: Sequence[str]) -> int:
-            return sum(
-                3 if need.required else 2 if need is DEVICE else 1
-                for need in self._needs
-                if any(map(need.knows, names))
-            )
-
-        chosen = sum(value_at(event, path) is not None for path in self._chosen)
-        paths = paths_in(event)[:_MOST_PATHS]
-        top = [path for path in paths if path in event]
-        return bool(_format_of(event)), chosen, named(paths), named(top)
 
 
 def _format_of(event: Event) -> ExportFormat | None:

@@ -11,8 +11,6 @@ from commonack.errors import InputError
 from commonack.files import table as limits
 from commonack.files.textfile import MEBIBYTE
 
-# The keys under which an API, a webhook or a log puts its event or its list of them.
-WRAPPERS = ("result", "results", "data", "body", "payload", "event", "events", "items", "messages")
 # Each object is parsed from the first of these windows that holds it. The last is the limit.
 _WINDOWS = (4096, 65536, MEBIBYTE)
 _MAX_NESTING = 8
@@ -146,9 +144,10 @@ class _JsonReader:
         )
         try:
             for _ in self._members("}"):
-                key, first = self._value(), self._skip(_GAP)
+                self._value()
+                first = self._skip(_GAP)
                 is_list = first == "[" and _START.match(self._text, self._at)
-                if is_list or (first == "{" and (key in WRAPPERS or self._is_too_long())):
+                if is_list or (first == "{" and self._is_too_long()):
                     yield from self._objects(depth + 1)
                 else:
                     self._value()

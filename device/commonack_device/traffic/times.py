@@ -185,7 +185,7 @@ def check_times(table: Table, times: Sequence[float]) -> None:
         if distance > max(_DAY, 20 * (span - distance)):
             place = f"{table.counts_in} {table.lines[times.index(far)]}"
             table.warnings.append(
-                f"the time of {place} is {distance / _DAY:,.0f} days from the rest"
+                f"the time of {place} is {distance / _DAY:,.1f} days from the rest"
             )
             return
     if span > _LIKELY_SPAN:

@@ -136,6 +136,8 @@ def _devices(table: Table) -> list[int]:
     if table.role_among(DEVICE.roles):
         return read_devices(table)
     table.notes.append("no column is the device, so all messages are from device 1")
+    if len(set(table.values["seconds"])) < len(table.lines) and "frame_counter" not in table.values:
+        table.warnings.append("some rows share a time; if they are of several devices, name them")
     return [1] * len(table.lines)
 
 

@@ -119,6 +119,21 @@ FILES = {
         "time=1,device=3,payload=4-",
         b"door is open",
     ),
+    "a remark that is no header": (
+        table(f"{UNIX} 1 a", "device restarted", f"{UNIX + 20} 2 a", f"{UNIX + 60} 1 a"),
+        "time=1,device=2,payload=3",
+        b"a",
+    ),
+    "events with an empty list": (
+        lines(lambda t, s, d: {"at": t, "who": d, "tags": [] if s else [{"a": 1}]}),
+        "device=who",
+        bytes(32),
+    ),
+    "a first page with no events": (
+        table('{"page": 0, "rows": null}')
+        + lines(lambda t, s, d: {"page": 1, "rows": [{"time": t, "node": d, "size": 1}]}),
+        bytes(1),
+    ),
     "numbers under a header": (
         below("x,x,y", lambda t, s, d: f"{d},{s},0b"),
         "time=2,device=1,payload_hex=3",
@@ -322,6 +337,12 @@ def test_a_file_with_no_device_and_no_payload_says_what_was_assumed(read):
     assert read(FILES["Wireshark"][0], "device=none")[1].devices == 1
 
 
+def test_a_thingspeak_channel_gives_its_feeds_and_not_its_own_date(read):
+    feeds = events(lambda t, s, d: {"created_at": t, "entry_id": s, "field1": f"2{d}.5"})
+    content = json.dumps({"channel": {"id": 9, "created_at": "2020-01-01"}, "feeds": feeds})
+    assert outline(read(content)[0]) == [(0, 0), (20, 0), (60, 0)]
+
+
 def packed_with_tar():
     with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
         archive.addfile(tarfile.TarInfo("events.json"))
@@ -338,6 +359,8 @@ def packed_with_tar():
             "line 3: .* lacks device",
         ),
         (table("time,node", "0,1E+00", "1,2E+00"), "known as the device; .* device=node"),
+        (table("time,id", "0,1", "5,2", "9,3"), "known as the device; .* device=id"),
+        (table("time,meter", "0,205", "5,101", "9,317"), "known as the device; .* device=meter"),
         (table("timestamp,node"), "has a header but no messages"),
         (table("time,payload_size", "0,1.000"), "line 2: payload_size '1.000' is not a number"),
         (table("time device payload", f"{A} 1 a"), "line 2: 4 values under 3"),
@@ -345,6 +368,7 @@ def packed_with_tar():
             table("time,device", "1.74877E+12,1", "1.74878E+12,2"),
             "line 2: a spreadsheet has rounded",
         ),
+        (json.dumps({"ts": 9, "a": [{"time": 1}, {"time": 2}]}), "one event, or a list .* 'a'"),
         (json.dumps({"a": [{"time": 1}], "b": [{"time": 2}]}), "events under both 'a' and 'b'"),
         (lines(lambda t, s, d: {"meter": {"id": d}, "rows": [{"time": t}]}), "device=meter.id"),
         (lines(lambda t, s, d: {"a": {"b": {"time": t}}, "meter": {"id": d}}), "device=meter.id"),
@@ -353,7 +377,7 @@ def packed_with_tar():
             "line 5: .* since 13/01/2025 has the day first",
         ),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_a_file_that_would_be_misread_is_refused(read, content, cause):
     with pytest.raises(InputError, match=cause):
@@ -380,13 +404,14 @@ def chirpstack_3(*payloads):
         (
             table("time,payload", "0,a", "60,a", "9000000,a"),
             b"a",
-            "line 4 is 104 days from the rest",
+            "line 4 is 104.2 days from the rest",
         ),
         (table("time,payload", "2001-01-01,a", "2025-01-01,a"), b"a", "span 24 years"),
+        (table("time,n,payload", "0,1,a", "0,2,a"), b"a", "some rows share a time"),
         (table("Ts,payload", "21.5,a", "23.0,a", "20.5,a"), b"a", "check that Ts is the time"),
         (table("date,time,payload", "2025-06-01,5,a", "2025-06-02,9,a"), b"a", "date is not used"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_reading_that_a_person_would_doubt_has_a_warning(read, content, payload, warning):
     arrivals, account = read(content)

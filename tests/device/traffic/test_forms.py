@@ -138,7 +138,7 @@ SERVERS = [
     },
 ]
 # What a refusal may give as its cause.
-CAUSES = "two columns that could be|known as the device; name it|lacks? time"
+CAUSES = "two columns that could be|known as the device; name it|lacks? time|could be one event"
 
 
 def rows_of(rng, with_repeats):
