@@ -104,7 +104,7 @@ def _fit(sample: Sample, column: Candidate) -> Fit:
     shape, is_in_order = _shape(values), True
     is_plain = shape == "moment" or (shape == "clock" and _is_beside(sample, column.name, "day"))
     if shape == "number":
-        numbers = [float(text.replace(",", ".")) for text in values if is_number(text)]
+        numbers = [float(text.strip().replace(",", ".")) for text in values if is_number(text)]
         unix = [n * float(_UNITS[unit][0]) for n in numbers if (unit := _unix_unit(n))]
         # A gateway's counter of microseconds has the same range, but runs through all of it.
         is_unix = 2 * len(unix) > len(numbers) and max(unix) - min(unix) < _LIKELY_SPAN

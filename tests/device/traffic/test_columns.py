@@ -80,6 +80,10 @@ FILES = {
         below("time,device,Data", lambda t, s, d: f"{s},1234E{d},0a"),
         b"\x0a",
     ),
+    "control codes around a number": (
+        below("time,device", lambda t, s, d: f"\x1f{s},{d}"),
+        bytes(32),
+    ),
     "no payload": (below("time,device,rssi", lambda t, s, d: f"{s},{d},-90"), bytes(32)),
     "a date and a time of unknown names": (
         below("Datum;Zeit;Sensor", lambda t, s, d: f"{t.replace(' ', ';')};{d}"),
