@@ -244,7 +244,8 @@ def _k7_weights(path: str, text: str, table: Table) -> list[float]:
     """Each row's `tx_count`, or equal weights unless every row has one."""
     with suppress(InputError):
         counted = read_csv(path, text, [*_K7_NEEDS, Need(["tx_count"])])
-        return counted.numbers_within("tx_count", 1, 1e12)
+        if counted.lines == table.lines:
+            return counted.numbers_within("tx_count", 1, 1e12)
     return [1.0] * len(table.lines)
 
 

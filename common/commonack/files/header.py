@@ -49,7 +49,7 @@ def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) 
     rows = [_cells(line, usual) for line in lines]
     width = usual_width(rows)
     spellings = {spelling for need in needs for spelling in need.spellings}
-    ranked = []
+    ranked: list[tuple[tuple[int, ...], Header]] = []
     for index, line in enumerate(lines[:_MAX_PREAMBLE]):
         # More values above a line than a title has, such as `Date,2026-01-31`, are rows of data.
         full = (row for row in rows[:index] if len(row) >= width and _has_values(row, width))
@@ -71,7 +71,9 @@ def find_header(text: str, needs: Sequence[Need], chosen: Chosen = NONE_CHOSEN) 
                 is_likely = is_words and not follows_data and len(names) >= width - 1
             else:
                 is_likely = named > 1 or (is_words and (own > 0 or not follows_data))
-            if named and is_likely:
+            # A header may come again with more columns, and must not hide the rows above it.
+            is_again = any(one.width > 1 and {*one.names} <= {*names} for _, one in ranked)
+            if named and is_likely and not is_again:
                 rank = (named + is_words, len(names) >= width, is_words, own, len(names) > 1)
                 ranked.append((rank, Header(index, delimiter, names, len(names), named)))
     if ranked:

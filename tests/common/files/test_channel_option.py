@@ -126,9 +126,10 @@ datetime,src,dst,channel,mean_rssi,pdr,tx_count
         (K7.encode(), {5: 0.1, 9: 0.75}),
         (gzip.compress(K7.encode()), {5: 0.1, 9: 0.75}),
         (K7.replace(",100\n", "\n").encode(), {5: 0.2, 9: 0.75}),
+        (b"src,dst,pdr,x\n5,0,1,1\nsrc,dst,pdr,tx_count\n5,0,0.5,9\n", {5: 0.25}),
         (K7.replace(",9,0,", ",5,9,").encode(), {1: 0.1, 2: 0.75}),
     ],
-    ids=["plain", "packed", "without counts", "two links from one node"],
+    ids=["plain", "packed", "without counts", "some counts", "two links from one node"],
 )
 def test_each_link_of_a_k7_file_has_its_mean_loss(tmp_path, content, losses):
     (tmp_path / "links.k7").write_bytes(content)

@@ -84,6 +84,10 @@ FILES = {
         below("time,device", lambda t, s, d: f"\x1f{s},{d}"),
         bytes(32),
     ),
+    "a header that comes again with more columns": (
+        table("time,device,payload", "0,1,a", "time,fcnt,device,payload", "20,1,2,a", "60,2,1,a"),
+        b"a",
+    ),
     "no payload": (below("time,device,rssi", lambda t, s, d: f"{s},{d},-90"), bytes(32)),
     "a date and a time of unknown names": (
         below("Datum;Zeit;Sensor", lambda t, s, d: f"{t.replace(' ', ';')};{d}"),
