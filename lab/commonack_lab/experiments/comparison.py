@@ -35,7 +35,10 @@ from commonack_lab.results.summary import TrialSummary, summarize
 
 Runner = Callable[[Experiment, RecordSink, ShouldStop], None]
 # The options that describe a source of messages. Any other source has one, of its own name.
-_SOURCE_OPTIONS = {"traffic": ("traffic", "columns", "speed"), "poisson": ("payload_bytes",)}
+_SOURCE_OPTIONS = {
+    "traffic": ("traffic", "columns", "keep_repeats", "speed"),
+    "poisson": ("payload_bytes",),
+}
 # The devices' settings that the live page shows beside the station's.
 _SHOWN_LIVE = "max_tx", "downlink", "repair"
 

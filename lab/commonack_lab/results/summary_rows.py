@@ -124,6 +124,7 @@ _TRAFFIC: _Section = {
     "Messages read": lambda s: f"{s.traffic.messages:,}" if s.traffic else "-",
     "  from devices": lambda s: f"{s.traffic.devices:,}" if s.traffic else "-",
     "Other events skipped": lambda s: f"{sum(s.traffic.skipped.values()):,}" if s.traffic else "-",
+    "  repeats": lambda s: f"{s.traffic.skipped.get('repeated', 0):,}" if s.traffic else "-",
 }
 # The rows that a summary and LoRaWAN's figures both have.
 _COMPARED: _Section = {
