@@ -17,6 +17,7 @@ from commonack.errors import DatagramError, Drop
 from commonack.net.addresses import SocketAddress
 from commonack.wire.control import read_request
 from commonack.wire.kinds import Kind, kind_of
+from commonack.wire.reception import Reception
 from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.values import ClosedRound
 
@@ -47,6 +48,7 @@ class HeardUplink(NamedTuple):
     number: int
     source: SocketAddress | None
     fate: Fate
+    best_reception: Reception | None
 
 
 class HeardUplinks:
@@ -60,6 +62,8 @@ class HeardUplinks:
         self._numbers, self._times = array("Q"), array("d")
         self._sources: list[SocketAddress | None] = []
         self._fates = bytearray()
+        # Only the best of each uplink's receptions, since it may have dozens.
+        self._receptions: list[Reception | None] = []
         # The time of the latest uplink that is no longer kept.
         self.forgotten_until: float | None = None
 
@@ -71,10 +75,11 @@ class HeardUplinks:
         self._times += array("d", [now]) * len(uplinks)
         self._sources += map(attrgetter("source"), uplinks)
         self._fates += _fates_in(closed)
+        self._receptions += [uplink.radio[0] if uplink.radio else None for uplink in uplinks]
         if (excess := len(self._fates) - KEPT_UPLINKS) > KEPT_UPLINKS // 2:
             self.forgotten_until = self._times[excess - 1]
             del self._devices[: 8 * excess], self._numbers[:excess], self._times[:excess]
-            del self._sources[:excess], self._fates[:excess]
+            del self._sources[:excess], self._fates[:excess], self._receptions[:excess]
 
     def of(self, device: int) -> Iterator[HeardUplink]:
         """A device's uplinks, the latest first."""
@@ -83,8 +88,8 @@ class HeardUplinks:
             # A match that straddles two identifiers is a coincidence.
             n, straddles = divmod(place, 8)
             if not straddles:
-                fate = Fate(self._fates[n])
-                yield HeardUplink(self._times[n], self._numbers[n], self._sources[n], fate)
+                fate, best = Fate(self._fates[n]), self._receptions[n]
+                yield HeardUplink(self._times[n], self._numbers[n], self._sources[n], fate, best)
             end = 8 * (n + 1 if straddles else n)
 
 

@@ -18,6 +18,7 @@ from commonack.errors import Drop, RunError
 from commonack.files.device_column import possible_devices
 from commonack.ids import format_boot, format_device, id_bits, split_number
 from commonack.net.addresses import format_source
+from commonack.wire.reception import Reception
 from commonack.wire.uplink import read_uplink_header
 from commonack_basestation.core.station import Station
 from commonack_basestation.core.values import Reject
@@ -105,6 +106,7 @@ class UplinkRow(msgspec.Struct):
     seq: int
     address: str
     fate: str
+    best_reception: Reception | None
 
 
 class SearchResult(msgspec.Struct):
@@ -284,8 +286,8 @@ def _notes_on(uplinks: list[HeardUplink]) -> list[Note]:
 
 def _row(uplink: HeardUplink, now: float) -> UplinkRow:
     boot, seq = split_number(uplink.number)
-    fate = _FATES[uplink.fate][0]
-    return UplinkRow(now - uplink.time, format_boot(boot), seq, format_source(uplink.source), fate)
+    fate, source = _FATES[uplink.fate][0], format_source(uplink.source)
+    return UplinkRow(now - uplink.time, format_boot(boot), seq, source, fate, uplink.best_reception)
 
 
 def _outweighs(dropped: Discard, uplinks: list[HeardUplink]) -> bool:

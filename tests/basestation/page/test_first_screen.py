@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect
 
-from tests.basestation.page.watched import TROUBLES, Watched, served
+from commonack.wire.reception import Reception, Report, pack_report
+from tests.basestation.page.watched import SOURCE, TROUBLES, Watched, served
 from tests.browser import HIDE, assert_readable_on_a_phone, needs_browser, open_page, search
-from tests.support import OTHER_KEY
+from tests.support import OTHER_KEY, uplink
 
 pytestmark = [needs_browser, pytest.mark.live]
 # Each trouble's title, a part of its advice, and whether a stranger could have caused it.
@@ -98,3 +99,21 @@ def test_the_search_dates_each_fact_and_lets_old_causes_give_way():
 
         expect(search(page, "70B3D57ED000123O")).to_contain_text('"O" is no hex digit')
         expect(search(page, "12345679")).to_contain_text("read as hexadecimal. As a decimal")
+
+
+def test_the_search_shows_each_uplinks_best_reception_and_only_what_its_gateway_said():
+    def heard_by(*receptions):
+        own = uplink(7, station.core.open_round, station.core.open_round)
+        for reception in receptions:
+            station.core.receive_report(pack_report(Report(reception, own, False)), SOURCE)
+        station.round(own)
+
+    with watching(station := Watched()) as (page, call):
+        call(heard_by)
+        expect(search(page, "7").locator("thead th")).to_have_count(5)
+        call(heard_by, Reception.of(0xB2, -120, -3.5, 7, None), Reception.of(0xA1, -80, 0, 7, None))
+        call(heard_by, Reception.of(0xC3, None, None, None, None))
+        expect(search(page, "7").locator("tbody td:last-child")).to_have_text(
+            ["00000000000000c3", "00000000000000a1, -80 dBm, SNR 0 dB, SF7", ""]
+        )
+        assert_readable_on_a_phone(page)

@@ -21,17 +21,31 @@ function note({ text, age, past, ...rest }) {
   return element(past ? "p.hint" : "p", rest.unverified ? unverified() : "", when, ...prose(text));
 }
 
+// A gateway may leave out any figure.
+function reception({ gateway, rssi, snr, sf }) {
+  const figures = [[rssi, `${rssi} dBm`], [snr, `SNR ${snr} dB`], [sf, `SF${sf}`]];
+  return [gateway, ...figures.filter(([value]) => value !== null).map(([, text]) => text)].join(", ");
+}
+
+function uplinkTable(uplinks) {
+  const headings = ["Uplink", "Result", "Seq", "Boot", "From"];
+  const rows = uplinks.map(({ age, fate, seq, boot, address }) => [`${duration(age)} ago`, fate, seq, boot, address]);
+  if (uplinks.some((uplink) => uplink.best_reception)) {
+    headings.push("Best gateway, as it reports");
+    uplinks.forEach(({ best_reception: best }, n) => rows[n].push(best ? reception(best) : ""));
+  }
+  return table(headings, rows);
+}
+
 function show(answer) {
   if (answer.error) return fill(byId("answer"), element("p.bad", answer.error));
   const [tone, verdict] = headline(answer);
-  const rows = answer.uplinks.map(({ age, fate, seq, boot, address }) =>
-    [`${duration(age)} ago`, fate, seq, boot, address]);
   fill(
     byId("answer"),
     element(`p.${tone}`, element("strong", `Device ${answer.device} (${answer.decimal}) ${verdict}.`)),
     element("p.hint", answer.reading),
     ...answer.notes.map(note),
-    ...(rows.length ? [table(["Uplink", "Result", "Seq", "Boot", "From"], rows)] : []),
+    ...(answer.uplinks.length ? [uplinkTable(answer.uplinks)] : []),
   );
 }
 
