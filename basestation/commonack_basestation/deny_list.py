@@ -1,12 +1,15 @@
 """`--deny`: the file of devices that a station refuses (docs/files.md, "Denied devices")."""
 
+import csv
 import logging
 import os
 import re
+from typing import NamedTuple
 
 from commonack.errors import InputError
+from commonack.files.columns import Need
 from commonack.files.device_column import as_hardware_address
-from commonack.files.table import Need, TableCell, read_csv
+from commonack.files.table import read_csv
 from commonack.files.textfile import MEBIBYTE, read_text
 from commonack.ids import parse_device
 from commonack.problems import JobHealth
@@ -15,10 +18,16 @@ VERSION = 1
 MAX_BYTES = 16 * MEBIBYTE
 _VERSION_LINE = re.compile(r"version\s*[= ]\s*(\S+)", re.IGNORECASE)
 _HEADER = re.compile(r'(^|[,;\t|])[ "]*device[ "]*($|[,;\t|])', re.IGNORECASE)
+_NUMBER = re.compile(r"[0-9]+|0x[0-9a-f]+", re.IGNORECASE)
 # Ambiguous text: the length of an identifier as commonack prints it in hex, but all decimal digits.
 _PRINTED_DIGITS = re.compile(r"[0-9]{8}|[0-9]{16}")
 
 _logger = logging.getLogger("commonack")
+
+
+class _Entry(NamedTuple):
+    line: int
+    text: str
 
 
 class DenyList:
@@ -59,12 +68,12 @@ def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
         raise InputError(error.problem, option="deny") from None
 
 
-def _cells(path: str | os.PathLike[str]) -> list[TableCell]:
+def _cells(path: str | os.PathLike[str]) -> list[_Entry]:
     """The file's identifiers as text, each with its line number."""
     content = read_text(path, MAX_BYTES)
     lines = re.split(r"\r\n?|\n", content)
     cells = [
-        TableCell(number, text)
+        _Entry(number, text)
         for number, line in enumerate(lines, 1)
         if (text := line.partition("#")[0].strip(" \t\xa0\x1a\ufeff"))
     ]
@@ -75,15 +84,27 @@ def _cells(path: str | os.PathLike[str]) -> list[TableCell]:
     header = next((cell for cell in cells if _HEADER.search(cell.text)), None)
     if header is None:
         return cells
-    # What precedes a header is taken for a title, so it must not be an identifier.
-    for cell in cells[: cells.index(header)]:
-        if re.fullmatch(r"(0x)?[0-9a-f:-]+", cell.text, re.IGNORECASE):
-            raise InputError(f"{path}, line {cell.line}: a device comes before the header")
-    column = read_csv(path, content, [Need(["device"])]).columns["device"]
+    table = read_csv(path, content, [Need(["device"])])
+    _check_titles(cells[: cells.index(header)], header, table.delimiter, path)
+    column = map(_Entry, table.lines, table.values["device"])
     return [cell for cell in column if not lines[cell.line - 1].lstrip().startswith("#")]
 
 
-def _parse(cell: TableCell, path: object) -> int:
+def _check_titles(titles: list[_Entry], header: _Entry, delimiter: str, path: object) -> None:
+    """Refuse a device above the header, where sorting a whole sheet puts its rows."""
+
+    def split(line: _Entry) -> list[str]:
+        rows = csv.reader([line.text[: csv.field_size_limit()]], delimiter=delimiter)
+        return [text.strip() for text in next(rows)]
+
+    place = next((n for n, name in enumerate(split(header)) if name.lower() == "device"), 0)
+    for title in titles:
+        for text in (title.text, *split(title)[place : place + 1]):
+            if _NUMBER.fullmatch(text) or as_hardware_address(text) is not None:
+                raise InputError(f"{path}, line {title.line}: a device comes before the header")
+
+
+def _parse(cell: _Entry, path: object) -> int:
     text = cell.text.partition("#")[0].strip(' \t\xa0"')
     where = f"{path}, line {cell.line}"
     if _PRINTED_DIGITS.fullmatch(text) and not text.startswith("0"):

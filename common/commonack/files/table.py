@@ -11,18 +11,18 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, compress, islice
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from commonack.errors import InputError
 from commonack.files.columns import (
     NONE_CHOSEN,
     Chosen,
+    Need,
     Sample,
     choose_columns,
     normalise,
     spelling_in,
 )
-from commonack.files.columns import Need as Need  # For the callers of `read_csv`.
 from commonack.files.header import (
     PADDING,
     find_header,
@@ -44,11 +44,6 @@ _FEW_ROWS, _FEW_SHARE = 3, 0.05
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
 # A number like 1,234, whose comma could be a decimal comma or a thousands separator.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-
-
-class TableCell(NamedTuple):
-    line: int
-    text: str
 
 
 def is_number(text: str) -> bool:
@@ -85,11 +80,6 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     _most_unreadable: int = 0
     _first_fault: str = ""
-
-    @property
-    def columns(self) -> dict[str, list[TableCell]]:
-        """The columns, with the line of each value."""
-        return {role: list(map(TableCell, self.lines, own)) for role, own in self.values.items()}
 
     def error(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.path}, {self.counts_in} {line}: {problem}")
