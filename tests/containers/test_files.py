@@ -85,3 +85,24 @@ def test_the_image_builds_and_runs_the_command():
     run = "docker", "run", "--rm", "--network=none"
     assert output_of(*run, image, "--version").endswith("\nkernel: compiled\n")
     assert output_of(*run, "--entrypoint=sh", image, "-c", "command -v cc gcc || true") == ""
+
+
+# A stand-in for Docker whose containers never end. It signals the script while that asks for them.
+SIGNALLING_DOCKER = """#!/bin/sh
+case "$*" in
+  *" up "*) touch up ;;
+  *service=device*) kill -TERM "$(cat pid)"; echo device ;;
+  ps*) [ ! -e up ] || echo station ;;
+  *" logs "*) echo record ;;
+esac
+"""
+
+
+def test_an_experiment_that_is_ended_while_it_asks_docker_keeps_its_results(tmp_path):
+    (docker := tmp_path / "docker").write_text(SIGNALLING_DOCKER)
+    docker.chmod(0o755)
+    script = 'echo $$ >pid; PATH=$PWD:$PATH exec "$0" 1'
+    command = "sh", "-c", script, ROOT / "docker/experiment"
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=TIMEOUT)
+    assert ended.returncode == 0, ended.stderr
+    assert [log.read_text() for log in tmp_path.glob("results/*/run.log")] == ["record\n"]
