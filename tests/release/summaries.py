@@ -12,4 +12,6 @@ def assert_same_summary(today, released):
     assert set(today["warnings"]) >= set(released.pop("warnings"))
     predicted = released.pop("predicted_failure_rate")
     assert today["predicted_failure_rate"] == pytest.approx(predicted)
+    if traffic := released.get("traffic"):
+        today = today | {"traffic": {key: today["traffic"][key] for key in traffic}}
     assert {key: today[key] for key in released} == released

@@ -37,6 +37,14 @@ CASES = {
 }
 
 
+# What is left out of the comparison: the random name of each process in the log, and the keys that
+# no release has, which are a message's `radio` and those on how a traffic file was read.
+UNLIKE = re.compile(
+    rb'"source":"[0-9a-f]{12}"|,"radio":\[[^]]*\]'
+    rb'|,"columns":\{[^}]*\},"time_unit":"\w+","span_s":[0-9.]+'
+)
+
+
 def simulate(python, folder, options):
     """The summaries, and the content of each file that it wrote."""
     folder.mkdir()
@@ -46,10 +54,7 @@ def simulate(python, folder, options):
     command = [*python, Path(__file__).with_name("simulation.py"), "simulate", *options.split()]
     command += ["--seed", "7", "--json", "--output", "messages", "--log", "log"]
     summaries = json_lines(subprocess.check_output(command, cwd=folder, timeout=TIMEOUT))
-    # Each process names itself at random in the log.
-    # A release's messages have no `radio`.
-    source = re.compile(rb'"source":"[0-9a-f]{12}"|,"radio":\[[^]]*\]')
-    return summaries, {file.name: source.sub(b"", file.read_bytes()) for file in folder.iterdir()}
+    return summaries, {file.name: UNLIKE.sub(b"", file.read_bytes()) for file in folder.iterdir()}
 
 
 def without_logs(files):

@@ -16,9 +16,10 @@ PINNED = {name: json.loads((FILES / name / "surface.json").read_text()) for name
 # new name is a promise too, so it has to be added here on purpose.
 NEW_NAMES = {
     "commonack_basestation": {"QueuedMessage"},
+    "commonack_basestation.Message": {"radio"},
     "commonack_device": {"ReceivedMessage"},
     "commonack_device.Agent": {"receive"},
-    "commonack_device.DeviceConfig": {"distance_m", "poll"},
+    "commonack_device.DeviceConfig": {"distance_m", "max_duty", "poll"},
     "commonack_lab": {"report"},
 }
 # The commands of which every flag is an option.
