@@ -25,7 +25,7 @@ _PRINTED_DIGITS = re.compile(r"[0-9]{8}|[0-9]{16}")
 _logger = logging.getLogger("commonack")
 
 
-class _Entry(NamedTuple):
+class _ListedText(NamedTuple):
     line: int
     text: str
 
@@ -68,12 +68,12 @@ def read_denied(path: str | os.PathLike[str]) -> frozenset[int]:
         raise InputError(error.problem, option="deny") from None
 
 
-def _cells(path: str | os.PathLike[str]) -> list[_Entry]:
+def _cells(path: str | os.PathLike[str]) -> list[_ListedText]:
     """The file's identifiers as text, each with its line number."""
     content = read_text(path, MAX_BYTES)
     lines = re.split(r"\r\n?|\n", content)
     cells = [
-        _Entry(number, text)
+        _ListedText(number, text)
         for number, line in enumerate(lines, 1)
         if (text := line.partition("#")[0].strip(" \t\xa0\x1a\ufeff"))
     ]
@@ -86,14 +86,16 @@ def _cells(path: str | os.PathLike[str]) -> list[_Entry]:
         return cells
     table = read_csv(path, content, [Need(["device"])])
     _check_titles(cells[: cells.index(header)], header, table.delimiter, path)
-    column = map(_Entry, table.lines, table.values["device"])
+    column = map(_ListedText, table.lines, table.values["device"])
     return [cell for cell in column if not lines[cell.line - 1].lstrip().startswith("#")]
 
 
-def _check_titles(titles: list[_Entry], header: _Entry, delimiter: str, path: object) -> None:
+def _check_titles(
+    titles: list[_ListedText], header: _ListedText, delimiter: str, path: object
+) -> None:
     """Refuse a device above the header, where sorting a whole sheet puts its rows."""
 
-    def split(line: _Entry) -> list[str]:
+    def split(line: _ListedText) -> list[str]:
         rows = csv.reader([line.text[: csv.field_size_limit()]], delimiter=delimiter)
         return [text.strip() for text in next(rows)]
 
@@ -104,7 +106,7 @@ def _check_titles(titles: list[_Entry], header: _Entry, delimiter: str, path: ob
                 raise InputError(f"{path}, line {title.line}: a device comes before the header")
 
 
-def _parse(cell: _Entry, path: object) -> int:
+def _parse(cell: _ListedText, path: object) -> int:
     text = cell.text.partition("#")[0].strip(' \t\xa0"')
     where = f"{path}, line {cell.line}"
     if _PRINTED_DIGITS.fullmatch(text) and not text.startswith("0"):
