@@ -59,6 +59,7 @@ def test_a_batch_has_what_recvfrom_gives_and_no_more_than_was_asked_for(family, 
 
 
 @needs_linux
+@pytest.mark.live
 def test_it_keeps_the_address_that_each_source_has_sent_to():
     with (
         socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as receiver,
