@@ -18,6 +18,7 @@ VERSION = 1
 MAX_BYTES = 16 * MEBIBYTE
 _VERSION_LINE = re.compile(r"version\s*[= ]\s*(\S+)", re.IGNORECASE)
 _HEADER = re.compile(r'(^|[,;\t|])[ "]*device[ "]*($|[,;\t|])', re.IGNORECASE)
+_HEX_LINE = re.compile(r"(0x)?[0-9a-f:-]+", re.IGNORECASE)
 _NUMBER = re.compile(r"[0-9]+|0x[0-9a-f]+", re.IGNORECASE)
 # Ambiguous text: the length of an identifier as commonack prints it in hex, but all decimal digits.
 _PRINTED_DIGITS = re.compile(r"[0-9]{8}|[0-9]{16}")
@@ -101,9 +102,10 @@ def _check_titles(
 
     place = next((n for n, name in enumerate(split(header)) if name.lower() == "device"), 0)
     for title in titles:
-        for text in (title.text, *split(title)[place : place + 1]):
-            if _NUMBER.fullmatch(text) or as_hardware_address(text) is not None:
-                raise InputError(f"{path}, line {title.line}: a device comes before the header")
+        texts = title.text, *split(title)[place : place + 1]
+        has_device = any(_NUMBER.fullmatch(t) or as_hardware_address(t) is not None for t in texts)
+        if has_device or _HEX_LINE.fullmatch(title.text):
+            raise InputError(f"{path}, line {title.line}: a device comes before the header")
 
 
 def _parse(cell: _ListedText, path: object) -> int:

@@ -33,6 +33,7 @@ def test_a_list_is_read_as_people_write_it(tmp_path, text, devices, encoding):
         ("26011234\n", "write 0x26011234 if it is as commonack prints it, or else 0x18ce662"),
         ("0x1" + "0" * 16, "longer than 64 bits"),
         ("42\ndevice\n43\n", "line 1: a device comes before the header"),
+        ("2a\ndevice\n43\n", "line 1: a device comes before the header"),
         ("42,lost\n43,lost\ndevice,why\n", "line 1: a device comes before the header"),
         ("May;70:B3:D5:7E:D0:00:1A:2B\nWhen;Device\nJune;7\n", "line 1: a device comes before"),
         ("device,why\n,lost\n", "line 2: '' is not a device identifier"),
