@@ -7,7 +7,7 @@ from functools import cache
 from itertools import islice
 
 from commonack.errors import InputError
-from commonack.files.columns import Candidate, Chosen, Fit, Need, Sample, bare, mostly
+from commonack.files.columns import NO_COLUMN, Candidate, Chosen, Fit, Need, Sample, bare, mostly
 from commonack.files.table import Table, is_number
 from commonack.wire.uplink import MAX_PAYLOAD
 
@@ -137,7 +137,9 @@ def read_payloads(table: Table, chosen: Chosen) -> list[bytes]:
             name = " or ".join(repr(table.names[role][:60]) for role in roles)
             problem = f"the column {name} gives a payload over the limit of {MAX_PAYLOAD} bytes"
             if table.stated.isdisjoint(roles):
-                problem += f"; to ignore it, give {chosen.advise([Candidate('none', 'payload')])}"
+                problem += (
+                    f"; to ignore it, give {chosen.advise([Candidate(NO_COLUMN, 'payload')])}"
+                )
             raise table.error(line, problem)
     return payloads
 
